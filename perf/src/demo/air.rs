@@ -1,0 +1,175 @@
+//! What is on air, worked out from the bearer's packets alone.
+
+use std::time::Duration;
+
+use mbms_wire::subchannel::Message;
+use mbms_wire::{Datagram, ip, rtp};
+
+use crate::capture::Packet;
+use crate::handset::{Floor, Handset, Heard};
+
+/// A shorter gap in a talker's sequence numbers is loss; a longer one is time without a slot.
+const LONGEST_LOSS: u16 = 10;
+
+/// A handset for every group that the bearer maps, and what they have heard.
+#[derive(Debug, Default)]
+pub(super) struct Air {
+    pub(super) groups: Vec<Group>,
+    pub(super) bursts: Vec<Burst>,
+    /// In the order of their starts.
+    pub(super) turns: Vec<Turn>,
+    pub(super) packets: usize,
+    /// Packets that are unreadable, or on a port that no Map has named.
+    pub(super) strays: usize,
+    /// Voice of someone who was never given the floor.
+    pub(super) unannounced: usize,
+    pub(super) late_joiner: Option<LateJoiner>,
+}
+
+/// When a packet came. Its place in the order says exactly what came before what.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Moment {
+    pub(super) place: usize,
+    pub(super) at: Duration,
+}
+
+#[derive(Debug)]
+pub(super) struct Group {
+    uri: Vec<u8>,
+    handset: Handset,
+    ports: [u16; 2],
+    pub(super) name: String,
+    pub(super) mapped: bool,
+}
+
+/// From a Floor Taken to the Floor Idle.
+#[derive(Debug)]
+pub(super) struct Burst {
+    pub(super) group: usize,
+    pub(super) floor: Floor,
+    pub(super) taken: Moment,
+    pub(super) idle: Option<Moment>,
+}
+
+/// A stretch of a burst whose voice is on the bearer.
+#[derive(Debug)]
+pub(super) struct Turn {
+    pub(super) burst: usize,
+    /// Whether it starts with the talker's first word.
+    pub(super) from_start: bool,
+    pub(super) first: Moment,
+    pub(super) last: Moment,
+    /// The RTP sequence numbers of its first and last packets.
+    sequences: [u16; 2],
+}
+
+impl Turn {
+    /// Whether the talker's packet of this number belongs in the turn.
+    pub(super) fn spans(&self, sequence: u16) -> bool {
+        let [first, last] = self.sequences;
+        sequence.wrapping_sub(first) <= last.wrapping_sub(first)
+    }
+}
+
+/// A handset that misses all that is sent before it is switched on.
+#[derive(Debug)]
+pub(super) struct LateJoiner {
+    handset: Handset,
+    pub(super) group: String,
+    pub(super) switched_on: Duration,
+    /// When it learnt who is talking, and what it learnt.
+    pub(super) learnt: Option<(Duration, Floor)>,
+}
+
+impl Air {
+    pub(super) fn with_late_joiner(uri: &str, switched_on: Duration) -> Self {
+        let (handset, group) = (Handset::new(uri), short_name(uri).to_owned());
+        let late_joiner = Some(LateJoiner { handset, group, switched_on, learnt: None });
+        Self { late_joiner, ..Self::default() }
+    }
+
+    /// Takes one MB2-U datagram.
+    pub(super) fn receive(&mut self, packet: &Packet) {
+        let now = Moment { place: self.packets, at: packet.at };
+        self.packets += 1;
+        let Ok(inner) = ip::parse(&packet.payload) else {
+            self.strays += 1;
+            return;
+        };
+        if let Some(late) = self.late_joiner.as_mut().filter(|late| now.at >= late.switched_on)
+            && let Some(Heard::Taken(floor)) = late.handset.receive(&inner)
+        {
+            late.learnt.get_or_insert((now.at, floor));
+        }
+        let Some(group) = self.group_of(&inner) else {
+            self.strays += 1;
+            return;
+        };
+        match self.groups[group].handset.receive(&inner) {
+            Some(Heard::Mapped(_)) => self.groups[group].mapped = true,
+            Some(Heard::Unmapped) => self.groups[group].mapped = false,
+            Some(Heard::Taken(floor)) => {
+                self.end_bursts(group, now);
+                self.bursts.push(Burst { group, floor, taken: now, idle: None });
+            }
+            Some(Heard::Idle) => self.end_bursts(group, now),
+            Some(Heard::Voice(header, _)) => self.hear_voice(group, header, now),
+            None => {}
+        }
+    }
+
+    /// The name of a burst's group.
+    pub(super) fn name(&self, burst: usize) -> &str {
+        &self.groups[self.bursts[burst].group].name
+    }
+
+    fn group_of(&mut self, inner: &Datagram) -> Option<usize> {
+        let Ok((Message::Map { group: uri, subchannel, .. }, _)) = Message::parse(inner.payload)
+        else {
+            return self.groups.iter().position(|group| group.ports.contains(&inner.to.port()));
+        };
+        self.groups.iter().position(|group| group.uri == uri).or_else(|| {
+            self.groups.push(Group {
+                uri: uri.to_vec(),
+                handset: Handset::new(&String::from_utf8_lossy(uri)),
+                ports: [subchannel.media_port, subchannel.floor_port],
+                name: short_name(&uri.escape_ascii().to_string()).to_owned(),
+                mapped: false,
+            });
+            Some(self.groups.len() - 1)
+        })
+    }
+
+    fn end_bursts(&mut self, group: usize, now: Moment) {
+        for burst in self.bursts.iter_mut().filter(|burst| burst.group == group) {
+            burst.idle.get_or_insert(now);
+        }
+    }
+
+    fn hear_voice(&mut self, group: usize, header: rtp::Header, now: Moment) {
+        let is_theirs =
+            |burst: &Burst| burst.group == group && burst.floor.ssrc == Some(header.ssrc);
+        let Some(burst) = self.bursts.iter().rposition(is_theirs) else {
+            self.unannounced += 1;
+            return;
+        };
+        let sequence = header.sequence;
+        match self.turns.iter_mut().rfind(|turn| turn.burst == burst) {
+            Some(turn)
+                if !rtp::is_after(sequence, turn.sequences[1].wrapping_add(LONGEST_LOSS)) =>
+            {
+                (turn.last, turn.sequences[1]) = (now, sequence);
+            }
+            _ => {
+                let (from_start, sequences) = (header.marker, [sequence; 2]);
+                self.turns.push(Turn { burst, from_start, first: now, last: now, sequences });
+            }
+        }
+    }
+}
+
+/// `unit-1` for `sip:unit-1@example.org`.
+pub(super) fn short_name(uri: &str) -> &str {
+    let uri = uri.strip_prefix("sip:").unwrap_or(uri);
+    uri.split_once('@').map_or(uri, |(user, _)| user)
+}

@@ -1,0 +1,234 @@
+//! `mbms-perf demo`: the real gateway between emulated servers and handsets.
+//!
+//! `script` decides what is sent. All that is shown comes from `air`, which sees only the
+//! packets that reach the BM-SC.
+
+mod air;
+mod script;
+mod summary;
+#[cfg(test)]
+mod tests;
+mod timeline;
+mod view;
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::net::{SocketAddr, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant, SystemTime};
+use std::{panic, thread};
+
+use anyhow::{Context, Result};
+
+use self::air::Air;
+use self::script::{GENERAL_PORT, GROUPS, LATE_JOINER, LENGTH, SLOTS};
+use self::summary::{Record, Summary};
+use self::timeline::Timeline;
+use self::view::{BOLD, ROW};
+use crate::capture::{self, Packet};
+use crate::gateway::Gateway;
+use crate::inbox::Inbox;
+use crate::site::{Addresses, Host, Layout, PORTS, Site};
+
+/// A row is drawn this long after its time, when the packets that explain it have come.
+const HINDSIGHT: Duration = Duration::from_millis(300);
+/// The shell's code for an end by Ctrl-C.
+const INTERRUPTED: u8 = 130;
+
+/// The options of `mbms-perf demo`.
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// The gateway program [default: mbms-gateway beside this program, else on PATH]
+    #[arg(long, value_name = "PATH")]
+    gateway: Option<PathBuf>,
+    /// Where to write the packets for Wireshark.
+    #[arg(long, value_name = "FILE", default_value = "demo.pcap")]
+    pcap: PathBuf,
+    /// Use loopback even with the privileges for AF_XDP.
+    #[arg(long)]
+    loopback: bool,
+}
+
+/// Runs the demo. The exit code says whether every check passed.
+pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+    // Made first, so that a bad path costs no wait, and given its name only when it is whole.
+    let folder = options.pcap.parent().filter(|folder| *folder != Path::new(""));
+    let cannot_write = || format!("cannot write {}; name another --pcap", options.pcap.display());
+    let pcap = tempfile::Builder::new()
+        .make_in(folder.unwrap_or(Path::new(".")), |path| File::create_new(path))
+        .with_context(cannot_write)?;
+
+    let mut stage = Stage::choose(options, out)?;
+    let started = SystemTime::now();
+    let Some((record, air)) = stage.perform(interrupted, out)? else {
+        writeln!(out, "\nInterrupted.")?;
+        return Ok(ExitCode::from(INTERRUPTED));
+    };
+    let summary = Summary::of(&record, &air);
+    view::summary(out, &summary)?;
+    if !summary.passed() {
+        writeln!(out, "\n{BOLD}The gateway's log{BOLD:#}\n{}", stage.gateway.log().trim_end())?;
+    }
+
+    let packets = [&record.sent, &record.answers, &record.bearer].into_iter().flatten();
+    capture::write_pcap(BufWriter::new(&pcap), started, packets).with_context(cannot_write)?;
+    pcap.persist(&options.pcap).with_context(cannot_write)?;
+    stage.explain_pcap(&options.pcap, out)?;
+    Ok(if summary.passed() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// A running gateway, with the sockets of its peers.
+struct Stage {
+    gateway: Gateway,
+    site: Site,
+    server: UdpSocket,
+    bmsc: UdpSocket,
+}
+
+impl Stage {
+    /// Takes AF_XDP if it can, and says what it took.
+    fn choose(options: &Options, out: &mut impl Write) -> Result<Self> {
+        let program = options.gateway.clone().unwrap_or_else(Gateway::find_program);
+        let on_loopback = || {
+            let stage = Self::new(&program, Site::loopback()?);
+            stage.context("no gateway to show; build it with `cargo build`, or give --gateway")
+        };
+        let (stage, place) = if options.loopback {
+            (on_loopback()?, "on loopback, as asked")
+        } else if !mbms_lab::privileged() {
+            (on_loopback()?, "on loopback; as root the demo uses AF_XDP")
+        } else {
+            match Site::linked(Layout::PLAIN)
+                .map_err(Into::into)
+                .and_then(|site| Self::new(&program, site))
+            {
+                Ok(stage) => (stage, "over veth, in network namespaces of its own"),
+                Err(obstacle) => {
+                    let stage = on_loopback()?;
+                    writeln!(out, "AF_XDP is not to be had here: {obstacle:#}")?;
+                    (stage, "on loopback")
+                }
+            }
+        };
+        writeln!(
+            out,
+            "{BOLD}{GROUPS} talk groups share one MBMS bearer with {SLOTS} slots.{BOLD:#}"
+        )?;
+        writeln!(out, "The gateway runs on {} {place}.", stage.gateway.backend())?;
+        writeln!(
+            out,
+            "Servers and handsets are emulated. The table shows what the handsets hear.\n"
+        )?;
+        Ok(stage)
+    }
+
+    fn new(program: &Path, site: Site) -> Result<Self> {
+        let server = site.bind(Host::Server, site.addresses.server)?;
+        let bmsc = site.bind(Host::BmSc, site.addresses.bmsc)?;
+        let configuration = script::configuration(&site, bmsc.local_addr()?);
+        Ok(Self { gateway: Gateway::start(program, &site, &configuration)?, site, server, bmsc })
+    }
+
+    /// Plays the script and draws the table. Gives `None` when interrupted.
+    fn perform(
+        &mut self,
+        interrupted: &AtomicBool,
+        out: &mut impl Write,
+    ) -> Result<Option<(Record, Air)>> {
+        let cues = script::cues();
+        let start = Instant::now();
+        let mut audience = Audience {
+            inbox: Inbox::new([&self.server, &self.bmsc], start)?,
+            bmsc: self.bmsc.local_addr()?,
+            record: Record::default(),
+            air: Air::with_late_joiner(&script::group_uri(LATE_JOINER.0), LATE_JOINER.1),
+        };
+        // Servers have their own thread, so that a slow terminal cannot hold up their voice.
+        let (over, server, addresses) = (AtomicBool::new(false), &self.server, self.site.addresses);
+        let (watched, sent) = thread::scope(|scope| {
+            let servers = scope.spawn(|| play(cues, server, addresses, start, &over));
+            let watched = audience.watch(start, interrupted, out);
+            over.store(true, Ordering::Relaxed);
+            (watched, servers.join().unwrap_or_else(|why| panic::resume_unwind(why)))
+        });
+        watched?;
+        if interrupted.load(Ordering::Relaxed) {
+            return Ok(None);
+        }
+        self.gateway.stop()?;
+        audience.record.sent = sent.context("sending to the gateway")?;
+        audience.listen_until(Instant::now() + HINDSIGHT)?;
+        Ok(Some((audience.record, audience.air)))
+    }
+
+    fn explain_pcap(&self, file: &Path, out: &mut impl Write) -> io::Result<()> {
+        let (first, bmsc) = (self.site.addresses.first_port, self.bmsc.local_addr()?.port());
+        let (last, last_inner) = (first + PORTS - 1, GENERAL_PORT + 4 * GROUPS);
+        writeln!(out, "\n{BOLD}The packets, for wireshark or tshark{BOLD:#}")?;
+        writeln!(out, "  wireshark -r {} -d udp.port=={bmsc},ip \\", file.display())?;
+        writeln!(
+            out,
+            "    -d udp.port=={first}-{last},rtp -d udp.port=={GENERAL_PORT}-{last_inner},rtp"
+        )
+    }
+}
+
+/// The receiving side: the BM-SC with the handsets behind it, and the servers' own ears.
+struct Audience {
+    inbox: Inbox,
+    bmsc: SocketAddr,
+    record: Record,
+    air: Air,
+}
+
+impl Audience {
+    fn watch(
+        &mut self,
+        start: Instant,
+        interrupted: &AtomicBool,
+        out: &mut impl Write,
+    ) -> Result<()> {
+        view::heading(out)?;
+        for at in (1..).map(|row| ROW * row).take_while(|&at| at <= LENGTH) {
+            self.listen_until(start + at + HINDSIGHT)?;
+            if interrupted.load(Ordering::Relaxed) {
+                break;
+            }
+            view::row(out, &Timeline::of(&self.air), at)?;
+        }
+        Ok(())
+    }
+
+    fn listen_until(&mut self, end: Instant) -> io::Result<()> {
+        while let Some(packet) = self.inbox.next(end.saturating_duration_since(Instant::now()))? {
+            if packet.to == self.bmsc {
+                self.air.receive(&packet);
+                self.record.bearer.push(packet);
+            } else {
+                self.record.answers.push(packet);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn play(
+    cues: Vec<script::Cue>,
+    socket: &UdpSocket,
+    addresses: Addresses,
+    start: Instant,
+    over: &AtomicBool,
+) -> io::Result<Vec<Packet>> {
+    let from = socket.local_addr()?;
+    let cues = cues.into_iter().take_while(|_| !over.load(Ordering::Relaxed));
+    cues.map(|cue| {
+        thread::sleep(cue.at.saturating_sub(start.elapsed()));
+        let to = SocketAddr::new(addresses.gateway[0], addresses.first_port + cue.port);
+        let at = start.elapsed();
+        socket.send_to(&cue.payload, to)?;
+        Ok(Packet { at, from, to, payload: cue.payload })
+    })
+    .collect()
+}

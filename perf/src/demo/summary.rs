@@ -1,0 +1,223 @@
+//! The demo's verdict: what came out of the gateway, held against what went in.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use mbms_wire::floor::{self, Kind};
+use mbms_wire::{Ssrc, ip, rtcp, rtp};
+
+use super::air::{Air, Turn};
+use super::script::{GROUPS, KBIT_PER_SECOND, SLOTS};
+use super::timeline::{Event, Timeline};
+use crate::capture::Packet;
+
+/// How far the time of a change of hands may differ between the servers' side and the bearer.
+const SKEW: Duration = Duration::from_millis(250);
+
+/// Every datagram of a run.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Record {
+    /// From the servers.
+    pub(super) sent: Vec<Packet>,
+    /// To the servers.
+    pub(super) answers: Vec<Packet>,
+    /// To the BM-SC.
+    pub(super) bearer: Vec<Packet>,
+}
+
+#[derive(Debug)]
+pub(super) struct Summary {
+    pub(super) checks: Vec<Check>,
+    /// The median and 99th percentile of voice, from server to BM-SC.
+    pub(super) delay: Option<[Duration; 2]>,
+}
+
+#[derive(Debug)]
+pub(super) struct Check {
+    pub(super) name: &'static str,
+    pub(super) passed: bool,
+    pub(super) finding: String,
+}
+
+impl Summary {
+    pub(super) fn of(record: &Record, air: &Air) -> Self {
+        let timeline = Timeline::of(air);
+        let voice = Voice::of(record);
+        let checks = [
+            ("slots", slots(&timeline)),
+            ("bit rate", bit_rate(&record.bearer)),
+            ("voice", voice.intact(air)),
+            ("loss", voice.loss(air)),
+            ("floor", states(record)),
+            ("acks", acks(record)),
+            ("maps", maps(air)),
+            ("waiting", promotion(&timeline)),
+            ("emergency", emergency(&timeline)),
+            ("late entry", late_entry(&timeline)),
+        ];
+        let checks = checks.map(|(name, (passed, finding))| Check { name, passed, finding });
+        Self { checks: checks.into(), delay: voice.delay() }
+    }
+
+    pub(super) fn passed(&self) -> bool {
+        self.checks.iter().all(|check| check.passed)
+    }
+}
+
+/// Whether a check passed, and what it found.
+type Verdict = (bool, String);
+
+/// Each voice packet that came out, matched byte for byte with one that went in.
+struct Voice<'a> {
+    /// When those that never came out were sent.
+    missing: HashMap<&'a [u8], Duration>,
+    delays: Vec<Duration>,
+    /// Changed, repeated or out of order.
+    faulty: usize,
+}
+
+impl<'a> Voice<'a> {
+    fn of(record: &'a Record) -> Self {
+        let sent = record.sent.iter().filter(|packet| !rtcp::is_rtcp(&packet.payload));
+        let missing = sent.map(|packet| (&packet.payload[..], packet.at)).collect();
+        let mut voice = Self { missing, delays: Vec::new(), faulty: 0 };
+        let mut latest = HashMap::new();
+        for (at, payload) in untunnelled(record).filter(|(_, payload)| !rtcp::is_rtcp(payload)) {
+            let sent_at = voice.missing.remove(payload);
+            voice.delays.extend(sent_at.map(|sent_at| at.saturating_sub(sent_at)));
+            let in_order = rtp::Header::parse(payload).is_ok_and(|(header, _)| {
+                let before = latest.insert(header.ssrc, header.sequence);
+                before.is_none_or(|before| rtp::is_after(header.sequence, before))
+            });
+            voice.faulty += usize::from(sent_at.is_none() || !in_order);
+        }
+        voice.delays.sort();
+        voice
+    }
+
+    fn intact(&self, air: &Air) -> Verdict {
+        let (heard, faulty) = (self.delays.len(), self.faulty + air.unannounced);
+        (
+            heard > 0 && faulty == 0,
+            format!("{heard} frames; {faulty} changed, repeated or misplaced"),
+        )
+    }
+
+    /// A frame may be missing only outside its talker's turns, and if others held every slot.
+    fn loss(&self, air: &Air) -> Verdict {
+        let is_lost = |&(payload, &at): &(&&[u8], &Duration)| {
+            let Ok((header, _)) = rtp::Header::parse(payload) else { return false };
+            let is_own = |turn: &Turn| air.bursts[turn.burst].floor.ssrc == Some(header.ssrc);
+            let is_near = |turn: &Turn| turn.first.at <= at + SKEW && at <= turn.last.at + SKEW;
+            air.turns.iter().any(|turn| is_own(turn) && turn.spans(header.sequence))
+                || air.turns.iter().filter(|turn| !is_own(turn) && is_near(turn)).count() < SLOTS
+        };
+        let lost = self.missing.iter().filter(is_lost).count();
+        let waited = self.missing.len() - lost;
+        (lost == 0, format!("{lost} frames lost; {waited} held back while the bearer was full"))
+    }
+
+    fn delay(&self) -> Option<[Duration; 2]> {
+        let percentile = |percent: usize| self.delays.get(self.delays.len() * percent / 100);
+        Some([*percentile(50)?, *percentile(99)?])
+    }
+}
+
+fn untunnelled(record: &Record) -> impl Iterator<Item = (Duration, &[u8])> {
+    let packets = record.bearer.iter();
+    packets.filter_map(|packet| Some((packet.at, ip::parse(&packet.payload).ok()?.payload)))
+}
+
+fn slots(timeline: &Timeline) -> Verdict {
+    let (most, bursts) = (timeline.slots.len(), timeline.air.bursts.len());
+    (most <= SLOTS, format!("{bursts} bursts; at most {most} on air at once, of {SLOTS} allowed"))
+}
+
+fn bit_rate(bearer: &[Packet]) -> Verdict {
+    let second_from = |first: usize| -> usize {
+        let end = bearer[first].at + Duration::from_secs(1);
+        let second = bearer[first..].iter().take_while(|packet| packet.at < end);
+        second.map(|packet| packet.payload.len() * 8).sum()
+    };
+    let peak = (0..bearer.len()).map(second_from).max().unwrap_or(0).div_ceil(1000);
+    // One second may also hold the half second of bunched packets that a bearer allows.
+    let passed = peak <= KBIT_PER_SECOND * 3 / 2;
+    (passed, format!("{peak} kbit in the busiest second, on a {KBIT_PER_SECOND} kbit/s bearer"))
+}
+
+/// Every state goes out as its server wrote it, less the ack bit, and never after a newer one.
+fn states(record: &Record) -> Verdict {
+    let is_plain = |payload: &&[u8]| floor::Message::parse(payload).is_ok_and(|it| !it.wants_ack());
+    let sent: HashSet<&[u8]> =
+        record.sent.iter().map(|packet| &packet.payload[..]).filter(is_plain).collect();
+    let mut latest: HashMap<Ssrc, u16> = HashMap::new();
+    let (mut heard, mut replays, mut faulty) = (HashSet::new(), 0, 0);
+    for (_, payload) in untunnelled(record) {
+        let Ok(message) = floor::Message::parse(payload) else { continue };
+        let number = message.number().unwrap_or_default();
+        let before = latest.insert(message.sender(), number);
+        if !sent.contains(payload) || before.is_some_and(|before| rtp::is_after(before, number)) {
+            faulty += 1;
+        } else if !heard.insert(payload) {
+            replays += 1;
+        }
+    }
+    let (heard, sent) = (heard.len(), sent.len());
+    let finding = format!("{heard} of {sent} states, {replays} replays; {faulty} changed or stale");
+    (heard == sent && faulty == 0, finding)
+}
+
+fn acks(record: &Record) -> Verdict {
+    let count = |packets: &[Packet], counts: fn(&floor::Message) -> bool| {
+        let messages = packets.iter().flat_map(|packet| floor::Message::parse(&packet.payload));
+        messages.filter(counts).count()
+    };
+    let asked = count(&record.sent, |message| message.wants_ack());
+    let answered = count(&record.answers, |message| message.kind() == Kind::ACK);
+    (asked == answered, format!("{answered} Floor Acks for {asked} requests"))
+}
+
+fn maps(air: &Air) -> Verdict {
+    let (mapped, strays) = (air.groups.len(), air.strays);
+    let unmapped = air.groups.iter().filter(|group| !group.mapped).count();
+    let finding = format!("{mapped} groups mapped, {unmapped} unmapped; {strays} stray packets");
+    (mapped == usize::from(GROUPS) && unmapped == mapped && strays == 0, finding)
+}
+
+fn promotion(timeline: &Timeline) -> Verdict {
+    let waited_first = |group| timeline.events.iter().any(|(_, it)| *it == Event::Waits { group });
+    first(timeline, "no waiting talker was given a slot", |event| match event {
+        Event::Promoted { group, waited, .. } if waited_first(group) => {
+            Some(format!("{group} waited {:.1} s for the next free slot", waited.as_secs_f64()))
+        }
+        _ => None,
+    })
+}
+
+fn emergency(timeline: &Timeline) -> Verdict {
+    let was_kept = |group| timeline.events.iter().any(|(_, it)| *it == Event::Waits { group });
+    first(timeline, "no emergency took a slot at once", |event| match event {
+        Event::PreEmpts { group, victim, emergency: true } if !was_kept(group) => {
+            Some(format!("{group} took the slot of {victim} from its first frame"))
+        }
+        _ => None,
+    })
+}
+
+fn late_entry(timeline: &Timeline) -> Verdict {
+    first(timeline, "the late handset got no replay", |event| match event {
+        Event::Learnt { talker, took, replay: true } => {
+            Some(format!("a replay named {talker} after {} ms", took.as_millis()))
+        }
+        _ => None,
+    })
+}
+
+fn first<'a>(
+    timeline: &Timeline<'a>,
+    otherwise: &str,
+    finding: impl Fn(Event<'a>) -> Option<String>,
+) -> Verdict {
+    let found = timeline.events.iter().find_map(|&(_, event)| finding(event));
+    (found.is_some(), found.unwrap_or_else(|| otherwise.to_owned()))
+}

@@ -1,0 +1,80 @@
+//! Several sockets read as one, with each datagram timed as it arrives.
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::capture::Packet;
+
+const CLOSING_DELAY: Duration = Duration::from_millis(50);
+const BACKLOG: usize = 16_384;
+
+/// Reads each socket on a thread of its own, until dropped.
+#[derive(Debug)]
+pub struct Inbox {
+    arrivals: Receiver<io::Result<Packet>>,
+    closed: Arc<AtomicBool>,
+}
+
+impl Inbox {
+    /// Starts reading. Times count from `start`.
+    pub fn new<'a>(
+        sockets: impl IntoIterator<Item = &'a UdpSocket>,
+        start: Instant,
+    ) -> io::Result<Self> {
+        let (sender, arrivals) = mpsc::sync_channel(BACKLOG);
+        let inbox = Self { arrivals, closed: Arc::default() };
+        for socket in sockets {
+            let (socket, to) = (socket.try_clone()?, socket.local_addr()?);
+            socket.set_read_timeout(Some(CLOSING_DELAY))?;
+            let (sender, closed) = (sender.clone(), Arc::clone(&inbox.closed));
+            thread::spawn(move || read(&socket, to, start, &sender, &closed));
+        }
+        Ok(inbox)
+    }
+
+    /// The next datagram, if one comes within `patience`.
+    pub fn next(&self, patience: Duration) -> io::Result<Option<Packet>> {
+        match self.arrivals.recv_timeout(patience) {
+            Ok(arrival) => arrival.map(Some),
+            Err(RecvTimeoutError::Timeout) => Ok(None),
+            Err(RecvTimeoutError::Disconnected) => Err(ErrorKind::BrokenPipe.into()),
+        }
+    }
+}
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        self.closed.store(true, Ordering::Relaxed);
+    }
+}
+
+fn read(
+    socket: &UdpSocket,
+    to: SocketAddr,
+    start: Instant,
+    sender: &SyncSender<io::Result<Packet>>,
+    closed: &AtomicBool,
+) {
+    let mut buffer = vec![0; u16::MAX.into()];
+    while !closed.load(Ordering::Relaxed) {
+        let arrival = match socket.recv_from(&mut buffer) {
+            Ok((length, from)) => {
+                Ok(Packet { at: start.elapsed(), from, to, payload: buffer[..length].to_vec() })
+            }
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
+                continue;
+            }
+            Err(error) => Err(error),
+        };
+        if sender.send(arrival).is_err() {
+            return;
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The gateway's surroundings, emulated: controlling servers, handsets and the network between.
+//!
+//! Nothing here shares logic with the engine, so a fault in one does not hide in the other.
+//! [`server`] and [`handset`] have no sockets or clock.
+
+#![forbid(unsafe_code)]
+
+pub mod capture;
+pub mod demo;
+pub mod gateway;
+pub mod handset;
+pub mod inbox;
+pub mod listen;
+pub mod server;
+pub mod site;

@@ -1,0 +1,43 @@
+//! The `mbms-perf` program.
+
+#![forbid(unsafe_code)]
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use clap::Parser;
+use mbms_perf::{demo, listen};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+/// Emulated controlling servers and handsets for the MBMS gateway.
+#[derive(Debug, Parser)]
+#[command(version)]
+enum Command {
+    /// Run the gateway with 20 groups on a bearer of 4 slots, and show what goes on air.
+    Demo(demo::Options),
+    /// Follow one group on a bearer: print who is talking, and pass the voice to a player.
+    Listen(listen::Options),
+}
+
+fn main() -> ExitCode {
+    run(Command::parse()).unwrap_or_else(|error| {
+        eprintln!("mbms-perf: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    // A signal only raises a flag, so that child processes and files are cleared away.
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
+    }
+    let out = &mut anstream::stdout();
+    match command {
+        Command::Demo(options) => demo::run(&options, &interrupted, out),
+        Command::Listen(options) => {
+            listen::run(&options, &interrupted, out).map(|()| ExitCode::SUCCESS)
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Where a gateway and its emulated peers run: on loopback, or in network namespaces.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+
+use mbms_lab::{Namespace, veth};
+
+/// How many ports from [`Addresses::first_port`] on are free for the gateway.
+pub const PORTS: u16 = 48;
+/// The name, on each peer, of its link to the gateway.
+pub const PEER_INTERFACE: &str = "gateway0";
+
+const SERVER_INTERFACE: &str = "core0";
+const BMSC_INTERFACE: &str = "radio0";
+
+/// A network that lasts as long as this value.
+#[derive(Debug)]
+pub struct Site {
+    /// Who is where.
+    pub addresses: Addresses,
+    network: Network,
+}
+
+/// A machine of a [`Site`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Host {
+    /// Runs the gateway.
+    Gateway,
+    /// Runs the controlling servers, and the stranger.
+    Server,
+    /// Receives the bearers.
+    BmSc,
+}
+
+/// The shape of a site in namespaces.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    /// Whether addresses are IPv6 rather than IPv4.
+    pub ipv6: bool,
+    /// The queues of each link.
+    pub queues: usize,
+    /// Whether the BM-SC has a link of its own, rather than sharing the servers'.
+    pub two_links: bool,
+}
+
+impl Layout {
+    /// IPv4 on one link with one queue.
+    pub const PLAIN: Self = Self { ipv6: false, queues: 1, two_links: false };
+
+    /// The addresses of such a site, all from the ranges kept for documentation.
+    pub fn addresses(self) -> Addresses {
+        Addresses {
+            gateway: [self.address(0, 1), self.address(0, 2)],
+            first_port: 20_000,
+            server: self.address(0, 10),
+            stranger: self.address(0, 66),
+            bmsc: self.address(self.two_links.into(), 20),
+        }
+    }
+
+    fn address(self, link: u16, host: u8) -> IpAddr {
+        match (self.ipv6, link) {
+            (true, _) => Ipv6Addr::new(0x2001, 0xdb8, link, 0, 0, 0, 0, host.into()).into(),
+            (false, 0) => [192, 0, 2, host].into(),
+            (false, _) => [198, 51, 100, host].into(),
+        }
+    }
+}
+
+/// The addresses of a [`Site`].
+#[derive(Clone, Copy, Debug)]
+pub struct Addresses {
+    /// The gateway's, enough for two pools.
+    pub gateway: [IpAddr; 2],
+    /// The first of [`PORTS`] free ports. It is even.
+    pub first_port: u16,
+    /// The controlling servers'.
+    pub server: IpAddr,
+    /// One that no configuration names.
+    pub stranger: IpAddr,
+    /// The BM-SC's.
+    pub bmsc: IpAddr,
+}
+
+#[derive(Debug)]
+enum Network {
+    /// Holding the port below a block tells other sites that the block is in use.
+    Loopback {
+        _claim: UdpSocket,
+    },
+    Linked {
+        gateway: Namespace,
+        server: Namespace,
+        bmsc: Option<Namespace>,
+    },
+}
+
+impl Site {
+    /// A site on the host's loopback, with ports that no other site or program is using.
+    pub fn loopback() -> io::Result<Self> {
+        let host = |last: u8| IpAddr::from([127, 0, 0, last]);
+        let bind = |port: u16| UdpSocket::bind((Ipv4Addr::LOCALHOST, port));
+        // Below the ephemeral range, where the kernel gives no port away meanwhile.
+        for first_port in (22_000..32_000).step_by(usize::from(PORTS) + 2) {
+            let Ok(claim) = bind(first_port - 1) else { continue };
+            if (first_port..first_port + PORTS).all(|port| bind(port).is_ok()) {
+                let addresses = Addresses {
+                    gateway: [host(1), host(2)],
+                    first_port,
+                    server: host(1),
+                    stranger: host(66),
+                    bmsc: host(1),
+                };
+                return Ok(Self { addresses, network: Network::Loopback { _claim: claim } });
+            }
+        }
+        Err(io::Error::other(format!("127.0.0.1 has no {PORTS} free UDP ports in a row")))
+    }
+
+    /// A site in new namespaces, joined by veth. Needs root.
+    pub fn linked(layout: Layout) -> io::Result<Self> {
+        let addresses = layout.addresses();
+        let assign = |host: &Namespace, interface: &str, address: IpAddr| {
+            let prefix = if address.is_ipv6() { "64 nodad" } else { "24" };
+            host.ip(&format!("address add {address}/{prefix} dev {interface}")).map(drop)
+        };
+        let (gateway, server) = (Namespace::new()?, Namespace::new()?);
+        veth(&gateway, SERVER_INTERFACE, &server, PEER_INTERFACE, layout.queues)?;
+        for address in addresses.gateway {
+            assign(&gateway, SERVER_INTERFACE, address)?;
+        }
+        assign(&server, PEER_INTERFACE, addresses.server)?;
+        assign(&server, PEER_INTERFACE, addresses.stranger)?;
+        let bmsc = layout.two_links.then(Namespace::new).transpose()?;
+        if let Some(bmsc) = &bmsc {
+            veth(&gateway, BMSC_INTERFACE, bmsc, PEER_INTERFACE, layout.queues)?;
+            assign(&gateway, BMSC_INTERFACE, layout.address(1, 1))?;
+        }
+        assign(bmsc.as_ref().unwrap_or(&server), PEER_INTERFACE, addresses.bmsc)?;
+        Ok(Self { addresses, network: Network::Linked { gateway, server, bmsc } })
+    }
+
+    /// The gateway's interfaces, with the one toward the BM-SC last. None on loopback.
+    pub fn interfaces(&self) -> &'static [&'static str] {
+        match self.network {
+            Network::Loopback { .. } => &[],
+            Network::Linked { bmsc: None, .. } => &[SERVER_INTERFACE],
+            Network::Linked { bmsc: Some(_), .. } => &[SERVER_INTERFACE, BMSC_INTERFACE],
+        }
+    }
+
+    /// A host's namespace, unless the site is on loopback.
+    pub fn namespace(&self, host: Host) -> Option<&Namespace> {
+        let Network::Linked { gateway, server, bmsc } = &self.network else { return None };
+        Some(match host {
+            Host::Gateway => gateway,
+            Host::Server => server,
+            Host::BmSc => bmsc.as_ref().unwrap_or(server),
+        })
+    }
+
+    /// Runs `work` on a host. The sockets and processes that it makes stay there.
+    pub fn on<T: Send>(&self, host: Host, work: impl FnOnce() -> T + Send) -> T {
+        match self.namespace(host) {
+            Some(namespace) => namespace.enter(work),
+            None => work(),
+        }
+    }
+
+    /// Binds a socket to any free port of one of a host's addresses.
+    pub fn bind(&self, host: Host, address: IpAddr) -> io::Result<UdpSocket> {
+        self.on(host, || UdpSocket::bind((address, 0)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_sites_on_loopback_share_no_port() {
+        let sites = [Site::loopback().unwrap(), Site::loopback().unwrap()];
+        assert!(sites[0].addresses.first_port.abs_diff(sites[1].addresses.first_port) >= PORTS);
+    }
+}
