@@ -1,0 +1,180 @@
+//! Which bursts hold a bearer's slots, and which wait.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use mbms_wire::Ssrc;
+use smallvec::SmallVec;
+
+use super::budget::Share;
+use crate::{Class, EventKind, Name, Time};
+
+/// How long a holder is safe from a burst that is ahead by audience alone.
+const TENURE: Duration = Duration::from_secs(1);
+
+/// Counts up, so that a lower ID is an older burst. No burst has the default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BurstId(pub(crate) u64);
+
+/// Compared field by field; higher wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    pub(crate) class: Class,
+    pub(crate) priority: u32,
+    pub(crate) audience: u32,
+}
+
+/// A burst's wish for a slot.
+#[derive(Clone, Debug)]
+pub(crate) struct Claim {
+    pub(crate) burst: BurstId,
+    pub(crate) rank: Rank,
+    pub(crate) group: Name,
+    pub(crate) talker: Option<Ssrc>,
+}
+
+impl Claim {
+    /// Among equal ranks the oldest is promoted first and the newest evicted first.
+    fn standing(&self) -> (Rank, Reverse<BurstId>) {
+        (self.rank, Reverse(self.burst))
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Admission {
+    /// All that a voice packet needs of each slot, kept apart from `seats` to stay in cache.
+    slots: SmallVec<[Slot; 4]>,
+    seats: Vec<Seat>,
+    waiting: Vec<Claim>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Slot {
+    /// The holder, or in a free slot the last one, whose trailing voice may still pass.
+    user: BurstId,
+    share: Share,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Seat {
+    holder: Option<Claim>,
+    /// When it was last taken or freed.
+    since: Time,
+}
+
+impl Admission {
+    /// The share of the slot that carries this burst's voice.
+    #[inline]
+    pub(crate) fn share_of(&mut self, burst: BurstId) -> Option<&mut Share> {
+        self.slots.iter_mut().find(|slot| slot.user == burst).map(|slot| &mut slot.share)
+    }
+
+    /// Makes room for this many claims, so that `put` never allocates.
+    pub(crate) fn reserve(&mut self, claims: usize) {
+        self.waiting.reserve(claims.saturating_sub(self.waiting.len()));
+    }
+
+    /// Adds a claim or brings it up to date, and says whether it is new. `settle` must follow.
+    pub(crate) fn put(&mut self, claim: Claim, now: Time) -> bool {
+        let holders = self.seats.iter_mut().filter_map(|seat| seat.holder.as_mut());
+        let Some(known) = holders.chain(&mut self.waiting).find(|c| c.burst == claim.burst) else {
+            self.waiting.push(claim);
+            return true;
+        };
+        let (burst, new_talker) = (claim.burst, known.talker != claim.talker);
+        *known = claim;
+        if let Some(share) = self.share_of(burst).filter(|_| new_talker) {
+            share.hand_over(now);
+        }
+        false
+    }
+
+    /// Withdraws a claim. `settle` must follow.
+    pub(crate) fn remove(&mut self, burst: BurstId, now: Time) -> Option<Claim> {
+        if let Some(position) = self.waiting.iter().position(|claim| claim.burst == burst) {
+            return Some(self.waiting.swap_remove(position));
+        }
+        self.seats.iter_mut().find_map(|seat| {
+            let claim = seat.holder.take_if(|claim| claim.burst == burst)?;
+            seat.since = now;
+            Some(claim)
+        })
+    }
+
+    /// Sets the number of slots. Free ones go first, then those of the lowest ranks. `settle`
+    /// must follow.
+    pub(crate) fn resize(&mut self, slots: usize, mut report: impl FnMut(&Claim, EventKind)) {
+        while self.seats.len() > slots {
+            let seats = self.seats.iter().enumerate();
+            let lowest = seats.min_by_key(|(_, seat)| seat.holder.as_ref().map(Claim::standing));
+            let Some((index, _)) = lowest else { break };
+            self.slots.remove(index);
+            if let Some(evicted) = self.seats.remove(index).holder {
+                report(&evicted, EventKind::Preempted { by: None });
+                self.waiting.push(evicted);
+            }
+        }
+        self.slots.resize(slots, Slot::default());
+        self.seats.resize(slots, Seat::default());
+    }
+
+    /// Seats waiting bursts until none can get a slot. Returns when that may change with no
+    /// further input. `newcomer` is a claim that has only just been put.
+    pub(crate) fn settle(
+        &mut self,
+        mut newcomer: Option<BurstId>,
+        now: Time,
+        mut report: impl FnMut(&Claim, EventKind),
+    ) -> Option<Time> {
+        let mut retry = None;
+        while let Some((position, best)) =
+            self.waiting.iter().enumerate().max_by_key(|(_, claim)| claim.standing())
+        {
+            let Some(index) = self.seat_for(best.rank, now) else {
+                retry = self.seats.iter().filter_map(|seat| seat.yields_at(best.rank)).min();
+                break;
+            };
+            let (Some(seat), Some(slot)) = (self.seats.get_mut(index), self.slots.get_mut(index))
+            else {
+                break;
+            };
+            let claim = self.waiting.swap_remove(position);
+            if let Some(evicted) = seat.holder.take() {
+                report(&evicted, EventKind::Preempted { by: Some(claim.group.clone()) });
+                self.waiting.push(evicted);
+            }
+            let is_new = newcomer.take_if(|burst| *burst == claim.burst).is_some();
+            report(&claim, if is_new { EventKind::Admitted } else { EventKind::Promoted });
+            slot.user = claim.burst;
+            slot.share.hand_over(now);
+            *seat = Seat { holder: Some(claim), since: now };
+        }
+        if let Some(refused) = self.waiting.iter().find(|claim| Some(claim.burst) == newcomer) {
+            report(refused, EventKind::Refused);
+        }
+        retry
+    }
+
+    /// The slot that has been free longest, which spares trailing voice; else the lowest holder
+    /// that yields.
+    fn seat_for(&self, rank: Rank, now: Time) -> Option<usize> {
+        let seats = self.seats.iter().enumerate();
+        let open = seats.filter(|(_, seat)| seat.yields_at(rank).is_some_and(|at| at <= now));
+        let best =
+            open.min_by_key(|(_, seat)| (seat.holder.as_ref().map(Claim::standing), seat.since));
+        best.map(|(index, _)| index)
+    }
+}
+
+impl Seat {
+    /// From when a burst of this rank may take the seat, if ever.
+    fn yields_at(&self, rank: Rank) -> Option<Time> {
+        let Some(Claim { rank: held, .. }) = self.holder else { return Some(Time::ZERO) };
+        let (ours, theirs) = ((rank.class, rank.priority), (held.class, held.priority));
+        if ours > theirs {
+            return Some(Time::ZERO);
+        }
+        let outnumbers = u64::from(rank.audience) > 2 * u64::from(held.audience);
+        (ours == theirs && outnumbers).then(|| self.since + TENURE)
+    }
+}

@@ -1,0 +1,76 @@
+//! The signalling that waits for room on a bearer.
+//!
+//! What waits is a turn, not a message. The group decides what to send when its turn comes, so
+//! nothing that has become untrue in the meantime goes out.
+
+use std::collections::VecDeque;
+
+use crate::context::{BearerKey, GroupKey};
+
+/// New messages go before repeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    Repeat,
+    New,
+}
+
+/// The two streams of signalling that a subchannel has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lane {
+    /// Maps, on a general purpose port.
+    Map,
+    /// Floor states and Unmaps, on its own floor port.
+    Floor,
+}
+
+/// One lane of the subchannel that `group` has on `bearer`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Turn {
+    pub(crate) group: GroupKey,
+    pub(crate) bearer: BearerKey,
+    pub(crate) lane: Lane,
+}
+
+/// Holds each lane at most once.
+#[derive(Debug, Default)]
+pub(crate) struct Backlog {
+    new: VecDeque<Turn>,
+    repeats: VecDeque<Turn>,
+}
+
+impl Backlog {
+    /// Makes room for this many lanes, so that `push` never allocates.
+    pub(crate) fn reserve(&mut self, lanes: usize) {
+        for queue in [&mut self.new, &mut self.repeats] {
+            queue.reserve(lanes.saturating_sub(queue.len()));
+        }
+    }
+
+    pub(crate) fn next(&self) -> Option<(Turn, Urgency)> {
+        let new = self.new.front().map(|&turn| (turn, Urgency::New));
+        new.or_else(|| self.repeats.front().map(|&turn| (turn, Urgency::Repeat)))
+    }
+
+    /// Whether a message of this urgency would have to wait behind others.
+    pub(crate) fn is_ahead_of(&self, urgency: Urgency) -> bool {
+        self.next().is_some_and(|(_, first)| first >= urgency)
+    }
+
+    pub(crate) fn push(&mut self, turn: Turn, urgency: Urgency) {
+        self.queue(urgency).push_back(turn);
+    }
+
+    pub(crate) fn remove(&mut self, turn: Turn, urgency: Urgency) {
+        let queue = self.queue(urgency);
+        if let Some(position) = queue.iter().position(|&waiting| waiting == turn) {
+            queue.remove(position);
+        }
+    }
+
+    fn queue(&mut self, urgency: Urgency) -> &mut VecDeque<Turn> {
+        match urgency {
+            Urgency::New => &mut self.new,
+            Urgency::Repeat => &mut self.repeats,
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! A bearer's bit rate, and its division between slots and signalling.
+//!
+//! Every packet is charged twice: to the meter of its slot or of signalling, which keeps senders
+//! apart, and to the meter of the whole bearer, which is the cap.
+
+use std::time::Duration;
+
+use super::Urgency;
+use crate::{BearerSpec, Time};
+
+/// How far ahead of its rate a sender may get.
+const BUNCHING: u64 = 500_000_000;
+/// Repeats stop here, and so leave room for new messages.
+const REPEAT_BUNCHING: u64 = BUNCHING / 2;
+/// The room that a new talker has, however its predecessor left the slot's meter.
+const HAND_OVER: u64 = 100_000_000;
+
+/// A leaky bucket, kept as the time by which all that it let through is paid for (ITU-T I.371).
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Meter(Time);
+
+impl Meter {
+    #[inline]
+    fn debt(self, now: Time) -> u64 {
+        self.0.0.saturating_sub(now.0)
+    }
+
+    /// When a packet may pass. One that costs more than the whole depth passes an idle meter.
+    #[inline]
+    fn ready_at(self, cost: u64, depth: u64) -> Time {
+        Time(self.0.0.saturating_sub(depth.saturating_sub(cost)))
+    }
+
+    #[inline]
+    fn charge(&mut self, cost: u64, now: Time) {
+        self.0 = Time(self.0.max(now).0.saturating_add(cost));
+    }
+}
+
+/// The nanoseconds that a byte takes, in 256ths.
+#[derive(Clone, Copy, Debug, Default)]
+struct Rate(u64);
+
+impl Rate {
+    fn new(bits_per_second: u32) -> Self {
+        let byte_at_one_bit_per_second = Duration::from_secs(8).as_nanos() as u64;
+        Self((byte_at_one_bit_per_second << 8).div_ceil(bits_per_second.max(1).into()))
+    }
+
+    #[inline]
+    fn cost(self, bytes: usize) -> u64 {
+        (self.0 * bytes as u64).div_ceil(1 << 8)
+    }
+}
+
+/// One slot's meter. It outlives each talker, or quick turns could exceed the cap.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Share {
+    meter: Meter,
+    depth: u64,
+}
+
+impl Share {
+    pub(crate) fn hand_over(&mut self, now: Time) {
+        self.depth = (self.meter.debt(now) + HAND_OVER).clamp(BUNCHING, BUNCHING + HAND_OVER);
+    }
+}
+
+impl Default for Share {
+    fn default() -> Self {
+        Self { meter: Meter::default(), depth: BUNCHING }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Budget {
+    total: Meter,
+    total_rate: Rate,
+    share_rate: Rate,
+    signalling: Meter,
+    signalling_rate: Rate,
+}
+
+impl Budget {
+    pub(crate) fn set_rates(&mut self, spec: &BearerSpec) {
+        let voice = spec.bitrate.saturating_sub(spec.signalling_bitrate);
+        self.total_rate = Rate::new(spec.bitrate);
+        self.share_rate = Rate::new(voice / u32::from(spec.max_bursts.max(1)));
+        self.signalling_rate = Rate::new(spec.signalling_bitrate);
+    }
+
+    /// Charges a packet to a slot, if the slot has room.
+    #[inline]
+    pub(crate) fn spend_share(&mut self, share: &mut Share, bytes: usize, now: Time) -> bool {
+        let (own, total) = (self.share_rate.cost(bytes), self.total_rate.cost(bytes));
+        if share.meter.ready_at(own, share.depth) > now {
+            // Whoever overruns pays the hand-over room back, for the next talker.
+            share.depth = BUNCHING;
+            return false;
+        }
+        if self.total.ready_at(total, BUNCHING) > now {
+            return false;
+        }
+        share.meter.charge(own, now);
+        self.total.charge(total, now);
+        true
+    }
+
+    /// Charges a packet to signalling, or says when there will be room.
+    pub(crate) fn spend_signalling(
+        &mut self,
+        urgency: Urgency,
+        bytes: usize,
+        now: Time,
+    ) -> Result<(), Time> {
+        let depth = match urgency {
+            Urgency::New => BUNCHING,
+            Urgency::Repeat => REPEAT_BUNCHING,
+        };
+        let (own, total) = (self.signalling_rate.cost(bytes), self.total_rate.cost(bytes));
+        let ready = self.signalling.ready_at(own, depth).max(self.total.ready_at(total, BUNCHING));
+        if ready > now {
+            return Err(ready);
+        }
+        self.signalling.charge(own, now);
+        self.total.charge(total, now);
+        Ok(())
+    }
+
+    /// Notes a group's new floor state on that group's own meter, and says whether the group
+    /// floods: whether it wants more than half of the bearer's signalling.
+    pub(crate) fn floods(&self, group: &mut Meter, bytes: usize, now: Time) -> bool {
+        let cost = 2 * self.signalling_rate.cost(bytes);
+        let floods = group.ready_at(cost, 2 * BUNCHING) > now;
+        if !floods {
+            group.charge(cost, now);
+        }
+        floods
+    }
+}

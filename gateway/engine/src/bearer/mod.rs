@@ -1,0 +1,189 @@
+//! A bearer: its slots, its bit rate and its way out.
+
+mod admission;
+mod backlog;
+mod budget;
+mod egress;
+
+use std::sync::Arc;
+
+use mbms_wire::DropReason;
+
+pub(crate) use admission::{BurstId, Claim, Rank};
+pub(crate) use backlog::{Lane, Turn, Urgency};
+pub(crate) use budget::Meter;
+pub(crate) use egress::Payload;
+
+use self::admission::Admission;
+use self::backlog::Backlog;
+use self::budget::Budget;
+use self::egress::Exit;
+use crate::context::{Alarm, BearerKey, GroupKey, Output};
+use crate::group::MAX_TALKERS;
+use crate::wheel::{Timer, Wheel};
+use crate::{BearerSpec, BurstEnd, Event, EventKind, Name, Sink, Time};
+
+#[derive(Debug)]
+pub(crate) struct Bearer {
+    exit: Exit,
+    budget: Budget,
+    admission: Admission,
+    pub(crate) backlog: Backlog,
+    pub(crate) backlog_timer: Timer,
+    tenure_timer: Timer,
+    /// One entry for each lane that this bearer carries.
+    members: Vec<GroupKey>,
+    spec: Arc<BearerSpec>,
+}
+
+impl Bearer {
+    pub(crate) fn new(key: BearerKey, spec: Arc<BearerSpec>, wheel: &mut Wheel<Alarm>) -> Self {
+        let mut bearer = Self {
+            exit: Exit::new(&spec),
+            budget: Budget::default(),
+            admission: Admission::default(),
+            backlog: Backlog::default(),
+            backlog_timer: wheel.create(Alarm::Backlog(key)),
+            tenure_timer: wheel.create(Alarm::Tenure(key)),
+            members: Vec::new(),
+            spec,
+        };
+        bearer.budget.set_rates(&bearer.spec);
+        bearer.admission.resize(bearer.spec.max_bursts.into(), |_, _| {});
+        bearer
+    }
+
+    pub(crate) fn update(
+        &mut self,
+        spec: Arc<BearerSpec>,
+        now: Time,
+        wheel: &mut Wheel<Alarm>,
+        out: &mut Output<'_, impl Sink>,
+    ) {
+        self.exit = Exit::new(&spec);
+        self.budget.set_rates(&spec);
+        self.admission.resize(spec.max_bursts.into(), reporter(&spec.name, out));
+        self.spec = spec;
+        self.settle(None, now, wheel, out);
+    }
+
+    pub(crate) fn destroy(self, wheel: &mut Wheel<Alarm>) {
+        wheel.destroy(self.backlog_timer);
+        wheel.destroy(self.tenure_timer);
+    }
+
+    pub(crate) fn spec(&self) -> &Arc<BearerSpec> {
+        &self.spec
+    }
+
+    pub(crate) fn members(&self) -> &[GroupKey] {
+        &self.members
+    }
+
+    /// Takes on one lane of a group, with all the room that it can need.
+    pub(crate) fn add_lane(&mut self, group: GroupKey) {
+        self.members.push(group);
+        self.backlog.reserve(self.members.len());
+        // Every subchannel has two lanes, unless another bearer carries its Maps.
+        self.admission.reserve(self.members.len() * MAX_TALKERS);
+    }
+
+    pub(crate) fn remove_lane(&mut self, group: GroupKey) {
+        if let Some(position) = self.members.iter().position(|&member| member == group) {
+            self.members.swap_remove(position);
+        }
+    }
+
+    /// Asks for a slot, or brings the request up to date.
+    pub(crate) fn claim(
+        &mut self,
+        claim: Claim,
+        now: Time,
+        wheel: &mut Wheel<Alarm>,
+        out: &mut Output<'_, impl Sink>,
+    ) {
+        let burst = claim.burst;
+        let newcomer = self.admission.put(claim, now).then_some(burst);
+        self.settle(newcomer, now, wheel, out);
+    }
+
+    /// Gives up a slot or a place in the line. `settle` must follow.
+    pub(crate) fn release(
+        &mut self,
+        burst: BurstId,
+        end: BurstEnd,
+        now: Time,
+        out: &mut Output<'_, impl Sink>,
+    ) {
+        if let Some(claim) = self.admission.remove(burst, now) {
+            reporter(&self.spec.name, out)(&claim, EventKind::Ended(end));
+        }
+    }
+
+    /// Gives slots to the waiting bursts that can have them.
+    pub(crate) fn settle(
+        &mut self,
+        newcomer: Option<BurstId>,
+        now: Time,
+        wheel: &mut Wheel<Alarm>,
+        out: &mut Output<'_, impl Sink>,
+    ) {
+        match self.admission.settle(newcomer, now, reporter(&self.spec.name, out)) {
+            Some(retry) => wheel.arm(self.tenure_timer, retry),
+            None => wheel.cancel(self.tenure_timer),
+        }
+    }
+
+    pub(crate) fn carries(&mut self, burst: BurstId) -> bool {
+        self.admission.share_of(burst).is_some()
+    }
+
+    /// Sends a packet in the slot of `burst`.
+    #[inline]
+    pub(crate) fn send_in_slot(
+        &mut self,
+        burst: BurstId,
+        port: u16,
+        payload: Payload<'_>,
+        now: Time,
+        out: &mut Output<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let share = self.admission.share_of(burst).ok_or(DropReason::NoSlot)?;
+        if !self.budget.spend_share(share, self.exit.inner_length(payload.bytes)?, now) {
+            return Err(DropReason::OverShare);
+        }
+        self.exit.send(port, payload, out);
+        Ok(())
+    }
+
+    /// Sends a signalling message, or says when there will be room for it.
+    pub(crate) fn send_signalling(
+        &mut self,
+        urgency: Urgency,
+        port: u16,
+        message: &[u8],
+        now: Time,
+        out: &mut Output<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        match self.exit.inner_length(message) {
+            Ok(length) => {
+                self.budget.spend_signalling(urgency, length, now)?;
+                self.exit.send(port, Payload::new(message), out);
+            }
+            Err(reason) => out.unsent(reason),
+        }
+        Ok(())
+    }
+
+    /// Notes a new floor state on its group's meter, and says whether the group floods.
+    pub(crate) fn floods(&self, group: &mut Meter, message: &[u8], now: Time) -> bool {
+        self.exit.inner_length(message).is_ok_and(|length| self.budget.floods(group, length, now))
+    }
+}
+
+fn reporter(bearer: &Name, out: &mut Output<'_, impl Sink>) -> impl FnMut(&Claim, EventKind) {
+    |claim: &Claim, kind: EventKind| {
+        let (group, bearer) = (claim.group.clone(), bearer.clone());
+        out.event(Event { kind, group, bearer, talker: claim.talker, class: claim.rank.class });
+    }
+}

@@ -1,0 +1,84 @@
+//! What the control plane asks of the engine.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use mbms_wire::DropReason;
+
+use crate::{BearerSpec, Class, GroupSpec, Name};
+
+/// A change or a request. A command that fails changes nothing.
+#[derive(Clone, Debug)]
+pub enum Command {
+    /// Creates a bearer, or changes one while it runs.
+    PutBearer(Arc<BearerSpec>),
+    /// Removes a bearer that no group uses.
+    RemoveBearer(Name),
+    /// Creates a group, or changes one while it runs.
+    PutGroup(Arc<GroupSpec>),
+    /// Removes a group. If it is in a conversation, one Unmap goes out.
+    RemoveGroup(Name),
+    /// Opens a burst for a talker yet to come; it lapses after a second.
+    ReserveBurst(Name),
+    /// Tells what packets cannot about the group's call. It holds until [`Command::EndCall`].
+    SetCallState {
+        /// The group.
+        group: Name,
+        /// The least class of its bursts, if that changes.
+        class: Option<Class>,
+        /// How many listen in the coverage of each bearer named.
+        audience: Vec<(Name, u32)>,
+    },
+    /// Takes a floor state as if the group's server had sent it.
+    PublishFloor {
+        /// The group.
+        group: Name,
+        /// The message, as on the wire.
+        message: Vec<u8>,
+    },
+    /// Ends the group's call and its conversation.
+    EndCall(Name),
+    /// Ends every conversation and refuses packets from now on. The last Unmap has gone when
+    /// [`Engine::next_deadline`](crate::Engine::next_deadline) is `None`.
+    Stop,
+}
+
+/// The outcome of a command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    /// It is done.
+    Done,
+    /// Where a reserved burst stands on each of its bearers.
+    Reserved(Vec<Placement>),
+    /// The Message Sequence Number of the group's latest floor state.
+    Published(u16),
+}
+
+/// Where a burst stands on one bearer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// The bearer.
+    pub bearer: Name,
+    /// Whether the burst holds a slot; otherwise it waits.
+    pub admitted: bool,
+}
+
+/// Why a command failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CommandError {
+    /// No such group.
+    #[error("there is no group {0}")]
+    UnknownGroup(Name),
+    /// No such bearer, or the group is not on it.
+    #[error("there is no bearer {0}, or the group is not on it")]
+    UnknownBearer(Name),
+    /// Groups still use the bearer.
+    #[error("bearer {0} still carries groups")]
+    BearerInUse(Name),
+    /// Another group has the port.
+    #[error("another group receives at {0}")]
+    PortInUse(SocketAddr),
+    /// The request meets what would have dropped it as a packet.
+    #[error("{}", .0.help())]
+    Refused(#[from] DropReason),
+}

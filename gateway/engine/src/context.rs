@@ -1,0 +1,140 @@
+//! What a group works with while it handles one packet, command or timer.
+
+use mbms_wire::{DropCounts, DropReason, Outgoing, Ssrc};
+use slab::Slab;
+
+use crate::bearer::Bearer;
+use crate::wheel::Wheel;
+use crate::{Event, Time};
+
+/// Takes what the engine puts out.
+pub trait Sink {
+    /// Sends a datagram.
+    fn send(&mut self, packet: Outgoing<'_>);
+    /// Reports an event.
+    fn event(&mut self, event: Event);
+}
+
+/// An engine's totals. `received` is always `forwarded` plus the sum of `dropped`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Datagrams taken in.
+    pub received: u64,
+    /// Those that went out at least once, or were accepted as a floor state.
+    pub forwarded: u64,
+    /// The others.
+    pub dropped: DropCounts,
+    /// Datagrams given to the sink: copies, repeats, Maps and answers.
+    pub sent: u64,
+    /// Copies that were due on a bearer and did not go.
+    pub unsent: DropCounts,
+}
+
+/// A group's place in the engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct GroupKey(pub(crate) u32);
+
+/// A bearer's place in the engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct BearerKey(pub(crate) u32);
+
+/// What a timer is for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Alarm {
+    /// A burst or the conversation may have gone silent.
+    Silence(GroupKey),
+    /// A Map or an Unmap is due.
+    Mapping(GroupKey),
+    /// The floor state is due again.
+    Replay(GroupKey),
+    /// The bearer has room for signalling that waits.
+    Backlog(BearerKey),
+    /// A holder has had the time that protects it from a larger audience.
+    Tenure(BearerKey),
+}
+
+/// All of the engine but its groups.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(crate) bearers: Slab<Bearer>,
+    pub(crate) wheel: Wheel<Alarm>,
+    pub(crate) counters: Counters,
+    /// The SSRC of the gateway's own messages.
+    pub(crate) ssrc: Ssrc,
+    pub(crate) bursts_opened: u64,
+}
+
+impl Shared {
+    #[inline]
+    pub(crate) fn context<'a, S>(&'a mut self, now: Time, sink: &'a mut S) -> Context<'a, S> {
+        Context {
+            now,
+            ssrc: self.ssrc,
+            bearers: Bearers(&mut self.bearers),
+            wheel: &mut self.wheel,
+            bursts_opened: &mut self.bursts_opened,
+            out: Output { sink, counters: &mut self.counters },
+        }
+    }
+}
+
+pub(crate) struct Context<'a, S> {
+    pub(crate) now: Time,
+    pub(crate) ssrc: Ssrc,
+    pub(crate) bearers: Bearers<'a>,
+    pub(crate) wheel: &'a mut Wheel<Alarm>,
+    pub(crate) bursts_opened: &'a mut u64,
+    pub(crate) out: Output<'a, S>,
+}
+
+pub(crate) struct Bearers<'a>(&'a mut Slab<Bearer>);
+
+impl Bearers<'_> {
+    #[inline]
+    pub(crate) fn get(&mut self, key: BearerKey) -> Option<&mut Bearer> {
+        self.0.get_mut(key.0 as usize)
+    }
+}
+
+/// The sink, with counting.
+pub(crate) struct Output<'a, S> {
+    sink: &'a mut S,
+    counters: &'a mut Counters,
+}
+
+impl<S: Sink> Output<'_, S> {
+    #[inline]
+    pub(crate) fn send(&mut self, packet: Outgoing<'_>) {
+        self.counters.sent += 1;
+        self.sink.send(packet);
+    }
+
+    #[inline]
+    pub(crate) fn unsent(&mut self, reason: DropReason) {
+        self.counters.unsent.count(reason);
+    }
+
+    pub(crate) fn event(&mut self, event: Event) {
+        self.sink.event(event);
+    }
+}
+
+/// Joins the outcomes of a packet's copies or parts: it is forwarded if any is, and otherwise
+/// dropped for the first reason met.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Verdict(Option<Result<(), DropReason>>);
+
+impl Verdict {
+    #[inline]
+    pub(crate) fn add(&mut self, outcome: Result<(), DropReason>) {
+        if self.0.is_none() || outcome.is_ok() {
+            self.0 = Some(outcome);
+        }
+    }
+
+    /// The joined outcome, or `reason` if there was nothing to join.
+    #[inline]
+    pub(crate) fn or(self, reason: DropReason) -> Result<(), DropReason> {
+        self.0.unwrap_or(Err(reason))
+    }
+}

@@ -1,0 +1,71 @@
+//! Keeps the bearers' claims in step with the group's bursts.
+
+use mbms_wire::DropReason;
+
+use super::Group;
+use super::talkers::Ended;
+use crate::bearer::{Claim, Rank};
+use crate::context::Context;
+use crate::{Class, CommandError, Name, Placement, Sink};
+
+impl Group {
+    pub(crate) fn reserve(
+        &mut self,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<Vec<Placement>, DropReason> {
+        let burst = self.talkers.reserve(cx.now, cx.bursts_opened)?;
+        self.note_input(cx);
+        self.claim_slots(cx);
+        let subchannels = self.subchannels.iter().filter(|subchannel| subchannel.voice);
+        let placements = subchannels.filter_map(|subchannel| {
+            let bearer = cx.bearers.get(subchannel.bearer)?;
+            Some(Placement { bearer: bearer.spec().name.clone(), admitted: bearer.carries(burst) })
+        });
+        Ok(placements.collect())
+    }
+
+    pub(crate) fn set_call_state(
+        &mut self,
+        class: Option<Class>,
+        audience: &[(Name, u32)],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), CommandError> {
+        let places = &self.spec.subchannels;
+        let is_ours = |bearer: &Name| places.iter().any(|p| p.voice && p.bearer == *bearer);
+        if let Some((bearer, _)) = audience.iter().find(|(bearer, _)| !is_ours(bearer)) {
+            return Err(CommandError::UnknownBearer(bearer.clone()));
+        }
+        for (place, subchannel) in places.iter().zip(&mut self.subchannels) {
+            if let Some((_, size)) = audience.iter().rfind(|(bearer, _)| *bearer == place.bearer) {
+                subchannel.audience = *size;
+            }
+        }
+        self.call_class = class.unwrap_or(self.call_class);
+        self.claim_slots(cx);
+        Ok(())
+    }
+
+    /// Tells every bearer of every live burst, with its present rank and talker.
+    pub(super) fn claim_slots(&mut self, cx: &mut Context<'_, impl Sink>) {
+        for subchannel in self.subchannels.iter().filter(|subchannel| subchannel.voice) {
+            let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
+            for burst in self.talkers.live() {
+                let rank = Rank {
+                    class: burst.class.max(self.call_class),
+                    priority: self.spec.priority,
+                    audience: subchannel.audience,
+                };
+                let group = self.spec.name.clone();
+                let claim = Claim { burst: burst.id, rank, group, talker: burst.talker };
+                bearer.claim(claim, cx.now, cx.wheel, &mut cx.out);
+            }
+        }
+        self.watch_for_silence(cx);
+    }
+
+    pub(super) fn release_slots(&mut self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
+        for subchannel in &self.subchannels {
+            subchannel.release_slots(ended, cx);
+        }
+    }
+}

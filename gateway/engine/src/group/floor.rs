@@ -1,0 +1,185 @@
+//! Floor messages from the server: acknowledged, put in order, numbered and replayed.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use mbms_wire::floor::{Field, Kind, Message};
+use mbms_wire::{Datagram, DropReason, Flow, Outgoing};
+
+use super::Group;
+use super::conversation::next_period;
+use super::order::Order;
+use super::state_log::{MAX_STATE, Serial, StateLog};
+use super::talkers::Talkers;
+use crate::bearer::BurstId;
+use crate::context::Context;
+use crate::{Numbering, Sink, Time};
+
+#[derive(Debug, Default)]
+pub(super) struct Floor {
+    pub(super) log: StateLog,
+    order: Order,
+    last_number: u16,
+    replay: Option<Replay>,
+}
+
+/// The latest Taken or Idle.
+#[derive(Clone, Copy, Debug)]
+struct Replay {
+    state: Serial,
+    /// The burst that a Taken announced; `None` for an Idle.
+    burst: Option<BurstId>,
+}
+
+impl Floor {
+    /// The state to repeat, while it is true.
+    pub(super) fn replay(&self, talkers: &Talkers) -> Option<&[u8]> {
+        let replay = self.replay?;
+        let announced = |id: BurstId| talkers.live().iter().any(|b| b.id == id && b.announced);
+        self.log.get(replay.state).filter(|_| replay.burst.is_none_or(announced))
+    }
+
+    pub(super) fn stop_idle_replay(&mut self) {
+        self.replay.take_if(|replay| replay.burst.is_none());
+    }
+
+    /// Forgets all but the number, which runs on from one conversation to the next.
+    pub(super) fn forget(&mut self) {
+        (self.order, self.replay) = (Order::default(), None);
+    }
+
+    /// Stops the replay of a Taken that lists `user` among the talkers.
+    fn stop_replay_naming(&mut self, user: &[u8]) {
+        let log = &self.log;
+        self.replay.take_if(|replay| {
+            let taken = log.get(replay.state).and_then(|state| Message::parse(state).ok());
+            taken.iter().flat_map(Message::fields).any(|field| match field {
+                Field::GrantedUsers(users) => users.names().any(|name| name == user),
+                _ => false,
+            })
+        });
+    }
+}
+
+impl Group {
+    pub(super) fn receive_floor(
+        &mut self,
+        message: &Message<'_>,
+        datagram: Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        self.note_input(cx);
+        if !message.kind().is_state() {
+            if message.kind() == Kind::GRANTED {
+                self.floor.stop_idle_replay();
+            }
+            return Err(DropReason::NoListener);
+        }
+        if message.wants_ack() {
+            let (from, to, marking) = (datagram.to, datagram.from, self.spec.marking);
+            let flow = &Flow { from, to, marking, interface: None };
+            cx.out.send(Outgoing { flow, header: &[], payload: message.ack(cx.ssrc).finish()? });
+        }
+        self.accept_state(message, datagram.from.ip(), cx)
+    }
+
+    /// Takes a state from the API, and returns its number. A retry is no error.
+    pub(crate) fn publish(
+        &mut self,
+        message: &[u8],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<u16, DropReason> {
+        let message = Message::parse(message)?;
+        if !message.kind().is_state() {
+            return Err(DropReason::NoListener);
+        }
+        match self.accept_state(&message, Ipv4Addr::UNSPECIFIED.into(), cx) {
+            Ok(()) | Err(DropReason::Duplicate) => Ok(self.floor.last_number),
+            Err(reason) => Err(reason),
+        }
+    }
+
+    pub(crate) fn repeat_state(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
+        if self.floor.replay(&self.talkers).is_some() {
+            self.subchannels.iter_mut().for_each(|subchannel| subchannel.replay = true);
+            cx.wheel.arm(self.replay_timer, next_period(due, self.replay_period(), cx.now));
+            self.signal(cx);
+        }
+    }
+
+    fn accept_state(
+        &mut self,
+        message: &Message<'_>,
+        server: IpAddr,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let kept = message.number().filter(|_| self.spec.numbering == Numbering::Server);
+        let number = kept.unwrap_or(self.floor.last_number.wrapping_add(1));
+        let number = (message.kind() != Kind::RELEASE_MULTI_TALKER).then_some(number);
+        let stamped = message.stamped(number);
+        let stamped = stamped.finish()?;
+        if stamped.len() > MAX_STATE {
+            return Err(DropReason::FloorTooLong);
+        }
+        self.floor.order.accept(server, message, cx.now)?;
+        self.note_input(cx);
+
+        self.floor.last_number = number.unwrap_or(self.floor.last_number);
+        let state = self.floor.log.push(stamped);
+        self.apply_state(message, state, cx);
+        for subchannel in &mut self.subchannels {
+            subchannel.note_state(stamped, self.floor.log.oldest(), cx);
+        }
+        if number.is_some() {
+            cx.wheel.arm(self.replay_timer, cx.now + self.first_replay_delay());
+        }
+        self.signal(cx);
+        Ok(())
+    }
+
+    fn apply_state(
+        &mut self,
+        message: &Message<'_>,
+        state: Serial,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        let ended = match message.kind() {
+            Kind::TAKEN => {
+                let taken = self.talkers.taken(message, cx.now, cx.bursts_opened);
+                if taken.fresh_start {
+                    self.duplicates.forget();
+                }
+                self.floor.replay = taken.burst.map(|burst| Replay { state, burst: Some(burst) });
+                taken.ended
+            }
+            Kind::IDLE => {
+                self.floor.replay = Some(Replay { state, burst: None });
+                self.talkers.idle(message, cx.now)
+            }
+            _ => {
+                if let Some(user) = message.user() {
+                    self.floor.stop_replay_naming(user);
+                }
+                self.talkers.release(message, cx.now)
+            }
+        };
+        self.release_slots(&ended, cx);
+        self.claim_slots(cx);
+    }
+
+    fn replay_period(&self) -> Duration {
+        match self.floor.replay {
+            Some(Replay { burst: Some(_), .. }) => self.spec.timers.replay_taken,
+            _ => self.spec.timers.replay_idle,
+        }
+    }
+
+    /// Between half a period and a whole one. Steps of the golden ratio spread any run of groups
+    /// evenly, even when their states all arrive together.
+    fn first_replay_delay(&self) -> Duration {
+        const GOLDEN_FRACTION: u16 = 40_503;
+        let fraction = (self.key.0 as u16).wrapping_mul(GOLDEN_FRACTION);
+        let period = self.replay_period();
+        period - (period / (2 << u16::BITS)).saturating_mul(fraction.into())
+    }
+}

@@ -1,0 +1,107 @@
+//! Voice and sender reports, from the server to the bearers.
+
+use arrayvec::ArrayVec;
+use mbms_wire::floor::Message;
+use mbms_wire::rtcp::Compound;
+use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtp};
+
+use super::Group;
+use super::duplicates::Fingerprint;
+use super::talkers::Voice;
+use crate::Sink;
+use crate::bearer::{BurstId, Payload};
+use crate::context::{Context, Verdict};
+
+/// The port within a subchannel, counted from its media port.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Stream {
+    Voice = 0,
+    Reports = 1,
+    Floor = 2,
+}
+
+impl Group {
+    #[inline]
+    pub(super) fn receive_voice(
+        &mut self,
+        packet: &[u8],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let (header, _) = rtp::Header::parse(packet)?;
+        let payload = Payload::new(packet);
+        let fingerprint = Fingerprint::new(&header, payload.sum);
+        if self.duplicates.contains(fingerprint, cx.now) {
+            return Err(DropReason::Duplicate);
+        }
+        let burst = match self.talkers.continue_burst(header.ssrc, cx.now) {
+            Some(burst) => burst,
+            None => self.place_new_voice(header.ssrc, cx)?,
+        };
+        self.last_input = cx.now;
+        self.duplicates.insert(fingerprint, cx.now);
+        self.broadcast(burst, Stream::Voice, payload, cx)
+    }
+
+    /// Forwards all of a compound but its floor messages, if it holds a talker's sender report.
+    pub(super) fn receive_report(
+        &mut self,
+        compound: Compound<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let mut senders = compound.clone().filter_map(|packet| packet.reporting_sender());
+        let live = self.talkers.live();
+        let burst = senders.find_map(|ssrc| live.iter().find(|burst| burst.talker == Some(ssrc)));
+        let burst = burst.ok_or(DropReason::UnusedRtcp)?.id;
+
+        let mut report = ArrayVec::<u8, MAX_PAYLOAD>::new();
+        for packet in compound.filter(|packet| Message::from_packet(packet).is_none()) {
+            report.try_extend_from_slice(packet.bytes).map_err(|_| DropReason::Oversize)?;
+        }
+        let payload = Payload::new(&report);
+        if self.last_report.replace(payload.sum.fold()) == Some(payload.sum.fold()) {
+            return Err(DropReason::Duplicate);
+        }
+        self.broadcast(burst, Stream::Reports, payload, cx)
+    }
+
+    #[cold]
+    fn place_new_voice(
+        &mut self,
+        ssrc: Ssrc,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<BurstId, DropReason> {
+        match self.talkers.new_voice(ssrc, cx.now, cx.bursts_opened)? {
+            Voice::Trails(burst) => Ok(burst),
+            Voice::Begins(burst) => {
+                self.note_input(cx);
+                self.floor.stop_idle_replay();
+                self.claim_slots(cx);
+                Ok(burst)
+            }
+        }
+    }
+
+    #[inline]
+    fn broadcast(
+        &mut self,
+        burst: BurstId,
+        stream: Stream,
+        payload: Payload<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let mut verdict = Verdict::default();
+        for subchannel in self.subchannels.iter_mut().filter(|subchannel| subchannel.voice) {
+            if subchannel.awaits_first_map() {
+                subchannel.map_in_slot(burst, &self.spec.uri, cx);
+            }
+            let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
+            let port = subchannel.port(stream);
+            let outcome = bearer.send_in_slot(burst, port, payload, cx.now, &mut cx.out);
+            if let Err(reason) = outcome {
+                cx.out.unsent(reason);
+            }
+            verdict.add(outcome);
+        }
+        verdict.or(DropReason::NoSlot)
+    }
+}

@@ -1,0 +1,115 @@
+//! A talk group, and all that happens to it.
+//!
+//! The parts with state of their own are `talkers`, `duplicates`, `order` and `state_log`. The
+//! other modules each add one job to [`Group`].
+
+mod bursts;
+mod conversation;
+mod duplicates;
+mod floor;
+mod media;
+mod membership;
+mod order;
+mod signalling;
+mod state_log;
+mod talkers;
+
+use std::sync::Arc;
+
+use mbms_wire::floor::Message;
+use mbms_wire::rtcp::{self, Compound};
+use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD};
+use smallvec::SmallVec;
+
+pub(crate) use membership::Subchannel;
+pub(crate) use talkers::MAX_TALKERS;
+
+use self::conversation::Phase;
+use self::duplicates::Duplicates;
+use self::floor::Floor;
+use self::talkers::Talkers;
+use crate::context::{Alarm, Context, GroupKey, Verdict};
+use crate::wheel::{Timer, Wheel};
+use crate::{Class, GroupSpec, Peer, Sink, Time};
+
+/// The fields that a voice packet touches come first.
+#[derive(Debug)]
+#[repr(C)]
+pub(crate) struct Group {
+    servers: SmallVec<[Peer; 1]>,
+    last_input: Time,
+    phase: Phase,
+    subchannels: SmallVec<[Subchannel; 1]>,
+    talkers: Talkers,
+    duplicates: Duplicates,
+    /// The sum of the last sender report, to know its copy.
+    last_report: Option<u16>,
+    /// The least class of its bursts, as the API has it.
+    call_class: Class,
+    floor: Box<Floor>,
+    key: GroupKey,
+    silence_timer: Timer,
+    mapping_timer: Timer,
+    replay_timer: Timer,
+    spec: Arc<GroupSpec>,
+}
+
+impl Group {
+    /// Makes a group that is on no bearer until `update`.
+    pub(crate) fn new(key: GroupKey, spec: Arc<GroupSpec>, wheel: &mut Wheel<Alarm>) -> Self {
+        Self {
+            servers: SmallVec::new(),
+            last_input: Time::ZERO,
+            phase: Phase::Quiet,
+            subchannels: SmallVec::new(),
+            talkers: Talkers::default(),
+            duplicates: Duplicates::new(),
+            last_report: None,
+            call_class: Class::Normal,
+            floor: Box::default(),
+            key,
+            silence_timer: wheel.create(Alarm::Silence(key)),
+            mapping_timer: wheel.create(Alarm::Mapping(key)),
+            replay_timer: wheel.create(Alarm::Replay(key)),
+            spec,
+        }
+    }
+
+    pub(crate) fn spec(&self) -> &GroupSpec {
+        &self.spec
+    }
+
+    #[inline]
+    pub(crate) fn receive(
+        &mut self,
+        datagram: Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        if !self.servers.iter().any(|server| server.matches(datagram.from)) {
+            return Err(DropReason::Stranger);
+        }
+        if datagram.payload.len() > MAX_PAYLOAD {
+            return Err(DropReason::Oversize);
+        }
+        if rtcp::is_rtcp(datagram.payload) {
+            self.receive_rtcp(datagram, cx)
+        } else {
+            self.receive_voice(datagram.payload, cx)
+        }
+    }
+
+    #[inline(never)]
+    fn receive_rtcp(
+        &mut self,
+        datagram: Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let compound = Compound::parse(datagram.payload)?;
+        let mut verdict = Verdict::default();
+        for message in compound.clone().filter_map(|packet| Message::from_packet(&packet)) {
+            verdict.add(message.and_then(|message| self.receive_floor(&message, datagram, cx)));
+        }
+        verdict.add(self.receive_report(compound, cx));
+        verdict.or(DropReason::UnusedRtcp)
+    }
+}

@@ -1,0 +1,226 @@
+//! Puts a group's Maps, floor states and Unmaps on its bearers, as the bit rate allows.
+
+use mbms_wire::DropReason;
+use mbms_wire::app::Builder;
+use mbms_wire::subchannel::{self, Message};
+
+use super::Group;
+use super::media::Stream;
+use super::membership::Subchannel;
+use super::state_log::Serial;
+use crate::bearer::{BurstId, Lane, Payload, Turn, Urgency};
+use crate::context::Context;
+use crate::{Sink, Time};
+
+/// The numbers of the m-lines in a bearer's announcement, counted from 1.
+const AUDIO_LINE: u8 = 1;
+const FLOOR_LINE: u8 = 2;
+
+/// What a lane has to send next.
+#[derive(Clone, Copy, Debug)]
+enum Due {
+    Map,
+    State(Serial),
+    Unmap,
+    Replay,
+}
+
+impl Group {
+    /// Sends all that is due, and queues the lanes for which there is no room.
+    pub(super) fn signal(&mut self, cx: &mut Context<'_, impl Sink>) {
+        for lane in [Lane::Map, Lane::Floor] {
+            for index in 0..self.subchannels.len() {
+                self.drain(index, lane, cx);
+            }
+        }
+    }
+
+    /// Sends one message for the lane at the head of a backlog, and puts the lane at the back if
+    /// it has more. Returns false if the bearer has no room yet.
+    pub(crate) fn take_turn(
+        &mut self,
+        turn: Turn,
+        urgency: Urgency,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> bool {
+        let Some(index) = self.subchannels.iter().position(|s| s.bearer == turn.bearer) else {
+            return false;
+        };
+        if let Some((due, _)) = self.due(index, turn.lane)
+            && let Err(ready) = self.send(index, due, urgency, cx)
+        {
+            let carrier = self.subchannels.get(index).map(|s| s.carrier(turn.lane));
+            if let Some(bearer) = carrier.and_then(|key| cx.bearers.get(key)) {
+                cx.wheel.arm(bearer.backlog_timer, ready);
+            }
+            return false;
+        }
+        let next = self.due(index, turn.lane).map(|(_, urgency)| urgency);
+        if let Some(subchannel) = self.subchannels.get_mut(index) {
+            subchannel.queue(self.key, turn.lane, next, cx);
+        }
+        true
+    }
+
+    fn drain(&mut self, index: usize, lane: Lane, cx: &mut Context<'_, impl Sink>) {
+        while let Some((due, urgency)) = self.due(index, lane) {
+            let Some(subchannel) = self.subchannels.get(index) else { return };
+            let Some(bearer) = cx.bearers.get(subchannel.carrier(lane)) else { return };
+            if subchannel.queued(lane) >= Some(urgency) {
+                return;
+            }
+            let (timer, behind_others) =
+                (bearer.backlog_timer, bearer.backlog.is_ahead_of(urgency));
+            if !behind_others {
+                match self.send(index, due, urgency, cx) {
+                    Ok(()) => continue,
+                    Err(ready) => cx.wheel.arm(timer, ready),
+                }
+            }
+            if let Some(subchannel) = self.subchannels.get_mut(index) {
+                subchannel.queue(self.key, lane, Some(urgency), cx);
+            }
+            return;
+        }
+    }
+
+    fn due(&self, index: usize, lane: Lane) -> Option<(Due, Urgency)> {
+        let subchannel = self.subchannels.get(index)?;
+        if lane == Lane::Map {
+            return subchannel.map.map(|urgency| (Due::Map, urgency));
+        }
+        if subchannel.next_state < self.floor.log.end() {
+            // A group that floods takes turns with the repeats, and so delays no one's news.
+            let urgency = if subchannel.floods { Urgency::Repeat } else { Urgency::New };
+            return Some((Due::State(subchannel.next_state), urgency));
+        }
+        if let Some(urgency) = subchannel.unmap {
+            return Some((Due::Unmap, urgency));
+        }
+        let replay = subchannel.replay && self.floor.replay(&self.talkers).is_some();
+        replay.then_some((Due::Replay, Urgency::Repeat))
+    }
+
+    fn send(
+        &mut self,
+        index: usize,
+        due: Due,
+        urgency: Urgency,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        let Some(subchannel) = self.subchannels.get_mut(index) else { return Ok(()) };
+        match due {
+            Due::Map => {
+                subchannel.send_map(&self.spec.uri, urgency, cx)?;
+                subchannel.map = None;
+            }
+            Due::State(serial) => {
+                subchannel.send_floor(self.floor.log.get(serial), urgency, cx)?;
+                subchannel.next_state = serial.next();
+            }
+            Due::Unmap => {
+                subchannel.send_unmap(&self.spec.uri, urgency, cx)?;
+                subchannel.unmap = None;
+            }
+            Due::Replay => {
+                subchannel.send_floor(self.floor.replay(&self.talkers), urgency, cx)?;
+                subchannel.replay = false;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Subchannel {
+    /// Takes note of a new state, and counts those that the log has given up for it.
+    pub(super) fn note_state(
+        &mut self,
+        state: &[u8],
+        oldest: Serial,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        self.replay = false;
+        if let Some(bearer) = cx.bearers.get(self.bearer) {
+            self.floods = bearer.floods(&mut self.flood_meter, state, cx.now);
+        }
+        while self.next_state < oldest {
+            self.next_state = self.next_state.next();
+            cx.out.unsent(DropReason::SignallingOverflow);
+        }
+    }
+
+    #[inline]
+    pub(super) fn awaits_first_map(&self) -> bool {
+        self.map == Some(Urgency::New) && self.mapped_on == self.bearer
+    }
+
+    /// Sends a Map that is waiting for room at its burst's expense, so that it precedes the voice.
+    #[cold]
+    pub(super) fn map_in_slot(
+        &mut self,
+        burst: BurstId,
+        uri: &str,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        let Some(map) = self.build_map(uri, cx) else { return };
+        let (Some(bearer), Ok(map)) = (cx.bearers.get(self.bearer), map.finish()) else { return };
+        let port = bearer.spec().general_port;
+        if bearer.send_in_slot(burst, port, Payload::new(map), cx.now, &mut cx.out).is_ok() {
+            self.map = None;
+        }
+    }
+
+    pub(super) fn send_unmap(
+        &self,
+        uri: &str,
+        urgency: Urgency,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        let Some(bearer) = cx.bearers.get(self.bearer) else { return Ok(()) };
+        let unmap = Message::Unmap { group: uri.as_bytes() }.build(bearer.spec().dialect, cx.ssrc);
+        self.send_floor(unmap.finish().ok(), urgency, cx)
+    }
+
+    fn send_floor(
+        &self,
+        message: Option<&[u8]>,
+        urgency: Urgency,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        let (Some(bearer), Some(message)) = (cx.bearers.get(self.bearer), message) else {
+            cx.out.unsent(DropReason::FloorTooLong);
+            return Ok(());
+        };
+        bearer.send_signalling(urgency, self.port(Stream::Floor), message, cx.now, &mut cx.out)
+    }
+
+    fn send_map(
+        &self,
+        uri: &str,
+        urgency: Urgency,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        let map = self.build_map(uri, cx);
+        let map = map.as_ref().and_then(|map| map.finish().ok());
+        let (Some(carrier), Some(map)) = (cx.bearers.get(self.mapped_on), map) else {
+            cx.out.unsent(DropReason::FloorTooLong);
+            return Ok(());
+        };
+        let port = carrier.spec().general_port;
+        carrier.send_signalling(urgency, port, map, cx.now, &mut cx.out)
+    }
+
+    fn build_map(&self, uri: &str, cx: &mut Context<'_, impl Sink>) -> Option<Builder> {
+        let dialect = cx.bearers.get(self.mapped_on)?.spec().dialect;
+        let bearer = cx.bearers.get(self.bearer)?.spec();
+        let subchannel = subchannel::Subchannel {
+            address: bearer.multicast,
+            media_port: self.port(Stream::Voice),
+            floor_port: self.port(Stream::Floor),
+            audio_line: AUDIO_LINE,
+            floor_line: FLOOR_LINE,
+        };
+        let map = Message::Map { group: uri.as_bytes(), tmgi: bearer.tmgi, subchannel };
+        Some(map.build(dialect, cx.ssrc))
+    }
+}

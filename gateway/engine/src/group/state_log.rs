@@ -1,0 +1,57 @@
+//! A group's latest floor states, as they go on the air.
+//!
+//! Each subchannel reads at its own bearer's pace. When the log is full the oldest states give
+//! way, so the newest always gets out.
+
+use arrayvec::ArrayVec;
+
+/// The longest floor state, and the room for all that are kept.
+pub(super) const MAX_STATE: usize = 1024;
+
+/// Counts a group's states.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Serial(u64);
+
+impl Serial {
+    pub(super) fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct StateLog {
+    oldest: Serial,
+    lengths: ArrayVec<u16, 8>,
+    bytes: ArrayVec<u8, MAX_STATE>,
+}
+
+impl StateLog {
+    pub(super) fn oldest(&self) -> Serial {
+        self.oldest
+    }
+
+    /// The serial that the next state will have.
+    pub(super) fn end(&self) -> Serial {
+        Serial(self.oldest.0 + self.lengths.len() as u64)
+    }
+
+    /// Adds a state of at most [`MAX_STATE`] bytes.
+    pub(super) fn push(&mut self, state: &[u8]) -> Serial {
+        while self.lengths.is_full() || self.bytes.remaining_capacity() < state.len() {
+            let Some(length) = self.lengths.pop_at(0) else { break };
+            self.bytes.drain(..usize::from(length));
+            self.oldest = self.oldest.next();
+        }
+        let serial = self.end();
+        if self.bytes.try_extend_from_slice(state).is_ok() {
+            self.lengths.extend([state.len() as u16]);
+        }
+        serial
+    }
+
+    pub(super) fn get(&self, serial: Serial) -> Option<&[u8]> {
+        let index = usize::try_from(serial.0.checked_sub(self.oldest.0)?).ok()?;
+        let start = self.lengths.get(..index)?.iter().copied().map(usize::from).sum();
+        self.bytes.get(start..start + usize::from(*self.lengths.get(index)?))
+    }
+}

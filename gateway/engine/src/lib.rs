@@ -1,0 +1,36 @@
+//! The gateway's decisions: who gets a slot, what is repeated, what is dropped.
+//!
+//! An [`Engine`] has no sockets, threads or clock. It is given the time with each packet or
+//! command, and writes packets and events to a [`Sink`]. Its caller runs this loop:
+//!
+//! 1. [`Engine::command`] for each command;
+//! 2. [`Engine::receive`] for each datagram;
+//! 3. [`Engine::advance`];
+//! 4. wait for input, or until [`Engine::next_deadline`].
+//!
+//! Only commands allocate. No input makes the engine panic.
+
+#![forbid(unsafe_code)]
+#![warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic)]
+
+mod bearer;
+mod command;
+mod context;
+mod engine;
+mod event;
+mod group;
+mod ports;
+mod provision;
+mod spec;
+mod time;
+mod wheel;
+
+pub use command::{Command, CommandError, Placement, Reply};
+pub use context::{Counters, Sink};
+pub use engine::Engine;
+pub use event::{BurstEnd, Event, EventKind};
+pub use spec::{
+    BearerSpec, Class, Egress, Encapsulation, GroupSpec, Name, Numbering, Peer, SubchannelSpec,
+    Timers,
+};
+pub use time::Time;

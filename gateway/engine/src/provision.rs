@@ -1,0 +1,153 @@
+//! Carries out commands.
+
+use std::sync::Arc;
+
+use mbms_wire::DropReason;
+
+use crate::bearer::Bearer;
+use crate::context::{BearerKey, Context, GroupKey};
+use crate::group::{Group, Subchannel};
+use crate::{BearerSpec, Command, CommandError, Engine, GroupSpec, Name, Reply, Sink, Time};
+
+impl Engine {
+    /// Carries out one command.
+    pub fn command(
+        &mut self,
+        now: Time,
+        command: Command,
+        sink: &mut impl Sink,
+    ) -> Result<Reply, CommandError> {
+        if self.stopping {
+            return Err(DropReason::Stopping.into());
+        }
+        match command {
+            Command::PutBearer(spec) => self.put_bearer(spec, now, sink),
+            Command::RemoveBearer(name) => self.remove_bearer(name)?,
+            Command::PutGroup(spec) => self.put_group(spec, now, sink)?,
+            Command::RemoveGroup(name) => self.remove_group(name, now, sink)?,
+            Command::ReserveBurst(name) => {
+                let (group, cx) = &mut self.group(&name, now, sink)?;
+                return Ok(Reply::Reserved(group.reserve(cx)?));
+            }
+            Command::SetCallState { group, class, audience } => {
+                let (group, cx) = &mut self.group(&group, now, sink)?;
+                group.set_call_state(class, &audience, cx)?;
+            }
+            Command::PublishFloor { group, message } => {
+                let (group, cx) = &mut self.group(&group, now, sink)?;
+                return Ok(Reply::Published(group.publish(&message, cx)?));
+            }
+            Command::EndCall(name) => {
+                let (group, cx) = &mut self.group(&name, now, sink)?;
+                group.end_call(cx);
+            }
+            Command::Stop => self.stop(now, sink),
+        }
+        Ok(Reply::Done)
+    }
+
+    fn group<'a, S>(
+        &'a mut self,
+        name: &Name,
+        now: Time,
+        sink: &'a mut S,
+    ) -> Result<(&'a mut Group, Context<'a, S>), CommandError> {
+        let group = self.group_keys.get(name).and_then(|key| self.groups.get_mut(key.0 as usize));
+        let group = group.ok_or_else(|| CommandError::UnknownGroup(name.clone()))?;
+        Ok((group, self.shared.context(now, sink)))
+    }
+
+    fn put_bearer(&mut self, spec: Arc<BearerSpec>, now: Time, sink: &mut impl Sink) {
+        let Some(&key) = self.bearer_keys.get(&spec.name) else {
+            let key = BearerKey(self.shared.bearers.vacant_key() as u32);
+            self.bearer_keys.insert(spec.name.clone(), key);
+            self.shared.bearers.insert(Bearer::new(key, spec, &mut self.shared.wheel));
+            return;
+        };
+        let cx = &mut self.shared.context(now, sink);
+        let Some(bearer) = cx.bearers.get(key) else { return };
+        let old = Arc::clone(bearer.spec());
+        let moved = (old.tmgi, old.multicast, old.general_port, old.egress)
+            != (spec.tmgi, spec.multicast, spec.general_port, spec.egress);
+        bearer.update(spec, now, cx.wheel, &mut cx.out);
+        if moved {
+            for member in bearer.members().to_vec() {
+                if let Some(group) = self.groups.get_mut(member.0 as usize) {
+                    group.map_again(key, cx);
+                }
+            }
+        }
+    }
+
+    fn remove_bearer(&mut self, name: Name) -> Result<(), CommandError> {
+        let key = self.bearer_key(&name)?.0 as usize;
+        if self.shared.bearers.get(key).is_some_and(|bearer| !bearer.members().is_empty()) {
+            return Err(CommandError::BearerInUse(name));
+        }
+        self.bearer_keys.remove(&name);
+        if let Some(bearer) = self.shared.bearers.try_remove(key) {
+            bearer.destroy(&mut self.shared.wheel);
+        }
+        Ok(())
+    }
+
+    fn put_group(
+        &mut self,
+        spec: Arc<GroupSpec>,
+        now: Time,
+        sink: &mut impl Sink,
+    ) -> Result<(), CommandError> {
+        let existing = self.group_keys.get(&spec.name).copied();
+        let taken = |local: &_| self.ports.get(*local).is_some_and(|key| Some(key) != existing);
+        if let Some(local) = spec.addresses().find(taken) {
+            return Err(CommandError::PortInUse(local));
+        }
+        let mut subchannels = Vec::with_capacity(spec.subchannels.len());
+        for place in &spec.subchannels {
+            let bearers = (self.bearer_key(&place.bearer)?, self.bearer_key(&place.mapped_on)?);
+            subchannels.push(Subchannel::new(bearers.0, bearers.1, place));
+        }
+
+        let key = existing.unwrap_or_else(|| {
+            let key = GroupKey(self.groups.vacant_key() as u32);
+            self.groups.insert(Group::new(key, Arc::clone(&spec), &mut self.shared.wheel));
+            self.group_keys.insert(spec.name.clone(), key);
+            key
+        });
+        if let Some(group) = self.groups.get_mut(key.0 as usize) {
+            if existing.is_some() {
+                group.spec().addresses().for_each(|local| self.ports.remove(local));
+            }
+            spec.addresses().for_each(|local| self.ports.insert(local, key));
+            group.update(spec, subchannels, &mut self.shared.context(now, sink));
+        }
+        Ok(())
+    }
+
+    fn remove_group(
+        &mut self,
+        name: Name,
+        now: Time,
+        sink: &mut impl Sink,
+    ) -> Result<(), CommandError> {
+        let key = self.group_keys.remove(&name);
+        let group = key.and_then(|key| self.groups.try_remove(key.0 as usize));
+        let group = group.ok_or(CommandError::UnknownGroup(name))?;
+        group.spec().addresses().for_each(|local| self.ports.remove(local));
+        group.destroy(&mut self.shared.context(now, sink));
+        Ok(())
+    }
+
+    fn stop(&mut self, now: Time, sink: &mut impl Sink) {
+        self.stopping = true;
+        let cx = &mut self.shared.context(now, sink);
+        for (_, group) in &mut self.groups {
+            group.end_call(cx);
+        }
+    }
+
+    fn bearer_key(&self, name: &Name) -> Result<BearerKey, CommandError> {
+        let key = self.bearer_keys.get(name).copied();
+        key.ok_or_else(|| CommandError::UnknownBearer(name.clone()))
+    }
+}

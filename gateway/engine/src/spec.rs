@@ -1,0 +1,201 @@
+//! What the engine is told about bearers and groups. The caller has validated all of it.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbms_wire::subchannel::Dialect;
+use mbms_wire::{Flow, Marking, Tmgi};
+
+/// The pool and ID of a bearer or group. Cloning does not allocate.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Name(Arc<(Box<str>, Box<str>)>);
+
+impl Name {
+    /// Names a resource.
+    pub fn new(pool: &str, id: &str) -> Self {
+        Self(Arc::new((pool.into(), id.into())))
+    }
+
+    /// The pool.
+    pub fn pool(&self) -> &str {
+        &self.0.0
+    }
+
+    /// The ID within the pool.
+    pub fn id(&self) -> &str {
+        &self.0.1
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.pool(), self.id())
+    }
+}
+
+/// A broadcast bearer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BearerSpec {
+    /// Its name.
+    pub name: Name,
+    /// Its name on the air.
+    pub tmgi: Tmgi,
+    /// The address to which all its packets go.
+    pub multicast: IpAddr,
+    /// The port of the general purpose subchannel, which carries Maps.
+    pub general_port: u16,
+    /// How many bursts it carries at once.
+    pub max_bursts: u8,
+    /// The cap on its inner IP packets, in bit/s.
+    pub bitrate: u32,
+    /// The part of `bitrate` that is kept for signalling.
+    pub signalling_bitrate: u32,
+    /// The edition of Map and Unmap that it carries.
+    pub dialect: Dialect,
+    /// How its packets leave.
+    pub egress: Egress,
+}
+
+/// How a bearer's packets leave the gateway.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Egress {
+    /// What is put around them.
+    pub encapsulation: Encapsulation,
+    /// The outermost addresses and IP settings.
+    pub flow: Flow,
+    /// The longest outermost IP packet.
+    pub mtu: u16,
+}
+
+/// What is put around a bearer's packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encapsulation {
+    /// Each whole IP packet is the payload of a UDP datagram to the BM-SC (TS 29.468 7.2).
+    Mb2u {
+        /// The source address of the inner packets.
+        inner_source: IpAddr,
+    },
+    /// Nothing: the packets go to the multicast address, each on its subchannel's port.
+    None,
+}
+
+/// A talk group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GroupSpec {
+    /// Its name.
+    pub name: Name,
+    /// Its MCPTT group ID, of at most 255 bytes.
+    pub uri: String,
+    /// Where it receives.
+    pub address: SocketAddr,
+    /// Whether that is its only port; otherwise it has the next one too.
+    pub mux: bool,
+    /// Who may send to it.
+    pub servers: Vec<Peer>,
+    /// Its rank within a class; higher wins.
+    pub priority: u32,
+    /// Whose numbers its floor states carry.
+    pub numbering: Numbering,
+    /// Its timers.
+    pub timers: Timers,
+    /// TTL and DSCP of what it sends by unicast.
+    pub marking: Marking,
+    /// Its place on each bearer.
+    pub subchannels: Vec<SubchannelSpec>,
+}
+
+impl GroupSpec {
+    /// The addresses at which the group receives.
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> + use<> {
+        let second = self.address.port().checked_add(1).filter(|_| !self.mux);
+        let second = second.map(|port| SocketAddr::new(self.address.ip(), port));
+        [self.address].into_iter().chain(second)
+    }
+}
+
+/// A group's place on one bearer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SubchannelSpec {
+    /// The bearer.
+    pub bearer: Name,
+    /// The bearer that carries this subchannel's Maps.
+    pub mapped_on: Name,
+    /// The port for voice. RTCP is on the next, and floor messages on the one after.
+    pub media_port: u16,
+    /// Whether it carries voice, or floor messages alone.
+    pub voice: bool,
+}
+
+/// An address, and the one port allowed on it if there is one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Peer {
+    /// The address.
+    pub address: IpAddr,
+    /// The port, or `None` for any.
+    pub port: Option<u16>,
+}
+
+impl Peer {
+    /// Whether a datagram from `sender` is from this peer.
+    #[inline]
+    pub fn matches(&self, sender: SocketAddr) -> bool {
+        self.address == sender.ip() && self.port.is_none_or(|port| port == sender.port())
+    }
+}
+
+/// Whose Message Sequence Numbers go out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Numbering {
+    /// The server's, or the last plus one where it gives none.
+    #[default]
+    Server,
+    /// The group's own counter.
+    Gateway,
+}
+
+/// How urgent a call is. A higher class outranks any priority.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Class {
+    /// An ordinary call.
+    #[default]
+    Normal,
+    /// An imminent peril call.
+    ImminentPeril,
+    /// An emergency call.
+    Emergency,
+}
+
+/// A group's timers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timers {
+    /// Between repeats of Floor Taken.
+    pub replay_taken: Duration,
+    /// Between repeats of Floor Idle.
+    pub replay_idle: Duration,
+    /// Between Maps: T16.
+    pub map: Duration,
+    /// Between Unmaps: T17.
+    pub unmap: Duration,
+    /// How often the first Unmap is repeated: C17.
+    pub unmap_repeats: u8,
+    /// The silence that ends a conversation: T15.
+    pub conversation: Duration,
+    /// The time without voice that ends a burst.
+    pub burst: Duration,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            replay_taken: Duration::from_millis(500),
+            replay_idle: Duration::from_secs(1),
+            map: Duration::from_millis(500),
+            unmap: Duration::from_millis(200),
+            unmap_repeats: 3,
+            conversation: Duration::from_secs(30),
+            burst: Duration::from_secs(4),
+        }
+    }
+}
