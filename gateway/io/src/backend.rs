@@ -1,0 +1,112 @@
+//! The worker's side of the network.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mbms_wire::{Datagram, DropCounts, Outgoing};
+
+use crate::sockets::Sockets;
+use crate::uring::Uring;
+use crate::{Port, Waker};
+
+/// Takes outgoing datagrams.
+pub trait Transmit {
+    /// Queues a copy of the packet, and sends the batch if that fills it. A failure is counted in
+    /// [`Backend::unsent`].
+    fn send(&mut self, packet: Outgoing<'_>);
+}
+
+/// Takes received datagrams.
+pub trait Handler {
+    /// Handles one datagram, and gives `out` whatever is to be sent for it.
+    fn datagram(&mut self, datagram: Datagram<'_>, out: &mut impl Transmit);
+}
+
+/// One worker's sockets and rings. It is made on the control thread and moved to the worker.
+pub struct Backend {
+    driver: Driver,
+    waker: Waker,
+    busy_poll: bool,
+    dropped: DropCounts,
+}
+
+pub(crate) enum Driver {
+    IoUring(Box<Uring>),
+    Sockets(Box<Sockets>),
+}
+
+macro_rules! dispatch {
+    ($driver:expr, $each:ident => $action:expr) => {
+        match $driver {
+            Driver::IoUring($each) => $action,
+            Driver::Sockets($each) => $action,
+        }
+    };
+}
+
+impl Backend {
+    /// Starts to receive on a port from [`Network::open`](crate::Network::open). May allocate.
+    pub fn attach(&mut self, port: Port) {
+        dispatch!(&mut self.driver, driver => driver.attach(port));
+    }
+
+    /// Sends what is queued, and lets go of the port, which can then be bound again.
+    pub fn detach(&mut self, local: SocketAddr) {
+        self.flush();
+        dispatch!(&mut self.driver, driver => driver.detach(local));
+    }
+
+    /// Gives `handler` one bounded batch from each source that is ready, without blocking. Returns
+    /// how many packets it took, refused ones included.
+    pub fn receive(&mut self, handler: &mut impl Handler) -> usize {
+        dispatch!(&mut self.driver, driver => driver.receive(handler, &mut self.dropped))
+    }
+
+    /// Sends all that is queued.
+    pub fn flush(&mut self) {
+        dispatch!(&mut self.driver, driver => driver.output.flush());
+    }
+
+    /// Sleeps until there is input, a wake or the timeout, and may return sooner. With `busy_poll`
+    /// it returns at once.
+    pub fn wait(&mut self, timeout: Option<Duration>) {
+        // The system calls take signed, bounded times.
+        const LONGEST: Duration = Duration::from_secs(3600);
+        if !self.busy_poll {
+            let timeout = timeout.map(|timeout| timeout.min(LONGEST));
+            dispatch!(&mut self.driver, driver => driver.wait(timeout));
+        }
+    }
+
+    /// A handle by which other threads end [`wait`](Self::wait).
+    pub fn waker(&self) -> Waker {
+        self.waker.clone()
+    }
+
+    /// The received packets that were refused before the handler saw them.
+    pub fn dropped(&self) -> &DropCounts {
+        &self.dropped
+    }
+
+    /// The outgoing packets that failed.
+    pub fn unsent(&self) -> &DropCounts {
+        dispatch!(&self.driver, driver => &driver.output.unsent)
+    }
+
+    /// How many incoming packets the kernel has dropped since the start, mostly for want of room in
+    /// a ring or socket buffer. It makes system calls, so call it rarely.
+    pub fn kernel_drops(&mut self) -> u64 {
+        dispatch!(&mut self.driver, driver => driver.kernel_drops())
+    }
+
+    pub(crate) fn new(driver: Driver, waker: Waker, busy_poll: bool) -> Self {
+        Self { driver, waker, busy_poll, dropped: DropCounts::default() }
+    }
+}
+
+impl Transmit for Backend {
+    #[inline]
+    fn send(&mut self, packet: Outgoing<'_>) {
+        dispatch!(&mut self.driver, driver => driver.output.send(packet));
+    }
+}

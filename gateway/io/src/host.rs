@@ -1,0 +1,28 @@
+//! Facts about the host, and the limits of the process.
+
+use std::fs;
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
+
+use nix::net::if_::if_nametoindex;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// The index of the interface with this name, if there is one.
+pub fn interface_index(name: &str) -> Option<NonZeroU32> {
+    NonZeroU32::new(if_nametoindex(name).ok()?)
+}
+
+/// The ports that the kernel gives to sockets that ask for none in particular.
+pub fn ephemeral_ports() -> Option<RangeInclusive<u16>> {
+    let range = fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").ok()?;
+    let mut bounds = range.split_whitespace().map(str::parse);
+    Some(bounds.next()?.ok()?..=bounds.next()?.ok()?)
+}
+
+/// Raises the soft limits on descriptors and locked memory to the hard ones.
+pub(crate) fn raise_limits() {
+    for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_MEMLOCK] {
+        // A limit that stays too low is named when it is reached.
+        let _ = getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard));
+    }
+}

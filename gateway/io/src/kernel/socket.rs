@@ -1,0 +1,104 @@
+//! Makes kernel sockets, and reads their addresses and options.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::fd::{AsRawFd, RawFd};
+
+use socket2::{Domain, Socket, Type};
+
+/// Room for the name of a sender of either family.
+pub(crate) const NAME_SPACE: usize = size_of::<libc::sockaddr_in6>();
+
+/// Packets that wait for a silent neighbour count against their socket. With the default buffer,
+/// one dead destination would hold up all the others.
+const SEND_BUFFER: i32 = 8 << 20;
+
+/// A worker's send-only sockets, one for each family.
+pub(crate) struct SendSockets {
+    ipv4: Socket,
+    /// `None` on a host without IPv6.
+    ipv6: Option<Socket>,
+}
+
+impl SendSockets {
+    /// UDP sockets on ephemeral ports, for flows that name no source port.
+    pub(crate) fn udp() -> Result<Self, String> {
+        let open = |any: IpAddr| {
+            let socket = Socket::from(bind(SocketAddr::new(any, 0))?);
+            socket.set_recv_buffer_size(0)?;
+            Ok(socket)
+        };
+        Self::open(open).map_err(|error| format!("opening a UDP socket: {error}"))
+    }
+
+    /// The socket that reaches `destination`.
+    #[inline]
+    pub(crate) fn toward(&self, destination: SocketAddr) -> Option<RawFd> {
+        match destination {
+            SocketAddr::V4(_) => Some(self.ipv4.as_raw_fd()),
+            SocketAddr::V6(_) => self.ipv6.as_ref().map(Socket::as_raw_fd),
+        }
+    }
+
+    fn open(open: impl Fn(IpAddr) -> io::Result<Socket>) -> io::Result<Self> {
+        let open = |any| {
+            let socket = open(any)?;
+            // The first needs CAP_NET_ADMIN; the second is capped by `net.core.wmem_max`.
+            set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SEND_BUFFER)
+                .or_else(|_| set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUF, SEND_BUFFER))?;
+            io::Result::Ok(socket)
+        };
+        let ipv6 = match open(Ipv6Addr::UNSPECIFIED.into()) {
+            Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => None,
+            opened => Some(opened?),
+        };
+        Ok(Self { ipv4: open(Ipv4Addr::UNSPECIFIED.into())?, ipv6 })
+    }
+}
+
+/// Binds a UDP socket that never blocks and never fragments.
+pub(crate) fn bind(local: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(local), Type::DGRAM.nonblocking(), None)?;
+    if local.is_ipv4() {
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
+    } else {
+        socket.set_only_v6(true)?;
+        set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_DO)?;
+    }
+    socket.bind(&local.into())?;
+    Ok(socket.into())
+}
+
+/// Reads a `sockaddr_in` or `sockaddr_in6`. The scope is left out, as it is under AF_XDP.
+#[inline]
+pub(crate) fn sender(name: &[u8]) -> Option<SocketAddr> {
+    let (family, name) = name.split_first_chunk()?;
+    let (port, name) = name.split_first_chunk()?;
+    let address = match i32::from(u16::from_ne_bytes(*family)) {
+        libc::AF_INET => IpAddr::from(*name.first_chunk::<4>()?),
+        libc::AF_INET6 => IpAddr::from(*name.get(4..)?.first_chunk::<16>()?),
+        _ => return None,
+    };
+    Some(SocketAddr::new(address, u16::from_be_bytes(*port)))
+}
+
+/// Reads a socket option that is `N` 32-bit words.
+pub(crate) fn option<const N: usize>(
+    socket: &impl AsRawFd,
+    level: i32,
+    name: i32,
+) -> io::Result<[u32; N]> {
+    let mut words = [0; N];
+    let mut length = size_of_val(&words) as libc::socklen_t;
+    let value = words.as_mut_ptr().cast();
+    // SAFETY: the kernel writes at most `length` bytes to `words`.
+    let result = unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, value, &mut length) };
+    if result == 0 { Ok(words) } else { Err(io::Error::last_os_error()) }
+}
+
+fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
+    let (value, length) = ((&raw const value).cast(), size_of::<i32>() as libc::socklen_t);
+    // SAFETY: `value` points to `length` bytes that outlive the call.
+    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, length) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

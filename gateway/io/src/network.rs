@@ -1,0 +1,128 @@
+//! The control side of the network: the choice of a backend, and its ports.
+
+use std::fmt;
+use std::net::{SocketAddr, UdpSocket};
+
+use crate::backend::Driver;
+use crate::sockets::Sockets;
+use crate::uring::Uring;
+use crate::{Backend, OpenError, StartError, Waker, host, kernel};
+
+/// A way of moving datagrams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum BackendKind {
+    /// Frames to and from the driver, past the kernel's network stack.
+    AfXdp,
+    /// Kernel sockets, driven through io_uring.
+    IoUring,
+    /// Kernel sockets, driven by epoll, `recvmmsg` and `sendmmsg`.
+    Sockets,
+}
+
+/// What [`Network::start`] sets up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// The backend to use, or `None` for the best that works.
+    pub backend: Option<BackendKind>,
+    /// The interfaces that AF_XDP serves.
+    pub interfaces: Vec<String>,
+    /// How many [`Backend`]s to make.
+    pub workers: usize,
+    /// Whether idle workers spin rather than sleep.
+    pub busy_poll: bool,
+}
+
+/// An opened address and port, on its way to [`Backend::attach`].
+#[derive(Debug)]
+pub struct Port {
+    pub(crate) local: SocketAddr,
+    /// AF_XDP needs none.
+    pub(crate) socket: Option<UdpSocket>,
+}
+
+/// The control side. Dropping it detaches the XDP programs.
+pub struct Network {
+    kind: BackendKind,
+    /// Why this backend and no better one.
+    choice: String,
+}
+
+impl Network {
+    /// Starts a backend in the calling thread's network namespace, and returns one [`Backend`] for
+    /// each worker. A backend that is asked for by name never falls back to another.
+    pub fn start(settings: &Settings) -> Result<(Self, Vec<Backend>), StartError> {
+        host::raise_limits();
+        if let Some(kind) = settings.backend {
+            return Self::start_as(kind, settings, "as configured".into());
+        }
+        let mut choice = String::from("chosen automatically");
+        match Self::start_as(BackendKind::IoUring, settings, choice.clone()) {
+            Ok(started) => return Ok(started),
+            Err(error) => choice += &format!("; {error}"),
+        }
+        Self::start_as(BackendKind::Sockets, settings, choice)
+    }
+
+    /// The backend in use.
+    pub fn kind(&self) -> BackendKind {
+        self.kind
+    }
+
+    /// One line on which backend is in use and why, with the mode and queues of each interface.
+    pub fn describe(&self) -> String {
+        format!("{} ({})", self.kind, self.choice)
+    }
+
+    /// Starts to receive at `local`, which is a unicast address of this host with a port other than
+    /// zero. Call it in the network namespace of [`start`](Self::start).
+    pub fn open(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
+        if local.ip().is_unspecified() || local.ip().is_multicast() || local.port() == 0 {
+            return Err(OpenError::new(local, "name one unicast address of this host, and a port"));
+        }
+        let socket = kernel::bind(local).map_err(|error| OpenError::from_bind(local, &error))?;
+        Ok(Port { local, socket: Some(socket) })
+    }
+
+    /// Stops receiving at `local`. The worker that has the port must also [`Backend::detach`] it.
+    pub fn close(&mut self, _local: SocketAddr) {}
+
+    fn start_as(
+        kind: BackendKind,
+        settings: &Settings,
+        choice: String,
+    ) -> Result<(Self, Vec<Backend>), StartError> {
+        let failed = |cause: String| StartError::new(kind, cause);
+        let wakers: Result<Vec<_>, _> = (0..settings.workers).map(|_| Waker::new()).collect();
+        let wakers = wakers.map_err(|error| failed(format!("making an eventfd: {error}")))?;
+        let drivers: Result<Vec<_>, String> = match kind {
+            BackendKind::AfXdp => Err("this build has no AF_XDP".into()),
+            BackendKind::IoUring => {
+                wakers.iter().map(|waker| Ok(Driver::IoUring(Uring::new(waker)?.into()))).collect()
+            }
+            BackendKind::Sockets => wakers
+                .iter()
+                .map(|waker| Ok(Driver::Sockets(Sockets::new(waker)?.into())))
+                .collect(),
+        };
+        let backends = (drivers.map_err(failed)?.into_iter().zip(wakers))
+            .map(|(driver, waker)| Backend::new(driver, waker, settings.busy_poll));
+        Ok((Self { kind, choice }, backends.collect()))
+    }
+}
+
+impl Port {
+    /// The address and port.
+    pub fn local(&self) -> SocketAddr {
+        self.local
+    }
+}
+
+impl fmt::Display for BackendKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::AfXdp => "af_xdp",
+            Self::IoUring => "io_uring",
+            Self::Sockets => "sockets",
+        })
+    }
+}

@@ -1,0 +1,210 @@
+//! The io_uring backend: a multishot receive on each socket, into buffers that they all share.
+
+mod buffers;
+mod send;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+use std::{io, mem};
+
+use io_uring::types::{CancelBuilder, Fd, RecvMsgOut};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode};
+use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
+
+use self::buffers::Buffers;
+use self::send::SendRing;
+use crate::kernel::{self, NAME_SPACE, Output, Token};
+use crate::waker::Sleeper;
+use crate::{Handler, Port, Waker};
+
+/// How many completions one round takes, and how many receives it starts.
+const ROUND: usize = 256;
+/// One for each buffer, and as many again for receives that end.
+const COMPLETIONS: u32 = 2 * buffers::COUNT as u32;
+
+/// One worker's rings and sockets.
+pub(crate) struct Uring {
+    pub(crate) output: Output<SendRing>,
+    ring: IoUring,
+    buffers: Buffers,
+    layout: Box<Layout>,
+    /// The ports with no receive in progress. A receive belongs to the thread that starts it, so
+    /// even a new port waits here for the worker.
+    unarmed: VecDeque<Token>,
+    sleeper: Sleeper,
+}
+
+/// Tells the kernel how much of each buffer to keep for the sender's name.
+struct Layout(libc::msghdr);
+
+// SAFETY: every pointer in the header is null.
+unsafe impl Send for Layout {}
+
+impl Uring {
+    pub(crate) fn new(waker: &Waker) -> Result<Self, String> {
+        let ring = receive_ring().map_err(|error| diagnose(&error))?;
+        // SAFETY: `drop` ends every receive before the buffers go.
+        let buffers = unsafe { Buffers::register(&ring) }.map_err(|error| diagnose(&error))?;
+        // SAFETY: the header is integers and raw pointers, for which zero is valid.
+        let mut layout: libc::msghdr = unsafe { mem::zeroed() };
+        layout.msg_namelen = NAME_SPACE as libc::socklen_t;
+        Ok(Self {
+            output: Output::new(SendRing::new().map_err(|error| diagnose(&error))?)?,
+            sleeper: Sleeper::new(waker.clone(), [ring.as_raw_fd()]),
+            ring,
+            buffers,
+            layout: Box::new(Layout(layout)),
+            unarmed: VecDeque::new(),
+        })
+    }
+
+    pub(crate) fn attach(&mut self, Port { local, socket }: Port) {
+        let Some(socket) = socket else { return };
+        self.unarmed.push_back(self.output.ports.insert(local, socket));
+        // Every receive may end at once, and noting that must not allocate.
+        self.unarmed.reserve(self.output.ports.len());
+    }
+
+    pub(crate) fn detach(&mut self, local: SocketAddr) {
+        if let Some((token, _socket)) = self.output.ports.remove(local) {
+            // A receive in progress would keep the socket bound after its descriptor is closed.
+            self.cancel(CancelBuilder::user_data(token));
+        }
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        handler: &mut impl Handler,
+        dropped: &mut DropCounts,
+    ) -> usize {
+        self.arm();
+        let mut taken = 0;
+        for completion in self.ring.completion().take(ROUND) {
+            let (token, flags) = (completion.user_data(), completion.flags());
+            let port = self.output.ports.for_reading(token);
+            // Running out of buffers or of completions ends a multishot receive.
+            if port.is_some() && !cqueue::more(flags) {
+                self.unarmed.push_back(token);
+            }
+            let Some(id) = cqueue::buffer_select(flags) else { continue };
+            if let Ok(length) = usize::try_from(completion.result()) {
+                taken += 1;
+                // SAFETY: this completion names the buffer, and it is given back only below.
+                let bytes = unsafe { self.buffers.filled(id, length) };
+                let delivered = port.ok_or(DropReason::UnknownPort).and_then(|(to, _)| {
+                    self.layout
+                        .read(bytes, to, |datagram| handler.datagram(datagram, &mut self.output))
+                });
+                if let Err(reason) = delivered {
+                    dropped.count(reason);
+                }
+            }
+            self.buffers.give_back(id);
+        }
+        self.buffers.publish();
+        taken
+    }
+
+    pub(crate) fn wait(&mut self, timeout: Option<Duration>) {
+        self.arm();
+        if self.unarmed.is_empty() {
+            self.sleeper.sleep(timeout);
+        }
+    }
+
+    pub(crate) fn kernel_drops(&mut self) -> u64 {
+        self.output.ports.kernel_drops()
+    }
+
+    /// Starts receives for the ports that have waited longest, and collects held-back completions.
+    fn arm(&mut self) {
+        let mut submissions = self.ring.submission();
+        while !submissions.is_full()
+            && let Some(token) = self.unarmed.pop_front()
+        {
+            let Some((_, socket)) = self.output.ports.for_reading(token) else { continue };
+            let receive = opcode::RecvMsgMulti::new(Fd(socket), &self.layout.0, buffers::GROUP);
+            // SAFETY: the layout is boxed and outlives every receive. The queue has room.
+            let _ = unsafe { submissions.push(&receive.build().user_data(token)) };
+        }
+        // The kernel keeps completions that overflowed, but hands them over only when asked.
+        let needed = !submissions.is_empty() || submissions.cq_overflow() || submissions.taskrun();
+        drop(submissions);
+        if needed {
+            self.enter();
+        }
+    }
+
+    fn enter(&mut self) {
+        let queued = self.ring.submission().len() as u32;
+        let flags = EnterFlags::GETEVENTS.bits();
+        // SAFETY: the call has no argument to point to. After a failure the entries stay queued
+        // for the next round.
+        let _ = unsafe { self.ring.submitter().enter::<libc::sigset_t>(queued, 0, flags, None) };
+    }
+
+    fn cancel(&mut self, which: CancelBuilder) {
+        self.enter();
+        // This fails when no such receive is in progress, which is as good.
+        let _ = self.ring.submitter().register_sync_cancel(None, which);
+        self.enter();
+    }
+}
+
+impl Drop for Uring {
+    fn drop(&mut self) {
+        self.cancel(CancelBuilder::any());
+        // After this not even a receive that another thread started can find a buffer.
+        let _ = self.ring.submitter().unregister_buf_ring(buffers::GROUP);
+    }
+}
+
+impl Layout {
+    #[inline]
+    fn read(
+        &self,
+        bytes: &[u8],
+        to: SocketAddr,
+        deliver: impl FnOnce(Datagram<'_>),
+    ) -> Result<(), DropReason> {
+        let message = RecvMsgOut::parse(bytes, &self.0).map_err(|()| DropReason::MalformedIp)?;
+        let from = kernel::sender(message.name_data()).ok_or(DropReason::MalformedIp)?;
+        let payload = message.payload_data();
+        if payload.len() > MAX_PAYLOAD {
+            return Err(DropReason::Oversize);
+        }
+        deliver(Datagram { from, to, payload });
+        Ok(())
+    }
+}
+
+fn receive_ring() -> io::Result<IoUring> {
+    let ring = IoUring::builder()
+        .setup_cqsize(COMPLETIONS)
+        .setup_submit_all()
+        .setup_coop_taskrun()
+        .setup_taskrun_flag()
+        .build(ROUND as u32)?;
+    // Multishot `recvmsg` cannot be probed for, but came in the same release as this call.
+    match ring.submitter().register_sync_cancel(None, CancelBuilder::user_data(0)) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(ring),
+    }
+}
+
+fn diagnose(error: &io::Error) -> String {
+    let cause = match error.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
+            "this host or container forbids io_uring; set `kernel.io_uring_disabled` to 0 and \
+             allow the io_uring system calls in the seccomp profile, or use the sockets backend"
+        }
+        Some(libc::EINVAL) => "it needs Linux 6.0 or later; upgrade, or use the sockets backend",
+        Some(libc::ENOMEM) => {
+            "the limit on locked memory is too low; raise it (`LimitMEMLOCK=`, `ulimit -l`)"
+        }
+        _ => "setting up a ring failed",
+    };
+    format!("{cause} ({error})")
+}

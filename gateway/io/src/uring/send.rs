@@ -1,0 +1,58 @@
+//! Sends a batch, whatever its sockets, with one system call.
+
+use std::io;
+use std::os::fd::RawFd;
+
+use io_uring::{IoUring, opcode, types};
+use mbms_wire::{DropCounts, DropReason};
+
+use crate::kernel::{self, Batch, Submit};
+
+/// A ring for sends alone, so that their results never queue behind received packets.
+pub(crate) struct SendRing(IoUring);
+
+impl SendRing {
+    pub(super) fn new() -> io::Result<Self> {
+        IoUring::builder().setup_submit_all().build(Batch::CAPACITY as u32).map(Self)
+    }
+}
+
+impl Submit for SendRing {
+    unsafe fn submit(
+        &mut self,
+        sockets: &[RawFd],
+        messages: &mut [libc::mmsghdr],
+        unsent: &mut DropCounts,
+    ) {
+        let (submitter, mut submissions, mut completions) = self.0.split();
+        for (&socket, message) in sockets.iter().zip(&*messages) {
+            // With MSG_DONTWAIT a send ends during submission instead of being retried later, so
+            // the batch keeps its order, and one failure does not cancel the rest as a link would.
+            let send = opcode::SendMsg::new(types::Fd(socket), &message.msg_hdr)
+                .flags(libc::MSG_DONTWAIT as u32);
+            // SAFETY: the message is valid until this returns, and by then its send has ended.
+            if unsafe { submissions.push(&send.build()) }.is_err() {
+                unsent.count(DropReason::SendQueueFull);
+            }
+        }
+        let mut outstanding = submissions.len();
+        submissions.sync();
+        while outstanding > 0 {
+            // An entry cannot be taken back, so the kernel must take it while its message lives.
+            // On a sound ring the call fails only for a signal or a passing lack of memory.
+            if submitter.submit_and_wait(outstanding).is_err() {
+                std::thread::yield_now();
+            }
+            completions.sync();
+            for completion in &mut completions {
+                outstanding = outstanding.saturating_sub(1);
+                if completion.result() < 0 {
+                    unsent.count(kernel::failure(&io::Error::from_raw_os_error(
+                        -completion.result(),
+                    )));
+                }
+            }
+            completions.sync();
+        }
+    }
+}
