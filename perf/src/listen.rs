@@ -65,8 +65,8 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
             writeln!(out, "{:8.3} s  {news}", packet.at.as_secs_f64())?;
         }
     }
-    let counts = format!("{played} were the group's voice, {unreadable} were not MB2-U");
-    Ok(writeln!(out, "Of {datagrams} datagrams, {counts}.")?)
+    let counts = format!("the group's voice: {played}; not MB2-U: {unreadable}");
+    Ok(writeln!(out, "Datagrams: {datagrams}; {counts}.")?)
 }
 
 /// `voice` is the source last announced, so that a burst takes one line.
