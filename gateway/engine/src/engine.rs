@@ -1,7 +1,5 @@
 //! The engine's entry points for packets and time.
 
-use std::net::SocketAddr;
-
 use mbms_wire::{Datagram, DropReason, Ssrc};
 use rustc_hash::FxHashMap;
 use slab::Slab;
@@ -41,12 +39,6 @@ impl Engine {
             bearer_keys: FxHashMap::default(),
             stopping: false,
         }
-    }
-
-    /// Whether one of this engine's groups receives at `local`.
-    #[inline]
-    pub fn serves(&self, local: SocketAddr) -> bool {
-        self.ports.get(local).is_some()
     }
 
     /// Handles one datagram. The outcome is counted as well as returned.

@@ -1,5 +1,7 @@
 //! What the engine reports.
 
+use std::fmt;
+
 use mbms_wire::Ssrc;
 
 use crate::{Class, Name};
@@ -13,6 +15,8 @@ pub struct Event {
     pub group: Name,
     /// The bearer.
     pub bearer: Name,
+    /// The burst: the same in all its events, on every bearer, and unique within the engine.
+    pub burst: u64,
     /// The talker, once known.
     pub talker: Option<Ssrc>,
     /// The burst's class.
@@ -33,8 +37,24 @@ pub enum EventKind {
     },
     /// It got a slot after waiting.
     Promoted,
+    /// It has another talker or another class.
+    Changed,
     /// It is over.
     Ended(BurstEnd),
+}
+
+impl fmt::Display for EventKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Admitted => f.write_str("admitted"),
+            Self::Refused => f.write_str("refused"),
+            Self::Preempted { by: Some(group) } => write!(f, "pre-empted by {group}"),
+            Self::Preempted { by: None } => f.write_str("pre-empted"),
+            Self::Promoted => f.write_str("promoted"),
+            Self::Changed => f.write_str("changed"),
+            Self::Ended(_) => f.write_str("ended"),
+        }
+    }
 }
 
 /// What ended a burst.

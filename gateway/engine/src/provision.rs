@@ -1,5 +1,6 @@
 //! Carries out commands.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use mbms_wire::DropReason;
@@ -71,8 +72,8 @@ impl Engine {
             != (spec.tmgi, spec.multicast, spec.general_port, spec.egress);
         bearer.update(spec, now, cx.wheel, &mut cx.out);
         if moved {
-            for member in bearer.members().to_vec() {
-                if let Some(group) = self.groups.get_mut(member.0 as usize) {
+            for member in bearer.members().iter().map(|key| key.0).collect::<BTreeSet<_>>() {
+                if let Some(group) = self.groups.get_mut(member as usize) {
                     group.map_again(key, cx);
                 }
             }

@@ -75,13 +75,21 @@ impl Admission {
     }
 
     /// Adds a claim or brings it up to date, and says whether it is new. `settle` must follow.
-    pub(crate) fn put(&mut self, claim: Claim, now: Time) -> bool {
+    pub(crate) fn put(
+        &mut self,
+        claim: Claim,
+        now: Time,
+        mut report: impl FnMut(&Claim, EventKind),
+    ) -> bool {
         let holders = self.seats.iter_mut().filter_map(|seat| seat.holder.as_mut());
         let Some(known) = holders.chain(&mut self.waiting).find(|c| c.burst == claim.burst) else {
             self.waiting.push(claim);
             return true;
         };
         let (burst, new_talker) = (claim.burst, known.talker != claim.talker);
+        if new_talker || known.rank.class != claim.rank.class {
+            report(&claim, EventKind::Changed);
+        }
         *known = claim;
         if let Some(share) = self.share_of(burst).filter(|_| new_talker) {
             share.hand_over(now);

@@ -103,7 +103,8 @@ impl Bearer {
         out: &mut Output<'_, impl Sink>,
     ) {
         let burst = claim.burst;
-        let newcomer = self.admission.put(claim, now).then_some(burst);
+        let newcomer =
+            self.admission.put(claim, now, reporter(&self.spec.name, out)).then_some(burst);
         self.settle(newcomer, now, wheel, out);
     }
 
@@ -184,6 +185,7 @@ impl Bearer {
 fn reporter(bearer: &Name, out: &mut Output<'_, impl Sink>) -> impl FnMut(&Claim, EventKind) {
     |claim: &Claim, kind: EventKind| {
         let (group, bearer) = (claim.group.clone(), bearer.clone());
-        out.event(Event { kind, group, bearer, talker: claim.talker, class: claim.rank.class });
+        let (burst, talker, class) = (claim.burst.0, claim.talker, claim.rank.class);
+        out.event(Event { kind, group, bearer, burst, talker, class });
     }
 }

@@ -1,0 +1,212 @@
+//! The engine's time for each forwarded voice packet, timers included.
+//!
+//! Every bearer has 20 groups, all in a conversation and 4 of them talking. Packets come in a
+//! shuffled order, 50 a second for each talker, on a fake clock. The baseline is the same loop
+//! and the same copy into a transmit frame, with no engine between.
+
+use std::hint::black_box;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mbms_engine::*;
+use mbms_wire::floor::{Builder, Field, Kind};
+use mbms_wire::{Datagram, Flow, Marking, Outgoing, Ssrc, rtp};
+
+const GROUPS_PER_BEARER: usize = 20;
+const SLOTS: usize = 4;
+const GROUPS_PER_ADDRESS: usize = 10_000;
+const FRAME: Duration = Duration::from_millis(20);
+const BATCH: usize = 64;
+/// A second of voice, and so a whole cycle of Maps and replays.
+const FRAMES_PER_ROUND: u16 = 50;
+/// All within one T15.
+const ROUNDS: u16 = 21;
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("  groups  bursts  ns/packet (quartiles)  timers' part  baseline  ratio");
+    for groups in [20_000, 200_000] {
+        let mut load = Load::new(groups)?;
+        let mut rounds: Vec<Round> = (0..ROUNDS).map(|_| load.round()).collect();
+        let counters = load.engine.counters();
+        assert_eq!(counters.forwarded, counters.received, "dropped: {}", counters.dropped);
+
+        rounds.sort_by(|a, b| a.total.total_cmp(&b.total));
+        let quartile = |n: usize| &rounds[(rounds.len() - 1) * n / 4];
+        let (low, Round { total, timers, baseline }, high) =
+            (quartile(1).total, quartile(2), quartile(3).total);
+        let (bursts, ratio) = (load.talkers.len(), total / baseline);
+        println!(
+            "{groups:8} {bursts:7} {total:10.1} ({low:.1}-{high:.1}) {timers:13.1} {baseline:9.1} {ratio:6.1}"
+        );
+    }
+    Ok(())
+}
+
+/// Nanoseconds for each voice packet.
+struct Round {
+    total: f64,
+    timers: f64,
+    baseline: f64,
+}
+
+struct Load {
+    engine: Engine,
+    sink: Frames,
+    talkers: Vec<(SocketAddr, Ssrc)>,
+    now: Time,
+    sequence: u16,
+}
+
+impl Load {
+    fn new(groups: usize) -> Result<Self, Box<dyn std::error::Error>> {
+        let (mut engine, mut sink, mut talkers) =
+            (Engine::new(Ssrc(1)), Frames::default(), Vec::new());
+        let mut now = Time::ZERO;
+        for index in 0..groups {
+            now = now + Duration::from_secs(1) / groups as u32;
+            let bearer = Name::new("default", &format!("b{}", index / GROUPS_PER_BEARER));
+            if index % GROUPS_PER_BEARER == 0 {
+                engine.command(
+                    now,
+                    Command::PutBearer(Arc::new(bearer_spec(bearer.clone())?)),
+                    &mut sink,
+                )?;
+            }
+            let group = group_spec(index, bearer);
+            let (to, talker) = (group.address, Ssrc(index as u32));
+            engine.command(now, Command::PutGroup(Arc::new(group)), &mut sink)?;
+
+            let talks = index % (GROUPS_PER_BEARER / SLOTS) == 0;
+            let mut state = Builder::new(if talks { Kind::TAKEN } else { Kind::IDLE }, Ssrc(2));
+            state.field(Field::SequenceNumber(1));
+            if talks {
+                state
+                    .field(Field::GrantedParty(b"sip:unit-1@example.org"))
+                    .field(Field::Ssrc(talker));
+                talkers.push((to, talker));
+            }
+            engine.receive(
+                now,
+                Datagram { from: server(), to, payload: state.finish()? },
+                &mut sink,
+            )?;
+            engine.advance(now, &mut sink);
+        }
+        talkers.sort_by_key(|(_, talker)| talker.0.wrapping_mul(0x9e37_79b9).swap_bytes());
+        Ok(Self { engine, sink, talkers, now, sequence: 0 })
+    }
+
+    fn round(&mut self) -> Round {
+        let packets = (self.talkers.len() * usize::from(FRAMES_PER_ROUND)) as f64;
+        let each = |span: Duration| span.as_nanos() as f64 / packets;
+        let (mut voice, mut timers, mut baseline) =
+            (Duration::ZERO, Duration::ZERO, Duration::ZERO);
+        let step = FRAME / self.talkers.len().div_ceil(BATCH) as u32;
+        let flow = flow();
+        let mut frames = [[0x55; 45]; BATCH];
+        for _ in 0..FRAMES_PER_ROUND {
+            self.sequence += 1;
+            for batch in self.talkers.chunks(BATCH) {
+                self.now = self.now + step;
+                for (frame, &(_, ssrc)) in frames.iter_mut().zip(batch) {
+                    let (sequence, timestamp) = (self.sequence, u32::from(self.sequence) * 320);
+                    let header =
+                        rtp::Header { marker: false, payload_type: 97, sequence, timestamp, ssrc };
+                    frame[..rtp::FIXED_HEADER].copy_from_slice(&header.to_bytes());
+                }
+                let start = Instant::now();
+                for (payload, &(to, _)) in frames.iter().zip(batch) {
+                    let datagram = black_box(Datagram { from: server(), to, payload });
+                    let _ = self.engine.receive(self.now, datagram, &mut self.sink);
+                }
+                let received = Instant::now();
+                self.engine.advance(self.now, &mut self.sink);
+                let advanced = Instant::now();
+                for (payload, &(to, _)) in frames.iter().zip(batch) {
+                    let datagram = black_box(Datagram { from: server(), to, payload });
+                    self.sink.send(Outgoing {
+                        flow: &flow,
+                        header: black_box(&[0; 28]),
+                        payload: datagram.payload,
+                    });
+                }
+                baseline += advanced.elapsed();
+                voice += received - start;
+                timers += advanced - received;
+            }
+        }
+        Round { total: each(voice + timers), timers: each(timers), baseline: each(baseline) }
+    }
+}
+
+/// Copies each packet into a ring of frames, as a backend does.
+struct Frames {
+    ring: Vec<[u8; 256]>,
+    next: usize,
+}
+
+impl Default for Frames {
+    fn default() -> Self {
+        Self { ring: vec![[0; 256]; BATCH], next: 0 }
+    }
+}
+
+impl Sink for Frames {
+    #[inline]
+    fn send(&mut self, packet: Outgoing<'_>) {
+        self.next = (self.next + 1) % BATCH;
+        let (header, rest) = self.ring[self.next].split_at_mut(packet.header.len());
+        header.copy_from_slice(packet.header);
+        rest[..packet.payload.len()].copy_from_slice(packet.payload);
+        black_box((packet.flow.to, header));
+    }
+
+    fn event(&mut self, _: Event) {}
+}
+
+fn server() -> SocketAddr {
+    ([127, 0, 0, 9], 5004).into()
+}
+
+fn flow() -> Flow {
+    let (from, to) = (([0; 4], 0).into(), ([127, 0, 0, 1], 9470).into());
+    Flow { from, to, marking: Marking::default(), interface: None }
+}
+
+fn bearer_spec(name: Name) -> Result<BearerSpec, mbms_wire::TmgiError> {
+    let encapsulation = Encapsulation::Mb2u { inner_source: [127, 0, 0, 1].into() };
+    Ok(BearerSpec {
+        name,
+        tmgi: "00000100f110".parse()?,
+        multicast: [239, 1, 0, 1].into(),
+        general_port: 41000,
+        max_bursts: SLOTS as u8,
+        bitrate: 260_000,
+        signalling_bitrate: 52_000,
+        dialect: Default::default(),
+        egress: Egress { encapsulation, flow: flow(), mtu: 1500 },
+    })
+}
+
+fn group_spec(index: usize, bearer: Name) -> GroupSpec {
+    let (host, port) = (1 + index / GROUPS_PER_ADDRESS, 10_000 + 2 * (index % GROUPS_PER_ADDRESS));
+    let media_port = 41002 + 4 * (index % GROUPS_PER_BEARER) as u16;
+    GroupSpec {
+        name: Name::new("default", &format!("g{index}")),
+        uri: format!("sip:group-{index}@example.org"),
+        address: ([127, 0, 1, host as u8], port as u16).into(),
+        mux: false,
+        servers: vec![Peer { address: server().ip(), port: None }],
+        priority: 0,
+        numbering: Numbering::Server,
+        timers: Timers::default(),
+        marking: Marking::default(),
+        subchannels: vec![SubchannelSpec {
+            mapped_on: bearer.clone(),
+            bearer,
+            media_port,
+            voice: true,
+        }],
+    }
+}

@@ -1,0 +1,16 @@
+//! The engine's behaviour on a fake clock.
+
+#![allow(clippy::unwrap_used)]
+
+mod admission;
+mod allocation;
+mod conversation;
+mod floor;
+mod ingress;
+mod packets;
+mod policing;
+mod properties;
+mod provisioning;
+mod replay;
+mod rig;
+mod talkers;

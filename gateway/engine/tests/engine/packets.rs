@@ -1,0 +1,69 @@
+//! What a controlling server sends.
+
+use mbms_wire::floor::{Builder, Field, Indicator, Kind};
+use mbms_wire::{Ssrc, rtp};
+
+pub(crate) const SERVER_SSRC: Ssrc = Ssrc(0xc0de_0001);
+
+/// One frame of AMR-WB 12.65: 73 bytes over IPv4.
+pub(crate) fn voice(talker: u32, sequence: u16) -> Vec<u8> {
+    voice_of_length(talker, sequence, 45)
+}
+
+pub(crate) fn voice_of_length(talker: u32, sequence: u16, length: usize) -> Vec<u8> {
+    let timestamp = u32::from(sequence) * 320;
+    let header =
+        rtp::Header { marker: false, payload_type: 97, sequence, timestamp, ssrc: Ssrc(talker) };
+    let mut packet = header.to_bytes().to_vec();
+    packet.resize(length, 0x55);
+    packet
+}
+
+pub(crate) fn sender_report(talker: u32, packets: u8) -> Vec<u8> {
+    [&[0x80, 200, 0, 6][..], &talker.to_be_bytes(), &[packets; 20]].concat()
+}
+
+pub(crate) fn user(talker: u32) -> String {
+    format!("sip:unit-{talker}@example.org")
+}
+
+pub(crate) fn floor(kind: Kind, fields: &[Field<'_>]) -> Vec<u8> {
+    let mut message = Builder::new(kind, SERVER_SSRC);
+    for &field in fields {
+        message.field(field);
+    }
+    message.finish().unwrap().to_vec()
+}
+
+pub(crate) fn wanting_ack(mut message: Vec<u8>) -> Vec<u8> {
+    message[0] |= 0x10;
+    message
+}
+
+pub(crate) fn taken(number: u16, talker: u32) -> Vec<u8> {
+    taken_as(number, talker, Indicator::NORMAL)
+}
+
+pub(crate) fn taken_as(number: u16, talker: u32, indicator: Indicator) -> Vec<u8> {
+    let user = user(talker);
+    let (number, ssrc) = (Field::SequenceNumber(number), Field::Ssrc(Ssrc(talker)));
+    floor(
+        Kind::TAKEN,
+        &[Field::GrantedParty(user.as_bytes()), number, Field::Indicator(indicator), ssrc],
+    )
+}
+
+pub(crate) fn taken_without_ssrc(number: u16, talker: u32) -> Vec<u8> {
+    floor(
+        Kind::TAKEN,
+        &[Field::GrantedParty(user(talker).as_bytes()), Field::SequenceNumber(number)],
+    )
+}
+
+pub(crate) fn idle(number: u16) -> Vec<u8> {
+    floor(Kind::IDLE, &[Field::SequenceNumber(number)])
+}
+
+pub(crate) fn release(talker: u32) -> Vec<u8> {
+    floor(Kind::RELEASE_MULTI_TALKER, &[Field::User(user(talker).as_bytes())])
+}

@@ -1,0 +1,264 @@
+//! An engine on a fake clock, with all that it puts out decoded.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbms_engine::*;
+use mbms_wire::floor::{self, Kind};
+use mbms_wire::{Datagram, DropReason, Flow, Marking, Outgoing, Ssrc, ip, rtcp, rtp, subchannel};
+
+pub(crate) const SERVER: &str = "127.0.0.9:5004";
+pub(crate) const GATEWAY_SSRC: Ssrc = Ssrc(0x6a7e_0001);
+/// Bearer n's tunnel ends at this port plus n.
+const BM_SC_PORT: u16 = 9000;
+
+pub(crate) fn bearer_name(bearer: usize) -> Name {
+    Name::new("default", &format!("b{bearer}"))
+}
+
+pub(crate) fn group_name(group: usize) -> Name {
+    Name::new("default", &format!("g{group}"))
+}
+
+/// Gives each slot 52 kbit/s, and signalling as much as four slots would.
+pub(crate) fn bearer(index: usize, slots: u8) -> BearerSpec {
+    let to = SocketAddr::from(([127, 0, 0, 1], BM_SC_PORT + index as u16));
+    let flow = Flow {
+        from: "0.0.0.0:0".parse().unwrap(),
+        to,
+        marking: Marking::default(),
+        interface: None,
+    };
+    let encapsulation = Encapsulation::Mb2u { inner_source: [127, 0, 0, 1].into() };
+    BearerSpec {
+        name: bearer_name(index),
+        tmgi: format!("{index:06x}00f110").parse().unwrap(),
+        multicast: [239, 1, 0, index as u8].into(),
+        general_port: 41000,
+        max_bursts: slots,
+        bitrate: 52_000 * (u32::from(slots) + 1),
+        signalling_bitrate: 52_000,
+        dialect: subchannel::Dialect::Mcmc,
+        egress: Egress { encapsulation, flow, mtu: 1500 },
+    }
+}
+
+pub(crate) fn group(index: usize, bearers: &[usize]) -> GroupSpec {
+    let subchannel = |&bearer| SubchannelSpec {
+        bearer: bearer_name(bearer),
+        mapped_on: bearer_name(bearer),
+        media_port: 41002 + 4 * index as u16,
+        voice: true,
+    };
+    GroupSpec {
+        name: group_name(index),
+        uri: format!("sip:g{index}@example.org"),
+        address: group_address(index),
+        mux: false,
+        servers: vec![Peer { address: [127, 0, 0, 9].into(), port: None }],
+        priority: 0,
+        numbering: Numbering::Server,
+        timers: Timers::default(),
+        marking: Marking::default(),
+        subchannels: bearers.iter().map(subchannel).collect(),
+    }
+}
+
+pub(crate) fn group_address(group: usize) -> SocketAddr {
+    ([127, 0, 0, 1], 20000 + 2 * group as u16).into()
+}
+
+/// A packet on a bearer.
+#[derive(Clone, Debug)]
+pub(crate) struct Aired {
+    pub(crate) ms: u64,
+    pub(crate) bearer: usize,
+    pub(crate) group: usize,
+    pub(crate) port: u16,
+    pub(crate) ip_length: usize,
+    pub(crate) what: What,
+    pub(crate) payload: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum What {
+    /// The talker and the sequence number.
+    Voice(u32, u16),
+    Report,
+    Taken(u16),
+    Idle(u16),
+    Release,
+    /// The bearer that it points at.
+    Map(usize),
+    Unmap,
+}
+
+#[derive(Default)]
+pub(crate) struct Recorder {
+    ms: u64,
+    pub(crate) air: Vec<Aired>,
+    pub(crate) unicast: Vec<(Flow, Vec<u8>)>,
+    pub(crate) events: Vec<Event>,
+}
+
+impl Sink for Recorder {
+    fn send(&mut self, packet: Outgoing<'_>) {
+        let bytes = [packet.header, packet.payload].concat();
+        if packet.header.is_empty() {
+            return self.unicast.push((*packet.flow, bytes));
+        }
+        let inner = ip::parse(&bytes).unwrap();
+        let (group, what) = decode(inner.to.port(), inner.payload);
+        self.air.push(Aired {
+            ms: self.ms,
+            bearer: (packet.flow.to.port() - BM_SC_PORT).into(),
+            group,
+            port: inner.to.port(),
+            ip_length: bytes.len(),
+            what,
+            payload: inner.payload.to_vec(),
+        });
+    }
+
+    fn event(&mut self, event: Event) {
+        self.events.push(event);
+    }
+}
+
+fn decode(port: u16, payload: &[u8]) -> (usize, What) {
+    if let Ok((subchannel::Message::Map { subchannel, tmgi, .. }, _)) =
+        subchannel::Message::parse(payload)
+    {
+        assert_eq!(port, 41000);
+        return (
+            usize::from(subchannel.media_port - 41002) / 4,
+            What::Map(tmgi.as_bytes()[2].into()),
+        );
+    }
+    let what = match (port - 41002) % 4 {
+        0 => {
+            let (header, _) = rtp::Header::parse(payload).unwrap();
+            What::Voice(header.ssrc.0, header.sequence)
+        }
+        1 if rtcp::is_rtcp(payload) => What::Report,
+        2 if subchannel::Message::parse(payload).is_ok() => What::Unmap,
+        2 => {
+            let message = floor::Message::parse(payload).unwrap();
+            assert!(!message.wants_ack());
+            match message.kind() {
+                Kind::TAKEN => What::Taken(message.number().unwrap()),
+                Kind::IDLE => What::Idle(message.number().unwrap()),
+                Kind::RELEASE_MULTI_TALKER => What::Release,
+                other => panic!("{other:?} is not for a bearer"),
+            }
+        }
+        _ => panic!("port {port} does not carry {payload:?}"),
+    };
+    (usize::from(port - 41002) / 4, what)
+}
+
+pub(crate) struct Rig {
+    pub(crate) engine: Engine,
+    pub(crate) out: Recorder,
+}
+
+impl Rig {
+    /// One bearer, and these many groups on it.
+    pub(crate) fn new(slots: u8, groups: usize) -> Self {
+        Self::of([bearer(0, slots)], (0..groups).map(|index| group(index, &[0])))
+    }
+
+    pub(crate) fn of(
+        bearers: impl IntoIterator<Item = BearerSpec>,
+        groups: impl IntoIterator<Item = GroupSpec>,
+    ) -> Self {
+        let mut rig = Self { engine: Engine::new(GATEWAY_SSRC), out: Recorder::default() };
+        bearers.into_iter().for_each(|spec| rig.put_bearer(spec));
+        groups.into_iter().for_each(|spec| rig.put_group(spec));
+        rig
+    }
+
+    pub(crate) fn ms(&self) -> u64 {
+        self.out.ms
+    }
+
+    pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
+        self.engine.command(self.now(), command, &mut self.out)
+    }
+
+    pub(crate) fn put_bearer(&mut self, spec: BearerSpec) {
+        self.command(Command::PutBearer(Arc::new(spec))).unwrap();
+    }
+
+    pub(crate) fn put_group(&mut self, spec: GroupSpec) {
+        self.command(Command::PutGroup(Arc::new(spec))).unwrap();
+    }
+
+    pub(crate) fn send(&mut self, group: usize, payload: &[u8]) -> Result<(), DropReason> {
+        self.send_from(SERVER, group_address(group), payload)
+    }
+
+    pub(crate) fn send_from(
+        &mut self,
+        from: &str,
+        to: SocketAddr,
+        payload: &[u8],
+    ) -> Result<(), DropReason> {
+        let datagram = Datagram { from: from.parse().unwrap(), to, payload };
+        self.engine.receive(self.now(), datagram, &mut self.out)
+    }
+
+    /// Sends what must be forwarded.
+    #[track_caller]
+    pub(crate) fn pass(&mut self, group: usize, payload: &[u8]) {
+        assert_eq!(self.send(group, payload), Ok(()));
+    }
+
+    /// Lets time pass as a worker does: the engine runs only at the deadlines that it names.
+    pub(crate) fn wait(&mut self, ms: u64) {
+        let end = self.out.ms + ms;
+        while let Some(next) =
+            self.engine.next_deadline().map(|at| at.since(Time::ZERO).as_millis() as u64)
+            && next <= end
+        {
+            self.out.ms = self.out.ms.max(next);
+            self.engine.advance(self.now(), &mut self.out);
+        }
+        self.out.ms = end;
+    }
+
+    /// Lets time pass without running the engine, then runs it once.
+    pub(crate) fn stall(&mut self, ms: u64) {
+        self.out.ms += ms;
+        self.engine.advance(self.now(), &mut self.out);
+    }
+
+    /// Takes what has gone on the air.
+    pub(crate) fn air(&mut self) -> Vec<Aired> {
+        std::mem::take(&mut self.out.air)
+    }
+
+    /// Takes what has gone on the air, and gives the time and kind of all that `keep` selects.
+    pub(crate) fn timeline(&mut self, keep: impl Fn(What) -> bool) -> Vec<(u64, What)> {
+        self.air().iter().filter(|p| keep(p.what)).map(|p| (p.ms, p.what)).collect()
+    }
+
+    /// Takes the events about slots, each as its group and kind.
+    pub(crate) fn events(&mut self) -> Vec<String> {
+        self.out
+            .events
+            .drain(..)
+            .filter(|event| event.kind != EventKind::Changed)
+            .map(|event| format!("{} {}", event.group.id(), event.kind))
+            .collect()
+    }
+
+    fn now(&self) -> Time {
+        Time::ZERO + Duration::from_millis(self.out.ms)
+    }
+}
+
+pub(crate) fn is_state(what: What) -> bool {
+    matches!(what, What::Taken(_) | What::Idle(_) | What::Release)
+}

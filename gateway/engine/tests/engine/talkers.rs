@@ -1,0 +1,140 @@
+//! Who is taken to be talking.
+
+use mbms_wire::DropReason::{NoSlot, Straggler, TooManyTalkers};
+use mbms_wire::floor::Indicator;
+
+use crate::packets::*;
+use crate::rig::*;
+
+#[test]
+fn a_new_talker_keeps_the_slot_and_the_old_one_cannot_take_it_back() {
+    let mut rig = Rig::new(1, 2);
+    rig.pass(0, &taken(1, 7));
+    rig.pass(0, &voice(7, 1));
+    rig.pass(1, &taken(1, 9));
+    rig.events();
+    rig.pass(0, &taken(2, 8));
+    for sequence in 2..6 {
+        assert_eq!(rig.send(0, &voice(7, sequence)), Err(Straggler));
+        rig.wait(700);
+    }
+    rig.pass(0, &voice(8, 1));
+    assert!(rig.events().is_empty());
+}
+
+#[test]
+fn without_floor_messages_talkers_alternate_by_voice_alone() {
+    let mut rig = Rig::new(1, 1);
+    for (turn, talker) in [7, 8, 7, 8].into_iter().enumerate() {
+        for frame in 0..25 {
+            rig.pass(0, &voice(talker, (turn * 25 + frame) as u16));
+            if turn > 0 && frame == 2 {
+                assert_eq!(rig.send(0, &voice(15 - talker, 999)), Err(Straggler));
+            }
+            rig.wait(20);
+        }
+    }
+    assert_eq!(rig.events(), ["g0 admitted"]);
+}
+
+#[test]
+fn a_taken_without_an_ssrc_belongs_to_the_next_voice_even_past_a_straggler() {
+    let mut rig = Rig::new(1, 1);
+    rig.pass(0, &taken_without_ssrc(1, 7));
+    rig.pass(0, &voice(7, 1));
+    rig.pass(0, &taken_without_ssrc(2, 8));
+    let _ = rig.send(0, &voice(7, 2));
+    rig.wait(400);
+    rig.pass(0, &voice(8, 1));
+    assert_eq!(rig.send(0, &voice(7, 3)), Err(Straggler));
+    rig.air();
+    rig.wait(100);
+    assert_eq!(rig.timeline(is_state), [(500, What::Taken(2))]);
+}
+
+#[test]
+fn a_server_may_use_one_ssrc_for_every_talker() {
+    let mut rig = Rig::new(1, 1);
+    for (number, user) in [(1, 7), (3, 8), (5, 9)] {
+        rig.pass(0, &taken_without_ssrc(number, user));
+        rig.pass(0, &voice(1, 0));
+        rig.pass(0, &idle(number + 1));
+    }
+}
+
+#[test]
+fn voice_that_trails_its_idle_goes_out_and_opens_no_burst() {
+    let mut rig = Rig::new(1, 1);
+    rig.pass(0, &voice(7, 1));
+    rig.pass(0, &idle(1));
+    rig.wait(299);
+    rig.pass(0, &voice(7, 2));
+    assert_eq!(rig.events(), ["g0 admitted", "g0 ended"]);
+    rig.wait(1);
+    rig.pass(0, &voice(7, 3));
+    assert_eq!(rig.events(), ["g0 admitted"]);
+}
+
+#[test]
+fn trailing_voice_is_dropped_once_the_slot_is_taken() {
+    let mut rig = Rig::new(1, 2);
+    rig.pass(0, &voice(7, 1));
+    rig.pass(1, &taken(1, 8));
+    rig.pass(0, &idle(1));
+    assert_eq!(rig.send(0, &voice(7, 2)), Err(NoSlot));
+}
+
+#[test]
+fn a_new_burst_spares_the_slot_that_voice_may_still_trail_in() {
+    let mut rig = Rig::new(2, 2);
+    rig.wait(10);
+    rig.pass(0, &voice(7, 1));
+    rig.pass(0, &idle(1));
+    rig.pass(1, &voice(8, 1));
+    rig.pass(0, &voice(7, 2));
+}
+
+#[test]
+fn another_talker_right_after_idle_opens_a_burst() {
+    let mut rig = Rig::new(1, 1);
+    rig.pass(0, &voice(7, 1));
+    rig.pass(0, &idle(1));
+    rig.pass(0, &voice(8, 1));
+    assert_eq!(rig.events(), ["g0 admitted", "g0 ended", "g0 admitted"]);
+}
+
+#[test]
+fn concurrent_talkers_take_a_slot_each_and_end_separately() {
+    for indicator in [Indicator::DUAL_FLOOR, Indicator::MULTI_TALKER] {
+        let mut rig = Rig::new(2, 2);
+        rig.pass(0, &taken(1, 7));
+        rig.pass(0, &taken_as(2, 8, indicator));
+        rig.pass(1, &taken(1, 9));
+        rig.pass(0, &voice(7, 1));
+        rig.pass(0, &voice(8, 1));
+        assert_eq!(rig.events(), ["g0 admitted", "g0 admitted", "g1 refused"]);
+        rig.pass(0, &release(7));
+        assert_eq!(rig.events(), ["g0 ended", "g1 promoted"]);
+        assert_eq!(rig.send(0, &voice(7, 2)), Err(NoSlot));
+        rig.pass(0, &voice(8, 2));
+    }
+}
+
+#[test]
+fn an_overriding_emergency_talker_displaces_the_overridden_one_on_a_full_bearer() {
+    let mut rig = Rig::new(1, 1);
+    rig.pass(0, &taken(1, 7));
+    rig.pass(0, &taken_as(2, 8, Indicator::DUAL_FLOOR | Indicator::EMERGENCY));
+    rig.pass(0, &voice(8, 1));
+    assert_eq!(rig.send(0, &voice(7, 1)), Err(NoSlot));
+}
+
+#[test]
+fn a_fifth_concurrent_talker_is_refused_by_name() {
+    let mut rig = Rig::new(8, 1);
+    (1..=5)
+        .for_each(|talker| rig.pass(0, &taken_as(talker as u16, talker, Indicator::MULTI_TALKER)));
+    assert_eq!(rig.send(0, &voice(5, 1)), Err(TooManyTalkers));
+    rig.pass(0, &release(2));
+    rig.pass(0, &voice(5, 2));
+}
