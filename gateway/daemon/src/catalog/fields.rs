@@ -1,0 +1,138 @@
+//! Checks for the kinds of field that resources share.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use mbms_control_api::v1 as api;
+use mbms_engine::{Peer, Timers};
+
+use super::violation::{Violation, quoted};
+
+const TIMER: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
+
+pub(super) fn id(field: &str, text: &str) -> Result<(), Violation> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    if (1..=63).contains(&text.len()) && text.chars().all(allowed) {
+        return Ok(());
+    }
+    Err(unfit(
+        field,
+        text,
+        "an ID",
+        "1 to 63 letters, digits, '-', '_' and '.', such as \"fire-1\"",
+    ))
+}
+
+pub(crate) fn number<T: TryFrom<u32>>(
+    field: &str,
+    value: u32,
+    range: RangeInclusive<u32>,
+) -> Result<T, Violation> {
+    T::try_from(value).ok().filter(|_| range.contains(&value)).ok_or_else(|| {
+        let (low, high) = range.into_inner();
+        Violation::invalid(field, format!("{value} is out of range; use {low} to {high}"))
+    })
+}
+
+/// Gives a field that is left at zero its default.
+pub(super) fn or_default(value: &mut u32, default: u32) -> u32 {
+    if *value == 0 {
+        *value = default;
+    }
+    *value
+}
+
+pub(super) fn address(field: &str, text: &str, example: &str) -> Result<IpAddr, Violation> {
+    let trimmed = text.trim();
+    let bare = trimmed.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(trimmed);
+    let mend = || format!("one with no host name or port, such as \"{example}\"");
+    let address: IpAddr = bare.parse().map_err(|_| unfit(field, text, "an IP address", &mend()))?;
+    Ok(address.to_canonical())
+}
+
+pub(crate) fn host(field: &str, text: &str) -> Result<IpAddr, Violation> {
+    one_host(field, address(field, text, "127.0.0.1")?)
+}
+
+pub(super) fn endpoint(field: &str, text: &str) -> Result<SocketAddr, Violation> {
+    let mend = "the form \"127.0.0.1:9470\" or \"[::1]:9470\"";
+    let endpoint = text.trim().parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
+    let endpoint = endpoint.ok_or_else(|| unfit(field, text, "an IP address and port", mend))?;
+    Ok(SocketAddr::new(one_host(field, endpoint.ip().to_canonical())?, endpoint.port()))
+}
+
+pub(super) fn peer(field: &str, text: &str) -> Result<Peer, Violation> {
+    if text.trim().parse::<SocketAddr>().is_ok() {
+        let endpoint = endpoint(field, text)?;
+        return Ok(Peer { address: endpoint.ip(), port: Some(endpoint.port()) });
+    }
+    let mend = "the form \"127.0.0.1\", \"127.0.0.1:5004\" or \"[::1]:5004\"";
+    let address =
+        address(field, text, "").map_err(|_| unfit(field, text, "an IP address", mend))?;
+    Ok(Peer { address: one_host(field, address)?, port: None })
+}
+
+pub(super) fn same_family(
+    field: &str,
+    address: IpAddr,
+    (other_name, other): (&str, IpAddr),
+) -> Result<IpAddr, Violation> {
+    if address.is_ipv4() == other.is_ipv4() {
+        return Ok(address);
+    }
+    let family = if other.is_ipv4() { "IPv4" } else { "IPv6" };
+    let problem = format!("{address} must be {family}, as {other_name} {other} is");
+    Err(Violation::invalid(field, problem))
+}
+
+/// `defaults`, changed by each timer that is set.
+pub(crate) fn timers(set: &api::Timers, defaults: Timers) -> Result<Timers, Violation> {
+    let timer = |name: &str, set: Option<prost_types::Duration>, default: Duration| {
+        let Some(set) = set else { return Ok(default) };
+        Duration::try_from(set).ok().filter(|span| TIMER.contains(span)).ok_or_else(|| {
+            Violation::invalid(&format!("timers.{name}"), "out of range; use 10ms to 24h")
+        })
+    };
+    let unmap_repeats = set.unmap_repeats.unwrap_or(defaults.unmap_repeats.into());
+    Ok(Timers {
+        replay_taken: timer("replay_taken", set.replay_taken, defaults.replay_taken)?,
+        replay_idle: timer("replay_idle", set.replay_idle, defaults.replay_idle)?,
+        map: timer("map", set.map, defaults.map)?,
+        unmap: timer("unmap", set.unmap, defaults.unmap)?,
+        unmap_repeats: number("timers.unmap_repeats", unmap_repeats, 0..=10)?,
+        conversation: timer("conversation", set.conversation, defaults.conversation)?,
+        burst: timer("burst", set.burst, defaults.burst)?,
+    })
+}
+
+pub(crate) fn interface_name(field: &str, text: &str) -> Result<(), Violation> {
+    let allowed = |c: char| c.is_ascii_graphic() && c != '/';
+    if (1..=15).contains(&text.len()) && text.chars().all(allowed) {
+        return Ok(());
+    }
+    Err(unfit(field, text, "an interface name", "one that `ip link` shows, such as \"eth1\""))
+}
+
+pub(super) fn unknown_choice(field: &str, value: i32) -> Violation {
+    Violation::invalid(field, format!("this gateway knows no value {value}; upgrade it"))
+}
+
+/// The text is missing, or is not `what` the field needs.
+pub(super) fn unfit(field: &str, text: &str, what: &str, mend: &str) -> Violation {
+    if text.is_empty() {
+        return Violation::invalid(field, format!("{what} is required; give {mend}"));
+    }
+    Violation::invalid(field, format!("{} is not {what}; give {mend}", quoted(text)))
+}
+
+fn one_host(field: &str, address: IpAddr) -> Result<IpAddr, Violation> {
+    let problem = match address {
+        IpAddr::V6(v6) if v6.is_unicast_link_local() => "is link-local; give a routable address",
+        _ if address.is_unspecified() || address.is_multicast() => {
+            "is not the address of one host; give the host's own"
+        }
+        _ => return Ok(address),
+    };
+    Err(Violation::invalid(field, format!("{address} {problem}")))
+}

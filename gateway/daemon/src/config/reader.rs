@@ -1,0 +1,146 @@
+//! Reads TOML tables key by key, so that every fault has a line, a key and a mend.
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::source::{Diagnostic, Source};
+use crate::catalog::Violation;
+use crate::catalog::violation::{nearest, quoted};
+
+/// Reads one value, or says what is expected.
+pub(super) type Read<T> = fn(&DeValue<'_>) -> Result<T, String>;
+
+/// A table whose keys have all been found to be known. A table that is left out reads as empty.
+#[derive(Clone)]
+pub(super) struct Table<'a> {
+    source: &'a Source,
+    entries: Option<&'a DeTable<'a>>,
+    /// The keys that lead here, each followed by a dot.
+    prefix: String,
+    offset: Option<usize>,
+}
+
+impl<'a> Table<'a> {
+    pub(super) fn root(
+        source: &'a Source,
+        entries: &'a DeTable<'a>,
+        known: &[&str],
+    ) -> Result<Self, Diagnostic> {
+        Self { source, entries: Some(entries), prefix: String::new(), offset: None }.checked(known)
+    }
+
+    pub(super) fn is_present(&self) -> bool {
+        self.entries.is_some()
+    }
+
+    pub(super) fn get<T>(&self, key: &str, read: Read<T>) -> Result<Option<T>, Diagnostic> {
+        let value = self.value(key).map(|value| read(value.get_ref()));
+        value.transpose().map_err(|problem| self.fault(key, &problem))
+    }
+
+    pub(super) fn or_default<T: Default>(&self, key: &str, read: Read<T>) -> Result<T, Diagnostic> {
+        Ok(self.get(key, read)?.unwrap_or_default())
+    }
+
+    /// A list, or one value that stands for a list of one.
+    pub(super) fn list<T>(&self, key: &str, read: Read<T>) -> Result<Vec<T>, Diagnostic> {
+        let item = |item: &Spanned<DeValue<'_>>| {
+            read(item.get_ref()).map_err(|problem| self.fault_at(item.span().start, key, &problem))
+        };
+        self.items(key).iter().map(item).collect()
+    }
+
+    pub(super) fn table(&self, key: &str, known: &[&str]) -> Result<Self, Diagnostic> {
+        match self.value(key) {
+            Some(value) => self.child(key, value)?.checked(known),
+            None => {
+                Ok(Self { entries: None, prefix: format!("{}{key}.", self.prefix), ..self.clone() })
+            }
+        }
+    }
+
+    pub(super) fn tables(&self, key: &str, known: &[&str]) -> Result<Vec<Self>, Diagnostic> {
+        self.items(key).iter().map(|item| self.child(key, item)?.checked(known)).collect()
+    }
+
+    /// Where the table and each of its keys are, for faults that are found later.
+    pub(super) fn location(&self) -> Location {
+        fn collect(table: &DeTable<'_>, prefix: &str, keys: &mut Vec<(Box<str>, usize)>) {
+            for (key, value) in table {
+                let path = format!("{prefix}{}", key.get_ref());
+                if let Some(inner) = value.get_ref().as_table() {
+                    collect(inner, &format!("{path}."), keys);
+                }
+                keys.push((path.into(), key.span().start));
+            }
+        }
+        let mut keys = Vec::new();
+        self.entries.iter().for_each(|entries| collect(entries, "", &mut keys));
+        Location { prefix: self.prefix.clone(), offset: self.offset, keys }
+    }
+
+    pub(super) fn fault(&self, key: &str, problem: &str) -> Diagnostic {
+        self.violation(&Violation::invalid(key, problem))
+    }
+
+    pub(super) fn violation(&self, violation: &Violation) -> Diagnostic {
+        self.location().diagnose(self.source, violation)
+    }
+
+    fn fault_at(&self, offset: usize, key: &str, problem: &str) -> Diagnostic {
+        self.source.diagnose(Some(offset), format!("{}{key}: {problem}", self.prefix))
+    }
+
+    fn value(&self, key: &str) -> Option<&'a Spanned<DeValue<'a>>> {
+        self.entries?.get(key)
+    }
+
+    fn items(&self, key: &str) -> &'a [Spanned<DeValue<'a>>] {
+        let Some(value) = self.value(key) else { return &[] };
+        value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| &items[..])
+    }
+
+    fn child(&self, key: &str, value: &'a Spanned<DeValue<'a>>) -> Result<Self, Diagnostic> {
+        let offset = value.span().start;
+        let entries = value.get_ref().as_table().ok_or_else(|| {
+            let found = value.get_ref().type_str();
+            self.fault_at(offset, key, &format!("expected one table of keys, not this {found}"))
+        })?;
+        let prefix = format!("{}{key}.", self.prefix);
+        Ok(Self { source: self.source, entries: Some(entries), prefix, offset: Some(offset) })
+    }
+
+    fn checked(self, known: &[&str]) -> Result<Self, Diagnostic> {
+        let keys = self.entries.into_iter().flat_map(|entries| entries.keys());
+        let unknown = keys.filter(|key| !known.contains(&key.get_ref().as_ref()));
+        let Some(key) = unknown.min_by_key(|key| key.span().start) else { return Ok(self) };
+        let mend = match nearest(key.get_ref(), known.iter().copied()) {
+            Some(nearest) => format!("did you mean \"{nearest}\"?"),
+            None => format!("the keys here are {}", known.join(", ")),
+        };
+        let place = self.prefix.strip_suffix('.').map(|table| format!("{table}: "));
+        let message =
+            format!("{}unknown key {}; {mend}", place.unwrap_or_default(), quoted(key.get_ref()));
+        Err(self.source.diagnose(Some(key.span().start), message))
+    }
+}
+
+/// Where a table and its keys are in the file.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Location {
+    prefix: String,
+    offset: Option<usize>,
+    keys: Vec<(Box<str>, usize)>,
+}
+
+impl Location {
+    /// Points at the field, or if that is left out at the nearest table around it.
+    pub(super) fn diagnose(&self, source: &Source, violation: &Violation) -> Diagnostic {
+        let mut paths = std::iter::successors(Some(violation.field.as_str()), |path| {
+            path.rsplit_once('.').map(|(parent, _)| parent)
+        });
+        let found = paths.find_map(|path| self.keys.iter().find(|(key, _)| **key == *path));
+        let offset = found.map(|(_, offset)| *offset).or(self.offset);
+        source.diagnose(offset, format!("{}{violation}", self.prefix))
+    }
+}

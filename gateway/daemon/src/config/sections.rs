@@ -1,0 +1,209 @@
+//! The keys of each section. What their values must satisfy is the catalog's business.
+
+use mbms_control_api::v1 as api;
+use mbms_engine::Timers;
+use mbms_io::BackendKind;
+use mbms_wire::Marking;
+
+use super::reader::{Location, Table};
+use super::source::Diagnostic;
+use super::values::{bitrate, choice, duration, flag, number, port_range, positive, text};
+use crate::catalog::{DEFAULT_POOL, Defaults, fields};
+use crate::data_plane::{self, MAX_WORKERS};
+
+pub(super) const SECTIONS: &[&str] = &["data_plane", "timers", "pool", "bearer", "group"];
+
+/// A resource, and where the file gives it.
+pub(super) type Located<T> = (T, Location);
+
+/// `[data_plane]` and `[timers]`.
+pub(super) struct Gateway {
+    pub(super) data_plane: Located<data_plane::Settings>,
+    pub(super) defaults: Defaults,
+    pub(super) default_pool: api::Pool,
+}
+
+pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
+    let keys = ["backend", "address", "ports", "interfaces", "cores", "busy_poll", "ttl", "dscp"];
+    let table = root.table("data_plane", &keys)?;
+    let settings = data_plane(&table)?;
+    let blame = |violation| table.violation(&violation);
+
+    let standard = Defaults::default();
+    let address = table.get("address", text)?.map(|address| fields::host("address", &address));
+    let ttl = table.get("ttl", number)?.unwrap_or(standard.marking.ttl.into());
+    let dscp = table.get("dscp", number)?.unwrap_or(standard.marking.dscp.into());
+    let defaults = Defaults {
+        address: address.transpose().map_err(blame)?.unwrap_or(standard.address),
+        workers: settings.cores.len(),
+        timers: fields::timers(&timers(root)?.unwrap_or_default(), Timers::default())
+            .map_err(|violation| root.violation(&violation))?,
+        marking: Marking {
+            ttl: fields::number("ttl", ttl, 1..=255).map_err(blame)?,
+            dscp: fields::number("dscp", dscp, 0..=63).map_err(blame)?,
+        },
+    };
+    let ports = table.get("ports", port_range)?;
+    let default_pool = api::Pool { id: DEFAULT_POOL.into(), ports, ..api::Pool::default() };
+    Ok(Gateway { data_plane: (settings, table.location()), defaults, default_pool })
+}
+
+pub(super) fn pools(root: &Table<'_>) -> Result<Vec<Located<api::Pool>>, Diagnostic> {
+    each(root, "pool", &["id", "address", "ports", "worker"], |table| {
+        Ok(api::Pool {
+            id: table.or_default("id", text)?,
+            address: table.or_default("address", text)?,
+            ports: table.get("ports", port_range)?,
+            worker: table.get("worker", number)?,
+            ..api::Pool::default()
+        })
+    })
+}
+
+pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Diagnostic> {
+    const KEYS: &[&str] = &[
+        "id",
+        "pool",
+        "tmgi",
+        "multicast",
+        "general_port",
+        "max_groups",
+        "max_bursts",
+        "bitrate",
+        "signalling_bitrate",
+        "signalling_bearer",
+        "dialect",
+        "egress",
+    ];
+    const DIALECTS: &[(&str, api::Dialect)] =
+        &[("mcmc", api::Dialect::Mcmc), ("mccp", api::Dialect::Mccp)];
+    each(root, "bearer", KEYS, |table| {
+        Ok(api::Bearer {
+            id: table.or_default("id", text)?,
+            pool: table.or_default("pool", text)?,
+            tmgi: table.or_default("tmgi", text)?,
+            multicast: table.or_default("multicast", text)?,
+            general_port: table.or_default("general_port", positive)?,
+            max_groups: table.or_default("max_groups", positive)?,
+            max_bursts: table.get("max_bursts", number)?,
+            bitrate: table.or_default("bitrate", bitrate)?,
+            signalling_bitrate: table.or_default("signalling_bitrate", bitrate)?,
+            signalling_bearer: table.or_default("signalling_bearer", text)?,
+            dialect: table.or_default("dialect", |value| choice(value, DIALECTS))?.into(),
+            egress: egress(table)?,
+        })
+    })
+}
+
+pub(super) fn groups(root: &Table<'_>) -> Result<Vec<Located<api::Group>>, Diagnostic> {
+    const KEYS: &[&str] = &[
+        "id",
+        "pool",
+        "uri",
+        "bearers",
+        "priority",
+        "server",
+        "port",
+        "mux",
+        "numbering",
+        "timers",
+    ];
+    const NUMBERINGS: &[(&str, api::Numbering)] =
+        &[("server", api::Numbering::Server), ("gateway", api::Numbering::Gateway)];
+    each(root, "group", KEYS, |table| {
+        Ok(api::Group {
+            id: table.or_default("id", text)?,
+            pool: table.or_default("pool", text)?,
+            uri: table.or_default("uri", text)?,
+            bearers: table.list("bearers", text)?,
+            priority: table.or_default("priority", number)?,
+            server: table.list("server", text)?,
+            port: table.or_default("port", positive)?,
+            mux: table.or_default("mux", flag)?,
+            numbering: table.or_default("numbering", |value| choice(value, NUMBERINGS))?.into(),
+            timers: timers(table)?,
+            ..api::Group::default()
+        })
+    })
+}
+
+fn each<T>(
+    root: &Table<'_>,
+    section: &str,
+    keys: &[&str],
+    read: impl Fn(&Table<'_>) -> Result<T, Diagnostic>,
+) -> Result<Vec<Located<T>>, Diagnostic> {
+    root.tables(section, keys)?.iter().map(|table| Ok((read(table)?, table.location()))).collect()
+}
+
+fn data_plane(table: &Table<'_>) -> Result<data_plane::Settings, Diagnostic> {
+    const BACKENDS: &[(&str, Option<BackendKind>)] = &[
+        ("auto", None),
+        ("af_xdp", Some(BackendKind::AfXdp)),
+        ("io_uring", Some(BackendKind::IoUring)),
+        ("sockets", Some(BackendKind::Sockets)),
+    ];
+    let backend = table.or_default("backend", |value| choice(value, BACKENDS))?;
+    let interfaces = table.list("interfaces", text)?;
+    for (position, name) in interfaces.iter().enumerate() {
+        fields::interface_name("interfaces", name)
+            .map_err(|violation| table.violation(&violation))?;
+        if interfaces[..position].contains(name) {
+            return Err(table.fault("interfaces", &format!("{name} is listed twice; list it once")));
+        }
+    }
+    if backend == Some(BackendKind::AfXdp) && interfaces.is_empty() {
+        let problem = "af_xdp needs the interfaces that face the servers and the BM-SC; list them, such as [\"eth1\"]";
+        return Err(table.fault("interfaces", problem));
+    }
+    let mut cores: Vec<usize> =
+        table.list("cores", number)?.iter().map(|&core| core as usize).collect();
+    if cores.len() > MAX_WORKERS {
+        return Err(
+            table.fault("cores", &format!("there are at most {MAX_WORKERS} workers; list fewer"))
+        );
+    }
+    if cores.is_empty() {
+        cores.push(data_plane::usable_cores().pop().unwrap_or(0));
+    }
+    Ok(data_plane::Settings {
+        backend,
+        interfaces,
+        cores,
+        busy_poll: table.or_default("busy_poll", flag)?,
+    })
+}
+
+fn egress(bearer: &Table<'_>) -> Result<Option<api::Egress>, Diagnostic> {
+    const KINDS: &[(&str, api::EgressKind)] =
+        &[("mb2u", api::EgressKind::Mb2u), ("multicast", api::EgressKind::Multicast)];
+    let keys = ["kind", "to", "source", "interface", "ttl", "dscp", "mtu", "inner_source"];
+    let table = bearer.table("egress", &keys)?;
+    let egress = api::Egress {
+        kind: table.or_default("kind", |value| choice(value, KINDS))?.into(),
+        to: table.or_default("to", text)?,
+        source: table.or_default("source", text)?,
+        interface: table.or_default("interface", text)?,
+        ttl: table.or_default("ttl", positive)?,
+        dscp: table.get("dscp", number)?,
+        mtu: table.or_default("mtu", positive)?,
+        inner_source: table.or_default("inner_source", text)?,
+    };
+    Ok(table.is_present().then_some(egress))
+}
+
+fn timers(parent: &Table<'_>) -> Result<Option<api::Timers>, Diagnostic> {
+    let keys =
+        ["replay_taken", "replay_idle", "map", "unmap", "unmap_repeats", "conversation", "burst"];
+    let table = parent.table("timers", &keys)?;
+    let timers = api::Timers {
+        replay_taken: table.get("replay_taken", duration)?,
+        replay_idle: table.get("replay_idle", duration)?,
+        map: table.get("map", duration)?,
+        unmap: table.get("unmap", duration)?,
+        unmap_repeats: table.get("unmap_repeats", number)?,
+        conversation: table.get("conversation", duration)?,
+        burst: table.get("burst", duration)?,
+    };
+    Ok(table.is_present().then_some(timers))
+}

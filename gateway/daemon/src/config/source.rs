@@ -1,0 +1,102 @@
+//! The text of a configuration file, and messages that point into it.
+
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+const MAX_BYTES: u64 = 64 << 20;
+
+/// A fault in a configuration file, or a doubt about it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Diagnostic {
+    path: PathBuf,
+    line: Option<usize>,
+    message: String,
+}
+
+impl Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            Some(line) => write!(f, "{}:{line}: {}", self.path.display(), self.message),
+            None => write!(f, "{}: {}", self.path.display(), self.message),
+        }
+    }
+}
+
+impl std::error::Error for Diagnostic {}
+
+#[derive(Debug)]
+pub(super) struct Source {
+    path: PathBuf,
+    pub(super) text: String,
+    line_ends: Vec<usize>,
+}
+
+impl Source {
+    pub(super) fn read(path: &Path) -> Result<Self, Diagnostic> {
+        let fail = |line, message| Diagnostic { path: path.into(), line, message };
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| fail(None, format!("cannot read the configuration: {error}")))?;
+        if bytes.len() as u64 > MAX_BYTES {
+            return Err(fail(
+                None,
+                "a configuration file is at most 64 MiB; is this the right file?".into(),
+            ));
+        }
+        let text = decode(bytes).map_err(|line| {
+            fail(line, "this is not UTF-8 or UTF-16 text; save the file as UTF-8".into())
+        })?;
+        Ok(Self::new(path, &text))
+    }
+
+    pub(super) fn new(path: &Path, text: &str) -> Self {
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+        let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
+        Self { path: path.into(), text, line_ends }
+    }
+
+    /// A message about the byte at `offset`, or with `None` about the file as a whole.
+    pub(super) fn diagnose(&self, offset: Option<usize>, message: impl Display) -> Diagnostic {
+        let line = offset.map(|offset| self.line_ends.partition_point(|&end| end < offset) + 1);
+        Diagnostic { path: self.path.clone(), line, message: message.to_string() }
+    }
+
+    pub(super) fn syntax_error(&self, error: &toml::de::Error) -> Diagnostic {
+        let offset = error.span().map(|span| span.start);
+        let index = offset.map(|offset| self.line_ends.partition_point(|&end| end < offset));
+        let line = index.and_then(|index| self.text.lines().nth(index)).unwrap_or_default();
+        let mend = if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
+            "replace the curly quotes with straight ones"
+        } else if line.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}']) {
+            "the line holds a no-break or invisible space; type it again"
+        } else if error.message().contains("duplicate") {
+            "give each key once, and start each bearer or group with its own [[...]] line"
+        } else {
+            "the file is TOML: `key = value`, with text in double quotes"
+        };
+        let problem: String = error.message().chars().filter(|c| !c.is_control()).collect();
+        let shown = crate::catalog::violation::quoted(line.trim());
+        self.diagnose(offset, format!("{problem}, in {shown}; {mend}"))
+    }
+}
+
+/// Reads UTF-8, or UTF-16 with or without its mark. An error gives the line, where it is known.
+fn decode(bytes: Vec<u8>) -> Result<String, Option<usize>> {
+    let unit: fn([u8; 2]) -> u16 = match bytes[..] {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
+        _ => {
+            return String::from_utf8(bytes).map_err(|error| {
+                let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+                Some(valid.split(|&byte| byte == b'\n').count())
+            });
+        }
+    };
+    let (pairs, odd) = bytes.as_chunks();
+    let text: Option<String> =
+        char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect();
+    text.filter(|text| odd.is_empty() && !text.contains('\0')).ok_or(None)
+}

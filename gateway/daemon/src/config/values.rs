@@ -1,0 +1,97 @@
+//! The kinds of value in a configuration file, in the forms in which people write them.
+
+use mbms_control_api::v1 as api;
+use toml::de::DeValue;
+
+use crate::catalog::violation::quoted;
+
+pub(super) fn text(value: &DeValue<'_>) -> Result<String, String> {
+    let text = value.as_str().ok_or_else(|| expected("text in double quotes", value))?;
+    Ok(text.trim().into())
+}
+
+pub(super) fn flag(value: &DeValue<'_>) -> Result<bool, String> {
+    let word = || value.as_str()?.trim().to_lowercase().parse().ok();
+    value.as_bool().or_else(word).ok_or_else(|| expected("true or false", value))
+}
+
+pub(super) fn number(value: &DeValue<'_>) -> Result<u32, String> {
+    let number = match value {
+        DeValue::Integer(number) => u32::from_str_radix(number.as_str(), number.radix()).ok(),
+        DeValue::String(text) => text.trim().parse().ok(),
+        _ => None,
+    };
+    number.ok_or_else(|| expected("a whole number from 0 to 4294967295", value))
+}
+
+/// For the fields in which a resource takes 0 to mean "left out".
+pub(super) fn positive(value: &DeValue<'_>) -> Result<u32, String> {
+    match number(value)? {
+        0 => Err("0 has no meaning here; give 1 or more, or leave the key out".into()),
+        number => Ok(number),
+    }
+}
+
+pub(super) fn duration(value: &DeValue<'_>) -> Result<prost_types::Duration, String> {
+    let span =
+        value.as_str().and_then(|text| humantime::parse_duration(&text.trim().to_lowercase()).ok());
+    let span = span.and_then(|span| span.try_into().ok());
+    span.ok_or_else(|| expected("a time with its unit, such as \"500ms\" or \"30s\"", value))
+}
+
+pub(super) fn bitrate(value: &DeValue<'_>) -> Result<u32, String> {
+    let rate = match value {
+        DeValue::String(text) => parse_bitrate(text),
+        DeValue::Float(number) => parse_bitrate(number.as_str()),
+        _ => number(value).ok(),
+    };
+    let mend = "a rate in bits, up to 4 Gbit/s, such as \"260 kbit/s\", \"260kbps\" or 260000";
+    rate.filter(|&rate| rate > 0).ok_or_else(|| expected(mend, value))
+}
+
+pub(super) fn port_range(value: &DeValue<'_>) -> Result<api::PortRange, String> {
+    let range = || {
+        let (first, last) = value.as_str()?.split_once(['-', '\u{2013}'])?;
+        Some(api::PortRange { first: first.trim().parse().ok()?, last: last.trim().parse().ok()? })
+    };
+    range().ok_or_else(|| expected("a range such as \"10000-32767\"", value))
+}
+
+/// One of a few words, in any case.
+pub(super) fn choice<T: Copy>(value: &DeValue<'_>, choices: &[(&str, T)]) -> Result<T, String> {
+    let word = value.as_str().map(|word| word.trim().to_lowercase().replace(['-', '_'], ""));
+    let chosen = choices.iter().find(|(choice, _)| Some(choice.replace('_', "")) == word);
+    chosen.map(|&(_, meaning)| meaning).ok_or_else(|| {
+        let words: Vec<String> = choices.iter().map(|(choice, _)| quoted(choice)).collect();
+        expected(&format!("one of {}", words.join(", ")), value)
+    })
+}
+
+fn parse_bitrate(text: &str) -> Option<u32> {
+    let text: String = text.chars().filter(|&c| !c.is_whitespace() && c != '_').collect();
+    let (digits, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    // "kB/s" is bytes, and eight times what it would be read as.
+    if unit.ends_with("B/s") {
+        return None;
+    }
+    let unit = unit.to_lowercase();
+    let endings = ["bits/s", "bit/s", "bps", "b/s", "bit"];
+    let scale = match endings.iter().find_map(|ending| unit.strip_suffix(ending)).unwrap_or(&unit) {
+        "" => 1.0,
+        "k" => 1e3,
+        "m" => 1e6,
+        "g" => 1e9,
+        _ => return None,
+    };
+    let rate = (digits.parse::<f64>().ok()? * scale).round();
+    (0.0..=4e9).contains(&rate).then_some(rate as u32)
+}
+
+fn expected(what: &str, found: &DeValue<'_>) -> String {
+    let found = match found {
+        DeValue::String(text) => quoted(text),
+        DeValue::Integer(number) => format!("{:.40}", number.to_string()),
+        other => format!("this {}", other.type_str()),
+    };
+    format!("expected {what}, not {found}")
+}

@@ -1,0 +1,169 @@
+//! The loop that joins one backend to one engine.
+
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::Receiver;
+use mbms_engine::{Command, CommandError, Counters, Engine, Event, Reply, Sink, Time};
+use mbms_io::{Backend, Handler, Transmit};
+use mbms_wire::{Datagram, Outgoing, Ssrc};
+
+use super::Step;
+use super::events::Outbox;
+use super::hand_over::HandOver;
+
+const PARCELS_PER_TURN: usize = 256;
+/// The longest that a stop waits for its Unmaps.
+const STOP_LIMIT: Duration = Duration::from_secs(2);
+
+pub(super) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
+
+/// The counters of one worker, or of several.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Totals {
+    /// The engine's, with what was dropped before it and after it.
+    pub(crate) counters: Counters,
+    pub(crate) handed_over: u64,
+    pub(crate) kernel_drops: u64,
+}
+
+impl Totals {
+    pub(super) fn plus(mut self, other: Self) -> Self {
+        self.counters.received += other.counters.received;
+        self.counters.forwarded += other.counters.forwarded;
+        self.counters.dropped.merge(&other.counters.dropped);
+        self.counters.sent += other.counters.sent;
+        self.counters.unsent.merge(&other.counters.unsent);
+        self.handed_over += other.handed_over;
+        self.kernel_drops += other.kernel_drops;
+        self
+    }
+}
+
+pub(super) struct Worker {
+    backend: Backend,
+    pipeline: Pipeline,
+    epoch: Instant,
+    stop_by: Option<Time>,
+}
+
+/// All that a received datagram passes through.
+struct Pipeline {
+    /// Read once for each turn of the loop.
+    now: Time,
+    engine: Engine,
+    hand_over: HandOver,
+    events: Outbox,
+}
+
+impl Worker {
+    pub(super) fn new(
+        backend: Backend,
+        hand_over: HandOver,
+        events: Outbox,
+        epoch: Instant,
+    ) -> Self {
+        let engine = Engine::new(Ssrc(fastrand::u32(..)));
+        let pipeline = Pipeline { now: Time::ZERO, engine, hand_over, events };
+        Self { backend, pipeline, epoch, stop_by: None }
+    }
+
+    /// Runs until it has been stopped and has sent its last Unmap.
+    pub(super) fn run(mut self, jobs: &Receiver<Job>) -> Totals {
+        loop {
+            let now = Time::ZERO + self.epoch.elapsed();
+            self.pipeline.now = now;
+            let had_job = jobs.try_recv().map(|job| job(&mut self)).is_ok();
+            let packets = self.turn();
+
+            let deadline = self.pipeline.engine.next_deadline();
+            if self.stop_by.is_some_and(|limit| deadline.is_none_or(|next| next.max(now) > limit)) {
+                return self.totals();
+            }
+            if !had_job && packets == 0 {
+                self.backend.wait(deadline.map(|deadline| deadline.since(now)));
+            }
+        }
+    }
+
+    pub(super) fn step(&mut self, step: Step) -> Result<(), CommandError> {
+        match step {
+            Step::Directory(directory) => self.pipeline.hand_over.directory = directory,
+            Step::Attach(port) => self.backend.attach(port),
+            Step::Command(command) => drop(self.command(command)?),
+            Step::Detach(local) => self.backend.detach(local),
+        }
+        Ok(())
+    }
+
+    pub(super) fn stop(&mut self) {
+        if self.command(Command::Stop).is_ok() {
+            self.stop_by = Some(self.pipeline.now + STOP_LIMIT);
+        }
+    }
+
+    fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
+        let Pipeline { now, engine, events, .. } = &mut self.pipeline;
+        engine.command(*now, command, &mut Exits { out: &mut self.backend, events })
+    }
+
+    /// Moves one batch of packets and does what is due. Returns how many packets came.
+    fn turn(&mut self) -> usize {
+        let mut packets = self.backend.receive(&mut self.pipeline);
+        let Pipeline { now, engine, hand_over, events } = &mut self.pipeline;
+        hand_over.announce();
+
+        let exits = &mut Exits { out: &mut self.backend, events };
+        for parcel in std::iter::from_fn(|| hand_over.collect()).take(PARCELS_PER_TURN) {
+            // The engine counts the outcome.
+            let _ = engine.receive(*now, parcel.datagram(), exits);
+            packets += 1;
+        }
+        engine.advance(*now, exits);
+        self.backend.flush();
+        events.announce();
+        packets
+    }
+
+    fn totals(&mut self) -> Totals {
+        let mut counters = self.pipeline.engine.counters().clone();
+        for early in [self.backend.dropped(), &self.pipeline.hand_over.dropped] {
+            counters.received += early.total();
+            counters.dropped.merge(early);
+        }
+        counters.sent = counters.sent.saturating_sub(self.backend.unsent().total());
+        counters.unsent.merge(self.backend.unsent());
+        let handed_over = self.pipeline.hand_over.handed_over;
+        Totals { counters, handed_over, kernel_drops: self.backend.kernel_drops() }
+    }
+}
+
+impl Handler for Pipeline {
+    #[inline]
+    fn datagram(&mut self, datagram: Datagram<'_>, out: &mut impl Transmit) {
+        if !self.hand_over.take(datagram) {
+            // The engine counts the outcome.
+            let _ = self.engine.receive(
+                self.now,
+                datagram,
+                &mut Exits { out, events: &mut self.events },
+            );
+        }
+    }
+}
+
+/// Where the engine's output goes.
+struct Exits<'a, T> {
+    out: &'a mut T,
+    events: &'a mut Outbox,
+}
+
+impl<T: Transmit> Sink for Exits<'_, T> {
+    #[inline]
+    fn send(&mut self, packet: Outgoing<'_>) {
+        self.out.send(packet);
+    }
+
+    fn event(&mut self, event: Event) {
+        self.events.push(event);
+    }
+}
