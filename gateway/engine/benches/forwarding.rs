@@ -1,8 +1,9 @@
 //! The engine's time for each forwarded voice packet, timers included.
 //!
-//! Every bearer has 20 groups, all in a conversation and 4 of them talking. Packets come in a
-//! shuffled order, 50 a second for each talker, on a fake clock. The baseline is the same loop
-//! and the same copy into a transmit frame, with no engine between.
+//! Every bearer has 20 groups, 4 of them talking. The others are quiet, or each in a conversation
+//! with its Maps and replays. Packets come in a shuffled order, 50 a second for each talker, in
+//! batches of 64, on a fake clock. The baseline is the same loop and the same copy into a transmit
+//! frame, with no engine between.
 
 use std::hint::black_box;
 use std::net::SocketAddr;
@@ -24,9 +25,12 @@ const FRAMES_PER_ROUND: u16 = 50;
 const ROUNDS: u16 = 21;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("  groups  bursts  ns/packet (quartiles)  timers' part  baseline  ratio");
-    for groups in [20_000, 200_000] {
-        let mut load = Load::new(groups)?;
+    println!("  groups  bursts  the others  ns/packet (quartiles)  timers' part  baseline  ratio");
+    // A number among the arguments picks one size, for profiling.
+    let only = std::env::args().find_map(|argument| argument.parse::<usize>().ok());
+    let usual = vec![(2_000, false), (20_000, false), (20_000, true), (200_000, false)];
+    for (groups, all_mapped) in only.map_or(usual, |groups| vec![(groups, false)]) {
+        let mut load = Load::new(groups, all_mapped)?;
         let mut rounds: Vec<Round> = (0..ROUNDS).map(|_| load.round()).collect();
         let counters = load.engine.counters();
         assert_eq!(counters.forwarded, counters.received, "dropped: {}", counters.dropped);
@@ -36,8 +40,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         let (low, Round { total, timers, baseline }, high) =
             (quartile(1).total, quartile(2), quartile(3).total);
         let (bursts, ratio) = (load.talkers.len(), total / baseline);
+        let others = if all_mapped { "replaying" } else { "quiet" };
         println!(
-            "{groups:8} {bursts:7} {total:10.1} ({low:.1}-{high:.1}) {timers:13.1} {baseline:9.1} {ratio:6.1}"
+            "{groups:8} {bursts:7}  {others:10} {total:10.1} ({low:.1}-{high:.1}) {timers:13.1} {baseline:9.1} {ratio:6.1}"
         );
     }
     Ok(())
@@ -59,7 +64,7 @@ struct Load {
 }
 
 impl Load {
-    fn new(groups: usize) -> Result<Self, Box<dyn std::error::Error>> {
+    fn new(groups: usize, all_mapped: bool) -> Result<Self, Box<dyn std::error::Error>> {
         let (mut engine, mut sink, mut talkers) =
             (Engine::new(Ssrc(1)), Frames::default(), Vec::new());
         let mut now = Time::ZERO;
@@ -78,6 +83,9 @@ impl Load {
             engine.command(now, Command::PutGroup(Arc::new(group)), &mut sink)?;
 
             let talks = index % (GROUPS_PER_BEARER / SLOTS) == 0;
+            if !talks && !all_mapped {
+                continue;
+            }
             let mut state = Builder::new(if talks { Kind::TAKEN } else { Kind::IDLE }, Ssrc(2));
             state.field(Field::SequenceNumber(1));
             if talks {
@@ -115,16 +123,15 @@ impl Load {
                         rtp::Header { marker: false, payload_type: 97, sequence, timestamp, ssrc };
                     frame[..rtp::FIXED_HEADER].copy_from_slice(&header.to_bytes());
                 }
+                let datagram = |(payload, &(to, _))| Datagram { from: server(), to, payload };
+                let datagrams: Vec<_> =
+                    frames.iter().map(|f| &f[..]).zip(batch).map(datagram).collect();
                 let start = Instant::now();
-                for (payload, &(to, _)) in frames.iter().zip(batch) {
-                    let datagram = black_box(Datagram { from: server(), to, payload });
-                    let _ = self.engine.receive(self.now, datagram, &mut self.sink);
-                }
+                self.engine.receive_batch(self.now, black_box(&datagrams), &mut self.sink);
                 let received = Instant::now();
                 self.engine.advance(self.now, &mut self.sink);
                 let advanced = Instant::now();
-                for (payload, &(to, _)) in frames.iter().zip(batch) {
-                    let datagram = black_box(Datagram { from: server(), to, payload });
+                for datagram in black_box(&datagrams) {
                     self.sink.send(Outgoing {
                         flow: &flow,
                         header: black_box(&[0; 28]),

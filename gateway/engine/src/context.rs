@@ -1,8 +1,8 @@
 //! What a group works with while it handles one packet, command or timer.
 
 use mbms_wire::{DropCounts, DropReason, Outgoing, Ssrc};
-use slab::Slab;
 
+use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::wheel::Wheel;
 use crate::{Event, Time};
@@ -53,10 +53,19 @@ pub(crate) enum Alarm {
     Tenure(BearerKey),
 }
 
+impl Alarm {
+    pub(crate) fn group(self) -> Option<GroupKey> {
+        match self {
+            Self::Silence(group) | Self::Mapping(group) | Self::Replay(group) => Some(group),
+            Self::Backlog(_) | Self::Tenure(_) => None,
+        }
+    }
+}
+
 /// All of the engine but its groups.
 #[derive(Debug)]
 pub(crate) struct Shared {
-    pub(crate) bearers: Slab<Bearer>,
+    pub(crate) bearers: Arena<Bearer>,
     pub(crate) wheel: Wheel<Alarm>,
     pub(crate) counters: Counters,
     /// The SSRC of the gateway's own messages.
@@ -87,12 +96,12 @@ pub(crate) struct Context<'a, S> {
     pub(crate) out: Output<'a, S>,
 }
 
-pub(crate) struct Bearers<'a>(&'a mut Slab<Bearer>);
+pub(crate) struct Bearers<'a>(&'a mut Arena<Bearer>);
 
 impl Bearers<'_> {
     #[inline]
     pub(crate) fn get(&mut self, key: BearerKey) -> Option<&mut Bearer> {
-        self.0.get_mut(key.0 as usize)
+        self.0.get_mut(key.0)
     }
 }
 

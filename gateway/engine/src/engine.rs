@@ -1,20 +1,24 @@
 //! The engine's entry points for packets and time.
 
+use arrayvec::ArrayVec;
 use mbms_wire::{Datagram, DropReason, Ssrc};
 use rustc_hash::FxHashMap;
-use slab::Slab;
 
-use crate::context::{Alarm, BearerKey, GroupKey, Shared};
+use crate::arena::Arena;
+use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
 use crate::group::Group;
 use crate::ports::Ports;
 use crate::wheel::Wheel;
 use crate::{Counters, Name, Sink, Time};
 
+/// More groups than this would push each other out of the first-level cache.
+const PREFETCHED: usize = 32;
+
 /// The bearers and groups of one worker.
 #[derive(Debug)]
 pub struct Engine {
     pub(crate) ports: Ports,
-    pub(crate) groups: Slab<Group>,
+    pub(crate) groups: Arena<Group>,
     pub(crate) shared: Shared,
     pub(crate) group_keys: FxHashMap<Name, GroupKey>,
     pub(crate) bearer_keys: FxHashMap<Name, BearerKey>,
@@ -25,7 +29,7 @@ impl Engine {
     /// Makes an empty engine, whose own messages carry `ssrc`.
     pub fn new(ssrc: Ssrc) -> Self {
         let shared = Shared {
-            bearers: Slab::new(),
+            bearers: Arena::new(),
             wheel: Wheel::new(),
             counters: Counters::default(),
             ssrc,
@@ -33,7 +37,7 @@ impl Engine {
         };
         Self {
             ports: Ports::default(),
-            groups: Slab::new(),
+            groups: Arena::new(),
             shared,
             group_keys: FxHashMap::default(),
             bearer_keys: FxHashMap::default(),
@@ -41,15 +45,43 @@ impl Engine {
         }
     }
 
-    /// Handles one datagram. The outcome is counted as well as returned.
+    /// Handles datagrams in order, faster than [`Engine::receive`] does one by one.
     #[inline]
+    pub fn receive_batch(&mut self, now: Time, batch: &[Datagram<'_>], sink: &mut impl Sink) {
+        for datagrams in batch.chunks(PREFETCHED) {
+            let mut keys = [None; PREFETCHED];
+            for (key, datagram) in keys.iter_mut().zip(datagrams) {
+                *key = self.ports.get(datagram.to);
+            }
+            let groups = keys.iter().flatten().filter_map(|key| self.groups.get(key.0));
+            groups.clone().for_each(Group::prefetch);
+            groups.for_each(|group| group.prefetch_for_voice(&self.shared.bearers));
+            for (&key, datagram) in keys.iter().zip(datagrams) {
+                // The outcome has been counted.
+                let _ = self.deliver(key, now, datagram, sink);
+            }
+        }
+    }
+
+    /// Handles one datagram. The outcome is counted as well as returned.
     pub fn receive(
         &mut self,
         now: Time,
         datagram: Datagram<'_>,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
-        let group = self.ports.get(datagram.to).and_then(|key| self.groups.get_mut(key.0 as usize));
+        self.deliver(self.ports.get(datagram.to), now, &datagram, sink)
+    }
+
+    #[inline]
+    fn deliver(
+        &mut self,
+        group: Option<GroupKey>,
+        now: Time,
+        datagram: &Datagram<'_>,
+        sink: &mut impl Sink,
+    ) -> Result<(), DropReason> {
+        let group = group.and_then(|key| self.groups.get_mut(key.0));
         let outcome = match group {
             None => Err(DropReason::UnknownPort),
             Some(_) if self.stopping => Err(DropReason::Stopping),
@@ -66,32 +98,10 @@ impl Engine {
 
     /// Does all that is due by `now`.
     pub fn advance(&mut self, now: Time, sink: &mut impl Sink) {
-        let cx = &mut self.shared.context(now, sink);
-        while let Some((alarm, deadline)) = cx.wheel.pop(now) {
-            match alarm {
-                Alarm::Silence(key) | Alarm::Mapping(key) | Alarm::Replay(key) => {
-                    let Some(group) = self.groups.get_mut(key.0 as usize) else { continue };
-                    match alarm {
-                        Alarm::Silence(_) => group.check_silence(cx),
-                        Alarm::Mapping(_) => group.repeat_mapping(deadline, cx),
-                        _ => group.repeat_state(deadline, cx),
-                    }
-                }
-                Alarm::Backlog(key) => {
-                    while let Some((turn, urgency)) =
-                        cx.bearers.get(key).and_then(|b| b.backlog.next())
-                    {
-                        let Some(group) = self.groups.get_mut(turn.group.0 as usize) else { break };
-                        if !group.take_turn(turn, urgency, cx) {
-                            break;
-                        }
-                    }
-                }
-                Alarm::Tenure(key) => {
-                    if let Some(bearer) = cx.bearers.get(key) {
-                        bearer.settle(None, now, cx.wheel, &mut cx.out);
-                    }
-                }
+        loop {
+            for _ in 0..self.prefetch_alarms(now).max(1) {
+                let Some((alarm, deadline)) = self.shared.wheel.pop(now) else { return };
+                ring(alarm, deadline, &mut self.groups, &mut self.shared.context(now, sink));
             }
         }
     }
@@ -104,5 +114,36 @@ impl Engine {
     /// The totals so far.
     pub fn counters(&self) -> &Counters {
         &self.shared.counters
+    }
+
+    /// Fetches what the next few timers will touch, and says how many those are.
+    fn prefetch_alarms(&self, now: Time) -> usize {
+        let alarms: ArrayVec<Alarm, PREFETCHED> =
+            self.shared.wheel.peek(now).take(PREFETCHED).collect();
+        let groups =
+            alarms.iter().filter_map(|&alarm| Some((alarm, self.groups.get(alarm.group()?.0)?)));
+        groups.clone().for_each(|(_, group)| group.prefetch());
+        groups.for_each(|(alarm, group)| group.prefetch_for_timer(alarm, &self.shared.bearers));
+        alarms.len()
+    }
+}
+
+fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_, impl Sink>) {
+    match (alarm, alarm.group().and_then(|key| groups.get_mut(key.0))) {
+        (Alarm::Silence(_), Some(group)) => group.check_silence(cx),
+        (Alarm::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),
+        (Alarm::Replay(_), Some(group)) => group.repeat_state(due, cx),
+        (Alarm::Backlog(key), _) => {
+            while let Some((turn, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
+                && let Some(group) = groups.get_mut(turn.group.0)
+                && group.take_turn(turn, urgency, cx)
+            {}
+        }
+        (Alarm::Tenure(key), _) => {
+            if let Some(bearer) = cx.bearers.get(key) {
+                bearer.settle(None, cx.now, cx.wheel, &mut cx.out);
+            }
+        }
+        (_, None) => {}
     }
 }

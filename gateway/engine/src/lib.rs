@@ -4,7 +4,7 @@
 //! command, and writes packets and events to a [`Sink`]. Its caller runs this loop:
 //!
 //! 1. [`Engine::command`] for each command;
-//! 2. [`Engine::receive`] for each datagram;
+//! 2. [`Engine::receive_batch`] for the datagrams that have come;
 //! 3. [`Engine::advance`];
 //! 4. wait for input, or until [`Engine::next_deadline`].
 //!
@@ -13,6 +13,7 @@
 #![forbid(unsafe_code)]
 #![warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic)]
 
+mod arena;
 mod bearer;
 mod command;
 mod context;
@@ -20,6 +21,7 @@ mod engine;
 mod event;
 mod group;
 mod ports;
+mod prefetch;
 mod provision;
 mod spec;
 mod time;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use mbms_wire::DropReason;
 
 use crate::bearer::Bearer;
-use crate::context::{BearerKey, Context, GroupKey};
+use crate::context::{BearerKey, Context, GroupKey, Shared};
 use crate::group::{Group, Subchannel};
 use crate::{BearerSpec, Command, CommandError, Engine, GroupSpec, Name, Reply, Sink, Time};
 
@@ -53,27 +53,27 @@ impl Engine {
         now: Time,
         sink: &'a mut S,
     ) -> Result<(&'a mut Group, Context<'a, S>), CommandError> {
-        let group = self.group_keys.get(name).and_then(|key| self.groups.get_mut(key.0 as usize));
+        let group = self.group_keys.get(name).and_then(|key| self.groups.get_mut(key.0));
         let group = group.ok_or_else(|| CommandError::UnknownGroup(name.clone()))?;
         Ok((group, self.shared.context(now, sink)))
     }
 
     fn put_bearer(&mut self, spec: Arc<BearerSpec>, now: Time, sink: &mut impl Sink) {
         let Some(&key) = self.bearer_keys.get(&spec.name) else {
-            let key = BearerKey(self.shared.bearers.vacant_key() as u32);
-            self.bearer_keys.insert(spec.name.clone(), key);
-            self.shared.bearers.insert(Bearer::new(key, spec, &mut self.shared.wheel));
+            let (name, Shared { bearers, wheel, .. }) = (spec.name.clone(), &mut self.shared);
+            let key = bearers.insert(|key| Bearer::new(BearerKey(key), spec, wheel));
+            self.bearer_keys.insert(name, BearerKey(key));
             return;
         };
         let cx = &mut self.shared.context(now, sink);
         let Some(bearer) = cx.bearers.get(key) else { return };
         let old = Arc::clone(bearer.spec());
-        let moved = (old.tmgi, old.multicast, old.general_port, old.egress)
-            != (spec.tmgi, spec.multicast, spec.general_port, spec.egress);
+        let moved = (old.tmgi, old.multicast, old.general_port, old.dialect, old.egress)
+            != (spec.tmgi, spec.multicast, spec.general_port, spec.dialect, spec.egress);
         bearer.update(spec, now, cx.wheel, &mut cx.out);
         if moved {
             for member in bearer.members().iter().map(|key| key.0).collect::<BTreeSet<_>>() {
-                if let Some(group) = self.groups.get_mut(member as usize) {
+                if let Some(group) = self.groups.get_mut(member) {
                     group.map_again(key, cx);
                 }
             }
@@ -81,12 +81,12 @@ impl Engine {
     }
 
     fn remove_bearer(&mut self, name: Name) -> Result<(), CommandError> {
-        let key = self.bearer_key(&name)?.0 as usize;
+        let key = self.bearer_key(&name)?.0;
         if self.shared.bearers.get(key).is_some_and(|bearer| !bearer.members().is_empty()) {
             return Err(CommandError::BearerInUse(name));
         }
         self.bearer_keys.remove(&name);
-        if let Some(bearer) = self.shared.bearers.try_remove(key) {
+        if let Some(bearer) = self.shared.bearers.free(key) {
             bearer.destroy(&mut self.shared.wheel);
         }
         Ok(())
@@ -110,12 +110,12 @@ impl Engine {
         }
 
         let key = existing.unwrap_or_else(|| {
-            let key = GroupKey(self.groups.vacant_key() as u32);
-            self.groups.insert(Group::new(key, Arc::clone(&spec), &mut self.shared.wheel));
+            let make = |key| Group::new(GroupKey(key), Arc::clone(&spec), &mut self.shared.wheel);
+            let key = GroupKey(self.groups.insert(make));
             self.group_keys.insert(spec.name.clone(), key);
             key
         });
-        if let Some(group) = self.groups.get_mut(key.0 as usize) {
+        if let Some(group) = self.groups.get_mut(key.0) {
             if existing.is_some() {
                 group.spec().addresses().for_each(|local| self.ports.remove(local));
             }
@@ -132,7 +132,7 @@ impl Engine {
         sink: &mut impl Sink,
     ) -> Result<(), CommandError> {
         let key = self.group_keys.remove(&name);
-        let group = key.and_then(|key| self.groups.try_remove(key.0 as usize));
+        let group = key.and_then(|key| self.groups.free(key.0));
         let group = group.ok_or(CommandError::UnknownGroup(name))?;
         group.spec().addresses().for_each(|local| self.ports.remove(local));
         group.destroy(&mut self.shared.context(now, sink));
@@ -142,8 +142,11 @@ impl Engine {
     fn stop(&mut self, now: Time, sink: &mut impl Sink) {
         self.stopping = true;
         let cx = &mut self.shared.context(now, sink);
-        for (_, group) in &mut self.groups {
-            group.end_call(cx);
+        let keys: BTreeSet<u32> = self.group_keys.values().map(|key| key.0).collect();
+        for key in keys {
+            if let Some(group) = self.groups.get_mut(key) {
+                group.end_call(cx);
+            }
         }
     }
 

@@ -89,6 +89,14 @@ impl<T: Copy> Wheel<T> {
         None
     }
 
+    /// The values of some of the timers that `pop` will give next.
+    pub(crate) fn peek(&self, now: Time) -> impl Iterator<Item = T> {
+        let due = self.earliest().filter(|&(_, start)| start <= now.0 / TICK_NANOS);
+        let head = due.and_then(|(bucket, _)| self.nodes.get(bucket).filter(|_| bucket < BUCKETS));
+        let nodes = std::iter::successors(head, |node| self.nodes.get(node.next as usize));
+        nodes.skip(1).map_while(|node| node.value)
+    }
+
     /// A time no later than the next deadline, and after the last `pop` that gave `None`.
     pub(crate) fn next_deadline(&self) -> Option<Time> {
         self.earliest().map(|(_, start)| Time(start.saturating_mul(TICK_NANOS)))

@@ -41,6 +41,7 @@ impl Claim {
 }
 
 #[derive(Debug, Default)]
+#[repr(C)]
 pub(crate) struct Admission {
     /// All that a voice packet needs of each slot, kept apart from `seats` to stay in cache.
     slots: SmallVec<[Slot; 4]>,
@@ -63,6 +64,8 @@ struct Seat {
 }
 
 impl Admission {
+    pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, seats);
+
     /// The share of the slot that carries this burst's voice.
     #[inline]
     pub(crate) fn share_of(&mut self, burst: BurstId) -> Option<&mut Share> {

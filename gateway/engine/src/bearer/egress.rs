@@ -29,6 +29,7 @@ pub(super) struct Exit {
     encapsulation: Encapsulation,
     multicast: IpAddr,
     max_inner_length: u16,
+    pub(super) general_port: u16,
 }
 
 impl Exit {
@@ -43,6 +44,7 @@ impl Exit {
             encapsulation: egress.encapsulation,
             multicast: spec.multicast,
             max_inner_length: egress.mtu.saturating_sub(tunnel),
+            general_port: spec.general_port,
         }
     }
 

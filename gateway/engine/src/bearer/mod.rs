@@ -5,6 +5,7 @@ mod backlog;
 mod budget;
 mod egress;
 
+use std::mem::offset_of;
 use std::sync::Arc;
 
 use mbms_wire::DropReason;
@@ -21,9 +22,11 @@ use self::egress::Exit;
 use crate::context::{Alarm, BearerKey, GroupKey, Output};
 use crate::group::MAX_TALKERS;
 use crate::wheel::{Timer, Wheel};
-use crate::{BearerSpec, BurstEnd, Event, EventKind, Name, Sink, Time};
+use crate::{BearerSpec, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch};
 
+/// The fields that a voice packet touches come first.
 #[derive(Debug)]
+#[repr(C, align(64))]
 pub(crate) struct Bearer {
     exit: Exit,
     budget: Budget,
@@ -67,13 +70,22 @@ impl Bearer {
         self.settle(None, now, wheel, out);
     }
 
-    pub(crate) fn destroy(self, wheel: &mut Wheel<Alarm>) {
+    pub(crate) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
         wheel.destroy(self.backlog_timer);
         wheel.destroy(self.tenure_timer);
     }
 
     pub(crate) fn spec(&self) -> &Arc<BearerSpec> {
         &self.spec
+    }
+
+    pub(crate) fn general_port(&self) -> u16 {
+        self.exit.general_port
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        prefetch::fields(self, offset_of!(Self, admission) + Admission::HOT_BYTES);
     }
 
     pub(crate) fn members(&self) -> &[GroupKey] {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use mbms_wire::checksum::Sum;
 use mbms_wire::{Ssrc, rtp};
 
-use crate::Time;
+use crate::{Time, prefetch};
 
 const REMEMBERED: u8 = 64;
 /// After this long without a new packet, even the same bytes are a new start.
@@ -47,6 +47,8 @@ pub(super) struct Duplicates {
 }
 
 impl Duplicates {
+    pub(super) const HOT_BYTES: usize = std::mem::offset_of!(Self, ring);
+
     pub(super) fn new() -> Self {
         let last = Fingerprint { ssrc: Ssrc(0), sequence: 0, sum: 0 };
         let ring = [0; REMEMBERED as usize];
@@ -77,6 +79,11 @@ impl Duplicates {
         self.length = REMEMBERED.min(self.length + 1);
         self.last = packet;
         self.forget_at = now + FORGOTTEN_AFTER;
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        self.ring.get(usize::from(self.next)).inspect(|mark| prefetch::whole(*mark));
     }
 
     pub(super) fn forget(&mut self) {

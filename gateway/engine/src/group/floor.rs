@@ -16,11 +16,12 @@ use crate::context::Context;
 use crate::{Numbering, Sink, Time};
 
 #[derive(Debug, Default)]
+#[repr(C)]
 pub(super) struct Floor {
+    replay: Option<Replay>,
     pub(super) log: StateLog,
     order: Order,
     last_number: u16,
-    replay: Option<Replay>,
 }
 
 /// The latest Taken or Idle.
@@ -32,6 +33,9 @@ struct Replay {
 }
 
 impl Floor {
+    /// Up to the end of a first state of common length.
+    pub(super) const HOT_BYTES: usize = 160;
+
     /// The state to repeat, while it is true.
     pub(super) fn replay(&self, talkers: &Talkers) -> Option<&[u8]> {
         let replay = self.replay?;
@@ -65,7 +69,7 @@ impl Group {
     pub(super) fn receive_floor(
         &mut self,
         message: &Message<'_>,
-        datagram: Datagram<'_>,
+        datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         self.note_input(cx);

@@ -92,7 +92,7 @@ impl Group {
         let mut verdict = Verdict::default();
         for subchannel in self.subchannels.iter_mut().filter(|subchannel| subchannel.voice) {
             if subchannel.awaits_first_map() {
-                subchannel.map_in_slot(burst, &self.spec.uri, cx);
+                subchannel.map_in_slot(burst, cx);
             }
             let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
             let port = subchannel.port(stream);

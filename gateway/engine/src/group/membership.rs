@@ -22,6 +22,7 @@ pub(crate) struct Subchannel {
     pub(super) voice: bool,
     pub(super) audience: u32,
     pub(super) map: Option<Urgency>,
+    pub(super) map_message: Box<[u8]>,
     pub(super) unmap: Option<Urgency>,
     pub(super) replay: bool,
     /// The first floor state that it has not sent.
@@ -42,6 +43,7 @@ impl Subchannel {
             voice: place.voice,
             audience: 0,
             map: None,
+            map_message: Box::default(),
             unmap: None,
             replay: false,
             next_state: Serial::default(),
@@ -151,6 +153,7 @@ impl Group {
                 new.join(self.key, Lane::Floor, cx);
                 (new.map, new.replay, new.next_state) = (first_map, true, self.floor.log.end());
             }
+            new.prepare_map(&spec.uri, cx);
             self.subchannels.push(new);
         }
 
@@ -166,14 +169,16 @@ impl Group {
 
     /// Tells handsets at once that a bearer has a new name or address.
     pub(crate) fn map_again(&mut self, bearer: BearerKey, cx: &mut Context<'_, impl Sink>) {
-        if self.phase == Phase::Mapped {
-            let moved = |s: &&mut Subchannel| s.bearer == bearer || s.mapped_on == bearer;
-            self.subchannels.iter_mut().filter(moved).for_each(|s| s.map = Some(Urgency::New));
-            self.signal(cx);
+        let moved =
+            self.subchannels.iter_mut().filter(|s| [s.bearer, s.mapped_on].contains(&bearer));
+        for subchannel in moved {
+            subchannel.prepare_map(&self.spec.uri, cx);
+            subchannel.map = (self.phase == Phase::Mapped).then_some(Urgency::New);
         }
+        self.signal(cx);
     }
 
-    pub(crate) fn destroy(mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn destroy(&mut self, cx: &mut Context<'_, impl Sink>) {
         for subchannel in std::mem::take(&mut self.subchannels) {
             self.close(subchannel, cx);
         }

@@ -14,6 +14,7 @@ mod signalling;
 mod state_log;
 mod talkers;
 
+use std::mem::offset_of;
 use std::sync::Arc;
 
 use mbms_wire::floor::Message;
@@ -28,30 +29,32 @@ use self::conversation::Phase;
 use self::duplicates::Duplicates;
 use self::floor::Floor;
 use self::talkers::Talkers;
+use crate::arena::Arena;
+use crate::bearer::Bearer;
 use crate::context::{Alarm, Context, GroupKey, Verdict};
 use crate::wheel::{Timer, Wheel};
-use crate::{Class, GroupSpec, Peer, Sink, Time};
+use crate::{Class, GroupSpec, Peer, Sink, Time, prefetch};
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
-#[repr(C)]
+#[repr(C, align(64))]
 pub(crate) struct Group {
     servers: SmallVec<[Peer; 1]>,
     last_input: Time,
     phase: Phase,
+    mapping_timer: Timer,
+    replay_timer: Timer,
     subchannels: SmallVec<[Subchannel; 1]>,
-    talkers: Talkers,
+    floor: Box<Floor>,
+    spec: Arc<GroupSpec>,
     duplicates: Duplicates,
+    talkers: Talkers,
     /// The sum of the last sender report, to know its copy.
     last_report: Option<u16>,
     /// The least class of its bursts, as the API has it.
     call_class: Class,
-    floor: Box<Floor>,
     key: GroupKey,
     silence_timer: Timer,
-    mapping_timer: Timer,
-    replay_timer: Timer,
-    spec: Arc<GroupSpec>,
 }
 
 impl Group {
@@ -79,10 +82,40 @@ impl Group {
         &self.spec
     }
 
+    /// Fetches the fields that any packet or timer touches.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        prefetch::fields(self, offset_of!(Self, duplicates) + Duplicates::HOT_BYTES);
+        prefetch::fields(&self.talkers, Talkers::HOT_BYTES);
+    }
+
+    /// Fetches what those fields lead a voice packet to.
+    #[inline]
+    pub(crate) fn prefetch_for_voice(&self, bearers: &Arena<Bearer>) {
+        self.duplicates.prefetch();
+        self.prefetch_bearer(bearers);
+    }
+
+    /// Fetches what those fields lead a timer to.
+    #[inline]
+    pub(crate) fn prefetch_for_timer(&self, alarm: Alarm, bearers: &Arena<Bearer>) {
+        prefetch::whole(&self.spec.timers);
+        prefetch::fields(&*self.floor, Floor::HOT_BYTES);
+        if let (Alarm::Mapping(_), Some(subchannel)) = (alarm, self.subchannels.first()) {
+            prefetch::whole(&*subchannel.map_message);
+        }
+        self.prefetch_bearer(bearers).inspect(|bearer| prefetch::whole(&bearer.backlog));
+    }
+
+    #[inline]
+    fn prefetch_bearer<'a>(&self, bearers: &'a Arena<Bearer>) -> Option<&'a Bearer> {
+        bearers.get(self.subchannels.first()?.bearer.0).inspect(|bearer| bearer.prefetch())
+    }
+
     #[inline]
     pub(crate) fn receive(
         &mut self,
-        datagram: Datagram<'_>,
+        datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         if !self.servers.iter().any(|server| server.matches(datagram.from)) {
@@ -101,7 +134,7 @@ impl Group {
     #[inline(never)]
     fn receive_rtcp(
         &mut self,
-        datagram: Datagram<'_>,
+        datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let compound = Compound::parse(datagram.payload)?;

@@ -1,7 +1,6 @@
 //! Puts a group's Maps, floor states and Unmaps on its bearers, as the bit rate allows.
 
 use mbms_wire::DropReason;
-use mbms_wire::app::Builder;
 use mbms_wire::subchannel::{self, Message};
 
 use super::Group;
@@ -111,7 +110,7 @@ impl Group {
         let Some(subchannel) = self.subchannels.get_mut(index) else { return Ok(()) };
         match due {
             Due::Map => {
-                subchannel.send_map(&self.spec.uri, urgency, cx)?;
+                subchannel.send_map(urgency, cx)?;
                 subchannel.map = None;
             }
             Due::State(serial) => {
@@ -156,18 +155,29 @@ impl Subchannel {
 
     /// Sends a Map that is waiting for room at its burst's expense, so that it precedes the voice.
     #[cold]
-    pub(super) fn map_in_slot(
-        &mut self,
-        burst: BurstId,
-        uri: &str,
-        cx: &mut Context<'_, impl Sink>,
-    ) {
-        let Some(map) = self.build_map(uri, cx) else { return };
-        let (Some(bearer), Ok(map)) = (cx.bearers.get(self.bearer), map.finish()) else { return };
-        let port = bearer.spec().general_port;
-        if bearer.send_in_slot(burst, port, Payload::new(map), cx.now, &mut cx.out).is_ok() {
+    pub(super) fn map_in_slot(&mut self, burst: BurstId, cx: &mut Context<'_, impl Sink>) {
+        let Some(bearer) = cx.bearers.get(self.bearer) else { return };
+        let (port, map) = (bearer.general_port(), Payload::new(&self.map_message));
+        if bearer.send_in_slot(burst, port, map, cx.now, &mut cx.out).is_ok() {
             self.map = None;
         }
+    }
+
+    /// Writes the Map once for all its repeats. This allocates.
+    pub(super) fn prepare_map(&mut self, uri: &str, cx: &mut Context<'_, impl Sink>) {
+        let Some(dialect) = cx.bearers.get(self.mapped_on).map(|b| b.spec().dialect) else {
+            return;
+        };
+        let Some(bearer) = cx.bearers.get(self.bearer).map(|bearer| bearer.spec()) else { return };
+        let subchannel = subchannel::Subchannel {
+            address: bearer.multicast,
+            media_port: self.port(Stream::Voice),
+            floor_port: self.port(Stream::Floor),
+            audio_line: AUDIO_LINE,
+            floor_line: FLOOR_LINE,
+        };
+        let map = Message::Map { group: uri.as_bytes(), tmgi: bearer.tmgi, subchannel };
+        self.map_message = map.build(dialect, cx.ssrc).finish().unwrap_or_default().into();
     }
 
     pub(super) fn send_unmap(
@@ -194,33 +204,9 @@ impl Subchannel {
         bearer.send_signalling(urgency, self.port(Stream::Floor), message, cx.now, &mut cx.out)
     }
 
-    fn send_map(
-        &self,
-        uri: &str,
-        urgency: Urgency,
-        cx: &mut Context<'_, impl Sink>,
-    ) -> Result<(), Time> {
-        let map = self.build_map(uri, cx);
-        let map = map.as_ref().and_then(|map| map.finish().ok());
-        let (Some(carrier), Some(map)) = (cx.bearers.get(self.mapped_on), map) else {
-            cx.out.unsent(DropReason::FloorTooLong);
-            return Ok(());
-        };
-        let port = carrier.spec().general_port;
-        carrier.send_signalling(urgency, port, map, cx.now, &mut cx.out)
-    }
-
-    fn build_map(&self, uri: &str, cx: &mut Context<'_, impl Sink>) -> Option<Builder> {
-        let dialect = cx.bearers.get(self.mapped_on)?.spec().dialect;
-        let bearer = cx.bearers.get(self.bearer)?.spec();
-        let subchannel = subchannel::Subchannel {
-            address: bearer.multicast,
-            media_port: self.port(Stream::Voice),
-            floor_port: self.port(Stream::Floor),
-            audio_line: AUDIO_LINE,
-            floor_line: FLOOR_LINE,
-        };
-        let map = Message::Map { group: uri.as_bytes(), tmgi: bearer.tmgi, subchannel };
-        Some(map.build(dialect, cx.ssrc))
+    fn send_map(&self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) -> Result<(), Time> {
+        let Some(carrier) = cx.bearers.get(self.mapped_on) else { return Ok(()) };
+        let port = carrier.general_port();
+        carrier.send_signalling(urgency, port, &self.map_message, cx.now, &mut cx.out)
     }
 }

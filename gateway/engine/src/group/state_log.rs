@@ -19,6 +19,7 @@ impl Serial {
 }
 
 #[derive(Debug, Default)]
+#[repr(C)]
 pub(super) struct StateLog {
     oldest: Serial,
     lengths: ArrayVec<u16, 8>,

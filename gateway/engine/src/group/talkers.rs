@@ -114,6 +114,9 @@ pub(super) struct Talkers {
 }
 
 impl Talkers {
+    /// The number of bursts, and the first.
+    pub(super) const HOT_BYTES: usize = size_of::<u64>() + std::mem::offset_of!(Burst, user);
+
     pub(super) fn live(&self) -> &[Burst] {
         &self.live
     }

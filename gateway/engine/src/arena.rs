@@ -1,0 +1,41 @@
+//! Where groups and bearers live.
+
+/// A vector whose places are reused. Unlike a slab it has no vacancy tag, which a packet would
+/// pay a cache miss to read: a freed place keeps its inert value, and no key leads to it.
+#[derive(Debug)]
+pub(crate) struct Arena<T> {
+    values: Vec<T>,
+    free: Vec<u32>,
+}
+
+impl<T> Arena<T> {
+    pub(crate) fn new() -> Self {
+        Self { values: Vec::new(), free: Vec::new() }
+    }
+
+    /// Stores the value that `make` gives for its key, and returns the key.
+    pub(crate) fn insert(&mut self, make: impl FnOnce(u32) -> T) -> u32 {
+        let key = self.free.pop().unwrap_or(self.values.len() as u32);
+        match self.values.get_mut(key as usize) {
+            Some(place) => *place = make(key),
+            None => self.values.push(make(key)),
+        }
+        key
+    }
+
+    /// Frees a place, and gives its value for the last time.
+    pub(crate) fn free(&mut self, key: u32) -> Option<&mut T> {
+        self.free.push(key);
+        self.get_mut(key)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, key: u32) -> Option<&T> {
+        self.values.get(key as usize)
+    }
+
+    #[inline]
+    pub(crate) fn get_mut(&mut self, key: u32) -> Option<&mut T> {
+        self.values.get_mut(key as usize)
+    }
+}
