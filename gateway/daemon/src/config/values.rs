@@ -42,7 +42,7 @@ pub(super) fn duration(value: &DeValue<'_>) -> Result<prost_types::Duration, Str
 pub(super) fn bitrate(value: &DeValue<'_>) -> Result<u32, String> {
     let rate = match value {
         DeValue::String(text) => parse_bitrate(text),
-        DeValue::Float(number) => parse_bitrate(number.as_str()),
+        DeValue::Float(number) => number.as_str().parse().ok().and_then(whole_rate),
         _ => number(value).ok(),
     };
     let mend = "a rate in bits, up to 4 Gbit/s, such as \"260 kbit/s\", \"260kbps\" or 260000";
@@ -83,8 +83,11 @@ fn parse_bitrate(text: &str) -> Option<u32> {
         "g" => 1e9,
         _ => return None,
     };
-    let rate = (digits.parse::<f64>().ok()? * scale).round();
-    (0.0..=4e9).contains(&rate).then_some(rate as u32)
+    whole_rate(digits.parse::<f64>().ok()? * scale)
+}
+
+fn whole_rate(rate: f64) -> Option<u32> {
+    (0.0..=4e9).contains(&rate).then_some(rate.round() as u32)
 }
 
 fn expected(what: &str, found: &DeValue<'_>) -> String {

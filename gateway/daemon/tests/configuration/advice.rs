@@ -1,0 +1,62 @@
+//! What `check` warns of.
+
+use crate::{BEARER, check, groups};
+
+#[track_caller]
+fn assert_warns(text: &str, expected: &str) {
+    let warnings = check(text).unwrap();
+    assert!(warnings.iter().any(|warning| warning.contains(expected)), "{warnings:#?}");
+}
+
+#[test]
+fn four_of_twenty_at_260_kbit_raises_no_warning() {
+    assert_eq!(check(&format!("{BEARER}{}", groups(20))), Ok(vec![]));
+}
+
+#[test]
+fn a_rate_too_low_for_the_bursts_names_one_that_is_enough() {
+    let at = |rate| BEARER.replace("260", rate);
+    assert_warns(
+        &at("145"),
+        "gateway.toml:5: bearer.bitrate: bearer north cannot carry 4 bursts: ",
+    );
+    assert_warns(&at("145"), "raise it to 146 kbit/s");
+    assert_warns(&at("146"), "with SRTP needs 40.4; raise it to 202 kbit/s");
+    assert_eq!(check(&at("202")), Ok(vec![]));
+    assert_warns(&at("146").replace("239.1.0.1", "ff3e::1"), "needs 37.2");
+}
+
+#[test]
+fn more_groups_than_the_signalling_share_can_repeat_raise_a_warning() {
+    assert_warns(
+        &format!("{BEARER}max_groups = 40\n{}", groups(40)),
+        "cannot carry the signalling",
+    );
+}
+
+#[test]
+fn a_worker_without_a_pool_raises_a_warning() {
+    assert_warns("[data_plane]\ncores = [0, 1]", "the worker on core 1 has no pool");
+    let warnings = check("[data_plane]\ncores = [0, 1]\n[[pool]]\nid = \"second\"").unwrap();
+    assert!(!warnings.iter().any(|warning| warning.contains("no pool")));
+}
+
+#[test]
+fn ports_in_the_ephemeral_range_raise_a_warning() {
+    assert_warns("[data_plane]\nports = \"1024-65535\"", "ip_local_port_range");
+}
+
+#[test]
+fn what_only_this_host_lacks_is_a_warning() {
+    assert_warns("[data_plane]\ninterfaces = [\"absent0\"]", "no interface absent0");
+    assert_warns("[data_plane]\ncores = [4000]", "may not run on core 4000");
+    assert_warns(
+        &BEARER.replace("9470\"", "9470\", interface = \"absent0\""),
+        "no interface absent0",
+    );
+}
+
+#[test]
+fn two_bearers_with_one_destination_raise_a_warning() {
+    assert_warns(&format!("{BEARER}{}", BEARER.replace("north", "south")), "their voices will mix");
+}

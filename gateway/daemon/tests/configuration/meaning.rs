@@ -1,0 +1,119 @@
+//! Each setting reaches the engine.
+
+use std::time::Duration;
+
+use mbms_engine::{Encapsulation, Numbering, Timers};
+use mbms_wire::Marking;
+use mbms_wire::subchannel::Dialect;
+
+use crate::{BEARER, Specs, group};
+
+#[test]
+fn a_bearer_has_the_documented_defaults() {
+    let specs = Specs::parse(BEARER);
+    let bearer = &specs.bearers[0];
+    assert_eq!(
+        (bearer.general_port, bearer.max_bursts, bearer.signalling_bitrate),
+        (41000, 4, 52_000)
+    );
+    assert_eq!(
+        (bearer.egress.mtu, bearer.egress.flow.marking),
+        (1500, Marking { ttl: 64, dscp: 46 })
+    );
+    assert_eq!(
+        bearer.egress.encapsulation,
+        Encapsulation::Mb2u { inner_source: [127, 0, 0, 1].into() }
+    );
+}
+
+#[test]
+fn a_bearers_own_settings_come_before_the_gateways() {
+    let egress = "9470\", source = \"127.0.0.5\", interface = \"lo\", dscp = 0, mtu = 1400, inner_source = \"10.0.0.1\"";
+    let bearer = BEARER.replace("9470\"", egress);
+    let text = format!(
+        "[data_plane]\nttl = 9\ndscp = 8\n{bearer}dialect = \"mccp\"\nsignalling_bitrate = 30000"
+    );
+    let specs = Specs::parse(&text);
+    let (bearer, egress) = (&specs.bearers[0], specs.bearers[0].egress);
+    assert_eq!(
+        (bearer.dialect, bearer.signalling_bitrate, egress.mtu),
+        (Dialect::Mccp, 30_000, 1400)
+    );
+    assert_eq!(
+        (egress.flow.marking, egress.flow.from),
+        (Marking { ttl: 9, dscp: 0 }, ([127, 0, 0, 5], 0).into())
+    );
+    assert_eq!(egress.flow.interface.map(u32::from), Some(1));
+    assert_eq!(egress.encapsulation, Encapsulation::Mb2u { inner_source: [10, 0, 0, 1].into() });
+}
+
+#[test]
+fn a_groups_timers_come_before_the_gateways() {
+    let own =
+        "timers = { map = \"0.25s\", unmap_repeats = 0 }\nnumbering = \"gateway\"\npriority = 5";
+    let specs = Specs::parse(&format!(
+        "[timers]\nmap = \"2s\"\nburst = \"6s\"\n{BEARER}{}{own}",
+        group("a")
+    ));
+    let (map, burst) = (Duration::from_millis(250), Duration::from_secs(6));
+    let group = &specs.groups[0];
+    assert_eq!(group.timers, Timers { map, burst, unmap_repeats: 0, ..Timers::default() });
+    assert_eq!((group.numbering, group.priority), (Numbering::Gateway, 5));
+}
+
+#[test]
+fn ports_are_handed_out_around_those_that_later_groups_name() {
+    let text = format!(
+        "{BEARER}{}{}mux = true\n{}{}port = 10001",
+        group("a"),
+        group("b"),
+        group("c"),
+        group("d")
+    );
+    let specs = Specs::parse(&text);
+    let places = specs.groups.iter().map(|g| (g.address.port(), g.subchannels[0].media_port));
+    assert_eq!(
+        places.collect::<Vec<_>>(),
+        [(10004, 41002), (10006, 41006), (10008, 41010), (10001, 41014)]
+    );
+}
+
+#[test]
+fn pools_have_their_own_addresses_and_names() {
+    let pool = "[[pool]]\nid = \"police\"\naddress = \"127.0.0.2\"\nports = \"12000-12999\"\n";
+    let text = format!(
+        "{pool}{BEARER}{}{BEARER}pool = \"police\"\n{}pool = \"police\"",
+        group("a"),
+        group("a")
+    );
+    let specs = Specs::parse(&text);
+    let addresses: Vec<_> =
+        specs.groups.iter().map(|g| format!("{} {}", g.name, g.address)).collect();
+    assert_eq!(addresses, ["default/a 127.0.0.1:10000", "police/a 127.0.0.2:12000"]);
+}
+
+#[test]
+fn a_signalling_bearer_gives_each_group_one_floor_subchannel_beyond_its_group_limit() {
+    let named = |id: &str| BEARER.replace("north", id);
+    let served = format!(
+        "{}signalling_bearer = \"s\"\n{}signalling_bearer = \"s\"\n",
+        BEARER,
+        named("south")
+    );
+    let both = group("a").replace("[\"north\"]", "[\"north\", \"south\"]");
+    let specs = Specs::parse(&format!(
+        "{served}{}max_bursts = 0\nmax_groups = 1\n{both}{}",
+        named("s"),
+        group("b")
+    ));
+    let places = |group: usize| -> Vec<_> {
+        let places = specs.groups[group].subchannels.iter();
+        places.map(|p| (p.bearer.id(), p.mapped_on.id(), p.media_port, p.voice)).collect()
+    };
+    assert_eq!(
+        places(0),
+        [("north", "s", 41002, true), ("south", "s", 41002, true), ("s", "s", 41002, false)]
+    );
+    assert_eq!(places(1), [("north", "s", 41006, true), ("s", "s", 41006, false)]);
+    assert_eq!(specs.bearers[1].signalling_bitrate, 260_000);
+}
