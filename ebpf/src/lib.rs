@@ -1,1 +1,10 @@
-//! XDP.
+//! Loads and attaches `steer.c`, the XDP program that takes the gateway's UDP ports from an
+//! interface and passes all else to the kernel.
+
+#![allow(unsafe_code)]
+
+mod ports;
+mod program;
+
+pub use ports::PortSet;
+pub use program::{Error, Mode, Program};

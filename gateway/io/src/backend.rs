@@ -7,6 +7,7 @@ use mbms_wire::{Datagram, DropCounts, Outgoing};
 
 use crate::sockets::Sockets;
 use crate::uring::Uring;
+use crate::xdp::Xdp;
 use crate::{Port, Waker};
 
 /// Takes outgoing datagrams.
@@ -31,6 +32,7 @@ pub struct Backend {
 }
 
 pub(crate) enum Driver {
+    AfXdp(Box<Xdp>),
     IoUring(Box<Uring>),
     Sockets(Box<Sockets>),
 }
@@ -38,6 +40,7 @@ pub(crate) enum Driver {
 macro_rules! dispatch {
     ($driver:expr, $each:ident => $action:expr) => {
         match $driver {
+            Driver::AfXdp($each) => $action,
             Driver::IoUring($each) => $action,
             Driver::Sockets($each) => $action,
         }
@@ -47,13 +50,22 @@ macro_rules! dispatch {
 impl Backend {
     /// Starts to receive on a port from [`Network::open`](crate::Network::open). May allocate.
     pub fn attach(&mut self, port: Port) {
-        dispatch!(&mut self.driver, driver => driver.attach(port));
+        match (&mut self.driver, port.socket) {
+            (Driver::IoUring(driver), Some(socket)) => driver.attach(port.local, socket),
+            (Driver::Sockets(driver), Some(socket)) => driver.attach(port.local, socket),
+            // AF_XDP delivers whatever lands on the worker's queues.
+            _ => {}
+        }
     }
 
     /// Sends what is queued, and lets go of the port, which can then be bound again.
     pub fn detach(&mut self, local: SocketAddr) {
         self.flush();
-        dispatch!(&mut self.driver, driver => driver.detach(local));
+        match &mut self.driver {
+            Driver::AfXdp(_) => {}
+            Driver::IoUring(driver) => driver.detach(local),
+            Driver::Sockets(driver) => driver.detach(local),
+        }
     }
 
     /// Gives `handler` one bounded batch from each source that is ready, without blocking. Returns

@@ -11,9 +11,11 @@ mod error;
 mod host;
 mod kernel;
 mod network;
+mod routing;
 mod sockets;
 mod uring;
 mod waker;
+mod xdp;
 
 pub use backend::{Backend, Handler, Transmit};
 pub use error::{OpenError, StartError};

@@ -6,6 +6,7 @@ use std::net::{SocketAddr, UdpSocket};
 use crate::backend::Driver;
 use crate::sockets::Sockets;
 use crate::uring::Uring;
+use crate::xdp::{self, Steering};
 use crate::{Backend, OpenError, StartError, Waker, host, kernel};
 
 /// A way of moving datagrams.
@@ -45,6 +46,7 @@ pub struct Network {
     kind: BackendKind,
     /// Why this backend and no better one.
     choice: String,
+    steering: Option<Steering>,
 }
 
 impl Network {
@@ -56,9 +58,20 @@ impl Network {
             return Self::start_as(kind, settings, "as configured".into());
         }
         let mut choice = String::from("chosen automatically");
-        match Self::start_as(BackendKind::IoUring, settings, choice.clone()) {
-            Ok(started) => return Ok(started),
-            Err(error) => choice += &format!("; {error}"),
+        let candidates: &[_] = if settings.interfaces.is_empty() {
+            choice += "; af_xdp needs `interfaces`";
+            &[BackendKind::IoUring]
+        } else {
+            // A wrong name is a mistake in the settings, which a slower backend would only hide.
+            xdp::indices(&settings.interfaces)
+                .map_err(|cause| StartError::new(BackendKind::AfXdp, cause))?;
+            &[BackendKind::AfXdp, BackendKind::IoUring]
+        };
+        for &kind in candidates {
+            match Self::start_as(kind, settings, choice.clone()) {
+                Ok(started) => return Ok(started),
+                Err(error) => choice += &format!("; {error}"),
+            }
         }
         Self::start_as(BackendKind::Sockets, settings, choice)
     }
@@ -70,7 +83,11 @@ impl Network {
 
     /// One line on which backend is in use and why, with the mode and queues of each interface.
     pub fn describe(&self) -> String {
-        format!("{} ({})", self.kind, self.choice)
+        let Self { kind, choice, steering } = self;
+        match steering {
+            Some(steering) => format!("{kind} ({choice}) on {steering}"),
+            None => format!("{kind} ({choice})"),
+        }
     }
 
     /// Starts to receive at `local`, which is a unicast address of this host with a port other than
@@ -80,11 +97,21 @@ impl Network {
             return Err(OpenError::new(local, "name one unicast address of this host, and a port"));
         }
         let socket = kernel::bind(local).map_err(|error| OpenError::from_bind(local, &error))?;
-        Ok(Port { local, socket: Some(socket) })
+        let Some(steering) = &mut self.steering else {
+            return Ok(Port { local, socket: Some(socket) });
+        };
+        // The bind has shown that the address is the host's, and that no program uses the port.
+        drop(socket);
+        steering.open(local)?;
+        Ok(Port { local, socket: None })
     }
 
     /// Stops receiving at `local`. The worker that has the port must also [`Backend::detach`] it.
-    pub fn close(&mut self, _local: SocketAddr) {}
+    pub fn close(&mut self, local: SocketAddr) {
+        if let Some(steering) = &mut self.steering {
+            steering.close(local);
+        }
+    }
 
     fn start_as(
         kind: BackendKind,
@@ -92,10 +119,19 @@ impl Network {
         choice: String,
     ) -> Result<(Self, Vec<Backend>), StartError> {
         let failed = |cause: String| StartError::new(kind, cause);
+        if settings.workers == 0 {
+            return Err(failed("it needs at least one worker".into()));
+        }
         let wakers: Result<Vec<_>, _> = (0..settings.workers).map(|_| Waker::new()).collect();
         let wakers = wakers.map_err(|error| failed(format!("making an eventfd: {error}")))?;
+        let mut steering = None;
         let drivers: Result<Vec<_>, String> = match kind {
-            BackendKind::AfXdp => Err("this build has no AF_XDP".into()),
+            BackendKind::AfXdp => {
+                xdp::start(&settings.interfaces, &wakers).map(|(started, workers)| {
+                    steering = Some(started);
+                    workers.into_iter().map(|worker| Driver::AfXdp(worker.into())).collect()
+                })
+            }
             BackendKind::IoUring => {
                 wakers.iter().map(|waker| Ok(Driver::IoUring(Uring::new(waker)?.into()))).collect()
             }
@@ -106,7 +142,7 @@ impl Network {
         };
         let backends = (drivers.map_err(failed)?.into_iter().zip(wakers))
             .map(|(driver, waker)| Backend::new(driver, waker, settings.busy_poll));
-        Ok((Self { kind, choice }, backends.collect()))
+        Ok((Self { kind, choice, steering }, backends.collect()))
     }
 }
 

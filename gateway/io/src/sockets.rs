@@ -1,6 +1,6 @@
 //! The plain-socket backend: epoll, `recvmmsg` and `sendmmsg`.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::RawFd;
 use std::time::Duration;
 use std::{array, mem, ptr};
@@ -9,7 +9,7 @@ use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::kernel::{self, NAME_SPACE, Output, SystemCalls, Token};
-use crate::{Handler, Port, Waker};
+use crate::{Handler, Waker};
 
 /// How many ready sockets one round reads. Epoll takes them in turn, so none starves.
 const SOCKETS_PER_ROUND: usize = 256;
@@ -54,8 +54,7 @@ impl Sockets {
         })
     }
 
-    pub(crate) fn attach(&mut self, Port { local, socket }: Port) {
-        let Some(socket) = socket else { return };
+    pub(crate) fn attach(&mut self, local: SocketAddr, socket: UdpSocket) {
         let event = EpollEvent::new(EpollFlags::EPOLLIN, self.output.ports.next_token());
         if let Err(error) = self.epoll.add(&socket, event) {
             tracing::error!(

@@ -8,4 +8,4 @@ mod socket;
 pub(crate) use batch::{Batch, Submit, SystemCalls, failure};
 pub(crate) use output::Output;
 pub(crate) use ports::Token;
-pub(crate) use socket::{NAME_SPACE, SendSockets, bind, sender};
+pub(crate) use socket::{NAME_SPACE, SendSockets, bind, option, sender};

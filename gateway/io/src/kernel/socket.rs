@@ -4,7 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, RawFd};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Protocol, Socket, Type};
 
 /// Room for the name of a sender of either family.
 pub(crate) const NAME_SPACE: usize = size_of::<libc::sockaddr_in6>();
@@ -29,6 +29,21 @@ impl SendSockets {
             Ok(socket)
         };
         Self::open(open).map_err(|error| format!("opening a UDP socket: {error}"))
+    }
+
+    /// Sockets that take whole IP packets, for ports that have no socket of their own.
+    pub(crate) fn raw() -> Result<Self, String> {
+        let open = |any| {
+            let domain = Domain::for_address(SocketAddr::new(any, 0));
+            Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))
+        };
+        Self::open(open).map_err(|error| format!("opening a raw socket: {error}"))
+    }
+
+    /// The local ports of the IPv4 and the IPv6 socket.
+    pub(crate) fn ports(&self) -> [u16; 2] {
+        let port = |socket: &Socket| Some(socket.local_addr().ok()?.as_socket()?.port());
+        [port(&self.ipv4), self.ipv6.as_ref().and_then(port)].map(Option::unwrap_or_default)
     }
 
     /// The socket that reaches `destination`.

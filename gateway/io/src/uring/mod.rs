@@ -4,7 +4,7 @@ mod buffers;
 mod send;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 use std::{io, mem};
@@ -17,7 +17,7 @@ use self::buffers::Buffers;
 use self::send::SendRing;
 use crate::kernel::{self, NAME_SPACE, Output, Token};
 use crate::waker::Sleeper;
-use crate::{Handler, Port, Waker};
+use crate::{Handler, Waker};
 
 /// How many completions one round takes, and how many receives it starts.
 const ROUND: usize = 256;
@@ -60,8 +60,7 @@ impl Uring {
         })
     }
 
-    pub(crate) fn attach(&mut self, Port { local, socket }: Port) {
-        let Some(socket) = socket else { return };
+    pub(crate) fn attach(&mut self, local: SocketAddr, socket: UdpSocket) {
         self.unarmed.push_back(self.output.ports.insert(local, socket));
         // Every receive may end at once, and noting that must not allocate.
         self.unarmed.reserve(self.output.ports.len());

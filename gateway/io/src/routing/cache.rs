@@ -1,0 +1,92 @@
+//! One worker's next hops.
+
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use mbms_wire::Flow;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::{Channel, NextHop, Path, Report, Update};
+
+/// The most paths that a worker keeps. Packets on further ones go through the kernel.
+const MAX_PATHS: usize = 100_000;
+
+/// Answers from memory, and never allocates, locks or waits for the follower.
+pub(crate) struct Cache {
+    entries: FxHashMap<Path, Entry>,
+    channel: Arc<Channel>,
+    period: u32,
+    /// Whether the follower has yet to be woken for what was last queued.
+    reported: bool,
+}
+
+struct Entry {
+    hop: NextHop,
+    confirm: bool,
+    /// The period in which the follower last heard of this path.
+    period: u32,
+}
+
+impl Cache {
+    pub(super) fn new(channel: Arc<Channel>) -> Self {
+        // A table that stays under half full reclaims removed entries in place, and so never
+        // grows. Its pages are touched only as it fills.
+        let entries = FxHashMap::with_capacity_and_hasher(2 * (MAX_PATHS + 1), FxBuildHasher);
+        Self { entries, channel, period: 0, reported: false }
+    }
+
+    /// How to send the next packet of `flow`. When the queue to the follower is full, a later
+    /// packet repeats the report.
+    #[inline]
+    pub(crate) fn next_hop(&mut self, flow: &Flow) -> NextHop {
+        let path = Path { from: flow.from.ip(), to: flow.to.ip(), interface: flow.interface };
+        let Some(entry) = self.entries.get_mut(&path) else {
+            self.ask(path);
+            return NextHop::Kernel;
+        };
+        if entry.period != self.period && self.channel.reports.push((path, Report::Used)).is_ok() {
+            entry.period = self.period;
+            self.reported = true;
+        }
+        if mem::take(&mut entry.confirm) { NextHop::Kernel } else { entry.hop }
+    }
+
+    /// Whether [`exchange`](Self::exchange) would change a next hop.
+    #[inline]
+    pub(crate) fn has_updates(&self) -> bool {
+        !self.channel.updates.is_empty()
+    }
+
+    /// Wakes the follower if need be, and takes its answers. Call it only when nothing is queued to
+    /// send, so that a flow that moves between the kernel and a ring stays in order.
+    #[inline]
+    pub(crate) fn exchange(&mut self) {
+        if mem::take(&mut self.reported) {
+            self.channel.follower.wake();
+        }
+        self.period = self.channel.period.load(Ordering::Relaxed);
+        for _ in 0..self.channel.updates.len() {
+            match self.channel.updates.pop() {
+                Some((path, Update::Set { hop, confirm })) => {
+                    if let Some(entry) = self.entries.get_mut(&path) {
+                        (entry.hop, entry.confirm) = (hop, confirm);
+                    }
+                }
+                Some((path, Update::Forget)) => drop(self.entries.remove(&path)),
+                None => break,
+            }
+        }
+    }
+
+    #[cold]
+    fn ask(&mut self, path: Path) {
+        if self.entries.len() < MAX_PATHS
+            && self.channel.reports.push((path, Report::Missing)).is_ok()
+        {
+            let entry = Entry { hop: NextHop::Kernel, confirm: false, period: self.period };
+            self.entries.insert(path, entry);
+            self.reported = true;
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Next hops for AF_XDP, which writes its own Ethernet headers.
+//!
+//! Each worker has a [`Cache`]. It tells the [`Follower`] thread which paths it uses, once in each
+//! period, and the follower answers whenever the way to one of them changes.
+
+mod cache;
+mod follower;
+mod netlink;
+mod table;
+
+use std::hash::{Hash, Hasher};
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::sync::atomic::AtomicU32;
+
+use crossbeam::queue::ArrayQueue;
+
+pub(crate) use self::cache::Cache;
+pub(crate) use self::follower::Follower;
+pub(crate) use self::netlink::Netlink;
+use crate::Waker;
+
+/// An Ethernet address.
+pub(crate) type Mac = [u8; 6];
+
+/// How to send a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NextHop {
+    /// As a frame, on an interface that AF_XDP serves.
+    Direct(Direct),
+    /// Through a kernel socket.
+    Kernel,
+    /// Not at all: the route leaves by a link that has no carrier.
+    LinkDown,
+}
+
+/// What a frame needs beyond its flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Direct {
+    /// The position of the interface among those that AF_XDP serves.
+    pub(crate) interface: u16,
+    pub(crate) mtu: u16,
+    pub(crate) destination_mac: Mac,
+    pub(crate) source_mac: Mac,
+    pub(crate) source: IpAddr,
+}
+
+/// The part of a flow that decides its route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Path {
+    from: IpAddr,
+    to: IpAddr,
+    interface: Option<NonZeroU32>,
+}
+
+/// What a worker tells the follower about a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Report {
+    /// The cache has no next hop for it, whatever it was told before.
+    Missing,
+    /// It is still in use.
+    Used,
+}
+
+/// What the follower tells a worker about a path.
+#[derive(Clone, Copy, Debug)]
+enum Update {
+    /// With `confirm`, the next packet goes through the kernel, which then checks the neighbour.
+    Set { hop: NextHop, confirm: bool },
+    /// The path has not been used for a long time.
+    Forget,
+}
+
+/// The queues between one worker and the follower.
+struct Channel {
+    reports: ArrayQueue<(Path, Report)>,
+    updates: ArrayQueue<(Path, Update)>,
+    /// The number of the current period. It wraps.
+    period: AtomicU32,
+    worker: Waker,
+    follower: Waker,
+}
+
+impl Hash for Path {
+    /// A few whole words: the derived hash costs several times as much.
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        for address in [self.from, self.to] {
+            match address {
+                IpAddr::V4(address) => state.write_u32(address.to_bits()),
+                IpAddr::V6(address) => state.write_u128(address.to_bits()),
+            }
+        }
+        state.write_u32(self.interface.map_or(0, u32::from));
+    }
+}

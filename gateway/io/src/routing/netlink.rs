@@ -1,0 +1,277 @@
+//! Questions to the kernel about links, routes and neighbours, and its news of them.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, RawFd};
+
+use netlink_packet_core::{NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::link::{
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkLayerType, LinkMessage, LinkXdp,
+};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
+};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_ROUTE;
+
+use super::{Mac, Path};
+
+const LONGEST_MESSAGE: usize = 64 << 10;
+
+/// A routing socket. Nothing that it does needs a capability.
+pub(crate) struct Netlink {
+    socket: Socket,
+    buffer: Vec<u8>,
+}
+
+/// The state of an interface.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Link {
+    /// `None` unless it is Ethernet.
+    pub(crate) mac: Option<Mac>,
+    pub(crate) mtu: u32,
+    pub(crate) carrier: bool,
+    pub(crate) receive_queues: u32,
+    /// The id of the XDP program on it.
+    pub(crate) program: Option<u32>,
+}
+
+/// The kernel's route for one path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Route {
+    pub(super) next: Peer,
+    pub(super) source: IpAddr,
+    pub(super) mtu: Option<u32>,
+}
+
+/// An address on a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Peer {
+    pub(super) interface: u32,
+    pub(super) address: IpAddr,
+}
+
+/// What the kernel knows of a peer.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Neighbour {
+    pub(super) mac: Option<Mac>,
+    /// The kernel would check the address if it had a packet to send there.
+    pub(super) stale: bool,
+}
+
+/// News from the kernel.
+pub(super) enum Event {
+    Neighbour(Peer, Neighbour),
+    /// A link, address, rule or route has changed.
+    Routing,
+    /// Some news was lost.
+    Overrun,
+}
+
+impl Netlink {
+    pub(crate) fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        // The kernel answers before `send` returns, so there is never anything to wait for.
+        socket.set_non_blocking(true)?;
+        Ok(Self { socket, buffer: Vec::with_capacity(LONGEST_MESSAGE) })
+    }
+
+    pub(crate) fn link(&mut self, index: u32) -> io::Result<Link> {
+        let mut question = LinkMessage::default();
+        question.header.index = index;
+        question.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+        let RouteNetlinkMessage::NewLink(answer) =
+            self.ask(RouteNetlinkMessage::GetLink(question))?
+        else {
+            return Err(io::ErrorKind::InvalidData.into());
+        };
+        let ethernet = answer.header.link_layer_type == LinkLayerType::Ether;
+        let carrier = answer.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
+        let mut link = Link { carrier, ..Link::default() };
+        for attribute in answer.attributes {
+            match attribute {
+                LinkAttribute::Address(mac) if ethernet => link.mac = mac.try_into().ok(),
+                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::NumRxQueues(queues) => link.receive_queues = queues,
+                LinkAttribute::Xdp(details) => link.program = details.iter().find_map(program_id),
+                _ => {}
+            }
+        }
+        Ok(link)
+    }
+
+    /// Opens a socket that hears of changes, for [`event`](Self::event).
+    pub(super) fn subscribe() -> io::Result<Self> {
+        let netlink = Self::open()?;
+        netlink.socket.set_rx_buf_sz(4_i32 << 20)?;
+        for group in [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV6_RULE,
+            libc::RTNLGRP_NEXTHOP,
+        ] {
+            netlink.socket.add_membership(group)?;
+        }
+        Ok(netlink)
+    }
+
+    /// The next piece of news, if there is any.
+    pub(super) fn event(&mut self) -> Option<Event> {
+        loop {
+            match self.read() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return None,
+                Err(_) => return Some(Event::Overrun),
+                Ok(()) => {}
+            }
+            let kind = NetlinkBuffer::new_checked(&self.buffer).map(|header| header.message_type());
+            if !matches!(kind, Ok(libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH | libc::RTM_GETNEIGH)) {
+                return Some(Event::Routing);
+            }
+            let (message, state) = match self.parse() {
+                Ok(RouteNetlinkMessage::NewNeighbour(message)) => {
+                    let state = neighbour_state(&message);
+                    (message, state)
+                }
+                Ok(RouteNetlinkMessage::DelNeighbour(message)) => (message, Neighbour::default()),
+                Ok(_) => continue,
+                Err(_) => return Some(Event::Overrun),
+            };
+            // A bridge's forwarding entries come as neighbours with no IP address.
+            if let Some(address) = message.attributes.iter().find_map(neighbour_address) {
+                return Some(Event::Neighbour(
+                    Peer { interface: message.header.ifindex, address },
+                    state,
+                ));
+            }
+        }
+    }
+
+    /// The route for `path`, unless there is none or it asks for more than a plain frame.
+    pub(super) fn route(&mut self, path: Path) -> Option<Route> {
+        let mut question = RouteMessage::default();
+        let prefix = if path.to.is_ipv4() { 32 } else { 128 };
+        let mut source = Some(path.from).filter(|from| !from.is_unspecified());
+        question.header.address_family = family(path.to);
+        question.header.destination_prefix_length = prefix;
+        question.attributes.push(RouteAttribute::Destination(path.to.into()));
+        question.attributes.extend(path.interface.map(|index| RouteAttribute::Oif(index.get())));
+        if let Some(source) = source {
+            if source.is_ipv4() != path.to.is_ipv4() {
+                return None;
+            }
+            question.header.source_prefix_length = prefix;
+            question.attributes.push(RouteAttribute::Source(source.into()));
+        }
+        let answer = self.ask(RouteNetlinkMessage::GetRoute(question));
+        let Ok(RouteNetlinkMessage::NewRoute(answer)) = answer else { return None };
+        if !matches!(answer.header.kind, RouteType::Unicast | RouteType::Multicast) {
+            return None;
+        }
+        let (mut interface, mut gateway, mut mtu) = (None, None, None);
+        for attribute in &answer.attributes {
+            match attribute {
+                RouteAttribute::Oif(index) => interface = Some(*index),
+                RouteAttribute::Gateway(address) => gateway = route_address(address),
+                RouteAttribute::Via(RouteVia::Inet6(address)) => gateway = Some((*address).into()),
+                RouteAttribute::PrefSource(address) => source = source.or(route_address(address)),
+                RouteAttribute::Metrics(metrics) => mtu = metrics.iter().find_map(route_mtu),
+                RouteAttribute::Encap(_) | RouteAttribute::Via(_) => return None,
+                _ => {}
+            }
+        }
+        let address = gateway.filter(|_| !path.to.is_multicast()).unwrap_or(path.to);
+        Some(Route { next: Peer { interface: interface?, address }, source: source?, mtu })
+    }
+
+    pub(super) fn neighbour(&mut self, peer: Peer) -> Neighbour {
+        let mut question = NeighbourMessage::default();
+        question.header.family = family(peer.address);
+        question.header.ifindex = peer.interface;
+        question.attributes.push(NeighbourAttribute::Destination(peer.address.into()));
+        match self.ask(RouteNetlinkMessage::GetNeighbour(question)) {
+            Ok(RouteNetlinkMessage::NewNeighbour(answer)) => neighbour_state(&answer),
+            _ => Neighbour::default(),
+        }
+    }
+
+    fn ask(&mut self, question: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
+        let mut message = NetlinkMessage::from(question);
+        message.header.flags = NLM_F_REQUEST;
+        message.finalize();
+        self.buffer.clear();
+        self.buffer.resize(message.buffer_len(), 0);
+        message.serialize(&mut self.buffer);
+        self.socket.send(&self.buffer, 0)?;
+        self.read()?;
+        self.parse()
+    }
+
+    fn read(&mut self) -> io::Result<()> {
+        self.buffer.clear();
+        self.socket.recv(&mut self.buffer, 0).map(drop)
+    }
+
+    fn parse(&self) -> io::Result<RouteNetlinkMessage> {
+        match NetlinkMessage::deserialize(&self.buffer).map_err(io::Error::other)?.payload {
+            NetlinkPayload::InnerMessage(message) => Ok(message),
+            NetlinkPayload::Error(error) => Err(error.to_io()),
+            _ => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+}
+
+impl AsRawFd for Netlink {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn program_id(detail: &LinkXdp) -> Option<u32> {
+    match *detail {
+        LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => Some(id),
+        _ => None,
+    }
+}
+
+fn route_address(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
+}
+
+fn route_mtu(metric: &RouteMetric) -> Option<u32> {
+    if let RouteMetric::Mtu(mtu) = *metric { Some(mtu) } else { None }
+}
+
+fn neighbour_address(attribute: &NeighbourAttribute) -> Option<IpAddr> {
+    match *attribute {
+        NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => Some(address.into()),
+        NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => Some(address.into()),
+        _ => None,
+    }
+}
+
+/// The kernel leaves the MAC out of an entry that is incomplete or has failed.
+fn neighbour_state(message: &NeighbourMessage) -> Neighbour {
+    let mac = message.attributes.iter().find_map(|attribute| match attribute {
+        NeighbourAttribute::LinkLayerAddress(mac) => mac.as_slice().try_into().ok(),
+        _ => None,
+    });
+    Neighbour { mac, stale: message.header.state == NeighbourState::Stale }
+}

@@ -1,0 +1,160 @@
+//! The sending half of AF_XDP: frames where the next hop is known, kernel sockets where not.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mbms_wire::checksum::Sum;
+use mbms_wire::ip::{self, Headers};
+use mbms_wire::{DropCounts, DropReason, Flow, Outgoing};
+
+use super::ETHERNET_HEADER;
+use super::queue::{LONGEST_FRAME, Sender};
+use crate::Transmit;
+use crate::kernel::{Batch, SendSockets, SystemCalls};
+use crate::routing::{Cache, Direct, NextHop};
+
+/// One worker's ways out.
+pub(crate) struct Output {
+    pub(crate) unsent: DropCounts,
+    /// One for each interface on which the worker has a queue.
+    senders: Vec<Option<Sender>>,
+    next_hops: Cache,
+    egress: SendSockets,
+    /// Frames use the ports of `egress`, so a flow looks the same whichever way it leaves.
+    egress_ports: [u16; 2],
+    raw: SendSockets,
+    /// What is to go through the kernel.
+    batch: Batch,
+}
+
+impl Output {
+    pub(super) fn new(senders: Vec<Option<Sender>>, next_hops: Cache) -> Result<Self, String> {
+        let egress = SendSockets::udp()?;
+        Ok(Self {
+            unsent: DropCounts::default(),
+            senders,
+            next_hops,
+            egress_ports: egress.ports(),
+            egress,
+            raw: SendSockets::raw()?,
+            batch: Batch::new(),
+        })
+    }
+
+    pub(crate) fn flush(&mut self) {
+        // Between two flushes a flow can move only from the kernel to a ring, so this keeps order.
+        self.batch.flush(&mut SystemCalls, &mut self.unsent);
+        for sender in self.senders.iter_mut().flatten() {
+            sender.flush(&mut self.unsent);
+        }
+        self.next_hops.exchange();
+    }
+
+    /// Takes the changes to next hops that came while the worker slept.
+    #[inline]
+    pub(super) fn follow_routes(&mut self) {
+        if self.next_hops.has_updates() {
+            self.flush();
+        }
+    }
+
+    /// How soon frames that are stuck in a ring need another flush.
+    pub(super) fn retry_after(&self) -> Option<Duration> {
+        self.senders.iter().flatten().filter_map(Sender::retry_after).min()
+    }
+
+    /// Queues a packet, and tells whether that leaves no room for another.
+    #[inline]
+    fn queue(&mut self, packet: Outgoing<'_>) -> Result<bool, DropReason> {
+        let hop = match self.next_hops.next_hop(packet.flow) {
+            NextHop::Direct(hop) => hop,
+            NextHop::Kernel => return self.queue_for_kernel(packet),
+            NextHop::LinkDown => return Err(DropReason::NoRoute),
+        };
+        let Flow { from, to, .. } = *packet.flow;
+        let length = ip::overhead(to.ip()) + packet.header.len() + packet.payload.len();
+        if length > hop.mtu.into() {
+            return Err(DropReason::OverMtu);
+        }
+        let length = ETHERNET_HEADER + length;
+        let sender = self.senders.get_mut(usize::from(hop.interface)).and_then(Option::as_mut);
+        let Some(sender) = sender.filter(|_| length <= LONGEST_FRAME) else {
+            return self.queue_for_kernel(packet);
+        };
+        let port = match (from.port(), self.egress_ports) {
+            (0, [port, _]) if to.is_ipv4() => port,
+            (0, [_, port]) | (port, _) => port,
+        };
+        sender.push(length, |frame| write_frame(frame, &hop, port, packet))?;
+        Ok(sender.is_full())
+    }
+
+    #[inline(never)]
+    fn queue_for_kernel(&mut self, packet: Outgoing<'_>) -> Result<bool, DropReason> {
+        let Outgoing { flow, header, payload } = packet;
+        if flow.from.port() == 0 {
+            let socket = self.egress.toward(flow.to).ok_or(DropReason::NoRoute)?;
+            self.batch.push(socket, flow, &[header, payload])?;
+        } else {
+            if flow.from.ip().is_unspecified() {
+                return Err(DropReason::SendFailed);
+            }
+            let socket = self.raw.toward(flow.to).ok_or(DropReason::NoRoute)?;
+            let length =
+                u16::try_from(header.len() + payload.len()).map_err(|_| DropReason::OverMtu)?;
+            let headers =
+                Headers::new(flow.from, flow.to, flow.marking, length, joint_sum(header, payload));
+            // To a raw socket, a port would name a protocol.
+            let mut flow = *flow;
+            flow.to.set_port(0);
+            self.batch.push(socket, &flow, &[headers.as_bytes(), header, payload])?;
+        }
+        Ok(self.batch.is_full())
+    }
+}
+
+impl Transmit for Output {
+    #[inline]
+    fn send(&mut self, packet: Outgoing<'_>) {
+        match self.queue(packet) {
+            Ok(false) => {}
+            Ok(true) => self.flush(),
+            Err(reason) => self.unsent.count(reason),
+        }
+    }
+}
+
+/// Fills a frame that is exactly as long as the packet with its headers.
+#[inline]
+fn write_frame(
+    frame: &mut [u8],
+    hop: &Direct,
+    source_port: u16,
+    packet: Outgoing<'_>,
+) -> Option<()> {
+    let Outgoing { flow, header, payload } = packet;
+    let (ethernet, rest) = frame.split_first_chunk_mut::<ETHERNET_HEADER>()?;
+    let (ip_and_udp, body) = rest.split_at_mut_checked(ip::overhead(flow.to.ip()))?;
+    let (tunnel, message) = body.split_at_mut_checked(header.len())?;
+    tunnel.copy_from_slice(header);
+    message.get_mut(..payload.len())?.copy_from_slice(payload);
+
+    let ether_type = if flow.to.is_ipv4() { libc::ETH_P_IP } else { libc::ETH_P_IPV6 };
+    ethernet[..6].copy_from_slice(&hop.destination_mac);
+    ethernet[6..12].copy_from_slice(&hop.source_mac);
+    ethernet[12..].copy_from_slice(&(ether_type as u16).to_be_bytes());
+    let from = SocketAddr::new(hop.source, source_port);
+    let headers =
+        Headers::new(from, flow.to, flow.marking, body.len() as u16, joint_sum(header, payload));
+    ip_and_udp.copy_from_slice(headers.as_bytes());
+    Some(())
+}
+
+/// The sum of `header` followed by `payload`.
+#[inline]
+fn joint_sum(header: &[u8], payload: &[u8]) -> Sum {
+    let payload = Sum::of(payload);
+    // After an odd number of bytes, each byte falls in the other half of its word (RFC 1071 2B).
+    let shifted = || Sum::of_word(payload.fold().swap_bytes());
+    Sum::of(header) + if header.len().is_multiple_of(2) { payload } else { shifted() }
+}

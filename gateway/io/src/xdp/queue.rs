@@ -1,0 +1,224 @@
+//! The AF_XDP socket of one queue, as a receiving and a sending half.
+
+use std::error::Error;
+use std::num::NonZeroU32;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+use std::{io, ptr};
+
+use arrayvec::ArrayVec;
+use mbms_wire::{DropCounts, DropReason};
+use xsk_rs::config::{
+    BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
+};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
+
+use crate::kernel;
+
+const FRAME_SIZE: u32 = 2048;
+/// The kernel keeps the start of each frame for XDP programs.
+pub(super) const LONGEST_FRAME: usize = FRAME_SIZE as usize - 256;
+/// Each ring holds all the frames of its direction, so producing into it never fails.
+const RECEIVE_FRAMES: u32 = 2048;
+const SEND_FRAMES: u32 = 1024;
+/// The memory that one queue locks.
+pub(super) const LOCKED_BYTES: usize = ((RECEIVE_FRAMES + SEND_FRAMES) * FRAME_SIZE) as usize;
+const BATCH: usize = 64;
+/// How many frames one kick sends in copy mode.
+const FRAMES_PER_KICK: u32 = 32;
+
+/// The receive and fill rings.
+pub(super) struct Receiver {
+    ring: RxQueue,
+    fill: FillQueue,
+    memory: Umem,
+    batch: [FrameDesc; BATCH],
+}
+
+/// The transmit and completion rings.
+pub(super) struct Sender {
+    ring: TxQueue,
+    completed: CompQueue,
+    memory: Umem,
+    /// A stack, so that the frames in use are those still in the processor's cache.
+    free: Vec<FrameDesc>,
+    batch: ArrayVec<FrameDesc, BATCH>,
+    reclaimed: [FrameDesc; BATCH],
+    zero_copy: bool,
+    /// Set while frames are stuck in the ring.
+    retry_after: Option<Duration>,
+}
+
+/// Binds a socket to a queue. Unless `copy` is set, the kernel uses zero-copy if the driver can.
+pub(super) fn bind(interface: &str, queue: u32, copy: bool) -> io::Result<(Receiver, Sender)> {
+    let receive_ring = QueueSize::new(RECEIVE_FRAMES).map_err(io::Error::other)?;
+    let send_ring = QueueSize::new(SEND_FRAMES).map_err(io::Error::other)?;
+    let layout = UmemConfig::builder()
+        .frame_size(FrameSize::new(FRAME_SIZE).map_err(io::Error::other)?)
+        .fill_queue_size(receive_ring)
+        .comp_queue_size(send_ring)
+        .build()
+        .map_err(io::Error::other)?;
+    let count = NonZeroU32::MIN.saturating_add(RECEIVE_FRAMES + SEND_FRAMES - 1);
+    let (memory, mut frames) = Umem::new(layout, count, false).map_err(os_error)?;
+
+    let mode = if copy { BindFlags::XDP_COPY } else { BindFlags::empty() };
+    let config = SocketConfig::builder()
+        .rx_queue_size(receive_ring)
+        .tx_queue_size(send_ring)
+        .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+        .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
+        .build();
+    let interface: Interface = interface.parse().map_err(io::Error::other)?;
+    // SAFETY: the memory is this socket's alone, and libxdp loads no program that it would detach.
+    let (send, receive, rings) =
+        unsafe { Socket::new(config, &memory, &interface, queue) }.map_err(os_error)?;
+    let (mut fill, completed) =
+        rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
+    // SAFETY: the descriptor is open. libxdp leaves it to child processes, which would hold the queue.
+    unsafe { libc::fcntl(receive.fd().as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC) };
+    let [options] = kernel::option(receive.fd(), libc::SOL_XDP, libc::XDP_OPTIONS)?;
+
+    let free = frames.split_off(RECEIVE_FRAMES as usize);
+    // SAFETY: the frames are of this memory, and nothing else uses them.
+    unsafe { fill.produce(&frames) };
+    let blank = [FrameDesc::default(); BATCH];
+    let receiver = Receiver { ring: receive, fill, memory: memory.clone(), batch: blank };
+    let sender = Sender {
+        ring: send,
+        completed,
+        memory,
+        free,
+        batch: ArrayVec::new(),
+        reclaimed: blank,
+        zero_copy: options & libc::XDP_OPTIONS_ZEROCOPY != 0,
+        retry_after: None,
+    };
+    Ok((receiver, sender))
+}
+
+impl Receiver {
+    /// Shows one batch of frames to `deliver`, and returns how many there were.
+    #[inline]
+    pub(super) fn receive(&mut self, deliver: &mut impl FnMut(&[u8])) -> usize {
+        // SAFETY: the descriptors are overwritten with frames of this socket's memory.
+        let count = unsafe { self.ring.consume(&mut self.batch) };
+        let frames = self.batch.get(..count).unwrap_or_default();
+        for frame in frames {
+            // SAFETY: the kernel has handed the frame over, and gets it back only below.
+            deliver(unsafe { self.memory.data(frame) }.contents());
+        }
+        // SAFETY: the frames are of this memory, and no longer borrowed.
+        unsafe { self.fill.produce(frames) };
+        // A zero-copy driver that ran out of frames stops until it is told of more.
+        if self.fill.needs_wakeup() {
+            // SAFETY: the buffer is empty.
+            unsafe { libc::recv(self.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
+        }
+        count
+    }
+
+    pub(super) fn kernel_drops(&self) -> u64 {
+        self.ring
+            .fd()
+            .xdp_statistics()
+            .map_or(0, |counts| counts.rx_dropped() + counts.rx_ring_full())
+    }
+}
+
+impl AsRawFd for Receiver {
+    fn as_raw_fd(&self) -> RawFd {
+        self.ring.fd().as_raw_fd()
+    }
+}
+
+impl Sender {
+    pub(super) fn is_zero_copy(&self) -> bool {
+        self.zero_copy
+    }
+
+    /// Whether [`push`](Self::push) needs a [`flush`](Self::flush) first.
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.batch.is_full() || self.free.is_empty()
+    }
+
+    /// How soon to flush again for the sake of frames that the kernel has not taken yet.
+    pub(super) fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
+    /// Queues a frame of `length` bytes, at most [`LONGEST_FRAME`], which `write` fills in.
+    #[inline]
+    pub(super) fn push(
+        &mut self,
+        length: usize,
+        write: impl FnOnce(&mut [u8]) -> Option<()>,
+    ) -> Result<(), DropReason> {
+        let room = !self.batch.is_full();
+        let mut frame = self.free.pop_if(|_| room).ok_or(DropReason::SendQueueFull)?;
+        // SAFETY: a free frame is of this memory, and neither the kernel nor anyone else uses it.
+        let mut data = unsafe { self.memory.data_mut(&mut frame) };
+        data.cursor().set_pos(length);
+        if write(data.contents_mut()).is_none() {
+            self.free.push(frame);
+            return Err(DropReason::OverMtu);
+        }
+        self.batch.push(frame);
+        Ok(())
+    }
+
+    /// Hands the batch to the kernel, and takes back the frames that it has sent.
+    #[inline]
+    pub(super) fn flush(&mut self, unsent: &mut DropCounts) {
+        if self.free.len() == SEND_FRAMES as usize {
+            return;
+        }
+        // SAFETY: the frames are of this memory, and are not touched again until they complete.
+        unsafe { self.ring.produce(&self.batch) };
+        self.batch.clear();
+        self.retry_after = self.drain(unsent);
+        loop {
+            // SAFETY: the descriptors are overwritten with frames of this socket's memory.
+            let count = unsafe { self.completed.consume(&mut self.reclaimed) };
+            self.free.extend(self.reclaimed.iter().take(count));
+            if count < BATCH {
+                break;
+            }
+        }
+    }
+
+    /// Kicks until the ring is empty or the kernel takes no more. Says when to try again.
+    fn drain(&mut self, unsent: &mut DropCounts) -> Option<Duration> {
+        const WHILE_BUSY: Duration = Duration::from_millis(1);
+        const WHILE_DOWN: Duration = Duration::from_millis(20);
+        // EAGAIN means either that one kick's share has gone or that the device is busy.
+        let mut kicks = if self.zero_copy { 1 } else { self.waiting() / FRAMES_PER_KICK + 2 };
+        while self.waiting() > 0 {
+            if kicks == 0 || !self.ring.needs_wakeup() {
+                return Some(WHILE_BUSY);
+            }
+            // The kick of xsk-rs hides the errors that matter here.
+            // SAFETY: the buffer is empty.
+            let result = unsafe {
+                libc::send(self.ring.fd().as_raw_fd(), ptr::null(), 0, libc::MSG_DONTWAIT)
+            };
+            match (result < 0).then(|| io::Error::last_os_error().raw_os_error()).flatten() {
+                // The device dropped one frame, which has left the ring.
+                Some(libc::EBUSY) if !self.zero_copy => unsent.count(DropReason::SendFailed),
+                None | Some(libc::EAGAIN | libc::EBUSY | libc::ENOBUFS | libc::EINTR) => kicks -= 1,
+                Some(_) => return Some(WHILE_DOWN),
+            }
+        }
+        None
+    }
+
+    fn waiting(&mut self) -> u32 {
+        SEND_FRAMES.saturating_sub(self.ring.nb_free_exact())
+    }
+}
+
+fn os_error(error: impl Error) -> io::Error {
+    let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+    cause.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}
