@@ -49,10 +49,8 @@ impl Engine {
     #[inline]
     pub fn receive_batch(&mut self, now: Time, batch: &[Datagram<'_>], sink: &mut impl Sink) {
         for datagrams in batch.chunks(PREFETCHED) {
-            let mut keys = [None; PREFETCHED];
-            for (key, datagram) in keys.iter_mut().zip(datagrams) {
-                *key = self.ports.get(datagram.to);
-            }
+            let keys: [_; PREFETCHED] =
+                self.ports.get_each(datagrams.iter().map(|datagram| &datagram.to));
             let groups = keys.iter().flatten().filter_map(|key| self.groups.get(key.0));
             groups.clone().for_each(Group::prefetch);
             groups.for_each(|group| group.prefetch_for_voice(&self.shared.bearers));

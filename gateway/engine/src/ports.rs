@@ -1,6 +1,6 @@
 //! Finds the group that receives at an address and port.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroU32;
 
 use rustc_hash::FxHashMap;
@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use crate::context::GroupKey;
 
 #[derive(Debug, Default)]
-pub(crate) struct Ports(FxHashMap<IpAddr, Table>);
+pub(crate) struct Ports(FxHashMap<u128, Table>);
 
 #[derive(Debug)]
 struct Table {
@@ -18,15 +18,31 @@ struct Table {
 }
 
 impl Ports {
-    #[inline]
     pub(crate) fn get(&self, local: SocketAddr) -> Option<GroupKey> {
-        let entry = self.0.get(&local.ip())?.groups.get(usize::from(local.port()))?;
-        entry.map(|key| GroupKey(key.get() - 1))
+        self.entry(&local).and_then(key)
+    }
+
+    /// Looks up a batch in two passes, so that its cache misses overlap.
+    #[inline]
+    pub(crate) fn get_each<'a, const N: usize>(
+        &self,
+        locals: impl Iterator<Item = &'a SocketAddr>,
+    ) -> [Option<GroupKey>; N] {
+        let mut entries = [&None; N];
+        for (entry, local) in entries.iter_mut().zip(locals) {
+            *entry = self.entry(local).unwrap_or(&None);
+        }
+        entries.map(key)
+    }
+
+    #[inline]
+    fn entry(&self, local: &SocketAddr) -> Option<&Option<NonZeroU32>> {
+        self.0.get(&bits(local))?.groups.get(usize::from(local.port()))
     }
 
     pub(crate) fn insert(&mut self, local: SocketAddr, group: GroupKey) {
         let empty = || Table { groups: vec![None; 1 << u16::BITS].into(), used: 0 };
-        let table = self.0.entry(local.ip()).or_insert_with(empty);
+        let table = self.0.entry(bits(&local)).or_insert_with(empty);
         if let Some(entry) = table.groups.get_mut(usize::from(local.port())) {
             table.used += usize::from(entry.is_none());
             *entry = NonZeroU32::new(group.0 + 1);
@@ -34,11 +50,25 @@ impl Ports {
     }
 
     pub(crate) fn remove(&mut self, local: SocketAddr) {
-        let Some(table) = self.0.get_mut(&local.ip()) else { return };
+        let Some(table) = self.0.get_mut(&bits(&local)) else { return };
         let removed = table.groups.get_mut(usize::from(local.port())).and_then(Option::take);
         table.used -= usize::from(removed.is_some());
         if table.used == 0 {
-            self.0.remove(&local.ip());
+            self.0.remove(&bits(&local));
         }
     }
+}
+
+/// An address as one number, which hashes and compares faster than an `IpAddr`.
+#[inline]
+fn bits(address: &SocketAddr) -> u128 {
+    match address {
+        SocketAddr::V4(v4) => 0xffff << 32 | u128::from(v4.ip().to_bits()),
+        SocketAddr::V6(v6) => v6.ip().to_bits(),
+    }
+}
+
+#[inline]
+fn key(entry: &Option<NonZeroU32>) -> Option<GroupKey> {
+    entry.map(|key| GroupKey(key.get() - 1))
 }

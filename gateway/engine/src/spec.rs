@@ -141,7 +141,12 @@ impl Peer {
     /// Whether a datagram from `sender` is from this peer.
     #[inline]
     pub fn matches(&self, sender: SocketAddr) -> bool {
-        self.address == sender.ip() && self.port.is_none_or(|port| port == sender.port())
+        let same_address = match (&self.address, &sender) {
+            (IpAddr::V4(ours), SocketAddr::V4(theirs)) => ours == theirs.ip(),
+            (IpAddr::V6(ours), SocketAddr::V6(theirs)) => ours == theirs.ip(),
+            _ => false,
+        };
+        same_address && self.port.is_none_or(|port| port == sender.port())
     }
 }
 

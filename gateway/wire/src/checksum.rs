@@ -15,13 +15,14 @@ impl Sum {
         // The sum is the same in either byte order (RFC 1071 2B), so words are added as the
         // processor loads them, and swapped once in `fold`.
         let (words, rest) = bytes.as_chunks::<8>();
-        let halves = |word: u64| (word >> 32) + (word & 0xffff_ffff);
         let tail = match bytes.last_chunk::<8>() {
             Some(last) => (u64::from_le_bytes(*last) >> 8) >> (56 - 8 * rest.len()),
             None => rest.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
         };
-        let sum = words.iter().map(|word| halves(u64::from_le_bytes(*word)));
-        Self(sum.sum::<u64>() + halves(tail))
+        let words = words.iter().map(|word| u128::from(u64::from_le_bytes(*word)));
+        let sum = words.fold(u128::from(tail), Add::add);
+        let (low, carries) = (sum as u64, (sum >> 64) as u64);
+        Self((low >> 32) + (low & 0xffff_ffff) + carries)
     }
 
     /// The sum of one 16-bit field.

@@ -115,6 +115,50 @@ impl Headers {
     }
 }
 
+/// Headers prepared for many packets between two addresses, which differ in port and payload.
+#[derive(Clone, Copy, Debug)]
+pub struct Template {
+    /// For port 0 and an empty payload.
+    empty: Headers,
+    ipv4_sum: u16,
+    udp_sum: u16,
+}
+
+impl Template {
+    /// Prepares the headers from `from` to `to`.
+    pub fn new(from: IpAddr, to: IpAddr, marking: Marking) -> Self {
+        let empty = Headers::for_payload((from, 0).into(), (to, 0).into(), marking, &[]);
+        let sum = |high: u8, low: u8| !u16::from_be_bytes([high, low]);
+        let bytes = empty.bytes;
+        let udp_sum =
+            if to.is_ipv4() { sum(bytes[26], bytes[27]) } else { sum(bytes[46], bytes[47]) };
+        Self { empty, ipv4_sum: sum(bytes[10], bytes[11]), udp_sum }
+    }
+
+    /// The headers for a payload of this length and sum, from `port` to the same port.
+    #[inline]
+    pub fn headers(&self, port: u16, payload_length: u16, payload_sum: Sum) -> Headers {
+        // Only what has changed is added to the prepared sums (RFC 1624).
+        let (port_sum, growth) = (Sum::of_word(port), Sum::of_word(payload_length));
+        let sum = Sum::of_word(self.udp_sum) + port_sum + port_sum + growth + growth + payload_sum;
+        let udp_length = payload_length.saturating_add(UDP_HEADER as u16);
+        let udp = udp_fields([port, port, udp_length], sum);
+
+        let mut headers = self.empty;
+        if headers.length == MAX_HEADERS {
+            headers.bytes[4..6].copy_from_slice(&udp_length.to_be_bytes());
+            headers.bytes[40..].copy_from_slice(&udp);
+        } else {
+            let total_length = udp_length.saturating_add(IPV4_HEADER as u16);
+            let checksum = (Sum::of_word(self.ipv4_sum) + growth).checksum();
+            headers.bytes[2..4].copy_from_slice(&total_length.to_be_bytes());
+            headers.bytes[10..12].copy_from_slice(&checksum.to_be_bytes());
+            headers.bytes[20..28].copy_from_slice(&udp);
+        }
+        headers
+    }
+}
+
 #[inline]
 fn parse_ipv4(packet: &[u8]) -> Result<(IpAddr, IpAddr, &[u8]), DropReason> {
     let fixed: &[u8; IPV4_HEADER] = packet.first_chunk().ok_or(DropReason::MalformedIp)?;
@@ -219,15 +263,16 @@ fn udp_header(
         + Sum::of_word(to.port())
         + Sum::of_word(udp_length)
         + payload_sum;
+    udp_fields([source_port, to.port(), udp_length], sum)
+}
+
+#[inline]
+fn udp_fields([source_port, destination_port, length]: [u16; 3], sum: Sum) -> [u8; UDP_HEADER] {
     // Zero would mean "no checksum" (RFC 768).
     let checksum = match sum.checksum() {
         0 => 0xffff,
         checksum => checksum,
     };
-    let mut header = [0; UDP_HEADER];
-    header[0..2].copy_from_slice(&source_port.to_be_bytes());
-    header[2..4].copy_from_slice(&to.port().to_be_bytes());
-    header[4..6].copy_from_slice(&udp_length.to_be_bytes());
-    header[6..8].copy_from_slice(&checksum.to_be_bytes());
-    header
+    let fields = [source_port, destination_port, length, checksum];
+    fields.iter().fold(0, |header, &field| header << 16 | u64::from(field)).to_be_bytes()
 }

@@ -69,7 +69,12 @@ impl Admission {
     /// The share of the slot that carries this burst's voice.
     #[inline]
     pub(crate) fn share_of(&mut self, burst: BurstId) -> Option<&mut Share> {
-        self.slots.iter_mut().find(|slot| slot.user == burst).map(|slot| &mut slot.share)
+        // Looking at every slot is cheaper than a branch that cannot be predicted.
+        let slots = self.slots.as_mut_slice();
+        let index = slots.iter().zip(0..).fold(usize::MAX, |found, (slot, index)| {
+            std::hint::select_unpredictable(slot.user == burst, index, found)
+        });
+        slots.get_mut(index).map(|slot| &mut slot.share)
     }
 
     /// Makes room for this many claims, so that `put` never allocates.

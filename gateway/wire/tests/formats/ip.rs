@@ -228,3 +228,22 @@ fn set_udp_checksum(packet: &mut [u8], to: SocketAddr, checksum: [u8; 2]) {
     let end = ip::overhead(to.ip());
     packet[end - 2..end].copy_from_slice(&checksum);
 }
+
+#[test]
+fn a_template_gives_the_same_headers_as_building_each() {
+    use mbms_wire::checksum::Sum;
+    use mbms_wire::ip::{Headers, Template};
+
+    for (from, to) in [("192.0.2.1", "239.1.0.1"), ("2001:db8::1", "ff3e::1")] {
+        let (from, to, marking) = (from.parse().unwrap(), to.parse().unwrap(), Default::default());
+        let template = Template::new(from, to, marking);
+        // Every port is tried, so every checksum occurs, that of zero included.
+        for port in 0..=u16::MAX {
+            let payload = &[0xa5; 40][..usize::from(port >> 15) * 33];
+            let built =
+                Headers::for_payload((from, port).into(), (to, port).into(), marking, payload);
+            let prepared = template.headers(port, payload.len() as u16, Sum::of(payload));
+            assert_eq!(prepared.as_bytes(), built.as_bytes());
+        }
+    }
+}
