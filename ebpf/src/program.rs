@@ -6,7 +6,7 @@ use std::{io, iter};
 
 use aya::maps::{HashMap, MapData, XskMap};
 use aya::programs::links::FdLink;
-use aya::programs::{Xdp, XdpMode};
+use aya::programs::{ProgramError, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 
 use crate::PortSet;
@@ -39,8 +39,8 @@ pub struct Error {
 }
 
 impl Program {
-    /// Loads the program for an interface with this many queues. Needs `CAP_BPF` and
-    /// `CAP_NET_ADMIN`; from Linux 5.19 on, later changes to the maps need neither.
+    /// Loads the program for an interface with this many queues. Needs Linux 5.19, `CAP_BPF` and
+    /// `CAP_NET_ADMIN`. Later changes to the maps need no capability.
     pub fn load(queues: u32) -> Result<Self, Error> {
         let code = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
         // The program reads no kernel structure, so the kernel's type information is not needed.
@@ -49,7 +49,7 @@ impl Program {
             .map_max_entries("sockets", queues)
             .load(code)
             .map_err(Error::new)?;
-        entry_point(&mut object)?.load().map_err(Error::new)?;
+        entry_point(&mut object)?.load().map_err(Error::from_verifier)?;
         let mut map = |name| object.take_map(name).ok_or_else(|| Error::missing(name));
         let ports = map("ports")?.try_into().map_err(Error::new)?;
         let sockets = map("sockets")?.try_into().map_err(Error::new)?;
@@ -66,7 +66,7 @@ impl Program {
         let id = program.attach_to_if_index(interface, mode).map_err(Error::new)?;
         // Without links aya attaches by netlink, which would outlive a crash. That is undone here.
         let link = program.take_link(id).map_err(Error::new)?.try_into().map_err(|_| Error {
-            message: "the kernel cannot attach XDP by link; that needs Linux 5.9 or later".into(),
+            message: "the kernel cannot attach XDP by link; use Linux 5.19 or later".into(),
             errno: None,
         })?;
         self.link = Some(link);
@@ -103,6 +103,23 @@ impl Error {
         let errno =
             chain.clone().find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error());
         Self { message: chain.map(ToString::to_string).collect::<Vec<_>>().join(": "), errno }
+    }
+
+    /// The verifier's log lists every instruction, and ends with its objection and a summary.
+    fn from_verifier(error: ProgramError) -> Self {
+        let ProgramError::LoadError { io_error, verifier_log } = error else {
+            return Self::new(error);
+        };
+        let log = verifier_log.to_string();
+        let is_summary = |line: &&str| {
+            ["processed", "stack depth", "verification time"]
+                .iter()
+                .any(|start| line.starts_with(start))
+        };
+        let objection = log.lines().rfind(|line| !line.is_empty() && !is_summary(line));
+        let message =
+            objection.map_or_else(|| io_error.to_string(), |line| format!("{io_error}: {line}"));
+        Self { message, errno: io_error.raw_os_error() }
     }
 
     fn missing(name: &str) -> Self {

@@ -15,6 +15,7 @@
 #define SECTION(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
 
+#define NO_PORT 0
 #define PORTS_PER_BLOCK 64
 #define MAX_EXTENSION_HEADERS 4
 #define IPV4_FRAGMENT_OFFSET 0x1fff
@@ -26,12 +27,11 @@ struct block {
     __u32 number;
 };
 
-// The first eight bytes of any IPv6 extension header.
+// The start of any IPv6 extension header.
 struct extension {
     __u8 next;
     __u8 length;
     __be16 fragment_offset;
-    __u32 rest;
 };
 
 // One bit for each opened port. The loader reads a map's settings from these types.
@@ -54,49 +54,64 @@ struct {
 static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
 static long (*const redirect_map)(void *map, __u64 key, __u64 otherwise) =
     (void *)BPF_FUNC_redirect_map;
+static long (*const load_bytes)(struct xdp_md *context, __u32 offset, void *to, __u32 length) =
+    (void *)BPF_FUNC_xdp_load_bytes;
 
-// Each of these notes the destination and finds the UDP header, or returns null. Only the first
-// fragment of a datagram has one.
-
-INLINE struct udphdr *udp_in_ipv4(struct iphdr *ip, void *end, struct block *block)
+// The destination port of a UDP header that is not in its usual place, or NO_PORT. A helper reads
+// it because a variable offset into the packet would need CAP_PERFMON.
+INLINE __u16 port_at(struct xdp_md *context, __u32 offset)
 {
-    if ((void *)(ip + 1) > end || ip->protocol != IPPROTO_UDP || ip->ihl < 5)
-        return 0;
-    if (ip->frag_off & __cpu_to_be16(IPV4_FRAGMENT_OFFSET))
-        return 0;
-    block->address[2] = __cpu_to_be32(0xffff);
-    block->address[3] = ip->daddr;
-    return (void *)ip + ip->ihl * 4;
+    struct udphdr udp = {};
+    return load_bytes(context, offset, &udp, sizeof udp) ? NO_PORT : __be16_to_cpu(udp.dest);
 }
 
-INLINE struct udphdr *udp_in_ipv6(struct ipv6hdr *ip, void *end, struct block *block)
+// Each of these notes the destination address, and returns the UDP destination port or NO_PORT.
+// Only the first fragment of a datagram shows a port.
+
+INLINE __u16 port_in_ipv4(struct xdp_md *context, struct iphdr *ip, void *end, struct block *block)
 {
-    void *header = ip + 1;
-    if (header > end)
-        return 0;
+    struct udphdr *udp = (void *)(ip + 1);
+    if ((void *)(udp + 1) > end || ip->protocol != IPPROTO_UDP || ip->ihl < 5)
+        return NO_PORT;
+    if (ip->frag_off & __cpu_to_be16(IPV4_FRAGMENT_OFFSET))
+        return NO_PORT;
+    block->address[2] = __cpu_to_be32(0xffff);
+    block->address[3] = ip->daddr;
+    return ip->ihl == 5 ? __be16_to_cpu(udp->dest) : port_at(context, ETH_HLEN + ip->ihl * 4);
+}
+
+INLINE __u16 port_in_ipv6(struct xdp_md *context, struct ipv6hdr *ip, void *end,
+                          struct block *block)
+{
+    struct udphdr *udp = (void *)(ip + 1);
+    if ((void *)(udp + 1) > end)
+        return NO_PORT;
     __builtin_memcpy(block->address, &ip->daddr, sizeof block->address);
     // A mapped address is not valid on the wire, and must not match an IPv4 port.
     if (!block->address[0] && !block->address[1] && block->address[2] == __cpu_to_be32(0xffff))
-        return 0;
+        return NO_PORT;
+    if (ip->nexthdr == IPPROTO_UDP)
+        return __be16_to_cpu(udp->dest);
 
-    __u8 next = ip->nexthdr;
+    __u8 kind = ip->nexthdr;
+    __u32 offset = ETH_HLEN + sizeof *ip;
 #pragma unroll
     for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
-        if (next == IPPROTO_UDP)
-            return header;
-        struct extension *extension = header;
-        if ((void *)(extension + 1) > end)
-            return 0;
-        if (next == IPPROTO_HOPOPTS || next == IPPROTO_ROUTING || next == IPPROTO_DSTOPTS)
-            header += (extension->length + 1) * 8;
-        else if (next == IPPROTO_FRAGMENT &&
-                 !(extension->fragment_offset & __cpu_to_be16(IPV6_FRAGMENT_OFFSET)))
-            header += sizeof *extension;
-        else
-            return 0;
-        next = extension->next;
+        struct extension extension = {};
+        int fragment = kind == IPPROTO_FRAGMENT;
+        if (!fragment && kind != IPPROTO_HOPOPTS && kind != IPPROTO_ROUTING &&
+            kind != IPPROTO_DSTOPTS)
+            return NO_PORT;
+        if (load_bytes(context, offset, &extension, sizeof extension))
+            return NO_PORT;
+        if (fragment && extension.fragment_offset & __cpu_to_be16(IPV6_FRAGMENT_OFFSET))
+            return NO_PORT;
+        offset += fragment ? 8 : (extension.length + 1) * 8;
+        kind = extension.next;
+        if (kind == IPPROTO_UDP)
+            return port_at(context, offset);
     }
-    return next == IPPROTO_UDP ? header : 0;
+    return NO_PORT;
 }
 
 SECTION("xdp")
@@ -104,20 +119,20 @@ int mbms_steer(struct xdp_md *context)
 {
     void *end = (void *)(long)context->data_end;
     struct ethhdr *ethernet = (void *)(long)context->data;
-    if ((void *)(ethernet + 1) > end)
+    void *ip = ethernet + 1;
+    if (ip > end)
         return XDP_PASS;
 
     // A frame with a VLAN tag belongs to the VLAN's own interface, so it is passed.
     struct block block = {};
-    struct udphdr *udp = 0;
+    __u16 port = NO_PORT;
     if (ethernet->h_proto == __cpu_to_be16(ETH_P_IP))
-        udp = udp_in_ipv4((void *)(ethernet + 1), end, &block);
+        port = port_in_ipv4(context, ip, end, &block);
     else if (ethernet->h_proto == __cpu_to_be16(ETH_P_IPV6))
-        udp = udp_in_ipv6((void *)(ethernet + 1), end, &block);
-    if (!udp || (void *)(udp + 1) > end)
+        port = port_in_ipv6(context, ip, end, &block);
+    if (port == NO_PORT)
         return XDP_PASS;
 
-    __u16 port = __be16_to_cpu(udp->dest);
     block.number = port / PORTS_PER_BLOCK;
     __u64 *opened = map_lookup(&ports, &block);
     if (!opened || !(*opened >> port % PORTS_PER_BLOCK & 1))

@@ -96,14 +96,11 @@ impl Network {
         if local.ip().is_unspecified() || local.ip().is_multicast() || local.port() == 0 {
             return Err(OpenError::new(local, "name one unicast address of this host, and a port"));
         }
+        if let Some(steering) = &mut self.steering {
+            return steering.open(local).map(|()| Port { local, socket: None });
+        }
         let socket = kernel::bind(local).map_err(|error| OpenError::from_bind(local, &error))?;
-        let Some(steering) = &mut self.steering else {
-            return Ok(Port { local, socket: Some(socket) });
-        };
-        // The bind has shown that the address is the host's, and that no program uses the port.
-        drop(socket);
-        steering.open(local)?;
-        Ok(Port { local, socket: None })
+        Ok(Port { local, socket: Some(socket) })
     }
 
     /// Stops receiving at `local`. The worker that has the port must also [`Backend::detach`] it.

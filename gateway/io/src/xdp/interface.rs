@@ -86,9 +86,9 @@ impl Interface {
         let mut program = Program::load(queues).map_err(|error| match error.errno() {
             Some(libc::EPERM | libc::EACCES) => format!(
                 "the kernel refuses the XDP program; allow `bpf` in the seccomp profile, run outside \
-                 any user namespace, and before Linux 6.6 add CAP_PERFMON ({error})"
+                 any user namespace, or, on an older kernel, add CAP_PERFMON ({error})"
             ),
-            _ => format!("loading the XDP program: {error}"),
+            _ => format!("loading the XDP program, which needs Linux 5.19 or later: {error}"),
         })?;
         let generic =
             program.attach(index, Mode::Native).err().map(|error| why_generic(&error, link.mtu));

@@ -7,6 +7,7 @@ mod interface;
 mod output;
 mod queue;
 mod steering;
+mod vacancy;
 
 use std::os::fd::AsRawFd;
 use std::time::Duration;

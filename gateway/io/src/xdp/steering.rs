@@ -9,6 +9,7 @@ use mbms_ebpf::PortSet;
 use super::Xdp;
 use super::interface::{self, Interface};
 use super::output::Output;
+use super::vacancy::Vacancy;
 use crate::routing::{Follower, Netlink};
 use crate::{OpenError, Waker, ephemeral_ports};
 
@@ -16,6 +17,7 @@ use crate::{OpenError, Waker, ephemeral_ports};
 pub(crate) struct Steering {
     interfaces: Vec<Interface>,
     ports: PortSet,
+    vacancy: Vacancy,
     /// The host's ephemeral ports, until opening one of them has been warned of.
     ephemeral: Option<RangeInclusive<u16>>,
     _follower: Follower,
@@ -59,7 +61,13 @@ pub(crate) fn start(names: &[String], wakers: &[Waker]) -> Result<(Steering, Vec
     }
     let ephemeral = ephemeral_ports();
     Ok((
-        Steering { interfaces, ports: PortSet::default(), ephemeral, _follower: follower },
+        Steering {
+            interfaces,
+            ports: PortSet::default(),
+            vacancy: Vacancy::default(),
+            ephemeral,
+            _follower: follower,
+        },
         workers,
     ))
 }
@@ -71,6 +79,7 @@ impl Steering {
                          one of `interfaces`, or another backend";
             return Err(OpenError::new(local, cause));
         }
+        self.vacancy.check(local).map_err(|error| OpenError::from_bind(local, &error))?;
         if !self.ports.insert(local) {
             return Err(OpenError::from_bind(
                 local,
