@@ -42,13 +42,13 @@ const INTERRUPTED: u8 = 130;
 pub struct Options {
     /// The gateway program [default: mbms-gateway beside this program, else on PATH]
     #[arg(long, value_name = "PATH")]
-    gateway: Option<PathBuf>,
+    pub gateway: Option<PathBuf>,
     /// Where to write the packets for Wireshark.
     #[arg(long, value_name = "FILE", default_value = "demo.pcap")]
-    pcap: PathBuf,
+    pub pcap: PathBuf,
     /// Use loopback even with the privileges for AF_XDP.
     #[arg(long)]
-    loopback: bool,
+    pub loopback: bool,
 }
 
 /// Runs the demo. The exit code says whether every check passed.

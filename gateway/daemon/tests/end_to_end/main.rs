@@ -1,0 +1,15 @@
+//! The gateway as its users meet it: configuration text and packets in, packets and counters out.
+//!
+//! Tests wait for conditions and never judge speed, so a loaded machine only makes them slower.
+
+mod demo;
+mod memory;
+mod network;
+mod prerequisites;
+mod process;
+mod rig;
+mod run;
+mod scenarios;
+mod setup;
+mod speech;
+mod tshark;

@@ -1,0 +1,200 @@
+//! tshark reads the very frames that AF_XDP put on the wire, where the gateway writes every header.
+
+use std::collections::BTreeSet;
+use std::io::Read;
+use std::process::Command;
+use std::time::Duration;
+
+use mbms_perf::site::Host;
+use mbms_wire::floor::Indicator;
+use mbms_wire::ip;
+use pcap_file::pcap::{PcapPacket, PcapWriter};
+use socket2::{Domain, Socket, Type};
+
+use crate::prerequisites::{allow, installed};
+use crate::process::site_for;
+use crate::run::Run;
+use crate::setup::{DSCP, FIRE, NORTH, Setup, TTL};
+
+const ETHERNET_HEADER: usize = 14;
+const EVERY_ETHERTYPE: u16 = 3;
+const GOOD: &str = "1";
+/// tshark 4.0 knows Map and Unmap only by their early name.
+const IPV4: Setup = Setup { dialect: "mccp", ..Setup::AF_XDP };
+
+#[test]
+fn ipv4_is_sound() {
+    check(IPV4);
+}
+
+#[test]
+fn ipv6_is_sound() {
+    check(IPV4.ipv6());
+}
+
+#[test]
+fn ipv6_in_ipv4_is_sound() {
+    check(Setup { inner_ipv6: true, ..IPV4 });
+}
+
+#[test]
+fn ipv4_in_ipv6_is_sound() {
+    check(Setup { inner_ipv6: false, ..IPV4.ipv6() });
+}
+
+#[test]
+fn damage_to_any_checksum_or_length_is_noticed() {
+    let Some(mut capture) = Capture::of_a_call(IPV4) else { return };
+    let is_map = |frame: &&Vec<u8>| frame.windows(4).any(|name| name == b"MCCP");
+    let map = capture.frames.iter().find(is_map).unwrap().clone();
+    let (outer, inner) = (ETHERNET_HEADER, ETHERNET_HEADER + 28);
+    let (ip_checksum, udp_checksum, rtcp_length) = (10, 26, 28 + 2);
+    let damaged = |place: usize, unchecked: &[usize]| {
+        let mut frame = map.clone();
+        frame[place] ^= 0x01;
+        // Without the UDP checksums that cover it, the damage itself has to be found.
+        unchecked.iter().for_each(|header| frame[header + udp_checksum..][..2].fill(0));
+        frame
+    };
+    capture.frames = vec![
+        map.clone(),
+        damaged(outer + ip_checksum, &[]),
+        damaged(outer + udp_checksum, &[]),
+        damaged(inner + ip_checksum, &[outer]),
+        damaged(inner + udp_checksum, &[outer]),
+        damaged(inner + rtcp_length, &[outer, inner]),
+    ];
+    assert_eq!(
+        capture.faults("frame.number"),
+        BTreeSet::from(["2", "3", "4", "5", "6"].map(Into::into))
+    );
+}
+
+fn check(setup: Setup) {
+    let Some(capture) = Capture::of_a_call(setup) else { return };
+    assert_eq!(capture.faults("frame.number _ws.expert.message"), BTreeSet::new());
+    let expect = |filter: &str, fields: &str, rows: &[&str]| {
+        let rows = BTreeSet::from_iter(rows.iter().map(|row| row.to_string()));
+        assert_eq!(capture.rows(filter, fields), rows, "{filter}");
+    };
+    // Acks have one UDP header, and all else has two. None may be missing or left unverified.
+    expect("udp", "udp.checksum.status", &[GOOD, &format!("{GOOD},{GOOD}")]);
+    expect("!rtp && !rtcp", "frame.number", &[]);
+    expect(
+        "rtp",
+        "rtp.ssrc rtp.seq rtp.marker",
+        &["0x7a1c0001 65535 1", "0x7a1c0001 0 0", "0x7a1c0001 1 0"],
+    );
+    expect(
+        "rtcp.app.name == \"MCPT\" || rtcp.pt == 200",
+        "rtcp.app.subtype rtcp.app_data.mcptt.msg_seq_num rtcp.mcptt.granted_partys_id \
+         rtcp.app_data.mcptt.floor_ind rtcp.app_data.mcptt.rtcp rtcp.app_data.mcptt.source \
+         rtcp.app_data.mcptt.msg_type rtcp.senderssrc",
+        &[
+            &format!("2 1 sip:unit-1@example.org {} {}", 0x1000, 0x7a1c_0001),
+            "5 2",
+            "10 1 2",
+            "10 1 5",
+            "0x7a1c0001",
+        ],
+    );
+    let (uri, tmgi, address) = (FIRE.uri(), NORTH.tmgi(), setup.address_of(NORTH));
+    let names =
+        "mcptt_grp_id tmgi audio_m_line_no floor_m_line_no media_port_no floor_port_no ipv4 ipv6";
+    let fields =
+        String::from_iter(names.split(' ').map(|name| format!(" rtcp.app_data.mccp.{name}")));
+    expect(
+        "rtcp.app.name == \"MCCP\"",
+        &format!("rtcp.app.subtype{fields}"),
+        &[&format!("0 {uri} {tmgi} 1 2 41002 41004 {address}"), &format!("1 {uri}")],
+    );
+    let marking = match (setup.layout().ipv6, setup.inner_ipv6) {
+        (outer, inner) if outer == inner => format!("{TTL},{TTL} {DSCP},{DSCP}"),
+        _ => format!("{TTL} {DSCP} {TTL} {DSCP}"),
+    };
+    expect("rtp", "ip.ttl ip.dsfield.dscp ipv6.hlim ipv6.tclass.dscp", &[&marking]);
+}
+
+/// The Ethernet frames that the gateway sent, as the far end of its link received them.
+struct Capture {
+    frames: Vec<Vec<u8>>,
+    bmsc_port: u16,
+}
+
+impl Capture {
+    fn of_a_call(setup: Setup) -> Option<Self> {
+        if !(allow(setup)
+            && installed("tshark", "--version", "TShark")
+            && installed("ethtool", "--version", "ethtool"))
+        {
+            return None;
+        }
+        let site = site_for(setup);
+        // The odd packet still goes through the kernel, whose offload would leave its sum unfinished.
+        let no_offload = format!("--offload {} tx off", site.interfaces()[0]);
+        let host = site.namespace(Host::Gateway).expect("a namespace");
+        host.run("ethtool", &no_offload).expect("a veth that takes settings");
+        let mut run = Run::warmed_up(setup, &site);
+        let protocol = Some(i32::from(EVERY_ETHERTYPE.to_be()).into());
+        let tap = site.on(Host::Server, || Socket::new(Domain::PACKET, Type::RAW, protocol));
+        let mut tap = tap.expect("a packet socket");
+        tap.set_nonblocking(true).expect("a socket option");
+
+        let mut call = run.call(FIRE, Indicator::EMERGENCY);
+        run.speak(&mut call);
+        run.send(FIRE, &[call.talker.voice(), vec![0xa5]].concat());
+        run.speak(&mut call);
+        run.send(FIRE, &call.talker.sender_report());
+        run.end(&mut call);
+        run.stop(&[FIRE]);
+
+        let (mut capture, mut buffer) = (Self { frames: Vec::new(), bmsc_port: 0 }, [0; 2048]);
+        while let Ok(length) = tap.read(&mut buffer) {
+            let frame = &buffer[..length];
+            // Chosen by fixed offsets, so that no fault in a frame can keep it from tshark.
+            let (protocol, source) = match frame[12..ETHERNET_HEADER] {
+                [0x08, 0x00] => (frame[23], <[u8; 4]>::try_from(&frame[26..30]).map(Into::into)),
+                [0x86, 0xdd] => (frame[20], <[u8; 16]>::try_from(&frame[22..38]).map(Into::into)),
+                _ => continue,
+            };
+            let source = source.expect("an address");
+            if protocol == 17 && site.addresses.gateway.contains(&source) {
+                let end = ETHERNET_HEADER + ip::overhead(source);
+                if matches!(frame[end] >> 4, 4 | 6) {
+                    capture.bmsc_port = u16::from_be_bytes([frame[end - 6], frame[end - 5]]);
+                }
+                capture.frames.push(frame.to_vec());
+            }
+        }
+        Some(capture)
+    }
+
+    fn faults(&self, fields: &str) -> BTreeSet<String> {
+        let bad_checksum = "ip.checksum.status == 0 || udp.checksum.status == 0";
+        let complaint = "_ws.malformed || _ws.expert.severity >= \"Warning\"";
+        self.rows(&format!("{bad_checksum} || {complaint}"), fields)
+    }
+
+    /// The distinct rows that tshark prints, with empty fields left out.
+    fn rows(&self, filter: &str, fields: &str) -> BTreeSet<String> {
+        let file = tempfile::NamedTempFile::new().expect("a temporary file");
+        let mut writer = PcapWriter::new(&file).expect("a pcap header");
+        for frame in &self.frames {
+            let packet =
+                PcapPacket::new(Duration::ZERO, frame.len() as u32, frame).expect("a frame");
+            writer.write_packet(&packet).expect("room for the capture");
+        }
+        let options = format!(
+            "-n -o ip.check_checksum:TRUE -o udp.check_checksum:TRUE -T fields \
+             -d udp.port==41000-41099,rtp -d udp.port==20000-20001,rtp -d udp.port=={},ip",
+            self.bmsc_port
+        );
+        let mut tshark = Command::new("tshark");
+        tshark.args(options.split(' ')).arg("-r").arg(file.path()).args(["-Y", filter]);
+        tshark.args(fields.split(' ').flat_map(|field| ["-e", field]));
+        let output = tshark.output().expect("tshark");
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let rows = String::from_utf8_lossy(&output.stdout);
+        rows.lines().map(|row| Vec::from_iter(row.split_whitespace()).join(" ")).collect()
+    }
+}
