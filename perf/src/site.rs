@@ -137,6 +137,10 @@ impl Site {
             assign(&gateway, BMSC_INTERFACE, layout.address(1, 1))?;
         }
         assign(bmsc.as_ref().unwrap_or(&server), PEER_INTERFACE, addresses.bmsc)?;
+        // Wireshark decodes by port, so no tunnel may happen to get one of a bearer's.
+        for host in [&gateway, &server].into_iter().chain(&bmsc) {
+            host.sysctl("net/ipv4/ip_local_port_range", "50000 60999")?;
+        }
         Ok(Self { addresses, network: Network::Linked { gateway, server, bmsc } })
     }
 
