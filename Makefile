@@ -11,7 +11,7 @@ demo: build ## 20 talk groups on a bearer with 4 slots, for 15 s
 
 test: ## Every test; those that need root skip without it
 	@scripts/install-packages build test
-	$(CARGO) test --workspace --locked
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} $(CARGO) test --workspace --locked
 
 lint: ## Formatting and static checks
 	@scripts/install-packages build lint

@@ -21,6 +21,11 @@ pub trait Transmit {
 pub trait Handler {
     /// Handles one datagram, and gives `out` whatever is to be sent for it.
     fn datagram(&mut self, datagram: Datagram<'_>, out: &mut impl Transmit);
+
+    /// Handles several in order. A backend that has many at hand calls this instead.
+    fn batch(&mut self, datagrams: &[Datagram<'_>], out: &mut impl Transmit) {
+        datagrams.iter().for_each(|&datagram| self.datagram(datagram, out));
+    }
 }
 
 /// One worker's sockets and rings. It is made on the control thread and moved to the worker.

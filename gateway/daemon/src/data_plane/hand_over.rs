@@ -84,6 +84,10 @@ impl HandOver {
         Self { own, inboxes, directory, to_wake: 0, handed_over: 0, dropped }
     }
 
+    pub(super) fn is_alone(&self) -> bool {
+        self.inboxes.len() == 1
+    }
+
     /// Takes the datagram if it is another worker's.
     #[inline]
     pub(super) fn take(&mut self, datagram: Datagram<'_>) -> bool {

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use arrayvec::ArrayVec;
 use crossbeam::channel::Receiver;
 use mbms_engine::{Command, CommandError, Counters, Engine, Event, Reply, Sink, Time};
 use mbms_io::{Backend, Handler, Transmit};
@@ -11,6 +12,7 @@ use super::Step;
 use super::events::Outbox;
 use super::hand_over::HandOver;
 
+const BATCH: usize = 64;
 const PARCELS_PER_TURN: usize = 256;
 /// The longest that a stop waits for its Unmaps.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
@@ -147,6 +149,18 @@ impl Handler for Pipeline {
                 datagram,
                 &mut Exits { out, events: &mut self.events },
             );
+        }
+    }
+
+    #[inline]
+    fn batch(&mut self, datagrams: &[Datagram<'_>], out: &mut impl Transmit) {
+        let exits = &mut Exits { out, events: &mut self.events };
+        if self.hand_over.is_alone() {
+            return self.engine.receive_batch(self.now, datagrams, exits);
+        }
+        for datagrams in datagrams.chunks(BATCH) {
+            let own = datagrams.iter().copied().filter(|&datagram| !self.hand_over.take(datagram));
+            self.engine.receive_batch(self.now, &own.collect::<ArrayVec<_, BATCH>>(), exits);
         }
     }
 }

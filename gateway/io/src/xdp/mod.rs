@@ -42,11 +42,10 @@ impl Xdp {
         dropped: &mut DropCounts,
     ) -> usize {
         self.output.follow_routes();
-        let mut deliver = |frame: &[u8]| match datagram(frame) {
-            Ok(datagram) => handler.datagram(datagram, &mut self.output),
-            Err(reason) => dropped.count(reason),
+        let receive = |receiver: &mut Receiver| {
+            receiver.receive(dropped, |batch| handler.batch(batch, &mut self.output))
         };
-        self.receivers.iter_mut().map(|receiver| receiver.receive(&mut deliver)).sum()
+        self.receivers.iter_mut().map(receive).sum()
     }
 
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {

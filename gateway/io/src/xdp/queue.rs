@@ -7,7 +7,7 @@ use std::time::Duration;
 use std::{io, ptr};
 
 use arrayvec::ArrayVec;
-use mbms_wire::{DropCounts, DropReason};
+use mbms_wire::{Datagram, DropCounts, DropReason};
 use xsk_rs::config::{
     BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
 };
@@ -98,16 +98,26 @@ pub(super) fn bind(interface: &str, queue: u32, copy: bool) -> io::Result<(Recei
 }
 
 impl Receiver {
-    /// Shows one batch of frames to `deliver`, and returns how many there were.
+    /// Shows `deliver` the datagrams in one batch of frames, and returns how many frames there were.
     #[inline]
-    pub(super) fn receive(&mut self, deliver: &mut impl FnMut(&[u8])) -> usize {
+    pub(super) fn receive(
+        &mut self,
+        dropped: &mut DropCounts,
+        deliver: impl FnOnce(&[Datagram<'_>]),
+    ) -> usize {
         // SAFETY: the descriptors are overwritten with frames of this socket's memory.
         let count = unsafe { self.ring.consume(&mut self.batch) };
         let frames = self.batch.get(..count).unwrap_or_default();
+        let mut datagrams = ArrayVec::<_, BATCH>::new();
         for frame in frames {
             // SAFETY: the kernel has handed the frame over, and gets it back only below.
-            deliver(unsafe { self.memory.data(frame) }.contents());
+            match super::datagram(unsafe { self.memory.data(frame) }.contents()) {
+                Ok(datagram) => datagrams.push(datagram),
+                Err(reason) => dropped.count(reason),
+            }
         }
+        deliver(&datagrams);
+        drop(datagrams);
         // SAFETY: the frames are of this memory, and no longer borrowed.
         unsafe { self.fill.produce(frames) };
         // A zero-copy driver that ran out of frames stops until it is told of more.
