@@ -1,7 +1,22 @@
 //! Compiles the `.proto` files, with no need for `protoc`.
 
+use std::path::PathBuf;
+use std::{env, fs};
+
+use prost::Message;
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let descriptors = protox::compile(["mbms/v1/resources.proto"], ["proto"])?;
-    Ok(prost_build::compile_fds(descriptors)?)
+    let descriptors = protox::compile(["mbms/v1/gateway.proto"], ["proto"])?;
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
+
+    let mut config = prost_build::Config::new();
+    config.enable_type_names().btree_map(["."]);
+    // The gateway keeps every resource in memory, and most have none of these.
+    config
+        .boxed(".mbms.v1.Group.status")
+        .boxed(".mbms.v1.Group.timers")
+        .boxed(".mbms.v1.Bearer.status");
+    Ok(tonic_prost_build::configure().compile_fds_with_config(descriptors, config)?)
 }

@@ -1,8 +1,12 @@
-//! The gateway's resources, as protobuf messages.
+//! The gateway's gRPC API, generated from the `.proto` files.
 
 #![forbid(unsafe_code)]
 
 /// The package `mbms.v1`.
+#[allow(missing_docs)]
 pub mod v1 {
     include!(concat!(env!("OUT_DIR"), "/mbms.v1.rs"));
 }
+
+/// The `.proto` files and their imports, as an encoded `google.protobuf.FileDescriptorSet`.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
