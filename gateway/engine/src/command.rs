@@ -18,6 +18,13 @@ pub enum Command {
     PutGroup(Arc<GroupSpec>),
     /// Removes a group. If it is in a conversation, one Unmap goes out.
     RemoveGroup(Name),
+    /// Has a group's own count go on from where an earlier run may have left it.
+    ResumeNumbers {
+        /// The group.
+        group: Name,
+        /// The next state that the gateway numbers gets this plus one.
+        last: u16,
+    },
     /// Opens a burst for a talker yet to come; it lapses after a second.
     ReserveBurst(Name),
     /// Tells what packets cannot about the group's call. It holds until [`Command::EndCall`].

@@ -5,7 +5,10 @@ use mbms_wire::{DropCounts, DropReason, Outgoing, Ssrc};
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::wheel::Wheel;
-use crate::{Event, Time};
+use crate::{Event, Name, Time};
+
+/// How many states a group numbers between two calls of [`Sink::numbered`].
+pub const NUMBERS_PER_NOTICE: u16 = 64;
 
 /// Takes what the engine puts out.
 pub trait Sink {
@@ -13,6 +16,9 @@ pub trait Sink {
     fn send(&mut self, packet: Outgoing<'_>);
     /// Reports an event.
     fn event(&mut self, event: Event);
+    /// Tells how far a group's own count has come, for a caller who stores it: when the group
+    /// begins to number its states, and then every [`NUMBERS_PER_NOTICE`].
+    fn numbered(&mut self, _group: &Name, _number: u16) {}
 }
 
 /// An engine's totals. `received` is always `forwarded` plus the sum of `dropped`.
@@ -121,6 +127,10 @@ impl<S: Sink> Output<'_, S> {
     #[inline]
     pub(crate) fn unsent(&mut self, reason: DropReason) {
         self.counters.unsent.count(reason);
+    }
+
+    pub(crate) fn numbered(&mut self, group: &Name, number: u16) {
+        self.sink.numbered(group, number);
     }
 
     pub(crate) fn event(&mut self, event: Event) {

@@ -24,15 +24,17 @@ mod ports;
 mod prefetch;
 mod provision;
 mod spec;
+mod status;
 mod time;
 mod wheel;
 
 pub use command::{Command, CommandError, Placement, Reply};
-pub use context::{Counters, Sink};
+pub use context::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind};
 pub use spec::{
     BearerSpec, Class, Egress, Encapsulation, GroupSpec, Name, Numbering, Peer, SubchannelSpec,
     Timers,
 };
+pub use status::{BearerStatus, BurstStatus, GroupStatus};
 pub use time::Time;

@@ -26,6 +26,9 @@ impl Engine {
             Command::RemoveBearer(name) => self.remove_bearer(name)?,
             Command::PutGroup(spec) => self.put_group(spec, now, sink)?,
             Command::RemoveGroup(name) => self.remove_group(name, now, sink)?,
+            Command::ResumeNumbers { group, last } => {
+                self.group(&group, now, sink)?.0.resume_numbers(last)
+            }
             Command::ReserveBurst(name) => {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
                 return Ok(Reply::Reserved(group.reserve(cx)?));

@@ -7,7 +7,7 @@ use mbms_wire::Ssrc;
 use smallvec::SmallVec;
 
 use super::budget::Share;
-use crate::{Class, EventKind, Name, Time};
+use crate::{BearerStatus, BurstStatus, Class, EventKind, Name, Time};
 
 /// How long a holder is safe from a burst that is ahead by audience alone.
 const TENURE: Duration = Duration::from_secs(1);
@@ -34,6 +34,11 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
+    fn status(&self) -> BurstStatus {
+        let Self { burst, rank, group, talker } = self.clone();
+        BurstStatus { id: burst.0, group, talker, class: rank.class }
+    }
+
     /// Among equal ranks the oldest is promoted first and the newest evicted first.
     fn standing(&self) -> (Rank, Reverse<BurstId>) {
         (self.rank, Reverse(self.burst))
@@ -75,6 +80,18 @@ impl Admission {
             std::hint::select_unpredictable(slot.user == burst, index, found)
         });
         slots.get_mut(index).map(|slot| &mut slot.share)
+    }
+
+    pub(crate) fn status(&self) -> BearerStatus {
+        let ranked = |mut claims: Vec<&Claim>| {
+            claims.sort_by_key(|claim| Reverse(claim.standing()));
+            claims.into_iter().map(Claim::status).collect()
+        };
+        let holders = self.seats.iter().filter_map(|seat| seat.holder.as_ref());
+        BearerStatus {
+            on_air: ranked(holders.collect()),
+            waiting: ranked(self.waiting.iter().collect()),
+        }
     }
 
     /// Makes room for this many claims, so that `put` never allocates.

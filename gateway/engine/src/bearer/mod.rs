@@ -22,7 +22,7 @@ use self::egress::Exit;
 use crate::context::{Alarm, BearerKey, GroupKey, Output};
 use crate::group::MAX_TALKERS;
 use crate::wheel::{Timer, Wheel};
-use crate::{BearerSpec, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch};
+use crate::{BearerSpec, BearerStatus, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch};
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
@@ -77,6 +77,10 @@ impl Bearer {
 
     pub(crate) fn spec(&self) -> &Arc<BearerSpec> {
         &self.spec
+    }
+
+    pub(crate) fn status(&self) -> BearerStatus {
+        self.admission.status()
     }
 
     pub(crate) fn general_port(&self) -> u16 {

@@ -3,12 +3,32 @@
 use mbms_wire::DropReason;
 
 use super::Group;
+use super::conversation::Phase;
 use super::talkers::Ended;
 use crate::bearer::{Claim, Rank};
 use crate::context::Context;
-use crate::{Class, CommandError, Name, Placement, Sink};
+use crate::{BurstStatus, Class, CommandError, GroupStatus, Name, Placement, Sink};
 
 impl Group {
+    pub(crate) fn status(&self) -> GroupStatus {
+        let bursts = self.talkers.live().iter().map(|burst| BurstStatus {
+            id: burst.id.0,
+            group: self.spec.name.clone(),
+            talker: burst.talker,
+            class: burst.class.max(self.call_class),
+        });
+        let places = self.spec.subchannels.iter().zip(&self.subchannels);
+        let audience =
+            places.map(|(place, subchannel)| (place.bearer.clone(), subchannel.audience));
+        GroupStatus {
+            in_conversation: self.phase == Phase::Mapped,
+            bursts: bursts.collect(),
+            class: self.call_class,
+            audience: audience.filter(|(_, size)| *size > 0).collect(),
+            number: self.floor.number_on_air(),
+        }
+    }
+
     pub(crate) fn reserve(
         &mut self,
         cx: &mut Context<'_, impl Sink>,

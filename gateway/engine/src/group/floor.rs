@@ -13,7 +13,7 @@ use super::state_log::{MAX_STATE, Serial, StateLog};
 use super::talkers::Talkers;
 use crate::bearer::BurstId;
 use crate::context::Context;
-use crate::{Numbering, Sink, Time};
+use crate::{NUMBERS_PER_NOTICE, Numbering, Sink, Time};
 
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -22,6 +22,10 @@ pub(super) struct Floor {
     pub(super) log: StateLog,
     order: Order,
     last_number: u16,
+    /// Whether that number has gone out in this conversation.
+    number_aired: bool,
+    /// Whether it is the gateway's own, rather than a server's.
+    number_is_own: bool,
 }
 
 /// The latest Taken or Idle.
@@ -43,13 +47,17 @@ impl Floor {
         self.log.get(replay.state).filter(|_| replay.burst.is_none_or(announced))
     }
 
+    pub(super) fn number_on_air(&self) -> Option<u16> {
+        self.number_aired.then_some(self.last_number)
+    }
+
     pub(super) fn stop_idle_replay(&mut self) {
         self.replay.take_if(|replay| replay.burst.is_none());
     }
 
     /// Forgets all but the number, which runs on from one conversation to the next.
     pub(super) fn forget(&mut self) {
-        (self.order, self.replay) = (Order::default(), None);
+        (self.order, self.replay, self.number_aired) = (Order::default(), None, false);
     }
 
     /// Stops the replay of a Taken that lists `user` among the talkers.
@@ -103,6 +111,14 @@ impl Group {
         }
     }
 
+    pub(crate) fn resume_numbers(&mut self, last: u16) {
+        (self.floor.last_number, self.floor.number_is_own) = (last, true);
+    }
+
+    pub(crate) fn own_number(&self) -> Option<u16> {
+        self.floor.number_is_own.then_some(self.floor.last_number)
+    }
+
     pub(crate) fn repeat_state(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
         if self.floor.replay(&self.talkers).is_some() {
             self.subchannels.iter_mut().for_each(|subchannel| subchannel.replay = true);
@@ -128,7 +144,9 @@ impl Group {
         self.floor.order.accept(server, message, cx.now)?;
         self.note_input(cx);
 
-        self.floor.last_number = number.unwrap_or(self.floor.last_number);
+        if let Some(number) = number {
+            self.note_number(number, kept.is_none(), cx);
+        }
         let state = self.floor.log.push(stamped);
         self.apply_state(message, state, cx);
         for subchannel in &mut self.subchannels {
@@ -169,6 +187,14 @@ impl Group {
         };
         self.release_slots(&ended, cx);
         self.claim_slots(cx);
+    }
+
+    fn note_number(&mut self, number: u16, is_own: bool, cx: &mut Context<'_, impl Sink>) {
+        let floor = &mut self.floor;
+        if is_own && (!floor.number_is_own || number.is_multiple_of(NUMBERS_PER_NOTICE)) {
+            cx.out.numbered(&self.spec.name, number);
+        }
+        (floor.last_number, floor.number_aired, floor.number_is_own) = (number, true, is_own);
     }
 
     fn replay_period(&self) -> Duration {
