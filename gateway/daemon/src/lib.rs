@@ -2,10 +2,13 @@
 
 #![forbid(unsafe_code)]
 
+mod api;
 mod catalog;
 mod config;
 mod data_plane;
+mod registry;
 mod service;
+mod store;
 
 pub use config::{Config, Diagnostic, Report};
 pub use service::run;

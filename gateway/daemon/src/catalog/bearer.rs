@@ -9,18 +9,26 @@ use mbms_wire::subchannel::Dialect;
 use mbms_wire::{Flow, Marking, Tmgi};
 
 use super::violation::{Violation, nearest, quoted};
-use super::{BearerRecord, Catalog, PoolRecord, fields};
+use super::{BearerRecord, Catalog, MAX_BEARERS, PoolRecord, Ports, check_count, fields};
 
+/// Bounds the time that a wrong name can cost.
+const SUGGESTED_AMONG: usize = 1_000;
 const MIN_BITRATE: u32 = 1_000;
 const MAX_BITRATE: u32 = 4_000_000_000;
 /// Voice, its RTCP and floor control, and one spare to keep voice on even ports.
 const PORTS_PER_SUBCHANNEL: u32 = 4;
 
 impl Catalog {
-    pub(crate) fn put_bearer(&mut self, mut bearer: api::Bearer) -> Result<(), Violation> {
+    pub(crate) fn put_bearer(
+        &mut self,
+        mut bearer: api::Bearer,
+        ports: &mut dyn Ports,
+    ) -> Result<(), Violation> {
         fields::id("id", &bearer.id)?;
         let pool = self.pool_named(&mut bearer.pool)?;
         let name = Name::new(&bearer.pool, &bearer.id);
+
+        check_count(&self.bearers, &name, MAX_BEARERS, "bearers")?;
 
         let tmgi = tmgi(&bearer.tmgi)?;
         let multicast = multicast(&bearer.multicast)?;
@@ -32,6 +40,11 @@ impl Catalog {
         if media_port(general_port, max_groups - 1).is_none() {
             let problem = format!("{max_groups} subchannels do not fit above it; lower it");
             return Err(Violation::invalid("general_port", problem));
+        }
+        let groups = self.voices_on(&name);
+        if groups > max_groups as usize {
+            let problem = format!("the bearer has {groups} groups; take some off it first");
+            return Err(Violation::conflict("max_groups", problem));
         }
         let max_bursts = fields::number("max_bursts", *bearer.max_bursts.get_or_insert(4), 0..=64)?;
         let (bitrate, signalling_bitrate) = bitrates(&bearer, max_bursts)?;
@@ -55,7 +68,26 @@ impl Catalog {
             egress,
         };
         let record = BearerRecord { resource: bearer, spec: Arc::new(spec), worker: pool.worker };
-        self.bearers.insert(name, Arc::new(record));
+        let moved_by = self.bearer(&name).and_then(|old| old.moves_groups(&record));
+        self.set_bearer(&name, Some(Arc::new(record)));
+        let Some(field) = moved_by else { return Ok(()) };
+        let groups = self.members_of(&name).map(|(_, member)| member.group.name.clone());
+        let outcome = self.put_groups_again(groups.collect(), ports);
+        outcome.map_err(|violation| Violation { field: field.into(), ..violation })
+    }
+
+    pub(crate) fn remove_bearer(&mut self, name: &Name) -> Result<(), Violation> {
+        let groups = self.members_of(name).map(|(_, member)| ("group", &member.group.name));
+        let bearers = self.signalled.get(name).into_iter().flatten().map(|name| ("bearer", name));
+        if let Some((kind, user)) = bearers.chain(groups).next() {
+            let problem = format!(
+                "{kind} {} uses bearer {}; change or delete that first",
+                user.id(),
+                name.id()
+            );
+            return Err(Violation::conflict("id", problem));
+        }
+        self.set_bearer(name, None);
         Ok(())
     }
 
@@ -67,8 +99,8 @@ impl Catalog {
         id: &str,
     ) -> Result<&BearerRecord, Violation> {
         self.bearer(&Name::new(pool, id)).ok_or_else(|| {
-            let known = self.bearers.range(Name::new(pool, "")..).map(|(name, _)| name);
-            let mend = match nearest(id, known.take_while(|b| b.pool() == pool).map(Name::id)) {
+            let known = self.bearers_in(pool, "").map(|bearer| bearer.spec.name.id());
+            let mend = match nearest(id, known.take(SUGGESTED_AMONG)) {
                 Some(bearer) => format!("did you mean \"{bearer}\"?"),
                 None => "create it first".into(),
             };
@@ -86,6 +118,13 @@ impl Catalog {
                 FIELD,
                 "a bearer carries its own Maps when this is left out",
             ));
+        }
+        if let Some(served) = self.signalled.get(name).and_then(|served| served.first()) {
+            let problem = format!(
+                "this is the signalling bearer of {}, and so can have none itself",
+                served.id()
+            );
+            return Err(Violation::conflict(FIELD, problem));
         }
         let further =
             &self.bearer_named(FIELD, name.pool(), signalling)?.resource.signalling_bearer;
@@ -158,12 +197,26 @@ impl Catalog {
 }
 
 impl BearerRecord {
+    pub(super) fn signalling_bearer(&self) -> Option<Name> {
+        let api::Bearer { pool, signalling_bearer, .. } = &self.resource;
+        (!signalling_bearer.is_empty()).then(|| Name::new(pool, signalling_bearer))
+    }
+
+    /// The field, if any, whose change gives the bearer's groups other subchannels.
+    fn moves_groups(&self, new: &Self) -> Option<&'static str> {
+        let (old, new) = (&self.resource, &new.resource);
+        if old.general_port != new.general_port {
+            return Some("general_port");
+        }
+        (old.signalling_bearer != new.signalling_bearer).then_some("signalling_bearer")
+    }
+
     /// What the bearer needs and this host lacks.
     pub(crate) fn host_problem(&self) -> Option<Violation> {
         let name = &self.resource.egress.as_ref()?.interface;
         (!name.is_empty() && self.spec.egress.flow.interface.is_none()).then(|| {
             let problem = format!("this host has no interface {name}; `ip link` lists them");
-            Violation::missing("egress.interface", problem)
+            Violation::conflict("egress.interface", problem)
         })
     }
 }

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mbms_engine::Command;
+use mbms_engine::{Command, Name};
 use rustc_hash::FxHashSet;
 
-use super::{BearerRecord, Catalog, GroupRecord};
+use super::{BearerRecord, Catalog, GroupRecord, PoolRecord};
 
 /// A record before and after; `None` where it does not exist.
 #[derive(Debug)]
 pub(crate) struct Change<T> {
+    pub(crate) name: Name,
     pub(crate) old: Option<Arc<T>>,
     pub(crate) new: Option<Arc<T>>,
 }
@@ -19,16 +20,26 @@ pub(crate) struct Change<T> {
 /// At most one change for each resource.
 #[derive(Debug, Default)]
 pub(crate) struct Changes {
+    pub(crate) pools: Vec<Change<PoolRecord>>,
     pub(crate) bearers: Vec<Change<BearerRecord>>,
     pub(crate) groups: Vec<Change<GroupRecord>>,
 }
 
-/// A port, and the worker that receives at it.
-pub(crate) type WorkerPort = (usize, SocketAddr);
+impl Change<GroupRecord> {
+    /// Whether the engine's group lives on. One that changes its ports leaves first and comes
+    /// back, since another may be taking them.
+    pub(crate) fn is_in_place(&self) -> bool {
+        let both = self.old.as_ref().zip(self.new.as_ref());
+        both.is_some_and(|(old, new)| {
+            old.worker == new.worker && new.spec.addresses().eq(old.spec.addresses())
+        })
+    }
+}
 
 impl Catalog {
     pub(crate) fn changes_since(&self, old: &Self) -> Changes {
         Changes {
+            pools: compare(&old.pools, &self.pools),
             bearers: compare(&old.bearers, &self.bearers),
             groups: compare(&old.groups, &self.groups),
         }
@@ -36,52 +47,53 @@ impl Catalog {
 }
 
 impl Changes {
-    /// The ports to open, each with its group.
-    pub(crate) fn ports_gained(&self) -> Vec<(WorkerPort, &GroupRecord)> {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.pools.is_empty() && self.bearers.is_empty() && self.groups.is_empty()
+    }
+
+    pub(crate) fn ports_gained(&self) -> Vec<SocketAddr> {
         self.ports_only_in(|change| &change.new, |change| &change.old)
     }
 
-    /// The ports to close, each with the group that had it.
-    pub(crate) fn ports_lost(&self) -> Vec<(WorkerPort, &GroupRecord)> {
+    pub(crate) fn ports_lost(&self) -> Vec<SocketAddr> {
         self.ports_only_in(|change| &change.old, |change| &change.new)
     }
 
     /// What each worker's engine must be told, in an order in which every step can succeed.
     pub(crate) fn commands(&self) -> impl Iterator<Item = (usize, Command)> {
-        // A group that changes its ports leaves first, since another may be taking them.
-        let leaving = self.groups.iter().filter_map(|Change { old, new }| {
-            let old = old.as_ref()?;
-            let stays = |new: &Arc<GroupRecord>| new.spec.addresses().eq(old.spec.addresses());
-            let command = Command::RemoveGroup(old.spec.name.clone());
-            (!new.as_ref().is_some_and(stays)).then_some((old.worker, command))
-        });
+        let leaving = self.groups.iter().filter(|change| !change.is_in_place());
+        let leaving = leaving.filter_map(|change| change.old.as_ref());
         let bearers = self.bearers.iter().filter_map(|change| change.new.as_ref());
         let groups = self.groups.iter().filter_map(|change| change.new.as_ref());
-        let removed = self.bearers.iter().filter(|change| change.new.is_none());
-        let removed = removed.filter_map(|change| change.old.as_ref());
+        let removed = self.bearers.iter().filter_map(|Change { old, new, .. }| {
+            old.as_ref().filter(|old| new.as_ref().is_none_or(|new| new.worker != old.worker))
+        });
         leaving
+            .map(|old| (old.worker, Command::RemoveGroup(old.spec.name.clone())))
             .chain(bearers.map(|new| (new.worker, Command::PutBearer(Arc::clone(&new.spec)))))
             .chain(groups.map(|new| (new.worker, Command::PutGroup(Arc::clone(&new.spec)))))
             .chain(removed.map(|old| (old.worker, Command::RemoveBearer(old.spec.name.clone()))))
     }
 
-    fn ports_only_in(&self, this: Side, other: Side) -> Vec<(WorkerPort, &GroupRecord)> {
+    fn ports_only_in(&self, this: Side, other: Side) -> Vec<SocketAddr> {
         let ports = |side: Side| {
             let groups = self.groups.iter().filter_map(move |change| side(change).as_deref());
-            groups.flat_map(|g| g.spec.addresses().map(move |local| ((g.worker, local), g)))
+            groups.flat_map(|group| group.spec.addresses())
         };
-        let shared: FxHashSet<WorkerPort> = ports(other).map(|(port, _)| port).collect();
-        ports(this).filter(|(port, _)| !shared.contains(port)).collect()
+        let shared: FxHashSet<SocketAddr> = ports(other).collect();
+        ports(this).filter(|port| !shared.contains(port)).collect()
     }
 }
 
 type Side = fn(&Change<GroupRecord>) -> &Option<Arc<GroupRecord>>;
 
-fn compare<K: Ord, T: PartialEq>(
-    old: &BTreeMap<K, Arc<T>>,
-    new: &BTreeMap<K, Arc<T>>,
+fn compare<T: PartialEq>(
+    old: &BTreeMap<Name, Arc<T>>,
+    new: &BTreeMap<Name, Arc<T>>,
 ) -> Vec<Change<T>> {
-    let keys = old.keys().filter(|key| !new.contains_key(key)).chain(new.keys());
-    let pairs = keys.map(|key| Change { old: old.get(key).cloned(), new: new.get(key).cloned() });
-    pairs.filter(|change| change.old != change.new).collect()
+    let gone = old.iter().filter(|(name, _)| !new.contains_key(name)).map(|(name, _)| (name, None));
+    let after = gone.chain(new.iter().map(|(name, record)| (name, Some(Arc::clone(record)))));
+    let changes =
+        after.map(|(name, new)| Change { name: name.clone(), old: old.get(name).cloned(), new });
+    changes.filter(|change| change.old != change.new).collect()
 }

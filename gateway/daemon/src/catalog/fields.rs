@@ -11,7 +11,7 @@ use super::violation::{Violation, quoted};
 
 const TIMER: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
 
-pub(super) fn id(field: &str, text: &str) -> Result<(), Violation> {
+pub(crate) fn id(field: &str, text: &str) -> Result<(), Violation> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     if (1..=63).contains(&text.len()) && text.chars().all(allowed) {
         return Ok(());
@@ -114,7 +114,7 @@ pub(crate) fn interface_name(field: &str, text: &str) -> Result<(), Violation> {
     Err(unfit(field, text, "an interface name", "one that `ip link` shows, such as \"eth1\""))
 }
 
-pub(super) fn unknown_choice(field: &str, value: i32) -> Violation {
+pub(crate) fn unknown_choice(field: &str, value: i32) -> Violation {
     Violation::invalid(field, format!("this gateway knows no value {value}; upgrade it"))
 }
 

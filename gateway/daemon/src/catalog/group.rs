@@ -8,23 +8,37 @@ use mbms_engine::{GroupSpec, Name, Numbering, Peer, SubchannelSpec};
 
 use super::bearer::media_port;
 use super::violation::Violation;
-use super::{BearerRecord, Catalog, GroupRecord, PoolRecord, fields};
+use super::{
+    BearerRecord, Catalog, GroupRecord, MAX_GROUPS, PoolRecord, Ports, check_count, fields,
+};
 
 const MAX_SERVERS: usize = 16;
 const MAX_BEARERS: usize = 1024;
 
 impl Catalog {
-    pub(crate) fn put_group(&mut self, mut group: api::Group) -> Result<(), Violation> {
+    /// Creates or changes a group. It keeps what it can of the port and subchannels of `previous`.
+    pub(crate) fn put_group(
+        &mut self,
+        mut group: api::Group,
+        previous: Option<&api::Group>,
+        ports: &mut dyn Ports,
+    ) -> Result<(), Violation> {
         fields::id("id", &group.id)?;
         let pool = self.pool_named(&mut group.pool)?;
         let name = Name::new(&group.pool, &group.id);
 
+        check_count(&self.groups, &name, MAX_GROUPS, "groups")?;
+
         check_uri(&group.uri)?;
         let servers = servers(&group.server, &pool)?;
         let numbering = numbering(&mut group)?;
-        let timers = fields::timers(&group.timers.unwrap_or_default(), self.defaults.timers)?;
-        let (subchannels, shown) = self.subchannels_for(&name, &group)?.into_iter().unzip();
-        let port = self.port_for(&name, &group, &pool)?;
+        let timers = fields::timers(
+            &group.timers.as_deref().copied().unwrap_or_default(),
+            self.defaults.timers,
+        )?;
+        let (subchannels, shown) =
+            self.subchannels_for(&name, &group, previous)?.into_iter().unzip();
+        let port = self.port_for(&name, &group, previous.map(|group| group.port), &pool, ports)?;
         (group.port, group.address, group.subchannels) =
             (port.into(), pool.address.to_string(), shown);
 
@@ -41,7 +55,37 @@ impl Catalog {
             subchannels,
         };
         let record = GroupRecord { resource: group, spec: Arc::new(spec), worker: pool.worker };
-        self.set_group(&name, Arc::new(record));
+        self.set_group(&name, Some(Arc::new(record)));
+        Ok(())
+    }
+
+    /// Until `commit`, keeps a group's subchannels from being given to one that is put before it.
+    pub(crate) fn reserve_subchannels(&mut self, group: &api::Group) {
+        let name = super::name(&group.pool, &group.id);
+        let places =
+            group.subchannels.iter().map(|s| (Name::new(name.pool(), &s.bearer), s.number));
+        self.reserved_subchannels.extend(places.map(|place| (place, name.clone())));
+    }
+
+    pub(crate) fn remove_group(&mut self, name: &Name) {
+        self.set_group(name, None);
+    }
+
+    /// Brings groups up to date with a change in their pool or bearers.
+    pub(super) fn put_groups_again(
+        &mut self,
+        names: Vec<Name>,
+        ports: &mut dyn Ports,
+    ) -> Result<(), Violation> {
+        for name in names {
+            let Some(old) = self.groups.get(&name).cloned() else { continue };
+            self.put_group(old.resource.clone(), Some(&old.resource), ports).map_err(|cause| {
+                Violation::conflict(
+                    &cause.field,
+                    format!("group {} would not fit: {cause}", name.id()),
+                )
+            })?;
+        }
         Ok(())
     }
 
@@ -50,6 +94,7 @@ impl Catalog {
         &self,
         name: &Name,
         group: &api::Group,
+        previous: Option<&api::Group>,
     ) -> Result<Vec<(SubchannelSpec, api::Subchannel)>, Violation> {
         if group.bearers.len() > MAX_BEARERS {
             let problem = format!("a group is on at most {MAX_BEARERS} bearers; list fewer");
@@ -73,17 +118,43 @@ impl Catalog {
                 places.push((signalling, false));
             }
         }
-        places.into_iter().map(|(bearer, voice)| self.subchannel(bearer, voice)).collect()
+        let previous = previous.map_or(&[][..], |group| &group.subchannels);
+        let subchannel = |(bearer, voice): (&BearerRecord, bool)| {
+            let had = previous.iter().find(|old| old.bearer == bearer.resource.id);
+            self.subchannel(bearer, self.number_on(bearer, name, had.map(|old| old.number)), voice)
+        };
+        places.into_iter().map(subchannel).collect()
+    }
+
+    /// The subchannel that the group had, if it can keep it; else the lowest free one.
+    fn number_on(&self, bearer: &BearerRecord, group: &Name, had: Option<u32>) -> u32 {
+        let members = self.members.get(&bearer.spec.name);
+        let is_free = |number: &u32| {
+            members
+                .and_then(|members| members.get(number))
+                .is_none_or(|member| member.group.name == *group)
+        };
+        let kept = had.filter(|&number| {
+            is_free(&number) && media_port(bearer.spec.general_port, number).is_some()
+        });
+        let is_spare = |number: &u32| {
+            let reserved = self.reserved_subchannels.get(&(bearer.spec.name.clone(), *number));
+            reserved.is_none_or(|owner| owner == group)
+        };
+        let numbers = self.members_of(&bearer.spec.name).map(|(number, _)| *number);
+        let first_gap =
+            || numbers.zip(0..).take_while(|(number, place)| number == place).count() as u32;
+        kept.or_else(|| (first_gap()..u32::MAX).find(|n| is_free(n) && is_spare(n)))
+            .unwrap_or(u32::MAX)
     }
 
     fn subchannel(
         &self,
         bearer: &BearerRecord,
+        number: u32,
         voice: bool,
     ) -> Result<(SubchannelSpec, api::Subchannel), Violation> {
         let name = &bearer.spec.name;
-        let numbers = self.members_of(name).map(|(&number, _)| number);
-        let number = numbers.zip(0..).take_while(|(number, place)| number == place).count() as u32;
         let media_port = media_port(bearer.spec.general_port, number).ok_or_else(|| {
             let problem =
                 format!("bearer {} has no ports left; lower its `general_port`", name.id());
@@ -101,15 +172,14 @@ impl Catalog {
     }
 
     fn map_carrier<'a>(&'a self, bearer: &'a BearerRecord) -> &'a BearerRecord {
-        let signalling = Name::new(&bearer.resource.pool, &bearer.resource.signalling_bearer);
-        self.bearer(&signalling).unwrap_or(bearer)
+        bearer.signalling_bearer().and_then(|name| self.bearer(&name)).unwrap_or(bearer)
     }
 
     fn check_room(&self, name: &Name, uri: &str, bearer: &BearerRecord) -> Result<(), Violation> {
         let (id, max_groups) = (&bearer.resource.id, bearer.resource.max_groups);
         let members = self.members_of(&bearer.spec.name).map(|(_, member)| member);
-        let others: Vec<&Name> =
-            members.filter(|m| m.voice && m.group != *name).map(|m| &m.group).collect();
+        let others: Vec<&GroupSpec> =
+            members.filter(|m| m.voice && m.group.name != *name).map(|m| &*m.group).collect();
         if others.len() >= max_groups as usize {
             let problem = format!(
                 "bearer {id} is full: it has its {max_groups} groups; raise its `max_groups`, or \
@@ -117,13 +187,12 @@ impl Catalog {
             );
             return Err(Violation::exhausted("bearers", problem));
         }
-        let same_uri = |other: &&Name| self.group(other).is_some_and(|other| other.spec.uri == uri);
-        match others.into_iter().find(same_uri) {
+        match others.into_iter().find(|other| other.uri == uri) {
             Some(other) => {
                 let problem = format!(
                     "group {} has the same URI on bearer {id}, so handsets could not tell them \
                      apart; give each its own",
-                    other.id()
+                    other.name.id()
                 );
                 Err(Violation::conflict("uri", problem))
             }

@@ -7,12 +7,14 @@ mod bearer;
 mod change;
 pub(crate) mod fields;
 mod group;
+mod journal;
 mod pool;
+mod ports;
 pub(crate) mod violation;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
-use std::ops::RangeInclusive;
+use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
@@ -20,10 +22,17 @@ use mbms_engine::{BearerSpec, GroupSpec, Name, Timers};
 use mbms_wire::Marking;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-pub(crate) use change::Changes;
-pub(crate) use violation::Violation;
+pub(crate) use change::{Change, Changes};
+pub(crate) use ports::{PortRefusal, Ports, Unbound};
+pub(crate) use violation::{Fault, Violation};
+
+use self::journal::Undo;
 
 pub(crate) const DEFAULT_POOL: &str = "default";
+
+const MAX_POOLS: usize = 1_024;
+const MAX_BEARERS: usize = 100_000;
+const MAX_GROUPS: usize = 1_000_000;
 
 /// The gateway's settings that resources inherit.
 #[derive(Clone, Debug, PartialEq)]
@@ -66,23 +75,36 @@ pub(crate) struct GroupRecord {
 #[derive(Debug, Default)]
 pub(crate) struct Catalog {
     defaults: Defaults,
-    pools: BTreeMap<String, Arc<PoolRecord>>,
+    pools: BTreeMap<Name, Arc<PoolRecord>>,
     bearers: BTreeMap<Name, Arc<BearerRecord>>,
     groups: BTreeMap<Name, Arc<GroupRecord>>,
     /// The group that receives at each address and port.
     ports: FxHashMap<(IpAddr, u16), Name>,
     /// Ports that the file gives to its groups, and that are therefore not handed out.
     reserved_ports: FxHashSet<(IpAddr, u16)>,
+    /// Subchannels that groups had before, and that are therefore not given to others.
+    reserved_subchannels: FxHashMap<(Name, u32), Name>,
     /// For each pool, where the search for a free port goes on.
     port_cursors: FxHashMap<String, u16>,
     /// For each bearer, its subchannels by number.
     members: FxHashMap<Name, BTreeMap<u32, Member>>,
+    /// For each signalling bearer, the bearers that name it.
+    signalled: FxHashMap<Name, BTreeSet<Name>>,
+    journal: Vec<Undo>,
+}
+
+/// Resources as they are stored, with their ports and subchannels.
+#[derive(Debug, Default)]
+pub(crate) struct Resources {
+    pub(crate) pools: Vec<api::Pool>,
+    pub(crate) bearers: Vec<api::Bearer>,
+    pub(crate) groups: Vec<api::Group>,
 }
 
 /// The group on one subchannel.
 #[derive(Clone, Debug)]
 struct Member {
-    group: Name,
+    group: Arc<GroupSpec>,
     voice: bool,
 }
 
@@ -104,7 +126,7 @@ impl Catalog {
     }
 
     pub(crate) fn pool(&self, id: &str) -> Option<&PoolRecord> {
-        self.pools.get(id).map(Arc::as_ref)
+        self.pools.get(&pool_name(id)).map(Arc::as_ref)
     }
 
     pub(crate) fn bearer(&self, name: &Name) -> Option<&BearerRecord> {
@@ -117,26 +139,74 @@ impl Catalog {
 
     /// The groups that have a subchannel on a bearer.
     pub(crate) fn groups_on(&self, bearer: &Name) -> impl Iterator<Item = &GroupRecord> {
-        self.members_of(bearer).filter_map(|(_, member)| self.group(&member.group))
+        self.members_of(bearer).filter_map(|(_, member)| self.group(&member.group.name))
     }
 
     fn members_of(&self, bearer: &Name) -> impl Iterator<Item = (&u32, &Member)> + use<'_> {
         self.members.get(bearer).into_iter().flatten()
     }
 
-    /// Puts a record in place, and keeps the indexes true.
-    fn set_group(&mut self, name: &Name, record: Arc<GroupRecord>) {
-        self.ports.extend(record.spec.addresses().map(|a| ((a.ip(), a.port()), name.clone())));
-        for (place, subchannel) in record.spec.subchannels.iter().zip(&record.resource.subchannels)
-        {
-            let member = Member { group: name.clone(), voice: place.voice };
-            self.members.entry(place.bearer.clone()).or_default().insert(subchannel.number, member);
+    /// How many groups have their voice on a bearer.
+    pub(crate) fn voices_on(&self, bearer: &Name) -> usize {
+        self.members_of(bearer).filter(|(_, member)| member.voice).count()
+    }
+
+    /// A pool's bearers whose IDs come after `after`, in order.
+    pub(crate) fn bearers_in<'a>(
+        &'a self,
+        pool: &str,
+        after: &str,
+    ) -> impl Iterator<Item = &'a BearerRecord> + use<'a> {
+        in_pool(&self.bearers, pool, after)
+    }
+
+    /// A pool's groups whose IDs come after `after`, in order.
+    pub(crate) fn groups_in<'a>(
+        &'a self,
+        pool: &str,
+        after: &str,
+    ) -> impl Iterator<Item = &'a GroupRecord> + use<'a> {
+        in_pool(&self.groups, pool, after)
+    }
+
+    pub(crate) fn resources(&self) -> Resources {
+        Resources {
+            pools: self.pools().map(|pool| pool.resource.clone()).collect(),
+            bearers: self.bearers().map(|bearer| bearer.resource.clone()).collect(),
+            groups: self.groups().map(|group| group.resource.clone()).collect(),
         }
-        self.groups.insert(name.clone(), record);
     }
 }
 
-/// The name of a resource, whose pool may be left out.
+/// The name of a bearer or group, whose pool may be left out.
 pub(crate) fn name(pool: &str, id: &str) -> Name {
     Name::new(if pool.is_empty() { DEFAULT_POOL } else { pool }, id)
+}
+
+/// The name of a pool, which belongs to itself.
+pub(crate) fn pool_name(id: &str) -> Name {
+    Name::new(id, id)
+}
+
+fn in_pool<'a, T>(
+    records: &'a BTreeMap<Name, Arc<T>>,
+    pool: &str,
+    after: &str,
+) -> impl Iterator<Item = &'a T> + use<'a, T> {
+    let next_pool = Name::new(&format!("{pool}\0"), "");
+    let range = (Bound::Excluded(Name::new(pool, after)), Bound::Excluded(next_pool));
+    records.range(range).map(|(_, record)| record.as_ref())
+}
+
+/// Refuses a new resource when the gateway has all that it may have of its kind.
+fn check_count<T>(
+    records: &BTreeMap<Name, T>,
+    name: &Name,
+    most: usize,
+    kind: &str,
+) -> Result<(), Violation> {
+    if records.len() < most || records.contains_key(name) {
+        return Ok(());
+    }
+    Err(Violation::exhausted("id", format!("a gateway has at most {most} {kind}; delete some")))
 }

@@ -1,20 +1,27 @@
-//! Pools, and the ports that they hand out.
+//! Pools.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::violation::{Violation, nearest, quoted};
-use super::{Catalog, DEFAULT_POOL, PoolRecord, fields};
+use super::violation::{Violation, quoted};
+use super::{Catalog, DEFAULT_POOL, MAX_POOLS, PoolRecord, Ports, check_count, fields, pool_name};
 
 /// Ends below Linux's ephemeral ports, and has room for 11,384 groups.
 const DEFAULT_PORTS: api::PortRange = api::PortRange { first: 10_000, last: 32_767 };
 
 impl Catalog {
-    pub(crate) fn put_pool(&mut self, mut pool: api::Pool) -> Result<(), Violation> {
+    /// Creates or changes a pool. Unless it names a worker, it stays with `previous_worker`.
+    pub(crate) fn put_pool(
+        &mut self,
+        mut pool: api::Pool,
+        previous_worker: Option<usize>,
+        ports: &mut dyn Ports,
+    ) -> Result<(), Violation> {
         fields::id("id", &pool.id)?;
+        let name = pool_name(&pool.id);
+        check_count(&self.pools, &name, MAX_POOLS, "pools")?;
         let address = match pool.address.as_str() {
             "" => self.defaults.address,
             text => fields::host("address", text)?,
@@ -24,21 +31,34 @@ impl Catalog {
         let last = fields::number("ports", range.last, range.first..=65_535)?;
         let worker = match pool.worker {
             Some(worker) => fields::number("worker", worker, 0..=self.defaults.workers as u32 - 1)?,
-            None => self.least_loaded_worker(),
+            None => previous_worker.unwrap_or_else(|| self.least_loaded_worker()),
         };
+        let old = self.pools.get(&name).cloned();
+        if old.as_ref().is_some_and(|old| old.worker != worker) {
+            self.check_empty("worker", &name, "can change its worker")?;
+        }
+
         (pool.address, pool.serving_worker) = (address.to_string(), worker as u32);
         let record = PoolRecord { resource: pool, address, ports: first..=last, worker };
-        self.pools.insert(record.resource.id.clone(), Arc::new(record));
+        self.set_pool(&name, Some(Arc::new(record)));
+        if old.is_some_and(|old| old.address != address) {
+            let blame = |violation: Violation| Violation { field: "address".into(), ..violation };
+            let bearers: Vec<_> =
+                self.bearers_in(name.pool(), "").map(|b| b.resource.clone()).collect();
+            bearers
+                .into_iter()
+                .try_for_each(|bearer| self.put_bearer(bearer, ports))
+                .map_err(blame)?;
+            let groups = self.groups_in(name.pool(), "").map(|group| group.spec.name.clone());
+            self.put_groups_again(groups.collect(), ports).map_err(blame)?;
+        }
         Ok(())
     }
 
-    /// Keeps a group's own ports from being handed to a group that is put before it.
-    pub(crate) fn reserve_ports(&mut self, group: &api::Group) {
-        let pool = self.pools.get(super::name(&group.pool, "").pool());
-        if let (Some(pool), Ok(port @ 1..)) = (pool, u16::try_from(group.port)) {
-            let second = if group.mux { port } else { port.saturating_add(1) };
-            self.reserved_ports.extend([(pool.address, port), (pool.address, second)]);
-        }
+    pub(crate) fn remove_pool(&mut self, name: &Name) -> Result<(), Violation> {
+        self.check_empty("id", name, "can be deleted")?;
+        self.set_pool(name, None);
+        Ok(())
     }
 
     /// Fills in a resource's pool if it is left out, and finds it.
@@ -46,73 +66,20 @@ impl Catalog {
         if id.is_empty() {
             *id = DEFAULT_POOL.into();
         }
-        self.pools.get(id).cloned().ok_or_else(|| {
-            let mend = match nearest(id, self.pools.keys().map(String::as_str)) {
-                Some(pool) => format!("did you mean \"{pool}\"?"),
-                None => "create it first".into(),
-            };
-            Violation::missing("pool", format!("there is no pool {}; {mend}", quoted(id)))
+        // No other pool is suggested, since the caller may not be allowed to know of it.
+        self.pools.get(&pool_name(id)).cloned().ok_or_else(|| {
+            Violation::missing("pool", format!("there is no pool {}; create it first", quoted(id)))
         })
     }
 
-    /// Checks the port that a group asks for, or finds it one.
-    pub(super) fn port_for(
-        &mut self,
-        name: &Name,
-        group: &api::Group,
-        pool: &PoolRecord,
-    ) -> Result<u16, Violation> {
-        let extra = u16::from(!group.mux);
-        if group.port != 0 {
-            let port: u16 = fields::number("port", group.port, 1..=(u16::MAX - extra).into())?;
-            let Some((taken, owner)) = self.port_owner(name, pool.address, port, extra) else {
-                return Ok(port);
-            };
-            let owner = if owner.pool() == name.pool() { owner.id() } else { "in another pool" };
-            let problem = format!(
-                "group {owner} already has port {taken} (a group has `port` and the next, unless \
-                 it sets `mux`); choose another, or leave `port` out"
-            );
-            return Err(Violation::conflict("port", problem));
-        }
-
-        // Going on from the last port, rather than from the lowest, keeps a deleted group's late
-        // packets from reaching its successor.
-        let (first, last) = (*pool.ports.start(), pool.ports.end() - extra);
-        let cursor = self.port_cursors.get(name.pool()).map_or(first, |&next| next.max(first));
-        let mut candidates = (cursor..=last).chain((first..=last).take_while(|&p| p < cursor));
-        let port = candidates.find(|&port| {
-            (group.mux || port.is_multiple_of(2)) && self.is_free(name, pool.address, port, extra)
-        });
-        let port = port.ok_or_else(|| {
-            let (id, last) = (name.pool(), pool.ports.end());
-            let problem = format!(
-                "pool {id} has no port left in {first}-{last}; widen its `ports`, or add a pool \
-                 with another address"
-            );
-            Violation::exhausted("port", problem)
-        })?;
-        self.port_cursors.insert(name.pool().into(), port.saturating_add(extra + 1));
-        Ok(port)
-    }
-
-    fn is_free(&self, name: &Name, address: IpAddr, port: u16, extra: u16) -> bool {
-        let reserved = |port: u16| self.reserved_ports.contains(&(address, port));
-        !(port..=port + extra).any(reserved)
-            && self.port_owner(name, address, port, extra).is_none()
-    }
-
-    /// The first of these ports that a group other than `name` has.
-    fn port_owner(
-        &self,
-        name: &Name,
-        address: IpAddr,
-        port: u16,
-        extra: u16,
-    ) -> Option<(u16, &Name)> {
-        let mut owners =
-            (port..=port + extra).filter_map(|p| Some((p, self.ports.get(&(address, p))?)));
-        owners.find(|(_, owner)| *owner != name)
+    fn check_empty(&self, field: &str, name: &Name, action: &str) -> Result<(), Violation> {
+        let pool = name.pool();
+        let group = self.groups_in(pool, "").map(|group| ("group", &group.resource.id));
+        let bearer = self.bearers_in(pool, "").map(|bearer| ("bearer", &bearer.resource.id));
+        let Some((kind, id)) = group.chain(bearer).next() else { return Ok(()) };
+        let problem =
+            format!("only an empty pool {action}, and {pool} has {kind} {id}; delete that first");
+        Err(Violation::conflict(field, problem))
     }
 
     fn least_loaded_worker(&self) -> usize {

@@ -6,30 +6,51 @@ use std::fmt::Display;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{field}: {problem}")]
 pub(crate) struct Violation {
+    pub(crate) fault: Fault,
     /// The field's path, such as `egress.to`.
     pub(crate) field: String,
     /// What is wrong, and how to mend it.
     pub(crate) problem: String,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    /// The value is wrong in itself.
+    Invalid,
+    /// It names a resource that is not there.
+    Missing,
+    /// It names a resource that is there, with other fields.
+    Exists,
+    /// It is at odds with another resource, or with the host.
+    Conflict,
+    /// There is no room.
+    Exhausted,
+}
+
 impl Violation {
+    pub(crate) fn new(fault: Fault, field: &str, problem: impl Display) -> Self {
+        Self { fault, field: field.into(), problem: problem.to_string() }
+    }
+
     pub(crate) fn invalid(field: &str, problem: impl Display) -> Self {
-        Self { field: field.into(), problem: problem.to_string() }
+        Self::new(Fault::Invalid, field, problem)
     }
 
-    /// The field names a resource that is not there.
     pub(crate) fn missing(field: &str, problem: impl Display) -> Self {
-        Self::invalid(field, problem)
+        Self::new(Fault::Missing, field, problem)
     }
 
-    /// The field is at odds with another resource.
     pub(crate) fn conflict(field: &str, problem: impl Display) -> Self {
-        Self::invalid(field, problem)
+        Self::new(Fault::Conflict, field, problem)
     }
 
-    /// There is no room for the resource.
     pub(crate) fn exhausted(field: &str, problem: impl Display) -> Self {
-        Self::invalid(field, problem)
+        Self::new(Fault::Exhausted, field, problem)
+    }
+
+    /// The same fault, seen from the message whose field `parent` holds this one.
+    pub(crate) fn within(self, parent: &str) -> Self {
+        Self { field: format!("{parent}.{}", self.field), ..self }
     }
 }
 

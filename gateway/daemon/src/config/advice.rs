@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::reader::Location;
 use super::{Config, Diagnostic};
+use crate::api::TlsFiles;
 use crate::catalog::{self, BearerRecord, Catalog, Violation};
 use crate::data_plane;
 
@@ -42,6 +43,9 @@ impl Config {
             found.extend(
                 bearer.host_problem().map(|problem| location.diagnose(&self.source, &problem)),
             );
+        }
+        if let Some(Err(problem)) = self.control.tls.as_ref().map(TlsFiles::load) {
+            found.push(self.control_location.diagnose(&self.source, &problem.within("tls")));
         }
         found
     }

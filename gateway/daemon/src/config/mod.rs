@@ -1,13 +1,15 @@
 //! The configuration file.
 
 mod advice;
+mod control;
+mod merge;
 mod reader;
 mod sections;
 mod source;
 mod values;
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Command;
@@ -18,8 +20,10 @@ pub use source::Diagnostic;
 use self::reader::{Location, Table};
 use self::sections::Located;
 use self::source::Source;
-use crate::catalog::{self, Catalog, DEFAULT_POOL, Defaults, Violation};
+use crate::catalog::{Catalog, DEFAULT_POOL, Defaults, Resources, Unbound, Violation};
 use crate::data_plane;
+
+const NEEDS_RESTART: &str = "this cannot change while the gateway runs; change it back, or restart";
 
 /// A configuration file whose keys and values have been read.
 #[derive(Debug)]
@@ -27,6 +31,10 @@ pub struct Config {
     source: Source,
     pub(crate) data_plane: data_plane::Settings,
     data_plane_location: Location,
+    pub(crate) control: crate::api::Settings,
+    control_location: Location,
+    pub(crate) state_directory: PathBuf,
+    state_location: Location,
     defaults: Defaults,
     pools: Vec<Located<api::Pool>>,
     bearers: Vec<Located<api::Bearer>>,
@@ -55,7 +63,7 @@ impl Config {
     /// Validates the resources. What only this host lacks is a warning, since the file may be
     /// meant for another.
     pub fn check(&self) -> Result<Report, Diagnostic> {
-        let catalog = self.catalog()?;
+        let catalog = self.own_catalog()?;
         let warnings = [self.host_problems(&catalog), self.advice(&catalog)].concat();
         let counts = [
             (self.defaults.workers, "worker"),
@@ -68,45 +76,47 @@ impl Config {
 
     /// The commands that give one engine all of the file's bearers and groups.
     pub fn commands(&self) -> Result<Vec<Command>, Diagnostic> {
-        let changes = self.catalog()?.changes_since(&Catalog::default());
+        let changes = self.own_catalog()?.changes_since(&Catalog::default());
         Ok(changes.commands().map(|(_, command)| command).collect())
     }
 
-    pub(crate) fn catalog(&self) -> Result<Catalog, Diagnostic> {
-        let mut catalog = Catalog::new(self.defaults.clone());
-        let twice =
-            |id: &str| Violation::conflict("id", format!("{id} is given twice; rename one"));
-        self.put_each(self.pools.iter(), |pool| match catalog.pool(&pool.id) {
-            Some(_) => Err(twice(&pool.id)),
-            None => catalog.put_pool(pool),
-        })?;
-        // A signalling bearer may stand anywhere in the file.
-        let mut bearers: Vec<_> = self.bearers.iter().collect();
-        bearers.sort_by_key(|(bearer, _)| !bearer.signalling_bearer.is_empty());
-        self.put_each(bearers.into_iter(), |bearer| {
-            match catalog.bearer(&catalog::name(&bearer.pool, &bearer.id)) {
-                Some(_) => Err(twice(&bearer.id)),
-                None => catalog.put_bearer(bearer),
-            }
-        })?;
-        self.groups.iter().for_each(|(group, _)| catalog.reserve_ports(group));
-        self.put_each(self.groups.iter(), |group| {
-            match catalog.group(&catalog::name(&group.pool, &group.id)) {
-                Some(_) => Err(twice(&group.id)),
-                None => catalog.put_group(group),
-            }
-        })?;
-        Ok(catalog)
+    pub(crate) fn path(&self) -> &Path {
+        &self.source.path
     }
 
-    fn put_each<'a, T: Clone + 'a>(
-        &self,
-        mut resources: impl Iterator<Item = &'a Located<T>>,
-        mut put: impl FnMut(T) -> Result<(), Violation>,
-    ) -> Result<(), Diagnostic> {
-        resources.try_for_each(|(resource, location)| {
-            put(resource.clone()).map_err(|violation| location.diagnose(&self.source, &violation))
-        })
+    /// Refuses a file that cannot run on this host, and otherwise gives the warnings about it.
+    pub(crate) fn check_for_host(&self) -> Result<Vec<Diagnostic>, Diagnostic> {
+        let catalog = self.own_catalog()?;
+        self.host_problems(&catalog)
+            .into_iter()
+            .next()
+            .map_or_else(|| Ok(self.advice(&catalog)), Err)
+    }
+
+    /// Refuses a change in what is read only at the start.
+    pub(crate) fn check_reload(&self, running: &Self) -> Result<(), Diagnostic> {
+        let (old, new) = (&running.data_plane, &self.data_plane);
+        let (data_plane, control) = (&self.data_plane_location, &self.control_location);
+        let fixed = [
+            (data_plane, "backend", old.backend == new.backend),
+            (data_plane, "interfaces", old.interfaces == new.interfaces),
+            (data_plane, "cores", old.cores == new.cores),
+            (data_plane, "busy_poll", old.busy_poll == new.busy_poll),
+            (control, "listen", running.control.listen == self.control.listen),
+            (control, "tls", running.control.tls.is_some() == self.control.tls.is_some()),
+            (&self.state_location, "dir", running.state_directory == self.state_directory),
+        ];
+        match fixed.into_iter().find(|(_, _, same)| !same) {
+            Some((location, key, _)) => {
+                Err(location.diagnose(&self.source, &Violation::conflict(key, NEEDS_RESTART)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The file's resources alone, with nothing bound.
+    fn own_catalog(&self) -> Result<Catalog, Diagnostic> {
+        self.catalog(&Resources::default(), false, &mut Unbound)
     }
 
     fn from_source(source: Source) -> Result<Self, Diagnostic> {
@@ -122,8 +132,22 @@ impl Config {
         }
         pools.insert(0, (default_pool, data_plane_location.clone()));
         let (bearers, groups) = (sections::bearers(&root)?, sections::groups(&root)?);
+        let (control, control_location) = control::control(&root)?;
+        let (state_directory, state_location) = control::state_directory(&root)?;
         drop(document);
-        Ok(Self { source, data_plane, data_plane_location, defaults, pools, bearers, groups })
+        Ok(Self {
+            source,
+            data_plane,
+            data_plane_location,
+            control,
+            control_location,
+            state_directory,
+            state_location,
+            defaults,
+            pools,
+            bearers,
+            groups,
+        })
     }
 }
 

@@ -1,5 +1,7 @@
 //! Reads TOML tables key by key, so that every fault has a line, a key and a mend.
 
+use std::path::{Path, PathBuf};
+
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -31,6 +33,15 @@ impl<'a> Table<'a> {
 
     pub(super) fn is_present(&self) -> bool {
         self.entries.is_some()
+    }
+
+    pub(super) fn has(&self, key: &str) -> bool {
+        self.value(key).is_some()
+    }
+
+    /// A path, which is relative to the file.
+    pub(super) fn path(&self, text: &str) -> PathBuf {
+        self.source.path.parent().unwrap_or(Path::new("")).join(text)
     }
 
     pub(super) fn get<T>(&self, key: &str, read: Read<T>) -> Result<Option<T>, Diagnostic> {

@@ -11,7 +11,10 @@ use super::values::{bitrate, choice, duration, flag, number, port_range, positiv
 use crate::catalog::{DEFAULT_POOL, Defaults, fields};
 use crate::data_plane::{self, MAX_WORKERS};
 
-pub(super) const SECTIONS: &[&str] = &["data_plane", "timers", "pool", "bearer", "group"];
+pub(super) const SECTIONS: &[&str] =
+    &["control", "state", "data_plane", "timers", "pool", "bearer", "group"];
+
+const FILE: i32 = api::Origin::File as i32;
 
 /// A resource, and where the file gives it.
 pub(super) type Located<T> = (T, Location);
@@ -44,7 +47,8 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
         },
     };
     let ports = table.get("ports", port_range)?;
-    let default_pool = api::Pool { id: DEFAULT_POOL.into(), ports, ..api::Pool::default() };
+    let default_pool =
+        api::Pool { id: DEFAULT_POOL.into(), ports, origin: FILE, ..api::Pool::default() };
     Ok(Gateway { data_plane: (settings, table.location()), defaults, default_pool })
 }
 
@@ -55,6 +59,7 @@ pub(super) fn pools(root: &Table<'_>) -> Result<Vec<Located<api::Pool>>, Diagnos
             address: table.or_default("address", text)?,
             ports: table.get("ports", port_range)?,
             worker: table.get("worker", number)?,
+            origin: FILE,
             ..api::Pool::default()
         })
     })
@@ -91,6 +96,8 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
             signalling_bearer: table.or_default("signalling_bearer", text)?,
             dialect: table.or_default("dialect", |value| choice(value, DIALECTS))?.into(),
             egress: egress(table)?,
+            origin: FILE,
+            status: None,
         })
     })
 }
@@ -121,7 +128,8 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Vec<Located<api::Group>>, Diagn
             port: table.or_default("port", positive)?,
             mux: table.or_default("mux", flag)?,
             numbering: table.or_default("numbering", |value| choice(value, NUMBERINGS))?.into(),
-            timers: timers(table)?,
+            timers: timers(table)?.map(Box::new),
+            origin: FILE,
             ..api::Group::default()
         })
     })

@@ -28,7 +28,7 @@ impl std::error::Error for Diagnostic {}
 
 #[derive(Debug)]
 pub(super) struct Source {
-    path: PathBuf,
+    pub(super) path: PathBuf,
     pub(super) text: String,
     line_ends: Vec<usize>,
 }

@@ -4,13 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::queue::ArrayQueue;
-use mbms_engine::Event;
+use mbms_engine::{Event, Name};
 use nix::sys::eventfd::EventFd;
 
 const QUEUED_EVENTS: usize = 16_384;
 
+/// What a worker tells the control plane.
+pub(crate) enum Notice {
+    Burst(Event),
+    /// How far a group's own count has come.
+    Numbered(Name, u16),
+}
+
 struct Queue {
-    events: ArrayQueue<Event>,
+    events: ArrayQueue<Notice>,
     lost: AtomicU64,
 }
 
@@ -33,7 +40,7 @@ impl Events {
     }
 
     /// Waits for events, and returns them with the number lost to a full queue.
-    pub(crate) fn wait(&mut self) -> Option<(Vec<Event>, u64)> {
+    pub(crate) fn wait(&mut self) -> Option<(Vec<Notice>, u64)> {
         match self.bell.read() {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(_) => return None,
@@ -55,7 +62,7 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn push(&mut self, event: Event) {
+    pub(super) fn push(&mut self, event: Notice) {
         if self.queue.events.push(event).is_err() {
             self.queue.lost.fetch_add(1, Ordering::Relaxed);
         }

@@ -4,29 +4,35 @@ mod affinity;
 mod events;
 mod hand_over;
 mod worker;
+mod workers;
 
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use anyhow::{Context, anyhow};
-use crossbeam::channel::{self, Receiver, Sender};
-use mbms_engine::Command;
-use mbms_io::{BackendKind, Network, Port, Waker};
-use tracing::{error, info};
+use mbms_engine::{Command, CommandError, Engine, GroupSpec, Name};
+use mbms_io::{BackendKind, Network, Port};
+use mbms_wire::Ssrc;
+use rustc_hash::FxHashMap;
+use tracing::error;
 
 pub(crate) use affinity::usable_cores;
-pub(crate) use events::Events;
+pub(crate) use events::{Events, Notice};
 pub(crate) use hand_over::MAX_WORKERS;
-pub(crate) use worker::Totals;
+pub(crate) use worker::{Totals, Worker};
+pub(crate) use workers::{Unavailable, Workers};
 
 use self::hand_over::{Directory, HandOver, Inbox};
-use self::worker::{Job, Worker};
-use crate::catalog::Changes;
+use self::workers::WorkerHandle;
+use crate::catalog::{Changes, PortRefusal, Ports};
 
 /// A worker takes one job of this many steps between batches of voice.
 const STEPS_PER_JOB: usize = 64;
-const QUEUED_JOBS: usize = 64;
+/// A large change has no more jobs than this waiting, so that calls need not queue behind it.
+const JOBS_IN_FLIGHT: usize = 8;
 
 /// The `[data_plane]` settings that hold until the process ends.
 #[derive(Clone, Debug, PartialEq)]
@@ -38,10 +44,14 @@ pub(crate) struct Settings {
 }
 
 pub(crate) struct DataPlane {
-    workers: Vec<WorkerHandle>,
+    workers: Workers,
     threads: Vec<JoinHandle<Totals>>,
     directory: Directory,
     network: Network,
+    /// The worker of each open port.
+    open: FxHashMap<SocketAddr, u8>,
+    /// Those that no applied change has yet given to their worker.
+    unattached: FxHashMap<SocketAddr, Port>,
 }
 
 impl DataPlane {
@@ -54,18 +64,16 @@ impl DataPlane {
             workers: settings.cores.len(),
             busy_poll: settings.busy_poll,
         })?;
-        info!("{}", network.describe());
 
         let inboxes: Arc<[Inbox]> =
             backends.iter().map(|backend| Inbox::new(backend.waker())).collect();
         let mut events = Events::new().context("cannot make an event queue")?;
-        let epoch = Instant::now();
+        let (epoch, ssrc) = (Instant::now(), Ssrc(fastrand::u32(..)));
         let (mut workers, mut threads) = (Vec::new(), Vec::new());
         for (index, (backend, &core)) in backends.into_iter().zip(&settings.cores).enumerate() {
-            let (jobs, job_queue) = channel::bounded(QUEUED_JOBS);
-            let handle = WorkerHandle { jobs, waker: backend.waker() };
+            let (handle, job_queue) = WorkerHandle::new(backend.waker());
             let hand_over = HandOver::new(index, Arc::clone(&inboxes));
-            let worker = Worker::new(backend, hand_over, events.outbox(), epoch);
+            let worker = Worker::new(Engine::new(ssrc), backend, hand_over, events.outbox(), epoch);
             let thread = thread::Builder::new().name(format!("worker-{index}"));
             threads.push(
                 thread.spawn(move || worker.run(&job_queue)).context("cannot start a worker")?,
@@ -77,92 +85,128 @@ impl DataPlane {
             }
             workers.push(handle);
         }
-        Ok((Self { workers, threads, directory: Directory::default(), network }, events))
+        let (workers, directory) = (Workers::new(ssrc, workers), Directory::default());
+        let (open, unattached) = Default::default();
+        Ok((Self { workers, threads, directory, network, open, unattached }, events))
     }
 
-    pub(crate) fn backend(&self) -> BackendKind {
-        self.network.kind()
+    pub(crate) fn network(&self) -> &Network {
+        &self.network
     }
 
-    /// Makes the changes, and returns when the workers have them.
-    pub(crate) fn apply(&mut self, changes: &Changes) -> anyhow::Result<()> {
-        let mut steps: Vec<Vec<Step>> = self.workers.iter().map(|_| Vec::new()).collect();
-        let gained = changes.ports_gained();
-        for &((worker, local), group) in &gained {
-            let port = self.network.open(local);
-            let port = port.with_context(|| format!("group {} cannot receive", group.spec.name))?;
-            steps[worker].push(Step::Attach(port));
-        }
-        for (worker, command) in changes.commands() {
-            steps[worker].push(Step::Command(command));
-        }
-        let lost = changes.ports_lost();
-        for &((worker, local), _) in &lost {
-            steps[worker].push(Step::Detach(local));
-            self.network.close(local);
-        }
-        if self.workers.len() > 1 {
-            let lost = lost.iter().map(|&((_, local), _)| (local, None));
-            let gained = gained.iter().map(|&((worker, local), _)| (local, Some(worker)));
-            if self.directory.update(lost.chain(gained)) {
-                steps
-                    .iter_mut()
-                    .for_each(|steps| steps.insert(0, Step::Directory(self.directory.clone())));
+    pub(crate) fn workers(&self) -> &Workers {
+        &self.workers
+    }
+
+    /// Makes changes whose ports have been opened, and returns when the workers have them. Each
+    /// group in `resumed` goes on counting from its number there.
+    pub(crate) fn apply(&mut self, changes: &Changes, resumed: &FxHashMap<Name, u16>) {
+        let mut steps: Vec<(usize, Step)> = Vec::new();
+        let (gained, lost) = (changes.ports_gained(), changes.ports_lost());
+        let worker_at =
+            |local: &SocketAddr| self.open.get(local).map(|&worker| usize::from(worker));
+        if self.threads.len() > 1 {
+            let entries = lost.iter().map(|&local| (local, None));
+            if self
+                .directory
+                .update(entries.chain(gained.iter().map(|local| (*local, worker_at(local)))))
+            {
+                steps.extend(
+                    (0..self.threads.len()).map(|w| (w, Step::Directory(self.directory.clone()))),
+                );
             }
+        }
+        steps.extend(changes.commands().map(|(worker, command)| match command {
+            Command::PutGroup(spec) if let Some(&last) = resumed.get(&spec.name) => {
+                (worker, Step::ResumedGroup(spec, last))
+            }
+            command => (worker, Step::Command(command)),
+        }));
+        for local in &gained {
+            steps.extend(worker_at(local).zip(self.unattached.remove(local).map(Step::Attach)));
+        }
+        for local in lost {
+            steps.extend(self.close(local).map(|worker| (worker, Step::Detach(local))));
         }
         self.run_steps(steps);
-        Ok(())
-    }
-
-    /// Ends every conversation, waits for the Unmaps, and adds up the workers' counters.
-    pub(crate) fn stop(self) -> Totals {
-        for worker in self.workers {
-            worker.call(Worker::stop);
+        self.close_unattached();
+        for pool in &changes.pools {
+            self.workers.assign(pool.name.pool(), pool.new.as_ref().map(|new| new.worker));
         }
-        let totals = self.threads.into_iter().filter_map(|thread| thread.join().ok());
-        totals.fold(Totals::default(), Totals::plus)
     }
 
-    fn run_steps(&self, steps: Vec<Vec<Step>>) {
-        let mut outcomes = Vec::new();
-        for (worker, steps) in self.workers.iter().zip(steps) {
-            let mut steps = steps.into_iter().peekable();
-            while steps.peek().is_some() {
-                let job: Vec<Step> = steps.by_ref().take(STEPS_PER_JOB).collect();
-                outcomes.push(worker.call(|worker| {
-                    job.into_iter().filter_map(|step| worker.step(step).err()).collect::<Vec<_>>()
-                }));
+    /// Closes the ports that were opened for a change that is not going to be made.
+    pub(crate) fn close_unattached(&mut self) {
+        for (local, _) in std::mem::take(&mut self.unattached) {
+            self.close(local);
+        }
+    }
+
+    /// Ends every conversation and waits for the Unmaps. Returns the workers' totals, and the last
+    /// number of each group's own count.
+    pub(crate) fn stop(self) -> (Totals, Vec<(Name, u16)>) {
+        let answers: Vec<_> =
+            self.workers.handles.iter().map(|worker| worker.call(Worker::stop)).collect();
+        let numbers = answers.iter().flat_map(|answer| answer.recv()).flatten().collect();
+        let totals = self.threads.into_iter().filter_map(|thread| thread.join().ok());
+        (totals.fold(Totals::default(), Totals::plus), numbers)
+    }
+
+    fn close(&mut self, local: SocketAddr) -> Option<usize> {
+        self.network.close(local);
+        self.open.remove(&local).map(usize::from)
+    }
+
+    fn run_steps(&self, mut steps: Vec<(usize, Step)>) {
+        steps.sort_by_key(|(worker, _)| *worker);
+        let mut steps = steps.into_iter().peekable();
+        let mut in_flight = VecDeque::new();
+        while steps.peek().is_some() || !in_flight.is_empty() {
+            if let Some(&(worker, _)) = steps.peek().filter(|_| in_flight.len() < JOBS_IN_FLIGHT) {
+                let own = std::iter::from_fn(|| steps.next_if(|(next, _)| *next == worker));
+                let job: Vec<Step> = own.take(STEPS_PER_JOB).map(|(_, step)| step).collect();
+                in_flight.push_back(self.workers.handles[worker].call(
+                    |worker| -> Vec<CommandError> {
+                        job.into_iter().filter_map(|step| worker.step(step).err()).collect()
+                    },
+                ));
+                continue;
+            }
+            for refusal in in_flight.pop_front().and_then(|job| job.recv().ok()).unwrap_or_default()
+            {
+                error!("a worker refused a change that had been validated: {refusal}");
             }
         }
-        for refusal in outcomes.iter().flat_map(Receiver::recv).flatten() {
-            error!("a worker refused a change that had been validated: {refusal}");
+    }
+}
+
+impl Ports for DataPlane {
+    fn open(&mut self, worker: usize, local: SocketAddr) -> Result<(), PortRefusal> {
+        match self.open.get(&local) {
+            Some(&owner) if usize::from(owner) == worker => return Ok(()),
+            Some(_) => {
+                let message = format!(
+                    "cannot take {local} from another worker; free it first, in a change of its own"
+                );
+                return Err(PortRefusal { in_use: true, message });
+            }
+            None => {}
         }
+        let port = self.network.open(local);
+        let port = port
+            .map_err(|error| PortRefusal { in_use: error.in_use(), message: error.to_string() })?;
+        self.open.insert(local, worker as u8);
+        self.unattached.insert(local, port);
+        Ok(())
     }
 }
 
 /// One part of a change.
 enum Step {
     Directory(Directory),
-    Attach(Port),
     Command(Command),
-    Detach(std::net::SocketAddr),
-}
-
-struct WorkerHandle {
-    jobs: Sender<Job>,
-    waker: Waker,
-}
-
-impl WorkerHandle {
-    /// Has the worker run `job` between two batches. The answer never comes if it has stopped.
-    fn call<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
-    ) -> Receiver<T> {
-        let (answer, outcome) = channel::bounded(1);
-        // Either end being gone means that nobody waits for the other.
-        let _ = self.jobs.send(Box::new(move |worker| drop(answer.send(job(worker)))));
-        self.waker.wake();
-        outcome
-    }
+    /// Puts a group and sets its count, with no packet between the two.
+    ResumedGroup(Arc<GroupSpec>, u16),
+    Attach(Port),
+    Detach(SocketAddr),
 }

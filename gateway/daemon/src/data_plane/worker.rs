@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use crossbeam::channel::Receiver;
-use mbms_engine::{Command, CommandError, Counters, Engine, Event, Reply, Sink, Time};
+use mbms_engine::{Command, CommandError, Counters, Engine, Event, Name, Reply, Sink, Time};
 use mbms_io::{Backend, Handler, Transmit};
-use mbms_wire::{Datagram, Outgoing, Ssrc};
+use mbms_wire::{Datagram, Outgoing};
 
 use super::Step;
-use super::events::Outbox;
+use super::events::{Notice, Outbox};
 use super::hand_over::HandOver;
 
 const BATCH: usize = 64;
@@ -41,7 +41,7 @@ impl Totals {
     }
 }
 
-pub(super) struct Worker {
+pub(crate) struct Worker {
     backend: Backend,
     pipeline: Pipeline,
     epoch: Instant,
@@ -59,18 +59,19 @@ struct Pipeline {
 
 impl Worker {
     pub(super) fn new(
+        engine: Engine,
         backend: Backend,
         hand_over: HandOver,
         events: Outbox,
         epoch: Instant,
     ) -> Self {
-        let engine = Engine::new(Ssrc(fastrand::u32(..)));
         let pipeline = Pipeline { now: Time::ZERO, engine, hand_over, events };
         Self { backend, pipeline, epoch, stop_by: None }
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
     pub(super) fn run(mut self, jobs: &Receiver<Job>) -> Totals {
+        let _guard = AbortOnPanic;
         loop {
             let now = Time::ZERO + self.epoch.elapsed();
             self.pipeline.now = now;
@@ -92,18 +93,29 @@ impl Worker {
             Step::Directory(directory) => self.pipeline.hand_over.directory = directory,
             Step::Attach(port) => self.backend.attach(port),
             Step::Command(command) => drop(self.command(command)?),
+            Step::ResumedGroup(spec, last) => {
+                let group = spec.name.clone();
+                self.command(Command::PutGroup(spec))?;
+                self.command(Command::ResumeNumbers { group, last })?;
+            }
             Step::Detach(local) => self.backend.detach(local),
         }
         Ok(())
     }
 
-    pub(super) fn stop(&mut self) {
+    /// Begins to stop, and returns the last numbers of the groups' own counts.
+    pub(super) fn stop(&mut self) -> Vec<(Name, u16)> {
         if self.command(Command::Stop).is_ok() {
             self.stop_by = Some(self.pipeline.now + STOP_LIMIT);
         }
+        self.engine().own_numbers().map(|(group, number)| (group.clone(), number)).collect()
     }
 
-    fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
+    pub(crate) fn engine(&self) -> &Engine {
+        &self.pipeline.engine
+    }
+
+    pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
         let Pipeline { now, engine, events, .. } = &mut self.pipeline;
         engine.command(*now, command, &mut Exits { out: &mut self.backend, events })
     }
@@ -126,7 +138,7 @@ impl Worker {
         packets
     }
 
-    fn totals(&mut self) -> Totals {
+    pub(crate) fn totals(&mut self) -> Totals {
         let mut counters = self.pipeline.engine.counters().clone();
         for early in [self.backend.dropped(), &self.pipeline.hand_over.dropped] {
             counters.received += early.total();
@@ -178,6 +190,21 @@ impl<T: Transmit> Sink for Exits<'_, T> {
     }
 
     fn event(&mut self, event: Event) {
-        self.events.push(event);
+        self.events.push(Notice::Burst(event));
+    }
+
+    fn numbered(&mut self, group: &Name, number: u16) {
+        self.events.push(Notice::Numbered(group.clone(), number));
+    }
+}
+
+/// A worker that dies takes the process with it, so that a supervisor restarts the gateway.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            std::process::abort();
+        }
     }
 }

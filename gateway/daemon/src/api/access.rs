@@ -1,0 +1,162 @@
+//! Who a caller is, and what it may do.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tonic::{Request, Status};
+use tracing::{info, warn};
+
+use super::Settings;
+use super::tls::{self, Stamps, Tls, TlsFiles};
+use crate::catalog::violation::quoted;
+use crate::catalog::{DEFAULT_POOL, Violation};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    Reader,
+    Writer,
+}
+
+/// The pools whose resources and events a caller may see.
+#[derive(Clone, Debug)]
+pub(crate) enum Scope {
+    All,
+    Pools(Arc<[String]>),
+}
+
+impl Scope {
+    pub(super) fn includes(&self, pool: &str) -> bool {
+        match self {
+            Self::All => true,
+            Self::Pools(pools) => pools.iter().any(|own| own == pool),
+        }
+    }
+}
+
+/// A caller's rights.
+#[derive(Clone, Debug)]
+pub(crate) struct Client {
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    pub(crate) scope: Scope,
+}
+
+impl Client {
+    /// Refuses a caller who lacks the role, or the pool. An empty pool is the default one.
+    pub(super) fn require(&self, role: Role, pool: &str) -> Result<(), Status> {
+        let (name, pool) = (quoted(&self.name), if pool.is_empty() { DEFAULT_POOL } else { pool });
+        if self.role < role {
+            return Err(Status::permission_denied(format!(
+                "{name} is a reader, and this needs a writer"
+            )));
+        }
+        if !self.scope.includes(pool) {
+            let mend = "name one of its own, or add this one to its `pools`";
+            return Err(Status::permission_denied(format!(
+                "{name} has no access to pool {}; {mend}",
+                quoted(pool)
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// The far end of a connection.
+#[derive(Debug)]
+pub(super) enum Peer {
+    /// It may do anything, having reached a listener that asks for no certificate.
+    Trusted(String),
+    Certified {
+        chain: Vec<CertificateDer<'static>>,
+        names: Vec<String>,
+        /// The generation of the authorities against which the chain was last found good.
+        verified: AtomicU64,
+    },
+}
+
+impl Peer {
+    pub(super) fn certified(chain: &[CertificateDer<'static>]) -> Self {
+        let names = chain.first().map(tls::names).unwrap_or_default();
+        Self::Certified { chain: chain.to_vec(), names, verified: AtomicU64::new(0) }
+    }
+
+    pub(super) fn of<T>(request: &Request<T>) -> Result<Arc<Self>, Status> {
+        let peer = request.extensions().get::<Arc<Self>>().cloned();
+        peer.ok_or_else(|| Status::unauthenticated("the connection has no known peer"))
+    }
+}
+
+/// The rules in force. They can change at any time, also for connections that are open.
+pub(crate) struct Gate(Mutex<Rules>);
+
+pub(crate) struct Rules {
+    clients: Vec<Client>,
+    tls: Option<(TlsFiles, Stamps, Tls)>,
+    generation: u64,
+}
+
+impl Gate {
+    /// Loads the certificates that the settings name.
+    pub(crate) fn rules(settings: &Settings) -> Result<Rules, Violation> {
+        let tls =
+            settings.tls.as_ref().map(|files| Ok((files.clone(), files.stamps(), files.load()?)));
+        Ok(Rules { clients: settings.clients.clone(), tls: tls.transpose()?, generation: 1 })
+    }
+
+    pub(crate) fn new(rules: Rules) -> Self {
+        Self(Mutex::new(rules))
+    }
+
+    pub(crate) fn replace(&self, new: Rules) {
+        let mut rules = self.lock();
+        *rules = Rules { generation: rules.generation + 1, ..new };
+    }
+
+    /// What a new TCP connection must go through, if anything. Certificates that have been renewed
+    /// are loaded first.
+    pub(super) fn acceptor(&self) -> Option<TlsAcceptor> {
+        let Rules { tls, generation, .. } = &mut *self.lock();
+        let (files, stamps, loaded) = tls.as_mut()?;
+        let latest = files.stamps();
+        if std::mem::replace(stamps, latest) != latest {
+            match files.load() {
+                Ok(renewed) => {
+                    (*loaded, *generation) = (renewed, *generation + 1);
+                    info!("loaded the renewed certificates");
+                }
+                Err(problem) => warn!("the old certificates stay in use: control.tls.{problem}"),
+            }
+        }
+        Some(loaded.acceptor.clone())
+    }
+
+    pub(super) fn caller<T>(&self, request: &Request<T>) -> Result<Client, Status> {
+        self.client(&*Peer::of(request)?)
+    }
+
+    pub(super) fn client(&self, peer: &Peer) -> Result<Client, Status> {
+        let (chain, names, verified) = match peer {
+            Peer::Trusted(name) => {
+                return Ok(Client { name: name.clone(), role: Role::Writer, scope: Scope::All });
+            }
+            Peer::Certified { chain, names, verified } => (chain, names, verified),
+        };
+        let rules = self.lock();
+        if verified.load(Ordering::Relaxed) != rules.generation {
+            if !rules.tls.as_ref().is_some_and(|(_, _, tls)| tls.trusts(chain)) {
+                return Err(Status::unauthenticated("the certificate is no longer trusted"));
+            }
+            verified.store(rules.generation, Ordering::Relaxed);
+        }
+        rules.clients.iter().find(|client| names.contains(&client.name)).cloned().ok_or_else(|| {
+            let name = quoted(names.first().map_or("", String::as_str));
+            Status::permission_denied(format!("no [[control.client]] has the name {name}; add one"))
+        })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Rules> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,206 @@
+//! Numbers events, and keeps the latest for watchers to read at their own pace.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use futures_util::Stream;
+use mbms_control_api::v1 as api;
+use mbms_engine::{BurstEnd, BurstStatus, Event, EventKind};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tonic::Status;
+
+use super::access::{Gate, Peer, Role, Scope};
+use super::status;
+
+const KEPT_EVENTS: usize = 65_536;
+const MAX_WATCHERS: usize = 256;
+/// How many events a watcher looks through while it holds up the writer.
+const EVENTS_PER_LOOK: usize = 256;
+
+pub(crate) struct Hub {
+    log: watch::Sender<Log>,
+    room: Arc<Semaphore>,
+}
+
+struct Log {
+    /// The number before this run's first event.
+    origin: u64,
+    /// The number of the latest entry.
+    latest: u64,
+    entries: VecDeque<(SystemTime, Entry)>,
+    closed: bool,
+}
+
+enum Entry {
+    Burst(Event),
+    /// So many were lost before they got here.
+    Lost(u64),
+}
+
+impl Hub {
+    /// Numbers start at the time in microseconds. Events come more slowly than that, so the numbers
+    /// of one run lie above those of the run before.
+    pub(crate) fn new(start: SystemTime) -> Self {
+        let origin =
+            start.duration_since(SystemTime::UNIX_EPOCH).map_or(1, |age| age.as_micros() as u64);
+        let log = Log { origin, latest: origin, entries: VecDeque::new(), closed: false };
+        Self { log: watch::Sender::new(log), room: Arc::new(Semaphore::new(MAX_WATCHERS)) }
+    }
+
+    pub(crate) fn publish(&self, events: Vec<Event>, lost: u64) {
+        let now = SystemTime::now();
+        self.log.send_modify(|log| {
+            for entry in
+                events.into_iter().map(Entry::Burst).chain((lost > 0).then_some(Entry::Lost(lost)))
+            {
+                if log.entries.len() == KEPT_EVENTS {
+                    log.entries.pop_front();
+                }
+                log.entries.push_back((now, entry));
+                log.latest += 1;
+            }
+        });
+    }
+
+    /// Ends every stream, once it has given what is left.
+    pub(crate) fn close(&self) {
+        self.log.send_modify(|log| log.closed = true);
+    }
+
+    pub(super) fn watch(
+        &self,
+        gate: Arc<Gate>,
+        peer: Arc<Peer>,
+        filter: api::WatchEventsRequest,
+    ) -> Result<impl Stream<Item = Result<api::Event, Status>> + use<>, Status> {
+        let permit = Arc::clone(&self.room).try_acquire_owned().map_err(|_| {
+            Status::resource_exhausted(format!(
+                "there are at most {MAX_WATCHERS} watchers; close one"
+            ))
+        })?;
+        let log = self.log.subscribe();
+        let cursor = if filter.after == 0 { log.borrow().latest } else { filter.after };
+        let ready = [notice(api::EventKind::WatchStarted, cursor, SystemTime::now(), 0)].into();
+        let watcher = Watcher { log, gate, peer, filter, cursor, ready, _permit: permit };
+        watcher.scope()?;
+        Ok(futures_util::stream::try_unfold(watcher, |mut watcher| async {
+            Ok(Some((watcher.next().await?, watcher)))
+        }))
+    }
+}
+
+/// One stream. It is polled only when its connection has room, so it needs no queue.
+struct Watcher {
+    log: watch::Receiver<Log>,
+    gate: Arc<Gate>,
+    peer: Arc<Peer>,
+    filter: api::WatchEventsRequest,
+    /// The last number looked at.
+    cursor: u64,
+    ready: VecDeque<api::Event>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Watcher {
+    async fn next(&mut self) -> Result<api::Event, Status> {
+        let stopping = || Status::unavailable("the gateway is stopping; watch again, with `after`");
+        loop {
+            if let Some(event) = self.ready.pop_front() {
+                return Ok(event);
+            }
+            let cursor = self.cursor;
+            let has_more = self.log.wait_for(|log| log.closed || log.latest != cursor).await;
+            if !has_more.is_ok_and(|log| log.latest != cursor) {
+                return Err(stopping());
+            }
+            self.look(&self.scope()?);
+        }
+    }
+
+    /// The pools that it may see now; its rights can change while it watches.
+    fn scope(&self) -> Result<Scope, Status> {
+        let caller = self.gate.client(&self.peer)?;
+        if !self.filter.pool.is_empty() {
+            caller.require(Role::Reader, &self.filter.pool)?;
+        }
+        Ok(caller.scope)
+    }
+
+    fn look(&mut self, scope: &Scope) {
+        let log = self.log.borrow();
+        let forgotten = log.latest - log.entries.len() as u64;
+        if !(forgotten..=log.latest).contains(&self.cursor) {
+            let missed = if (log.origin..forgotten).contains(&self.cursor) {
+                forgotten - self.cursor
+            } else {
+                0
+            };
+            self.ready.push_back(notice(api::EventKind::Gap, forgotten, SystemTime::now(), missed));
+            self.cursor = forgotten;
+        }
+        let api::WatchEventsRequest { pool, bearer, group, .. } = &self.filter;
+        let passes = |filter: &str, value: &str| filter.is_empty() || filter == value;
+        for (time, entry) in
+            log.entries.range((self.cursor - forgotten) as usize..).take(EVENTS_PER_LOOK)
+        {
+            self.cursor += 1;
+            match entry {
+                Entry::Lost(lost) => {
+                    self.ready.push_back(notice(api::EventKind::Gap, self.cursor, *time, *lost))
+                }
+                Entry::Burst(event) => {
+                    let in_pool =
+                        scope.includes(event.group.pool()) && passes(pool, event.group.pool());
+                    if in_pool
+                        && passes(bearer, event.bearer.id())
+                        && passes(group, event.group.id())
+                    {
+                        self.ready.push_back(burst_event(event, self.cursor, *time));
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn notice(kind: api::EventKind, number: u64, time: SystemTime, missed: u64) -> api::Event {
+    api::Event {
+        number,
+        time: Some(time.into()),
+        kind: kind.into(),
+        missed,
+        ..api::Event::default()
+    }
+}
+
+fn burst_event(event: &Event, number: u64, time: SystemTime) -> api::Event {
+    let Event { kind, group, bearer, burst, talker, class } = event.clone();
+    let mut shown = api::Event {
+        pool: group.pool().into(),
+        bearer: bearer.id().into(),
+        group: group.id().into(),
+        burst: Some(status::burst(&BurstStatus { id: burst, group, talker, class })),
+        ..notice(api::EventKind::Unspecified, number, time, 0)
+    };
+    let kind = match kind {
+        EventKind::Admitted => api::EventKind::BurstAdmitted,
+        EventKind::Refused => api::EventKind::BurstRefused,
+        EventKind::Preempted { by } => {
+            shown.preempted_by = by.map(|group| group.id().into()).unwrap_or_default();
+            api::EventKind::BurstPreempted
+        }
+        EventKind::Promoted => api::EventKind::BurstPromoted,
+        EventKind::Changed => api::EventKind::BurstChanged,
+        EventKind::Ended(end) => {
+            shown.set_burst_end(match end {
+                BurstEnd::Floor => api::BurstEnd::Floor,
+                BurstEnd::Silence => api::BurstEnd::Silence,
+                BurstEnd::Lapsed => api::BurstEnd::Lapsed,
+                BurstEnd::CallEnded => api::BurstEnd::CallEnded,
+            });
+            api::EventKind::BurstEnded
+        }
+    };
+    api::Event { kind: kind.into(), ..shown }
+}

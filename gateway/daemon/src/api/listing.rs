@@ -1,0 +1,162 @@
+//! The List methods, page by page (AIP-158).
+
+use mbms_control_api::v1 as api;
+use mbms_engine::Name;
+use tonic::Status;
+
+use super::Api;
+use super::access::{Client, Role, Scope};
+use super::resources::{Resource, missing};
+use crate::catalog::{self, Catalog, PoolRecord, Violation};
+
+const DEFAULT_PAGE: usize = 100;
+const MAX_PAGE: usize = 1_000;
+/// Keeps a page within the 4 MiB that clients take by default.
+const MAX_PAGE_BYTES: usize = 3 << 20;
+
+/// The resources of one page, and the token of the next.
+type Page<T> = (Vec<T>, String);
+
+impl Api {
+    pub(super) async fn pools(
+        &self,
+        caller: Client,
+        request: api::ListPoolsRequest,
+    ) -> Result<Page<api::Pool>, Status> {
+        let query = Query::new(caller, String::new(), request.page_size, &request.page_token)?;
+        let page = self.registry.read(move |registry| {
+            let pools = query.pools(&registry.catalog)?.filter(|(_, after)| after.is_empty());
+            Ok::<_, Violation>(query.page(pools.map(|(pool, _)| &pool.resource)))
+        });
+        Ok(page.await??)
+    }
+
+    pub(super) async fn bearers(
+        &self,
+        caller: Client,
+        request: api::ListBearersRequest,
+    ) -> Result<Page<api::Bearer>, Status> {
+        let query = Query::new(caller, request.pool, request.page_size, &request.page_token)?;
+        let page = self.registry.read(move |registry| {
+            let catalog = &registry.catalog;
+            let bearers = query
+                .pools(catalog)?
+                .flat_map(|(pool, after)| catalog.bearers_in(&pool.resource.id, after));
+            Ok::<_, Violation>(query.page(bearers.map(|bearer| &bearer.resource)))
+        });
+        let (mut bearers, mut token) = page.await??;
+        self.add_bearer_status(&mut bearers).await?;
+        trim(&mut bearers, &mut token);
+        Ok((bearers, token))
+    }
+
+    pub(super) async fn groups(
+        &self,
+        caller: Client,
+        request: api::ListGroupsRequest,
+    ) -> Result<Page<api::Group>, Status> {
+        let bearer =
+            (!request.bearer.is_empty()).then(|| catalog::name(&request.pool, &request.bearer));
+        let pool = bearer.as_ref().map_or(request.pool, |bearer| bearer.pool().into());
+        let query = Query::new(caller, pool, request.page_size, &request.page_token)?;
+        let page = self.registry.read(move |registry| {
+            let catalog = &registry.catalog;
+            let Some(bearer) = bearer else {
+                let groups = query
+                    .pools(catalog)?
+                    .flat_map(|(pool, after)| catalog.groups_in(&pool.resource.id, after));
+                return Ok(query.page(groups.map(|group| &group.resource)));
+            };
+            catalog.bearer(&bearer).ok_or_else(|| missing("bearer", "bearer", &bearer))?;
+            let mut groups: Vec<_> =
+                catalog.groups_on(&bearer).filter(|g| g.spec.name > query.after).collect();
+            groups.sort_by_key(|group| &group.spec.name);
+            Ok::<_, Violation>(query.page(groups.into_iter().map(|group| &group.resource)))
+        });
+        let (mut groups, mut token) = page.await??;
+        self.add_group_status(&mut groups).await?;
+        trim(&mut groups, &mut token);
+        Ok((groups, token))
+    }
+}
+
+struct Query {
+    scope: Scope,
+    /// Empty for all in the scope.
+    pool: String,
+    size: usize,
+    /// The last resource of the page before.
+    after: Name,
+}
+
+impl Query {
+    fn new(caller: Client, pool: String, size: i32, token: &str) -> Result<Self, Status> {
+        if !pool.is_empty() {
+            caller.require(Role::Reader, &pool)?;
+        }
+        let size = match usize::try_from(size) {
+            Ok(0) => DEFAULT_PAGE,
+            Ok(size) => size.min(MAX_PAGE),
+            Err(_) => {
+                return Err(
+                    Violation::invalid("page_size", "it is negative; give 1 to 1000").into()
+                );
+            }
+        };
+        let after = if token.is_empty() { Some(Name::new("", "")) } else { parse_token(token) };
+        let after = after.ok_or_else(|| {
+            Violation::invalid("page_token", "give the `next_page_token` of the page before")
+        })?;
+        Ok(Self { scope: caller.scope, pool, size, after })
+    }
+
+    /// The pools still to be listed, each with the ID after which its resources are.
+    fn pools<'a>(
+        &'a self,
+        catalog: &'a Catalog,
+    ) -> Result<impl Iterator<Item = (&'a PoolRecord, &'a str)>, Violation> {
+        if !self.pool.is_empty() && catalog.pool(&self.pool).is_none() {
+            return Err(missing("pool", "pool", &catalog::pool_name(&self.pool)));
+        }
+        Ok(catalog.pools().filter_map(|pool| {
+            let id = pool.resource.id.as_str();
+            let wanted = self.scope.includes(id) && (self.pool.is_empty() || self.pool == id);
+            let after = if id == self.after.pool() { self.after.id() } else { "" };
+            (wanted && id >= self.after.pool()).then_some((pool, after))
+        }))
+    }
+
+    fn page<'a, T: Resource>(&self, resources: impl Iterator<Item = &'a T>) -> Page<T> {
+        let mut resources = resources.peekable();
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        while let Some(resource) =
+            resources.next_if(|_| page.len() < self.size && bytes < MAX_PAGE_BYTES)
+        {
+            bytes += resource.encoded_len();
+            page.push(resource.clone());
+        }
+        let token = page.last().filter(|_| resources.peek().is_some()).map(token_after);
+        (page, token.unwrap_or_default())
+    }
+}
+
+/// Shortens a page that has grown too long with its statuses.
+fn trim<T: Resource>(page: &mut Vec<T>, token: &mut String) {
+    let sizes = page
+        .iter()
+        .scan(0, |bytes, resource| Some(std::mem::replace(bytes, *bytes + resource.encoded_len())));
+    let fitting = sizes.take_while(|&before| before < MAX_PAGE_BYTES).count();
+    if fitting < page.len() {
+        page.truncate(fitting);
+        *token = page.last().map(token_after).unwrap_or_default();
+    }
+}
+
+fn token_after<T: Resource>(resource: &T) -> String {
+    hex::encode(resource.name().to_string())
+}
+
+fn parse_token(token: &str) -> Option<Name> {
+    let name = String::from_utf8(hex::decode(token).ok()?).ok()?;
+    name.split_once('/').map(|(pool, id)| Name::new(pool, id))
+}

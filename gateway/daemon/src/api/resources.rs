@@ -1,0 +1,258 @@
+//! Create, Get, Update and Delete, which are the same for every kind of resource.
+
+use mbms_control_api::v1 as api;
+use mbms_engine::Name;
+use prost_types::FieldMask;
+use tonic::Status;
+use tracing::info;
+
+use super::access::{Client, Role};
+use super::{Api, mask};
+use crate::catalog::violation::quoted;
+use crate::catalog::{self, Catalog, Fault, Violation};
+use crate::registry::Edit;
+
+const MAX_BATCH: usize = 1_000;
+/// Keeps the answer to a batch within the 4 MiB that clients take by default.
+const MAX_BATCH_BEARERS: usize = 16_384;
+
+pub(super) trait Resource:
+    prost::Message + prost::Name + Default + Clone + PartialEq + 'static
+{
+    /// Also the name of its field in requests.
+    const KIND: &str;
+
+    fn name(&self) -> Name;
+    fn origin(&self) -> api::Origin;
+    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self>;
+    /// Validates it, and puts it in the catalog with its output-only fields set afresh.
+    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation>;
+    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation>;
+}
+
+impl Api {
+    pub(super) async fn create<T: Resource>(
+        &self,
+        caller: Client,
+        resource: Option<T>,
+    ) -> Result<T, Status> {
+        let resource = required(resource)?;
+        caller.require(Role::Writer, resource.name().pool())?;
+        let change = |edit: &mut Edit<'_>| create(resource, edit).map_err(|v| v.within(T::KIND));
+        let log = move |new: &T| {
+            info!(caller = caller.name, "created {} {}", T::KIND, shown::<T>(&new.name()))
+        };
+        Ok(self.registry.change(change, log).await?)
+    }
+
+    pub(super) async fn create_groups(
+        &self,
+        caller: Client,
+        groups: Vec<api::Group>,
+    ) -> Result<Vec<api::Group>, Status> {
+        if groups.len() > MAX_BATCH
+            || groups.iter().map(|group| group.bearers.len()).sum::<usize>() > MAX_BATCH_BEARERS
+        {
+            let problem = format!(
+                "a batch has at most {MAX_BATCH} groups, on {MAX_BATCH_BEARERS} bearers in all; split it"
+            );
+            return Err(Violation::invalid("groups", problem).into());
+        }
+        groups.iter().try_for_each(|group| caller.require(Role::Writer, &group.pool))?;
+        let change = |edit: &mut Edit<'_>| {
+            let create = |(index, group)| {
+                create(group, edit).map_err(|v| v.within(&format!("groups[{index}]")))
+            };
+            groups.into_iter().enumerate().map(create).collect()
+        };
+        let log = move |groups: &Vec<api::Group>| {
+            let names: Vec<String> = groups.iter().map(|group| group.name().to_string()).collect();
+            info!(caller = caller.name, "created groups {}", names.join(" "));
+        };
+        Ok(self.registry.change(change, log).await?)
+    }
+
+    pub(super) async fn get<T: Resource>(&self, caller: Client, name: Name) -> Result<T, Status> {
+        caller.require(Role::Reader, name.pool())?;
+        Ok(self
+            .registry
+            .read(move |registry| existing::<T>(&registry.catalog, &name).cloned())
+            .await??)
+    }
+
+    pub(super) async fn update<T: Resource>(
+        &self,
+        caller: Client,
+        new: Option<T>,
+        mask: Option<FieldMask>,
+    ) -> Result<T, Status> {
+        let (new, paths) = (required(new)?, mask.unwrap_or_default().paths);
+        let name = new.name();
+        caller.require(Role::Writer, name.pool())?;
+        let fields = if paths.is_empty() { "those set".into() } else { quoted(&paths.join(" ")) };
+        let change = move |edit: &mut Edit<'_>| {
+            let within = |violation: Violation| violation.within(T::KIND);
+            let merged =
+                mask::merge(changeable::<T>(edit.catalog, &name).map_err(within)?, &new, &paths)?;
+            merged.put(api::Origin::Api, edit).map_err(within)?;
+            existing::<T>(edit.catalog, &name).cloned()
+        };
+        let log = move |new: &T| info!(caller = caller.name, %fields, "updated {} {}", T::KIND, shown::<T>(&new.name()));
+        Ok(self.registry.change(change, log).await?)
+    }
+
+    pub(super) async fn delete<T: Resource>(
+        &self,
+        caller: Client,
+        name: Name,
+        allow_missing: bool,
+    ) -> Result<(), Status> {
+        caller.require(Role::Writer, name.pool())?;
+        let change = move |edit: &mut Edit<'_>| {
+            if !allow_missing || T::find(edit.catalog, &name).is_some() {
+                changeable::<T>(edit.catalog, &name)?;
+                T::remove(edit.catalog, &name)?;
+            }
+            Ok(name)
+        };
+        let log = move |name: &Name| {
+            info!(caller = caller.name, "deleted {} {}", T::KIND, shown::<T>(name))
+        };
+        Ok(self.registry.change(change, log).await.map(drop)?)
+    }
+}
+
+/// Creates a resource, or finds that it exists just so.
+fn create<T: Resource>(resource: T, edit: &mut Edit<'_>) -> Result<T, Violation> {
+    let (name, before) = (resource.name(), edit.catalog.savepoint());
+    let Some(old) = T::find(edit.catalog, &name).cloned() else {
+        resource.put(api::Origin::Api, edit)?;
+        return existing::<T>(edit.catalog, &name).cloned();
+    };
+    let outcome = resource.put(old.origin(), edit);
+    let is_same = outcome.is_ok() && T::find(edit.catalog, &name) == Some(&old);
+    edit.catalog.roll_back(before);
+    match outcome {
+        _ if is_same => Ok(old),
+        Err(violation) if violation.fault == Fault::Invalid => Err(violation),
+        _ => {
+            let problem =
+                format!("{} {} exists, with other fields; update it instead", T::KIND, name.id());
+            Err(Violation::new(Fault::Exists, "id", problem))
+        }
+    }
+}
+
+pub(super) fn missing(kind: &str, field: &str, name: &Name) -> Violation {
+    let place = if kind == api::Pool::KIND {
+        "there is".into()
+    } else {
+        format!("pool {} has", quoted(name.pool()))
+    };
+    Violation::missing(field, format!("{place} no {kind} {}", quoted(name.id())))
+}
+
+fn existing<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T, Violation> {
+    T::find(catalog, name).ok_or_else(|| missing(T::KIND, "id", name))
+}
+
+fn changeable<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T, Violation> {
+    let resource = existing::<T>(catalog, name)?;
+    if resource.origin() == api::Origin::File {
+        let mend = "change it there, and send the gateway SIGHUP";
+        let problem =
+            format!("{} {} comes from the configuration file; {mend}", T::KIND, name.id());
+        return Err(Violation::conflict("id", problem));
+    }
+    Ok(resource)
+}
+
+fn required<T: Resource>(resource: Option<T>) -> Result<T, Violation> {
+    resource.ok_or_else(|| Violation::invalid(T::KIND, "it is required"))
+}
+
+fn shown<T: Resource>(name: &Name) -> String {
+    if T::KIND == api::Pool::KIND { name.id().into() } else { name.to_string() }
+}
+
+impl Resource for api::Pool {
+    const KIND: &str = "pool";
+
+    fn name(&self) -> Name {
+        catalog::pool_name(&self.id)
+    }
+
+    fn origin(&self) -> api::Origin {
+        self.origin()
+    }
+
+    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self> {
+        catalog.pool(name.id()).map(|pool| &pool.resource)
+    }
+
+    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
+        let worker = edit.catalog.pool(&self.id).map(|old| old.worker);
+        edit.catalog.put_pool(Self { origin: origin.into(), ..self }, worker, edit.ports)
+    }
+
+    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+        catalog.remove_pool(name)
+    }
+}
+
+impl Resource for api::Bearer {
+    const KIND: &str = "bearer";
+
+    fn name(&self) -> Name {
+        catalog::name(&self.pool, &self.id)
+    }
+
+    fn origin(&self) -> api::Origin {
+        self.origin()
+    }
+
+    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self> {
+        catalog.bearer(name).map(|bearer| &bearer.resource)
+    }
+
+    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
+        let name = Resource::name(&self);
+        edit.catalog
+            .put_bearer(Self { origin: origin.into(), status: None, ..self }, edit.ports)?;
+        edit.catalog.bearer(&name).and_then(|bearer| bearer.host_problem()).map_or(Ok(()), Err)
+    }
+
+    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+        catalog.remove_bearer(name)
+    }
+}
+
+impl Resource for api::Group {
+    const KIND: &str = "group";
+
+    fn name(&self) -> Name {
+        catalog::name(&self.pool, &self.id)
+    }
+
+    fn origin(&self) -> api::Origin {
+        self.origin()
+    }
+
+    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self> {
+        catalog.group(name).map(|group| &group.resource)
+    }
+
+    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
+        let old = Self::find(edit.catalog, &Resource::name(&self)).cloned();
+        edit.catalog.put_group(
+            Self { origin: origin.into(), status: None, ..self },
+            old.as_ref(),
+            edit.ports,
+        )
+    }
+
+    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+        catalog.remove_group(name);
+        Ok(())
+    }
+}

@@ -1,0 +1,178 @@
+//! The methods of the service, each handed to the module that does its work.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use futures_util::Stream;
+use mbms_control_api::v1::gateway_server::Gateway;
+use mbms_control_api::v1::*;
+use tokio::sync::watch;
+use tonic::{Request, Response, Status};
+
+use super::access::{Client, Gate, Peer};
+use super::{About, Hub};
+use crate::catalog::{name, pool_name};
+use crate::data_plane::Workers;
+use crate::registry;
+
+pub(crate) struct Api {
+    pub(crate) registry: registry::Handle,
+    pub(crate) workers: Workers,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) about: About,
+    /// Why the last reload changed nothing; empty if it succeeded.
+    pub(crate) reload_error: watch::Receiver<String>,
+}
+
+type Answer<T> = Result<Response<T>, Status>;
+
+impl Api {
+    fn open<T>(&self, request: Request<T>) -> Result<(Client, T), Status> {
+        Ok((self.gate.caller(&request)?, request.into_inner()))
+    }
+}
+
+#[tonic::async_trait]
+impl Gateway for Api {
+    async fn create_pool(&self, request: Request<CreatePoolRequest>) -> Answer<Pool> {
+        let (caller, request) = self.open(request)?;
+        self.create(caller, request.pool).await.map(Response::new)
+    }
+
+    async fn get_pool(&self, request: Request<GetPoolRequest>) -> Answer<Pool> {
+        let (caller, request) = self.open(request)?;
+        self.get(caller, pool_name(&request.id)).await.map(Response::new)
+    }
+
+    async fn list_pools(&self, request: Request<ListPoolsRequest>) -> Answer<ListPoolsResponse> {
+        let (caller, request) = self.open(request)?;
+        let (pools, next_page_token) = self.pools(caller, request).await?;
+        Ok(Response::new(ListPoolsResponse { pools, next_page_token }))
+    }
+
+    async fn update_pool(&self, request: Request<UpdatePoolRequest>) -> Answer<Pool> {
+        let (caller, request) = self.open(request)?;
+        self.update(caller, request.pool, request.update_mask).await.map(Response::new)
+    }
+
+    async fn delete_pool(&self, request: Request<DeletePoolRequest>) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+        self.delete::<Pool>(caller, pool_name(&request.id), request.allow_missing)
+            .await
+            .map(Response::new)
+    }
+
+    async fn create_bearer(&self, request: Request<CreateBearerRequest>) -> Answer<Bearer> {
+        let (caller, request) = self.open(request)?;
+        self.create(caller, request.bearer).await.map(Response::new)
+    }
+
+    async fn get_bearer(&self, request: Request<GetBearerRequest>) -> Answer<Bearer> {
+        let (caller, request) = self.open(request)?;
+        let mut bearer = self.get(caller, name(&request.pool, &request.id)).await?;
+        self.add_bearer_status(std::slice::from_mut(&mut bearer)).await?;
+        Ok(Response::new(bearer))
+    }
+
+    async fn list_bearers(
+        &self,
+        request: Request<ListBearersRequest>,
+    ) -> Answer<ListBearersResponse> {
+        let (caller, request) = self.open(request)?;
+        let (bearers, next_page_token) = self.bearers(caller, request).await?;
+        Ok(Response::new(ListBearersResponse { bearers, next_page_token }))
+    }
+
+    async fn update_bearer(&self, request: Request<UpdateBearerRequest>) -> Answer<Bearer> {
+        let (caller, request) = self.open(request)?;
+        self.update(caller, request.bearer, request.update_mask).await.map(Response::new)
+    }
+
+    async fn delete_bearer(&self, request: Request<DeleteBearerRequest>) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+        self.delete::<Bearer>(caller, name(&request.pool, &request.id), request.allow_missing)
+            .await
+            .map(Response::new)
+    }
+
+    async fn create_group(&self, request: Request<CreateGroupRequest>) -> Answer<Group> {
+        let (caller, request) = self.open(request)?;
+        self.create(caller, request.group).await.map(Response::new)
+    }
+
+    async fn batch_create_groups(
+        &self,
+        request: Request<BatchCreateGroupsRequest>,
+    ) -> Answer<BatchCreateGroupsResponse> {
+        let (caller, request) = self.open(request)?;
+        let groups = self.create_groups(caller, request.groups).await?;
+        Ok(Response::new(BatchCreateGroupsResponse { groups }))
+    }
+
+    async fn get_group(&self, request: Request<GetGroupRequest>) -> Answer<Group> {
+        let (caller, request) = self.open(request)?;
+        let mut group = self.get(caller, name(&request.pool, &request.id)).await?;
+        self.add_group_status(std::slice::from_mut(&mut group)).await?;
+        Ok(Response::new(group))
+    }
+
+    async fn list_groups(&self, request: Request<ListGroupsRequest>) -> Answer<ListGroupsResponse> {
+        let (caller, request) = self.open(request)?;
+        let (groups, next_page_token) = self.groups(caller, request).await?;
+        Ok(Response::new(ListGroupsResponse { groups, next_page_token }))
+    }
+
+    async fn update_group(&self, request: Request<UpdateGroupRequest>) -> Answer<Group> {
+        let (caller, request) = self.open(request)?;
+        self.update(caller, request.group, request.update_mask).await.map(Response::new)
+    }
+
+    async fn delete_group(&self, request: Request<DeleteGroupRequest>) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+        self.delete::<Group>(caller, name(&request.pool, &request.id), request.allow_missing)
+            .await
+            .map(Response::new)
+    }
+
+    async fn reserve_burst(
+        &self,
+        request: Request<ReserveBurstRequest>,
+    ) -> Answer<ReserveBurstResponse> {
+        let (caller, request) = self.open(request)?;
+        self.reserve(caller, request).await.map(Response::new)
+    }
+
+    async fn set_call_state(&self, request: Request<SetCallStateRequest>) -> Answer<CallState> {
+        let (caller, request) = self.open(request)?;
+        self.set_call(caller, request).await.map(Response::new)
+    }
+
+    async fn publish_floor(
+        &self,
+        request: Request<PublishFloorRequest>,
+    ) -> Answer<PublishFloorResponse> {
+        let (caller, request) = self.open(request)?;
+        self.publish(caller, request).await.map(Response::new)
+    }
+
+    async fn end_call(&self, request: Request<EndCallRequest>) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+        self.end(caller, request).await.map(Response::new)
+    }
+
+    type WatchEventsStream = Pin<Box<dyn Stream<Item = Result<Event, Status>> + Send>>;
+
+    async fn watch_events(
+        &self,
+        request: Request<WatchEventsRequest>,
+    ) -> Answer<Self::WatchEventsStream> {
+        let events =
+            self.hub.watch(Arc::clone(&self.gate), Peer::of(&request)?, request.into_inner())?;
+        Ok(Response::new(Box::pin(events)))
+    }
+
+    async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GatewayStatus> {
+        self.gateway_status(self.gate.caller(&request)?).await.map(Response::new)
+    }
+}

@@ -1,0 +1,161 @@
+//! What the gateway, its bearers and its groups are doing.
+
+use std::time::{Instant, SystemTime};
+
+use mbms_control_api::v1 as api;
+use mbms_engine::{BurstStatus, Class, Engine, GroupStatus, Name};
+use mbms_wire::DropCounts;
+use tonic::Status;
+
+use super::Api;
+use super::access::{Client, Scope};
+use super::resources::Resource;
+use crate::data_plane::{Totals, Worker};
+
+const MAX_WAITING_LISTED: usize = 64;
+/// A worker answers for this many resources between two batches of voice.
+const STATUSES_PER_JOB: usize = 64;
+
+/// What does not change while the gateway runs.
+pub(crate) struct About {
+    pub(crate) start_time: SystemTime,
+    pub(crate) started: Instant,
+    pub(crate) backend: String,
+    pub(crate) backend_detail: String,
+    pub(crate) cores: Vec<usize>,
+}
+
+impl Api {
+    pub(super) async fn gateway_status(
+        &self,
+        caller: Client,
+    ) -> Result<api::GatewayStatus, Status> {
+        let scope = caller.scope.clone();
+        let stored = self.registry.read(move |registry| {
+            let mut status = api::GatewayStatus::default();
+            let catalog = &registry.catalog;
+            for pool in
+                catalog.pools().map(|pool| &pool.resource.id).filter(|pool| scope.includes(pool))
+            {
+                status.pools += 1;
+                status.bearers += catalog.bearers_in(pool, "").count() as u32;
+                status.groups += catalog.groups_in(pool, "").count() as u32;
+            }
+            status.store_error =
+                registry.store_error.as_ref().map(ToString::to_string).unwrap_or_default();
+            status
+        });
+        let mut status = api::GatewayStatus {
+            version: env!("CARGO_PKG_VERSION").into(),
+            start_time: Some(self.about.start_time.into()),
+            uptime: self.about.started.elapsed().try_into().ok(),
+            backend: self.about.backend.clone(),
+            backend_detail: self.about.backend_detail.clone(),
+            ..stored.await?
+        };
+        if matches!(caller.scope, Scope::All) {
+            status.reload_error = self.reload_error.borrow().clone();
+            for (worker, &core) in self.about.cores.iter().enumerate() {
+                status
+                    .workers
+                    .push(worker_status(core, &self.workers.ask(worker, Worker::totals).await?));
+            }
+        }
+        Ok(status)
+    }
+
+    pub(super) async fn add_bearer_status(
+        &self,
+        bearers: &mut [api::Bearer],
+    ) -> Result<(), Status> {
+        let names: Vec<Name> = bearers.iter().map(Resource::name).collect();
+        let statuses = self.ask_each(&names, Engine::bearer_status).await?;
+        let counts = self
+            .registry
+            .read(move |r| names.iter().map(|name| r.catalog.voices_on(name)).collect::<Vec<_>>());
+        for ((bearer, status), groups) in bearers.iter_mut().zip(statuses).zip(counts.await?) {
+            bearer.status = Some(Box::new(api::BearerStatus {
+                state: api::BearerState::Active.into(),
+                groups: groups as u32,
+                on_air: status.on_air.iter().map(burst).collect(),
+                waiting: status.waiting.iter().take(MAX_WAITING_LISTED).map(burst).collect(),
+            }));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn add_group_status(&self, groups: &mut [api::Group]) -> Result<(), Status> {
+        let names: Vec<Name> = groups.iter().map(Resource::name).collect();
+        for (group, status) in
+            groups.iter_mut().zip(self.ask_each(&names, Engine::group_status).await?)
+        {
+            group.status = Some(Box::new(api::GroupStatus {
+                in_conversation: status.in_conversation,
+                bursts: status.bursts.iter().map(burst).collect(),
+                call_state: Some(call_state(&status)),
+                sequence_number: status.number.map(u32::from),
+            }));
+        }
+        Ok(())
+    }
+
+    /// One answer for each name. A resource that has just been deleted is doing nothing.
+    async fn ask_each<T: Default + Send + 'static>(
+        &self,
+        names: &[Name],
+        ask: fn(&Engine, &Name) -> Option<T>,
+    ) -> Result<Vec<T>, Status> {
+        let mut answers = Vec::with_capacity(names.len());
+        for names in names
+            .chunk_by(|a, b| a.pool() == b.pool())
+            .flat_map(|pool| pool.chunks(STATUSES_PER_JOB))
+        {
+            let (worker, names) =
+                (self.workers.serving(names[0].pool()).unwrap_or(0), names.to_vec());
+            let job = move |worker: &mut Worker| -> Vec<T> {
+                names.iter().map(|name| ask(worker.engine(), name).unwrap_or_default()).collect()
+            };
+            answers.extend(self.workers.ask(worker, job).await?);
+        }
+        Ok(answers)
+    }
+}
+
+pub(super) fn burst(burst: &BurstStatus) -> api::Burst {
+    api::Burst {
+        id: burst.id,
+        group: burst.group.id().into(),
+        talker_ssrc: burst.talker.map(|talker| talker.0),
+        call_class: call_class(burst.class).into(),
+    }
+}
+
+pub(super) fn call_state(status: &GroupStatus) -> api::CallState {
+    let audience = status.audience.iter().map(|(bearer, size)| (bearer.id().into(), *size));
+    api::CallState { call_class: call_class(status.class).into(), audience: audience.collect() }
+}
+
+fn call_class(class: Class) -> api::CallClass {
+    match class {
+        Class::Normal => api::CallClass::Normal,
+        Class::ImminentPeril => api::CallClass::ImminentPeril,
+        Class::Emergency => api::CallClass::Emergency,
+    }
+}
+
+fn worker_status(core: usize, totals: &Totals) -> api::WorkerStatus {
+    let by_reason = |counts: &DropCounts| {
+        counts.iter().map(|(reason, count)| (reason.label().into(), count)).collect()
+    };
+    let counters = &totals.counters;
+    api::WorkerStatus {
+        core: core as u32,
+        received: counters.received,
+        forwarded: counters.forwarded,
+        dropped: by_reason(&counters.dropped),
+        sent: counters.sent,
+        unsent: by_reason(&counters.unsent),
+        handed_over: totals.handed_over,
+        kernel_drops: totals.kernel_drops,
+    }
+}

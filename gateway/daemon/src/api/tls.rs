@@ -1,0 +1,109 @@
+//! The certificates of mutual TLS.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::crypto::ring;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::server::danger::ClientCertVerifier;
+use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use x509_parser::extensions::GeneralName;
+
+use crate::catalog::Violation;
+
+/// The section `[control.tls]`.
+#[derive(Clone, Debug)]
+pub(crate) struct TlsFiles {
+    pub(crate) certificate: PathBuf,
+    pub(crate) key: PathBuf,
+    pub(crate) client_ca: PathBuf,
+}
+
+/// When each file was last written.
+pub(super) type Stamps = [Option<SystemTime>; 3];
+
+/// The files, loaded.
+pub(crate) struct Tls {
+    pub(super) acceptor: TlsAcceptor,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
+
+impl TlsFiles {
+    pub(crate) fn load(&self) -> Result<Tls, Violation> {
+        #[expect(
+            deprecated,
+            reason = "ring lacks only post-quantum key exchange, and builds in seconds"
+        )]
+        let provider = Arc::new(ring::default_provider());
+        let bad_ca = |error: &dyn Display| unusable("client_ca", &self.client_ca, error);
+        let mut roots = RootCertStore::empty();
+        for authority in certificates("client_ca", &self.client_ca)? {
+            roots.add(authority).map_err(|error| bad_ca(&error))?;
+        }
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::clone(&provider));
+        let verifier = verifier.build().map_err(|error| bad_ca(&error))?;
+
+        let chain = certificates("certificate", &self.certificate)?;
+        let bad_key = |error: &dyn Display| unusable("key", &self.key, error);
+        let key = PrivateKeyDer::from_pem_file(&self.key).map_err(|error| bad_key(&error))?;
+        let mut config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| {
+                builder
+                    .with_client_cert_verifier(Arc::clone(&verifier))
+                    .with_single_cert(chain, key)
+            })
+            .map_err(|error| bad_key(&format!("it does not go with the certificate: {error}")))?;
+        config.alpn_protocols = vec![b"h2".into()];
+        Ok(Tls { acceptor: Arc::new(config).into(), verifier })
+    }
+
+    pub(super) fn stamps(&self) -> Stamps {
+        [&self.certificate, &self.key, &self.client_ca]
+            .map(|path| path.metadata().ok()?.modified().ok())
+    }
+}
+
+impl Tls {
+    /// Whether a client's chain leads to one of the authorities, and is valid now.
+    pub(super) fn trusts(&self, chain: &[CertificateDer<'_>]) -> bool {
+        let verify =
+            |(own, rest)| self.verifier.verify_client_cert(own, rest, UnixTime::now()).is_ok();
+        chain.split_first().is_some_and(verify)
+    }
+}
+
+/// The names that a certificate bears: its DNS, URI and e-mail names, then its common names.
+pub(super) fn names(certificate: &CertificateDer<'_>) -> Vec<String> {
+    let Ok((_, certificate)) = x509_parser::parse_x509_certificate(certificate) else {
+        return Vec::new();
+    };
+    let extension = certificate.subject_alternative_name().ok().flatten();
+    let alternative = extension.iter().flat_map(|names| &names.value.general_names).filter_map(
+        |name| match name {
+            GeneralName::DNSName(name) | GeneralName::URI(name) | GeneralName::RFC822Name(name) => {
+                Some(*name)
+            }
+            _ => None,
+        },
+    );
+    let common = certificate.subject().iter_common_name().filter_map(|name| name.as_str().ok());
+    alternative.chain(common).map(String::from).collect()
+}
+
+fn certificates(field: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Violation> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
+    let all = all.map_err(|error| unusable(field, path, &error))?;
+    if all.is_empty() { Err(unusable(field, path, &"it holds no certificate")) } else { Ok(all) }
+}
+
+fn unusable(field: &str, path: &Path, error: &dyn Display) -> Violation {
+    let mend = "give a PEM file that this user can read, with no pass phrase";
+    Violation::conflict(field, format!("cannot use {}: {error}; {mend}", path.display()))
+}

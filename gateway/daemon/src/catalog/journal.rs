@@ -1,0 +1,123 @@
+//! The only place where records change: it keeps the indexes true, and can undo what it did.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mbms_engine::Name;
+
+use super::{BearerRecord, Catalog, Change, Changes, GroupRecord, Member, PoolRecord};
+
+/// What a name stood for before an edit.
+#[derive(Debug)]
+pub(super) enum Undo {
+    Pool(Name, Option<Arc<PoolRecord>>),
+    Bearer(Name, Option<Arc<BearerRecord>>),
+    Group(Name, Option<Arc<GroupRecord>>),
+}
+
+/// A place in the journal.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Savepoint(usize);
+
+impl Catalog {
+    pub(crate) fn savepoint(&self) -> Savepoint {
+        Savepoint(self.journal.len())
+    }
+
+    /// Undoes every edit since the savepoint.
+    pub(crate) fn roll_back(&mut self, Savepoint(length): Savepoint) {
+        for undo in self.journal.split_off(length).into_iter().rev() {
+            match undo {
+                Undo::Pool(name, old) => self.set_pool(&name, old),
+                Undo::Bearer(name, old) => self.set_bearer(&name, old),
+                Undo::Group(name, old) => self.set_group(&name, old),
+            }
+        }
+        self.journal.truncate(length);
+    }
+
+    /// What the edits since the last `commit` come to.
+    pub(crate) fn uncommitted(&self) -> Changes {
+        let (mut pools, mut bearers, mut groups) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        for undo in self.journal.iter().rev() {
+            match undo {
+                Undo::Pool(name, old) => drop(pools.insert(name, old)),
+                Undo::Bearer(name, old) => drop(bearers.insert(name, old)),
+                Undo::Group(name, old) => drop(groups.insert(name, old)),
+            }
+        }
+        Changes {
+            pools: net(pools, &self.pools),
+            bearers: net(bearers, &self.bearers),
+            groups: net(groups, &self.groups),
+        }
+    }
+
+    pub(crate) fn commit(&mut self) {
+        self.journal = Vec::new();
+        (self.reserved_ports, self.reserved_subchannels) = Default::default();
+    }
+
+    pub(super) fn set_pool(&mut self, name: &Name, record: Option<Arc<PoolRecord>>) {
+        if record.is_none() {
+            self.port_cursors.remove(name.pool());
+        }
+        let old = replace(&mut self.pools, name, record);
+        self.journal.push(Undo::Pool(name.clone(), old));
+    }
+
+    pub(super) fn set_bearer(&mut self, name: &Name, record: Option<Arc<BearerRecord>>) {
+        let old = replace(&mut self.bearers, name, record.clone());
+        if let Some(signalling) = old.as_ref().and_then(|old| old.signalling_bearer()) {
+            self.signalled.entry(signalling).or_default().remove(name);
+        }
+        if let Some(signalling) = record.as_ref().and_then(|new| new.signalling_bearer()) {
+            self.signalled.entry(signalling).or_default().insert(name.clone());
+        }
+        if record.is_none() {
+            self.members.remove(name);
+            self.signalled.remove(name);
+        }
+        self.journal.push(Undo::Bearer(name.clone(), old));
+    }
+
+    pub(super) fn set_group(&mut self, name: &Name, record: Option<Arc<GroupRecord>>) {
+        let old = replace(&mut self.groups, name, record.clone());
+        if let Some(old) = &old {
+            for local in old.spec.addresses() {
+                self.ports.remove(&(local.ip(), local.port()));
+            }
+            for (place, shown) in old.spec.subchannels.iter().zip(&old.resource.subchannels) {
+                self.members.entry(place.bearer.clone()).or_default().remove(&shown.number);
+            }
+        }
+        if let Some(new) = &record {
+            self.ports.extend(new.spec.addresses().map(|a| ((a.ip(), a.port()), name.clone())));
+            for (place, shown) in new.spec.subchannels.iter().zip(&new.resource.subchannels) {
+                let member = Member { group: Arc::clone(&new.spec), voice: place.voice };
+                self.members.entry(place.bearer.clone()).or_default().insert(shown.number, member);
+            }
+        }
+        self.journal.push(Undo::Group(name.clone(), old));
+    }
+}
+
+fn replace<T>(records: &mut BTreeMap<Name, T>, name: &Name, record: Option<T>) -> Option<T> {
+    match record {
+        Some(record) => records.insert(name.clone(), record),
+        None => records.remove(name),
+    }
+}
+
+fn net<T: PartialEq>(
+    before: BTreeMap<&Name, &Option<Arc<T>>>,
+    now: &BTreeMap<Name, Arc<T>>,
+) -> Vec<Change<T>> {
+    let changes = before.into_iter().map(|(name, old)| Change {
+        name: name.clone(),
+        old: old.clone(),
+        new: now.get(name).cloned(),
+    });
+    changes.filter(|change| change.old != change.new).collect()
+}

@@ -1,0 +1,127 @@
+//! The sections `[control]` and `[state]`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use super::reader::Table;
+use super::sections::Located;
+use super::source::Diagnostic;
+use super::values::{choice, flag, text};
+use crate::api::{Client, Endpoint, Role, Scope, Settings, TlsFiles};
+use crate::catalog::fields;
+use crate::catalog::violation::quoted;
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:50051";
+
+pub(super) fn control(root: &Table<'_>) -> Result<Located<Settings>, Diagnostic> {
+    let table = root.table("control", &["listen", "allow_plaintext", "tls", "client"])?;
+    let listen_is_default = !table.has("listen");
+    let listen =
+        if listen_is_default { vec![DEFAULT_LISTEN.into()] } else { table.list("listen", text)? };
+    let listen: Vec<Endpoint> =
+        listen.iter().map(|text| endpoint(&table, text)).collect::<Result<_, _>>()?;
+    let (tls, clients) = (tls(&table)?, clients(&table)?);
+    let allow_plaintext = table.or_default("allow_plaintext", flag)?;
+
+    let is_exposed =
+        |e: &&Endpoint| matches!(e, Endpoint::Tcp(a) if !a.ip().to_canonical().is_loopback());
+    let fault = match (&tls, listen.iter().find(is_exposed)) {
+        (Some(_), _) if allow_plaintext => Some((
+            "allow_plaintext",
+            "every TCP address uses [control.tls]; leave one of the two out".into(),
+        )),
+        (Some(_), _) if clients.is_empty() => Some((
+            "tls",
+            "no certificate could do anything; add a [[control.client]] for each".into(),
+        )),
+        (None, _) if !clients.is_empty() => {
+            Some(("client", "clients are known by their certificates; add [control.tls]".into()))
+        }
+        (None, Some(exposed)) if !allow_plaintext => {
+            let mend = "add [control.tls], or set `allow_plaintext = true` to let anyone who can reach it change anything";
+            Some(("listen", format!("{exposed} is not loopback, so it needs mutual TLS; {mend}")))
+        }
+        _ => None,
+    };
+    if let Some((key, problem)) = fault {
+        return Err(table.fault(key, &problem));
+    }
+    Ok((Settings { listen, listen_is_default, tls, clients }, table.location()))
+}
+
+pub(super) fn state_directory(root: &Table<'_>) -> Result<Located<PathBuf>, Diagnostic> {
+    let table = root.table("state", &["dir"])?;
+    let directory =
+        if table.has("dir") { required_path(&table, "dir")? } else { table.path("state") };
+    Ok((directory, table.location()))
+}
+
+fn endpoint(table: &Table<'_>, text: &str) -> Result<Endpoint, Diagnostic> {
+    if let Some(path) =
+        text.strip_prefix("unix://").or(text.strip_prefix("unix:")).filter(|p| !p.is_empty())
+    {
+        return Ok(Endpoint::Unix(table.path(path)));
+    }
+    text.parse::<SocketAddr>().map(Endpoint::Tcp).map_err(|_| {
+        let mend = "give the form \"127.0.0.1:50051\" or \"unix:/run/mbms/control.sock\"";
+        table.fault("listen", &format!("{} is not an address to listen at; {mend}", quoted(text)))
+    })
+}
+
+fn tls(control: &Table<'_>) -> Result<Option<TlsFiles>, Diagnostic> {
+    let table = control.table("tls", &["certificate", "key", "client_ca"])?;
+    if !table.is_present() {
+        return Ok(None);
+    }
+    Ok(Some(TlsFiles {
+        certificate: required_path(&table, "certificate")?,
+        key: required_path(&table, "key")?,
+        client_ca: required_path(&table, "client_ca")?,
+    }))
+}
+
+fn clients(control: &Table<'_>) -> Result<Vec<Client>, Diagnostic> {
+    const ROLES: &[(&str, Role)] = &[("reader", Role::Reader), ("writer", Role::Writer)];
+    let mut clients: Vec<Client> = Vec::new();
+    for table in control.tables("client", &["name", "role", "pools"])? {
+        let name = table.or_default("name", text)?;
+        if name.is_empty() || name.contains(char::is_control) {
+            return Err(
+                table.fault("name", "a name is required; give one that its certificate bears")
+            );
+        }
+        if clients.iter().any(|client| client.name == name) {
+            return Err(table.fault("name", &format!("{} is given twice; keep one", quoted(&name))));
+        }
+        let role = table.get("role", |value| choice(value, ROLES))?;
+        let role =
+            role.ok_or_else(|| table.fault("role", "a role is required; give reader or writer"))?;
+        clients.push(Client { name, role, scope: scope(&table)? });
+    }
+    Ok(clients)
+}
+
+fn scope(client: &Table<'_>) -> Result<Scope, Diagnostic> {
+    let pools = client.list("pools", text)?;
+    if pools.is_empty() {
+        return Err(
+            client.fault("pools", "its pools are required; list them, or give [\"*\"] for all")
+        );
+    }
+    if pools.iter().any(|pool| pool == "*") {
+        return Ok(Scope::All);
+    }
+    pools
+        .iter()
+        .try_for_each(|pool| fields::id("pools", pool))
+        .map_err(|v| client.violation(&v))?;
+    Ok(Scope::Pools(pools.into()))
+}
+
+fn required_path(table: &Table<'_>, key: &str) -> Result<PathBuf, Diagnostic> {
+    let path = table.or_default(key, text)?;
+    if path.is_empty() || path.contains(char::is_control) {
+        return Err(table.fault(key, "a path is required; a relative one starts at this file"));
+    }
+    Ok(table.path(&path))
+}

@@ -1,0 +1,133 @@
+//! Joins the file's resources to those that the API has made.
+
+use mbms_control_api::v1 as api;
+use mbms_engine::Name;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::reader::Location;
+use super::sections::Located;
+use super::{Config, Diagnostic};
+use crate::catalog::{self, BearerRecord, Catalog, Ports, Resources, Violation};
+
+/// A resource to put: one of the file's, with its location, or one of the API's.
+struct Entry<'a, T> {
+    name: Name,
+    resource: &'a T,
+    location: Option<&'a Location>,
+    previous: Option<&'a T>,
+}
+
+impl Config {
+    /// Builds the catalog that this file and the API's share of `previous` make together.
+    ///
+    /// A resource of the file takes the place of one of the same name. Groups keep the ports and
+    /// subchannels that they have in `previous`, and pools their workers if `keep_workers` is set.
+    pub(crate) fn catalog(
+        &self,
+        previous: &Resources,
+        keep_workers: bool,
+        ports: &mut dyn Ports,
+    ) -> Result<Catalog, Diagnostic> {
+        let mut catalog = Catalog::new(self.defaults.clone());
+
+        let mut pools = self
+            .entries(&self.pools, &previous.pools, |p| (catalog::pool_name(&p.id), p.origin()))?;
+        pools.sort_by_key(|entry| entry.location.is_none());
+        self.put_each("pool", pools, |entry| {
+            let kept = entry.previous.filter(|_| keep_workers).map(|old| old.serving_worker);
+            if kept.zip(entry.resource.worker).is_some_and(|(old, new)| old != new) {
+                return Err(Violation::conflict("worker", super::NEEDS_RESTART));
+            }
+            catalog.put_pool(entry.resource.clone(), kept.map(|worker| worker as usize), ports)
+        })?;
+
+        let describe = |b: &api::Bearer| (catalog::name(&b.pool, &b.id), b.origin());
+        let mut bearers = self.entries(&self.bearers, &previous.bearers, describe)?;
+        bearers.sort_by_key(|entry| !entry.resource.signalling_bearer.is_empty());
+        self.put_each("bearer", bearers, |entry| {
+            catalog.put_bearer(entry.resource.clone(), ports)?;
+            // The file's own are judged by `host_problems`, since `check` only warns of them.
+            let stored = catalog.bearer(&entry.name).filter(|_| entry.location.is_none());
+            stored.and_then(BearerRecord::host_problem).map_or(Ok(()), Err)
+        })?;
+
+        let describe = |g: &api::Group| (catalog::name(&g.pool, &g.id), g.origin());
+        let mut groups = self.entries(&self.groups, &previous.groups, describe)?;
+        self.groups.iter().for_each(|(group, _)| catalog.reserve_ports(group));
+        groups.sort_by_key(|entry| entry.previous.is_none());
+        // Only a change in the file can bring a group to a bearer that is new to it.
+        if !self.groups.is_empty() || !self.bearers.is_empty() {
+            groups
+                .iter()
+                .filter_map(|entry| entry.previous)
+                .for_each(|old| catalog.reserve_subchannels(old));
+        }
+        self.put_each("group", groups, |entry| {
+            catalog.put_group(entry.resource.clone(), entry.previous, ports)
+        })?;
+
+        catalog.commit();
+        Ok(catalog)
+    }
+
+    /// The API's resources first, so that a collision is blamed on a line of the file.
+    fn entries<'a, T>(
+        &self,
+        declared: &'a [Located<T>],
+        previous: &'a [T],
+        describe: fn(&T) -> (Name, api::Origin),
+    ) -> Result<Vec<Entry<'a, T>>, Diagnostic> {
+        let mut names = FxHashSet::default();
+        for (resource, location) in declared {
+            let (name, _) = describe(resource);
+            if !names.insert(name.clone()) {
+                let problem =
+                    format!("{} is given twice; rename one", catalog::violation::quoted(name.id()));
+                return Err(location.diagnose(&self.source, &Violation::conflict("id", problem)));
+            }
+        }
+        let (mut entries, mut replaced) = (Vec::new(), FxHashMap::default());
+        for resource in previous {
+            match describe(resource) {
+                (name, _) if names.contains(&name) => drop(replaced.insert(name, resource)),
+                (_, api::Origin::File) => {}
+                (name, _) => {
+                    entries.push(Entry { name, resource, location: None, previous: Some(resource) })
+                }
+            }
+        }
+        entries.extend(declared.iter().map(|(resource, location)| {
+            let (name, _) = describe(resource);
+            Entry {
+                previous: replaced.get(&name).copied(),
+                name,
+                resource,
+                location: Some(location),
+            }
+        }));
+        Ok(entries)
+    }
+
+    fn put_each<T>(
+        &self,
+        kind: &str,
+        entries: Vec<Entry<'_, T>>,
+        mut put: impl FnMut(&Entry<'_, T>) -> Result<(), Violation>,
+    ) -> Result<(), Diagnostic> {
+        entries.iter().try_for_each(|entry| {
+            put(entry).map_err(|violation| match entry.location {
+                Some(location) => location.diagnose(&self.source, &violation),
+                None => self.misfit(kind, &entry.name, &violation),
+            })
+        })
+    }
+
+    /// A fault in a resource that is not the file's.
+    fn misfit(&self, kind: &str, name: &Name, violation: &Violation) -> Diagnostic {
+        let message = format!(
+            "{kind} {name}, which was made through the API, does not fit this file or host: \
+             {violation}. Undo what has changed, and update or delete the {kind} first"
+        );
+        self.source.diagnose(None, message)
+    }
+}

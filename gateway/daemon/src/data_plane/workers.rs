@@ -1,0 +1,83 @@
+//! Asks running workers to do something, without a turn in the line for the store.
+
+use std::sync::{Arc, PoisonError, RwLock};
+
+use crossbeam::channel::{self, Receiver, Sender};
+use mbms_io::Waker;
+use mbms_wire::Ssrc;
+use rustc_hash::FxHashMap;
+use tokio::sync::oneshot;
+
+use super::worker::{Job, Worker};
+
+const QUEUED_JOBS: usize = 1024;
+
+/// The workers, and which of them serves each pool.
+#[derive(Clone)]
+pub(crate) struct Workers {
+    /// The sender of the gateway's own messages.
+    pub(crate) ssrc: Ssrc,
+    pub(super) handles: Arc<[WorkerHandle]>,
+    pools: Arc<RwLock<FxHashMap<String, usize>>>,
+}
+
+/// The worker has too many jobs, or has stopped.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Unavailable;
+
+impl Workers {
+    pub(super) fn new(ssrc: Ssrc, handles: Vec<WorkerHandle>) -> Self {
+        Self { ssrc, handles: handles.into(), pools: Arc::default() }
+    }
+
+    pub(crate) fn serving(&self, pool: &str) -> Option<usize> {
+        self.pools.read().unwrap_or_else(PoisonError::into_inner).get(pool).copied()
+    }
+
+    /// Has a worker run `job` between two batches of voice.
+    pub(crate) async fn ask<T: Send + 'static>(
+        &self,
+        worker: usize,
+        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        let (answer, outcome) = oneshot::channel();
+        let handle = self.handles.get(worker).ok_or(Unavailable)?;
+        let job: Job = Box::new(move |worker| drop(answer.send(job(worker))));
+        handle.jobs.try_send(job).map_err(|_| Unavailable)?;
+        handle.waker.wake();
+        outcome.await.map_err(|_| Unavailable)
+    }
+
+    pub(super) fn assign(&self, pool: &str, worker: Option<usize>) {
+        let mut pools = self.pools.write().unwrap_or_else(PoisonError::into_inner);
+        match worker {
+            Some(worker) => pools.insert(pool.into(), worker),
+            None => pools.remove(pool),
+        };
+    }
+}
+
+pub(super) struct WorkerHandle {
+    jobs: Sender<Job>,
+    waker: Waker,
+}
+
+impl WorkerHandle {
+    pub(super) fn new(waker: Waker) -> (Self, Receiver<Job>) {
+        let (jobs, queue) = channel::bounded(QUEUED_JOBS);
+        (Self { jobs, waker }, queue)
+    }
+
+    /// Like [`Workers::ask`] for a thread that may block. The answer never comes if the worker has
+    /// stopped.
+    pub(super) fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
+    ) -> Receiver<T> {
+        let (answer, outcome) = channel::bounded(1);
+        // Either end being gone means that nobody waits for the other.
+        let _ = self.jobs.send(Box::new(move |worker| drop(answer.send(job(worker)))));
+        self.waker.wake();
+        outcome
+    }
+}

@@ -1,0 +1,106 @@
+//! How the rest of the program reaches the registry's thread.
+
+use std::sync::Arc;
+
+use crossbeam::channel::{Sender, TrySendError};
+use mbms_engine::Name;
+use tokio::sync::oneshot;
+
+use super::{Edit, Registry};
+use crate::catalog::Violation;
+use crate::data_plane::Totals;
+use crate::store::StoreError;
+use crate::{Config, Diagnostic};
+
+/// Edits the catalog, and returns what to do once the outcome of the write is known.
+type Change = Box<dyn FnOnce(&mut Edit<'_>) -> Answer + Send>;
+pub(super) type Answer = Box<dyn FnOnce(Result<(), StoreError>)>;
+
+pub(super) enum Request {
+    Change(Change),
+    Numbered(Vec<(Name, u16)>),
+    /// Runs between two writes, so it sees only what is stored.
+    Between(Box<dyn FnOnce(&mut Registry) + Send>),
+    Stop(oneshot::Sender<Totals>),
+}
+
+/// Why a request came to nothing.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error(transparent)]
+    Violation(#[from] Violation),
+    #[error(transparent)]
+    File(#[from] Diagnostic),
+    #[error("the state cannot be stored: {0}")]
+    Store(#[from] StoreError),
+    #[error("too many requests are waiting; try again")]
+    Busy,
+    #[error("the gateway is stopping")]
+    Stopping,
+}
+
+#[derive(Clone)]
+pub(crate) struct Handle(pub(super) Sender<Request>);
+
+impl Handle {
+    /// Makes a change, all or nothing. `done` runs once it is stored and in force, even if nobody
+    /// waits for it any longer.
+    pub(crate) async fn change<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
+        done: impl FnOnce(&T) + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (answer, outcome) = oneshot::channel();
+        self.send(Request::Change(Box::new(move |edit| {
+            let before = edit.catalog.savepoint();
+            let result = change(edit).inspect_err(|_| edit.catalog.roll_back(before));
+            let edited = edit.catalog.savepoint() != before;
+            Box::new(move |stored| {
+                let result =
+                    result.map_err(Refusal::from).and_then(|value| Ok(stored.map(|()| value)?));
+                if let (Ok(value), true) = (&result, edited) {
+                    done(value);
+                }
+                drop(answer.send(result));
+            })
+        })))?;
+        outcome.await.map_err(|_| Refusal::Stopping)?
+    }
+
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Registry) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (answer, outcome) = oneshot::channel();
+        self.send(Request::Between(Box::new(move |registry| drop(answer.send(read(registry))))))?;
+        outcome.await.map_err(|_| Refusal::Stopping)
+    }
+
+    /// Brings the resources in line with a new file, all or nothing. This blocks.
+    pub(crate) fn reload(&self, config: Arc<Config>) -> Result<(), Refusal> {
+        let (answer, outcome) = oneshot::channel();
+        let request =
+            Request::Between(Box::new(move |registry| drop(answer.send(registry.reload(&config)))));
+        self.0.send(request).map_err(|_| Refusal::Stopping)?;
+        outcome.blocking_recv().map_err(|_| Refusal::Stopping)?
+    }
+
+    /// Tells how far groups' own counts have come. If that finds no room, a later notice will.
+    pub(crate) fn numbered(&self, numbers: Vec<(Name, u16)>) {
+        drop(self.send(Request::Numbered(numbers)));
+    }
+
+    /// Stops the workers, and returns their totals. This blocks.
+    pub(crate) fn stop(&self) -> Option<Totals> {
+        let (answer, outcome) = oneshot::channel();
+        self.0.send(Request::Stop(answer)).ok()?;
+        outcome.blocking_recv().ok()
+    }
+
+    fn send(&self, request: Request) -> Result<(), Refusal> {
+        self.0.try_send(request).map_err(|error| match error {
+            TrySendError::Full(_) => Refusal::Busy,
+            TrySendError::Disconnected(_) => Refusal::Stopping,
+        })
+    }
+}

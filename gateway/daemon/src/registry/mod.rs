@@ -1,0 +1,252 @@
+//! The one thread that changes resources: it validates, stores, and then tells the workers.
+//!
+//! The requests that arrive during one write make up the next, and so share its sync.
+
+mod handle;
+mod numbers;
+
+use std::collections::BTreeSet;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Context;
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
+use mbms_control_api::v1 as api;
+use mbms_engine::Name;
+use prost::Message;
+use rustc_hash::FxHashMap;
+use tracing::{error, info};
+
+pub(crate) use handle::{Handle, Refusal};
+
+use self::handle::Request;
+use self::numbers::Ceilings;
+use crate::Config;
+use crate::catalog::{self, Catalog, Changes, Ports, Resources};
+use crate::data_plane::{DataPlane, Totals};
+use crate::store::{Key, State, Store, StoreError, Write};
+
+const QUEUED_REQUESTS: usize = 1024;
+/// How soon a write that failed is tried again, if no request brings one sooner.
+const RETRY: Duration = Duration::from_secs(5);
+
+/// What a change works on.
+pub(crate) struct Edit<'a> {
+    pub(crate) catalog: &'a mut Catalog,
+    pub(crate) ports: &'a mut dyn Ports,
+}
+
+pub(crate) struct Registry {
+    pub(crate) catalog: Catalog,
+    /// Why the last write failed, until one succeeds.
+    pub(crate) store_error: Option<StoreError>,
+    data_plane: DataPlane,
+    store: Box<dyn Store>,
+    ceilings: Ceilings,
+    /// The keys whose stored value may differ from ours. A write that fails leaves its keys here,
+    /// since it may have reached the disk all the same.
+    unsaved: BTreeSet<Key>,
+}
+
+impl Registry {
+    /// Gives the workers the file's resources and the stored ones.
+    pub(crate) fn restore(
+        config: &Config,
+        State { resources, numbers }: State,
+        store: Box<dyn Store>,
+        mut data_plane: DataPlane,
+    ) -> anyhow::Result<Self> {
+        let catalog = config.catalog(&resources, false, &mut data_plane)?;
+        let changes = catalog.changes_since(&Catalog::default());
+        let unsaved = outdated(&resources, &catalog);
+        let mut registry = Self {
+            catalog,
+            store_error: None,
+            data_plane,
+            store,
+            ceilings: Ceilings(numbers),
+            unsaved,
+        };
+        let resumed = registry.resume_numbers(&changes);
+        // Voice comes first: a failure is logged, and tried again.
+        drop(registry.save());
+        registry.data_plane.apply(&changes, &resumed);
+        Ok(registry)
+    }
+
+    pub(crate) fn spawn(self) -> anyhow::Result<Handle> {
+        let (requests, queue) = channel::bounded(QUEUED_REQUESTS);
+        let thread = thread::Builder::new().name("registry".into());
+        thread.spawn(move || self.serve(&queue)).context("cannot start a thread")?;
+        Ok(Handle(requests))
+    }
+
+    fn serve(mut self, queue: &Receiver<Request>) {
+        loop {
+            let first = match queue.recv_timeout(if self.unsaved.is_empty() {
+                Duration::MAX
+            } else {
+                RETRY
+            }) {
+                Ok(request) => Some(request),
+                Err(RecvTimeoutError::Timeout) => None,
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            let (mut answers, mut between, mut stop) = (Vec::new(), Vec::new(), None);
+            let mut must_save = first.is_none();
+            for request in first.into_iter().chain(queue.try_iter().take(QUEUED_REQUESTS)) {
+                match request {
+                    Request::Change(change) => {
+                        answers.push(change(&mut Edit {
+                            catalog: &mut self.catalog,
+                            ports: &mut self.data_plane,
+                        }));
+                    }
+                    Request::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
+                    Request::Between(job) => between.push(job),
+                    Request::Stop(answer) => stop = Some(answer),
+                }
+            }
+            let outcome = self.commit(must_save);
+            answers.into_iter().for_each(|answer| answer(outcome.clone()));
+            between.into_iter().for_each(|job| job(&mut self));
+            if let Some(answer) = stop {
+                return drop(answer.send(self.stop()));
+            }
+        }
+    }
+
+    /// Stores and applies the catalog's edits, or undoes them.
+    fn commit(&mut self, must_save: bool) -> Result<(), StoreError> {
+        let changes = self.catalog.uncommitted();
+        if changes.is_empty() {
+            self.data_plane.close_unattached();
+            if must_save {
+                drop(self.save());
+            }
+        } else if let Err(error) = self.store_and_apply(&changes) {
+            self.catalog.roll_back(Default::default());
+            return Err(error);
+        }
+        self.catalog.commit();
+        Ok(())
+    }
+
+    fn reload(&mut self, config: &Config) -> Result<(), Refusal> {
+        let new = config.catalog(&self.catalog.resources(), true, &mut self.data_plane);
+        let new = new.inspect_err(|_| self.data_plane.close_unattached())?;
+        let changes = new.changes_since(&self.catalog);
+        let old = std::mem::replace(&mut self.catalog, new);
+        Ok(self.store_and_apply(&changes).inspect_err(|_| self.catalog = old)?)
+    }
+
+    fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
+        let resumed = self.resume_numbers(changes);
+        self.unsaved.extend(changes.pools.iter().map(|change| Key::Pool(change.name.clone())));
+        self.unsaved.extend(changes.bearers.iter().map(|change| Key::Bearer(change.name.clone())));
+        for name in changes.groups.iter().map(|change| &change.name) {
+            self.unsaved.insert(Key::Group(name.clone()));
+            self.unsaved
+                .extend(self.ceilings.0.contains_key(name).then(|| Key::Numbers(name.clone())));
+        }
+        self.save().inspect_err(|_| self.data_plane.close_unattached())?;
+        for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
+            self.ceilings.0.remove(&deleted.name);
+        }
+        self.data_plane.apply(changes, &resumed);
+        Ok(())
+    }
+
+    fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
+        let resumed = self.ceilings.resume(changes);
+        self.unsaved.extend(resumed.keys().cloned().map(Key::Numbers));
+        resumed
+    }
+
+    /// Says whether any moved.
+    fn raise_ceilings(&mut self, numbers: Vec<(Name, u16)>) -> bool {
+        let mut moved = false;
+        for (group, used) in numbers {
+            if self.catalog.group(&group).is_some() && self.ceilings.raise(&group, used) {
+                self.unsaved.insert(Key::Numbers(group));
+                moved = true;
+            }
+        }
+        moved
+    }
+
+    fn save(&mut self) -> Result<(), StoreError> {
+        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings);
+        let outcome = if writes.is_empty() { Ok(()) } else { self.store.commit(&writes) };
+        match (&outcome, &self.store_error) {
+            (Err(error), None) => {
+                error!("the state cannot be stored, so changes are refused: {error}")
+            }
+            (Ok(()), Some(_)) => info!("the state can be stored again"),
+            _ => {}
+        }
+        self.store_error = outcome.clone().err();
+        outcome.map(|()| self.unsaved.clear())
+    }
+
+    /// After a clean stop the counts go on with no jump.
+    fn stop(mut self) -> Totals {
+        let (totals, numbers) = self.data_plane.stop();
+        self.unsaved.extend(numbers.iter().map(|(group, _)| Key::Numbers(group.clone())));
+        self.ceilings.0.extend(numbers);
+        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings);
+        if !writes.is_empty()
+            && let Err(error) = self.store.commit(&writes)
+        {
+            error!("the last state cannot be stored: {error}");
+        }
+        totals
+    }
+}
+
+/// The present value of each key. Of the file's resources only groups are stored, for the sake of
+/// their ports and subchannels.
+fn writes(keys: &BTreeSet<Key>, catalog: &Catalog, ceilings: &Ceilings) -> Vec<Write> {
+    let by_api = |origin: i32| origin != api::Origin::File as i32;
+    let value = |key: &Key| match key {
+        Key::Pool(name) => {
+            let pool = &catalog.pool(name.pool())?.resource;
+            by_api(pool.origin).then(|| pool.encode_to_vec())
+        }
+        Key::Bearer(name) => {
+            let bearer = &catalog.bearer(name)?.resource;
+            by_api(bearer.origin).then(|| bearer.encode_to_vec())
+        }
+        Key::Group(name) => Some(catalog.group(name)?.resource.encode_to_vec()),
+        Key::Numbers(name) => {
+            Some(catalog.group(name).and(ceilings.0.get(name))?.to_be_bytes().into())
+        }
+    };
+    keys.iter().map(|key| (key.to_string(), value(key))).collect()
+}
+
+/// The keys at which the file has made the catalog differ from what was stored.
+fn outdated(stored: &Resources, catalog: &Catalog) -> BTreeSet<Key> {
+    let file = api::Origin::File;
+    let pools = catalog.pools().filter(|pool| pool.resource.origin() == file);
+    let pools = pools.filter(|pool| stored.pools.iter().any(|old| old.id == pool.resource.id));
+    let mut keys: BTreeSet<Key> =
+        pools.map(|pool| Key::Pool(catalog::pool_name(&pool.resource.id))).collect();
+
+    let bearers = stored.bearers.iter().map(|old| catalog::name(&old.pool, &old.id));
+    let taken_over =
+        |name: &Name| catalog.bearer(name).is_some_and(|new| new.resource.origin() == file);
+    keys.extend(bearers.filter(taken_over).map(Key::Bearer));
+
+    let from_file = catalog.groups().filter(|group| group.resource.origin() == file);
+    keys.extend(from_file.map(|group| Key::Group(group.spec.name.clone())));
+    for old in &stored.groups {
+        let name = catalog::name(&old.pool, &old.id);
+        match catalog.group(&name) {
+            Some(new) if new.resource == *old => drop(keys.remove(&Key::Group(name))),
+            Some(_) => drop(keys.insert(Key::Group(name))),
+            None => keys.extend([Key::Numbers(name.clone()), Key::Group(name)]),
+        }
+    }
+    keys
+}

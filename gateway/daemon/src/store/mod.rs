@@ -1,0 +1,124 @@
+//! What survives a crash.
+//!
+//! The state is a map from text keys to bytes, which any transactional key-value store can hold.
+//! This is format 1:
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `format` | the version, in decimal |
+//! | `pools/POOL` | an `mbms.v1.Pool` |
+//! | `bearers/POOL/ID` | an `mbms.v1.Bearer` |
+//! | `groups/POOL/ID` | an `mbms.v1.Group` |
+//! | `numbers/POOL/ID` | the number after which the group's own count resumes: two bytes, big-endian |
+
+mod embedded;
+mod overlay;
+
+use std::fmt;
+
+use mbms_engine::Name;
+use prost::Message;
+use rustc_hash::FxHashMap;
+
+pub(crate) use embedded::Embedded;
+
+use crate::catalog::Resources;
+use crate::catalog::violation::quoted;
+
+const FORMAT_KEY: &str = "format";
+const FORMAT: u32 = 1;
+
+/// A key, and its new value or `None` to delete it.
+pub(crate) type Write = (String, Option<Vec<u8>>);
+
+pub(crate) trait Store: Send {
+    /// Every entry. Reading changes nothing.
+    fn load(&mut self) -> Result<Vec<(String, Vec<u8>)>, StoreError>;
+
+    /// Makes all of the writes or none, and returns once they are durable. After an error it is
+    /// not known which.
+    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error(
+        "it is damaged ({0}), and has been left as it is; restore it from a backup, or move it \
+         away to start with nothing"
+    )]
+    Damaged(String),
+    #[error(
+        "it has format {0}, and this release reads up to {FORMAT}; it has been left as it is, for \
+         the newer release that wrote it"
+    )]
+    Newer(u32),
+    #[error("its disk is full; free some space")]
+    Full,
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Key {
+    Pool(Name),
+    Bearer(Name),
+    Group(Name),
+    Numbers(Name),
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Pool(name) => write!(f, "pools/{}", name.pool()),
+            Self::Bearer(name) => write!(f, "bearers/{name}"),
+            Self::Group(name) => write!(f, "groups/{name}"),
+            Self::Numbers(name) => write!(f, "numbers/{name}"),
+        }
+    }
+}
+
+/// All that a store holds.
+#[derive(Debug, Default)]
+pub(crate) struct State {
+    pub(crate) resources: Resources,
+    pub(crate) numbers: FxHashMap<Name, u16>,
+}
+
+impl State {
+    /// Reads a store, and gives an empty one its format.
+    pub(crate) fn load(store: &mut dyn Store) -> Result<Self, StoreError> {
+        let entries = store.load()?;
+        let mut state = Self::default();
+        if entries.is_empty() {
+            store.commit(&[(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))])?;
+            return Ok(state);
+        }
+        let format = entries.iter().find(|(key, _)| key == FORMAT_KEY);
+        match format.and_then(|(_, value)| str::from_utf8(value).ok()?.parse().ok()) {
+            Some(FORMAT) => {}
+            Some(newer) if newer > FORMAT => return Err(StoreError::Newer(newer)),
+            _ => return Err(StoreError::Damaged("it has no format version".into())),
+        }
+        for (key, value) in entries.into_iter().filter(|(key, _)| key != FORMAT_KEY) {
+            let unreadable =
+                || StoreError::Damaged(format!("its entry {} cannot be read", quoted(&key)));
+            state.add(&key, &value).ok_or_else(unreadable)?;
+        }
+        Ok(state)
+    }
+
+    fn add(&mut self, key: &str, value: &[u8]) -> Option<()> {
+        match key.split_once('/')? {
+            ("pools", _) => self.resources.pools.push(Message::decode(value).ok()?),
+            ("bearers", _) => self.resources.bearers.push(Message::decode(value).ok()?),
+            ("groups", _) => self.resources.groups.push(Message::decode(value).ok()?),
+            ("numbers", name) => {
+                let (pool, id) = name.split_once('/')?;
+                self.numbers
+                    .insert(Name::new(pool, id), u16::from_be_bytes(value.try_into().ok()?));
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+}
