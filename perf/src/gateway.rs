@@ -9,20 +9,27 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use mbms_lab::Process;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use crate::site::{Host, Site};
 
 const PROGRAM: &str = "mbms-gateway";
+const CONFIGURATION: &str = "gateway.toml";
 const LOG: &str = "gateway.log";
+const READY: &str = " ready ";
+const RELOADED: &str = " reloaded ";
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A gateway that carries voice. Dropping it is `kill -9`.
 #[derive(Debug)]
 pub struct Gateway {
     process: Process,
+    program: PathBuf,
     directory: TempDir,
-    backend: String,
+    /// The line with which it said that it was ready.
+    ready: String,
 }
 
 impl Gateway {
@@ -35,26 +42,79 @@ impl Gateway {
     /// Starts the gateway on its host with this configuration, and waits until it is ready.
     pub fn start(program: &Path, site: &Site, configuration: &str) -> Result<Self> {
         let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
-        let file = directory.path().join("gateway.toml");
-        fs::write(&file, configuration)?;
-        let mut command = Command::new(program);
-        command.arg("run").arg("--config").arg(file).env("NO_COLOR", "1").env_remove("RUST_LOG");
-        command.stdin(Stdio::null()).stderr(File::create(directory.path().join(LOG))?);
-        let process = site.on(Host::Gateway, || Process::spawn(&mut command))?;
-        let mut gateway = Self { process, directory, backend: String::new() };
-        gateway.backend = gateway.wait_until_ready()?;
+        Self::start_in(directory, program, site, configuration)
+    }
+
+    /// Like [`Gateway::start`], in a directory that holds what the configuration names.
+    pub fn start_in(
+        directory: TempDir,
+        program: &Path,
+        site: &Site,
+        configuration: &str,
+    ) -> Result<Self> {
+        fs::write(directory.path().join(CONFIGURATION), configuration)?;
+        let process = spawn(program, site, directory.path())?;
+        let mut gateway =
+            Self { process, program: program.into(), directory, ready: String::new() };
+        gateway.ready = gateway.wait_for_line(0, &[READY])?;
         Ok(gateway)
     }
 
     /// The backend that the gateway says it uses.
     pub fn backend(&self) -> &str {
-        &self.backend
+        value(&self.ready, "backend").unwrap_or_default()
     }
 
-    /// All that it has logged.
+    /// Where its API listens, each as `address:port` or `unix:path`.
+    pub fn control(&self) -> impl Iterator<Item = &str> {
+        let (_, endpoints) = self.ready.split_once(" control=").unwrap_or_default();
+        endpoints.trim_end().split_terminator(',')
+    }
+
+    /// Where its configuration, its log and by default its state are.
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// The ID of its process.
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// All that it has logged since it last started.
     pub fn log(&self) -> String {
-        let log = fs::read(self.directory.path().join(LOG)).unwrap_or_default();
+        let log = fs::read(self.directory().join(LOG)).unwrap_or_default();
         String::from_utf8_lossy(&log).into_owned()
+    }
+
+    /// Replaces its configuration file, without telling it.
+    pub fn configure(&self, configuration: &str) -> Result<()> {
+        Ok(fs::write(self.directory().join(CONFIGURATION), configuration)?)
+    }
+
+    /// Sends SIGHUP, and waits for the outcome. A refusal is an error that holds the log's line.
+    pub fn reload(&mut self) -> Result<()> {
+        // Once the child is reaped, its id may be another process's.
+        ensure!(self.process.try_wait()?.is_none(), "the gateway has ended:\n{}", self.log());
+        let logged = self.log().len();
+        kill(Pid::from_raw(self.id().cast_signed()), Signal::SIGHUP)?;
+        let outcome = self.wait_for_line(logged, &[RELOADED, " the reload changed nothing"])?;
+        ensure!(outcome.contains(RELOADED), "{outcome}");
+        Ok(())
+    }
+
+    /// Ends it as `kill -9` does, and keeps its directory.
+    pub fn kill(&mut self) -> Result<()> {
+        self.process.kill()?;
+        Ok(self.process.wait().map(drop)?)
+    }
+
+    /// Starts it again in the same directory, having killed it if it still runs.
+    pub fn restart(&mut self, site: &Site) -> Result<()> {
+        self.kill()?;
+        self.process = spawn(&self.program, site, self.directory.path())?;
+        self.ready = self.wait_for_line(0, &[READY])?;
+        Ok(())
     }
 
     /// Stops it cleanly, and returns its own account of the run.
@@ -66,7 +126,8 @@ impl Gateway {
         counters.with_context(|| format!("the gateway logged no counters:\n{log}"))
     }
 
-    fn wait_until_ready(&mut self) -> Result<String> {
+    /// Waits for a line with one of `words`, past the first `skipped` bytes of the log.
+    fn wait_for_line(&mut self, skipped: usize, words: &[&str]) -> Result<String> {
         let deadline = Instant::now() + PATIENCE;
         loop {
             let ended = self.process.try_wait()?;
@@ -74,18 +135,21 @@ impl Gateway {
             if let Some(status) = ended {
                 bail!("the gateway ended with {status}:\n{log}");
             }
-            if let Some(backend) =
-                line_with(&log, " ready ").and_then(|line| value(line, "backend"))
-            {
-                return Ok(backend.to_owned());
+            if let Some(line) = words.iter().find_map(|word| line_with(log.get(skipped..)?, word)) {
+                return Ok(line.to_owned());
             }
-            ensure!(
-                Instant::now() < deadline,
-                "the gateway is not ready after {PATIENCE:?}:\n{log}"
-            );
+            ensure!(Instant::now() < deadline, "no {words:?} after {PATIENCE:?}:\n{log}");
             thread::sleep(Duration::from_millis(5));
         }
     }
+}
+
+fn spawn(program: &Path, site: &Site, directory: &Path) -> Result<Process> {
+    let mut command = Command::new(program);
+    command.arg("run").arg("--config").arg(directory.join(CONFIGURATION));
+    command.env("NO_COLOR", "1").env_remove("RUST_LOG");
+    command.stdin(Stdio::null()).stderr(File::create(directory.join(LOG))?);
+    Ok(site.on(Host::Gateway, || Process::spawn(&mut command))?)
 }
 
 /// What a gateway reports when it stops.

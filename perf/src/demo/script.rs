@@ -61,7 +61,10 @@ pub(super) fn configuration(site: &Site, bmsc: SocketAddr) -> String {
     let backend = if interfaces.is_empty() { "auto" } else { "af_xdp" };
     let (gateway, server) = (addresses.gateway[0], addresses.server);
     let mut text = format!(
-        r#"[data_plane]
+        r#"[control]
+listen = []
+
+[data_plane]
 backend = "{backend}"
 address = "{gateway}"
 interfaces = {interfaces:?}

@@ -3,6 +3,8 @@
 //! Tests wait for conditions and never judge speed, so a loaded machine only makes them slower.
 
 mod demo;
+#[path = "../common/host.rs"]
+mod host;
 mod memory;
 mod network;
 mod prerequisites;

@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use mbms_perf::site::{Addresses, Layout};
 
+use crate::host::two_cores;
+
 pub(crate) const GENERAL_PORT: u16 = 41_000;
 pub(crate) const MTU: usize = 1400;
 pub(crate) const TTL: u8 = 9;
@@ -137,7 +139,10 @@ impl Setup {
         let (backend, last_worker) = (self.backend.unwrap_or("auto"), self.workers - 1);
         let cores = if self.workers > 1 { format!("cores = {:?}", two_cores()) } else { "".into() };
         let mut text = format!(
-            r#"[data_plane]
+            r#"[control]
+listen = []
+
+[data_plane]
 backend = "{backend}"
 address = "{first}"
 interfaces = {:?}
@@ -208,10 +213,4 @@ port = {port}
 
 const fn peer(number: u16) -> Group {
     Group { number, bearers: &[NORTH], settings: "" }
-}
-
-/// The first and last cores that this process may use.
-pub(crate) fn two_cores() -> [usize; 2] {
-    let cores = core_affinity::get_core_ids().expect("the cores of this process");
-    [cores[0].id, cores[cores.len() - 1].id]
 }
