@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tonic::{Request, Status};
@@ -44,15 +45,20 @@ pub(crate) struct Client {
 }
 
 impl Client {
+    pub(super) fn require_role(&self, role: Role) -> Result<(), Status> {
+        if self.role >= role {
+            return Ok(());
+        }
+        let name = quoted(&self.name);
+        Err(Status::permission_denied(format!("{name} is a reader, and this needs a writer")))
+    }
+
     /// Refuses a caller who lacks the role, or the pool. An empty pool is the default one.
     pub(super) fn require(&self, role: Role, pool: &str) -> Result<(), Status> {
-        let (name, pool) = (quoted(&self.name), if pool.is_empty() { DEFAULT_POOL } else { pool });
-        if self.role < role {
-            return Err(Status::permission_denied(format!(
-                "{name} is a reader, and this needs a writer"
-            )));
-        }
+        self.require_role(role)?;
+        let pool = if pool.is_empty() { DEFAULT_POOL } else { pool };
         if !self.scope.includes(pool) {
+            let name = quoted(&self.name);
             let mend = "name one of its own, or add this one to its `pools`";
             return Err(Status::permission_denied(format!(
                 "{name} has no access to pool {}; {mend}",
@@ -89,7 +95,10 @@ impl Peer {
 }
 
 /// The rules in force. They can change at any time, also for connections that are open.
-pub(crate) struct Gate(Mutex<Rules>);
+pub(crate) struct Gate {
+    rules: Mutex<Rules>,
+    changed: watch::Sender<()>,
+}
 
 pub(crate) struct Rules {
     clients: Vec<Client>,
@@ -106,12 +115,18 @@ impl Gate {
     }
 
     pub(crate) fn new(rules: Rules) -> Self {
-        Self(Mutex::new(rules))
+        Self { rules: Mutex::new(rules), changed: watch::Sender::new(()) }
     }
 
     pub(crate) fn replace(&self, new: Rules) {
         let mut rules = self.lock();
         *rules = Rules { generation: rules.generation + 1, ..new };
+        self.changed.send_replace(());
+    }
+
+    /// Tells when rights may have changed.
+    pub(super) fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
     }
 
     /// What a new TCP connection must go through, if anything. Certificates that have been renewed
@@ -124,6 +139,7 @@ impl Gate {
             match files.load() {
                 Ok(renewed) => {
                     (*loaded, *generation) = (renewed, *generation + 1);
+                    self.changed.send_replace(());
                     info!("loaded the renewed certificates");
                 }
                 Err(problem) => warn!("the old certificates stay in use: control.tls.{problem}"),
@@ -157,6 +173,6 @@ impl Gate {
     }
 
     fn lock(&self) -> MutexGuard<'_, Rules> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.rules.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

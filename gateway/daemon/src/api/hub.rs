@@ -82,7 +82,8 @@ impl Hub {
         let log = self.log.subscribe();
         let cursor = if filter.after == 0 { log.borrow().latest } else { filter.after };
         let ready = [notice(api::EventKind::WatchStarted, cursor, SystemTime::now(), 0)].into();
-        let watcher = Watcher { log, gate, peer, filter, cursor, ready, _permit: permit };
+        let rights = gate.changes();
+        let watcher = Watcher { log, rights, gate, peer, filter, cursor, ready, _permit: permit };
         watcher.scope()?;
         Ok(futures_util::stream::try_unfold(watcher, |mut watcher| async {
             Ok(Some((watcher.next().await?, watcher)))
@@ -93,6 +94,7 @@ impl Hub {
 /// One stream. It is polled only when its connection has room, so it needs no queue.
 struct Watcher {
     log: watch::Receiver<Log>,
+    rights: watch::Receiver<()>,
     gate: Arc<Gate>,
     peer: Arc<Peer>,
     filter: api::WatchEventsRequest,
@@ -110,8 +112,13 @@ impl Watcher {
                 return Ok(event);
             }
             let cursor = self.cursor;
-            let has_more = self.log.wait_for(|log| log.closed || log.latest != cursor).await;
-            if !has_more.is_ok_and(|log| log.latest != cursor) {
+            let has_ended = tokio::select! {
+                log = self.log.wait_for(|log| log.closed || log.latest != cursor) => {
+                    !log.is_ok_and(|log| log.latest != cursor)
+                }
+                _ = self.rights.changed() => false,
+            };
+            if has_ended {
                 return Err(stopping());
             }
             self.look(&self.scope()?);

@@ -50,6 +50,7 @@ impl Api {
         caller: Client,
         groups: Vec<api::Group>,
     ) -> Result<Vec<api::Group>, Status> {
+        caller.require_role(Role::Writer)?;
         if groups.len() > MAX_BATCH
             || groups.iter().map(|group| group.bearers.len()).sum::<usize>() > MAX_BATCH_BEARERS
         {

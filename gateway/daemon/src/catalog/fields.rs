@@ -9,6 +9,8 @@ use mbms_engine::{Peer, Timers};
 
 use super::violation::{Violation, quoted};
 
+/// A text is kept as it was given, so spaces or zeros must not pad it without end.
+const MAX_ADDRESS_BYTES: usize = 80;
 const TIMER: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
 
 pub(crate) fn id(field: &str, text: &str) -> Result<(), Violation> {
@@ -44,7 +46,7 @@ pub(super) fn or_default(value: &mut u32, default: u32) -> u32 {
 }
 
 pub(super) fn address(field: &str, text: &str, example: &str) -> Result<IpAddr, Violation> {
-    let trimmed = text.trim();
+    let trimmed = trimmed(text);
     let bare = trimmed.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(trimmed);
     let mend = || format!("one with no host name or port, such as \"{example}\"");
     let address: IpAddr = bare.parse().map_err(|_| unfit(field, text, "an IP address", &mend()))?;
@@ -57,7 +59,7 @@ pub(crate) fn host(field: &str, text: &str) -> Result<IpAddr, Violation> {
 
 pub(super) fn endpoint(field: &str, text: &str) -> Result<SocketAddr, Violation> {
     let mend = "the form \"127.0.0.1:9470\" or \"[::1]:9470\"";
-    let endpoint = text.trim().parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
+    let endpoint = trimmed(text).parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
     let endpoint = endpoint.ok_or_else(|| unfit(field, text, "an IP address and port", mend))?;
     Ok(SocketAddr::new(one_host(field, endpoint.ip().to_canonical())?, endpoint.port()))
 }
@@ -124,6 +126,11 @@ pub(super) fn unfit(field: &str, text: &str, what: &str, mend: &str) -> Violatio
         return Violation::invalid(field, format!("{what} is required; give {mend}"));
     }
     Violation::invalid(field, format!("{} is not {what}; give {mend}", quoted(text)))
+}
+
+/// Empty, and so no address, if the text is too long for one.
+fn trimmed(text: &str) -> &str {
+    if text.len() > MAX_ADDRESS_BYTES { "" } else { text.trim() }
 }
 
 fn one_host(field: &str, address: IpAddr) -> Result<IpAddr, Violation> {

@@ -4,12 +4,14 @@
 
 mod handle;
 mod numbers;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
@@ -46,26 +48,32 @@ pub(crate) struct Registry {
     /// The keys whose stored value may differ from ours. A write that fails leaves its keys here,
     /// since it may have reached the disk all the same.
     unsaved: BTreeSet<Key>,
+    retry_at: Option<Instant>,
 }
 
 impl Registry {
     /// Gives the workers the file's resources and the stored ones.
     pub(crate) fn restore(
         config: &Config,
-        State { resources, numbers }: State,
+        State { resources, numbers, common_number }: State,
         store: Box<dyn Store>,
         mut data_plane: DataPlane,
     ) -> anyhow::Result<Self> {
-        let catalog = config.catalog(&resources, false, &mut data_plane)?;
+        // The file alone has been found valid, so a failure is the host's or the state's, and a
+        // supervisor may try again.
+        let catalog = config.catalog(&resources, false, &mut data_plane);
+        let catalog = catalog.map_err(|problem| anyhow!("{problem}"))?;
         let changes = catalog.changes_since(&Catalog::default());
-        let unsaved = outdated(&resources, &catalog);
+        let mut unsaved = outdated(&resources, &catalog);
+        unsaved.insert(Key::CommonNumber);
         let mut registry = Self {
             catalog,
             store_error: None,
             data_plane,
             store,
-            ceilings: Ceilings(numbers),
+            ceilings: Ceilings::new(numbers, common_number),
             unsaved,
+            retry_at: None,
         };
         let resumed = registry.resume_numbers(&changes);
         // Voice comes first: a failure is logged, and tried again.
@@ -83,17 +91,14 @@ impl Registry {
 
     fn serve(mut self, queue: &Receiver<Request>) {
         loop {
-            let first = match queue.recv_timeout(if self.unsaved.is_empty() {
-                Duration::MAX
-            } else {
-                RETRY
-            }) {
+            let left = self.retry_at.map(|at| at.saturating_duration_since(Instant::now()));
+            let first = match queue.recv_timeout(left.unwrap_or(Duration::MAX)) {
                 Ok(request) => Some(request),
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => return,
             };
             let (mut answers, mut between, mut stop) = (Vec::new(), Vec::new(), None);
-            let mut must_save = first.is_none();
+            let mut must_save = self.retry_at.is_some_and(|at| at <= Instant::now());
             for request in first.into_iter().chain(queue.try_iter().take(QUEUED_REQUESTS)) {
                 match request {
                     Request::Change(change) => {
@@ -147,11 +152,11 @@ impl Registry {
         for name in changes.groups.iter().map(|change| &change.name) {
             self.unsaved.insert(Key::Group(name.clone()));
             self.unsaved
-                .extend(self.ceilings.0.contains_key(name).then(|| Key::Numbers(name.clone())));
+                .extend(self.ceilings.own.contains_key(name).then(|| Key::Numbers(name.clone())));
         }
         self.save().inspect_err(|_| self.data_plane.close_unattached())?;
         for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
-            self.ceilings.0.remove(&deleted.name);
+            self.ceilings.own.remove(&deleted.name);
         }
         self.data_plane.apply(changes, &resumed);
         Ok(())
@@ -159,7 +164,8 @@ impl Registry {
 
     fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
         let resumed = self.ceilings.resume(changes);
-        self.unsaved.extend(resumed.keys().cloned().map(Key::Numbers));
+        let reserved = resumed.keys().filter(|group| self.ceilings.own.contains_key(group));
+        self.unsaved.extend(reserved.cloned().map(Key::Numbers));
         resumed
     }
 
@@ -186,17 +192,16 @@ impl Registry {
             _ => {}
         }
         self.store_error = outcome.clone().err();
+        self.retry_at = outcome.is_err().then(|| Instant::now() + RETRY);
         outcome.map(|()| self.unsaved.clear())
     }
 
     /// After a clean stop the counts go on with no jump.
     fn stop(mut self) -> Totals {
         let (totals, numbers) = self.data_plane.stop();
-        self.unsaved.extend(numbers.iter().map(|(group, _)| Key::Numbers(group.clone())));
-        self.ceilings.0.extend(numbers);
-        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings);
-        if !writes.is_empty()
-            && let Err(error) = self.store.commit(&writes)
+        self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(Key::Numbers));
+        self.unsaved.insert(Key::CommonNumber);
+        if let Err(error) = self.store.commit(&writes(&self.unsaved, &self.catalog, &self.ceilings))
         {
             error!("the last state cannot be stored: {error}");
         }
@@ -219,8 +224,9 @@ fn writes(keys: &BTreeSet<Key>, catalog: &Catalog, ceilings: &Ceilings) -> Vec<W
         }
         Key::Group(name) => Some(catalog.group(name)?.resource.encode_to_vec()),
         Key::Numbers(name) => {
-            Some(catalog.group(name).and(ceilings.0.get(name))?.to_be_bytes().into())
+            Some(catalog.group(name).and(ceilings.own.get(name))?.to_be_bytes().into())
         }
+        Key::CommonNumber => Some(ceilings.common.to_be_bytes().into()),
     };
     keys.iter().map(|key| (key.to_string(), value(key))).collect()
 }

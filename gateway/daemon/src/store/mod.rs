@@ -10,6 +10,7 @@
 //! | `bearers/POOL/ID` | an `mbms.v1.Bearer` |
 //! | `groups/POOL/ID` | an `mbms.v1.Group` |
 //! | `numbers/POOL/ID` | the number after which the group's own count resumes: two bytes, big-endian |
+//! | `numbers` | the same, for every group that has no such entry |
 
 mod embedded;
 mod overlay;
@@ -64,6 +65,7 @@ pub(crate) enum Key {
     Bearer(Name),
     Group(Name),
     Numbers(Name),
+    CommonNumber,
 }
 
 impl fmt::Display for Key {
@@ -73,6 +75,7 @@ impl fmt::Display for Key {
             Self::Bearer(name) => write!(f, "bearers/{name}"),
             Self::Group(name) => write!(f, "groups/{name}"),
             Self::Numbers(name) => write!(f, "numbers/{name}"),
+            Self::CommonNumber => f.write_str("numbers"),
         }
     }
 }
@@ -82,6 +85,7 @@ impl fmt::Display for Key {
 pub(crate) struct State {
     pub(crate) resources: Resources,
     pub(crate) numbers: FxHashMap<Name, u16>,
+    pub(crate) common_number: u16,
 }
 
 impl State {
@@ -108,14 +112,15 @@ impl State {
     }
 
     fn add(&mut self, key: &str, value: &[u8]) -> Option<()> {
-        match key.split_once('/')? {
+        let number = || value.try_into().ok().map(u16::from_be_bytes);
+        match key.split_once('/').unwrap_or((key, "")) {
             ("pools", _) => self.resources.pools.push(Message::decode(value).ok()?),
             ("bearers", _) => self.resources.bearers.push(Message::decode(value).ok()?),
             ("groups", _) => self.resources.groups.push(Message::decode(value).ok()?),
+            ("numbers", "") => self.common_number = number()?,
             ("numbers", name) => {
                 let (pool, id) = name.split_once('/')?;
-                self.numbers
-                    .insert(Name::new(pool, id), u16::from_be_bytes(value.try_into().ok()?));
+                self.numbers.insert(Name::new(pool, id), number()?);
             }
             _ => return None,
         }
