@@ -3,7 +3,7 @@
 use crate::{BEARER, check, group, groups};
 
 #[track_caller]
-fn assert_refused(text: &str, place: &str, mend: &str) {
+pub(crate) fn assert_refused(text: &str, place: &str, mend: &str) {
     let error = check(text).unwrap_err();
     assert!(error.starts_with(&format!("gateway.toml:{place}")) && error.contains(mend), "{error}");
 }

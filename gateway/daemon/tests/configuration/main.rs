@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod advice;
+mod control;
 mod errors;
 mod forms;
 mod manual;

@@ -9,7 +9,7 @@ use crate::{BEARER, group};
 fn gateway(subcommand: &str, config: &str) -> (Option<i32>, String) {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("gateway.toml");
-    std::fs::write(&path, config).unwrap();
+    std::fs::write(&path, format!("{config}\n[control]\nlisten = []")).unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_mbms-gateway"));
     let output = command.args([subcommand, "--config"]).arg(path).output().unwrap();
     (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())

@@ -1,0 +1,24 @@
+//! The control API, as a server meets it: the real program, driven over gRPC.
+//!
+//! Tests wait for conditions and never judge speed, so a loaded machine only makes them slower.
+
+#![allow(clippy::unwrap_used)]
+
+mod access;
+mod air;
+mod authority;
+mod calls;
+mod client;
+mod crashes;
+mod events;
+#[path = "../common/host.rs"]
+mod host;
+mod limits;
+mod listing;
+mod live_changes;
+mod reload;
+mod resources;
+mod rig;
+mod store;
+mod transports;
+mod updates;
