@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
-use crate::{BearerSpec, Class, GroupSpec, Name};
+use crate::{BearerSpec, Class, Delivery, GroupSpec, ListenerSpec, Name};
 
 /// A change or a request. A command that fails changes nothing.
 #[derive(Clone, Debug)]
@@ -18,6 +18,10 @@ pub enum Command {
     PutGroup(Arc<GroupSpec>),
     /// Removes a group. If it is in a conversation, one Unmap goes out.
     RemoveGroup(Name),
+    /// Adds a listener to its group, or changes it.
+    PutListener(Arc<ListenerSpec>),
+    /// Removes the listener of this MCPTT ID from a group.
+    RemoveListener(Name, Arc<str>),
     /// Has a group's own count go on from where an earlier run may have left it.
     ResumeNumbers {
         /// The group.
@@ -27,15 +31,8 @@ pub enum Command {
     },
     /// Opens a burst for a talker yet to come; it lapses after a second.
     ReserveBurst(Name),
-    /// Tells what packets cannot about the group's call. It holds until [`Command::EndCall`].
-    SetCallState {
-        /// The group.
-        group: Name,
-        /// The least class of its bursts, if that changes.
-        class: Option<Class>,
-        /// How many listen in the coverage of each bearer named.
-        audience: Vec<(Name, u32)>,
-    },
+    /// Tells what packets cannot about a group's call. It holds until [`Command::EndCall`].
+    SetCallState(Name, CallState),
     /// Takes a floor state as if the group's server had sent it.
     PublishFloor {
         /// The group.
@@ -48,6 +45,17 @@ pub enum Command {
     /// Ends every conversation and refuses packets from now on. The last Unmap has gone when
     /// [`Engine::next_deadline`](crate::Engine::next_deadline) is `None`.
     Stop,
+}
+
+/// What a server knows of a call. In a command, what is left out stays as it is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct CallState {
+    /// The least class of its bursts.
+    pub class: Option<Class>,
+    /// Its delivery, in place of the group's.
+    pub delivery: Option<Delivery>,
+    /// How many listen in the coverage of each bearer, in place of the count of its listeners.
+    pub audience: Vec<(Name, u32)>,
 }
 
 /// The outcome of a command.

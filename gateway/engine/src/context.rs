@@ -1,13 +1,15 @@
 //! What a group works with while it handles one packet, command or timer.
 
+use std::collections::VecDeque;
+
 use mbms_wire::{DropCounts, DropReason, Outgoing, Ssrc};
 
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::wheel::Wheel;
-use crate::{Event, Name, Time};
+use crate::{Event, Notice, Time};
 
-/// How many states a group numbers between two calls of [`Sink::numbered`].
+/// How many states a group numbers between one [`Notice::Numbered`] and the next.
 pub const NUMBERS_PER_NOTICE: u16 = 64;
 
 /// Takes what the engine puts out.
@@ -16,9 +18,8 @@ pub trait Sink {
     fn send(&mut self, packet: Outgoing<'_>);
     /// Reports an event.
     fn event(&mut self, event: Event);
-    /// Tells how far a group's own count has come, for a caller who stores it: when the group
-    /// begins to number its states, and then every [`NUMBERS_PER_NOTICE`].
-    fn numbered(&mut self, _group: &Name, _number: u16) {}
+    /// Reports something else.
+    fn notice(&mut self, _: Notice) {}
 }
 
 /// An engine's totals. `received` is always `forwarded` plus the sum of `dropped`.
@@ -32,7 +33,7 @@ pub struct Counters {
     pub dropped: DropCounts,
     /// Datagrams given to the sink: copies, repeats, Maps and answers.
     pub sent: u64,
-    /// Copies that were due on a bearer and did not go.
+    /// Copies that were due and did not go.
     pub unsent: DropCounts,
 }
 
@@ -53,6 +54,10 @@ pub(crate) enum Alarm {
     Mapping(GroupKey),
     /// The floor state is due again.
     Replay(GroupKey),
+    /// The floor state is due again on unicast.
+    Resend(GroupKey),
+    /// The answers to a probe have had their time.
+    Probe(GroupKey),
     /// The bearer has room for signalling that waits.
     Backlog(BearerKey),
     /// A holder has had the time that protects it from a larger audience.
@@ -62,7 +67,11 @@ pub(crate) enum Alarm {
 impl Alarm {
     pub(crate) fn group(self) -> Option<GroupKey> {
         match self {
-            Self::Silence(group) | Self::Mapping(group) | Self::Replay(group) => Some(group),
+            Self::Silence(group)
+            | Self::Mapping(group)
+            | Self::Replay(group)
+            | Self::Resend(group)
+            | Self::Probe(group) => Some(group),
             Self::Backlog(_) | Self::Tenure(_) => None,
         }
     }
@@ -77,6 +86,8 @@ pub(crate) struct Shared {
     /// The SSRC of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(crate) bursts_opened: u64,
+    /// The groups that have copies left to make, each once.
+    pub(crate) fanning_out: VecDeque<GroupKey>,
 }
 
 impl Shared {
@@ -88,6 +99,7 @@ impl Shared {
             bearers: Bearers(&mut self.bearers),
             wheel: &mut self.wheel,
             bursts_opened: &mut self.bursts_opened,
+            fanning_out: &mut self.fanning_out,
             out: Output { sink, counters: &mut self.counters },
         }
     }
@@ -99,6 +111,7 @@ pub(crate) struct Context<'a, S> {
     pub(crate) bearers: Bearers<'a>,
     pub(crate) wheel: &'a mut Wheel<Alarm>,
     pub(crate) bursts_opened: &'a mut u64,
+    pub(crate) fanning_out: &'a mut VecDeque<GroupKey>,
     pub(crate) out: Output<'a, S>,
 }
 
@@ -129,8 +142,8 @@ impl<S: Sink> Output<'_, S> {
         self.counters.unsent.count(reason);
     }
 
-    pub(crate) fn numbered(&mut self, group: &Name, number: u16) {
-        self.sink.numbered(group, number);
+    pub(crate) fn notice(&mut self, notice: Notice) {
+        self.sink.notice(notice);
     }
 
     pub(crate) fn event(&mut self, event: Event) {

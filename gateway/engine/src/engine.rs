@@ -1,5 +1,7 @@
 //! The engine's entry points for packets and time.
 
+use std::collections::VecDeque;
+
 use arrayvec::ArrayVec;
 use mbms_wire::{Datagram, DropReason, Ssrc};
 use rustc_hash::FxHashMap;
@@ -13,6 +15,9 @@ use crate::{Counters, Name, Sink, Time};
 
 /// More groups than this would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
+
+/// Groups with many listeners get this many turns between two batches of packets.
+const FAN_OUT_TURNS: usize = 2;
 
 /// The bearers and groups of one worker.
 #[derive(Debug)]
@@ -34,6 +39,7 @@ impl Engine {
             counters: Counters::default(),
             ssrc,
             bursts_opened: 0,
+            fanning_out: VecDeque::new(),
         };
         Self {
             ports: Ports::default(),
@@ -94,8 +100,15 @@ impl Engine {
         outcome
     }
 
-    /// Does all that is due by `now`.
+    /// Does all that is due by `now`, and a part of the large fan-outs that are under way.
     pub fn advance(&mut self, now: Time, sink: &mut impl Sink) {
+        let cx = &mut self.shared.context(now, sink);
+        for _ in 0..FAN_OUT_TURNS {
+            let Some(key) = cx.fanning_out.pop_front() else { break };
+            if self.groups.get_mut(key.0).is_some_and(|group| group.continue_fan_out(cx)) {
+                cx.fanning_out.push_back(key);
+            }
+        }
         loop {
             for _ in 0..self.prefetch_alarms(now).max(1) {
                 let Some((alarm, deadline)) = self.shared.wheel.pop(now) else { return };
@@ -106,7 +119,11 @@ impl Engine {
 
     /// When [`Engine::advance`] must next be called; `None` if only input can bring work.
     pub fn next_deadline(&self) -> Option<Time> {
-        self.shared.wheel.next_deadline()
+        if self.shared.fanning_out.is_empty() {
+            self.shared.wheel.next_deadline()
+        } else {
+            Some(Time::ZERO)
+        }
     }
 
     /// The totals so far.
@@ -131,6 +148,8 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
         (Alarm::Silence(_), Some(group)) => group.check_silence(cx),
         (Alarm::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),
         (Alarm::Replay(_), Some(group)) => group.repeat_state(due, cx),
+        (Alarm::Resend(_), Some(group)) => group.resend_state(cx),
+        (Alarm::Probe(_), Some(group)) => group.judge_probe(cx),
         (Alarm::Backlog(key), _) => {
             while let Some((turn, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
                 && let Some(group) = groups.get_mut(turn.group.0)

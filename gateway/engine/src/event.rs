@@ -1,6 +1,7 @@
 //! What the engine reports.
 
 use std::fmt;
+use std::sync::Arc;
 
 use mbms_wire::Ssrc;
 
@@ -68,4 +69,36 @@ pub enum BurstEnd {
     Lapsed,
     /// The conversation ended, or the group left the bearer.
     CallEnded,
+}
+
+/// Something that happened, other than to a burst.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// How far a group's own count has come, for a caller who stores it. It comes when the group
+    /// begins to number its states, and then every [`NUMBERS_PER_NOTICE`](crate::NUMBERS_PER_NOTICE).
+    Numbered(Name, u16),
+    /// One listener has moved, by its report or for want of answers to probes.
+    ListenerMoved {
+        /// Its group.
+        group: Name,
+        /// Its MCPTT ID.
+        user: Arc<str>,
+        /// Where it is now.
+        path: Path,
+    },
+    /// A bearer has come on the air, or gone off it.
+    BearerUp(Name, bool),
+    /// A bearer has another TMGI.
+    TmgiChanged(Name),
+}
+
+/// How a listener hears a burst that has its slots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Path {
+    /// On one of the group's bearers.
+    Bearer,
+    /// By unicast.
+    Unicast,
+    /// By unicast, because it has stopped answering probes.
+    Unanswered,
 }

@@ -28,13 +28,13 @@ mod status;
 mod time;
 mod wheel;
 
-pub use command::{Command, CommandError, Placement, Reply};
+pub use command::{CallState, Command, CommandError, Placement, Reply};
 pub use context::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use engine::Engine;
-pub use event::{BurstEnd, Event, EventKind};
+pub use event::{BurstEnd, Event, EventKind, Notice, Path};
 pub use spec::{
-    BearerSpec, Class, Egress, Encapsulation, GroupSpec, Name, Numbering, Peer, SubchannelSpec,
-    Timers,
+    BearerSpec, Class, Delivery, Egress, Encapsulation, GroupSpec, ListenerSpec, Name, Numbering,
+    Peer, Probe, SubchannelSpec, Timers, Uplink,
 };
-pub use status::{BearerStatus, BurstStatus, GroupStatus};
+pub use status::{BearerStatus, BurstStatus, GroupStatus, ListenerStatus};
 pub use time::Time;

@@ -8,7 +8,9 @@ use mbms_wire::DropReason;
 use crate::bearer::Bearer;
 use crate::context::{BearerKey, Context, GroupKey, Shared};
 use crate::group::{Group, Subchannel};
-use crate::{BearerSpec, Command, CommandError, Engine, GroupSpec, Name, Reply, Sink, Time};
+use crate::{
+    BearerSpec, Command, CommandError, Engine, GroupSpec, Name, Notice, Reply, Sink, Time,
+};
 
 impl Engine {
     /// Carries out one command.
@@ -33,9 +35,17 @@ impl Engine {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
                 return Ok(Reply::Reserved(group.reserve(cx)?));
             }
-            Command::SetCallState { group, class, audience } => {
+            Command::PutListener(spec) => {
+                let (group, cx) = &mut self.group(&spec.group, now, sink)?;
+                group.put_listener(spec, cx);
+            }
+            Command::RemoveListener(group, user) => {
                 let (group, cx) = &mut self.group(&group, now, sink)?;
-                group.set_call_state(class, &audience, cx)?;
+                group.remove_listener(&user, cx);
+            }
+            Command::SetCallState(group, state) => {
+                let (group, cx) = &mut self.group(&group, now, sink)?;
+                group.set_call_state(&state, cx)?;
             }
             Command::PublishFloor { group, message } => {
                 let (group, cx) = &mut self.group(&group, now, sink)?;
@@ -71,8 +81,14 @@ impl Engine {
         let cx = &mut self.shared.context(now, sink);
         let Some(bearer) = cx.bearers.get(key) else { return };
         let old = Arc::clone(bearer.spec());
-        let moved = (old.tmgi, old.multicast, old.general_port, old.dialect, old.egress)
-            != (spec.tmgi, spec.multicast, spec.general_port, spec.dialect, spec.egress);
+        let moved = (old.tmgi, old.multicast, old.general_port, old.dialect, old.egress, old.up)
+            != (spec.tmgi, spec.multicast, spec.general_port, spec.dialect, spec.egress, spec.up);
+        if old.tmgi != spec.tmgi {
+            cx.out.notice(Notice::TmgiChanged(spec.name.clone()));
+        }
+        if old.up != spec.up {
+            cx.out.notice(Notice::BearerUp(spec.name.clone(), spec.up));
+        }
         bearer.update(spec, now, cx.wheel, &mut cx.out);
         if moved {
             for member in bearer.members().iter().map(|key| key.0).collect::<BTreeSet<_>>() {
@@ -116,6 +132,7 @@ impl Engine {
             let make = |key| Group::new(GroupKey(key), Arc::clone(&spec), &mut self.shared.wheel);
             let key = GroupKey(self.groups.insert(make));
             self.group_keys.insert(spec.name.clone(), key);
+            self.shared.fanning_out.reserve(self.group_keys.len());
             key
         });
         if let Some(group) = self.groups.get_mut(key.0) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbms_wire::subchannel::Dialect;
-use mbms_wire::{Flow, Marking, Tmgi};
+use mbms_wire::{Flow, Marking, Ssrc, Tmgi};
 
 /// The pool and ID of a bearer or group. Cloning does not allocate.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -56,6 +56,8 @@ pub struct BearerSpec {
     pub dialect: Dialect,
     /// How its packets leave.
     pub egress: Egress,
+    /// Whether it is on the air. While it is not, it has no slots and covers no listener.
+    pub up: bool,
 }
 
 /// How a bearer's packets leave the gateway.
@@ -102,7 +104,17 @@ pub struct GroupSpec {
     pub timers: Timers,
     /// TTL and DSCP of what it sends by unicast.
     pub marking: Marking,
-    /// Its place on each bearer.
+    /// How its calls reach its listeners.
+    pub delivery: Delivery,
+    /// In a mixed group: the least audience for which a bearer is used.
+    pub min_audience: u32,
+    /// Where its listeners' packets go; `None` for wherever the server last sent from.
+    pub uplink: Option<Uplink>,
+    /// Whether a listener's port may change, when its packet proves whose it is.
+    pub follow_nat: bool,
+    /// Whether, and how, listeners on bearers are asked to show that they hear.
+    pub probe: Option<Probe>,
+    /// Its place on each bearer, those with voice first.
     pub subchannels: Vec<SubchannelSpec>,
 }
 
@@ -113,6 +125,59 @@ impl GroupSpec {
         let second = second.map(|port| SocketAddr::new(self.address.ip(), port));
         [self.address].into_iter().chain(second)
     }
+}
+
+/// How a call reaches its listeners.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Delivery {
+    /// On the bearers, and by unicast to whoever would not hear it there.
+    #[default]
+    Mixed,
+    /// By unicast alone.
+    Unicast,
+    /// On the bearers alone.
+    Broadcast,
+}
+
+/// Where a server takes its listeners' packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Uplink {
+    /// For voice.
+    pub media: SocketAddr,
+    /// For floor messages and reports.
+    pub floor: SocketAddr,
+}
+
+/// Reception probing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Probe {
+    /// The least time between two probes.
+    pub interval: Duration,
+    /// How many unanswered probes in a row move a listener to unicast.
+    pub misses: u8,
+}
+
+/// One user in one group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListenerSpec {
+    /// The group.
+    pub group: Name,
+    /// Its MCPTT ID.
+    pub user: Arc<str>,
+    /// Where it sends and receives voice.
+    pub media: SocketAddr,
+    /// Where it sends and receives floor messages and reports.
+    pub floor: SocketAddr,
+    /// Its SSRC, if signalling has told it.
+    pub ssrc: Option<Ssrc>,
+    /// The bearers in whose coverage it is.
+    pub bearers: Vec<Name>,
+    /// Whether it hears them too badly to rely on.
+    pub poor_reception: bool,
+    /// Whether it is known to be radio-connected, and so able to answer a probe.
+    pub connected: bool,
+    /// Differs from one report to the next.
+    pub report: u64,
 }
 
 /// A group's place on one bearer.
@@ -189,6 +254,8 @@ pub struct Timers {
     pub conversation: Duration,
     /// The time without voice that ends a burst.
     pub burst: Duration,
+    /// How long unicast goes on after a move to a bearer.
+    pub overlap: Duration,
 }
 
 impl Default for Timers {
@@ -201,6 +268,7 @@ impl Default for Timers {
             unmap_repeats: 3,
             conversation: Duration::from_secs(30),
             burst: Duration::from_secs(4),
+            overlap: Duration::from_secs(1),
         }
     }
 }

@@ -1,8 +1,10 @@
 //! What bearers and groups are doing, for those who ask.
 
+use std::net::SocketAddr;
+
 use mbms_wire::Ssrc;
 
-use crate::{Class, Engine, Name};
+use crate::{CallState, Class, Engine, Name, Path};
 
 /// One burst.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,15 +35,31 @@ pub struct GroupStatus {
     pub in_conversation: bool,
     /// Its bursts.
     pub bursts: Vec<BurstStatus>,
-    /// The class that [`Command::SetCallState`](crate::Command::SetCallState) has set.
-    pub class: Class,
-    /// Its audience on each bearer where it has one.
-    pub audience: Vec<(Name, u32)>,
+    /// What [`Command::SetCallState`](crate::Command::SetCallState) has set.
+    pub call: CallState,
+    /// How many listeners it has.
+    pub listeners: usize,
     /// The number of the conversation's latest Taken or Idle.
     pub number: Option<u16>,
 }
 
+/// A listener, as its packets and probes have shown it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListenerStatus {
+    /// How it hears a burst that has its slots.
+    pub path: Path,
+    /// Where its voice goes, which NAT may have changed.
+    pub media: SocketAddr,
+    /// Where its floor messages go, which NAT may have changed.
+    pub floor: SocketAddr,
+}
+
 impl Engine {
+    /// Where a listener is.
+    pub fn listener_status(&self, group: &Name, user: &str) -> Option<ListenerStatus> {
+        self.groups.get(self.group_keys.get(group)?.0)?.listener_status(user)
+    }
+
     /// What a bearer is doing. This allocates.
     pub fn bearer_status(&self, name: &Name) -> Option<BearerStatus> {
         Some(self.shared.bearers.get(self.bearer_keys.get(name)?.0)?.status())

@@ -66,6 +66,8 @@ struct Seat {
     holder: Option<Claim>,
     /// When it was last taken or freed.
     since: Time,
+    /// When its holder, or its last one, came to it after waiting.
+    promoted: Option<Time>,
 }
 
 impl Admission {
@@ -80,6 +82,12 @@ impl Admission {
             std::hint::select_unpredictable(slot.user == burst, index, found)
         });
         slots.get_mut(index).map(|slot| &mut slot.share)
+    }
+
+    /// Whether the burst has a slot, and has had it from its start or for `overlap`.
+    pub(crate) fn has_settled(&self, burst: BurstId, overlap: Duration, now: Time) -> bool {
+        let mut seats = self.slots.iter().zip(&self.seats).filter(|(slot, _)| slot.user == burst);
+        seats.any(|(_, seat)| seat.promoted.is_none_or(|promoted| now >= promoted + overlap))
     }
 
     pub(crate) fn status(&self) -> BearerStatus {
@@ -120,6 +128,12 @@ impl Admission {
             share.hand_over(now);
         }
         false
+    }
+
+    /// Leaves a burst that has been withdrawn no slot to trail in.
+    pub(crate) fn forget(&mut self, burst: BurstId) {
+        let slots = self.slots.iter_mut().filter(|slot| slot.user == burst);
+        slots.for_each(|slot| slot.user = BurstId::default());
     }
 
     /// Withdraws a claim. `settle` must follow.
@@ -180,7 +194,7 @@ impl Admission {
             report(&claim, if is_new { EventKind::Admitted } else { EventKind::Promoted });
             slot.user = claim.burst;
             slot.share.hand_over(now);
-            *seat = Seat { holder: Some(claim), since: now };
+            *seat = Seat { holder: Some(claim), since: now, promoted: (!is_new).then_some(now) };
         }
         if let Some(refused) = self.waiting.iter().find(|claim| Some(claim.burst) == newcomer) {
             report(refused, EventKind::Refused);

@@ -7,6 +7,7 @@ mod egress;
 
 use std::mem::offset_of;
 use std::sync::Arc;
+use std::time::Duration;
 
 use mbms_wire::DropReason;
 
@@ -52,7 +53,7 @@ impl Bearer {
             spec,
         };
         bearer.budget.set_rates(&bearer.spec);
-        bearer.admission.resize(bearer.spec.max_bursts.into(), |_, _| {});
+        bearer.admission.resize(slots(&bearer.spec), |_, _| {});
         bearer
     }
 
@@ -65,7 +66,7 @@ impl Bearer {
     ) {
         self.exit = Exit::new(&spec);
         self.budget.set_rates(&spec);
-        self.admission.resize(spec.max_bursts.into(), reporter(&spec.name, out));
+        self.admission.resize(slots(&spec), reporter(&spec.name, out));
         self.spec = spec;
         self.settle(None, now, wheel, out);
     }
@@ -135,6 +136,9 @@ impl Bearer {
         if let Some(claim) = self.admission.remove(burst, now) {
             reporter(&self.spec.name, out)(&claim, EventKind::Ended(end));
         }
+        if end != BurstEnd::Floor {
+            self.admission.forget(burst);
+        }
     }
 
     /// Gives slots to the waiting bursts that can have them.
@@ -149,6 +153,10 @@ impl Bearer {
             Some(retry) => wheel.arm(self.tenure_timer, retry),
             None => wheel.cancel(self.tenure_timer),
         }
+    }
+
+    pub(crate) fn has_settled(&self, burst: BurstId, overlap: Duration, now: Time) -> bool {
+        self.admission.has_settled(burst, overlap, now)
     }
 
     pub(crate) fn carries(&mut self, burst: BurstId) -> bool {
@@ -196,6 +204,10 @@ impl Bearer {
     pub(crate) fn floods(&self, group: &mut Meter, message: &[u8], now: Time) -> bool {
         self.exit.inner_length(message).is_ok_and(|length| self.budget.floods(group, length, now))
     }
+}
+
+fn slots(spec: &BearerSpec) -> usize {
+    if spec.up { spec.max_bursts.into() } else { 0 }
 }
 
 fn reporter(bearer: &Name, out: &mut Output<'_, impl Sink>) -> impl FnMut(&Claim, EventKind) {

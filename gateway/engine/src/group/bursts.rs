@@ -7,7 +7,7 @@ use super::conversation::Phase;
 use super::talkers::Ended;
 use crate::bearer::{Claim, Rank};
 use crate::context::Context;
-use crate::{BurstStatus, Class, CommandError, GroupStatus, Name, Placement, Sink};
+use crate::{BurstStatus, CallState, CommandError, GroupStatus, Name, Placement, Sink};
 
 impl Group {
     pub(crate) fn status(&self) -> GroupStatus {
@@ -19,12 +19,13 @@ impl Group {
         });
         let places = self.spec.subchannels.iter().zip(&self.subchannels);
         let audience =
-            places.map(|(place, subchannel)| (place.bearer.clone(), subchannel.audience));
+            places.filter_map(|(place, s)| Some((place.bearer.clone(), s.told_audience?)));
+        let (class, delivery) = (Some(self.call_class), self.call_delivery);
         GroupStatus {
             in_conversation: self.phase == Phase::Mapped,
             bursts: bursts.collect(),
-            class: self.call_class,
-            audience: audience.filter(|(_, size)| *size > 0).collect(),
+            call: CallState { class, delivery, audience: audience.collect() },
+            listeners: self.listener_count(),
             number: self.floor.number_on_air(),
         }
     }
@@ -36,7 +37,7 @@ impl Group {
         let burst = self.talkers.reserve(cx.now, cx.bursts_opened)?;
         self.note_input(cx);
         self.claim_slots(cx);
-        let subchannels = self.subchannels.iter().filter(|subchannel| subchannel.voice);
+        let subchannels = self.subchannels.iter().filter(|subchannel| subchannel.takes_voice());
         let placements = subchannels.filter_map(|subchannel| {
             let bearer = cx.bearers.get(subchannel.bearer)?;
             Some(Placement { bearer: bearer.spec().name.clone(), admitted: bearer.carries(burst) })
@@ -46,8 +47,7 @@ impl Group {
 
     pub(crate) fn set_call_state(
         &mut self,
-        class: Option<Class>,
-        audience: &[(Name, u32)],
+        CallState { class, delivery, audience }: &CallState,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), CommandError> {
         let places = &self.spec.subchannels;
@@ -57,23 +57,25 @@ impl Group {
         }
         for (place, subchannel) in places.iter().zip(&mut self.subchannels) {
             if let Some((_, size)) = audience.iter().rfind(|(bearer, _)| *bearer == place.bearer) {
-                subchannel.audience = *size;
+                subchannel.told_audience = Some(*size);
             }
         }
         self.call_class = class.unwrap_or(self.call_class);
-        self.claim_slots(cx);
+        self.call_delivery = delivery.or(self.call_delivery);
+        self.choose_bearers(cx);
+        self.review_listeners(cx);
         Ok(())
     }
 
     /// Tells every bearer of every live burst, with its present rank and talker.
     pub(super) fn claim_slots(&mut self, cx: &mut Context<'_, impl Sink>) {
-        for subchannel in self.subchannels.iter().filter(|subchannel| subchannel.voice) {
+        for subchannel in self.subchannels.iter().filter(|subchannel| subchannel.takes_voice()) {
             let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
             for burst in self.talkers.live() {
                 let rank = Rank {
                     class: burst.class.max(self.call_class),
                     priority: self.spec.priority,
-                    audience: subchannel.audience,
+                    audience: subchannel.audience(),
                 };
                 let group = self.spec.name.clone();
                 let claim = Claim { burst: burst.id, rank, group, talker: burst.talker };

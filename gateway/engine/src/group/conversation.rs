@@ -22,7 +22,7 @@ impl Group {
             return;
         }
         self.phase = Phase::Mapped;
-        for subchannel in &mut self.subchannels {
+        for subchannel in self.subchannels.iter_mut().filter(|s| s.in_use) {
             (subchannel.map, subchannel.unmap) = (Some(Urgency::New), None);
         }
         cx.wheel.arm(self.mapping_timer, cx.now + self.spec.timers.map);
@@ -53,7 +53,7 @@ impl Group {
         match self.phase {
             Phase::Quiet => {}
             Phase::Mapped => {
-                for subchannel in &mut self.subchannels {
+                for subchannel in self.subchannels.iter_mut().filter(|s| s.in_use) {
                     subchannel.map.get_or_insert(Urgency::Repeat);
                 }
                 cx.wheel.arm(self.mapping_timer, next_period(due, self.spec.timers.map, cx.now));
@@ -67,8 +67,9 @@ impl Group {
 
     pub(crate) fn end_call(&mut self, cx: &mut Context<'_, impl Sink>) {
         self.end_conversation(cx);
-        self.call_class = Class::Normal;
-        self.subchannels.iter_mut().for_each(|subchannel| subchannel.audience = 0);
+        (self.call_class, self.call_delivery) = (Class::Normal, None);
+        self.subchannels.iter_mut().for_each(|subchannel| subchannel.told_audience = None);
+        self.choose_bearers(cx);
     }
 
     fn end_conversation(&mut self, cx: &mut Context<'_, impl Sink>) {
@@ -85,7 +86,7 @@ impl Group {
     }
 
     fn unmap(&mut self, urgency: Urgency, repeats_left: u8, cx: &mut Context<'_, impl Sink>) {
-        for subchannel in &mut self.subchannels {
+        for subchannel in self.subchannels.iter_mut().filter(|s| s.in_use) {
             (subchannel.map, subchannel.unmap) = (None, subchannel.unmap.max(Some(urgency)));
         }
         if repeats_left == 0 {

@@ -13,13 +13,15 @@ use super::state_log::{MAX_STATE, Serial, StateLog};
 use super::talkers::Talkers;
 use crate::bearer::BurstId;
 use crate::context::Context;
-use crate::{NUMBERS_PER_NOTICE, Numbering, Sink, Time};
+use crate::{NUMBERS_PER_NOTICE, Notice, Numbering, Sink, Time};
 
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(super) struct Floor {
     replay: Option<Replay>,
     pub(super) log: StateLog,
+    /// The state that asks for Floor Ack when it first goes on a bearer.
+    pub(super) probe: Option<Serial>,
     order: Order,
     last_number: u16,
     /// Whether that number has gone out in this conversation.
@@ -45,6 +47,11 @@ impl Floor {
         let replay = self.replay?;
         let announced = |id: BurstId| talkers.live().iter().any(|b| b.id == id && b.announced);
         self.log.get(replay.state).filter(|_| replay.burst.is_none_or(announced))
+    }
+
+    /// The burst whose Taken is the latest state.
+    pub(super) fn announced_burst(&self) -> Option<BurstId> {
+        self.replay?.burst
     }
 
     pub(super) fn number_on_air(&self) -> Option<u16> {
@@ -77,15 +84,17 @@ impl Group {
     pub(super) fn receive_floor(
         &mut self,
         message: &Message<'_>,
+        bytes: &[u8],
         datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         self.note_input(cx);
+        self.server_floor = Some(datagram.from);
         if !message.kind().is_state() {
             if message.kind() == Kind::GRANTED {
                 self.floor.stop_idle_replay();
             }
-            return Err(DropReason::NoListener);
+            return self.answer_listener(message, bytes, cx);
         }
         if message.wants_ack() {
             let (from, to, marking) = (datagram.to, datagram.from, self.spec.marking);
@@ -121,7 +130,9 @@ impl Group {
 
     pub(crate) fn repeat_state(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
         if self.floor.replay(&self.talkers).is_some() {
-            self.subchannels.iter_mut().for_each(|subchannel| subchannel.replay = true);
+            self.subchannels
+                .iter_mut()
+                .for_each(|subchannel| subchannel.replay = subchannel.in_use);
             cx.wheel.arm(self.replay_timer, next_period(due, self.replay_period(), cx.now));
             self.signal(cx);
         }
@@ -148,9 +159,13 @@ impl Group {
             self.note_number(number, kept.is_none(), cx);
         }
         let state = self.floor.log.push(stamped);
+        let before = self.reach_before_state(cx);
         self.apply_state(message, state, cx);
         for subchannel in &mut self.subchannels {
-            subchannel.note_state(stamped, self.floor.log.oldest(), cx);
+            subchannel.note_state(stamped, &self.floor.log, cx);
+        }
+        if let Some(before) = before {
+            self.unicast_state(message.kind(), state, stamped, before, cx);
         }
         if number.is_some() {
             cx.wheel.arm(self.replay_timer, cx.now + self.first_replay_delay());
@@ -185,6 +200,7 @@ impl Group {
                 self.talkers.release(message, cx.now)
             }
         };
+        self.find_speakers(cx.now);
         self.release_slots(&ended, cx);
         self.claim_slots(cx);
     }
@@ -192,7 +208,7 @@ impl Group {
     fn note_number(&mut self, number: u16, is_own: bool, cx: &mut Context<'_, impl Sink>) {
         let floor = &mut self.floor;
         if is_own && (!floor.number_is_own || number.is_multiple_of(NUMBERS_PER_NOTICE)) {
-            cx.out.numbered(&self.spec.name, number);
+            cx.out.notice(Notice::Numbered(self.spec.name.clone(), number));
         }
         (floor.last_number, floor.number_aired, floor.number_is_own) = (number, true, is_own);
     }

@@ -1,9 +1,9 @@
-//! Voice and sender reports, from the server to the bearers.
+//! Voice and sender reports, from the server to the bearers and listeners.
 
 use arrayvec::ArrayVec;
 use mbms_wire::floor::Message;
 use mbms_wire::rtcp::Compound;
-use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtp};
+use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, Ssrc, rtp};
 
 use super::Group;
 use super::duplicates::Fingerprint;
@@ -13,7 +13,7 @@ use crate::bearer::{BurstId, Payload};
 use crate::context::{Context, Verdict};
 
 /// The port within a subchannel, counted from its media port.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stream {
     Voice = 0,
     Reports = 1,
@@ -24,9 +24,10 @@ impl Group {
     #[inline]
     pub(super) fn receive_voice(
         &mut self,
-        packet: &[u8],
+        datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
+        let packet = datagram.payload;
         let (header, _) = rtp::Header::parse(packet)?;
         let payload = Payload::new(packet);
         let fingerprint = Fingerprint::new(&header, payload.sum);
@@ -39,7 +40,12 @@ impl Group {
         };
         self.last_input = cx.now;
         self.duplicates.insert(fingerprint, cx.now);
-        self.broadcast(burst, Stream::Voice, payload, cx)
+        let mut verdict = self.broadcast(burst, Stream::Voice, payload, cx);
+        if let Some(unicast) = &mut self.unicast {
+            unicast.server_media = Some(datagram.from);
+            verdict.add(self.unicast_media(burst, header.ssrc, Stream::Voice, packet, cx));
+        }
+        verdict.or(DropReason::NoSlot)
     }
 
     /// Forwards all of a compound but its floor messages, if it holds a talker's sender report.
@@ -50,18 +56,18 @@ impl Group {
     ) -> Result<(), DropReason> {
         let mut senders = compound.clone().filter_map(|packet| packet.reporting_sender());
         let live = self.talkers.live();
-        let burst = senders.find_map(|ssrc| live.iter().find(|burst| burst.talker == Some(ssrc)));
-        let burst = burst.ok_or(DropReason::UnusedRtcp)?.id;
+        let burst =
+            senders.find_map(|ssrc| Some((live.iter().find(|b| b.talker == Some(ssrc))?.id, ssrc)));
+        let (burst, talker) = burst.ok_or(DropReason::UnusedRtcp)?;
 
-        let mut report = ArrayVec::<u8, MAX_PAYLOAD>::new();
-        for packet in compound.filter(|packet| Message::from_packet(packet).is_none()) {
-            report.try_extend_from_slice(packet.bytes).map_err(|_| DropReason::Oversize)?;
-        }
+        let report = without_floor_messages(compound)?;
         let payload = Payload::new(&report);
         if self.last_report.replace(payload.sum.fold()) == Some(payload.sum.fold()) {
             return Err(DropReason::Duplicate);
         }
-        self.broadcast(burst, Stream::Reports, payload, cx)
+        let mut verdict = self.broadcast(burst, Stream::Reports, payload, cx);
+        verdict.add(self.unicast_media(burst, talker, Stream::Reports, &report, cx));
+        verdict.or(DropReason::NoSlot)
     }
 
     #[cold]
@@ -75,6 +81,7 @@ impl Group {
             Voice::Begins(burst) => {
                 self.note_input(cx);
                 self.floor.stop_idle_replay();
+                self.find_speakers(cx.now);
                 self.claim_slots(cx);
                 Ok(burst)
             }
@@ -88,9 +95,10 @@ impl Group {
         stream: Stream,
         payload: Payload<'_>,
         cx: &mut Context<'_, impl Sink>,
-    ) -> Result<(), DropReason> {
+    ) -> Verdict {
         let mut verdict = Verdict::default();
-        for subchannel in self.subchannels.iter_mut().filter(|subchannel| subchannel.voice) {
+        for subchannel in self.subchannels.iter_mut().filter(|subchannel| subchannel.takes_voice())
+        {
             if subchannel.awaits_first_map() {
                 subchannel.map_in_slot(burst, cx);
             }
@@ -102,6 +110,16 @@ impl Group {
             }
             verdict.add(outcome);
         }
-        verdict.or(DropReason::NoSlot)
+        verdict
     }
+}
+
+pub(super) fn without_floor_messages(
+    compound: Compound<'_>,
+) -> Result<ArrayVec<u8, MAX_PAYLOAD>, DropReason> {
+    let mut rest = ArrayVec::new();
+    for packet in compound.filter(|packet| Message::from_packet(packet).is_none()) {
+        rest.try_extend_from_slice(packet.bytes).map_err(|_| DropReason::Oversize)?;
+    }
+    Ok(rest)
 }

@@ -11,7 +11,7 @@ use super::state_log::Serial;
 use super::talkers::Ended;
 use crate::bearer::{Lane, Meter, Turn, Urgency};
 use crate::context::{BearerKey, Context, GroupKey};
-use crate::{BurstEnd, GroupSpec, Sink, SubchannelSpec};
+use crate::{BurstEnd, Delivery, GroupSpec, Sink, SubchannelSpec, Time};
 
 /// A group's place on one bearer, and what it owes there.
 #[derive(Debug)]
@@ -20,7 +20,14 @@ pub(crate) struct Subchannel {
     pub(super) mapped_on: BearerKey,
     media_port: u16,
     pub(super) voice: bool,
-    pub(super) audience: u32,
+    /// False while the call keeps off this bearer.
+    pub(super) in_use: bool,
+    /// How many of the group's listeners are in the bearer's coverage.
+    pub(super) listeners: u32,
+    /// The audience as the API has it.
+    pub(super) told_audience: Option<u32>,
+    /// When handsets could first learn where the conversation now is.
+    pub(super) first_mapped: Time,
     pub(super) map: Option<Urgency>,
     pub(super) map_message: Box<[u8]>,
     pub(super) unmap: Option<Urgency>,
@@ -41,7 +48,10 @@ impl Subchannel {
             mapped_on,
             media_port: place.media_port,
             voice: place.voice,
-            audience: 0,
+            in_use: false,
+            listeners: 0,
+            told_audience: None,
+            first_mapped: Time::ZERO,
             map: None,
             map_message: Box::default(),
             unmap: None,
@@ -57,6 +67,15 @@ impl Subchannel {
     #[inline]
     pub(super) fn port(&self, stream: Stream) -> u16 {
         self.media_port.wrapping_add(stream as u16)
+    }
+
+    #[inline]
+    pub(super) fn takes_voice(&self) -> bool {
+        self.voice && self.in_use
+    }
+
+    pub(super) fn audience(&self) -> u32 {
+        self.told_audience.unwrap_or(self.listeners)
     }
 
     /// The bearer on which a lane's messages go.
@@ -144,14 +163,14 @@ impl Group {
                 let mut old = kept.swap_remove(position);
                 if old.mapped_on != new.mapped_on {
                     old.leave(self.key, Lane::Map, cx);
-                    (old.mapped_on, old.map) = (new.mapped_on, first_map);
+                    (old.mapped_on, old.map) = (new.mapped_on, first_map.filter(|_| old.in_use));
                     old.join(self.key, Lane::Map, cx);
                 }
                 new = old;
             } else {
                 new.join(self.key, Lane::Map, cx);
                 new.join(self.key, Lane::Floor, cx);
-                (new.map, new.replay, new.next_state) = (first_map, true, self.floor.log.end());
+                new.next_state = self.floor.log.end();
             }
             new.prepare_map(&spec.uri, cx);
             self.subchannels.push(new);
@@ -163,8 +182,49 @@ impl Group {
             cx.wheel.arm(self.mapping_timer, cx.now);
             cx.wheel.arm(self.replay_timer, cx.now);
         }
+        if old.servers != self.spec.servers {
+            self.server_floor = None;
+        }
+        self.place_listeners(&old, cx.now);
+        self.choose_bearers(cx);
+        self.review_listeners(cx);
+    }
+
+    pub(super) fn delivery(&self) -> Delivery {
+        self.call_delivery.unwrap_or(self.spec.delivery)
+    }
+
+    /// Brings the call on to the bearers that its delivery and audience call for, and takes it off
+    /// the others.
+    pub(super) fn choose_bearers(&mut self, cx: &mut Context<'_, impl Sink>) {
+        let (delivery, mapped) = (self.delivery(), self.phase == Phase::Mapped);
+        let (ended, mut any_in_use) = (self.live_bursts_ending(), false);
+        for subchannel in &mut self.subchannels {
+            // Those without voice come last, and serve the others.
+            let wanted = match delivery {
+                _ if !subchannel.voice => any_in_use,
+                Delivery::Mixed => subchannel.audience() >= self.spec.min_audience,
+                Delivery::Unicast => false,
+                Delivery::Broadcast => true,
+            };
+            any_in_use |= wanted;
+            if std::mem::replace(&mut subchannel.in_use, wanted) == wanted || !mapped {
+                continue;
+            }
+            subchannel.replay = wanted;
+            if wanted {
+                (subchannel.map, subchannel.unmap) = (Some(Urgency::New), None);
+            } else {
+                (subchannel.map, subchannel.unmap) = (None, Some(Urgency::New));
+                subchannel.release_slots(&ended, cx);
+            }
+        }
         self.signal(cx);
         self.claim_slots(cx);
+    }
+
+    fn live_bursts_ending(&self) -> Ended {
+        self.talkers.live().iter().map(|burst| (burst.id, BurstEnd::CallEnded)).collect()
     }
 
     /// Tells handsets at once that a bearer has a new name or address.
@@ -173,15 +233,18 @@ impl Group {
             self.subchannels.iter_mut().filter(|s| [s.bearer, s.mapped_on].contains(&bearer));
         for subchannel in moved {
             subchannel.prepare_map(&self.spec.uri, cx);
-            subchannel.map = (self.phase == Phase::Mapped).then_some(Urgency::New);
+            subchannel.map =
+                (self.phase == Phase::Mapped && subchannel.in_use).then_some(Urgency::New);
         }
         self.signal(cx);
+        self.review_listeners(cx);
     }
 
     pub(crate) fn destroy(&mut self, cx: &mut Context<'_, impl Sink>) {
         for subchannel in std::mem::take(&mut self.subchannels) {
             self.close(subchannel, cx);
         }
+        self.remove_listeners(cx);
         for timer in [self.silence_timer, self.mapping_timer, self.replay_timer] {
             cx.wheel.destroy(timer);
         }
@@ -189,9 +252,9 @@ impl Group {
 
     /// Leaves a bearer, with one Unmap: the subchannel may be another group's by the next.
     fn close(&self, mut subchannel: Subchannel, cx: &mut Context<'_, impl Sink>) {
-        let ended = self.talkers.live().iter().map(|burst| (burst.id, BurstEnd::CallEnded));
-        subchannel.release_slots(&ended.collect(), cx);
-        let mapped = self.phase == Phase::Mapped || subchannel.unmap == Some(Urgency::New);
+        subchannel.release_slots(&self.live_bursts_ending(), cx);
+        let mapped = self.phase == Phase::Mapped && subchannel.in_use
+            || subchannel.unmap == Some(Urgency::New);
         if mapped && subchannel.send_unmap(&self.spec.uri, Urgency::New, cx).is_err() {
             cx.out.unsent(DropReason::SignallingOverflow);
         }

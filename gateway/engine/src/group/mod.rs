@@ -14,8 +14,10 @@ mod order;
 mod signalling;
 mod state_log;
 mod talkers;
+mod unicast;
 
 use std::mem::offset_of;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use mbms_wire::floor::Message;
@@ -30,11 +32,12 @@ use self::conversation::Phase;
 use self::duplicates::Duplicates;
 use self::floor::Floor;
 use self::talkers::Talkers;
+use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::context::{Alarm, Context, GroupKey, Verdict};
 use crate::wheel::{Timer, Wheel};
-use crate::{Class, GroupSpec, Peer, Sink, Time, prefetch};
+use crate::{Class, Delivery, GroupSpec, Peer, Sink, Time, prefetch};
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
@@ -46,6 +49,8 @@ pub(crate) struct Group {
     mapping_timer: Timer,
     replay_timer: Timer,
     subchannels: SmallVec<[Subchannel; 1]>,
+    /// Made with its first listener.
+    unicast: Option<Box<Unicast>>,
     floor: Box<Floor>,
     spec: Arc<GroupSpec>,
     duplicates: Duplicates,
@@ -54,6 +59,10 @@ pub(crate) struct Group {
     last_report: Option<u16>,
     /// The least class of its bursts, as the API has it.
     call_class: Class,
+    /// The delivery of this call, as the API has it.
+    call_delivery: Option<Delivery>,
+    /// Where the server last sent a floor message from.
+    server_floor: Option<SocketAddr>,
     key: GroupKey,
     silence_timer: Timer,
 }
@@ -70,6 +79,9 @@ impl Group {
             duplicates: Duplicates::new(),
             last_report: None,
             call_class: Class::Normal,
+            call_delivery: None,
+            server_floor: None,
+            unicast: None,
             floor: Box::default(),
             key,
             silence_timer: wheel.create(Alarm::Silence(key)),
@@ -120,7 +132,7 @@ impl Group {
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         if !self.servers.iter().any(|server| server.matches(datagram.from)) {
-            return Err(DropReason::Stranger);
+            return self.receive_from_listener(datagram, cx);
         }
         if datagram.payload.len() > MAX_PAYLOAD {
             return Err(DropReason::Oversize);
@@ -128,7 +140,7 @@ impl Group {
         if rtcp::is_rtcp(datagram.payload) {
             self.receive_rtcp(datagram, cx)
         } else {
-            self.receive_voice(datagram.payload, cx)
+            self.receive_voice(datagram, cx)
         }
     }
 
@@ -140,8 +152,12 @@ impl Group {
     ) -> Result<(), DropReason> {
         let compound = Compound::parse(datagram.payload)?;
         let mut verdict = Verdict::default();
-        for message in compound.clone().filter_map(|packet| Message::from_packet(&packet)) {
-            verdict.add(message.and_then(|message| self.receive_floor(&message, datagram, cx)));
+        for packet in compound.clone() {
+            let Some(message) = Message::from_packet(&packet) else { continue };
+            verdict.add(
+                message
+                    .and_then(|message| self.receive_floor(&message, packet.bytes, datagram, cx)),
+            );
         }
         verdict.add(self.receive_report(compound, cx));
         verdict.or(DropReason::UnusedRtcp)

@@ -1,12 +1,12 @@
 //! Puts a group's Maps, floor states and Unmaps on its bearers, as the bit rate allows.
 
-use mbms_wire::DropReason;
 use mbms_wire::subchannel::{self, Message};
+use mbms_wire::{DropReason, floor};
 
 use super::Group;
 use super::media::Stream;
 use super::membership::Subchannel;
-use super::state_log::Serial;
+use super::state_log::{Serial, StateLog};
 use crate::bearer::{BurstId, Lane, Payload, Turn, Urgency};
 use crate::context::Context;
 use crate::{Sink, Time};
@@ -111,10 +111,17 @@ impl Group {
         match due {
             Due::Map => {
                 subchannel.send_map(urgency, cx)?;
-                subchannel.map = None;
+                subchannel.note_map_sent(cx.now);
             }
             Due::State(serial) => {
-                subchannel.send_floor(self.floor.log.get(serial), urgency, cx)?;
+                let state = self.floor.log.get(serial);
+                let probed = state.filter(|_| self.floor.probe == Some(serial));
+                match probed.and_then(|state| floor::Message::parse(state).ok()) {
+                    Some(probed) => {
+                        subchannel.send_floor(probed.asking_for_ack().finish().ok(), urgency, cx)?
+                    }
+                    None => subchannel.send_floor(state, urgency, cx)?,
+                }
                 subchannel.next_state = serial.next();
             }
             Due::Unmap => {
@@ -135,14 +142,18 @@ impl Subchannel {
     pub(super) fn note_state(
         &mut self,
         state: &[u8],
-        oldest: Serial,
+        log: &StateLog,
         cx: &mut Context<'_, impl Sink>,
     ) {
         self.replay = false;
+        if !self.in_use {
+            self.next_state = log.end();
+            return;
+        }
         if let Some(bearer) = cx.bearers.get(self.bearer) {
             self.floods = bearer.floods(&mut self.flood_meter, state, cx.now);
         }
-        while self.next_state < oldest {
+        while self.next_state < log.oldest() {
             self.next_state = self.next_state.next();
             cx.out.unsent(DropReason::SignallingOverflow);
         }
@@ -159,7 +170,13 @@ impl Subchannel {
         let Some(bearer) = cx.bearers.get(self.bearer) else { return };
         let (port, map) = (bearer.general_port(), Payload::new(&self.map_message));
         if bearer.send_in_slot(burst, port, map, cx.now, &mut cx.out).is_ok() {
-            self.map = None;
+            self.note_map_sent(cx.now);
+        }
+    }
+
+    fn note_map_sent(&mut self, now: Time) {
+        if self.map.take() == Some(Urgency::New) {
+            self.first_mapped = now;
         }
     }
 

@@ -50,6 +50,10 @@ impl StateLog {
         serial
     }
 
+    pub(super) fn latest(&self) -> Option<&[u8]> {
+        self.get(Serial(self.end().0.checked_sub(1)?))
+    }
+
     pub(super) fn get(&self, serial: Serial) -> Option<&[u8]> {
         let index = usize::try_from(serial.0.checked_sub(self.oldest.0)?).ok()?;
         let start = self.lengths.get(..index)?.iter().copied().map(usize::from).sum();

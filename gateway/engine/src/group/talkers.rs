@@ -18,12 +18,16 @@ pub(crate) const MAX_TALKERS: usize = 4;
 const RESERVATION: Duration = Duration::from_secs(1);
 
 /// Stands for an MCPTT ID, which is too long to keep.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct UserHash(u64);
 
 impl UserHash {
     pub(super) fn of(user: &[u8]) -> Self {
         Self(FxBuildHasher.hash_one(user))
+    }
+
+    pub(super) fn folded(self) -> u32 {
+        (self.0 >> 32) as u32 ^ self.0 as u32
     }
 }
 
@@ -100,6 +104,8 @@ pub(super) struct Talkers {
     live: ArrayVec<Burst, MAX_TALKERS>,
     formers: Formers,
     concurrent: bool,
+    /// Whether they talk as equals, rather than one overriding the other.
+    multi_talker: bool,
     /// What the last floor state said, for a burst whose voice comes before its Taken.
     class: Class,
 }
@@ -110,6 +116,11 @@ impl Talkers {
 
     pub(super) fn live(&self) -> &[Burst] {
         &self.live
+    }
+
+    /// Whether the talker in one live burst is to hear the voice of another.
+    pub(super) fn hears(&self, own: BurstId, other: BurstId) -> bool {
+        own != other && (self.multi_talker || other > own)
     }
 
     /// The burst that this talker is in, if any, which the packet keeps alive.
@@ -156,6 +167,7 @@ impl Talkers {
     pub(super) fn taken(&mut self, message: &Message<'_>, now: Time, opened: &mut u64) -> Taken {
         let (ssrc, user) = (message.talker(), message.granted_party().map(UserHash::of));
         (self.concurrent, self.class) = (is_concurrent(message), class_of(message));
+        self.multi_talker = message.indicator().has(Indicator::MULTI_TALKER);
         let class = self.class;
         if self.concurrent {
             self.formers.forget_outtalked();

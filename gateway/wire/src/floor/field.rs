@@ -121,7 +121,7 @@ impl<'a> Field<'a> {
             Self::SequenceNumber(number) => put(FieldId::SEQUENCE_NUMBER, &word(number), &[]),
             Self::QueuedUser(id) => put(FieldId::QUEUED_USER, id, &[]),
             Self::Source(source) => put(FieldId::SOURCE, &word(source.0), &[]),
-            Self::TrackInfo(track_info) => track_info.encode(FieldId::TRACK_INFO.0, out),
+            Self::TrackInfo(track_info) => track_info.encode(FieldId::TRACK_INFO.0, &[], out),
             Self::MessageType(kind) => put(FieldId::MESSAGE_TYPE, &[kind.0, 0], &[]),
             Self::Indicator(bits) => put(FieldId::INDICATOR, &word(bits.0), &[]),
             Self::Ssrc(ssrc) => put(FieldId::SSRC, &ssrc.0.to_be_bytes(), &[0, 0]),
@@ -203,13 +203,14 @@ impl FieldId {
     /// Floor Revoke Request User ID.
     pub const REVOKE_REQUEST_USER: Self = Self(25);
 
-    pub(super) const EARLY_SEQUENCE_NUMBER: u8 = 111;
+    /// What the early numbering adds to the IDs from 5 to 13.
+    pub(super) const EARLY_OFFSET: u8 = 103;
 
     /// Reads an ID, translating those of early Release 13 clients.
     pub fn from_wire(id: u8) -> Self {
         Self(match id {
             102..=106 => id - 102,
-            108..=116 => id - 103,
+            108..=116 => id - Self::EARLY_OFFSET,
             _ => id,
         })
     }

@@ -53,6 +53,20 @@ impl Kind {
     pub fn is_state(self) -> bool {
         matches!(self, Self::TAKEN | Self::IDLE | Self::RELEASE_MULTI_TALKER)
     }
+
+    /// Whether a client on the network may send it.
+    pub fn is_from_client(self) -> bool {
+        matches!(
+            self,
+            Self::REQUEST
+                | Self::RELEASE
+                | Self::REVOKE_REQUEST
+                | Self::QUEUE_POSITION_REQUEST
+                | Self::ACK
+                | Self::MEDIA_FLOW_CONTROL
+                | Self::QUEUED_REQUESTS
+        )
+    }
 }
 
 /// A floor message whose framing has been checked.
@@ -157,13 +171,32 @@ impl<'a> Message<'a> {
             }
         }
         if let Some(number) = unwritten {
-            // A client that is sent the early IDs knows no others.
-            let early = self.raw_fields().any(|field| FieldId::from_wire(field.id).0 != field.id);
-            let id =
-                if early { FieldId::EARLY_SEQUENCE_NUMBER } else { FieldId::SEQUENCE_NUMBER.0 };
-            copy.0.field(id, &[&number.to_be_bytes()]);
+            copy.0.field(self.wire_id(FieldId::SEQUENCE_NUMBER), &[&number.to_be_bytes()]);
         }
         copy
+    }
+
+    /// This message, asking for a Floor Ack.
+    pub fn asking_for_ack(&self) -> Builder {
+        let mut copy = Builder::wanting_ack(self.kind(), self.sender());
+        for field in self.raw_fields() {
+            copy.copy(field);
+        }
+        copy
+    }
+
+    /// The message that a Floor Ack answers.
+    pub fn acknowledged(&self) -> Option<Kind> {
+        self.fields().find_map(|field| match field {
+            Field::MessageType(kind) if self.kind() == Kind::ACK => Some(kind),
+            _ => None,
+        })
+    }
+
+    /// The ID to give a new field: a client that uses the early IDs knows no others.
+    fn wire_id(&self, id: FieldId) -> u8 {
+        let early = self.raw_fields().any(|field| FieldId::from_wire(field.id).0 != field.id);
+        if early { id.0 + FieldId::EARLY_OFFSET } else { id.0 }
     }
 
     fn raw_field(&self, id: FieldId) -> Option<RawField<'a>> {

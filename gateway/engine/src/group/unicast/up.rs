@@ -1,0 +1,200 @@
+//! Voice and floor messages from listeners, on their way to the server.
+
+use std::net::SocketAddr;
+
+use mbms_wire::checksum::Sum;
+use mbms_wire::floor::{Field, Kind, Message};
+use mbms_wire::rtcp::{self, Compound};
+use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, Ssrc, rtp};
+
+use super::roster::{Index, Listener, Used};
+use super::send;
+use super::speakers::ROUND_TRIP;
+use crate::context::{Context, Verdict};
+use crate::group::Group;
+use crate::group::duplicates::Fingerprint;
+use crate::group::media::{Stream, without_floor_messages};
+use crate::{Sink, Time};
+
+impl Group {
+    /// Takes a datagram that is not from the server.
+    #[inline(never)]
+    pub(in crate::group) fn receive_from_listener(
+        &mut self,
+        datagram: &Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let index = self.sender(datagram.from).or_else(|| self.follow_nat(datagram));
+        let index = index.ok_or(DropReason::Stranger)?;
+        if datagram.payload.len() > MAX_PAYLOAD {
+            return Err(DropReason::Oversize);
+        }
+        if !rtcp::is_rtcp(datagram.payload) {
+            return self.voice_up(index, datagram.payload, cx);
+        }
+        let compound = Compound::parse(datagram.payload)?;
+        let mut verdict = Verdict::default();
+        for message in compound.clone().filter_map(|packet| Message::from_packet(&packet)) {
+            verdict.add(message.and_then(|message| self.floor_up(index, &message, cx)));
+        }
+        verdict.add(self.report_up(index, compound, cx));
+        verdict.or(DropReason::UnusedRtcp)
+    }
+
+    fn sender(&self, from: SocketAddr) -> Option<Index> {
+        let roster = &self.unicast.as_ref()?.roster;
+        let is_from = |listener: &Listener| listener.media == from || listener.floor == from;
+        let mut sharing = roster.at_address(from.ip()).iter().copied();
+        sharing.find(|&index| roster.get(index).is_some_and(is_from))
+    }
+
+    /// Moves a listener's port, if the packet bears its SSRC and it is alone at that address.
+    fn follow_nat(&mut self, &Datagram { from, payload, .. }: &Datagram<'_>) -> Option<Index> {
+        let roster = &mut self.unicast.as_mut().filter(|_| self.spec.follow_nat)?.roster;
+        let &[index] = roster.at_address(from.ip()) else { return None };
+        let listener = roster.get_mut(index)?;
+        let is_muxed = listener.spec.media == listener.spec.floor;
+        let (ssrc, moved) = if rtcp::is_rtcp(payload) {
+            (Message::parse(payload).ok()?.sender(), listener.floor)
+        } else {
+            (rtp::Header::parse(payload).ok()?.0.ssrc, listener.media)
+        };
+        if !listener.is_known_by(ssrc) || moved.ip() != from.ip() {
+            return None;
+        }
+        if is_muxed || rtcp::is_rtcp(payload) {
+            listener.floor = from;
+        }
+        if is_muxed || !rtcp::is_rtcp(payload) {
+            listener.media = from;
+        }
+        Some(index)
+    }
+
+    fn voice_up(
+        &mut self,
+        index: Index,
+        packet: &[u8],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let (header, _) = rtp::Header::parse(packet)?;
+        self.use_ssrc(index, header.ssrc, |listener| &mut listener.voice_ssrc, cx.now)?;
+        let unicast = self.unicast.as_mut().ok_or(DropReason::Stranger)?;
+        let to = self.spec.uplink.map(|uplink| uplink.media).or(unicast.server_media);
+        let to = to.ok_or(DropReason::NoUplink)?;
+        let fingerprint = Fingerprint::new(&header, Sum::of(packet));
+        if unicast.uplink_duplicates.contains(fingerprint, cx.now) {
+            return Err(DropReason::Duplicate);
+        }
+        unicast.uplink_duplicates.insert(fingerprint, cx.now);
+        send(&self.spec, Stream::Voice, to, packet, &mut cx.out);
+        Ok(())
+    }
+
+    fn floor_up(
+        &mut self,
+        index: Index,
+        message: &Message<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        if !message.kind().is_from_client() {
+            return Err(DropReason::NotFromClient);
+        }
+        let own = self.listener(index)?.spec.user.as_bytes();
+        if message.fields().any(|field| matches!(field, Field::User(user) if user != own)) {
+            return Err(DropReason::Impersonation);
+        }
+        self.use_ssrc(index, message.sender(), |listener| &mut listener.floor_ssrc, cx.now)?;
+        let to = self.floor_uplink();
+        let listener = self.listener(index)?;
+        // The server never gets to ask a listener for these, so this answers a probe.
+        if message.acknowledged().is_some_and(Kind::is_state) {
+            (listener.awaits_ack, listener.missed_probes) = (false, 0);
+            return Ok(());
+        }
+        let marked = message.with_reference(listener.reference);
+        send(&self.spec, Stream::Floor, to?, marked.finish()?, &mut cx.out);
+        Ok(())
+    }
+
+    fn report_up(
+        &mut self,
+        index: Index,
+        compound: Compound<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let own = self.listener(index)?.voice_ssrc.filter(|own| cx.now < own.at + ROUND_TRIP);
+        let mut senders =
+            compound.clone().filter_map(|packet| packet.reporting_sender()).peekable();
+        if senders.peek().is_none()
+            || !senders.all(|sender| own.is_some_and(|own| own.ssrc == sender))
+        {
+            return Err(DropReason::UnusedRtcp);
+        }
+        let report = without_floor_messages(compound)?;
+        send(&self.spec, Stream::Reports, self.floor_uplink()?, &report, &mut cx.out);
+        Ok(())
+    }
+
+    /// Notes that a listener sends under an SSRC, unless that is another's.
+    fn use_ssrc(
+        &mut self,
+        index: Index,
+        ssrc: Ssrc,
+        stream: fn(&mut Listener) -> &mut Option<Used>,
+        now: Time,
+    ) -> Result<(), DropReason> {
+        let last = *stream(self.listener(index)?);
+        let goes_on = last.is_some_and(|last| last.ssrc == ssrc && now < last.at + ROUND_TRIP);
+        if !goes_on && self.is_anothers(index, ssrc, now) {
+            return Err(DropReason::Impersonation);
+        }
+        *stream(self.listener(index)?) = Some(Used { ssrc, at: now });
+        if !goes_on {
+            self.find_speakers(now);
+        }
+        Ok(())
+    }
+
+    /// SSRCs are reused, so one is another's only by signalling, or while that other uses it.
+    fn is_anothers(&self, index: Index, ssrc: Ssrc, now: Time) -> bool {
+        let Some(unicast) = &self.unicast else { return false };
+        let Some(own) = unicast.roster.get(index).filter(|own| own.spec.ssrc != Some(ssrc)) else {
+            return false;
+        };
+        let mut others =
+            unicast.roster.iter().filter(|(other, _)| *other != index).map(|(_, other)| other);
+        let in_use = |other: &Listener| {
+            other.last_use_of(ssrc).is_some_and(|at| {
+                now < at + ROUND_TRIP && own.granted.is_none_or(|granted| granted < at)
+            })
+        };
+        if others.any(|other| other.spec.ssrc == Some(ssrc) || in_use(other)) {
+            return true;
+        }
+        let Some(burst) = self.talkers.live().iter().find(|burst| burst.talker == Some(ssrc))
+        else {
+            return false;
+        };
+        let was_granted = own.granted.is_some_and(|at| now < at + self.spec.timers.burst);
+        match unicast.speakers.of(burst.id) {
+            Some(speaker) => speaker != index && !was_granted,
+            None => !was_granted && (burst.user.is_some() || self.duplicates.is_hearing(ssrc, now)),
+        }
+    }
+
+    fn floor_uplink(&self) -> Result<SocketAddr, DropReason> {
+        self.spec
+            .uplink
+            .map(|uplink| uplink.floor)
+            .or(self.server_floor)
+            .ok_or(DropReason::NoUplink)
+    }
+
+    fn listener(&mut self, index: Index) -> Result<&mut Listener, DropReason> {
+        self.unicast
+            .as_mut()
+            .and_then(|unicast| unicast.roster.get_mut(index))
+            .ok_or(DropReason::Stranger)
+    }
+}
