@@ -17,6 +17,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     config
         .boxed(".mbms.v1.Group.status")
         .boxed(".mbms.v1.Group.timers")
+        .boxed(".mbms.v1.Group.uplink")
+        .boxed(".mbms.v1.Group.probe")
+        .boxed(".mbms.v1.Listener.status")
         .boxed(".mbms.v1.Bearer.status");
     Ok(tonic_prost_build::configure().compile_fds_with_config(descriptors, config)?)
 }

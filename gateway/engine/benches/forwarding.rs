@@ -45,6 +45,43 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             "{groups:8} {bursts:7}  {others:10} {total:10.1} ({low:.1}-{high:.1}) {timers:13.1} {baseline:9.1} {ratio:6.1}"
         );
     }
+    if only.is_none() {
+        fan_out(2_000)?;
+    }
+    Ok(())
+}
+
+/// One talker, and so many listeners on unicast.
+fn fan_out(listeners: u32) -> Result<(), Box<dyn std::error::Error>> {
+    let mut load = Load::new(1, false)?;
+    for unit in 0..listeners {
+        let address = std::net::Ipv4Addr::from_bits(0x7f01_0000 + unit);
+        let listener = ListenerSpec {
+            group: Name::new("default", "g0"),
+            user: format!("sip:listener-{unit}@example.org").into(),
+            media: (address, 40_000).into(),
+            floor: (address, 40_001).into(),
+            ssrc: None,
+            bearers: Vec::new(),
+            poor_reception: false,
+            connected: false,
+            report: 0,
+        };
+        load.engine.command(load.now, Command::PutListener(Arc::new(listener)), &mut load.sink)?;
+    }
+    let mut rounds: Vec<Round> = (0..ROUNDS).map(|_| load.round()).collect();
+    let frames = u64::from(ROUNDS) * u64::from(FRAMES_PER_ROUND);
+    assert!(load.engine.counters().sent > frames * u64::from(listeners));
+
+    rounds.sort_by(|a, b| a.total.total_cmp(&b.total));
+    let each =
+        |quartile: usize| rounds[(rounds.len() - 1) * quartile / 4].total / f64::from(listeners);
+    println!(
+        "{listeners} listeners on unicast: {:.1} ns a copy ({:.1}-{:.1})",
+        each(2),
+        each(1),
+        each(3)
+    );
     Ok(())
 }
 
@@ -129,7 +166,9 @@ impl Load {
                 let start = Instant::now();
                 self.engine.receive_batch(self.now, black_box(&datagrams), &mut self.sink);
                 let received = Instant::now();
-                self.engine.advance(self.now, &mut self.sink);
+                while self.engine.next_deadline().is_some_and(|next| next <= self.now) {
+                    self.engine.advance(self.now, &mut self.sink);
+                }
                 let advanced = Instant::now();
                 for datagram in black_box(&datagrams) {
                     self.sink.send(Outgoing {
@@ -193,6 +232,7 @@ fn bearer_spec(name: Name) -> Result<BearerSpec, mbms_wire::TmgiError> {
         signalling_bitrate: 52_000,
         dialect: Default::default(),
         egress: Egress { encapsulation, flow: flow(), mtu: 1500 },
+        up: true,
     })
 }
 
@@ -209,6 +249,11 @@ fn group_spec(index: usize, bearer: Name) -> GroupSpec {
         numbering: Numbering::Server,
         timers: Timers::default(),
         marking: Marking::default(),
+        delivery: Delivery::Mixed,
+        min_audience: 0,
+        uplink: None,
+        follow_nat: false,
+        probe: None,
         subchannels: vec![SubchannelSpec {
             mapped_on: bearer.clone(),
             bearer,

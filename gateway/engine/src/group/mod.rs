@@ -1,7 +1,7 @@
 //! A talk group, and all that happens to it.
 //!
-//! The parts with state of their own are `talkers`, `former`, `duplicates`, `order` and `state_log`. The
-//! other modules each add one job to [`Group`].
+//! The parts with state of their own are `talkers`, `former`, `duplicates`, `order`, `state_log`
+//! and `unicast`. The other modules each add one job to [`Group`].
 
 mod bursts;
 mod conversation;

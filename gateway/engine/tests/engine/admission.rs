@@ -1,6 +1,6 @@
 //! Who gets a slot.
 
-use mbms_engine::{Class, Command, GroupSpec, Placement, Reply};
+use mbms_engine::{CallState, Class, Command, GroupSpec, Placement, Reply};
 use mbms_wire::DropReason::NoSlot;
 use mbms_wire::floor::Indicator;
 
@@ -17,7 +17,11 @@ fn with_priorities(slots: u8, priorities: &[u32]) -> Rig {
 
 fn set_audience(rig: &mut Rig, group: usize, size: u32) {
     let audience = vec![(bearer_name(0), size)];
-    rig.command(Command::SetCallState { group: group_name(group), class: None, audience }).unwrap();
+    rig.command(Command::SetCallState(
+        group_name(group),
+        CallState { audience, ..CallState::default() },
+    ))
+    .unwrap();
 }
 
 #[test]
@@ -83,7 +87,8 @@ fn the_class_from_the_api_holds_against_a_normal_indicator_until_the_call_ends()
     let mut rig = with_priorities(1, &[5, 0]);
     rig.pass(0, &taken(1, 7));
     let class = Some(Class::Emergency);
-    rig.command(Command::SetCallState { group: group_name(1), class, audience: vec![] }).unwrap();
+    rig.command(Command::SetCallState(group_name(1), CallState { class, ..CallState::default() }))
+        .unwrap();
     rig.pass(1, &taken(1, 8));
     rig.pass(1, &voice(8, 1));
     rig.command(Command::EndCall(group_name(1))).unwrap();

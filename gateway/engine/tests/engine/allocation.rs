@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use mbms_engine::{Event, Sink, Time};
+use mbms_engine::{Event, GroupSpec, ListenerSpec, Path, Probe, Sink, Time};
 use mbms_wire::floor::Indicator;
 use mbms_wire::{Datagram, DropReason, Outgoing};
 
+use crate::listeners::*;
 use crate::packets::*;
 use crate::rig::*;
 
@@ -54,4 +55,39 @@ fn no_packet_or_timer_allocates_from_the_first_one_on() {
     let counters = engine.counters();
     assert!(sink.events > 500 && counters.unsent.get(DropReason::SignallingOverflow) > 0);
     assert!(counters.dropped.iter().count() >= 5, "{}", counters.dropped);
+}
+
+#[test]
+fn no_packet_to_or_from_listeners_allocates() {
+    let probe = Some(Probe { interval: Duration::from_secs(2), misses: 1 });
+    let spec = |index| GroupSpec { probe, follow_nat: true, ..served_group(index) };
+    let mut rig = Rig::of([bearer(0, 1)], [spec(0), spec(1)]);
+    for (group, size) in [(0, 5), (1, 300)] {
+        (1..=size).for_each(|unit| {
+            rig.put_listener(ListenerSpec { connected: true, ..listener(group, unit, &[0]) })
+        });
+    }
+    let server = SERVER.parse().unwrap();
+    let mut script =
+        vec![(floor_of(1), request(1)), (media_of(1), voice(1, 0)), (server, granted_to(1))];
+    for turn in 0..3 {
+        script.push((server, taken(2 * turn + 1, 1)));
+        script.extend((0..150).map(|frame| (server, voice(1, 150 * turn + frame))));
+        script.push((server, idle(2 * turn + 2)));
+    }
+    let (mut engine, mut sink) = (rig.engine, Tally::default());
+
+    let allocations = allocation_counter::measure(|| {
+        for (step, (from, payload)) in script.iter().enumerate() {
+            let now = Time::ZERO + Duration::from_millis(20 * step as u64);
+            for to in [group_address(0), group_address(1)] {
+                let _ = engine.receive(now, Datagram { from: *from, to, payload }, &mut sink);
+            }
+            (0..4).for_each(|_| engine.advance(now, &mut sink));
+        }
+    });
+
+    assert_eq!(allocations.count_total, 0);
+    assert!(engine.counters().sent > 100_000);
+    assert_eq!(engine.listener_status(&group_name(0), &user(2)).unwrap().path, Path::Unanswered);
 }

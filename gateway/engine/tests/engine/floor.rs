@@ -154,3 +154,16 @@ fn the_same_number_with_other_content_is_new_after_a_second() {
     rig.wait(1001);
     rig.pass(0, &taken(1, 8));
 }
+
+#[test]
+fn a_resumed_count_goes_on_and_tells_how_far_it_has_come() {
+    let mut rig =
+        Rig::of([bearer(0, 4)], [GroupSpec { numbering: Numbering::Gateway, ..group(0, &[0]) }]);
+    rig.command(Command::ResumeNumbers { group: group_name(0), last: 100 }).unwrap();
+    (1..=100).for_each(|number| rig.pass(0, &idle(number)));
+    assert_eq!(states(&mut rig)[0], Idle(101));
+    assert_eq!(
+        rig.out.notices,
+        [128, 192].map(|number| mbms_engine::Notice::Numbered(group_name(0), number))
+    );
+}

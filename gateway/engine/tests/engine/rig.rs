@@ -41,6 +41,7 @@ pub(crate) fn bearer(index: usize, slots: u8) -> BearerSpec {
         signalling_bitrate: 52_000,
         dialect: subchannel::Dialect::Mcmc,
         egress: Egress { encapsulation, flow, mtu: 1500 },
+        up: true,
     }
 }
 
@@ -61,6 +62,11 @@ pub(crate) fn group(index: usize, bearers: &[usize]) -> GroupSpec {
         numbering: Numbering::Server,
         timers: Timers::default(),
         marking: Marking::default(),
+        delivery: Delivery::Mixed,
+        min_audience: 0,
+        uplink: None,
+        follow_nat: false,
+        probe: None,
         subchannels: bearers.iter().map(subchannel).collect(),
     }
 }
@@ -100,6 +106,7 @@ pub(crate) struct Recorder {
     pub(crate) air: Vec<Aired>,
     pub(crate) unicast: Vec<(Flow, Vec<u8>)>,
     pub(crate) events: Vec<Event>,
+    pub(crate) notices: Vec<Notice>,
 }
 
 impl Sink for Recorder {
@@ -124,6 +131,10 @@ impl Sink for Recorder {
     fn event(&mut self, event: Event) {
         self.events.push(event);
     }
+
+    fn notice(&mut self, notice: Notice) {
+        self.notices.push(notice);
+    }
 }
 
 fn decode(port: u16, payload: &[u8]) -> (usize, What) {
@@ -145,7 +156,6 @@ fn decode(port: u16, payload: &[u8]) -> (usize, What) {
         2 if subchannel::Message::parse(payload).is_ok() => What::Unmap,
         2 => {
             let message = floor::Message::parse(payload).unwrap();
-            assert!(!message.wants_ack());
             match message.kind() {
                 Kind::TAKEN => What::Taken(message.number().unwrap()),
                 Kind::IDLE => What::Idle(message.number().unwrap()),

@@ -6,7 +6,7 @@ use mbms_wire::floor::{Kind, Message};
 use mbms_wire::{DropReason, Ssrc};
 
 use super::fan_out::{Reach, Task};
-use super::roster::{Coverage, Index};
+use super::roster::{Coverage, Index, Listener};
 use super::send;
 use crate::bearer::{BurstId, Urgency};
 use crate::context::Context;
@@ -71,7 +71,7 @@ impl Group {
             .spec
             .probe
             .filter(|_| kind != Kind::RELEASE_MULTI_TALKER && cx.now >= unicast.next_probe);
-        let can_answer = |(index, listener): (Index, &super::roster::Listener)| {
+        let can_answer = |(index, listener): (Index, &Listener)| {
             listener.spec.connected && reach.leaves_to_bearer(index, listener)
         };
         let probe = probe.filter(|_| unicast.roster.iter().any(can_answer));

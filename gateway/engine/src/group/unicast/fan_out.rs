@@ -39,14 +39,17 @@ pub(super) enum Task {
     Judge,
 }
 
+/// Room for the speakers before and after a state, and one more.
+type Few = ArrayVec<Index, { 2 * MAX_TALKERS + 1 }>;
+
 /// Who gets a packet by unicast, as things stood when it came.
 #[derive(Clone, Debug)]
 pub(in crate::group) struct Reach {
     pub(super) coverage: Coverage,
     /// Whether those whom no bearer covers get it.
     pub(super) falls_back: bool,
-    pub(super) always: ArrayVec<Index, { 2 * MAX_TALKERS + 1 }>,
-    pub(super) never: ArrayVec<Index, { MAX_TALKERS + 1 }>,
+    pub(super) always: Few,
+    pub(super) never: Few,
     at: Time,
 }
 
