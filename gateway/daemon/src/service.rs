@@ -6,15 +6,15 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, bail};
-use mbms_engine::Event;
+use mbms_engine::{Event, Notice};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{oneshot, watch};
 use tokio::task::spawn_blocking;
 use tracing::{debug, error, info, warn};
 
 use crate::Config;
-use crate::api::{self, About, Api, Gate, Hub, Listener};
-use crate::data_plane::{DataPlane, Events, Notice, Totals};
+use crate::api::{self, About, Api, Gate, Hub, Socket};
+use crate::data_plane::{DataPlane, Events, News, Totals};
 use crate::registry::{self, Registry};
 use crate::store::{Embedded, State};
 
@@ -35,10 +35,10 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (reload_error, reload_errors) = watch::channel(String::new());
-    let (api, listeners) = start(&config, reload_errors).await?;
+    let (api, sockets) = start(&config, reload_errors).await?;
     let (registry, gate, hub) = (api.registry.clone(), Arc::clone(&api.gate), Arc::clone(&api.hub));
     let (close, closed) = oneshot::channel::<()>();
-    let server = tokio::spawn(api::serve(api, listeners, async { drop(closed.await) }));
+    let server = tokio::spawn(api::serve(api, sockets, async { drop(closed.await) }));
 
     loop {
         tokio::select! {
@@ -75,7 +75,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
 async fn start(
     config: &Config,
     reload_error: watch::Receiver<String>,
-) -> anyhow::Result<(Api, Vec<Listener>)> {
+) -> anyhow::Result<(Api, Vec<Socket>)> {
     let (start_time, started) = (SystemTime::now(), Instant::now());
     config.check_for_host()?.iter().for_each(|advice| warn!("{advice}"));
     let gate = Arc::new(Gate::new(Gate::rules(&config.control)?));
@@ -83,7 +83,7 @@ async fn start(
     let unusable = || format!("cannot use the state in {}", config.state_directory.display());
     let mut store = Embedded::open(&config.state_directory).with_context(unusable)?;
     let state = State::load(&mut store).with_context(unusable)?;
-    let listeners = listen(&config.control).await?;
+    let sockets = listen(&config.control).await?;
 
     let (data_plane, events) = DataPlane::start(&config.data_plane)?;
     let (network, workers) = (data_plane.network(), data_plane.workers().clone());
@@ -100,18 +100,17 @@ async fn start(
         .spawn(move || pass_on(events, &to_hub, &to_registry))?;
 
     let cores = config.data_plane.cores.clone();
-    let control: Vec<String> =
-        listeners.iter().map(|listener| listener.endpoint.to_string()).collect();
+    let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
     info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
     let about = About { start_time, started, backend, backend_detail, cores };
-    Ok((Api { registry, workers, gate, hub, about, reload_error }, listeners))
+    Ok((Api { registry, workers, gate, hub, about, reload_error }, sockets))
 }
 
-async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Listener>> {
-    let mut listeners = Vec::new();
+async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Socket>> {
+    let mut sockets = Vec::new();
     for endpoint in &settings.listen {
-        match Listener::bind(endpoint).await {
-            Ok(listener) => listeners.push(listener),
+        match Socket::bind(endpoint).await {
+            Ok(socket) => sockets.push(socket),
             // A file that does not ask for the API has no reason to fail for the want of it.
             Err(error)
                 if settings.listen_is_default
@@ -125,7 +124,7 @@ async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Listener>> {
             Err(error) => bail!("cannot listen at {endpoint}: {error}; change `control.listen`"),
         }
     }
-    Ok(listeners)
+    Ok(sockets)
 }
 
 fn reload(
@@ -145,21 +144,25 @@ fn reload(
 
 /// Takes what the workers tell to those whom it concerns.
 fn pass_on(mut events: Events, hub: &Hub, registry: &registry::Handle) {
-    while let Some((notices, lost)) = events.wait() {
-        let (mut bursts, mut numbers) = (Vec::new(), Vec::new());
-        for notice in notices {
-            match notice {
-                Notice::Burst(event) => bursts.push(event),
-                Notice::Numbered(group, number) => numbers.push((group, number)),
+    while let Some((mut news, lost)) = events.wait() {
+        let mut numbers = Vec::new();
+        news.retain(|news| {
+            match news {
+                News::Other(Notice::Numbered(group, number)) => numbers.push((group.clone(), *number)),
+                News::Other(Notice::BearerUp(bearer, true)) => info!(%bearer, "bearer up"),
+                News::Other(Notice::BearerUp(bearer, false)) => warn!(%bearer, "bearer down"),
+                News::Other(Notice::TmgiChanged(bearer)) => info!(%bearer, "TMGI changed"),
+                News::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),
+                News::Burst(Event { kind, group, bearer, talker, class, .. }) => {
+                    debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
+                }
             }
-        }
+            !matches!(news, News::Other(Notice::Numbered(..)))
+        });
         if !numbers.is_empty() {
             registry.numbered(numbers);
         }
-        for Event { kind, group, bearer, talker, class, .. } in &bursts {
-            debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
-        }
-        hub.publish(bursts, lost);
+        hub.publish(news, lost);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use mbms_control_api::v1 as api;
 use mbms_control_api::v1::publish_floor_request::State;
-use mbms_engine::{Class, Command, CommandError, Name, Reply};
+use mbms_engine::{CallState, Class, Command, CommandError, Name, Reply};
 use mbms_wire::floor::{Builder, Field, Indicator, Kind};
 use mbms_wire::{DropReason, Ssrc};
 use tonic::Status;
@@ -58,14 +58,23 @@ impl Api {
         }
         let audience =
             state.audience.iter().map(|(bearer, &size)| (Name::new(group.pool(), bearer), size));
-        let command =
-            Command::SetCallState { group: group.clone(), class, audience: audience.collect() };
+        let delivery = fields::choice(
+            "call_state.delivery",
+            &mut { state.delivery },
+            api::Delivery::Unspecified,
+        )?;
+        let delivery =
+            (delivery != api::Delivery::Unspecified).then(|| catalog::delivery(delivery));
+        let command = Command::SetCallState(
+            group.clone(),
+            CallState { class, delivery, audience: audience.collect() },
+        );
         let name = group.clone();
         let job = move |worker: &mut Worker| {
             worker.command(command).map(|_| worker.engine().group_status(&name))
         };
-        let after = self.steer(&caller, &group, job).await?.unwrap_or_default();
-        info!(caller = caller.name, class = ?after.class, "set the call state of group {group}");
+        let after = self.steer(&caller, &group, job).await?.unwrap_or_default().call;
+        info!(caller = caller.name, class = ?after.class.unwrap_or_default(), "set the call state of group {group}");
         Ok(status::call_state(&after))
     }
 

@@ -6,12 +6,12 @@ use std::time::SystemTime;
 
 use futures_util::Stream;
 use mbms_control_api::v1 as api;
-use mbms_engine::{BurstEnd, BurstStatus, Event, EventKind};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tonic::Status;
 
 use super::access::{Gate, Peer, Role, Scope};
-use super::status;
+use super::events::{self, notice};
+use crate::data_plane::News;
 
 const KEPT_EVENTS: usize = 65_536;
 const MAX_WATCHERS: usize = 256;
@@ -33,7 +33,7 @@ struct Log {
 }
 
 enum Entry {
-    Burst(Event),
+    News(News),
     /// So many were lost before they got here.
     Lost(u64),
 }
@@ -48,11 +48,11 @@ impl Hub {
         Self { log: watch::Sender::new(log), room: Arc::new(Semaphore::new(MAX_WATCHERS)) }
     }
 
-    pub(crate) fn publish(&self, events: Vec<Event>, lost: u64) {
+    pub(crate) fn publish(&self, events: Vec<News>, lost: u64) {
         let now = SystemTime::now();
         self.log.send_modify(|log| {
             for entry in
-                events.into_iter().map(Entry::Burst).chain((lost > 0).then_some(Entry::Lost(lost)))
+                events.into_iter().map(Entry::News).chain((lost > 0).then_some(Entry::Lost(lost)))
             {
                 if log.entries.len() == KEPT_EVENTS {
                     log.entries.pop_front();
@@ -147,7 +147,6 @@ impl Watcher {
             self.cursor = forgotten;
         }
         let api::WatchEventsRequest { pool, bearer, group, .. } = &self.filter;
-        let passes = |filter: &str, value: &str| filter.is_empty() || filter == value;
         for (time, entry) in
             log.entries.range((self.cursor - forgotten) as usize..).take(EVENTS_PER_LOOK)
         {
@@ -156,58 +155,16 @@ impl Watcher {
                 Entry::Lost(lost) => {
                     self.ready.push_back(notice(api::EventKind::Gap, self.cursor, *time, *lost))
                 }
-                Entry::Burst(event) => {
-                    let in_pool =
-                        scope.includes(event.group.pool()) && passes(pool, event.group.pool());
-                    if in_pool
-                        && passes(bearer, event.bearer.id())
-                        && passes(group, event.group.id())
+                Entry::News(news) => {
+                    let subject = events::subject(news);
+                    let mut filters = [pool, bearer, group].into_iter().zip(subject);
+                    if scope.includes(subject[0])
+                        && filters.all(|(filter, value)| filter.is_empty() || filter == value)
                     {
-                        self.ready.push_back(burst_event(event, self.cursor, *time));
+                        self.ready.extend(events::event(news, self.cursor, *time));
                     }
                 }
             }
         }
     }
-}
-
-fn notice(kind: api::EventKind, number: u64, time: SystemTime, missed: u64) -> api::Event {
-    api::Event {
-        number,
-        time: Some(time.into()),
-        kind: kind.into(),
-        missed,
-        ..api::Event::default()
-    }
-}
-
-fn burst_event(event: &Event, number: u64, time: SystemTime) -> api::Event {
-    let Event { kind, group, bearer, burst, talker, class } = event.clone();
-    let mut shown = api::Event {
-        pool: group.pool().into(),
-        bearer: bearer.id().into(),
-        group: group.id().into(),
-        burst: Some(status::burst(&BurstStatus { id: burst, group, talker, class })),
-        ..notice(api::EventKind::Unspecified, number, time, 0)
-    };
-    let kind = match kind {
-        EventKind::Admitted => api::EventKind::BurstAdmitted,
-        EventKind::Refused => api::EventKind::BurstRefused,
-        EventKind::Preempted { by } => {
-            shown.preempted_by = by.map(|group| group.id().into()).unwrap_or_default();
-            api::EventKind::BurstPreempted
-        }
-        EventKind::Promoted => api::EventKind::BurstPromoted,
-        EventKind::Changed => api::EventKind::BurstChanged,
-        EventKind::Ended(end) => {
-            shown.set_burst_end(match end {
-                BurstEnd::Floor => api::BurstEnd::Floor,
-                BurstEnd::Silence => api::BurstEnd::Silence,
-                BurstEnd::Lapsed => api::BurstEnd::Lapsed,
-                BurstEnd::CallEnded => api::BurstEnd::CallEnded,
-            });
-            api::EventKind::BurstEnded
-        }
-    };
-    api::Event { kind: kind.into(), ..shown }
 }

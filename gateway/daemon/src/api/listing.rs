@@ -78,6 +78,47 @@ impl Api {
         trim(&mut groups, &mut token);
         Ok((groups, token))
     }
+
+    pub(super) async fn listeners(
+        &self,
+        caller: Client,
+        request: api::ListListenersRequest,
+    ) -> Result<Page<api::Listener>, Status> {
+        let api::ListListenersRequest { page_size, page_token, pool, group, user } = request;
+        let (group, is_filtered) =
+            (catalog::name(&pool, &group), !group.is_empty() || !user.is_empty());
+        let query = Query::new(
+            caller,
+            if is_filtered { group.pool().into() } else { pool },
+            page_size,
+            &page_token,
+        )?;
+        let page = self.registry.read(move |registry| {
+            let catalog = &registry.catalog;
+            let pools = query.pools(catalog)?;
+            if !is_filtered {
+                let listeners =
+                    pools.flat_map(|(pool, after)| catalog.listeners_in(&pool.resource.id, after));
+                return Ok(query.page(listeners.map(|listener| &listener.resource)));
+            }
+            if !group.id().is_empty() {
+                catalog.group(&group).ok_or_else(|| missing("group", "group", &group))?;
+            }
+            let of_user = catalog.listeners_named(group.pool(), &user);
+            let of_group =
+                catalog.listeners_of(&group).map(|(name, _)| name).filter(|_| user.is_empty());
+            let listeners = of_user
+                .chain(of_group)
+                .filter(|name| **name > query.after)
+                .filter_map(|name| catalog.listener(name));
+            let listeners =
+                listeners.filter(|listener| group.id().is_empty() || listener.spec.group == group);
+            Ok::<_, Violation>(query.page(listeners.map(|listener| &listener.resource)))
+        });
+        let (mut listeners, token) = page.await??;
+        self.add_listener_status(&mut listeners).await?;
+        Ok((listeners, token))
+    }
 }
 
 struct Query {

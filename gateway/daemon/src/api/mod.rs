@@ -3,12 +3,14 @@
 mod access;
 mod calls;
 mod errors;
+mod events;
 mod hub;
-mod listener;
+mod listeners;
 mod listing;
 mod mask;
 mod resources;
 mod service;
+mod socket;
 mod status;
 mod tls;
 
@@ -24,8 +26,8 @@ use tonic::transport::Server;
 
 pub(crate) use access::{Client, Gate, Role, Scope};
 pub(crate) use hub::Hub;
-pub(crate) use listener::{Endpoint, Listener};
 pub(crate) use service::Api;
+pub(crate) use socket::{Endpoint, Socket};
 pub(crate) use status::About;
 pub(crate) use tls::TlsFiles;
 
@@ -46,13 +48,13 @@ pub(crate) struct Settings {
 /// Serves the API, with health checks and reflection, until `stop` has come and its calls are over.
 pub(crate) async fn serve(
     api: Api,
-    listeners: Vec<Listener>,
+    sockets: Vec<Socket>,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let (accepted, connections) = mpsc::channel(1);
     let mut accepting = tokio::task::JoinSet::new();
-    for listener in listeners {
-        accepting.spawn(listener.accept(Arc::clone(&api.gate), accepted.clone()));
+    for socket in sockets {
+        accepting.spawn(socket.accept(Arc::clone(&api.gate), accepted.clone()));
     }
 
     let (health, health_service) = tonic_health::server::health_reporter();

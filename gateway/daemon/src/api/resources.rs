@@ -12,7 +12,7 @@ use crate::catalog::violation::quoted;
 use crate::catalog::{self, Catalog, Fault, Violation};
 use crate::registry::Edit;
 
-const MAX_BATCH: usize = 1_000;
+pub(super) const MAX_BATCH: usize = 1_000;
 /// Keeps the answer to a batch within the 4 MiB that clients take by default.
 const MAX_BATCH_BEARERS: usize = 16_384;
 
@@ -21,6 +21,8 @@ pub(super) trait Resource:
 {
     /// Also the name of its field in requests.
     const KIND: &str;
+    /// Whether one that comes from the file can be changed only there.
+    const IS_FIXED_BY_FILE: bool = true;
 
     fn name(&self) -> Name;
     fn origin(&self) -> api::Origin;
@@ -159,7 +161,7 @@ fn existing<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T,
 
 fn changeable<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T, Violation> {
     let resource = existing::<T>(catalog, name)?;
-    if resource.origin() == api::Origin::File {
+    if T::IS_FIXED_BY_FILE && resource.origin() == api::Origin::File {
         let mend = "change it there, and send the gateway SIGHUP";
         let problem =
             format!("{} {} comes from the configuration file; {mend}", T::KIND, name.id());
@@ -218,8 +220,11 @@ impl Resource for api::Bearer {
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
         let name = Resource::name(&self);
-        edit.catalog
-            .put_bearer(Self { origin: origin.into(), status: None, ..self }, edit.ports)?;
+        let suspended = Self::find(edit.catalog, &name).is_some_and(|old| old.suspended);
+        edit.catalog.put_bearer(
+            Self { origin: origin.into(), status: None, suspended, ..self },
+            edit.ports,
+        )?;
         edit.catalog.bearer(&name).and_then(|bearer| bearer.host_problem()).map_or(Ok(()), Err)
     }
 

@@ -11,7 +11,7 @@ use tonic::{Request, Response, Status};
 
 use super::access::{Client, Gate, Peer};
 use super::{About, Hub};
-use crate::catalog::{name, pool_name};
+use crate::catalog::{listener_name, name, pool_name};
 use crate::data_plane::Workers;
 use crate::registry;
 
@@ -133,6 +133,64 @@ impl Gateway for Api {
         self.delete::<Group>(caller, name(&request.pool, &request.id), request.allow_missing)
             .await
             .map(Response::new)
+    }
+
+    async fn create_listener(&self, request: Request<CreateListenerRequest>) -> Answer<Listener> {
+        let (caller, request) = self.open(request)?;
+        self.create(caller, request.listener).await.map(Response::new)
+    }
+
+    async fn get_listener(&self, request: Request<GetListenerRequest>) -> Answer<Listener> {
+        let (caller, request) = self.open(request)?;
+        let mut listener =
+            self.get(caller, listener_name(&request.pool, &request.group, &request.user)).await?;
+        self.add_listener_status(std::slice::from_mut(&mut listener)).await?;
+        Ok(Response::new(listener))
+    }
+
+    async fn list_listeners(
+        &self,
+        request: Request<ListListenersRequest>,
+    ) -> Answer<ListListenersResponse> {
+        let (caller, request) = self.open(request)?;
+        let (listeners, next_page_token) = self.listeners(caller, request).await?;
+        Ok(Response::new(ListListenersResponse { listeners, next_page_token }))
+    }
+
+    async fn update_listener(&self, request: Request<UpdateListenerRequest>) -> Answer<Listener> {
+        let (caller, request) = self.open(request)?;
+        self.update(caller, request.listener, request.update_mask).await.map(Response::new)
+    }
+
+    async fn delete_listener(&self, request: Request<DeleteListenerRequest>) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+        let name = listener_name(&request.pool, &request.group, &request.user);
+        self.delete::<Listener>(caller, name, request.allow_missing).await.map(Response::new)
+    }
+
+    async fn batch_put_listeners(
+        &self,
+        request: Request<BatchPutListenersRequest>,
+    ) -> Answer<BatchPutListenersResponse> {
+        let (caller, request) = self.open(request)?;
+        let listeners = self.put_listeners(caller, request.listeners).await?;
+        Ok(Response::new(BatchPutListenersResponse { listeners }))
+    }
+
+    async fn batch_remove_listeners(
+        &self,
+        request: Request<BatchRemoveListenersRequest>,
+    ) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+        self.remove_listeners(caller, request).await.map(Response::new)
+    }
+
+    async fn report_listening(
+        &self,
+        request: Request<ReportListeningRequest>,
+    ) -> Answer<ReportListeningResponse> {
+        let (caller, request) = self.open(request)?;
+        self.report(caller, request).await.map(Response::new)
     }
 
     async fn reserve_burst(

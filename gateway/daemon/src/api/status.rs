@@ -3,7 +3,7 @@
 use std::time::{Instant, SystemTime};
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{BurstStatus, Class, Engine, GroupStatus, Name};
+use mbms_engine::{BurstStatus, CallState, Class, Delivery, Engine, Name, Path};
 use mbms_wire::DropCounts;
 use tonic::Status;
 
@@ -75,7 +75,12 @@ impl Api {
             .read(move |r| names.iter().map(|name| r.catalog.voices_on(name)).collect::<Vec<_>>());
         for ((bearer, status), groups) in bearers.iter_mut().zip(statuses).zip(counts.await?) {
             bearer.status = Some(Box::new(api::BearerStatus {
-                state: api::BearerState::Active.into(),
+                state: if bearer.suspended {
+                    api::BearerState::Suspended
+                } else {
+                    api::BearerState::Active
+                }
+                .into(),
                 groups: groups as u32,
                 on_air: status.on_air.iter().map(burst).collect(),
                 waiting: status.waiting.iter().take(MAX_WAITING_LISTED).map(burst).collect(),
@@ -92,9 +97,27 @@ impl Api {
             group.status = Some(Box::new(api::GroupStatus {
                 in_conversation: status.in_conversation,
                 bursts: status.bursts.iter().map(burst).collect(),
-                call_state: Some(call_state(&status)),
+                call_state: Some(call_state(&status.call)),
                 sequence_number: status.number.map(u32::from),
+                listeners: status.listeners as u32,
             }));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn add_listener_status(
+        &self,
+        listeners: &mut [api::Listener],
+    ) -> Result<(), Status> {
+        let names: Vec<Name> = listeners.iter().map(Resource::name).collect();
+        let statuses = self.ask_each(&names, |engine, name| {
+            let (group, user) = name.id().split_once('/')?;
+            let status = engine.listener_status(&Name::new(name.pool(), group), user)?;
+            let (media, floor) = (status.media.to_string(), status.floor.to_string());
+            Some(api::ListenerStatus { path: path(status.path).into(), media, floor })
+        });
+        for (listener, status) in listeners.iter_mut().zip(statuses.await?) {
+            listener.status = Some(status.into());
         }
         Ok(())
     }
@@ -130,9 +153,26 @@ pub(super) fn burst(burst: &BurstStatus) -> api::Burst {
     }
 }
 
-pub(super) fn call_state(status: &GroupStatus) -> api::CallState {
-    let audience = status.audience.iter().map(|(bearer, size)| (bearer.id().into(), *size));
-    api::CallState { call_class: call_class(status.class).into(), audience: audience.collect() }
+pub(super) fn call_state(call: &CallState) -> api::CallState {
+    let delivery = match call.delivery {
+        None => api::Delivery::Unspecified,
+        Some(Delivery::Mixed) => api::Delivery::Mixed,
+        Some(Delivery::Unicast) => api::Delivery::Unicast,
+        Some(Delivery::Broadcast) => api::Delivery::Broadcast,
+    };
+    api::CallState {
+        call_class: call_class(call.class.unwrap_or_default()).into(),
+        audience: call.audience.iter().map(|(bearer, size)| (bearer.id().into(), *size)).collect(),
+        delivery: delivery.into(),
+    }
+}
+
+pub(super) fn path(path: Path) -> api::Path {
+    match path {
+        Path::Bearer => api::Path::Bearer,
+        Path::Unicast => api::Path::Unicast,
+        Path::Unanswered => api::Path::Unanswered,
+    }
 }
 
 fn call_class(class: Class) -> api::CallClass {

@@ -9,7 +9,7 @@ use mbms_wire::subchannel::Dialect;
 use mbms_wire::{Flow, Marking, Tmgi};
 
 use super::violation::{Violation, nearest, quoted};
-use super::{BearerRecord, Catalog, MAX_BEARERS, PoolRecord, Ports, check_count, fields};
+use super::{BearerRecord, Catalog, MAX_BEARERS, PoolRecord, Ports, Unbound, check_count, fields};
 
 /// Bounds the time that a wrong name can cost.
 const SUGGESTED_AMONG: usize = 1_000;
@@ -48,7 +48,10 @@ impl Catalog {
         }
         let max_bursts = fields::number("max_bursts", *bearer.max_bursts.get_or_insert(4), 0..=64)?;
         let (bitrate, signalling_bitrate) = bitrates(&bearer, max_bursts)?;
-        let dialect = dialect(&mut bearer)?;
+        let dialect = match fields::choice("dialect", &mut bearer.dialect, api::Dialect::Mcmc)? {
+            api::Dialect::Mccp => Dialect::Mccp,
+            _ => Dialect::Mcmc,
+        };
         let egress = bearer.egress.as_mut().ok_or_else(|| {
             let mend = "{ kind = \"mb2u\", to = \"127.0.0.1:9470\" }";
             Violation::invalid("egress", format!("a way out is required; give one such as {mend}"))
@@ -66,10 +69,15 @@ impl Catalog {
             signalling_bitrate,
             dialect,
             egress,
+            up: !bearer.suspended,
         };
         let record = BearerRecord { resource: bearer, spec: Arc::new(spec), worker: pool.worker };
         let moved_by = self.bearer(&name).and_then(|old| old.moves_groups(&record));
+        let is_renamed = self.bearer(&name).is_some_and(|old| old.spec.tmgi != tmgi);
         self.set_bearer(&name, Some(Arc::new(record)));
+        if is_renamed {
+            self.forget_coverage(&name)?;
+        }
         let Some(field) = moved_by else { return Ok(()) };
         let groups = self.members_of(&name).map(|(_, member)| member.group.name.clone());
         let outcome = self.put_groups_again(groups.collect(), ports);
@@ -87,8 +95,23 @@ impl Catalog {
             );
             return Err(Violation::conflict("id", problem));
         }
+        self.forget_coverage(name)?;
         self.set_bearer(name, None);
         Ok(())
+    }
+
+    /// Notes that the radio network suspends a bearer that `field` names, or no longer does.
+    pub(crate) fn suspend(
+        &mut self,
+        field: &str,
+        pool: &str,
+        id: &str,
+        suspended: bool,
+    ) -> Result<(), Violation> {
+        let bearer =
+            api::Bearer { suspended, ..self.bearer_named(field, pool, id)?.resource.clone() };
+        // Nothing changes that would move a port.
+        self.put_bearer(bearer, &mut Unbound)
     }
 
     /// Finds a bearer that `field` names.
@@ -257,17 +280,6 @@ fn bitrates(bearer: &api::Bearer, max_bursts: u8) -> Result<(u32, u32), Violatio
         set => fields::number("signalling_bitrate", set, MIN_BITRATE / 5..=most)?,
     };
     Ok((bitrate, signalling))
-}
-
-fn dialect(bearer: &mut api::Bearer) -> Result<Dialect, Violation> {
-    match api::Dialect::try_from(bearer.dialect) {
-        Ok(api::Dialect::Mccp) => Ok(Dialect::Mccp),
-        Ok(api::Dialect::Mcmc | api::Dialect::Unspecified) => {
-            bearer.set_dialect(api::Dialect::Mcmc);
-            Ok(Dialect::Mcmc)
-        }
-        Err(_) => Err(fields::unknown_choice("dialect", bearer.dialect)),
-    }
 }
 
 /// The pool's address, or across families the standard stand-in for it.

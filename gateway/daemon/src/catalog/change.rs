@@ -7,7 +7,7 @@ use std::sync::Arc;
 use mbms_engine::{Command, Name};
 use rustc_hash::FxHashSet;
 
-use super::{BearerRecord, Catalog, GroupRecord, PoolRecord};
+use super::{BearerRecord, Catalog, GroupRecord, ListenerRecord, PoolRecord};
 
 /// A record before and after; `None` where it does not exist.
 #[derive(Debug)]
@@ -23,6 +23,7 @@ pub(crate) struct Changes {
     pub(crate) pools: Vec<Change<PoolRecord>>,
     pub(crate) bearers: Vec<Change<BearerRecord>>,
     pub(crate) groups: Vec<Change<GroupRecord>>,
+    pub(crate) listeners: Vec<Change<ListenerRecord>>,
 }
 
 impl Change<GroupRecord> {
@@ -38,17 +39,37 @@ impl Change<GroupRecord> {
 
 impl Catalog {
     pub(crate) fn changes_since(&self, old: &Self) -> Changes {
-        Changes {
+        self.completed(Changes {
             pools: compare(&old.pools, &self.pools),
             bearers: compare(&old.bearers, &self.bearers),
             groups: compare(&old.groups, &self.groups),
-        }
+            listeners: compare(&old.listeners, &self.listeners),
+        })
+    }
+
+    /// Adds the unchanged listeners of each group that an engine is to make again.
+    pub(super) fn completed(&self, mut changes: Changes) -> Changes {
+        let changed: FxHashSet<Name> = changes.listeners.iter().map(|c| c.name.clone()).collect();
+        let remade =
+            changes.groups.iter().filter(|change| change.old.is_some() && !change.is_in_place());
+        let listeners = remade.flat_map(|change| self.listeners_of(&change.name));
+        changes.listeners.extend(listeners.filter(|(name, _)| !changed.contains(*name)).map(
+            |(name, record)| Change {
+                name: name.clone(),
+                old: Some(Arc::clone(record)),
+                new: Some(Arc::clone(record)),
+            },
+        ));
+        changes
     }
 }
 
 impl Changes {
     pub(crate) fn is_empty(&self) -> bool {
-        self.pools.is_empty() && self.bearers.is_empty() && self.groups.is_empty()
+        self.pools.is_empty()
+            && self.bearers.is_empty()
+            && self.groups.is_empty()
+            && self.listeners.is_empty()
     }
 
     pub(crate) fn ports_gained(&self) -> Vec<SocketAddr> {
@@ -68,10 +89,20 @@ impl Changes {
         let removed = self.bearers.iter().filter_map(|Change { old, new, .. }| {
             old.as_ref().filter(|old| new.as_ref().is_none_or(|new| new.worker != old.worker))
         });
-        leaving
-            .map(|old| (old.worker, Command::RemoveGroup(old.spec.name.clone())))
+        let departed = self.listeners.iter().filter(|change| change.new.is_none());
+        let listeners = self.listeners.iter().filter_map(|change| change.new.as_ref());
+        departed
+            .filter_map(|change| change.old.as_ref())
+            .map(|old| {
+                (
+                    old.worker,
+                    Command::RemoveListener(old.spec.group.clone(), Arc::clone(&old.spec.user)),
+                )
+            })
+            .chain(leaving.map(|old| (old.worker, Command::RemoveGroup(old.spec.name.clone()))))
             .chain(bearers.map(|new| (new.worker, Command::PutBearer(Arc::clone(&new.spec)))))
             .chain(groups.map(|new| (new.worker, Command::PutGroup(Arc::clone(&new.spec)))))
+            .chain(listeners.map(|new| (new.worker, Command::PutListener(Arc::clone(&new.spec)))))
             .chain(removed.map(|old| (old.worker, Command::RemoveBearer(old.spec.name.clone()))))
     }
 

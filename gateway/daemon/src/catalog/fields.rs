@@ -105,6 +105,7 @@ pub(crate) fn timers(set: &api::Timers, defaults: Timers) -> Result<Timers, Viol
         unmap_repeats: number("timers.unmap_repeats", unmap_repeats, 0..=10)?,
         conversation: timer("conversation", set.conversation, defaults.conversation)?,
         burst: timer("burst", set.burst, defaults.burst)?,
+        overlap: timer("overlap", set.overlap, defaults.overlap)?,
     })
 }
 
@@ -114,6 +115,26 @@ pub(crate) fn interface_name(field: &str, text: &str) -> Result<(), Violation> {
         return Ok(());
     }
     Err(unfit(field, text, "an interface name", "one that `ip link` shows, such as \"eth1\""))
+}
+
+/// Reads an enum, and gives one that is unspecified its default.
+pub(crate) fn choice<T: TryFrom<i32> + Into<i32> + Copy>(
+    field: &str,
+    value: &mut i32,
+    default: T,
+) -> Result<T, Violation> {
+    if *value == 0 {
+        *value = default.into();
+    }
+    T::try_from(*value).map_err(|_| unknown_choice(field, *value))
+}
+
+pub(super) fn uri(field: &str, text: &str, what: &str, example: &str) -> Result<(), Violation> {
+    let allowed = |c: char| !c.is_control() && !c.is_whitespace();
+    if (1..=255).contains(&text.len()) && text.chars().all(allowed) {
+        return Ok(());
+    }
+    Err(unfit(field, text, what, &format!("1 to 255 bytes with no spaces, such as \"{example}\"")))
 }
 
 pub(crate) fn unknown_choice(field: &str, value: i32) -> Violation {

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{GroupSpec, Name, Numbering, Peer, SubchannelSpec};
+use mbms_engine::{Delivery, GroupSpec, Name, Numbering, Peer, Probe, SubchannelSpec, Uplink};
 
 use super::bearer::media_port;
 use super::violation::Violation;
@@ -29,9 +30,17 @@ impl Catalog {
 
         check_count(&self.groups, &name, MAX_GROUPS, "groups")?;
 
-        check_uri(&group.uri)?;
+        fields::uri("uri", &group.uri, "a group URI", "sip:fire-1@example.org")?;
         let servers = servers(&group.server, &pool)?;
-        let numbering = numbering(&mut group)?;
+        let numbering =
+            match fields::choice("numbering", &mut group.numbering, api::Numbering::Server)? {
+                api::Numbering::Gateway => Numbering::Gateway,
+                _ => Numbering::Server,
+            };
+        let delivery =
+            delivery(fields::choice("delivery", &mut group.delivery, api::Delivery::Mixed)?);
+        let uplink = group.uplink.as_deref_mut().map(|given| uplink(given, &pool)).transpose()?;
+        let probe = group.probe.as_deref_mut().map(probe).transpose()?;
         let timers = fields::timers(
             &group.timers.as_deref().copied().unwrap_or_default(),
             self.defaults.timers,
@@ -52,8 +61,14 @@ impl Catalog {
             numbering,
             timers,
             marking: self.defaults.marking,
+            delivery,
+            min_audience: group.min_audience,
+            uplink,
+            follow_nat: group.follow_nat,
+            probe,
             subchannels,
         };
+        self.check_listeners(&spec)?;
         let record = GroupRecord { resource: group, spec: Arc::new(spec), worker: pool.worker };
         self.set_group(&name, Some(Arc::new(record)));
         Ok(())
@@ -68,6 +83,8 @@ impl Catalog {
     }
 
     pub(crate) fn remove_group(&mut self, name: &Name) {
+        let listeners: Vec<Name> = self.listeners_of(name).map(|(name, _)| name.clone()).collect();
+        listeners.iter().for_each(|listener| self.set_listener(listener, None));
         self.set_group(name, None);
     }
 
@@ -201,15 +218,6 @@ impl Catalog {
     }
 }
 
-fn check_uri(uri: &str) -> Result<(), Violation> {
-    let allowed = |c: char| !c.is_control() && !c.is_whitespace();
-    if (1..=255).contains(&uri.len()) && uri.chars().all(allowed) {
-        return Ok(());
-    }
-    let mend = "1 to 255 bytes with no spaces, such as \"sip:fire-1@example.org\"";
-    Err(fields::unfit("uri", uri, "a group URI", mend))
-}
-
 fn servers(texts: &[String], pool: &PoolRecord) -> Result<Vec<Peer>, Violation> {
     if !(1..=MAX_SERVERS).contains(&texts.len()) {
         let problem = format!(
@@ -226,13 +234,34 @@ fn servers(texts: &[String], pool: &PoolRecord) -> Result<Vec<Peer>, Violation> 
     texts.iter().map(server).collect()
 }
 
-fn numbering(group: &mut api::Group) -> Result<Numbering, Violation> {
-    match api::Numbering::try_from(group.numbering) {
-        Ok(api::Numbering::Gateway) => Ok(Numbering::Gateway),
-        Ok(api::Numbering::Server | api::Numbering::Unspecified) => {
-            group.set_numbering(api::Numbering::Server);
-            Ok(Numbering::Server)
-        }
-        Err(_) => Err(fields::unknown_choice("numbering", group.numbering)),
+pub(crate) fn delivery(delivery: api::Delivery) -> Delivery {
+    match delivery {
+        api::Delivery::Mixed | api::Delivery::Unspecified => Delivery::Mixed,
+        api::Delivery::Unicast => Delivery::Unicast,
+        api::Delivery::Broadcast => Delivery::Broadcast,
     }
+}
+
+fn uplink(uplink: &mut api::Uplink, pool: &PoolRecord) -> Result<Uplink, Violation> {
+    let endpoint = |field: &str, text: &str| {
+        let endpoint = fields::endpoint(field, text)?;
+        fields::same_family(field, endpoint.ip(), ("the pool's address", pool.address))
+            .map(|_| endpoint)
+    };
+    let media = endpoint("uplink.media", &uplink.media)?;
+    let floor =
+        if uplink.floor.is_empty() { media } else { endpoint("uplink.floor", &uplink.floor)? };
+    (uplink.media, uplink.floor) = (media.to_string(), floor.to_string());
+    Ok(Uplink { media, floor })
+}
+
+fn probe(probe: &mut api::Probe) -> Result<Probe, Violation> {
+    let interval = *probe.interval.get_or_insert(prost_types::Duration { seconds: 10, nanos: 0 });
+    let interval =
+        Duration::try_from(interval).ok().filter(|span| (2..=86_400).contains(&span.as_secs()));
+    Ok(Probe {
+        interval: interval
+            .ok_or_else(|| Violation::invalid("probe.interval", "out of range; use 2s to 24h"))?,
+        misses: fields::number("probe.misses", fields::or_default(&mut probe.misses, 3), 1..=100)?,
+    })
 }

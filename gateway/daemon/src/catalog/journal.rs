@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use mbms_engine::Name;
 
-use super::{BearerRecord, Catalog, Change, Changes, GroupRecord, Member, PoolRecord};
+use super::{
+    BearerRecord, Catalog, Change, Changes, GroupRecord, ListenerRecord, Member, PoolRecord,
+};
 
 /// What a name stood for before an edit.
 #[derive(Debug)]
@@ -13,6 +15,7 @@ pub(super) enum Undo {
     Pool(Name, Option<Arc<PoolRecord>>),
     Bearer(Name, Option<Arc<BearerRecord>>),
     Group(Name, Option<Arc<GroupRecord>>),
+    Listener(Name, Option<Arc<ListenerRecord>>),
 }
 
 /// A place in the journal.
@@ -31,6 +34,7 @@ impl Catalog {
                 Undo::Pool(name, old) => self.set_pool(&name, old),
                 Undo::Bearer(name, old) => self.set_bearer(&name, old),
                 Undo::Group(name, old) => self.set_group(&name, old),
+                Undo::Listener(name, old) => self.set_listener(&name, old),
             }
         }
         self.journal.truncate(length);
@@ -38,20 +42,22 @@ impl Catalog {
 
     /// What the edits since the last `commit` come to.
     pub(crate) fn uncommitted(&self) -> Changes {
-        let (mut pools, mut bearers, mut groups) =
-            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        let (mut pools, mut bearers) = (BTreeMap::new(), BTreeMap::new());
+        let (mut groups, mut listeners) = (BTreeMap::new(), BTreeMap::new());
         for undo in self.journal.iter().rev() {
             match undo {
                 Undo::Pool(name, old) => drop(pools.insert(name, old)),
                 Undo::Bearer(name, old) => drop(bearers.insert(name, old)),
                 Undo::Group(name, old) => drop(groups.insert(name, old)),
+                Undo::Listener(name, old) => drop(listeners.insert(name, old)),
             }
         }
-        Changes {
+        self.completed(Changes {
             pools: net(pools, &self.pools),
             bearers: net(bearers, &self.bearers),
             groups: net(groups, &self.groups),
-        }
+            listeners: net(listeners, &self.listeners),
+        })
     }
 
     pub(crate) fn commit(&mut self) {
@@ -80,6 +86,13 @@ impl Catalog {
             self.signalled.remove(name);
         }
         self.journal.push(Undo::Bearer(name.clone(), old));
+    }
+
+    pub(super) fn set_listener(&mut self, name: &Name, record: Option<Arc<ListenerRecord>>) {
+        let old = replace(&mut self.listeners, name, record.clone());
+        old.iter().for_each(|old| self.listener_index.remove(name, &old.spec));
+        record.iter().for_each(|new| self.listener_index.add(name, &new.spec));
+        self.journal.push(Undo::Listener(name.clone(), old));
     }
 
     pub(super) fn set_group(&mut self, name: &Name, record: Option<Arc<GroupRecord>>) {

@@ -1,4 +1,4 @@
-//! Every pool, bearer and group, checked against the others and given its ports.
+//! Every pool, bearer, group and listener, checked against the others and given its ports.
 //!
 //! A resource is its protobuf message, wherever it came from. A record holds that message with
 //! its defaults filled in, beside what the engine is to be told. Nothing here does I/O.
@@ -8,6 +8,7 @@ mod change;
 pub(crate) mod fields;
 mod group;
 mod journal;
+mod listener;
 mod pool;
 mod ports;
 pub(crate) mod violation;
@@ -23,10 +24,13 @@ use mbms_wire::Marking;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub(crate) use change::{Change, Changes};
+pub(crate) use group::delivery;
+pub(crate) use listener::{ListenerRecord, drop_bearers, listener_name};
 pub(crate) use ports::{PortRefusal, Ports, Unbound};
 pub(crate) use violation::{Fault, Violation};
 
 use self::journal::Undo;
+use self::listener::ListenerIndex;
 
 pub(crate) const DEFAULT_POOL: &str = "default";
 
@@ -78,6 +82,8 @@ pub(crate) struct Catalog {
     pools: BTreeMap<Name, Arc<PoolRecord>>,
     bearers: BTreeMap<Name, Arc<BearerRecord>>,
     groups: BTreeMap<Name, Arc<GroupRecord>>,
+    listeners: BTreeMap<Name, Arc<ListenerRecord>>,
+    listener_index: ListenerIndex,
     /// The group that receives at each address and port.
     ports: FxHashMap<(IpAddr, u16), Name>,
     /// Ports that the file gives to its groups, and that are therefore not handed out.
@@ -99,6 +105,7 @@ pub(crate) struct Resources {
     pub(crate) pools: Vec<api::Pool>,
     pub(crate) bearers: Vec<api::Bearer>,
     pub(crate) groups: Vec<api::Group>,
+    pub(crate) listeners: Vec<api::Listener>,
 }
 
 /// The group on one subchannel.
@@ -174,6 +181,7 @@ impl Catalog {
             pools: self.pools().map(|pool| pool.resource.clone()).collect(),
             bearers: self.bearers().map(|bearer| bearer.resource.clone()).collect(),
             groups: self.groups().map(|group| group.resource.clone()).collect(),
+            listeners: self.listeners().map(|listener| listener.resource.clone()).collect(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use mbms_control_api::v1 as api;
 use mbms_engine::{Encapsulation, Name};
 use mbms_io::BackendKind;
 use mbms_wire::ip;
@@ -75,12 +76,29 @@ impl Config {
                 found.push(self.note(location, "egress.ttl", problem));
             }
         }
-        for (group, location) in self.groups.iter().filter(|(group, _)| group.bearers.is_empty()) {
-            let problem =
-                format!("group {} is on no bearer, so nobody hears it; list one", group.id);
-            found.push(self.note(location, "bearers", problem));
-        }
+        self.advise_on_groups(catalog, &mut found);
         found
+    }
+
+    fn advise_on_groups(&self, catalog: &Catalog, found: &mut Vec<Diagnostic>) {
+        for (group, location) in &self.groups {
+            let (id, listeners) =
+                (&group.id, catalog.listeners_counted(&catalog::name(&group.pool, &group.id)));
+            if group.bearers.is_empty()
+                && listeners == 0
+                && group.delivery() != api::Delivery::Unicast
+            {
+                let problem = format!("group {id} is on no bearer, so nobody hears it; list one");
+                found.push(self.note(location, "bearers", problem));
+            }
+            if listeners > 0 && group.uplink.is_none() {
+                let problem = format!(
+                    "without it no listener of group {id} can start a call; give the server's, such as \
+                     {{ media = \"127.0.0.1:5004\", floor = \"127.0.0.1:5005\" }}"
+                );
+                found.push(self.note(location, "uplink", problem));
+            }
+        }
     }
 
     fn advise_on_workers(&self, catalog: &Catalog, found: &mut Vec<Diagnostic>) {

@@ -45,7 +45,8 @@ impl Config {
         let mut bearers = self.entries(&self.bearers, &previous.bearers, describe)?;
         bearers.sort_by_key(|entry| !entry.resource.signalling_bearer.is_empty());
         self.put_each("bearer", bearers, |entry| {
-            catalog.put_bearer(entry.resource.clone(), ports)?;
+            let suspended = entry.previous.is_some_and(|old| old.suspended);
+            catalog.put_bearer(api::Bearer { suspended, ..entry.resource.clone() }, ports)?;
             // The file's own are judged by `host_problems`, since `check` only warns of them.
             let stored = catalog.bearer(&entry.name).filter(|_| entry.location.is_none());
             stored.and_then(BearerRecord::host_problem).map_or(Ok(()), Err)
@@ -66,8 +67,49 @@ impl Config {
             catalog.put_group(entry.resource.clone(), entry.previous, ports)
         })?;
 
+        self.put_listeners(&mut catalog, previous)?;
         catalog.commit();
         Ok(catalog)
+    }
+
+    /// For a listener the API has the last word, since signalling moves it; and what it has
+    /// reported outranks what the file says of its coverage.
+    fn put_listeners(&self, catalog: &mut Catalog, previous: &Resources) -> Result<(), Diagnostic> {
+        let is_stale = |old: &&api::Bearer| {
+            catalog
+                .bearer(&catalog::name(&old.pool, &old.id))
+                .is_none_or(|new| new.resource.tmgi != old.tmgi)
+        };
+        let stale: FxHashSet<Name> = previous
+            .bearers
+            .iter()
+            .filter(is_stale)
+            .map(|old| catalog::name(&old.pool, &old.id))
+            .collect();
+
+        let describe =
+            |l: &api::Listener| (catalog::listener_name(&l.pool, &l.group, &l.user), l.origin());
+        let mut listeners = self.entries(&self.listeners, &previous.listeners, describe)?;
+        listeners.retain(|entry| {
+            catalog.group(&catalog::name(&entry.resource.pool, &entry.resource.group)).is_some()
+        });
+        self.put_each("listener", listeners, |entry| {
+            let mut listener = match entry.previous {
+                Some(old) if old.origin() == api::Origin::Api => old.clone(),
+                Some(old) if old.report_time.is_some() => api::Listener {
+                    bearers: old.bearers.clone(),
+                    reception: old.reception,
+                    radio: old.radio,
+                    report_time: old.report_time,
+                    ..entry.resource.clone()
+                },
+                _ => entry.resource.clone(),
+            };
+            catalog::drop_bearers(&mut listener, |id| {
+                stale.contains(&Name::new(entry.name.pool(), id))
+            });
+            catalog.put_listener(listener)
+        })
     }
 
     /// The API's resources first, so that a collision is blamed on a line of the file.

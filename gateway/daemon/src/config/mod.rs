@@ -2,6 +2,7 @@
 
 mod advice;
 mod control;
+mod listeners;
 mod merge;
 mod reader;
 mod sections;
@@ -39,6 +40,7 @@ pub struct Config {
     pools: Vec<Located<api::Pool>>,
     bearers: Vec<Located<api::Bearer>>,
     groups: Vec<Located<api::Group>>,
+    listeners: Vec<Located<api::Listener>>,
 }
 
 /// What `check` finds in a valid configuration. It displays as a one-line summary.
@@ -131,7 +133,7 @@ impl Config {
             return Err(location.diagnose(&source, &Violation::conflict("id", problem)));
         }
         pools.insert(0, (default_pool, data_plane_location.clone()));
-        let (bearers, groups) = (sections::bearers(&root)?, sections::groups(&root)?);
+        let (bearers, (groups, listeners)) = (sections::bearers(&root)?, sections::groups(&root)?);
         let (control, control_location) = control::control(&root)?;
         let (state_directory, state_location) = control::state_directory(&root)?;
         drop(document);
@@ -147,6 +149,7 @@ impl Config {
             pools,
             bearers,
             groups,
+            listeners,
         })
     }
 }

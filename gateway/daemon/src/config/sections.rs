@@ -5,6 +5,7 @@ use mbms_engine::Timers;
 use mbms_io::BackendKind;
 use mbms_wire::Marking;
 
+use super::listeners;
 use super::reader::{Location, Table};
 use super::source::Diagnostic;
 use super::values::{bitrate, choice, duration, flag, number, port_range, positive, text};
@@ -14,7 +15,9 @@ use crate::data_plane::{self, MAX_WORKERS};
 pub(super) const SECTIONS: &[&str] =
     &["control", "state", "data_plane", "timers", "pool", "bearer", "group"];
 
-const FILE: i32 = api::Origin::File as i32;
+type Groups = (Vec<Located<api::Group>>, Vec<Located<api::Listener>>);
+
+pub(super) const FILE: i32 = api::Origin::File as i32;
 
 /// A resource, and where the file gives it.
 pub(super) type Located<T> = (T, Location);
@@ -98,11 +101,12 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
             egress: egress(table)?,
             origin: FILE,
             status: None,
+            suspended: false,
         })
     })
 }
 
-pub(super) fn groups(root: &Table<'_>) -> Result<Vec<Located<api::Group>>, Diagnostic> {
+pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
     const KEYS: &[&str] = &[
         "id",
         "pool",
@@ -114,11 +118,18 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Vec<Located<api::Group>>, Diagn
         "mux",
         "numbering",
         "timers",
+        "delivery",
+        "min_audience",
+        "uplink",
+        "follow_nat",
+        "probe",
+        "listeners",
     ];
     const NUMBERINGS: &[(&str, api::Numbering)] =
         &[("server", api::Numbering::Server), ("gateway", api::Numbering::Gateway)];
-    each(root, "group", KEYS, |table| {
-        Ok(api::Group {
+    let mut listeners = Vec::new();
+    let groups = each(root, "group", KEYS, |table| {
+        let group = api::Group {
             id: table.or_default("id", text)?,
             pool: table.or_default("pool", text)?,
             uri: table.or_default("uri", text)?,
@@ -130,16 +141,19 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Vec<Located<api::Group>>, Diagn
             numbering: table.or_default("numbering", |value| choice(value, NUMBERINGS))?.into(),
             timers: timers(table)?.map(Box::new),
             origin: FILE,
-            ..api::Group::default()
-        })
-    })
+            ..listeners::group_settings(table)?
+        };
+        listeners.extend(listeners::listeners(table, &group)?);
+        Ok(group)
+    })?;
+    Ok((groups, listeners))
 }
 
-fn each<T>(
+pub(super) fn each<T>(
     root: &Table<'_>,
     section: &str,
     keys: &[&str],
-    read: impl Fn(&Table<'_>) -> Result<T, Diagnostic>,
+    mut read: impl FnMut(&Table<'_>) -> Result<T, Diagnostic>,
 ) -> Result<Vec<Located<T>>, Diagnostic> {
     root.tables(section, keys)?.iter().map(|table| Ok((read(table)?, table.location()))).collect()
 }
@@ -201,8 +215,16 @@ fn egress(bearer: &Table<'_>) -> Result<Option<api::Egress>, Diagnostic> {
 }
 
 fn timers(parent: &Table<'_>) -> Result<Option<api::Timers>, Diagnostic> {
-    let keys =
-        ["replay_taken", "replay_idle", "map", "unmap", "unmap_repeats", "conversation", "burst"];
+    let keys = [
+        "replay_taken",
+        "replay_idle",
+        "map",
+        "unmap",
+        "unmap_repeats",
+        "conversation",
+        "burst",
+        "overlap",
+    ];
     let table = parent.table("timers", &keys)?;
     let timers = api::Timers {
         replay_taken: table.get("replay_taken", duration)?,
@@ -212,6 +234,7 @@ fn timers(parent: &Table<'_>) -> Result<Option<api::Timers>, Diagnostic> {
         unmap_repeats: table.get("unmap_repeats", number)?,
         conversation: table.get("conversation", duration)?,
         burst: table.get("burst", duration)?,
+        overlap: table.get("overlap", duration)?,
     };
     Ok(table.is_present().then_some(timers))
 }

@@ -4,20 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::queue::ArrayQueue;
-use mbms_engine::{Event, Name};
+use mbms_engine::{Event, Notice};
 use nix::sys::eventfd::EventFd;
 
 const QUEUED_EVENTS: usize = 16_384;
 
 /// What a worker tells the control plane.
-pub(crate) enum Notice {
+#[derive(Clone, Debug)]
+pub(crate) enum News {
     Burst(Event),
-    /// How far a group's own count has come.
-    Numbered(Name, u16),
+    Other(Notice),
 }
 
 struct Queue {
-    events: ArrayQueue<Notice>,
+    events: ArrayQueue<News>,
     lost: AtomicU64,
 }
 
@@ -40,7 +40,7 @@ impl Events {
     }
 
     /// Waits for events, and returns them with the number lost to a full queue.
-    pub(crate) fn wait(&mut self) -> Option<(Vec<Notice>, u64)> {
+    pub(crate) fn wait(&mut self) -> Option<(Vec<News>, u64)> {
         match self.bell.read() {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(_) => return None,
@@ -62,7 +62,7 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn push(&mut self, event: Notice) {
+    pub(super) fn push(&mut self, event: News) {
         if self.queue.events.push(event).is_err() {
             self.queue.lost.fetch_add(1, Ordering::Relaxed);
         }

@@ -20,7 +20,7 @@ use rustc_hash::FxHashMap;
 use tracing::error;
 
 pub(crate) use affinity::usable_cores;
-pub(crate) use events::{Events, Notice};
+pub(crate) use events::{Events, News};
 pub(crate) use hand_over::MAX_WORKERS;
 pub(crate) use worker::{Totals, Worker};
 pub(crate) use workers::{Unavailable, Workers};

@@ -4,12 +4,14 @@ use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use crossbeam::channel::Receiver;
-use mbms_engine::{Command, CommandError, Counters, Engine, Event, Name, Reply, Sink, Time};
+use mbms_engine::{
+    Command, CommandError, Counters, Engine, Event, Name, Notice, Reply, Sink, Time,
+};
 use mbms_io::{Backend, Handler, Transmit};
 use mbms_wire::{Datagram, Outgoing};
 
 use super::Step;
-use super::events::{Notice, Outbox};
+use super::events::{News, Outbox};
 use super::hand_over::HandOver;
 
 const BATCH: usize = 64;
@@ -190,11 +192,11 @@ impl<T: Transmit> Sink for Exits<'_, T> {
     }
 
     fn event(&mut self, event: Event) {
-        self.events.push(Notice::Burst(event));
+        self.events.push(News::Burst(event));
     }
 
-    fn numbered(&mut self, group: &Name, number: u16) {
-        self.events.push(Notice::Numbered(group.clone(), number));
+    fn notice(&mut self, notice: Notice) {
+        self.events.push(News::Other(notice));
     }
 }
 

@@ -13,11 +13,13 @@ use crate::store::StoreError;
 use crate::{Config, Diagnostic};
 
 /// Edits the catalog, and returns what to do once the outcome of the write is known.
-type Change = Box<dyn FnOnce(&mut Edit<'_>) -> Answer + Send>;
+pub(super) type Change = Box<dyn FnOnce(&mut Edit<'_>) -> Answer + Send>;
 pub(super) type Answer = Box<dyn FnOnce(Result<(), StoreError>)>;
 
 pub(super) enum Request {
     Change(Change),
+    /// A change that goes to the workers first, and stays whatever the write comes to.
+    Urgent(Change),
     Numbered(Vec<(Name, u16)>),
     /// Runs between two writes, so it sees only what is stored.
     Between(Box<dyn FnOnce(&mut Registry) + Send>),
@@ -50,8 +52,26 @@ impl Handle {
         change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
         done: impl FnOnce(&T) + Send + 'static,
     ) -> Result<T, Refusal> {
+        self.submit(Request::Change, change, done).await
+    }
+
+    /// Like `change`, for one that keeps somebody hearing: it is in force before it is stored.
+    pub(crate) async fn change_at_once<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
+        done: impl FnOnce(&T) + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.submit(Request::Urgent, change, done).await
+    }
+
+    async fn submit<T: Send + 'static>(
+        &self,
+        request: fn(Change) -> Request,
+        change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
+        done: impl FnOnce(&T) + Send + 'static,
+    ) -> Result<T, Refusal> {
         let (answer, outcome) = oneshot::channel();
-        self.send(Request::Change(Box::new(move |edit| {
+        self.send(request(Box::new(move |edit| {
             let before = edit.catalog.savepoint();
             let result = change(edit).inspect_err(|_| edit.catalog.roll_back(before));
             let edited = edit.catalog.savepoint() != before;

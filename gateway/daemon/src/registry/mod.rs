@@ -2,6 +2,7 @@
 //!
 //! The requests that arrive during one write make up the next, and so share its sync.
 
+mod entries;
 mod handle;
 mod numbers;
 #[cfg(test)]
@@ -13,20 +14,19 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
-use mbms_control_api::v1 as api;
 use mbms_engine::Name;
-use prost::Message;
 use rustc_hash::FxHashMap;
 use tracing::{error, info};
 
 pub(crate) use handle::{Handle, Refusal};
 
+use self::entries::{outdated, writes};
 use self::handle::Request;
 use self::numbers::Ceilings;
 use crate::Config;
-use crate::catalog::{self, Catalog, Changes, Ports, Resources};
+use crate::catalog::{Catalog, Changes, Ports};
 use crate::data_plane::{DataPlane, Totals};
-use crate::store::{Key, State, Store, StoreError, Write};
+use crate::store::{Key, State, Store, StoreError};
 
 const QUEUED_REQUESTS: usize = 1024;
 /// How soon a write that failed is tried again, if no request brings one sooner.
@@ -97,28 +97,47 @@ impl Registry {
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => return,
             };
-            let (mut answers, mut between, mut stop) = (Vec::new(), Vec::new(), None);
+            let (mut urgent, mut changes, mut between, mut stop) =
+                (Vec::new(), Vec::new(), Vec::new(), None);
             let mut must_save = self.retry_at.is_some_and(|at| at <= Instant::now());
             for request in first.into_iter().chain(queue.try_iter().take(QUEUED_REQUESTS)) {
                 match request {
-                    Request::Change(change) => {
-                        answers.push(change(&mut Edit {
-                            catalog: &mut self.catalog,
-                            ports: &mut self.data_plane,
-                        }));
-                    }
+                    Request::Change(change) => changes.push(change),
+                    Request::Urgent(change) => urgent.push(change),
                     Request::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
                     Request::Between(job) => between.push(job),
                     Request::Stop(answer) => stop = Some(answer),
                 }
             }
+            let applied = self.edit(urgent);
+            must_save |= self.apply_unsaved();
+            let answers = self.edit(changes);
             let outcome = self.commit(must_save);
+            applied
+                .into_iter()
+                .for_each(|answer| answer(self.store_error.clone().map_or(Ok(()), Err)));
             answers.into_iter().for_each(|answer| answer(outcome.clone()));
             between.into_iter().for_each(|job| job(&mut self));
             if let Some(answer) = stop {
                 return drop(answer.send(self.stop()));
             }
         }
+    }
+
+    fn edit(&mut self, changes: Vec<handle::Change>) -> Vec<handle::Answer> {
+        let edit = &mut Edit { catalog: &mut self.catalog, ports: &mut self.data_plane };
+        changes.into_iter().map(|change| change(edit)).collect()
+    }
+
+    /// Applies the catalog's edits ahead of the next write, and says whether there were any.
+    fn apply_unsaved(&mut self) -> bool {
+        let changes = self.catalog.uncommitted();
+        self.catalog.commit();
+        if !changes.is_empty() {
+            self.note_unsaved(&changes);
+            self.data_plane.apply(&changes, &FxHashMap::default());
+        }
+        !changes.is_empty()
     }
 
     /// Stores and applies the catalog's edits, or undoes them.
@@ -147,6 +166,16 @@ impl Registry {
 
     fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
         let resumed = self.resume_numbers(changes);
+        self.note_unsaved(changes);
+        self.save().inspect_err(|_| self.data_plane.close_unattached())?;
+        for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
+            self.ceilings.own.remove(&deleted.name);
+        }
+        self.data_plane.apply(changes, &resumed);
+        Ok(())
+    }
+
+    fn note_unsaved(&mut self, changes: &Changes) {
         self.unsaved.extend(changes.pools.iter().map(|change| Key::Pool(change.name.clone())));
         self.unsaved.extend(changes.bearers.iter().map(|change| Key::Bearer(change.name.clone())));
         for name in changes.groups.iter().map(|change| &change.name) {
@@ -154,12 +183,8 @@ impl Registry {
             self.unsaved
                 .extend(self.ceilings.own.contains_key(name).then(|| Key::Numbers(name.clone())));
         }
-        self.save().inspect_err(|_| self.data_plane.close_unattached())?;
-        for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
-            self.ceilings.own.remove(&deleted.name);
-        }
-        self.data_plane.apply(changes, &resumed);
-        Ok(())
+        self.unsaved
+            .extend(changes.listeners.iter().map(|change| Key::Listener(change.name.clone())));
     }
 
     fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
@@ -207,52 +232,4 @@ impl Registry {
         }
         totals
     }
-}
-
-/// The present value of each key. Of the file's resources only groups are stored, for the sake of
-/// their ports and subchannels.
-fn writes(keys: &BTreeSet<Key>, catalog: &Catalog, ceilings: &Ceilings) -> Vec<Write> {
-    let by_api = |origin: i32| origin != api::Origin::File as i32;
-    let value = |key: &Key| match key {
-        Key::Pool(name) => {
-            let pool = &catalog.pool(name.pool())?.resource;
-            by_api(pool.origin).then(|| pool.encode_to_vec())
-        }
-        Key::Bearer(name) => {
-            let bearer = &catalog.bearer(name)?.resource;
-            by_api(bearer.origin).then(|| bearer.encode_to_vec())
-        }
-        Key::Group(name) => Some(catalog.group(name)?.resource.encode_to_vec()),
-        Key::Numbers(name) => {
-            Some(catalog.group(name).and(ceilings.own.get(name))?.to_be_bytes().into())
-        }
-        Key::CommonNumber => Some(ceilings.common.to_be_bytes().into()),
-    };
-    keys.iter().map(|key| (key.to_string(), value(key))).collect()
-}
-
-/// The keys at which the file has made the catalog differ from what was stored.
-fn outdated(stored: &Resources, catalog: &Catalog) -> BTreeSet<Key> {
-    let file = api::Origin::File;
-    let pools = catalog.pools().filter(|pool| pool.resource.origin() == file);
-    let pools = pools.filter(|pool| stored.pools.iter().any(|old| old.id == pool.resource.id));
-    let mut keys: BTreeSet<Key> =
-        pools.map(|pool| Key::Pool(catalog::pool_name(&pool.resource.id))).collect();
-
-    let bearers = stored.bearers.iter().map(|old| catalog::name(&old.pool, &old.id));
-    let taken_over =
-        |name: &Name| catalog.bearer(name).is_some_and(|new| new.resource.origin() == file);
-    keys.extend(bearers.filter(taken_over).map(Key::Bearer));
-
-    let from_file = catalog.groups().filter(|group| group.resource.origin() == file);
-    keys.extend(from_file.map(|group| Key::Group(group.spec.name.clone())));
-    for old in &stored.groups {
-        let name = catalog::name(&old.pool, &old.id);
-        match catalog.group(&name) {
-            Some(new) if new.resource == *old => drop(keys.remove(&Key::Group(name))),
-            Some(_) => drop(keys.insert(Key::Group(name))),
-            None => keys.extend([Key::Numbers(name.clone()), Key::Group(name)]),
-        }
-    }
-    keys
 }

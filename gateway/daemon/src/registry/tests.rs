@@ -7,7 +7,10 @@ use crossbeam::channel::Sender;
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 
+use mbms_control_api::v1 as api;
+
 use super::*;
+use crate::store::Write;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -9,6 +9,7 @@
 //! | `pools/POOL` | an `mbms.v1.Pool` |
 //! | `bearers/POOL/ID` | an `mbms.v1.Bearer` |
 //! | `groups/POOL/ID` | an `mbms.v1.Group` |
+//! | `listeners/POOL/GROUP/USER` | an `mbms.v1.Listener` |
 //! | `numbers/POOL/ID` | the number after which the group's own count resumes: two bytes, big-endian |
 //! | `numbers` | the same, for every group that has no such entry |
 
@@ -64,6 +65,7 @@ pub(crate) enum Key {
     Pool(Name),
     Bearer(Name),
     Group(Name),
+    Listener(Name),
     Numbers(Name),
     CommonNumber,
 }
@@ -74,6 +76,7 @@ impl fmt::Display for Key {
             Self::Pool(name) => write!(f, "pools/{}", name.pool()),
             Self::Bearer(name) => write!(f, "bearers/{name}"),
             Self::Group(name) => write!(f, "groups/{name}"),
+            Self::Listener(name) => write!(f, "listeners/{name}"),
             Self::Numbers(name) => write!(f, "numbers/{name}"),
             Self::CommonNumber => f.write_str("numbers"),
         }
@@ -117,6 +120,7 @@ impl State {
             ("pools", _) => self.resources.pools.push(Message::decode(value).ok()?),
             ("bearers", _) => self.resources.bearers.push(Message::decode(value).ok()?),
             ("groups", _) => self.resources.groups.push(Message::decode(value).ok()?),
+            ("listeners", _) => self.resources.listeners.push(Message::decode(value).ok()?),
             ("numbers", "") => self.common_number = number()?,
             ("numbers", name) => {
                 let (pool, id) = name.split_once('/')?;

@@ -18,7 +18,7 @@ use tracing::warn;
 
 use super::access::{Gate, Peer};
 
-/// For each listener, so that a crowded TCP port cannot lock the operator out of a Unix socket.
+/// For each socket, so that a crowded TCP port cannot lock the operator out of a Unix socket.
 const MAX_CONNECTIONS: usize = 256;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 /// The least time between two log lines about refused connections.
@@ -39,29 +39,29 @@ impl fmt::Display for Endpoint {
     }
 }
 
-pub(crate) struct Listener {
-    socket: Socket,
+pub(crate) struct Socket {
+    socket: Bound,
     /// With the port that the system chose, if it was asked to.
     pub(crate) endpoint: Endpoint,
 }
 
-enum Socket {
+enum Bound {
     Tcp(TcpListener),
     Unix(UnixListener),
 }
 
-impl Listener {
+impl Socket {
     pub(crate) async fn bind(endpoint: &Endpoint) -> io::Result<Self> {
         match endpoint {
             Endpoint::Tcp(address) => {
                 let socket = TcpListener::bind(address).await?;
                 Ok(Self {
                     endpoint: Endpoint::Tcp(socket.local_addr()?),
-                    socket: Socket::Tcp(socket),
+                    socket: Bound::Tcp(socket),
                 })
             }
             Endpoint::Unix(path) => {
-                Ok(Self { socket: Socket::Unix(bind_unix(path)?), endpoint: endpoint.clone() })
+                Ok(Self { socket: Bound::Unix(bind_unix(path)?), endpoint: endpoint.clone() })
             }
         }
     }
@@ -103,11 +103,11 @@ impl Listener {
 
     async fn next(&self, gate: &Gate) -> io::Result<Greeting> {
         match &self.socket {
-            Socket::Tcp(listener) => {
+            Bound::Tcp(listener) => {
                 let (stream, from) = listener.accept().await?;
                 Ok(Box::pin(greet(stream, from, gate.acceptor())))
             }
-            Socket::Unix(listener) => {
+            Bound::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
                 let peer = Peer::Trusted(format!("uid {}", stream.peer_cred()?.uid()));
                 Ok(Box::pin(async { Ok((Box::pin(stream) as Stream, peer)) }))
@@ -116,7 +116,7 @@ impl Listener {
     }
 }
 
-impl Drop for Listener {
+impl Drop for Socket {
     fn drop(&mut self) {
         if let Endpoint::Unix(path) = &self.endpoint {
             // One that stays behind is replaced at the next start.
