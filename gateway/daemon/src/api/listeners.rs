@@ -163,6 +163,7 @@ fn check_batch(field: &str, size: usize) -> Result<(), Violation> {
 
 impl Resource for api::Listener {
     const KIND: &str = "listener";
+    const KEY: &str = "user";
     const IS_FIXED_BY_FILE: bool = false;
 
     fn name(&self) -> Name {

@@ -21,6 +21,8 @@ pub(super) trait Resource:
 {
     /// Also the name of its field in requests.
     const KIND: &str;
+    /// The field that names it.
+    const KEY: &str = "id";
     /// Whether one that comes from the file can be changed only there.
     const IS_FIXED_BY_FILE: bool = true;
 
@@ -141,7 +143,7 @@ fn create<T: Resource>(resource: T, edit: &mut Edit<'_>) -> Result<T, Violation>
         _ => {
             let problem =
                 format!("{} {} exists, with other fields; update it instead", T::KIND, name.id());
-            Err(Violation::new(Fault::Exists, "id", problem))
+            Err(Violation::new(Fault::Exists, T::KEY, problem))
         }
     }
 }
@@ -156,7 +158,7 @@ pub(super) fn missing(kind: &str, field: &str, name: &Name) -> Violation {
 }
 
 fn existing<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T, Violation> {
-    T::find(catalog, name).ok_or_else(|| missing(T::KIND, "id", name))
+    T::find(catalog, name).ok_or_else(|| missing(T::KIND, T::KEY, name))
 }
 
 fn changeable<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T, Violation> {

@@ -106,7 +106,7 @@ impl Config {
                 _ => entry.resource.clone(),
             };
             catalog::drop_bearers(&mut listener, |id| {
-                stale.contains(&Name::new(entry.name.pool(), id))
+                entry.previous.is_some() && stale.contains(&Name::new(entry.name.pool(), id))
             });
             catalog.put_listener(listener)
         })

@@ -60,3 +60,13 @@ fn what_only_this_host_lacks_is_a_warning() {
 fn two_bearers_with_one_destination_raise_a_warning() {
     assert_warns(&format!("{BEARER}{}", BEARER.replace("north", "south")), "their voices will mix");
 }
+
+#[test]
+fn listeners_without_an_uplink_raise_a_warning() {
+    let listener =
+        "listeners = [{ user = \"sip:unit-1@example.org\", media = \"127.0.0.2:40000\" }]";
+    assert_warns(
+        &format!("{BEARER}{}{listener}", groups(1)),
+        "no listener of group g0 can start a call",
+    );
+}

@@ -100,3 +100,22 @@ fn text_from_the_file_cannot_drive_the_terminal() {
         assert!(!error.contains('\u{1b}') && error.contains("[2J"), "{error:?}");
     }
 }
+
+#[test]
+fn a_listener_is_refused_at_its_own_line() {
+    let with = |second: &str| {
+        let first = "{ user = \"sip:unit-1@example.org\", media = \"127.0.0.2:40000\" }";
+        format!(
+            "{BEARER}{}listeners = [\n{first},\n{{ user = \"sip:unit-2@example.org\", {second} }},\n]",
+            group("a")
+        )
+    };
+    for (second, key, mend) in [
+        ("media = \"127.0.0.1:40000\"", "media", "give `server` its port"),
+        ("media = \"127.0.0.2:40000\"", "media", "told apart"),
+        ("media = \"127.0.0.3\"", "media", "address and port"),
+        ("media = \"127.0.0.3:1\", bearers = [\"south\"]", "bearers", "no bearer"),
+    ] {
+        assert_refused(&with(second), &format!("14: group.listeners.{key}"), mend);
+    }
+}

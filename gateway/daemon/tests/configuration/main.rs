@@ -13,7 +13,7 @@ mod program;
 use std::path::Path;
 use std::sync::Arc;
 
-use mbms_engine::{BearerSpec, Command, GroupSpec};
+use mbms_engine::{BearerSpec, Command, GroupSpec, ListenerSpec};
 use mbms_gateway::Config;
 
 /// Six lines.
@@ -47,6 +47,7 @@ fn check(text: &str) -> Result<Vec<String>, String> {
 struct Specs {
     bearers: Vec<Arc<BearerSpec>>,
     groups: Vec<Arc<GroupSpec>>,
+    listeners: Vec<Arc<ListenerSpec>>,
 }
 
 impl Specs {
@@ -56,6 +57,7 @@ impl Specs {
             match command {
                 Command::PutBearer(bearer) => specs.bearers.push(bearer),
                 Command::PutGroup(group) => specs.groups.push(group),
+                Command::PutListener(listener) => specs.listeners.push(listener),
                 other => panic!("a file does not {other:?}"),
             }
         }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use mbms_engine::{Encapsulation, Numbering, Timers};
-use mbms_wire::Marking;
+use mbms_engine::{Delivery, Encapsulation, Numbering, Probe, Timers};
 use mbms_wire::subchannel::Dialect;
+use mbms_wire::{Marking, Ssrc};
 
 use crate::{BEARER, Specs, group};
 
@@ -116,4 +116,31 @@ fn a_signalling_bearer_gives_each_group_one_floor_subchannel_beyond_its_group_li
     );
     assert_eq!(places(1), [("north", "s", 41006, true), ("s", "s", 41006, false)]);
     assert_eq!(specs.bearers[1].signalling_bitrate, 260_000);
+}
+
+#[test]
+fn a_groups_listeners_and_their_settings_reach_the_engine() {
+    let settings = r#"delivery = "Broadcast"
+min_audience = 3
+follow_nat = true
+probe = { misses = 2 }
+timers = { overlap = "2s" }
+uplink = { media = "127.0.0.1:5004", floor = "127.0.0.1:5005" }
+listeners = [
+  { user = "sip:unit-1@example.org", media = "127.0.0.2:40000", ssrc = 7, reception = "poor" },
+  { user = "sip:unit-2@example.org", media = "127.0.0.3:40000", floor = "127.0.0.3:40001", bearers = ["north"], radio = "connected" },
+]"#;
+    let specs = Specs::parse(&format!("{BEARER}{}{settings}", group("a")));
+    let (group, [first, second]) = (&specs.groups[0], &specs.listeners[..]) else { panic!() };
+    assert_eq!(
+        (group.delivery, group.min_audience, group.follow_nat),
+        (Delivery::Broadcast, 3, true)
+    );
+    assert_eq!(group.probe, Some(Probe { interval: Duration::from_secs(10), misses: 2 }));
+    assert_eq!((group.uplink.unwrap().floor.port(), group.timers.overlap.as_secs()), (5005, 2));
+    assert_eq!((first.floor, first.ssrc, first.poor_reception), (first.media, Some(Ssrc(7)), true));
+    assert_eq!(
+        (second.floor.port(), second.bearers[0].id(), second.connected),
+        (40001, "north", true)
+    );
 }

@@ -63,6 +63,19 @@ impl Client {
         delete_group(name: &str) -> () =
             DeleteGroupRequest { id: id(name), pool: pool(name), allow_missing: false };
 
+        create_listener(listener: Listener) -> Listener =
+            CreateListenerRequest { listener: Some(listener) };
+        get_listener(name: &str, user: &str) -> Listener =
+            GetListenerRequest { user: user.into(), group: id(name), pool: pool(name) };
+        list_listeners(request: ListListenersRequest) -> ListListenersResponse = request;
+        update_listener(listener: Listener, paths: &[&str]) -> Listener =
+            UpdateListenerRequest { listener: Some(listener), update_mask: mask(paths) };
+        batch_put_listeners(listeners: Vec<Listener>) -> BatchPutListenersResponse =
+            BatchPutListenersRequest { listeners };
+        batch_remove_listeners(name: &str, users: Vec<String>) -> () =
+            BatchRemoveListenersRequest { group: id(name), pool: pool(name), users };
+        report_listening(request: ReportListeningRequest) -> ReportListeningResponse = request;
+
         reserve_burst(name: &str) -> ReserveBurstResponse =
             ReserveBurstRequest { group: id(name), pool: pool(name) };
         set_call_state(name: &str, state: CallState) -> CallState =

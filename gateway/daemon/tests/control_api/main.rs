@@ -14,6 +14,7 @@ mod events;
 #[path = "../common/host.rs"]
 mod host;
 mod limits;
+mod listeners;
 mod listing;
 mod live_changes;
 mod reload;
