@@ -3,6 +3,7 @@
 mod affinity;
 mod events;
 mod hand_over;
+mod patient;
 mod worker;
 mod workers;
 
@@ -22,6 +23,7 @@ use tracing::error;
 pub(crate) use affinity::usable_cores;
 pub(crate) use events::{Events, Notice};
 pub(crate) use hand_over::MAX_WORKERS;
+pub(crate) use patient::Patient;
 pub(crate) use worker::{Totals, Worker};
 pub(crate) use workers::{Unavailable, Workers};
 

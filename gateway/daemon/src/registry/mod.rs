@@ -25,7 +25,7 @@ use self::handle::Request;
 use self::numbers::Ceilings;
 use crate::Config;
 use crate::catalog::{self, Catalog, Changes, Ports, Resources};
-use crate::data_plane::{DataPlane, Totals};
+use crate::data_plane::{DataPlane, Patient, Totals};
 use crate::store::{Key, State, Store, StoreError, Write};
 
 const QUEUED_REQUESTS: usize = 1024;
@@ -61,7 +61,7 @@ impl Registry {
     ) -> anyhow::Result<Self> {
         // The file alone has been found valid, so a failure is the host's or the state's, and a
         // supervisor may try again.
-        let catalog = config.catalog(&resources, false, &mut data_plane);
+        let catalog = config.catalog(&resources, false, &mut Patient::new(&mut data_plane));
         let catalog = catalog.map_err(|problem| anyhow!("{problem}"))?;
         let changes = catalog.changes_since(&Catalog::default());
         let mut unsaved = outdated(&resources, &catalog);

@@ -2,6 +2,8 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::net::UdpSocket;
+use std::thread;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -14,7 +16,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::client::Answer;
-use crate::rig::Rig;
+use crate::rig::{Rig, eventually, port_of, setting};
 
 const WRITERS: u8 = 4;
 const MAX_CHANGES_PER_ROUND: usize = 10_000;
@@ -159,10 +161,6 @@ async fn holdings(rig: &Rig, pool: &str) -> Holdings {
     bearers.chain(groups).chain([own]).collect()
 }
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().expect(name))
-}
-
 #[tokio::test]
 async fn every_answered_change_survives_a_kill_during_writes() {
     let (rounds, seed) = (setting("MBMS_CRASH_ROUNDS", 8), setting("MBMS_CRASH_SEED", 1));
@@ -197,15 +195,22 @@ async fn every_answered_change_survives_a_kill_during_writes() {
 }
 
 #[tokio::test]
-async fn a_restart_straight_after_a_kill_gets_all_its_ports_back() {
+async fn a_restart_waits_for_a_port_that_the_kernel_has_not_yet_let_go() {
     let mut rig = Rig::with_bearer().await;
-    let idle = (0..300).map(|number| rig.group(&format!("g{number}"), &[])).collect();
-    rig.api.batch_create_groups(idle).await.unwrap();
     let group = rig.add_group("a").await;
-    for _ in 0..5 {
-        rig.restart();
-        rig.air.assert_carries(&group);
-    }
+    rig.gateway.kill().unwrap();
+    let mut held = None;
+    eventually("the port", async || {
+        held = UdpSocket::bind(port_of(&group)).ok();
+        held.is_some()
+    })
+    .await;
+    thread::spawn(move || {
+        thread::sleep(Duration::from_millis(500));
+        drop(held);
+    });
+    rig.restart();
+    rig.air.assert_carries(&group);
 }
 
 /// Has the gateway number a state that comes by RTCP, and returns the number on the bearer.

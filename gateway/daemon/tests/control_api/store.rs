@@ -12,7 +12,7 @@ use redb::{Database, TableDefinition};
 use tonic::Code;
 
 use crate::client::{assert_refused, assert_says};
-use crate::rig::{File, PATIENCE, PROGRAM, Rig, eventually};
+use crate::rig::{File, PATIENCE, PROGRAM, Rig, eventually, setting};
 
 fn store_of(rig: &Rig) -> PathBuf {
     rig.gateway.directory().join("state/gateway.redb")
@@ -53,8 +53,13 @@ fn entries(fixture: &str) -> Vec<(&str, Vec<u8>)> {
 fn assert_refused_untouched(rig: &mut Rig, words: &str) {
     let before = fs::read(store_of(rig)).unwrap();
     let said = rig.try_restart().expect_err("a refusal").to_string();
+    assert_clear_and_untouched(rig, &said, words, &before);
+}
+
+#[track_caller]
+fn assert_clear_and_untouched(rig: &Rig, said: &str, words: &str, before: &[u8]) {
     for words in ["exit status: 1", "cannot use the state in", words, "left as it is"] {
-        assert_says(&said, words);
+        assert_says(said, words);
     }
     assert!(!said.contains("panic") && !said.contains("BACKTRACE"), "{said}");
     assert!(fs::read(store_of(rig)).unwrap() == before, "the store has changed");
@@ -155,6 +160,43 @@ async fn a_damaged_store_is_refused_and_left_untouched() {
         fs::write(store_of(&rig), good).unwrap();
         rig.restart();
         assert_eq!(rig.api.groups("").await, [group]);
+    }
+}
+
+/// `MBMS_DAMAGE_ROUNDS` makes the run longer.
+#[tokio::test]
+async fn no_flipped_bit_loses_a_change_in_silence() {
+    const HEADER: usize = 320;
+    let mut random = fastrand::Rng::with_seed(1);
+    for killed in [false, true] {
+        let mut rig = Rig::with_bearer().await;
+        for number in 0..3 {
+            rig.add_group(&format!("g{number}")).await;
+        }
+        let groups = rig.api.groups("").await;
+        if killed { rig.gateway.kill() } else { rig.gateway.stop().map(drop) }.unwrap();
+        let good = fs::read(store_of(&rig)).unwrap();
+        let written = Vec::from_iter((0..good.len()).filter(|&at| !matches!(good[at], 0 | 0xff)));
+        for round in 0..setting("MBMS_DAMAGE_ROUNDS", 20) {
+            let at = if round % 2 == 0 {
+                random.usize(..HEADER)
+            } else {
+                *random.choice(&written).unwrap()
+            };
+            let mut damaged = good.clone();
+            damaged[at] ^= 1 << random.u8(..8);
+            rig.gateway.kill().unwrap();
+            fs::write(store_of(&rig), &damaged).unwrap();
+            match rig.try_restart() {
+                Ok(()) => {
+                    assert_eq!(rig.api.groups("").await, groups, "byte {at}");
+                    rig.add_group("next").await;
+                }
+                Err(said) => {
+                    assert_clear_and_untouched(&rig, &said.to_string(), "damaged", &damaged)
+                }
+            }
+        }
     }
 }
 
