@@ -7,6 +7,7 @@
 #![warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic)]
 
 pub mod app;
+pub mod bitrate;
 pub mod checksum;
 pub mod floor;
 pub mod ip;

@@ -1,6 +1,7 @@
 //! The kinds of value in a configuration file, in the forms in which people write them.
 
 use mbms_control_api::v1 as api;
+use mbms_wire::bitrate;
 use toml::de::DeValue;
 
 use crate::catalog::violation::quoted;
@@ -41,8 +42,8 @@ pub(super) fn duration(value: &DeValue<'_>) -> Result<prost_types::Duration, Str
 
 pub(super) fn bitrate(value: &DeValue<'_>) -> Result<u32, String> {
     let rate = match value {
-        DeValue::String(text) => parse_bitrate(text),
-        DeValue::Float(number) => number.as_str().parse().ok().and_then(whole_rate),
+        DeValue::String(text) => bitrate::parse(text),
+        DeValue::Float(number) => number.as_str().parse().ok().and_then(bitrate::whole),
         _ => number(value).ok(),
     };
     let mend = "a rate in bits, up to 4 Gbit/s, such as \"260 kbit/s\", \"260kbps\" or 260000";
@@ -65,29 +66,6 @@ pub(super) fn choice<T: Copy>(value: &DeValue<'_>, choices: &[(&str, T)]) -> Res
         let words: Vec<String> = choices.iter().map(|(choice, _)| quoted(choice)).collect();
         expected(&format!("one of {}", words.join(", ")), value)
     })
-}
-
-fn parse_bitrate(text: &str) -> Option<u32> {
-    let text: String = text.chars().filter(|&c| !c.is_whitespace() && c != '_').collect();
-    let (digits, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    // "kB/s" is bytes, and eight times what it would be read as.
-    if unit.ends_with("B/s") {
-        return None;
-    }
-    let unit = unit.to_lowercase();
-    let endings = ["bits/s", "bit/s", "bps", "b/s", "bit"];
-    let scale = match endings.iter().find_map(|ending| unit.strip_suffix(ending)).unwrap_or(&unit) {
-        "" => 1.0,
-        "k" => 1e3,
-        "m" => 1e6,
-        "g" => 1e9,
-        _ => return None,
-    };
-    whole_rate(digits.parse::<f64>().ok()? * scale)
-}
-
-fn whole_rate(rate: f64) -> Option<u32> {
-    (0.0..=4e9).contains(&rate).then_some(rate.round() as u32)
 }
 
 fn expected(what: &str, found: &DeValue<'_>) -> String {
