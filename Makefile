@@ -1,6 +1,9 @@
 CARGO ?= cargo
+VENV := target/venv
+STUBS := target/python
+PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 
-.PHONY: build demo test lint bench
+.PHONY: build demo python test lint bench
 
 build: ## The programs, in target/release
 	@scripts/install-packages build
@@ -9,18 +12,38 @@ build: ## The programs, in target/release
 demo: build ## 20 talk groups on a bearer with 4 slots, for 15 s
 	$(CARGO) run --release --locked --quiet --bin mbms-perf -- demo
 
-test: ## Every test; those that need root skip without it
+python: $(VENV)/requirements.txt ## A Python with grpcio in target/venv, and the API's stubs in target/python
+	@mkdir -p $(STUBS)
+	$(PROTOC) --python_out=$(STUBS) --grpc_python_out=$(STUBS)
+
+test: $(VENV)/requirements.txt ## Every test; those that need root skip without it
 	@scripts/install-packages build test
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} $(CARGO) test --workspace --locked
 
-lint: ## Formatting and static checks
+lint: python $(VENV)/requirements-lint.txt ## Formatting and static checks
 	@scripts/install-packages build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) check --workspace --locked
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
 	shellcheck .ci/run scripts/*
 	clang-format --dry-run --Werror $$(git ls-files '*.c')
+	$(VENV)/bin/buf lint control-api
+	$(VENV)/bin/ruff check --no-cache examples/python
+	$(VENV)/bin/ruff format --no-cache --check examples/python
+	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" $(PROTOC) --mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS)
+	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --config-file examples/python/mypy.ini --strict examples/python
 
 bench: ## The engine's time for each packet
 	@scripts/install-packages build
 	$(CARGO) bench --locked -p mbms-engine --bench forwarding
+
+# The copy of a list of requirements marks them as installed.
+$(VENV)/requirements.txt: examples/python/requirements.txt
+	@scripts/install-packages python
+	python3 -m venv --clear $(VENV)
+	$(VENV)/bin/pip install --quiet --requirement $<
+	@cp $< $@
+
+$(VENV)/requirements-lint.txt: examples/python/requirements-lint.txt $(VENV)/requirements.txt
+	$(VENV)/bin/pip install --quiet --requirement $<
+	@cp $< $@
