@@ -1,0 +1,70 @@
+//! Why a command fails, and the exit code that tells a script.
+
+use std::error::Error;
+use std::{io, iter};
+
+use tonic::{Code, Status};
+
+pub(crate) const EXIT_CODES: &str = "\
+Exit codes:
+  0  done                      5  already exists, with other fields
+  1  any other failure         6  refused as invalid, or in conflict
+  2  wrong usage               7  no room
+  3  cannot connect, or busy   8  not permitted
+  4  not found";
+
+pub(crate) enum Failure {
+    /// The reader of the output has had enough, as `head` does.
+    PipeClosed,
+    Error(Exit, String),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Exit {
+    Other = 1,
+    Usage = 2,
+    Unavailable = 3,
+    NotFound = 4,
+    Exists = 5,
+    Refused = 6,
+    NoRoom = 7,
+    Permission = 8,
+}
+
+impl Failure {
+    pub(crate) fn usage(message: impl Into<String>) -> Self {
+        Self::Error(Exit::Usage, message.into())
+    }
+
+    /// A status that the gateway itself sent. Its messages name the cause and the mend.
+    pub(crate) fn refusal(status: &Status) -> Self {
+        let exit = match status.code() {
+            Code::Unavailable | Code::DeadlineExceeded => Exit::Unavailable,
+            Code::NotFound => Exit::NotFound,
+            Code::AlreadyExists => Exit::Exists,
+            Code::InvalidArgument | Code::FailedPrecondition | Code::OutOfRange => Exit::Refused,
+            Code::ResourceExhausted => Exit::NoRoom,
+            Code::PermissionDenied | Code::Unauthenticated => Exit::Permission,
+            Code::Unimplemented => {
+                let problem = "the server lacks this method; check that --server is a gateway of this version";
+                return Self::Error(Exit::Other, problem.into());
+            }
+            code => return Self::Error(Exit::Other, format!("{code}: {}", status.message())),
+        };
+        Self::Error(exit, status.message().into())
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::PipeClosed,
+            _ => Self::Error(Exit::Other, format!("cannot write the output: {error}")),
+        }
+    }
+}
+
+/// The innermost error; those around it say little more than "transport error".
+pub(crate) fn root_cause(error: &(dyn Error + 'static)) -> String {
+    iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
+}

@@ -1,0 +1,83 @@
+//! The program `mbmsctl`.
+
+#![forbid(unsafe_code)]
+
+mod calls;
+mod events;
+mod failure;
+mod output;
+mod resources;
+mod session;
+mod status;
+mod values;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
+
+use crate::failure::Failure;
+use crate::resources::{bearer, group, pool};
+use crate::session::Session;
+
+/// Inspects and drives an MBMS gateway.
+#[derive(Parser)]
+#[command(version, after_help = failure::EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    options: session::Options,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show the state of the gateway as a whole.
+    Status,
+    /// Print events as they happen.
+    Events(events::Watch),
+    /// Pools: sets of bearers and the groups that share them.
+    #[command(subcommand)]
+    Pool(pool::Command),
+    /// MBMS bearers.
+    #[command(subcommand)]
+    Bearer(Box<bearer::Command>),
+    /// Talk groups and their calls.
+    #[command(subcommand)]
+    Group(Box<group::Command>),
+    /// Print a completion script for a shell.
+    Completions {
+        /// The shell that is to load it.
+        shell: Shell,
+    },
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    match run(Cli::parse()).await {
+        Ok(()) | Err(Failure::PipeClosed) => ExitCode::SUCCESS,
+        Err(Failure::Error(exit, message)) => {
+            // With standard error gone too, the exit code is all that is left to tell.
+            let _ = writeln!(io::stderr(), "error: {}", output::escaped(&message));
+            ExitCode::from(exit as u8)
+        }
+    }
+}
+
+async fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
+    let session = || Session::new(options);
+    match command {
+        Command::Status => status::show(&session()?).await,
+        Command::Events(watch) => watch.run(&session()?).await,
+        Command::Pool(command) => command.run(&session()?).await,
+        Command::Bearer(command) => command.run(&session()?).await,
+        Command::Group(command) => command.run(&session()?).await,
+        Command::Completions { shell } => {
+            // The generator panics when a write fails, so it gets a buffer and not the pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "mbmsctl", &mut script);
+            output::print(String::from_utf8_lossy(&script).trim_end())
+        }
+    }
+}

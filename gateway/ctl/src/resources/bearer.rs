@@ -1,0 +1,207 @@
+//! The command `bearer`.
+
+use std::net::{IpAddr, SocketAddr};
+
+use clap::{Args, ValueEnum};
+use mbms_control_api::v1 as api;
+use prost_types::FieldMask;
+
+use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb};
+use crate::output::Details;
+use crate::session::Client;
+use crate::values::{self, given, parse_bitrate, parse_positive, word};
+
+pub(crate) type Command = Verb<api::Bearer>;
+
+#[derive(Args)]
+pub(crate) struct Fields {
+    /// Its name on the air: 12 hexadecimal digits, or 6 without the PLMN. Needed to create.
+    #[arg(long, value_name = "HEX")]
+    tmgi: Option<String>,
+    /// The multicast address of all its packets. Needed to create.
+    #[arg(long, value_name = "IP")]
+    multicast: Option<IpAddr>,
+    /// The port that carries Maps; subchannels follow it [default: 41000]
+    #[arg(long, value_name = "PORT", value_parser = parse_positive)]
+    general_port: Option<u32>,
+    /// How many groups it takes [default: 20]
+    #[arg(long, value_name = "N", value_parser = parse_positive)]
+    max_groups: Option<u32>,
+    /// How many bursts it carries at once; 0 for signalling alone [default: 4]
+    #[arg(long, value_name = "N")]
+    max_bursts: Option<u32>,
+    /// The cap on its IP packets, such as 260kbps. Needed to create.
+    #[arg(long, value_name = "RATE", value_parser = parse_bitrate)]
+    bitrate: Option<u32>,
+    /// The part of the bit rate that is kept for signalling [default: a fifth]
+    #[arg(long, value_name = "RATE", value_parser = parse_bitrate)]
+    signalling_bitrate: Option<u32>,
+    /// Another bearer, which carries this one's Maps and a copy of its floor messages.
+    #[arg(long, value_name = "ID")]
+    signalling_bearer: Option<String>,
+    /// The edition of Map and Unmap that its handsets read [default: mcmc]
+    #[arg(long, ignore_case = true)]
+    dialect: Option<Dialect>,
+    #[command(flatten)]
+    egress: EgressFields,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Egress")]
+struct EgressFields {
+    /// What is put around its packets. Needed to create.
+    #[arg(long, ignore_case = true)]
+    kind: Option<EgressKind>,
+    /// The BM-SC's address and port. Needed for mb2u.
+    #[arg(long, value_name = "IP:PORT")]
+    to: Option<SocketAddr>,
+    /// The source address of the outermost packet [default: the route's]
+    #[arg(long, value_name = "IP")]
+    source: Option<IpAddr>,
+    /// The interface to leave by [default: the route's]
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+    /// The TTL or hop limit [default: the gateway's data_plane.ttl]
+    #[arg(long, value_name = "N", value_parser = parse_positive)]
+    ttl: Option<u32>,
+    /// The DSCP [default: the gateway's data_plane.dscp]
+    #[arg(long, value_name = "N")]
+    dscp: Option<u32>,
+    /// The longest outermost IP packet [default: 1500]
+    #[arg(long, value_name = "BYTES", value_parser = parse_positive)]
+    mtu: Option<u32>,
+    /// The source address of the packets inside a tunnel [default: the pool's]
+    #[arg(long, value_name = "IP")]
+    inner_source: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Dialect {
+    Mcmc = api::Dialect::Mcmc as isize,
+    Mccp = api::Dialect::Mccp as isize,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum EgressKind {
+    Mb2u = api::EgressKind::Mb2u as isize,
+    Multicast = api::EgressKind::Multicast as isize,
+}
+
+impl Resource for api::Bearer {
+    type Fields = Fields;
+    type Filter = NoFilter;
+    type Page = api::ListBearersResponse;
+    const COLUMNS: &[&str] =
+        &["POOL", "ID", "TMGI", "STATE", "GROUPS", "SLOTS", "WAITING", "BITRATE"];
+
+    fn build(Key { pool, id }: Key, fields: Fields, mask: &mut Mask) -> Self {
+        Self {
+            id,
+            pool,
+            tmgi: mask.plain("tmgi", fields.tmgi),
+            multicast: mask.text("multicast", fields.multicast),
+            general_port: mask.plain("general_port", fields.general_port),
+            max_groups: mask.plain("max_groups", fields.max_groups),
+            max_bursts: mask.optional("max_bursts", fields.max_bursts),
+            bitrate: mask.plain("bitrate", fields.bitrate),
+            signalling_bitrate: mask.plain("signalling_bitrate", fields.signalling_bitrate),
+            signalling_bearer: mask.plain("signalling_bearer", fields.signalling_bearer),
+            dialect: mask.plain("dialect", fields.dialect.map(|dialect| dialect as i32)),
+            egress: Some(fields.egress.build(mask)),
+            ..Self::default()
+        }
+    }
+
+    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
+        (&mut page.bearers, &mut page.next_page_token)
+    }
+
+    fn row(&self) -> Vec<String> {
+        let status = self.status.clone().unwrap_or_default();
+        vec![
+            self.pool.clone(),
+            self.id.clone(),
+            self.tmgi.clone(),
+            state(&status),
+            format!("{}/{}", status.groups, self.max_groups),
+            format!("{}/{}", status.on_air.len(), self.max_bursts()),
+            status.waiting.len().to_string(),
+            values::bitrate(self.bitrate),
+        ]
+    }
+
+    fn describe(&self, details: &mut Details) {
+        details
+            .add("id", &self.id)
+            .add("pool", &self.pool)
+            .add("origin", values::origin(self.origin()))
+            .add("tmgi", &self.tmgi)
+            .add("multicast", &self.multicast)
+            .add("general_port", self.general_port)
+            .add("max_groups", self.max_groups)
+            .add_each("max_bursts", self.max_bursts)
+            .add("bitrate", values::bitrate(self.bitrate))
+            .add_each("signalling_bitrate", given(self.signalling_bitrate).map(values::bitrate))
+            .add("signalling_bearer", &self.signalling_bearer)
+            .add("dialect", word(self.dialect().as_str_name(), "DIALECT_"));
+        if let Some(egress) = &self.egress {
+            details
+                .add("egress.kind", word(egress.kind().as_str_name(), "EGRESS_KIND_"))
+                .add("egress.to", &egress.to)
+                .add("egress.source", &egress.source)
+                .add("egress.interface", &egress.interface)
+                .add_each("egress.ttl", given(egress.ttl))
+                .add_each("egress.dscp", egress.dscp)
+                .add_each("egress.mtu", given(egress.mtu))
+                .add("egress.inner_source", &egress.inner_source);
+        }
+        if let Some(status) = &self.status {
+            details
+                .add("state", state(status))
+                .add("groups", status.groups)
+                .add_each("on air", status.on_air.iter().map(values::burst))
+                .add_each("waiting", status.waiting.iter().map(values::burst));
+        }
+    }
+
+    async fn list(mut client: Client, query: Query, _: &NoFilter) -> Answer<Self::Page> {
+        let Query { pool, page_size, page_token } = query;
+        client.list_bearers(api::ListBearersRequest { pool, page_size, page_token }).await
+    }
+
+    async fn get(mut client: Client, Key { pool, id }: Key) -> Answer<Self> {
+        client.get_bearer(api::GetBearerRequest { id, pool }).await
+    }
+
+    async fn create(self, mut client: Client) -> Answer<Self> {
+        client.create_bearer(api::CreateBearerRequest { bearer: Some(self) }).await
+    }
+
+    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+        let request = api::UpdateBearerRequest { bearer: Some(self), update_mask: Some(mask) };
+        client.update_bearer(request).await
+    }
+
+    async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
+        client.delete_bearer(api::DeleteBearerRequest { id, pool, allow_missing }).await
+    }
+}
+
+impl EgressFields {
+    fn build(self, mask: &mut Mask) -> api::Egress {
+        api::Egress {
+            kind: mask.plain("egress.kind", self.kind.map(|kind| kind as i32)),
+            to: mask.text("egress.to", self.to),
+            source: mask.text("egress.source", self.source),
+            interface: mask.plain("egress.interface", self.interface),
+            ttl: mask.plain("egress.ttl", self.ttl),
+            dscp: mask.optional("egress.dscp", self.dscp),
+            mtu: mask.plain("egress.mtu", self.mtu),
+            inner_source: mask.text("egress.inner_source", self.inner_source),
+        }
+    }
+}
+
+fn state(status: &api::BearerStatus) -> String {
+    word(status.state().as_str_name(), "BEARER_STATE_")
+}

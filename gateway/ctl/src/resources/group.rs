@@ -1,0 +1,225 @@
+//! The command `group`.
+
+use std::net::SocketAddr;
+
+use clap::{Args, Subcommand, ValueEnum};
+use mbms_control_api::v1 as api;
+use prost_types::{Duration, FieldMask};
+
+use super::{Answer, Key, Mask, Query, Resource, Verb};
+use crate::calls;
+use crate::failure::Failure;
+use crate::output::Details;
+use crate::session::{Client, Session};
+use crate::values::{self, parse_positive, parse_time};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    #[command(flatten)]
+    Resource(Box<Verb<api::Group>>),
+    #[command(flatten)]
+    Call(calls::Command),
+}
+
+#[derive(Args)]
+pub(crate) struct Filter {
+    /// Only the groups on this bearer.
+    #[arg(long, value_name = "ID")]
+    bearer: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Fields {
+    /// Its MCPTT group ID, by which handsets know it. Needed to create.
+    #[arg(long)]
+    uri: Option<String>,
+    /// All the bearers that carry it, such as north,south.
+    #[arg(long, value_name = "ID", value_delimiter = ',')]
+    bearers: Option<Vec<String>>,
+    /// Its rank among calls of one class; higher wins [default: 0]
+    #[arg(long, value_name = "N")]
+    priority: Option<u32>,
+    /// All who may send to it, with commas between: the key `server`. Needed to create.
+    #[arg(long, value_name = "IP[:PORT]", value_delimiter = ',')]
+    sender: Option<Vec<String>>,
+    /// Where it receives; it has the next port too [default: one of the pool's]
+    #[arg(long, value_parser = parse_positive)]
+    port: Option<u32>,
+    /// It has its port alone, without the next.
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    mux: Option<bool>,
+    /// Whose Message Sequence Numbers go out [default: server]
+    #[arg(long, ignore_case = true)]
+    numbering: Option<Numbering>,
+    #[command(flatten)]
+    timers: TimerFields,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Timers, such as 500ms (each defaults to the gateway's)")]
+struct TimerFields {
+    /// Between repeats of Floor Taken.
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    replay_taken: Option<Duration>,
+    /// Between repeats of Floor Idle.
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    replay_idle: Option<Duration>,
+    /// Between Maps (T16).
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    map: Option<Duration>,
+    /// Between Unmaps (T17).
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    unmap: Option<Duration>,
+    /// How often the first Unmap is repeated (C17).
+    #[arg(long, value_name = "N")]
+    unmap_repeats: Option<u32>,
+    /// The silence that ends a conversation (T15).
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    conversation: Option<Duration>,
+    /// The time without voice that ends a burst.
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    burst: Option<Duration>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Numbering {
+    Server = api::Numbering::Server as isize,
+    Gateway = api::Numbering::Gateway as isize,
+}
+
+impl Command {
+    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+        match self {
+            Self::Resource(verb) => verb.run(session).await,
+            Self::Call(command) => command.run(session).await,
+        }
+    }
+}
+
+impl Resource for api::Group {
+    type Fields = Fields;
+    type Filter = Filter;
+    type Page = api::ListGroupsResponse;
+    const COLUMNS: &[&str] = &["POOL", "ID", "RECEIVES AT", "PRIORITY", "STATE", "BEARERS"];
+
+    fn build(Key { pool, id }: Key, fields: Fields, mask: &mut Mask) -> Self {
+        Self {
+            id,
+            pool,
+            uri: mask.plain("uri", fields.uri),
+            bearers: mask.plain("bearers", fields.bearers),
+            priority: mask.plain("priority", fields.priority),
+            server: mask.plain("server", fields.sender),
+            port: mask.plain("port", fields.port),
+            mux: mask.plain("mux", fields.mux),
+            numbering: mask.plain("numbering", fields.numbering.map(|whose| whose as i32)),
+            timers: fields.timers.build(mask).map(Box::new),
+            ..Self::default()
+        }
+    }
+
+    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
+        (&mut page.groups, &mut page.next_page_token)
+    }
+
+    fn row(&self) -> Vec<String> {
+        let socket =
+            || Some(SocketAddr::new(self.address.parse().ok()?, self.port.try_into().ok()?));
+        vec![
+            self.pool.clone(),
+            self.id.clone(),
+            socket().map(|socket| socket.to_string()).unwrap_or_default(),
+            self.priority.to_string(),
+            self.status.as_deref().map_or("", state).into(),
+            self.bearers.join(", "),
+        ]
+    }
+
+    fn describe(&self, details: &mut Details) {
+        details
+            .add("id", &self.id)
+            .add("pool", &self.pool)
+            .add("origin", values::origin(self.origin()))
+            .add("uri", &self.uri)
+            .add("bearers", self.bearers.join(", "))
+            .add("priority", self.priority)
+            .add("server", self.server.join(", "))
+            .add("address", &self.address)
+            .add("port", self.port)
+            .add("mux", self.mux)
+            .add("numbering", values::word(self.numbering().as_str_name(), "NUMBERING_"));
+        if let Some(timers) = &self.timers {
+            details
+                .add_each("timers.replay_taken", timers.replay_taken.map(values::time))
+                .add_each("timers.replay_idle", timers.replay_idle.map(values::time))
+                .add_each("timers.map", timers.map.map(values::time))
+                .add_each("timers.unmap", timers.unmap.map(values::time))
+                .add_each("timers.unmap_repeats", timers.unmap_repeats)
+                .add_each("timers.conversation", timers.conversation.map(values::time))
+                .add_each("timers.burst", timers.burst.map(values::time));
+        }
+        details.add_each("subchannels", self.subchannels.iter().map(subchannel));
+        if let Some(status) = &self.status {
+            details
+                .add("state", state(status))
+                .add_each("bursts", status.bursts.iter().map(values::burst))
+                .add_each("sequence_number", status.sequence_number);
+            if let Some(call_state) = &status.call_state {
+                calls::describe(call_state, details);
+            }
+        }
+    }
+
+    async fn list(mut client: Client, query: Query, filter: &Filter) -> Answer<Self::Page> {
+        let Query { pool, page_size, page_token } = query;
+        let bearer = filter.bearer.clone().unwrap_or_default();
+        client.list_groups(api::ListGroupsRequest { pool, page_size, page_token, bearer }).await
+    }
+
+    async fn get(mut client: Client, Key { pool, id }: Key) -> Answer<Self> {
+        client.get_group(api::GetGroupRequest { id, pool }).await
+    }
+
+    async fn create(self, mut client: Client) -> Answer<Self> {
+        client.create_group(api::CreateGroupRequest { group: Some(self) }).await
+    }
+
+    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+        let request = api::UpdateGroupRequest { group: Some(self), update_mask: Some(mask) };
+        client.update_group(request).await
+    }
+
+    async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
+        client.delete_group(api::DeleteGroupRequest { id, pool, allow_missing }).await
+    }
+}
+
+impl TimerFields {
+    fn build(self, mask: &mut Mask) -> Option<api::Timers> {
+        let timers = api::Timers {
+            replay_taken: mask.optional("timers.replay_taken", self.replay_taken),
+            replay_idle: mask.optional("timers.replay_idle", self.replay_idle),
+            map: mask.optional("timers.map", self.map),
+            unmap: mask.optional("timers.unmap", self.unmap),
+            unmap_repeats: mask.optional("timers.unmap_repeats", self.unmap_repeats),
+            conversation: mask.optional("timers.conversation", self.conversation),
+            burst: mask.optional("timers.burst", self.burst),
+        };
+        (timers != api::Timers::default()).then_some(timers)
+    }
+}
+
+fn state(status: &api::GroupStatus) -> &'static str {
+    match (status.bursts.is_empty(), status.in_conversation) {
+        (false, _) => "talking",
+        (true, true) => "in call",
+        (true, false) => "quiet",
+    }
+}
+
+fn subchannel(subchannel: &api::Subchannel) -> String {
+    let api::Subchannel { bearer, number, media_port, floor_port, voice } = subchannel;
+    let media = if *voice { format!("voice on {media_port}") } else { "no voice".into() };
+    format!("{number} on {bearer}: {media}, floor on {floor_port}")
+}

@@ -1,0 +1,66 @@
+//! Works out the field mask of an update from the flags that were given.
+
+use prost_types::FieldMask;
+
+use crate::failure::Failure;
+
+/// The one flag that is not named as its field, since `--server` names the gateway.
+const RENAMED: (&str, &str) = ("sender", "server");
+
+#[derive(Default)]
+pub(crate) struct Mask {
+    /// The path of every field that has a flag.
+    known: Vec<&'static str>,
+    given: Vec<&'static str>,
+}
+
+impl Mask {
+    /// Notes whether a field's flag was given, and passes its value on.
+    pub(super) fn optional<T>(&mut self, path: &'static str, value: Option<T>) -> Option<T> {
+        self.known.push(path);
+        self.given.extend(value.is_some().then_some(path));
+        value
+    }
+
+    /// The same, for a field whose zero value means "left out".
+    pub(super) fn plain<T: Default>(&mut self, path: &'static str, value: Option<T>) -> T {
+        self.optional(path, value).unwrap_or_default()
+    }
+
+    /// The same, for an address.
+    pub(super) fn text(&mut self, path: &'static str, value: Option<impl ToString>) -> String {
+        self.plain(path, value.map(|value| value.to_string()))
+    }
+
+    /// A field that is in the mask and not set returns to its default.
+    pub(super) fn finish(self, reset: &[String]) -> Result<FieldMask, Failure> {
+        let mut paths = self.given.clone();
+        for name in reset {
+            let named = self.paths_named(name)?;
+            if let Some(path) = named.iter().find(|path| self.given.contains(path)) {
+                return Err(Failure::usage(format!("{path} is both set and reset; choose one")));
+            }
+            paths.extend(named);
+        }
+        if paths.is_empty() {
+            return Err(Failure::usage("nothing to change; give a field's flag, or --reset FIELD"));
+        }
+        paths.sort_unstable();
+        paths.dedup();
+        Ok(FieldMask { paths: paths.into_iter().map(String::from).collect() })
+    }
+
+    /// `map` and `timers.map` name one path, and `timers` all those under it.
+    fn paths_named(&self, name: &str) -> Result<Vec<&'static str>, Failure> {
+        let key = if name == RENAMED.0 { RENAMED.1.into() } else { name.replace('-', "_") };
+        let is_named = |path: &&str| *path == key || path.split('.').any(|part| part == key);
+        let paths: Vec<_> = self.known.iter().copied().filter(is_named).collect();
+        if paths.is_empty() {
+            let known = self.known.join(", ");
+            return Err(Failure::usage(format!(
+                "--reset: no field is {name:?}; there are {known}"
+            )));
+        }
+        Ok(paths)
+    }
+}

@@ -1,0 +1,154 @@
+//! The commands that every resource has. Each resource's file adds its flags, calls and columns.
+
+pub(crate) mod bearer;
+pub(crate) mod group;
+pub(crate) mod pool;
+
+mod mask;
+
+use clap::{Args, Subcommand};
+use prost::Name;
+use prost_types::FieldMask;
+use tonic::{Response, Status};
+
+use self::mask::Mask;
+use crate::failure::Failure;
+use crate::output::{self, Details};
+use crate::session::{Client, Session};
+
+pub(crate) type Answer<T> = Result<Response<T>, Status>;
+
+pub(crate) trait Resource: Name + Sized {
+    /// The flags of `create` and `update`.
+    type Fields: Args;
+    /// The flags that narrow `list`.
+    type Filter: Args;
+    /// The answer of its List method.
+    type Page: Name + Default;
+    /// The headings of `row`.
+    const COLUMNS: &[&str];
+
+    /// Makes one from its flags, passing each through the mask.
+    fn build(key: Key, fields: Self::Fields, mask: &mut Mask) -> Self;
+    /// A page's resources, and its token for the next page.
+    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String);
+    fn row(&self) -> Vec<String>;
+    fn describe(&self, details: &mut Details);
+
+    async fn list(client: Client, query: Query, filter: &Self::Filter) -> Answer<Self::Page>;
+    async fn get(client: Client, key: Key) -> Answer<Self>;
+    async fn create(self, client: Client) -> Answer<Self>;
+    async fn update(self, client: Client, mask: FieldMask) -> Answer<Self>;
+    async fn delete(client: Client, key: Key, allow_missing: bool) -> Answer<()>;
+}
+
+pub(crate) struct Key {
+    pool: String,
+    id: String,
+}
+
+/// What every List request holds.
+pub(crate) struct Query {
+    pool: String,
+    page_size: i32,
+    page_token: String,
+}
+
+#[derive(Args)]
+pub(crate) struct NoFilter {}
+
+#[derive(Subcommand)]
+pub(crate) enum Verb<R: Resource> {
+    /// List them all.
+    List {
+        #[command(flatten)]
+        filter: R::Filter,
+        /// How many to fetch with each call.
+        #[arg(long, value_name = "N", default_value_t = 1000)]
+        page_size: u16,
+    },
+    /// Show one in full.
+    Show {
+        /// Its ID.
+        id: String,
+    },
+    /// Create one. Succeeds if it exists with the same fields.
+    Create {
+        /// Its ID: 1 to 63 letters, digits, `-`, `_` and `.`.
+        id: String,
+        #[command(flatten)]
+        fields: R::Fields,
+    },
+    /// Change the fields that are given, and no others.
+    Update {
+        /// Its ID.
+        id: String,
+        /// Return fields to their defaults. Name each as its flag or its configuration key.
+        #[arg(long, value_name = "FIELD", value_delimiter = ',')]
+        reset: Vec<String>,
+        #[command(flatten)]
+        fields: R::Fields,
+    },
+    /// Delete one.
+    Delete {
+        /// Its ID.
+        id: String,
+        /// Succeed if there is none.
+        #[arg(long)]
+        allow_missing: bool,
+    },
+}
+
+impl<R: Resource> Verb<R> {
+    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+        let (client, key) = (session.client(), |id| Key { pool: session.pool(), id });
+        let resource = match self {
+            Self::List { filter, page_size } => {
+                return list::<R>(session, &filter, page_size).await;
+            }
+            Self::Show { id } => session.answer(R::get(client, key(id))).await?,
+            Self::Create { id, fields } => {
+                let new = R::build(key(id), fields, &mut Mask::default());
+                session.answer(new.create(client)).await?
+            }
+            Self::Update { id, reset, fields } => {
+                let mut mask = Mask::default();
+                let changes = R::build(key(id), fields, &mut mask);
+                session.answer(changes.update(client, mask.finish(&reset)?)).await?
+            }
+            Self::Delete { id, allow_missing } => {
+                let done = output::escaped(&format!("{} {id} is gone", R::NAME.to_lowercase()));
+                session.answer(R::delete(client, key(id), allow_missing)).await?;
+                return session.report(&(), |()| done);
+            }
+        };
+        session.report(&resource, |resource| {
+            let mut details = Details::default();
+            resource.describe(&mut details);
+            details.render()
+        })
+    }
+}
+
+async fn list<R: Resource>(
+    session: &Session,
+    filter: &R::Filter,
+    page_size: u16,
+) -> Result<(), Failure> {
+    let (mut all, mut page_token) = (R::Page::default(), String::new());
+    loop {
+        let query = Query { pool: session.pool(), page_size: page_size.into(), page_token };
+        let mut page = session.answer(R::list(session.client(), query, filter)).await?;
+        let (resources, next) = R::contents(&mut page);
+        R::contents(&mut all).0.append(resources);
+        if next.is_empty() {
+            break;
+        }
+        page_token = std::mem::take(next);
+    }
+    output::print(&if session.wants_json() {
+        output::json(&all)?
+    } else {
+        output::table(R::COLUMNS, R::contents(&mut all).0.iter().map(R::row))
+    })
+}

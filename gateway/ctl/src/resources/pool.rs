@@ -1,0 +1,103 @@
+//! The command `pool`.
+
+use std::net::IpAddr;
+
+use clap::Args;
+use mbms_control_api::v1 as api;
+use prost_types::FieldMask;
+
+use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb};
+use crate::output::Details;
+use crate::session::Client;
+use crate::values;
+
+pub(crate) type Command = Verb<api::Pool>;
+
+#[derive(Args)]
+pub(crate) struct Fields {
+    /// Where its groups receive [default: the gateway's data_plane.address]
+    #[arg(long, value_name = "IP")]
+    address: Option<IpAddr>,
+    /// The ports handed to groups that name none [default: 10000-32767]
+    #[arg(long, value_name = "FIRST-LAST", value_parser = parse_ports)]
+    ports: Option<api::PortRange>,
+    /// The worker that serves it, from 0 [default: the one with the fewest pools]
+    #[arg(long, value_name = "N")]
+    worker: Option<u32>,
+}
+
+impl Resource for api::Pool {
+    type Fields = Fields;
+    type Filter = NoFilter;
+    type Page = api::ListPoolsResponse;
+    const COLUMNS: &[&str] = &["ID", "ADDRESS", "PORTS", "WORKER", "ORIGIN"];
+
+    fn build(key: Key, fields: Fields, mask: &mut Mask) -> Self {
+        Self {
+            id: key.id,
+            address: mask.text("address", fields.address),
+            ports: mask.optional("ports", fields.ports),
+            worker: mask.optional("worker", fields.worker),
+            ..Self::default()
+        }
+    }
+
+    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
+        (&mut page.pools, &mut page.next_page_token)
+    }
+
+    fn row(&self) -> Vec<String> {
+        vec![
+            self.id.clone(),
+            self.address.clone(),
+            self.ports.map(ports).unwrap_or_default(),
+            self.serving_worker.to_string(),
+            values::origin(self.origin()),
+        ]
+    }
+
+    fn describe(&self, details: &mut Details) {
+        details
+            .add("id", &self.id)
+            .add("origin", values::origin(self.origin()))
+            .add("address", &self.address)
+            .add_each("ports", self.ports.map(ports))
+            .add_each("worker", self.worker)
+            .add("serving_worker", self.serving_worker);
+    }
+
+    async fn list(mut client: Client, query: Query, _: &NoFilter) -> Answer<Self::Page> {
+        let Query { page_size, page_token, .. } = query;
+        client.list_pools(api::ListPoolsRequest { page_size, page_token }).await
+    }
+
+    async fn get(mut client: Client, key: Key) -> Answer<Self> {
+        client.get_pool(api::GetPoolRequest { id: key.id }).await
+    }
+
+    async fn create(self, mut client: Client) -> Answer<Self> {
+        client.create_pool(api::CreatePoolRequest { pool: Some(self) }).await
+    }
+
+    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+        client
+            .update_pool(api::UpdatePoolRequest { pool: Some(self), update_mask: Some(mask) })
+            .await
+    }
+
+    async fn delete(mut client: Client, key: Key, allow_missing: bool) -> Answer<()> {
+        client.delete_pool(api::DeletePoolRequest { id: key.id, allow_missing }).await
+    }
+}
+
+fn parse_ports(text: &str) -> Result<api::PortRange, &'static str> {
+    let range = || {
+        let (first, last) = text.split_once('-')?;
+        Some(api::PortRange { first: first.parse().ok()?, last: last.parse().ok()? })
+    };
+    range().ok_or("give a range such as 10000-32767")
+}
+
+fn ports(range: api::PortRange) -> String {
+    format!("{}-{}", range.first, range.last)
+}

@@ -1,0 +1,166 @@
+//! The options that every command takes, and the connection that they describe.
+
+use std::error::Error;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use mbms_control_api::v1::gateway_client::GatewayClient;
+use prost::Name;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Uri};
+use tonic::{Response, Status};
+
+use crate::failure::{Exit, Failure, root_cause};
+use crate::output;
+
+pub(crate) type Client = GatewayClient<Channel>;
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub(crate) struct Options {
+    /// The gateway: HOST:PORT or unix:PATH.
+    #[arg(long, global = true, env = "MBMS_SERVER", default_value = "127.0.0.1:50051")]
+    server: String,
+    /// The pool. Without it, lists and events cover every pool, and an ID is in `default`.
+    #[arg(long, global = true)]
+    pool: Option<String>,
+    /// The authority that signed the gateway's certificate, as PEM. Turns TLS on.
+    #[arg(long, global = true, env = "MBMS_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// This client's certificate, as PEM.
+    #[arg(long, global = true, env = "MBMS_CERT", value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// This client's private key, as PEM.
+    #[arg(long, global = true, env = "MBMS_KEY", value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// The name in the gateway's certificate, if it is not the host of --server.
+    #[arg(long, global = true, env = "MBMS_SERVER_NAME", value_name = "NAME")]
+    server_name: Option<String>,
+    /// How long to wait for each answer.
+    #[arg(long, global = true, value_name = "TIME", default_value = "10s")]
+    timeout: humantime::Duration,
+    /// Print proto3 JSON instead of tables.
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+pub(crate) struct Session {
+    options: Options,
+    channel: Channel,
+}
+
+/// Finds a gateway that has vanished while events are awaited.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
+impl Session {
+    /// Connects only with the first call, so that wrong usage is told first.
+    pub(crate) fn new(options: Options) -> Result<Self, Failure> {
+        let endpoint = options.endpoint()?.connect_timeout(*options.timeout);
+        Ok(Self { channel: endpoint.http2_keep_alive_interval(KEEPALIVE).connect_lazy(), options })
+    }
+
+    pub(crate) fn client(&self) -> Client {
+        // A page of groups with many bearers can pass the default of 4 MiB.
+        GatewayClient::new(self.channel.clone()).max_decoding_message_size(usize::MAX)
+    }
+
+    /// The pool as a request names it: empty if none was given.
+    pub(crate) fn pool(&self) -> String {
+        self.options.pool.clone().unwrap_or_default()
+    }
+
+    pub(crate) fn wants_json(&self) -> bool {
+        self.options.json
+    }
+
+    /// Waits for the answer to a call, for as long as `--timeout` allows.
+    pub(crate) async fn answer<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Failure> {
+        let Options { server, timeout, .. } = &self.options;
+        let answer = tokio::time::timeout(**timeout, call).await.map_err(|_| {
+            let mend = "check --server, or raise --timeout (a change may still have been made)";
+            Failure::Error(
+                Exit::Unavailable,
+                format!("no answer from {server} in {timeout}; {mend}"),
+            )
+        })?;
+        answer.map(Response::into_inner).map_err(|status| self.failure(&status))
+    }
+
+    pub(crate) fn failure(&self, status: &Status) -> Failure {
+        // Only a status that was made on this side, from a broken connection, has a source.
+        let Some(source) = status.source() else { return Failure::refusal(status) };
+        let Options { server, ca, .. } = &self.options;
+        let mend = match ca {
+            _ if self.options.is_unix() => "check that it runs, and that you may write the socket",
+            Some(_) => {
+                "check that it runs there with TLS, and --ca, --cert, --key and --server-name"
+            }
+            None => "check that it runs there (--server); TLS needs --ca, --cert and --key",
+        };
+        let cause = root_cause(source);
+        Failure::Error(
+            Exit::Unavailable,
+            format!("cannot reach a gateway at {server}: {cause}; {mend}"),
+        )
+    }
+
+    /// Prints a message as JSON if that was asked for, and else what `for_people` makes of it.
+    pub(crate) fn report<T: Name>(
+        &self,
+        message: &T,
+        for_people: impl FnOnce(&T) -> String,
+    ) -> Result<(), Failure> {
+        output::print(&if self.wants_json() { output::json(message)? } else { for_people(message) })
+    }
+}
+
+impl Options {
+    fn is_unix(&self) -> bool {
+        self.server.starts_with("unix:")
+    }
+
+    fn endpoint(&self) -> Result<Endpoint, Failure> {
+        let malformed = || {
+            let mend = "give the form 127.0.0.1:50051 or unix:/run/mbms/control.sock";
+            Failure::usage(format!("--server: {:?} is not an address; {mend}", self.server))
+        };
+        // A Unix socket never has TLS, whatever the environment holds for other gateways.
+        if self.is_unix() {
+            return Endpoint::from_shared(self.server.clone()).map_err(|_| malformed());
+        }
+        let tls = self.tls()?;
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let uri =
+            Uri::builder().scheme(scheme).authority(&*self.server).path_and_query("/").build();
+        let uri = uri.ok().filter(|uri| uri.port_u16().is_some()).ok_or_else(malformed)?;
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+        let Some(tls) = tls else { return Ok(uri.into()) };
+        let tls = tls.domain_name(self.server_name.clone().unwrap_or(host));
+        Endpoint::from(uri).tls_config(tls).map_err(|error| {
+            let mend =
+                "check that --ca, --cert and --key are PEM, and the key is the certificate's";
+            Failure::usage(format!("cannot set up TLS: {}; {mend}", root_cause(&error)))
+        })
+    }
+
+    fn tls(&self) -> Result<Option<ClientTlsConfig>, Failure> {
+        match (&self.ca, &self.cert, &self.key) {
+            (None, None, None) => Ok(None),
+            (Some(ca), Some(cert), Some(key)) => {
+                let authority = Certificate::from_pem(read("--ca", ca)?);
+                let identity = Identity::from_pem(read("--cert", cert)?, read("--key", key)?);
+                Ok(Some(ClientTlsConfig::new().ca_certificate(authority).identity(identity)))
+            }
+            _ => Err(Failure::usage("TLS is mutual; give all of --ca, --cert and --key, or none")),
+        }
+    }
+}
+
+fn read(flag: &str, path: &Path) -> Result<Vec<u8>, Failure> {
+    fs::read(path)
+        .map_err(|error| Failure::usage(format!("{flag}: cannot read {}: {error}", path.display())))
+}

@@ -1,0 +1,61 @@
+//! The command `status`.
+
+use std::collections::BTreeMap;
+
+use mbms_control_api::v1 as api;
+
+use crate::failure::Failure;
+use crate::output::{self, Details};
+use crate::session::Session;
+use crate::values;
+
+pub(crate) async fn show(session: &Session) -> Result<(), Failure> {
+    let status = session.answer(session.client().get_status(api::GetStatusRequest {})).await?;
+    session.report(&status, describe)
+}
+
+fn describe(status: &api::GatewayStatus) -> String {
+    let uptime = status.uptime.map(|uptime| prost_types::Duration { nanos: 0, ..uptime });
+    let summary = Details::default()
+        .add("version", &status.version)
+        .add("started", values::instant(status.start_time))
+        .add_each("uptime", uptime.map(values::time))
+        .add_each("backend", [&status.backend, &status.backend_detail])
+        .add("pools", status.pools)
+        .add("bearers", status.bearers)
+        .add("groups", status.groups)
+        .add_each("dropped", reasons(status.workers.iter().flat_map(|worker| &worker.dropped)))
+        .add_each("unsent", reasons(status.workers.iter().flat_map(|worker| &worker.unsent)))
+        .add("reload error", &status.reload_error)
+        .add("store error", &status.store_error)
+        .render();
+    if status.workers.is_empty() {
+        return summary;
+    }
+    let headings =
+        ["CORE", "RECEIVED", "FORWARDED", "DROPPED", "SENT", "UNSENT", "HANDED", "KERNEL DROPS"];
+    format!("{summary}\n\n{}", output::table(&headings, status.workers.iter().map(worker_row)))
+}
+
+/// The totals of all workers, for each reason that has any.
+fn reasons<'a>(counts: impl Iterator<Item = (&'a String, &'a u64)>) -> Vec<String> {
+    let mut totals = BTreeMap::<_, u64>::new();
+    for (reason, count) in counts.filter(|&(_, &count)| count > 0) {
+        *totals.entry(reason).or_default() += count;
+    }
+    totals.iter().map(|(reason, count)| format!("{count} {reason}")).collect()
+}
+
+fn worker_row(worker: &api::WorkerStatus) -> Vec<String> {
+    let numbers = [
+        worker.core.into(),
+        worker.received,
+        worker.forwarded,
+        worker.dropped.values().sum(),
+        worker.sent,
+        worker.unsent.values().sum(),
+        worker.handed_over,
+        worker.kernel_drops,
+    ];
+    numbers.iter().map(u64::to_string).collect()
+}

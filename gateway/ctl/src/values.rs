@@ -1,0 +1,65 @@
+//! Values as people write and read them, in the forms of the configuration file.
+
+use std::time::{Duration, SystemTime};
+
+use mbms_control_api::v1 as api;
+
+pub(crate) fn parse_bitrate(text: &str) -> Result<u32, &'static str> {
+    let rate = mbms_wire::bitrate::parse(text).filter(|&rate| rate > 0);
+    rate.ok_or("give a rate in bits, up to 4 Gbit/s, such as 260kbps or 260000")
+}
+
+pub(crate) fn parse_time(text: &str) -> Result<prost_types::Duration, &'static str> {
+    let span = humantime::parse_duration(&text.to_lowercase()).ok();
+    span.and_then(|span| span.try_into().ok()).ok_or("give a time with its unit, such as 500ms")
+}
+
+/// For the fields in which the API takes 0 to mean "left out".
+pub(crate) fn parse_positive(text: &str) -> Result<u32, &'static str> {
+    text.parse().ok().filter(|&number| number > 0).ok_or("give a whole number, 1 or more")
+}
+
+pub(crate) fn parse_ssrc(text: &str) -> Result<u32, &'static str> {
+    let ssrc = text.strip_prefix("0x").map_or(text.parse(), |hex| u32::from_str_radix(hex, 16));
+    ssrc.map_err(|_| "give a 32-bit number, such as 4660 or 0x1234")
+}
+
+pub(crate) fn bitrate(rate: u32) -> String {
+    format!("{} kbit/s", f64::from(rate) / 1e3)
+}
+
+pub(crate) fn time(span: prost_types::Duration) -> String {
+    humantime::format_duration(Duration::try_from(span).unwrap_or_default()).to_string()
+}
+
+/// RFC 3339 in UTC, to the millisecond. Empty for an instant that has no such form.
+pub(crate) fn instant(stamp: Option<prost_types::Timestamp>) -> String {
+    const YEAR_10000: i64 = 253_402_300_800;
+    let stamp = stamp.map(|stamp| stamp.normalized());
+    let stamp = stamp.filter(|stamp| (0..YEAR_10000).contains(&stamp.seconds));
+    let time = stamp.and_then(|stamp| SystemTime::try_from(stamp).ok());
+    time.map(|time| humantime::format_rfc3339_millis(time).to_string()).unwrap_or_default()
+}
+
+/// An enum's value without its prefix, as in `emergency`. Empty if it is unspecified or unknown.
+pub(crate) fn word(name: &str, prefix: &str) -> String {
+    name.strip_prefix(prefix).filter(|&word| word != "UNSPECIFIED").unwrap_or("").to_lowercase()
+}
+
+pub(crate) fn origin(origin: api::Origin) -> String {
+    word(origin.as_str_name(), "ORIGIN_")
+}
+
+pub(crate) fn class(class: api::CallClass) -> String {
+    word(class.as_str_name(), "CALL_CLASS_")
+}
+
+pub(crate) fn burst(burst: &api::Burst) -> String {
+    let talker = burst.talker_ssrc.map(|ssrc| format!(", talker {ssrc:#010x}")).unwrap_or_default();
+    format!("{}: burst {}, {}{talker}", burst.group, burst.id, class(burst.call_class()))
+}
+
+/// The value, unless it is the 0 that stands for "left out".
+pub(crate) fn given(number: u32) -> Option<u32> {
+    (number > 0).then_some(number)
+}

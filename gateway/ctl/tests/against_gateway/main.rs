@@ -1,0 +1,12 @@
+//! `mbmsctl` and the Python examples, against a real gateway on loopback.
+
+// `allow-unwrap-in-tests` does not reach the helpers of a test binary without this.
+#![cfg(test)]
+
+mod calls;
+mod events;
+mod failures;
+mod python;
+mod resources;
+mod rig;
+mod tls;
