@@ -6,6 +6,7 @@ use mbms_control_api::v1::publish_floor_request::State;
 
 use crate::failure::Failure;
 use crate::output::{Details, escaped};
+use crate::resources::unicast::Delivery;
 use crate::session::Session;
 use crate::values::{self, parse_ssrc};
 
@@ -16,13 +17,16 @@ pub(crate) enum Command {
         /// The group's ID.
         id: String,
     },
-    /// Set the class and audience of a group's call, until it ends.
+    /// Set the class, delivery and audience of a group's call, until it ends.
     CallState {
         /// The group's ID.
         id: String,
         /// The least class of the call's bursts.
         #[arg(long, ignore_case = true, value_name = "CLASS")]
         call_class: Option<Class>,
+        /// How the call reaches its listeners, in place of the group's way.
+        #[arg(long, ignore_case = true)]
+        delivery: Option<Delivery>,
         /// How many listen on each bearer, such as north=12,south=3.
         #[arg(long, value_name = "BEARER=N", value_delimiter = ',', value_parser = parse_audience)]
         audience: Vec<(String, u32)>,
@@ -105,10 +109,11 @@ impl Command {
                 let request = api::ReserveBurstRequest { group: id, pool };
                 session.report(&session.answer(client.reserve_burst(request)).await?, placement)
             }
-            Self::CallState { id, call_class, audience } => {
+            Self::CallState { id, call_class, delivery, audience } => {
                 let call_state = Some(api::CallState {
                     call_class: call_class.map_or(0, |class| class as i32),
                     audience: audience.into_iter().collect(),
+                    delivery: delivery.map_or(0, |delivery| delivery as i32),
                 });
                 let request = api::SetCallStateRequest { group: id, pool, call_state };
                 let state = session.answer(client.set_call_state(request)).await?;
@@ -131,7 +136,10 @@ impl Command {
 
 pub(crate) fn describe<'a>(state: &api::CallState, details: &'a mut Details) -> &'a mut Details {
     let audience = state.audience.iter().map(|(bearer, size)| format!("{size} on {bearer}"));
-    details.add("call_class", values::class(state.call_class())).add_each("audience", audience)
+    details
+        .add("call_class", values::class(state.call_class()))
+        .add("call delivery", values::delivery(state.delivery()))
+        .add_each("audience", audience)
 }
 
 impl Floor {

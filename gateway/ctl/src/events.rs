@@ -102,7 +102,13 @@ fn line(event: &api::Event) -> String {
     };
     let instant = values::instant(event.time);
     let clock = instant.split_once('T').map_or("", |(_, clock)| clock.trim_end_matches('Z'));
-    escaped(&format!("{} {clock} {:9} {detail}", event.number, kind.trim_start_matches("burst_")))
+    escaped(&format!(
+        "{} {clock} {:9} {detail}",
+        event.number,
+        kind.trim_start_matches("burst_")
+            .trim_start_matches("listener_")
+            .trim_start_matches("bearer_")
+    ))
 }
 
 fn subject(event: &api::Event) -> String {
@@ -112,12 +118,16 @@ fn subject(event: &api::Event) -> String {
     let remarks = [
         (", ", urgency.unwrap_or_default()),
         (", by ", event.preempted_by.clone()),
+        (", to ", values::path(event.path())),
         (", by ", values::word(event.burst_end().as_str_name(), "BURST_END_")),
     ];
     let remarks = remarks.iter().filter(|(_, remark)| !remark.is_empty());
-    remarks.fold(format!("{pool}{} on {}", event.group, event.bearer), |text, (lead, remark)| {
-        text + lead + remark
-    })
+    let subject = match (event.user.as_str(), event.group.as_str(), event.bearer.as_str()) {
+        ("", "", bearer) => format!("{pool}{bearer}"),
+        ("", group, bearer) => format!("{pool}{group} on {bearer}"),
+        (user, group, _) => format!("{user} in {pool}{group}"),
+    };
+    remarks.fold(subject, |text, (lead, remark)| text + lead + remark)
 }
 
 fn note(text: &str) {

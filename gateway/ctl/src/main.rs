@@ -18,7 +18,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::failure::Failure;
-use crate::resources::{bearer, group, pool};
+use crate::resources::{bearer, group, listener, pool};
 use crate::session::Session;
 
 /// Inspects and drives an MBMS gateway.
@@ -46,6 +46,9 @@ enum Command {
     /// Talk groups and their calls.
     #[command(subcommand)]
     Group(Box<group::Command>),
+    /// Listeners: users in groups, each named as GROUP/USER.
+    #[command(subcommand)]
+    Listener(Box<listener::Command>),
     /// Print a completion script for a shell.
     Completions {
         /// The shell that is to load it.
@@ -73,6 +76,7 @@ async fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
         Command::Pool(command) => command.run(&session()?).await,
         Command::Bearer(command) => command.run(&session()?).await,
         Command::Group(command) => command.run(&session()?).await,
+        Command::Listener(command) => command.run(&session()?).await,
         Command::Completions { shell } => {
             // The generator panics when a write fails, so it gets a buffer and not the pipe.
             let mut script = Vec::new();

@@ -54,6 +54,14 @@ pub(crate) fn class(class: api::CallClass) -> String {
     word(class.as_str_name(), "CALL_CLASS_")
 }
 
+pub(crate) fn delivery(delivery: api::Delivery) -> String {
+    word(delivery.as_str_name(), "DELIVERY_")
+}
+
+pub(crate) fn path(path: api::Path) -> String {
+    word(path.as_str_name(), "PATH_")
+}
+
 pub(crate) fn burst(burst: &api::Burst) -> String {
     let talker = burst.talker_ssrc.map(|ssrc| format!(", talker {ssrc:#010x}")).unwrap_or_default();
     format!("{}: burst {}, {}{talker}", burst.group, burst.id, class(burst.call_class()))

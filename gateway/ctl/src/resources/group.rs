@@ -6,6 +6,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use mbms_control_api::v1 as api;
 use prost_types::{Duration, FieldMask};
 
+use super::unicast::{self, UnicastFields};
 use super::{Answer, Key, Mask, Query, Resource, Verb};
 use crate::calls;
 use crate::failure::Failure;
@@ -53,6 +54,8 @@ pub(crate) struct Fields {
     #[arg(long, ignore_case = true)]
     numbering: Option<Numbering>,
     #[command(flatten)]
+    unicast: UnicastFields,
+    #[command(flatten)]
     timers: TimerFields,
 }
 
@@ -80,6 +83,9 @@ struct TimerFields {
     /// The time without voice that ends a burst.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     burst: Option<Duration>,
+    /// How long unicast goes on after a move to a bearer.
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    overlap: Option<Duration>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -115,7 +121,7 @@ impl Resource for api::Group {
             mux: mask.plain("mux", fields.mux),
             numbering: mask.plain("numbering", fields.numbering.map(|whose| whose as i32)),
             timers: fields.timers.build(mask).map(Box::new),
-            ..Self::default()
+            ..fields.unicast.build(mask)
         }
     }
 
@@ -149,6 +155,7 @@ impl Resource for api::Group {
             .add("port", self.port)
             .add("mux", self.mux)
             .add("numbering", values::word(self.numbering().as_str_name(), "NUMBERING_"));
+        unicast::describe(self, details);
         if let Some(timers) = &self.timers {
             details
                 .add_each("timers.replay_taken", timers.replay_taken.map(values::time))
@@ -157,12 +164,14 @@ impl Resource for api::Group {
                 .add_each("timers.unmap", timers.unmap.map(values::time))
                 .add_each("timers.unmap_repeats", timers.unmap_repeats)
                 .add_each("timers.conversation", timers.conversation.map(values::time))
-                .add_each("timers.burst", timers.burst.map(values::time));
+                .add_each("timers.burst", timers.burst.map(values::time))
+                .add_each("timers.overlap", timers.overlap.map(values::time));
         }
         details.add_each("subchannels", self.subchannels.iter().map(subchannel));
         if let Some(status) = &self.status {
             details
                 .add("state", state(status))
+                .add("listeners", status.listeners)
                 .add_each("bursts", status.bursts.iter().map(values::burst))
                 .add_each("sequence_number", status.sequence_number);
             if let Some(call_state) = &status.call_state {
@@ -205,6 +214,7 @@ impl TimerFields {
             unmap_repeats: mask.optional("timers.unmap_repeats", self.unmap_repeats),
             conversation: mask.optional("timers.conversation", self.conversation),
             burst: mask.optional("timers.burst", self.burst),
+            overlap: mask.optional("timers.overlap", self.overlap),
         };
         (timers != api::Timers::default()).then_some(timers)
     }

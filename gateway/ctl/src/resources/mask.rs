@@ -40,7 +40,12 @@ impl Mask {
             if let Some(path) = named.iter().find(|path| self.given.contains(path)) {
                 return Err(Failure::usage(format!("{path} is both set and reset; choose one")));
             }
-            paths.extend(named);
+            // Naming a whole message takes it away, which turns off what it sets up.
+            let whole = named
+                .iter()
+                .find_map(|path| path.split_once('.'))
+                .filter(|(parent, _)| parent == name);
+            paths.extend(whole.map_or(named.clone(), |(parent, _)| vec![parent]));
         }
         if paths.is_empty() {
             return Err(Failure::usage("nothing to change; give a field's flag, or --reset FIELD"));
@@ -53,7 +58,9 @@ impl Mask {
     /// `map` and `timers.map` name one path, and `timers` all those under it.
     fn paths_named(&self, name: &str) -> Result<Vec<&'static str>, Failure> {
         let key = if name == RENAMED.0 { RENAMED.1.into() } else { name.replace('-', "_") };
-        let is_named = |path: &&str| *path == key || path.split('.').any(|part| part == key);
+        let is_named = |path: &&str| {
+            *path == key || path.replace('.', "_") == key || path.split('.').any(|part| part == key)
+        };
         let paths: Vec<_> = self.known.iter().copied().filter(is_named).collect();
         if paths.is_empty() {
             let known = self.known.join(", ");

@@ -2,7 +2,9 @@
 
 pub(crate) mod bearer;
 pub(crate) mod group;
+pub(crate) mod listener;
 pub(crate) mod pool;
+pub(crate) mod unicast;
 
 mod mask;
 
@@ -28,6 +30,10 @@ pub(crate) trait Resource: Name + Sized {
     /// The headings of `row`.
     const COLUMNS: &[&str];
 
+    /// Refuses an ID that cannot be sent at all.
+    fn check_id(_: &str) -> Result<(), Failure> {
+        Ok(())
+    }
     /// Makes one from its flags, passing each through the mask.
     fn build(key: Key, fields: Self::Fields, mask: &mut Mask) -> Self;
     /// A page's resources, and its token for the next page.
@@ -74,7 +80,7 @@ pub(crate) enum Verb<R: Resource> {
     },
     /// Create one. Succeeds if it exists with the same fields.
     Create {
-        /// Its ID: 1 to 63 letters, digits, `-`, `_` and `.`.
+        /// Its ID: 1 to 63 letters, digits, `-`, `_` and `.`; for a listener, GROUP/USER.
         id: String,
         #[command(flatten)]
         fields: R::Fields,
@@ -101,6 +107,13 @@ pub(crate) enum Verb<R: Resource> {
 
 impl<R: Resource> Verb<R> {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+        if let Self::Show { id }
+        | Self::Create { id, .. }
+        | Self::Update { id, .. }
+        | Self::Delete { id, .. } = &self
+        {
+            R::check_id(id)?;
+        }
         let (client, key) = (session.client(), |id| Key { pool: session.pool(), id });
         let resource = match self {
             Self::List { filter, page_size } => {

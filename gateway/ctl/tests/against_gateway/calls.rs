@@ -21,7 +21,10 @@ fn call_state_holds_until_the_call_ends() {
     let gateway = Gateway::start();
     gateway.add_bearer("north", 1, "");
     gateway.add_group("fire", "--bearers north");
-    let state = json!({"call_class": "CALL_CLASS_IMMINENT_PERIL", "audience": {"north": 12}});
+    let state = json!({
+        "call_class": "CALL_CLASS_IMMINENT_PERIL", "audience": {"north": 12},
+        "delivery": "DELIVERY_UNSPECIFIED",
+    });
     let set = gateway.json("group call-state fire --call-class imminent-peril --audience north=12");
     assert_eq!(set, state);
     assert_eq!(gateway.json("group show fire")["status"]["call_state"], state);

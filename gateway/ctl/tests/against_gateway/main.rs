@@ -6,6 +6,7 @@
 mod calls;
 mod events;
 mod failures;
+mod listeners;
 mod python;
 mod resources;
 mod rig;

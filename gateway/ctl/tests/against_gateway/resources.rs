@@ -24,7 +24,7 @@ fn every_flag_of_a_bearer_reaches_its_field() {
             "source": "127.0.0.1", "interface": "lo", "ttl": 9, "dscp": 0, "mtu": 1400,
             "inner_source": "192.0.2.1",
         },
-        "origin": "ORIGIN_API",
+        "origin": "ORIGIN_API", "suspended": false,
     });
     assert_eq!(bearer, expected);
 }
@@ -51,7 +51,7 @@ fn every_flag_of_a_group_reaches_its_field() {
         "subchannels": [
             {"bearer": "north", "number": 0, "media_port": 41002, "floor_port": 41004, "voice": true},
         ],
-        "origin": "ORIGIN_API",
+        "origin": "ORIGIN_API", "delivery": "DELIVERY_MIXED", "min_audience": 0, "follow_nat": false,
     });
     assert_eq!(group, expected);
 }

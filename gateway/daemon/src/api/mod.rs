@@ -1,6 +1,7 @@
 //! The gRPC service `mbms.v1.Gateway`.
 
 mod access;
+mod authority;
 mod calls;
 mod errors;
 mod events;

@@ -10,13 +10,14 @@ use std::time::{Duration, Instant};
 use std::{fmt, fs, io};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 use tonic::transport::server::Connected;
 use tracing::warn;
 
 use super::access::{Gate, Peer};
+use super::authority;
 
 /// For each socket, so that a crowded TCP port cannot lock the operator out of a Unix socket.
 const MAX_CONNECTIONS: usize = 256;
@@ -110,7 +111,7 @@ impl Socket {
             Bound::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
                 let peer = Peer::Trusted(format!("uid {}", stream.peer_cred()?.uid()));
-                Ok(Box::pin(async { Ok((Box::pin(stream) as Stream, peer)) }))
+                Ok(Box::pin(async { Ok((mended(stream), peer)) }))
             }
         }
     }
@@ -142,6 +143,13 @@ async fn greet(
         tls.accept(stream).await.map_err(|error| io::Error::other(format!("{from}: {error}")))?;
     let peer = Peer::certified(stream.get_ref().1.peer_certificates().unwrap_or_default());
     Ok((Box::pin(stream), peer))
+}
+
+fn mended(stream: UnixStream) -> Stream {
+    let ((from_client, to_client), (from_copy, to_copy)) =
+        (stream.into_split(), tokio::io::duplex(64 << 10));
+    tokio::spawn(authority::copy_mended(from_client, to_copy));
+    Box::pin(tokio::io::join(from_copy, to_client))
 }
 
 /// Binds a socket that its owner and group may use, in place of one that a crash left behind.

@@ -252,7 +252,7 @@ pub(super) fn media_port(general_port: u16, number: u32) -> Option<u16> {
 }
 
 fn tmgi(text: &str) -> Result<Tmgi, Violation> {
-    let mend = |error| format!("one such as \"00000100f110\": {error}");
+    let mend = |error| format!("one such as \"00000100f110\" ({error})");
     text.trim().parse().map_err(|error| fields::unfit("tmgi", text, "a TMGI", &mend(error)))
 }
 

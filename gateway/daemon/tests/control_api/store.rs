@@ -93,6 +93,7 @@ async fn a_store_of_format_1_is_read() {
         priority: 5,
         port: 12_006,
         numbering: Numbering::Gateway.into(),
+        delivery: Delivery::Mixed.into(),
         timers: Some(Timers { map, ..Default::default() }.into()),
         address: pool.address,
         subchannels: vec![Subchannel {

@@ -1,0 +1,219 @@
+//! The command `listener`.
+
+use std::net::SocketAddr;
+
+use clap::{Args, Subcommand, ValueEnum};
+use mbms_control_api::v1 as api;
+use prost_types::FieldMask;
+
+use super::{Answer, Key, Mask, Query, Resource, Verb};
+use crate::failure::Failure;
+use crate::output::{Details, escaped};
+use crate::session::{Client, Session};
+use crate::values::{self, parse_ssrc, word};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    #[command(flatten)]
+    Resource(Box<Verb<api::Listener>>),
+    /// Tell the gateway what a user hears.
+    Report(Report),
+}
+
+#[derive(Args)]
+pub(crate) struct Report {
+    /// The user's MCPTT ID.
+    #[arg(required_unless_present_any = ["suspending", "not_suspending"])]
+    user: Option<String>,
+    /// For this group alone, rather than for all of the user's.
+    #[arg(long, value_name = "ID")]
+    group: Option<String>,
+    /// All the bearers that it hears now. With no value: none.
+    #[arg(long, value_name = "ID", value_delimiter = ',', num_args = 0..=1)]
+    bearers: Option<Vec<String>>,
+    /// How well it hears them [default: good]
+    #[arg(long, ignore_case = true, requires = "bearers")]
+    reception: Option<Reception>,
+    /// The state of its radio.
+    #[arg(long, ignore_case = true)]
+    radio: Option<Radio>,
+    /// Bearers that the radio network is about to suspend, for every listener.
+    #[arg(long, value_name = "ID", value_delimiter = ',')]
+    suspending: Vec<String>,
+    /// Bearers whose suspension is withdrawn or over.
+    #[arg(long, value_name = "ID", value_delimiter = ',')]
+    not_suspending: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Filter {
+    /// Only this group's listeners.
+    #[arg(long, value_name = "ID")]
+    group: Option<String>,
+    /// Only this user's.
+    #[arg(long, value_name = "URI")]
+    user: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Fields {
+    /// Where it sends and receives voice. Needed to create.
+    #[arg(long, value_name = "IP:PORT")]
+    media: Option<SocketAddr>,
+    /// Where it sends and receives floor messages [default: as --media]
+    #[arg(long, value_name = "IP:PORT")]
+    floor: Option<SocketAddr>,
+    /// Its SSRC, if signalling has told it.
+    #[arg(long, value_parser = parse_ssrc)]
+    ssrc: Option<u32>,
+    /// The bearers in whose coverage it is.
+    #[arg(long, value_name = "ID", value_delimiter = ',')]
+    bearers: Option<Vec<String>>,
+    /// How well it hears them [default: good]
+    #[arg(long, ignore_case = true)]
+    reception: Option<Reception>,
+    /// The state of its radio [default: unknown]
+    #[arg(long, ignore_case = true)]
+    radio: Option<Radio>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Reception {
+    Good = api::Reception::Good as isize,
+    Poor = api::Reception::Poor as isize,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Radio {
+    Unknown = api::Radio::Unknown as isize,
+    Idle = api::Radio::Idle as isize,
+    Connected = api::Radio::Connected as isize,
+}
+
+impl Command {
+    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+        let report = match self {
+            Self::Resource(verb) => return verb.run(session).await,
+            Self::Report(report) => report,
+        };
+        let reception = report.reception.map_or(0, |reception| reception as i32);
+        let request = api::ReportListeningRequest {
+            user: report.user.unwrap_or_default(),
+            pool: session.pool(),
+            group: report.group.unwrap_or_default(),
+            coverage: report.bearers.map(|bearers| api::Coverage { bearers, reception }),
+            radio: report.radio.map_or(0, |radio| radio as i32),
+            suspending: report.suspending,
+            not_suspending: report.not_suspending,
+        };
+        let answer = session.answer(session.client().report_listening(request)).await?;
+        session.report(&answer, |answer| match &answer.groups[..] {
+            [] => "reported".into(),
+            groups => escaped(&format!("reported for {}", groups.join(", "))),
+        })
+    }
+}
+
+impl Resource for api::Listener {
+    type Fields = Fields;
+    type Filter = Filter;
+    type Page = api::ListListenersResponse;
+    const COLUMNS: &[&str] = &["POOL", "GROUP", "USER", "MEDIA", "PATH"];
+
+    fn check_id(id: &str) -> Result<(), Failure> {
+        let mend = "a listener's ID is GROUP/USER, such as fire-1/sip:unit-1@example.org";
+        if id.contains('/') { Ok(()) } else { Err(Failure::usage(mend)) }
+    }
+
+    fn build(Key { pool, id }: Key, fields: Fields, mask: &mut Mask) -> Self {
+        let (group, user) = group_and_user(&id);
+        Self {
+            user,
+            group,
+            pool,
+            media: mask.text("media", fields.media),
+            floor: mask.text("floor", fields.floor),
+            ssrc: mask.optional("ssrc", fields.ssrc),
+            bearers: mask.plain("bearers", fields.bearers),
+            reception: mask.plain("reception", fields.reception.map(|reception| reception as i32)),
+            radio: mask.plain("radio", fields.radio.map(|radio| radio as i32)),
+            ..Self::default()
+        }
+    }
+
+    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
+        (&mut page.listeners, &mut page.next_page_token)
+    }
+
+    fn row(&self) -> Vec<String> {
+        let status = self.status.clone().unwrap_or_default();
+        let path = values::path(status.path());
+        vec![self.pool.clone(), self.group.clone(), self.user.clone(), status.media, path]
+    }
+
+    fn describe(&self, details: &mut Details) {
+        details
+            .add("user", &self.user)
+            .add("group", &self.group)
+            .add("pool", &self.pool)
+            .add("origin", values::origin(self.origin()))
+            .add("media", &self.media)
+            .add("floor", &self.floor)
+            .add_each("ssrc", self.ssrc.map(|ssrc| format!("{ssrc:#010x}")))
+            .add("bearers", self.bearers.join(", "))
+            .add("reception", word(self.reception().as_str_name(), "RECEPTION_"))
+            .add("radio", word(self.radio().as_str_name(), "RADIO_"))
+            .add("reported", values::instant(self.report_time));
+        if let Some(status) = &self.status {
+            details
+                .add("path", values::path(status.path()))
+                .add_each(
+                    "media behind NAT",
+                    Some(&status.media).filter(|media| **media != self.media),
+                )
+                .add_each(
+                    "floor behind NAT",
+                    Some(&status.floor).filter(|floor| **floor != self.floor),
+                );
+        }
+    }
+
+    async fn list(mut client: Client, query: Query, filter: &Filter) -> Answer<Self::Page> {
+        let Query { pool, page_size, page_token } = query;
+        let [group, user] =
+            [&filter.group, &filter.user].map(|text| text.clone().unwrap_or_default());
+        client
+            .list_listeners(api::ListListenersRequest { page_size, page_token, pool, group, user })
+            .await
+    }
+
+    async fn get(mut client: Client, Key { pool, id }: Key) -> Answer<Self> {
+        let (group, user) = group_and_user(&id);
+        client.get_listener(api::GetListenerRequest { user, group, pool }).await
+    }
+
+    async fn create(self, mut client: Client) -> Answer<Self> {
+        client.create_listener(api::CreateListenerRequest { listener: Some(self) }).await
+    }
+
+    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+        client
+            .update_listener(api::UpdateListenerRequest {
+                listener: Some(self),
+                update_mask: Some(mask),
+            })
+            .await
+    }
+
+    async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
+        let (group, user) = group_and_user(&id);
+        client
+            .delete_listener(api::DeleteListenerRequest { user, group, pool, allow_missing })
+            .await
+    }
+}
+
+fn group_and_user(id: &str) -> (String, String) {
+    let (group, user) = id.split_once('/').unwrap_or((id, ""));
+    (group.into(), user.into())
+}
