@@ -221,10 +221,11 @@ fn flow() -> Flow {
 }
 
 fn bearer_spec(name: Name) -> Result<BearerSpec, mbms_wire::TmgiError> {
-    let encapsulation = Encapsulation::Mb2u { inner_source: [127, 0, 0, 1].into() };
+    let encapsulation =
+        Encapsulation::Tunnel { inner_source: [127, 0, 0, 1].into(), teid: None, sync: None };
     Ok(BearerSpec {
         name,
-        tmgi: "00000100f110".parse()?,
+        tmgi: Some("00000100f110".parse()?),
         multicast: [239, 1, 0, 1].into(),
         general_port: 41000,
         max_bursts: SLOTS as u8,

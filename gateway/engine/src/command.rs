@@ -42,8 +42,8 @@ pub enum Command {
     },
     /// Ends the group's call and its conversation.
     EndCall(Name),
-    /// Ends every conversation and refuses packets from now on. The last Unmap has gone when
-    /// [`Engine::next_deadline`](crate::Engine::next_deadline) is `None`.
+    /// Ends every conversation and refuses packets from now on. Unmaps, and SYNC's sequences,
+    /// go on for as long as [`Engine::advance`](crate::Engine::advance) is called.
     Stop,
 }
 

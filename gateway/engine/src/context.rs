@@ -7,7 +7,7 @@ use mbms_wire::{DropCounts, DropReason, Outgoing, Ssrc};
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::wheel::Wheel;
-use crate::{Event, Notice, Time};
+use crate::{Event, Notice, Time, WallClock};
 
 /// How many states a group numbers between one [`Notice::Numbered`] and the next.
 pub const NUMBERS_PER_NOTICE: u16 = 64;
@@ -62,6 +62,8 @@ pub(crate) enum Alarm {
     Backlog(BearerKey),
     /// A holder has had the time that protects it from a larger audience.
     Tenure(BearerKey),
+    /// A SYNC sequence is over.
+    Sequence(BearerKey),
 }
 
 impl Alarm {
@@ -72,7 +74,7 @@ impl Alarm {
             | Self::Replay(group)
             | Self::Resend(group)
             | Self::Probe(group) => Some(group),
-            Self::Backlog(_) | Self::Tenure(_) => None,
+            Self::Backlog(_) | Self::Tenure(_) | Self::Sequence(_) => None,
         }
     }
 }
@@ -83,6 +85,7 @@ pub(crate) struct Shared {
     pub(crate) bearers: Arena<Bearer>,
     pub(crate) wheel: Wheel<Alarm>,
     pub(crate) counters: Counters,
+    pub(crate) clock: WallClock,
     /// The SSRC of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(crate) bursts_opened: u64,
@@ -100,7 +103,7 @@ impl Shared {
             wheel: &mut self.wheel,
             bursts_opened: &mut self.bursts_opened,
             fanning_out: &mut self.fanning_out,
-            out: Output { sink, counters: &mut self.counters },
+            out: Output { sink, counters: &mut self.counters, clock: &self.clock },
         }
     }
 }
@@ -128,6 +131,7 @@ impl Bearers<'_> {
 pub(crate) struct Output<'a, S> {
     sink: &'a mut S,
     counters: &'a mut Counters,
+    pub(crate) clock: &'a WallClock,
 }
 
 impl<S: Sink> Output<'_, S> {

@@ -11,7 +11,7 @@ use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
 use crate::group::Group;
 use crate::ports::Ports;
 use crate::wheel::Wheel;
-use crate::{Counters, Name, Sink, Time};
+use crate::{Counters, Name, Sink, Time, WallClock};
 
 /// More groups than this would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
@@ -37,6 +37,7 @@ impl Engine {
             bearers: Arena::new(),
             wheel: Wheel::new(),
             counters: Counters::default(),
+            clock: WallClock::default(),
             ssrc,
             bursts_opened: 0,
             fanning_out: VecDeque::new(),
@@ -126,6 +127,11 @@ impl Engine {
         }
     }
 
+    /// Sets the wall clocks, at the start and after each step. SYNC follows with its next packet.
+    pub fn set_wall_clock(&mut self, clock: WallClock) {
+        self.shared.clock = clock;
+    }
+
     /// The totals so far.
     pub fn counters(&self) -> &Counters {
         &self.shared.counters
@@ -159,6 +165,11 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
         (Alarm::Tenure(key), _) => {
             if let Some(bearer) = cx.bearers.get(key) {
                 bearer.settle(None, cx.now, cx.wheel, &mut cx.out);
+            }
+        }
+        (Alarm::Sequence(key), _) => {
+            if let Some(bearer) = cx.bearers.get(key) {
+                bearer.close_sequence(cx.now, cx.wheel, &mut cx.out);
             }
         }
         (_, None) => {}

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use mbms_wire::Ssrc;
+use mbms_wire::{Ssrc, Tmgi};
 
 use crate::{Class, Name};
 
@@ -88,8 +88,8 @@ pub enum Notice {
     },
     /// A bearer has come on the air, or gone off it.
     BearerUp(Name, bool),
-    /// A bearer has another TMGI.
-    TmgiChanged(Name),
+    /// A bearer has a TMGI, having had another or none.
+    TmgiChanged(Name, Tmgi),
 }
 
 /// How a listener hears a burst that has its slots.

@@ -33,8 +33,8 @@ pub use context::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind, Notice, Path};
 pub use spec::{
-    BearerSpec, Class, Delivery, Egress, Encapsulation, GroupSpec, ListenerSpec, Name, Numbering,
-    Peer, Probe, SubchannelSpec, Timers, Uplink,
+    BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, ListenerSpec, Name,
+    Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,
 };
 pub use status::{BearerStatus, BurstStatus, GroupStatus, ListenerStatus};
-pub use time::Time;
+pub use time::{Time, WallClock};

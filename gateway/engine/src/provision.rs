@@ -76,6 +76,11 @@ impl Engine {
             let (name, Shared { bearers, wheel, .. }) = (spec.name.clone(), &mut self.shared);
             let key = bearers.insert(|key| Bearer::new(BearerKey(key), spec, wheel));
             self.bearer_keys.insert(name, BearerKey(key));
+            let cx = &mut self.shared.context(now, sink);
+            cx.bearers
+                .get(BearerKey(key))
+                .into_iter()
+                .for_each(|new| new.close_sequence(now, cx.wheel, &mut cx.out));
             return;
         };
         let cx = &mut self.shared.context(now, sink);
@@ -83,8 +88,8 @@ impl Engine {
         let old = Arc::clone(bearer.spec());
         let moved = (old.tmgi, old.multicast, old.general_port, old.dialect, old.egress, old.up)
             != (spec.tmgi, spec.multicast, spec.general_port, spec.dialect, spec.egress, spec.up);
-        if old.tmgi != spec.tmgi {
-            cx.out.notice(Notice::TmgiChanged(spec.name.clone()));
+        if let Some(tmgi) = spec.tmgi.filter(|_| old.tmgi != spec.tmgi) {
+            cx.out.notice(Notice::TmgiChanged(spec.name.clone(), tmgi));
         }
         if old.up != spec.up {
             cx.out.notice(Notice::BearerUp(spec.name.clone(), spec.up));

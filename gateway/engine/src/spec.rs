@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use mbms_wire::gtp::Teid;
 use mbms_wire::subchannel::Dialect;
 use mbms_wire::{Flow, Marking, Ssrc, Tmgi};
 
@@ -40,8 +41,8 @@ impl fmt::Display for Name {
 pub struct BearerSpec {
     /// Its name.
     pub name: Name,
-    /// Its name on the air.
-    pub tmgi: Tmgi,
+    /// Its name on the air. Without one it is not up, and nothing is sent on it.
+    pub tmgi: Option<Tmgi>,
     /// The address to which all its packets go.
     pub multicast: IpAddr,
     /// The port of the general purpose subchannel, which carries Maps.
@@ -74,13 +75,48 @@ pub struct Egress {
 /// What is put around a bearer's packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encapsulation {
-    /// Each whole IP packet is the payload of a UDP datagram to the BM-SC (TS 29.468 7.2).
-    Mb2u {
+    /// Each whole IP packet goes in a UDP datagram: bare for MB2-U (TS 29.468 7.2), behind SYNC for
+    /// SGi-mb, and behind GTP-U too for M1.
+    Tunnel {
         /// The source address of the inner packets.
         inner_source: IpAddr,
+        /// For GTP-U.
+        teid: Option<Teid>,
+        /// For SYNC.
+        sync: Option<SyncSpec>,
     },
     /// Nothing: the packets go to the multicast address, each on its subchannel's port.
     None,
+}
+
+/// How a bearer's packets are stamped for the base stations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SyncSpec {
+    /// The length of a synchronisation sequence: a multiple of 10 ms.
+    pub sequence: Duration,
+    /// The synchronisation period: a multiple of that, and at most 600 s.
+    pub period: Duration,
+    /// How far ahead packets are stamped, at the least.
+    pub delay: Duration,
+    /// When a period began, in nanoseconds of the clock.
+    pub epoch: i64,
+    /// Whether the clock is TAI, rather than UTC.
+    pub uses_tai: bool,
+    /// What closes a sequence.
+    pub closing: Closing,
+    /// How many times it is sent.
+    pub closing_copies: u8,
+}
+
+/// The PDU that closes a sequence. An empty sequence always gets type 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Closing {
+    /// Type 0.
+    Totals,
+    /// Type 3, whose Packet Number is the count of packets.
+    Lengths,
+    /// Type 3, whose Packet Number is that of the last packet: one less.
+    LengthsNumberedAsLast,
 }
 
 /// A talk group.

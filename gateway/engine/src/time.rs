@@ -28,3 +28,12 @@ impl Add<Duration> for Time {
         Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
     }
 }
+
+/// What the wall clocks read at [`Time::ZERO`], in nanoseconds from 1970. Only SYNC needs them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct WallClock {
+    /// International atomic time.
+    pub tai: i64,
+    /// Coordinated universal time.
+    pub utc: i64,
+}

@@ -10,10 +10,12 @@ pub mod app;
 pub mod bitrate;
 pub mod checksum;
 pub mod floor;
+pub mod gtp;
 pub mod ip;
 pub mod rtcp;
 pub mod rtp;
 pub mod subchannel;
+pub mod sync;
 
 mod datagram;
 mod drop_reason;

@@ -6,6 +6,11 @@ use crate::app::{App, Builder};
 use crate::rtcp::Compound;
 use crate::{DropReason, Ssrc, Tmgi};
 
+/// The number of the audio m-line in a bearer's announcement, counted from 1.
+pub const AUDIO_LINE: u8 = 1;
+/// The number of the floor control m-line there.
+pub const FLOOR_LINE: u8 = 2;
+
 const MAP: u8 = 0;
 const UNMAP: u8 = 1;
 const SUBCHANNEL_FIELD: u8 = 0;

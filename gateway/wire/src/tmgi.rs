@@ -40,6 +40,16 @@ impl Tmgi {
         }
     }
 
+    /// Whether both can name one bearer: the same service, and no PLMN that tells them apart.
+    pub fn matches(&self, other: &Self) -> bool {
+        self.as_bytes().iter().zip(other.as_bytes()).all(|(ours, theirs)| ours == theirs)
+    }
+
+    /// The service ID, without the PLMN.
+    pub fn service(&self) -> [u8; 3] {
+        [self.bytes[0], self.bytes[1], self.bytes[2]]
+    }
+
     /// The wire form.
     pub fn as_bytes(&self) -> &[u8] {
         if self.has_plmn { &self.bytes } else { &self.bytes[..3] }

@@ -1,11 +1,16 @@
 //! Wraps a bearer's packets for the way out.
 
+use arrayvec::ArrayVec;
 use mbms_wire::checksum::Sum;
+use mbms_wire::gtp::{self, Teid};
 use mbms_wire::ip::{self, Template};
-use mbms_wire::{DropReason, Flow, Outgoing};
+use mbms_wire::{DropReason, Flow, Outgoing, sync};
 
+use super::sequencer::Sequencer;
 use crate::context::Output;
-use crate::{BearerSpec, Egress, Encapsulation, Sink};
+use crate::{BearerSpec, Egress, Encapsulation, Sink, Time};
+
+const MAX_HEADERS: usize = gtp::HEADER + sync::DATA_HEADER + ip::MAX_HEADERS;
 
 /// A UDP payload, summed once for all its copies.
 #[derive(Clone, Copy, Debug)]
@@ -26,30 +31,55 @@ pub(super) struct Exit {
     flow: Flow,
     /// The inner headers, if there is a tunnel.
     inner: Option<Template>,
+    framing: Option<Box<Framing>>,
     overhead: u16,
     max_inner_length: u16,
     pub(super) general_port: u16,
+    /// False while the bearer has no TMGI, and so nowhere to send.
+    pub(super) is_open: bool,
+}
+
+/// What goes between a tunnel's UDP header and the inner packet.
+#[derive(Debug)]
+struct Framing {
+    teid: Option<Teid>,
+    sequencer: Option<Sequencer>,
 }
 
 impl Exit {
     pub(super) fn new(spec: &BearerSpec) -> Self {
         let Egress { encapsulation, mut flow, mtu } = spec.egress;
-        let (inner, tunnel) = match encapsulation {
-            Encapsulation::Mb2u { inner_source } => {
-                let inner = Template::new(inner_source, spec.multicast, flow.marking);
-                (Some(inner), ip::overhead(flow.to.ip()) as u16)
-            }
-            Encapsulation::None => {
-                flow.to.set_ip(spec.multicast);
-                (None, 0)
-            }
-        };
+        let (mut inner, mut framing, mut tunnel) = (None, None, 0);
+        if let Encapsulation::Tunnel { inner_source, teid, sync } = encapsulation {
+            inner = Some(Template::new(inner_source, spec.multicast, flow.marking));
+            let extra = teid.map_or(0, |_| gtp::HEADER) + sync.map_or(0, |_| sync::DATA_HEADER);
+            framing = (extra > 0)
+                .then(|| Box::new(Framing { teid, sequencer: sync.map(Sequencer::new) }));
+            tunnel = (ip::overhead(flow.to.ip()) + extra) as u16;
+        } else {
+            flow.to.set_ip(spec.multicast);
+        }
         Self {
             flow,
             inner,
+            framing,
             overhead: ip::overhead(spec.multicast) as u16,
             max_inner_length: mtu.saturating_sub(tunnel),
             general_port: spec.general_port,
+            is_open: spec.tmgi.is_some(),
+        }
+    }
+
+    /// Takes new settings. SYNC's counts go on if its settings and its destination stay.
+    pub(super) fn update(&mut self, spec: &BearerSpec) {
+        let old = std::mem::replace(self, Self::new(spec));
+        let same_place = old.flow.to == self.flow.to;
+        if let (Some(old), Some(new)) = (old.framing, &mut self.framing)
+            && same_place
+            && old.teid == new.teid
+            && old.sequencer.as_ref().map(|s| s.spec) == new.sequencer.as_ref().map(|s| s.spec)
+        {
+            *new = old;
         }
     }
 
@@ -61,15 +91,68 @@ impl Exit {
     }
 
     #[inline]
-    pub(super) fn send(&self, port: u16, payload: Payload<'_>, out: &mut Output<'_, impl Sink>) {
+    pub(super) fn send(
+        &mut self,
+        port: u16,
+        payload: Payload<'_>,
+        now: Time,
+        out: &mut Output<'_, impl Sink>,
+    ) {
         let Payload { bytes, sum } = payload;
-        if let Some(inner) = &self.inner {
-            let inner = inner.headers(port, bytes.len() as u16, sum);
-            out.send(Outgoing { flow: &self.flow, header: inner.as_bytes(), payload: bytes });
-        } else {
+        let Some(inner) = &self.inner else {
             let mut flow = self.flow;
             flow.to.set_port(port);
-            out.send(Outgoing { flow: &flow, header: &[], payload: bytes });
+            return out.send(Outgoing { flow: &flow, header: &[], payload: bytes });
+        };
+        let inner = inner.headers(port, bytes.len() as u16, sum);
+        match &mut self.framing {
+            None => {
+                out.send(Outgoing { flow: &self.flow, header: inner.as_bytes(), payload: bytes })
+            }
+            Some(framing) => framing.send(&self.flow, inner.as_bytes(), bytes, now, out),
         }
+    }
+
+    /// Closes SYNC's sequence if it is over, and says when the next will be.
+    pub(super) fn close_sequence(
+        &mut self,
+        now: Time,
+        out: &mut Output<'_, impl Sink>,
+    ) -> Option<Time> {
+        let framing = self.framing.as_mut()?;
+        framing.close_sequence(&self.flow, now, out);
+        Some(framing.sequencer.as_ref()?.next_boundary(now, out.clock))
+    }
+}
+
+impl Framing {
+    #[inline(never)]
+    fn send(
+        &mut self,
+        flow: &Flow,
+        inner: &[u8],
+        payload: &[u8],
+        now: Time,
+        out: &mut Output<'_, impl Sink>,
+    ) {
+        self.close_sequence(flow, now, out);
+        let stamp = self.sequencer.as_mut().map(|sequencer| sequencer.stamp([inner, payload]));
+        let stamp = stamp.as_ref().map_or(&[][..], |stamp| stamp);
+        let mut header = self.gtp_header(stamp.len() + inner.len() + payload.len());
+        header.extend(stamp.iter().chain(inner).copied());
+        out.send(Outgoing { flow, header: &header, payload });
+    }
+
+    #[inline]
+    fn close_sequence(&mut self, flow: &Flow, now: Time, out: &mut Output<'_, impl Sink>) {
+        let Some(sequencer) = &mut self.sequencer else { return };
+        let Some(closing) = sequencer.advance(now, out.clock) else { return };
+        for _ in 0..sequencer.spec.closing_copies {
+            out.send(Outgoing { flow, header: &self.gtp_header(closing.len()), payload: &closing });
+        }
+    }
+
+    fn gtp_header(&self, payload_length: usize) -> ArrayVec<u8, MAX_HEADERS> {
+        self.teid.into_iter().flat_map(|teid| gtp::header(teid, payload_length as u16)).collect()
     }
 }

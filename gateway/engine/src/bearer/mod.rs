@@ -4,6 +4,7 @@ mod admission;
 mod backlog;
 mod budget;
 mod egress;
+mod sequencer;
 
 use std::mem::offset_of;
 use std::sync::Arc;
@@ -35,6 +36,7 @@ pub(crate) struct Bearer {
     pub(crate) backlog: Backlog,
     pub(crate) backlog_timer: Timer,
     tenure_timer: Timer,
+    sequence_timer: Timer,
     /// One entry for each lane that this bearer carries.
     members: Vec<GroupKey>,
     spec: Arc<BearerSpec>,
@@ -49,6 +51,7 @@ impl Bearer {
             backlog: Backlog::default(),
             backlog_timer: wheel.create(Alarm::Backlog(key)),
             tenure_timer: wheel.create(Alarm::Tenure(key)),
+            sequence_timer: wheel.create(Alarm::Sequence(key)),
             members: Vec::new(),
             spec,
         };
@@ -64,7 +67,8 @@ impl Bearer {
         wheel: &mut Wheel<Alarm>,
         out: &mut Output<'_, impl Sink>,
     ) {
-        self.exit = Exit::new(&spec);
+        self.exit.update(&spec);
+        self.close_sequence(now, wheel, out);
         self.budget.set_rates(&spec);
         self.admission.resize(slots(&spec), reporter(&spec.name, out));
         self.spec = spec;
@@ -74,6 +78,7 @@ impl Bearer {
     pub(crate) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
         wheel.destroy(self.backlog_timer);
         wheel.destroy(self.tenure_timer);
+        wheel.destroy(self.sequence_timer);
     }
 
     pub(crate) fn spec(&self) -> &Arc<BearerSpec> {
@@ -159,6 +164,19 @@ impl Bearer {
         self.admission.has_settled(burst, overlap, now)
     }
 
+    /// Keeps SYNC's sequences going, empty ones too, if the bearer has them.
+    pub(crate) fn close_sequence(
+        &mut self,
+        now: Time,
+        wheel: &mut Wheel<Alarm>,
+        out: &mut Output<'_, impl Sink>,
+    ) {
+        match self.exit.close_sequence(now, out) {
+            Some(next) => wheel.arm(self.sequence_timer, next),
+            None => wheel.cancel(self.sequence_timer),
+        }
+    }
+
     pub(crate) fn carries(&mut self, burst: BurstId) -> bool {
         self.admission.share_of(burst).is_some()
     }
@@ -177,7 +195,7 @@ impl Bearer {
         if !self.budget.spend_share(share, self.exit.inner_length(payload.bytes)?, now) {
             return Err(DropReason::OverShare);
         }
-        self.exit.send(port, payload, out);
+        self.exit.send(port, payload, now, out);
         Ok(())
     }
 
@@ -191,9 +209,10 @@ impl Bearer {
         out: &mut Output<'_, impl Sink>,
     ) -> Result<(), Time> {
         match self.exit.inner_length(message) {
+            Ok(_) if !self.exit.is_open => {}
             Ok(length) => {
                 self.budget.spend_signalling(urgency, length, now)?;
-                self.exit.send(port, Payload::new(message), out);
+                self.exit.send(port, Payload::new(message), now, out);
             }
             Err(reason) => out.unsent(reason),
         }

@@ -1,6 +1,6 @@
 //! Puts a group's Maps, floor states and Unmaps on its bearers, as the bit rate allows.
 
-use mbms_wire::subchannel::{self, Message};
+use mbms_wire::subchannel::{self, AUDIO_LINE, FLOOR_LINE, Message};
 use mbms_wire::{DropReason, floor};
 
 use super::Group;
@@ -10,10 +10,6 @@ use super::state_log::{Serial, StateLog};
 use crate::bearer::{BurstId, Lane, Payload, Turn, Urgency};
 use crate::context::Context;
 use crate::{Sink, Time};
-
-/// The numbers of the m-lines in a bearer's announcement, counted from 1.
-const AUDIO_LINE: u8 = 1;
-const FLOOR_LINE: u8 = 2;
 
 /// What a lane has to send next.
 #[derive(Clone, Copy, Debug)]
@@ -193,8 +189,11 @@ impl Subchannel {
             audio_line: AUDIO_LINE,
             floor_line: FLOOR_LINE,
         };
-        let map = Message::Map { group: uri.as_bytes(), tmgi: bearer.tmgi, subchannel };
-        self.map_message = map.build(dialect, cx.ssrc).finish().unwrap_or_default().into();
+        let map = bearer.tmgi.map(|tmgi| {
+            Message::Map { group: uri.as_bytes(), tmgi, subchannel }.build(dialect, cx.ssrc)
+        });
+        self.map_message =
+            map.as_ref().and_then(|map| map.finish().ok()).unwrap_or_default().into();
     }
 
     pub(super) fn send_unmap(
@@ -222,7 +221,9 @@ impl Subchannel {
     }
 
     fn send_map(&self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) -> Result<(), Time> {
-        let Some(carrier) = cx.bearers.get(self.mapped_on) else { return Ok(()) };
+        // A bearer without a TMGI has no Map.
+        let carrier = cx.bearers.get(self.mapped_on).filter(|_| !self.map_message.is_empty());
+        let Some(carrier) = carrier else { return Ok(()) };
         let port = carrier.general_port();
         carrier.send_signalling(urgency, port, &self.map_message, cx.now, &mut cx.out)
     }

@@ -14,4 +14,5 @@ mod properties;
 mod provisioning;
 mod replay;
 mod rig;
+mod sync;
 mod talkers;

@@ -30,10 +30,11 @@ pub(crate) fn bearer(index: usize, slots: u8) -> BearerSpec {
         marking: Marking::default(),
         interface: None,
     };
-    let encapsulation = Encapsulation::Mb2u { inner_source: [127, 0, 0, 1].into() };
+    let encapsulation =
+        Encapsulation::Tunnel { inner_source: [127, 0, 0, 1].into(), teid: None, sync: None };
     BearerSpec {
         name: bearer_name(index),
-        tmgi: format!("{index:06x}00f110").parse().unwrap(),
+        tmgi: format!("{index:06x}00f110").parse().ok(),
         multicast: [239, 1, 0, index as u8].into(),
         general_port: 41000,
         max_bursts: slots,
@@ -112,7 +113,9 @@ pub(crate) struct Recorder {
 impl Sink for Recorder {
     fn send(&mut self, packet: Outgoing<'_>) {
         let bytes = [packet.header, packet.payload].concat();
-        if packet.header.is_empty() {
+        if packet.header.is_empty()
+            || !(BM_SC_PORT..BM_SC_PORT + 100).contains(&packet.flow.to.port())
+        {
             return self.unicast.push((*packet.flow, bytes));
         }
         let inner = ip::parse(&bytes).unwrap();

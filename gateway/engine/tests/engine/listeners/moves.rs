@@ -147,3 +147,14 @@ fn a_small_call_stays_off_the_bearer_until_its_audience_is_enough() {
     assert_eq!(frames_by_unicast(&mut rig, 100), 100);
     assert_eq!(rig.timeline(|_| true), [(4000, What::Unmap)]);
 }
+
+#[test]
+fn a_bearer_without_a_tmgi_is_silent_and_is_mapped_at_once_when_it_gets_one() {
+    let mut rig = in_mid_burst();
+    rig.put_bearer(BearerSpec { tmgi: None, up: false, ..bearer(0, 1) });
+    assert_eq!((frames_by_unicast(&mut rig, 100), rig.air().len()), (100, 0));
+    let tmgi = bearer(9, 1).tmgi;
+    rig.put_bearer(BearerSpec { tmgi, ..bearer(0, 1) });
+    assert_eq!(rig.air()[0].what, What::Map(9));
+    assert!(rig.out.notices.contains(&Notice::TmgiChanged(bearer_name(0), tmgi.unwrap())));
+}
