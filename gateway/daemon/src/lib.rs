@@ -3,9 +3,11 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod bmsc;
 mod catalog;
 mod config;
 mod data_plane;
+mod pem;
 mod registry;
 mod service;
 mod store;

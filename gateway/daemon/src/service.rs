@@ -14,6 +14,7 @@ use tracing::{debug, error, info, warn};
 
 use crate::Config;
 use crate::api::{self, About, Api, Gate, Hub, Socket};
+use crate::bmsc::{Observer, Reconciler};
 use crate::data_plane::{DataPlane, Events, News, Totals};
 use crate::registry::{self, Registry};
 use crate::store::{Embedded, State};
@@ -37,6 +38,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     let (reload_error, reload_errors) = watch::channel(String::new());
     let (api, sockets) = start(&config, reload_errors).await?;
     let (registry, gate, hub) = (api.registry.clone(), Arc::clone(&api.gate), Arc::clone(&api.hub));
+    let reconciler = api.reconciler.clone();
     let (close, closed) = oneshot::channel::<()>();
     let server = tokio::spawn(api::serve(api, sockets, async { drop(closed.await) }));
 
@@ -63,6 +65,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     info!("stopping: sending Unmaps");
     let totals =
         spawn_blocking(move || registry.stop()).await?.context("the registry has failed")?;
+    reconciler.disconnect().await;
     hub.close();
     drop(close);
     if let Ok(Ok(Err(problem))) = tokio::time::timeout(CLOSING_TIME, server).await {
@@ -89,7 +92,8 @@ async fn start(
     let (network, workers) = (data_plane.network(), data_plane.workers().clone());
     let (backend, backend_detail) = (network.kind().to_string(), network.describe());
     info!("{backend_detail}");
-    let registry = Registry::restore(config, state, Box::new(store), data_plane)?;
+    let (observer, wakes) = Observer::new();
+    let registry = Registry::restore(config, state, Box::new(store), data_plane, observer)?;
     let (bearers, groups) = (registry.catalog.bearers().count(), registry.catalog.groups().count());
     let registry = registry.spawn()?;
 
@@ -99,11 +103,13 @@ async fn start(
         .name("events".into())
         .spawn(move || pass_on(events, &to_hub, &to_registry))?;
 
+    let reconciler = Reconciler::start(registry.clone(), Arc::clone(&hub), wakes);
+
     let cores = config.data_plane.cores.clone();
     let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
     info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
-    let about = About { start_time, started, backend, backend_detail, cores };
-    Ok((Api { registry, workers, gate, hub, about, reload_error }, sockets))
+    let about = Arc::new(About { start_time, started, backend, backend_detail, cores });
+    Ok((Api { registry, reconciler, workers, gate, hub, about, reload_error }, sockets))
 }
 
 async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Socket>> {
@@ -151,13 +157,14 @@ fn pass_on(mut events: Events, hub: &Hub, registry: &registry::Handle) {
                 News::Other(Notice::Numbered(group, number)) => numbers.push((group.clone(), *number)),
                 News::Other(Notice::BearerUp(bearer, true)) => info!(%bearer, "bearer up"),
                 News::Other(Notice::BearerUp(bearer, false)) => warn!(%bearer, "bearer down"),
-                News::Other(Notice::TmgiChanged(bearer)) => info!(%bearer, "TMGI changed"),
+                News::Other(Notice::TmgiChanged(bearer, tmgi)) => info!(%bearer, %tmgi, "TMGI changed"),
+News::ClockStepped => warn!("the system clock has stepped, and SYNC follows it"),
                 News::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),
                 News::Burst(Event { kind, group, bearer, talker, class, .. }) => {
                     debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
                 }
             }
-            !matches!(news, News::Other(Notice::Numbered(..)))
+            !matches!(news, News::ClockStepped | News::Other(Notice::Numbered(..)))
         });
         if !numbers.is_empty() {
             registry.numbered(numbers);

@@ -14,11 +14,12 @@ pub(super) fn subject(news: &News) -> [&str; 3] {
         [bearer.pool(), bearer.id(), ""]
     }
     match news {
+        News::ClockStepped => [""; 3],
         News::Burst(event) => [event.group.pool(), event.bearer.id(), event.group.id()],
         News::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. }) => {
             [group.pool(), "", group.id()]
         }
-        News::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer)) => of_bearer(bearer),
+        News::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer, _)) => of_bearer(bearer),
     }
 }
 
@@ -29,14 +30,17 @@ pub(super) fn event(news: &News, number: u64, time: SystemTime) -> Option<api::E
         api::Event { pool, bearer, group, ..notice(api::EventKind::Unspecified, number, time, 0) };
     let kind = match news {
         News::Burst(event) => describe_burst(event, &mut shown),
-        News::Other(Notice::Numbered(..)) => return None,
+        News::ClockStepped | News::Other(Notice::Numbered(..)) => return None,
         News::Other(Notice::ListenerMoved { user, path, .. }) => {
             (shown.user, shown.path) = (user.to_string(), status::path(*path).into());
             api::EventKind::ListenerMoved
         }
         News::Other(Notice::BearerUp(_, true)) => api::EventKind::BearerUp,
         News::Other(Notice::BearerUp(_, false)) => api::EventKind::BearerDown,
-        News::Other(Notice::TmgiChanged(_)) => api::EventKind::TmgiChanged,
+        News::Other(Notice::TmgiChanged(_, tmgi)) => {
+shown.tmgi = tmgi.to_string();
+api::EventKind::TmgiChanged
+}
     };
     Some(api::Event { kind: kind.into(), ..shown })
 }

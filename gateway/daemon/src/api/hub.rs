@@ -34,6 +34,8 @@ struct Log {
 
 enum Entry {
     News(News),
+    /// The control plane's own, with all but its number and time.
+    Event(Box<api::Event>),
     /// So many were lost before they got here.
     Lost(u64),
 }
@@ -49,11 +51,17 @@ impl Hub {
     }
 
     pub(crate) fn publish(&self, events: Vec<News>, lost: u64) {
+        self.append(events.into_iter().map(Entry::News).chain((lost > 0).then_some(Entry::Lost(lost))));
+    }
+
+    pub(crate) fn announce(&self, event: api::Event) {
+        self.append([Entry::Event(event.into())].into_iter());
+    }
+
+    fn append(&self, entries: impl Iterator<Item = Entry>) {
         let now = SystemTime::now();
         self.log.send_modify(|log| {
-            for entry in
-                events.into_iter().map(Entry::News).chain((lost > 0).then_some(Entry::Lost(lost)))
-            {
+            for entry in entries {
                 if log.entries.len() == KEPT_EVENTS {
                     log.entries.pop_front();
                 }
@@ -147,6 +155,10 @@ impl Watcher {
             self.cursor = forgotten;
         }
         let api::WatchEventsRequest { pool, bearer, group, .. } = &self.filter;
+        let passes = |subject: [&str; 3]| {
+            let mut filters = [pool, bearer, group].into_iter().zip(subject);
+            scope.includes(subject[0]) && filters.all(|(filter, value)| filter.is_empty() || filter == value)
+        };
         for (time, entry) in
             log.entries.range((self.cursor - forgotten) as usize..).take(EVENTS_PER_LOOK)
         {
@@ -155,15 +167,11 @@ impl Watcher {
                 Entry::Lost(lost) => {
                     self.ready.push_back(notice(api::EventKind::Gap, self.cursor, *time, *lost))
                 }
-                Entry::News(news) => {
-                    let subject = events::subject(news);
-                    let mut filters = [pool, bearer, group].into_iter().zip(subject);
-                    if scope.includes(subject[0])
-                        && filters.all(|(filter, value)| filter.is_empty() || filter == value)
-                    {
-                        self.ready.extend(events::event(news, self.cursor, *time));
-                    }
+                Entry::News(news) if passes(events::subject(news)) => self.ready.extend(events::event(news, self.cursor, *time)),
+                Entry::Event(event) if passes([&event.pool, &event.bearer, &event.group]) => {
+                    self.ready.push_back(api::Event { number: self.cursor, time: Some((*time).into()), ..*event.clone() });
                 }
+                Entry::News(_) | Entry::Event(_) => {}
             }
         }
     }

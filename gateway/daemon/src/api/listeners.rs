@@ -1,20 +1,15 @@
 //! The methods that only listeners have.
 
-use std::time::SystemTime;
-
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 use tonic::Status;
-use tracing::{debug, info};
+use tracing::info;
 
 use super::Api;
 use super::access::{Client, Role};
-use super::resources::{MAX_BATCH, Resource, missing};
-use crate::catalog::violation::quoted;
-use crate::catalog::{self, Catalog, Violation, fields, listener_name};
+use super::resources::{MAX_BATCH, Named, Resource, missing};
+use crate::catalog::{self, Catalog, Violation, listener_name};
 use crate::registry::Edit;
-
-const MAX_SUSPENSIONS: usize = 64;
 
 impl Api {
     pub(super) async fn put_listeners(
@@ -63,95 +58,6 @@ impl Api {
         let log = move |names: &String| info!(caller = caller.name, "removed listeners {names}");
         Ok(self.registry.change(change, log).await.map(drop)?)
     }
-
-    pub(super) async fn report(
-        &self,
-        caller: Client,
-        report: api::ReportListeningRequest,
-    ) -> Result<api::ReportListeningResponse, Status> {
-        caller.require(Role::Writer, &report.pool)?;
-        let (user, suspends) =
-            (quoted(&report.user), report.suspending.len() + report.not_suspending.len());
-        if suspends > MAX_SUSPENSIONS {
-            return Err(Violation::invalid(
-                "suspending",
-                format!("a report names at most {MAX_SUSPENSIONS} bearers"),
-            )
-            .into());
-        }
-        let log = move |_: &Vec<String>| match suspends {
-            0 => debug!(caller = caller.name, "reported for {user}"),
-            _ => info!(caller = caller.name, "reported a change of suspension, from {user}"),
-        };
-        let change = move |edit: &mut Edit<'_>| apply_report(&report, edit.catalog);
-        Ok(api::ReportListeningResponse {
-            groups: self.registry.change_at_once(change, log).await?,
-        })
-    }
-}
-
-/// Returns the groups to which the report applies.
-fn apply_report(
-    report: &api::ReportListeningRequest,
-    catalog: &mut Catalog,
-) -> Result<Vec<String>, Violation> {
-    let user = catalog::name(&report.pool, &report.user);
-    for (field, bearers, suspended) in [
-        ("suspending", &report.suspending, true),
-        ("not_suspending", &report.not_suspending, false),
-    ] {
-        bearers
-            .iter()
-            .try_for_each(|bearer| catalog.suspend(field, user.pool(), bearer, suspended))?;
-    }
-    let has_news = report.coverage.is_some() || report.radio != 0;
-    if report.user.is_empty() {
-        let tells_of_suspension =
-            !report.suspending.is_empty() || !report.not_suspending.is_empty();
-        if has_news || !tells_of_suspension {
-            return Err(Violation::invalid(
-                "user",
-                "an MCPTT ID is required; give the one who reports",
-            ));
-        }
-        return Ok(Vec::new());
-    }
-
-    let listeners =
-        catalog.listeners_named(user.pool(), user.id()).filter_map(|name| catalog.listener(name));
-    let listeners = listeners
-        .map(|listener| &listener.resource)
-        .filter(|l| report.group.is_empty() || l.group == report.group);
-    let listeners: Vec<api::Listener> = listeners.cloned().collect();
-    if listeners.is_empty() {
-        let place = if report.group.is_empty() {
-            "any group".into()
-        } else {
-            format!("group {}", quoted(&report.group))
-        };
-        return Err(Violation::missing(
-            "user",
-            format!("{} is not a listener in {place}; create it first", quoted(user.id())),
-        ));
-    }
-    if let Some(coverage) = &report.coverage {
-        catalog.heard_bearers("coverage.bearers", user.pool(), &coverage.bearers)?;
-        fields::choice("coverage.reception", &mut { coverage.reception }, api::Reception::Good)?;
-    }
-    let groups = listeners.iter().map(|listener| listener.group.clone()).collect();
-    for mut listener in listeners.into_iter().filter(|_| has_news) {
-        if let Some(coverage) = &report.coverage {
-            (listener.bearers, listener.reception) = (coverage.bearers.clone(), coverage.reception);
-        }
-        if report.radio != 0 {
-            listener.radio = report.radio;
-        }
-        catalog.put_listener(api::Listener {
-            report_time: Some(SystemTime::now().into()),
-            ..listener
-        })?;
-    }
-    Ok(groups)
 }
 
 fn check_batch(field: &str, size: usize) -> Result<(), Violation> {
@@ -161,14 +67,16 @@ fn check_batch(field: &str, size: usize) -> Result<(), Violation> {
     Err(Violation::invalid(field, format!("a batch has at most {MAX_BATCH}; split it")))
 }
 
+impl Named for api::Listener {
+    fn name(&self) -> Name {
+        listener_name(&self.pool, &self.group, &self.user)
+    }
+}
+
 impl Resource for api::Listener {
     const KIND: &str = "listener";
     const KEY: &str = "user";
     const IS_FIXED_BY_FILE: bool = false;
-
-    fn name(&self) -> Name {
-        listener_name(&self.pool, &self.group, &self.user)
-    }
 
     fn origin(&self) -> api::Origin {
         self.origin()

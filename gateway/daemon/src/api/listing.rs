@@ -6,7 +6,7 @@ use tonic::Status;
 
 use super::Api;
 use super::access::{Client, Role, Scope};
-use super::resources::{Resource, missing};
+use super::resources::{Named, missing};
 use crate::catalog::{self, Catalog, PoolRecord, Violation};
 
 const DEFAULT_PAGE: usize = 100;
@@ -48,6 +48,16 @@ impl Api {
         self.add_bearer_status(&mut bearers).await?;
         trim(&mut bearers, &mut token);
         Ok((bearers, token))
+    }
+
+    pub(super) async fn tmgis(&self, caller: Client, request: api::ListTmgisRequest) -> Result<Page<api::Tmgi>, Status> {
+        let query = Query::new(caller, request.pool, request.page_size, &request.page_token)?;
+        let page = self.registry.read(move |registry| {
+            let catalog = &registry.catalog;
+            let tmgis = query.pools(catalog)?.flat_map(|(pool, after)| catalog.tmgis_in(&pool.resource.id, after));
+            Ok::<_, Violation>(query.page(tmgis.map(|held| &held.resource)))
+        });
+        Ok(page.await??)
     }
 
     pub(super) async fn groups(
@@ -167,7 +177,7 @@ impl Query {
         }))
     }
 
-    fn page<'a, T: Resource>(&self, resources: impl Iterator<Item = &'a T>) -> Page<T> {
+    fn page<'a, T: Named>(&self, resources: impl Iterator<Item = &'a T>) -> Page<T> {
         let mut resources = resources.peekable();
         let (mut page, mut bytes) = (Vec::new(), 0);
         while let Some(resource) =
@@ -182,7 +192,7 @@ impl Query {
 }
 
 /// Shortens a page that has grown too long with its statuses.
-fn trim<T: Resource>(page: &mut Vec<T>, token: &mut String) {
+fn trim<T: Named>(page: &mut Vec<T>, token: &mut String) {
     let sizes = page
         .iter()
         .scan(0, |bytes, resource| Some(std::mem::replace(bytes, *bytes + resource.encoded_len())));
@@ -193,7 +203,7 @@ fn trim<T: Resource>(page: &mut Vec<T>, token: &mut String) {
     }
 }
 
-fn token_after<T: Resource>(resource: &T) -> String {
+fn token_after<T: Named>(resource: &T) -> String {
     hex::encode(resource.name().to_string())
 }
 

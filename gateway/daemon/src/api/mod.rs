@@ -1,7 +1,9 @@
 //! The gRPC service `mbms.v1.Gateway`.
 
 mod access;
+mod announcement;
 mod authority;
+mod bearers;
 mod calls;
 mod errors;
 mod events;
@@ -9,11 +11,13 @@ mod hub;
 mod listeners;
 mod listing;
 mod mask;
+mod reports;
 mod resources;
 mod service;
 mod socket;
 mod status;
 mod tls;
+mod usage_report;
 
 use std::sync::Arc;
 use std::time::Duration;

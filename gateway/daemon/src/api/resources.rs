@@ -16,9 +16,12 @@ pub(super) const MAX_BATCH: usize = 1_000;
 /// Keeps the answer to a batch within the 4 MiB that clients take by default.
 const MAX_BATCH_BEARERS: usize = 16_384;
 
-pub(super) trait Resource:
-    prost::Message + prost::Name + Default + Clone + PartialEq + 'static
-{
+/// What can be listed page by page.
+pub(super) trait Named: prost::Message + Clone {
+    fn name(&self) -> Name;
+}
+
+pub(super) trait Resource: Named + prost::Name + Default + PartialEq + 'static {
     /// Also the name of its field in requests.
     const KIND: &str;
     /// The field that names it.
@@ -26,7 +29,6 @@ pub(super) trait Resource:
     /// Whether one that comes from the file can be changed only there.
     const IS_FIXED_BY_FILE: bool = true;
 
-    fn name(&self) -> Name;
     fn origin(&self) -> api::Origin;
     fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self>;
     /// Validates it, and puts it in the catalog with its output-only fields set afresh.
@@ -180,12 +182,14 @@ fn shown<T: Resource>(name: &Name) -> String {
     if T::KIND == api::Pool::KIND { name.id().into() } else { name.to_string() }
 }
 
-impl Resource for api::Pool {
-    const KIND: &str = "pool";
-
+impl Named for api::Pool {
     fn name(&self) -> Name {
         catalog::pool_name(&self.id)
     }
+}
+
+impl Resource for api::Pool {
+    const KIND: &str = "pool";
 
     fn origin(&self) -> api::Origin {
         self.origin()
@@ -196,8 +200,9 @@ impl Resource for api::Pool {
     }
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
-        let worker = edit.catalog.pool(&self.id).map(|old| old.worker);
-        edit.catalog.put_pool(Self { origin: origin.into(), ..self }, worker, edit.ports)
+        let old = edit.catalog.pool(&self.id);
+ let (worker, restart_counter) = (old.map(|old| old.worker), old.map_or(0, |old| old.resource.restart_counter));
+        edit.catalog.put_pool(Self { origin: origin.into(), restart_counter, ..self }, worker, edit.ports)
     }
 
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
@@ -205,12 +210,14 @@ impl Resource for api::Pool {
     }
 }
 
-impl Resource for api::Bearer {
-    const KIND: &str = "bearer";
-
+impl Named for api::Bearer {
     fn name(&self) -> Name {
         catalog::name(&self.pool, &self.id)
     }
+}
+
+impl Resource for api::Bearer {
+    const KIND: &str = "bearer";
 
     fn origin(&self) -> api::Origin {
         self.origin()
@@ -221,8 +228,17 @@ impl Resource for api::Bearer {
     }
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
-        let name = Resource::name(&self);
-        let suspended = Self::find(edit.catalog, &name).is_some_and(|old| old.suspended);
+        let name = Named::name(&self);
+        let old = Self::find(edit.catalog, &name);
+        let suspended = old.is_some_and(|old| old.suspended);
+        let asks_for_tmgi = !self.bmsc.is_empty() && !self.tmgi.is_empty();
+        if asks_for_tmgi && old.is_none_or(|old| !old.tmgi.eq_ignore_ascii_case(&self.tmgi)) {
+            let held = edit.catalog.tmgi(&catalog::tmgi_name(&self.pool, &self.bmsc, &self.tmgi));
+            if !held.is_some_and(|held| held.resource.reserved && held.bearer().is_none_or(|user| user == name)) {
+                let problem = "with `bmsc` it must be an unused one from AllocateTmgi; leave it out to get any";
+                return Err(Violation::conflict("tmgi", problem));
+            }
+        }
         edit.catalog.put_bearer(
             Self { origin: origin.into(), status: None, suspended, ..self },
             edit.ports,
@@ -235,12 +251,14 @@ impl Resource for api::Bearer {
     }
 }
 
-impl Resource for api::Group {
-    const KIND: &str = "group";
-
+impl Named for api::Group {
     fn name(&self) -> Name {
         catalog::name(&self.pool, &self.id)
     }
+}
+
+impl Resource for api::Group {
+    const KIND: &str = "group";
 
     fn origin(&self) -> api::Origin {
         self.origin()
@@ -251,7 +269,7 @@ impl Resource for api::Group {
     }
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
-        let old = Self::find(edit.catalog, &Resource::name(&self)).cloned();
+        let old = Self::find(edit.catalog, &Named::name(&self)).cloned();
         edit.catalog.put_group(
             Self { origin: origin.into(), status: None, ..self },
             old.as_ref(),

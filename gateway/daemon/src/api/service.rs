@@ -11,16 +11,19 @@ use tonic::{Request, Response, Status};
 
 use super::access::{Client, Gate, Peer};
 use super::{About, Hub};
+use crate::bmsc::Reconciler;
 use crate::catalog::{listener_name, name, pool_name};
 use crate::data_plane::Workers;
 use crate::registry;
 
+#[derive(Clone)]
 pub(crate) struct Api {
+    pub(crate) reconciler: Reconciler,
     pub(crate) registry: registry::Handle,
     pub(crate) workers: Workers,
     pub(crate) gate: Arc<Gate>,
     pub(crate) hub: Arc<Hub>,
-    pub(crate) about: About,
+    pub(crate) about: Arc<About>,
     /// Why the last reload changed nothing; empty if it succeeded.
     pub(crate) reload_error: watch::Receiver<String>,
 }
@@ -65,7 +68,7 @@ impl Gateway for Api {
 
     async fn create_bearer(&self, request: Request<CreateBearerRequest>) -> Answer<Bearer> {
         let (caller, request) = self.open(request)?;
-        self.create(caller, request.bearer).await.map(Response::new)
+        self.add_bearer(caller, request.bearer).await.map(Response::new)
     }
 
     async fn get_bearer(&self, request: Request<GetBearerRequest>) -> Answer<Bearer> {
@@ -86,7 +89,7 @@ impl Gateway for Api {
 
     async fn update_bearer(&self, request: Request<UpdateBearerRequest>) -> Answer<Bearer> {
         let (caller, request) = self.open(request)?;
-        self.update(caller, request.bearer, request.update_mask).await.map(Response::new)
+        self.change_bearer(caller, request.bearer, request.update_mask).await.map(Response::new)
     }
 
     async fn delete_bearer(&self, request: Request<DeleteBearerRequest>) -> Answer<()> {
@@ -94,6 +97,27 @@ impl Gateway for Api {
         self.delete::<Bearer>(caller, name(&request.pool, &request.id), request.allow_missing)
             .await
             .map(Response::new)
+    }
+
+    async fn get_announcement(&self, request: Request<GetAnnouncementRequest>) -> Answer<Announcement> {
+        let (caller, request) = self.open(request)?;
+self.announcement(caller, request).await.map(Response::new)
+    }
+
+    async fn allocate_tmgi(&self, request: Request<AllocateTmgiRequest>) -> Answer<Tmgi> {
+        let (caller, request) = self.open(request)?;
+self.allocate(caller, request).await.map(Response::new)
+    }
+
+    async fn list_tmgis(&self, request: Request<ListTmgisRequest>) -> Answer<ListTmgisResponse> {
+        let (caller, request) = self.open(request)?;
+let (tmgis, next_page_token) = self.tmgis(caller, request).await?;
+Ok(Response::new(ListTmgisResponse { tmgis, next_page_token }))
+    }
+
+    async fn release_tmgi(&self, request: Request<ReleaseTmgiRequest>) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+self.release(caller, request).await.map(Response::new)
     }
 
     async fn create_group(&self, request: Request<CreateGroupRequest>) -> Answer<Group> {

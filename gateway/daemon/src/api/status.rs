@@ -9,7 +9,8 @@ use tonic::Status;
 
 use super::Api;
 use super::access::{Client, Scope};
-use super::resources::Resource;
+use super::resources::Named;
+use crate::catalog::Catalog;
 use crate::data_plane::{Totals, Worker};
 
 const MAX_WAITING_LISTED: usize = 64;
@@ -53,6 +54,8 @@ impl Api {
             backend_detail: self.about.backend_detail.clone(),
             ..stored.await?
         };
+        status.bmscs = self.reconciler.link_statuses();
+        status.bmscs.retain(|link| caller.scope.includes(&link.pool));
         if matches!(caller.scope, Scope::All) {
             status.reload_error = self.reload_error.borrow().clone();
             for (worker, &core) in self.about.cores.iter().enumerate() {
@@ -68,29 +71,22 @@ impl Api {
         &self,
         bearers: &mut [api::Bearer],
     ) -> Result<(), Status> {
-        let names: Vec<Name> = bearers.iter().map(Resource::name).collect();
+        let names: Vec<Name> = bearers.iter().map(Named::name).collect();
         let statuses = self.ask_each(&names, Engine::bearer_status).await?;
-        let counts = self
-            .registry
-            .read(move |r| names.iter().map(|name| r.catalog.voices_on(name)).collect::<Vec<_>>());
-        for ((bearer, status), groups) in bearers.iter_mut().zip(statuses).zip(counts.await?) {
+        let stored = self.registry.read(move |registry| names.iter().map(|name| stored_status(&registry.catalog, name)).collect::<Vec<_>>());
+        for ((bearer, status), stored) in bearers.iter_mut().zip(statuses).zip(stored.await?) {
             bearer.status = Some(Box::new(api::BearerStatus {
-                state: if bearer.suspended {
-                    api::BearerState::Suspended
-                } else {
-                    api::BearerState::Active
-                }
-                .into(),
-                groups: groups as u32,
                 on_air: status.on_air.iter().map(burst).collect(),
                 waiting: status.waiting.iter().take(MAX_WAITING_LISTED).map(burst).collect(),
+                problem: self.reconciler.problem_of(&bearer.name()).unwrap_or(stored.problem),
+                ..stored
             }));
         }
         Ok(())
     }
 
     pub(super) async fn add_group_status(&self, groups: &mut [api::Group]) -> Result<(), Status> {
-        let names: Vec<Name> = groups.iter().map(Resource::name).collect();
+        let names: Vec<Name> = groups.iter().map(Named::name).collect();
         for (group, status) in
             groups.iter_mut().zip(self.ask_each(&names, Engine::group_status).await?)
         {
@@ -109,7 +105,7 @@ impl Api {
         &self,
         listeners: &mut [api::Listener],
     ) -> Result<(), Status> {
-        let names: Vec<Name> = listeners.iter().map(Resource::name).collect();
+        let names: Vec<Name> = listeners.iter().map(Named::name).collect();
         let statuses = self.ask_each(&names, |engine, name| {
             let (group, user) = name.id().split_once('/')?;
             let status = engine.listener_status(&Name::new(name.pool(), group), user)?;
@@ -141,6 +137,27 @@ impl Api {
             answers.extend(self.workers.ask(worker, job).await?);
         }
         Ok(answers)
+    }
+}
+
+/// What the catalog knows of a bearer's status.
+fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
+    let Some(bearer) = catalog.bearer(name) else { return api::BearerStatus::default() };
+    let (tmgi, to) = (bearer.spec.tmgi, bearer.spec.egress.flow.to);
+    let active = catalog.active_tmgi(name, &bearer.resource.bmsc).and_then(|held| held.resource.activation.as_ref());
+    let (state, problem) = match (tmgi, active) {
+        (None, Some(_)) => (api::BearerState::Down, "the BM-SC has no address of the family of `egress.source`"),
+        (None, None) => (api::BearerState::Down, "the BM-SC has not brought it up yet"),
+        _ if bearer.resource.suspended => (api::BearerState::Suspended, ""),
+        _ => (api::BearerState::Active, active.map_or("", |active| &active.user_plane_problem)),
+    };
+    api::BearerStatus {
+        state: state.into(),
+        groups: catalog.voices_on(name) as u32,
+        tmgi: tmgi.map(|tmgi| tmgi.to_string()).unwrap_or_default(),
+        destination: if to.port() == 0 { String::new() } else { to.to_string() },
+        problem: problem.into(),
+        ..api::BearerStatus::default()
     }
 }
 

@@ -1,20 +1,19 @@
 //! The certificates of mutual TLS.
 
 use std::fmt::Display;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::crypto::ring;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use tokio_rustls::rustls::pki_types::{CertificateDer, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::server::danger::ClientCertVerifier;
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::rustls::ServerConfig;
 use x509_parser::extensions::GeneralName;
 
 use crate::catalog::Violation;
+use crate::pem::{self, unusable};
 
 /// The section `[control.tls]`.
 #[derive(Clone, Debug)]
@@ -35,23 +34,15 @@ pub(crate) struct Tls {
 
 impl TlsFiles {
     pub(crate) fn load(&self) -> Result<Tls, Violation> {
-        #[expect(
-            deprecated,
-            reason = "ring lacks only post-quantum key exchange, and builds in seconds"
-        )]
-        let provider = Arc::new(ring::default_provider());
+        let (provider, roots) = (pem::provider(), pem::authorities("client_ca", &self.client_ca)?);
         let bad_ca = |error: &dyn Display| unusable("client_ca", &self.client_ca, error);
-        let mut roots = RootCertStore::empty();
-        for authority in certificates("client_ca", &self.client_ca)? {
-            roots.add(authority).map_err(|error| bad_ca(&error))?;
-        }
         let verifier =
             WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::clone(&provider));
         let verifier = verifier.build().map_err(|error| bad_ca(&error))?;
 
-        let chain = certificates("certificate", &self.certificate)?;
+        let chain = pem::certificates("certificate", &self.certificate)?;
         let bad_key = |error: &dyn Display| unusable("key", &self.key, error);
-        let key = PrivateKeyDer::from_pem_file(&self.key).map_err(|error| bad_key(&error))?;
+        let key = pem::key("key", &self.key)?;
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .and_then(|builder| {
@@ -97,13 +88,3 @@ pub(super) fn names(certificate: &CertificateDer<'_>) -> Vec<String> {
     alternative.chain(common).map(String::from).collect()
 }
 
-fn certificates(field: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Violation> {
-    let all: Result<Vec<_>, _> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
-    let all = all.map_err(|error| unusable(field, path, &error))?;
-    if all.is_empty() { Err(unusable(field, path, &"it holds no certificate")) } else { Ok(all) }
-}
-
-fn unusable(field: &str, path: &Path, error: &dyn Display) -> Violation {
-    let mend = "give a PEM file that this user can read, with no pass phrase";
-    Violation::conflict(field, format!("cannot use {}: {error}; {mend}", path.display()))
-}

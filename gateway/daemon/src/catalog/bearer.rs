@@ -1,13 +1,14 @@
 //! Turns a bearer resource into what the engine needs.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{BearerSpec, Egress, Encapsulation, Name};
+use mbms_engine::{BearerSpec, Egress, Name};
 use mbms_wire::subchannel::Dialect;
-use mbms_wire::{Flow, Marking, Tmgi};
+use mbms_wire::Tmgi;
 
+use super::egress::{Surroundings, egress};
 use super::violation::{Violation, nearest, quoted};
 use super::{BearerRecord, Catalog, MAX_BEARERS, PoolRecord, Ports, Unbound, check_count, fields};
 
@@ -30,9 +31,11 @@ impl Catalog {
 
         check_count(&self.bearers, &name, MAX_BEARERS, "bearers")?;
 
-        let tmgi = tmgi(&bearer.tmgi)?;
+        let is_static = bearer.bmsc.is_empty();
+        let given = (is_static || !bearer.tmgi.is_empty()).then(|| fields::tmgi("tmgi", &bearer.tmgi)).transpose()?;
         let multicast = multicast(&bearer.multicast)?;
-        (bearer.tmgi, bearer.multicast) = (tmgi.to_string(), multicast.to_string());
+        bearer.tmgi = given.map(|tmgi| tmgi.to_string()).unwrap_or_default();
+        bearer.multicast = multicast.to_string();
         let general_port = fields::or_default(&mut bearer.general_port, 41_000);
         let general_port = fields::number("general_port", general_port, 1..=65_535)?;
         let max_groups = fields::or_default(&mut bearer.max_groups, 20);
@@ -52,11 +55,8 @@ impl Catalog {
             api::Dialect::Mccp => Dialect::Mccp,
             _ => Dialect::Mcmc,
         };
-        let egress = bearer.egress.as_mut().ok_or_else(|| {
-            let mend = "{ kind = \"mb2u\", to = \"127.0.0.1:9470\" }";
-            Violation::invalid("egress", format!("a way out is required; give one such as {mend}"))
-        })?;
-        let egress = self.egress(egress, multicast, &pool)?;
+        self.check_radio_fields(&mut bearer)?;
+        let (tmgi, egress) = self.way_out(&name, &mut bearer, given, multicast, &pool)?;
         self.check_signalling_bearer(&name, &bearer.signalling_bearer)?;
 
         let spec = BearerSpec {
@@ -69,7 +69,7 @@ impl Catalog {
             signalling_bitrate,
             dialect,
             egress,
-            up: !bearer.suspended,
+            up: tmgi.is_some() && !bearer.suspended,
         };
         let record = BearerRecord { resource: bearer, spec: Arc::new(spec), worker: pool.worker };
         let moved_by = self.bearer(&name).and_then(|old| old.moves_groups(&record));
@@ -112,6 +112,35 @@ impl Catalog {
             api::Bearer { suspended, ..self.bearer_named(field, pool, id)?.resource.clone() };
         // Nothing changes that would move a port.
         self.put_bearer(bearer, &mut Unbound)
+    }
+
+    /// The bearers of a pool that a handset may mean by this TMGI.
+    pub(crate) fn bearers_on_air_as<'a>(&'a self, pool: &'a str, tmgi: Tmgi) -> impl Iterator<Item = &'a BearerRecord> {
+        let names = self.by_service.get(&tmgi.service()).into_iter().flatten().filter(move |name| name.pool() == pool);
+        let bearers = names.filter_map(|name| self.bearer(name));
+        bearers.filter(move |bearer| bearer.spec.tmgi.is_some_and(|own| own.matches(&tmgi)))
+    }
+
+    /// The TMGI and the egress: as given, or as the BM-SC has granted them.
+    fn way_out(
+        &self,
+        name: &Name,
+        bearer: &mut api::Bearer,
+        given: Option<Tmgi>,
+        multicast: IpAddr,
+        pool: &PoolRecord,
+    ) -> Result<(Option<Tmgi>, Egress), Violation> {
+        let mut around = Surroundings { multicast, pool_address: pool.address, marking: self.defaults.marking, from_bmsc: None };
+        if bearer.bmsc.is_empty() {
+            let mend = "give one such as { kind = \"mb2u\", to = \"127.0.0.1:9470\" }, or name a `bmsc`";
+            let settings = bearer.egress.as_mut().ok_or_else(|| Violation::invalid("egress", format!("a way out is required; {mend}")))?;
+            return Ok((given, egress(settings, &around)?));
+        }
+        let active = self.active_tmgi(name, &bearer.bmsc);
+        let offered = active.map(|held| held.destinations()).unwrap_or_default();
+        around.from_bmsc = Some(&offered);
+        let egress = egress(bearer.egress.get_or_insert_default(), &around)?;
+        Ok((active.map(|held| held.tmgi).filter(|_| egress.flow.to.port() != 0), egress))
     }
 
     /// Finds a bearer that `field` names.
@@ -157,66 +186,6 @@ impl Catalog {
         }
         Ok(())
     }
-
-    fn egress(
-        &self,
-        egress: &mut api::Egress,
-        multicast: IpAddr,
-        pool: &PoolRecord,
-    ) -> Result<Egress, Violation> {
-        let (to, encapsulation) = match api::EgressKind::try_from(egress.kind) {
-            Ok(api::EgressKind::Mb2u) => {
-                let inner_source = inner_source(&egress.inner_source, multicast, pool.address)?;
-                (fields::endpoint("egress.to", &egress.to)?, Encapsulation::Mb2u { inner_source })
-            }
-            Ok(api::EgressKind::Multicast) => {
-                for (field, text) in
-                    [("egress.to", &egress.to), ("egress.inner_source", &egress.inner_source)]
-                {
-                    if !text.is_empty() {
-                        return Err(Violation::invalid(
-                            field,
-                            "plain multicast has no tunnel; leave this out",
-                        ));
-                    }
-                }
-                (SocketAddr::new(multicast, 0), Encapsulation::None)
-            }
-            Ok(api::EgressKind::Unspecified) => {
-                return Err(Violation::invalid(
-                    "egress.kind",
-                    "a kind is required; give mb2u or multicast",
-                ));
-            }
-            Err(_) => return Err(fields::unknown_choice("egress.kind", egress.kind)),
-        };
-        let source = match (egress.source.as_str(), to) {
-            ("", SocketAddr::V4(_)) => Ipv4Addr::UNSPECIFIED.into(),
-            ("", SocketAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
-            (text, _) => {
-                let source = fields::host("egress.source", text)?;
-                fields::same_family("egress.source", source, ("the destination", to.ip()))?
-            }
-        };
-        let interface = match egress.interface.as_str() {
-            "" => None,
-            name => fields::interface_name("egress.interface", name)
-                .map(|()| mbms_io::interface_index(name))?,
-        };
-        let Marking { ttl, dscp } = self.defaults.marking;
-        let marking = Marking {
-            ttl: if egress.ttl == 0 {
-                ttl
-            } else {
-                fields::number("egress.ttl", egress.ttl, 1..=255)?
-            },
-            dscp: fields::number("egress.dscp", egress.dscp.unwrap_or(dscp.into()), 0..=63)?,
-        };
-        let mtu =
-            fields::number("egress.mtu", fields::or_default(&mut egress.mtu, 1500), 576..=9000)?;
-        let flow = Flow { from: SocketAddr::new(source, 0), to, marking, interface };
-        Ok(Egress { encapsulation, flow, mtu })
-    }
 }
 
 impl BearerRecord {
@@ -251,11 +220,6 @@ pub(super) fn media_port(general_port: u16, number: u32) -> Option<u16> {
     u16::try_from(port).ok().filter(|port| port.checked_add(2).is_some())
 }
 
-fn tmgi(text: &str) -> Result<Tmgi, Violation> {
-    let mend = |error| format!("one such as \"00000100f110\" ({error})");
-    text.trim().parse().map_err(|error| fields::unfit("tmgi", text, "a TMGI", &mend(error)))
-}
-
 fn multicast(text: &str) -> Result<IpAddr, Violation> {
     let address = fields::address("multicast", text, "239.1.0.1")?;
     if address.is_multicast() {
@@ -282,22 +246,3 @@ fn bitrates(bearer: &api::Bearer, max_bursts: u8) -> Result<(u32, u32), Violatio
     Ok((bitrate, signalling))
 }
 
-/// The pool's address, or across families the standard stand-in for it.
-fn inner_source(text: &str, multicast: IpAddr, pool: IpAddr) -> Result<IpAddr, Violation> {
-    const FIELD: &str = "egress.inner_source";
-    /// RFC 6052 2.1.
-    const TRANSLATED: Ipv6Addr = Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0);
-    /// RFC 7600 4.8.
-    const DUMMY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
-    if !text.is_empty() {
-        let source = fields::host(FIELD, text)?;
-        return fields::same_family(FIELD, source, ("the multicast address", multicast));
-    }
-    Ok(match (multicast, pool) {
-        (IpAddr::V6(_), IpAddr::V4(pool)) => {
-            Ipv6Addr::from_bits(TRANSLATED.to_bits() | u128::from(pool.to_bits())).into()
-        }
-        (IpAddr::V4(_), IpAddr::V6(_)) => DUMMY.into(),
-        _ => pool,
-    })
-}

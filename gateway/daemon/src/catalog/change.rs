@@ -7,7 +7,7 @@ use std::sync::Arc;
 use mbms_engine::{Command, Name};
 use rustc_hash::FxHashSet;
 
-use super::{BearerRecord, Catalog, GroupRecord, ListenerRecord, PoolRecord};
+use super::{BearerRecord, Catalog, GroupRecord, ListenerRecord, PoolRecord, TmgiRecord};
 
 /// A record before and after; `None` where it does not exist.
 #[derive(Debug)]
@@ -24,6 +24,7 @@ pub(crate) struct Changes {
     pub(crate) bearers: Vec<Change<BearerRecord>>,
     pub(crate) groups: Vec<Change<GroupRecord>>,
     pub(crate) listeners: Vec<Change<ListenerRecord>>,
+    pub(crate) tmgis: Vec<Change<TmgiRecord>>,
 }
 
 impl Change<GroupRecord> {
@@ -44,6 +45,7 @@ impl Catalog {
             bearers: compare(&old.bearers, &self.bearers),
             groups: compare(&old.groups, &self.groups),
             listeners: compare(&old.listeners, &self.listeners),
+tmgis: compare(&old.tmgis, &self.tmgis),
         })
     }
 
@@ -69,7 +71,7 @@ impl Changes {
         self.pools.is_empty()
             && self.bearers.is_empty()
             && self.groups.is_empty()
-            && self.listeners.is_empty()
+            && self.listeners.is_empty() && self.tmgis.is_empty()
     }
 
     pub(crate) fn ports_gained(&self) -> Vec<SocketAddr> {

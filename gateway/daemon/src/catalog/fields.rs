@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::{Peer, Timers};
+use mbms_wire::Tmgi;
 
 use super::violation::{Violation, quoted};
 
@@ -57,11 +58,18 @@ pub(crate) fn host(field: &str, text: &str) -> Result<IpAddr, Violation> {
     one_host(field, address(field, text, "127.0.0.1")?)
 }
 
-pub(super) fn endpoint(field: &str, text: &str) -> Result<SocketAddr, Violation> {
+pub(crate) fn endpoint(field: &str, text: &str) -> Result<SocketAddr, Violation> {
+    let endpoint = any_endpoint(field, text)?;
+    one_host(field, endpoint.ip()).map(|_| endpoint)
+}
+
+/// One host's endpoint, or a multicast group's.
+pub(super) fn any_endpoint(field: &str, text: &str) -> Result<SocketAddr, Violation> {
     let mend = "the form \"127.0.0.1:9470\" or \"[::1]:9470\"";
     let endpoint = trimmed(text).parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
     let endpoint = endpoint.ok_or_else(|| unfit(field, text, "an IP address and port", mend))?;
-    Ok(SocketAddr::new(one_host(field, endpoint.ip().to_canonical())?, endpoint.port()))
+    let address = endpoint.ip().to_canonical();
+    Ok(SocketAddr::new(if address.is_multicast() { address } else { one_host(field, address)? }, endpoint.port()))
 }
 
 pub(super) fn peer(field: &str, text: &str) -> Result<Peer, Violation> {
@@ -127,6 +135,20 @@ pub(crate) fn choice<T: TryFrom<i32> + Into<i32> + Copy>(
         *value = default.into();
     }
     T::try_from(*value).map_err(|_| unknown_choice(field, *value))
+}
+
+pub(crate) fn tmgi(field: &str, text: &str) -> Result<Tmgi, Violation> {
+    let mend = |error| format!("one such as \"00000100f110\" ({error})");
+    trimmed(text).parse().map_err(|error| unfit(field, text, "a TMGI", &mend(error)))
+}
+
+/// A Diameter identity or realm, or the name in a certificate.
+pub(crate) fn host_name(field: &str, text: &str) -> Result<(), Violation> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    if (1..=190).contains(&text.len()) && text.chars().all(allowed) {
+        return Ok(());
+    }
+    Err(unfit(field, text, "a domain name", "one such as \"mcptt.example.org\""))
 }
 
 pub(super) fn uri(field: &str, text: &str, what: &str, example: &str) -> Result<(), Violation> {

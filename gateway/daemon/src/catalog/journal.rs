@@ -6,8 +6,7 @@ use std::sync::Arc;
 use mbms_engine::Name;
 
 use super::{
-    BearerRecord, Catalog, Change, Changes, GroupRecord, ListenerRecord, Member, PoolRecord,
-};
+    BearerRecord, Catalog, Change, Changes, GroupRecord, ListenerRecord, Member, PoolRecord, TmgiRecord, unlist};
 
 /// What a name stood for before an edit.
 #[derive(Debug)]
@@ -16,6 +15,7 @@ pub(super) enum Undo {
     Bearer(Name, Option<Arc<BearerRecord>>),
     Group(Name, Option<Arc<GroupRecord>>),
     Listener(Name, Option<Arc<ListenerRecord>>),
+    Tmgi(Name, Option<Arc<TmgiRecord>>),
 }
 
 /// A place in the journal.
@@ -35,6 +35,7 @@ impl Catalog {
                 Undo::Bearer(name, old) => self.set_bearer(&name, old),
                 Undo::Group(name, old) => self.set_group(&name, old),
                 Undo::Listener(name, old) => self.set_listener(&name, old),
+Undo::Tmgi(name, old) => self.set_tmgi(&name, old),
             }
         }
         self.journal.truncate(length);
@@ -42,7 +43,7 @@ impl Catalog {
 
     /// What the edits since the last `commit` come to.
     pub(crate) fn uncommitted(&self) -> Changes {
-        let (mut pools, mut bearers) = (BTreeMap::new(), BTreeMap::new());
+        let (mut pools, mut bearers, mut tmgis) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         let (mut groups, mut listeners) = (BTreeMap::new(), BTreeMap::new());
         for undo in self.journal.iter().rev() {
             match undo {
@@ -50,6 +51,7 @@ impl Catalog {
                 Undo::Bearer(name, old) => drop(bearers.insert(name, old)),
                 Undo::Group(name, old) => drop(groups.insert(name, old)),
                 Undo::Listener(name, old) => drop(listeners.insert(name, old)),
+Undo::Tmgi(name, old) => drop(tmgis.insert(name, old)),
             }
         }
         self.completed(Changes {
@@ -57,6 +59,7 @@ impl Catalog {
             bearers: net(bearers, &self.bearers),
             groups: net(groups, &self.groups),
             listeners: net(listeners, &self.listeners),
+tmgis: net(tmgis, &self.tmgis),
         })
     }
 
@@ -81,11 +84,28 @@ impl Catalog {
         if let Some(signalling) = record.as_ref().and_then(|new| new.signalling_bearer()) {
             self.signalled.entry(signalling).or_default().insert(name.clone());
         }
+        if let Some(tmgi) = old.as_ref().and_then(|old| old.spec.tmgi) {
+            unlist(&mut self.by_service, &tmgi.service(), name);
+        }
+        if let Some(tmgi) = record.as_ref().and_then(|new| new.spec.tmgi) {
+            self.by_service.entry(tmgi.service()).or_default().insert(name.clone());
+        }
         if record.is_none() {
             self.members.remove(name);
             self.signalled.remove(name);
         }
         self.journal.push(Undo::Bearer(name.clone(), old));
+    }
+
+    pub(super) fn set_tmgi(&mut self, name: &Name, record: Option<Arc<TmgiRecord>>) {
+        let old = replace(&mut self.tmgis, name, record.clone());
+        if let Some(bearer) = old.as_ref().and_then(|old| old.bearer()) {
+            unlist(&mut self.tmgis_by_bearer, &bearer, name);
+        }
+        if let Some(bearer) = record.and_then(|new| new.bearer()) {
+            self.tmgis_by_bearer.entry(bearer).or_default().insert(name.clone());
+        }
+        self.journal.push(Undo::Tmgi(name.clone(), old));
     }
 
     pub(super) fn set_listener(&mut self, name: &Name, record: Option<Arc<ListenerRecord>>) {

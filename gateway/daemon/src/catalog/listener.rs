@@ -11,11 +11,11 @@ use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 
 use super::violation::{Violation, quoted};
-use super::{Catalog, GroupRecord, check_count, fields, in_pool};
+use super::{Catalog, GroupRecord, check_count, fields, in_pool, unlist};
 
 const MAX_LISTENERS: usize = 2_000_000;
 const MAX_LISTENERS_PER_GROUP: usize = 10_000;
-const MAX_HEARD_BEARERS: usize = 8;
+pub(crate) const MAX_HEARD_BEARERS: usize = 8;
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct ListenerRecord {
@@ -271,8 +271,3 @@ fn marks(listener: &ListenerSpec) -> impl Iterator<Item = (&'static str, (Name, 
     marks.map(|(field, mark)| (field, (listener.group.clone(), mark)))
 }
 
-fn unlist(lists: &mut FxHashMap<Name, BTreeSet<Name>>, key: &Name, name: &Name) {
-    if lists.get_mut(key).is_some_and(|list| list.remove(name) && list.is_empty()) {
-        lists.remove(key);
-    }
-}

@@ -5,15 +5,18 @@
 
 mod bearer;
 mod change;
+mod egress;
 pub(crate) mod fields;
 mod group;
 mod journal;
 mod listener;
 mod pool;
 mod ports;
+mod tmgi;
 pub(crate) mod violation;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hash;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
@@ -25,12 +28,14 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 pub(crate) use change::{Change, Changes};
 pub(crate) use group::delivery;
-pub(crate) use listener::{ListenerRecord, drop_bearers, listener_name};
+pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
 pub(crate) use ports::{PortRefusal, Ports, Unbound};
+pub(crate) use tmgi::{TmgiRecord, cell, request_of, tmgi_name};
 pub(crate) use violation::{Fault, Violation};
 
 use self::journal::Undo;
 use self::listener::ListenerIndex;
+use crate::bmsc::Bmsc;
 
 pub(crate) const DEFAULT_POOL: &str = "default";
 
@@ -45,12 +50,13 @@ pub(crate) struct Defaults {
     pub(crate) workers: usize,
     pub(crate) timers: Timers,
     pub(crate) marking: Marking,
+    pub(crate) bmscs: Vec<Arc<Bmsc>>,
 }
 
 impl Default for Defaults {
     fn default() -> Self {
         let address = Ipv4Addr::LOCALHOST.into();
-        Self { address, workers: 1, timers: Timers::default(), marking: Marking::default() }
+        Self { address, workers: 1, timers: Timers::default(), marking: Marking::default(), bmscs: Vec::new() }
     }
 }
 
@@ -84,6 +90,10 @@ pub(crate) struct Catalog {
     groups: BTreeMap<Name, Arc<GroupRecord>>,
     listeners: BTreeMap<Name, Arc<ListenerRecord>>,
     listener_index: ListenerIndex,
+    tmgis: BTreeMap<Name, Arc<TmgiRecord>>,
+    tmgis_by_bearer: FxHashMap<Name, BTreeSet<Name>>,
+    /// The bearers that are on the air with each service ID.
+    by_service: FxHashMap<[u8; 3], BTreeSet<Name>>,
     /// The group that receives at each address and port.
     ports: FxHashMap<(IpAddr, u16), Name>,
     /// Ports that the file gives to its groups, and that are therefore not handed out.
@@ -106,6 +116,7 @@ pub(crate) struct Resources {
     pub(crate) bearers: Vec<api::Bearer>,
     pub(crate) groups: Vec<api::Group>,
     pub(crate) listeners: Vec<api::Listener>,
+    pub(crate) tmgis: Vec<api::Tmgi>,
 }
 
 /// The group on one subchannel.
@@ -182,6 +193,7 @@ impl Catalog {
             bearers: self.bearers().map(|bearer| bearer.resource.clone()).collect(),
             groups: self.groups().map(|group| group.resource.clone()).collect(),
             listeners: self.listeners().map(|listener| listener.resource.clone()).collect(),
+tmgis: self.tmgis().map(|held| held.resource.clone()).collect(),
         }
     }
 }
@@ -217,4 +229,11 @@ fn check_count<T>(
         return Ok(());
     }
     Err(Violation::exhausted("id", format!("a gateway has at most {most} {kind}; delete some")))
+}
+
+/// Takes a name off one of the lists of an index, and drops a list that is then empty.
+fn unlist<K: Hash + Eq>(lists: &mut FxHashMap<K, BTreeSet<Name>>, key: &K, name: &Name) {
+    if lists.get_mut(key).is_some_and(|list| list.remove(name) && list.is_empty()) {
+        lists.remove(key);
+    }
 }

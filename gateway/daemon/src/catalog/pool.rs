@@ -1,6 +1,7 @@
 //! Pools.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
@@ -33,6 +34,15 @@ impl Catalog {
             Some(worker) => fields::number("worker", worker, 0..=self.defaults.workers as u32 - 1)?,
             None => previous_worker.unwrap_or_else(|| self.least_loaded_worker()),
         };
+        if !pool.origin_host.is_empty() {
+            fields::host_name("origin_host", &pool.origin_host)?;
+            if self.pools().any(|other| other.resource.id != pool.id && other.resource.origin_host == pool.origin_host) {
+                return Err(Violation::conflict("origin_host", "another pool has it; give each its own"));
+            }
+        }
+        // Whatever state a gateway had before, its counter was lower than the time is now.
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(1, |age| age.as_secs() as u32);
+        fields::or_default(&mut pool.restart_counter, seconds);
         let old = self.pools.get(&name).cloned();
         if old.as_ref().is_some_and(|old| old.worker != worker) {
             self.check_empty("worker", &name, "can change its worker")?;
@@ -57,12 +67,16 @@ impl Catalog {
 
     pub(crate) fn remove_pool(&mut self, name: &Name) -> Result<(), Violation> {
         self.check_empty("id", name, "can be deleted")?;
+        if let Some(held) = self.tmgis_in(name.pool(), "").next() {
+            let problem = format!("the pool still holds TMGI {}; release it, or wait until it has been", held.tmgi);
+            return Err(Violation::conflict("id", problem));
+        }
         self.set_pool(name, None);
         Ok(())
     }
 
     /// Fills in a resource's pool if it is left out, and finds it.
-    pub(super) fn pool_named(&self, id: &mut String) -> Result<Arc<PoolRecord>, Violation> {
+    pub(crate) fn pool_named(&self, id: &mut String) -> Result<Arc<PoolRecord>, Violation> {
         if id.is_empty() {
             *id = DEFAULT_POOL.into();
         }

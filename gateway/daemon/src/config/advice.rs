@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 use super::reader::Location;
 use super::{Config, Diagnostic};
 use crate::api::TlsFiles;
+use crate::bmsc::Credentials;
 use crate::catalog::{self, BearerRecord, Catalog, Violation};
 use crate::data_plane;
 
@@ -45,6 +46,11 @@ impl Config {
                 bearer.host_problem().map(|problem| location.diagnose(&self.source, &problem)),
             );
         }
+        for (bmsc, location) in &self.bmscs {
+            if let Some(Err(problem)) = bmsc.credentials.as_ref().map(Credentials::load) {
+                found.push(location.diagnose(&self.source, &problem.within("tls")));
+            }
+        }
         if let Some(Err(problem)) = self.control.tls.as_ref().map(TlsFiles::load) {
             found.push(self.control_location.diagnose(&self.source, &problem.within("tls")));
         }
@@ -62,8 +68,16 @@ impl Config {
             found.extend(problems.into_iter().flatten().map(|p| self.note(location, "bitrate", p)));
 
             let (spec, flow) = (&bearer.spec, bearer.spec.egress.flow);
-            let place = (flow.to, flow.interface, spec.multicast, spec.general_port);
-            if let Some(other) = senders.insert(place, &spec.name) {
+            let (teid, sync) = match spec.egress.encapsulation {
+                Encapsulation::Tunnel { teid, sync, .. } => (teid, sync),
+                Encapsulation::None => (None, None),
+            };
+            if sync.is_some_and(|sync| sync.uses_tai) && !data_plane::knows_tai() {
+                let problem = "this host's TAI clock equals its UTC, so SYNC would be 37 s out; have the time service set the offset, or set `clock = \"utc\"`";
+                found.push(self.note(location, "egress.timing.clock", problem.into()));
+            }
+            let place = (flow.to, teid, flow.interface, spec.multicast, spec.general_port);
+            if let Some(other) = senders.insert(place, &spec.name).filter(|_| bearer.resource.bmsc.is_empty()) {
                 let problem = format!(
                     "bearer {} has the same address, ports and way out, so their voices will mix; \
                      give each its own",
@@ -71,7 +85,7 @@ impl Config {
                 );
                 found.push(self.note(location, "multicast", problem));
             }
-            if spec.egress.encapsulation == Encapsulation::None && flow.marking.ttl == 1 {
+            if flow.to.ip().is_multicast() && flow.marking.ttl == 1 {
                 let problem = "with a TTL of 1 the packets die at the first router".into();
                 found.push(self.note(location, "egress.ttl", problem));
             }

@@ -118,7 +118,7 @@ fn scope(client: &Table<'_>) -> Result<Scope, Diagnostic> {
     Ok(Scope::Pools(pools.into()))
 }
 
-fn required_path(table: &Table<'_>, key: &str) -> Result<PathBuf, Diagnostic> {
+pub(super) fn required_path(table: &Table<'_>, key: &str) -> Result<PathBuf, Diagnostic> {
     let path = table.or_default(key, text)?;
     if path.is_empty() || path.contains(char::is_control) {
         return Err(table.fault(key, "a path is required; a relative one starts at this file"));

@@ -38,8 +38,15 @@ impl Config {
             if kept.zip(entry.resource.worker).is_some_and(|(old, new)| old != new) {
                 return Err(Violation::conflict("worker", super::NEEDS_RESTART));
             }
-            catalog.put_pool(entry.resource.clone(), kept.map(|worker| worker as usize), ports)
+            let restart_counter = entry.previous.map_or(0, |old| old.restart_counter);
+            catalog.put_pool(api::Pool { restart_counter, ..entry.resource.clone() }, kept.map(|worker| worker as usize), ports)
         })?;
+
+        for held in &previous.tmgis {
+            if let Err(gone) = catalog.put_tmgi(held.clone()) {
+                tracing::warn!("TMGI {} is left to expire: {}", held.tmgi, gone.problem);
+            }
+        }
 
         let describe = |b: &api::Bearer| (catalog::name(&b.pool, &b.id), b.origin());
         let mut bearers = self.entries(&self.bearers, &previous.bearers, describe)?;
@@ -78,7 +85,7 @@ impl Config {
         let is_stale = |old: &&api::Bearer| {
             catalog
                 .bearer(&catalog::name(&old.pool, &old.id))
-                .is_none_or(|new| new.resource.tmgi != old.tmgi)
+                .is_none_or(|new| (&new.resource.tmgi, &new.resource.bmsc) != (&old.tmgi, &old.bmsc))
         };
         let stale: FxHashSet<Name> = previous
             .bearers

@@ -1,6 +1,7 @@
 //! The configuration file.
 
 mod advice;
+mod bmsc;
 mod control;
 mod listeners;
 mod merge;
@@ -11,6 +12,7 @@ mod values;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Command;
@@ -21,6 +23,7 @@ pub use source::Diagnostic;
 use self::reader::{Location, Table};
 use self::sections::Located;
 use self::source::Source;
+use crate::bmsc::Bmsc;
 use crate::catalog::{Catalog, DEFAULT_POOL, Defaults, Resources, Unbound, Violation};
 use crate::data_plane;
 
@@ -37,6 +40,7 @@ pub struct Config {
     pub(crate) state_directory: PathBuf,
     state_location: Location,
     defaults: Defaults,
+    bmscs: Vec<Located<Arc<Bmsc>>>,
     pools: Vec<Located<api::Pool>>,
     bearers: Vec<Located<api::Bearer>>,
     groups: Vec<Located<api::Group>>,
@@ -124,7 +128,9 @@ impl Config {
     fn from_source(source: Source) -> Result<Self, Diagnostic> {
         let document = DeTable::parse(&source.text).map_err(|error| source.syntax_error(&error))?;
         let root = Table::root(&source, document.get_ref(), sections::SECTIONS)?;
-        let sections::Gateway { data_plane, defaults, default_pool } = sections::gateway(&root)?;
+        let sections::Gateway { data_plane, mut defaults, default_pool } = sections::gateway(&root)?;
+        let bmscs = bmsc::bmscs(&root)?;
+        defaults.bmscs = bmscs.iter().map(|(bmsc, _)| Arc::clone(bmsc)).collect();
         let (data_plane, data_plane_location) = data_plane;
         let mut pools = sections::pools(&root)?;
         if let Some((_, location)) = pools.iter().find(|(pool, _)| pool.id == DEFAULT_POOL) {
@@ -146,6 +152,7 @@ impl Config {
             state_directory,
             state_location,
             defaults,
+ bmscs,
             pools,
             bearers,
             groups,

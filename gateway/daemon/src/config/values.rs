@@ -7,8 +7,16 @@ use toml::de::DeValue;
 use crate::catalog::violation::quoted;
 
 pub(super) fn text(value: &DeValue<'_>) -> Result<String, String> {
-    let text = value.as_str().ok_or_else(|| expected("text in double quotes", value))?;
-    Ok(text.trim().into())
+    verbatim(value).map(|text| text.trim().into())
+}
+
+pub(super) fn verbatim(value: &DeValue<'_>) -> Result<String, String> {
+    value.as_str().map(String::from).ok_or_else(|| expected("text in double quotes", value))
+}
+
+pub(super) fn instant(value: &DeValue<'_>) -> Result<prost_types::Timestamp, String> {
+    let text = value.as_str().map(String::from).or(value.as_datetime().map(ToString::to_string));
+    text.and_then(|text| text.trim().parse().ok()).ok_or_else(|| expected("a time such as \"1980-01-06T00:00:19Z\"", value))
 }
 
 pub(super) fn flag(value: &DeValue<'_>) -> Result<bool, String> {

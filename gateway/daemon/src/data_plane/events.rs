@@ -14,6 +14,8 @@ const QUEUED_EVENTS: usize = 16_384;
 pub(crate) enum News {
     Burst(Event),
     Other(Notice),
+    /// A wall clock has been set.
+    ClockStepped,
 }
 
 struct Queue {

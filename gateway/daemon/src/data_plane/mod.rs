@@ -4,6 +4,7 @@ mod affinity;
 mod events;
 mod hand_over;
 mod patient;
+mod wall_clock;
 mod worker;
 mod workers;
 
@@ -24,6 +25,7 @@ pub(crate) use affinity::usable_cores;
 pub(crate) use events::{Events, News};
 pub(crate) use hand_over::MAX_WORKERS;
 pub(crate) use patient::Patient;
+pub(crate) use wall_clock::knows_tai;
 pub(crate) use worker::{Totals, Worker};
 pub(crate) use workers::{Unavailable, Workers};
 

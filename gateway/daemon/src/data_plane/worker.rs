@@ -13,6 +13,7 @@ use mbms_wire::{Datagram, Outgoing};
 use super::Step;
 use super::events::{News, Outbox};
 use super::hand_over::HandOver;
+use super::wall_clock::ClockWatch;
 
 const BATCH: usize = 64;
 const PARCELS_PER_TURN: usize = 256;
@@ -47,6 +48,7 @@ pub(crate) struct Worker {
     backend: Backend,
     pipeline: Pipeline,
     epoch: Instant,
+    wall_clock: ClockWatch,
     stop_by: Option<Time>,
 }
 
@@ -68,7 +70,7 @@ impl Worker {
         epoch: Instant,
     ) -> Self {
         let pipeline = Pipeline { now: Time::ZERO, engine, hand_over, events };
-        Self { backend, pipeline, epoch, stop_by: None }
+        Self { backend, pipeline, epoch, wall_clock: ClockWatch::new(epoch), stop_by: None }
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
@@ -77,6 +79,10 @@ impl Worker {
         loop {
             let now = Time::ZERO + self.epoch.elapsed();
             self.pipeline.now = now;
+            if let Some((clock, has_stepped)) = self.wall_clock.check(now) {
+                self.pipeline.engine.set_wall_clock(clock);
+                has_stepped.then(|| self.pipeline.events.push(News::ClockStepped));
+            }
             let had_job = jobs.try_recv().map(|job| job(&mut self)).is_ok();
             let packets = self.turn();
 

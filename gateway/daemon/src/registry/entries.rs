@@ -19,6 +19,7 @@ pub(super) fn writes(keys: &BTreeSet<Key>, catalog: &Catalog, ceilings: &Ceiling
         Key::Bearer(name) => Some(catalog.bearer(name)?.resource.encode_to_vec()),
         Key::Group(name) => Some(catalog.group(name)?.resource.encode_to_vec()),
         Key::Listener(name) => Some(catalog.listener(name)?.resource.encode_to_vec()),
+        Key::Tmgi(name) => Some(catalog.tmgi(name)?.resource.encode_to_vec()),
         Key::Numbers(name) => {
             Some(catalog.group(name).and(ceilings.own.get(name))?.to_be_bytes().into())
         }
@@ -41,10 +42,12 @@ pub(super) fn outdated(stored: &Resources, catalog: &Catalog) -> BTreeSet<Key> {
     let listeners = differing(&stored.listeners, catalog.listeners().map(|r| &r.resource), |l| {
         catalog::listener_name(&l.pool, &l.group, &l.user)
     });
+    let tmgis = differing(&stored.tmgis, catalog.tmgis().map(|r| &r.resource), |t| catalog::tmgi_name(&t.pool, &t.bmsc, &t.tmgi));
     let gone = groups.iter().filter(|name| catalog.group(name).is_none());
     let mut keys: BTreeSet<Key> = gone.cloned().map(Key::Numbers).collect();
     keys.extend(pools.into_iter().map(Key::Pool).chain(bearers.into_iter().map(Key::Bearer)));
     keys.extend(groups.into_iter().map(Key::Group).chain(listeners.into_iter().map(Key::Listener)));
+    keys.extend(tmgis.into_iter().map(Key::Tmgi));
     keys
 }
 

@@ -27,7 +27,7 @@ pub(super) enum Request {
 }
 
 /// Why a request came to nothing.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error(transparent)]
     Violation(#[from] Violation),

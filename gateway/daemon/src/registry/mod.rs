@@ -24,6 +24,7 @@ use self::entries::{outdated, writes};
 use self::handle::Request;
 use self::numbers::Ceilings;
 use crate::Config;
+use crate::bmsc::Observer;
 use crate::catalog::{Catalog, Changes, Ports};
 use crate::data_plane::{DataPlane, Patient, Totals};
 use crate::store::{Key, State, Store, StoreError};
@@ -43,6 +44,7 @@ pub(crate) struct Registry {
     /// Why the last write failed, until one succeeds.
     pub(crate) store_error: Option<StoreError>,
     data_plane: DataPlane,
+    observer: Observer,
     store: Box<dyn Store>,
     ceilings: Ceilings,
     /// The keys whose stored value may differ from ours. A write that fails leaves its keys here,
@@ -58,6 +60,7 @@ impl Registry {
         State { resources, numbers, common_number }: State,
         store: Box<dyn Store>,
         mut data_plane: DataPlane,
+        observer: Observer,
     ) -> anyhow::Result<Self> {
         // The file alone has been found valid, so a failure is the host's or the state's, and a
         // supervisor may try again.
@@ -70,6 +73,7 @@ impl Registry {
             catalog,
             store_error: None,
             data_plane,
+observer,
             store,
             ceilings: Ceilings::new(numbers, common_number),
             unsaved,
@@ -78,7 +82,7 @@ impl Registry {
         let resumed = registry.resume_numbers(&changes);
         // Voice comes first: a failure is logged, and tried again.
         drop(registry.save());
-        registry.data_plane.apply(&changes, &resumed);
+        registry.apply(&changes, &resumed);
         Ok(registry)
     }
 
@@ -135,7 +139,7 @@ impl Registry {
         self.catalog.commit();
         if !changes.is_empty() {
             self.note_unsaved(&changes);
-            self.data_plane.apply(&changes, &FxHashMap::default());
+            self.apply(&changes, &FxHashMap::default());
         }
         !changes.is_empty()
     }
@@ -161,7 +165,9 @@ impl Registry {
         let new = new.inspect_err(|_| self.data_plane.close_unattached())?;
         let changes = new.changes_since(&self.catalog);
         let old = std::mem::replace(&mut self.catalog, new);
-        Ok(self.store_and_apply(&changes).inspect_err(|_| self.catalog = old)?)
+        self.store_and_apply(&changes).inspect_err(|_| self.catalog = old)?;
+ self.observer.settings_changed();
+ Ok(())
     }
 
     fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
@@ -171,8 +177,13 @@ impl Registry {
         for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
             self.ceilings.own.remove(&deleted.name);
         }
-        self.data_plane.apply(changes, &resumed);
+        self.apply(changes, &resumed);
         Ok(())
+    }
+
+    fn apply(&mut self, changes: &Changes, resumed: &FxHashMap<Name, u16>) {
+        self.data_plane.apply(changes, resumed);
+        self.observer.changed(changes, &self.catalog);
     }
 
     fn note_unsaved(&mut self, changes: &Changes) {
@@ -185,6 +196,7 @@ impl Registry {
         }
         self.unsaved
             .extend(changes.listeners.iter().map(|change| Key::Listener(change.name.clone())));
+self.unsaved.extend(changes.tmgis.iter().map(|change| Key::Tmgi(change.name.clone())));
     }
 
     fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {

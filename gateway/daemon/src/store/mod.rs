@@ -10,6 +10,7 @@
 //! | `bearers/POOL/ID` | an `mbms.v1.Bearer` |
 //! | `groups/POOL/ID` | an `mbms.v1.Group` |
 //! | `listeners/POOL/GROUP/USER` | an `mbms.v1.Listener` |
+//! | `tmgis/POOL/BMSC/TMGI` | an `mbms.v1.Tmgi` |
 //! | `numbers/POOL/ID` | the number after which the group's own count resumes: two bytes, big-endian |
 //! | `numbers` | the same, for every group that has no such entry |
 
@@ -66,6 +67,7 @@ pub(crate) enum Key {
     Bearer(Name),
     Group(Name),
     Listener(Name),
+    Tmgi(Name),
     Numbers(Name),
     CommonNumber,
 }
@@ -77,6 +79,7 @@ impl fmt::Display for Key {
             Self::Bearer(name) => write!(f, "bearers/{name}"),
             Self::Group(name) => write!(f, "groups/{name}"),
             Self::Listener(name) => write!(f, "listeners/{name}"),
+            Self::Tmgi(name) => write!(f, "tmgis/{name}"),
             Self::Numbers(name) => write!(f, "numbers/{name}"),
             Self::CommonNumber => f.write_str("numbers"),
         }
@@ -121,6 +124,7 @@ impl State {
             ("bearers", _) => self.resources.bearers.push(Message::decode(value).ok()?),
             ("groups", _) => self.resources.groups.push(Message::decode(value).ok()?),
             ("listeners", _) => self.resources.listeners.push(Message::decode(value).ok()?),
+            ("tmgis", _) => self.resources.tmgis.push(Message::decode(value).ok()?),
             ("numbers", "") => self.common_number = number()?,
             ("numbers", name) => {
                 let (pool, id) = name.split_once('/')?;
