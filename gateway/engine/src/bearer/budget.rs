@@ -1,7 +1,7 @@
 //! A bearer's bit rate, and its division between slots and signalling.
 //!
-//! Every packet is charged twice: to the meter of its slot or of signalling, which keeps senders
-//! apart, and to the meter of the whole bearer, which is the cap.
+//! Every packet is charged to one meter, its slot's or that of signalling. Their rates add up to
+//! the bearer's and all have one depth, so they keep senders apart and are together the cap.
 
 use std::time::Duration;
 
@@ -12,8 +12,11 @@ use crate::{BearerSpec, Time};
 const BUNCHING: u64 = 500_000_000;
 /// Repeats stop here, and so leave room for new messages.
 const REPEAT_BUNCHING: u64 = BUNCHING / 2;
-/// The room that a new talker has, however its predecessor left the slot's meter.
-const HAND_OVER: u64 = 100_000_000;
+/// For this long, a talker who finds its slot's meter drained may borrow from signalling.
+const GRACE: Duration = Duration::from_millis(500);
+/// A slot borrows at most a tenth of its share, and 100 ms of it at once.
+const LOAN_DIVISOR: u64 = 10;
+const LOAN_DEPTH: u64 = 1_000_000_000;
 
 /// A leaky bucket, kept as the time by which all that it let through is paid for (ITU-T I.371).
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,6 +32,11 @@ impl Meter {
     #[inline]
     fn ready_at(self, cost: u64, depth: u64) -> Time {
         Time(self.0.0.saturating_sub(depth.saturating_sub(cost)))
+    }
+
+    #[inline]
+    fn has_room(self, cost: u64, depth: u64, now: Time) -> bool {
+        self.debt(now) + cost <= depth
     }
 
     #[inline]
@@ -54,28 +62,21 @@ impl Rate {
 }
 
 /// One slot's meter. It outlives each talker, or quick turns could exceed the cap.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Share {
     meter: Meter,
-    depth: u64,
+    loans: Meter,
+    grace_until: Time,
 }
 
 impl Share {
     pub(crate) fn hand_over(&mut self, now: Time) {
-        self.depth = (self.meter.debt(now) + HAND_OVER).clamp(BUNCHING, BUNCHING + HAND_OVER);
-    }
-}
-
-impl Default for Share {
-    fn default() -> Self {
-        Self { meter: Meter::default(), depth: BUNCHING }
+        self.grace_until = if self.meter.debt(now) > BUNCHING / 2 { now + GRACE } else { now };
     }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Budget {
-    total: Meter,
-    total_rate: Rate,
     share_rate: Rate,
     signalling: Meter,
     signalling_rate: Rate,
@@ -84,7 +85,6 @@ pub(crate) struct Budget {
 impl Budget {
     pub(crate) fn set_rates(&mut self, spec: &BearerSpec) {
         let voice = spec.bitrate.saturating_sub(spec.signalling_bitrate);
-        self.total_rate = Rate::new(spec.bitrate);
         self.share_rate = Rate::new(voice / u32::from(spec.max_bursts.max(1)));
         self.signalling_rate = Rate::new(spec.signalling_bitrate);
     }
@@ -92,18 +92,26 @@ impl Budget {
     /// Charges a packet to a slot, if the slot has room.
     #[inline]
     pub(crate) fn spend_share(&mut self, share: &mut Share, bytes: usize, now: Time) -> bool {
-        let (own, total) = (self.share_rate.cost(bytes), self.total_rate.cost(bytes));
-        if share.meter.ready_at(own, share.depth) > now {
-            // Whoever overruns pays the hand-over room back, for the next talker.
-            share.depth = BUNCHING;
-            return false;
+        let cost = self.share_rate.cost(bytes);
+        if !share.meter.has_room(cost, BUNCHING, now) {
+            return now < share.grace_until && self.lend(&mut share.loans, bytes, now);
         }
-        if self.total.ready_at(total, BUNCHING) > now {
-            return false;
-        }
-        share.meter.charge(own, now);
-        self.total.charge(total, now);
+        share.meter.charge(cost, now);
         true
+    }
+
+    /// Spares a new talker its predecessor's excess. Signalling can wait, and voice cannot.
+    #[cold]
+    fn lend(&mut self, loans: &mut Meter, bytes: usize, now: Time) -> bool {
+        let (loan, cost) =
+            (LOAN_DIVISOR * self.share_rate.cost(bytes), self.signalling_rate.cost(bytes));
+        let lends =
+            loans.has_room(loan, LOAN_DEPTH, now) && self.signalling.has_room(cost, BUNCHING, now);
+        if lends {
+            loans.charge(loan, now);
+            self.signalling.charge(cost, now);
+        }
+        lends
     }
 
     /// Charges a packet to signalling, or says when there will be room.
@@ -117,13 +125,12 @@ impl Budget {
             Urgency::New => BUNCHING,
             Urgency::Repeat => REPEAT_BUNCHING,
         };
-        let (own, total) = (self.signalling_rate.cost(bytes), self.total_rate.cost(bytes));
-        let ready = self.signalling.ready_at(own, depth).max(self.total.ready_at(total, BUNCHING));
+        let cost = self.signalling_rate.cost(bytes);
+        let ready = self.signalling.ready_at(cost, depth);
         if ready > now {
             return Err(ready);
         }
-        self.signalling.charge(own, now);
-        self.total.charge(total, now);
+        self.signalling.charge(cost, now);
         Ok(())
     }
 

@@ -1,12 +1,13 @@
 //! A talk group, and all that happens to it.
 //!
-//! The parts with state of their own are `talkers`, `duplicates`, `order` and `state_log`. The
+//! The parts with state of their own are `talkers`, `former`, `duplicates`, `order` and `state_log`. The
 //! other modules each add one job to [`Group`].
 
 mod bursts;
 mod conversation;
 mod duplicates;
 mod floor;
+mod former;
 mod media;
 mod membership;
 mod order;

@@ -27,7 +27,7 @@ pub(super) struct Order {
 struct Count {
     sender: (IpAddr, Ssrc),
     number: u16,
-    kind: Kind,
+    content: u64,
     at: Time,
 }
 
@@ -52,7 +52,7 @@ impl Order {
         let number = message.number();
         if let Some(number) = number {
             let sender = (server, message.sender());
-            self.accept_count(Count { sender, number, kind: message.kind(), at: now })?;
+            self.accept_count(Count { sender, number, content: content.hash, at: now })?;
         } else if self
             .unnumbered
             .iter()
@@ -71,7 +71,7 @@ impl Order {
     fn accept_count(&mut self, count: Count) -> Result<(), DropReason> {
         if let Some(last) = self.counts.iter().find(|last| last.sender == count.sender) {
             let recent = count.at <= last.at + WINDOW;
-            if count.number == last.number && (recent || count.kind == last.kind) {
+            if count.number == last.number && (recent || count.content == last.content) {
                 return Err(DropReason::Duplicate);
             }
             if recent && !rtp::is_after(count.number, last.number) {

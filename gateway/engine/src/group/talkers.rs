@@ -8,17 +8,13 @@ use mbms_wire::floor::{Indicator, Message};
 use mbms_wire::{DropReason, Ssrc};
 use rustc_hash::FxBuildHasher;
 
-use super::order::push_latest;
+use super::former::{Exit, Formers, Ruling, TRAIL};
 use crate::bearer::BurstId;
 use crate::{BurstEnd, Class, Time};
 
 /// The most talkers that a group has at once.
 pub(crate) const MAX_TALKERS: usize = 4;
 
-/// How far voice may lag behind the floor message that ends it.
-const TRAIL: Duration = Duration::from_millis(300);
-/// How long after its last packet a former talker is kept from displacing one who has the floor.
-const STRAGGLE: Duration = Duration::from_secs(4);
 const RESERVATION: Duration = Duration::from_secs(1);
 
 /// Stands for an MCPTT ID, which is too long to keep.
@@ -46,13 +42,24 @@ pub(super) struct Burst {
     pub(super) class: Class,
     /// Whether a Floor Taken has come for this talker.
     pub(super) announced: bool,
-    user: Option<UserHash>,
+    /// Whether voice has come since then.
+    voiced: bool,
+    pub(super) user: Option<UserHash>,
     /// Set when a Taken names no SSRC and the voice in the burst may be the previous talker's.
     /// Voice after this time settles it.
     in_doubt_until: Option<Time>,
 }
 
 impl Burst {
+    pub(super) fn is_talking(&self, now: Time) -> bool {
+        self.voiced && now < self.heard + TRAIL
+    }
+
+    /// Whether the server has given the floor to this very SSRC.
+    pub(super) fn has_floor(&self) -> bool {
+        self.announced && !self.in_doubt()
+    }
+
     fn is_reservation(&self) -> bool {
         self.talker.is_none() && !self.announced
     }
@@ -63,22 +70,6 @@ impl Burst {
 
     fn deadline(&self, silence: Duration) -> Time {
         self.heard + if self.is_reservation() { RESERVATION } else { silence }
-    }
-}
-
-/// A talker whose turn is over.
-#[derive(Clone, Copy, Debug)]
-struct Former {
-    /// `None` if the turn ended before any voice came.
-    talker: Option<Ssrc>,
-    heard: Time,
-    /// The burst whose slot its last packets may use, and until when.
-    trail: Option<(BurstId, Time)>,
-}
-
-impl Former {
-    fn may_be(&self, ssrc: Ssrc, now: Time) -> bool {
-        self.talker.map_or(now < self.heard + TRAIL, |talker| talker == ssrc)
     }
 }
 
@@ -107,7 +98,7 @@ pub(super) type Ended = ArrayVec<(BurstId, BurstEnd), MAX_TALKERS>;
 #[repr(C)]
 pub(super) struct Talkers {
     live: ArrayVec<Burst, MAX_TALKERS>,
-    former: ArrayVec<Former, MAX_TALKERS>,
+    formers: Formers,
     concurrent: bool,
     /// What the last floor state said, for a burst whose voice comes before its Taken.
     class: Class,
@@ -125,7 +116,7 @@ impl Talkers {
     #[inline]
     pub(super) fn continue_burst(&mut self, ssrc: Ssrc, now: Time) -> Option<BurstId> {
         let burst = self.live.iter_mut().find(|burst| burst.talker == Some(ssrc))?;
-        burst.heard = now;
+        (burst.heard, burst.voiced) = (now, true);
         Some(burst.id)
     }
 
@@ -136,41 +127,29 @@ impl Talkers {
         now: Time,
         opened: &mut u64,
     ) -> Result<Voice, DropReason> {
-        let former = self.former.iter().rfind(|former| former.may_be(ssrc, now)).copied();
-        let just_left = former.is_some_and(|f| f.talker.is_some() && now < f.heard + TRAIL);
-
         let awaits_voice = |burst: &&mut Burst| burst.talker.is_none() && burst.announced;
         if let Some(burst) = self.live.iter_mut().find(awaits_voice) {
-            burst.in_doubt_until = just_left.then(|| now + TRAIL);
-            (burst.talker, burst.heard) = (Some(ssrc), now);
-            let id = burst.id;
-            self.former.retain(|former| former.talker.is_some_and(|talker| talker != ssrc));
-            return Ok(Voice::Begins(id));
+            burst.in_doubt_until = self.formers.doubt(ssrc, burst.user, now);
+            (burst.talker, burst.heard, burst.voiced) = (Some(ssrc), now, true);
+            self.formers.forget(Some(ssrc), None);
+            return Ok(Voice::Begins(burst.id));
         }
 
         let rival = self.live.iter().find(|burst| !self.concurrent && !burst.is_reservation());
-        match (former, rival) {
-            (Some(Former { trail: Some((id, until)), .. }), None) if now < until => {
-                return Ok(Voice::Trails(id));
-            }
-            (Some(Former { talker: Some(_), heard, .. }), Some(rival)) => {
-                let has_floor = rival.announced && !rival.in_doubt() && now < heard + STRAGGLE;
-                if has_floor || just_left && now < rival.heard + TRAIL {
-                    let entries = self.former.iter_mut().filter(|f| f.talker == Some(ssrc));
-                    entries.for_each(|former| former.heard = now);
-                    return Err(DropReason::Straggler);
-                }
-            }
-            _ => {}
+        match self.formers.rule(ssrc, rival, now) {
+            Ruling::Trails(burst) => return Ok(Voice::Trails(burst)),
+            Ruling::Straggles => return Err(DropReason::Straggler),
+            Ruling::NewTurn => {}
         }
 
         let class = self.class;
-        let successor = self.live.iter().position(|b| !self.concurrent || b.is_reservation());
-        let burst = self.give_to(Some(ssrc), successor, now, opened)?;
+        let successor =
+            self.live.iter().position(|b| !self.concurrent || b.is_reservation() || b.in_doubt());
+        let burst = self.give_to(Some(ssrc), successor, Exit::Outtalked, now, opened)?;
         if !burst.in_doubt() {
             (burst.announced, burst.user, burst.class) = (false, None, class);
         }
-        (burst.heard, burst.in_doubt_until) = (now, None);
+        (burst.heard, burst.voiced, burst.in_doubt_until) = (now, true, None);
         Ok(Voice::Begins(burst.id))
     }
 
@@ -178,6 +157,9 @@ impl Talkers {
         let (ssrc, user) = (message.talker(), message.granted_party().map(UserHash::of));
         (self.concurrent, self.class) = (is_concurrent(message), class_of(message));
         let class = self.class;
+        if self.concurrent {
+            self.formers.forget_outtalked();
+        }
 
         let find = |test: &dyn Fn(&Burst) -> bool| self.live.iter().position(test);
         let position = find(&|burst| ssrc.is_some() && burst.talker == ssrc)
@@ -186,30 +168,29 @@ impl Talkers {
                 find(&|burst| !burst.announced && (ssrc.is_none() || burst.talker.is_none()))
             })
             .or_else(|| find(&|_| !self.concurrent));
-        let before = position.and_then(|position| self.live.get(position)).copied();
-        let old_talker = before.and_then(|burst| burst.talker);
-
+        let old_talker = position.and_then(|position| self.live.get(position)?.talker);
         let talker = ssrc.or(old_talker);
-        let Ok(burst) = self.give_to(talker, position, now, opened) else {
+        self.formers.forget(None, user.filter(|_| ssrc.is_none()));
+        let Ok(burst) = self.give_to(talker, position, Exit::Overridden, now, opened) else {
             return Taken::default();
         };
-        let other_user = burst.user.zip(user).is_some_and(|(old, new)| old != new);
-        let new_talker = talker.is_none() || talker != old_talker || other_user;
-        let same_user = user.is_some() && burst.user == user;
-        if ssrc.is_some() {
-            burst.in_doubt_until = None;
-        } else if talker.is_some() && !same_user {
-            (burst.heard, burst.in_doubt_until) = (now, Some(now + TRAIL));
-        }
-        if new_talker {
-            burst.heard = now;
-        }
-        (burst.announced, burst.user, burst.class) = (true, user, class);
+
+        let same_user = burst.user.zip(user).map(|(old, new)| old == new);
+        burst.in_doubt_until = match same_user {
+            _ if ssrc.is_some() || talker.is_none() => None,
+            Some(true) => burst.in_doubt_until.filter(|_| burst.in_doubt()),
+            Some(false) => Some(Time::NEVER),
+            None => Some(now + TRAIL),
+        };
+        let new_voice =
+            talker.is_none() || talker != old_talker || ssrc.is_some() && same_user == Some(false);
+        burst.voiced &= !new_voice;
+        (burst.heard, burst.announced, burst.user, burst.class) = (now, true, user, class);
 
         let (id, concurrent) = (burst.id, self.concurrent);
         let ended =
             self.end(now, |burst| (!concurrent && burst.id != id).then_some(BurstEnd::Floor));
-        Taken { burst: Some(id), fresh_start: new_talker && self.live.len() == 1, ended }
+        Taken { burst: Some(id), fresh_start: new_voice && self.live.len() == 1, ended }
     }
 
     pub(super) fn idle(&mut self, message: &Message<'_>, now: Time) -> Ended {
@@ -230,7 +211,7 @@ impl Talkers {
     pub(super) fn reserve(&mut self, now: Time, opened: &mut u64) -> Result<BurstId, DropReason> {
         let position = self.live.iter().position(|b| !self.concurrent || b.is_reservation());
         let talker = position.and_then(|position| self.live.get(position)?.talker);
-        let burst = self.give_to(talker, position, now, opened)?;
+        let burst = self.give_to(talker, position, Exit::Overridden, now, opened)?;
         if burst.is_reservation() {
             burst.heard = now;
         }
@@ -239,10 +220,15 @@ impl Talkers {
 
     /// Ends the bursts that have had no voice for `silence`.
     pub(super) fn expire(&mut self, silence: Duration, now: Time) -> Ended {
-        self.end(now, |burst| {
+        let ended = self.end(now, |burst| {
             let end = if burst.is_reservation() { BurstEnd::Lapsed } else { BurstEnd::Silence };
             (burst.deadline(silence) <= now).then_some(end)
-        })
+        });
+        // With its Idle lost, what the last Taken said must not colour the next call.
+        if self.live.is_empty() && ended.iter().any(|(_, end)| *end == BurstEnd::Silence) {
+            (self.concurrent, self.class) = (false, Class::Normal);
+        }
+        ended
     }
 
     pub(super) fn next_expiry(&self, silence: Duration) -> Option<Time> {
@@ -260,6 +246,7 @@ impl Talkers {
         &mut self,
         talker: Option<Ssrc>,
         position: Option<usize>,
+        exit: Exit,
         now: Time,
         opened: &mut u64,
     ) -> Result<&mut Burst, DropReason> {
@@ -271,6 +258,7 @@ impl Talkers {
                 talker: None,
                 class: self.class,
                 announced: false,
+                voiced: false,
                 user: None,
                 in_doubt_until: None,
             };
@@ -279,12 +267,11 @@ impl Talkers {
         let position = position.unwrap_or(self.live.len().saturating_sub(1));
         let burst = self.live.get_mut(position).ok_or(DropReason::TooManyTalkers)?;
         if burst.talker != talker {
-            self.former.retain(|former| former.talker != talker);
+            self.formers.forget(talker, None);
             if burst.talker.is_some() {
-                push_latest(
-                    &mut self.former,
-                    Former { talker: burst.talker, heard: now, trail: None },
-                );
+                // Voice that was in doubt was not the announced user's.
+                let user = burst.user.filter(|_| !burst.in_doubt());
+                self.formers.add(&Burst { user, ..*burst }, exit, now);
             }
             burst.talker = talker;
         }
@@ -296,8 +283,7 @@ impl Talkers {
         self.live.retain(|burst| {
             let Some(end) = cause(burst) else { return true };
             if end == BurstEnd::Floor {
-                let trail = Some((burst.id, now + TRAIL));
-                push_latest(&mut self.former, Former { talker: burst.talker, heard: now, trail });
+                self.formers.add(burst, Exit::Ended(burst.id), now);
             }
             ended.extend([(burst.id, end)]);
             false

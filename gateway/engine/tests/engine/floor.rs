@@ -145,3 +145,12 @@ fn a_published_state_is_numbered_and_a_retry_gives_the_same_number() {
     assert_eq!(rig.command(publish), Ok(Reply::Published(10)));
     assert_eq!(states(&mut rig), [Taken(9), Idle(10)]);
 }
+
+#[test]
+fn the_same_number_with_other_content_is_new_after_a_second() {
+    let mut rig = Rig::new(4, 1);
+    rig.pass(0, &taken(1, 7));
+    assert_eq!(rig.send(0, &taken(1, 8)), Err(Duplicate));
+    rig.wait(1001);
+    rig.pass(0, &taken(1, 8));
+}

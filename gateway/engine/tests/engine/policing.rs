@@ -102,3 +102,14 @@ fn a_map_precedes_its_voice_even_when_signalling_has_no_room() {
     rig.pass(19, &voice(7, 1));
     assert_eq!(rig.timeline(|_| true), [(0, Map(0)), (0, Voice(7, 1))]);
 }
+
+#[test]
+fn floods_that_change_talker_take_nothing_from_the_last_slot() {
+    let mut rig = Rig::new(16, 16);
+    for talker in 1..4 {
+        for (group, sequence) in (0..15).flat_map(|group| (0..100).map(move |n| (group, n))) {
+            let _ = rig.send(group, &voice(talker, sequence));
+        }
+    }
+    (0..40).for_each(|sequence| rig.pass(15, &voice(7, sequence)));
+}

@@ -1,7 +1,7 @@
 //! Who is taken to be talking.
 
 use mbms_wire::DropReason::{NoSlot, Straggler, TooManyTalkers};
-use mbms_wire::floor::Indicator;
+use mbms_wire::floor::{Field, Indicator, Kind};
 
 use crate::packets::*;
 use crate::rig::*;
@@ -14,9 +14,9 @@ fn a_new_talker_keeps_the_slot_and_the_old_one_cannot_take_it_back() {
     rig.pass(1, &taken(1, 9));
     rig.events();
     rig.pass(0, &taken(2, 8));
-    for sequence in 2..6 {
+    for (sequence, pause) in (2..).zip([20; 50].into_iter().chain([700; 3])) {
         assert_eq!(rig.send(0, &voice(7, sequence)), Err(Straggler));
-        rig.wait(700);
+        rig.wait(pause);
     }
     rig.pass(0, &voice(8, 1));
     assert!(rig.events().is_empty());
@@ -137,4 +137,109 @@ fn a_fifth_concurrent_talker_is_refused_by_name() {
     assert_eq!(rig.send(0, &voice(5, 1)), Err(TooManyTalkers));
     rig.pass(0, &release(2));
     rig.pass(0, &voice(5, 2));
+}
+
+/// Sends so many frames, and says how many were dropped.
+fn talk(rig: &mut Rig, talker: u32, frames: u16) -> usize {
+    let first = (rig.ms() / 20) as u16;
+    let dropped = (first..first + frames).filter(|&sequence| {
+        let outcome = rig.send(0, &voice(talker, sequence));
+        rig.wait(20);
+        outcome.is_err()
+    });
+    dropped.count()
+}
+
+#[test]
+fn the_announced_user_is_heard_however_long_the_last_talker_runs_on() {
+    for (idle_between, pause, overrun) in [(false, 0, 17), (true, 310, 1)] {
+        let mut rig = Rig::new(1, 1);
+        rig.pass(0, &taken_without_ssrc(1, 8));
+        talk(&mut rig, 8, 10);
+        rig.pass(0, &idle(2));
+        rig.pass(0, &taken_without_ssrc(3, 7));
+        talk(&mut rig, 7, 10);
+        if idle_between {
+            rig.pass(0, &idle(4));
+        }
+        rig.wait(pause);
+        rig.pass(0, &taken_without_ssrc(5, 8));
+        talk(&mut rig, 7, overrun);
+        rig.air();
+        assert_eq!(talk(&mut rig, 8, 50), 0);
+        assert_eq!(rig.timeline(is_state).len(), 2);
+    }
+}
+
+#[test]
+fn a_former_talker_whose_taken_is_lost_is_heard_once_the_holder_is_silent() {
+    let mut rig = Rig::new(1, 1);
+    rig.pass(0, &taken(1, 8));
+    talk(&mut rig, 8, 10);
+    rig.pass(0, &idle(2));
+    rig.pass(0, &taken(3, 7));
+    talk(&mut rig, 7, 25);
+    rig.wait(400);
+    assert_eq!(talk(&mut rig, 8, 100), 3);
+}
+
+#[test]
+fn a_straggler_that_comes_after_idle_opens_no_burst() {
+    let mut rig = Rig::new(1, 1);
+    rig.pass(0, &voice(7, 1));
+    rig.pass(0, &taken(1, 8));
+    rig.pass(0, &idle(2));
+    assert_eq!(rig.send(0, &voice(7, 2)), Err(Straggler));
+    assert_eq!(rig.events(), ["g0 admitted", "g0 ended"]);
+}
+
+#[test]
+fn a_new_taken_gives_the_same_talker_its_four_seconds_again() {
+    let mut rig = Rig::new(1, 1);
+    rig.pass(0, &taken(1, 7));
+    rig.wait(3900);
+    rig.pass(0, &taken(3, 7));
+    rig.wait(3900);
+    assert_eq!(rig.events(), ["g0 admitted"]);
+}
+
+#[test]
+fn an_emergency_with_dual_floor_that_times_out_leaves_no_mark() {
+    let mut rig = Rig::new(2, 2);
+    rig.pass(0, &taken_as(1, 7, Indicator::DUAL_FLOOR | Indicator::EMERGENCY));
+    rig.wait(5000);
+    rig.pass(1, &taken(1, 9));
+    rig.events();
+    talk(&mut rig, 7, 5);
+    talk(&mut rig, 8, 5);
+    assert!(rig.out.events.iter().all(|event| event.class == mbms_engine::Class::Normal));
+    assert_eq!(rig.events(), ["g0 admitted"]);
+}
+
+#[test]
+fn a_second_talkers_voice_may_come_before_its_taken() {
+    let mut rig = Rig::new(2, 1);
+    rig.pass(0, &taken(1, 7));
+    rig.pass(0, &voice(7, 1));
+    rig.pass(0, &voice(8, 1));
+    rig.pass(0, &taken_as(2, 8, Indicator::DUAL_FLOOR));
+    rig.pass(0, &voice(7, 2));
+}
+
+#[test]
+fn trailing_voice_does_not_cost_the_next_of_several_talkers_a_second_slot() {
+    let mut rig = Rig::new(2, 1);
+    let multi = |number, talker| {
+        let (user, indicator) = (user(talker), Field::Indicator(Indicator::MULTI_TALKER));
+        floor(
+            Kind::TAKEN,
+            &[Field::GrantedParty(user.as_bytes()), Field::SequenceNumber(number), indicator],
+        )
+    };
+    for packet in
+        [multi(1, 7), voice(7, 1), release(7), multi(2, 8), voice(7, 2), voice(8, 1), release(8)]
+    {
+        rig.pass(0, &packet);
+    }
+    assert_eq!(rig.events(), ["g0 admitted", "g0 ended"].repeat(2));
 }
