@@ -52,10 +52,10 @@ struct {
 } sockets SECTION(".maps");
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
-static long (*const redirect_map)(void *map, __u64 key, __u64 otherwise) =
-    (void *)BPF_FUNC_redirect_map;
-static long (*const load_bytes)(struct xdp_md *context, __u32 offset, void *to, __u32 length) =
-    (void *)BPF_FUNC_xdp_load_bytes;
+static long (*const redirect_map)(void *map, __u64 key,
+                                  __u64 otherwise) = (void *)BPF_FUNC_redirect_map;
+static long (*const load_bytes)(struct xdp_md *context, __u32 offset, void *to,
+                                __u32 length) = (void *)BPF_FUNC_xdp_load_bytes;
 
 // The destination port of a UDP header that is not in its usual place, or NO_PORT. A helper reads
 // it because a variable offset into the packet would need CAP_PERFMON.
