@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,7 +17,9 @@ const BACKLOG: usize = 16_384;
 #[derive(Debug)]
 pub struct Inbox {
     arrivals: Receiver<io::Result<Packet>>,
+    sender: SyncSender<io::Result<Packet>>,
     closed: Arc<AtomicBool>,
+    start: Instant,
 }
 
 impl Inbox {
@@ -27,23 +29,23 @@ impl Inbox {
         start: Instant,
     ) -> io::Result<Self> {
         let (sender, arrivals) = mpsc::sync_channel(BACKLOG);
-        let inbox = Self { arrivals, closed: Arc::default() };
-        for socket in sockets {
-            let (socket, to) = (socket.try_clone()?, socket.local_addr()?);
-            socket.set_read_timeout(Some(CLOSING_DELAY))?;
-            let (sender, closed) = (sender.clone(), Arc::clone(&inbox.closed));
-            thread::spawn(move || read(&socket, to, start, &sender, &closed));
-        }
+        let inbox = Self { arrivals, sender, closed: Arc::default(), start };
+        sockets.into_iter().try_for_each(|socket| inbox.add(socket))?;
         Ok(inbox)
+    }
+
+    /// Starts reading one more socket.
+    pub fn add(&self, socket: &UdpSocket) -> io::Result<()> {
+        let (socket, to, start) = (socket.try_clone()?, socket.local_addr()?, self.start);
+        socket.set_read_timeout(Some(CLOSING_DELAY))?;
+        let (sender, closed) = (self.sender.clone(), Arc::clone(&self.closed));
+        thread::spawn(move || read(&socket, to, start, &sender, &closed));
+        Ok(())
     }
 
     /// The next datagram, if one comes within `patience`.
     pub fn next(&self, patience: Duration) -> io::Result<Option<Packet>> {
-        match self.arrivals.recv_timeout(patience) {
-            Ok(arrival) => arrival.map(Some),
-            Err(RecvTimeoutError::Timeout) => Ok(None),
-            Err(RecvTimeoutError::Disconnected) => Err(ErrorKind::BrokenPipe.into()),
-        }
+        self.arrivals.recv_timeout(patience).ok().transpose()
     }
 }
 

@@ -16,7 +16,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 enum Command {
     /// Run the gateway with 20 groups on a bearer of 4 slots, and show what goes on air.
     Demo(demo::Options),
-    /// Follow one group on a bearer: print who is talking, and pass the voice to a player.
+    /// Follow one group as a handset: print who is talking, and pass the voice to a player.
     Listen(listen::Options),
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbms_wire::floor::{Builder, Field, Indicator, Kind};
+use mbms_wire::floor::{Builder, Field, Indicator, Kind, Message};
 use mbms_wire::{Ssrc, rtp};
 
 /// The time that one voice packet covers.
@@ -45,14 +45,17 @@ impl Server {
         self.state(Kind::IDLE, &[])
     }
 
+    /// A message for the sender of `request` alone, such as Floor Granted. It returns the
+    /// request's Track Info, and names no one.
+    pub fn answer(&self, kind: Kind, request: &Message) -> Vec<u8> {
+        let track_info = request.fields().filter(|field| matches!(field, Field::TrackInfo(_)));
+        message(kind, self.ssrc, track_info)
+    }
+
     fn state(&mut self, kind: Kind, fields: &[Field]) -> Vec<u8> {
         self.number = self.number.wrapping_add(1);
-        let mut message = Builder::new(kind, self.ssrc);
-        message.field(Field::SequenceNumber(self.number));
-        for &field in fields {
-            message.field(field);
-        }
-        message.finish().expect("a few short fields fit").to_vec()
+        let number = Field::SequenceNumber(self.number);
+        message(kind, self.ssrc, [number].into_iter().chain(fields.iter().copied()))
     }
 }
 
@@ -88,6 +91,18 @@ impl Talker {
         Ssrc(0x7a1c_0000 | u32::from(self.unit))
     }
 
+    /// The Floor Request with which the user asks to talk.
+    pub fn request(&self, indicator: Indicator) -> Vec<u8> {
+        let user = self.user();
+        let fields = [Field::User(user.as_bytes()), Field::Indicator(indicator)];
+        message(Kind::REQUEST, self.ssrc(), fields)
+    }
+
+    /// The Floor Release with which the user stops.
+    pub fn release(&self) -> Vec<u8> {
+        message(Kind::RELEASE, self.ssrc(), [Field::User(self.user().as_bytes())])
+    }
+
     /// The next RTP packet. No two are alike, and the first has the marker bit.
     pub fn voice(&mut self) -> Vec<u8> {
         let header = rtp::Header {
@@ -114,4 +129,12 @@ impl Talker {
     fn timestamp(&self) -> u32 {
         self.frames.wrapping_mul(SAMPLES_PER_FRAME)
     }
+}
+
+fn message<'a>(kind: Kind, sender: Ssrc, fields: impl IntoIterator<Item = Field<'a>>) -> Vec<u8> {
+    let mut message = Builder::new(kind, sender);
+    for field in fields {
+        message.field(field);
+    }
+    message.finish().expect("a few short fields fit").to_vec()
 }

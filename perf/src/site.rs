@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 
 use mbms_lab::{Namespace, veth};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// How many ports from [`Addresses::first_port`] on are free for the gateway.
 pub const PORTS: u16 = 48;
@@ -26,7 +27,7 @@ pub struct Site {
 pub enum Host {
     /// Runs the gateway.
     Gateway,
-    /// Runs the controlling servers, and the stranger.
+    /// Runs the controlling servers, the stranger, and the handsets' unicast side.
     Server,
     /// Receives the bearers.
     BmSc,
@@ -54,6 +55,7 @@ impl Layout {
             first_port: 20_000,
             server: self.address(0, 10),
             stranger: self.address(0, 66),
+            handsets: self.address(0, 30),
             bmsc: self.address(self.two_links.into(), 20),
         }
     }
@@ -78,6 +80,8 @@ pub struct Addresses {
     pub server: IpAddr,
     /// One that no configuration names.
     pub stranger: IpAddr,
+    /// Where handsets send and receive unicast.
+    pub handsets: IpAddr,
     /// The BM-SC's.
     pub bmsc: IpAddr,
 }
@@ -109,6 +113,7 @@ impl Site {
                     first_port,
                     server: host(1),
                     stranger: host(66),
+                    handsets: host(30),
                     bmsc: host(1),
                 };
                 return Ok(Self { addresses, network: Network::Loopback { _claim: claim } });
@@ -129,8 +134,9 @@ impl Site {
         for address in addresses.gateway {
             assign(&gateway, SERVER_INTERFACE, address)?;
         }
-        assign(&server, PEER_INTERFACE, addresses.server)?;
-        assign(&server, PEER_INTERFACE, addresses.stranger)?;
+        for address in [addresses.server, addresses.stranger, addresses.handsets] {
+            assign(&server, PEER_INTERFACE, address)?;
+        }
         let bmsc = layout.two_links.then(Namespace::new).transpose()?;
         if let Some(bmsc) = &bmsc {
             veth(&gateway, BMSC_INTERFACE, bmsc, PEER_INTERFACE, layout.queues)?;
@@ -174,6 +180,15 @@ impl Site {
     /// Binds a socket to any free port of one of a host's addresses.
     pub fn bind(&self, host: Host, address: IpAddr) -> io::Result<UdpSocket> {
         self.on(host, || UdpSocket::bind((address, 0)))
+    }
+
+    /// Binds a socket for each of many handsets. This lifts the process's limit on open files as
+    /// far as it may.
+    pub fn bind_handsets(&self, count: usize) -> io::Result<Vec<UdpSocket>> {
+        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+        let address = (self.addresses.handsets, 0);
+        self.on(Host::Server, || (0..count).map(|_| UdpSocket::bind(address)).collect())
     }
 }
 

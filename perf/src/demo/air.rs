@@ -1,12 +1,17 @@
-//! What is on air, worked out from the bearer's packets alone.
+//! What is on air, worked out from the packets that reach handsets.
 
 use std::time::Duration;
 
 use mbms_wire::subchannel::Message;
-use mbms_wire::{Datagram, ip, rtp};
+use mbms_wire::{Datagram, Ssrc, ip, rtp};
 
+use super::follower::Follower;
+use super::script::{FOLLOWED, LATE_JOINER, group_uri};
 use crate::capture::Packet;
-use crate::handset::{Floor, Handset, Heard};
+use crate::handset::{Floor, FloorState, Handset, Heard};
+
+/// The SSRC of the demo's handsets, none of which talks.
+pub(super) const SILENT: Ssrc = Ssrc(0);
 
 /// A shorter gap in a talker's sequence numbers is loss; a longer one is time without a slot.
 const LONGEST_LOSS: u16 = 10;
@@ -24,6 +29,8 @@ pub(super) struct Air {
     /// Voice of someone who was never given the floor.
     pub(super) unannounced: usize,
     pub(super) late_joiner: Option<LateJoiner>,
+    /// One for each of the groups that have a listener.
+    pub(super) followers: Vec<Follower>,
 }
 
 /// When a packet came. Its place in the order says exactly what came before what.
@@ -82,10 +89,12 @@ pub(super) struct LateJoiner {
 }
 
 impl Air {
-    pub(super) fn with_late_joiner(uri: &str, switched_on: Duration) -> Self {
-        let (handset, group) = (Handset::new(uri), short_name(uri).to_owned());
+    pub(super) fn new() -> Self {
+        let (uri, switched_on) = (group_uri(LATE_JOINER.0), LATE_JOINER.1);
+        let (handset, group) = (Handset::new(&uri, SILENT), short_name(&uri).to_owned());
         let late_joiner = Some(LateJoiner { handset, group, switched_on, learnt: None });
-        Self { late_joiner, ..Self::default() }
+        let followers = FOLLOWED.map(|group| Follower::new(&group_uri(group))).into();
+        Self { late_joiner, followers, ..Self::default() }
     }
 
     /// Takes one MB2-U datagram.
@@ -96,8 +105,10 @@ impl Air {
             self.strays += 1;
             return;
         };
+        self.followers.iter_mut().for_each(|follower| follower.receive_broadcast(now.at, &inner));
         if let Some(late) = self.late_joiner.as_mut().filter(|late| now.at >= late.switched_on)
-            && let Some(Heard::Taken(floor)) = late.handset.receive(&inner)
+            && let Some(Heard::Floor(FloorState::Taken(floor))) =
+                late.handset.receive_broadcast(now.at, &inner)
         {
             late.learnt.get_or_insert((now.at, floor));
         }
@@ -105,16 +116,16 @@ impl Air {
             self.strays += 1;
             return;
         };
-        match self.groups[group].handset.receive(&inner) {
+        match self.groups[group].handset.receive_broadcast(now.at, &inner) {
             Some(Heard::Mapped(_)) => self.groups[group].mapped = true,
             Some(Heard::Unmapped) => self.groups[group].mapped = false,
-            Some(Heard::Taken(floor)) => {
+            Some(Heard::Floor(FloorState::Taken(floor))) => {
                 self.end_bursts(group, now);
                 self.bursts.push(Burst { group, floor, taken: now, idle: None });
             }
-            Some(Heard::Idle) => self.end_bursts(group, now),
-            Some(Heard::Voice(header, _)) => self.hear_voice(group, header, now),
-            None => {}
+            Some(Heard::Floor(FloorState::Idle)) => self.end_bursts(group, now),
+            Some(Heard::Voice(header)) => self.hear_voice(group, header, now),
+            _ => {}
         }
     }
 
@@ -131,7 +142,7 @@ impl Air {
         self.groups.iter().position(|group| group.uri == uri).or_else(|| {
             self.groups.push(Group {
                 uri: uri.to_vec(),
-                handset: Handset::new(&String::from_utf8_lossy(uri)),
+                handset: Handset::new(&String::from_utf8_lossy(uri), SILENT),
                 ports: [subchannel.media_port, subchannel.floor_port],
                 name: short_name(&uri.escape_ascii().to_string()).to_owned(),
                 mapped: false,

@@ -1,9 +1,10 @@
 //! `mbms-perf demo`: the real gateway between emulated servers and handsets.
 //!
 //! `script` decides what is sent. All that is shown comes from `air`, which sees only the
-//! packets that reach the BM-SC.
+//! packets that reach the BM-SC and the listeners.
 
 mod air;
+mod follower;
 mod script;
 mod summary;
 #[cfg(test)]
@@ -23,7 +24,7 @@ use std::{panic, thread};
 use anyhow::{Context, Result};
 
 use self::air::Air;
-use self::script::{GENERAL_PORT, GROUPS, LATE_JOINER, LENGTH, SLOTS};
+use self::script::{FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS};
 use self::summary::{Record, Summary};
 use self::timeline::Timeline;
 use self::view::{BOLD, ROW};
@@ -72,7 +73,10 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         writeln!(out, "\n{BOLD}The gateway's log{BOLD:#}\n{}", stage.gateway.log().trim_end())?;
     }
 
-    let packets = [&record.sent, &record.answers, &record.bearer].into_iter().flatten();
+    let packets = [&record.sent, &record.answers, &record.bearer]
+        .into_iter()
+        .chain(&record.unicast)
+        .flatten();
     capture::write_pcap(BufWriter::new(&pcap), started, packets).with_context(cannot_write)?;
     pcap.persist(&options.pcap).with_context(cannot_write)?;
     stage.explain_pcap(&options.pcap, out)?;
@@ -85,6 +89,7 @@ struct Stage {
     site: Site,
     server: UdpSocket,
     bmsc: UdpSocket,
+    listeners: Vec<UdpSocket>,
 }
 
 impl Stage {
@@ -127,8 +132,11 @@ impl Stage {
     fn new(program: &Path, site: Site) -> Result<Self> {
         let server = site.bind(Host::Server, site.addresses.server)?;
         let bmsc = site.bind(Host::BmSc, site.addresses.bmsc)?;
-        let configuration = script::configuration(&site, bmsc.local_addr()?);
-        Ok(Self { gateway: Gateway::start(program, &site, &configuration)?, site, server, bmsc })
+        let listeners = site.bind_handsets(FOLLOWED.len())?;
+        let configuration =
+            script::configuration(&site, bmsc.local_addr()?, &addresses_of(&listeners)?);
+        let gateway = Gateway::start(program, &site, &configuration)?;
+        Ok(Self { gateway, site, server, bmsc, listeners })
     }
 
     /// Plays the script and draws the table. Gives `None` when interrupted.
@@ -140,10 +148,14 @@ impl Stage {
         let cues = script::cues();
         let start = Instant::now();
         let mut audience = Audience {
-            inbox: Inbox::new([&self.server, &self.bmsc], start)?,
+            inbox: Inbox::new(
+                [&self.server, &self.bmsc].into_iter().chain(&self.listeners),
+                start,
+            )?,
             bmsc: self.bmsc.local_addr()?,
+            listeners: addresses_of(&self.listeners)?,
             record: Record::default(),
-            air: Air::with_late_joiner(&script::group_uri(LATE_JOINER.0), LATE_JOINER.1),
+            air: Air::new(),
         };
         // Servers have their own thread, so that a slow terminal cannot hold up their voice.
         let (over, server, addresses) = (AtomicBool::new(false), &self.server, self.site.addresses);
@@ -175,10 +187,11 @@ impl Stage {
     }
 }
 
-/// The receiving side: the BM-SC with the handsets behind it, and the servers' own ears.
+/// The receiving side: the BM-SC with the handsets behind it, the listeners, and the servers' own ears.
 struct Audience {
     inbox: Inbox,
     bmsc: SocketAddr,
+    listeners: Vec<SocketAddr>,
     record: Record,
     air: Air,
 }
@@ -206,12 +219,19 @@ impl Audience {
             if packet.to == self.bmsc {
                 self.air.receive(&packet);
                 self.record.bearer.push(packet);
+            } else if let Some(index) = self.listeners.iter().position(|&it| it == packet.to) {
+                self.air.followers[index].receive_unicast(packet.at, &packet.payload);
+                self.record.unicast[index].push(packet);
             } else {
                 self.record.answers.push(packet);
             }
         }
         Ok(())
     }
+}
+
+fn addresses_of(sockets: &[UdpSocket]) -> io::Result<Vec<SocketAddr>> {
+    sockets.iter().map(UdpSocket::local_addr).collect()
 }
 
 fn play(

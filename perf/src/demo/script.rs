@@ -16,6 +16,8 @@ pub(super) const GENERAL_PORT: u16 = 41_000;
 pub(super) const LENGTH: Duration = Duration::from_secs(15);
 /// The late handset's group, and when it is switched on.
 pub(super) const LATE_JOINER: (u16, Duration) = (1, Duration::from_millis(7600));
+/// The groups that have a listener: the fifth talker's, and the one that is pre-empted.
+pub(super) const FOLLOWED: [u16; 2] = [7, 3];
 
 /// Group `n` belongs to service `n % 4`, and has its priority.
 const SERVICES: [(&str, u8); 4] = [("fire", 5), ("police", 5), ("medic", 5), ("transit", 1)];
@@ -28,7 +30,7 @@ const STORY: [Burst; 7] = [
     (1, Indicator::NORMAL, 700, 9200),
     (2, Indicator::NORMAL, 1200, 8700),
     (3, Indicator::NORMAL, 1700, 9200),
-    (7, Indicator::NORMAL, 2200, 4700),
+    (7, Indicator::NORMAL, 2200, 5150),
     (4, Indicator::NORMAL, 5200, 8700),
     (6, Indicator::EMERGENCY, 5700, 7200),
 ];
@@ -56,7 +58,13 @@ pub(super) fn group_uri(group: u16) -> String {
     format!("sip:{}@example.org", group_id(group))
 }
 
-pub(super) fn configuration(site: &Site, bmsc: SocketAddr) -> String {
+/// The voice that a group's server sends.
+pub(super) fn voice(group: u16) -> Vec<Vec<u8>> {
+    cues().into_iter().filter(|cue| cue.port == 2 * group).map(|cue| cue.payload).collect()
+}
+
+/// `listeners` are the handsets of the [`FOLLOWED`] groups.
+pub(super) fn configuration(site: &Site, bmsc: SocketAddr, listeners: &[SocketAddr]) -> String {
     let (addresses, interfaces) = (site.addresses, site.interfaces());
     let backend = if interfaces.is_empty() { "auto" } else { "af_xdp" };
     let (gateway, server) = (addresses.gateway[0], addresses.server);
@@ -95,6 +103,14 @@ server = ["{server}"]
 port = {port}
 "#
         );
+        if let Some((_, media)) = FOLLOWED.iter().zip(listeners).find(|(it, _)| **it == group) {
+            text += &format!(
+                r#"listeners = [
+  {{ user = "sip:listener-{group}@example.org", media = "{media}", bearers = ["north"] }},
+]
+"#
+            );
+        }
     }
     text
 }

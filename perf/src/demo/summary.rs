@@ -7,7 +7,8 @@ use mbms_wire::floor::{self, Kind};
 use mbms_wire::{Ssrc, ip, rtcp, rtp};
 
 use super::air::{Air, Turn};
-use super::script::{GROUPS, KBIT_PER_SECOND, SLOTS};
+use super::follower::{Follower, Path};
+use super::script::{self, FOLLOWED, GROUPS, KBIT_PER_SECOND, SLOTS};
 use super::timeline::{Event, Timeline};
 use crate::capture::Packet;
 
@@ -23,6 +24,8 @@ pub(super) struct Record {
     pub(super) answers: Vec<Packet>,
     /// To the BM-SC.
     pub(super) bearer: Vec<Packet>,
+    /// To each listener.
+    pub(super) unicast: [Vec<Packet>; FOLLOWED.len()],
 }
 
 #[derive(Debug)]
@@ -52,7 +55,9 @@ impl Summary {
             ("acks", acks(record)),
             ("maps", maps(air)),
             ("waiting", promotion(&timeline)),
+            ("fifth talker", unbroken(&air.followers[0], FOLLOWED[0])),
             ("emergency", emergency(&timeline)),
+            ("pre-empted", unbroken(&air.followers[1], FOLLOWED[1])),
             ("late entry", late_entry(&timeline)),
         ];
         let checks = checks.map(|(name, (passed, finding))| Check { name, passed, finding });
@@ -114,7 +119,7 @@ impl<'a> Voice<'a> {
         };
         let lost = self.missing.iter().filter(is_lost).count();
         let waited = self.missing.len() - lost;
-        (lost == 0, format!("{lost} frames lost; {waited} held back while the bearer was full"))
+        (lost == 0, format!("{lost} frames lost; {waited} kept off the bearer while it was full"))
     }
 
     fn delay(&self) -> Option<[Duration; 2]> {
@@ -202,6 +207,19 @@ fn emergency(timeline: &Timeline) -> Verdict {
         }
         _ => None,
     })
+}
+
+/// A listener hears all that is said, once and in order: a part by unicast, the end on the bearer.
+fn unbroken(follower: &Follower, group: u16) -> Verdict {
+    let (said, played) = (script::voice(group), follower.played());
+    let missed = said.iter().filter(|frame| !played.contains(frame)).count();
+    let paths = Vec::from_iter(follower.sole_copies().map(|(_, path)| path));
+    let by_unicast = paths.iter().filter(|&&path| path == Path::Unicast).count();
+    let (heard, is_back) = (played.len(), paths.last() == Some(&Path::Bearer));
+    let end = if is_back { "" } else { "; not back on air" };
+    let finding =
+        format!("{heard} frames heard, {by_unicast} by unicast alone; {missed} missed{end}");
+    (played == said && by_unicast > 0 && is_back, finding)
 }
 
 fn late_entry(timeline: &Timeline) -> Verdict {

@@ -9,7 +9,7 @@ use mbms_wire::subchannel::{Dialect, Message, Subchannel};
 use mbms_wire::{Marking, Ssrc, ip, rtcp};
 
 use super::air::Air;
-use super::script::{self, Cue, GROUPS, LATE_JOINER, LENGTH};
+use super::script::{self, Cue, FOLLOWED, GROUPS, LATE_JOINER, LENGTH};
 use super::summary::{Record, Summary};
 use super::timeline::Timeline;
 use super::view;
@@ -19,6 +19,8 @@ const BEARER: [u8; 4] = [239, 1, 0, 1];
 /// When, in milliseconds, a group of the script rightly has no slot.
 const FIFTH_TALKER_WAITS: Gap = (7, 2200..3701);
 const PRE_EMPTED: Gap = (3, 5700..7201);
+/// How long, in milliseconds, unicast goes on after a gap.
+const OVERLAP: u128 = 1000;
 
 type Gap = (u16, Range<u128>);
 
@@ -30,13 +32,24 @@ fn a_faultless_bearer_passes() {
 #[test]
 fn silence_fails() {
     let record = Record { sent: faultless().sent, ..Record::default() };
-    let expected = ["voice", "loss", "floor", "acks", "maps", "waiting", "emergency", "late entry"];
+    let expected = [
+        "voice",
+        "loss",
+        "floor",
+        "acks",
+        "maps",
+        "waiting",
+        "fifth talker",
+        "emergency",
+        "pre-empted",
+        "late entry",
+    ];
     assert_eq!(failures(&record), expected);
 }
 
 #[test]
 fn five_bursts_on_air_fail() {
-    assert_eq!(failures(&broadcast(&[PRE_EMPTED])), ["slots", "waiting"]);
+    assert_eq!(failures(&broadcast(&[PRE_EMPTED])), ["slots", "waiting", "fifth talker"]);
 }
 
 #[test]
@@ -46,17 +59,32 @@ fn five_bursts_for_one_frame_of_a_hand_over_fail() {
 
 #[test]
 fn an_emergency_that_is_kept_waiting_fails() {
-    assert_eq!(failures(&broadcast(&[FIFTH_TALKER_WAITS, (6, 5700..7200)])), ["emergency"]);
+    assert_eq!(
+        failures(&broadcast(&[FIFTH_TALKER_WAITS, (6, 5700..7200)])),
+        ["emergency", "pre-empted"]
+    );
 }
 
 #[test]
 fn a_talker_left_waiting_beside_a_free_slot_fails() {
-    assert_eq!(failures(&broadcast(&[(7, 2200..4700), PRE_EMPTED])), ["loss", "waiting"]);
+    assert_eq!(
+        failures(&broadcast(&[(7, 2200..5150), PRE_EMPTED])),
+        ["loss", "waiting", "fifth talker"]
+    );
 }
 
 #[test]
 fn one_lost_frame_fails() {
     assert_eq!(failures(&broadcast(&[FIFTH_TALKER_WAITS, PRE_EMPTED, (1, 3600..3601)])), ["loss"]);
+}
+
+#[test]
+fn one_frame_that_a_listener_misses_fails() {
+    for (listener, check) in ["fifth talker", "pre-empted"].into_iter().enumerate() {
+        let mut record = faultless();
+        record.unicast[listener].remove(0);
+        assert_eq!(failures(&record), [check]);
+    }
 }
 
 #[test]
@@ -115,10 +143,12 @@ fn the_table_tells_the_story_in_80_columns() {
     view::summary(&mut out, &Summary::of(&record, &air)).unwrap();
     let text = String::from_utf8(out.into_inner()).unwrap();
     for line in [
-        "  3.0 s  fire-1       police-1     medic-1      transit-1    transit-2",
+        "  3.0 s  fire-1       police-1     medic-1      transit-1    transit-2 unicast",
+        "  2.2 s  > a listener of transit-2 hears it by unicast",
+        "  4.7 s  > unicast ends, and the listener of transit-2 has the bearer alone",
         "  3.7 s  > fire-1 ends, and transit-2 has its slot after waiting 1.5 s",
         "  5.7 s  > an emergency call in medic-2 pre-empts transit-1",
-        "  6.5 s  fire-2       police-1     medic-1      medic-2 SOS  transit-1",
+        "  6.5 s  fire-2       police-1     medic-1      medic-2 SOS  transit-1 unicast",
         "  8.0 s  > after 400 ms it learns from a replay that unit-2 is talking",
     ] {
         assert!(text.lines().any(|shown| shown == line), "{line} is not in\n{text}");
@@ -127,8 +157,18 @@ fn the_table_tells_the_story_in_80_columns() {
 }
 
 fn listen(record: &Record) -> Air {
-    let mut air = Air::with_late_joiner(&script::group_uri(LATE_JOINER.0), LATE_JOINER.1);
-    record.bearer.iter().for_each(|packet| air.receive(packet));
+    let mut air = Air::new();
+    let mut packets = Vec::from_iter(record.bearer.iter().map(|packet| (None, packet)));
+    for (listener, unicast) in record.unicast.iter().enumerate() {
+        packets.extend(unicast.iter().map(|packet| (Some(listener), packet)));
+    }
+    packets.sort_by_key(|(_, packet)| packet.at);
+    for (listener, packet) in packets {
+        match listener {
+            Some(listener) => air.followers[listener].receive_unicast(packet.at, &packet.payload),
+            None => air.receive(packet),
+        }
+    }
     air
 }
 
@@ -143,7 +183,7 @@ fn faultless() -> Record {
     broadcast(&[FIFTH_TALKER_WAITS, PRE_EMPTED])
 }
 
-/// The script as a gateway would carry it, less the voice in `gaps`, with one replay at 8 s.
+/// The script as a gateway would carry it, with the voice in `gaps` on unicast, and a replay at 8 s.
 fn broadcast(gaps: &[Gap]) -> Record {
     let mut record = Record::default();
     let mut cues = script::cues();
@@ -160,6 +200,11 @@ fn broadcast(gaps: &[Gap]) -> Record {
     record.bearer.push(control(Duration::from_secs(8), LATE_JOINER.0, true));
     for Cue { at, port, payload } in cues {
         let held = |(group, time): &Gap| port == 2 * group && time.contains(&at.as_millis());
+        let overlaps = |(group, time): &Gap| held(&(*group, time.start..time.end + OVERLAP));
+        let listener = FOLLOWED.iter().position(|group| port == 2 * group);
+        if let Some(listener) = listener.filter(|_| gaps.iter().any(overlaps)) {
+            record.unicast[listener].push(packet(at, payload.clone()));
+        }
         if !gaps.iter().any(held) && !floor::Message::parse(&payload).is_ok_and(|it| it.wants_ack())
         {
             record.bearer.push(tunnelled(at, 41_002 + 2 * port, &payload));

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::air::{Air, Moment, short_name};
+use super::follower::Path;
 
 /// A burst with no voice on air for this long is without a slot.
 const SILENCE: Duration = Duration::from_millis(150);
@@ -25,6 +26,7 @@ pub(super) enum Event<'a> {
     Waits { group: &'a str },
     Promoted { group: &'a str, after: &'a str, waited: Duration },
     PreEmpts { group: &'a str, victim: &'a str, emergency: bool },
+    Moved { group: &'a str, to: Path },
     SwitchedOn { group: &'a str },
     Learnt { talker: &'a str, took: Duration, replay: bool },
 }
@@ -37,6 +39,12 @@ impl<'a> Timeline<'a> {
             if !air.turns.iter().any(|turn| turn.burst == index && turn.from_start) {
                 timeline.events.push((burst.taken.at, Event::Waits { group: air.name(index) }));
             }
+        }
+        for follower in &air.followers {
+            let group = &follower.group;
+            timeline
+                .events
+                .extend(follower.moves().map(|(at, to)| (at, Event::Moved { group, to })));
         }
         timeline.follow_late_joiner();
         timeline.events.sort_by_key(|&(at, _)| at);
@@ -58,6 +66,13 @@ impl<'a> Timeline<'a> {
                 && burst.idle.is_none_or(|idle| at < idle.at)
                 && (0..self.slots.len()).all(|slot| self.holder(slot, at) != Some(index))
         })
+    }
+
+    /// Whether a listener hears this burst by unicast alone at this time.
+    pub(super) fn is_on_unicast(&self, burst: usize, at: Duration) -> bool {
+        let followers = self.air.followers.iter().filter(|it| it.group == self.air.name(burst));
+        let mut copies = followers.flat_map(|follower| follower.sole_copies());
+        copies.any(|(came, path)| path == Path::Unicast && came <= at && at <= came + SILENCE)
     }
 
     fn place(&mut self, index: usize) {

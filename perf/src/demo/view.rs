@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
 
+use super::follower::Path;
 use super::script::SLOTS;
 use super::summary::Summary;
 use super::timeline::{Event, Timeline};
@@ -40,7 +41,10 @@ pub(super) fn row(out: &mut impl Write, timeline: &Timeline, at: Duration) -> io
             Some(burst) => (GOOD, air.name(burst).to_owned()),
             None => (DIM, ".".to_owned()),
         });
-    let waiting = timeline.waiting(at).map(|burst| (WAITING, air.name(burst).to_owned()));
+    let waiting = timeline.waiting(at).map(|burst| {
+        let path = if timeline.is_on_unicast(burst, at) { " unicast" } else { "" };
+        (WAITING, format!("{}{path}", air.name(burst)))
+    });
     write!(out, "{DIM}{:5.1} s{DIM:#}", at.as_secs_f64())?;
     let mut gap = 2;
     for (style, text) in holders.chain(waiting) {
@@ -73,6 +77,12 @@ fn describe(event: &Event) -> (Style, String) {
         Event::PreEmpts { group, victim, emergency } => {
             let call = if emergency { "an emergency call" } else { "a call" };
             (ALARM, format!("{call} in {group} pre-empts {victim}"))
+        }
+        Event::Moved { group, to: Path::Unicast } => {
+            (NEWS, format!("a listener of {group} hears it by unicast"))
+        }
+        Event::Moved { group, to: Path::Bearer } => {
+            (NEWS, format!("unicast ends, and the listener of {group} has the bearer alone"))
         }
         Event::SwitchedOn { group } => (NEWS, format!("a handset of {group} is switched on, late")),
         Event::Learnt { talker, took, replay } => {

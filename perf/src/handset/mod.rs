@@ -1,155 +1,170 @@
-//! A handset on a bearer, affiliated to one group.
+//! A handset in one group, which hears it on any number of bearers and by unicast.
+//!
+//! `floor` merges the copies of floor states, and `playout` those of voice. A user who is in
+//! several groups has one of these for each, as a client has one session for each.
 
-use mbms_wire::floor::{self, Indicator, Kind};
+mod floor;
+mod playout;
+#[cfg(test)]
+mod tests;
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use mbms_wire::floor::{Builder, Field, Kind, Message, Source};
 use mbms_wire::subchannel::{self, Subchannel};
-use mbms_wire::{Datagram, Ssrc, rtcp, rtp};
+use mbms_wire::{Datagram, Ssrc, Tmgi, rtcp, rtp};
 
-/// Knows nothing but its group's URI, and learns the rest from the bearer.
+use self::floor::FloorTracker;
+pub use self::floor::{Floor, FloorState};
+use self::playout::Playout;
+pub use self::playout::Tally;
+
+/// A buffer that covers the radio's longest scheduling period, 320 ms, with some to spare.
+pub const BUFFER: Duration = Duration::from_millis(400);
+/// The most bearers on which a handset follows its group. A further Map replaces the oldest.
+pub const MAX_SUBCHANNELS: usize = 8;
+
+/// Knows nothing but its group's URI and its own SSRC, and learns the rest from packets.
+///
+/// Times count from any start that the caller chooses.
 #[derive(Clone, Debug)]
 pub struct Handset {
     group: String,
-    subchannel: Option<Subchannel>,
-    /// The latest Taken or Idle, by which its replays are known.
-    state: Vec<u8>,
+    ssrc: Ssrc,
+    subchannels: Vec<(Tmgi, Subchannel)>,
+    floor: FloorTracker,
+    playout: Playout,
+    ack: Option<Vec<u8>>,
 }
 
 /// What a packet tells a handset that it did not know.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Heard<'a> {
+pub enum Heard {
     /// The group's conversation is on this subchannel.
     Mapped(Subchannel),
-    /// The conversation has left the bearer.
+    /// The conversation has left a bearer.
     Unmapped,
-    /// Someone has the floor.
-    Taken(Floor),
-    /// No one has the floor.
-    Idle,
-    /// An RTP packet, whole, with its header read.
-    Voice(rtp::Header, &'a [u8]),
-}
-
-/// Who has the floor.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Floor {
-    /// The talker's MCPTT ID, escaped for a terminal, unless the server withholds it.
-    pub user: Option<String>,
-    /// The source of the voice, if the server names it.
-    pub ssrc: Option<Ssrc>,
-    /// Whether this is an emergency call.
-    pub emergency: bool,
+    /// The floor has changed hands.
+    Floor(FloorState),
+    /// The user's request is denied.
+    Denied,
+    /// The user must stop talking.
+    Revoked,
+    /// A voice packet has come for the first time, and will be played.
+    Voice(rtp::Header),
 }
 
 impl Handset {
-    /// A handset just switched on.
-    pub fn new(group: &str) -> Self {
-        Self { group: group.to_owned(), subchannel: None, state: Vec::new() }
+    /// A handset just switched on, which holds voice for [`BUFFER`] before it plays it.
+    pub fn new(group: &str, ssrc: Ssrc) -> Self {
+        Self {
+            group: group.to_owned(),
+            ssrc,
+            subchannels: Vec::new(),
+            floor: FloorTracker::default(),
+            playout: Playout::new(BUFFER),
+            ack: None,
+        }
     }
 
-    /// Takes one datagram of the bearer. Repeats, and other groups' packets, give `None`.
-    pub fn receive<'a>(&mut self, datagram: &Datagram<'a>) -> Option<Heard<'a>> {
-        let payload = datagram.payload;
+    /// The same with another buffer. A path that lags by more than this is heard too late.
+    pub fn with_buffer(self, buffer: Duration) -> Self {
+        Self { playout: Playout::new(buffer), ..self }
+    }
+
+    /// Takes one datagram of any bearer. Repeats, and other groups' packets, give `None`.
+    pub fn receive_broadcast(&mut self, now: Duration, datagram: &Datagram) -> Option<Heard> {
+        let Datagram { to, payload, .. } = *datagram;
         if !rtcp::is_rtcp(payload) {
-            self.subchannel.filter(|ours| datagram.to == (ours.address, ours.media_port).into())?;
-            return rtp::Header::parse(payload)
-                .ok()
-                .map(|(header, _)| Heard::Voice(header, payload));
+            return self.follows(to, |ours| ours.media_port).then(|| self.voice(now, payload))?;
         }
         if let Ok((message, _)) = subchannel::Message::parse(payload) {
-            return self.follow(message);
+            return self.follow(message, to.ip());
         }
-        self.subchannel.filter(|ours| datagram.to == (ours.address, ours.floor_port).into())?;
-        self.note_state(payload)
-    }
-
-    fn follow(&mut self, message: subchannel::Message) -> Option<Heard<'static>> {
-        let (group, now) = match message {
-            subchannel::Message::Map { group, subchannel, .. } => (group, Some(subchannel)),
-            subchannel::Message::Unmap { group } => (group, None),
-        };
-        if group != self.group.as_bytes() || now == self.subchannel {
+        if !self.follows(to, |ours| ours.floor_port) {
             return None;
         }
-        self.subchannel = now;
-        self.state.clear();
-        Some(now.map_or(Heard::Unmapped, Heard::Mapped))
+        // What is for one participant cannot be for this one when everybody gets it.
+        let message = Message::parse(payload).ok().filter(|it| it.kind().is_state())?;
+        self.floor_message(now, &message)
     }
 
-    fn note_state(&mut self, payload: &[u8]) -> Option<Heard<'static>> {
-        let message = floor::Message::parse(payload).ok().filter(|_| payload != self.state)?;
-        let heard = match message.kind() {
-            Kind::TAKEN => Heard::Taken(Floor {
-                user: message.granted_party().map(|user| user.escape_ascii().to_string()),
-                ssrc: message.talker(),
-                emergency: message.indicator().has(Indicator::EMERGENCY),
-            }),
-            Kind::IDLE => Heard::Idle,
-            _ => return None,
-        };
-        payload.clone_into(&mut self.state);
-        Some(heard)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use mbms_wire::floor::{Builder, Field};
-    use mbms_wire::subchannel::{Dialect, Message};
-
-    use super::*;
-    use crate::server::{Server, Talker};
-
-    const GROUP: &str = "sip:fire-1@example.org";
-    const OURS: Subchannel = Subchannel {
-        address: std::net::IpAddr::V4(std::net::Ipv4Addr::new(239, 1, 0, 1)),
-        media_port: 41002,
-        floor_port: 41004,
-        audio_line: 1,
-        floor_line: 2,
-    };
-
-    #[test]
-    fn voice_is_heard_only_on_the_mapped_port_between_map_and_unmap() {
-        let (mut handset, voice) = (Handset::new(GROUP), Talker::new(1).voice());
-        assert_eq!(hear(&mut handset, 41000, &map("sip:other@example.org")), None);
-        assert_eq!(hear(&mut handset, 41002, &voice), None);
-        assert_eq!(hear(&mut handset, 41000, &map(GROUP)), Some(Heard::Mapped(OURS)));
-        assert!(matches!(hear(&mut handset, 41002, &voice), Some(Heard::Voice(..))));
-        assert_eq!(hear(&mut handset, 41006, &voice), None);
-        let unmap = build(Message::Unmap { group: GROUP.as_bytes() });
-        assert_eq!(hear(&mut handset, 41004, &unmap), Some(Heard::Unmapped));
-        assert_eq!(hear(&mut handset, 41002, &voice), None);
+    /// Takes one datagram from either of its own ports.
+    pub fn receive_unicast(&mut self, now: Duration, payload: &[u8]) -> Option<Heard> {
+        if rtcp::is_rtcp(payload) {
+            self.floor_message(now, &Message::parse(payload).ok()?)
+        } else {
+            self.voice(now, payload)
+        }
     }
 
-    #[test]
-    fn repeats_are_no_news() {
-        let (mut handset, idle) = (Handset::new(GROUP), Server::new(Ssrc(1)).idle());
-        hear(&mut handset, 41000, &map(GROUP));
-        assert_eq!(hear(&mut handset, 41004, &idle), Some(Heard::Idle));
-        assert_eq!(hear(&mut handset, 41000, &map(GROUP)), None);
-        assert_eq!(hear(&mut handset, 41004, &idle), None);
+    /// Forgets the bearer of this multicast address, as on leaving its coverage.
+    pub fn leave(&mut self, bearer: IpAddr) {
+        self.subchannels.retain(|(_, ours)| ours.address != bearer);
     }
 
-    #[test]
-    fn a_talker_s_name_cannot_drive_the_terminal() {
-        let mut handset = Handset::new(GROUP);
-        hear(&mut handset, 41000, &map(GROUP));
-        let mut taken = Builder::new(Kind::TAKEN, Ssrc(1));
-        taken.field(Field::GrantedParty(b"\x1b[2J\n\xff"));
-        let floor = Floor { user: Some(r"\x1b[2J\n\xff".into()), ssrc: None, emergency: false };
-        assert_eq!(hear(&mut handset, 41004, taken.finish().unwrap()), Some(Heard::Taken(floor)));
+    /// The Floor Ack to send, if a message has asked for one since the last call.
+    pub fn take_ack(&mut self) -> Option<Vec<u8>> {
+        self.ack.take()
     }
 
-    fn hear<'a>(handset: &mut Handset, port: u16, payload: &'a [u8]) -> Option<Heard<'a>> {
-        let to = (OURS.address, port).into();
-        handset.receive(&Datagram { from: ([192, 0, 2, 1], port).into(), to, payload })
+    /// The RTP packets played by `now` and not yet returned, each talker's in order.
+    pub fn play(&mut self, now: Duration) -> impl Iterator<Item = Vec<u8>> + use<'_> {
+        self.playout.play(now)
     }
 
-    fn map(group: &str) -> Vec<u8> {
-        let tmgi = "000001".parse().unwrap();
-        build(Message::Map { group: group.as_bytes(), tmgi, subchannel: OURS })
+    /// Who has the floor, as the display shows it; `None` until a message has said.
+    pub fn floor(&self) -> Option<&FloorState> {
+        self.floor.shown()
     }
 
-    fn build(message: Message) -> Vec<u8> {
-        message.build(Dialect::Mcmc, Ssrc(2)).finish().unwrap().to_vec()
+    /// What the user has heard so far.
+    pub fn tally(&self) -> Tally {
+        self.playout.tally()
+    }
+
+    fn follows(&self, to: SocketAddr, port: impl Fn(&Subchannel) -> u16) -> bool {
+        self.subchannels.iter().any(|(_, ours)| port(ours) == to.port() && ours.address == to.ip())
+    }
+
+    fn follow(&mut self, message: subchannel::Message, bearer: IpAddr) -> Option<Heard> {
+        match message {
+            subchannel::Message::Map { group, tmgi, subchannel }
+                if group == self.group.as_bytes()
+                    && !self.subchannels.contains(&(tmgi, subchannel)) =>
+            {
+                self.subchannels.retain(|(known, _)| *known != tmgi);
+                self.subchannels.insert(0, (tmgi, subchannel));
+                self.subchannels.truncate(MAX_SUBCHANNELS);
+                Some(Heard::Mapped(subchannel))
+            }
+            subchannel::Message::Unmap { group } if group == self.group.as_bytes() => {
+                let before = self.subchannels.len();
+                self.leave(bearer);
+                (self.subchannels.len() < before).then_some(Heard::Unmapped)
+            }
+            _ => None,
+        }
+    }
+
+    fn voice(&mut self, now: Duration, packet: &[u8]) -> Option<Heard> {
+        let (header, _) = rtp::Header::parse(packet).ok()?;
+        let is_news = header.ssrc != self.ssrc && self.playout.accept(now, header, packet);
+        is_news.then_some(Heard::Voice(header))
+    }
+
+    fn floor_message(&mut self, now: Duration, message: &Message) -> Option<Heard> {
+        if message.wants_ack() {
+            let mut ack = Builder::new(Kind::ACK, self.ssrc);
+            ack.field(Field::Source(Source::CLIENT)).field(Field::MessageType(message.kind()));
+            self.ack = ack.finish().ok().map(<[u8]>::to_vec);
+        }
+        match message.kind() {
+            Kind::DENY => Some(Heard::Denied),
+            Kind::REVOKE => Some(Heard::Revoked),
+            Kind::GRANTED => Some(Heard::Floor(self.floor.grant())),
+            _ => self.floor.merge(now, message, self.ssrc).map(Heard::Floor),
+        }
     }
 }
