@@ -47,7 +47,7 @@ impl fmt::Display for FloorState {
 #[derive(Clone, Debug, Default)]
 pub(super) struct FloorTracker {
     latest: Option<Latest>,
-    /// A Floor Granted has no number, and holds until the next new state.
+    /// A Floor Granted has no number, and holds until a Floor Revoke or the next new state.
     granted: bool,
 }
 
@@ -68,6 +68,10 @@ impl FloorTracker {
     pub(super) fn grant(&mut self) -> FloorState {
         self.granted = true;
         FloorState::Granted
+    }
+
+    pub(super) fn revoke(&mut self) {
+        self.granted = false;
     }
 
     /// Takes a Taken or Idle, and returns the state if it is news.

@@ -162,7 +162,10 @@ impl Handset {
         }
         match message.kind() {
             Kind::DENY => Some(Heard::Denied),
-            Kind::REVOKE => Some(Heard::Revoked),
+            Kind::REVOKE => {
+                self.floor.revoke();
+                Some(Heard::Revoked)
+            }
             Kind::GRANTED => Some(Heard::Floor(self.floor.grant())),
             _ => self.floor.merge(now, message, self.ssrc).map(Heard::Floor),
         }

@@ -107,6 +107,16 @@ fn a_state_that_was_overtaken_is_discarded_until_the_server_may_have_restarted()
 }
 
 #[test]
+fn an_override_that_overtakes_the_grant_is_shown_after_the_revoke() {
+    let (mut handset, mut server) = (mapped_on(&[NORTH]), Server::new(Ssrc(1)));
+    hear(&mut handset, NORTH, FLOOR, &server.taken(&Talker::new(1), Indicator::EMERGENCY));
+    for kind in [Kind::GRANTED, Kind::REVOKE] {
+        handset.receive_unicast(START, Builder::new(kind, Ssrc(1)).finish().unwrap());
+    }
+    assert!(matches!(handset.floor(), Some(FloorState::Taken(floor)) if floor.emergency));
+}
+
+#[test]
 fn a_state_that_asks_is_acknowledged_even_if_it_is_known() {
     let (mut handset, idle) = (mapped_on(&[NORTH]), Server::new(Ssrc(1)).idle());
     handset.receive_unicast(START, &idle);
