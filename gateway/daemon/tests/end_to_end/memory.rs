@@ -13,7 +13,7 @@ use mbms_wire::{Datagram, DropCounts, Outgoing, Ssrc};
 
 use crate::rig::{Arrival, Rig, Sender};
 use crate::run::PATIENCE;
-use crate::setup::Setup;
+use crate::setup::{Listener, Setup};
 
 const PEER_PORT: u16 = 9470;
 
@@ -26,7 +26,9 @@ pub(crate) struct MemoryRig {
 impl MemoryRig {
     pub(crate) fn start(setup: Setup) -> Self {
         let addresses = setup.layout().addresses();
-        let text = setup.configuration(addresses, &[], (addresses.bmsc, PEER_PORT).into());
+        let listeners = Listener::BOTH.map(|listener| address_of(listener, addresses));
+        let text =
+            setup.configuration(addresses, &[], (addresses.bmsc, PEER_PORT).into(), listeners);
         let config = Config::parse(Path::new("memory.toml"), &text);
         let output = Output { addresses, arrivals: VecDeque::new(), events: Vec::new() };
         let mut rig = Self { engine: Engine::new(Ssrc(0x6a7e)), now: Time::ZERO, output };
@@ -61,11 +63,12 @@ impl Rig for MemoryRig {
     }
 
     fn send(&mut self, from: Sender, to: SocketAddr, payload: &[u8]) {
-        let address = match from {
-            Sender::Server => self.addresses().server,
-            Sender::Stranger => self.addresses().stranger,
+        let from = match from {
+            Sender::Server => (self.addresses().server, PEER_PORT).into(),
+            Sender::Stranger => (self.addresses().stranger, PEER_PORT).into(),
+            Sender::Listener(listener) => address_of(listener, self.addresses()),
         };
-        let datagram = Datagram { from: (address, PEER_PORT).into(), to, payload };
+        let datagram = Datagram { from, to, payload };
         // A drop shows in the counters, as it does on every other rig.
         let _ = self.engine.receive(self.now, datagram, &mut self.output);
     }
@@ -118,11 +121,18 @@ impl Sink for Output {
             to if to == (self.addresses.server, PEER_PORT).into() => {
                 Arrival::Server(flow.from, bytes)
             }
-            to => Arrival::Elsewhere(to),
+            to => Listener::BOTH
+                .into_iter()
+                .find(|&listener| address_of(listener, self.addresses) == to)
+                .map_or(Arrival::Elsewhere(to), |listener| Arrival::Listener(listener, bytes)),
         });
     }
 
     fn event(&mut self, event: Event) {
         self.events.push(event);
     }
+}
+
+fn address_of(listener: Listener, addresses: Addresses) -> SocketAddr {
+    (addresses.handsets, PEER_PORT + listener as u16).into()
 }

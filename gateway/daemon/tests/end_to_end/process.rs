@@ -12,13 +12,15 @@ use mbms_perf::site::{Addresses, Host, Site};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::rig::{Arrival, Rig, Sender};
-use crate::setup::{BEARERS, Setup};
+use crate::setup::{BEARERS, Listener, Setup};
 
 pub(crate) struct ProcessRig {
     gateway: Gateway,
     site: Rc<Site>,
     server: UdpSocket,
     stranger: UdpSocket,
+    listeners: Vec<UdpSocket>,
+    listener_addresses: [SocketAddr; 2],
     bmsc: SocketAddr,
     inbox: Inbox,
     start: Instant,
@@ -43,13 +45,27 @@ impl ProcessRig {
             own => site.bind(Host::BmSc, own)?,
         };
         let (bmsc, start) = (receiver.local_addr()?, Instant::now());
-        let inbox = Inbox::new([&server, &stranger, &receiver], start)?;
+        let listeners = site.bind_handsets(Listener::BOTH.len())?;
+        let listener_addresses = [listeners[0].local_addr()?, listeners[1].local_addr()?];
+        let inbox =
+            Inbox::new([&server, &stranger, &receiver].into_iter().chain(&listeners), start)?;
 
-        let configuration = setup.configuration(addresses, site.interfaces(), bmsc);
+        let configuration =
+            setup.configuration(addresses, site.interfaces(), bmsc, listener_addresses);
         let program = Path::new(env!("CARGO_BIN_EXE_mbms-gateway"));
         let gateway = Gateway::start(program, &site, &configuration)?;
         assert_eq!(Some(gateway.backend()), setup.backend);
-        Ok(Self { gateway, site, server, stranger, bmsc, inbox, start })
+        Ok(Self {
+            gateway,
+            site,
+            server,
+            stranger,
+            listeners,
+            listener_addresses,
+            bmsc,
+            inbox,
+            start,
+        })
     }
 }
 
@@ -66,6 +82,7 @@ impl Rig for ProcessRig {
         let socket = match from {
             Sender::Server => &self.server,
             Sender::Stranger => &self.stranger,
+            Sender::Listener(listener) => &self.listeners[listener as usize],
         };
         socket.send_to(payload, to).expect("sending to the gateway");
     }
@@ -77,7 +94,12 @@ impl Rig for ProcessRig {
             to if to.ip() == self.site.addresses.server => {
                 Arrival::Server(packet.from, packet.payload)
             }
-            to => Arrival::Elsewhere(to),
+            to => Listener::BOTH
+                .into_iter()
+                .find(|&listener| self.listener_addresses[listener as usize] == to)
+                .map_or(Arrival::Elsewhere(to), |listener| {
+                    Arrival::Listener(listener, packet.payload)
+                }),
         })
     }
 

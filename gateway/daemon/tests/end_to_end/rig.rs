@@ -6,6 +6,8 @@ use std::time::Duration;
 use mbms_perf::gateway::Counters;
 use mbms_perf::site::Addresses;
 
+use crate::setup::Listener;
+
 pub(crate) trait Rig {
     fn addresses(&self) -> Addresses;
     /// The time since the start, on the rig's own clock.
@@ -23,6 +25,7 @@ pub(crate) trait Rig {
 pub(crate) enum Sender {
     Server,
     Stranger,
+    Listener(Listener),
 }
 
 #[derive(Debug)]
@@ -31,6 +34,8 @@ pub(crate) enum Arrival {
     Bearer(Vec<u8>),
     /// A datagram for the server, and the address that it came from.
     Server(SocketAddr, Vec<u8>),
+    /// A datagram for a listener.
+    Listener(Listener, Vec<u8>),
     /// A datagram for anyone else.
     Elsewhere(SocketAddr),
 }

@@ -10,13 +10,13 @@ use mbms_perf::server::{Server, Talker, wanting_ack};
 use mbms_perf::site::Site;
 use mbms_wire::floor::{self, Indicator};
 use mbms_wire::subchannel::{self, Subchannel};
-use mbms_wire::{Ssrc, ip};
+use mbms_wire::{Ssrc, ip, rtcp};
 
 use crate::memory::MemoryRig;
 use crate::prerequisites;
 use crate::process::{self, ProcessRig};
 use crate::rig::{Arrival, Rig, Sender};
-use crate::setup::{Bearer, GENERAL_PORT, Group, NORTH, Setup, WARM_UP};
+use crate::setup::{Bearer, GENERAL_PORT, Group, Listener, NORTH, Setup, WARM_UP};
 
 /// Long enough for any machine; a passing test never waits it out.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
@@ -27,6 +27,8 @@ pub(crate) struct Run {
     pub(crate) air: Vec<(SocketAddr, Vec<u8>)>,
     /// The source and payload of each datagram to the server so far.
     pub(crate) answers: Vec<(SocketAddr, Vec<u8>)>,
+    /// The receiver and payload of each datagram to a listener so far.
+    unicast: Vec<(Listener, Vec<u8>)>,
     rig: Box<dyn Rig>,
     /// How many packets went in before the test began.
     warm_ups: u64,
@@ -95,6 +97,15 @@ impl Run {
     /// Sends to a group's first port. All that goes this way is one flow, and stays in order.
     pub(crate) fn send(&mut self, group: Group, payload: &[u8]) {
         self.send_from(Sender::Server, self.port(group, 0), payload);
+    }
+
+    /// Sends from a listener, and returns what the server gets.
+    pub(crate) fn send_up(&mut self, from: Listener, group: Group, payload: &[u8]) -> Vec<u8> {
+        let earlier = self.answers.len();
+        let to = self.port(group, rtcp::is_rtcp(payload).into());
+        self.send_from(Sender::Listener(from), to, payload);
+        self.wait("a listener's packet", |run| run.answers.len() > earlier);
+        self.answers[earlier].1.clone()
     }
 
     /// Gives a talker the floor.
@@ -201,8 +212,27 @@ impl Run {
         payloads.flat_map(subchannel::Message::parse).filter(|(it, _)| *it == unmap).count()
     }
 
+    pub(crate) fn unicast_voice(&self, to: Listener) -> Vec<&[u8]> {
+        self.unicast_to(to).filter(|payload| !rtcp::is_rtcp(payload)).collect()
+    }
+
+    pub(crate) fn unicast_floor(&self, to: Listener) -> Vec<&[u8]> {
+        self.unicast_to(to).filter(|payload| rtcp::is_rtcp(payload)).collect()
+    }
+
+    fn unicast_to(&self, to: Listener) -> impl Iterator<Item = &[u8]> {
+        self.unicast.iter().filter(move |(it, _)| *it == to).map(|(_, payload)| &payload[..])
+    }
+
     fn with(setup: Setup, rig: impl Rig + 'static) -> Self {
-        Self { setup, air: Vec::new(), answers: Vec::new(), rig: Box::new(rig), warm_ups: 0 }
+        Self {
+            setup,
+            air: Vec::new(),
+            answers: Vec::new(),
+            unicast: Vec::new(),
+            rig: Box::new(rig),
+            warm_ups: 0,
+        }
     }
 
     /// Ports are learnt from the Map, as a handset learns them.
@@ -228,6 +258,7 @@ impl Run {
                 self.air.push((inner.to, inner.payload.to_vec()));
             }
             Some(Arrival::Server(from, payload)) => self.answers.push((from, payload)),
+            Some(Arrival::Listener(to, payload)) => self.unicast.push((to, payload)),
             Some(Arrival::Elsewhere(to)) => panic!("the gateway sent a datagram to {to}"),
             None => return false,
         }

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
+use mbms_perf::server::Talker;
 use mbms_perf::site::{Addresses, Layout};
 
 use crate::host::two_cores;
@@ -31,9 +32,29 @@ pub(crate) const WESTERN: Group = Group { bearers: &[WEST], ..peer(11) };
 pub(crate) const EASTERN: Group = Group { bearers: &[EAST], ..peer(12) };
 pub(crate) const WARM_UP: Group =
     Group { settings: "timers = { conversation = \"20ms\" }", ..peer(13) };
+/// It has the shortest overlap that is allowed.
+pub(crate) const ATTENDED: Group = Group {
+    settings: "timers = { overlap = \"10ms\" }",
+    has_listeners: true,
+    number: 14,
+    ..SOUTHERN
+};
+pub(crate) const OVERLAPPING: Group =
+    Group { settings: "timers = { overlap = \"300ms\" }", number: 15, ..ATTENDED };
 
-const OTHERS: [Group; 9] =
-    [COMMAND, RENUMBERED, MUXED, BRIEF, REGIONAL, SOUTHERN, WESTERN, EASTERN, WARM_UP];
+const OTHERS: [Group; 11] = [
+    COMMAND,
+    RENUMBERED,
+    MUXED,
+    BRIEF,
+    REGIONAL,
+    SOUTHERN,
+    WESTERN,
+    EASTERN,
+    WARM_UP,
+    ATTENDED,
+    OVERLAPPING,
+];
 const POOLS: [&str; 2] = ["default", "second"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +78,7 @@ pub(crate) struct Group {
     pub(crate) number: u16,
     pub(crate) bearers: &'static [Bearer],
     settings: &'static str,
+    has_listeners: bool,
 }
 
 impl Group {
@@ -68,6 +90,31 @@ impl Group {
     pub(crate) fn address(self, addresses: Addresses) -> SocketAddr {
         let address = addresses.gateway[self.bearers[0].pool];
         SocketAddr::new(address, addresses.first_port + 2 * self.number)
+    }
+}
+
+/// The two listeners of a group that has any. Each has one port for voice and floor control.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Listener {
+    /// Hears no bearer.
+    Remote,
+    /// Hears the southern bearer.
+    Covered,
+}
+
+impl Listener {
+    pub(crate) const BOTH: [Self; 2] = [Self::Remote, Self::Covered];
+
+    pub(crate) fn talker(self) -> Talker {
+        Talker::new(100 + self as u16)
+    }
+
+    fn entry(self, media: SocketAddr) -> String {
+        let bearers: &[&str] = if self == Self::Covered { &[SOUTH.id] } else { &[] };
+        format!(
+            r#"{{ user = "{}", media = "{media}", bearers = {bearers:?} }}"#,
+            self.talker().user()
+        )
     }
 }
 
@@ -134,6 +181,7 @@ impl Setup {
         addresses: Addresses,
         interfaces: &[&str],
         bmsc: SocketAddr,
+        listeners: [SocketAddr; 2],
     ) -> String {
         let Addresses { gateway: [first, second], server, first_port, .. } = addresses;
         let (backend, last_worker) = (self.backend.unwrap_or("auto"), self.workers - 1);
@@ -190,7 +238,7 @@ egress = {{ {way_out}, ttl = {TTL}, dscp = {DSCP}, mtu = {MTU} }}
             );
         }
         for group in PEERS.into_iter().chain(OTHERS) {
-            let Group { number, bearers, settings } = group;
+            let Group { number, bearers, settings, has_listeners } = group;
             let (pool, uri, port) =
                 (POOLS[bearers[0].pool], group.uri(), group.address(addresses).port());
             let bearers = Vec::from_iter(bearers.iter().map(|bearer| bearer.id));
@@ -206,11 +254,15 @@ port = {port}
 {settings}
 "#
             );
+            if has_listeners {
+                let entries = Listener::BOTH.map(|it| it.entry(listeners[it as usize]));
+                text += &format!("listeners = [{}]\n", entries.join(", "));
+            }
         }
         text
     }
 }
 
 const fn peer(number: u16) -> Group {
-    Group { number, bearers: &[NORTH], settings: "" }
+    Group { number, bearers: &[NORTH], settings: "", has_listeners: false }
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use mbms_perf::site::Host;
-use mbms_wire::floor::Indicator;
+use mbms_wire::floor::{Indicator, Message};
 use mbms_wire::ip;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use socket2::{Domain, Socket, Type};
@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use crate::prerequisites::{allow, installed};
 use crate::process::site_for;
 use crate::run::Run;
-use crate::setup::{DSCP, FIRE, NORTH, Setup, TTL};
+use crate::setup::{ATTENDED, DSCP, FIRE, Listener, NORTH, Setup, TTL};
 
 const ETHERNET_HEADER: usize = 14;
 const EVERY_ETHERTYPE: u16 = 3;
@@ -40,6 +40,27 @@ fn ipv6_in_ipv4_is_sound() {
 #[test]
 fn ipv4_in_ipv6_is_sound() {
     check(Setup { inner_ipv6: false, ..IPV4.ipv6() });
+}
+
+#[test]
+fn the_track_info_that_the_gateway_adds_is_sound() {
+    let (listener, mut reference) = (Listener::Remote, None);
+    let capture = Capture::of(IPV4, |run| {
+        run.call(ATTENDED, Indicator::NORMAL);
+        let request =
+            run.send_up(listener, ATTENDED, &listener.talker().request(Indicator::NORMAL));
+        reference = Message::parse(&request).unwrap().reference();
+        run.stop(&[ATTENDED]);
+    });
+    let Some(capture) = capture else { return };
+    assert_eq!(capture.faults("frame.number _ws.expert.message"), BTreeSet::new());
+    let rows = capture.rows(
+        "rtcp.app.name == \"MCPT\" && rtcp.app.subtype == 0",
+        "rtcp.app_data.mcptt.user_id rtcp.app_data.mcptt.queueing_cap \
+         rtcp.mcptt.participant_type rtcp.app_data.mcptt.floor_participant_ref",
+    );
+    let expected = format!("{} 0 unknown {}", listener.talker().user(), reference.unwrap());
+    assert_eq!(rows, BTreeSet::from([expected]));
 }
 
 #[test]
@@ -123,6 +144,18 @@ struct Capture {
 
 impl Capture {
     fn of_a_call(setup: Setup) -> Option<Self> {
+        Self::of(setup, |run| {
+            let mut call = run.call(FIRE, Indicator::EMERGENCY);
+            run.speak(&mut call);
+            run.send(FIRE, &[call.talker.voice(), vec![0xa5]].concat());
+            run.speak(&mut call);
+            run.send(FIRE, &call.talker.sender_report());
+            run.end(&mut call);
+            run.stop(&[FIRE]);
+        })
+    }
+
+    fn of(setup: Setup, script: impl FnOnce(&mut Run)) -> Option<Self> {
         if !(allow(setup)
             && installed("tshark", "--version", "TShark")
             && installed("ethtool", "--version", "ethtool"))
@@ -140,13 +173,7 @@ impl Capture {
         let mut tap = tap.expect("a packet socket");
         tap.set_nonblocking(true).expect("a socket option");
 
-        let mut call = run.call(FIRE, Indicator::EMERGENCY);
-        run.speak(&mut call);
-        run.send(FIRE, &[call.talker.voice(), vec![0xa5]].concat());
-        run.speak(&mut call);
-        run.send(FIRE, &call.talker.sender_report());
-        run.end(&mut call);
-        run.stop(&[FIRE]);
+        script(&mut run);
 
         let (mut capture, mut buffer) = (Self { frames: Vec::new(), bmsc_port: 0 }, [0; 2048]);
         while let Ok(length) = tap.read(&mut buffer) {
@@ -186,7 +213,7 @@ impl Capture {
         }
         let options = format!(
             "-n -o ip.check_checksum:TRUE -o udp.check_checksum:TRUE -T fields \
-             -d udp.port==41000-41099,rtp -d udp.port==20000-20001,rtp -d udp.port=={},ip",
+             -d udp.port==41000-41099,rtp -d udp.port==20000-20047,rtp -d udp.port=={},ip",
             self.bmsc_port
         );
         let mut tshark = Command::new("tshark");

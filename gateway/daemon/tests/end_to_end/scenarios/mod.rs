@@ -4,6 +4,7 @@ mod admission;
 mod bad_input;
 mod conversation;
 mod floor;
+mod listeners;
 
 use mbms_perf::gateway::Counters;
 
@@ -40,6 +41,9 @@ macro_rules! rigs {
                 floor::the_gateway_s_own_numbers_advance_across_servers,
                 floor::the_latest_state_is_replayed_until_a_newer_one,
                 floor::stale_states_and_private_messages_stay_off_the_air,
+                listeners::a_remote_listener_gets_voice_and_floor_by_unicast,
+                listeners::a_listener_on_a_bearer_is_granted_the_floor_and_talks_by_unicast,
+                listeners::a_pre_empted_burst_falls_back_to_unicast_and_returns,
                 bad_input::a_stranger_is_counted_and_gets_nothing,
                 bad_input::malformed_packets_are_counted_and_harm_no_call,
                 bad_input::the_largest_packet_fills_the_mtu_and_longer_ones_are_counted,
