@@ -238,7 +238,8 @@ impl Catalog {
 /// Takes bearers out of a listener's coverage, as if it had reported so.
 pub(crate) fn drop_bearers(listener: &mut api::Listener, is_gone: impl Fn(&str) -> bool) {
     if listener.bearers.extract_if(.., |id| is_gone(id)).count() > 0 {
-        listener.report_time = Some(SystemTime::now().into());
+        // A time that is there stays, or the engine would take this for a sign of life.
+        listener.report_time.get_or_insert_with(|| SystemTime::now().into());
     }
 }
 

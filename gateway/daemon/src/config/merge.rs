@@ -93,9 +93,14 @@ impl Config {
         listeners.retain(|entry| {
             catalog.group(&catalog::name(&entry.resource.pool, &entry.resource.group)).is_some()
         });
+        let by_api = |entry: &Entry<'_, api::Listener>| {
+            entry.previous.is_some_and(|old| old.origin() == api::Origin::Api)
+        };
+        listeners.sort_by_key(|entry| !by_api(entry));
+        let has_rivals = listeners.first().is_some_and(by_api);
         self.put_each("listener", listeners, |entry| {
             let mut listener = match entry.previous {
-                Some(old) if old.origin() == api::Origin::Api => old.clone(),
+                Some(old) if by_api(entry) => old.clone(),
                 Some(old) if old.report_time.is_some() => api::Listener {
                     bearers: old.bearers.clone(),
                     reception: old.reception,
@@ -108,7 +113,14 @@ impl Config {
             catalog::drop_bearers(&mut listener, |id| {
                 entry.previous.is_some() && stale.contains(&Name::new(entry.name.pool(), id))
             });
-            catalog.put_listener(listener)
+            match catalog.put_listener(listener) {
+                // The file alone is valid, so the API has given its place to another.
+                Err(clash) if has_rivals && !by_api(entry) => {
+                    tracing::warn!("listener {} of the file is left out: {clash}", entry.name);
+                    Ok(())
+                }
+                outcome => outcome,
+            }
         })
     }
 

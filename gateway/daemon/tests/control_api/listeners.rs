@@ -294,6 +294,9 @@ listeners = [{}]"#,
         assert_eq!(path(&rig, "a", unit).await, expected, "unit {unit}");
     }
 
+    rig.api.batch_remove_listeners("a", vec![user(1)]).await.unwrap();
+    let heir = Listener { media: listener("a", 1, &[]).media, ..listener("a", 5, &[]) };
+    rig.api.create_listener(heir).await.unwrap();
     rig.file.resources = rig.file.resources.replace("00000100f110", "00000200f110");
     rig.restart();
     assert_eq!([path(&rig, "a", 3).await, path(&rig, "a", 4).await], [Path::Unicast; 2]);

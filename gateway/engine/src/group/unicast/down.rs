@@ -6,7 +6,7 @@ use mbms_wire::floor::{Kind, Message};
 use mbms_wire::{DropReason, Ssrc};
 
 use super::fan_out::{Reach, Task};
-use super::roster::{Coverage, Index, Listener};
+use super::roster::{Coverage, Index, Listener, Owed};
 use super::send;
 use crate::bearer::{BurstId, Urgency};
 use crate::context::Context;
@@ -64,6 +64,9 @@ impl Group {
         reach.coverage.intersect(&before.coverage);
         reach.always.extend(before.always);
         let Some(unicast) = &mut self.unicast else { return };
+        if kind == Kind::IDLE {
+            (unicast.speakers.granted, unicast.floor_holder) = (None, None);
+        }
         let own_taken = self.floor.announced_burst().filter(|_| kind == Kind::TAKEN);
         reach.never.extend(own_taken.and_then(|burst| unicast.speakers.of(burst)));
 
@@ -152,9 +155,19 @@ impl Group {
         } else {
             send(&self.spec, Stream::Floor, listener.floor, bytes, &mut cx.out);
         }
-        if message.kind() == Kind::GRANTED {
-            listener.granted = Some(cx.now);
-            unicast.speakers.granted = Some((index, cx.now));
+        match message.kind() {
+            Kind::GRANTED => {
+                // What it is still owed is older than its own turn.
+                (listener.granted, listener.owed) = (Some(cx.now), Owed::default());
+                let speaks =
+                    unicast.speakers.live(self.talkers.live()).any(|(_, speaker)| speaker == index);
+                unicast.speakers.granted = (!speaks).then_some((index, cx.now));
+                unicast.floor_holder = Some((index, cx.now));
+            }
+            Kind::DENY | Kind::REVOKE => {
+                unicast.speakers.granted.take_if(|(to, _)| *to == index);
+            }
+            _ => {}
         }
         Ok(())
     }

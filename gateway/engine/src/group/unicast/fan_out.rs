@@ -180,7 +180,7 @@ impl Group {
                 Task::Review if reach.includes(index, listener) => {
                     visit.arrive(index, listener, &mut cx.out)
                 }
-                Task::Review => listener.on_unicast = false,
+                Task::Review => listener.on_unicast &= !reach.falls_back,
                 Task::Resend => visit.resend(index, listener, &mut cx.out),
                 Task::Judge => visit.judge(index, listener, &mut cx.out),
             }
@@ -247,11 +247,15 @@ impl Visit<'_> {
                 listener.spec.connected && self.reach.leaves_to_bearer(index, listener);
         }
         listener.owed = Owed::default();
-        listener.on_unicast = self.reach.includes(index, listener);
-        // A Floor Granted does not wait in line, and must not be followed by an older Idle.
-        let is_overtaken =
-            kind == Kind::IDLE && listener.granted.is_some_and(|at| at > self.reach.at);
-        if listener.on_unicast && !is_overtaken {
+        // With no fallback, one who was told of a talker must still be told that the turn is over.
+        let is_left_behind =
+            !self.reach.falls_back && listener.on_unicast && !self.reach.never.contains(&index);
+        let gets_it = self.reach.includes(index, listener) || is_left_behind;
+        listener.on_unicast = gets_it && (self.reach.falls_back || kind != Kind::IDLE);
+        // A Floor Granted does not wait in line, and must not be followed by an older state.
+        let is_overtaken = kind != Kind::RELEASE_MULTI_TALKER
+            && listener.granted.is_some_and(|at| at > self.reach.at);
+        if gets_it && !is_overtaken {
             send(self.group, Stream::Floor, listener.floor, self.packet, out);
             listener.owed =
                 Owed { copies: RESENDS, is_release: kind == Kind::RELEASE_MULTI_TALKER };

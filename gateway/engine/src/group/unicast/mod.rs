@@ -16,7 +16,7 @@ use std::sync::Arc;
 use mbms_wire::{Flow, Outgoing};
 
 use self::fan_out::Job;
-use self::roster::Roster;
+use self::roster::{Index, Roster};
 use self::speakers::Speakers;
 use super::Group;
 use super::duplicates::Duplicates;
@@ -30,6 +30,8 @@ use crate::{GroupSpec, ListenerSpec, ListenerStatus, Notice, Sink, Time};
 pub(super) struct Unicast {
     roster: Roster,
     speakers: Speakers,
+    /// To whom the latest Floor Granted went, and when, until the next Floor Idle.
+    floor_holder: Option<(Index, Time)>,
     /// Fan-outs that are too large for one turn of the loop, the oldest first.
     jobs: VecDeque<Job>,
     /// Where the server last sent voice from.
@@ -46,6 +48,7 @@ impl Unicast {
         Self {
             roster: Roster::default(),
             speakers: Speakers::default(),
+            floor_holder: None,
             jobs: VecDeque::new(),
             server_media: None,
             uplink_duplicates: Duplicates::new(),
@@ -94,6 +97,7 @@ impl Group {
         let Some(unicast) = &mut self.unicast else { return };
         let Some((index, gone)) = unicast.roster.remove(user) else { return };
         unicast.speakers.forget(index);
+        unicast.floor_holder.take_if(|(holder, _)| *holder == index);
         recount(&mut self.subchannels, gone.places().into_iter(), std::iter::empty());
         self.choose_bearers(cx);
         if self.spec.min_audience > 0 {

@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 use smallvec::SmallVec;
 
+use crate::group::media::Stream;
 use crate::group::talkers::UserHash;
 use crate::{GroupSpec, ListenerSpec, Path, Time};
 
@@ -117,6 +118,10 @@ impl Listener {
         self.spec.ssrc == Some(ssrc) || self.last_use_of(ssrc).is_some()
     }
 
+    pub(super) fn used(&mut self, stream: Stream) -> &mut Option<Used> {
+        if stream == Stream::Voice { &mut self.voice_ssrc } else { &mut self.floor_ssrc }
+    }
+
     pub(super) fn last_use_of(&self, ssrc: Ssrc) -> Option<Time> {
         let uses = [self.voice_ssrc, self.floor_ssrc].into_iter().flatten();
         uses.filter(|used| used.ssrc == ssrc).map(|used| used.at).max()
@@ -170,7 +175,14 @@ pub(super) struct Roster {
 
 impl Roster {
     pub(super) fn put(&mut self, spec: Arc<ListenerSpec>, group: &GroupSpec, now: Time) -> Index {
+        let known_ssrc = self.named(&spec.user).and_then(|index| self.get(index)?.spec.ssrc);
         let index = self.named(&spec.user).unwrap_or_else(|| self.add(&spec));
+        if let Some(ssrc) = spec.ssrc.filter(|_| spec.ssrc != known_ssrc) {
+            self.take_from_others(ssrc, index);
+        }
+        if group.follow_nat {
+            self.unlearn(&spec);
+        }
         self.unlist_addresses(index);
         for address in addresses(&spec) {
             self.by_address.entry(address).or_default().push(index);
@@ -237,6 +249,29 @@ impl Roster {
 
     pub(super) fn at_address(&self, address: IpAddr) -> &[Index] {
         self.by_address.get(&address).map_or(&[], SmallVec::as_slice)
+    }
+
+    /// Makes every listener but `owner` forget that it has used an SSRC.
+    pub(super) fn take_from_others(&mut self, ssrc: Ssrc, owner: Index) {
+        for (_, other) in self.listeners.iter_mut().filter(|(index, _)| *index != owner.0) {
+            other.voice_ssrc.take_if(|used| used.ssrc == ssrc);
+            other.floor_ssrc.take_if(|used| used.ssrc == ssrc);
+        }
+    }
+
+    /// Signalling outranks what NAT has taught of a port.
+    fn unlearn(&mut self, signalled: &ListenerSpec) {
+        let endpoints = [signalled.media, signalled.floor];
+        for index in
+            addresses(signalled).filter_map(|address| self.by_address.get(&address)).flatten()
+        {
+            if let Some(other) = self.listeners.get_mut(index.0)
+                && other.spec.user != signalled.user
+                && (endpoints.contains(&other.media) || endpoints.contains(&other.floor))
+            {
+                (other.media, other.floor) = (other.spec.media, other.spec.floor);
+            }
+        }
     }
 
     fn add(&mut self, spec: &Arc<ListenerSpec>) -> Index {

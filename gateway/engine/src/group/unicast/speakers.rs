@@ -35,8 +35,7 @@ struct Speaker {
 
 impl Speaker {
     fn still_has(&self, burst: &Burst) -> bool {
-        self.talker.is_none_or(|talker| burst.talker == Some(talker))
-            && self.user.is_none_or(|user| burst.user == Some(user))
+        self.talker.is_none_or(|talker| burst.talker == Some(talker)) && self.user == burst.user
     }
 }
 

@@ -78,7 +78,7 @@ impl Group {
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let (header, _) = rtp::Header::parse(packet)?;
-        self.use_ssrc(index, header.ssrc, |listener| &mut listener.voice_ssrc, cx.now)?;
+        self.use_ssrc(index, header.ssrc, Stream::Voice, cx.now)?;
         let unicast = self.unicast.as_mut().ok_or(DropReason::Stranger)?;
         let to = self.spec.uplink.map(|uplink| uplink.media).or(unicast.server_media);
         let to = to.ok_or(DropReason::NoUplink)?;
@@ -104,7 +104,6 @@ impl Group {
         if message.fields().any(|field| matches!(field, Field::User(user) if user != own)) {
             return Err(DropReason::Impersonation);
         }
-        self.use_ssrc(index, message.sender(), |listener| &mut listener.floor_ssrc, cx.now)?;
         let to = self.floor_uplink();
         let listener = self.listener(index)?;
         // The server never gets to ask a listener for these, so this answers a probe.
@@ -113,6 +112,7 @@ impl Group {
             return Ok(());
         }
         let marked = message.with_reference(listener.reference);
+        self.use_ssrc(index, message.sender(), Stream::Floor, cx.now)?;
         send(&self.spec, Stream::Floor, to?, marked.finish()?, &mut cx.out);
         Ok(())
     }
@@ -141,46 +141,50 @@ impl Group {
         &mut self,
         index: Index,
         ssrc: Ssrc,
-        stream: fn(&mut Listener) -> &mut Option<Used>,
+        stream: Stream,
         now: Time,
     ) -> Result<(), DropReason> {
-        let last = *stream(self.listener(index)?);
-        let goes_on = last.is_some_and(|last| last.ssrc == ssrc && now < last.at + ROUND_TRIP);
-        if !goes_on && self.is_anothers(index, ssrc, now) {
-            return Err(DropReason::Impersonation);
+        // It can always ask for the floor as it did before, whoever has borrowed the SSRC since.
+        let goes_on = self.listener(index)?.used(stream).is_some_and(|last| {
+            last.ssrc == ssrc && (stream == Stream::Floor || now < last.at + ROUND_TRIP)
+        });
+        if !goes_on {
+            self.acquire_ssrc(index, ssrc, now).ok_or(DropReason::Impersonation)?;
         }
-        *stream(self.listener(index)?) = Some(Used { ssrc, at: now });
+        *self.listener(index)?.used(stream) = Some(Used { ssrc, at: now });
         if !goes_on {
             self.find_speakers(now);
         }
         Ok(())
     }
 
-    /// SSRCs are reused, so one is another's only by signalling, or while that other uses it.
-    fn is_anothers(&self, index: Index, ssrc: Ssrc, now: Time) -> bool {
-        let Some(unicast) = &self.unicast else { return false };
-        let Some(own) = unicast.roster.get(index).filter(|own| own.spec.ssrc != Some(ssrc)) else {
-            return false;
-        };
-        let mut others =
-            unicast.roster.iter().filter(|(other, _)| *other != index).map(|(_, other)| other);
-        let in_use = |other: &Listener| {
-            other.last_use_of(ssrc).is_some_and(|at| {
-                now < at + ROUND_TRIP && own.granted.is_none_or(|granted| granted < at)
-            })
-        };
-        if others.any(|other| other.spec.ssrc == Some(ssrc) || in_use(other)) {
-            return true;
+    /// SSRCs are reused, so one is another's only by signalling or while that other uses it; and
+    /// whoever has the floor takes it from any who merely use it.
+    fn acquire_ssrc(&mut self, index: Index, ssrc: Ssrc, now: Time) -> Option<()> {
+        let (unicast, live) = (self.unicast.as_mut()?, self.talkers.live());
+        let others =
+            || unicast.roster.iter().filter(|(other, _)| *other != index).map(|(_, other)| other);
+        if others().any(|other| other.spec.ssrc == Some(ssrc)) {
+            return None;
         }
-        let Some(burst) = self.talkers.live().iter().find(|burst| burst.talker == Some(ssrc))
-        else {
-            return false;
-        };
-        let was_granted = own.granted.is_some_and(|at| now < at + self.spec.timers.burst);
-        match unicast.speakers.of(burst.id) {
-            Some(speaker) => speaker != index && !was_granted,
-            None => !was_granted && (burst.user.is_some() || self.duplicates.is_hearing(ssrc, now)),
+        let own = unicast.roster.get(index)?;
+        let has_floor =
+            match unicast.floor_holder.filter(|&(_, at)| now < at + self.spec.timers.burst) {
+                Some((holder, _)) if holder == index => true,
+                Some(_) if live.len() <= 1 => false,
+                _ => unicast.speakers.live(live).any(|(_, speaker)| speaker == index),
+            };
+        if has_floor || own.spec.ssrc == Some(ssrc) {
+            unicast.roster.take_from_others(ssrc, index);
+            return Some(());
         }
+        let in_use =
+            others().any(|other| other.last_use_of(ssrc).is_some_and(|at| now < at + ROUND_TRIP));
+        let in_burst = live.iter().filter(|burst| burst.talker == Some(ssrc)).any(|burst| {
+            let is_claimed = burst.user.is_some() || self.duplicates.is_hearing(ssrc, now);
+            unicast.speakers.of(burst.id).map_or(is_claimed, |speaker| speaker != index)
+        });
+        (!in_use && !in_burst).then_some(())
     }
 
     fn floor_uplink(&self) -> Result<SocketAddr, DropReason> {

@@ -180,3 +180,31 @@ fn a_state_is_sent_twice_more_unless_it_has_become_untrue() {
     rig.wait(2000);
     assert_eq!(rig.got(ON_UNICAST), [IDLE]);
 }
+
+#[test]
+fn a_grant_that_came_to_nothing_does_not_make_its_listener_deaf_to_the_next_talker() {
+    let mut rig = scene(Delivery::Mixed);
+    for packet in [granted_to(ON_UNICAST), idle(1), voice(77, 1), taken(2, 77), voice(77, 2)] {
+        rig.pass(0, &packet);
+    }
+    assert_eq!(rig.got(ON_UNICAST)[1..], [IDLE, Got::Voice(77), TAKEN, Got::Voice(77)]);
+}
+
+#[test]
+fn a_listener_is_not_told_of_the_last_talker_after_its_own_grant() {
+    let mut rig = scene(Delivery::Mixed);
+    rig.pass(0, &taken(1, 77));
+    rig.wait(50);
+    rig.pass(0, &granted_to(ON_UNICAST));
+    rig.wait(500);
+    assert_eq!(rig.got(ON_UNICAST), [TAKEN, Got::Floor(Kind::GRANTED)]);
+}
+
+#[test]
+fn one_who_joins_a_broadcast_group_in_mid_burst_also_learns_of_its_end() {
+    let mut rig = scene(Delivery::Broadcast);
+    rig.pass(0, &taken(1, 77));
+    rig.put_listener(listener(0, 9, &[]));
+    [voice(77, 1), idle(2), taken(3, 77)].iter().for_each(|packet| rig.pass(0, packet));
+    assert_eq!(rig.got(9), [TAKEN, IDLE]);
+}

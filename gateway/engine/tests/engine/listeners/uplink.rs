@@ -193,3 +193,33 @@ fn a_port_behind_nat_is_followed_only_on_proof_and_never_to_a_new_address() {
     assert_eq!(rig.got(1), [Got::Voice(77)]);
     assert_eq!(rig.send_as(floor_of(1), &request(9)), Err(Stranger));
 }
+
+#[test]
+fn whoever_is_granted_the_floor_takes_its_ssrc_from_one_who_has_borrowed_it() {
+    let mut rig = two_listeners(served_group(0));
+    went_up(&mut rig, 1, &request(1));
+    rig.wait(1500);
+    assert_eq!(rig.send_as(media_of(2), &voice(1, 1)), Ok(()));
+    went_up(&mut rig, 1, &request(1));
+    rig.pass(0, &granted_to(1));
+    rig.wait(20);
+    let outcomes =
+        [(2, 2), (1, 3), (2, 4), (1, 5)].map(|(unit, n)| rig.send_as(media_of(unit), &voice(1, n)));
+    assert_eq!(outcomes, [Ok(()), Ok(()), Err(Impersonation), Ok(())]);
+}
+
+#[test]
+fn signalling_takes_an_ssrc_and_a_port_from_one_who_had_only_used_them() {
+    let mut rig = Rig::of([bearer(0, 4)], [GroupSpec { follow_nat: true, ..served_group(0) }]);
+    rig.put_listener(listener(0, 1, &[]));
+    let learned = SocketAddr::new(floor_of(1).ip(), 50001);
+    for from in [floor_of(1), learned] {
+        assert_eq!(rig.send_as(from, &request(5)), Ok(()));
+    }
+    rig.put_listener(ListenerSpec { floor: learned, ssrc: Some(Ssrc(5)), ..listener(0, 2, &[]) });
+    assert_eq!(
+        rig.send_as(learned, &from_unit(5, Kind::REQUEST, &[Field::User(user(2).as_bytes())])),
+        Ok(())
+    );
+    assert_eq!(rig.send_as(floor_of(1), &request(5)), Err(Impersonation));
+}
