@@ -17,7 +17,7 @@ enum Command {
     /// Run the gateway with 20 groups on a bearer of 4 slots, and show what goes on air.
     Demo(demo::Options),
     /// Follow one group as a handset: print who is talking, and pass the voice to a player.
-    Listen(listen::Options),
+    Listen(Box<listen::Options>),
 }
 
 fn main() -> ExitCode {

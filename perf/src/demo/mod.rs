@@ -187,7 +187,7 @@ impl Stage {
     }
 }
 
-/// The receiving side: the BM-SC with the handsets behind it, the listeners, and the servers' own ears.
+/// The receiving side: the BM-SC and the handsets behind it, the listeners, and the servers.
 struct Audience {
     inbox: Inbox,
     bmsc: SocketAddr,

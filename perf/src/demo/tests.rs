@@ -183,7 +183,7 @@ fn faultless() -> Record {
     broadcast(&[FIFTH_TALKER_WAITS, PRE_EMPTED])
 }
 
-/// The script as a gateway would carry it, with the voice in `gaps` on unicast, and a replay at 8 s.
+/// The script as a gateway carries it, with the voice in `gaps` on unicast, and a replay at 8 s.
 fn broadcast(gaps: &[Gap]) -> Record {
     let mut record = Record::default();
     let mut cues = script::cues();

@@ -39,7 +39,7 @@ fn speech_from_ffmpeg_crosses_af_xdp_frame_for_frame() {
 fn speech_that_is_pre_empted_and_promoted_reaches_a_handset_frame_for_frame() {
     const PACKETS_IN_EACH_PART: usize = 25;
     let words = "Engine one to control, we are at the north gate and the road behind us is \
-                 blocked, so send the second ladder round by the river and have it wait at the bridge.";
+                 blocked, so send the second ladder round by the river and wait at the bridge.";
     let Some(speech) = Speech::of(words) else { return };
     let site = site_for(Setup::AF_XDP);
     let mut run = Run::warmed_up(Setup::AF_XDP, &site);
