@@ -9,18 +9,26 @@ use mbms_wire::subchannel::Dialect;
 use mbms_wire::{Flow, Marking, Tmgi};
 
 use super::violation::{Violation, nearest, quoted};
-use super::{BearerRecord, Catalog, PoolRecord, fields};
+use super::{BearerRecord, Catalog, MAX_BEARERS, PoolRecord, Ports, Unbound, check_count, fields};
 
+/// Bounds the time that a wrong name can cost.
+const SUGGESTED_AMONG: usize = 1_000;
 const MIN_BITRATE: u32 = 1_000;
 const MAX_BITRATE: u32 = 4_000_000_000;
 /// Voice, its RTCP and floor control, and one spare to keep voice on even ports.
 const PORTS_PER_SUBCHANNEL: u32 = 4;
 
 impl Catalog {
-    pub(crate) fn put_bearer(&mut self, mut bearer: api::Bearer) -> Result<(), Violation> {
+    pub(crate) fn put_bearer(
+        &mut self,
+        mut bearer: api::Bearer,
+        ports: &mut dyn Ports,
+    ) -> Result<(), Violation> {
         fields::id("id", &bearer.id)?;
         let pool = self.pool_named(&mut bearer.pool)?;
         let name = Name::new(&bearer.pool, &bearer.id);
+
+        check_count(&self.bearers, &name, MAX_BEARERS, "bearers")?;
 
         let tmgi = tmgi(&bearer.tmgi)?;
         let multicast = multicast(&bearer.multicast)?;
@@ -33,9 +41,17 @@ impl Catalog {
             let problem = format!("{max_groups} subchannels do not fit above it; lower it");
             return Err(Violation::invalid("general_port", problem));
         }
+        let groups = self.voices_on(&name);
+        if groups > max_groups as usize {
+            let problem = format!("the bearer has {groups} groups; take some off it first");
+            return Err(Violation::conflict("max_groups", problem));
+        }
         let max_bursts = fields::number("max_bursts", *bearer.max_bursts.get_or_insert(4), 0..=64)?;
         let (bitrate, signalling_bitrate) = bitrates(&bearer, max_bursts)?;
-        let dialect = dialect(&mut bearer)?;
+        let dialect = match fields::choice("dialect", &mut bearer.dialect, api::Dialect::Mcmc)? {
+            api::Dialect::Mccp => Dialect::Mccp,
+            _ => Dialect::Mcmc,
+        };
         let egress = bearer.egress.as_mut().ok_or_else(|| {
             let mend = "{ kind = \"mb2u\", to = \"127.0.0.1:9470\" }";
             Violation::invalid("egress", format!("a way out is required; give one such as {mend}"))
@@ -53,10 +69,49 @@ impl Catalog {
             signalling_bitrate,
             dialect,
             egress,
+            up: !bearer.suspended,
         };
         let record = BearerRecord { resource: bearer, spec: Arc::new(spec), worker: pool.worker };
-        self.bearers.insert(name, Arc::new(record));
+        let moved_by = self.bearer(&name).and_then(|old| old.moves_groups(&record));
+        let is_renamed = self.bearer(&name).is_some_and(|old| old.spec.tmgi != tmgi);
+        self.set_bearer(&name, Some(Arc::new(record)));
+        if is_renamed {
+            self.forget_coverage(&name)?;
+        }
+        let Some(field) = moved_by else { return Ok(()) };
+        let groups = self.members_of(&name).map(|(_, member)| member.group.name.clone());
+        let outcome = self.put_groups_again(groups.collect(), ports);
+        outcome.map_err(|violation| Violation { field: field.into(), ..violation })
+    }
+
+    pub(crate) fn remove_bearer(&mut self, name: &Name) -> Result<(), Violation> {
+        let groups = self.members_of(name).map(|(_, member)| ("group", &member.group.name));
+        let bearers = self.signalled.get(name).into_iter().flatten().map(|name| ("bearer", name));
+        if let Some((kind, user)) = bearers.chain(groups).next() {
+            let problem = format!(
+                "{kind} {} uses bearer {}; change or delete that first",
+                user.id(),
+                name.id()
+            );
+            return Err(Violation::conflict("id", problem));
+        }
+        self.forget_coverage(name)?;
+        self.set_bearer(name, None);
         Ok(())
+    }
+
+    /// Notes that the radio network suspends a bearer that `field` names, or no longer does.
+    pub(crate) fn suspend(
+        &mut self,
+        field: &str,
+        pool: &str,
+        id: &str,
+        suspended: bool,
+    ) -> Result<(), Violation> {
+        let bearer =
+            api::Bearer { suspended, ..self.bearer_named(field, pool, id)?.resource.clone() };
+        // Nothing changes that would move a port.
+        self.put_bearer(bearer, &mut Unbound)
     }
 
     /// Finds a bearer that `field` names.
@@ -67,8 +122,8 @@ impl Catalog {
         id: &str,
     ) -> Result<&BearerRecord, Violation> {
         self.bearer(&Name::new(pool, id)).ok_or_else(|| {
-            let known = self.bearers.range(Name::new(pool, "")..).map(|(name, _)| name);
-            let mend = match nearest(id, known.take_while(|b| b.pool() == pool).map(Name::id)) {
+            let known = self.bearers_in(pool, "").map(|bearer| bearer.spec.name.id());
+            let mend = match nearest(id, known.take(SUGGESTED_AMONG)) {
                 Some(bearer) => format!("did you mean \"{bearer}\"?"),
                 None => "create it first".into(),
             };
@@ -86,6 +141,13 @@ impl Catalog {
                 FIELD,
                 "a bearer carries its own Maps when this is left out",
             ));
+        }
+        if let Some(served) = self.signalled.get(name).and_then(|served| served.first()) {
+            let problem = format!(
+                "this is the signalling bearer of {}, and so can have none itself",
+                served.id()
+            );
+            return Err(Violation::conflict(FIELD, problem));
         }
         let further =
             &self.bearer_named(FIELD, name.pool(), signalling)?.resource.signalling_bearer;
@@ -158,12 +220,26 @@ impl Catalog {
 }
 
 impl BearerRecord {
+    pub(super) fn signalling_bearer(&self) -> Option<Name> {
+        let api::Bearer { pool, signalling_bearer, .. } = &self.resource;
+        (!signalling_bearer.is_empty()).then(|| Name::new(pool, signalling_bearer))
+    }
+
+    /// The field, if any, whose change gives the bearer's groups other subchannels.
+    fn moves_groups(&self, new: &Self) -> Option<&'static str> {
+        let (old, new) = (&self.resource, &new.resource);
+        if old.general_port != new.general_port {
+            return Some("general_port");
+        }
+        (old.signalling_bearer != new.signalling_bearer).then_some("signalling_bearer")
+    }
+
     /// What the bearer needs and this host lacks.
     pub(crate) fn host_problem(&self) -> Option<Violation> {
         let name = &self.resource.egress.as_ref()?.interface;
         (!name.is_empty() && self.spec.egress.flow.interface.is_none()).then(|| {
             let problem = format!("this host has no interface {name}; `ip link` lists them");
-            Violation::missing("egress.interface", problem)
+            Violation::conflict("egress.interface", problem)
         })
     }
 }
@@ -176,7 +252,7 @@ pub(super) fn media_port(general_port: u16, number: u32) -> Option<u16> {
 }
 
 fn tmgi(text: &str) -> Result<Tmgi, Violation> {
-    let mend = |error| format!("one such as \"00000100f110\": {error}");
+    let mend = |error| format!("one such as \"00000100f110\" ({error})");
     text.trim().parse().map_err(|error| fields::unfit("tmgi", text, "a TMGI", &mend(error)))
 }
 
@@ -204,17 +280,6 @@ fn bitrates(bearer: &api::Bearer, max_bursts: u8) -> Result<(u32, u32), Violatio
         set => fields::number("signalling_bitrate", set, MIN_BITRATE / 5..=most)?,
     };
     Ok((bitrate, signalling))
-}
-
-fn dialect(bearer: &mut api::Bearer) -> Result<Dialect, Violation> {
-    match api::Dialect::try_from(bearer.dialect) {
-        Ok(api::Dialect::Mccp) => Ok(Dialect::Mccp),
-        Ok(api::Dialect::Mcmc | api::Dialect::Unspecified) => {
-            bearer.set_dialect(api::Dialect::Mcmc);
-            Ok(Dialect::Mcmc)
-        }
-        Err(_) => Err(fields::unknown_choice("dialect", bearer.dialect)),
-    }
 }
 
 /// The pool's address, or across families the standard stand-in for it.

@@ -9,9 +9,11 @@ use mbms_engine::{Peer, Timers};
 
 use super::violation::{Violation, quoted};
 
+/// A text is kept as it was given, so spaces or zeros must not pad it without end.
+const MAX_ADDRESS_BYTES: usize = 80;
 const TIMER: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
 
-pub(super) fn id(field: &str, text: &str) -> Result<(), Violation> {
+pub(crate) fn id(field: &str, text: &str) -> Result<(), Violation> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     if (1..=63).contains(&text.len()) && text.chars().all(allowed) {
         return Ok(());
@@ -44,7 +46,7 @@ pub(super) fn or_default(value: &mut u32, default: u32) -> u32 {
 }
 
 pub(super) fn address(field: &str, text: &str, example: &str) -> Result<IpAddr, Violation> {
-    let trimmed = text.trim();
+    let trimmed = trimmed(text);
     let bare = trimmed.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(trimmed);
     let mend = || format!("one with no host name or port, such as \"{example}\"");
     let address: IpAddr = bare.parse().map_err(|_| unfit(field, text, "an IP address", &mend()))?;
@@ -57,7 +59,7 @@ pub(crate) fn host(field: &str, text: &str) -> Result<IpAddr, Violation> {
 
 pub(super) fn endpoint(field: &str, text: &str) -> Result<SocketAddr, Violation> {
     let mend = "the form \"127.0.0.1:9470\" or \"[::1]:9470\"";
-    let endpoint = text.trim().parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
+    let endpoint = trimmed(text).parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
     let endpoint = endpoint.ok_or_else(|| unfit(field, text, "an IP address and port", mend))?;
     Ok(SocketAddr::new(one_host(field, endpoint.ip().to_canonical())?, endpoint.port()))
 }
@@ -103,6 +105,7 @@ pub(crate) fn timers(set: &api::Timers, defaults: Timers) -> Result<Timers, Viol
         unmap_repeats: number("timers.unmap_repeats", unmap_repeats, 0..=10)?,
         conversation: timer("conversation", set.conversation, defaults.conversation)?,
         burst: timer("burst", set.burst, defaults.burst)?,
+        overlap: timer("overlap", set.overlap, defaults.overlap)?,
     })
 }
 
@@ -114,7 +117,27 @@ pub(crate) fn interface_name(field: &str, text: &str) -> Result<(), Violation> {
     Err(unfit(field, text, "an interface name", "one that `ip link` shows, such as \"eth1\""))
 }
 
-pub(super) fn unknown_choice(field: &str, value: i32) -> Violation {
+/// Reads an enum, and gives one that is unspecified its default.
+pub(crate) fn choice<T: TryFrom<i32> + Into<i32> + Copy>(
+    field: &str,
+    value: &mut i32,
+    default: T,
+) -> Result<T, Violation> {
+    if *value == 0 {
+        *value = default.into();
+    }
+    T::try_from(*value).map_err(|_| unknown_choice(field, *value))
+}
+
+pub(super) fn uri(field: &str, text: &str, what: &str, example: &str) -> Result<(), Violation> {
+    let allowed = |c: char| !c.is_control() && !c.is_whitespace();
+    if (1..=255).contains(&text.len()) && text.chars().all(allowed) {
+        return Ok(());
+    }
+    Err(unfit(field, text, what, &format!("1 to 255 bytes with no spaces, such as \"{example}\"")))
+}
+
+pub(crate) fn unknown_choice(field: &str, value: i32) -> Violation {
     Violation::invalid(field, format!("this gateway knows no value {value}; upgrade it"))
 }
 
@@ -124,6 +147,11 @@ pub(super) fn unfit(field: &str, text: &str, what: &str, mend: &str) -> Violatio
         return Violation::invalid(field, format!("{what} is required; give {mend}"));
     }
     Violation::invalid(field, format!("{} is not {what}; give {mend}", quoted(text)))
+}
+
+/// Empty, and so no address, if the text is too long for one.
+fn trimmed(text: &str) -> &str {
+    if text.len() > MAX_ADDRESS_BYTES { "" } else { text.trim() }
 }
 
 fn one_host(field: &str, address: IpAddr) -> Result<IpAddr, Violation> {

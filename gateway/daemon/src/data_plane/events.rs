@@ -4,13 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::queue::ArrayQueue;
-use mbms_engine::Event;
+use mbms_engine::{Event, Notice};
 use nix::sys::eventfd::EventFd;
 
 const QUEUED_EVENTS: usize = 16_384;
 
+/// What a worker tells the control plane.
+#[derive(Clone, Debug)]
+pub(crate) enum News {
+    Burst(Event),
+    Other(Notice),
+}
+
 struct Queue {
-    events: ArrayQueue<Event>,
+    events: ArrayQueue<News>,
     lost: AtomicU64,
 }
 
@@ -33,7 +40,7 @@ impl Events {
     }
 
     /// Waits for events, and returns them with the number lost to a full queue.
-    pub(crate) fn wait(&mut self) -> Option<(Vec<Event>, u64)> {
+    pub(crate) fn wait(&mut self) -> Option<(Vec<News>, u64)> {
         match self.bell.read() {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(_) => return None,
@@ -55,7 +62,7 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn push(&mut self, event: Event) {
+    pub(super) fn push(&mut self, event: News) {
         if self.queue.events.push(event).is_err() {
             self.queue.lost.fetch_add(1, Ordering::Relaxed);
         }

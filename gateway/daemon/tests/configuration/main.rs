@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod advice;
+mod control;
 mod errors;
 mod forms;
 mod manual;
@@ -12,7 +13,7 @@ mod program;
 use std::path::Path;
 use std::sync::Arc;
 
-use mbms_engine::{BearerSpec, Command, GroupSpec};
+use mbms_engine::{BearerSpec, Command, GroupSpec, ListenerSpec};
 use mbms_gateway::Config;
 
 /// Six lines.
@@ -46,6 +47,7 @@ fn check(text: &str) -> Result<Vec<String>, String> {
 struct Specs {
     bearers: Vec<Arc<BearerSpec>>,
     groups: Vec<Arc<GroupSpec>>,
+    listeners: Vec<Arc<ListenerSpec>>,
 }
 
 impl Specs {
@@ -55,6 +57,7 @@ impl Specs {
             match command {
                 Command::PutBearer(bearer) => specs.bearers.push(bearer),
                 Command::PutGroup(group) => specs.groups.push(group),
+                Command::PutListener(listener) => specs.listeners.push(listener),
                 other => panic!("a file does not {other:?}"),
             }
         }

@@ -7,7 +7,7 @@ use mbms_wire::Ssrc;
 use smallvec::SmallVec;
 
 use super::budget::Share;
-use crate::{Class, EventKind, Name, Time};
+use crate::{BearerStatus, BurstStatus, Class, EventKind, Name, Time};
 
 /// How long a holder is safe from a burst that is ahead by audience alone.
 const TENURE: Duration = Duration::from_secs(1);
@@ -34,6 +34,11 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
+    fn status(&self) -> BurstStatus {
+        let Self { burst, rank, group, talker } = self.clone();
+        BurstStatus { id: burst.0, group, talker, class: rank.class }
+    }
+
     /// Among equal ranks the oldest is promoted first and the newest evicted first.
     fn standing(&self) -> (Rank, Reverse<BurstId>) {
         (self.rank, Reverse(self.burst))
@@ -61,6 +66,8 @@ struct Seat {
     holder: Option<Claim>,
     /// When it was last taken or freed.
     since: Time,
+    /// When its holder, or its last one, came to it after waiting.
+    promoted: Option<Time>,
 }
 
 impl Admission {
@@ -75,6 +82,24 @@ impl Admission {
             std::hint::select_unpredictable(slot.user == burst, index, found)
         });
         slots.get_mut(index).map(|slot| &mut slot.share)
+    }
+
+    /// Whether the burst has a slot, and has had it from its start or for `overlap`.
+    pub(crate) fn has_settled(&self, burst: BurstId, overlap: Duration, now: Time) -> bool {
+        let mut seats = self.slots.iter().zip(&self.seats).filter(|(slot, _)| slot.user == burst);
+        seats.any(|(_, seat)| seat.promoted.is_none_or(|promoted| now >= promoted + overlap))
+    }
+
+    pub(crate) fn status(&self) -> BearerStatus {
+        let ranked = |mut claims: Vec<&Claim>| {
+            claims.sort_by_key(|claim| Reverse(claim.standing()));
+            claims.into_iter().map(Claim::status).collect()
+        };
+        let holders = self.seats.iter().filter_map(|seat| seat.holder.as_ref());
+        BearerStatus {
+            on_air: ranked(holders.collect()),
+            waiting: ranked(self.waiting.iter().collect()),
+        }
     }
 
     /// Makes room for this many claims, so that `put` never allocates.
@@ -103,6 +128,12 @@ impl Admission {
             share.hand_over(now);
         }
         false
+    }
+
+    /// Leaves a burst that has been withdrawn no slot to trail in.
+    pub(crate) fn forget(&mut self, burst: BurstId) {
+        let slots = self.slots.iter_mut().filter(|slot| slot.user == burst);
+        slots.for_each(|slot| slot.user = BurstId::default());
     }
 
     /// Withdraws a claim. `settle` must follow.
@@ -163,7 +194,7 @@ impl Admission {
             report(&claim, if is_new { EventKind::Admitted } else { EventKind::Promoted });
             slot.user = claim.burst;
             slot.share.hand_over(now);
-            *seat = Seat { holder: Some(claim), since: now };
+            *seat = Seat { holder: Some(claim), since: now, promoted: (!is_new).then_some(now) };
         }
         if let Some(refused) = self.waiting.iter().find(|claim| Some(claim.burst) == newcomer) {
             report(refused, EventKind::Refused);

@@ -7,6 +7,7 @@ mod egress;
 
 use std::mem::offset_of;
 use std::sync::Arc;
+use std::time::Duration;
 
 use mbms_wire::DropReason;
 
@@ -22,7 +23,7 @@ use self::egress::Exit;
 use crate::context::{Alarm, BearerKey, GroupKey, Output};
 use crate::group::MAX_TALKERS;
 use crate::wheel::{Timer, Wheel};
-use crate::{BearerSpec, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch};
+use crate::{BearerSpec, BearerStatus, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch};
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
@@ -52,7 +53,7 @@ impl Bearer {
             spec,
         };
         bearer.budget.set_rates(&bearer.spec);
-        bearer.admission.resize(bearer.spec.max_bursts.into(), |_, _| {});
+        bearer.admission.resize(slots(&bearer.spec), |_, _| {});
         bearer
     }
 
@@ -65,7 +66,7 @@ impl Bearer {
     ) {
         self.exit = Exit::new(&spec);
         self.budget.set_rates(&spec);
-        self.admission.resize(spec.max_bursts.into(), reporter(&spec.name, out));
+        self.admission.resize(slots(&spec), reporter(&spec.name, out));
         self.spec = spec;
         self.settle(None, now, wheel, out);
     }
@@ -77,6 +78,10 @@ impl Bearer {
 
     pub(crate) fn spec(&self) -> &Arc<BearerSpec> {
         &self.spec
+    }
+
+    pub(crate) fn status(&self) -> BearerStatus {
+        self.admission.status()
     }
 
     pub(crate) fn general_port(&self) -> u16 {
@@ -131,6 +136,9 @@ impl Bearer {
         if let Some(claim) = self.admission.remove(burst, now) {
             reporter(&self.spec.name, out)(&claim, EventKind::Ended(end));
         }
+        if end != BurstEnd::Floor {
+            self.admission.forget(burst);
+        }
     }
 
     /// Gives slots to the waiting bursts that can have them.
@@ -145,6 +153,10 @@ impl Bearer {
             Some(retry) => wheel.arm(self.tenure_timer, retry),
             None => wheel.cancel(self.tenure_timer),
         }
+    }
+
+    pub(crate) fn has_settled(&self, burst: BurstId, overlap: Duration, now: Time) -> bool {
+        self.admission.has_settled(burst, overlap, now)
     }
 
     pub(crate) fn carries(&mut self, burst: BurstId) -> bool {
@@ -192,6 +204,10 @@ impl Bearer {
     pub(crate) fn floods(&self, group: &mut Meter, message: &[u8], now: Time) -> bool {
         self.exit.inner_length(message).is_ok_and(|length| self.budget.floods(group, length, now))
     }
+}
+
+fn slots(spec: &BearerSpec) -> usize {
+    if spec.up { spec.max_bursts.into() } else { 0 }
 }
 
 fn reporter(bearer: &Name, out: &mut Output<'_, impl Sink>) -> impl FnMut(&Claim, EventKind) {

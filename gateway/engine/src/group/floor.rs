@@ -13,15 +13,21 @@ use super::state_log::{MAX_STATE, Serial, StateLog};
 use super::talkers::Talkers;
 use crate::bearer::BurstId;
 use crate::context::Context;
-use crate::{Numbering, Sink, Time};
+use crate::{NUMBERS_PER_NOTICE, Notice, Numbering, Sink, Time};
 
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(super) struct Floor {
     replay: Option<Replay>,
     pub(super) log: StateLog,
+    /// The state that asks for Floor Ack when it first goes on a bearer.
+    pub(super) probe: Option<Serial>,
     order: Order,
     last_number: u16,
+    /// Whether that number has gone out in this conversation.
+    number_aired: bool,
+    /// Whether it is the gateway's own, rather than a server's.
+    number_is_own: bool,
 }
 
 /// The latest Taken or Idle.
@@ -43,13 +49,22 @@ impl Floor {
         self.log.get(replay.state).filter(|_| replay.burst.is_none_or(announced))
     }
 
+    /// The burst whose Taken is the latest state.
+    pub(super) fn announced_burst(&self) -> Option<BurstId> {
+        self.replay?.burst
+    }
+
+    pub(super) fn number_on_air(&self) -> Option<u16> {
+        self.number_aired.then_some(self.last_number)
+    }
+
     pub(super) fn stop_idle_replay(&mut self) {
         self.replay.take_if(|replay| replay.burst.is_none());
     }
 
     /// Forgets all but the number, which runs on from one conversation to the next.
     pub(super) fn forget(&mut self) {
-        (self.order, self.replay) = (Order::default(), None);
+        (self.order, self.replay, self.number_aired) = (Order::default(), None, false);
     }
 
     /// Stops the replay of a Taken that lists `user` among the talkers.
@@ -69,15 +84,17 @@ impl Group {
     pub(super) fn receive_floor(
         &mut self,
         message: &Message<'_>,
+        bytes: &[u8],
         datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         self.note_input(cx);
+        self.server_floor = Some(datagram.from);
         if !message.kind().is_state() {
             if message.kind() == Kind::GRANTED {
                 self.floor.stop_idle_replay();
             }
-            return Err(DropReason::NoListener);
+            return self.answer_listener(message, bytes, cx);
         }
         if message.wants_ack() {
             let (from, to, marking) = (datagram.to, datagram.from, self.spec.marking);
@@ -103,9 +120,19 @@ impl Group {
         }
     }
 
+    pub(crate) fn resume_numbers(&mut self, last: u16) {
+        (self.floor.last_number, self.floor.number_is_own) = (last, true);
+    }
+
+    pub(crate) fn own_number(&self) -> Option<u16> {
+        self.floor.number_is_own.then_some(self.floor.last_number)
+    }
+
     pub(crate) fn repeat_state(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
         if self.floor.replay(&self.talkers).is_some() {
-            self.subchannels.iter_mut().for_each(|subchannel| subchannel.replay = true);
+            self.subchannels
+                .iter_mut()
+                .for_each(|subchannel| subchannel.replay = subchannel.in_use);
             cx.wheel.arm(self.replay_timer, next_period(due, self.replay_period(), cx.now));
             self.signal(cx);
         }
@@ -128,11 +155,17 @@ impl Group {
         self.floor.order.accept(server, message, cx.now)?;
         self.note_input(cx);
 
-        self.floor.last_number = number.unwrap_or(self.floor.last_number);
+        if let Some(number) = number {
+            self.note_number(number, kept.is_none(), cx);
+        }
         let state = self.floor.log.push(stamped);
+        let before = self.reach_before_state(cx);
         self.apply_state(message, state, cx);
         for subchannel in &mut self.subchannels {
-            subchannel.note_state(stamped, self.floor.log.oldest(), cx);
+            subchannel.note_state(stamped, &self.floor.log, cx);
+        }
+        if let Some(before) = before {
+            self.unicast_state(message.kind(), state, stamped, before, cx);
         }
         if number.is_some() {
             cx.wheel.arm(self.replay_timer, cx.now + self.first_replay_delay());
@@ -167,8 +200,17 @@ impl Group {
                 self.talkers.release(message, cx.now)
             }
         };
+        self.find_speakers(cx.now);
         self.release_slots(&ended, cx);
         self.claim_slots(cx);
+    }
+
+    fn note_number(&mut self, number: u16, is_own: bool, cx: &mut Context<'_, impl Sink>) {
+        let floor = &mut self.floor;
+        if is_own && (!floor.number_is_own || number.is_multiple_of(NUMBERS_PER_NOTICE)) {
+            cx.out.notice(Notice::Numbered(self.spec.name.clone(), number));
+        }
+        (floor.last_number, floor.number_aired, floor.number_is_own) = (number, true, is_own);
     }
 
     fn replay_period(&self) -> Duration {

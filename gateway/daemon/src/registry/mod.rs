@@ -1,0 +1,235 @@
+//! The one thread that changes resources: it validates, stores, and then tells the workers.
+//!
+//! The requests that arrive during one write make up the next, and so share its sync.
+
+mod entries;
+mod handle;
+mod numbers;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use crossbeam::channel::{self, Receiver, RecvTimeoutError};
+use mbms_engine::Name;
+use rustc_hash::FxHashMap;
+use tracing::{error, info};
+
+pub(crate) use handle::{Handle, Refusal};
+
+use self::entries::{outdated, writes};
+use self::handle::Request;
+use self::numbers::Ceilings;
+use crate::Config;
+use crate::catalog::{Catalog, Changes, Ports};
+use crate::data_plane::{DataPlane, Patient, Totals};
+use crate::store::{Key, State, Store, StoreError};
+
+const QUEUED_REQUESTS: usize = 1024;
+/// How soon a write that failed is tried again, if no request brings one sooner.
+const RETRY: Duration = Duration::from_secs(5);
+
+/// What a change works on.
+pub(crate) struct Edit<'a> {
+    pub(crate) catalog: &'a mut Catalog,
+    pub(crate) ports: &'a mut dyn Ports,
+}
+
+pub(crate) struct Registry {
+    pub(crate) catalog: Catalog,
+    /// Why the last write failed, until one succeeds.
+    pub(crate) store_error: Option<StoreError>,
+    data_plane: DataPlane,
+    store: Box<dyn Store>,
+    ceilings: Ceilings,
+    /// The keys whose stored value may differ from ours. A write that fails leaves its keys here,
+    /// since it may have reached the disk all the same.
+    unsaved: BTreeSet<Key>,
+    retry_at: Option<Instant>,
+}
+
+impl Registry {
+    /// Gives the workers the file's resources and the stored ones.
+    pub(crate) fn restore(
+        config: &Config,
+        State { resources, numbers, common_number }: State,
+        store: Box<dyn Store>,
+        mut data_plane: DataPlane,
+    ) -> anyhow::Result<Self> {
+        // The file alone has been found valid, so a failure is the host's or the state's, and a
+        // supervisor may try again.
+        let catalog = config.catalog(&resources, false, &mut Patient::new(&mut data_plane));
+        let catalog = catalog.map_err(|problem| anyhow!("{problem}"))?;
+        let changes = catalog.changes_since(&Catalog::default());
+        let mut unsaved = outdated(&resources, &catalog);
+        unsaved.insert(Key::CommonNumber);
+        let mut registry = Self {
+            catalog,
+            store_error: None,
+            data_plane,
+            store,
+            ceilings: Ceilings::new(numbers, common_number),
+            unsaved,
+            retry_at: None,
+        };
+        let resumed = registry.resume_numbers(&changes);
+        // Voice comes first: a failure is logged, and tried again.
+        drop(registry.save());
+        registry.data_plane.apply(&changes, &resumed);
+        Ok(registry)
+    }
+
+    pub(crate) fn spawn(self) -> anyhow::Result<Handle> {
+        let (requests, queue) = channel::bounded(QUEUED_REQUESTS);
+        let thread = thread::Builder::new().name("registry".into());
+        thread.spawn(move || self.serve(&queue)).context("cannot start a thread")?;
+        Ok(Handle(requests))
+    }
+
+    fn serve(mut self, queue: &Receiver<Request>) {
+        loop {
+            let left = self.retry_at.map(|at| at.saturating_duration_since(Instant::now()));
+            let first = match queue.recv_timeout(left.unwrap_or(Duration::MAX)) {
+                Ok(request) => Some(request),
+                Err(RecvTimeoutError::Timeout) => None,
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            let (mut urgent, mut changes, mut between, mut stop) =
+                (Vec::new(), Vec::new(), Vec::new(), None);
+            let mut must_save = self.retry_at.is_some_and(|at| at <= Instant::now());
+            for request in first.into_iter().chain(queue.try_iter().take(QUEUED_REQUESTS)) {
+                match request {
+                    Request::Change(change) => changes.push(change),
+                    Request::Urgent(change) => urgent.push(change),
+                    Request::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
+                    Request::Between(job) => between.push(job),
+                    Request::Stop(answer) => stop = Some(answer),
+                }
+            }
+            let applied = self.edit(urgent);
+            must_save |= self.apply_unsaved();
+            let answers = self.edit(changes);
+            let outcome = self.commit(must_save);
+            applied
+                .into_iter()
+                .for_each(|answer| answer(self.store_error.clone().map_or(Ok(()), Err)));
+            answers.into_iter().for_each(|answer| answer(outcome.clone()));
+            between.into_iter().for_each(|job| job(&mut self));
+            if let Some(answer) = stop {
+                return drop(answer.send(self.stop()));
+            }
+        }
+    }
+
+    fn edit(&mut self, changes: Vec<handle::Change>) -> Vec<handle::Answer> {
+        let edit = &mut Edit { catalog: &mut self.catalog, ports: &mut self.data_plane };
+        changes.into_iter().map(|change| change(edit)).collect()
+    }
+
+    /// Applies the catalog's edits ahead of the next write, and says whether there were any.
+    fn apply_unsaved(&mut self) -> bool {
+        let changes = self.catalog.uncommitted();
+        self.catalog.commit();
+        if !changes.is_empty() {
+            self.note_unsaved(&changes);
+            self.data_plane.apply(&changes, &FxHashMap::default());
+        }
+        !changes.is_empty()
+    }
+
+    /// Stores and applies the catalog's edits, or undoes them.
+    fn commit(&mut self, must_save: bool) -> Result<(), StoreError> {
+        let changes = self.catalog.uncommitted();
+        if changes.is_empty() {
+            self.data_plane.close_unattached();
+            if must_save {
+                drop(self.save());
+            }
+        } else if let Err(error) = self.store_and_apply(&changes) {
+            self.catalog.roll_back(Default::default());
+            return Err(error);
+        }
+        self.catalog.commit();
+        Ok(())
+    }
+
+    fn reload(&mut self, config: &Config) -> Result<(), Refusal> {
+        let new = config.catalog(&self.catalog.resources(), true, &mut self.data_plane);
+        let new = new.inspect_err(|_| self.data_plane.close_unattached())?;
+        let changes = new.changes_since(&self.catalog);
+        let old = std::mem::replace(&mut self.catalog, new);
+        Ok(self.store_and_apply(&changes).inspect_err(|_| self.catalog = old)?)
+    }
+
+    fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
+        let resumed = self.resume_numbers(changes);
+        self.note_unsaved(changes);
+        self.save().inspect_err(|_| self.data_plane.close_unattached())?;
+        for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
+            self.ceilings.own.remove(&deleted.name);
+        }
+        self.data_plane.apply(changes, &resumed);
+        Ok(())
+    }
+
+    fn note_unsaved(&mut self, changes: &Changes) {
+        self.unsaved.extend(changes.pools.iter().map(|change| Key::Pool(change.name.clone())));
+        self.unsaved.extend(changes.bearers.iter().map(|change| Key::Bearer(change.name.clone())));
+        for name in changes.groups.iter().map(|change| &change.name) {
+            self.unsaved.insert(Key::Group(name.clone()));
+            self.unsaved
+                .extend(self.ceilings.own.contains_key(name).then(|| Key::Numbers(name.clone())));
+        }
+        self.unsaved
+            .extend(changes.listeners.iter().map(|change| Key::Listener(change.name.clone())));
+    }
+
+    fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
+        let resumed = self.ceilings.resume(changes);
+        let reserved = resumed.keys().filter(|group| self.ceilings.own.contains_key(group));
+        self.unsaved.extend(reserved.cloned().map(Key::Numbers));
+        resumed
+    }
+
+    /// Says whether any moved.
+    fn raise_ceilings(&mut self, numbers: Vec<(Name, u16)>) -> bool {
+        let mut moved = false;
+        for (group, used) in numbers {
+            if self.catalog.group(&group).is_some() && self.ceilings.raise(&group, used) {
+                self.unsaved.insert(Key::Numbers(group));
+                moved = true;
+            }
+        }
+        moved
+    }
+
+    fn save(&mut self) -> Result<(), StoreError> {
+        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings);
+        let outcome = if writes.is_empty() { Ok(()) } else { self.store.commit(&writes) };
+        match (&outcome, &self.store_error) {
+            (Err(error), None) => {
+                error!("the state cannot be stored, so changes are refused: {error}")
+            }
+            (Ok(()), Some(_)) => info!("the state can be stored again"),
+            _ => {}
+        }
+        self.store_error = outcome.clone().err();
+        self.retry_at = outcome.is_err().then(|| Instant::now() + RETRY);
+        outcome.map(|()| self.unsaved.clear())
+    }
+
+    /// After a clean stop the counts go on with no jump.
+    fn stop(mut self) -> Totals {
+        let (totals, numbers) = self.data_plane.stop();
+        self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(Key::Numbers));
+        self.unsaved.insert(Key::CommonNumber);
+        if let Err(error) = self.store.commit(&writes(&self.unsaved, &self.catalog, &self.ceilings))
+        {
+            error!("the last state cannot be stored: {error}");
+        }
+        totals
+    }
+}
