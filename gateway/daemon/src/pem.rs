@@ -16,7 +16,10 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
-pub(crate) fn certificates(field: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Violation> {
+pub(crate) fn certificates(
+    field: &str,
+    path: &Path,
+) -> Result<Vec<CertificateDer<'static>>, Violation> {
     let all: Result<Vec<_>, _> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
     let all = all.map_err(|error| unusable(field, path, &error))?;
     if all.is_empty() { Err(unusable(field, path, &"it holds no certificate")) } else { Ok(all) }

@@ -19,17 +19,31 @@ use crate::catalog::{self, BearerRecord, Catalog, Violation, fields, request_of}
 const MAX_BEARERS: usize = 12;
 
 impl Api {
-    pub(super) async fn announcement(&self, caller: Client, request: api::GetAnnouncementRequest) -> Result<api::Announcement, Status> {
+    pub(super) async fn announcement(
+        &self,
+        caller: Client,
+        request: api::GetAnnouncementRequest,
+    ) -> Result<api::Announcement, Status> {
         caller.require(Role::Reader, &request.pool)?;
         Ok(self.registry.read(move |registry| announce(&registry.catalog, &request)).await??)
     }
 }
 
-fn announce(catalog: &Catalog, request: &api::GetAnnouncementRequest) -> Result<api::Announcement, Violation> {
+fn announce(
+    catalog: &Catalog,
+    request: &api::GetAnnouncementRequest,
+) -> Result<api::Announcement, Violation> {
     let bearers = named_bearers(catalog, request)?;
     // The audio and floor lines are templates, which each Map fills in.
-    let payload_type: u8 = fields::number("payload_type", if request.payload_type == 0 { 97 } else { request.payload_type }, 96..=127)?;
-    let mut media = vec![format!("m=audio 9 RTP/AVP {payload_type}"), format!("a=rtpmap:{payload_type} AMR-WB/16000")];
+    let payload_type: u8 = fields::number(
+        "payload_type",
+        if request.payload_type == 0 { 97 } else { request.payload_type },
+        96..=127,
+    )?;
+    let mut media = vec![
+        format!("m=audio 9 RTP/AVP {payload_type}"),
+        format!("a=rtpmap:{payload_type} AMR-WB/16000"),
+    ];
     media.extend(request.octet_align.then(|| format!("a=fmtp:{payload_type} octet-align=1")));
     media.push("m=application 9 udp MCPTT".into());
 
@@ -39,7 +53,9 @@ fn announce(catalog: &Catalog, request: &api::GetAnnouncementRequest) -> Result<
         let general_line = bearer.resource.signalling_bearer.is_empty().then(|| {
             media.push(format!("m=application {} udp MCPTT", spec.general_port));
             media.push(match spec.multicast {
-                std::net::IpAddr::V4(address) => format!("c=IN IP4 {address}/{}", spec.egress.flow.marking.ttl),
+                std::net::IpAddr::V4(address) => {
+                    format!("c=IN IP4 {address}/{}", spec.egress.flow.marking.ttl)
+                }
                 std::net::IpAddr::V6(address) => format!("c=IN IP6 {address}"),
             });
             last_line += 1;
@@ -48,15 +64,28 @@ fn announce(catalog: &Catalog, request: &api::GetAnnouncementRequest) -> Result<
         announced.push(usage(catalog, bearer, general_line, request.report_suspension)?);
     }
 
-    let anywhere = if bearers.iter().all(|bearer| bearer.spec.multicast.is_ipv4()) { "IN IP4 0.0.0.0" } else { "IN IP6 ::" };
+    let anywhere = if bearers.iter().all(|bearer| bearer.spec.multicast.is_ipv4()) {
+        "IN IP4 0.0.0.0"
+    } else {
+        "IN IP6 ::"
+    };
     let session = FxBuildHasher.hash_one(&media) >> 2;
-    let head = ["v=0".into(), format!("o=- {session} 1 {anywhere}"), "s=-".into(), format!("c={anywhere}"), "t=0 0".into()];
+    let head = [
+        "v=0".into(),
+        format!("o=- {session} 1 {anywhere}"),
+        "s=-".into(),
+        format!("c={anywhere}"),
+        "t=0 0".into(),
+    ];
     let sdp = head.into_iter().chain(media).map(|line: String| line + "\r\n").collect();
     Ok(api::Announcement { sdp, bearers: announced })
 }
 
 /// Those of the request, and then their signalling bearers, each once.
-fn named_bearers<'a>(catalog: &'a Catalog, request: &api::GetAnnouncementRequest) -> Result<Vec<&'a BearerRecord>, Violation> {
+fn named_bearers<'a>(
+    catalog: &'a Catalog,
+    request: &api::GetAnnouncementRequest,
+) -> Result<Vec<&'a BearerRecord>, Violation> {
     if !(1..=MAX_BEARERS).contains(&request.bearers.len()) {
         return Err(Violation::invalid("bearers", format!("name 1 to {MAX_BEARERS}")));
     }
@@ -65,7 +94,8 @@ fn named_bearers<'a>(catalog: &'a Catalog, request: &api::GetAnnouncementRequest
         catalog.bearer(&name).ok_or_else(|| missing("bearer", "bearers", &name))
     };
     let named: Vec<&BearerRecord> = request.bearers.iter().map(find).collect::<Result<_, _>>()?;
-    let signalling = named.iter().filter_map(|bearer| find(&bearer.resource.signalling_bearer).ok());
+    let signalling =
+        named.iter().filter_map(|bearer| find(&bearer.resource.signalling_bearer).ok());
     let mut bearers: Vec<&BearerRecord> = Vec::new();
     for bearer in named.iter().copied().chain(signalling) {
         if !bearers.iter().any(|known| known.spec.name == bearer.spec.name) {
@@ -75,26 +105,50 @@ fn named_bearers<'a>(catalog: &'a Catalog, request: &api::GetAnnouncementRequest
     Ok(bearers)
 }
 
-fn usage(catalog: &Catalog, bearer: &BearerRecord, general_line: Option<u8>, report_suspension: bool) -> Result<api::BearerAnnouncement, Violation> {
+fn usage(
+    catalog: &Catalog,
+    bearer: &BearerRecord,
+    general_line: Option<u8>,
+    report_suspension: bool,
+) -> Result<api::BearerAnnouncement, Violation> {
     let (id, settings) = (&bearer.resource.id, &bearer.resource);
     let refuse = |problem: &str| Violation::conflict("bearers", format!("bearer {id} {problem}"));
-    let tmgi = bearer.spec.tmgi.ok_or_else(|| refuse("is down, and has no TMGI; wait for EVENT_KIND_TMGI_CHANGED"))?;
+    let tmgi = bearer
+        .spec
+        .tmgi
+        .ok_or_else(|| refuse("is down, and has no TMGI; wait for EVENT_KIND_TMGI_CHANGED"))?;
     if settings.service_areas.is_empty() {
-        return Err(refuse("has no `service_areas`, and an announcement without them cancels; give it some"));
+        return Err(refuse(
+            "has no `service_areas`, and an announcement without them cancels; give it some",
+        ));
     }
-    let activation = catalog.active_tmgi(&bearer.spec.name, &settings.bmsc).and_then(|held| held.resource.activation.as_ref());
-    let frequency = settings.frequency.or(activation.and_then(|active| active.frequencies.first().copied()));
+    let activation = catalog
+        .active_tmgi(&bearer.spec.name, &settings.bmsc)
+        .and_then(|held| held.resource.activation.as_ref());
+    let frequency =
+        settings.frequency.or(activation.and_then(|active| active.frequencies.first().copied()));
 
     let mut parts = vec![format!("<QCI>{}</QCI>", request_of(settings).qci)];
     parts.extend(frequency.map(|frequency| format!("<frequency>{frequency}</frequency>")));
     parts.push("<mbms-service-areas>".into());
-    parts.extend(settings.service_areas.iter().map(|area| format!("  <mbms-service-area-id>{area:04x}</mbms-service-area-id>")));
+    parts.extend(
+        settings
+            .service_areas
+            .iter()
+            .map(|area| format!("  <mbms-service-area-id>{area:04x}</mbms-service-area-id>")),
+    );
     parts.push("</mbms-service-areas>".into());
     parts.extend(general_line.map(|line| format!("<GPMS>{line}</GPMS>")));
     parts.push(format!("<report-suspension>{report_suspension}</report-suspension>"));
-    let is_compressed = settings.rohc.is_some() && activation.is_none_or(|active| !active.user_plane_problem.contains("ROHC"));
+    let is_compressed = settings.rohc.is_some()
+        && activation.is_none_or(|active| !active.user_plane_problem.contains("ROHC"));
     parts.extend(is_compressed.then(|| "<anyExt><mcptt-mbms-rohc/></anyExt>".into()));
-    Ok(api::BearerAnnouncement { bearer: id.clone(), tmgi: tmgi.to_string(), usage_xml: document(tmgi, &parts), cancellation_xml: document(tmgi, &[]) })
+    Ok(api::BearerAnnouncement {
+        bearer: id.clone(),
+        tmgi: tmgi.to_string(),
+        usage_xml: document(tmgi, &parts),
+        cancellation_xml: document(tmgi, &[]),
+    })
 }
 
 fn document(tmgi: Tmgi, parts: &[String]) -> String {

@@ -13,8 +13,13 @@ use crate::catalog::{Violation, request_of, tmgi_name};
 use crate::registry::Edit;
 
 impl Api {
-    pub(super) async fn add_bearer(&self, caller: Client, bearer: Option<api::Bearer>) -> Result<api::Bearer, Status> {
-        let Some(name) = bearer.as_ref().filter(|bearer| !bearer.bmsc.is_empty()).map(Named::name) else {
+    pub(super) async fn add_bearer(
+        &self,
+        caller: Client,
+        bearer: Option<api::Bearer>,
+    ) -> Result<api::Bearer, Status> {
+        let Some(name) = bearer.as_ref().filter(|bearer| !bearer.bmsc.is_empty()).map(Named::name)
+        else {
             return self.create(caller, bearer).await;
         };
         let api = self.clone();
@@ -25,10 +30,16 @@ impl Api {
         .await
     }
 
-    pub(super) async fn change_bearer(&self, caller: Client, bearer: Option<api::Bearer>, mask: Option<FieldMask>) -> Result<api::Bearer, Status> {
+    pub(super) async fn change_bearer(
+        &self,
+        caller: Client,
+        bearer: Option<api::Bearer>,
+        mask: Option<FieldMask>,
+    ) -> Result<api::Bearer, Status> {
         let api = self.clone();
         to_the_end(async move {
-            let name = bearer.as_ref().map(Named::name).unwrap_or_else(|| api::Bearer::default().name());
+            let name =
+                bearer.as_ref().map(Named::name).unwrap_or_else(|| api::Bearer::default().name());
             let old: Option<api::Bearer> = api.get(caller.clone(), name).await.ok();
             let mut new = api.update(caller, bearer, mask).await?;
             if new.bmsc.is_empty() {
@@ -42,55 +53,91 @@ impl Api {
         .await
     }
 
-    pub(super) async fn allocate(&self, caller: Client, request: api::AllocateTmgiRequest) -> Result<api::Tmgi, Status> {
+    pub(super) async fn allocate(
+        &self,
+        caller: Client,
+        request: api::AllocateTmgiRequest,
+    ) -> Result<api::Tmgi, Status> {
         caller.require(Role::Writer, &request.pool)?;
         let tmgi = self.reconciler.reserve_tmgi(request.pool, request.bmsc).await?;
-        info!(caller = caller.name, "allocated TMGI {}", tmgi_name(&tmgi.pool, &tmgi.bmsc, &tmgi.tmgi));
+        info!(
+            caller = caller.name,
+            "allocated TMGI {}",
+            tmgi_name(&tmgi.pool, &tmgi.bmsc, &tmgi.tmgi)
+        );
         Ok(tmgi)
     }
 
-    pub(super) async fn release(&self, caller: Client, request: api::ReleaseTmgiRequest) -> Result<(), Status> {
+    pub(super) async fn release(
+        &self,
+        caller: Client,
+        request: api::ReleaseTmgiRequest,
+    ) -> Result<(), Status> {
         caller.require(Role::Writer, &request.pool)?;
         let name = tmgi_name(&request.pool, &request.bmsc, &request.tmgi);
         let change = move |edit: &mut Edit<'_>| {
             let Some(mut held) = edit.catalog.tmgi(&name).map(|held| held.resource.clone()) else {
-                return if request.allow_missing { Ok(name) } else { Err(missing("TMGI", "tmgi", &name)) };
+                return if request.allow_missing {
+                    Ok(name)
+                } else {
+                    Err(missing("TMGI", "tmgi", &name))
+                };
             };
             if edit.catalog.bearer(&crate::catalog::name(&held.pool, &held.bearer)).is_some() {
-                return Err(Violation::conflict("tmgi", format!("bearer {} uses it; delete that first", held.bearer)));
+                return Err(Violation::conflict(
+                    "tmgi",
+                    format!("bearer {} uses it; delete that first", held.bearer),
+                ));
             }
             (held.state, held.bearer) = (api::TmgiState::Releasing.into(), String::new());
             edit.catalog.put_tmgi(held).map(|()| name)
         };
-        let name = self.registry.change(change, move |name| info!(caller = caller.name, "released TMGI {name}")).await?;
+        let name = self
+            .registry
+            .change(change, move |name| info!(caller = caller.name, "released TMGI {name}"))
+            .await?;
         // A BM-SC that is out of reach is told later, or lets it expire.
         drop(self.reconciler.settle_tmgi(name).await);
         Ok(())
     }
 
     /// Waits for the BM-SC to take a bearer as it now is, and otherwise puts back the `old` one.
-    async fn activated(&self, mut new: api::Bearer, old: Option<api::Bearer>) -> Result<api::Bearer, Status> {
+    async fn activated(
+        &self,
+        mut new: api::Bearer,
+        old: Option<api::Bearer>,
+    ) -> Result<api::Bearer, Status> {
         let name = new.name();
         let Err(failure) = self.reconciler.settle_bearer(name.clone()).await else {
             return self.add_bearer_status(std::slice::from_mut(&mut new)).await.map(|()| new);
         };
         let (label, cause) = (name.clone(), failure.to_string());
         let undo = move |edit: &mut Edit<'_>| match old {
-            _ if api::Bearer::find(edit.catalog, &name) != Some(&new) || old.as_ref() == Some(&new) => Ok(()),
+            _ if api::Bearer::find(edit.catalog, &name) != Some(&new)
+                || old.as_ref() == Some(&new) =>
+            {
+                Ok(())
+            }
             Some(old) => edit.catalog.put_bearer(old, edit.ports),
             None => edit.catalog.remove_bearer(&name),
         };
         let log = move |(): &()| info!("undid the change of bearer {label}: {cause}");
         if let Err(refusal) = self.registry.change(undo, log).await {
-            warn!("a change of a bearer that its BM-SC has not taken stays, and is tried again: {refusal}");
+            warn!(
+                "a change of a bearer that its BM-SC has not taken stays, and is tried again: {refusal}"
+            );
         }
         Err(failure.into())
     }
 }
 
 /// Lets a change be undone even if its caller has stopped waiting.
-async fn to_the_end<T: Send + 'static>(work: impl Future<Output = Result<T, Status>> + Send + 'static) -> Result<T, Status> {
-    tokio::spawn(work).await.map_err(|_| Status::from(Failure::from(crate::registry::Refusal::Stopping)))?
+async fn to_the_end<T: Send + 'static>(
+    work: impl Future<Output = Result<T, Status>> + Send + 'static,
+) -> Result<T, Status> {
+    tokio::spawn(work)
+        .await
+        .map_err(|_| Status::from(Failure::from(crate::registry::Refusal::Stopping)))?
 }
 
 impl Named for api::Tmgi {

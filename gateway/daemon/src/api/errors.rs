@@ -47,13 +47,19 @@ impl From<Failure> for Status {
             Failure::Gateway(refusal) => return refusal.into(),
             Failure::Bmsc(mbms_mb2::Error::Refused(ref refusal)) => refusal,
             // A permanent failure (RFC 6733 7.1.5) will not pass by itself.
-            Failure::Bmsc(mbms_mb2::Error::Failed { code: 5000.., .. }) => return Self::failed_precondition(failure.to_string()),
+            Failure::Bmsc(mbms_mb2::Error::Failed { code: 5000.., .. }) => {
+                return Self::failed_precondition(failure.to_string());
+            }
             Failure::Bmsc(_) => return Self::unavailable(failure.to_string()),
         };
-        let blame = |fault: Fault, field: &str| Violation::new(fault, field, &failure).within("bearer").into();
+        let blame = |fault: Fault, field: &str| {
+            Violation::new(fault, field, &failure).within("bearer").into()
+        };
         match refusal.cause() {
             Cause::NotAuthorised => Self::permission_denied(failure.to_string()),
-            Cause::OutOfResources | Cause::QuotaExceeded => Self::resource_exhausted(failure.to_string()),
+            Cause::OutOfResources | Cause::QuotaExceeded => {
+                Self::resource_exhausted(failure.to_string())
+            }
             Cause::UnknownTmgi | Cause::NoBearer => Self::aborted(failure.to_string()),
             Cause::UnknownArea => blame(Fault::Invalid, "service_areas"),
             Cause::AreaOverlaps | Cause::AreaRefused => blame(Fault::Conflict, "service_areas"),

@@ -19,7 +19,9 @@ pub(super) fn subject(news: &News) -> [&str; 3] {
         News::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. }) => {
             [group.pool(), "", group.id()]
         }
-        News::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer, _)) => of_bearer(bearer),
+        News::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer, _)) => {
+            of_bearer(bearer)
+        }
     }
 }
 
@@ -38,9 +40,9 @@ pub(super) fn event(news: &News, number: u64, time: SystemTime) -> Option<api::E
         News::Other(Notice::BearerUp(_, true)) => api::EventKind::BearerUp,
         News::Other(Notice::BearerUp(_, false)) => api::EventKind::BearerDown,
         News::Other(Notice::TmgiChanged(_, tmgi)) => {
-shown.tmgi = tmgi.to_string();
-api::EventKind::TmgiChanged
-}
+            shown.tmgi = tmgi.to_string();
+            api::EventKind::TmgiChanged
+        }
     };
     Some(api::Event { kind: kind.into(), ..shown })
 }

@@ -51,7 +51,9 @@ impl Hub {
     }
 
     pub(crate) fn publish(&self, events: Vec<News>, lost: u64) {
-        self.append(events.into_iter().map(Entry::News).chain((lost > 0).then_some(Entry::Lost(lost))));
+        self.append(
+            events.into_iter().map(Entry::News).chain((lost > 0).then_some(Entry::Lost(lost))),
+        );
     }
 
     pub(crate) fn announce(&self, event: api::Event) {
@@ -157,7 +159,8 @@ impl Watcher {
         let api::WatchEventsRequest { pool, bearer, group, .. } = &self.filter;
         let passes = |subject: [&str; 3]| {
             let mut filters = [pool, bearer, group].into_iter().zip(subject);
-            scope.includes(subject[0]) && filters.all(|(filter, value)| filter.is_empty() || filter == value)
+            scope.includes(subject[0])
+                && filters.all(|(filter, value)| filter.is_empty() || filter == value)
         };
         for (time, entry) in
             log.entries.range((self.cursor - forgotten) as usize..).take(EVENTS_PER_LOOK)
@@ -167,9 +170,15 @@ impl Watcher {
                 Entry::Lost(lost) => {
                     self.ready.push_back(notice(api::EventKind::Gap, self.cursor, *time, *lost))
                 }
-                Entry::News(news) if passes(events::subject(news)) => self.ready.extend(events::event(news, self.cursor, *time)),
+                Entry::News(news) if passes(events::subject(news)) => {
+                    self.ready.extend(events::event(news, self.cursor, *time))
+                }
                 Entry::Event(event) if passes([&event.pool, &event.bearer, &event.group]) => {
-                    self.ready.push_back(api::Event { number: self.cursor, time: Some((*time).into()), ..*event.clone() });
+                    self.ready.push_back(api::Event {
+                        number: self.cursor,
+                        time: Some((*time).into()),
+                        ..*event.clone()
+                    });
                 }
                 Entry::News(_) | Entry::Event(_) => {}
             }

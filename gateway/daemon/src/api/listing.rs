@@ -50,11 +50,17 @@ impl Api {
         Ok((bearers, token))
     }
 
-    pub(super) async fn tmgis(&self, caller: Client, request: api::ListTmgisRequest) -> Result<Page<api::Tmgi>, Status> {
+    pub(super) async fn tmgis(
+        &self,
+        caller: Client,
+        request: api::ListTmgisRequest,
+    ) -> Result<Page<api::Tmgi>, Status> {
         let query = Query::new(caller, request.pool, request.page_size, &request.page_token)?;
         let page = self.registry.read(move |registry| {
             let catalog = &registry.catalog;
-            let tmgis = query.pools(catalog)?.flat_map(|(pool, after)| catalog.tmgis_in(&pool.resource.id, after));
+            let tmgis = query
+                .pools(catalog)?
+                .flat_map(|(pool, after)| catalog.tmgis_in(&pool.resource.id, after));
             Ok::<_, Violation>(query.page(tmgis.map(|held| &held.resource)))
         });
         Ok(page.await??)
@@ -177,7 +183,7 @@ impl Query {
         }))
     }
 
-    fn page<'a, T: Named>(&self, resources: impl Iterator<Item = &'a T>) -> Page<T> {
+    fn page<'a, T: Named + 'a>(&self, resources: impl Iterator<Item = &'a T>) -> Page<T> {
         let mut resources = resources.peekable();
         let (mut page, mut bytes) = (Vec::new(), 0);
         while let Some(resource) =

@@ -17,18 +17,33 @@ use crate::registry::Edit;
 const MAX_SUSPENSIONS: usize = 64;
 
 impl Api {
-    pub(super) async fn report(&self, caller: Client, mut report: api::ReportListeningRequest) -> Result<api::ReportListeningResponse, Status> {
+    pub(super) async fn report(
+        &self,
+        caller: Client,
+        mut report: api::ReportListeningRequest,
+    ) -> Result<api::ReportListeningResponse, Status> {
         caller.require(Role::Writer, &report.pool)?;
         let suspensions = report.suspending.len() + report.not_suspending.len();
         if suspensions > MAX_SUSPENSIONS {
-            return Err(Violation::invalid("suspending", format!("a report names at most {MAX_SUSPENSIONS} bearers")).into());
+            return Err(Violation::invalid(
+                "suspending",
+                format!("a report names at most {MAX_SUSPENSIONS} bearers"),
+            )
+            .into());
         }
-        let usage = (!report.usage_xml.is_empty()).then(|| UsageReport::parse(&report.usage_xml)).transpose()?;
+        let usage = (!report.usage_xml.is_empty())
+            .then(|| UsageReport::parse(&report.usage_xml))
+            .transpose()?;
         if usage.is_some() && (report.coverage.is_some() || suspensions > 0) {
-            return Err(Violation::invalid(usage_report::FIELD, "it stands for `coverage` and the lists; give one or the other").into());
+            return Err(Violation::invalid(
+                usage_report::FIELD,
+                "it stands for `coverage` and the lists; give one or the other",
+            )
+            .into());
         }
         let usage = usage.unwrap_or_default();
-        let (user, suspends) = (quoted(&report.user), suspensions > 0 || usage.suspending.is_some());
+        let (user, suspends) =
+            (quoted(&report.user), suspensions > 0 || usage.suspending.is_some());
         let log = move |_: &Vec<String>| match suspends {
             false => debug!(caller = caller.name, "reported for {user}"),
             true => info!(caller = caller.name, "reported a change of suspension, from {user}"),
@@ -36,35 +51,61 @@ impl Api {
         let change = move |edit: &mut Edit<'_>| {
             report.pool = catalog::name(&report.pool, "").pool().into();
             suspend(&report, &usage, edit.catalog)?;
-            if report.user.is_empty() && suspends && report.coverage.is_none() && report.radio == 0 && usage.listening.is_none() {
+            if report.user.is_empty()
+                && suspends
+                && report.coverage.is_none()
+                && report.radio == 0
+                && usage.listening.is_none()
+            {
                 return Ok(Vec::new());
             }
             move_listeners(&report, &usage, edit.catalog)
         };
-        Ok(api::ReportListeningResponse { groups: self.registry.change_at_once(change, log).await? })
+        Ok(api::ReportListeningResponse {
+            groups: self.registry.change_at_once(change, log).await?,
+        })
     }
 }
 
-fn suspend(report: &api::ReportListeningRequest, usage: &UsageReport, catalog: &mut Catalog) -> Result<(), Violation> {
-    let mut lists = vec![("suspending", report.suspending.clone(), true), ("not_suspending", report.not_suspending.clone(), false)];
+fn suspend(
+    report: &api::ReportListeningRequest,
+    usage: &UsageReport,
+    catalog: &mut Catalog,
+) -> Result<(), Violation> {
+    let mut lists = vec![
+        ("suspending", report.suspending.clone(), true),
+        ("not_suspending", report.not_suspending.clone(), false),
+    ];
     if let Some(said) = &usage.suspending {
-        lists.push((usage_report::FIELD, bearers_named(catalog, &report.pool, &said.tmgis, true)?, said.holds));
+        lists.push((
+            usage_report::FIELD,
+            bearers_named(catalog, &report.pool, &said.tmgis, true)?,
+            said.holds,
+        ));
     }
     for (field, bearers, suspended) in lists {
-        bearers.iter().try_for_each(|bearer| catalog.suspend(field, &report.pool, bearer, suspended))?;
+        bearers
+            .iter()
+            .try_for_each(|bearer| catalog.suspend(field, &report.pool, bearer, suspended))?;
     }
     Ok(())
 }
 
 /// Returns the groups to which the report applies.
-fn move_listeners(report: &api::ReportListeningRequest, usage: &UsageReport, catalog: &mut Catalog) -> Result<Vec<String>, Violation> {
+fn move_listeners(
+    report: &api::ReportListeningRequest,
+    usage: &UsageReport,
+    catalog: &mut Catalog,
+) -> Result<Vec<String>, Violation> {
     let listeners = listeners_of(report, catalog)?;
     if let Some(coverage) = &report.coverage {
         catalog.heard_bearers("coverage.bearers", &report.pool, &coverage.bearers)?;
         fields::choice("coverage.reception", &mut { coverage.reception }, api::Reception::Good)?;
     }
     // A handset may well have stopped listening to a TMGI that is no more.
-    let named = usage.listening.as_ref().map(|said| Ok((said.holds, bearers_named(catalog, &report.pool, &said.tmgis, said.holds)?)));
+    let named = usage.listening.as_ref().map(|said| {
+        Ok((said.holds, bearers_named(catalog, &report.pool, &said.tmgis, said.holds)?))
+    });
     let named: Option<(bool, Vec<String>)> = named.transpose()?;
 
     let groups = listeners.iter().map(|listener| listener.group.clone()).collect();
@@ -79,45 +120,87 @@ fn move_listeners(report: &api::ReportListeningRequest, usage: &UsageReport, cat
         if report.radio != 0 {
             listener.radio = report.radio;
         }
-        catalog.put_listener(api::Listener { report_time: Some(SystemTime::now().into()), ..listener })?;
+        catalog.put_listener(api::Listener {
+            report_time: Some(SystemTime::now().into()),
+            ..listener
+        })?;
     }
     Ok(groups)
 }
 
-fn apply_usage(listener: &mut api::Listener, is_listening: bool, named: &[String], is_poor: Option<bool>, catalog: &Catalog) {
+fn apply_usage(
+    listener: &mut api::Listener,
+    is_listening: bool,
+    named: &[String],
+    is_poor: Option<bool>,
+    catalog: &Catalog,
+) {
     if is_listening {
         listener.bearers.retain(|id| !named.contains(id));
         listener.bearers.splice(..0, named.iter().cloned());
         listener.bearers.truncate(MAX_HEARD_BEARERS);
-        listener.set_reception(if is_poor == Some(true) { api::Reception::Poor } else { api::Reception::Good });
+        listener.set_reception(if is_poor == Some(true) {
+            api::Reception::Poor
+        } else {
+            api::Reception::Good
+        });
         return;
     }
     // Without its signalling bearer a handset gets no Maps, and so finds nothing on the others.
     let pool = listener.pool.clone();
-    let signalling = |id: &str| catalog.bearer(&catalog::name(&pool, id)).map(|bearer| &bearer.resource.signalling_bearer);
-    listener.bearers.retain(|id| !named.contains(id) && !signalling(id).is_some_and(|other| named.contains(other)));
+    let signalling = |id: &str| {
+        catalog.bearer(&catalog::name(&pool, id)).map(|bearer| &bearer.resource.signalling_bearer)
+    };
+    listener.bearers.retain(|id| {
+        !named.contains(id) && !signalling(id).is_some_and(|other| named.contains(other))
+    });
 }
 
-fn listeners_of(report: &api::ReportListeningRequest, catalog: &Catalog) -> Result<Vec<api::Listener>, Violation> {
+fn listeners_of(
+    report: &api::ReportListeningRequest,
+    catalog: &Catalog,
+) -> Result<Vec<api::Listener>, Violation> {
     if report.user.is_empty() {
-        return Err(Violation::invalid("user", "an MCPTT ID is required; give the one who reports"));
+        return Err(Violation::invalid(
+            "user",
+            "an MCPTT ID is required; give the one who reports",
+        ));
     }
-    let listeners = catalog.listeners_named(&report.pool, &report.user).filter_map(|name| catalog.listener(name));
-    let listeners = listeners.map(|listener| &listener.resource).filter(|l| report.group.is_empty() || l.group == report.group);
+    let listeners = catalog
+        .listeners_named(&report.pool, &report.user)
+        .filter_map(|name| catalog.listener(name));
+    let listeners = listeners
+        .map(|listener| &listener.resource)
+        .filter(|l| report.group.is_empty() || l.group == report.group);
     let listeners: Vec<api::Listener> = listeners.cloned().collect();
     if listeners.is_empty() {
-        let place = if report.group.is_empty() { "any group".into() } else { format!("group {}", quoted(&report.group)) };
-        return Err(Violation::missing("user", format!("{} is not a listener in {place}; create it first", quoted(&report.user))));
+        let place = if report.group.is_empty() {
+            "any group".into()
+        } else {
+            format!("group {}", quoted(&report.group))
+        };
+        return Err(Violation::missing(
+            "user",
+            format!("{} is not a listener in {place}; create it first", quoted(&report.user)),
+        ));
     }
     Ok(listeners)
 }
 
-fn bearers_named(catalog: &Catalog, pool: &str, tmgis: &[Tmgi], must_exist: bool) -> Result<Vec<String>, Violation> {
+fn bearers_named(
+    catalog: &Catalog,
+    pool: &str,
+    tmgis: &[Tmgi],
+    must_exist: bool,
+) -> Result<Vec<String>, Violation> {
     let mut ids = Vec::new();
     for &tmgi in tmgis {
         let mut bearers = catalog.bearers_on_air_as(pool, tmgi).peekable();
         if must_exist && bearers.peek().is_none() {
-            return Err(Violation::missing(usage_report::FIELD, format!("no bearer of pool {pool} has the TMGI {tmgi}")));
+            return Err(Violation::missing(
+                usage_report::FIELD,
+                format!("no bearer of pool {pool} has the TMGI {tmgi}"),
+            ));
         }
         ids.extend(bearers.map(|bearer| bearer.resource.id.clone()));
     }

@@ -201,8 +201,13 @@ impl Resource for api::Pool {
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
         let old = edit.catalog.pool(&self.id);
- let (worker, restart_counter) = (old.map(|old| old.worker), old.map_or(0, |old| old.resource.restart_counter));
-        edit.catalog.put_pool(Self { origin: origin.into(), restart_counter, ..self }, worker, edit.ports)
+        let (worker, restart_counter) =
+            (old.map(|old| old.worker), old.map_or(0, |old| old.resource.restart_counter));
+        edit.catalog.put_pool(
+            Self { origin: origin.into(), restart_counter, ..self },
+            worker,
+            edit.ports,
+        )
     }
 
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
@@ -234,7 +239,9 @@ impl Resource for api::Bearer {
         let asks_for_tmgi = !self.bmsc.is_empty() && !self.tmgi.is_empty();
         if asks_for_tmgi && old.is_none_or(|old| !old.tmgi.eq_ignore_ascii_case(&self.tmgi)) {
             let held = edit.catalog.tmgi(&catalog::tmgi_name(&self.pool, &self.bmsc, &self.tmgi));
-            if !held.is_some_and(|held| held.resource.reserved && held.bearer().is_none_or(|user| user == name)) {
+            if !held.is_some_and(|held| {
+                held.resource.reserved && held.bearer().is_none_or(|user| user == name)
+            }) {
                 let problem = "with `bmsc` it must be an unused one from AllocateTmgi; leave it out to get any";
                 return Err(Violation::conflict("tmgi", problem));
             }

@@ -99,25 +99,28 @@ impl Gateway for Api {
             .map(Response::new)
     }
 
-    async fn get_announcement(&self, request: Request<GetAnnouncementRequest>) -> Answer<Announcement> {
+    async fn get_announcement(
+        &self,
+        request: Request<GetAnnouncementRequest>,
+    ) -> Answer<Announcement> {
         let (caller, request) = self.open(request)?;
-self.announcement(caller, request).await.map(Response::new)
+        self.announcement(caller, request).await.map(Response::new)
     }
 
     async fn allocate_tmgi(&self, request: Request<AllocateTmgiRequest>) -> Answer<Tmgi> {
         let (caller, request) = self.open(request)?;
-self.allocate(caller, request).await.map(Response::new)
+        self.allocate(caller, request).await.map(Response::new)
     }
 
     async fn list_tmgis(&self, request: Request<ListTmgisRequest>) -> Answer<ListTmgisResponse> {
         let (caller, request) = self.open(request)?;
-let (tmgis, next_page_token) = self.tmgis(caller, request).await?;
-Ok(Response::new(ListTmgisResponse { tmgis, next_page_token }))
+        let (tmgis, next_page_token) = self.tmgis(caller, request).await?;
+        Ok(Response::new(ListTmgisResponse { tmgis, next_page_token }))
     }
 
     async fn release_tmgi(&self, request: Request<ReleaseTmgiRequest>) -> Answer<()> {
         let (caller, request) = self.open(request)?;
-self.release(caller, request).await.map(Response::new)
+        self.release(caller, request).await.map(Response::new)
     }
 
     async fn create_group(&self, request: Request<CreateGroupRequest>) -> Answer<Group> {

@@ -73,7 +73,9 @@ impl Api {
     ) -> Result<(), Status> {
         let names: Vec<Name> = bearers.iter().map(Named::name).collect();
         let statuses = self.ask_each(&names, Engine::bearer_status).await?;
-        let stored = self.registry.read(move |registry| names.iter().map(|name| stored_status(&registry.catalog, name)).collect::<Vec<_>>());
+        let stored = self.registry.read(move |registry| {
+            names.iter().map(|name| stored_status(&registry.catalog, name)).collect::<Vec<_>>()
+        });
         for ((bearer, status), stored) in bearers.iter_mut().zip(statuses).zip(stored.await?) {
             bearer.status = Some(Box::new(api::BearerStatus {
                 on_air: status.on_air.iter().map(burst).collect(),
@@ -144,9 +146,13 @@ impl Api {
 fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
     let Some(bearer) = catalog.bearer(name) else { return api::BearerStatus::default() };
     let (tmgi, to) = (bearer.spec.tmgi, bearer.spec.egress.flow.to);
-    let active = catalog.active_tmgi(name, &bearer.resource.bmsc).and_then(|held| held.resource.activation.as_ref());
+    let active = catalog
+        .active_tmgi(name, &bearer.resource.bmsc)
+        .and_then(|held| held.resource.activation.as_ref());
     let (state, problem) = match (tmgi, active) {
-        (None, Some(_)) => (api::BearerState::Down, "the BM-SC has no address of the family of `egress.source`"),
+        (None, Some(_)) => {
+            (api::BearerState::Down, "the BM-SC has no address of the family of `egress.source`")
+        }
         (None, None) => (api::BearerState::Down, "the BM-SC has not brought it up yet"),
         _ if bearer.resource.suspended => (api::BearerState::Suspended, ""),
         _ => (api::BearerState::Active, active.map_or("", |active| &active.user_plane_problem)),

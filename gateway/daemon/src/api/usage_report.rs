@@ -31,27 +31,46 @@ pub(super) struct Statement {
 
 impl UsageReport {
     pub(super) fn parse(bytes: &[u8]) -> Result<Self, Violation> {
-        if bytes.len() > MAX_BYTES || bytes.iter().filter(|&&byte| byte == b'<').count() > MAX_TAGS {
-            return Err(refuse(format!("a report has at most {MAX_BYTES} bytes and {MAX_TAGS} tags")));
+        if bytes.len() > MAX_BYTES || bytes.iter().filter(|&&byte| byte == b'<').count() > MAX_TAGS
+        {
+            return Err(refuse(format!(
+                "a report has at most {MAX_BYTES} bytes and {MAX_TAGS} tags"
+            )));
         }
         let text = str::from_utf8(bytes).map_err(|_| refuse("it is not UTF-8"))?;
         let options = ParsingOptions { allow_dtd: false, ..ParsingOptions::default() };
-        let document = Document::parse_with_options(text.trim_start_matches('\u{feff}').trim_start(), options);
-        let document = document.map_err(|error| refuse(format!("it is not plain XML, with no DTD: {}", quoted(&error.to_string()))))?;
+        let document =
+            Document::parse_with_options(text.trim_start_matches('\u{feff}').trim_start(), options);
+        let document = document.map_err(|error| {
+            refuse(format!("it is not plain XML, with no DTD: {}", quoted(&error.to_string())))
+        })?;
         let root = document.root_element();
-        if !root.has_tag_name((NAMESPACE, "mcptt-mbms-usage-info")) || child(root, "announcement").is_some() {
-            return Err(refuse(format!("give a handset's <mcptt-mbms-usage-info> of {NAMESPACE}, with no announcement")));
+        if !root.has_tag_name((NAMESPACE, "mcptt-mbms-usage-info"))
+            || child(root, "announcement").is_some()
+        {
+            return Err(refuse(format!(
+                "give a handset's <mcptt-mbms-usage-info> of {NAMESPACE}, with no announcement"
+            )));
         }
 
         let listening = child(root, "mbms-listening-status");
-        let quality = listening.and_then(|status| child(child(status, "anyExt")?, "mbms-reception-quality"));
-        let quality = quality.map(|node| content(node).parse::<u8>().map_err(|_| refuse("its reception quality is not a number")));
+        let quality =
+            listening.and_then(|status| child(child(status, "anyExt")?, "mbms-reception-quality"));
+        let quality = quality.map(|node| {
+            content(node).parse::<u8>().map_err(|_| refuse("its reception quality is not a number"))
+        });
         let report = Self {
             listening: listening.map(|node| statement(node, "listening", "TMGI")).transpose()?,
-            suspending: child(root, "mbms-suspension-status").map(|node| statement(node, "suspending", "suspended-TMGI")).transpose()?,
+            suspending: child(root, "mbms-suspension-status")
+                .map(|node| statement(node, "suspending", "suspended-TMGI"))
+                .transpose()?,
             is_poor: quality.transpose()?.map(|quality| quality < LEAST_GOOD_QUALITY),
         };
-        if report == Self::default() { Err(refuse("it has no listening or suspension status")) } else { Ok(report) }
+        if report == Self::default() {
+            Err(refuse("it has no listening or suspension status"))
+        } else {
+            Ok(report)
+        }
     }
 }
 
@@ -64,8 +83,13 @@ fn statement(node: Node<'_, '_>, word: &str, tmgi_tag: &str) -> Result<Statement
         _ => return Err(refuse(format!("its <{tag}> is neither {word} nor not-{word}"))),
     };
     let tmgis = node.children().filter(|child| child.has_tag_name((NAMESPACE, tmgi_tag)));
-    let tmgis: Vec<Tmgi> = tmgis.map(|node| fields::tmgi(FIELD, content(node))).collect::<Result<_, _>>()?;
-    if tmgis.is_empty() { Err(refuse(format!("its <{tag}> has no <{tmgi_tag}>"))) } else { Ok(Statement { holds, tmgis }) }
+    let tmgis: Vec<Tmgi> =
+        tmgis.map(|node| fields::tmgi(FIELD, content(node))).collect::<Result<_, _>>()?;
+    if tmgis.is_empty() {
+        Err(refuse(format!("its <{tag}> has no <{tmgi_tag}>")))
+    } else {
+        Ok(Statement { holds, tmgis })
+    }
 }
 
 fn child<'a, 'text>(parent: Node<'a, 'text>, tag: &str) -> Option<Node<'a, 'text>> {

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use mbms_control_api::v1::TmgiState::{Active, Held, Releasing, Requested, Starting, Stopping};
 use mbms_control_api::v1 as api;
+use mbms_control_api::v1::TmgiState::{Active, Held, Releasing, Requested, Starting, Stopping};
 use mbms_engine::Name;
 use mbms_mb2::{Activation, Arp, BearerRequest, Cause, Error, FlowId, Rohc};
 
@@ -48,48 +48,93 @@ impl View {
 
 impl Reconciler {
     /// Returns when the next step is due.
-    pub(super) async fn step_bearer(&self, name: &Name, mut in_doubt: bool) -> Result<Option<SystemTime>, Failure> {
+    pub(super) async fn step_bearer(
+        &self,
+        name: &Name,
+        mut in_doubt: bool,
+    ) -> Result<Option<SystemTime>, Failure> {
         for _ in 0..MAX_ROUNDS {
             let bearer = name.clone();
-            let Some(view) = self.read(move |catalog| View::of(catalog, &bearer)).await? else { return Ok(None) };
+            let Some(view) = self.read(move |catalog| View::of(catalog, &bearer)).await? else {
+                return Ok(None);
+            };
             let link = self.link(view.link.clone())?;
 
             if let Some(pending) = view.find(Requested).or(view.find(Starting)) {
-                let agreed = pending.resource.activation.as_ref().filter(|active| active.request.as_ref() == Some(&view.wanted));
-                let deadline = agreed.and_then(|active| time_of(active.time)).map(|time| time + START_PATIENCE);
+                let agreed = pending
+                    .resource
+                    .activation
+                    .as_ref()
+                    .filter(|active| active.request.as_ref() == Some(&view.wanted));
+                let deadline = agreed
+                    .and_then(|active| time_of(active.time))
+                    .map(|time| time + START_PATIENCE);
                 if deadline.is_some_and(|deadline| SystemTime::now() < deadline) {
                     return Ok(deadline);
                 }
                 self.retire(pending.name()).await?;
                 continue;
             }
-            let active = view.find(Active).and_then(|held| Some((held, held.resource.activation.as_ref()?)));
-            match active.map(|(held, active)| (held, active, active.request.clone().unwrap_or_default())) {
-                Some((.., granted)) if granted == view.wanted && !in_doubt => match view.find(Held) {
+            let active =
+                view.find(Active).and_then(|held| Some((held, held.resource.activation.as_ref()?)));
+            match active
+                .map(|(held, active)| (held, active, active.request.clone().unwrap_or_default()))
+            {
+                Some((.., granted)) if granted == view.wanted && !in_doubt => match view.find(Held)
+                {
                     Some(spare) => self.retire(spare.name()).await?,
                     None => return Ok(None),
                 },
                 Some((held, active, granted)) if changes_in_place(&granted, &view.wanted) => {
-                    self.modify(&link, held, FlowId(active.flow as u16), &view.wanted, granted == view.wanted).await?;
+                    self.modify(
+                        &link,
+                        held,
+                        FlowId(active.flow as u16),
+                        &view.wanted,
+                        granted == view.wanted,
+                    )
+                    .await?;
                 }
                 _ => self.activate(&link, name, &view).await?,
             }
             in_doubt = false;
         }
-        Err(Error::Malformed("the BM-SC takes back each bearer as soon as it has given it".into()).into())
+        Err(Error::Malformed("the BM-SC takes back each bearer as soon as it has given it".into())
+            .into())
     }
 
     /// A modification that changes nothing is also how to ask whether a bearer is still there.
-    async fn modify(&self, link: &Link, held: &TmgiRecord, flow: FlowId, wanted: &api::Bearer, only_asks: bool) -> Result<(), Failure> {
+    async fn modify(
+        &self,
+        link: &Link,
+        held: &TmgiRecord,
+        flow: FlowId,
+        wanted: &api::Bearer,
+        only_asks: bool,
+    ) -> Result<(), Failure> {
         let (name, request) = (held.name(), Some(wanted.clone()));
-        let outcome = link.ask(async |client| client.modify(held.tmgi, flow, &diameter_request(wanted)).await).await;
+        let outcome = link
+            .ask(async |client| client.modify(held.tmgi, flow, &diameter_request(wanted)).await)
+            .await;
         match (outcome.as_ref().err().and_then(cause_of), outcome) {
-            (Some(Cause::UnknownTmgi), _) => self.note(move |catalog| catalog.remove_tmgi(&name)).await,
-            (Some(Cause::NoBearer), _) => self.note(move |catalog| amend(catalog, &name, end)).await,
-            (_, Ok(()) | Err(Error::Refused(_) | Error::Failed { code: 5000.., .. })) if only_asks => Ok(()),
+            (Some(Cause::UnknownTmgi), _) => {
+                self.note(move |catalog| catalog.remove_tmgi(&name)).await
+            }
+            (Some(Cause::NoBearer), _) => {
+                self.note(move |catalog| amend(catalog, &name, end)).await
+            }
+            (_, Ok(()) | Err(Error::Refused(_) | Error::Failed { code: 5000.., .. }))
+                if only_asks =>
+            {
+                Ok(())
+            }
             (_, Ok(())) => {
                 self.note(move |catalog| {
-                    amend(catalog, &name, |held| held.activation.iter_mut().for_each(|active| active.request = request.clone()))
+                    amend(catalog, &name, |held| {
+                        held.activation
+                            .iter_mut()
+                            .for_each(|active| active.request = request.clone())
+                    })
                 })
                 .await
             }
@@ -105,9 +150,12 @@ impl Reconciler {
         };
         let (name, owner) = (held.name(), bearer.clone());
         let is_requested = self.store(move |catalog| {
-            let is_free = catalog.tmgi(&name).is_some_and(|held| is_free_for(&held.resource, &owner));
+            let is_free =
+                catalog.tmgi(&name).is_some_and(|held| is_free_for(&held.resource, &owner));
             if is_free {
-                amend(catalog, &name, |held| (held.bearer, held.state) = (owner.id().into(), Requested.into()))?;
+                amend(catalog, &name, |held| {
+                    (held.bearer, held.state) = (owner.id().into(), Requested.into())
+                })?;
             }
             Ok(is_free)
         });
@@ -116,13 +164,22 @@ impl Reconciler {
         }
 
         let (name, wanted) = (held.name(), view.wanted.clone());
-        let error = match link.ask(async |client| client.activate(held.tmgi, &diameter_request(&wanted)).await).await {
-            Ok(answer) => return self.note(move |catalog| record(catalog, &name, answer, wanted)).await,
+        let error = match link
+            .ask(async |client| client.activate(held.tmgi, &diameter_request(&wanted)).await)
+            .await
+        {
+            Ok(answer) => {
+                return self.note(move |catalog| record(catalog, &name, answer, wanted)).await;
+            }
             Err(error) => error,
         };
         match (cause_of(&error), &error) {
-            (Some(Cause::UnknownTmgi), _) => self.note(move |catalog| catalog.remove_tmgi(&name)).await?,
-            (Some(Cause::AreaOverlaps), _) | (_, Error::Unanswered | Error::Malformed(_)) => self.retire(name).await?,
+            (Some(Cause::UnknownTmgi), _) => {
+                self.note(move |catalog| catalog.remove_tmgi(&name)).await?
+            }
+            (Some(Cause::AreaOverlaps), _) | (_, Error::Unanswered | Error::Malformed(_)) => {
+                self.retire(name).await?
+            }
             _ => {
                 self.note(move |catalog| amend(catalog, &name, end)).await?;
             }
@@ -155,14 +212,23 @@ pub(super) fn end(held: &mut api::Tmgi) {
 /// Moves a bearer to this TMGI, from the one that it had.
 pub(super) fn bring_on_air(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
     let new = catalog.tmgi(name).and_then(|new| Some((new.bearer()?, new.resource.bmsc.clone())));
-    if let Some(old) = new.and_then(|(bearer, bmsc)| Some(catalog.active_tmgi(&bearer, &bmsc)?.name())) {
+    if let Some(old) =
+        new.and_then(|(bearer, bmsc)| Some(catalog.active_tmgi(&bearer, &bmsc)?.name()))
+    {
         amend(catalog, &old, retire)?;
     }
     amend(catalog, name, |held| held.set_state(Active))
 }
 
-fn record(catalog: &mut Catalog, name: &Name, answer: Activation, request: api::Bearer) -> Result<(), Violation> {
-    let Some(held) = catalog.tmgi(name).filter(|held| held.resource.state() == Requested) else { return Ok(()) };
+fn record(
+    catalog: &mut Catalog,
+    name: &Name,
+    answer: Activation,
+    request: api::Bearer,
+) -> Result<(), Violation> {
+    let Some(held) = catalog.tmgi(name).filter(|held| held.resource.state() == Requested) else {
+        return Ok(());
+    };
     // The notice that it is up can overtake the answer that it is under way.
     let is_up = !answer.under_way || held.resource.activation.is_some();
     let activation = api::Activation {
@@ -173,7 +239,9 @@ fn record(catalog: &mut Catalog, name: &Name, answer: Activation, request: api::
         request: Some(request),
         user_plane_problem: answer.user_plane_problem.unwrap_or_default(),
     };
-    amend(catalog, name, |held| (held.state, held.activation) = (Starting.into(), Some(activation)))?;
+    amend(catalog, name, |held| {
+        (held.state, held.activation) = (Starting.into(), Some(activation))
+    })?;
     if is_up { bring_on_air(catalog, name) } else { Ok(()) }
 }
 
@@ -185,8 +253,10 @@ fn is_free_for(held: &api::Tmgi, bearer: &Name) -> bool {
 fn changes_in_place(granted: &api::Bearer, wanted: &api::Bearer) -> bool {
     let (service_areas, cells) = (wanted.service_areas.clone(), wanted.cells.clone());
     // A list that is left out of a modification stays as it was.
-    let drops_a_list = service_areas.is_empty() != granted.service_areas.is_empty() || cells.is_empty() != granted.cells.is_empty();
-    !drops_a_list && api::Bearer { service_areas, cells, arp: wanted.arp, ..granted.clone() } == *wanted
+    let drops_a_list = service_areas.is_empty() != granted.service_areas.is_empty()
+        || cells.is_empty() != granted.cells.is_empty();
+    !drops_a_list
+        && api::Bearer { service_areas, cells, arp: wanted.arp, ..granted.clone() } == *wanted
 }
 
 /// The catalog has checked every range.

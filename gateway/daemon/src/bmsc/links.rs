@@ -61,12 +61,14 @@ impl Reconciler {
 
     /// The link that has these settings, made if need be.
     pub(super) fn link(&self, settings: LinkSettings) -> Result<Arc<Link>, Failure> {
-        let (key, mut links) = ((settings.pool.clone(), settings.bmsc.id.clone()), lock(&self.0.links));
+        let (key, mut links) =
+            ((settings.pool.clone(), settings.bmsc.id.clone()), lock(&self.0.links));
         if let Some(link) = links.get(&key).filter(|link| link.settings == settings) {
             return Ok(Arc::clone(link));
         }
         let (client, notices) = Client::spawn(settings.for_client()?);
-        let (room, problem) = (Semaphore::new(REQUESTS_AT_ONCE), watch::Sender::new(Some("connecting".into())));
+        let (room, problem) =
+            (Semaphore::new(REQUESTS_AT_ONCE), watch::Sender::new(Some("connecting".into())));
         let link = Arc::new(Link { settings, client, room, problem });
         tokio::spawn(self.clone().listen(Arc::downgrade(&link), notices));
         links.insert(key, Arc::clone(&link));
@@ -79,7 +81,9 @@ impl Reconciler {
         for key in keys {
             let (pool, bmsc) = key.clone();
             match self.read(move |catalog| LinkSettings::of(catalog, &pool, &bmsc)).await {
-                Ok(Ok(settings)) => self.link(settings).err().into_iter().for_each(|problem| warn!("{problem}")),
+                Ok(Ok(settings)) => {
+                    self.link(settings).err().into_iter().for_each(|problem| warn!("{problem}"))
+                }
                 Ok(Err(_)) => drop(lock(&self.0.links).remove(&key)),
                 // The next step for one of its bearers renews it.
                 Err(_) => {}
@@ -95,7 +99,10 @@ impl Reconciler {
             let outcome = match notice {
                 Notice::Reachable => self.reached(&link).await,
                 Notice::Unreachable(cause) => {
-                    warn!(pool = link.settings.pool, "BM-SC {} is lost: {cause}", link.settings.bmsc.id);
+                    warn!(
+                        pool = link.settings.pool,
+                        "BM-SC {} is lost: {cause}", link.settings.bmsc.id
+                    );
                     link.problem.send_replace(Some(cause.clone()));
                     self.announce(&link, api::EventKind::BmscLost, cause);
                     Ok(())
@@ -105,18 +112,28 @@ impl Reconciler {
                     self.check_restart(&link, counter, has_changed).await
                 }
                 Notice::Expired(tmgis) => {
-                    let names: Vec<Name> = tmgis.into_iter().map(|tmgi| link.name_of(tmgi)).collect();
-                    self.note(move |catalog| names.iter().try_for_each(|name| catalog.remove_tmgi(name))).await
+                    let names: Vec<Name> =
+                        tmgis.into_iter().map(|tmgi| link.name_of(tmgi)).collect();
+                    self.note(move |catalog| {
+                        names.iter().try_for_each(|name| catalog.remove_tmgi(name))
+                    })
+                    .await
                 }
                 Notice::Bearer { tmgi, flow, event } => {
                     let name = link.name_of(tmgi);
-                    if let BearerEvent::Ended(problem) | BearerEvent::UserPlaneProblem(problem) = &event {
+                    if let BearerEvent::Ended(problem) | BearerEvent::UserPlaneProblem(problem) =
+                        &event
+                        && !problem.is_empty()
+                    {
                         warn!("TMGI {name}: {problem}");
                     }
                     self.note(move |catalog| follow(catalog, &name, flow, event)).await
                 }
             };
-            outcome.err().into_iter().for_each(|problem| warn!("cannot take a BM-SC's notice: {problem}"));
+            outcome
+                .err()
+                .into_iter()
+                .for_each(|problem| warn!("cannot take a BM-SC's notice: {problem}"));
         }
     }
 
@@ -128,44 +145,73 @@ impl Reconciler {
         self.announce(link, api::EventKind::BmscReachable, String::new());
         let subjects = self.read(move |catalog| {
             let tmgis = catalog.tmgis_in(&pool, "").filter(|held| held.resource.bmsc == bmsc);
-            let bearers = catalog.bearers_in(&pool, "").filter(|bearer| bearer.resource.bmsc == bmsc);
+            let bearers =
+                catalog.bearers_in(&pool, "").filter(|bearer| bearer.resource.bmsc == bmsc);
             let tmgis = tmgis.map(|held| Subject::Tmgi(held.name()));
-            tmgis.chain(bearers.map(|bearer| Subject::Bearer(bearer.spec.name.clone()))).collect::<Vec<_>>()
+            tmgis
+                .chain(bearers.map(|bearer| Subject::Bearer(bearer.spec.name.clone())))
+                .collect::<Vec<_>>()
         });
         subjects.await?.into_iter().for_each(|subject| self.wake(Wake::Doubt(subject)));
         Ok(())
     }
 
     /// A BM-SC that has restarted has forgotten the TMGIs that it gave before (TS 29.468 5.6).
-    async fn check_restart(&self, link: &Link, counter: u32, has_changed: bool) -> Result<(), Failure> {
+    async fn check_restart(
+        &self,
+        link: &Link,
+        counter: u32,
+        has_changed: bool,
+    ) -> Result<(), Failure> {
         let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
         let forgotten = move |catalog: &Catalog| -> Vec<Name> {
             let given = catalog.tmgis_in(&pool, "").filter(|held| held.resource.bmsc == bmsc);
             let is_older = |under: Option<u32>| under.map_or(has_changed, |under| under != counter);
-            given.filter(|held| is_older(held.resource.bmsc_restart_counter)).map(|held| held.name()).collect()
+            given
+                .filter(|held| is_older(held.resource.bmsc_restart_counter))
+                .map(|held| held.name())
+                .collect()
         };
         if !has_changed && self.read(forgotten.clone()).await?.is_empty() {
             return Ok(());
         }
         warn!(pool = link.settings.pool, "BM-SC {} has restarted", link.settings.bmsc.id);
         self.announce(link, api::EventKind::BmscRestarted, String::new());
-        self.note(move |catalog| forgotten(catalog).iter().try_for_each(|name| catalog.remove_tmgi(name))).await
+        self.note(move |catalog| {
+            forgotten(catalog).iter().try_for_each(|name| catalog.remove_tmgi(name))
+        })
+        .await
     }
 
     fn announce(&self, link: &Link, kind: api::EventKind, cause: String) {
         let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
-        self.0.hub.announce(api::Event { kind: kind.into(), pool, bmsc, cause, ..api::Event::default() });
+        self.0.hub.announce(api::Event {
+            kind: kind.into(),
+            pool,
+            bmsc,
+            cause,
+            ..api::Event::default()
+        });
     }
 }
 
-fn follow(catalog: &mut Catalog, name: &Name, flow: FlowId, event: BearerEvent) -> Result<(), Violation> {
+fn follow(
+    catalog: &mut Catalog,
+    name: &Name,
+    flow: FlowId,
+    event: BearerEvent,
+) -> Result<(), Violation> {
     use api::TmgiState::{Active, Releasing, Requested, Starting};
     let Some(held) = catalog.tmgi(name).map(|held| &held.resource) else { return Ok(()) };
     let is_ours = held.activation.as_ref().is_some_and(|active| active.flow == u32::from(flow.0));
     match (event, held.state()) {
         // It has overtaken the answer, whose news is then out of date.
-        (BearerEvent::Ended(_), Requested) => amend(catalog, name, |held| held.set_state(Releasing)),
-        (BearerEvent::Activated, Requested) => amend(catalog, name, |held| held.activation = Some(Default::default())),
+        (BearerEvent::Ended(_), Requested) => {
+            amend(catalog, name, |held| held.set_state(Releasing))
+        }
+        (BearerEvent::Activated, Requested) => {
+            amend(catalog, name, |held| held.activation = Some(Default::default()))
+        }
         (BearerEvent::Activated, Starting) if is_ours => bearers::bring_on_air(catalog, name),
         (BearerEvent::Ended(_), Starting | Active) if is_ours => amend(catalog, name, bearers::end),
         (BearerEvent::UserPlaneProblem(problem), _) if is_ours => amend(catalog, name, |held| {

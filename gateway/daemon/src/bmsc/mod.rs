@@ -56,10 +56,13 @@ impl Observer {
         // Nobody listens once the gateway is stopping.
         let wake = |wake: Wake| drop(self.0.send(wake));
         for change in &changes.bearers {
-            let [old, new] = [&change.old, &change.new].map(|record| record.as_ref().map(|r| &r.resource));
+            let [old, new] =
+                [&change.old, &change.new].map(|record| record.as_ref().map(|r| &r.resource));
             if old != new && old.into_iter().chain(new).any(|bearer| !bearer.bmsc.is_empty()) {
                 wake(Wake::Afresh(Subject::Bearer(change.name.clone()), None));
-                catalog.tmgis_of(&change.name).for_each(|held| wake(Wake::Changed(Subject::Tmgi(held.name()))));
+                catalog
+                    .tmgis_of(&change.name)
+                    .for_each(|held| wake(Wake::Changed(Subject::Tmgi(held.name()))));
             }
         }
         for change in &changes.tmgis {
@@ -90,8 +93,18 @@ struct Shared {
 }
 
 impl Reconciler {
-    pub(crate) fn start(registry: registry::Handle, hub: Arc<Hub>, Wakes(wakes, queue): Wakes) -> Self {
-        let reconciler = Self(Arc::new(Shared { registry, hub, wakes, links: Mutex::default(), problems: Mutex::default() }));
+    pub(crate) fn start(
+        registry: registry::Handle,
+        hub: Arc<Hub>,
+        Wakes(wakes, queue): Wakes,
+    ) -> Self {
+        let reconciler = Self(Arc::new(Shared {
+            registry,
+            hub,
+            wakes,
+            links: Mutex::default(),
+            problems: Mutex::default(),
+        }));
         tokio::spawn(scheduler::run(reconciler.clone(), queue));
         reconciler
     }
@@ -120,7 +133,10 @@ impl Reconciler {
         drop(self.0.wakes.send(wake));
     }
 
-    async fn read<T: Send + 'static>(&self, read: impl FnOnce(&Catalog) -> T + Send + 'static) -> Result<T, Failure> {
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Catalog) -> T + Send + 'static,
+    ) -> Result<T, Failure> {
         Ok(self.0.registry.read(|registry| read(&registry.catalog)).await?)
     }
 
@@ -133,12 +149,22 @@ impl Reconciler {
     }
 
     /// Notes what has already happened at the BM-SC. It holds even if the disk fails.
-    async fn note(&self, change: impl FnOnce(&mut Catalog) -> Result<(), Violation> + Clone + Send + 'static) -> Result<(), Failure> {
+    async fn note(
+        &self,
+        change: impl FnOnce(&mut Catalog) -> Result<(), Violation> + Clone + Send + 'static,
+    ) -> Result<(), Failure> {
         loop {
             let change = change.clone();
-            match self.0.registry.change_at_once(|edit: &mut Edit<'_>| change(edit.catalog), |()| ()).await {
+            match self
+                .0
+                .registry
+                .change_at_once(|edit: &mut Edit<'_>| change(edit.catalog), |()| ())
+                .await
+            {
                 Ok(()) | Err(Refusal::Store(_)) => return Ok(()),
-                Err(Refusal::Busy) => tokio::time::sleep(std::time::Duration::from_millis(10)).await,
+                Err(Refusal::Busy) => {
+                    tokio::time::sleep(std::time::Duration::from_millis(10)).await
+                }
                 Err(refusal) => return Err(refusal.into()),
             }
         }
@@ -146,8 +172,16 @@ impl Reconciler {
 }
 
 /// Changes a TMGI's record, if it is still there.
-fn amend(catalog: &mut Catalog, name: &Name, change: impl FnOnce(&mut api::Tmgi)) -> Result<(), Violation> {
-    let Some(mut resource) = catalog.tmgi(name).map(|record: &Arc<TmgiRecord>| record.resource.clone()) else { return Ok(()) };
+fn amend(
+    catalog: &mut Catalog,
+    name: &Name,
+    change: impl FnOnce(&mut api::Tmgi),
+) -> Result<(), Violation> {
+    let Some(mut resource) =
+        catalog.tmgi(name).map(|record: &Arc<TmgiRecord>| record.resource.clone())
+    else {
+        return Ok(());
+    };
     change(&mut resource);
     catalog.put_tmgi(resource)
 }

@@ -71,7 +71,8 @@ struct Scheduler {
 
 pub(super) async fn run(reconciler: Reconciler, mut wakes: mpsc::UnboundedReceiver<Wake>) {
     let (subjects, due, running) = Default::default();
-    let mut scheduler = Scheduler { reconciler, subjects, due, running, next_complaint: Instant::now() };
+    let mut scheduler =
+        Scheduler { reconciler, subjects, due, running, next_complaint: Instant::now() };
     loop {
         let next = scheduler.due.first().map(|(at, _)| *at);
         tokio::select! {
@@ -108,7 +109,8 @@ impl Scheduler {
         let progress = self.subjects.entry(subject.clone()).or_default();
         progress.due.take().map(|at| self.due.remove(&(at, subject.clone())));
         (progress.is_running, progress.is_outdated) = (true, false);
-        let (waiters, in_doubt) = (std::mem::take(&mut progress.waiters), std::mem::take(&mut progress.is_in_doubt));
+        let (waiters, in_doubt) =
+            (std::mem::take(&mut progress.waiters), std::mem::take(&mut progress.is_in_doubt));
         let reconciler = self.reconciler.clone();
         self.running.spawn(async move {
             let outcome = match &subject {
@@ -119,7 +121,12 @@ impl Scheduler {
         });
     }
 
-    fn finish(&mut self, subject: Subject, waiters: Vec<Waiter>, Outcome { result, next }: Outcome) {
+    fn finish(
+        &mut self,
+        subject: Subject,
+        waiters: Vec<Waiter>,
+        Outcome { result, next }: Outcome,
+    ) {
         self.report(&subject, result.as_ref().err());
         waiters.into_iter().for_each(|waiter| drop(waiter.send(result.clone())));
         let Some(mut progress) = self.subjects.remove(&subject) else { return };
@@ -128,9 +135,13 @@ impl Scheduler {
         let next = next.map(|at| now + at.duration_since(SystemTime::now()).unwrap_or_default());
         // A step's own writes outdate it, which after a failure must not cut its pause short.
         let is_wanted_now = !progress.waiters.is_empty() || progress.is_outdated && result.is_ok();
-        let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(progress.failures)).min(LONGEST_PAUSE);
+        let pause =
+            FIRST_PAUSE.saturating_mul(2u32.saturating_pow(progress.failures)).min(LONGEST_PAUSE);
         let retry = result.is_err().then(|| now + pause.mul_f64(0.5 + fastrand::f64() / 2.0));
-        let Some(due) = [is_wanted_now.then_some(now), retry, next].into_iter().flatten().min() else { return };
+        let Some(due) = [is_wanted_now.then_some(now), retry, next].into_iter().flatten().min()
+        else {
+            return;
+        };
 
         progress.failures = if result.is_ok() { 0 } else { progress.failures + 1 };
         (progress.is_running, progress.due) = (false, Some(due));
@@ -145,7 +156,9 @@ impl Scheduler {
             Subject::Tmgi(name) => ("TMGI", name),
         };
         let mut problems = lock(&self.reconciler.0.problems);
-        let Some(problem) = failure.map(Failure::to_string) else { return drop(problems.remove(name)) };
+        let Some(problem) = failure.map(Failure::to_string) else {
+            return drop(problems.remove(name));
+        };
         if problems.get(name) != Some(&problem) && Instant::now() >= self.next_complaint {
             self.next_complaint = Instant::now() + QUIET;
             warn!("{kind} {name}: {problem}");

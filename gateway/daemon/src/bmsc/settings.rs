@@ -38,18 +38,28 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
-    pub(crate) fn new(ca: PathBuf, own: Option<(PathBuf, PathBuf)>, server_name: Option<String>) -> Self {
+    pub(crate) fn new(
+        ca: PathBuf,
+        own: Option<(PathBuf, PathBuf)>,
+        server_name: Option<String>,
+    ) -> Self {
         let files = own.iter().flat_map(|(certificate, key)| [certificate, key]).chain([&ca]);
         let written = files.filter_map(|path| path.metadata().ok()?.modified().ok()).collect();
         Self { ca, own, server_name, written }
     }
 
     pub(crate) fn load(&self) -> Result<Arc<ClientConfig>, Violation> {
-        let builder = ClientConfig::builder_with_provider(pem::provider()).with_safe_default_protocol_versions();
+        let builder = ClientConfig::builder_with_provider(pem::provider())
+            .with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| pem::unusable("ca", &self.ca, &error))?;
         let builder = builder.with_root_certificates(pem::authorities("ca", &self.ca)?);
-        let Some((certificate, key)) = &self.own else { return Ok(builder.with_no_client_auth().into()) };
-        let config = builder.with_client_auth_cert(pem::certificates("certificate", certificate)?, pem::key("key", key)?);
+        let Some((certificate, key)) = &self.own else {
+            return Ok(builder.with_no_client_auth().into());
+        };
+        let config = builder.with_client_auth_cert(
+            pem::certificates("certificate", certificate)?,
+            pem::key("key", key)?,
+        );
         config.map(Arc::new).map_err(|error| pem::unusable("key", key, &error))
     }
 }
@@ -65,7 +75,8 @@ pub(super) struct LinkSettings {
 
 impl LinkSettings {
     pub(super) fn of(catalog: &Catalog, pool: &str, bmsc: &str) -> Result<Self, Violation> {
-        let (pool, bmsc) = (catalog.pool_named(&mut pool.into())?, Arc::clone(catalog.bmsc("bmsc", bmsc)?));
+        let (pool, bmsc) =
+            (catalog.pool_named(&mut pool.into())?, Arc::clone(catalog.bmsc("bmsc", bmsc)?));
         let (id, restart_counter) = (pool.resource.id.clone(), pool.resource.restart_counter);
         let origin_host = match pool.resource.origin_host.as_str() {
             "" => format!("{id}.{}", bmsc.origin_realm),
@@ -77,7 +88,10 @@ impl LinkSettings {
     pub(super) fn for_client(&self) -> Result<Settings, Violation> {
         let bmsc = &self.bmsc;
         let config = bmsc.credentials.as_ref().map(Credentials::load).transpose()?;
-        let name = bmsc.credentials.as_ref().and_then(|tls| ServerName::try_from(tls.server_name.clone()?).ok());
+        let name = bmsc
+            .credentials
+            .as_ref()
+            .and_then(|tls| ServerName::try_from(tls.server_name.clone()?).ok());
         let peer = |&address: &SocketAddr| {
             let server_name = name.clone().unwrap_or(address.ip().into());
             Peer { address, tls: config.clone().map(|config| Tls { config, server_name }) }

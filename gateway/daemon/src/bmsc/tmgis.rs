@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use mbms_control_api::v1::TmgiState::{Held, Releasing, Stopping};
 use mbms_control_api::v1 as api;
+use mbms_control_api::v1::TmgiState::{Held, Releasing, Stopping};
 use mbms_engine::Name;
 use mbms_mb2::{Cause, Error, FlowId, Lease};
 use prost_types::Timestamp;
@@ -17,14 +17,23 @@ use crate::catalog::{Catalog, TmgiRecord};
 
 impl Reconciler {
     /// Gets a TMGI that is kept whether or not a bearer uses it.
-    pub(crate) async fn reserve_tmgi(&self, pool: String, bmsc: String) -> Result<api::Tmgi, Failure> {
+    pub(crate) async fn reserve_tmgi(
+        &self,
+        pool: String,
+        bmsc: String,
+    ) -> Result<api::Tmgi, Failure> {
         let settings = self.read(move |catalog| LinkSettings::of(catalog, &pool, &bmsc)).await??;
         Ok(self.allocate_on(&*self.link(settings)?, "").await?.resource.clone())
     }
 
     /// Gets a TMGI for a bearer, or with an empty name for none, and stores it.
-    pub(super) async fn allocate_on(&self, link: &Link, bearer: &str) -> Result<Arc<TmgiRecord>, Failure> {
-        let (asked, lease) = link.ask(async |client| (SystemTime::now(), client.allocate().await)).await;
+    pub(super) async fn allocate_on(
+        &self,
+        link: &Link,
+        bearer: &str,
+    ) -> Result<Arc<TmgiRecord>, Failure> {
+        let (asked, lease) =
+            link.ask(async |client| (SystemTime::now(), client.allocate().await)).await;
         let lease = lease?;
         let mut resource = api::Tmgi {
             tmgi: lease.tmgi.to_string(),
@@ -64,7 +73,9 @@ impl Reconciler {
             }
             self.maintain(&*self.link(link)?, &held, in_doubt).await
         };
-        let Some(left) = expiry.map(|expiry| expiry.duration_since(SystemTime::now())) else { return work.await.into() };
+        let Some(left) = expiry.map(|expiry| expiry.duration_since(SystemTime::now())) else {
+            return work.await.into();
+        };
         if let Ok(left) = left
             && let Ok(result) = tokio::time::timeout(left, work).await
         {
@@ -72,7 +83,10 @@ impl Reconciler {
             return Outcome { next: outcome.next.or(expiry), ..outcome };
         }
         let expired = held.resource.expire_time;
-        self.forget(name.clone(), move |held| held.expire_time == expired).await.map(|()| None).into()
+        self.forget(name.clone(), move |held| held.expire_time == expired)
+            .await
+            .map(|()| None)
+            .into()
     }
 
     async fn note_orphan(&self, name: Name) -> Result<(), Failure> {
@@ -84,38 +98,65 @@ impl Reconciler {
     }
 
     /// Returns when it is next to be refreshed.
-    async fn maintain(&self, link: &Link, held: &TmgiRecord, in_doubt: bool) -> Result<Option<SystemTime>, Failure> {
-        let (name, tmgi, refresh_time) = (held.name(), held.tmgi, time_of(held.resource.refresh_time));
+    async fn maintain(
+        &self,
+        link: &Link,
+        held: &TmgiRecord,
+        in_doubt: bool,
+    ) -> Result<Option<SystemTime>, Failure> {
+        let (name, tmgi, refresh_time) =
+            (held.name(), held.tmgi, time_of(held.resource.refresh_time));
         let flow = FlowId(held.resource.activation.as_ref().map_or(0, |active| active.flow as u16));
         let outcome = match held.resource.state() {
             Releasing => match link.ask(async |client| client.release(tmgi).await).await {
                 // One that the BM-SC will not take back expires.
-                Ok(()) | Err(Error::Refused(_)) => self.forget(name, |held| held.state() == Releasing).await,
+                Ok(()) | Err(Error::Refused(_)) => {
+                    self.forget(name, |held| held.state() == Releasing).await
+                }
                 Err(error) => Err(error.into()),
             },
             Stopping => match link.ask(async |client| client.deactivate(tmgi, flow).await).await {
                 Err(error @ Error::Refused(_)) if cause_of(&error) != Some(Cause::NoBearer) => {
-                    self.note(move |catalog| amend(catalog, &name, |held| held.set_state(Releasing))).await
+                    self.note(move |catalog| {
+                        amend(catalog, &name, |held| held.set_state(Releasing))
+                    })
+                    .await
                 }
-                Ok(()) | Err(Error::Refused(_)) => self.note(move |catalog| amend(catalog, &name, bearers::end)).await,
+                Ok(()) | Err(Error::Refused(_)) => {
+                    self.note(move |catalog| amend(catalog, &name, bearers::end)).await
+                }
                 Err(error) => Err(error.into()),
             },
-            _ if !in_doubt && refresh_time.is_none_or(|due| SystemTime::now() < due) => return Ok(refresh_time),
-            _ => match link.ask(async |client| (SystemTime::now(), client.refresh(tmgi).await)).await {
-                (asked, Ok(lease)) => self.note(move |catalog| amend(catalog, &name, |held| set_times(held, &lease, asked))).await,
-                (_, Err(error)) if cause_of(&error) == Some(Cause::UnknownTmgi) => {
-                    let expiry = held.resource.expire_time;
-                    self.forget(name, move |held| held.expire_time == expiry).await
+            _ if !in_doubt && refresh_time.is_none_or(|due| SystemTime::now() < due) => {
+                return Ok(refresh_time);
+            }
+            _ => {
+                match link.ask(async |client| (SystemTime::now(), client.refresh(tmgi).await)).await
+                {
+                    (asked, Ok(lease)) => {
+                        self.note(move |catalog| {
+                            amend(catalog, &name, |held| set_times(held, &lease, asked))
+                        })
+                        .await
+                    }
+                    (_, Err(error)) if cause_of(&error) == Some(Cause::UnknownTmgi) => {
+                        let expiry = held.resource.expire_time;
+                        self.forget(name, move |held| held.expire_time == expiry).await
+                    }
+                    (_, Err(error)) => Err(error.into()),
                 }
-                (_, Err(error)) => Err(error.into()),
-            },
+            }
         };
         // What has been noted brings the next step.
         outcome.map(|()| None)
     }
 
     /// Removes a record, unless the same TMGI has been given to us anew in the meantime.
-    async fn forget(&self, name: Name, is_same: impl Fn(&api::Tmgi) -> bool + Clone + Send + 'static) -> Result<(), Failure> {
+    async fn forget(
+        &self,
+        name: Name,
+        is_same: impl Fn(&api::Tmgi) -> bool + Clone + Send + 'static,
+    ) -> Result<(), Failure> {
         self.note(move |catalog| match catalog.tmgi(&name) {
             Some(held) if is_same(&held.resource) => catalog.remove_tmgi(&name),
             _ => Ok(()),
@@ -135,7 +176,9 @@ pub(super) fn time_of(stamp: Option<Timestamp>) -> Option<SystemTime> {
 /// Whether the bearer that it was for is gone, or has gone to another BM-SC.
 fn is_orphan(catalog: &Catalog, held: &TmgiRecord) -> bool {
     let bearer = held.bearer().map(|name| catalog.bearer(&name));
-    bearer.is_some_and(|bearer| bearer.is_none_or(|bearer| bearer.resource.bmsc != held.resource.bmsc))
+    bearer.is_some_and(|bearer| {
+        bearer.is_none_or(|bearer| bearer.resource.bmsc != held.resource.bmsc)
+    })
 }
 
 /// The lifetime counts from the request, and the refresh comes halfway through it.

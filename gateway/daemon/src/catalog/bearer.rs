@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::{BearerSpec, Egress, Name};
-use mbms_wire::subchannel::Dialect;
 use mbms_wire::Tmgi;
+use mbms_wire::subchannel::Dialect;
 
 use super::egress::{Surroundings, egress};
 use super::violation::{Violation, nearest, quoted};
@@ -32,7 +32,9 @@ impl Catalog {
         check_count(&self.bearers, &name, MAX_BEARERS, "bearers")?;
 
         let is_static = bearer.bmsc.is_empty();
-        let given = (is_static || !bearer.tmgi.is_empty()).then(|| fields::tmgi("tmgi", &bearer.tmgi)).transpose()?;
+        let given = (is_static || !bearer.tmgi.is_empty())
+            .then(|| fields::tmgi("tmgi", &bearer.tmgi))
+            .transpose()?;
         let multicast = multicast(&bearer.multicast)?;
         bearer.tmgi = given.map(|tmgi| tmgi.to_string()).unwrap_or_default();
         bearer.multicast = multicast.to_string();
@@ -115,8 +117,17 @@ impl Catalog {
     }
 
     /// The bearers of a pool that a handset may mean by this TMGI.
-    pub(crate) fn bearers_on_air_as<'a>(&'a self, pool: &'a str, tmgi: Tmgi) -> impl Iterator<Item = &'a BearerRecord> {
-        let names = self.by_service.get(&tmgi.service()).into_iter().flatten().filter(move |name| name.pool() == pool);
+    pub(crate) fn bearers_on_air_as<'a>(
+        &'a self,
+        pool: &'a str,
+        tmgi: Tmgi,
+    ) -> impl Iterator<Item = &'a BearerRecord> {
+        let names = self
+            .by_service
+            .get(&tmgi.service())
+            .into_iter()
+            .flatten()
+            .filter(move |name| name.pool() == pool);
         let bearers = names.filter_map(|name| self.bearer(name));
         bearers.filter(move |bearer| bearer.spec.tmgi.is_some_and(|own| own.matches(&tmgi)))
     }
@@ -130,10 +141,18 @@ impl Catalog {
         multicast: IpAddr,
         pool: &PoolRecord,
     ) -> Result<(Option<Tmgi>, Egress), Violation> {
-        let mut around = Surroundings { multicast, pool_address: pool.address, marking: self.defaults.marking, from_bmsc: None };
+        let mut around = Surroundings {
+            multicast,
+            pool_address: pool.address,
+            marking: self.defaults.marking,
+            from_bmsc: None,
+        };
         if bearer.bmsc.is_empty() {
-            let mend = "give one such as { kind = \"mb2u\", to = \"127.0.0.1:9470\" }, or name a `bmsc`";
-            let settings = bearer.egress.as_mut().ok_or_else(|| Violation::invalid("egress", format!("a way out is required; {mend}")))?;
+            let mend =
+                "give one such as { kind = \"mb2u\", to = \"127.0.0.1:9470\" }, or name a `bmsc`";
+            let settings = bearer.egress.as_mut().ok_or_else(|| {
+                Violation::invalid("egress", format!("a way out is required; {mend}"))
+            })?;
             return Ok((given, egress(settings, &around)?));
         }
         let active = self.active_tmgi(name, &bearer.bmsc);
@@ -245,4 +264,3 @@ fn bitrates(bearer: &api::Bearer, max_bursts: u8) -> Result<(u32, u32), Violatio
     };
     Ok((bitrate, signalling))
 }
-

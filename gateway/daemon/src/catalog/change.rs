@@ -45,7 +45,7 @@ impl Catalog {
             bearers: compare(&old.bearers, &self.bearers),
             groups: compare(&old.groups, &self.groups),
             listeners: compare(&old.listeners, &self.listeners),
-tmgis: compare(&old.tmgis, &self.tmgis),
+            tmgis: compare(&old.tmgis, &self.tmgis),
         })
     }
 
@@ -71,7 +71,8 @@ impl Changes {
         self.pools.is_empty()
             && self.bearers.is_empty()
             && self.groups.is_empty()
-            && self.listeners.is_empty() && self.tmgis.is_empty()
+            && self.listeners.is_empty()
+            && self.tmgis.is_empty()
     }
 
     pub(crate) fn ports_gained(&self) -> Vec<SocketAddr> {

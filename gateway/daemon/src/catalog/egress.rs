@@ -22,15 +22,22 @@ pub(super) struct Surroundings<'a> {
     pub(super) from_bmsc: Option<&'a [SocketAddr]>,
 }
 
-pub(super) fn egress(egress: &mut api::Egress, around: &Surroundings<'_>) -> Result<Egress, Violation> {
+pub(super) fn egress(
+    egress: &mut api::Egress,
+    around: &Surroundings<'_>,
+) -> Result<Egress, Violation> {
     if around.from_bmsc.is_some() && egress.kind == 0 {
         egress.set_kind(api::EgressKind::Mb2u);
     }
     let kind = fields::choice("egress.kind", &mut egress.kind, api::EgressKind::Unspecified)?;
     check_keys(egress, kind, around.from_bmsc.is_some())?;
-    let source = (!egress.source.is_empty()).then(|| fields::host("egress.source", &egress.source)).transpose()?;
+    let source = (!egress.source.is_empty())
+        .then(|| fields::host("egress.source", &egress.source))
+        .transpose()?;
     let to = match (kind, around.from_bmsc) {
-        (_, Some(offered)) => choose(offered, source.unwrap_or(around.pool_address), source.is_some()),
+        (_, Some(offered)) => {
+            choose(offered, source.unwrap_or(around.pool_address), source.is_some())
+        }
         (api::EgressKind::Multicast, _) => SocketAddr::new(around.multicast, 0),
         (api::EgressKind::M1, _) => fields::any_endpoint("egress.to", &egress.to)?,
         _ => fields::endpoint("egress.to", &egress.to)?,
@@ -42,14 +49,21 @@ pub(super) fn egress(egress: &mut api::Egress, around: &Surroundings<'_>) -> Res
     let encapsulation = match kind {
         api::EgressKind::Multicast => Encapsulation::None,
         _ => Encapsulation::Tunnel {
-            inner_source: inner_source(&egress.inner_source, around.multicast, around.pool_address)?,
+            inner_source: inner_source(
+                &egress.inner_source,
+                around.multicast,
+                around.pool_address,
+            )?,
             teid: egress.teid.map(Teid),
-            sync: has_sync(egress, kind).then(|| sync(egress.timing.get_or_insert_default())).transpose()?,
+            sync: has_sync(egress, kind)
+                .then(|| sync(egress.timing.get_or_insert_default()))
+                .transpose()?,
         },
     };
     let interface = match egress.interface.as_str() {
         "" => None,
-        name => fields::interface_name("egress.interface", name).map(|()| mbms_io::interface_index(name))?,
+        name => fields::interface_name("egress.interface", name)
+            .map(|()| mbms_io::interface_index(name))?,
     };
     let Marking { ttl, dscp } = around.marking;
     let marking = Marking {
@@ -62,19 +76,39 @@ pub(super) fn egress(egress: &mut api::Egress, around: &Surroundings<'_>) -> Res
 }
 
 /// Refuses a key that this kind lacks or has no use for.
-fn check_keys(egress: &api::Egress, kind: api::EgressKind, has_bmsc: bool) -> Result<(), Violation> {
+fn check_keys(
+    egress: &api::Egress,
+    kind: api::EgressKind,
+    has_bmsc: bool,
+) -> Result<(), Violation> {
     use api::EgressKind::{M1, Mb2u, Multicast, Sgimb, Unspecified};
     let no_tunnel = "plain multicast has no tunnel; leave this out";
     let faults = [
         (kind == Unspecified, "kind", "a kind is required; give mb2u, multicast, sgimb or m1"),
-        (has_bmsc && kind != Mb2u, "kind", "a bearer with `bmsc` uses mb2u; give that, or leave it out"),
+        (
+            has_bmsc && kind != Mb2u,
+            "kind",
+            "a bearer with `bmsc` uses mb2u; give that, or leave it out",
+        ),
         (has_bmsc && !egress.to.is_empty(), "to", "the BM-SC gives the address; leave this out"),
         (kind == Multicast && !egress.to.is_empty(), "to", no_tunnel),
         (kind == Multicast && !egress.inner_source.is_empty(), "inner_source", no_tunnel),
-        (kind == M1 && egress.teid.is_none(), "teid", "m1 needs the bearer's TEID; give the one that the base stations have"),
+        (
+            kind == M1 && egress.teid.is_none(),
+            "teid",
+            "m1 needs the bearer's TEID; give the one that the base stations have",
+        ),
         (kind != M1 && egress.teid.is_some(), "teid", "only m1 has one; leave this out"),
-        (kind != M1 && egress.sync.is_some_and(|sync| sync != (kind == Sgimb)), "sync", "only m1 has the choice; leave this out"),
-        (!has_sync(egress, kind) && egress.timing.is_some(), "timing", "this way out has no SYNC; leave this out"),
+        (
+            kind != M1 && egress.sync.is_some_and(|sync| sync != (kind == Sgimb)),
+            "sync",
+            "only m1 has the choice; leave this out",
+        ),
+        (
+            !has_sync(egress, kind) && egress.timing.is_some(),
+            "timing",
+            "this way out has no SYNC; leave this out",
+        ),
     ];
     match faults.into_iter().find(|(is_wrong, ..)| *is_wrong) {
         Some((_, key, problem)) => Err(Violation::invalid(key, problem).within("egress")),
@@ -88,21 +122,55 @@ fn has_sync(egress: &api::Egress, kind: api::EgressKind) -> bool {
 
 fn sync(timing: &mut api::SyncTiming) -> Result<SyncSpec, Violation> {
     let field = |key: &str| format!("egress.timing.{key}");
-    let span = |key: &str, value: &mut Option<prost_types::Duration>, default: Duration, fits: &dyn Fn(Duration) -> bool, mend: &str| {
+    let span = |key: &str,
+                value: &mut Option<prost_types::Duration>,
+                default: Duration,
+                fits: &dyn Fn(Duration) -> bool,
+                mend: &str| {
         let given = *value.get_or_insert(default.try_into().unwrap_or_default());
-        Duration::try_from(given).ok().filter(|&span| fits(span)).ok_or_else(|| Violation::invalid(&field(key), mend))
+        Duration::try_from(given)
+            .ok()
+            .filter(|&span| fits(span))
+            .ok_or_else(|| Violation::invalid(&field(key), mend))
     };
-    let divides = |unit: Duration, span: Duration| (unit..=LONGEST_PERIOD).contains(&span) && span.as_nanos().is_multiple_of(unit.as_nanos());
-    let sequence = span("sequence", &mut timing.sequence, 8 * TICK, &|span| divides(TICK, span), "give a multiple of 10ms")?;
+    let divides = |unit: Duration, span: Duration| {
+        (unit..=LONGEST_PERIOD).contains(&span) && span.as_nanos().is_multiple_of(unit.as_nanos())
+    };
+    let sequence = span(
+        "sequence",
+        &mut timing.sequence,
+        8 * TICK,
+        &|span| divides(TICK, span),
+        "give a multiple of 10ms",
+    )?;
     let mend = "give a multiple of `sequence`, up to 600s";
-    let period = span("period", &mut timing.period, LONGEST_PERIOD, &|span| divides(sequence, span), mend)?;
-    let delay = span("delay", &mut timing.delay, 16 * TICK, &|span| span <= Duration::from_secs(60), "give 0s to 60s")?;
+    let period =
+        span("period", &mut timing.period, LONGEST_PERIOD, &|span| divides(sequence, span), mend)?;
+    let delay = span(
+        "delay",
+        &mut timing.delay,
+        16 * TICK,
+        &|span| span <= Duration::from_secs(60),
+        "give 0s to 60s",
+    )?;
     let epoch = timing.epoch.unwrap_or_default();
-    let epoch = epoch.seconds.checked_mul(1_000_000_000).and_then(|nanos| nanos.checked_add(epoch.nanos.into()));
-    let numbered = fields::choice(&field("packet_number"), &mut timing.packet_number, api::PacketNumber::Count)?;
+    let epoch = epoch
+        .seconds
+        .checked_mul(1_000_000_000)
+        .and_then(|nanos| nanos.checked_add(epoch.nanos.into()));
+    let numbered = fields::choice(
+        &field("packet_number"),
+        &mut timing.packet_number,
+        api::PacketNumber::Count,
+    )?;
     let closing = match (timing.closing_type, numbered) {
         (0, api::PacketNumber::Count) => Closing::Totals,
-        (0, _) => return Err(Violation::invalid(&field("packet_number"), "only type 3 has the choice; set `closing_type = 3`")),
+        (0, _) => {
+            return Err(Violation::invalid(
+                &field("packet_number"),
+                "only type 3 has the choice; set `closing_type = 3`",
+            ));
+        }
         (3, api::PacketNumber::Count) => Closing::Lengths,
         (3, _) => Closing::LengthsNumberedAsLast,
         _ => return Err(Violation::invalid(&field("closing_type"), "give 0 or 3")),
@@ -111,17 +179,26 @@ fn sync(timing: &mut api::SyncTiming) -> Result<SyncSpec, Violation> {
         sequence,
         period,
         delay,
-        epoch: epoch.ok_or_else(|| Violation::invalid(&field("epoch"), "give a time between the years 1700 and 2200"))?,
-        uses_tai: fields::choice(&field("clock"), &mut timing.clock, api::SyncClock::Tai)? == api::SyncClock::Tai,
+        epoch: epoch.ok_or_else(|| {
+            Violation::invalid(&field("epoch"), "give a time between the years 1700 and 2200")
+        })?,
+        uses_tai: fields::choice(&field("clock"), &mut timing.clock, api::SyncClock::Tai)?
+            == api::SyncClock::Tai,
         closing,
-        closing_copies: fields::number(&field("closing_copies"), fields::or_default(&mut timing.closing_copies, 1), 1..=8)?,
+        closing_copies: fields::number(
+            &field("closing_copies"),
+            fields::or_default(&mut timing.closing_copies, 1),
+            1..=8,
+        )?,
     })
 }
 
 /// The BM-SC's address of the same family as `ours`, or unless that is a must, its other one.
 fn choose(offered: &[SocketAddr], ours: IpAddr, must_match: bool) -> SocketAddr {
     let same = offered.iter().find(|to| to.is_ipv4() == ours.is_ipv4());
-    same.or(offered.first().filter(|_| !must_match)).copied().unwrap_or((unspecified(ours), 0).into())
+    same.or(offered.first().filter(|_| !must_match))
+        .copied()
+        .unwrap_or((unspecified(ours), 0).into())
 }
 
 fn unspecified(family: IpAddr) -> IpAddr {

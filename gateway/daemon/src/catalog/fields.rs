@@ -69,7 +69,10 @@ pub(super) fn any_endpoint(field: &str, text: &str) -> Result<SocketAddr, Violat
     let endpoint = trimmed(text).parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
     let endpoint = endpoint.ok_or_else(|| unfit(field, text, "an IP address and port", mend))?;
     let address = endpoint.ip().to_canonical();
-    Ok(SocketAddr::new(if address.is_multicast() { address } else { one_host(field, address)? }, endpoint.port()))
+    Ok(SocketAddr::new(
+        if address.is_multicast() { address } else { one_host(field, address)? },
+        endpoint.port(),
+    ))
 }
 
 pub(super) fn peer(field: &str, text: &str) -> Result<Peer, Violation> {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use mbms_engine::Name;
 
 use super::{
-    BearerRecord, Catalog, Change, Changes, GroupRecord, ListenerRecord, Member, PoolRecord, TmgiRecord, unlist};
+    BearerRecord, Catalog, Change, Changes, GroupRecord, ListenerRecord, Member, PoolRecord,
+    TmgiRecord, unlist,
+};
 
 /// What a name stood for before an edit.
 #[derive(Debug)]
@@ -35,7 +37,7 @@ impl Catalog {
                 Undo::Bearer(name, old) => self.set_bearer(&name, old),
                 Undo::Group(name, old) => self.set_group(&name, old),
                 Undo::Listener(name, old) => self.set_listener(&name, old),
-Undo::Tmgi(name, old) => self.set_tmgi(&name, old),
+                Undo::Tmgi(name, old) => self.set_tmgi(&name, old),
             }
         }
         self.journal.truncate(length);
@@ -43,7 +45,8 @@ Undo::Tmgi(name, old) => self.set_tmgi(&name, old),
 
     /// What the edits since the last `commit` come to.
     pub(crate) fn uncommitted(&self) -> Changes {
-        let (mut pools, mut bearers, mut tmgis) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        let (mut pools, mut bearers, mut tmgis) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         let (mut groups, mut listeners) = (BTreeMap::new(), BTreeMap::new());
         for undo in self.journal.iter().rev() {
             match undo {
@@ -51,7 +54,7 @@ Undo::Tmgi(name, old) => self.set_tmgi(&name, old),
                 Undo::Bearer(name, old) => drop(bearers.insert(name, old)),
                 Undo::Group(name, old) => drop(groups.insert(name, old)),
                 Undo::Listener(name, old) => drop(listeners.insert(name, old)),
-Undo::Tmgi(name, old) => drop(tmgis.insert(name, old)),
+                Undo::Tmgi(name, old) => drop(tmgis.insert(name, old)),
             }
         }
         self.completed(Changes {
@@ -59,7 +62,7 @@ Undo::Tmgi(name, old) => drop(tmgis.insert(name, old)),
             bearers: net(bearers, &self.bearers),
             groups: net(groups, &self.groups),
             listeners: net(listeners, &self.listeners),
-tmgis: net(tmgis, &self.tmgis),
+            tmgis: net(tmgis, &self.tmgis),
         })
     }
 

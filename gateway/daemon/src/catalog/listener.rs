@@ -270,4 +270,3 @@ fn marks(listener: &ListenerSpec) -> impl Iterator<Item = (&'static str, (Name, 
     let marks = endpoints.into_iter().chain(listener.ssrc.map(|ssrc| ("ssrc", Mark::Ssrc(ssrc))));
     marks.map(|(field, mark)| (field, (listener.group.clone(), mark)))
 }
-

@@ -56,7 +56,13 @@ pub(crate) struct Defaults {
 impl Default for Defaults {
     fn default() -> Self {
         let address = Ipv4Addr::LOCALHOST.into();
-        Self { address, workers: 1, timers: Timers::default(), marking: Marking::default(), bmscs: Vec::new() }
+        Self {
+            address,
+            workers: 1,
+            timers: Timers::default(),
+            marking: Marking::default(),
+            bmscs: Vec::new(),
+        }
     }
 }
 
@@ -193,7 +199,7 @@ impl Catalog {
             bearers: self.bearers().map(|bearer| bearer.resource.clone()).collect(),
             groups: self.groups().map(|group| group.resource.clone()).collect(),
             listeners: self.listeners().map(|listener| listener.resource.clone()).collect(),
-tmgis: self.tmgis().map(|held| held.resource.clone()).collect(),
+            tmgis: self.tmgis().map(|held| held.resource.clone()).collect(),
         }
     }
 }

@@ -36,8 +36,13 @@ impl Catalog {
         };
         if !pool.origin_host.is_empty() {
             fields::host_name("origin_host", &pool.origin_host)?;
-            if self.pools().any(|other| other.resource.id != pool.id && other.resource.origin_host == pool.origin_host) {
-                return Err(Violation::conflict("origin_host", "another pool has it; give each its own"));
+            if self.pools().any(|other| {
+                other.resource.id != pool.id && other.resource.origin_host == pool.origin_host
+            }) {
+                return Err(Violation::conflict(
+                    "origin_host",
+                    "another pool has it; give each its own",
+                ));
             }
         }
         // Whatever state a gateway had before, its counter was lower than the time is now.
@@ -68,7 +73,10 @@ impl Catalog {
     pub(crate) fn remove_pool(&mut self, name: &Name) -> Result<(), Violation> {
         self.check_empty("id", name, "can be deleted")?;
         if let Some(held) = self.tmgis_in(name.pool(), "").next() {
-            let problem = format!("the pool still holds TMGI {}; release it, or wait until it has been", held.tmgi);
+            let problem = format!(
+                "the pool still holds TMGI {}; release it, or wait until it has been",
+                held.tmgi
+            );
             return Err(Violation::conflict("id", problem));
         }
         self.set_pool(name, None);

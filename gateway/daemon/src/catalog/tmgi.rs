@@ -67,18 +67,27 @@ impl Catalog {
     }
 
     /// A pool's TMGIs whose IDs come after `after`, in order.
-    pub(crate) fn tmgis_in<'a>(&'a self, pool: &str, after: &str) -> impl Iterator<Item = &'a TmgiRecord> + use<'a> {
+    pub(crate) fn tmgis_in<'a>(
+        &'a self,
+        pool: &str,
+        after: &str,
+    ) -> impl Iterator<Item = &'a TmgiRecord> + use<'a> {
         in_pool(&self.tmgis, pool, after)
     }
 
     /// The TMGIs that name a bearer, at whichever BM-SC.
-    pub(crate) fn tmgis_of(&self, bearer: &Name) -> impl Iterator<Item = &Arc<TmgiRecord>> + use<'_> {
+    pub(crate) fn tmgis_of(
+        &self,
+        bearer: &Name,
+    ) -> impl Iterator<Item = &Arc<TmgiRecord>> + use<'_> {
         self.tmgis_by_bearer.get(bearer).into_iter().flatten().filter_map(|name| self.tmgi(name))
     }
 
     /// The TMGI under which a bearer is active at this BM-SC.
     pub(crate) fn active_tmgi(&self, bearer: &Name, bmsc: &str) -> Option<&Arc<TmgiRecord>> {
-        self.tmgis_of(bearer).find(|held| held.resource.bmsc == bmsc && held.resource.state() == api::TmgiState::Active)
+        self.tmgis_of(bearer).find(|held| {
+            held.resource.bmsc == bmsc && held.resource.state() == api::TmgiState::Active
+        })
     }
 
     pub(crate) fn put_tmgi(&mut self, mut resource: api::Tmgi) -> Result<(), Violation> {
@@ -95,8 +104,13 @@ impl Catalog {
     }
 
     /// Also brings up to date the bearers that gain or lose it.
-    fn replace_tmgi(&mut self, name: &Name, record: Option<Arc<TmgiRecord>>) -> Result<(), Violation> {
-        let bearers: BTreeSet<Name> = self.tmgi(name).into_iter().chain(&record).filter_map(|r| r.bearer()).collect();
+    fn replace_tmgi(
+        &mut self,
+        name: &Name,
+        record: Option<Arc<TmgiRecord>>,
+    ) -> Result<(), Violation> {
+        let bearers: BTreeSet<Name> =
+            self.tmgi(name).into_iter().chain(&record).filter_map(|r| r.bearer()).collect();
         self.set_tmgi(name, record);
         for name in bearers {
             if let Some(bearer) = self.bearer(&name).map(|bearer| bearer.resource.clone()) {
@@ -109,38 +123,69 @@ impl Catalog {
     /// Checks the fields that say where and how a bearer is on the air.
     pub(super) fn check_radio_fields(&self, bearer: &mut api::Bearer) -> Result<(), Violation> {
         check_list("service_areas", &bearer.service_areas, 256)?;
-        bearer.service_areas.iter().try_for_each(|&area| fields::number::<u16>("service_areas", area, 0..=65_535).map(drop))?;
+        bearer.service_areas.iter().try_for_each(|&area| {
+            fields::number::<u16>("service_areas", area, 0..=65_535).map(drop)
+        })?;
         fields::number::<u8>("qci", bearer.qci.max(1), 1..=255)?;
         if let Some(rohc) = &bearer.rohc {
             fields::number::<u8>("rohc.profile", rohc.profile.max(1), 1..=2)?;
             fields::number::<u16>("rohc.max_cid", rohc.max_cid.unwrap_or(0), 0..=16_383)?;
             let period = rohc.full_header_period.map(Duration::try_from);
-            if period.is_some_and(|period| !period.is_ok_and(|span| !span.is_zero() && span.as_secs() < 3600)) {
-                return Err(Violation::invalid("rohc.full_header_period", "give a time under an hour"));
+            if period.is_some_and(|period| {
+                !period.is_ok_and(|span| !span.is_zero() && span.as_secs() < 3600)
+            }) {
+                return Err(Violation::invalid(
+                    "rohc.full_header_period",
+                    "give a time under an hour",
+                ));
             }
         }
         if bearer.bmsc.is_empty() {
             let has_rohc_settings = bearer.rohc.is_some_and(|rohc| rohc != api::Rohc::default());
-            let given = [("cells", !bearer.cells.is_empty()), ("gbr", bearer.gbr != 0), ("arp", bearer.arp.is_some()), ("fec", !bearer.fec.is_empty()), ("rohc", has_rohc_settings)];
+            let given = [
+                ("cells", !bearer.cells.is_empty()),
+                ("gbr", bearer.gbr != 0),
+                ("arp", bearer.arp.is_some()),
+                ("fec", !bearer.fec.is_empty()),
+                ("rohc", has_rohc_settings),
+            ];
             return match given.into_iter().find(|(_, is_given)| *is_given) {
-                Some((field, _)) => Err(Violation::invalid(field, "this is asked of a BM-SC; set `bmsc`, or leave it out")),
+                Some((field, _)) => Err(Violation::invalid(
+                    field,
+                    "this is asked of a BM-SC; set `bmsc`, or leave it out",
+                )),
                 None => Ok(()),
             };
         }
 
         self.bmsc("bmsc", &bearer.bmsc)?;
         if bearer.service_areas.is_empty() && bearer.cells.is_empty() {
-            return Err(Violation::invalid("service_areas", "a BM-SC needs to know where; give these, such as [1], or `cells`"));
+            return Err(Violation::invalid(
+                "service_areas",
+                "a BM-SC needs to know where; give these, such as [1], or `cells`",
+            ));
         }
         bearer.cells.iter_mut().for_each(|cell| cell.make_ascii_lowercase());
         check_list("cells", &bearer.cells, 4096)?;
         if let Some(bad) = bearer.cells.iter().find(|text| cell(text).is_none()) {
-            return Err(fields::unfit("cells", bad, "a cell", "14 hexadecimal digits, such as \"00f11001234567\""));
+            return Err(fields::unfit(
+                "cells",
+                bad,
+                "a cell",
+                "14 hexadecimal digits, such as \"00f11001234567\"",
+            ));
         }
         if (1..1000).contains(&bearer.gbr) {
-            return Err(Violation::invalid("gbr", "at least 1 kbit/s is required; give it in bit/s"));
+            return Err(Violation::invalid(
+                "gbr",
+                "at least 1 kbit/s is required; give it in bit/s",
+            ));
         }
-        fields::number::<u8>("arp.priority", bearer.arp.unwrap_or_default().priority.max(1), 1..=15)?;
+        fields::number::<u8>(
+            "arp.priority",
+            bearer.arp.unwrap_or_default().priority.max(1),
+            1..=15,
+        )?;
         if bearer.fec.len() > MAX_FEC_BYTES {
             return Err(Violation::invalid("fec", format!("it is at most {MAX_FEC_BYTES} bytes")));
         }

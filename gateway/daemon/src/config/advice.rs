@@ -77,7 +77,9 @@ impl Config {
                 found.push(self.note(location, "egress.timing.clock", problem.into()));
             }
             let place = (flow.to, teid, flow.interface, spec.multicast, spec.general_port);
-            if let Some(other) = senders.insert(place, &spec.name).filter(|_| bearer.resource.bmsc.is_empty()) {
+            if let Some(other) =
+                senders.insert(place, &spec.name).filter(|_| bearer.resource.bmsc.is_empty())
+            {
                 let problem = format!(
                     "bearer {} has the same address, ports and way out, so their voices will mix; \
                      give each its own",

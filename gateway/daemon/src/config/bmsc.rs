@@ -16,7 +16,18 @@ use crate::catalog::fields;
 const MAX_PEERS: usize = 16;
 
 pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnostic> {
-    const KEYS: &[&str] = &["id", "peers", "realm", "host", "origin_realm", "tls", "timeout", "watchdog", "reconnect", "heartbeat"];
+    const KEYS: &[&str] = &[
+        "id",
+        "peers",
+        "realm",
+        "host",
+        "origin_realm",
+        "tls",
+        "timeout",
+        "watchdog",
+        "reconnect",
+        "heartbeat",
+    ];
     let mut ids = Vec::new();
     each(root, "bmsc", KEYS, |table| {
         let blame = |violation| table.violation(&violation);
@@ -28,25 +39,36 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
         ids.push(id.clone());
         let peers = table.list("peers", text)?;
         if !(1..=MAX_PEERS).contains(&peers.len()) {
-            return Err(table.fault("peers", &format!("1 to {MAX_PEERS} are required; list them, such as [\"127.0.0.1:3868\"]")));
+            return Err(table.fault(
+                "peers",
+                &format!("1 to {MAX_PEERS} are required; list them, such as [\"127.0.0.1:3868\"]"),
+            ));
         }
         let identity = |key: &str| {
             let name = table.get(key, text)?;
             name.map(|name| fields::host_name(key, &name).map(|()| name).map_err(blame)).transpose()
         };
-        let realm = identity("realm")?.ok_or_else(|| table.fault("realm", "the BM-SC's realm is required; give one such as \"example.org\""))?;
+        let realm = identity("realm")?.ok_or_else(|| {
+            table.fault("realm", "the BM-SC's realm is required; give one such as \"example.org\"")
+        })?;
         let seconds = Duration::from_secs;
         Ok(Arc::new(Bmsc {
             id,
-            peers: peers.iter().map(|peer| fields::endpoint("peers", peer)).collect::<Result<_, _>>().map_err(blame)?,
+            peers: peers
+                .iter()
+                .map(|peer| fields::endpoint("peers", peer))
+                .collect::<Result<_, _>>()
+                .map_err(blame)?,
             host: identity("host")?,
             origin_realm: identity("origin_realm")?.unwrap_or_else(|| realm.clone()),
             realm,
             credentials: credentials(table)?,
-            timeout: time(table, "timeout", Duration::from_millis(100)..=seconds(60))?.unwrap_or(seconds(5)),
+            timeout: time(table, "timeout", Duration::from_millis(100)..=seconds(60))?
+                .unwrap_or(seconds(5)),
             // RFC 3539 3.4.1 allows no less than 6 s.
             watchdog: time(table, "watchdog", seconds(6)..=seconds(3600))?.unwrap_or(seconds(30)),
-            reconnect: time(table, "reconnect", Duration::from_millis(100)..=seconds(3600))?.unwrap_or(seconds(30)),
+            reconnect: time(table, "reconnect", Duration::from_millis(100)..=seconds(3600))?
+                .unwrap_or(seconds(30)),
             heartbeat: time(table, "heartbeat", Duration::from_millis(100)..=seconds(3600))?,
         }))
     })
@@ -81,9 +103,20 @@ pub(super) fn radio_settings(bearer: &Table<'_>) -> Result<api::Bearer, Diagnost
 }
 
 pub(super) fn sync_timing(egress: &Table<'_>) -> Result<Option<Box<api::SyncTiming>>, Diagnostic> {
-    const CLOCKS: &[(&str, api::SyncClock)] = &[("tai", api::SyncClock::Tai), ("utc", api::SyncClock::Utc)];
-    const NUMBERS: &[(&str, api::PacketNumber)] = &[("count", api::PacketNumber::Count), ("last", api::PacketNumber::Last)];
-    let keys = ["sequence", "period", "delay", "epoch", "clock", "closing_type", "closing_copies", "packet_number"];
+    const CLOCKS: &[(&str, api::SyncClock)] =
+        &[("tai", api::SyncClock::Tai), ("utc", api::SyncClock::Utc)];
+    const NUMBERS: &[(&str, api::PacketNumber)] =
+        &[("count", api::PacketNumber::Count), ("last", api::PacketNumber::Last)];
+    let keys = [
+        "sequence",
+        "period",
+        "delay",
+        "epoch",
+        "clock",
+        "closing_type",
+        "closing_copies",
+        "packet_number",
+    ];
     let table = egress.table("timing", &keys)?;
     let timing = api::SyncTiming {
         sequence: table.get("sequence", duration)?,
@@ -104,15 +137,24 @@ fn credentials(bmsc: &Table<'_>) -> Result<Option<Credentials>, Diagnostic> {
         return Ok(None);
     }
     let path = |key: &str| super::control::required_path(&table, key);
-    let own = (table.has("certificate") || table.has("key")).then(|| Ok((path("certificate")?, path("key")?)));
+    let own = (table.has("certificate") || table.has("key"))
+        .then(|| Ok((path("certificate")?, path("key")?)));
     let server_name = table.get("server_name", text)?;
-    server_name.iter().try_for_each(|name| fields::host_name("server_name", name)).map_err(|v| table.violation(&v))?;
+    server_name
+        .iter()
+        .try_for_each(|name| fields::host_name("server_name", name))
+        .map_err(|v| table.violation(&v))?;
     Ok(Some(Credentials::new(path("ca")?, own.transpose()?, server_name)))
 }
 
-fn time(table: &Table<'_>, key: &str, range: RangeInclusive<Duration>) -> Result<Option<Duration>, Diagnostic> {
+fn time(
+    table: &Table<'_>,
+    key: &str,
+    range: RangeInclusive<Duration>,
+) -> Result<Option<Duration>, Diagnostic> {
     let Some(given) = table.get(key, duration)? else { return Ok(None) };
-    let (least, most) = (humantime::format_duration(*range.start()), humantime::format_duration(*range.end()));
+    let (least, most) =
+        (humantime::format_duration(*range.start()), humantime::format_duration(*range.end()));
     let span = Duration::try_from(given).ok().filter(|span| range.contains(span));
     span.map(Some).ok_or_else(|| table.fault(key, &format!("out of range; use {least} to {most}")))
 }

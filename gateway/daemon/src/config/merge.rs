@@ -39,7 +39,11 @@ impl Config {
                 return Err(Violation::conflict("worker", super::NEEDS_RESTART));
             }
             let restart_counter = entry.previous.map_or(0, |old| old.restart_counter);
-            catalog.put_pool(api::Pool { restart_counter, ..entry.resource.clone() }, kept.map(|worker| worker as usize), ports)
+            catalog.put_pool(
+                api::Pool { restart_counter, ..entry.resource.clone() },
+                kept.map(|worker| worker as usize),
+                ports,
+            )
         })?;
 
         for held in &previous.tmgis {
@@ -83,9 +87,9 @@ impl Config {
     /// reported outranks what the file says of its coverage.
     fn put_listeners(&self, catalog: &mut Catalog, previous: &Resources) -> Result<(), Diagnostic> {
         let is_stale = |old: &&api::Bearer| {
-            catalog
-                .bearer(&catalog::name(&old.pool, &old.id))
-                .is_none_or(|new| (&new.resource.tmgi, &new.resource.bmsc) != (&old.tmgi, &old.bmsc))
+            catalog.bearer(&catalog::name(&old.pool, &old.id)).is_none_or(|new| {
+                (&new.resource.tmgi, &new.resource.bmsc) != (&old.tmgi, &old.bmsc)
+            })
         };
         let stale: FxHashSet<Name> = previous
             .bearers

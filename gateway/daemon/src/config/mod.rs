@@ -128,7 +128,8 @@ impl Config {
     fn from_source(source: Source) -> Result<Self, Diagnostic> {
         let document = DeTable::parse(&source.text).map_err(|error| source.syntax_error(&error))?;
         let root = Table::root(&source, document.get_ref(), sections::SECTIONS)?;
-        let sections::Gateway { data_plane, mut defaults, default_pool } = sections::gateway(&root)?;
+        let sections::Gateway { data_plane, mut defaults, default_pool } =
+            sections::gateway(&root)?;
         let bmscs = bmsc::bmscs(&root)?;
         defaults.bmscs = bmscs.iter().map(|(bmsc, _)| Arc::clone(bmsc)).collect();
         let (data_plane, data_plane_location) = data_plane;
@@ -152,7 +153,7 @@ impl Config {
             state_directory,
             state_location,
             defaults,
- bmscs,
+            bmscs,
             pools,
             bearers,
             groups,

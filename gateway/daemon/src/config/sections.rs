@@ -5,10 +5,10 @@ use mbms_engine::Timers;
 use mbms_io::BackendKind;
 use mbms_wire::Marking;
 
-use super::{bmsc, listeners};
 use super::reader::{Location, Table};
 use super::source::Diagnostic;
 use super::values::{bitrate, choice, duration, flag, number, port_range, positive, text};
+use super::{bmsc, listeners};
 use crate::catalog::{DEFAULT_POOL, Defaults, fields};
 use crate::data_plane::{self, MAX_WORKERS};
 
@@ -30,7 +30,17 @@ pub(super) struct Gateway {
 }
 
 pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
-    let keys = ["backend", "address", "ports", "interfaces", "cores", "busy_poll", "ttl", "dscp", "origin_host"];
+    let keys = [
+        "backend",
+        "address",
+        "ports",
+        "interfaces",
+        "cores",
+        "busy_poll",
+        "ttl",
+        "dscp",
+        "origin_host",
+    ];
     let table = root.table("data_plane", &keys)?;
     let settings = data_plane(&table)?;
     let blame = |violation| table.violation(&violation);
@@ -48,11 +58,16 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
             ttl: fields::number("ttl", ttl, 1..=255).map_err(blame)?,
             dscp: fields::number("dscp", dscp, 0..=63).map_err(blame)?,
         },
- bmscs: Vec::new(),
+        bmscs: Vec::new(),
     };
     let ports = table.get("ports", port_range)?;
-    let default_pool =
-        api::Pool { id: DEFAULT_POOL.into(), ports, origin_host: table.or_default("origin_host", text)?, origin: FILE, ..api::Pool::default() };
+    let default_pool = api::Pool {
+        id: DEFAULT_POOL.into(),
+        ports,
+        origin_host: table.or_default("origin_host", text)?,
+        origin: FILE,
+        ..api::Pool::default()
+    };
     Ok(Gateway { data_plane: (settings, table.location()), defaults, default_pool })
 }
 
@@ -63,7 +78,7 @@ pub(super) fn pools(root: &Table<'_>) -> Result<Vec<Located<api::Pool>>, Diagnos
             address: table.or_default("address", text)?,
             ports: table.get("ports", port_range)?,
             worker: table.get("worker", number)?,
-origin_host: table.or_default("origin_host", text)?,
+            origin_host: table.or_default("origin_host", text)?,
             origin: FILE,
             ..api::Pool::default()
         })
@@ -82,7 +97,17 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
         "bitrate",
         "signalling_bitrate",
         "signalling_bearer",
-        "dialect", "egress", "bmsc", "service_areas", "cells", "qci", "gbr", "arp", "rohc", "fec", "frequency",
+        "dialect",
+        "egress",
+        "bmsc",
+        "service_areas",
+        "cells",
+        "qci",
+        "gbr",
+        "arp",
+        "rohc",
+        "fec",
+        "frequency",
     ];
     const DIALECTS: &[(&str, api::Dialect)] =
         &[("mcmc", api::Dialect::Mcmc), ("mccp", api::Dialect::Mccp)];
@@ -197,9 +222,25 @@ fn data_plane(table: &Table<'_>) -> Result<data_plane::Settings, Diagnostic> {
 }
 
 fn egress(bearer: &Table<'_>) -> Result<Option<api::Egress>, Diagnostic> {
-    const KINDS: &[(&str, api::EgressKind)] =
-        &[("mb2u", api::EgressKind::Mb2u), ("multicast", api::EgressKind::Multicast), ("sgimb", api::EgressKind::Sgimb), ("m1", api::EgressKind::M1)];
-    let keys = ["kind", "to", "source", "interface", "ttl", "dscp", "mtu", "inner_source", "teid", "sync", "timing"];
+    const KINDS: &[(&str, api::EgressKind)] = &[
+        ("mb2u", api::EgressKind::Mb2u),
+        ("multicast", api::EgressKind::Multicast),
+        ("sgimb", api::EgressKind::Sgimb),
+        ("m1", api::EgressKind::M1),
+    ];
+    let keys = [
+        "kind",
+        "to",
+        "source",
+        "interface",
+        "ttl",
+        "dscp",
+        "mtu",
+        "inner_source",
+        "teid",
+        "sync",
+        "timing",
+    ];
     let table = bearer.table("egress", &keys)?;
     let egress = api::Egress {
         kind: table.or_default("kind", |value| choice(value, KINDS))?.into(),
@@ -210,9 +251,9 @@ fn egress(bearer: &Table<'_>) -> Result<Option<api::Egress>, Diagnostic> {
         dscp: table.get("dscp", number)?,
         mtu: table.or_default("mtu", positive)?,
         inner_source: table.or_default("inner_source", text)?,
-teid: table.get("teid", number)?,
-sync: table.get("sync", flag)?,
-timing: bmsc::sync_timing(&table)?,
+        teid: table.get("teid", number)?,
+        sync: table.get("sync", flag)?,
+        timing: bmsc::sync_timing(&table)?,
     };
     Ok(table.is_present().then_some(egress))
 }

@@ -16,7 +16,8 @@ pub(super) fn verbatim(value: &DeValue<'_>) -> Result<String, String> {
 
 pub(super) fn instant(value: &DeValue<'_>) -> Result<prost_types::Timestamp, String> {
     let text = value.as_str().map(String::from).or(value.as_datetime().map(ToString::to_string));
-    text.and_then(|text| text.trim().parse().ok()).ok_or_else(|| expected("a time such as \"1980-01-06T00:00:19Z\"", value))
+    text.and_then(|text| text.trim().parse().ok())
+        .ok_or_else(|| expected("a time such as \"1980-01-06T00:00:19Z\"", value))
 }
 
 pub(super) fn flag(value: &DeValue<'_>) -> Result<bool, String> {

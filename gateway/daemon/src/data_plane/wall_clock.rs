@@ -31,7 +31,9 @@ impl ClockWatch {
         let clock = read(self.epoch)?;
         self.next_check = now + CHECK_EVERY;
         let moved = |old: i64, new: i64| Duration::from_nanos(old.abs_diff(new)) >= LEAST_STEP;
-        let has_changed = self.known.is_none_or(|known| moved(known.tai, clock.tai) || moved(known.utc, clock.utc));
+        let has_changed = self
+            .known
+            .is_none_or(|known| moved(known.tai, clock.tai) || moved(known.utc, clock.utc));
         has_changed.then(|| (clock, self.known.replace(clock).is_some()))
     }
 }
@@ -46,8 +48,11 @@ fn read(epoch: Instant) -> Option<WallClock> {
     (0..3).find_map(|_| {
         let before = epoch.elapsed();
         let [tai, utc] = [ClockId::CLOCK_TAI, ClockId::CLOCK_REALTIME].map(|clock| {
-            clock.now().map(|time| time.tv_sec() * 1_000_000_000 + time.tv_nsec() - before.as_nanos() as i64)
+            clock.now().map(|time| {
+                time.tv_sec() * 1_000_000_000 + time.tv_nsec() - before.as_nanos() as i64
+            })
         });
-        (epoch.elapsed() - before < LEAST_STEP / 10).then_some(WallClock { tai: tai.ok()?, utc: utc.ok()? })
+        (epoch.elapsed() - before < LEAST_STEP / 10)
+            .then_some(WallClock { tai: tai.ok()?, utc: utc.ok()? })
     })
 }

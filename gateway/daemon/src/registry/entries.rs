@@ -42,7 +42,9 @@ pub(super) fn outdated(stored: &Resources, catalog: &Catalog) -> BTreeSet<Key> {
     let listeners = differing(&stored.listeners, catalog.listeners().map(|r| &r.resource), |l| {
         catalog::listener_name(&l.pool, &l.group, &l.user)
     });
-    let tmgis = differing(&stored.tmgis, catalog.tmgis().map(|r| &r.resource), |t| catalog::tmgi_name(&t.pool, &t.bmsc, &t.tmgi));
+    let tmgis = differing(&stored.tmgis, catalog.tmgis().map(|r| &r.resource), |t| {
+        catalog::tmgi_name(&t.pool, &t.bmsc, &t.tmgi)
+    });
     let gone = groups.iter().filter(|name| catalog.group(name).is_none());
     let mut keys: BTreeSet<Key> = gone.cloned().map(Key::Numbers).collect();
     keys.extend(pools.into_iter().map(Key::Pool).chain(bearers.into_iter().map(Key::Bearer)));

@@ -73,7 +73,7 @@ impl Registry {
             catalog,
             store_error: None,
             data_plane,
-observer,
+            observer,
             store,
             ceilings: Ceilings::new(numbers, common_number),
             unsaved,
@@ -166,8 +166,8 @@ observer,
         let changes = new.changes_since(&self.catalog);
         let old = std::mem::replace(&mut self.catalog, new);
         self.store_and_apply(&changes).inspect_err(|_| self.catalog = old)?;
- self.observer.settings_changed();
- Ok(())
+        self.observer.settings_changed();
+        Ok(())
     }
 
     fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
@@ -196,7 +196,7 @@ observer,
         }
         self.unsaved
             .extend(changes.listeners.iter().map(|change| Key::Listener(change.name.clone())));
-self.unsaved.extend(changes.tmgis.iter().map(|change| Key::Tmgi(change.name.clone())));
+        self.unsaved.extend(changes.tmgis.iter().map(|change| Key::Tmgi(change.name.clone())));
     }
 
     fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {

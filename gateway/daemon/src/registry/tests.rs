@@ -44,7 +44,9 @@ impl Rig {
         let (begun, outcomes) = (channel::unbounded(), channel::unbounded());
         let store = Box::new(HeldStore { begun: begun.0, outcomes: outcomes.1 });
         outcomes.0.send(Ok(())).unwrap();
-        let registry = Registry::restore(&config, State::default(), store, data_plane, Observer::new().0).unwrap();
+        let registry =
+            Registry::restore(&config, State::default(), store, data_plane, Observer::new().0)
+                .unwrap();
         let rig =
             Self { registry: registry.spawn().unwrap(), begun: begun.1, outcomes: outcomes.0 };
         rig.next_write();
