@@ -103,6 +103,12 @@ impl Gateway {
         Ok(())
     }
 
+    /// Waits until a BM-SC has brought a bearer up, and returns that bearer's TMGI.
+    pub fn wait_for_tmgi(&mut self) -> Result<String> {
+        let line = self.wait_for_line(0, &[" TMGI changed "])?;
+        Ok(value(&line, "tmgi").with_context(|| format!("no TMGI in: {line}"))?.into())
+    }
+
     /// Ends it as `kill -9` does, and keeps its directory.
     pub fn kill(&mut self) -> Result<()> {
         self.process.kill()?;

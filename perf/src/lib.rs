@@ -1,10 +1,11 @@
-//! The gateway's surroundings, emulated: controlling servers, handsets and the network between.
+//! The gateway's surroundings, emulated: controlling servers, a BM-SC, handsets and the network between.
 //!
 //! Nothing here shares logic with the engine, so a fault in one does not hide in the other.
 //! [`server`] and [`handset`] have no sockets or clock.
 
 #![forbid(unsafe_code)]
 
+pub mod bmsc;
 pub mod capture;
 pub mod demo;
 pub mod gateway;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use clap::Parser;
-use mbms_perf::{demo, listen};
+use mbms_perf::{bmsc, demo, listen};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-/// Emulated controlling servers and handsets for the MBMS gateway.
+/// Emulated controlling servers, BM-SC and handsets for the MBMS gateway.
 #[derive(Debug, Parser)]
 #[command(version)]
 enum Command {
@@ -18,6 +18,8 @@ enum Command {
     Demo(demo::Options),
     /// Follow one group as a handset: print who is talking, and pass the voice to a player.
     Listen(Box<listen::Options>),
+    /// Be a BM-SC: give out bearers over MB2-C, take their packets, and fail on command.
+    Bmsc(bmsc::Options),
 }
 
 fn main() -> ExitCode {
@@ -36,6 +38,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     let out = &mut anstream::stdout();
     match command {
         Command::Demo(options) => demo::run(&options, &interrupted, out),
+        Command::Bmsc(options) => {
+            bmsc::run(&options, &interrupted, out).map(|()| ExitCode::SUCCESS)
+        }
         Command::Listen(options) => {
             listen::run(&options, &interrupted, out).map(|()| ExitCode::SUCCESS)
         }

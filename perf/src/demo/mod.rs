@@ -1,7 +1,7 @@
-//! `mbms-perf demo`: the real gateway between emulated servers and handsets.
+//! `mbms-perf demo`: the real gateway between emulated servers, BM-SC and handsets.
 //!
 //! `script` decides what is sent. All that is shown comes from `air`, which sees only the
-//! packets that reach the BM-SC and the listeners.
+//! packets that the BM-SC passes on, and those that reach the listeners.
 
 mod air;
 mod follower;
@@ -28,6 +28,7 @@ use self::script::{FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS};
 use self::summary::{Record, Summary};
 use self::timeline::Timeline;
 use self::view::{BOLD, ROW};
+use crate::bmsc::{Emulator, Settings};
 use crate::capture::{self, Packet};
 use crate::gateway::Gateway;
 use crate::inbox::Inbox;
@@ -88,8 +89,11 @@ struct Stage {
     gateway: Gateway,
     site: Site,
     server: UdpSocket,
-    bmsc: UdpSocket,
+    /// Where the BM-SC passes the bearer on to.
+    radio: UdpSocket,
     listeners: Vec<UdpSocket>,
+    tmgi: String,
+    _bmsc: Emulator,
 }
 
 impl Stage {
@@ -122,21 +126,28 @@ impl Stage {
             "{BOLD}{GROUPS} talk groups share one MBMS bearer with {SLOTS} slots.{BOLD:#}"
         )?;
         writeln!(out, "The gateway runs on {} {place}.", stage.gateway.backend())?;
+        writeln!(out, "It has activated the bearer over MB2-C, as TMGI {}.", stage.tmgi)?;
         writeln!(
             out,
-            "Servers and handsets are emulated. The table shows what the handsets hear.\n"
+            "Servers, BM-SC and handsets are emulated. The table shows what the handsets hear.\n"
         )?;
         Ok(stage)
     }
 
     fn new(program: &Path, site: Site) -> Result<Self> {
         let server = site.bind(Host::Server, site.addresses.server)?;
-        let bmsc = site.bind(Host::BmSc, site.addresses.bmsc)?;
+        let radio = site.bind(Host::BmSc, site.addresses.bmsc)?;
+        let (listen, forward) = ((site.addresses.bmsc, 0).into(), Some(radio.local_addr()?));
+        let settings = Settings { forward, ..Settings::at(listen) };
+        let bmsc = site.on(Host::BmSc, || Emulator::start(settings))?;
         let listeners = site.bind_handsets(FOLLOWED.len())?;
-        let configuration =
-            script::configuration(&site, bmsc.local_addr()?, &addresses_of(&listeners)?);
-        let gateway = Gateway::start(program, &site, &configuration)?;
-        Ok(Self { gateway, site, server, bmsc, listeners })
+        let configuration = |listeners| script::configuration(&site, bmsc.address(), listeners);
+        let mut gateway = Gateway::start(program, &site, &configuration(&[]))?;
+        let tmgi = gateway.wait_for_tmgi()?;
+        // The listeners join only now, because a new TMGI would have put them on unicast.
+        gateway.configure(&configuration(&addresses_of(&listeners)?))?;
+        gateway.reload()?;
+        Ok(Self { gateway, site, server, radio, listeners, tmgi, _bmsc: bmsc })
     }
 
     /// Plays the script and draws the table. Gives `None` when interrupted.
@@ -149,10 +160,10 @@ impl Stage {
         let start = Instant::now();
         let mut audience = Audience {
             inbox: Inbox::new(
-                [&self.server, &self.bmsc].into_iter().chain(&self.listeners),
+                [&self.server, &self.radio].into_iter().chain(&self.listeners),
                 start,
             )?,
-            bmsc: self.bmsc.local_addr()?,
+            radio: self.radio.local_addr()?,
             listeners: addresses_of(&self.listeners)?,
             record: Record::default(),
             air: Air::new(),
@@ -176,10 +187,10 @@ impl Stage {
     }
 
     fn explain_pcap(&self, file: &Path, out: &mut impl Write) -> io::Result<()> {
-        let (first, bmsc) = (self.site.addresses.first_port, self.bmsc.local_addr()?.port());
+        let (first, radio) = (self.site.addresses.first_port, self.radio.local_addr()?.port());
         let (last, last_inner) = (first + PORTS - 1, GENERAL_PORT + 4 * GROUPS);
         writeln!(out, "\n{BOLD}The packets, for wireshark or tshark{BOLD:#}")?;
-        writeln!(out, "  wireshark -r {} -d udp.port=={bmsc},ip \\", file.display())?;
+        writeln!(out, "  wireshark -r {} -d udp.port=={radio},ip \\", file.display())?;
         writeln!(
             out,
             "    -d udp.port=={first}-{last},rtp -d udp.port=={GENERAL_PORT}-{last_inner},rtp"
@@ -187,10 +198,10 @@ impl Stage {
     }
 }
 
-/// The receiving side: the BM-SC and the handsets behind it, the listeners, and the servers.
+/// The receiving side: the handsets behind the BM-SC, the listeners, and the servers.
 struct Audience {
     inbox: Inbox,
-    bmsc: SocketAddr,
+    radio: SocketAddr,
     listeners: Vec<SocketAddr>,
     record: Record,
     air: Air,
@@ -216,7 +227,7 @@ impl Audience {
 
     fn listen_until(&mut self, end: Instant) -> io::Result<()> {
         while let Some(packet) = self.inbox.next(end.saturating_duration_since(Instant::now()))? {
-            if packet.to == self.bmsc {
+            if packet.to == self.radio {
                 self.air.receive(&packet);
                 self.record.bearer.push(packet);
             } else if let Some(index) = self.listeners.iter().position(|&it| it == packet.to) {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use mbms_wire::Ssrc;
 use mbms_wire::floor::Indicator;
 
+use crate::bmsc::REALM;
 use crate::server::{self, FRAME, Server, Talker};
 use crate::site::Site;
 
@@ -63,7 +64,7 @@ pub(super) fn voice(group: u16) -> Vec<Vec<u8>> {
     cues().into_iter().filter(|cue| cue.port == 2 * group).map(|cue| cue.payload).collect()
 }
 
-/// `listeners` are the handsets of the [`FOLLOWED`] groups.
+/// `bmsc` takes MB2-C, and `listeners` are the handsets of the [`FOLLOWED`] groups.
 pub(super) fn configuration(site: &Site, bmsc: SocketAddr, listeners: &[SocketAddr]) -> String {
     let (addresses, interfaces) = (site.addresses, site.interfaces());
     let backend = if interfaces.is_empty() { "auto" } else { "af_xdp" };
@@ -77,16 +78,21 @@ backend = "{backend}"
 address = "{gateway}"
 interfaces = {interfaces:?}
 
+[[bmsc]]
+id = "lab"
+peers = ["{bmsc}"]
+realm = "{REALM}"
+
 [[bearer]]
 id = "north"
-tmgi = "00000100f110"
+bmsc = "lab"
+service_areas = [1]
 multicast = "239.1.0.1"
 general_port = {GENERAL_PORT}
 max_groups = {GROUPS}
 max_bursts = {SLOTS}
 bitrate = "{KBIT_PER_SECOND} kbit/s"
 dialect = "mccp"  # the form of Map that Wireshark decodes
-egress = {{ kind = "mb2u", to = "{bmsc}" }}
 "#
     );
     for group in 0..GROUPS {

@@ -77,10 +77,11 @@ impl Gateway {
     pub(crate) fn put_bearer(&mut self, now: Duration, index: usize, slots: u8, up: bool) {
         let (from, to) = ((GATEWAY, 0).into(), Party::Bearer(index).address());
         let flow = Flow { from, to, marking: Marking::default(), interface: None };
-        let encapsulation = Encapsulation::Mb2u { inner_source: GATEWAY.into() };
+        let encapsulation =
+            Encapsulation::Tunnel { inner_source: GATEWAY.into(), teid: None, sync: None };
         let spec = BearerSpec {
             name: bearer_name(index),
-            tmgi: format!("{index:06x}00f110").parse().expect("a TMGI"),
+            tmgi: Some(format!("{index:06x}00f110").parse().expect("a TMGI")),
             multicast: multicast(index),
             general_port: 41_000,
             max_bursts: slots,

@@ -1,0 +1,76 @@
+//! A BM-SC for labs and tests: MB2-C over TCP, MB2-U, and faults on command.
+//!
+//! Only `server` and `console` have sockets or a clock.
+
+mod actions;
+mod command;
+mod console;
+mod ledger;
+mod messages;
+mod node;
+mod server;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::SystemTime;
+
+pub use self::command::{Action, Command};
+pub use self::console::{Options, run};
+pub use self::ledger::{Bearer, Lease, Tmgi, Wish};
+pub use self::server::Emulator;
+
+/// The realm that the emulator has unless it is given another.
+pub const REALM: &str = "example.org";
+const LIFETIME: u32 = 3600;
+
+/// How an emulator is set up.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Settings {
+    /// Where to take MB2-C. Each bearer gets a UDP port of the same address.
+    #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:3868")]
+    pub listen: SocketAddr,
+    /// Its Diameter realm. Its host name is `bmsc.` and this.
+    #[arg(long, value_name = "NAME", default_value = REALM)]
+    pub realm: String,
+    /// How long a TMGI lasts unless it is refreshed.
+    #[arg(long, value_name = "SECONDS", default_value_t = LIFETIME)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=86_400))]
+    pub lifetime: u32,
+    /// Its first Restart-Counter [default: the Unix time, so that each run has a higher one]
+    #[arg(long, value_name = "N", default_value_t = unix_time(), hide_default_value = true)]
+    pub restart_counter: u32,
+    /// Where to pass on the bearers' IP packets, each in a datagram, as `listen` takes them.
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    pub forward: Option<SocketAddr>,
+}
+
+impl Settings {
+    /// The defaults, at this address.
+    pub fn at(listen: SocketAddr) -> Self {
+        let (realm, restart_counter) = (REALM.into(), unix_time());
+        Self { listen, realm, lifetime: LIFETIME, restart_counter, forward: None }
+    }
+}
+
+/// What an emulator holds and has counted.
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    /// Its own Restart-Counter.
+    pub restart_counter: u32,
+    /// The latest Restart-Counter of each Origin-Host.
+    pub clients: BTreeMap<String, u32>,
+    /// The TMGIs that are allocated.
+    pub leases: BTreeMap<Tmgi, Lease>,
+    /// How often each action has been asked for, refused or not.
+    pub requests: BTreeMap<Action, u64>,
+    /// IP packets that came on active bearers.
+    pub packets: u64,
+    /// Datagrams there that held none.
+    pub strays: u64,
+}
+
+fn unix_time() -> u32 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32
+}

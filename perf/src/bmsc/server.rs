@@ -1,0 +1,253 @@
+//! The emulator's sockets and clock, on one thread.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use mbms_wire::ip;
+use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+
+use super::node::{Node, Output, PeerId};
+use super::{Command, Settings, Status};
+
+/// How late an expiry or a delayed answer may be.
+const TICK_MS: u8 = 10;
+const MAX_CONNECTIONS: usize = 64;
+const MAX_BEARERS: usize = 4096;
+/// The most that waits for a peer that does not read.
+const MAX_UNSENT: usize = 4 << 20;
+const DATAGRAMS_AT_ONCE: usize = 64;
+
+/// In epoll, a bearer goes by its port, and connections by the numbers after the listener's.
+const LISTENER: u64 = 1 << 16;
+
+/// A BM-SC that runs until it is dropped.
+pub struct Emulator {
+    address: SocketAddr,
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Shared {
+    epoll: Epoll,
+    is_over: AtomicBool,
+    state: Mutex<State>,
+}
+
+struct State {
+    node: Node,
+    start: Instant,
+    listener: TcpListener,
+    connections: BTreeMap<PeerId, Connection>,
+    last_peer: PeerId,
+    ports: BTreeMap<u16, UdpSocket>,
+    forward: Option<(UdpSocket, SocketAddr)>,
+    packets: u64,
+    strays: u64,
+}
+
+struct Connection {
+    stream: TcpStream,
+    /// The address at which the peer reached us, and so one at which it can reach its bearers.
+    own: IpAddr,
+    unsent: Vec<u8>,
+}
+
+impl Emulator {
+    /// Starts listening, in the calling thread's network namespace.
+    pub fn start(settings: Settings) -> io::Result<Self> {
+        let (listener, epoll) =
+            (TcpListener::bind(settings.listen)?, Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
+        listener.set_nonblocking(true)?;
+        watch(&epoll, &listener, LISTENER)?;
+        let address = listener.local_addr()?;
+        let forward =
+            settings.forward.map(|to| sender_toward(to).map(|socket| (socket, to))).transpose()?;
+        let state = Mutex::new(State {
+            node: Node::new(settings),
+            start: Instant::now(),
+            listener,
+            connections: BTreeMap::new(),
+            last_peer: LISTENER,
+            ports: BTreeMap::new(),
+            forward,
+            packets: 0,
+            strays: 0,
+        });
+        let shared = Arc::new(Shared { epoll, is_over: AtomicBool::new(false), state });
+        let served = Arc::clone(&shared);
+        let thread = thread::Builder::new().name("bmsc".into()).spawn(move || served.serve())?;
+        Ok(Self { address, shared, thread: Some(thread) })
+    }
+
+    /// Where it takes MB2-C.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Carries out a command before it returns.
+    pub fn command(&self, command: Command) {
+        let mut state = self.shared.lock();
+        state.node.command(command);
+        state.settle();
+    }
+
+    /// What it holds and has counted.
+    pub fn status(&self) -> Status {
+        let state = self.shared.lock();
+        Status { packets: state.packets, strays: state.strays, ..state.node.status() }
+    }
+
+    /// Takes the lines that tell what has happened since the last call.
+    pub fn take_log(&self) -> Vec<String> {
+        self.shared.lock().node.take_log()
+    }
+}
+
+impl Drop for Emulator {
+    fn drop(&mut self) {
+        self.shared.is_over.store(true, Ordering::Relaxed);
+        // A panic there has been printed already.
+        drop(self.thread.take().map(JoinHandle::join));
+    }
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn serve(&self) {
+        let (mut events, mut buffer) = ([EpollEvent::empty(); 64], vec![0; u16::MAX.into()]);
+        while !self.is_over.load(Ordering::Relaxed) {
+            let count = match self.epoll.wait(&mut events, TICK_MS) {
+                Ok(count) => count,
+                Err(Errno::EINTR) => 0,
+                Err(error) => return self.lock().node.log(format!("stopped: {error}")),
+            };
+            let mut state = self.lock();
+            for token in events[..count].iter().map(EpollEvent::data) {
+                match u16::try_from(token) {
+                    Ok(port) => state.carry(port, &mut buffer),
+                    Err(_) if token == LISTENER => state.accept(&self.epoll).unwrap_or_default(),
+                    Err(_) => state.read(token, &self.epoll, &mut buffer),
+                }
+            }
+            state.settle();
+        }
+    }
+}
+
+impl State {
+    /// A connection that fails here is closed, which tells its peer.
+    fn accept(&mut self, epoll: &Epoll) -> io::Result<()> {
+        let (stream, from) = self.listener.accept()?;
+        if self.connections.len() >= MAX_CONNECTIONS {
+            self.node.log(format!("turned {from} away: {MAX_CONNECTIONS} connections are open"));
+            return Ok(());
+        }
+        stream.set_nonblocking(true)?;
+        stream.set_nodelay(true)?;
+        let own = stream.local_addr()?.ip().to_canonical();
+        self.last_peer += 1;
+        watch(epoll, &stream, self.last_peer)?;
+        self.node.connect(self.last_peer, own);
+        self.connections.insert(self.last_peer, Connection { stream, own, unsent: Vec::new() });
+        Ok(())
+    }
+
+    fn read(&mut self, peer: PeerId, epoll: &Epoll, buffer: &mut [u8]) {
+        let Some(Connection { stream, own, .. }) = self.connections.get_mut(&peer) else { return };
+        let length = match stream.read(buffer) {
+            Ok(length @ 1..) => length,
+            Err(error) if is_passing(&error) => return,
+            _ => return self.node.close(peer, "the peer has closed it"),
+        };
+        let mut open = || {
+            let socket = UdpSocket::bind((*own, 0)).ok()?;
+            let address = socket.local_addr().ok()?;
+            let has_room =
+                self.ports.len() < MAX_BEARERS && !self.ports.contains_key(&address.port());
+            socket.set_nonblocking(true).ok().filter(|()| has_room)?;
+            watch(epoll, &socket, address.port().into()).ok()?;
+            self.ports.insert(address.port(), socket);
+            Some(address)
+        };
+        self.node.receive(peer, &buffer[..length], self.start.elapsed(), &mut open);
+    }
+
+    fn carry(&mut self, port: u16, buffer: &mut [u8]) {
+        let Some(socket) = self.ports.get(&port) else { return };
+        for _ in 0..DATAGRAMS_AT_ONCE {
+            let Ok(length) = socket.recv(buffer) else { return };
+            if ip::parse(&buffer[..length]).is_err() {
+                self.strays += 1;
+                continue;
+            }
+            self.packets += 1;
+            if let Some((sender, to)) = &self.forward {
+                // As on the air, it is no fault if nobody listens.
+                drop(sender.send_to(&buffer[..length], to));
+            }
+        }
+    }
+
+    /// Does what has fallen due. Ports close first, so that no news of an end is early.
+    fn settle(&mut self) {
+        let outputs = self.node.poll(self.start.elapsed());
+        if self.node.bearers().count() != self.ports.len() {
+            let used: BTreeSet<u16> = self.node.bearers().map(|it| it.address.port()).collect();
+            self.ports.retain(|port, _| used.contains(port));
+        }
+        for (peer, output) in outputs {
+            match (output, self.connections.get_mut(&peer)) {
+                (Output::Send(bytes), Some(connection)) => connection.unsent.extend(bytes),
+                (Output::Close, Some(connection)) => {
+                    connection.flush();
+                    self.connections.remove(&peer);
+                }
+                (_, None) => {}
+            }
+        }
+        for (&peer, connection) in &mut self.connections {
+            connection.flush();
+            if connection.unsent.len() > MAX_UNSENT {
+                self.node.close(peer, "the peer does not read");
+            }
+        }
+    }
+}
+
+impl Connection {
+    /// A broken connection shows when it is next read.
+    fn flush(&mut self) {
+        while !self.unsent.is_empty()
+            && let Ok(written @ 1..) = self.stream.write(&self.unsent)
+        {
+            self.unsent.drain(..written);
+        }
+    }
+}
+
+fn watch(epoll: &Epoll, socket: &impl AsFd, token: u64) -> io::Result<()> {
+    Ok(epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, token))?)
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
+fn sender_toward(to: SocketAddr) -> io::Result<UdpSocket> {
+    let own: IpAddr = match to.ip() {
+        address if address.is_loopback() => address,
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    UdpSocket::bind((own, 0))
+}
