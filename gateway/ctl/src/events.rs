@@ -97,6 +97,7 @@ fn line(event: &api::Event) -> String {
         EventKind::WatchStarted => ("watching".into(), "times are UTC".into()),
         EventKind::Gap if event.missed == 0 => ("gap".into(), "events may have been missed".into()),
         EventKind::Gap => ("gap".into(), format!("{} events were missed", event.missed)),
+        EventKind::TmgiChanged => ("tmgi".into(), subject(event)),
         EventKind::Unspecified => (format!("kind {}", event.kind), subject(event)),
         kind => (values::word(kind.as_str_name(), "EVENT_KIND_"), subject(event)),
     };
@@ -108,6 +109,7 @@ fn line(event: &api::Event) -> String {
         kind.trim_start_matches("burst_")
             .trim_start_matches("listener_")
             .trim_start_matches("bearer_")
+            .trim_start_matches("bmsc_")
     ))
 }
 
@@ -119,10 +121,13 @@ fn subject(event: &api::Event) -> String {
         (", ", urgency.unwrap_or_default()),
         (", by ", event.preempted_by.clone()),
         (", to ", values::path(event.path())),
+        (", now ", event.tmgi.clone()),
+        (": ", event.cause.clone()),
         (", by ", values::word(event.burst_end().as_str_name(), "BURST_END_")),
     ];
     let remarks = remarks.iter().filter(|(_, remark)| !remark.is_empty());
     let subject = match (event.user.as_str(), event.group.as_str(), event.bearer.as_str()) {
+        ("", "", "") => format!("BM-SC {pool}{}", event.bmsc),
         ("", "", bearer) => format!("{pool}{bearer}"),
         ("", group, bearer) => format!("{pool}{group} on {bearer}"),
         (user, group, _) => format!("{user} in {pool}{group}"),

@@ -39,7 +39,7 @@ impl Failure {
     /// A status that the gateway itself sent. Its messages name the cause and the mend.
     pub(crate) fn refusal(status: &Status) -> Self {
         let exit = match status.code() {
-            Code::Unavailable | Code::DeadlineExceeded => Exit::Unavailable,
+            Code::Unavailable | Code::DeadlineExceeded | Code::Aborted => Exit::Unavailable,
             Code::NotFound => Exit::NotFound,
             Code::AlreadyExists => Exit::Exists,
             Code::InvalidArgument | Code::FailedPrecondition | Code::OutOfRange => Exit::Refused,

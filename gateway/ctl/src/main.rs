@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod announcement;
 mod calls;
 mod events;
 mod failure;
@@ -18,7 +19,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::failure::Failure;
-use crate::resources::{bearer, group, listener, pool};
+use crate::resources::{bearer, group, listener, pool, tmgi};
 use crate::session::Session;
 
 /// Inspects and drives an MBMS gateway.
@@ -43,6 +44,9 @@ enum Command {
     /// MBMS bearers.
     #[command(subcommand)]
     Bearer(Box<bearer::Command>),
+    /// The TMGIs that the gateway holds at BM-SCs.
+    #[command(subcommand)]
+    Tmgi(tmgi::Command),
     /// Talk groups and their calls.
     #[command(subcommand)]
     Group(Box<group::Command>),
@@ -75,6 +79,7 @@ async fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
         Command::Events(watch) => watch.run(&session()?).await,
         Command::Pool(command) => command.run(&session()?).await,
         Command::Bearer(command) => command.run(&session()?).await,
+        Command::Tmgi(command) => command.run(&session()?).await,
         Command::Group(command) => command.run(&session()?).await,
         Command::Listener(command) => command.run(&session()?).await,
         Command::Completions { shell } => {

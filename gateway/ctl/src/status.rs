@@ -29,12 +29,30 @@ fn describe(status: &api::GatewayStatus) -> String {
         .add("reload error", &status.reload_error)
         .add("store error", &status.store_error)
         .render();
-    if status.workers.is_empty() {
-        return summary;
+    let mut parts = vec![summary];
+    if !status.bmscs.is_empty() {
+        let headings = ["POOL", "BM-SC", "ORIGIN HOST", "LINK"];
+        parts.push(output::table(&headings, status.bmscs.iter().map(link_row)));
     }
-    let headings =
-        ["CORE", "RECEIVED", "FORWARDED", "DROPPED", "SENT", "UNSENT", "HANDED", "KERNEL DROPS"];
-    format!("{summary}\n\n{}", output::table(&headings, status.workers.iter().map(worker_row)))
+    if !status.workers.is_empty() {
+        let headings = [
+            "CORE",
+            "RECEIVED",
+            "FORWARDED",
+            "DROPPED",
+            "SENT",
+            "UNSENT",
+            "HANDED",
+            "KERNEL DROPS",
+        ];
+        parts.push(output::table(&headings, status.workers.iter().map(worker_row)));
+    }
+    parts.join("\n\n")
+}
+
+fn link_row(link: &api::BmscStatus) -> Vec<String> {
+    let state = if link.reachable { "up".into() } else { format!("down: {}", link.problem) };
+    vec![link.pool.clone(), link.bmsc.clone(), link.origin_host.clone(), state]
 }
 
 /// The totals of all workers, for each reason that has any.

@@ -14,11 +14,16 @@ pub(crate) fn parse_time(text: &str) -> Result<prost_types::Duration, &'static s
     span.and_then(|span| span.try_into().ok()).ok_or("give a time with its unit, such as 500ms")
 }
 
+pub(crate) fn parse_instant(text: &str) -> Result<prost_types::Timestamp, &'static str> {
+    text.parse().map_err(|_| "give a time such as 1980-01-06T00:00:19Z")
+}
+
 /// For the fields in which the API takes 0 to mean "left out".
 pub(crate) fn parse_positive(text: &str) -> Result<u32, &'static str> {
     text.parse().ok().filter(|&number| number > 0).ok_or("give a whole number, 1 or more")
 }
 
+/// Also for a TEID, which is written in the same ways.
 pub(crate) fn parse_ssrc(text: &str) -> Result<u32, &'static str> {
     let ssrc = text.strip_prefix("0x").map_or(text.parse(), |hex| u32::from_str_radix(hex, 16));
     ssrc.map_err(|_| "give a 32-bit number, such as 4660 or 0x1234")

@@ -1,21 +1,29 @@
 //! The command `bearer`.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
-use clap::{Args, ValueEnum};
+use clap::{Args, Subcommand, ValueEnum};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb};
+use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb, egress, radio};
+use crate::announcement::Announce;
+use crate::failure::Failure;
 use crate::output::Details;
-use crate::session::Client;
+use crate::session::{Client, Session};
 use crate::values::{self, given, parse_bitrate, parse_positive, word};
 
-pub(crate) type Command = Verb<api::Bearer>;
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    #[command(flatten)]
+    Resource(Box<Verb<api::Bearer>>),
+    /// Print the SDP and the XML that announce bearers to handsets.
+    Announcement(Announce),
+}
 
 #[derive(Args)]
 pub(crate) struct Fields {
-    /// Its name on the air: 12 hexadecimal digits, or 6 without the PLMN. Needed to create.
+    /// Its name on the air: 12 hexadecimal digits, or 6 without the PLMN. Needed without --bmsc.
     #[arg(long, value_name = "HEX")]
     tmgi: Option<String>,
     /// The multicast address of all its packets. Needed to create.
@@ -43,36 +51,9 @@ pub(crate) struct Fields {
     #[arg(long, ignore_case = true)]
     dialect: Option<Dialect>,
     #[command(flatten)]
-    egress: EgressFields,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Egress")]
-struct EgressFields {
-    /// What is put around its packets. Needed to create.
-    #[arg(long, ignore_case = true)]
-    kind: Option<EgressKind>,
-    /// The BM-SC's address and port. Needed for mb2u.
-    #[arg(long, value_name = "IP:PORT")]
-    to: Option<SocketAddr>,
-    /// The source address of the outermost packet [default: the route's]
-    #[arg(long, value_name = "IP")]
-    source: Option<IpAddr>,
-    /// The interface to leave by [default: the route's]
-    #[arg(long, value_name = "NAME")]
-    interface: Option<String>,
-    /// The TTL or hop limit [default: the gateway's data_plane.ttl]
-    #[arg(long, value_name = "N", value_parser = parse_positive)]
-    ttl: Option<u32>,
-    /// The DSCP [default: the gateway's data_plane.dscp]
-    #[arg(long, value_name = "N")]
-    dscp: Option<u32>,
-    /// The longest outermost IP packet [default: 1500]
-    #[arg(long, value_name = "BYTES", value_parser = parse_positive)]
-    mtu: Option<u32>,
-    /// The source address of the packets inside a tunnel [default: the pool's]
-    #[arg(long, value_name = "IP")]
-    inner_source: Option<IpAddr>,
+    radio: radio::Fields,
+    #[command(flatten)]
+    egress: egress::Fields,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -81,10 +62,13 @@ enum Dialect {
     Mccp = api::Dialect::Mccp as isize,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum EgressKind {
-    Mb2u = api::EgressKind::Mb2u as isize,
-    Multicast = api::EgressKind::Multicast as isize,
+impl Command {
+    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+        match self {
+            Self::Resource(verb) => verb.run(session).await,
+            Self::Announcement(announce) => announce.run(session).await,
+        }
+    }
 }
 
 impl Resource for api::Bearer {
@@ -108,7 +92,7 @@ impl Resource for api::Bearer {
             signalling_bearer: mask.plain("signalling_bearer", fields.signalling_bearer),
             dialect: mask.plain("dialect", fields.dialect.map(|dialect| dialect as i32)),
             egress: Some(fields.egress.build(mask)),
-            ..Self::default()
+            ..fields.radio.build(mask)
         }
     }
 
@@ -121,13 +105,18 @@ impl Resource for api::Bearer {
         vec![
             self.pool.clone(),
             self.id.clone(),
-            self.tmgi.clone(),
+            status.tmgi.clone(),
             state(&status),
             format!("{}/{}", status.groups, self.max_groups),
             format!("{}/{}", status.on_air.len(), self.max_bursts()),
             status.waiting.len().to_string(),
             values::bitrate(self.bitrate),
         ]
+    }
+
+    fn remark(&self) -> Option<String> {
+        let problem = &self.status.as_ref()?.problem;
+        (!problem.is_empty()).then(|| format!("{}/{}: {problem}", self.pool, self.id))
     }
 
     fn describe(&self, details: &mut Details) {
@@ -144,20 +133,16 @@ impl Resource for api::Bearer {
             .add_each("signalling_bitrate", given(self.signalling_bitrate).map(values::bitrate))
             .add("signalling_bearer", &self.signalling_bearer)
             .add("dialect", word(self.dialect().as_str_name(), "DIALECT_"));
+        radio::describe(self, details);
         if let Some(egress) = &self.egress {
-            details
-                .add("egress.kind", word(egress.kind().as_str_name(), "EGRESS_KIND_"))
-                .add("egress.to", &egress.to)
-                .add("egress.source", &egress.source)
-                .add("egress.interface", &egress.interface)
-                .add_each("egress.ttl", given(egress.ttl))
-                .add_each("egress.dscp", egress.dscp)
-                .add_each("egress.mtu", given(egress.mtu))
-                .add("egress.inner_source", &egress.inner_source);
+            egress::describe(egress, details);
         }
         if let Some(status) = &self.status {
             details
                 .add("state", state(status))
+                .add("problem", &status.problem)
+                .add_each("tmgi in use", Some(&status.tmgi).filter(|tmgi| **tmgi != self.tmgi))
+                .add("destination", &status.destination)
                 .add("groups", status.groups)
                 .add_each("on air", status.on_air.iter().map(values::burst))
                 .add_each("waiting", status.waiting.iter().map(values::burst));
@@ -184,21 +169,6 @@ impl Resource for api::Bearer {
 
     async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
         client.delete_bearer(api::DeleteBearerRequest { id, pool, allow_missing }).await
-    }
-}
-
-impl EgressFields {
-    fn build(self, mask: &mut Mask) -> api::Egress {
-        api::Egress {
-            kind: mask.plain("egress.kind", self.kind.map(|kind| kind as i32)),
-            to: mask.text("egress.to", self.to),
-            source: mask.text("egress.source", self.source),
-            interface: mask.plain("egress.interface", self.interface),
-            ttl: mask.plain("egress.ttl", self.ttl),
-            dscp: mask.optional("egress.dscp", self.dscp),
-            mtu: mask.plain("egress.mtu", self.mtu),
-            inner_source: mask.text("egress.inner_source", self.inner_source),
-        }
     }
 }
 

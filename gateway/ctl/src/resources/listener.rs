@@ -1,6 +1,9 @@
 //! The command `listener`.
 
+use std::fs::File;
+use std::io::{self, Read};
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum};
 use mbms_control_api::v1 as api;
@@ -23,7 +26,7 @@ pub(crate) enum Command {
 #[derive(Args)]
 pub(crate) struct Report {
     /// The user's MCPTT ID.
-    #[arg(required_unless_present_any = ["suspending", "not_suspending"])]
+    #[arg(required_unless_present_any = ["suspending", "not_suspending", "usage_xml"])]
     user: Option<String>,
     /// For this group alone, rather than for all of the user's.
     #[arg(long, value_name = "ID")]
@@ -43,6 +46,9 @@ pub(crate) struct Report {
     /// Bearers whose suspension is withdrawn or over.
     #[arg(long, value_name = "ID", value_delimiter = ',')]
     not_suspending: Vec<String>,
+    /// The handset's own MBMS usage report, as it arrived; `-` reads standard input.
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["bearers", "suspending", "not_suspending"])]
+    usage_xml: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -105,6 +111,12 @@ impl Command {
             radio: report.radio.map_or(0, |radio| radio as i32),
             suspending: report.suspending,
             not_suspending: report.not_suspending,
+            usage_xml: report
+                .usage_xml
+                .as_deref()
+                .map(read_report)
+                .transpose()?
+                .unwrap_or_default(),
         };
         let answer = session.answer(session.client().report_listening(request)).await?;
         session.report(&answer, |answer| match &answer.groups[..] {
@@ -210,6 +222,24 @@ impl Resource for api::Listener {
         client
             .delete_listener(api::DeleteListenerRequest { user, group, pool, allow_missing })
             .await
+    }
+}
+
+fn read_report(path: &Path) -> Result<Vec<u8>, Failure> {
+    /// More than the gateway takes, so that it is the one to say what its limit is.
+    const MOST_BYTES: u64 = 1 << 20;
+    let mut body = Vec::new();
+    let outcome = if path == Path::new("-") {
+        io::stdin().take(MOST_BYTES).read_to_end(&mut body)
+    } else {
+        File::open(path).and_then(|file| file.take(MOST_BYTES).read_to_end(&mut body))
+    };
+    let path = path.display();
+    match outcome {
+        // The API would take it for no report at all, and succeed.
+        Ok(0) => Err(Failure::usage(format!("--usage-xml: {path} is empty"))),
+        Ok(_) => Ok(body),
+        Err(error) => Err(Failure::usage(format!("--usage-xml: cannot read {path}: {error}"))),
     }
 }
 

@@ -32,6 +32,13 @@ impl Mask {
         self.plain(path, value.map(|value| value.to_string()))
     }
 
+    /// A message, unless none of its flags was given.
+    pub(super) fn message<T>(&mut self, build: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let before = self.given.len();
+        let message = build(self);
+        (self.given.len() > before).then_some(message)
+    }
+
     /// A field that is in the mask and not set returns to its default.
     pub(super) fn finish(self, reset: &[String]) -> Result<FieldMask, Failure> {
         let mut paths = self.given.clone();
@@ -41,11 +48,8 @@ impl Mask {
                 return Err(Failure::usage(format!("{path} is both set and reset; choose one")));
             }
             // Naming a whole message takes it away, which turns off what it sets up.
-            let whole = named
-                .iter()
-                .find_map(|path| path.split_once('.'))
-                .filter(|(parent, _)| parent == name);
-            paths.extend(whole.map_or(named.clone(), |(parent, _)| vec![parent]));
+            let whole = named.iter().find_map(|path| message_named(path, name));
+            paths.extend(whole.map_or(named, |message| vec![message]));
         }
         if paths.is_empty() {
             return Err(Failure::usage("nothing to change; give a field's flag, or --reset FIELD"));
@@ -59,7 +63,10 @@ impl Mask {
     fn paths_named(&self, name: &str) -> Result<Vec<&'static str>, Failure> {
         let key = if name == RENAMED.0 { RENAMED.1.into() } else { name.replace('-', "_") };
         let is_named = |path: &&str| {
-            *path == key || path.replace('.', "_") == key || path.split('.').any(|part| part == key)
+            *path == key
+                || path.replace('.', "_") == key
+                || path.split('.').any(|part| part == key)
+                || message_named(path, &key).is_some()
         };
         let paths: Vec<_> = self.known.iter().copied().filter(is_named).collect();
         if paths.is_empty() {
@@ -70,4 +77,10 @@ impl Mask {
         }
         Ok(paths)
     }
+}
+
+/// The message around a field that `name` names, by its whole path or by its last part.
+fn message_named<'a>(path: &'a str, name: &str) -> Option<&'a str> {
+    let mut messages = path.match_indices('.').map(|(end, _)| &path[..end]);
+    messages.find(|&message| message == name || message.rsplit('.').next() == Some(name))
 }

@@ -4,9 +4,12 @@ pub(crate) mod bearer;
 pub(crate) mod group;
 pub(crate) mod listener;
 pub(crate) mod pool;
+pub(crate) mod tmgi;
 pub(crate) mod unicast;
 
+mod egress;
 mod mask;
+mod radio;
 
 use clap::{Args, Subcommand};
 use prost::Name;
@@ -39,6 +42,10 @@ pub(crate) trait Resource: Name + Sized {
     /// A page's resources, and its token for the next page.
     fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String);
     fn row(&self) -> Vec<String>;
+    /// What a list says of it below the table, being too long for a column.
+    fn remark(&self) -> Option<String> {
+        None
+    }
     fn describe(&self, details: &mut Details);
 
     async fn list(client: Client, query: Query, filter: &Self::Filter) -> Answer<Self::Page>;
@@ -159,9 +166,14 @@ async fn list<R: Resource>(
         }
         page_token = std::mem::take(next);
     }
-    output::print(&if session.wants_json() {
-        output::json(&all)?
-    } else {
-        output::table(R::COLUMNS, R::contents(&mut all).0.iter().map(R::row))
-    })
+    if session.wants_json() {
+        return output::print(&output::json(&all)?);
+    }
+    let resources = R::contents(&mut all).0;
+    output::print(&output::table(R::COLUMNS, resources.iter().map(R::row)))?;
+    let remarks: Vec<_> = resources.iter().filter_map(R::remark).map(|text| vec![text]).collect();
+    if remarks.is_empty() {
+        return Ok(());
+    }
+    output::print(&format!("\n{}", output::table(&[], remarks)))
 }

@@ -24,6 +24,9 @@ pub(crate) struct Fields {
     /// The worker that serves it, from 0 [default: the one with the fewest pools]
     #[arg(long, value_name = "N")]
     worker: Option<u32>,
+    /// Its Diameter identity [default: its ID, a dot, and the BM-SC's origin_realm]
+    #[arg(long, value_name = "NAME")]
+    origin_host: Option<String>,
 }
 
 impl Resource for api::Pool {
@@ -38,6 +41,7 @@ impl Resource for api::Pool {
             address: mask.text("address", fields.address),
             ports: mask.optional("ports", fields.ports),
             worker: mask.optional("worker", fields.worker),
+            origin_host: mask.plain("origin_host", fields.origin_host),
             ..Self::default()
         }
     }
@@ -63,7 +67,9 @@ impl Resource for api::Pool {
             .add("address", &self.address)
             .add_each("ports", self.ports.map(ports))
             .add_each("worker", self.worker)
-            .add("serving_worker", self.serving_worker);
+            .add("serving_worker", self.serving_worker)
+            .add("origin_host", &self.origin_host)
+            .add("restart_counter", self.restart_counter);
     }
 
     async fn list(mut client: Client, query: Query, _: &NoFilter) -> Answer<Self::Page> {

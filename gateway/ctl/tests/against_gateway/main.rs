@@ -3,6 +3,7 @@
 // `allow-unwrap-in-tests` does not reach the helpers of a test binary without this.
 #![cfg(test)]
 
+mod bmsc;
 mod calls;
 mod events;
 mod failures;

@@ -25,6 +25,7 @@ fn every_flag_of_a_bearer_reaches_its_field() {
             "inner_source": "192.0.2.1",
         },
         "origin": "ORIGIN_API", "suspended": false,
+        "bmsc": "", "service_areas": [], "cells": [], "qci": 0, "gbr": 0, "fec": "",
     });
     assert_eq!(bearer, expected);
 }
@@ -59,12 +60,16 @@ fn every_flag_of_a_group_reaches_its_field() {
 #[test]
 fn a_pool_holds_its_own_resources_until_they_are_deleted() {
     let gateway = Gateway::on_unix_socket();
-    let flags = format!("--address {} --ports 21000-21099 --worker 0", gateway.address);
+    let flags = format!(
+        "--address {} --ports 21000-21099 --worker 0 --origin-host city.example.org",
+        gateway.address
+    );
     let pool = gateway.json(&format!("pool create city {flags}"));
     assert_eq!(
         (&pool["ports"], &pool["worker"]),
         (&json!({"first": 21000, "last": 21099}), &json!(0))
     );
+    assert_eq!(pool["origin_host"], "city.example.org");
     assert_eq!(gateway.json("pool show city"), pool);
     assert_eq!(gateway.json("pool update city --reset worker").get("worker"), None);
 
