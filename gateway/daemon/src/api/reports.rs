@@ -187,23 +187,22 @@ fn listeners_of(
     Ok(listeners)
 }
 
+/// A handset may also hear bearers of other pools or gateways, so one known TMGI is enough.
 fn bearers_named(
     catalog: &Catalog,
     pool: &str,
     tmgis: &[Tmgi],
     must_exist: bool,
 ) -> Result<Vec<String>, Violation> {
-    let mut ids = Vec::new();
-    for &tmgi in tmgis {
-        let mut bearers = catalog.bearers_on_air_as(pool, tmgi).peekable();
-        if must_exist && bearers.peek().is_none() {
-            return Err(Violation::missing(
-                usage_report::FIELD,
-                format!("no bearer of pool {pool} has the TMGI {tmgi}"),
-            ));
-        }
-        ids.extend(bearers.map(|bearer| bearer.resource.id.clone()));
+    let bearers = tmgis.iter().flat_map(|&tmgi| catalog.bearers_on_air_as(pool, tmgi));
+    let mut ids: Vec<String> = bearers.map(|bearer| bearer.resource.id.clone()).collect();
+    if let Some(tmgi) = tmgis.first().filter(|_| must_exist && ids.is_empty()) {
+        return Err(Violation::missing(
+            usage_report::FIELD,
+            format!("no bearer of pool {pool} has the TMGI {tmgi}"),
+        ));
     }
+
     ids.sort();
     ids.dedup();
     Ok(ids)

@@ -96,8 +96,10 @@ fn child<'a, 'text>(parent: Node<'a, 'text>, tag: &str) -> Option<Node<'a, 'text
     parent.children().find(|child| child.has_tag_name((NAMESPACE, tag)))
 }
 
+/// An element's text, whichever side of a comment it is on.
 fn content<'a>(node: Node<'a, '_>) -> &'a str {
-    node.text().unwrap_or_default().trim()
+    let texts = node.children().filter(Node::is_text).filter_map(|child| child.text());
+    texts.map(str::trim).find(|text| !text.is_empty()).unwrap_or_default()
 }
 
 fn refuse(problem: impl std::fmt::Display) -> Violation {

@@ -150,8 +150,8 @@ fn sync(timing: &mut api::SyncTiming) -> Result<SyncSpec, Violation> {
         "delay",
         &mut timing.delay,
         16 * TICK,
-        &|span| span <= Duration::from_secs(60),
-        "give 0s to 60s",
+        &|span| span <= Duration::from_secs(60) && span < period,
+        "give up to 60s, and less than `period`, at which time stamps wrap",
     )?;
     let epoch = timing.epoch.unwrap_or_default();
     let epoch = epoch

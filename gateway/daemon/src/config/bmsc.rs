@@ -1,10 +1,12 @@
 //! The section `[[bmsc]]`, and the keys of a bearer that concern the radio network.
 
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use mbms_control_api::v1 as api;
+use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::reader::Table;
 use super::sections::{Located, each};
@@ -44,6 +46,14 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
                 &format!("1 to {MAX_PEERS} are required; list them, such as [\"127.0.0.1:3868\"]"),
             ));
         }
+        let peers = peers.iter().map(|peer| fields::endpoint("peers", peer));
+        let peers: Vec<SocketAddr> = peers.collect::<Result<_, _>>().map_err(blame)?;
+        // A peer refuses a second connection from one identity (RFC 6733 5.6).
+        if let Some(at) = (1..peers.len()).find(|&at| peers[..at].contains(&peers[at])) {
+            return Err(
+                table.fault("peers", &format!("{} is listed twice; list it once", peers[at]))
+            );
+        }
         let identity = |key: &str| {
             let name = table.get(key, text)?;
             name.map(|name| fields::host_name(key, &name).map(|()| name).map_err(blame)).transpose()
@@ -54,11 +64,7 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
         let seconds = Duration::from_secs;
         Ok(Arc::new(Bmsc {
             id,
-            peers: peers
-                .iter()
-                .map(|peer| fields::endpoint("peers", peer))
-                .collect::<Result<_, _>>()
-                .map_err(blame)?,
+            peers,
             host: identity("host")?,
             origin_realm: identity("origin_realm")?.unwrap_or_else(|| realm.clone()),
             realm,
@@ -140,10 +146,10 @@ fn credentials(bmsc: &Table<'_>) -> Result<Option<Credentials>, Diagnostic> {
     let own = (table.has("certificate") || table.has("key"))
         .then(|| Ok((path("certificate")?, path("key")?)));
     let server_name = table.get("server_name", text)?;
-    server_name
-        .iter()
-        .try_for_each(|name| fields::host_name("server_name", name))
-        .map_err(|v| table.violation(&v))?;
+    if server_name.as_deref().is_some_and(|name| ServerName::try_from(name).is_err()) {
+        let problem = "no certificate can bear this name; give one such as \"bmsc.example.org\"";
+        return Err(table.fault("server_name", problem));
+    }
     Ok(Some(Credentials::new(path("ca")?, own.transpose()?, server_name)))
 }
 

@@ -3,7 +3,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod advice;
+mod bmsc;
 mod control;
+mod egress;
 mod errors;
 mod forms;
 mod manual;

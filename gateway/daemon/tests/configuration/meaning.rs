@@ -22,7 +22,7 @@ fn a_bearer_has_the_documented_defaults() {
     );
     assert_eq!(
         bearer.egress.encapsulation,
-        Encapsulation::Mb2u { inner_source: [127, 0, 0, 1].into() }
+        Encapsulation::Tunnel { inner_source: [127, 0, 0, 1].into(), teid: None, sync: None }
     );
 }
 
@@ -44,7 +44,10 @@ fn a_bearers_own_settings_come_before_the_gateways() {
         (Marking { ttl: 9, dscp: 0 }, ([127, 0, 0, 5], 0).into())
     );
     assert_eq!(egress.flow.interface.map(u32::from), Some(1));
-    assert_eq!(egress.encapsulation, Encapsulation::Mb2u { inner_source: [10, 0, 0, 1].into() });
+    assert_eq!(
+        egress.encapsulation,
+        Encapsulation::Tunnel { inner_source: [10, 0, 0, 1].into(), teid: None, sync: None }
+    );
 }
 
 #[test]

@@ -1,0 +1,147 @@
+//! `[[bmsc]]`, and the bearers that name one.
+
+use mbms_engine::Encapsulation;
+
+use crate::errors::assert_refused;
+use crate::{BEARER, Specs, check};
+
+/// Four lines.
+const BMSC: &str =
+    "[[bmsc]]\nid = \"core\"\npeers = [\"127.0.0.1:3868\"]\nrealm = \"example.org\"\n";
+
+/// Six lines.
+const ASKED: &str = r#"[[bearer]]
+id = "north"
+bmsc = "core"
+service_areas = [1]
+multicast = "239.1.0.1"
+bitrate = "260 kbit/s"
+"#;
+
+#[test]
+fn a_bearer_that_names_a_bmsc_is_down_until_that_has_answered() {
+    let specs = Specs::parse(&format!("{BMSC}{ASKED}tmgi = \"00000100f110\""));
+    let bearer = &specs.bearers[0];
+    assert_eq!((bearer.tmgi, bearer.up, bearer.egress.flow.to.port()), (None, false, 0));
+    assert!(matches!(
+        bearer.egress.encapsulation,
+        Encapsulation::Tunnel { teid: None, sync: None, .. }
+    ));
+}
+
+#[test]
+fn every_key_is_taken() {
+    let text = format!(
+        r#"[data_plane]
+origin_host = "gw-1.mcptt.example.org"
+{BMSC}host = "bmsc-1.example.org"
+origin_realm = "mcptt.example.org"
+timeout = "2s"
+watchdog = "6s"
+reconnect = "5s"
+heartbeat = "10s"
+{ASKED}cells = ["00F11001234567"]
+qci = 66
+gbr = "160kbps"
+arp = {{ priority = 2, may_preempt = true, preemptable = false }}
+rohc = {{ profile = 2, max_cid = 15, full_header_period = "1s" }}
+fec = "a=FEC-declaration:0 encoding-id=1"
+frequency = 6300
+egress = {{ dscp = 40 }}
+"#
+    );
+    assert_eq!(check(&text), Ok(vec![]));
+}
+
+#[test]
+fn a_bad_bmsc_is_refused_at_its_line() {
+    for (from, to, place, mend) in [
+        ("id = \"core\"", "", "1: bmsc.id", "required"),
+        ("\"127.0.0.1:3868\"", "", "3: bmsc.peers", "1 to 16"),
+        ("127.0.0.1:3868", "bmsc.example.org:3868", "3: bmsc.peers", "IP address and port"),
+        ("3868\"", "3868\", \"127.0.0.1:3868\"", "3: bmsc.peers", "listed twice"),
+        ("realm = \"example.org\"", "", "1: bmsc.realm", "required"),
+        ("example.org", "example org", "4: bmsc.realm", "a domain name"),
+    ] {
+        assert_refused(&BMSC.replacen(from, to, 1), place, mend);
+    }
+    for (line, key, mend) in [
+        ("watchdog = \"5s\"", "watchdog", "6s to 1h"),
+        ("timeout = \"2m\"", "timeout", "100ms to 1m"),
+        ("heartbeat = 10", "heartbeat", "with its unit"),
+        ("tls = {}", "tls.ca", "required"),
+        ("tls = { ca = \"ca.pem\", certificate = \"own.pem\" }", "tls.key", "required"),
+        (
+            "tls = { ca = \"ca.pem\", server_name = \"bmsc..org\" }",
+            "tls.server_name",
+            "certificate",
+        ),
+    ] {
+        assert_refused(&format!("{BMSC}{line}"), &format!("5: bmsc.{key}"), mend);
+    }
+    assert_refused(&BMSC.repeat(2), "6: bmsc.id", "twice");
+}
+
+#[test]
+fn a_certificate_that_this_host_lacks_is_a_warning() {
+    let warnings = check(&format!("{BMSC}tls = {{ ca = \"absent.pem\" }}")).unwrap();
+    assert!(
+        matches!(&warnings[..], [only] if only.contains("5: bmsc.tls.ca") && only.contains("absent.pem")),
+        "{warnings:?}"
+    );
+}
+
+#[test]
+fn a_bad_request_for_a_bmsc_is_refused_at_its_line() {
+    let good = format!("{BMSC}{ASKED}");
+    for (from, to, place, mend) in [
+        ("bmsc = \"core\"", "bmsc = \"cor\"", "7: bearer.bmsc", "did you mean \"core\""),
+        ("[1]", "[]", "8: bearer.service_areas", "needs to know where"),
+        ("[1]", "[1, 1]", "8: bearer.service_areas", "each once"),
+        ("[1]", "[65536]", "8: bearer.service_areas", "0 to 65535"),
+    ] {
+        assert_refused(&good.replacen(from, to, 1), place, mend);
+    }
+    for (line, key, mend) in [
+        ("cells = [\"00f11011234567\"]", "cells", "14 hexadecimal digits"),
+        ("qci = 256", "qci", "1 to 255"),
+        ("gbr = 260", "gbr", "1 kbit/s"),
+        ("arp = { priority = 16 }", "arp.priority", "1 to 15"),
+        ("rohc = { profile = 3 }", "rohc.profile", "1 to 2"),
+        ("rohc = { max_cid = 16384 }", "rohc.max_cid", "0 to 16383"),
+        ("egress = { to = \"127.0.0.1:9470\" }", "egress.to", "the BM-SC gives the address"),
+        ("egress = { kind = \"sgimb\" }", "egress.kind", "uses mb2u"),
+        (&format!("fec = \"{}\"", "a".repeat(4097)), "fec", "4096 bytes"),
+    ] {
+        assert_refused(&format!("{good}{line}"), &format!("11: bearer.{key}"), mend);
+    }
+}
+
+#[test]
+fn a_bearer_without_a_bmsc_takes_only_what_its_announcement_needs() {
+    let announced = "service_areas = [1]\nqci = 66\nfrequency = 6300\nrohc = {}";
+    assert_eq!(check(&format!("{BEARER}{announced}")), Ok(vec![]));
+    for line in [
+        "cells = [\"00f11001234567\"]",
+        "gbr = 9000",
+        "arp = {}",
+        "rohc = { max_cid = 1 }",
+        "fec = \"a\"",
+    ] {
+        let key = line.split(' ').next().unwrap();
+        assert_refused(&format!("{BEARER}{line}"), &format!("7: bearer.{key}"), "set `bmsc`");
+    }
+}
+
+#[test]
+fn two_pools_cannot_share_a_diameter_identity() {
+    let pool = |id: &str| format!("[[pool]]\nid = \"{id}\"\norigin_host = \"gw.example.org\"\n");
+    assert_refused(&(pool("a") + &pool("b")), "6: pool.origin_host", "give each its own");
+}
+
+#[test]
+fn the_first_example_of_the_manual_is_valid() {
+    let page = include_str!("../../../../docs/bmsc.md");
+    let example = page.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    assert_eq!(check(example), Ok(vec![]));
+}
