@@ -55,6 +55,8 @@ struct Progress {
     is_running: bool,
     /// Whether another step must follow the one that runs.
     is_outdated: bool,
+    /// Whether the step that runs may be after something that is no longer wanted.
+    is_superseded: bool,
     is_in_doubt: bool,
     failures: u32,
     due: Option<Instant>,
@@ -89,6 +91,7 @@ pub(super) async fn run(reconciler: Reconciler, mut wakes: mpsc::UnboundedReceiv
 
 impl Scheduler {
     fn wake(&mut self, wake: Wake) {
+        let is_new_wish = matches!(wake, Wake::Afresh(_, None) | Wake::Afresh(Subject::Tmgi(_), _));
         let (subject, waiter, is_afresh, is_doubt) = match wake {
             Wake::Changed(subject) => (subject, None, false, false),
             Wake::Afresh(subject, waiter) => (subject, waiter, true, false),
@@ -100,6 +103,7 @@ impl Scheduler {
         progress.is_in_doubt |= is_doubt;
         if progress.is_running {
             progress.is_outdated = true;
+            progress.is_superseded |= is_new_wish;
         } else if is_afresh || progress.failures == 0 {
             self.start(subject);
         }
@@ -108,7 +112,7 @@ impl Scheduler {
     fn start(&mut self, subject: Subject) {
         let progress = self.subjects.entry(subject.clone()).or_default();
         progress.due.take().map(|at| self.due.remove(&(at, subject.clone())));
-        (progress.is_running, progress.is_outdated) = (true, false);
+        (progress.is_running, progress.is_outdated, progress.is_superseded) = (true, false, false);
         let (waiters, in_doubt) =
             (std::mem::take(&mut progress.waiters), std::mem::take(&mut progress.is_in_doubt));
         let reconciler = self.reconciler.clone();
@@ -124,17 +128,21 @@ impl Scheduler {
     fn finish(
         &mut self,
         subject: Subject,
-        waiters: Vec<Waiter>,
+        mut waiters: Vec<Waiter>,
         Outcome { result, next }: Outcome,
     ) {
         self.report(&subject, result.as_ref().err());
+        let mut progress = self.subjects.remove(&subject).unwrap_or_default();
+        // A change starts its step before its caller comes to wait, who must not cause a second try.
+        if result.is_err() && !progress.is_superseded {
+            waiters.append(&mut progress.waiters);
+        }
         waiters.into_iter().for_each(|waiter| drop(waiter.send(result.clone())));
-        let Some(mut progress) = self.subjects.remove(&subject) else { return };
 
         let now = Instant::now();
         let next = next.map(|at| now + at.duration_since(SystemTime::now()).unwrap_or_default());
         // A step's own writes outdate it, which after a failure must not cut its pause short.
-        let is_wanted_now = !progress.waiters.is_empty() || progress.is_outdated && result.is_ok();
+        let is_wanted_now = progress.is_superseded || progress.is_outdated && result.is_ok();
         let pause =
             FIRST_PAUSE.saturating_mul(2u32.saturating_pow(progress.failures)).min(LONGEST_PAUSE);
         let retry = result.is_err().then(|| now + pause.mul_f64(0.5 + fastrand::f64() / 2.0));
