@@ -6,9 +6,10 @@ use std::time::Duration;
 use mbms_wire::Tmgi;
 
 use crate::avp::{self, FlowId, Lifetime};
-use crate::diameter::{Avps, Malformed};
+use crate::diameter::{Avps, Key, Malformed};
 use crate::error::{ALLOCATION, BEARER, DEALLOCATION, set_bits};
-use crate::{Error, Refusal};
+use crate::request::{FEATURE_LIST_ID, Feature};
+use crate::{BearerRequest, Error, Refusal};
 
 const SUCCESS: u32 = 1;
 const UNDER_WAY: u32 = 1 << 13;
@@ -52,8 +53,10 @@ pub struct Activation {
     pub frequencies: Vec<u32>,
     /// Whether it is not yet up. A [`crate::BearerEvent`] then follows.
     pub under_way: bool,
-    /// Why header compression or forward error correction does not work.
-    pub user_plane_problem: Option<String>,
+    /// Why header compression does not work; empty if it does, or was not asked for.
+    pub rohc_problem: String,
+    /// The same for forward error correction.
+    pub fec_problem: String,
 }
 
 pub(crate) fn lease(answer: &Avps, held: Option<Tmgi>) -> Result<Lease, Error> {
@@ -81,7 +84,7 @@ pub(crate) fn bearer(answer: &Avps) -> Result<(Avps, bool), Error> {
     Ok((response, under_way))
 }
 
-pub(crate) fn activation(answer: &Avps) -> Result<Activation, Error> {
+pub(crate) fn activation(answer: &Avps, asked: &BearerRequest) -> Result<Activation, Error> {
     let (response, under_way) = bearer(answer)?;
     if response.get::<u32>(avp::MB2U_SECURITY)?.is_some_and(|security| security != 0) {
         let problem = "it secures MB2-U, which the gateway cannot; use IPsec between the hosts";
@@ -96,27 +99,37 @@ pub(crate) fn activation(answer: &Avps) -> Result<Activation, Error> {
     if addresses.len() > 2 || addresses.iter().any(IpAddr::is_unspecified) {
         return Err(Malformed::Value(avp::BMSC_ADDRESS).into());
     }
+    let [rohc, fec] = user_plane_problems(&response)?;
+    let missing = |is_asked: bool, feature: Feature| {
+        (is_asked && lacks(answer, feature)).then(|| "the BM-SC does not offer it".into())
+    };
     Ok(Activation {
         flow: response.require(avp::FLOW_IDENTIFIER)?,
         destinations: addresses.into_iter().map(|address| (address, port).into()).collect(),
         frequencies: response.all(avp::RADIO_FREQUENCY)?,
         under_way,
-        user_plane_problem: user_plane_problem(&response)?,
+        rohc_problem: rohc.or(missing(asked.rohc.is_some(), Feature::Rohc)).unwrap_or_default(),
+        fec_problem: fec.or(missing(asked.fec_sdp.is_some(), Feature::Fec)).unwrap_or_default(),
     })
 }
 
-/// Reads the Userplane-Protocol-Results of a response or a notification.
-pub(crate) fn user_plane_problem(bearer: &Avps) -> Result<Option<String>, Malformed> {
+/// Whether the BM-SC lists its features, and not this one.
+pub(crate) fn lacks(answer: &Avps, feature: Feature) -> bool {
+    let lists: Vec<Avps> = answer.all(avp::SUPPORTED_FEATURES).unwrap_or_default();
+    let ours =
+        lists.iter().find(|list| list.get(avp::FEATURE_LIST_ID) == Ok(Some(FEATURE_LIST_ID)));
+    let bits = ours.and_then(|list| list.require::<u32>(avp::FEATURE_LIST).ok());
+    bits.is_some_and(|bits| bits & feature as u32 == 0)
+}
+
+/// What a response or a notification says of ROHC and of FEC: nothing, or the problem, which is
+/// empty if all is well.
+pub(crate) fn user_plane_problems(bearer: &Avps) -> Result<[Option<String>; 2], Malformed> {
     let results: Vec<Avps> = bearer.all(avp::USERPLANE_PROTOCOL_RESULT)?;
-    let mut problems = Vec::new();
-    for (name, key, meanings) in
-        [("ROHC", avp::ROHC_RESULT, ROHC_PROBLEMS), ("FEC", avp::FEC_RESULT, FEC_PROBLEMS)]
-    {
-        let mut bits = 0;
-        for result in &results {
-            bits |= result.get(key)?.unwrap_or(0);
-        }
-        problems.extend(set_bits(bits, 2, meanings).map(|problem| format!("{name}: {problem}")));
-    }
-    Ok((!problems.is_empty()).then(|| problems.join("; ")))
+    let problem = |key: Key, meanings: &[&str]| {
+        let each: Result<Vec<Option<u32>>, _> = results.iter().map(|flow| flow.get(key)).collect();
+        let bits = each?.into_iter().flatten().reduce(|all, one| all | one);
+        Ok(bits.map(|bits| set_bits(bits, 2, meanings).collect::<Vec<_>>().join(", and ")))
+    };
+    Ok([problem(avp::ROHC_RESULT, ROHC_PROBLEMS)?, problem(avp::FEC_RESULT, FEC_PROBLEMS)?])
 }

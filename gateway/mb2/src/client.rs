@@ -85,7 +85,7 @@ impl Client {
 
     /// Starts a bearer under a TMGI that is held.
     pub async fn activate(&self, tmgi: Tmgi, bearer: &BearerRequest) -> Result<Activation, Error> {
-        answer::activation(&self.0.exchange(request::activation(tmgi, bearer)).await?)
+        answer::activation(&self.0.exchange(request::activation(tmgi, bearer)).await?, bearer)
     }
 
     /// Changes a bearer's area or priority. All else must be as it was.
@@ -205,6 +205,9 @@ impl Shared {
         let mut missed = 0u32;
         loop {
             let problem = match self.exchange(Avps::default()).await {
+                Ok(answer) if answer::lacks(&answer, request::Feature::Heartbeat) => {
+                    return drop(self.heartbeat_problem.send_replace(None));
+                }
                 Err(error @ (Error::Unanswered | Error::Failed { code: 3000..4000, .. })) => {
                     Some(error)
                 }

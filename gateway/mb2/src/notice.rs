@@ -8,7 +8,6 @@ use crate::{Settings, answer, request};
 
 const TERMINATED: u32 = 1;
 const ACTIVATED: u32 = 1 << 1;
-const USER_PLANE: u32 = 1 << 2;
 const ACTIVATION_FAILED: u32 = 1 << 3;
 
 /// The values of MBMS-Bearer-Event-Diagnostic-Info.
@@ -70,8 +69,10 @@ pub enum BearerEvent {
     Activated,
     /// It is down, or never came up, for this reason.
     Ended(String),
-    /// Why header compression or forward error correction does not work; empty once it does.
-    UserPlaneProblem(String),
+    /// Why header compression does not work; empty once it does.
+    Rohc(String),
+    /// The same for forward error correction.
+    Fec(String),
 }
 
 /// Reads a GNR. The error is the answer that refuses it.
@@ -114,8 +115,8 @@ fn events(bearer: &Avps) -> Result<Vec<BearerEvent>, Malformed> {
         let reason = reason.unwrap_or("no reason given");
         return Ok(vec![BearerEvent::Ended(format!("the BM-SC has ended the bearer: {reason}"))]);
     }
-    let problem = answer::user_plane_problem(bearer)?.unwrap_or_default();
-    let events =
-        [(ACTIVATED, BearerEvent::Activated), (USER_PLANE, BearerEvent::UserPlaneProblem(problem))];
-    Ok(events.into_iter().filter_map(|(bit, event)| (bits & bit != 0).then_some(event)).collect())
+    let [rohc, fec] = answer::user_plane_problems(bearer)?;
+    let activated = (bits & ACTIVATED != 0).then_some(BearerEvent::Activated);
+    let events = [activated, rohc.map(BearerEvent::Rohc), fec.map(BearerEvent::Fec)];
+    Ok(events.into_iter().flatten().collect())
 }

@@ -10,9 +10,16 @@ use crate::diameter::{Avps, Command, Message};
 use crate::{Settings, base};
 
 const NO_STATE_MAINTAINED: u32 = 1;
-const FEATURE_LIST_ID: u32 = 1;
-/// Heartbeat, cell list, FEC and ROHC.
-const FEATURES: u32 = 0b1_1011;
+pub(crate) const FEATURE_LIST_ID: u32 = 1;
+
+/// The bits of that list which we use.
+#[derive(Clone, Copy)]
+pub(crate) enum Feature {
+    Heartbeat = 1,
+    CellList = 1 << 1,
+    Fec = 1 << 3,
+    Rohc = 1 << 4,
+}
 
 /// A bearer, as it is asked for.
 #[derive(Clone, Debug, PartialEq)]
@@ -60,10 +67,11 @@ pub struct Rohc {
 /// The GAR for an action. One with no action is a heartbeat.
 pub(crate) fn message(settings: &Settings, session: u64, action: Avps) -> Message {
     let session = format!("{};{};{}", settings.origin_host, session >> 32, session as u32);
+    let features = [Feature::Heartbeat, Feature::CellList, Feature::Fec, Feature::Rohc];
     let features = Avps::default()
         .with(avp::VENDOR_ID, avp::THREE_GPP)
         .with(avp::FEATURE_LIST_ID, FEATURE_LIST_ID)
-        .with(avp::FEATURE_LIST, FEATURES);
+        .with(avp::FEATURE_LIST, features.map(|feature| feature as u32).iter().sum::<u32>());
     let avps = Avps::default()
         .with(avp::SESSION_ID, session)
         .and(common(settings))

@@ -28,7 +28,8 @@ pub struct Settings {
     pub watchdog: Duration,
     /// The longest pause between two tries to connect.
     pub reconnect: Duration,
-    /// The time between heartbeats, which unlike the watchdog pass through agents.
+    /// The time between heartbeats, which unlike the watchdog pass through agents. They stop
+    /// if the BM-SC says that it lacks them.
     pub heartbeat: Option<Duration>,
 }
 

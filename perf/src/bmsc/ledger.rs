@@ -1,6 +1,7 @@
 //! The TMGIs and bearers that the BM-SC has given out (TS 29.468 5.2 and 5.3).
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -86,9 +87,9 @@ impl Ledger {
             self.last_id = self.last_id % 0xff_ffff + 1;
             let [_, high, middle, low] = self.last_id.to_be_bytes();
             let tmgi = Tmgi([high, middle, low, PLMN[0], PLMN[1], PLMN[2]]);
-            if !self.leases.contains_key(&tmgi) {
+            if let Entry::Vacant(place) = self.leases.entry(tmgi) {
                 let (owner, bearers) = (owner.into(), BTreeMap::new());
-                self.leases.insert(tmgi, Lease { owner, bearers, expiry, last_flow: 0 });
+                place.insert(Lease { owner, bearers, expiry, last_flow: 0 });
                 return Ok(tmgi);
             }
         }

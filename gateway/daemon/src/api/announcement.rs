@@ -140,8 +140,8 @@ fn usage(
     parts.push("</mbms-service-areas>".into());
     parts.extend(general_line.map(|line| format!("<GPMS>{line}</GPMS>")));
     parts.push(format!("<report-suspension>{report_suspension}</report-suspension>"));
-    let is_compressed = settings.rohc.is_some()
-        && activation.is_none_or(|active| !active.user_plane_problem.contains("ROHC"));
+    let is_compressed =
+        settings.rohc.is_some() && activation.is_none_or(|active| active.rohc_problem.is_empty());
     parts.extend(is_compressed.then(|| "<anyExt><mcptt-mbms-rohc/></anyExt>".into()));
     Ok(api::BearerAnnouncement {
         bearer: id.clone(),

@@ -56,14 +56,20 @@ fn copy_path(path: &str, from: &DynamicMessage, to: &mut DynamicMessage) -> Resu
         }
         return Ok(());
     };
-    match (
+    let is_absent = !from.has_field(&field) && !to.has_field(&field);
+    let outcome = match (
         parts(&field),
         from.get_field(&field).as_message(),
         to.get_field_mut(&field).as_message_mut(),
     ) {
         (Some(_), Some(from), Some(to)) => copy_path(rest, from, to),
         _ => Err(refuse(format!("{name} changes as a whole; name it alone"))),
+    };
+    // Clearing a part must not bring its message into being, which would switch a feature on.
+    if is_absent {
+        to.clear_field(&field);
     }
+    outcome
 }
 
 /// The message in a field, if its parts can be changed one by one.

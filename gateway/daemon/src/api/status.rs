@@ -10,7 +10,7 @@ use tonic::Status;
 use super::Api;
 use super::access::{Client, Scope};
 use super::resources::Named;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, tmgi_name};
 use crate::data_plane::{Totals, Worker};
 
 const MAX_WAITING_LISTED: usize = 64;
@@ -77,10 +77,12 @@ impl Api {
             names.iter().map(|name| stored_status(&registry.catalog, name)).collect::<Vec<_>>()
         });
         for ((bearer, status), stored) in bearers.iter_mut().zip(statuses).zip(stored.await?) {
+            let subjects = [bearer.name(), tmgi_name(&bearer.pool, &bearer.bmsc, &stored.tmgi)];
+            let problem = subjects.iter().find_map(|name| self.reconciler.problem_of(name));
             bearer.status = Some(Box::new(api::BearerStatus {
                 on_air: status.on_air.iter().map(burst).collect(),
                 waiting: status.waiting.iter().take(MAX_WAITING_LISTED).map(burst).collect(),
-                problem: self.reconciler.problem_of(&bearer.name()).unwrap_or(stored.problem),
+                problem: problem.unwrap_or(stored.problem),
                 ..stored
             }));
         }
@@ -155,14 +157,18 @@ fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
         }
         (None, None) => (api::BearerState::Down, "the BM-SC has not brought it up yet"),
         _ if bearer.resource.suspended => (api::BearerState::Suspended, ""),
-        _ => (api::BearerState::Active, active.map_or("", |active| &active.user_plane_problem)),
+        _ => (api::BearerState::Active, ""),
     };
+    let extras = active.iter().flat_map(|a| [("ROHC", &a.rohc_problem), ("FEC", &a.fec_problem)]);
+    let failing = extras.filter(|(_, problem)| !problem.is_empty());
+    let problems: Vec<String> =
+        failing.map(|(what, problem)| format!("{what}: {problem}")).collect();
     api::BearerStatus {
         state: state.into(),
         groups: catalog.voices_on(name) as u32,
         tmgi: tmgi.map(|tmgi| tmgi.to_string()).unwrap_or_default(),
         destination: if to.port() == 0 { String::new() } else { to.to_string() },
-        problem: problem.into(),
+        problem: if problem.is_empty() { problems.join("; ") } else { problem.into() },
         ..api::BearerStatus::default()
     }
 }

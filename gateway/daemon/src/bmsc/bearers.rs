@@ -237,7 +237,8 @@ fn record(
         frequencies: answer.frequencies,
         time: Some(SystemTime::now().into()),
         request: Some(request),
-        user_plane_problem: answer.user_plane_problem.unwrap_or_default(),
+        rohc_problem: answer.rohc_problem,
+        fec_problem: answer.fec_problem,
     };
     amend(catalog, name, |held| {
         (held.state, held.activation) = (Starting.into(), Some(activation))

@@ -121,10 +121,7 @@ impl Reconciler {
                 }
                 Notice::Bearer { tmgi, flow, event } => {
                     let name = link.name_of(tmgi);
-                    if let BearerEvent::Ended(problem) | BearerEvent::UserPlaneProblem(problem) =
-                        &event
-                        && !problem.is_empty()
-                    {
+                    if let BearerEvent::Ended(problem) = &event {
                         warn!("TMGI {name}: {problem}");
                     }
                     self.note(move |catalog| follow(catalog, &name, flow, event)).await
@@ -214,8 +211,11 @@ fn follow(
         }
         (BearerEvent::Activated, Starting) if is_ours => bearers::bring_on_air(catalog, name),
         (BearerEvent::Ended(_), Starting | Active) if is_ours => amend(catalog, name, bearers::end),
-        (BearerEvent::UserPlaneProblem(problem), _) if is_ours => amend(catalog, name, |held| {
-            held.activation.get_or_insert_default().user_plane_problem = problem;
+        (BearerEvent::Rohc(problem), _) if is_ours => amend(catalog, name, |held| {
+            held.activation.get_or_insert_default().rohc_problem = problem;
+        }),
+        (BearerEvent::Fec(problem), _) if is_ours => amend(catalog, name, |held| {
+            held.activation.get_or_insert_default().fec_problem = problem;
         }),
         _ => Ok(()),
     }

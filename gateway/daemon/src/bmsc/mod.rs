@@ -88,7 +88,7 @@ struct Shared {
     hub: Arc<Hub>,
     wakes: mpsc::UnboundedSender<Wake>,
     links: Mutex<Links>,
-    /// Why each bearer's last step failed.
+    /// Why the last step of each bearer or TMGI failed.
     problems: Mutex<FxHashMap<Name, String>>,
 }
 
@@ -119,8 +119,8 @@ impl Reconciler {
         self.settle(Subject::Tmgi(name)).await
     }
 
-    pub(crate) fn problem_of(&self, bearer: &Name) -> Option<String> {
-        lock(&self.0.problems).get(bearer).cloned()
+    pub(crate) fn problem_of(&self, subject: &Name) -> Option<String> {
+        lock(&self.0.problems).get(subject).cloned()
     }
 
     async fn settle(&self, subject: Subject) -> Result<(), Failure> {

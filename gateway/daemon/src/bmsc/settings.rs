@@ -23,7 +23,7 @@ pub(crate) struct Bmsc {
     pub(crate) timeout: Duration,
     pub(crate) watchdog: Duration,
     pub(crate) reconnect: Duration,
-    pub(crate) heartbeat: Option<Duration>,
+    pub(crate) heartbeat: Duration,
 }
 
 /// The table `tls`.
@@ -106,7 +106,7 @@ impl LinkSettings {
             timeout: bmsc.timeout,
             watchdog: bmsc.watchdog,
             reconnect: bmsc.reconnect,
-            heartbeat: bmsc.heartbeat,
+            heartbeat: Some(bmsc.heartbeat),
         })
     }
 }

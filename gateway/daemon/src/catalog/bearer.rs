@@ -60,6 +60,9 @@ impl Catalog {
         self.check_radio_fields(&mut bearer)?;
         let (tmgi, egress) = self.way_out(&name, &mut bearer, given, multicast, &pool)?;
         self.check_signalling_bearer(&name, &bearer.signalling_bearer)?;
+        let is_renamed = self.bearer(&name).is_some_and(|old| old.spec.tmgi != tmgi);
+        // A suspension is of a TMGI.
+        bearer.suspended &= !is_renamed;
 
         let spec = BearerSpec {
             name: name.clone(),
@@ -75,7 +78,6 @@ impl Catalog {
         };
         let record = BearerRecord { resource: bearer, spec: Arc::new(spec), worker: pool.worker };
         let moved_by = self.bearer(&name).and_then(|old| old.moves_groups(&record));
-        let is_renamed = self.bearer(&name).is_some_and(|old| old.spec.tmgi != tmgi);
         self.set_bearer(&name, Some(Arc::new(record)));
         if is_renamed {
             self.forget_coverage(&name)?;

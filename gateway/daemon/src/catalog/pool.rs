@@ -49,6 +49,9 @@ impl Catalog {
         let seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(1, |age| age.as_secs() as u32);
         fields::or_default(&mut pool.restart_counter, seconds);
         let old = self.pools.get(&name).cloned();
+        if let Some(old) = &old {
+            self.check_identity(&old.resource, &pool)?;
+        }
         if old.as_ref().is_some_and(|old| old.worker != worker) {
             self.check_empty("worker", &name, "can change its worker")?;
         }
@@ -92,6 +95,16 @@ impl Catalog {
         self.pools.get(&pool_name(id)).cloned().ok_or_else(|| {
             Violation::missing("pool", format!("there is no pool {}; create it first", quoted(id)))
         })
+    }
+
+    /// A BM-SC lets only the identity that got a TMGI refresh it or give it back.
+    pub(crate) fn check_identity(&self, old: &api::Pool, new: &api::Pool) -> Result<(), Violation> {
+        if old.origin_host == new.origin_host || self.tmgis_in(&old.id, "").next().is_none() {
+            return Ok(());
+        }
+        let problem = "the pool holds TMGIs under its old one; first delete its bearers at \
+                       BM-SCs, and release its TMGIs";
+        Err(Violation::conflict("origin_host", problem))
     }
 
     fn check_empty(&self, field: &str, name: &Name, action: &str) -> Result<(), Violation> {

@@ -75,7 +75,8 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
             watchdog: time(table, "watchdog", seconds(6)..=seconds(3600))?.unwrap_or(seconds(30)),
             reconnect: time(table, "reconnect", Duration::from_millis(100)..=seconds(3600))?
                 .unwrap_or(seconds(30)),
-            heartbeat: time(table, "heartbeat", Duration::from_millis(100)..=seconds(3600))?,
+            heartbeat: time(table, "heartbeat", Duration::from_millis(100)..=seconds(3600))?
+                .unwrap_or(seconds(10)),
         }))
     })
 }

@@ -52,6 +52,12 @@ impl Config {
             }
         }
 
+        for (pool, location) in &self.pools {
+            let old = previous.pools.iter().find(|old| old.id == pool.id);
+            old.map_or(Ok(()), |old| catalog.check_identity(old, pool))
+                .map_err(|violation| location.diagnose(&self.source, &violation))?;
+        }
+
         let describe = |b: &api::Bearer| (catalog::name(&b.pool, &b.id), b.origin());
         let mut bearers = self.entries(&self.bearers, &previous.bearers, describe)?;
         bearers.sort_by_key(|entry| !entry.resource.signalling_bearer.is_empty());

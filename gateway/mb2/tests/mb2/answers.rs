@@ -74,7 +74,7 @@ async fn an_activation_may_be_under_way_and_lack_compression() {
     let activation = activate(response).await.unwrap();
     assert_eq!((activation.flow, activation.under_way), (FlowId(3), true));
     assert_eq!(activation.destinations, ["127.0.0.1:9470".parse().unwrap()]);
-    assert_eq!(activation.user_plane_problem.unwrap(), "ROHC: the profile is unknown");
+    assert_eq!([activation.rohc_problem, activation.fec_problem], ["the profile is unknown", ""]);
 }
 
 #[tokio::test]
@@ -138,5 +138,18 @@ async fn what_is_unknown_is_answered_and_does_not_close_the_connection() {
     ] {
         let answer = end.ask(command, avps).await;
         assert_eq!((answer.result(), answer.is_error), (Ok(result), result.0 / 1000 == 3));
+    }
+}
+
+#[tokio::test]
+async fn what_the_bmsc_does_not_offer_is_not_taken_to_work() {
+    let (client, _notices, mut end) = pair().await;
+    let bearer = BearerRequest { fec_sdp: Some("v=0".into()), ..bearer() };
+    for (features, problem) in [(0b11, "the BM-SC does not offer it"), (0b1011, "")] {
+        let features = one(avp::FEATURE_LIST_ID, 1).with(avp::FEATURE_LIST, features);
+        let answer = one(avp::BEARER_RESPONSE, granted()).with(avp::SUPPORTED_FEATURES, features);
+        let (activation, _) =
+            join!(client.activate(tmgi(), &bearer), end.answer(Command::ACTION, answer));
+        assert_eq!(activation.unwrap().fec_problem, problem);
     }
 }

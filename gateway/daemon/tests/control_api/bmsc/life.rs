@@ -80,3 +80,28 @@ async fn another_class_brings_a_new_bearer_and_the_old_one_is_given_back() {
     assert_eq!(lab.wish().qos, Some((66, 100_000_000)));
     lab.rig.air.assert_carries(&group);
 }
+
+#[tokio::test]
+async fn compression_that_the_bmsc_lacks_is_shown_and_is_not_asked_for_by_clearing_a_part() {
+    let lab = Lab::start();
+    lab.rig.api.create_bearer(lab.bearer("north")).await.unwrap();
+    let cleared = lab.rig.api.update_bearer(lab.bearer("north"), &["rohc.max_cid"]).await.unwrap();
+    assert_eq!(cleared.rohc, None);
+    let compressed = Bearer { rohc: Some(Rohc::default()), ..lab.bearer("north") };
+    let status = lab.rig.api.update_bearer(compressed, &["rohc"]).await.unwrap().status.unwrap();
+    assert_eq!(status.problem, "ROHC: the BM-SC does not offer it");
+}
+
+#[tokio::test]
+async fn a_pool_that_holds_a_tmgi_keeps_its_identity() {
+    let mut lab = Lab::start();
+    let pool = Pool { id: "fire".into(), ..Pool::default() };
+    lab.rig.api.create_pool(pool.clone()).await.unwrap();
+    lab.rig.api.create_bearer(Bearer { pool: "fire".into(), ..lab.bearer("north") }).await.unwrap();
+    let renamed = Pool { origin_host: "other.example.org".into(), ..pool };
+    let refusal = lab.rig.api.update_pool(renamed, &["origin_host"]).await.unwrap_err();
+    assert!(refusal.message().contains("holds TMGIs"), "{refusal}");
+
+    lab.rig.file.resources += "[[pool]]\nid = \"fire\"\norigin_host = \"other.example.org\"\n";
+    assert!(lab.rig.reload().unwrap_err().to_string().contains("holds TMGIs"));
+}
