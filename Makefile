@@ -1,6 +1,8 @@
 CARGO ?= cargo
 VENV := target/venv
 STUBS := target/python
+PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop
+RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 
 .PHONY: build demo python test lint bench
@@ -16,11 +18,11 @@ python: $(VENV)/requirements.txt ## A Python with grpcio in target/venv, and the
 	@mkdir -p $(STUBS)
 	$(PROTOC) --python_out=$(STUBS) --grpc_python_out=$(STUBS)
 
-test: $(VENV)/requirements.txt ## Every test; those that need root skip without it
+test: $(VENV)/requirements-test.txt ## Every test; those that need root skip without it
 	@scripts/install-packages build test
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} $(CARGO) test --workspace --locked
 
-lint: python $(VENV)/requirements-lint.txt ## Formatting and static checks
+lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Formatting and static checks
 	@scripts/install-packages build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) check --workspace --locked
@@ -28,10 +30,10 @@ lint: python $(VENV)/requirements-lint.txt ## Formatting and static checks
 	shellcheck .ci/run scripts/*
 	clang-format --dry-run --Werror $$(git ls-files '*.c')
 	$(VENV)/bin/buf lint control-api
-	$(VENV)/bin/ruff check --no-cache examples/python
-	$(VENV)/bin/ruff format --no-cache --check examples/python
+	$(VENV)/bin/ruff check $(RUFF) $(PYTHON_SOURCES)
+	$(VENV)/bin/ruff format $(RUFF) --check $(PYTHON_SOURCES)
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" $(PROTOC) --mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS)
-	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --config-file examples/python/mypy.ini --strict examples/python
+	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --config-file examples/python/mypy.ini --strict $(PYTHON_SOURCES)
 
 bench: ## The engine's time for each packet
 	@scripts/install-packages build
@@ -44,6 +46,6 @@ $(VENV)/requirements.txt: examples/python/requirements.txt
 	$(VENV)/bin/pip install --quiet --requirement $<
 	@cp $< $@
 
-$(VENV)/requirements-lint.txt: examples/python/requirements-lint.txt $(VENV)/requirements.txt
+$(VENV)/requirements-%.txt: examples/python/requirements-%.txt $(VENV)/requirements.txt
 	$(VENV)/bin/pip install --quiet --requirement $<
 	@cp $< $@
