@@ -6,13 +6,16 @@
 
 mod access;
 mod air;
+mod announcements;
 mod authority;
+mod bmsc;
 mod calls;
 mod client;
 mod crashes;
 mod events;
 #[path = "../common/host.rs"]
 mod host;
+mod interop;
 mod limits;
 mod listeners;
 mod listing;
@@ -23,3 +26,4 @@ mod rig;
 mod store;
 mod transports;
 mod updates;
+mod usage_reports;
