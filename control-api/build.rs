@@ -20,6 +20,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .boxed(".mbms.v1.Group.uplink")
         .boxed(".mbms.v1.Group.probe")
         .boxed(".mbms.v1.Listener.status")
-        .boxed(".mbms.v1.Egress.timing").boxed(".mbms.v1.Bearer.status");
+        .boxed(".mbms.v1.Egress.timing")
+        .boxed(".mbms.v1.Bearer.status");
     Ok(tonic_prost_build::configure().compile_fds_with_config(descriptors, config)?)
 }

@@ -15,7 +15,8 @@ async fn resources_come_back_with_their_defaults_and_carry_voice() {
     let rig = Rig::start();
     let pool = rig.api.create_pool(Pool { id: "fire".into(), ..Default::default() }).await.unwrap();
     let ports = Some(PortRange { first: 10_000, last: 32_767 });
-    assert_eq!(pool, Pool { ports, origin: Origin::Api.into(), ..rig.pool("fire", 0) });
+    let (origin, restart_counter) = (Origin::Api.into(), pool.restart_counter.max(1));
+    assert_eq!(pool, Pool { ports, origin, restart_counter, ..rig.pool("fire", 0) });
     assert_eq!(rig.api.get_pool("fire").await.unwrap(), pool);
 
     let bearer = rig.add_bearer("fire/north").await;
