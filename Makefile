@@ -1,4 +1,5 @@
 CARGO ?= cargo
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 VENV := target/venv
 STUBS := target/python
 PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop
@@ -35,9 +36,10 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" $(PROTOC) --mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS)
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --config-file examples/python/mypy.ini --strict $(PYTHON_SOURCES)
 
-bench: ## The engine's time for each packet
-	@scripts/install-packages build
+bench: build ## The engine's time for each packet, then the gateway beside other relays, as root
 	$(CARGO) bench --locked -p mbms-engine --bench forwarding
+	@scripts/unpack-peers target/peers
+	$(AS_ROOT) target/release/mbms-perf compare --chart target/compare.svg $(COMPARE)
 
 # The copy of a list of requirements marks them as installed.
 $(VENV)/requirements.txt: examples/python/requirements.txt

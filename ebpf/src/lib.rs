@@ -3,6 +3,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod bench;
 mod ports;
 mod program;
 

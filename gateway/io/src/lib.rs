@@ -7,6 +7,7 @@
 #![warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic)]
 
 mod backend;
+pub mod bench;
 mod error;
 mod host;
 mod kernel;

@@ -2,6 +2,7 @@
 //!
 //! Tests wait for conditions and never judge speed, so a loaded machine only makes them slower.
 
+mod compare;
 mod crowd;
 mod demo;
 #[path = "../common/host.rs"]

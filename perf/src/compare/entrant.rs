@@ -1,0 +1,156 @@
+//! A relay on its link, and one round of measuring it.
+
+use std::path::Path;
+use std::process;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use mbms_io::bench::Forwarder;
+use mbms_lab::Process;
+use mbms_wire::Ssrc;
+use mbms_wire::floor::Indicator;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::link::{FLOWS, Link, relay_end};
+use super::peers::{self, Program};
+use super::results::{Samples, percentile};
+use super::{Contender, Options, host, ours, verify};
+use crate::gateway::Gateway;
+use crate::server::{Server, Talker};
+
+/// Refills the caches, and lets a relay catch up on its timers.
+const WARM_UP: Duration = Duration::from_millis(50);
+
+enum Relay {
+    Kernel,
+    Bare { _thread: Forwarder },
+    Peer(Process),
+    Ours(Gateway, Server),
+}
+
+pub(super) struct Entrant {
+    /// None for the rig alone.
+    pub(super) contender: Option<Contender>,
+    pub(super) samples: Samples,
+    relay: Relay,
+    link: Link,
+    /// The processes whose CPU time counts.
+    charged: Vec<u32>,
+}
+
+impl Entrant {
+    /// The sender into an XDP drop.
+    pub(super) fn rig(core: usize) -> Result<Self> {
+        let mut link = Link::new()?;
+        link.short_circuit()?;
+        Ok(Self::new(None, Relay::Kernel, link, core))
+    }
+
+    /// Starts a contender and checks its output. None if it is not installed.
+    pub(super) fn start(
+        contender: Contender,
+        gateway: &Path,
+        unpacked: &Path,
+        core: usize,
+    ) -> Result<Option<Self>> {
+        let mut link = Link::new()?;
+        let program = contender.program().and_then(|name| Program::find(name, unpacked));
+        let relay = match (contender, &program) {
+            (Contender::AfXdp | Contender::IoUring | Contender::Sockets, _) => {
+                let gateway = ours::start(gateway, &link, contender.name(), core)?;
+                Relay::Ours(gateway, Server::new(Ssrc(1)))
+            }
+            (Contender::Bare, _) => {
+                let (namespace, interface) = relay_end(&link.site)?;
+                Relay::Bare { _thread: namespace.enter(|| Forwarder::start(interface))? }
+            }
+            (_, None) => return Ok(None),
+            (Contender::Rtpengine, Some(it)) => Relay::Peer(peers::rtpengine(it, &mut link)?),
+            (Contender::OsmoMgw, Some(it)) => Relay::Peer(peers::osmo_mgw(it, &mut link)?),
+            (Contender::Nat, Some(it)) => peers::nat(it, &link).map(|()| Relay::Kernel)?,
+        };
+        let mut entrant = Self::new(Some(contender), relay, link, core);
+        entrant.samples.version = program.and_then(|program| program.version());
+        entrant.verify()?;
+        Ok(Some(entrant))
+    }
+
+    fn new(contender: Option<Contender>, relay: Relay, link: Link, core: usize) -> Self {
+        let charged = [Some(process::id()), relay.process(), host::softirq_thread(core)];
+        let charged = charged.into_iter().flatten().collect();
+        Self { contender, samples: Samples::default(), relay, link, charged }
+    }
+
+    pub(super) fn verify(&mut self) -> Result<()> {
+        let Some(contender) = self.contender else { return Ok(()) };
+        self.wake()?;
+        verify::output(&mut self.link, contender)?;
+        if contender.is_gateway() {
+            verify::features(&mut self.link)?;
+        }
+        self.signal(Signal::SIGSTOP)
+    }
+
+    pub(super) fn round(&mut self, options: &Options, with_latency: bool) -> Result<()> {
+        self.wake()?;
+        let length = Duration::from_millis(options.round_ms.into());
+        let before = host::cpu_time(&self.charged)?;
+        let (sent, delivered) = self.sweep_for(length)?;
+        let used = host::cpu_time(&self.charged)? - before;
+        self.samples.cpu.push(used.as_secs_f64() * 1e6 / delivered as f64);
+        self.samples.delivered += delivered;
+        self.samples.lost += sent.saturating_sub(delivered);
+        if with_latency {
+            let count = options.paced_packets();
+            let delays = self.link.pace(count, Duration::from_secs(1) / options.rate)?;
+            self.samples.median_delay.push(percentile(&delays.since_sent, 0.5));
+            self.samples.tail_delay.push(percentile(&delays.since_sent, 0.99));
+            self.samples.tail_since_due.push(percentile(&delays.since_due, 0.99));
+            self.samples.lost_paced += delays.lost;
+        }
+        // Its timers would otherwise run in the others' rounds.
+        self.signal(Signal::SIGSTOP)
+    }
+
+    fn wake(&mut self) -> Result<()> {
+        self.signal(Signal::SIGCONT)?;
+        if let Relay::Ours(_, server) = &mut self.relay {
+            // Its bursts may have timed out meanwhile. Every group's state has the same number.
+            let before = server.clone();
+            for flow in 0..FLOWS {
+                *server = before.clone();
+                self.link.push(flow, 1, &server.taken(&Talker::new(flow), Indicator::NORMAL))?;
+            }
+            self.link.flush()?;
+        }
+        self.sweep_for(WARM_UP).map(drop)
+    }
+
+    /// Returns the packets sent and delivered.
+    fn sweep_for(&mut self, length: Duration) -> Result<(u64, u64)> {
+        let (start, mut sent, mut delivered) = (Instant::now(), 0, 0);
+        while sent == 0 || start.elapsed() < length {
+            delivered += self.link.sweep()?;
+            sent += u64::from(FLOWS);
+        }
+        ensure!(delivered > 0, "it delivered nothing");
+        Ok((sent, delivered))
+    }
+
+    /// The child is not reaped before it is dropped, so the ID is still its own.
+    fn signal(&self, signal: Signal) -> Result<()> {
+        let Some(id) = self.relay.process() else { return Ok(()) };
+        Ok(kill(Pid::from_raw(id.cast_signed()), signal)?)
+    }
+}
+
+impl Relay {
+    fn process(&self) -> Option<u32> {
+        match self {
+            Self::Kernel | Self::Bare { .. } => None,
+            Self::Peer(process) => Some(process.id()),
+            Self::Ours(gateway, _) => Some(gateway.id()),
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! `mbms-perf compare`: the gateway's backends beside other relays, on one core and in one run.
+//!
+//! Throughput on a shared host measures its neighbours, so the figure is CPU time for each delivered
+//! packet, from short rounds that take turns.
+
+mod chart;
+mod entrant;
+mod host;
+mod link;
+mod ours;
+mod peers;
+mod report;
+mod results;
+mod targets;
+mod verify;
+
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, panic, thread};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, ValueEnum, value_parser};
+use mbms_io::bench::TICKETS;
+
+use self::entrant::Entrant;
+use self::results::{Outcome, Results};
+use crate::gateway::Gateway;
+
+/// Latency is taken in one round of so many.
+const LATENCY_EVERY: u32 = 3;
+
+/// What to compare, and for how long.
+#[derive(Debug, Args)]
+pub struct Options {
+    /// Only these contenders, and neither memory nor idle time.
+    #[arg(long, value_delimiter = ',', value_name = "A,B")]
+    pub only: Vec<Contender>,
+    /// How many turns each contender has.
+    #[arg(long, default_value_t = 18, value_parser = value_parser!(u32).range(1..=1000))]
+    pub rounds: u32,
+    /// The length of a turn. Multiples of 500 hold a fair share of the gateway's Maps and replays.
+    #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(10..=10_000))]
+    pub round_ms: u32,
+    /// Packets a second while latency is taken, which is in every third round.
+    #[arg(long, default_value_t = 5000, value_parser = value_parser!(u32).range(100..=100_000))]
+    pub rate: u32,
+    /// The core for everything [default: the last].
+    #[arg(long)]
+    pub core: Option<usize>,
+    /// Print JSON, with every round, instead of Markdown.
+    #[arg(long)]
+    pub json: bool,
+    /// Draw the CPU times in this SVG file.
+    #[arg(long, value_name = "FILE")]
+    pub chart: Option<PathBuf>,
+    /// The gateway's program [default: beside this one, or on PATH].
+    #[arg(long, value_name = "FILE")]
+    pub gateway: Option<PathBuf>,
+    /// Where scripts/unpack-peers put the peers. Those not there are sought on PATH.
+    #[arg(long, value_name = "DIRECTORY", default_value = "target/peers")]
+    pub peers: PathBuf,
+}
+
+/// A relay to measure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Contender {
+    /// The gateway on AF_XDP.
+    #[value(name = "af_xdp")]
+    AfXdp,
+    /// The gateway on io_uring.
+    #[value(name = "io_uring")]
+    IoUring,
+    /// The gateway on plain sockets.
+    Sockets,
+    /// An AF_XDP forwarder that only swaps addresses.
+    Bare,
+    /// Kernel NAT, by nftables.
+    Nat,
+    /// rtpengine in user space.
+    Rtpengine,
+    /// osmo-mgw.
+    OsmoMgw,
+}
+
+impl Contender {
+    fn name(self) -> &'static str {
+        match self {
+            Self::AfXdp => "af_xdp",
+            Self::IoUring => "io_uring",
+            Self::Sockets => "sockets",
+            Self::Bare => "bare",
+            Self::Nat => "nat",
+            Self::Rtpengine => "rtpengine",
+            Self::OsmoMgw => "osmo-mgw",
+        }
+    }
+
+    fn title(self) -> &'static str {
+        match self {
+            Self::AfXdp => "mbms-gateway, AF_XDP",
+            Self::IoUring => "mbms-gateway, io_uring",
+            Self::Sockets => "mbms-gateway, sockets",
+            Self::Bare => "bare AF_XDP forwarder",
+            Self::Nat => "kernel NAT (nftables)",
+            Self::Rtpengine | Self::OsmoMgw => self.name(),
+        }
+    }
+
+    fn is_gateway(self) -> bool {
+        matches!(self, Self::AfXdp | Self::IoUring | Self::Sockets)
+    }
+
+    /// The outside program that it needs.
+    fn program(self) -> Option<&'static str> {
+        match self {
+            Self::Nat => Some("nft"),
+            Self::Rtpengine | Self::OsmoMgw => Some(self.name()),
+            _ => None,
+        }
+    }
+}
+
+impl Options {
+    fn paced_packets(&self) -> u32 {
+        (self.rate * self.round_ms / 1000).min(TICKETS)
+    }
+}
+
+/// Measures and prints. It fails if a contender does, but not for a missed target or an absent peer.
+pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+    ensure!(mbms_lab::privileged(), "compare needs root, for network namespaces and XDP");
+    // On a thread of its own, so that the caller's stays unpinned.
+    let measured = thread::scope(|scope| scope.spawn(|| measure(options, interrupted)).join());
+    let measured = measured.unwrap_or_else(|why| panic::resume_unwind(why));
+    progress("");
+    // The terminal's signal also ends the relays, so their errors mean nothing.
+    if interrupted.load(Ordering::Relaxed) {
+        return Ok(ExitCode::from(130));
+    }
+    let results = measured?;
+    if options.json {
+        writeln!(out, "{:#}", report::json(options, &results))?;
+    } else {
+        report::markdown(options, &results, out)?;
+    }
+    if let Some(path) = &options.chart {
+        fs::write(path, chart::svg(&results))
+            .with_context(|| format!("writing {}", path.display()))?;
+    }
+    let failed = results.outcomes.values().any(|outcome| matches!(outcome, Outcome::Failed(_)));
+    Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn measure(options: &Options, interrupted: &AtomicBool) -> Result<Results> {
+    let core = options.core.map_or_else(host::last_core, Ok)?;
+    let gateway = options.gateway.clone().unwrap_or_else(Gateway::find_program);
+    host::pin(core)?;
+    let mut results = Results { host: host::description(), ..Results::default() };
+    if options.only.is_empty() {
+        progress("memory and idle time");
+        results.footprint = Some(ours::footprint(&gateway, core).context("measuring memory")?);
+    }
+    let mut entrants = line_up(options, &gateway, core, &mut results)?;
+    let (stolen_before, all_before) = host::ticks(core)?;
+    for round in 0..options.rounds {
+        progress(&format!("round {} of {}", round + 1, options.rounds));
+        each(&mut entrants, &mut results, |entrant| {
+            ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
+            entrant.round(options, round.is_multiple_of(LATENCY_EVERY))
+        })?;
+        // No contender always has the same place in a round.
+        entrants.rotate_left(1);
+    }
+    let (stolen, all) = host::ticks(core)?;
+    results.stolen_percent =
+        100.0 * stolen.saturating_sub(stolen_before) as f64 / (all - all_before).max(1) as f64;
+    each(&mut entrants, &mut results, Entrant::verify)?;
+    for Entrant { contender, samples, .. } in entrants {
+        match contender {
+            Some(contender) => drop(results.outcomes.insert(contender, Outcome::Measured(samples))),
+            None => results.rig = samples,
+        }
+    }
+    Ok(results)
+}
+
+fn line_up(
+    options: &Options,
+    gateway: &Path,
+    core: usize,
+    results: &mut Results,
+) -> Result<Vec<Entrant>> {
+    let mut entrants = vec![Entrant::rig(core).context("building the rig")?];
+    let chosen = |contender: &&_| options.only.is_empty() || options.only.contains(contender);
+    for &contender in Contender::value_variants().iter().filter(chosen) {
+        progress(&format!("starting {}", contender.title()));
+        match Entrant::start(contender, gateway, &options.peers, core) {
+            Ok(Some(entrant)) => entrants.push(entrant),
+            Ok(None) => drop(results.outcomes.insert(contender, Outcome::NotInstalled)),
+            Err(error) => results.fail(contender, &error),
+        }
+    }
+    Ok(entrants)
+}
+
+/// A contender that fails leaves the run, which goes on unless the rig itself has failed.
+fn each(
+    entrants: &mut Vec<Entrant>,
+    results: &mut Results,
+    mut step: impl FnMut(&mut Entrant) -> Result<()>,
+) -> Result<()> {
+    for mut entrant in std::mem::take(entrants) {
+        match (step(&mut entrant), entrant.contender) {
+            (Ok(()), _) => entrants.push(entrant),
+            (Err(error), Some(contender)) => results.fail(contender, &error),
+            (Err(error), None) => return Err(error.context("the rig alone")),
+        }
+    }
+    Ok(())
+}
+
+fn progress(text: &str) {
+    if io::stderr().is_terminal() {
+        eprint!("\r\x1b[K{text}");
+    }
+}

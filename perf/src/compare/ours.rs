@@ -1,0 +1,108 @@
+//! The gateway as a contender, and what it costs to hold groups that are silent.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+
+use super::host;
+use super::link::{FLOWS, Link};
+use crate::gateway::Gateway;
+use crate::site::{Layout, Site};
+
+pub(super) const BURSTS: u16 = 4;
+pub(super) const GROUPS: u32 = 20_000;
+const GROUPS_A_BEARER: u32 = 20;
+const SETTLING: Duration = Duration::from_secs(2);
+const IDLING: Duration = Duration::from_secs(5);
+
+/// A gateway on AF_XDP with [`GROUPS`] groups from its file, and no conversation.
+pub(super) struct Footprint {
+    pub(super) resident_mib: f64,
+    /// From a second gateway with twice the groups.
+    pub(super) kib_a_group: f64,
+    pub(super) idle_percent: f64,
+}
+
+/// Starts it with a burst for each flow. Timers are the defaults, and the bit rate admits the load.
+pub(super) fn start(program: &Path, link: &Link, backend: &str, core: usize) -> Result<Gateway> {
+    let mut text = preamble(&link.site, backend, core);
+    for flow in 0..FLOWS {
+        let number = u32::from(flow / BURSTS);
+        if flow.is_multiple_of(BURSTS) {
+            text += &bearer(&link.site, "default", number, "100 Mbit/s");
+        }
+        text += &group(&link.site, "default", flow.into(), number, link.ports[usize::from(flow)]);
+    }
+    Gateway::start(program, &link.site, &text)
+}
+
+pub(super) fn footprint(program: &Path, core: usize) -> Result<Footprint> {
+    let holding = |pools: &[&str]| -> Result<_> {
+        let site = Site::linked(Layout::PLAIN)?;
+        let mut text = preamble(&site, "af_xdp", core);
+        for ((pool, address), first) in pools.iter().zip(site.addresses.gateway).zip([0, GROUPS]) {
+            text += &format!("[[pool]]\nid = \"{pool}\"\naddress = \"{address}\"\n");
+            for (id, port) in (first..first + GROUPS).zip((10_000..).step_by(2)) {
+                let number = id / GROUPS_A_BEARER;
+                if id.is_multiple_of(GROUPS_A_BEARER) {
+                    text += &bearer(&site, pool, number, "260 kbit/s");
+                }
+                text += &group(&site, pool, id, number, port);
+            }
+        }
+        let gateway = Gateway::start(program, &site, &text)?;
+        thread::sleep(SETTLING);
+        Ok((gateway, site))
+    };
+    let (gateway, _site) = holding(&["first"])?;
+    let (start, before) = (Instant::now(), host::cpu_time(&[gateway.id()])?);
+    thread::sleep(IDLING);
+    let share = (host::cpu_time(&[gateway.id()])? - before).div_duration_f64(start.elapsed());
+    let resident = resident_kib(&gateway)?;
+    let (larger, _site) = holding(&["first", "second"])?;
+    Ok(Footprint {
+        resident_mib: resident / 1024.0,
+        kib_a_group: (resident_kib(&larger)? - resident) / f64::from(GROUPS),
+        idle_percent: 100.0 * share,
+    })
+}
+
+/// The address of a bearer's packets.
+pub(super) fn multicast(bearer: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0xef01_0001 + bearer)
+}
+
+fn preamble(site: &Site, backend: &str, core: usize) -> String {
+    let (address, interfaces) = (site.addresses.gateway[0], site.interfaces());
+    format!(
+        "[data_plane]\nbackend = \"{backend}\"\naddress = \"{address}\"\n\
+         interfaces = {interfaces:?}\ncores = [{core}]\n"
+    )
+}
+
+/// Each has an MB2-U port of its own, as a BM-SC would give it.
+fn bearer(site: &Site, pool: &str, number: u32, bitrate: &str) -> String {
+    let (multicast, bmsc, port) = (multicast(number), site.addresses.bmsc, 40_000 + number);
+    format!(
+        "[[bearer]]\nid = \"b{number}\"\npool = \"{pool}\"\ntmgi = \"{number:06x}00f110\"\n\
+         multicast = \"{multicast}\"\nmax_bursts = {BURSTS}\nbitrate = \"{bitrate}\"\n\
+         egress = {{ kind = \"mb2u\", to = \"{bmsc}:{port}\" }}\n"
+    )
+}
+
+fn group(site: &Site, pool: &str, id: u32, bearer: u32, port: u16) -> String {
+    let server = site.addresses.server;
+    format!(
+        "[[group]]\nid = \"g{id}\"\npool = \"{pool}\"\nuri = \"sip:g{id}@example.org\"\n\
+         bearers = [\"b{bearer}\"]\nserver = [\"{server}\"]\nport = {port}\n"
+    )
+}
+
+fn resident_kib(gateway: &Gateway) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", gateway.id()))?;
+    let kib = host::field(&status, "VmRSS").and_then(|it| it.strip_suffix(" kB")?.parse().ok());
+    kib.with_context(|| format!("the gateway has ended:\n{}", gateway.log()))
+}

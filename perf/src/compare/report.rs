@@ -1,0 +1,130 @@
+//! The results as Markdown and as JSON.
+
+use std::io::{self, Write};
+
+use serde_json::{Map, Value, json};
+
+use super::link::FLOWS;
+use super::results::{Outcome, Results, Samples, Spread, percentile};
+use super::{Contender, Options, targets};
+
+pub(super) fn markdown(
+    options: &Options,
+    results: &Results,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    writeln!(
+        out,
+        "| Relay | CPU, µs a packet | × bare | × rtpengine | Added latency, median, µs \
+         | 99th percentile | 99th from schedule | Lost |\n|---|---|---|---|---|---|---|---|"
+    )?;
+    let mut notes = Vec::new();
+    for (&contender, outcome) in &results.outcomes {
+        let title = contender.title();
+        let cell = |spread: Option<Spread>, decimals| spread.map(|it| it.text(decimals));
+        let ratio = |to| results.ratio(contender, to).map(|it| format!("{:.2}", it.median));
+        let mut cells = match outcome {
+            Outcome::NotInstalled => vec![Some("not installed".into())],
+            Outcome::Failed(why) => {
+                notes.push(format!("{title} failed: {why}"));
+                vec![Some("failed".into())]
+            }
+            Outcome::Measured(samples) => {
+                notes.extend(samples.version.iter().map(|version| format!("{title}: {version}")));
+                let latency = results.added_latency(contender);
+                vec![
+                    cell(results.cost(contender), 2),
+                    ratio(Contender::Bare),
+                    ratio(Contender::Rtpengine),
+                    cell(latency.map(|[median, _]| median), 1),
+                    cell(latency.map(|[_, tail]| tail), 0),
+                    Some(format!("{:.0}", percentile(&samples.tail_since_due, 0.5))),
+                    Some((samples.lost + samples.lost_paced).to_string()),
+                ]
+            }
+        };
+        cells.resize(7, None);
+        let cells: Vec<_> = cells.iter().map(|cell| cell.as_deref().unwrap_or("–")).collect();
+        writeln!(out, "| {title} | {} |", cells.join(" | "))?;
+    }
+    writeln!(out, "\n| Target | Measured | Result |\n|---|---|---|")?;
+    for target in targets::judge(results) {
+        let figure = target.measured.as_ref().map_or("–", |(figure, _)| figure);
+        writeln!(out, "| {} | {figure} | {} |", target.goal, target.verdict())?;
+    }
+    let (Options { rounds, round_ms, rate, .. }, rig) = (options, &results.rig);
+    writeln!(
+        out,
+        "\n- Medians and quartiles of {rounds} rounds of {round_ms} ms: {FLOWS} flows on veth and \
+         one core. Latency is at {rate} packets a second.\n\
+         - Taken off for the rig: {} µs of CPU and {:.1} µs of latency. Its own 99th percentile \
+         from schedule, {:.0} µs, is not taken off.\n\
+         - {}; {:.1}% of the core's time was stolen.",
+        Spread::of(rig.cpu.iter().copied()).text(2),
+        percentile(&rig.median_delay, 0.5),
+        percentile(&rig.tail_since_due, 0.5),
+        results.host,
+        results.stolen_percent,
+    )?;
+    notes.iter().try_for_each(|note| writeln!(out, "- {note}"))
+}
+
+pub(super) fn json(options: &Options, results: &Results) -> Value {
+    let contenders = results.outcomes.iter();
+    let contenders: Map<_, _> =
+        contenders.map(|(&it, outcome)| (it.name().into(), entry(results, it, outcome))).collect();
+    let targets = targets::judge(results).into_iter().map(|target| {
+        let figure = target.measured.as_ref().map(|(figure, _)| figure);
+        json!({ "target": target.goal, "measured": figure, "result": target.verdict() })
+    });
+    json!({
+        "host": results.host,
+        "stolen_percent": results.stolen_percent,
+        "flows": FLOWS,
+        "rounds": options.rounds,
+        "round_ms": options.round_ms,
+        "latency_rate": options.rate,
+        "rig": rounds(&results.rig),
+        "contenders": contenders,
+        "footprint": results.footprint.as_ref().map(|it| json!({
+            "groups": super::ours::GROUPS,
+            "resident_mib": it.resident_mib,
+            "kib_a_further_group": it.kib_a_group,
+            "idle_percent": it.idle_percent,
+        })),
+        "targets": targets.collect::<Vec<_>>(),
+    })
+}
+
+fn entry(results: &Results, contender: Contender, outcome: &Outcome) -> Value {
+    let spread = |spread: Option<Spread>| {
+        spread.map(|it| json!({ "median": it.median, "quartiles": [it.low, it.high] }))
+    };
+    let latency = results.added_latency(contender);
+    match outcome {
+        Outcome::NotInstalled => json!({ "status": "not installed" }),
+        Outcome::Failed(why) => json!({ "status": "failed", "error": why }),
+        Outcome::Measured(samples) => json!({
+            "status": "measured",
+            "version": samples.version,
+            "cpu_us": spread(results.cost(contender)),
+            "times_bare": spread(results.ratio(contender, Contender::Bare)),
+            "times_rtpengine": spread(results.ratio(contender, Contender::Rtpengine)),
+            "added_median_us": spread(latency.map(|[median, _]| median)),
+            "added_p99_us": spread(latency.map(|[_, tail]| tail)),
+            "delivered": samples.delivered,
+            "lost": samples.lost,
+            "lost_at_latency_rate": samples.lost_paced,
+            "rounds_with_rig": rounds(samples),
+        }),
+    }
+}
+
+fn rounds(samples: &Samples) -> Value {
+    json!({
+        "cpu_us": samples.cpu,
+        "median_us": samples.median_delay,
+        "p99_us": samples.tail_delay,
+        "p99_from_schedule_us": samples.tail_since_due,
+    })
+}

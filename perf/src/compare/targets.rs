@@ -1,0 +1,60 @@
+//! The project's targets, judged on medians.
+
+use super::Contender::{AfXdp, Bare, IoUring, Rtpengine};
+use super::results::Results;
+
+pub(super) struct Target {
+    pub(super) goal: String,
+    /// The figure and whether it meets the goal, if the run gave one.
+    pub(super) measured: Option<(String, bool)>,
+}
+
+impl Target {
+    pub(super) fn verdict(&self) -> &'static str {
+        match self.measured {
+            Some((_, true)) => "met",
+            Some((_, false)) => "missed",
+            None => "not measured",
+        }
+    }
+}
+
+pub(super) fn judge(results: &Results) -> Vec<Target> {
+    let mut targets = Vec::new();
+    let mut add = |goal: String, measured| targets.push(Target { goal, measured });
+    for (ours, peer, limit) in
+        [(AfXdp, Bare, 1.15), (AfXdp, Rtpengine, 0.2), (IoUring, Rtpengine, 0.5)]
+    {
+        add(
+            format!("{}: CPU at most {limit} × {}", ours.title(), peer.title()),
+            results.ratio(ours, peer).map(|ratio| (ratio.text(3), ratio.median <= limit)),
+        );
+    }
+    for ours in [AfXdp, IoUring] {
+        let lossless = |it| results.samples(it).is_some_and(|samples| samples.lost_paced == 0);
+        // A load that rtpengine does not carry is no ground for comparing.
+        let theirs = results.added_latency(Rtpengine).filter(|_| lossless(Rtpengine));
+        for (index, name) in ["median", "99th percentile"].into_iter().enumerate() {
+            let measured = results.added_latency(ours).zip(theirs).map(|(own, theirs)| {
+                let (own, theirs) = (own[index].median, theirs[index].median);
+                let loss = if lossless(ours) { "" } else { ", with loss" };
+                (format!("{own:.1} against {theirs:.1} µs{loss}"), own < theirs && lossless(ours))
+            });
+            add(format!("{}: added latency, {name}, below rtpengine's", ours.title()), measured);
+        }
+    }
+    let footprint = results.footprint.as_ref();
+    add(
+        "Memory: at most 2 KiB for each further group".into(),
+        footprint.map(|it| (format!("{:.2} KiB", it.kib_a_group), it.kib_a_group <= 2.0)),
+    );
+    add(
+        "Memory: at most 256 MiB at 20,000 groups".into(),
+        footprint.map(|it| (format!("{:.0} MiB", it.resident_mib), it.resident_mib <= 256.0)),
+    );
+    add(
+        "Idle at 20,000 groups: under 1% of a core".into(),
+        footprint.map(|it| (format!("{:.2}%", it.idle_percent), it.idle_percent < 1.0)),
+    );
+    targets
+}
