@@ -9,7 +9,7 @@ use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 use crate::client::Client;
 use crate::rig::PATIENCE;
 
-const GATEWAY: &str = "gateway.example.org";
+pub(crate) const GATEWAY: &str = "gateway.example.org";
 
 pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
 

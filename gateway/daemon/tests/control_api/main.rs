@@ -20,6 +20,7 @@ mod limits;
 mod listeners;
 mod listing;
 mod live_changes;
+mod load;
 mod reload;
 mod resources;
 mod rig;

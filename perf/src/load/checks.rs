@@ -1,0 +1,107 @@
+//! The thresholds that decide whether a run passes.
+
+use std::time::Duration;
+
+use clap::Args;
+
+use super::outcome::{Check, Distribution, Outcome};
+
+/// How far past its period a repeat may come, since signalling may have to wait for room.
+const PERIOD_TOLERANCE: f64 = 1.5;
+
+/// The limits that a user sets. Faults of correctness are never allowed.
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "Thresholds")]
+pub struct Thresholds {
+    /// The most loss, in percent.
+    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
+    pub max_loss: f64,
+    /// The most voice without a slot, in percent.
+    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    pub max_no_slot: Option<f64>,
+    /// The longest 99th percentile of latency, such as 5ms.
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub max_p99: Option<Duration>,
+    /// The longest latency.
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub max_latency: Option<Duration>,
+    /// The longest late entry. Without it, what the scenario's timers allow.
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub max_late_entry: Option<Duration>,
+}
+
+fn percent(text: &str) -> Result<f64, &'static str> {
+    let number = text.trim_end_matches('%').trim().parse().ok();
+    number.filter(|it| (0.0..=100.0).contains(it)).ok_or("give a percentage from 0 to 100")
+}
+
+impl Thresholds {
+    /// Holds an outcome against the limits.
+    pub fn check(&self, outcome: &Outcome) -> Vec<Check> {
+        let Outcome { scenario, totals, latency, .. } = outcome;
+        let allowance = |period: Duration| {
+            period.mul_f64(PERIOD_TOLERANCE) + Duration::from_micros(latency.max_us)
+        };
+        let replay = |name, gaps: &Distribution, period: Duration| {
+            let mut check = time(name, gaps.max_us, allowance(period));
+            let least = period.div_f64(PERIOD_TOLERANCE).as_micros() as u64;
+            // A few gaps say little, since one hold-up shortens the next.
+            if gaps.count >= 20 && gaps.p50_us < least {
+                let allowed = format!("at least {}", milliseconds(least));
+                let found = format!("median {}", milliseconds(gaps.p50_us));
+                check = Check { found, allowed, passed: false, ..check };
+            }
+            check
+        };
+        let late_entry = allowance(scenario.map + scenario.replay_taken);
+        let (found, allowed) = (totals.sent.to_string(), "at least 1".into());
+        let mut checks = vec![
+            Check { name: "voice sent".into(), found, allowed, passed: totals.sent > 0 },
+            count("not sent", outcome.tester.unsent, 0),
+            share("loss", totals.loss(), self.max_loss),
+            count("duplicates", totals.duplicates, 0),
+            count("out of order", totals.reordered, 0),
+            count("corrupt", totals.corrupt, 0),
+            count("slots", totals.peak_slots.into(), scenario.slots.into()),
+            count("bearers over bit rate", totals.over_bitrate, 0),
+            share("floor states lost", floor_loss(outcome), self.max_loss),
+            count("miscorrelated", totals.miscorrelated, 0),
+            replay("replay of Taken", &outcome.replay_taken, scenario.replay_taken),
+            replay("replay of Idle", &outcome.replay_idle, scenario.replay_idle),
+            time(
+                "late entry",
+                outcome.late_entry.max_us,
+                self.max_late_entry.unwrap_or(late_entry),
+            ),
+        ];
+        checks.extend(self.max_no_slot.map(|most| share("no slot", outcome.no_slot_share, most)));
+        checks.extend(self.max_p99.map(|most| time("latency p99", latency.p99_us, most)));
+        checks.extend(self.max_latency.map(|most| time("latency max", latency.max_us, most)));
+        checks
+    }
+}
+
+/// Against the states sent, two for each burst, so a state lost on several paths counts for each.
+fn floor_loss(outcome: &Outcome) -> f64 {
+    (outcome.totals.floor_lost as f64 / (2 * outcome.totals.bursts).max(1) as f64).min(1.0)
+}
+
+pub(super) fn milliseconds(micros: u64) -> String {
+    format!("{:.3} ms", micros as f64 / 1e3)
+}
+
+fn count(name: &str, found: u64, most: u64) -> Check {
+    let passed = found <= most;
+    Check { name: name.into(), found: found.to_string(), allowed: most.to_string(), passed }
+}
+
+fn share(name: &str, share: f64, most: f64) -> Check {
+    let (found, allowed) = (format!("{:.4}%", 100.0 * share), format!("{most}%"));
+    Check { name: name.into(), found, allowed, passed: 100.0 * share <= most }
+}
+
+fn time(name: &str, micros: u64, most: Duration) -> Check {
+    let most = most.as_micros() as u64;
+    let (found, allowed) = (milliseconds(micros), milliseconds(most));
+    Check { name: name.into(), found, allowed, passed: micros <= most }
+}

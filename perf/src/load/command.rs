@@ -1,0 +1,202 @@
+//! The command line, and a run from provisioning to exit code.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use mbms_control_api::v1::GatewayStatus;
+
+use super::checks::Thresholds;
+use super::control::{Access, Control};
+use super::drive::{Driver, Path};
+use super::outcome::{Check, Outcome, Setup, Trial};
+use super::provision::Pools;
+use super::scenario::Scenario;
+use super::{host, search, table};
+
+const FAILED: u8 = 3;
+const FAILED_IN_DOUBT: u8 = 4;
+const INTERRUPTED: u8 = 130;
+
+/// The options of `mbms-perf load`.
+#[derive(Debug, Args)]
+#[group(skip)]
+pub struct Options {
+    /// A TOML file, or one of 4-of-20, major-incident, national and saturation.
+    #[arg(default_value = "4-of-20")]
+    scenario: String,
+    /// How long to send, in place of the scenario's time.
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    duration: Option<Duration>,
+    /// In place of the scenario's seed.
+    #[arg(long)]
+    seed: Option<u64>,
+    /// How many times as often as every 20 ms a talker sends.
+    #[arg(long)]
+    pace: Option<f64>,
+    /// Run again at other paces, to find the highest at which every check holds.
+    #[arg(long)]
+    search: bool,
+    /// The most runs of a search.
+    #[arg(long, default_value_t = 12, requires = "search")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..))]
+    trials: u8,
+    /// Print JSON instead of tables.
+    #[arg(long)]
+    json: bool,
+    /// Write a self-contained report.
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write each second's latencies, as an HdrHistogram interval log.
+    #[arg(long, value_name = "FILE")]
+    latency_log: Option<PathBuf>,
+    #[command(flatten)]
+    access: Access,
+    #[command(flatten)]
+    path: Path,
+    #[command(flatten)]
+    thresholds: Thresholds,
+}
+
+/// Runs a scenario against a gateway, and leaves the gateway as it was.
+pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+    let mut scenario = Scenario::find(&options.scenario)?;
+    scenario.duration = options.duration.unwrap_or(scenario.duration);
+    scenario.seed = options.seed.unwrap_or(scenario.seed);
+    scenario.pace = options.pace.unwrap_or(scenario.pace);
+    scenario.validate()?;
+    // Better found out now than after an hour's run.
+    for path in [&options.html, &options.latency_log].into_iter().flatten() {
+        let existed = path.symlink_metadata().is_ok();
+        let opened = File::options().append(true).create(true).open(path);
+        opened.with_context(|| format!("cannot write {}; name another file", path.display()))?;
+        if !existed {
+            fs::remove_file(path)?;
+        }
+    }
+    let control = Control::new(&options.access)?;
+    let (outcome, log) = match best_run(options, scenario, &control, interrupted) {
+        Err(_) if interrupted.load(Ordering::Relaxed) => return Ok(INTERRUPTED.into()),
+        result => result?,
+    };
+    if options.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&outcome)?)?;
+    } else {
+        table::write(&outcome, out)?;
+    }
+    let save = |path: &PathBuf, bytes: &[u8]| {
+        fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))
+    };
+    if let Some(path) = &options.html {
+        save(path, crate::report::html(&outcome).as_bytes())?;
+    }
+    if let Some(path) = &options.latency_log {
+        save(path, &log)?;
+    }
+    Ok(match (outcome.passed(), outcome.tester.limits.is_empty()) {
+        (true, _) => ExitCode::SUCCESS,
+        (false, true) => FAILED.into(),
+        (false, false) => FAILED_IN_DOUBT.into(),
+    })
+}
+
+/// The one run; or of a search, the fastest that passed, else the last.
+fn best_run(
+    options: &Options,
+    mut scenario: Scenario,
+    control: &Control,
+    interrupted: &AtomicBool,
+) -> Result<(Outcome, Vec<u8>)> {
+    let mut best = run_once(options, &scenario, control, interrupted)?;
+    let mut trials = Vec::from_iter(options.search.then(|| trial(&best.0)));
+    while trials.len() < options.trials.into()
+        && let Some(pace) = search::next_pace(&trials)
+    {
+        scenario.pace = pace;
+        let next = run_once(options, &scenario, control, interrupted)?;
+        trials.push(trial(&next.0));
+        if next.0.passed() || !best.0.passed() {
+            best = next;
+        }
+    }
+    best.0.search = trials;
+    Ok(best)
+}
+
+fn trial(outcome: &Outcome) -> Trial {
+    Trial {
+        pace: outcome.scenario.pace,
+        rate: outcome.totals.sent as f64 / outcome.scenario.duration.as_secs_f64(),
+        loss: outcome.totals.loss(),
+        passed: outcome.passed(),
+        tester_limited: !outcome.tester.limits.is_empty(),
+    }
+}
+
+/// Gives the outcome and the latency log.
+fn run_once(
+    options: &Options,
+    scenario: &Scenario,
+    control: &Control,
+    interrupted: &AtomicBool,
+) -> Result<(Outcome, Vec<u8>)> {
+    let progress = ProgressBar::new(scenario.duration.as_millis() as u64)
+        .with_style(ProgressStyle::with_template("{prefix} {bar:30} {percent}% {msg}")?)
+        .with_prefix(format!("{} at pace {:.2}", scenario.name, scenario.pace))
+        .with_finish(ProgressFinish::AndClear);
+    let before = control.status()?;
+    let mut driver = Driver::open(&options.path, scenario)?;
+    progress.set_message("provisioning");
+    let mut pools = Pools::new(control);
+    let targets =
+        pools.create(scenario, &options.path.gateway_address, driver.ports, interrupted)?;
+    let started = SystemTime::now();
+    let (mut outcome, latencies) = driver.play(scenario, &targets, &progress, interrupted)?;
+    // A gateway that has died under the load still gets its report.
+    if let Ok(after) = control.status() {
+        outcome.totals.gateway_drops = drops_between(&before, &after);
+    }
+    progress.set_message("removing");
+    outcome.checks = options.thresholds.check(&outcome);
+    if let Err(error) = pools.remove() {
+        progress.suspend(|| eprintln!("mbms-perf: {error:#}"));
+        let (name, found, allowed) = ("removal".into(), "pools left".into(), "none".into());
+        outcome.checks.push(Check { name, found, allowed, passed: false });
+    }
+    outcome.setup = Setup {
+        started: humantime::format_rfc3339_seconds(started).to_string(),
+        tester_backend: driver.describe(),
+        gateway: options.access.server.clone(),
+        gateway_version: before.version,
+        gateway_backend: before.backend,
+        gateway_workers: before.workers.len(),
+        ..host::describe()
+    };
+    Ok((outcome, latencies.log(started)?))
+}
+
+fn drops_between(before: &GatewayStatus, after: &GatewayStatus) -> BTreeMap<String, u64> {
+    let sums = |status: &GatewayStatus| {
+        let mut sums = BTreeMap::<String, u64>::new();
+        for worker in &status.workers {
+            *sums.entry("kernel_drops".into()).or_default() += worker.kernel_drops;
+            for (reason, count) in worker.dropped.iter().chain(&worker.unsent) {
+                *sums.entry(reason.clone()).or_default() += count;
+            }
+        }
+        sums
+    };
+    let (before, mut drops) = (sums(before), sums(after));
+    drops.retain(|reason, count| {
+        *count = count.saturating_sub(before.get(reason).copied().unwrap_or(0));
+        *count > 0
+    });
+    drops
+}

@@ -1,0 +1,23 @@
+//! `mbms-perf load`: provisions a running gateway, drives it, and verifies what comes back.
+//!
+//! [`traffic`] and [`verify`] have no sockets or clock, so they also run against a relay in memory.
+
+pub mod checks;
+pub mod outcome;
+pub mod scenario;
+pub mod times;
+pub mod traffic;
+pub mod verify;
+
+mod command;
+mod control;
+mod drive;
+mod host;
+mod names;
+mod provision;
+mod search;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use command::{Options, run};

@@ -1,0 +1,242 @@
+//! A scenario's pools, bearers, groups and listeners on a gateway, and their removal.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use mbms_control_api::v1 as api;
+use tokio::task::JoinSet;
+use tonic::{Code, Status};
+
+use super::control::{Client, Control, refused};
+use super::drive::Ports;
+use super::names;
+use super::scenario::{Group, Scenario};
+
+/// Within the API's limits of 1,000 resources and 16,384 subchannels in one call.
+const BATCH: usize = 1000;
+const BATCH_SUBCHANNELS: usize = 16_000;
+const CALLS_AT_ONCE: usize = 64;
+
+/// The pools of one run. Dropping it removes them, with all that they hold.
+pub(super) struct Pools<'a> {
+    control: &'a Control,
+    stem: String,
+    /// A name is here before it is asked for, since a call that fails may still have worked.
+    made: Vec<String>,
+}
+
+impl<'a> Pools<'a> {
+    pub(super) fn new(control: &'a Control) -> Self {
+        Self { control, stem: format!("load-{:012x}", fastrand::u64(..1 << 48)), made: Vec::new() }
+    }
+
+    /// Makes it all, and returns where each group receives. Pools take turns at `addresses`.
+    pub(super) fn create(
+        &mut self,
+        scenario: &Scenario,
+        addresses: &[IpAddr],
+        ports: Ports,
+        interrupted: &AtomicBool,
+    ) -> Result<Vec<SocketAddr>> {
+        let go_on = || {
+            ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
+            Ok(())
+        };
+        self.control.call(async |mut client| {
+            let mut addresses = addresses.iter().cycle();
+            for number in 0..scenario.pools as usize {
+                go_on()?;
+                let id = format!("{}-{}", self.stem, number + 1);
+                self.made.push(id.clone());
+                let address = addresses.next().map(IpAddr::to_string).unwrap_or_default();
+                let pool = Some(api::Pool { id: id.clone(), address, ..Default::default() });
+                let made = client.create_pool(api::CreatePoolRequest { pool }).await;
+                let made = made.map_err(refused).context("creating a pool")?.into_inner();
+                check_reach(made.address.parse()?, ports.server().ip())?;
+                let each = scenario.bearers as usize;
+                let calls = (number * each..(number + 1) * each).map(|index| {
+                    let (mut client, bearer) =
+                        (client.clone(), bearer(scenario, &id, index, ports));
+                    let request = api::CreateBearerRequest { bearer: Some(bearer) };
+                    async move { client.create_bearer(request).await.map(drop) }
+                });
+                all(calls.take_while(|_| go_on().is_ok())).await.context("creating bearers")?;
+            }
+
+            let layout = scenario.layout();
+            let reach = layout.iter().map(|group| group.bearers.len()).max().unwrap_or(1);
+            let mut targets = Vec::new();
+            let pools = layout.chunk_by(|one, next| one.pool == next.pool);
+            for batch in pools.flat_map(|it| it.chunks(BATCH.min(BATCH_SUBCHANNELS / reach))) {
+                go_on()?;
+                let pool = &self.made[batch[0].pool];
+                let groups = (batch.iter().zip(targets.len()..))
+                    .map(|(it, index)| group(scenario, pool, it, index, ports));
+                let request = api::BatchCreateGroupsRequest { groups: groups.collect() };
+                let made = client.batch_create_groups(request).await;
+                let made = made.map_err(refused).context("creating groups")?.into_inner();
+                ensure!(made.groups.len() == batch.len(), "the gateway made only some groups");
+                for group in made.groups {
+                    targets.push(SocketAddr::new(group.address.parse()?, group.port.try_into()?));
+                }
+                let mut rest = batch.iter().flat_map(|it| listeners(pool, it, ports)).peekable();
+                while rest.peek().is_some() {
+                    go_on()?;
+                    let listeners = rest.by_ref().take(BATCH).collect();
+                    let put =
+                        client.batch_put_listeners(api::BatchPutListenersRequest { listeners });
+                    put.await.map_err(refused).context("creating listeners")?;
+                }
+            }
+            Ok(targets)
+        })
+    }
+
+    /// Removes it all, or says what is left.
+    pub(super) fn remove(&mut self) -> Result<()> {
+        let mut left = std::mem::take(&mut self.made);
+        if left.is_empty() {
+            return Ok(());
+        }
+        let removed = self.control.call(async |client| {
+            while let Some(pool) = left.last() {
+                remove_pool(client.clone(), pool).await?;
+                left.pop();
+            }
+            Ok(())
+        });
+        removed.with_context(|| {
+            let left = left.join(", ");
+            format!("these pools may be left; delete them and their contents with mbmsctl: {left}")
+        })
+    }
+}
+
+impl Drop for Pools<'_> {
+    fn drop(&mut self) {
+        if let Err(error) = self.remove() {
+            eprintln!("mbms-perf: {error:#}");
+        }
+    }
+}
+
+fn check_reach(gateway: IpAddr, tester: IpAddr) -> Result<()> {
+    ensure!(
+        gateway.is_loopback() == tester.is_loopback() && gateway.is_ipv4() == tester.is_ipv4(),
+        "the gateway receives at {gateway} and the tester at {tester}, which cannot reach each \
+         other; set --address or --gateway-address"
+    );
+    Ok(())
+}
+
+async fn remove_pool(mut client: Client, id: &str) -> Result<()> {
+    match client.get_pool(api::GetPoolRequest { id: id.into() }).await {
+        Err(status) if status.code() == Code::NotFound => return Ok(()),
+        found => found.map_err(refused)?,
+    };
+    let (pool, page_size, allow_missing) = (|| id.to_owned(), BATCH as i32, true);
+    loop {
+        let page = api::ListGroupsRequest { pool: pool(), page_size, ..Default::default() };
+        let groups = client.list_groups(page).await.map_err(refused)?.into_inner().groups;
+        if groups.is_empty() {
+            break;
+        }
+        all(groups.into_iter().map(|api::Group { id, .. }| {
+            let request = api::DeleteGroupRequest { id, pool: pool(), allow_missing };
+            let mut client = client.clone();
+            async move { client.delete_group(request).await.map(drop) }
+        }))
+        .await?;
+    }
+    loop {
+        let page = api::ListBearersRequest { pool: pool(), page_size, ..Default::default() };
+        let bearers = client.list_bearers(page).await.map_err(refused)?.into_inner().bearers;
+        if bearers.is_empty() {
+            break;
+        }
+        all(bearers.into_iter().map(|api::Bearer { id, .. }| {
+            let request = api::DeleteBearerRequest { id, pool: pool(), allow_missing };
+            let mut client = client.clone();
+            async move { client.delete_bearer(request).await.map(drop) }
+        }))
+        .await?;
+    }
+    let deleted = client.delete_pool(api::DeletePoolRequest { id: pool(), allow_missing }).await;
+    deleted.map(drop).map_err(refused)
+}
+
+/// After a failure it starts no more calls, and waits for the rest, so none outlives the removal.
+async fn all<F>(mut calls: impl Iterator<Item = F>) -> Result<()>
+where
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    let (mut running, mut outcome) = (JoinSet::new(), Ok(()));
+    loop {
+        if outcome.is_ok() {
+            running.extend(calls.by_ref().take(CALLS_AT_ONCE - running.len()));
+        }
+        let Some(ended) = running.join_next().await else { return outcome.map_err(refused) };
+        outcome = outcome.and(ended?);
+    }
+}
+
+fn bearer(scenario: &Scenario, pool: &str, index: usize, ports: Ports) -> api::Bearer {
+    let (bitrate, signalling_bitrate) = scenario.bitrates();
+    api::Bearer {
+        id: names::bearer_id(index),
+        pool: pool.into(),
+        // 001 01 is the PLMN of test networks.
+        tmgi: format!("{:06x}00f110", index + 1),
+        multicast: names::multicast(index).to_string(),
+        max_groups: scenario.groups_per_bearer(),
+        max_bursts: Some(scenario.slots),
+        bitrate,
+        signalling_bitrate,
+        egress: Some(api::Egress {
+            kind: api::EgressKind::Mb2u.into(),
+            to: ports.bearer(index).to_string(),
+            // The bit rate counts the inner headers, so they are IPv4 whatever the tunnel is.
+            inner_source: "192.0.2.1".into(),
+            ..Default::default()
+        }),
+        ..Default::default()
+    }
+}
+
+fn group(scenario: &Scenario, pool: &str, group: &Group, index: usize, ports: Ports) -> api::Group {
+    let time = |time: Duration| time.try_into().ok();
+    api::Group {
+        id: group.name.clone(),
+        pool: pool.into(),
+        uri: names::uri(index),
+        bearers: group.bearers.iter().copied().map(names::bearer_id).collect(),
+        priority: group.class.priority,
+        server: vec![ports.server().to_string()],
+        // One port keeps a burst's floor messages in order with its voice.
+        mux: true,
+        timers: Some(Box::new(api::Timers {
+            replay_taken: time(scenario.replay_taken),
+            replay_idle: time(scenario.replay_idle),
+            map: time(scenario.map),
+            // No conversation ends and no burst lapses, whatever the gateway's own timers are.
+            conversation: time(scenario.duration + Duration::from_secs(120)),
+            burst: time(Duration::from_secs(4)),
+            ..Default::default()
+        })),
+        ..Default::default()
+    }
+}
+
+fn listeners(pool: &str, group: &Group, ports: Ports) -> impl Iterator<Item = api::Listener> {
+    let on_unicast = group.class.unicast_listeners as usize;
+    (0..on_unicast + group.class.listeners as usize).map(move |index| api::Listener {
+        user: format!("sip:{}.{index}@load.invalid", group.name),
+        group: group.name.clone(),
+        pool: pool.into(),
+        media: ports.listener(index).to_string(),
+        bearers: Vec::from_iter((index >= on_unicast).then(|| names::bearer_id(group.bearers[0]))),
+        ..Default::default()
+    })
+}

@@ -1,0 +1,75 @@
+//! An outcome as text for a terminal.
+
+use std::io::{self, Write};
+
+use comfy_table::{Table, presets};
+
+use super::checks::milliseconds;
+use super::outcome::Outcome;
+
+pub(super) fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
+    let Outcome { scenario, setup, totals, tester, .. } = outcome;
+    let (name, duration) = (&scenario.name, humantime::format_duration(scenario.duration));
+    let (backend, pace, seed) = (&setup.gateway_backend, scenario.pace, scenario.seed);
+    writeln!(out, "{name} for {duration} at pace {pace:.2}, seed {seed}; gateway on {backend}")?;
+    let rate = totals.sent as f64 / scenario.duration.as_secs_f64();
+    writeln!(
+        out,
+        "Sent {} voice packets in {} bursts, {rate:.0} a second",
+        totals.sent, totals.bursts
+    )?;
+    let (delivered, lost, no_slot) = (totals.delivered, totals.lost, 100.0 * outcome.no_slot_share);
+    writeln!(
+        out,
+        "{delivered} copies came back and {lost} were lost; {no_slot:.2}% found no slot"
+    )?;
+    let (peak, cap) = (totals.peak_bitrate / 1000, scenario.bitrates().0 / 1000);
+    writeln!(out, "The busiest second of a bearer had {peak} of {cap} kbit")?;
+    for (reason, count) in &totals.gateway_drops {
+        writeln!(out, "The gateway counts {count} as {reason}")?;
+    }
+
+    let times = [
+        ("latency", &outcome.latency),
+        ("tester's lag", &tester.send_lag),
+        ("replay of Taken", &outcome.replay_taken),
+        ("replay of Idle", &outcome.replay_idle),
+        ("late entry", &outcome.late_entry),
+    ];
+    let rows = times.into_iter().filter(|(_, it)| it.count > 0).map(|(name, it)| {
+        let values = [it.p50_us, it.p99_us, it.p999_us, it.max_us].map(milliseconds);
+        [name.into(), it.count.to_string()].into_iter().chain(values).collect()
+    });
+    table(out, &["TIME", "COUNT", "MEDIAN", "99%", "99.9%", "MAX"], rows)?;
+    let verdict = |passed| String::from(if passed { "pass" } else { "FAIL" });
+    let rows = (outcome.checks.iter().cloned())
+        .map(|check| vec![check.name, check.found, check.allowed, verdict(check.passed)]);
+    table(out, &["CHECK", "FOUND", "ALLOWED", "RESULT"], rows)?;
+
+    if !outcome.search.is_empty() {
+        let rows = outcome.search.iter().map(|trial| {
+            let note = if trial.tester_limited { " (the tester was a limit)" } else { "" };
+            let (pace, rate) = (format!("{:.2}", trial.pace), format!("{:.0}", trial.rate));
+            vec![pace, rate, format!("{:.4}%", 100.0 * trial.loss), verdict(trial.passed) + note]
+        });
+        table(out, &["PACE", "PACKETS/S", "LOSS", "RESULT"], rows)?;
+        if outcome.passed() {
+            writeln!(out, "\nThe highest rate that passed is {rate:.0} packets a second.")?;
+        }
+    }
+    if !tester.limits.is_empty() {
+        writeln!(out, "\nThese figures may show the tester's limit, and not the gateway's:")?;
+        tester.limits.iter().try_for_each(|limit| writeln!(out, "  {limit}"))?;
+    }
+    writeln!(out, "\n{}", if outcome.passed() { "Passed." } else { "Failed." })
+}
+
+fn table(
+    out: &mut impl Write,
+    header: &[&str],
+    rows: impl Iterator<Item = Vec<String>>,
+) -> io::Result<()> {
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
+    writeln!(out, "\n{}", table.trim_fmt())
+}

@@ -1,0 +1,166 @@
+//! Who held the slots, worked out after the run; and so which missing voice is lost.
+//!
+//! The traffic is generated again from its seed, so a run keeps only one bit for each copy.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::Record;
+use crate::load::names;
+use crate::load::outcome::{Outcome, Second, Span, Timeline};
+use crate::load::scenario::Scenario;
+use crate::load::traffic::{Content, Event, SILENCE_FRAMES, Traffic};
+
+/// Consecutive packets of one burst, which all came back from a bearer or all did not.
+#[derive(Clone, Copy)]
+struct Stretch {
+    first: Event,
+    end: Duration,
+    on_air: bool,
+}
+
+/// The groups on one bearer, as time advances.
+struct Holders {
+    /// The time, whether a stretch ends or begins then, and its group. The next is last.
+    edges: Vec<(Duration, bool, usize)>,
+    stretches: HashMap<usize, u32>,
+}
+
+/// Fills in loss, voice without a slot, the peak of slots and the timeline.
+pub(super) fn account(scenario: &Scenario, events: usize, groups: &[Record], to: &mut Outcome) {
+    let voice = || {
+        Traffic::new(scenario).take(events).filter_map(|event| match event.content {
+            Content::Voice { index, .. } => Some((event, index)),
+            _ => None,
+        })
+    };
+    let stretches = stretches(scenario, groups, voice());
+    let silences = scenario.groups.iter().any(|class| class.silence > 0.0);
+    let gap = scenario.frame() * if silences { SILENCE_FRAMES } else { 1 };
+    let doubt = |at| gap + latency_near(&to.seconds, at);
+    let mut perhaps = Vec::new();
+    for bearer in &stretches {
+        let surely = Holders::new(bearer, |start, end| {
+            (start + latency_near(&to.seconds, start), end.saturating_sub(doubt(end)))
+        });
+        to.totals.peak_slots = to.totals.peak_slots.max(surely.peak() as u32);
+        perhaps.push(Holders::new(bearer, |start, end| {
+            (start.saturating_sub(doubt(start)), end + doubt(end))
+        }));
+    }
+
+    let mut offered = 0_u64;
+    for (event, index) in voice() {
+        let Record { group, lanes, .. } = &groups[event.group];
+        let (bearers, listeners) = lanes.split_at(group.bearers.len());
+        let second = &mut to.seconds[event.at.as_secs() as usize];
+        let mut due = &listeners[..group.class.unicast_listeners as usize];
+        offered += bearers.len() as u64;
+        for (lane, &bearer) in bearers.iter().zip(&group.bearers).filter(|it| !it.0.has(index)) {
+            if perhaps[bearer].others(event.at, event.group) < scenario.slots as usize {
+                second.lost += 1;
+                continue;
+            }
+            second.no_slot += 1;
+            // The listeners in coverage now depend on unicast too.
+            if std::ptr::eq(lane, &bearers[0]) {
+                due = listeners;
+            }
+        }
+        second.lost += due.iter().filter(|lane| !lane.has(index)).count() as u64;
+    }
+    to.totals.lost = to.seconds.iter().map(|second| second.lost).sum();
+    to.totals.no_slot = to.seconds.iter().map(|second| second.no_slot).sum();
+    to.no_slot_share = to.totals.no_slot as f64 / offered.max(1) as f64;
+    let spans = spans(&stretches[0], groups);
+    to.timeline = Timeline { bearer: names::bearer_id(0), slots: scenario.slots, spans };
+}
+
+/// Each bearer's stretches, in order of their start.
+fn stretches(
+    scenario: &Scenario,
+    groups: &[Record],
+    voice: impl Iterator<Item = (Event, u64)>,
+) -> Vec<Vec<Stretch>> {
+    let mut bearers = vec![Vec::<Stretch>::new(); scenario.bearer_count()];
+    let mut latest: Vec<_> = groups.iter().map(|it| vec![None; it.group.bearers.len()]).collect();
+    for (event, index) in voice {
+        let Record { group, lanes, .. } = &groups[event.group];
+        for ((&bearer, lane), latest) in
+            group.bearers.iter().zip(lanes).zip(&mut latest[event.group])
+        {
+            let (stretches, on_air) = (&mut bearers[bearer], lane.has(index));
+            match latest.map(|place: usize| &mut stretches[place]) {
+                Some(it) if it.first.burst == event.burst && it.on_air == on_air => {
+                    it.end = event.at
+                }
+                _ => {
+                    *latest = Some(stretches.len());
+                    stretches.push(Stretch { first: event, end: event.at, on_air });
+                }
+            }
+        }
+    }
+    bearers
+}
+
+/// A relay may take the packets of two groups in another order than they were scheduled, but only
+/// within the time that they spent on the way.
+fn latency_near(seconds: &[Second], at: Duration) -> Duration {
+    let near = seconds.iter().skip(at.as_secs().saturating_sub(1) as usize).take(3);
+    Duration::from_micros(near.map(|second| second.max_latency_us).max().unwrap_or(0))
+}
+
+fn spans(stretches: &[Stretch], groups: &[Record]) -> Vec<Span> {
+    let mut busy_until = Vec::new();
+    let span = |&Stretch { first, end, on_air }: &Stretch| {
+        let slot = on_air.then(|| {
+            let row = busy_until.iter().position(|&it| it <= first.at).unwrap_or(busy_until.len());
+            busy_until.resize(busy_until.len().max(row + 1), end);
+            busy_until[row] = end;
+            row as u32
+        });
+        let (group, emergency) = (groups[first.group].group.name.clone(), first.emergency);
+        Span { group, slot, emergency, start: first.at.as_secs_f64(), end: end.as_secs_f64() }
+    };
+    stretches.iter().map(span).collect()
+}
+
+impl Holders {
+    /// `bounds` widens or narrows each stretch that was on air.
+    fn new(all: &[Stretch], bounds: impl Fn(Duration, Duration) -> (Duration, Duration)) -> Self {
+        let mut edges = Vec::new();
+        for Stretch { first, end, .. } in all.iter().filter(|stretch| stretch.on_air) {
+            let (start, end) = bounds(first.at, *end);
+            if start < end {
+                edges.extend([(start, true, first.group), (end, false, first.group)]);
+            }
+        }
+        edges.sort_unstable_by(|one, other| other.cmp(one));
+        Self { edges, stretches: HashMap::new() }
+    }
+
+    fn advance(&mut self, to: Duration) {
+        while let Some((_, begins, group)) = self.edges.pop_if(|edge| edge.0 <= to) {
+            let count = self.stretches.entry(group).or_default();
+            *count = if begins { *count + 1 } else { *count - 1 };
+            if *count == 0 {
+                self.stretches.remove(&group);
+            }
+        }
+    }
+
+    fn others(&mut self, at: Duration, group: usize) -> usize {
+        self.advance(at);
+        self.stretches.len() - usize::from(self.stretches.contains_key(&group))
+    }
+
+    fn peak(mut self) -> usize {
+        let mut peak = 0;
+        while let Some(&(at, ..)) = self.edges.last() {
+            self.advance(at);
+            peak = peak.max(self.stretches.len());
+        }
+        peak
+    }
+}
