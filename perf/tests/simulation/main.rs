@@ -8,4 +8,5 @@ mod hour;
 mod late_entry;
 mod ledger;
 mod network;
+mod overflow;
 mod world;

@@ -10,6 +10,7 @@ mod errors;
 mod forms;
 mod manual;
 mod meaning;
+mod plan;
 mod program;
 
 use std::path::Path;
