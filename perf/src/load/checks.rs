@@ -8,6 +8,8 @@ use super::outcome::{Check, Distribution, Outcome};
 
 /// How far past its period a repeat may come, since signalling may have to wait for room.
 const PERIOD_TOLERANCE: f64 = 1.5;
+/// Other allowances grow with the latency, so without a bound a slow relay would pass them all.
+const MAX_LATENCY: Duration = Duration::from_secs(1);
 
 /// The limits that a user sets. Faults of correctness are never allowed.
 #[derive(Clone, Debug, Default, Args)]
@@ -22,7 +24,7 @@ pub struct Thresholds {
     /// The longest 99th percentile of latency, such as 5ms.
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub max_p99: Option<Duration>,
-    /// The longest latency.
+    /// The longest latency. Without it, 1s.
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub max_latency: Option<Duration>,
     /// The longest late entry. Without it, what the scenario's timers allow.
@@ -76,7 +78,7 @@ impl Thresholds {
         ];
         checks.extend(self.max_no_slot.map(|most| share("no slot", outcome.no_slot_share, most)));
         checks.extend(self.max_p99.map(|most| time("latency p99", latency.p99_us, most)));
-        checks.extend(self.max_latency.map(|most| time("latency max", latency.max_us, most)));
+        checks.push(time("latency max", latency.max_us, self.max_latency.unwrap_or(MAX_LATENCY)));
         checks
     }
 }

@@ -186,9 +186,12 @@ fn drops_between(before: &GatewayStatus, after: &GatewayStatus) -> BTreeMap<Stri
     let sums = |status: &GatewayStatus| {
         let mut sums = BTreeMap::<String, u64>::new();
         for worker in &status.workers {
-            *sums.entry("kernel_drops".into()).or_default() += worker.kernel_drops;
-            for (reason, count) in worker.dropped.iter().chain(&worker.unsent) {
-                *sums.entry(reason.clone()).or_default() += count;
+            *sums.entry("dropped (kernel)".into()).or_default() += worker.kernel_drops;
+            // A packet whose only copy is unsent is counted in both.
+            for (fate, counts) in [("dropped", &worker.dropped), ("unsent", &worker.unsent)] {
+                for (reason, count) in counts {
+                    *sums.entry(format!("{fate} ({reason})")).or_default() += count;
+                }
             }
         }
         sums
