@@ -2,6 +2,9 @@
 
 /// A vector whose places are reused. Unlike a slab it has no vacancy tag, which a packet would
 /// pay a cache miss to read: a freed place keeps its inert value, and no key leads to it.
+///
+/// A value should be an odd number of cache lines long. Otherwise the same field of every value
+/// competes for a few of each cache's sets.
 #[derive(Debug)]
 pub(crate) struct Arena<T> {
     values: Vec<T>,
@@ -37,5 +40,14 @@ impl<T> Arena<T> {
     #[inline]
     pub(crate) fn get_mut(&mut self, key: u32) -> Option<&mut T> {
         self.values.get_mut(key as usize)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn groups_and_bearers_are_an_odd_number_of_lines() {
+        let sizes = [size_of::<crate::group::Group>(), size_of::<crate::bearer::Bearer>()];
+        assert_eq!(sizes.map(|size| size % 128), [64, 64], "adjust their padding");
     }
 }

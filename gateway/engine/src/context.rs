@@ -118,7 +118,7 @@ pub(crate) struct Context<'a, S> {
     pub(crate) out: Output<'a, S>,
 }
 
-pub(crate) struct Bearers<'a>(&'a mut Arena<Bearer>);
+pub(crate) struct Bearers<'a>(pub(crate) &'a mut Arena<Bearer>);
 
 impl Bearers<'_> {
     #[inline]
@@ -135,10 +135,19 @@ pub(crate) struct Output<'a, S> {
 }
 
 impl<S: Sink> Output<'_, S> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send(&mut self, packet: Outgoing<'_>) {
         self.counters.sent += 1;
         self.sink.send(packet);
+    }
+
+    #[inline]
+    pub(crate) fn received(&mut self, outcome: Result<(), DropReason>) {
+        self.counters.received += 1;
+        match outcome {
+            Ok(()) => self.counters.forwarded += 1,
+            Err(reason) => self.counters.dropped.count(reason),
+        }
     }
 
     #[inline]

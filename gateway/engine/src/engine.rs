@@ -13,8 +13,12 @@ use crate::ports::Ports;
 use crate::wheel::Wheel;
 use crate::{Counters, Name, Sink, Time, WallClock};
 
-/// More groups than this would push each other out of the first-level cache.
+/// How many timers are fetched ahead. More would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
+
+const BATCH: usize = 64;
+/// How many packets ahead memory is asked for.
+const LEAD: usize = 4;
 
 /// Groups with many listeners get this many turns between two batches of packets.
 const FAN_OUT_TURNS: usize = 2;
@@ -53,17 +57,27 @@ impl Engine {
     }
 
     /// Handles datagrams in order, faster than [`Engine::receive`] does one by one.
-    #[inline]
     pub fn receive_batch(&mut self, now: Time, batch: &[Datagram<'_>], sink: &mut impl Sink) {
-        for datagrams in batch.chunks(PREFETCHED) {
-            let keys: [_; PREFETCHED] =
-                self.ports.get_each(datagrams.iter().map(|datagram| &datagram.to));
-            let groups = keys.iter().flatten().filter_map(|key| self.groups.get(key.0));
-            groups.clone().for_each(Group::prefetch);
-            groups.for_each(|group| group.prefetch_for_voice(&self.shared.bearers));
-            for (&key, datagram) in keys.iter().zip(datagrams) {
-                // The outcome has been counted.
-                let _ = self.deliver(key, now, datagram, sink);
+        let cx = &mut self.shared.context(now, sink);
+        for datagrams in batch.chunks(BATCH) {
+            let mut keys = [None; BATCH + 2 * LEAD];
+            for (key, datagram) in keys.iter_mut().skip(2 * LEAD).zip(datagrams) {
+                *key = self.ports.get(&datagram.to);
+            }
+            // A pipeline: while one packet is handled, the memory of later ones is on its way.
+            for step in 0..datagrams.len() + 2 * LEAD {
+                let key = |lead: usize| keys.get(step + lead).copied().flatten();
+                if let Some(group) = key(2 * LEAD).and_then(|key| self.groups.get(key.0)) {
+                    group.prefetch();
+                }
+                if let Some(group) = key(LEAD).and_then(|key| self.groups.get(key.0)) {
+                    group.prefetch_for_voice(cx.bearers.0);
+                }
+                if let Some(datagram) = datagrams.get(step.wrapping_sub(2 * LEAD)) {
+                    let group = key(0).and_then(|key| self.groups.get_mut(key.0));
+                    // The outcome has been counted.
+                    let _ = deliver(group, self.stopping, datagram, cx);
+                }
             }
         }
     }
@@ -75,30 +89,8 @@ impl Engine {
         datagram: Datagram<'_>,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
-        self.deliver(self.ports.get(datagram.to), now, &datagram, sink)
-    }
-
-    #[inline]
-    fn deliver(
-        &mut self,
-        group: Option<GroupKey>,
-        now: Time,
-        datagram: &Datagram<'_>,
-        sink: &mut impl Sink,
-    ) -> Result<(), DropReason> {
-        let group = group.and_then(|key| self.groups.get_mut(key.0));
-        let outcome = match group {
-            None => Err(DropReason::UnknownPort),
-            Some(_) if self.stopping => Err(DropReason::Stopping),
-            Some(group) => group.receive(datagram, &mut self.shared.context(now, sink)),
-        };
-        let counters = &mut self.shared.counters;
-        counters.received += 1;
-        match outcome {
-            Ok(()) => counters.forwarded += 1,
-            Err(reason) => counters.dropped.count(reason),
-        }
-        outcome
+        let group = self.ports.get(&datagram.to).and_then(|key| self.groups.get_mut(key.0));
+        deliver(group, self.stopping, &datagram, &mut self.shared.context(now, sink))
     }
 
     /// Does all that is due by `now`, and a part of the large fan-outs that are under way.
@@ -147,6 +139,22 @@ impl Engine {
         groups.for_each(|(alarm, group)| group.prefetch_for_timer(alarm, &self.shared.bearers));
         alarms.len()
     }
+}
+
+#[inline(always)]
+fn deliver(
+    group: Option<&mut Group>,
+    is_stopping: bool,
+    datagram: &Datagram<'_>,
+    cx: &mut Context<'_, impl Sink>,
+) -> Result<(), DropReason> {
+    let outcome = match group {
+        None => Err(DropReason::UnknownPort),
+        Some(_) if is_stopping => Err(DropReason::Stopping),
+        Some(group) => group.receive(datagram, cx),
+    };
+    cx.out.received(outcome);
+    outcome
 }
 
 fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_, impl Sink>) {

@@ -123,7 +123,7 @@ impl Engine {
         sink: &mut impl Sink,
     ) -> Result<(), CommandError> {
         let existing = self.group_keys.get(&spec.name).copied();
-        let taken = |local: &_| self.ports.get(*local).is_some_and(|key| Some(key) != existing);
+        let taken = |local: &_| self.ports.get(local).is_some_and(|key| Some(key) != existing);
         if let Some(local) = spec.addresses().find(taken) {
             return Err(CommandError::PortInUse(local));
         }

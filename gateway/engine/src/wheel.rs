@@ -1,18 +1,19 @@
 //! A hierarchical timer wheel (Varghese and Lauck, 1987) with a tick of 1 ms.
 //!
 //! Timers are made once and then armed and cancelled in constant time, without allocating. A
-//! timer sits at the level of the highest base-64 digit in which its tick differs from the
-//! present, and moves down as the present catches up. The levels cover all of [`Time`], so
-//! nothing wraps.
+//! timer sits at the level of the highest base-4,096 digit in which its tick differs from the
+//! present, and moves down as the present catches up. The base is large so that most repeats never
+//! move. The levels cover all of [`Time`], so nothing wraps.
 
 use slab::Slab;
 
 use crate::Time;
 
 const TICK_NANOS: u64 = 1_000_000;
-const DIGIT_BITS: usize = 6;
+const DIGIT_BITS: usize = 12;
 const BUCKETS: usize = 1 << DIGIT_BITS;
-const LEVELS: usize = 8;
+const LEVELS: usize = 4;
+const WORD: usize = u64::BITS as usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Timer(u32);
@@ -21,8 +22,10 @@ pub(crate) struct Timer(u32);
 pub(crate) struct Wheel<T> {
     /// Circular lists. The first `LEVELS * BUCKETS` nodes are the buckets' heads.
     nodes: Slab<Node<T>>,
-    /// For each level, a bit for each bucket that holds a timer.
-    occupied: [u64; LEVELS],
+    /// A bit for each bucket that holds a timer.
+    occupied: [u64; LEVELS * BUCKETS / WORD],
+    /// For each level, a bit for each of those words that is not zero.
+    summary: [u64; LEVELS],
     present: u64,
 }
 
@@ -37,7 +40,7 @@ struct Node<T> {
 
 impl<T: Copy> Wheel<T> {
     pub(crate) fn new() -> Self {
-        let mut wheel = Self { nodes: Slab::new(), occupied: [0; LEVELS], present: 0 };
+        let mut wheel = Self { nodes: Slab::new(), occupied: [0; _], summary: [0; _], present: 0 };
         for _ in 0..LEVELS * BUCKETS {
             wheel.add_node(None);
         }
@@ -104,8 +107,9 @@ impl<T: Copy> Wheel<T> {
 
     /// The first bucket that holds a timer, and the tick at which that bucket begins.
     fn earliest(&self) -> Option<(usize, u64)> {
-        let (level, bits) = self.occupied.iter().enumerate().find(|(_, bits)| **bits != 0)?;
-        let digit = bits.trailing_zeros() as usize;
+        let (level, bits) = self.summary.iter().enumerate().find(|(_, bits)| **bits != 0)?;
+        let word = bits.trailing_zeros() as usize;
+        let digit = word * WORD + self.occupied.get(level * WORD + word)?.trailing_zeros() as usize;
         let shift = level * DIGIT_BITS;
         let higher_digits = self.present >> shift & !(BUCKETS as u64 - 1);
         Some((level * BUCKETS + digit, (higher_digits | digit as u64) << shift))
@@ -133,9 +137,14 @@ impl<T: Copy> Wheel<T> {
     }
 
     fn mark(&mut self, bucket: usize, occupied: bool) {
-        if let Some(bits) = self.occupied.get_mut(bucket / BUCKETS) {
-            let bit = bucket % BUCKETS;
-            *bits = *bits & !(1 << bit) | u64::from(occupied) << bit;
+        let set = |bits: &mut u64, bit: usize, value: bool| {
+            *bits = *bits & !(1 << (bit % WORD)) | u64::from(value) << (bit % WORD);
+        };
+        let (word, level) =
+            (self.occupied.get_mut(bucket / WORD), self.summary.get_mut(bucket / BUCKETS));
+        if let (Some(word), Some(level)) = (word, level) {
+            set(word, bucket, occupied);
+            set(level, bucket / WORD, *word != 0);
         }
     }
 

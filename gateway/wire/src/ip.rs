@@ -119,7 +119,8 @@ impl Headers {
 #[derive(Clone, Copy, Debug)]
 pub struct Template {
     /// For port 0 and an empty payload.
-    empty: Headers,
+    empty: [u8; MAX_HEADERS],
+    is_ipv4: bool,
     ipv4_sum: u16,
     udp_sum: u16,
 }
@@ -127,17 +128,23 @@ pub struct Template {
 impl Template {
     /// Prepares the headers from `from` to `to`.
     pub fn new(from: IpAddr, to: IpAddr, marking: Marking) -> Self {
-        let empty = Headers::for_payload((from, 0).into(), (to, 0).into(), marking, &[]);
+        let empty = Headers::for_payload((from, 0).into(), (to, 0).into(), marking, &[]).bytes;
         let sum = |high: u8, low: u8| !u16::from_be_bytes([high, low]);
-        let bytes = empty.bytes;
         let udp_sum =
-            if to.is_ipv4() { sum(bytes[26], bytes[27]) } else { sum(bytes[46], bytes[47]) };
-        Self { empty, ipv4_sum: sum(bytes[10], bytes[11]), udp_sum }
+            if to.is_ipv4() { sum(empty[26], empty[27]) } else { sum(empty[46], empty[47]) };
+        Self { empty, is_ipv4: to.is_ipv4(), ipv4_sum: sum(empty[10], empty[11]), udp_sum }
     }
 
-    /// The headers for a payload of this length and sum, from `port` to the same port.
-    #[inline]
-    pub fn headers(&self, port: u16, payload_length: u16, payload_sum: Sum) -> Headers {
+    /// Gives `take` the headers for a payload of this length and sum, from `port` to the same
+    /// port. Where it is inlined it knows their length, and copies them from registers.
+    #[inline(always)]
+    pub fn with_headers<T>(
+        &self,
+        port: u16,
+        payload_length: u16,
+        payload_sum: Sum,
+        take: impl FnOnce(&[u8]) -> T,
+    ) -> T {
         // Only what has changed is added to the prepared sums (RFC 1624).
         let (port_sum, growth) = (Sum::of_word(port), Sum::of_word(payload_length));
         let sum = Sum::of_word(self.udp_sum) + port_sum + port_sum + growth + growth + payload_sum;
@@ -145,17 +152,18 @@ impl Template {
         let udp = udp_fields([port, port, udp_length], sum);
 
         let mut headers = self.empty;
-        if headers.length == MAX_HEADERS {
-            headers.bytes[4..6].copy_from_slice(&udp_length.to_be_bytes());
-            headers.bytes[40..].copy_from_slice(&udp);
-        } else {
+        if self.is_ipv4 {
             let total_length = udp_length.saturating_add(IPV4_HEADER as u16);
             let checksum = (Sum::of_word(self.ipv4_sum) + growth).checksum();
-            headers.bytes[2..4].copy_from_slice(&total_length.to_be_bytes());
-            headers.bytes[10..12].copy_from_slice(&checksum.to_be_bytes());
-            headers.bytes[20..28].copy_from_slice(&udp);
+            headers[2..4].copy_from_slice(&total_length.to_be_bytes());
+            headers[10..12].copy_from_slice(&checksum.to_be_bytes());
+            headers[20..28].copy_from_slice(&udp);
+            take(&headers[..28])
+        } else {
+            headers[4..6].copy_from_slice(&udp_length.to_be_bytes());
+            headers[40..].copy_from_slice(&udp);
+            take(&headers)
         }
-        headers
     }
 }
 

@@ -12,6 +12,8 @@ use crate::{BearerStatus, BurstStatus, Class, EventKind, Name, Time};
 /// How long a holder is safe from a burst that is ahead by audience alone.
 const TENURE: Duration = Duration::from_secs(1);
 
+const USUAL_SLOTS: usize = 4;
+
 /// Counts up, so that a lower ID is an older burst. No burst has the default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BurstId(pub(crate) u64);
@@ -49,7 +51,7 @@ impl Claim {
 #[repr(C)]
 pub(crate) struct Admission {
     /// All that a voice packet needs of each slot, kept apart from `seats` to stay in cache.
-    slots: SmallVec<[Slot; 4]>,
+    slots: SmallVec<[Slot; USUAL_SLOTS]>,
     seats: Vec<Seat>,
     waiting: Vec<Claim>,
 }
@@ -78,9 +80,14 @@ impl Admission {
     pub(crate) fn share_of(&mut self, burst: BurstId) -> Option<&mut Share> {
         // Looking at every slot is cheaper than a branch that cannot be predicted.
         let slots = self.slots.as_mut_slice();
-        let index = slots.iter().zip(0..).fold(usize::MAX, |found, (slot, index)| {
-            std::hint::select_unpredictable(slot.user == burst, index, found)
-        });
+        let find = |slots: &[Slot]| {
+            slots.iter().zip(0..).fold(usize::MAX, |found, (slot, index)| {
+                std::hint::select_unpredictable(slot.user == burst, index, found)
+            })
+        };
+        // For the usual number the loop unrolls.
+        let index =
+            slots.as_array::<USUAL_SLOTS>().map_or_else(|| find(slots), |usual| find(usual));
         slots.get_mut(index).map(|slot| &mut slot.share)
     }
 

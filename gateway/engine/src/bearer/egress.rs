@@ -104,12 +104,20 @@ impl Exit {
             flow.to.set_port(port);
             return out.send(Outgoing { flow: &flow, header: &[], payload: bytes });
         };
-        let inner = inner.headers(port, bytes.len() as u16, sum);
+        let (flow, length) = (&self.flow, bytes.len() as u16);
         match &mut self.framing {
-            None => {
-                out.send(Outgoing { flow: &self.flow, header: inner.as_bytes(), payload: bytes })
-            }
-            Some(framing) => framing.send(&self.flow, inner.as_bytes(), bytes, now, out),
+            None => inner.with_headers(
+                port,
+                length,
+                sum,
+                #[inline(always)]
+                |header| {
+                    out.send(Outgoing { flow, header, payload: bytes });
+                },
+            ),
+            Some(framing) => inner.with_headers(port, length, sum, |inner| {
+                framing.send(flow, inner, bytes, now, out);
+            }),
         }
     }
 

@@ -40,6 +40,8 @@ pub(crate) struct Bearer {
     /// One entry for each lane that this bearer carries.
     members: Vec<GroupKey>,
     spec: Arc<BearerSpec>,
+    /// See [`Arena`](crate::arena::Arena).
+    _padding: [u8; 64],
 }
 
 impl Bearer {
@@ -54,6 +56,7 @@ impl Bearer {
             sequence_timer: wheel.create(Alarm::Sequence(key)),
             members: Vec::new(),
             spec,
+            _padding: [0; 64],
         };
         bearer.budget.set_rates(&bearer.spec);
         bearer.admission.resize(slots(&bearer.spec), |_, _| {});

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Group;
-use crate::bearer::Urgency;
+use crate::bearer::{Lane, Urgency};
 use crate::context::Context;
 use crate::{Class, Sink, Time};
 
@@ -57,7 +57,7 @@ impl Group {
                     subchannel.map.get_or_insert(Urgency::Repeat);
                 }
                 cx.wheel.arm(self.mapping_timer, next_period(due, self.spec.timers.map, cx.now));
-                self.signal(cx);
+                self.signal_in(Lane::Map, cx);
             }
             Phase::Unmapping { repeats_left } => {
                 self.unmap(Urgency::Repeat, repeats_left.saturating_sub(1), cx);

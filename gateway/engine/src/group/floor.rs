@@ -11,7 +11,7 @@ use super::conversation::next_period;
 use super::order::Order;
 use super::state_log::{MAX_STATE, Serial, StateLog};
 use super::talkers::Talkers;
-use crate::bearer::BurstId;
+use crate::bearer::{BurstId, Lane};
 use crate::context::Context;
 use crate::{NUMBERS_PER_NOTICE, Notice, Numbering, Sink, Time};
 
@@ -134,7 +134,7 @@ impl Group {
                 .iter_mut()
                 .for_each(|subchannel| subchannel.replay = subchannel.in_use);
             cx.wheel.arm(self.replay_timer, next_period(due, self.replay_period(), cx.now));
-            self.signal(cx);
+            self.signal_in(Lane::Floor, cx);
         }
     }
 

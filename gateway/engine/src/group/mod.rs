@@ -65,6 +65,8 @@ pub(crate) struct Group {
     server_floor: Option<SocketAddr>,
     key: GroupKey,
     silence_timer: Timer,
+    /// See [`Arena`].
+    _padding: [u8; 64],
 }
 
 impl Group {
@@ -88,6 +90,7 @@ impl Group {
             mapping_timer: wheel.create(Alarm::Mapping(key)),
             replay_timer: wheel.create(Alarm::Replay(key)),
             spec,
+            _padding: [0; _],
         }
     }
 
@@ -113,9 +116,9 @@ impl Group {
     #[inline]
     pub(crate) fn prefetch_for_timer(&self, alarm: Alarm, bearers: &Arena<Bearer>) {
         prefetch::whole(&self.spec.timers);
-        prefetch::fields(&*self.floor, Floor::HOT_BYTES);
-        if let (Alarm::Mapping(_), Some(subchannel)) = (alarm, self.subchannels.first()) {
-            prefetch::whole(&*subchannel.map_message);
+        match (alarm, self.subchannels.first()) {
+            (Alarm::Mapping(_), Some(subchannel)) => prefetch::whole(&*subchannel.map_message),
+            _ => prefetch::fields(&*self.floor, Floor::HOT_BYTES),
         }
         self.prefetch_bearer(bearers).inspect(|bearer| prefetch::whole(&bearer.backlog));
     }

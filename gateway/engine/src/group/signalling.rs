@@ -23,10 +23,13 @@ enum Due {
 impl Group {
     /// Sends all that is due, and queues the lanes for which there is no room.
     pub(super) fn signal(&mut self, cx: &mut Context<'_, impl Sink>) {
-        for lane in [Lane::Map, Lane::Floor] {
-            for index in 0..self.subchannels.len() {
-                self.drain(index, lane, cx);
-            }
+        self.signal_in(Lane::Map, cx);
+        self.signal_in(Lane::Floor, cx);
+    }
+
+    pub(super) fn signal_in(&mut self, lane: Lane, cx: &mut Context<'_, impl Sink>) {
+        for index in 0..self.subchannels.len() {
+            self.drain(index, lane, cx);
         }
     }
 

@@ -102,7 +102,7 @@ pub(super) type Ended = ArrayVec<(BurstId, BurstEnd), MAX_TALKERS>;
 #[repr(C)]
 pub(super) struct Talkers {
     live: ArrayVec<Burst, MAX_TALKERS>,
-    formers: Formers,
+    formers: Box<Formers>,
     concurrent: bool,
     /// Whether they talk as equals, rather than one overriding the other.
     multi_talker: bool,
@@ -249,8 +249,9 @@ impl Talkers {
 
     /// Ends every burst and forgets every talker.
     pub(super) fn clear(&mut self) -> Ended {
-        let Self { live, .. } = std::mem::take(self);
-        live.iter().map(|burst| (burst.id, BurstEnd::CallEnded)).collect()
+        (self.concurrent, self.multi_talker, self.class) = Default::default();
+        *self.formers = Formers::default();
+        std::mem::take(&mut self.live).iter().map(|burst| (burst.id, BurstEnd::CallEnded)).collect()
     }
 
     /// Gives the burst at `position`, or else a new one, to `talker`.

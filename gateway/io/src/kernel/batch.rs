@@ -5,7 +5,7 @@ use std::os::fd::RawFd;
 use std::{io, mem};
 
 use arrayvec::ArrayVec;
-use mbms_wire::{DropCounts, DropReason, Flow};
+use mbms_wire::{DropCounts, DropReason, Flow, Marking};
 use socket2::SockAddr;
 
 /// The longest message: the largest payload taken in, with room for tunnel headers.
@@ -24,7 +24,7 @@ pub(crate) trait Submit {
     /// Sends each message on its socket, in order and without blocking, and counts the failures.
     ///
     /// # Safety
-    /// The pointers in `messages` must be valid until this returns.
+    /// Each message must have one vector, and its pointers must be valid until this returns.
     unsafe fn submit(
         &mut self,
         sockets: &[RawFd],
@@ -146,6 +146,12 @@ pub(crate) fn failure(error: &io::Error) -> DropReason {
 impl Message {
     /// Writes the flow's settings as control messages, since many flows share one socket.
     fn describe(&mut self, flow: &Flow) {
+        self.control.clear();
+        // The sending sockets have these settings already, which spares the kernel an allocation.
+        let leaves_source_open = flow.from.port() == 0 && flow.from.ip().is_unspecified();
+        if leaves_source_open && flow.interface.is_none() && flow.marking == Marking::default() {
+            return;
+        }
         let ttl = i32::from(flow.marking.ttl).to_ne_bytes();
         let class = i32::from(flow.marking.traffic_class()).to_ne_bytes();
         let interface = flow.interface.map_or(0, u32::from).to_ne_bytes();
@@ -153,7 +159,6 @@ impl Message {
             IpAddr::V4(source) => (source.octets(), [0; 16]),
             IpAddr::V6(source) => ([0; 4], source.octets()),
         };
-        self.control.clear();
         if flow.to.is_ipv4() {
             self.add_control(libc::IPPROTO_IP, libc::IP_TTL, &[&ttl]);
             self.add_control(libc::IPPROTO_IP, libc::IP_TOS, &[&class]);

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, RawFd};
 
+use mbms_wire::Marking;
 use socket2::{Domain, Protocol, Socket, Type};
 
 /// Room for the name of a sender of either family.
@@ -21,11 +22,12 @@ pub(crate) struct SendSockets {
 }
 
 impl SendSockets {
-    /// UDP sockets on ephemeral ports, for flows that name no source port.
+    /// UDP sockets on ephemeral ports, with the default marking, for flows that name no source port.
     pub(crate) fn udp() -> Result<Self, String> {
         let open = |any: IpAddr| {
             let socket = Socket::from(bind(SocketAddr::new(any, 0))?);
             socket.set_recv_buffer_size(0)?;
+            preset(&socket, any, Marking::default())?;
             Ok(socket)
         };
         Self::open(open).map_err(|error| format!("opening a UDP socket: {error}"))
@@ -109,6 +111,18 @@ pub(crate) fn option<const N: usize>(
     // SAFETY: the kernel writes at most `length` bytes to `words`.
     let result = unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, value, &mut length) };
     if result == 0 { Ok(words) } else { Err(io::Error::last_os_error()) }
+}
+
+fn preset(socket: &Socket, family: IpAddr, marking: Marking) -> io::Result<()> {
+    let (level, names) = match family {
+        IpAddr::V4(_) => (libc::IPPROTO_IP, [libc::IP_TTL, libc::IP_MULTICAST_TTL, libc::IP_TOS]),
+        IpAddr::V6(_) => (
+            libc::IPPROTO_IPV6,
+            [libc::IPV6_UNICAST_HOPS, libc::IPV6_MULTICAST_HOPS, libc::IPV6_TCLASS],
+        ),
+    };
+    let mut options = names.into_iter().zip([marking.ttl, marking.ttl, marking.traffic_class()]);
+    options.try_for_each(|(name, value)| set_option(socket, level, name, value.into()))
 }
 
 fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {

@@ -16,6 +16,8 @@ const MAX_PATHS: usize = 100_000;
 pub(crate) struct Cache {
     entries: FxHashMap<Path, Entry>,
     channel: Arc<Channel>,
+    /// The latest answer, since a bearer's packets, and most bearers, go one way.
+    last: Option<(Path, NextHop)>,
     period: u32,
     /// Whether the follower has yet to be woken for what was last queued.
     reported: bool,
@@ -33,7 +35,7 @@ impl Cache {
         // A table that stays under half full reclaims removed entries in place, and so never
         // grows. Its pages are touched only as it fills.
         let entries = FxHashMap::with_capacity_and_hasher(2 * (MAX_PATHS + 1), FxBuildHasher);
-        Self { entries, channel, period: 0, reported: false }
+        Self { entries, channel, last: None, period: 0, reported: false }
     }
 
     /// How to send the next packet of `flow`. When the queue to the follower is full, a later
@@ -41,6 +43,14 @@ impl Cache {
     #[inline]
     pub(crate) fn next_hop(&mut self, flow: &Flow) -> NextHop {
         let path = Path { from: flow.from.ip(), to: flow.to.ip(), interface: flow.interface };
+        match &self.last {
+            Some((last, hop)) if *last == path => *hop,
+            _ => self.look_up(path),
+        }
+    }
+
+    #[inline(never)]
+    fn look_up(&mut self, path: Path) -> NextHop {
         let Some(entry) = self.entries.get_mut(&path) else {
             self.ask(path);
             return NextHop::Kernel;
@@ -49,6 +59,7 @@ impl Cache {
             entry.period = self.period;
             self.reported = true;
         }
+        self.last = Some((path, entry.hop));
         if mem::take(&mut entry.confirm) { NextHop::Kernel } else { entry.hop }
     }
 
@@ -65,8 +76,12 @@ impl Cache {
         if mem::take(&mut self.reported) {
             self.channel.follower.wake();
         }
-        self.period = self.channel.period.load(Ordering::Relaxed);
+        let period = self.channel.period.load(Ordering::Relaxed);
+        if mem::replace(&mut self.period, period) != period {
+            self.last = None;
+        }
         for _ in 0..self.channel.updates.len() {
+            self.last = None;
             match self.channel.updates.pop() {
                 Some((path, Update::Set { hop, confirm })) => {
                     if let Some(entry) = self.entries.get_mut(&path) {

@@ -9,6 +9,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 use std::{io, mem};
 
+use arrayvec::ArrayVec;
 use io_uring::types::{CancelBuilder, Fd, RecvMsgOut};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode};
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
@@ -21,6 +22,7 @@ use crate::{Handler, Waker};
 
 /// How many completions one round takes, and how many receives it starts.
 const ROUND: usize = 256;
+const BATCH: usize = 64;
 /// One for each buffer, and as many again for receives that end.
 const COMPLETIONS: u32 = 2 * buffers::COUNT as u32;
 
@@ -80,27 +82,33 @@ impl Uring {
     ) -> usize {
         self.arm();
         let mut taken = 0;
-        for completion in self.ring.completion().take(ROUND) {
-            let (token, flags) = (completion.user_data(), completion.flags());
-            let port = self.output.ports.for_reading(token);
-            // Running out of buffers or of completions ends a multishot receive.
-            if port.is_some() && !cqueue::more(flags) {
-                self.unarmed.push_back(token);
-            }
-            let Some(id) = cqueue::buffer_select(flags) else { continue };
-            if let Ok(length) = usize::try_from(completion.result()) {
+        for _ in 0..ROUND / BATCH {
+            let (mut datagrams, mut used) =
+                (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
+            for completion in self.ring.completion().take(BATCH) {
+                let (token, flags) = (completion.user_data(), completion.flags());
+                let port = self.output.ports.for_reading(token);
+                // Running out of buffers or of completions ends a multishot receive.
+                if port.is_some() && !cqueue::more(flags) {
+                    self.unarmed.push_back(token);
+                }
+                let Some(id) = cqueue::buffer_select(flags) else { continue };
+                used.push(id);
+                let Ok(length) = usize::try_from(completion.result()) else { continue };
                 taken += 1;
                 // SAFETY: this completion names the buffer, and it is given back only below.
                 let bytes = unsafe { self.buffers.filled(id, length) };
-                let delivered = port.ok_or(DropReason::UnknownPort).and_then(|(to, _)| {
-                    self.layout
-                        .read(bytes, to, |datagram| handler.datagram(datagram, &mut self.output))
-                });
-                if let Err(reason) = delivered {
-                    dropped.count(reason);
+                match port
+                    .ok_or(DropReason::UnknownPort)
+                    .and_then(|(to, _)| self.layout.read(bytes, to))
+                {
+                    Ok(datagram) => datagrams.push(datagram),
+                    Err(reason) => dropped.count(reason),
                 }
             }
-            self.buffers.give_back(id);
+            handler.batch(&datagrams, &mut self.output);
+            drop(datagrams);
+            used.into_iter().for_each(|id| self.buffers.give_back(id));
         }
         self.buffers.publish();
         taken
@@ -162,20 +170,13 @@ impl Drop for Uring {
 
 impl Layout {
     #[inline]
-    fn read(
-        &self,
-        bytes: &[u8],
-        to: SocketAddr,
-        deliver: impl FnOnce(Datagram<'_>),
-    ) -> Result<(), DropReason> {
+    fn read<'a>(&self, bytes: &'a [u8], to: SocketAddr) -> Result<Datagram<'a>, DropReason> {
         let message = RecvMsgOut::parse(bytes, &self.0).map_err(|()| DropReason::MalformedIp)?;
         let from = kernel::sender(message.name_data()).ok_or(DropReason::MalformedIp)?;
-        let payload = message.payload_data();
-        if payload.len() > MAX_PAYLOAD {
-            return Err(DropReason::Oversize);
-        }
-        deliver(Datagram { from, to, payload });
-        Ok(())
+        // The payload ends the buffer. Taken from there it outlives `message`.
+        let start = bytes.len().saturating_sub(message.payload_data().len());
+        let payload = bytes.get(start..).filter(|payload| payload.len() <= MAX_PAYLOAD);
+        Ok(Datagram { from, to, payload: payload.ok_or(DropReason::Oversize)? })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::RawFd;
 
-use io_uring::{IoUring, opcode, types};
+use io_uring::{IoUring, opcode, squeue, types};
 use mbms_wire::{DropCounts, DropReason};
 
 use crate::kernel::{self, Batch, Submit};
@@ -28,10 +28,8 @@ impl Submit for SendRing {
         for (&socket, message) in sockets.iter().zip(&*messages) {
             // With MSG_DONTWAIT a send ends during submission instead of being retried later, so
             // the batch keeps its order, and one failure does not cancel the rest as a link would.
-            let send = opcode::SendMsg::new(types::Fd(socket), &message.msg_hdr)
-                .flags(libc::MSG_DONTWAIT as u32);
             // SAFETY: the message is valid until this returns, and by then its send has ended.
-            if unsafe { submissions.push(&send.build()) }.is_err() {
+            if unsafe { submissions.push(&entry(types::Fd(socket), &message.msg_hdr)) }.is_err() {
                 unsent.count(DropReason::SendQueueFull);
             }
         }
@@ -55,4 +53,21 @@ impl Submit for SendRing {
             completions.sync();
         }
     }
+}
+
+/// A plain send where that can say it all: the kernel then has no header to copy in.
+///
+/// # Safety
+/// The message must have one valid vector.
+unsafe fn entry(socket: types::Fd, message: &libc::msghdr) -> squeue::Entry {
+    if message.msg_controllen > 0 {
+        return opcode::SendMsg::new(socket, message).flags(libc::MSG_DONTWAIT as u32).build();
+    }
+    // SAFETY: the caller vouches for it.
+    let bytes = unsafe { *message.msg_iov };
+    opcode::Send::new(socket, bytes.iov_base.cast(), bytes.iov_len as u32)
+        .dest_addr(message.msg_name.cast())
+        .dest_addr_len(message.msg_namelen)
+        .flags(libc::MSG_DONTWAIT)
+        .build()
 }

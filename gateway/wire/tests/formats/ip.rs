@@ -242,8 +242,9 @@ fn a_template_gives_the_same_headers_as_building_each() {
             let payload = &[0xa5; 40][..usize::from(port >> 15) * 33];
             let built =
                 Headers::for_payload((from, port).into(), (to, port).into(), marking, payload);
-            let prepared = template.headers(port, payload.len() as u16, Sum::of(payload));
-            assert_eq!(prepared.as_bytes(), built.as_bytes());
+            let prepared =
+                template.with_headers(port, payload.len() as u16, Sum::of(payload), <[u8]>::to_vec);
+            assert_eq!(prepared, built.as_bytes());
         }
     }
 }
