@@ -7,10 +7,14 @@
 
 pub mod bmsc;
 pub mod capture;
+pub mod compare;
 pub mod demo;
 pub mod gateway;
 pub mod handset;
 pub mod inbox;
 pub mod listen;
+pub mod load;
+pub mod plan;
+pub mod report;
 pub mod server;
 pub mod site;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use clap::Parser;
-use mbms_perf::{bmsc, demo, listen};
+use mbms_perf::{bmsc, compare, demo, listen, load, plan};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Emulated controlling servers, BM-SC and handsets for the MBMS gateway.
@@ -20,6 +20,12 @@ enum Command {
     Listen(Box<listen::Options>),
     /// Be a BM-SC: give out bearers over MB2-C, take their packets, and fail on command.
     Bmsc(bmsc::Options),
+    /// Provision a running gateway, put it under load, and verify what comes back.
+    Load(Box<load::Options>),
+    /// Measure the gateway beside rtpengine, osmo-mgw, kernel NAT and a bare forwarder. Needs root.
+    Compare(compare::Options),
+    /// Work out the slots and bit rate that a bearer needs for its groups.
+    Plan(plan::Options),
 }
 
 fn main() -> ExitCode {
@@ -38,6 +44,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     let out = &mut anstream::stdout();
     match command {
         Command::Demo(options) => demo::run(&options, &interrupted, out),
+        Command::Load(options) => load::run(&options, &interrupted, out),
+        Command::Compare(options) => compare::run(&options, &interrupted, out),
+        Command::Plan(options) => plan::run(&options, out).map(|()| ExitCode::SUCCESS),
         Command::Bmsc(options) => {
             bmsc::run(&options, &interrupted, out).map(|()| ExitCode::SUCCESS)
         }
