@@ -45,7 +45,7 @@ impl Thresholds {
             period.mul_f64(PERIOD_TOLERANCE) + Duration::from_micros(latency.max_us)
         };
         let replay = |name, gaps: &Distribution, period: Duration| {
-            let mut check = time(name, gaps.max_us, allowance(period));
+            let mut check = longest(name, gaps, allowance(period));
             let least = period.div_f64(PERIOD_TOLERANCE).as_micros() as u64;
             // A few gaps say little, since one hold-up shortens the next.
             if gaps.count >= 20 && gaps.p50_us < least {
@@ -56,6 +56,10 @@ impl Thresholds {
             check
         };
         let late_entry = allowance(scenario.map + scenario.replay_taken);
+        let mut late_entry =
+            longest("late entry", &outcome.late_entry, self.max_late_entry.unwrap_or(late_entry));
+        // A limit that the user asked for has to be shown to hold.
+        late_entry.passed &= late_entry.measured() || self.max_late_entry.is_none();
         let (found, allowed) = (totals.sent.to_string(), "at least 1".into());
         let mut checks = vec![
             Check { name: "voice sent".into(), found, allowed, passed: totals.sent > 0 },
@@ -64,17 +68,14 @@ impl Thresholds {
             count("duplicates", totals.duplicates, 0),
             count("out of order", totals.reordered, 0),
             count("corrupt", totals.corrupt, 0),
+            count("voice before its Map", totals.unmapped, 0),
             count("slots", totals.peak_slots.into(), scenario.slots.into()),
             count("bearers over bit rate", totals.over_bitrate, 0),
             share("floor states lost", floor_loss(outcome), self.max_loss),
             count("miscorrelated", totals.miscorrelated, 0),
             replay("replay of Taken", &outcome.replay_taken, scenario.replay_taken),
             replay("replay of Idle", &outcome.replay_idle, scenario.replay_idle),
-            time(
-                "late entry",
-                outcome.late_entry.max_us,
-                self.max_late_entry.unwrap_or(late_entry),
-            ),
+            late_entry,
         ];
         checks.extend(self.max_no_slot.map(|most| share("no slot", outcome.no_slot_share, most)));
         checks.extend(self.max_p99.map(|most| time("latency p99", latency.p99_us, most)));
@@ -100,6 +101,11 @@ fn count(name: &str, found: u64, most: u64) -> Check {
 fn share(name: &str, share: f64, most: f64) -> Check {
     let (found, allowed) = (format!("{:.4}%", 100.0 * share), format!("{most}%"));
     Check { name: name.into(), found, allowed, passed: 100.0 * share <= most }
+}
+
+fn longest(name: &str, times: &Distribution, most: Duration) -> Check {
+    let check = time(name, times.max_us, most);
+    if times.count == 0 { Check { found: Check::NOT_MEASURED.into(), ..check } } else { check }
 }
 
 fn time(name: &str, micros: u64, most: Duration) -> Check {

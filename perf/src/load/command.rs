@@ -151,17 +151,21 @@ fn run_once(
         .with_style(ProgressStyle::with_template("{prefix} {bar:30} {percent}% {msg}")?)
         .with_prefix(format!("{} at pace {:.2}", scenario.name, scenario.pace))
         .with_finish(ProgressFinish::AndClear);
-    let before = control.status()?;
+    // A gateway out of reach is reported before any port is opened.
+    control.status()?;
     let mut driver = Driver::open(&options.path, scenario)?;
     progress.set_message("provisioning");
     let mut pools = Pools::new(control);
     let targets =
         pools.create(scenario, &options.path.gateway_address, driver.ports, interrupted)?;
+    driver.warm_up(&targets);
+    // Read only now, since the gateway counts the warm-up packets as drops.
+    let before = control.status()?;
     let started = SystemTime::now();
     let (mut outcome, latencies) = driver.play(scenario, &targets, &progress, interrupted)?;
     // A gateway that has died under the load still gets its report.
     if let Ok(after) = control.status() {
-        outcome.totals.gateway_drops = drops_between(&before, &after);
+        cross_check(&mut outcome, &before, &after);
     }
     progress.set_message("removing");
     outcome.checks = options.thresholds.check(&outcome);
@@ -180,6 +184,17 @@ fn run_once(
         ..host::describe()
     };
     Ok((outcome, latencies.log(started)?))
+}
+
+/// The gateway's counters can only add to the loss, since they cover other pools too.
+pub(super) fn cross_check(outcome: &mut Outcome, before: &GatewayStatus, after: &GatewayStatus) {
+    // Not every caller sees the counters, and a restart resets them.
+    if after.workers.is_empty() || after.start_time != before.start_time {
+        return;
+    }
+    let drops = drops_between(before, after);
+    outcome.limit_no_slot(drops.get("unsent (no_slot)").copied().unwrap_or(0));
+    outcome.totals.gateway_drops = drops;
 }
 
 fn drops_between(before: &GatewayStatus, after: &GatewayStatus) -> BTreeMap<String, u64> {

@@ -145,7 +145,6 @@ impl Driver {
     ) -> Result<(Outcome, Latencies)> {
         let (mut traffic, verifier) = (Traffic::new(scenario).peekable(), Verifier::new(scenario));
         let (mut lag, mut packet) = (Times::default(), Vec::new());
-        self.warm_up(targets);
         let unsent_before = self.backend.unsent().total();
         let (drops_before, cpu_before) = (self.backend.kernel_drops(), CpuTime::read());
         let mut returns = Returns { verifier, ports: self.ports, start: Instant::now() };
@@ -209,7 +208,7 @@ impl Driver {
     }
 
     /// Has the next hops resolved, so that no voice waits for that.
-    fn warm_up(&mut self, targets: &[SocketAddr]) {
+    pub(super) fn warm_up(&mut self, targets: &[SocketAddr]) {
         for same_address in targets.chunk_by(|one, next| one.ip() == next.ip()) {
             self.send(same_address[0], &HARMLESS);
         }

@@ -42,6 +42,16 @@ impl Outcome {
     pub fn passed(&self) -> bool {
         self.checks.iter().all(|check| check.passed)
     }
+
+    /// Counts as lost whatever seemed to find no slot beyond the copies that the gateway `refused`.
+    pub(super) fn limit_no_slot(&mut self, refused: u64) {
+        let totals = &mut self.totals;
+        if totals.no_slot > refused {
+            self.no_slot_share *= refused as f64 / totals.no_slot as f64;
+            totals.lost += totals.no_slot - refused;
+            totals.no_slot = refused;
+        }
+    }
 }
 
 /// Hardware and settings.
@@ -86,6 +96,8 @@ pub struct Totals {
     pub reordered: u64,
     /// Packets that were altered, never sent, or on the wrong bearer or subchannel.
     pub corrupt: u64,
+    /// Copies that came on a bearer before their group's first Map there.
+    pub unmapped: u64,
     /// The most bursts that any bearer carried at once.
     pub peak_slots: u32,
     /// The most bits of IP packets that any bearer carried in one second.
@@ -96,7 +108,7 @@ pub struct Totals {
     pub floor_lost: u64,
     /// Floor messages that differ from the one sent under their number, or follow a newer one.
     pub miscorrelated: u64,
-    /// What the gateway says it dropped meanwhile, by reason, in all pools. No check uses it.
+    /// What the gateway says it dropped meanwhile, by reason, in all pools.
     pub gateway_drops: BTreeMap<String, u64>,
 }
 
@@ -191,8 +203,18 @@ pub struct Check {
     pub found: String,
     /// What is allowed, for people.
     pub allowed: String,
-    /// Whether it held.
+    /// False if it fails the run.
     pub passed: bool,
+}
+
+impl Check {
+    /// What is `found` when the run gave no samples.
+    pub const NOT_MEASURED: &str = "not measured";
+
+    /// Whether there was anything to judge.
+    pub fn measured(&self) -> bool {
+        self.found != Self::NOT_MEASURED
+    }
 }
 
 /// One step of a search.

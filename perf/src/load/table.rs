@@ -42,8 +42,11 @@ pub(super) fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     });
     table(out, &["TIME", "COUNT", "MEDIAN", "99%", "99.9%", "MAX"], rows)?;
     let verdict = |passed| String::from(if passed { "pass" } else { "FAIL" });
-    let rows = (outcome.checks.iter().cloned())
-        .map(|check| vec![check.name, check.found, check.allowed, verdict(check.passed)]);
+    let rows = outcome.checks.iter().cloned().map(|check| {
+        let judged = check.measured() || !check.passed;
+        let result = if judged { verdict(check.passed) } else { "-".into() };
+        vec![check.name, check.found, check.allowed, result]
+    });
     table(out, &["CHECK", "FOUND", "ALLOWED", "RESULT"], rows)?;
 
     if !outcome.search.is_empty() {
@@ -60,6 +63,11 @@ pub(super) fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     if !tester.limits.is_empty() {
         writeln!(out, "\nThese figures may show the tester's limit, and not the gateway's:")?;
         tester.limits.iter().try_for_each(|limit| writeln!(out, "  {limit}"))?;
+    }
+    let unmeasured = outcome.checks.iter().filter(|check| !check.measured());
+    let unmeasured = Vec::from_iter(unmeasured.map(|check| check.name.as_str()));
+    if !unmeasured.is_empty() {
+        writeln!(out, "\nNot measured, for lack of samples: {}.", unmeasured.join(", "))?;
     }
     writeln!(out, "\n{}", if outcome.passed() { "Passed." } else { "Failed." })
 }

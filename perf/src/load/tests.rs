@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
+use mbms_control_api::v1::{GatewayStatus, WorkerStatus};
 use mbms_wire::floor::Message;
 use mbms_wire::subchannel::{self, Dialect, Subchannel};
 use mbms_wire::{Marking, Ssrc, ip};
@@ -15,9 +16,10 @@ use super::scenario::{BUILT_IN, Scenario};
 use super::times::Latencies;
 use super::traffic::{Content, Event, Traffic};
 use super::verify::Verifier;
-use super::{names, search};
+use super::{command, names, search, table};
 
 const MS: Duration = Duration::from_millis(1);
+const STALL_AT: Duration = Duration::from_secs(8);
 const CROWDED: &str = "duration = '20s'\nbitrate = 400000\n[[groups]]\npause = '12s'";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,6 +35,9 @@ enum Fault {
     Renumber,
     NoReplay,
     NoMaps,
+    LateMaps,
+    /// Stops for this many milliseconds, and then drops the older half of the voice that waited.
+    Stall(u32),
 }
 
 fn on_air(port: u16, payload: &[u8]) -> Vec<u8> {
@@ -79,6 +84,7 @@ fn relay(scenario: &Scenario, fault: Fault) -> (Vec<(Duration, Vec<u8>)>, u64) {
                     Fault::Drop if hit => vec![],
                     Fault::Duplicate if hit => vec![at, at],
                     Fault::Reorder if hit => vec![at + 25 * MS],
+                    Fault::Stall(ms) if (STALL_AT..STALL_AT + ms * MS / 2).contains(&at) => vec![],
                     Fault::Delay => vec![at + 30 * MS],
                     _ => vec![at],
                 };
@@ -87,7 +93,8 @@ fn relay(scenario: &Scenario, fault: Fault) -> (Vec<(Duration, Vec<u8>)>, u64) {
             }
         }
         if event.state() == 1 && fault != Fault::NoMaps {
-            air.extend(repeats(at, scenario.map, end).map(|at| (at, map(event.group))));
+            let first = if fault == Fault::LateMaps { at + 30 * MS } else { at };
+            air.extend(repeats(first, scenario.map, end).map(|at| (at, map(event.group))));
         }
         air.push((at, on_air(port, &packet)));
         if fault == Fault::Renumber {
@@ -104,6 +111,10 @@ fn relay(scenario: &Scenario, fault: Fault) -> (Vec<(Duration, Vec<u8>)>, u64) {
         }
     }
     air.sort_by_key(|(at, _)| *at);
+    if let Fault::Stall(ms) = fault {
+        let held = air.iter_mut().filter(|(at, _)| *at >= STALL_AT);
+        held.for_each(|(at, _)| *at = (STALL_AT + ms * MS).max(*at));
+    }
     (air, refused)
 }
 
@@ -143,7 +154,7 @@ fn an_honest_relay_passes_and_what_it_refused_is_not_loss() {
 
 #[test]
 fn each_fault_fails_its_own_checks_and_no_other() {
-    let cases: [(Fault, &[&str]); 10] = [
+    let cases: [(Fault, &[&str]); 11] = [
         (Fault::Drop, &["loss"]),
         (Fault::Duplicate, &["duplicates"]),
         (Fault::Reorder, &["out of order"]),
@@ -153,11 +164,58 @@ fn each_fault_fails_its_own_checks_and_no_other() {
         (Fault::UnderAdmit, &["loss"]),
         (Fault::Renumber, &["miscorrelated", "replay of Taken", "replay of Idle", "late entry"]),
         (Fault::NoReplay, &["replay of Taken", "replay of Idle", "late entry"]),
-        (Fault::NoMaps, &["late entry"]),
+        (Fault::NoMaps, &["voice before its Map", "late entry"]),
+        (Fault::LateMaps, &["voice before its Map"]),
     ];
     for (fault, expected) in cases {
         assert_eq!(failures(CROWDED, fault), expected, "{fault:?}");
     }
+}
+
+#[test]
+fn what_a_stall_drops_is_loss_however_long_it_is() {
+    for (seed, ms) in (1..=4).flat_map(|seed| [100, 400, 2500].map(|ms| (seed, ms))) {
+        let (outcome, _, refused) = judge(&format!("seed = {seed}\n{CROWDED}"), Fault::Stall(ms));
+        let totals = outcome.totals;
+        let dropped = totals.sent - totals.delivered - refused;
+        assert!(dropped > 0 && totals.lost >= dropped, "{seed}, {ms}: {dropped} of {totals:?}");
+    }
+}
+
+#[test]
+fn no_more_finds_no_slot_than_the_gateway_says_it_refused() {
+    let (honest, _, refused) = judge(CROWDED, Fault::None);
+    let status = |no_slot| {
+        let worker =
+            WorkerStatus { unsent: [("no_slot".into(), no_slot)].into(), ..Default::default() };
+        GatewayStatus { workers: vec![worker], ..Default::default() }
+    };
+    let restarted = GatewayStatus { start_time: Some(SystemTime::UNIX_EPOCH.into()), ..status(0) };
+    for (after, lost) in [
+        (status(100 + refused), 0),
+        (status(200 + refused), 0),
+        (status(93 + refused), 7),
+        (GatewayStatus::default(), 0),
+        (restarted, 0),
+    ] {
+        let mut outcome = honest.clone();
+        command::cross_check(&mut outcome, &status(100), &after);
+        assert_eq!((outcome.totals.lost, outcome.totals.no_slot), (lost, refused - lost));
+    }
+}
+
+#[test]
+fn checks_without_samples_say_so() {
+    let outcome = judge(&CROWDED.replace("20s", "300ms"), Fault::None).0;
+    let mut text = Vec::new();
+    table::write(&outcome, &mut text).unwrap();
+    let text = String::from_utf8(text).unwrap();
+    for name in ["replay of Taken", "replay of Idle", "late entry"] {
+        let row = text.lines().find(|line| line.contains(name)).unwrap();
+        assert!(row.contains("not measured") && !row.contains("pass"), "{text}");
+    }
+    let asked = Thresholds { max_late_entry: Some(900 * MS), ..Default::default() }.check(&outcome);
+    assert!(asked.iter().any(|check| check.name == "late entry" && !check.passed));
 }
 
 #[test]

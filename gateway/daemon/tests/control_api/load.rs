@@ -68,6 +68,9 @@ fn assert_faithful(json: &str) {
     assert!(totals.delivered > totals.sent && totals.no_slot > 0, "{totals:?}");
     assert!(totals.peak_slots <= 2, "{totals:?}");
     assert_eq!((totals.corrupt, totals.duplicates, totals.miscorrelated), (0, 0, 0));
+    assert!(totals.no_slot <= totals.gateway_drops["unsent (no_slot)"], "{totals:?}");
+    assert!(!totals.gateway_drops.contains_key("dropped (unused_rtcp)"), "{totals:?}");
+    assert_eq!(totals.unmapped, 0);
 }
 
 #[tokio::test]

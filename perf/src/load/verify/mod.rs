@@ -237,6 +237,7 @@ impl<'a> Verifier<'a> {
         second.delivered += 1;
         second.max_latency_us = second.max_latency_us.max(latency.as_micros() as u64);
         let on_bearer = place < record.group.bearers.len();
+        self.totals.unmapped += u64::from(on_bearer && lane.subchannel.is_none());
         if on_bearer && self.random.f64() * PACKETS_PER_JOINER * self.scenario.pace < 1.0 {
             lane.floor.tune_in(now);
         }

@@ -38,14 +38,19 @@ pub(super) fn account(scenario: &Scenario, events: usize, groups: &[Record], to:
     let silences = scenario.groups.iter().any(|class| class.silence > 0.0);
     let gap = scenario.frame() * if silences { SILENCE_FRAMES } else { 1 };
     let doubt = |at| gap + latency_near(&to.seconds, at);
-    let mut perhaps = Vec::new();
+    // Bounded, or a stall would excuse the very loss that it causes.
+    let skew = |at| latency_near(&to.seconds, at).min(scenario.frame());
+    let (mut perhaps, mut scripted) = (Vec::new(), Vec::new());
     for bearer in &stretches {
         let surely = Holders::new(bearer, |start, end| {
             (start + latency_near(&to.seconds, start), end.saturating_sub(doubt(end)))
         });
         to.totals.peak_slots = to.totals.peak_slots.max(surely.peak() as u32);
         perhaps.push(Holders::new(bearer, |start, end| {
-            (start.saturating_sub(doubt(start)), end + doubt(end))
+            (start.saturating_sub(gap + skew(start)), end + gap + skew(end))
+        }));
+        scripted.push(Holders::new(&whole_bursts(bearer), |start, end| {
+            (start.saturating_sub(skew(start)), end + skew(end) + Duration::from_nanos(1))
         }));
     }
 
@@ -57,7 +62,9 @@ pub(super) fn account(scenario: &Scenario, events: usize, groups: &[Record], to:
         let mut due = &listeners[..group.class.unicast_listeners as usize];
         offered += bearers.len() as u64;
         for (lane, &bearer) in bearers.iter().zip(&group.bearers).filter(|it| !it.0.has(index)) {
-            if perhaps[bearer].others(event.at, event.group) < scenario.slots as usize {
+            let rivals = scripted[bearer].others(event.at, event.group);
+            let holders = perhaps[bearer].others(event.at, event.group);
+            if rivals.min(holders) < scenario.slots as usize {
                 second.lost += 1;
                 continue;
             }
@@ -102,6 +109,16 @@ fn stretches(
         }
     }
     bearers
+}
+
+/// A bearer's bursts as they were scripted, as if each had a slot throughout.
+fn whole_bursts(stretches: &[Stretch]) -> Vec<Stretch> {
+    let mut bursts = HashMap::new();
+    for stretch in stretches {
+        let key = (stretch.first.group, stretch.first.burst);
+        bursts.entry(key).or_insert(Stretch { on_air: true, ..*stretch }).end = stretch.end;
+    }
+    bursts.into_values().collect()
 }
 
 /// A relay may take the packets of two groups in another order than they were scheduled, but only
