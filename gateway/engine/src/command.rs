@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
-use crate::{BearerSpec, Class, Delivery, GroupSpec, ListenerSpec, Name};
+use crate::{BearerSpec, Class, Delivery, GroupSpec, ListenerSpec, Name, Subject};
 
 /// A change or a request. A command that fails changes nothing.
 #[derive(Clone, Debug)]
@@ -42,6 +42,8 @@ pub enum Command {
     },
     /// Ends the group's call and its conversation.
     EndCall(Name),
+    /// Has the tap of this number, below [`MAX_TAPS`](crate::MAX_TAPS), follow a subject or none.
+    Tap(usize, Option<Subject>),
     /// Ends every conversation and refuses packets from now on. Unmaps, and SYNC's sequences,
     /// go on for as long as [`Engine::advance`](crate::Engine::advance) is called.
     Stop,

@@ -1,13 +1,15 @@
 //! What a group works with while it handles one packet, command or timer.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use mbms_wire::{DropCounts, DropReason, Outgoing, Ssrc};
 
 use crate::arena::Arena;
 use crate::bearer::Bearer;
+use crate::tap::{Taps, Target};
 use crate::wheel::Wheel;
-use crate::{Event, Notice, Time, WallClock};
+use crate::{Event, EventKind, Notice, Tapped, Time, WallClock};
 
 /// How many states a group numbers between one [`Notice::Numbered`] and the next.
 pub const NUMBERS_PER_NOTICE: u16 = 64;
@@ -20,6 +22,10 @@ pub trait Sink {
     fn event(&mut self, event: Event);
     /// Reports something else.
     fn notice(&mut self, _: Notice) {}
+    /// Reports that a floor state has been replayed, so long after it was due.
+    fn replayed(&mut self, _lateness: Duration) {}
+    /// Shows a packet to the tap of this number.
+    fn tapped(&mut self, _tap: usize, _: Tapped<'_>) {}
 }
 
 /// An engine's totals. `received` is always `forwarded` plus the sum of `dropped`.
@@ -35,6 +41,32 @@ pub struct Counters {
     pub sent: u64,
     /// Copies that were due and did not go.
     pub unsent: DropCounts,
+    /// The UDP payloads of those taken in.
+    pub received_bytes: u64,
+    /// Those of the datagrams given to the sink, with their tunnel headers.
+    pub sent_bytes: u64,
+    /// Bursts that lost a slot.
+    pub preemptions: u64,
+    /// Bursts that found no slot as they began.
+    pub refusals: u64,
+    /// Times that a listener in a bearer's coverage was brought to unicast.
+    pub fallbacks: u64,
+}
+
+impl Counters {
+    /// Adds another engine's.
+    pub fn merge(&mut self, other: &Self) {
+        self.received += other.received;
+        self.forwarded += other.forwarded;
+        self.dropped.merge(&other.dropped);
+        self.sent += other.sent;
+        self.unsent.merge(&other.unsent);
+        self.received_bytes += other.received_bytes;
+        self.sent_bytes += other.sent_bytes;
+        self.preemptions += other.preemptions;
+        self.refusals += other.refusals;
+        self.fallbacks += other.fallbacks;
+    }
 }
 
 /// A group's place in the engine.
@@ -86,6 +118,7 @@ pub(crate) struct Shared {
     pub(crate) wheel: Wheel<Alarm>,
     pub(crate) counters: Counters,
     pub(crate) clock: WallClock,
+    pub(crate) taps: Taps,
     /// The SSRC of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(crate) bursts_opened: u64,
@@ -103,7 +136,13 @@ impl Shared {
             wheel: &mut self.wheel,
             bursts_opened: &mut self.bursts_opened,
             fanning_out: &mut self.fanning_out,
-            out: Output { sink, counters: &mut self.counters, clock: &self.clock },
+            out: Output {
+                sink,
+                counters: &mut self.counters,
+                clock: &self.clock,
+                taps: &self.taps,
+                group: None,
+            },
         }
     }
 }
@@ -132,18 +171,49 @@ pub(crate) struct Output<'a, S> {
     sink: &'a mut S,
     counters: &'a mut Counters,
     pub(crate) clock: &'a WallClock,
+    taps: &'a Taps,
+    /// The group that is at work, for its tap.
+    pub(crate) group: Option<GroupKey>,
 }
 
 impl<S: Sink> Output<'_, S> {
     #[inline(always)]
     pub(crate) fn send(&mut self, packet: Outgoing<'_>) {
+        self.send_on(None, packet);
+    }
+
+    #[inline(always)]
+    pub(crate) fn send_on(&mut self, bearer: Option<BearerKey>, packet: Outgoing<'_>) {
         self.counters.sent += 1;
+        self.counters.sent_bytes += (packet.header.len() + packet.payload.len()) as u64;
         self.sink.send(packet);
+        let targets = [self.group.map(Target::Group), bearer.map(Target::Bearer)];
+        self.tap(|| Tapped::Out(packet), |target| targets.contains(&Some(target)));
+    }
+
+    #[inline(always)]
+    pub(crate) fn tap<'p>(
+        &mut self,
+        packet: impl FnOnce() -> Tapped<'p>,
+        concerns: impl Fn(Target) -> bool,
+    ) {
+        if self.taps.are_on {
+            self.taps.show(packet(), concerns, self.sink);
+        }
+    }
+
+    pub(crate) fn replayed(&mut self, lateness: Duration) {
+        self.sink.replayed(lateness);
+    }
+
+    pub(crate) fn fell_back(&mut self) {
+        self.counters.fallbacks += 1;
     }
 
     #[inline]
-    pub(crate) fn received(&mut self, outcome: Result<(), DropReason>) {
+    pub(crate) fn received(&mut self, bytes: usize, outcome: Result<(), DropReason>) {
         self.counters.received += 1;
+        self.counters.received_bytes += bytes as u64;
         match outcome {
             Ok(()) => self.counters.forwarded += 1,
             Err(reason) => self.counters.dropped.count(reason),
@@ -160,6 +230,8 @@ impl<S: Sink> Output<'_, S> {
     }
 
     pub(crate) fn event(&mut self, event: Event) {
+        self.counters.preemptions += u64::from(matches!(event.kind, EventKind::Preempted { .. }));
+        self.counters.refusals += u64::from(event.kind == EventKind::Refused);
         self.sink.event(event);
     }
 }

@@ -10,8 +10,9 @@ use crate::arena::Arena;
 use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
 use crate::group::Group;
 use crate::ports::Ports;
+use crate::tap::Taps;
 use crate::wheel::Wheel;
-use crate::{Counters, Name, Sink, Time, WallClock};
+use crate::{Counters, Name, Sink, Tapped, Time, WallClock};
 
 /// How many timers are fetched ahead. More would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
@@ -42,6 +43,7 @@ impl Engine {
             wheel: Wheel::new(),
             counters: Counters::default(),
             clock: WallClock::default(),
+            taps: Taps::default(),
             ssrc,
             bursts_opened: 0,
             fanning_out: VecDeque::new(),
@@ -74,9 +76,8 @@ impl Engine {
                     group.prefetch_for_voice(cx.bearers.0);
                 }
                 if let Some(datagram) = datagrams.get(step.wrapping_sub(2 * LEAD)) {
-                    let group = key(0).and_then(|key| self.groups.get_mut(key.0));
                     // The outcome has been counted.
-                    let _ = deliver(group, self.stopping, datagram, cx);
+                    let _ = deliver(key(0), &mut self.groups, self.stopping, datagram, cx);
                 }
             }
         }
@@ -89,8 +90,8 @@ impl Engine {
         datagram: Datagram<'_>,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
-        let group = self.ports.get(&datagram.to).and_then(|key| self.groups.get_mut(key.0));
-        deliver(group, self.stopping, &datagram, &mut self.shared.context(now, sink))
+        let (key, cx) = (self.ports.get(&datagram.to), &mut self.shared.context(now, sink));
+        deliver(key, &mut self.groups, self.stopping, &datagram, cx)
     }
 
     /// Does all that is due by `now`, and a part of the large fan-outs that are under way.
@@ -98,6 +99,7 @@ impl Engine {
         let cx = &mut self.shared.context(now, sink);
         for _ in 0..FAN_OUT_TURNS {
             let Some(key) = cx.fanning_out.pop_front() else { break };
+            cx.out.group = Some(key);
             if self.groups.get_mut(key.0).is_some_and(|group| group.continue_fan_out(cx)) {
                 cx.fanning_out.push_back(key);
             }
@@ -143,21 +145,29 @@ impl Engine {
 
 #[inline(always)]
 fn deliver(
-    group: Option<&mut Group>,
+    key: Option<GroupKey>,
+    groups: &mut Arena<Group>,
     is_stopping: bool,
     datagram: &Datagram<'_>,
     cx: &mut Context<'_, impl Sink>,
 ) -> Result<(), DropReason> {
-    let outcome = match group {
+    cx.out.group = key;
+    let outcome = match key.and_then(|key| groups.get_mut(key.0)) {
         None => Err(DropReason::UnknownPort),
         Some(_) if is_stopping => Err(DropReason::Stopping),
-        Some(group) => group.receive(datagram, cx),
+        Some(group) => {
+            cx.out.tap(|| Tapped::In(*datagram), |target| group.feeds(target));
+            let outcome = group.receive(datagram, cx);
+            cx.out.tap(|| Tapped::Outcome(outcome), |target| group.feeds(target));
+            outcome.inspect_err(|&reason| group.note_drop(reason, datagram.from, cx.now))
+        }
     };
-    cx.out.received(outcome);
+    cx.out.received(datagram.payload.len(), outcome);
     outcome
 }
 
 fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_, impl Sink>) {
+    cx.out.group = alarm.group();
     match (alarm, alarm.group().and_then(|key| groups.get_mut(key.0))) {
         (Alarm::Silence(_), Some(group)) => group.check_silence(cx),
         (Alarm::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),

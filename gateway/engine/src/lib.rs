@@ -25,6 +25,7 @@ mod prefetch;
 mod provision;
 mod spec;
 mod status;
+mod tap;
 mod time;
 mod wheel;
 
@@ -36,5 +37,8 @@ pub use spec::{
     BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, ListenerSpec, Name,
     Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,
 };
-pub use status::{BearerStatus, BurstStatus, GroupStatus, ListenerStatus};
+pub use status::{
+    Arrival, BearerStatus, BurstStatus, Explanation, GroupStatus, ListenerStatus, Place,
+};
+pub use tap::{MAX_TAPS, Subject, Tapped};
 pub use time::{Time, WallClock};

@@ -8,8 +8,9 @@ use mbms_wire::DropReason;
 use crate::bearer::Bearer;
 use crate::context::{BearerKey, Context, GroupKey, Shared};
 use crate::group::{Group, Subchannel};
+use crate::tap::Target;
 use crate::{
-    BearerSpec, Command, CommandError, Engine, GroupSpec, Name, Notice, Reply, Sink, Time,
+    BearerSpec, Command, CommandError, Engine, GroupSpec, Name, Notice, Reply, Sink, Subject, Time,
 };
 
 impl Engine {
@@ -55,6 +56,13 @@ impl Engine {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
                 group.end_call(cx);
             }
+            Command::Tap(tap, subject) => {
+                let target = subject.map(|subject| match subject {
+                    Subject::Group(name) => self.group_key(&name).map(Target::Group),
+                    Subject::Bearer(name) => self.bearer_key(&name).map(Target::Bearer),
+                });
+                self.shared.taps.set(tap, target.transpose()?);
+            }
             Command::Stop => self.stop(now, sink),
         }
         Ok(Reply::Done)
@@ -66,9 +74,11 @@ impl Engine {
         now: Time,
         sink: &'a mut S,
     ) -> Result<(&'a mut Group, Context<'a, S>), CommandError> {
-        let group = self.group_keys.get(name).and_then(|key| self.groups.get_mut(key.0));
-        let group = group.ok_or_else(|| CommandError::UnknownGroup(name.clone()))?;
-        Ok((group, self.shared.context(now, sink)))
+        let key = self.group_key(name)?;
+        let group = self.groups.get_mut(key.0);
+        let mut cx = self.shared.context(now, sink);
+        cx.out.group = Some(key);
+        Ok((group.ok_or_else(|| CommandError::UnknownGroup(name.clone()))?, cx))
     }
 
     fn put_bearer(&mut self, spec: Arc<BearerSpec>, now: Time, sink: &mut impl Sink) {
@@ -98,6 +108,7 @@ impl Engine {
         if moved {
             for member in bearer.members().iter().map(|key| key.0).collect::<BTreeSet<_>>() {
                 if let Some(group) = self.groups.get_mut(member) {
+                    cx.out.group = Some(GroupKey(member));
                     group.map_again(key, cx);
                 }
             }
@@ -110,6 +121,7 @@ impl Engine {
             return Err(CommandError::BearerInUse(name));
         }
         self.bearer_keys.remove(&name);
+        self.shared.taps.forget(Target::Bearer(BearerKey(key)));
         if let Some(bearer) = self.shared.bearers.free(key) {
             bearer.destroy(&mut self.shared.wheel);
         }
@@ -145,7 +157,9 @@ impl Engine {
                 group.spec().addresses().for_each(|local| self.ports.remove(local));
             }
             spec.addresses().for_each(|local| self.ports.insert(local, key));
-            group.update(spec, subchannels, &mut self.shared.context(now, sink));
+            let cx = &mut self.shared.context(now, sink);
+            cx.out.group = Some(key);
+            group.update(spec, subchannels, cx);
         }
         Ok(())
     }
@@ -156,11 +170,14 @@ impl Engine {
         now: Time,
         sink: &mut impl Sink,
     ) -> Result<(), CommandError> {
-        let key = self.group_keys.remove(&name);
-        let group = key.and_then(|key| self.groups.free(key.0));
-        let group = group.ok_or(CommandError::UnknownGroup(name))?;
-        group.spec().addresses().for_each(|local| self.ports.remove(local));
-        group.destroy(&mut self.shared.context(now, sink));
+        let (group, cx) = &mut self.group(&name, now, sink)?;
+        group.destroy(cx);
+        if let Some(key) = self.group_keys.remove(&name)
+            && let Some(group) = self.groups.free(key.0)
+        {
+            group.spec().addresses().for_each(|local| self.ports.remove(local));
+            self.shared.taps.forget(Target::Group(key));
+        }
         Ok(())
     }
 
@@ -170,9 +187,15 @@ impl Engine {
         let keys: BTreeSet<u32> = self.group_keys.values().map(|key| key.0).collect();
         for key in keys {
             if let Some(group) = self.groups.get_mut(key) {
+                cx.out.group = Some(GroupKey(key));
                 group.end_call(cx);
             }
         }
+    }
+
+    fn group_key(&self, name: &Name) -> Result<GroupKey, CommandError> {
+        let key = self.group_keys.get(name).copied();
+        key.ok_or_else(|| CommandError::UnknownGroup(name.clone()))
     }
 
     fn bearer_key(&self, name: &Name) -> Result<BearerKey, CommandError> {

@@ -1,10 +1,12 @@
 //! What bearers and groups are doing, for those who ask.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use mbms_wire::Ssrc;
+use mbms_wire::floor::Kind;
+use mbms_wire::{DropCounts, DropReason, Ssrc};
 
-use crate::{CallState, Class, Engine, Name, Path};
+use crate::{CallState, Class, Engine, Name, Path, Time};
 
 /// One burst.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,6 +19,10 @@ pub struct BurstStatus {
     pub talker: Option<Ssrc>,
     /// Its class.
     pub class: Class,
+    /// Its group's priority.
+    pub priority: u32,
+    /// Its audience on the bearer; in a group's status, on all its bearers.
+    pub audience: u32,
 }
 
 /// A bearer's bursts, each list with the highest rank first.
@@ -26,6 +32,8 @@ pub struct BearerStatus {
     pub on_air: Vec<BurstStatus>,
     /// Those that wait for one.
     pub waiting: Vec<BurstStatus>,
+    /// The bytes of the IP packets that have gone on it.
+    pub bytes: u64,
 }
 
 /// A group's call.
@@ -54,7 +62,59 @@ pub struct ListenerStatus {
     pub floor: SocketAddr,
 }
 
+/// All that bears on whether a group is heard.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Explanation {
+    /// Its call.
+    pub status: GroupStatus,
+    /// The last packet from one of its servers.
+    pub from_server: Option<Arrival>,
+    /// The last from a listener.
+    pub from_listener: Option<Arrival>,
+    /// The last from anyone else.
+    pub from_stranger: Option<Arrival>,
+    /// The last that was dropped, strangers' aside.
+    pub last_drop: Option<(Arrival, DropReason)>,
+    /// The packets to it that were dropped.
+    pub drops: DropCounts,
+    /// The conversation's latest floor state.
+    pub floor: Option<Kind>,
+    /// The talker whom that names.
+    pub granted_party: Option<Vec<u8>>,
+    /// Whether a state is being replayed.
+    pub is_replayed: bool,
+    /// The bearers that may carry its voice.
+    pub places: Vec<Place>,
+}
+
+/// When a packet came, and from where.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    /// How long ago.
+    pub age: Duration,
+    /// Its sender.
+    pub from: SocketAddr,
+}
+
+/// One of a group's bearers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// The bearer.
+    pub bearer: Name,
+    /// False while the call's delivery or audience keeps it off the bearer.
+    pub in_use: bool,
+    /// The group's audience there.
+    pub audience: u32,
+    /// Who holds the slots, and who waits.
+    pub status: BearerStatus,
+}
+
 impl Engine {
+    /// Why a group is heard, or is not. This allocates.
+    pub fn explain(&self, name: &Name, now: Time) -> Option<Explanation> {
+        Some(self.groups.get(self.group_keys.get(name)?.0)?.explain(&self.shared.bearers, now))
+    }
+
     /// Where a listener is.
     pub fn listener_status(&self, group: &Name, user: &str) -> Option<ListenerStatus> {
         self.groups.get(self.group_keys.get(group)?.0)?.listener_status(user)

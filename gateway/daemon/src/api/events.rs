@@ -64,7 +64,14 @@ pub(super) fn notice(
 
 fn describe_burst(event: &Event, shown: &mut api::Event) -> api::EventKind {
     let Event { kind, group, burst, talker, class, .. } = event.clone();
-    shown.burst = Some(status::burst(&BurstStatus { id: burst, group, talker, class }));
+    shown.burst = Some(status::burst(&BurstStatus {
+        id: burst,
+        group,
+        talker,
+        class,
+        priority: 0,
+        audience: 0,
+    }));
     match kind {
         EventKind::Admitted => api::EventKind::BurstAdmitted,
         EventKind::Refused => api::EventKind::BurstRefused,

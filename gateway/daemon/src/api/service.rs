@@ -7,6 +7,7 @@ use futures_util::Stream;
 use mbms_control_api::v1::gateway_server::Gateway;
 use mbms_control_api::v1::*;
 use tokio::sync::watch;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
 use super::access::{Client, Gate, Peer};
@@ -255,6 +256,18 @@ impl Gateway for Api {
         let events =
             self.hub.watch(Arc::clone(&self.gate), Peer::of(&request)?, request.into_inner())?;
         Ok(Response::new(Box::pin(events)))
+    }
+
+    async fn explain_group(&self, request: Request<ExplainGroupRequest>) -> Answer<Explanation> {
+        let (caller, request) = self.open(request)?;
+        self.explain(caller, name(&request.pool, &request.id)).await.map(Response::new)
+    }
+
+    type CaptureStream = ReceiverStream<Result<CapturedPackets, Status>>;
+
+    async fn capture(&self, request: Request<CaptureRequest>) -> Answer<Self::CaptureStream> {
+        let packets = self.start_capture(Peer::of(&request)?, request.into_inner()).await?;
+        Ok(Response::new(packets.into()))
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GatewayStatus> {

@@ -1,9 +1,12 @@
 //! What the gateway, its bearers and its groups are doing.
 
+use std::collections::BTreeMap;
 use std::time::{Instant, SystemTime};
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{BurstStatus, CallState, Class, Delivery, Engine, Name, Path};
+use mbms_engine::{
+    BearerStatus, BurstStatus, CallState, Class, Delivery, Engine, GroupStatus, Name, Path,
+};
 use mbms_wire::DropCounts;
 use tonic::Status;
 
@@ -77,16 +80,26 @@ impl Api {
             names.iter().map(|name| stored_status(&registry.catalog, name)).collect::<Vec<_>>()
         });
         for ((bearer, status), stored) in bearers.iter_mut().zip(statuses).zip(stored.await?) {
-            let subjects = [bearer.name(), tmgi_name(&bearer.pool, &bearer.bmsc, &stored.tmgi)];
-            let problem = subjects.iter().find_map(|name| self.reconciler.problem_of(name));
-            bearer.status = Some(Box::new(api::BearerStatus {
-                on_air: status.on_air.iter().map(burst).collect(),
-                waiting: status.waiting.iter().take(MAX_WAITING_LISTED).map(burst).collect(),
-                problem: problem.unwrap_or(stored.problem),
-                ..stored
-            }));
+            self.set_bearer_status(bearer, stored, &status);
         }
         Ok(())
+    }
+
+    pub(super) fn set_bearer_status(
+        &self,
+        bearer: &mut api::Bearer,
+        stored: api::BearerStatus,
+        live: &BearerStatus,
+    ) {
+        let subjects = [bearer.name(), tmgi_name(&bearer.pool, &bearer.bmsc, &stored.tmgi)];
+        let problem = subjects.iter().find_map(|name| self.reconciler.problem_of(name));
+        bearer.status = Some(Box::new(api::BearerStatus {
+            on_air: live.on_air.iter().map(burst).collect(),
+            waiting: live.waiting.iter().take(MAX_WAITING_LISTED).map(burst).collect(),
+            sent_bytes: live.bytes,
+            problem: problem.unwrap_or(stored.problem),
+            ..stored
+        }));
     }
 
     pub(super) async fn add_group_status(&self, groups: &mut [api::Group]) -> Result<(), Status> {
@@ -94,13 +107,7 @@ impl Api {
         for (group, status) in
             groups.iter_mut().zip(self.ask_each(&names, Engine::group_status).await?)
         {
-            group.status = Some(Box::new(api::GroupStatus {
-                in_conversation: status.in_conversation,
-                bursts: status.bursts.iter().map(burst).collect(),
-                call_state: Some(call_state(&status.call)),
-                sequence_number: status.number.map(u32::from),
-                listeners: status.listeners as u32,
-            }));
+            group.status = Some(self::group(&status).into());
         }
         Ok(())
     }
@@ -145,7 +152,7 @@ impl Api {
 }
 
 /// What the catalog knows of a bearer's status.
-fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
+pub(super) fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
     let Some(bearer) = catalog.bearer(name) else { return api::BearerStatus::default() };
     let (tmgi, to) = (bearer.spec.tmgi, bearer.spec.egress.flow.to);
     let active = catalog
@@ -173,12 +180,28 @@ fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
     }
 }
 
+pub(super) fn group(status: &GroupStatus) -> api::GroupStatus {
+    api::GroupStatus {
+        in_conversation: status.in_conversation,
+        bursts: status.bursts.iter().map(burst).collect(),
+        call_state: Some(call_state(&status.call)),
+        sequence_number: status.number.map(u32::from),
+        listeners: status.listeners as u32,
+    }
+}
+
+pub(super) fn by_reason(counts: &DropCounts) -> BTreeMap<String, u64> {
+    counts.iter().map(|(reason, count)| (reason.label().into(), count)).collect()
+}
+
 pub(super) fn burst(burst: &BurstStatus) -> api::Burst {
     api::Burst {
         id: burst.id,
         group: burst.group.id().into(),
         talker_ssrc: burst.talker.map(|talker| talker.0),
         call_class: call_class(burst.class).into(),
+        priority: burst.priority,
+        audience: burst.audience,
     }
 }
 
@@ -213,9 +236,6 @@ fn call_class(class: Class) -> api::CallClass {
 }
 
 fn worker_status(core: usize, totals: &Totals) -> api::WorkerStatus {
-    let by_reason = |counts: &DropCounts| {
-        counts.iter().map(|(reason, count)| (reason.label().into(), count)).collect()
-    };
     let counters = &totals.counters;
     api::WorkerStatus {
         core: core as u32,
@@ -226,5 +246,6 @@ fn worker_status(core: usize, totals: &Totals) -> api::WorkerStatus {
         unsent: by_reason(&counters.unsent),
         handed_over: totals.handed_over,
         kernel_drops: totals.kernel_drops,
+        busy_time: totals.busy.try_into().ok(),
     }
 }

@@ -39,7 +39,7 @@ pub(crate) fn number<T: TryFrom<u32>>(
 }
 
 /// Gives a field that is left at zero its default.
-pub(super) fn or_default(value: &mut u32, default: u32) -> u32 {
+pub(crate) fn or_default(value: &mut u32, default: u32) -> u32 {
     if *value == 0 {
         *value = default;
     }

@@ -1,19 +1,21 @@
 //! The loop that joins one backend to one engine.
 
+use std::sync::Weak;
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use crossbeam::channel::Receiver;
 use mbms_engine::{
-    Command, CommandError, Counters, Engine, Event, Name, Notice, Reply, Sink, Time,
+    Command, CommandError, Engine, Event, Name, Notice, Reply, Sink, Subject, Tapped, Time,
 };
 use mbms_io::{Backend, Handler, Transmit};
 use mbms_wire::{Datagram, Outgoing};
 
-use super::Step;
+use super::capture::{Captures, Haul};
 use super::events::{News, Outbox};
 use super::hand_over::HandOver;
 use super::wall_clock::ClockWatch;
+use super::{Step, Totals};
 
 const BATCH: usize = 64;
 const PARCELS_PER_TURN: usize = 256;
@@ -21,28 +23,6 @@ const PARCELS_PER_TURN: usize = 256;
 const STOP_LIMIT: Duration = Duration::from_secs(2);
 
 pub(super) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
-
-/// The counters of one worker, or of several.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Totals {
-    /// The engine's, with what was dropped before it and after it.
-    pub(crate) counters: Counters,
-    pub(crate) handed_over: u64,
-    pub(crate) kernel_drops: u64,
-}
-
-impl Totals {
-    pub(super) fn plus(mut self, other: Self) -> Self {
-        self.counters.received += other.counters.received;
-        self.counters.forwarded += other.counters.forwarded;
-        self.counters.dropped.merge(&other.counters.dropped);
-        self.counters.sent += other.counters.sent;
-        self.counters.unsent.merge(&other.counters.unsent);
-        self.handed_over += other.handed_over;
-        self.kernel_drops += other.kernel_drops;
-        self
-    }
-}
 
 pub(crate) struct Worker {
     backend: Backend,
@@ -54,11 +34,19 @@ pub(crate) struct Worker {
 
 /// All that a received datagram passes through.
 struct Pipeline {
-    /// Read once for each turn of the loop.
-    now: Time,
     engine: Engine,
     hand_over: HandOver,
+    notes: Notes,
+}
+
+/// Where all that the engine tells, other than packets, goes.
+struct Notes {
+    /// Read once for each turn of the loop.
+    now: Time,
     events: Outbox,
+    captures: Captures,
+    /// Its counters are filled in only when they are asked for.
+    totals: Totals,
 }
 
 impl Worker {
@@ -69,20 +57,26 @@ impl Worker {
         events: Outbox,
         epoch: Instant,
     ) -> Self {
-        let pipeline = Pipeline { now: Time::ZERO, engine, hand_over, events };
+        let (captures, totals) = Default::default();
+        let pipeline = Pipeline {
+            engine,
+            hand_over,
+            notes: Notes { now: Time::ZERO, events, captures, totals },
+        };
         Self { backend, pipeline, epoch, wall_clock: ClockWatch::new(epoch), stop_by: None }
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
     pub(super) fn run(mut self, jobs: &Receiver<Job>) -> Totals {
         let _guard = AbortOnPanic;
+        let mut now = self.read_clock();
         loop {
-            let now = Time::ZERO + self.epoch.elapsed();
-            self.pipeline.now = now;
+            self.pipeline.notes.now = now;
             if let Some((clock, has_stepped)) = self.wall_clock.check(now) {
                 self.pipeline.engine.set_wall_clock(clock);
-                has_stepped.then(|| self.pipeline.events.push(News::ClockStepped));
+                has_stepped.then(|| self.pipeline.notes.events.push(News::ClockStepped));
             }
+            let was_due = self.pipeline.engine.next_deadline().is_some_and(|due| due <= now);
             let had_job = jobs.try_recv().map(|job| job(&mut self)).is_ok();
             let packets = self.turn();
 
@@ -90,10 +84,56 @@ impl Worker {
             if self.stop_by.is_some_and(|limit| deadline.is_none_or(|next| next.max(now) > limit)) {
                 return self.totals();
             }
-            if !had_job && packets == 0 {
+            let is_idle = !had_job && packets == 0 && !was_due;
+            if is_idle {
                 self.backend.wait(deadline.map(|deadline| deadline.since(now)));
             }
+            let start = std::mem::replace(&mut now, self.read_clock());
+            if !is_idle {
+                self.pipeline.notes.totals.note_turn(now.since(start), packets);
+            }
         }
+    }
+
+    /// The time of this turn of the loop.
+    pub(crate) fn now(&self) -> Time {
+        self.pipeline.notes.now
+    }
+
+    /// Starts a capture that lasts while `owner` does, and returns its tap if one is free.
+    pub(crate) fn start_capture(
+        &mut self,
+        subject: Subject,
+        owner: Weak<()>,
+        haul: Haul,
+    ) -> Result<Option<usize>, CommandError> {
+        self.end_abandoned_captures();
+        let Some(tap) = self.pipeline.notes.captures.free_tap() else { return Ok(None) };
+        self.command(Command::Tap(tap, Some(subject)))?;
+        self.pipeline.notes.captures.open(tap, owner, haul);
+        Ok(Some(tap))
+    }
+
+    /// Takes what a capture holds, and leaves it an empty haul.
+    pub(crate) fn collect(&mut self, tap: usize, mut empty: Haul) -> Haul {
+        self.pipeline
+            .notes
+            .captures
+            .haul(tap)
+            .into_iter()
+            .for_each(|full| std::mem::swap(full, &mut empty));
+        empty
+    }
+
+    pub(crate) fn end_abandoned_captures(&mut self) {
+        while let Some(tap) = self.pipeline.notes.captures.close_abandoned() {
+            // It fails only when the engine is stopping.
+            drop(self.command(Command::Tap(tap, None)));
+        }
+    }
+
+    fn read_clock(&self) -> Time {
+        Time::ZERO + self.epoch.elapsed()
     }
 
     pub(super) fn step(&mut self, step: Step) -> Result<(), CommandError> {
@@ -114,7 +154,7 @@ impl Worker {
     /// Begins to stop, and returns the last numbers of the groups' own counts.
     pub(super) fn stop(&mut self) -> Vec<(Name, u16)> {
         if self.command(Command::Stop).is_ok() {
-            self.stop_by = Some(self.pipeline.now + STOP_LIMIT);
+            self.stop_by = Some(self.now() + STOP_LIMIT);
         }
         self.engine().own_numbers().map(|(group, number)| (group.clone(), number)).collect()
     }
@@ -124,25 +164,25 @@ impl Worker {
     }
 
     pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
-        let Pipeline { now, engine, events, .. } = &mut self.pipeline;
-        engine.command(*now, command, &mut Exits { out: &mut self.backend, events })
+        let Pipeline { engine, notes, .. } = &mut self.pipeline;
+        engine.command(notes.now, command, &mut Exits { out: &mut self.backend, notes })
     }
 
     /// Moves one batch of packets and does what is due. Returns how many packets came.
     fn turn(&mut self) -> usize {
         let mut packets = self.backend.receive(&mut self.pipeline);
-        let Pipeline { now, engine, hand_over, events } = &mut self.pipeline;
+        let Pipeline { engine, hand_over, notes } = &mut self.pipeline;
         hand_over.announce();
 
-        let exits = &mut Exits { out: &mut self.backend, events };
+        let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
         for parcel in std::iter::from_fn(|| hand_over.collect()).take(PARCELS_PER_TURN) {
             // The engine counts the outcome.
-            let _ = engine.receive(*now, parcel.datagram(), exits);
+            let _ = engine.receive(now, parcel.datagram(), exits);
             packets += 1;
         }
-        engine.advance(*now, exits);
+        engine.advance(now, exits);
         self.backend.flush();
-        events.announce();
+        notes.events.announce();
         packets
     }
 
@@ -155,7 +195,8 @@ impl Worker {
         counters.sent = counters.sent.saturating_sub(self.backend.unsent().total());
         counters.unsent.merge(self.backend.unsent());
         let handed_over = self.pipeline.hand_over.handed_over;
-        Totals { counters, handed_over, kernel_drops: self.backend.kernel_drops() }
+        let kernel_drops = self.backend.kernel_drops();
+        Totals { counters, handed_over, kernel_drops, ..self.pipeline.notes.totals.clone() }
     }
 }
 
@@ -165,22 +206,22 @@ impl Handler for Pipeline {
         if !self.hand_over.take(datagram) {
             // The engine counts the outcome.
             let _ = self.engine.receive(
-                self.now,
+                self.notes.now,
                 datagram,
-                &mut Exits { out, events: &mut self.events },
+                &mut Exits { out, notes: &mut self.notes },
             );
         }
     }
 
     #[inline]
     fn batch(&mut self, datagrams: &[Datagram<'_>], out: &mut impl Transmit) {
-        let exits = &mut Exits { out, events: &mut self.events };
+        let (now, exits) = (self.notes.now, &mut Exits { out, notes: &mut self.notes });
         if self.hand_over.is_alone() {
-            return self.engine.receive_batch(self.now, datagrams, exits);
+            return self.engine.receive_batch(now, datagrams, exits);
         }
         for datagrams in datagrams.chunks(BATCH) {
             let own = datagrams.iter().copied().filter(|&datagram| !self.hand_over.take(datagram));
-            self.engine.receive_batch(self.now, &own.collect::<ArrayVec<_, BATCH>>(), exits);
+            self.engine.receive_batch(now, &own.collect::<ArrayVec<_, BATCH>>(), exits);
         }
     }
 }
@@ -188,7 +229,7 @@ impl Handler for Pipeline {
 /// Where the engine's output goes.
 struct Exits<'a, T> {
     out: &'a mut T,
-    events: &'a mut Outbox,
+    notes: &'a mut Notes,
 }
 
 impl<T: Transmit> Sink for Exits<'_, T> {
@@ -198,11 +239,19 @@ impl<T: Transmit> Sink for Exits<'_, T> {
     }
 
     fn event(&mut self, event: Event) {
-        self.events.push(News::Burst(event));
+        self.notes.events.push(News::Burst(event));
     }
 
     fn notice(&mut self, notice: Notice) {
-        self.events.push(News::Other(notice));
+        self.notes.events.push(News::Other(notice));
+    }
+
+    fn replayed(&mut self, lateness: Duration) {
+        self.notes.totals.note_replay(lateness);
+    }
+
+    fn tapped(&mut self, tap: usize, packet: Tapped<'_>) {
+        self.notes.captures.add(tap, self.notes.now, packet);
     }
 }
 

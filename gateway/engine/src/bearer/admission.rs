@@ -38,7 +38,8 @@ pub(crate) struct Claim {
 impl Claim {
     fn status(&self) -> BurstStatus {
         let Self { burst, rank, group, talker } = self.clone();
-        BurstStatus { id: burst.0, group, talker, class: rank.class }
+        let Rank { class, priority, audience } = rank;
+        BurstStatus { id: burst.0, group, talker, class, priority, audience }
     }
 
     /// Among equal ranks the oldest is promoted first and the newest evicted first.
@@ -97,7 +98,7 @@ impl Admission {
         seats.any(|(_, seat)| seat.promoted.is_none_or(|promoted| now >= promoted + overlap))
     }
 
-    pub(crate) fn status(&self) -> BearerStatus {
+    pub(crate) fn status(&self, bytes: u64) -> BearerStatus {
         let ranked = |mut claims: Vec<&Claim>| {
             claims.sort_by_key(|claim| Reverse(claim.standing()));
             claims.into_iter().map(Claim::status).collect()
@@ -106,6 +107,7 @@ impl Admission {
         BearerStatus {
             on_air: ranked(holders.collect()),
             waiting: ranked(self.waiting.iter().collect()),
+            bytes,
         }
     }
 

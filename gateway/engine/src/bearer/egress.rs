@@ -7,7 +7,7 @@ use mbms_wire::ip::{self, Template};
 use mbms_wire::{DropReason, Flow, Outgoing, sync};
 
 use super::sequencer::Sequencer;
-use crate::context::Output;
+use crate::context::{BearerKey, Output};
 use crate::{BearerSpec, Egress, Encapsulation, Sink, Time};
 
 const MAX_HEADERS: usize = gtp::HEADER + sync::DATA_HEADER + ip::MAX_HEADERS;
@@ -32,6 +32,9 @@ pub(super) struct Exit {
     /// The inner headers, if there is a tunnel.
     inner: Option<Template>,
     framing: Option<Box<Framing>>,
+    /// Of the IP packets that have gone on the air.
+    pub(super) bytes: u64,
+    key: BearerKey,
     overhead: u16,
     max_inner_length: u16,
     pub(super) general_port: u16,
@@ -42,19 +45,21 @@ pub(super) struct Exit {
 /// What goes between a tunnel's UDP header and the inner packet.
 #[derive(Debug)]
 struct Framing {
+    bearer: BearerKey,
     teid: Option<Teid>,
     sequencer: Option<Sequencer>,
 }
 
 impl Exit {
-    pub(super) fn new(spec: &BearerSpec) -> Self {
+    pub(super) fn new(key: BearerKey, spec: &BearerSpec) -> Self {
         let Egress { encapsulation, mut flow, mtu } = spec.egress;
         let (mut inner, mut framing, mut tunnel) = (None, None, 0);
         if let Encapsulation::Tunnel { inner_source, teid, sync } = encapsulation {
             inner = Some(Template::new(inner_source, spec.multicast, flow.marking));
             let extra = teid.map_or(0, |_| gtp::HEADER) + sync.map_or(0, |_| sync::DATA_HEADER);
-            framing = (extra > 0)
-                .then(|| Box::new(Framing { teid, sequencer: sync.map(Sequencer::new) }));
+            framing = (extra > 0).then(|| {
+                Box::new(Framing { bearer: key, teid, sequencer: sync.map(Sequencer::new) })
+            });
             tunnel = (ip::overhead(flow.to.ip()) + extra) as u16;
         } else {
             flow.to.set_ip(spec.multicast);
@@ -63,6 +68,8 @@ impl Exit {
             flow,
             inner,
             framing,
+            bytes: 0,
+            key,
             overhead: ip::overhead(spec.multicast) as u16,
             max_inner_length: mtu.saturating_sub(tunnel),
             general_port: spec.general_port,
@@ -72,7 +79,7 @@ impl Exit {
 
     /// Takes new settings. SYNC's counts go on if its settings and its destination stay.
     pub(super) fn update(&mut self, spec: &BearerSpec) {
-        let old = std::mem::replace(self, Self::new(spec));
+        let old = std::mem::replace(self, Self { bytes: self.bytes, ..Self::new(self.key, spec) });
         let same_place = old.flow.to == self.flow.to;
         if let (Some(old), Some(new)) = (old.framing, &mut self.framing)
             && same_place
@@ -98,11 +105,12 @@ impl Exit {
         now: Time,
         out: &mut Output<'_, impl Sink>,
     ) {
-        let Payload { bytes, sum } = payload;
+        let (Payload { bytes, sum }, bearer) = (payload, Some(self.key));
+        self.bytes += u64::from(self.overhead) + bytes.len() as u64;
         let Some(inner) = &self.inner else {
             let mut flow = self.flow;
             flow.to.set_port(port);
-            return out.send(Outgoing { flow: &flow, header: &[], payload: bytes });
+            return out.send_on(bearer, Outgoing { flow: &flow, header: &[], payload: bytes });
         };
         let (flow, length) = (&self.flow, bytes.len() as u16);
         match &mut self.framing {
@@ -112,7 +120,7 @@ impl Exit {
                 sum,
                 #[inline(always)]
                 |header| {
-                    out.send(Outgoing { flow, header, payload: bytes });
+                    out.send_on(bearer, Outgoing { flow, header, payload: bytes });
                 },
             ),
             Some(framing) => inner.with_headers(port, length, sum, |inner| {
@@ -148,7 +156,7 @@ impl Framing {
         let stamp = stamp.as_ref().map_or(&[][..], |stamp| stamp);
         let mut header = self.gtp_header(stamp.len() + inner.len() + payload.len());
         header.extend(stamp.iter().chain(inner).copied());
-        out.send(Outgoing { flow, header: &header, payload });
+        out.send_on(Some(self.bearer), Outgoing { flow, header: &header, payload });
     }
 
     #[inline]
@@ -156,7 +164,8 @@ impl Framing {
         let Some(sequencer) = &mut self.sequencer else { return };
         let Some(closing) = sequencer.advance(now, out.clock) else { return };
         for _ in 0..sequencer.spec.closing_copies {
-            out.send(Outgoing { flow, header: &self.gtp_header(closing.len()), payload: &closing });
+            let header = &self.gtp_header(closing.len());
+            out.send_on(Some(self.bearer), Outgoing { flow, header, payload: &closing });
         }
     }
 

@@ -47,7 +47,7 @@ pub(crate) struct Bearer {
 impl Bearer {
     pub(crate) fn new(key: BearerKey, spec: Arc<BearerSpec>, wheel: &mut Wheel<Alarm>) -> Self {
         let mut bearer = Self {
-            exit: Exit::new(&spec),
+            exit: Exit::new(key, &spec),
             budget: Budget::default(),
             admission: Admission::default(),
             backlog: Backlog::default(),
@@ -89,7 +89,7 @@ impl Bearer {
     }
 
     pub(crate) fn status(&self) -> BearerStatus {
-        self.admission.status()
+        self.admission.status(self.exit.bytes)
     }
 
     pub(crate) fn general_port(&self) -> u16 {

@@ -2,9 +2,9 @@
 
 use mbms_wire::DropReason;
 
-use super::Group;
 use super::conversation::Phase;
 use super::talkers::Ended;
+use super::{Group, Subchannel};
 use crate::bearer::{Claim, Rank};
 use crate::context::Context;
 use crate::{BurstStatus, CallState, CommandError, GroupStatus, Name, Placement, Sink};
@@ -16,6 +16,12 @@ impl Group {
             group: self.spec.name.clone(),
             talker: burst.talker,
             class: burst.class.max(self.call_class),
+            priority: self.spec.priority,
+            audience: self
+                .subchannels
+                .iter()
+                .map(Subchannel::audience)
+                .fold(0, u32::saturating_add),
         });
         let places = self.spec.subchannels.iter().zip(&self.subchannels);
         let audience =

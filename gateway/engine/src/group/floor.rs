@@ -19,6 +19,8 @@ use crate::{NUMBERS_PER_NOTICE, Notice, Numbering, Sink, Time};
 #[repr(C)]
 pub(super) struct Floor {
     replay: Option<Replay>,
+    /// When the oldest repeat that has not gone out was due.
+    pub(super) replay_due: Option<Time>,
     pub(super) log: StateLog,
     /// The state that asks for Floor Ack when it first goes on a bearer.
     pub(super) probe: Option<Serial>,
@@ -40,7 +42,7 @@ struct Replay {
 
 impl Floor {
     /// Up to the end of a first state of common length.
-    pub(super) const HOT_BYTES: usize = 160;
+    pub(super) const HOT_BYTES: usize = 176;
 
     /// The state to repeat, while it is true.
     pub(super) fn replay(&self, talkers: &Talkers) -> Option<&[u8]> {
@@ -130,6 +132,8 @@ impl Group {
 
     pub(crate) fn repeat_state(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
         if self.floor.replay(&self.talkers).is_some() {
+            let is_behind = self.subchannels.iter().any(|subchannel| subchannel.replay);
+            self.floor.replay_due = self.floor.replay_due.filter(|_| is_behind).or(Some(due));
             self.subchannels
                 .iter_mut()
                 .for_each(|subchannel| subchannel.replay = subchannel.in_use);
@@ -159,6 +163,7 @@ impl Group {
             self.note_number(number, kept.is_none(), cx);
         }
         let state = self.floor.log.push(stamped);
+        self.floor.replay_due = None;
         let before = self.reach_before_state(cx);
         self.apply_state(message, state, cx);
         for subchannel in &mut self.subchannels {

@@ -183,7 +183,7 @@ impl Group {
             cx.wheel.arm(self.replay_timer, cx.now);
         }
         if old.servers != self.spec.servers {
-            self.server_floor = None;
+            (self.server_floor, self.from_server.server) = (None, None);
         }
         self.place_listeners(&old, cx.now);
         self.choose_bearers(cx);

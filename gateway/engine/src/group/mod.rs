@@ -11,6 +11,7 @@ mod former;
 mod media;
 mod membership;
 mod order;
+mod record;
 mod signalling;
 mod state_log;
 mod talkers;
@@ -31,11 +32,13 @@ pub(crate) use talkers::MAX_TALKERS;
 use self::conversation::Phase;
 use self::duplicates::Duplicates;
 use self::floor::Floor;
+use self::record::{FromServer, Record};
 use self::talkers::Talkers;
 use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::context::{Alarm, Context, GroupKey, Verdict};
+use crate::tap::Target;
 use crate::wheel::{Timer, Wheel};
 use crate::{Class, Delivery, GroupSpec, Peer, Sink, Time, prefetch};
 
@@ -44,6 +47,7 @@ use crate::{Class, Delivery, GroupSpec, Peer, Sink, Time, prefetch};
 #[repr(C, align(64))]
 pub(crate) struct Group {
     servers: SmallVec<[Peer; 1]>,
+    from_server: FromServer,
     last_input: Time,
     phase: Phase,
     mapping_timer: Timer,
@@ -65,8 +69,7 @@ pub(crate) struct Group {
     server_floor: Option<SocketAddr>,
     key: GroupKey,
     silence_timer: Timer,
-    /// See [`Arena`].
-    _padding: [u8; 64],
+    record: Box<Record>,
 }
 
 impl Group {
@@ -90,12 +93,21 @@ impl Group {
             mapping_timer: wheel.create(Alarm::Mapping(key)),
             replay_timer: wheel.create(Alarm::Replay(key)),
             spec,
-            _padding: [0; _],
+            from_server: FromServer::default(),
+            record: Box::default(),
         }
     }
 
     pub(crate) fn spec(&self) -> &GroupSpec {
         &self.spec
+    }
+
+    /// Whether a tap is shown what reaches this group.
+    pub(crate) fn feeds(&self, target: Target) -> bool {
+        match target {
+            Target::Group(key) => key == self.key,
+            Target::Bearer(key) => self.subchannels.iter().any(|place| place.bearer == key),
+        }
     }
 
     /// Fetches the fields that any packet or timer touches.
@@ -134,9 +146,12 @@ impl Group {
         datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        if !self.servers.iter().any(|server| server.matches(datagram.from)) {
+        let Some(server) = self.servers.iter().position(|server| server.matches(datagram.from))
+        else {
             return self.receive_from_listener(datagram, cx);
-        }
+        };
+        self.from_server =
+            FromServer { at: cx.now, port: datagram.from.port(), server: Some(server as u8) };
         if datagram.payload.len() > MAX_PAYLOAD {
             return Err(DropReason::Oversize);
         }

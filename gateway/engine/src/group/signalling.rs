@@ -41,6 +41,7 @@ impl Group {
         urgency: Urgency,
         cx: &mut Context<'_, impl Sink>,
     ) -> bool {
+        cx.out.group = Some(self.key);
         let Some(index) = self.subchannels.iter().position(|s| s.bearer == turn.bearer) else {
             return false;
         };
@@ -130,6 +131,7 @@ impl Group {
             Due::Replay => {
                 subchannel.send_floor(self.floor.replay(&self.talkers), urgency, cx)?;
                 subchannel.replay = false;
+                self.floor.replay_due.inspect(|&due| cx.out.replayed(cx.now.since(due)));
             }
         }
         Ok(())

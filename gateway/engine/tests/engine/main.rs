@@ -7,6 +7,7 @@ mod allocation;
 mod conversation;
 mod floor;
 mod ingress;
+mod inspection;
 mod listeners;
 mod packets;
 mod policing;

@@ -108,6 +108,9 @@ pub(crate) struct Recorder {
     pub(crate) unicast: Vec<(Flow, Vec<u8>)>,
     pub(crate) events: Vec<Event>,
     pub(crate) notices: Vec<Notice>,
+    pub(crate) lateness: Vec<Duration>,
+    /// Each tap's number, and what it was shown.
+    pub(crate) tapped: Vec<(usize, String)>,
 }
 
 impl Sink for Recorder {
@@ -137,6 +140,19 @@ impl Sink for Recorder {
 
     fn notice(&mut self, notice: Notice) {
         self.notices.push(notice);
+    }
+
+    fn replayed(&mut self, lateness: Duration) {
+        self.lateness.push(lateness);
+    }
+
+    fn tapped(&mut self, tap: usize, packet: Tapped<'_>) {
+        let shown = match packet {
+            Tapped::In(datagram) => format!("in {}", datagram.to.port()),
+            Tapped::Outcome(outcome) => format!("{outcome:?}"),
+            Tapped::Out(packet) => format!("out {}", packet.flow.to.port()),
+        };
+        self.tapped.push((tap, shown));
     }
 }
 
@@ -267,7 +283,7 @@ impl Rig {
             .collect()
     }
 
-    fn now(&self) -> Time {
+    pub(crate) fn now(&self) -> Time {
         Time::ZERO + Duration::from_millis(self.out.ms)
     }
 }

@@ -267,6 +267,9 @@ impl Visit<'_> {
     #[inline]
     fn arrive(&mut self, index: Index, listener: &mut Listener, out: &mut Output<'_, impl Sink>) {
         if !std::mem::replace(&mut listener.on_unicast, true) {
+            if !listener.places().is_empty() {
+                out.fell_back();
+            }
             listener.owed = Owed { copies: RESENDS + 1, is_release: false };
             self.resend(index, listener, out);
         }

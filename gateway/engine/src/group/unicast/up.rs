@@ -26,6 +26,7 @@ impl Group {
     ) -> Result<(), DropReason> {
         let index = self.sender(datagram.from).or_else(|| self.follow_nat(datagram));
         let index = index.ok_or(DropReason::Stranger)?;
+        self.record.from_listener = Some((cx.now, datagram.from));
         if datagram.payload.len() > MAX_PAYLOAD {
             return Err(DropReason::Oversize);
         }

@@ -1,0 +1,69 @@
+//! Copies of the packets of a group or a bearer, for whoever is looking for a fault.
+
+use mbms_wire::{Datagram, DropReason, Outgoing};
+
+use crate::context::{BearerKey, GroupKey};
+use crate::{Name, Sink};
+
+/// The most taps that an engine has at once.
+pub const MAX_TAPS: usize = 4;
+
+/// Whose packets are copied.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Subject {
+    /// All that reaches a group's ports, and all that is sent for it.
+    Group(Name),
+    /// All that reaches the ports of a bearer's groups, and all that goes on it.
+    Bearer(Name),
+}
+
+/// A packet, as it was on the wire.
+#[derive(Clone, Copy, Debug)]
+pub enum Tapped<'a> {
+    /// It has come in. What it causes follows, and then its `Outcome`.
+    In(Datagram<'a>),
+    /// What became of the last packet that came in.
+    Outcome(Result<(), DropReason>),
+    /// It is being sent.
+    Out(Outgoing<'a>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Target {
+    Group(GroupKey),
+    Bearer(BearerKey),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Taps {
+    /// All that a packet pays for while nobody looks.
+    pub(crate) are_on: bool,
+    targets: [Option<Target>; MAX_TAPS],
+}
+
+impl Taps {
+    pub(crate) fn set(&mut self, tap: usize, target: Option<Target>) {
+        self.targets.get_mut(tap).into_iter().for_each(|place| *place = target);
+        self.are_on = self.targets.iter().any(Option::is_some);
+    }
+
+    /// Closes the taps of what is gone, since its key will be another's.
+    pub(crate) fn forget(&mut self, gone: Target) {
+        while let Some(tap) = self.targets.iter().position(|&target| target == Some(gone)) {
+            self.set(tap, None);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn show(
+        &self,
+        packet: Tapped<'_>,
+        concerns: impl Fn(Target) -> bool,
+        sink: &mut impl Sink,
+    ) {
+        let taps = self.targets.iter().enumerate();
+        taps.filter(|(_, target)| target.is_some_and(&concerns))
+            .for_each(|(tap, _)| sink.tapped(tap, packet));
+    }
+}
