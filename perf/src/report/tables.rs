@@ -7,6 +7,7 @@ use crate::load::scenario::Class;
 pub(super) fn checks(checks: &[Check]) -> String {
     let row = |check: &Check| {
         let (class, verdict) = verdict(check.passed);
+        let verdict = if check.passed && !check.measured() { "Not judged" } else { verdict };
         (class, [&check.name, &check.found, &check.allowed, verdict].map(str::to_owned))
     };
     table(["Check", "Found", "Allowed", "Result"], checks.iter().map(row))
