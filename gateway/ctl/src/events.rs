@@ -1,6 +1,5 @@
 //! The command `events`.
 
-use std::io::{self, Write};
 use std::num::NonZeroU64;
 use std::time::Duration;
 
@@ -8,7 +7,7 @@ use clap::Args;
 use mbms_control_api::v1::{self as api, EventKind};
 
 use crate::failure::{Exit, Failure};
-use crate::output::escaped;
+use crate::output::{escaped, note};
 use crate::session::Session;
 use crate::values;
 
@@ -133,9 +132,4 @@ fn subject(event: &api::Event) -> String {
         (user, group, _) => format!("{user} in {pool}{group}"),
     };
     remarks.fold(subject, |text, (lead, remark)| text + lead + remark)
-}
-
-fn note(text: &str) {
-    // The events matter more than a remark that nobody can read.
-    let _ = writeln!(io::stderr(), "note: {}", escaped(text));
 }

@@ -4,12 +4,15 @@
 
 mod announcement;
 mod calls;
+mod capture;
 mod events;
+mod explain;
 mod failure;
 mod output;
 mod resources;
 mod session;
 mod status;
+mod top;
 mod values;
 
 use std::io::{self, Write};
@@ -38,6 +41,10 @@ enum Command {
     Status,
     /// Print events as they happen.
     Events(events::Watch),
+    /// Watch bearers, talkers, drops and load, live.
+    Top(top::Top),
+    /// Write the packets of a group or a bearer as pcapng.
+    Capture(capture::Capture),
     /// Pools: sets of bearers and the groups that share them.
     #[command(subcommand)]
     Pool(pool::Command),
@@ -62,7 +69,7 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    match run(Cli::parse()).await {
+    match run(mbms_manual::parse()).await {
         Ok(()) | Err(Failure::PipeClosed) => ExitCode::SUCCESS,
         Err(Failure::Error(exit, message)) => {
             // With standard error gone too, the exit code is all that is left to tell.
@@ -77,6 +84,8 @@ async fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     match command {
         Command::Status => status::show(&session()?).await,
         Command::Events(watch) => watch.run(&session()?).await,
+        Command::Top(top) => top.run(&session()?).await,
+        Command::Capture(capture) => capture.run(&session()?).await,
         Command::Pool(command) => command.run(&session()?).await,
         Command::Bearer(command) => command.run(&session()?).await,
         Command::Tmgi(command) => command.run(&session()?).await,

@@ -96,3 +96,9 @@ pub(crate) fn escaped(text: &str) -> String {
 pub(crate) fn print(text: &str) -> Result<(), Failure> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
+
+/// A remark on standard error.
+pub(crate) fn note(text: &str) {
+    // The output matters more than a remark that nobody can read.
+    let _ = writeln!(io::stderr(), "note: {}", escaped(text));
+}

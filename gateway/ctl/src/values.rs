@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use mbms_control_api::v1 as api;
+use mbms_wire::DropReason;
 
 pub(crate) fn parse_bitrate(text: &str) -> Result<u32, &'static str> {
     let rate = mbms_wire::bitrate::parse(text).filter(|&rate| rate > 0);
@@ -70,6 +71,11 @@ pub(crate) fn path(path: api::Path) -> String {
 pub(crate) fn burst(burst: &api::Burst) -> String {
     let talker = burst.talker_ssrc.map(|ssrc| format!(", talker {ssrc:#010x}")).unwrap_or_default();
     format!("{}: burst {}, {}{talker}", burst.group, burst.id, class(burst.call_class()))
+}
+
+/// What a drop reason means. Empty for one that only a newer gateway knows.
+pub(crate) fn drop_help(label: &str) -> &'static str {
+    DropReason::ALL.iter().find(|reason| reason.label() == label).map_or("", |reason| reason.help())
 }
 
 /// The value, unless it is the 0 that stands for "left out".

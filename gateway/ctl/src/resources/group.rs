@@ -8,16 +8,21 @@ use prost_types::{Duration, FieldMask};
 
 use super::unicast::{self, UnicastFields};
 use super::{Answer, Key, Mask, Query, Resource, Verb};
-use crate::calls;
 use crate::failure::Failure;
 use crate::output::Details;
 use crate::session::{Client, Session};
 use crate::values::{self, parse_positive, parse_time};
+use crate::{calls, explain};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
     #[command(flatten)]
     Resource(Box<Verb<api::Group>>),
+    /// Tell whether a group can be heard, and if not, why.
+    Explain {
+        /// The group's ID.
+        id: String,
+    },
     #[command(flatten)]
     Call(calls::Command),
 }
@@ -98,6 +103,7 @@ impl Command {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         match self {
             Self::Resource(verb) => verb.run(session).await,
+            Self::Explain { id } => explain::show(session, id).await,
             Self::Call(command) => command.run(session).await,
         }
     }

@@ -74,3 +74,10 @@ fn completions_need_no_gateway_and_know_the_flags() {
         assert!(script.contains("max-bursts") && script.contains("end-call"), "{shell}");
     }
 }
+
+#[test]
+fn top_without_a_terminal_names_what_a_script_can_use() {
+    let gateway = Gateway::start();
+    assert_fails(&mut gateway.command("top"), 2, "top needs a terminal");
+    assert_fails(&mut gateway.command("top"), 2, "`bearer list --json`");
+}

@@ -5,7 +5,9 @@
 
 mod bmsc;
 mod calls;
+mod capture;
 mod events;
+mod explain;
 mod failures;
 mod listeners;
 mod python;

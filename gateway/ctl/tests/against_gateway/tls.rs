@@ -41,6 +41,7 @@ fn a_certificate_gives_its_role_and_no_more() {
 
     assert!(success(&mut as_reader("pool list")).contains("default"));
     assert_fails(&mut as_reader("pool create city"), 8, "needs a writer");
+    assert_fails(&mut as_reader("capture --group fire"), 8, "needs a writer");
     assert_fails(&mut as_reader("status --server-name other.example.org"), 3, "not valid for name");
     assert_fails(as_reader("status --key").arg(path("gateway.key")), 2, "cannot set up TLS");
     assert_fails(&mut gateway.command("status"), 3, "TLS needs --ca, --cert and --key");
