@@ -1,12 +1,17 @@
 CARGO ?= cargo
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
+# Each is the name of a crate and of its program. All of them go in the package.
+PROGRAMS := mbms-gateway mbmsctl mbms-perf
+# PROFILE=dev makes the package and its checks quick to try.
+PROFILE ?= release
+BUILT := target/$(patsubst dev,debug,$(PROFILE))
 VENV := target/venv
 STUBS := target/python
 PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop
 RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 
-.PHONY: build demo python test lint bench
+.PHONY: build demo python test lint bench package check-install check-package check-cargo-install
 
 build: ## The programs, in target/release
 	@scripts/install-packages build
@@ -21,6 +26,7 @@ python: $(VENV)/requirements.txt ## A Python with grpcio in target/venv, and the
 
 test: $(VENV)/requirements-test.txt ## Every test; those that need root skip without it
 	@scripts/install-packages build test
+	@scripts/unpack-promtool target/promtool
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-4} $(CARGO) test --workspace --locked
 
 lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Formatting and static checks
@@ -28,7 +34,8 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	$(CARGO) fmt --all --check
 	$(CARGO) check --workspace --locked
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* systemd/debian/p*
+	scripts/check-unit
 	clang-format --dry-run --Werror $$(git ls-files '*.c')
 	$(VENV)/bin/buf lint control-api
 	$(VENV)/bin/ruff check $(RUFF) $(PYTHON_SOURCES)
@@ -40,6 +47,21 @@ bench: build ## The engine's time for each packet, then the gateway beside other
 	$(CARGO) bench --locked -p mbms-engine --bench forwarding
 	@scripts/unpack-peers target/peers
 	$(AS_ROOT) target/release/mbms-perf compare --chart target/compare.svg $(COMPARE)
+
+package: ## A Debian package, in target/debian
+	@scripts/install-packages build package
+	$(CARGO) build --profile $(PROFILE) --locked --workspace --bins
+	scripts/build-package target/debian $(BUILT) $(PROGRAMS)
+
+check-install: check-package check-cargo-install ## Both ways to install, each up to the demo
+
+check-package: package ## Install, use, upgrade and purge the package in a clean root, as root
+	@scripts/install-packages check-package
+	$(AS_ROOT) scripts/check-package target/clean-root target/debian/mbms-gateway_*.deb $(PROGRAMS)
+
+check-cargo-install: ## The demo, after `cargo install` of the last commit
+	@scripts/install-packages build
+	CARGO="$(CARGO)" scripts/check-cargo-install $(PROFILE) $(PROGRAMS)
 
 # The copy of a list of requirements marks them as installed.
 $(VENV)/requirements.txt: examples/python/requirements.txt

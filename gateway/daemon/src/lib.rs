@@ -7,10 +7,17 @@ mod bmsc;
 mod catalog;
 mod config;
 mod data_plane;
+mod doctor;
+mod logging;
+mod metrics;
 mod pem;
+mod privileges;
 mod registry;
 mod service;
 mod store;
+mod supervisor;
 
 pub use config::{Config, Diagnostic, Report};
+pub use doctor::{Findings, examine};
+pub use logging::start_log;
 pub use service::run;

@@ -2,14 +2,12 @@
 
 #![forbid(unsafe_code)]
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 use mbms_gateway::{Config, Diagnostic};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 /// The exit status for a configuration that is refused: `EX_CONFIG`.
 const BAD_CONFIGURATION: u8 = 78;
@@ -28,6 +26,8 @@ enum Command {
     Run(ConfigFile),
     /// Validate a configuration. Binds nothing.
     Check(ConfigFile),
+    /// Examine whether this host suits a configuration. Safe beside a running gateway.
+    Doctor(ConfigFile),
 }
 
 #[derive(Args)]
@@ -38,24 +38,38 @@ struct ConfigFile {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let outcome = match mbms_manual::parse::<Cli>().command {
         Command::Run(file) => run(&file.config),
-        Command::Check(file) => check(&file.config),
+        Command::Check(file) => check(&file.config).map(|()| ExitCode::SUCCESS),
+        Command::Doctor(file) => doctor(&file.config),
     };
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
-    eprintln!("error: {error:#}");
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        exit_status(&error)
+    })
+}
+
+fn exit_status(error: &anyhow::Error) -> ExitCode {
     if error.is::<Diagnostic>() { BAD_CONFIGURATION.into() } else { ExitCode::FAILURE }
 }
 
-fn run(path: &Path) -> anyhow::Result<()> {
-    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter.from_env_lossy())
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(false)
-        .init();
-    mbms_gateway::run(Config::load(path)?)
+fn run(path: &Path) -> anyhow::Result<ExitCode> {
+    let config = Config::load(path)?;
+    mbms_gateway::start_log(&config);
+    let logs_json = config.logs_json();
+    match mbms_gateway::run(config) {
+        Err(error) if logs_json => {
+            tracing::error!("{error:#}");
+            Ok(exit_status(&error))
+        }
+        outcome => outcome.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+fn doctor(path: &Path) -> anyhow::Result<ExitCode> {
+    let findings = mbms_gateway::examine(&Config::load(path)?)?;
+    writeln!(io::stdout(), "{findings}")?;
+    Ok(if findings.is_fit() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 fn check(path: &Path) -> anyhow::Result<()> {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, bail};
 use mbms_engine::{Event, Notice};
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{oneshot, watch};
 use tokio::task::spawn_blocking;
@@ -16,8 +17,11 @@ use crate::Config;
 use crate::api::{self, About, Api, Gate, Hub, Socket};
 use crate::bmsc::{Observer, Reconciler};
 use crate::data_plane::{DataPlane, Events, News, Totals};
+use crate::logging::{self, UNLIMITED};
+use crate::metrics::{self, Calls, Metrics};
 use crate::registry::{self, Registry};
 use crate::store::{Embedded, State};
+use crate::supervisor::Supervisor;
 
 /// How long the calls that are under way at a stop have to finish.
 const CLOSING_TIME: Duration = Duration::from_millis(500);
@@ -32,21 +36,29 @@ pub fn run(config: Config) -> anyhow::Result<()> {
 }
 
 async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
+    let supervisor = Supervisor::from_environment()?;
     let mut hangup = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (reload_error, reload_errors) = watch::channel(String::new());
-    let (api, sockets) = start(&config, reload_errors).await?;
+    tokio::spawn(logging::keep_periods());
+    let (api, sockets, scrape_sockets) = start(&config, reload_errors).await?;
+    let calls = Calls::new()?;
+    let metrics = Metrics::start(api.clone(), calls.clone(), scrape_sockets);
     let (registry, gate, hub) = (api.registry.clone(), Arc::clone(&api.gate), Arc::clone(&api.hub));
     let reconciler = api.reconciler.clone();
+    let (workers, backend) = (api.workers.clone(), api.about.backend_detail.clone());
+    let watchdog = supervisor.clone().feed_watchdog(workers, config.data_plane.cores.len());
+    let watchdog = tokio::spawn(watchdog);
+    supervisor.ready(&backend);
     let (close, closed) = oneshot::channel::<()>();
-    let server = tokio::spawn(api::serve(api, sockets, async { drop(closed.await) }));
+    let server = tokio::spawn(api::serve(api, sockets, calls, async { drop(closed.await) }));
 
     loop {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => {}
+            _ = hangup.recv() => supervisor.reloading(),
         }
         let (running, registry, gate) = (Arc::clone(&config), registry.clone(), Arc::clone(&gate));
         match spawn_blocking(move || reload(&running, &registry, &gate)).await? {
@@ -54,14 +66,19 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
                 config = new;
                 reload_error.send_replace(String::new());
                 info!("reloaded {}", config.path().display());
+                supervisor.ready(&backend);
             }
             Err(problem) => {
                 reload_error.send_replace(problem.to_string());
-                error!("the reload changed nothing: {problem}");
+                error!(target: UNLIMITED, "the reload changed nothing: {problem}");
+                supervisor.ready(&format!("the reload changed nothing: {problem}"));
             }
         }
     }
 
+    watchdog.abort();
+    supervisor.stopping();
+    metrics.note_stop();
     info!("stopping: sending Unmaps");
     let totals =
         spawn_blocking(move || registry.stop()).await?.context("the registry has failed")?;
@@ -78,15 +95,16 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
 async fn start(
     config: &Config,
     reload_error: watch::Receiver<String>,
-) -> anyhow::Result<(Api, Vec<Socket>)> {
+) -> anyhow::Result<(Api, Vec<Socket>, Vec<TcpListener>)> {
     let (start_time, started) = (SystemTime::now(), Instant::now());
-    config.check_for_host()?.iter().for_each(|advice| warn!("{advice}"));
+    config.check_for_host()?.iter().for_each(|advice| warn!(target: UNLIMITED, "{advice}"));
     let gate = Arc::new(Gate::new(Gate::rules(&config.control)?));
 
     let unusable = || format!("cannot use the state in {}", config.state_directory.display());
     let mut store = Embedded::open(&config.state_directory).with_context(unusable)?;
     let state = State::load(&mut store).with_context(unusable)?;
     let sockets = listen(&config.control).await?;
+    let scrape_sockets = metrics::listen(&config.metrics).await?;
 
     let (data_plane, events) = DataPlane::start(&config.data_plane)?;
     let (network, workers) = (data_plane.network(), data_plane.workers().clone());
@@ -96,6 +114,7 @@ async fn start(
     let registry = Registry::restore(config, state, Box::new(store), data_plane, observer)?;
     let (bearers, groups) = (registry.catalog.bearers().count(), registry.catalog.groups().count());
     let registry = registry.spawn()?;
+    mbms_io::release_freed_memory();
 
     let hub = Arc::new(Hub::new(start_time));
     let (to_hub, to_registry) = (Arc::clone(&hub), registry.clone());
@@ -109,7 +128,7 @@ async fn start(
     let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
     info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
     let about = Arc::new(About { start_time, started, backend, backend_detail, cores });
-    Ok((Api { registry, reconciler, workers, gate, hub, about, reload_error }, sockets))
+    Ok((Api { registry, reconciler, workers, gate, hub, about, reload_error }, sockets, scrape_sockets))
 }
 
 async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Socket>> {
@@ -144,7 +163,8 @@ fn reload(
     let rules = Gate::rules(&config.control)?;
     registry.reload(Arc::clone(&config))?;
     gate.replace(rules);
-    advice.iter().for_each(|advice| warn!("{advice}"));
+    mbms_io::release_freed_memory();
+    advice.iter().for_each(|advice| warn!(target: UNLIMITED, "{advice}"));
     Ok(config)
 }
 
@@ -173,7 +193,7 @@ News::ClockStepped => warn!("the system clock has stepped, and SYNC follows it")
     }
 }
 
-fn log_totals(Totals { counters, handed_over, kernel_drops }: &Totals) {
+fn log_totals(Totals { counters, handed_over, kernel_drops, .. }: &Totals) {
     info!(
         received = counters.received,
         forwarded = counters.forwarded,

@@ -14,12 +14,13 @@ mod kernel;
 mod network;
 mod routing;
 mod sockets;
+pub mod survey;
 mod uring;
 mod waker;
 mod xdp;
 
 pub use backend::{Backend, Handler, Transmit};
 pub use error::{OpenError, StartError};
-pub use host::{ephemeral_ports, interface_index};
+pub use host::{ephemeral_ports, interface_index, release_freed_memory};
 pub use network::{BackendKind, Network, Port, Settings};
 pub use waker::Waker;

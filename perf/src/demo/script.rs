@@ -73,6 +73,9 @@ pub(super) fn configuration(site: &Site, bmsc: SocketAddr, listeners: &[SocketAd
         r#"[control]
 listen = []
 
+[metrics]
+listen = []
+
 [data_plane]
 backend = "{backend}"
 address = "{gateway}"

@@ -8,6 +8,7 @@ mod calls;
 mod errors;
 mod events;
 mod hub;
+mod inspection;
 mod listeners;
 mod listing;
 mod mask;
@@ -36,6 +37,8 @@ pub(crate) use socket::{Endpoint, Socket};
 pub(crate) use status::About;
 pub(crate) use tls::TlsFiles;
 
+use crate::metrics::Calls;
+
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
 /// Finds a peer that has vanished, and frees its watchers.
@@ -54,6 +57,7 @@ pub(crate) struct Settings {
 pub(crate) async fn serve(
     api: Api,
     sockets: Vec<Socket>,
+    calls: Calls,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let (accepted, connections) = mpsc::channel(1);
@@ -73,6 +77,7 @@ pub(crate) async fn serve(
     Server::builder()
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
         .http2_keepalive_interval(Some(KEEPALIVE))
+        .layer(calls)
         .add_service(health_service)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)

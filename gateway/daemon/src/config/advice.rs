@@ -61,7 +61,7 @@ impl Config {
     pub(crate) fn advice(&self, catalog: &Catalog) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         self.advise_on_workers(catalog, &mut found);
-        self.advise_on_ports(catalog, &mut found);
+        found.extend(self.port_advice(catalog));
         let mut senders: FxHashMap<_, &Name> = FxHashMap::default();
         for (bearer, location) in self.bearer_records(catalog) {
             let problems = [voice_shortfall(bearer), signalling_shortfall(bearer, catalog)];
@@ -141,8 +141,9 @@ impl Config {
         }
     }
 
-    fn advise_on_ports(&self, catalog: &Catalog, found: &mut Vec<Diagnostic>) {
-        let Some(ephemeral) = mbms_io::ephemeral_ports() else { return };
+    pub(crate) fn port_advice(&self, catalog: &Catalog) -> Vec<Diagnostic> {
+        let mut found = Vec::new();
+        let Some(ephemeral) = mbms_io::ephemeral_ports() else { return found };
         let (low, high) = (*ephemeral.start(), *ephemeral.end());
         let overlap = format!(
             "the host gives ports {low}-{high} to other programs too; keep outside that range, or \
@@ -160,6 +161,7 @@ impl Config {
         let exposed =
             self.groups.iter().find(|(group, _)| may_bypass && ephemeral.contains(&group.port));
         found.extend(exposed.map(|(_, location)| self.note(location, "port", overlap)));
+        found
     }
 
     fn bearer_records<'a>(

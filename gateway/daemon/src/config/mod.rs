@@ -5,6 +5,7 @@ mod bmsc;
 mod control;
 mod listeners;
 mod merge;
+mod monitoring;
 mod reader;
 mod sections;
 mod source;
@@ -15,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::Command;
+use mbms_engine::{Command, Name};
 use toml::de::DeTable;
 
 pub use source::Diagnostic;
@@ -24,8 +25,8 @@ use self::reader::{Location, Table};
 use self::sections::Located;
 use self::source::Source;
 use crate::bmsc::Bmsc;
-use crate::catalog::{Catalog, DEFAULT_POOL, Defaults, Resources, Unbound, Violation};
-use crate::data_plane;
+use crate::catalog::{self, Catalog, DEFAULT_POOL, Defaults, Resources, Unbound, Violation};
+use crate::{data_plane, logging, metrics};
 
 const NEEDS_RESTART: &str = "this cannot change while the gateway runs; change it back, or restart";
 
@@ -37,6 +38,10 @@ pub struct Config {
     data_plane_location: Location,
     pub(crate) control: crate::api::Settings,
     control_location: Location,
+    pub(crate) metrics: metrics::Settings,
+    metrics_location: Location,
+    pub(crate) log_format: logging::Format,
+    log_location: Location,
     pub(crate) state_directory: PathBuf,
     state_location: Location,
     defaults: Defaults,
@@ -90,6 +95,21 @@ impl Config {
         &self.source.path
     }
 
+    /// Whether the log is JSON, so that nothing else may be written beside it.
+    pub fn logs_json(&self) -> bool {
+        self.log_format == logging::Format::Json
+    }
+
+    pub(crate) fn bmscs(&self) -> impl Iterator<Item = &Bmsc> {
+        self.bmscs.iter().map(|(bmsc, _)| &**bmsc)
+    }
+
+    /// The groups whose port the file chooses.
+    pub(crate) fn groups_with_ports(&self) -> impl Iterator<Item = Name> {
+        let groups = self.groups.iter().filter(|(group, _)| group.port != 0);
+        groups.map(|(group, _)| catalog::name(&group.pool, &group.id))
+    }
+
     /// Refuses a file that cannot run on this host, and otherwise gives the warnings about it.
     pub(crate) fn check_for_host(&self) -> Result<Vec<Diagnostic>, Diagnostic> {
         let catalog = self.own_catalog()?;
@@ -110,6 +130,8 @@ impl Config {
             (data_plane, "busy_poll", old.busy_poll == new.busy_poll),
             (control, "listen", running.control.listen == self.control.listen),
             (control, "tls", running.control.tls.is_some() == self.control.tls.is_some()),
+            (&self.metrics_location, "listen", running.metrics.listen == self.metrics.listen),
+            (&self.log_location, "format", running.log_format == self.log_format),
             (&self.state_location, "dir", running.state_directory == self.state_directory),
         ];
         match fixed.into_iter().find(|(_, _, same)| !same) {
@@ -121,7 +143,7 @@ impl Config {
     }
 
     /// The file's resources alone, with nothing bound.
-    fn own_catalog(&self) -> Result<Catalog, Diagnostic> {
+    pub(crate) fn own_catalog(&self) -> Result<Catalog, Diagnostic> {
         self.catalog(&Resources::default(), false, &mut Unbound)
     }
 
@@ -143,6 +165,8 @@ impl Config {
         let (bearers, (groups, listeners)) = (sections::bearers(&root)?, sections::groups(&root)?);
         let (control, control_location) = control::control(&root)?;
         let (state_directory, state_location) = control::state_directory(&root)?;
+        let (metrics, metrics_location) = monitoring::metrics(&root)?;
+        let (log_format, log_location) = monitoring::log_format(&root)?;
         drop(document);
         Ok(Self {
             source,
@@ -150,6 +174,10 @@ impl Config {
             data_plane_location,
             control,
             control_location,
+            metrics,
+            metrics_location,
+            log_format,
+            log_location,
             state_directory,
             state_location,
             defaults,

@@ -12,8 +12,18 @@ use super::{bmsc, listeners};
 use crate::catalog::{DEFAULT_POOL, Defaults, fields};
 use crate::data_plane::{self, MAX_WORKERS};
 
-pub(super) const SECTIONS: &[&str] =
-    &["control", "state", "data_plane", "timers", "bmsc", "pool", "bearer", "group"];
+pub(super) const SECTIONS: &[&str] = &[
+    "control",
+    "metrics",
+    "log",
+    "state",
+    "data_plane",
+    "timers",
+    "bmsc",
+    "pool",
+    "bearer",
+    "group",
+];
 
 type Groups = (Vec<Located<api::Group>>, Vec<Located<api::Listener>>);
 

@@ -49,7 +49,13 @@ impl Source {
         let text = decode(bytes).map_err(|line| {
             fail(line, "this is not UTF-8 or UTF-16 text; save the file as UTF-8".into())
         })?;
-        Ok(Self::new(path, &text))
+        let source = Self::new(path, &text);
+        // A reload would take it to mean that every bearer and group of the file is to go.
+        if source.text.trim().is_empty() {
+            let mend = "restore it, or give it a comment line to run on the defaults";
+            return Err(fail(None, format!("the file is empty, as after a failed save; {mend}")));
+        }
+        Ok(source)
     }
 
     pub(super) fn new(path: &Path, text: &str) -> Self {
@@ -72,6 +78,8 @@ impl Source {
             "replace the curly quotes with straight ones"
         } else if line.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}']) {
             "the line holds a no-break or invisible space; type it again"
+        } else if line.trim_start().starts_with("```") {
+            "this is a Markdown fence; remove it and its partner"
         } else if error.message().contains("duplicate") {
             "give each key once, and start each bearer or group with its own [[...]] line"
         } else {

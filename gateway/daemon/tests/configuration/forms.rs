@@ -36,6 +36,20 @@ fn a_legacy_code_page_is_refused_with_its_line() {
 }
 
 #[test]
+fn an_empty_file_is_refused_but_one_of_comments_is_the_defaults() {
+    for empty in [&b""[..], b"\xef\xbb\xbf\r\n", b"\xff\xfe"] {
+        assert!(load(empty).unwrap_err().contains("the file is empty"));
+    }
+    assert_eq!(load(b"# All comes over the API."), Ok(Specs::default()));
+}
+
+#[test]
+fn a_fence_copied_from_the_manual_is_named() {
+    let error = load(format!("```toml\n{BEARER}```\n").as_bytes()).unwrap_err();
+    assert!(error.contains(":1: ") && error.contains("Markdown fence; remove it"), "{error}");
+}
+
+#[test]
 fn rates_and_words_read_as_their_clean_forms() {
     let clean = Specs::parse(BEARER);
     for rate in [

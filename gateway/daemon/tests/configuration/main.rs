@@ -5,11 +5,13 @@
 mod advice;
 mod bmsc;
 mod control;
+mod doctor;
 mod egress;
 mod errors;
 mod forms;
 mod manual;
 mod meaning;
+mod monitoring;
 mod plan;
 mod program;
 

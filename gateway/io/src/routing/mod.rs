@@ -7,6 +7,7 @@ mod cache;
 mod follower;
 mod netlink;
 mod table;
+mod way;
 
 use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
@@ -18,6 +19,7 @@ use crossbeam::queue::ArrayQueue;
 pub(crate) use self::cache::Cache;
 pub(crate) use self::follower::Follower;
 pub(crate) use self::netlink::Netlink;
+pub use self::way::{Neighbourhood, Way, way};
 use crate::Waker;
 
 /// An Ethernet address.

@@ -61,6 +61,8 @@ pub(super) struct Neighbour {
     pub(super) mac: Option<Mac>,
     /// The kernel would check the address if it had a packet to send there.
     pub(super) stale: bool,
+    /// The kernel has asked for the address, and had no answer.
+    pub(super) failed: bool,
 }
 
 /// News from the kernel.
@@ -273,5 +275,6 @@ fn neighbour_state(message: &NeighbourMessage) -> Neighbour {
         NeighbourAttribute::LinkLayerAddress(mac) => mac.as_slice().try_into().ok(),
         _ => None,
     });
-    Neighbour { mac, stale: message.header.state == NeighbourState::Stale }
+    let is = |state| message.header.state == state;
+    Neighbour { mac, stale: is(NeighbourState::Stale), failed: is(NeighbourState::Failed) }
 }

@@ -17,7 +17,7 @@ use crate::routing::Netlink;
 const PROGRAM_PATIENCE: Duration = Duration::from_secs(1);
 const QUEUE_PATIENCE: Duration = Duration::from_secs(5);
 /// The largest MTU whose packets fit a frame.
-const LARGEST_MTU: u32 = (LONGEST_FRAME - ETHERNET_HEADER) as u32;
+pub(crate) const LARGEST_MTU: u32 = (LONGEST_FRAME - ETHERNET_HEADER) as u32;
 
 /// An interface with the program on it.
 pub(super) struct Interface {
@@ -50,7 +50,7 @@ pub(crate) fn indices(names: &[String]) -> Result<Vec<u32>, String> {
 }
 
 /// Checks the capabilities first, since the kernel's own answer would be a bare EPERM.
-pub(super) fn check_capabilities() -> Result<(), String> {
+pub(crate) fn check_capabilities() -> Result<(), String> {
     use Capability::{CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW, CAP_SYS_ADMIN};
     let Ok(held) = caps::read(None, CapSet::Effective) else { return Ok(()) };
     let has =
@@ -187,7 +187,7 @@ fn pause_before(deadline: Instant) -> bool {
 
 /// The receive and send queues in use, as `ethtool -l` shows them. Netlink tells only how many the
 /// driver has allocated.
-fn channels(name: &str) -> Option<(u32, u32)> {
+pub(crate) fn channels(name: &str) -> Option<(u32, u32)> {
     const ETHTOOL_GCHANNELS: u32 = 0x3c;
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;
     // `struct ethtool_channels`: the command, four maxima and four counts.

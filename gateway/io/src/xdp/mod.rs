@@ -14,8 +14,9 @@ use std::time::Duration;
 
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD, ip};
 
-pub(crate) use self::interface::indices;
+pub(crate) use self::interface::{LARGEST_MTU, channels, check_capabilities, indices};
 use self::output::Output;
+pub(crate) use self::queue::LOCKED_BYTES;
 use self::queue::Receiver;
 pub(crate) use self::steering::{Steering, start};
 use crate::waker::Sleeper;

@@ -22,7 +22,7 @@ pub(super) const LONGEST_FRAME: usize = FRAME_SIZE as usize - 256;
 const RECEIVE_FRAMES: u32 = 2048;
 const SEND_FRAMES: u32 = 1024;
 /// The memory that one queue locks.
-pub(super) const LOCKED_BYTES: usize = ((RECEIVE_FRAMES + SEND_FRAMES) * FRAME_SIZE) as usize;
+pub(crate) const LOCKED_BYTES: usize = ((RECEIVE_FRAMES + SEND_FRAMES) * FRAME_SIZE) as usize;
 const BATCH: usize = 64;
 /// How many frames one kick sends in copy mode.
 const FRAMES_PER_KICK: u32 = 32;

@@ -1,0 +1,35 @@
+//! The sections `[metrics]` and `[log]`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use super::reader::Table;
+use super::sections::Located;
+use super::source::Diagnostic;
+use super::values::{choice, text};
+use crate::catalog::violation::quoted;
+use crate::logging::Format;
+use crate::metrics::Settings;
+
+const DEFAULT_PORT: u16 = 9464;
+
+pub(super) fn metrics(root: &Table<'_>) -> Result<Located<Settings>, Diagnostic> {
+    let table = root.table("metrics", &["listen"])?;
+    let listen_is_default = !table.has("listen");
+    let listen = if listen_is_default {
+        vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT))]
+    } else {
+        table.list("listen", |value| {
+            let text = text(value)?;
+            let mend = "give the form \"127.0.0.1:9464\", or [] for no metrics";
+            text.parse()
+                .map_err(|_| format!("{} is not an address to listen at; {mend}", quoted(&text)))
+        })?
+    };
+    Ok((Settings { listen, listen_is_default }, table.location()))
+}
+
+pub(super) fn log_format(root: &Table<'_>) -> Result<Located<Format>, Diagnostic> {
+    const FORMATS: &[(&str, Format)] = &[("text", Format::Text), ("json", Format::Json)];
+    let table = root.table("log", &["format"])?;
+    Ok((table.or_default("format", |value| choice(value, FORMATS))?, table.location()))
+}

@@ -1,0 +1,113 @@
+//! The way to each place that the file sends to.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::num::NonZeroU32;
+
+use mbms_io::survey::{self, Neighbourhood, Way};
+
+use super::{Case, Findings, Verdict};
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Path {
+    to: IpAddr,
+    from: IpAddr,
+    interface: Option<NonZeroU32>,
+}
+
+/// Of the resources that share a path, the one that sends the longest packets.
+struct User {
+    name: String,
+    /// Only a bearer has one.
+    mtu: Option<u16>,
+}
+
+pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
+    for (path, user) in paths(case) {
+        let place = format!("{} ({})", path.to, user.name);
+        match survey::way(path.from, path.to, path.interface) {
+            Ok(way) => judge(case, &place, &path, &user, way, found),
+            Err(error) => {
+                let text = format!("cannot look up {place}: {error}; allow AF_NETLINK");
+                found.add(Verdict::Warn, "next hop", text);
+            }
+        }
+    }
+}
+
+fn paths(case: &Case<'_>) -> BTreeMap<Path, User> {
+    let mut paths = BTreeMap::new();
+    let mut add = |path, name, mtu| {
+        if paths.get(&path).is_none_or(|known: &User| known.mtu < mtu) {
+            paths.insert(path, User { name, mtu });
+        }
+    };
+    // A BM-SC tells the address of its bearers only when it brings them up.
+    for bearer in case.catalog.bearers().filter(|bearer| bearer.resource.bmsc.is_empty()) {
+        let (egress, flow) = (bearer.spec.egress, bearer.spec.egress.flow);
+        let path = Path { to: flow.to.ip(), from: flow.from.ip(), interface: flow.interface };
+        add(path, format!("bearer {}", bearer.spec.name.id()), Some(egress.mtu));
+    }
+    for group in case.catalog.groups().map(|group| &group.spec) {
+        let uplink = group.uplink.iter().flat_map(|uplink| [uplink.media.ip(), uplink.floor.ip()]);
+        for to in group.servers.iter().map(|server| server.address).chain(uplink) {
+            let path = Path { to, from: group.address.ip(), interface: None };
+            add(path, format!("server of {}", group.name.id()), None);
+        }
+    }
+    for bmsc in case.config.bmscs() {
+        for to in bmsc.peers.iter().map(|peer| peer.ip()) {
+            let from: IpAddr = if to.is_ipv4() {
+                Ipv4Addr::UNSPECIFIED.into()
+            } else {
+                Ipv6Addr::UNSPECIFIED.into()
+            };
+            add(Path { to, from, interface: None }, format!("BM-SC {}", bmsc.id), None);
+        }
+    }
+    paths
+}
+
+fn judge(case: &Case<'_>, place: &str, path: &Path, user: &User, way: Way, found: &mut Findings) {
+    let (interface, has_carrier, mtu, next_hop, neighbour) = match way {
+        Way::Local => return found.ok("next hop", format!("{place} is on this host")),
+        Way::None => {
+            let source = Some(path.from).filter(|from| !from.is_unspecified());
+            let source = source.map(|from| format!(" from {from}")).unwrap_or_default();
+            let text = format!(
+                "there is no route{source} to {place}; add one with `ip route add`, or correct \
+                 the addresses"
+            );
+            return found.add(Verdict::Fail, "next hop", text);
+        }
+        Way::Link { interface, has_carrier, mtu, next_hop, neighbour } => {
+            (interface, has_carrier, mtu, next_hop, neighbour)
+        }
+    };
+    let way = format!("{place} is by {next_hop} on {interface}");
+    let is_bypassed =
+        case.interfaces.is_empty() || case.interfaces.iter().any(|served| served.name == interface);
+    let (verdict, rest) = match neighbour {
+        _ if !has_carrier => {
+            (Verdict::Fail, format!(", which has no carrier; check the cable of {interface}"))
+        }
+        Neighbourhood::Silent => (
+            Verdict::Fail,
+            format!(", which did not answer; check that it is up, then `ping {next_hop}`"),
+        ),
+        _ if user.mtu.is_some() && !is_bypassed => (
+            Verdict::Warn,
+            format!(", so its voice takes the slower kernel path; add {interface} to `interfaces`"),
+        ),
+        Neighbourhood::Untried => (Verdict::Ok, ", not yet tried".into()),
+        Neighbourhood::Known => (Verdict::Ok, String::new()),
+    };
+    found.add(verdict, "next hop", way + &rest);
+    if let Some(longest) = user.mtu.filter(|&longest| u32::from(longest) > mtu) {
+        let text = format!(
+            "the way to {place} takes {mtu} bytes, and `egress.mtu` allows {longest}; set it to \
+             {mtu}, or raise the MTU of {interface} and the route"
+        );
+        found.add(Verdict::Warn, "mtu", text);
+    }
+}

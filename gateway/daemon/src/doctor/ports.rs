@@ -1,0 +1,86 @@
+//! The addresses and ports at which the gateway would receive and listen.
+
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+
+use mbms_io::{BackendKind, survey};
+
+use super::{Case, Findings, Verdict, counted};
+use crate::api::Endpoint;
+
+/// For the API's connections, the store and the workers.
+const OTHER_DESCRIPTORS: usize = 512;
+
+pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
+    let ranges = "no pool's range is among the host's ephemeral ports";
+    found.ok_unless("ports", ranges.into(), |found| {
+        for advice in case.config.port_advice(&case.catalog) {
+            found.add(Verdict::Warn, "ports", advice);
+        }
+    });
+    for pool in case.catalog.pools() {
+        if let Err(error) = UdpSocket::bind((pool.address, 0)) {
+            let text = format!(
+                "pool {} cannot receive at {}: {error}; add the address with `ip address add`, \
+                 or choose one that `ip address` lists",
+                pool.resource.id, pool.address
+            );
+            found.add(Verdict::Fail, "address", text);
+        }
+    }
+    descriptors(case, found);
+    if !case.is_running {
+        groups(case, found);
+        listeners(case, found);
+    }
+}
+
+fn descriptors(case: &Case<'_>, found: &mut Findings) {
+    let ports = case.catalog.groups().flat_map(|group| group.spec.addresses()).count();
+    let need = (ports + OTHER_DESCRIPTORS) as u64;
+    if !case.may_use(BackendKind::AfXdp)
+        && let Some(limit) = survey::descriptor_limit().filter(|&limit| limit < need)
+    {
+        let text = format!(
+            "{} and the rest need {need} descriptors, and the limit is {limit}; raise \
+             `LimitNOFILE=` (`ulimit -Hn`), or use af_xdp",
+            counted(ports, "port")
+        );
+        found.add(if limit < ports as u64 { Verdict::Fail } else { Verdict::Warn }, "ports", text);
+    }
+}
+
+/// A group without a `port` is given one that is free.
+fn groups(case: &Case<'_>, found: &mut Findings) {
+    for name in case.config.groups_with_ports() {
+        let Some(group) = case.catalog.group(&name) else { continue };
+        for local in group.spec.addresses() {
+            let error = UdpSocket::bind(local).err();
+            // A missing address is reported once, for the pool.
+            if let Some(error) = error.filter(|error| error.kind() != ErrorKind::AddrNotAvailable) {
+                let text = format!(
+                    "group {} cannot receive at {local}: {error}; change its `port`, or stop the \
+                     program that `ss -ulpn` shows there",
+                    name.id()
+                );
+                found.add(Verdict::Fail, "ports", text);
+            }
+        }
+    }
+}
+
+fn listeners(case: &Case<'_>, found: &mut Findings) {
+    let (control, metrics) = (&case.config.control, &case.config.metrics);
+    let mut look = |key: &str, address: &SocketAddr, is_default: bool| {
+        if let Err(error) = TcpListener::bind(address) {
+            let text = format!("cannot listen at {address}: {error}; change `{key}.listen`");
+            found.add(if is_default { Verdict::Warn } else { Verdict::Fail }, "ports", text);
+        }
+    };
+    for endpoint in &control.listen {
+        if let Endpoint::Tcp(address) = endpoint {
+            look("control", address, control.listen_is_default);
+        }
+    }
+    metrics.listen.iter().for_each(|address| look("metrics", address, metrics.listen_is_default));
+}

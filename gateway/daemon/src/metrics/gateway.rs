@@ -1,0 +1,23 @@
+//! The metrics of the process as a whole, and of its Diameter peers.
+
+use std::time::UNIX_EPOCH;
+
+use super::page::Page;
+use crate::api::Api;
+
+pub(super) fn write(page: &mut Page, api: &Api, registry_answers: bool) {
+    let about = &api.about;
+    page.metric("gateway_info", "The version, and the backend in use.")
+        .sample(&[("version", env!("CARGO_PKG_VERSION")), ("backend", &about.backend)], 1);
+    page.metric("start_time_seconds", "When the gateway started, in Unix time.")
+        .sample(&[], about.start_time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
+    page.metric("last_reload_successful", "0 if the last reload was refused.")
+        .sample(&[], u8::from(api.reload_error.borrow().is_empty()));
+    page.metric("registry_up", "Whether the keeper of the resources answered this scrape.")
+        .sample(&[], u8::from(registry_answers));
+
+    let mut peers = page.metric("bmsc_up", "Whether a BM-SC answers a pool over Diameter.");
+    for link in api.reconciler.link_statuses() {
+        peers.sample(&[("pool", &link.pool), ("bmsc", &link.bmsc)], u8::from(link.reachable));
+    }
+}

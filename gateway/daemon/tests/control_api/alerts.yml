@@ -1,0 +1,53 @@
+# Cases for `promtool test rules`.
+rule_files: [../../../../systemd/alerts.yml]
+evaluation_interval: 15s
+tests:
+  - name: a bearer that is down is a fault, unless it is suspended or unused
+    interval: 1m
+    input_series:
+      - { series: 'mbms_bearer_up{pool="p",bearer="down"}', values: 1 0x5 }
+      - { series: 'mbms_bearer_suspended{pool="p",bearer="down"}', values: 0x6 }
+      - { series: 'mbms_bearer_groups{pool="p",bearer="down"}', values: 3x6 }
+      - { series: 'mbms_bearer_up{pool="p",bearer="resting"}', values: 0x6 }
+      - { series: 'mbms_bearer_suspended{pool="p",bearer="resting"}', values: 1x6 }
+      - { series: 'mbms_bearer_groups{pool="p",bearer="resting"}', values: 3x6 }
+      - { series: 'mbms_bearer_up{pool="p",bearer="unused"}', values: 0x6 }
+      - { series: 'mbms_bearer_suspended{pool="p",bearer="unused"}', values: 0x6 }
+      - { series: 'mbms_bearer_groups{pool="p",bearer="unused"}', values: 0x6 }
+    alert_rule_test:
+      - { eval_time: 90s, alertname: MbmsBearerDown }
+      - eval_time: 3m
+        alertname: MbmsBearerDown
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: p, bearer: down }
+            exp_annotations:
+              summary: "Bearer p/down is down. `mbmsctl bearer get` gives the cause."
+
+  - name: losses add up over workers, and the drops of normal service raise nothing
+    interval: 1m
+    input_series:
+      - { series: 'mbms_unsent_packets_total{worker="0",reason="no_route"}', values: 0+45x20 }
+      - { series: 'mbms_unsent_packets_total{worker="1",reason="no_route"}', values: 0+45x20 }
+      - { series: 'mbms_unsent_packets_total{worker="0",reason="no_slot"}', values: 0+9000x20 }
+      - { series: 'mbms_dropped_packets_total{worker="0",reason="duplicate"}', values: 0+9000x20 }
+    alert_rule_test:
+      - { eval_time: 20m, alertname: MbmsBadInput }
+      - eval_time: 20m
+        alertname: MbmsPacketsLost
+        exp_alerts:
+          - exp_labels: { severity: critical, reason: no_route }
+            exp_annotations:
+              summary: "Packets are lost to no_route. Run `mbms-gateway doctor`."
+
+  - name: a lasting queue for slots is crowding, and a single rush is not
+    interval: 1m
+    input_series:
+      - { series: 'mbms_bearer_waiting_bursts{pool="p",bearer="full"}', values: 1x20 }
+      - { series: 'mbms_bearer_waiting_bursts{pool="p",bearer="rush"}', values: 0x11 15 0x8 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: MbmsBearerCrowded
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: p, bearer: full }
+            exp_annotations:
+              summary: "Bursts often wait on p/full. Give it more slots, or fewer groups."
