@@ -29,7 +29,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    run(Command::parse()).unwrap_or_else(|error| {
+    run(mbms_manual::parse()).unwrap_or_else(|error| {
         eprintln!("mbms-perf: {error:#}");
         ExitCode::FAILURE
     })

@@ -19,8 +19,10 @@ pub(crate) type Client = GatewayClient<Channel>;
 #[derive(Args)]
 #[command(next_help_heading = "Global options")]
 pub(crate) struct Options {
-    /// The gateway: HOST:PORT or unix:PATH.
-    #[arg(long, global = true, env = "MBMS_SERVER", default_value = "127.0.0.1:50051")]
+    /// The gateway: HOST:PORT or unix:PATH [default: unix:/run/mbms/control.sock if it exists, else
+    /// 127.0.0.1:50051]
+    #[arg(long, global = true, env = "MBMS_SERVER")]
+    #[arg(default_value = default_server(), hide_default_value = true)]
     server: String,
     /// The pool. Without it, lists and events cover every pool, and an ID is in `default`.
     #[arg(long, global = true)]
@@ -52,6 +54,13 @@ pub(crate) struct Session {
 
 /// Finds a gateway that has vanished while events are awaited.
 const KEEPALIVE: Duration = Duration::from_secs(15);
+
+/// The installed service's socket, or else where a gateway with no `[control]` section listens.
+fn default_server() -> &'static str {
+    const SERVICE: &str = "unix:/run/mbms/control.sock";
+    let is_there = Path::new(SERVICE.trim_start_matches("unix:")).exists();
+    if is_there { SERVICE } else { "127.0.0.1:50051" }
+}
 
 impl Session {
     /// Connects only with the first call, so that wrong usage is told first.
@@ -95,7 +104,9 @@ impl Session {
         let Some(source) = status.source() else { return Failure::refusal(status) };
         let Options { server, ca, .. } = &self.options;
         let mend = match ca {
-            _ if self.options.is_unix() => "check that it runs, and that you may write the socket",
+            _ if self.options.is_unix() => {
+                "check that it runs, and that you are in the socket's group (`mbms` in the package)"
+            }
             Some(_) => {
                 "check that it runs there with TLS, and --ca, --cert, --key and --server-name"
             }

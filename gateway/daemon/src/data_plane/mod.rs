@@ -1,9 +1,11 @@
 //! The workers, as the control plane sees them.
 
 mod affinity;
+mod capture;
 mod events;
 mod hand_over;
 mod patient;
+mod totals;
 mod wall_clock;
 mod worker;
 mod workers;
@@ -22,11 +24,13 @@ use rustc_hash::FxHashMap;
 use tracing::error;
 
 pub(crate) use affinity::usable_cores;
+pub(crate) use capture::Haul;
 pub(crate) use events::{Events, News};
 pub(crate) use hand_over::MAX_WORKERS;
 pub(crate) use patient::Patient;
+pub(crate) use totals::Totals;
 pub(crate) use wall_clock::knows_tai;
-pub(crate) use worker::{Totals, Worker};
+pub(crate) use worker::Worker;
 pub(crate) use workers::{Unavailable, Workers};
 
 use self::hand_over::{Directory, HandOver, Inbox};
@@ -68,6 +72,8 @@ impl DataPlane {
             workers: settings.cores.len(),
             busy_poll: settings.busy_poll,
         })?;
+        // Here, so that every later thread is born without them.
+        crate::privileges::shed()?;
 
         let inboxes: Arc<[Inbox]> =
             backends.iter().map(|backend| Inbox::new(backend.waker())).collect();

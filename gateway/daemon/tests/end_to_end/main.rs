@@ -14,6 +14,7 @@ mod process;
 mod rig;
 mod run;
 mod scenarios;
+mod service;
 mod setup;
 mod speech;
 mod tshark;

@@ -95,7 +95,8 @@ impl Drop for Follower {
 impl State {
     fn run(mut self, mut sleeper: Sleeper, stop: &AtomicBool) {
         // Capabilities belong to threads, so this one would keep those that the process gives up.
-        if let Err(error) = caps::clear(None, CapSet::Permitted) {
+        let sets = [CapSet::Inheritable, CapSet::Permitted];
+        if let Err(error) = sets.into_iter().try_for_each(|set| caps::clear(None, set)) {
             tracing::warn!("the netlink thread keeps its capabilities: {error}");
         }
         let mut period_ends = Instant::now() + PERIOD;
