@@ -128,7 +128,8 @@ async fn start(
     let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
     info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
     let about = Arc::new(About { start_time, started, backend, backend_detail, cores });
-    Ok((Api { registry, reconciler, workers, gate, hub, about, reload_error }, sockets, scrape_sockets))
+    let api = Api { registry, reconciler, workers, gate, hub, about, reload_error };
+    Ok((api, sockets, scrape_sockets))
 }
 
 async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Socket>> {

@@ -33,7 +33,11 @@ impl Scrape {
 impl Rig {
     pub(crate) fn with_metrics(backend: &'static str) -> Self {
         let resources = "[metrics]\nlisten = \"127.0.0.1:0\"\n".into();
-        let file = File { backend, resources, ..File::default() };
+        let mut file = File { backend, resources, ..File::default() };
+        if backend == "af_xdp" {
+            // The gateway's loopback is then in another namespace.
+            file.control = r#"listen = "unix:control.sock""#.into();
+        }
         Self::start_with(file, tempfile::tempdir().unwrap())
     }
 
