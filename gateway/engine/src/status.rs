@@ -69,7 +69,9 @@ pub struct Explanation {
     pub status: GroupStatus,
     /// The last packet from one of its servers.
     pub from_server: Option<Arrival>,
-    /// The last from a listener.
+    /// How long ago a burst that is still open had voice.
+    pub last_voice: Option<Duration>,
+    /// The last packet from a listener.
     pub from_listener: Option<Arrival>,
     /// The last from anyone else.
     pub from_stranger: Option<Arrival>,
@@ -105,6 +107,8 @@ pub struct Place {
     pub in_use: bool,
     /// The group's audience there.
     pub audience: u32,
+    /// How long ago voice that had a slot was kept off it, and why.
+    pub held_back: Option<(Duration, DropReason)>,
     /// Who holds the slots, and who waits.
     pub status: BearerStatus,
 }
@@ -113,6 +117,11 @@ impl Engine {
     /// Why a group is heard, or is not. This allocates.
     pub fn explain(&self, name: &Name, now: Time) -> Option<Explanation> {
         Some(self.groups.get(self.group_keys.get(name)?.0)?.explain(&self.shared.bearers, now))
+    }
+
+    /// Whether a tap still has its subject.
+    pub fn is_tapping(&self, tap: usize) -> bool {
+        self.shared.taps.is_open(tap)
     }
 
     /// Where a listener is.

@@ -47,6 +47,10 @@ impl Taps {
         self.are_on = self.targets.iter().any(Option::is_some);
     }
 
+    pub(crate) fn is_open(&self, tap: usize) -> bool {
+        self.targets.get(tap).is_some_and(Option::is_some)
+    }
+
     /// Closes the taps of what is gone, since its key will be another's.
     pub(crate) fn forget(&mut self, gone: Target) {
         while let Some(tap) = self.targets.iter().position(|&target| target == Some(gone)) {

@@ -26,3 +26,12 @@ pub(crate) fn raise_limits() {
         let _ = getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard));
     }
 }
+
+/// Gives the memory that the process has freed back to the system. glibc keeps it otherwise.
+pub fn release_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call has no precondition.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

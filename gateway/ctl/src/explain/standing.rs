@@ -2,7 +2,7 @@
 
 use mbms_control_api::v1::{self as api, BearerState};
 
-use super::Case;
+use super::{Case, verdict};
 use crate::values;
 
 /// The worst first.
@@ -56,6 +56,13 @@ pub(super) fn judge(case: &Case, standing: &api::Standing) -> Judgement {
         }
         _ if talkers == 0 => (Outlook::Ready, format!("needs no slot while nobody talks; {taken}")),
         _ => (Outlook::Waiting, waiting(case, standing.audience, status, &taken)),
+    };
+    let is_recent = standing.held_back_age.is_some_and(|age| age.seconds < 30);
+    let text = match &standing.held_back_reason {
+        reason if is_recent => {
+            format!("{text}. Voice is being kept off it: {}", verdict::advice(reason))
+        }
+        _ => text,
     };
     Judgement { bearer: bearer.id.clone(), outlook, text }
 }

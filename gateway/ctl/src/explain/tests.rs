@@ -21,8 +21,14 @@ fn facts(state: BearerState, holder: Option<api::Burst>) -> api::Explanation {
     let status = Some(api::GroupStatus { bursts, ..Default::default() }.into());
     api::Explanation {
         group: Some(api::Group { id: "fire".into(), priority: 5, status, ..Default::default() }),
-        standings: vec![api::Standing { bearer: Some(bearer), in_use: true, audience: 10 }],
+        standings: vec![api::Standing {
+            bearer: Some(bearer),
+            in_use: true,
+            audience: 10,
+            ..Default::default()
+        }],
         from_server: arrival(0),
+        last_voice_age: Some(Default::default()),
         ..Default::default()
     }
 }
@@ -63,8 +69,16 @@ fn a_suspended_bearer_beside_a_good_one_is_partly_on_air() {
 #[test]
 fn a_slot_without_voice_is_pointed_out() {
     assert!(!told(&on_air()).contains("No voice"));
-    let text = told(&api::Explanation { from_server: arrival(3), ..on_air() });
-    assert!(text.contains("No voice is coming: its server last sent 3s ago"), "{text}");
+    let text = told(&api::Explanation { last_voice_age: None, ..on_air() });
+    assert!(text.contains("No voice is coming"), "{text}");
+}
+
+#[test]
+fn voice_that_one_bearer_holds_back_is_pointed_out() {
+    let mut facts = on_air();
+    facts.standings[0].held_back_reason = "over_share".into();
+    facts.standings[0].held_back_age = Some(Default::default());
+    assert!(told(&facts).contains("Voice is being kept off it: The talker sends more"));
 }
 
 #[test]

@@ -51,11 +51,12 @@ fn talking(case: &Case, bearers: &[Judgement]) -> Vec<String> {
         };
         sentences.push(fallback.into());
     }
+    let voice_age = case.facts.last_voice_age.and_then(|age| Duration::try_from(age).ok());
+    let has_voice = voice_age.is_some_and(|age| age < GAP);
     match &case.facts.from_server {
-        Some(last) if age(last) < GAP => {}
-        Some(last) => {
-            sentences.push(format!("No voice is coming: its server last sent {}.", ago(last)))
-        }
+        _ if has_voice => {}
+        Some(last) => sentences
+            .push(format!("No voice is coming. Its server's last packet was {}.", ago(last))),
         None => sentences.push(format!("No voice is coming: {}", silence(case))),
     }
     sentences

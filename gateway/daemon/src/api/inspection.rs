@@ -46,7 +46,16 @@ impl Api {
         });
         let standings = standings.await?.into_iter().map(|(mut bearer, stored, place)| {
             self.set_bearer_status(&mut bearer, stored, &place.status);
-            api::Standing { bearer: Some(bearer), in_use: place.in_use, audience: place.audience }
+            api::Standing {
+                bearer: Some(bearer),
+                in_use: place.in_use,
+                audience: place.audience,
+                held_back_reason: place
+                    .held_back
+                    .map(|(_, reason)| reason.to_string())
+                    .unwrap_or_default(),
+                held_back_age: place.held_back.and_then(|(age, _)| age.try_into().ok()),
+            }
         });
         let floor = match why.floor {
             None => api::FloorState::Unspecified,
@@ -68,6 +77,7 @@ impl Api {
             floor: floor.into(),
             granted_party: String::from_utf8_lossy(&why.granted_party.unwrap_or_default()).into(),
             replayed: why.is_replayed,
+            last_voice_age: why.last_voice.and_then(|age| age.try_into().ok()),
             standings: standings.collect(),
         })
     }
@@ -138,7 +148,7 @@ impl Capture {
         let _ = self.api.workers.ask(self.worker, Worker::end_abandoned_captures).await;
         let too_slow = |_| Err(Status::deadline_exceeded("the capture was read too slowly"));
         if let Err(status) = outcome.unwrap_or_else(too_slow) {
-            drop(sender.send(Err(status)).await);
+            drop(sender.send_timeout(Err(status), PATIENCE).await);
         }
     }
 
@@ -150,14 +160,21 @@ impl Capture {
             sleep_until(next).await;
             // Its rights can change while it captures.
             self.api.gate.client(&self.peer)?.require(Role::Writer, self.name.pool())?;
-            let now;
-            (haul, now) =
-                self.api.workers.ask(self.worker, move |w| (w.collect(tap, haul), w.now())).await?;
+            let collect =
+                move |w: &mut Worker| (w.collect(tap, haul), w.now(), w.engine().is_tapping(tap));
+            let (now, is_tapping);
+            (haul, now, is_tapping) = self.api.workers.ask(self.worker, collect).await?;
             let message = describe(&haul, self.left, now);
             haul.clear();
             self.left -= message.packets.len();
             if message != api::CapturedPackets::default() {
                 drop(sender.send(Ok(message)).await);
+            }
+            if !is_tapping {
+                return Err(Status::not_found(format!(
+                    "{} has been deleted, or has moved",
+                    self.name
+                )));
             }
             if next == self.end {
                 break;

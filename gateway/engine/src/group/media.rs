@@ -107,6 +107,9 @@ impl Group {
             let outcome = bearer.send_in_slot(burst, port, payload, cx.now, &mut cx.out);
             if let Err(reason) = outcome {
                 cx.out.unsent(reason);
+                if reason != DropReason::NoSlot {
+                    self.record.last_held_back = Some((cx.now, subchannel.bearer, reason));
+                }
             }
             verdict.add(outcome);
         }

@@ -176,14 +176,14 @@ impl Group {
             self.subchannels.push(new);
         }
 
-        self.servers = spec.servers.as_slice().into();
+        self.follow_servers(&spec.servers);
         let old = std::mem::replace(&mut self.spec, spec);
         if self.phase == Phase::Mapped && old.timers != self.spec.timers {
             cx.wheel.arm(self.mapping_timer, cx.now);
             cx.wheel.arm(self.replay_timer, cx.now);
         }
         if old.servers != self.spec.servers {
-            (self.server_floor, self.from_server.server) = (None, None);
+            self.server_floor = None;
         }
         self.place_listeners(&old, cx.now);
         self.choose_bearers(cx);

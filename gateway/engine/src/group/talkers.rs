@@ -118,6 +118,11 @@ impl Talkers {
         &self.live
     }
 
+    /// When a live burst last had voice.
+    pub(super) fn last_voice(&self) -> Option<Time> {
+        self.live.iter().filter(|burst| burst.voiced).map(|burst| burst.heard).max()
+    }
+
     /// Whether the talker in one live burst is to hear the voice of another.
     pub(super) fn hears(&self, own: BurstId, other: BurstId) -> bool {
         own != other && (self.multi_talker || other > own)
