@@ -12,6 +12,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
 
     let mut config = prost_build::Config::new();
+    // A secret has a `Debug` of its own, which prints nothing of it.
+    config.skip_debug([".mbms.v1.KeySecret"]);
     config.enable_type_names().btree_map(["."]);
     // The gateway keeps every resource in memory, and most have none of these.
     config

@@ -176,6 +176,7 @@ fn pass_on(mut events: Events, hub: &Hub, registry: &registry::Handle) {
         news.retain(|news| {
             match news {
                 News::Other(Notice::Numbered(group, number)) => numbers.push((group.clone(), *number)),
+                News::Other(Notice::IndexesLow(key)) => registry.indexes_low(key.clone()),
                 News::Other(Notice::BearerUp(bearer, true)) => info!(%bearer, "bearer up"),
                 News::Other(Notice::BearerUp(bearer, false)) => warn!(%bearer, "bearer down"),
                 News::Other(Notice::TmgiChanged(bearer, tmgi)) => info!(%bearer, %tmgi, "TMGI changed"),
@@ -185,7 +186,7 @@ News::ClockStepped => warn!("the system clock has stepped, and SYNC follows it")
                     debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
                 }
             }
-            !matches!(news, News::ClockStepped | News::Other(Notice::Numbered(..)))
+            !matches!(news, News::ClockStepped | News::Other(Notice::Numbered(..) | Notice::IndexesLow(_)))
         });
         if !numbers.is_empty() {
             registry.numbered(numbers);

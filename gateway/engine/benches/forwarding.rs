@@ -66,6 +66,7 @@ fn fan_out(listeners: u32) -> Result<(), Box<dyn std::error::Error>> {
             poor_reception: false,
             connected: false,
             report: 0,
+            keys: Vec::new(),
         };
         load.engine.command(load.now, Command::PutListener(Arc::new(listener)), &mut load.sink)?;
     }
@@ -234,6 +235,7 @@ fn bearer_spec(name: Name) -> Result<BearerSpec, mbms_wire::TmgiError> {
         dialect: Default::default(),
         egress: Egress { encapsulation, flow: flow(), mtu: 1500 },
         up: true,
+        key: None,
     })
 }
 
@@ -255,6 +257,9 @@ fn group_spec(index: usize, bearer: Name) -> GroupSpec {
         uplink: None,
         follow_nat: false,
         probe: None,
+        max_packet_rate: 2_000,
+        server_keys: Vec::new(),
+        bearer_key: None,
         subchannels: vec![SubchannelSpec {
             mapped_on: bearer.clone(),
             bearer,

@@ -1,11 +1,12 @@
 //! What the control plane asks of the engine.
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
-use crate::{BearerSpec, Class, Delivery, GroupSpec, ListenerSpec, Name, Subject};
+use crate::{BearerSpec, Class, Delivery, GroupSpec, KeySpec, ListenerSpec, Name, Subject};
 
 /// A change or a request. A command that fails changes nothing.
 #[derive(Clone, Debug)]
@@ -22,6 +23,12 @@ pub enum Command {
     PutListener(Arc<ListenerSpec>),
     /// Removes the listener of this MCPTT ID from a group.
     RemoveListener(Name, Arc<str>),
+    /// Adds a key, or replaces it. It has no indexes until some are granted.
+    PutKey(Arc<KeySpec>),
+    /// Removes a key that nothing names.
+    RemoveKey(Name),
+    /// Lets a key use SRTCP indexes that nothing else has, or ever will.
+    GrantIndexes(Name, Range<u32>),
     /// Has a group's own count go on from where an earlier run may have left it.
     ResumeNumbers {
         /// The group.
@@ -89,6 +96,9 @@ pub enum CommandError {
     /// No such bearer, or the group is not on it.
     #[error("there is no bearer {0}, or the group is not on it")]
     UnknownBearer(Name),
+    /// No such key.
+    #[error("there is no key {0}")]
+    UnknownKey(Name),
     /// Groups still use the bearer.
     #[error("bearer {0} still carries groups")]
     BearerInUse(Name),

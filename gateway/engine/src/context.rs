@@ -7,9 +7,10 @@ use mbms_wire::{DropCounts, DropReason, Outgoing, Ssrc};
 
 use crate::arena::Arena;
 use crate::bearer::Bearer;
+use crate::keyring::{Keyring, Seal};
 use crate::tap::{Taps, Target};
 use crate::wheel::Wheel;
-use crate::{Event, EventKind, Notice, Tapped, Time, WallClock};
+use crate::{Class, Event, EventKind, Notice, Tapped, Time, WallClock};
 
 /// How many states a group numbers between one [`Notice::Numbered`] and the next.
 pub const NUMBERS_PER_NOTICE: u16 = 64;
@@ -119,6 +120,9 @@ pub(crate) struct Shared {
     pub(crate) counters: Counters,
     pub(crate) clock: WallClock,
     pub(crate) taps: Taps,
+    pub(crate) keyring: Keyring,
+    /// Voice of a lower class is dropped.
+    pub(crate) least_class: Class,
     /// The SSRC of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(crate) bursts_opened: u64,
@@ -132,6 +136,7 @@ impl Shared {
         Context {
             now,
             ssrc: self.ssrc,
+            least_class: self.least_class,
             bearers: Bearers(&mut self.bearers),
             wheel: &mut self.wheel,
             bursts_opened: &mut self.bursts_opened,
@@ -141,6 +146,7 @@ impl Shared {
                 counters: &mut self.counters,
                 clock: &self.clock,
                 taps: &self.taps,
+                keyring: &mut self.keyring,
                 group: None,
             },
         }
@@ -150,6 +156,7 @@ impl Shared {
 pub(crate) struct Context<'a, S> {
     pub(crate) now: Time,
     pub(crate) ssrc: Ssrc,
+    pub(crate) least_class: Class,
     pub(crate) bearers: Bearers<'a>,
     pub(crate) wheel: &'a mut Wheel<Alarm>,
     pub(crate) bursts_opened: &'a mut u64,
@@ -172,6 +179,7 @@ pub(crate) struct Output<'a, S> {
     counters: &'a mut Counters,
     pub(crate) clock: &'a WallClock,
     taps: &'a Taps,
+    pub(crate) keyring: &'a mut Keyring,
     /// The group that is at work, for its tap.
     pub(crate) group: Option<GroupKey>,
 }
@@ -200,6 +208,28 @@ impl<S: Sink> Output<'_, S> {
         if self.taps.are_on {
             self.taps.show(packet(), concerns, self.sink);
         }
+    }
+
+    /// Gives `send` a message as it is to leave. One that cannot be protected is counted instead.
+    #[inline]
+    pub(crate) fn sealed<T>(
+        &mut self,
+        seal: Seal,
+        message: &[u8],
+        keeps_sender: bool,
+        send: impl FnOnce(&mut Self, &[u8]) -> T,
+    ) -> Result<T, DropReason> {
+        let sealed = match seal {
+            Seal::Plain => return Ok(send(self, message)),
+            Seal::With(key) => self.keyring.seal(key, message, keeps_sender, |name| {
+                self.sink.notice(Notice::IndexesLow(name.clone()));
+            }),
+            Seal::Missing => Err(DropReason::NoKey),
+        };
+        sealed.as_ref().map(|sealed| send(self, sealed)).map_err(|&reason| {
+            self.unsent(reason);
+            reason
+        })
     }
 
     pub(crate) fn replayed(&mut self, lateness: Duration) {

@@ -9,10 +9,11 @@ use rustc_hash::FxHashMap;
 use crate::arena::Arena;
 use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
 use crate::group::Group;
+use crate::keyring::Keyring;
 use crate::ports::Ports;
 use crate::tap::Taps;
 use crate::wheel::Wheel;
-use crate::{Counters, Name, Sink, Tapped, Time, WallClock};
+use crate::{Class, Counters, Name, Sink, Tapped, Time, WallClock};
 
 /// How many timers are fetched ahead. More would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
@@ -44,6 +45,8 @@ impl Engine {
             counters: Counters::default(),
             clock: WallClock::default(),
             taps: Taps::default(),
+            keyring: Keyring::new(),
+            least_class: Class::Normal,
             ssrc,
             bursts_opened: 0,
             fanning_out: VecDeque::new(),
@@ -124,6 +127,12 @@ impl Engine {
     /// Sets the wall clocks, at the start and after each step. SYNC follows with its next packet.
     pub fn set_wall_clock(&mut self, clock: WallClock) {
         self.shared.clock = clock;
+    }
+
+    /// Drops the voice of calls below this class, for a caller who cannot keep up. Bursts keep their
+    /// slots, and floor messages pass.
+    pub fn shed_below(&mut self, class: Class) {
+        self.shared.least_class = class;
     }
 
     /// The totals so far.

@@ -77,6 +77,8 @@ pub enum Notice {
     /// How far a group's own count has come, for a caller who stores it. It comes when the group
     /// begins to number its states, and then every [`NUMBERS_PER_NOTICE`](crate::NUMBERS_PER_NOTICE).
     Numbered(Name, u16),
+    /// A key has used half of the indexes that it was last granted.
+    IndexesLow(Name),
     /// One listener has moved, by its report or for want of answers to probes.
     ListenerMoved {
         /// Its group.

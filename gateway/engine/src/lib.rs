@@ -20,9 +20,11 @@ mod context;
 mod engine;
 mod event;
 mod group;
+mod keyring;
 mod ports;
 mod prefetch;
 mod provision;
+mod rate_limit;
 mod spec;
 mod status;
 mod tap;
@@ -34,8 +36,8 @@ pub use context::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind, Notice, Path};
 pub use spec::{
-    BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, ListenerSpec, Name,
-    Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,
+    BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, KeySpec, ListenerSpec,
+    Name, Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,
 };
 pub use status::{
     Arrival, BearerStatus, BurstStatus, Explanation, GroupStatus, ListenerStatus, Place,

@@ -29,6 +29,9 @@ impl Engine {
             Command::RemoveBearer(name) => self.remove_bearer(name)?,
             Command::PutGroup(spec) => self.put_group(spec, now, sink)?,
             Command::RemoveGroup(name) => self.remove_group(name, now, sink)?,
+            Command::PutKey(spec) => self.shared.keyring.put(spec),
+            Command::RemoveKey(name) => self.shared.keyring.remove(&name),
+            Command::GrantIndexes(name, indexes) => self.shared.keyring.grant(&name, indexes)?,
             Command::ResumeNumbers { group, last } => {
                 self.group(&group, now, sink)?.0.resume_numbers(last)
             }
@@ -83,8 +86,9 @@ impl Engine {
 
     fn put_bearer(&mut self, spec: Arc<BearerSpec>, now: Time, sink: &mut impl Sink) {
         let Some(&key) = self.bearer_keys.get(&spec.name) else {
-            let (name, Shared { bearers, wheel, .. }) = (spec.name.clone(), &mut self.shared);
-            let key = bearers.insert(|key| Bearer::new(BearerKey(key), spec, wheel));
+            let (name, Shared { bearers, wheel, keyring, .. }) =
+                (spec.name.clone(), &mut self.shared);
+            let key = bearers.insert(|key| Bearer::new(BearerKey(key), spec, wheel, keyring));
             self.bearer_keys.insert(name, BearerKey(key));
             let cx = &mut self.shared.context(now, sink);
             cx.bearers

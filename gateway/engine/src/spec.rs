@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbms_wire::gtp::Teid;
+use mbms_wire::srtcp::Cipher;
 use mbms_wire::subchannel::Dialect;
 use mbms_wire::{Flow, Marking, Ssrc, Tmgi};
 
@@ -59,6 +60,19 @@ pub struct BearerSpec {
     pub egress: Egress,
     /// Whether it is on the air. While it is not, it has no slots and covers no listener.
     pub up: bool,
+    /// The key of its Maps and Unmaps: the MSCCK.
+    pub key: Option<Name>,
+}
+
+/// An SRTCP key.
+#[derive(Clone, Debug)]
+pub struct KeySpec {
+    /// Its name.
+    pub name: Name,
+    /// `None` if its secret cannot be had. What needs it is then dropped.
+    pub cipher: Option<Cipher>,
+    /// The sender of what the gateway protects under it, but for listeners' own messages.
+    pub ssrc: Ssrc,
 }
 
 /// How a bearer's packets leave the gateway.
@@ -150,11 +164,22 @@ pub struct GroupSpec {
     pub follow_nat: bool,
     /// Whether, and how, listeners on bearers are asked to show that they hear.
     pub probe: Option<Probe>,
+    /// The most packets a second from its servers: so many of voice, and as many of RTCP.
+    pub max_packet_rate: u32,
+    /// The keys under which its servers may send: SPKs. They are answered under the first.
+    pub server_keys: Vec<Name>,
+    /// The key of its floor messages on bearers: the MuSiK.
+    pub bearer_key: Option<Name>,
     /// Its place on each bearer, those with voice first.
     pub subchannels: Vec<SubchannelSpec>,
 }
 
 impl GroupSpec {
+    /// Whether its floor messages must never reach a handset in the clear.
+    pub fn is_protected(&self) -> bool {
+        self.bearer_key.is_some() || !self.server_keys.is_empty()
+    }
+
     /// The addresses at which the group receives.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> + use<> {
         let second = self.address.port().checked_add(1).filter(|_| !self.mux);
@@ -214,6 +239,8 @@ pub struct ListenerSpec {
     pub connected: bool,
     /// Differs from one report to the next.
     pub report: u64,
+    /// The keys under which it may send: CSKs. It is sent to under the first.
+    pub keys: Vec<Name>,
 }
 
 /// A group's place on one bearer.

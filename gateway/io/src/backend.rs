@@ -79,6 +79,11 @@ impl Backend {
         dispatch!(&mut self.driver, driver => driver.receive(handler, &mut self.dropped))
     }
 
+    /// Whether the last [`receive`](Self::receive) took as much as it may, and so left some waiting.
+    pub fn is_behind(&self) -> bool {
+        dispatch!(&self.driver, driver => driver.is_behind)
+    }
+
     /// Sends all that is queued.
     pub fn flush(&mut self) {
         dispatch!(&mut self.driver, driver => driver.output.flush());

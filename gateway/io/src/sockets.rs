@@ -20,6 +20,8 @@ const WAKE: Token = Token::MAX;
 /// One worker's sockets.
 pub(crate) struct Sockets {
     pub(crate) output: Output<SystemCalls>,
+    /// One flooded socket does not count: it holds up no other.
+    pub(crate) is_behind: bool,
     epoll: Epoll,
     waker: Waker,
     events: [EpollEvent; SOCKETS_PER_ROUND],
@@ -46,6 +48,7 @@ impl Sockets {
         let slot = |_| Slot { name: [0; NAME_SPACE], length: 0, payload: [0; MAX_PAYLOAD] };
         Ok(Self {
             output: Output::new(SystemCalls)?,
+            is_behind: false,
             epoll,
             waker: waker.clone(),
             events: [EpollEvent::empty(); SOCKETS_PER_ROUND],
@@ -79,6 +82,7 @@ impl Sockets {
         if self.ready == 0 {
             self.poll(EpollTimeout::ZERO);
         }
+        self.is_behind = self.ready == SOCKETS_PER_ROUND;
         let mut taken = 0;
         for event in self.events.iter().take(mem::take(&mut self.ready)) {
             // A wake names no port. It stays raised for `wait`.

@@ -14,6 +14,7 @@ pub mod gtp;
 pub mod ip;
 pub mod rtcp;
 pub mod rtp;
+pub mod srtcp;
 pub mod subchannel;
 pub mod sync;
 

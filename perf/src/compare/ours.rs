@@ -97,7 +97,7 @@ fn group(site: &Site, pool: &str, id: u32, bearer: u32, port: u16) -> String {
     let server = site.addresses.server;
     format!(
         "[[group]]\nid = \"g{id}\"\npool = \"{pool}\"\nuri = \"sip:g{id}@example.org\"\n\
-         bearers = [\"b{bearer}\"]\nserver = [\"{server}\"]\nport = {port}\n"
+         bearers = [\"b{bearer}\"]\nserver = [\"{server}\"]\nport = {port}\nmax_packet_rate = 1000000\n"
     )
 }
 

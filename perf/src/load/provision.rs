@@ -208,6 +208,8 @@ fn bearer(scenario: &Scenario, pool: &str, index: usize, ports: Ports) -> api::B
 fn group(scenario: &Scenario, pool: &str, group: &Group, index: usize, ports: Ports) -> api::Group {
     let time = |time: Duration| time.try_into().ok();
     api::Group {
+        // A search for the loss-free rate must not meet the group's own limit.
+        max_packet_rate: 1_000_000,
         id: group.name.clone(),
         pool: pool.into(),
         uri: names::uri(index),

@@ -90,6 +90,7 @@ impl Gateway {
             dialect: Dialect::Mcmc,
             egress: Egress { encapsulation, flow, mtu: 1500 },
             up,
+            key: None,
         };
         self.command(now, Command::PutBearer(Arc::new(spec)));
     }
@@ -111,6 +112,7 @@ impl Gateway {
             poor_reception: false,
             connected: true,
             report: now.as_nanos() as u64,
+            keys: Vec::new(),
         };
         self.command(now, Command::PutListener(Arc::new(spec)));
     }
@@ -180,6 +182,9 @@ pub(crate) fn group(index: usize, bearers: impl IntoIterator<Item = usize>) -> G
         uplink: Some(Uplink { media: server, floor: server }),
         follow_nat: false,
         probe: None,
+        max_packet_rate: 2_000,
+        server_keys: Vec::new(),
+        bearer_key: None,
         subchannels: bearers.into_iter().map(subchannel).collect(),
     }
 }

@@ -14,7 +14,7 @@ pub(super) fn subject(news: &News) -> [&str; 3] {
         [bearer.pool(), bearer.id(), ""]
     }
     match news {
-        News::ClockStepped => [""; 3],
+        News::ClockStepped | News::Other(Notice::IndexesLow(_)) => [""; 3],
         News::Burst(event) => [event.group.pool(), event.bearer.id(), event.group.id()],
         News::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. }) => {
             [group.pool(), "", group.id()]
@@ -32,7 +32,9 @@ pub(super) fn event(news: &News, number: u64, time: SystemTime) -> Option<api::E
         api::Event { pool, bearer, group, ..notice(api::EventKind::Unspecified, number, time, 0) };
     let kind = match news {
         News::Burst(event) => describe_burst(event, &mut shown),
-        News::ClockStepped | News::Other(Notice::Numbered(..)) => return None,
+        News::ClockStepped | News::Other(Notice::Numbered(..) | Notice::IndexesLow(_)) => {
+            return None;
+        }
         News::Other(Notice::ListenerMoved { user, path, .. }) => {
             (shown.user, shown.path) = (user.to_string(), status::path(*path).into());
             api::EventKind::ListenerMoved

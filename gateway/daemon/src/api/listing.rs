@@ -66,6 +66,26 @@ impl Api {
         Ok(page.await??)
     }
 
+    pub(super) async fn keys(
+        &self,
+        caller: Client,
+        request: api::ListKeysRequest,
+    ) -> Result<Page<api::Key>, Status> {
+        let query = Query::new(caller, request.pool, request.page_size, &request.page_token)?;
+        let page = self.registry.read(move |registry| {
+            let catalog = &registry.catalog;
+            let keys = query
+                .pools(catalog)?
+                .flat_map(|(pool, after)| catalog.keys_in(&pool.resource.id, after));
+            let keys: Vec<api::Key> = keys
+                .take(query.size + 1)
+                .map(|key| super::keys::with_status(key, registry))
+                .collect();
+            Ok::<_, Violation>(query.page(keys.iter()))
+        });
+        Ok(page.await??)
+    }
+
     pub(super) async fn groups(
         &self,
         caller: Client,

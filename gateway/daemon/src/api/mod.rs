@@ -9,6 +9,7 @@ mod errors;
 mod events;
 mod hub;
 mod inspection;
+mod keys;
 mod listeners;
 mod listing;
 mod mask;

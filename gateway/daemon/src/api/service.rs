@@ -124,6 +124,29 @@ impl Gateway for Api {
         self.release(caller, request).await.map(Response::new)
     }
 
+    async fn create_key(&self, request: Request<CreateKeyRequest>) -> Answer<Key> {
+        let (caller, request) = self.open(request)?;
+        self.add_key(caller, request).await.map(Response::new)
+    }
+
+    async fn get_key(&self, request: Request<GetKeyRequest>) -> Answer<Key> {
+        let (caller, request) = self.open(request)?;
+        self.key(caller, name(&request.pool, &request.id)).await.map(Response::new)
+    }
+
+    async fn list_keys(&self, request: Request<ListKeysRequest>) -> Answer<ListKeysResponse> {
+        let (caller, request) = self.open(request)?;
+        let (keys, next_page_token) = self.keys(caller, request).await?;
+        Ok(Response::new(ListKeysResponse { keys, next_page_token }))
+    }
+
+    async fn delete_key(&self, request: Request<DeleteKeyRequest>) -> Answer<()> {
+        let (caller, request) = self.open(request)?;
+        self.remove_key(caller, name(&request.pool, &request.id), request.allow_missing)
+            .await
+            .map(Response::new)
+    }
+
     async fn create_group(&self, request: Request<CreateGroupRequest>) -> Answer<Group> {
         let (caller, request) = self.open(request)?;
         self.create(caller, request.group).await.map(Response::new)

@@ -75,6 +75,7 @@ impl Catalog {
             dialect,
             egress,
             up: tmgi.is_some() && !bearer.suspended,
+            key: self.key_named("key", &bearer.pool, &bearer.key)?,
         };
         let record = BearerRecord { resource: bearer, spec: Arc::new(spec), worker: pool.worker };
         let moved_by = self.bearer(&name).and_then(|old| old.moves_groups(&record));

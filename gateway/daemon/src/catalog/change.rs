@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mbms_engine::{Command, Name};
+use mbms_engine::{Command, KeySpec, Name};
+use mbms_wire::Ssrc;
+use mbms_wire::srtcp::{Cipher, Mki};
 use rustc_hash::FxHashSet;
 
-use super::{BearerRecord, Catalog, GroupRecord, ListenerRecord, PoolRecord, TmgiRecord};
+use super::{
+    BearerRecord, Catalog, GroupRecord, KeyRecord, ListenerRecord, PoolRecord, TmgiRecord,
+};
 
 /// A record before and after; `None` where it does not exist.
 #[derive(Debug)]
@@ -25,6 +29,7 @@ pub(crate) struct Changes {
     pub(crate) groups: Vec<Change<GroupRecord>>,
     pub(crate) listeners: Vec<Change<ListenerRecord>>,
     pub(crate) tmgis: Vec<Change<TmgiRecord>>,
+    pub(crate) keys: Vec<Change<KeyRecord>>,
 }
 
 impl Change<GroupRecord> {
@@ -46,6 +51,7 @@ impl Catalog {
             groups: compare(&old.groups, &self.groups),
             listeners: compare(&old.listeners, &self.listeners),
             tmgis: compare(&old.tmgis, &self.tmgis),
+            keys: compare(&old.keys, &self.keys),
         })
     }
 
@@ -73,6 +79,7 @@ impl Changes {
             && self.groups.is_empty()
             && self.listeners.is_empty()
             && self.tmgis.is_empty()
+            && self.keys.is_empty()
     }
 
     pub(crate) fn ports_gained(&self) -> Vec<SocketAddr> {
@@ -81,6 +88,17 @@ impl Changes {
 
     pub(crate) fn ports_lost(&self) -> Vec<SocketAddr> {
         self.ports_only_in(|change| &change.old, |change| &change.new)
+    }
+
+    /// The keys to give the engines, ahead of `commands`. Each gets an SSRC of its own, so that
+    /// receivers take its indexes as a new count.
+    pub(crate) fn key_commands(&self) -> impl Iterator<Item = (usize, Command)> {
+        self.keys.iter().filter_map(|Change { name, new, .. }| {
+            let KeyRecord { resource, master, worker } = new.as_deref()?;
+            let cipher = master.as_ref().map(|master| Cipher::new(master, Mki(resource.mki)));
+            let spec = KeySpec { name: name.clone(), cipher, ssrc: Ssrc(fastrand::u32(..)) };
+            Some((*worker, Command::PutKey(Arc::new(spec))))
+        })
     }
 
     /// What each worker's engine must be told, in an order in which every step can succeed.
@@ -107,6 +125,12 @@ impl Changes {
             .chain(groups.map(|new| (new.worker, Command::PutGroup(Arc::clone(&new.spec)))))
             .chain(listeners.map(|new| (new.worker, Command::PutListener(Arc::clone(&new.spec)))))
             .chain(removed.map(|old| (old.worker, Command::RemoveBearer(old.spec.name.clone()))))
+            .chain(self.keys.iter().filter_map(|Change { name, old, new }| {
+                let old = old
+                    .as_ref()
+                    .filter(|old| new.as_ref().is_none_or(|new| new.worker != old.worker));
+                Some((old?.worker, Command::RemoveKey(name.clone())))
+            }))
     }
 
     fn ports_only_in(&self, this: Side, other: Side) -> Vec<SocketAddr> {

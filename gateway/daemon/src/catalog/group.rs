@@ -45,6 +45,9 @@ impl Catalog {
             &group.timers.as_deref().copied().unwrap_or_default(),
             self.defaults.timers,
         )?;
+        let (server_keys, bearer_key) = self.keys_of_group(&group)?;
+        let max_packet_rate = fields::or_default(&mut { group.max_packet_rate }, 2_000);
+        let max_packet_rate = fields::number("max_packet_rate", max_packet_rate, 100..=1_000_000)?;
         let (subchannels, shown) =
             self.subchannels_for(&name, &group, previous)?.into_iter().unzip();
         let port = self.port_for(&name, &group, previous.map(|group| group.port), &pool, ports)?;
@@ -66,6 +69,9 @@ impl Catalog {
             uplink,
             follow_nat: group.follow_nat,
             probe,
+            max_packet_rate,
+            server_keys,
+            bearer_key,
             subchannels,
         };
         self.check_listeners(&spec)?;

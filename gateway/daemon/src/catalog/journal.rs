@@ -6,8 +6,8 @@ use std::sync::Arc;
 use mbms_engine::Name;
 
 use super::{
-    BearerRecord, Catalog, Change, Changes, GroupRecord, ListenerRecord, Member, PoolRecord,
-    TmgiRecord, unlist,
+    BearerRecord, Catalog, Change, Changes, GroupRecord, KeyRecord, ListenerRecord, Member,
+    PoolRecord, TmgiRecord, unlist,
 };
 
 /// What a name stood for before an edit.
@@ -18,6 +18,7 @@ pub(super) enum Undo {
     Group(Name, Option<Arc<GroupRecord>>),
     Listener(Name, Option<Arc<ListenerRecord>>),
     Tmgi(Name, Option<Arc<TmgiRecord>>),
+    Key(Name, Option<Arc<KeyRecord>>),
 }
 
 /// A place in the journal.
@@ -38,6 +39,7 @@ impl Catalog {
                 Undo::Group(name, old) => self.set_group(&name, old),
                 Undo::Listener(name, old) => self.set_listener(&name, old),
                 Undo::Tmgi(name, old) => self.set_tmgi(&name, old),
+                Undo::Key(name, old) => self.set_key(&name, old),
             }
         }
         self.journal.truncate(length);
@@ -47,7 +49,8 @@ impl Catalog {
     pub(crate) fn uncommitted(&self) -> Changes {
         let (mut pools, mut bearers, mut tmgis) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
-        let (mut groups, mut listeners) = (BTreeMap::new(), BTreeMap::new());
+        let (mut groups, mut listeners, mut keys) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         for undo in self.journal.iter().rev() {
             match undo {
                 Undo::Pool(name, old) => drop(pools.insert(name, old)),
@@ -55,6 +58,7 @@ impl Catalog {
                 Undo::Group(name, old) => drop(groups.insert(name, old)),
                 Undo::Listener(name, old) => drop(listeners.insert(name, old)),
                 Undo::Tmgi(name, old) => drop(tmgis.insert(name, old)),
+                Undo::Key(name, old) => drop(keys.insert(name, old)),
             }
         }
         self.completed(Changes {
@@ -63,6 +67,7 @@ impl Catalog {
             groups: net(groups, &self.groups),
             listeners: net(listeners, &self.listeners),
             tmgis: net(tmgis, &self.tmgis),
+            keys: net(keys, &self.keys),
         })
     }
 
@@ -97,7 +102,16 @@ impl Catalog {
             self.members.remove(name);
             self.signalled.remove(name);
         }
+        self.move_key_users(
+            old.iter().flat_map(|r| &r.spec.key),
+            record.iter().flat_map(|r| &r.spec.key),
+        );
         self.journal.push(Undo::Bearer(name.clone(), old));
+    }
+
+    pub(super) fn set_key(&mut self, name: &Name, record: Option<Arc<KeyRecord>>) {
+        let old = replace(&mut self.keys, name, record);
+        self.journal.push(Undo::Key(name.clone(), old));
     }
 
     pub(super) fn set_tmgi(&mut self, name: &Name, record: Option<Arc<TmgiRecord>>) {
@@ -115,6 +129,10 @@ impl Catalog {
         let old = replace(&mut self.listeners, name, record.clone());
         old.iter().for_each(|old| self.listener_index.remove(name, &old.spec));
         record.iter().for_each(|new| self.listener_index.add(name, &new.spec));
+        self.move_key_users(
+            old.iter().flat_map(|r| &r.spec.keys),
+            record.iter().flat_map(|r| &r.spec.keys),
+        );
         self.journal.push(Undo::Listener(name.clone(), old));
     }
 
@@ -135,6 +153,10 @@ impl Catalog {
                 self.members.entry(place.bearer.clone()).or_default().insert(shown.number, member);
             }
         }
+        let [before, after] = [&old, &record].map(|group| {
+            group.iter().flat_map(|r| r.spec.server_keys.iter().chain(&r.spec.bearer_key))
+        });
+        self.move_key_users(before, after);
         self.journal.push(Undo::Group(name.clone(), old));
     }
 }

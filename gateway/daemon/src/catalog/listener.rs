@@ -10,6 +10,7 @@ use mbms_engine::{GroupSpec, ListenerSpec, Name};
 use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 
+use super::key::MAX_LISTENER_KEYS;
 use super::violation::{Violation, quoted};
 use super::{Catalog, GroupRecord, check_count, fields, in_pool, unlist};
 
@@ -139,6 +140,7 @@ impl Catalog {
             report: listener
                 .report_time
                 .map_or(0, |time| (time.seconds as u64) << 30 | time.nanos as u64),
+            keys: self.keys_named("keys", &listener.pool, &listener.keys, MAX_LISTENER_KEYS)?,
         };
         check_fit(&spec, &group.spec)?;
         self.check_marks(&spec)?;

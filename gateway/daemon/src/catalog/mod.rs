@@ -9,6 +9,7 @@ mod egress;
 pub(crate) mod fields;
 mod group;
 mod journal;
+mod key;
 mod listener;
 mod pool;
 mod ports;
@@ -24,10 +25,12 @@ use std::sync::Arc;
 use mbms_control_api::v1 as api;
 use mbms_engine::{BearerSpec, GroupSpec, Name, Timers};
 use mbms_wire::Marking;
+use mbms_wire::srtcp::Master;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub(crate) use change::{Change, Changes};
 pub(crate) use group::delivery;
+pub(crate) use key::{KeyRecord, master};
 pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
 pub(crate) use ports::{PortRefusal, Ports, Unbound};
 pub(crate) use tmgi::{TmgiRecord, cell, request_of, tmgi_name};
@@ -96,6 +99,9 @@ pub(crate) struct Catalog {
     groups: BTreeMap<Name, Arc<GroupRecord>>,
     listeners: BTreeMap<Name, Arc<ListenerRecord>>,
     listener_index: ListenerIndex,
+    keys: BTreeMap<Name, Arc<KeyRecord>>,
+    /// How many times each key is named, if it is.
+    key_users: FxHashMap<Name, usize>,
     tmgis: BTreeMap<Name, Arc<TmgiRecord>>,
     tmgis_by_bearer: FxHashMap<Name, BTreeSet<Name>>,
     /// The bearers that are on the air with each service ID.
@@ -123,6 +129,8 @@ pub(crate) struct Resources {
     pub(crate) groups: Vec<api::Group>,
     pub(crate) listeners: Vec<api::Listener>,
     pub(crate) tmgis: Vec<api::Tmgi>,
+    pub(crate) keys: Vec<api::Key>,
+    pub(crate) secrets: FxHashMap<Name, Master>,
 }
 
 /// The group on one subchannel.
@@ -200,6 +208,12 @@ impl Catalog {
             groups: self.groups().map(|group| group.resource.clone()).collect(),
             listeners: self.listeners().map(|listener| listener.resource.clone()).collect(),
             tmgis: self.tmgis().map(|held| held.resource.clone()).collect(),
+            keys: self.keys().map(|key| key.resource.clone()).collect(),
+            secrets: self
+                .keys
+                .iter()
+                .filter_map(|(name, key)| Some((name.clone(), key.master.clone()?)))
+                .collect(),
         }
     }
 }

@@ -111,7 +111,8 @@ impl Catalog {
         let pool = name.pool();
         let group = self.groups_in(pool, "").map(|group| ("group", &group.resource.id));
         let bearer = self.bearers_in(pool, "").map(|bearer| ("bearer", &bearer.resource.id));
-        let Some((kind, id)) = group.chain(bearer).next() else { return Ok(()) };
+        let key = self.keys_in(pool, "").map(|key| ("key", &key.resource.id));
+        let Some((kind, id)) = group.chain(bearer).chain(key).next() else { return Ok(()) };
         let problem =
             format!("only an empty pool {action}, and {pool} has {kind} {id}; delete that first");
         Err(Violation::conflict(field, problem))

@@ -38,7 +38,8 @@ pub(super) fn listeners(
     table: &Table<'_>,
     group: &api::Group,
 ) -> Result<Vec<Located<api::Listener>>, Diagnostic> {
-    const KEYS: &[&str] = &["user", "media", "floor", "ssrc", "bearers", "reception", "radio"];
+    const KEYS: &[&str] =
+        &["user", "media", "floor", "ssrc", "bearers", "reception", "radio", "keys"];
     const RECEPTIONS: &[(&str, api::Reception)] =
         &[("good", api::Reception::Good), ("poor", api::Reception::Poor)];
     const RADIOS: &[(&str, api::Radio)] = &[
@@ -57,6 +58,7 @@ pub(super) fn listeners(
             bearers: table.list("bearers", text)?,
             reception: table.or_default("reception", |value| choice(value, RECEPTIONS))?.into(),
             radio: table.or_default("radio", |value| choice(value, RADIOS))?.into(),
+            keys: table.list("keys", text)?,
             origin: FILE,
             ..api::Listener::default()
         })

@@ -46,6 +46,14 @@ impl Config {
             )
         })?;
 
+        let describe = |key: &api::Key| (catalog::name(&key.pool, &key.id), key.origin());
+        let names = self.keys.iter().map(|(key, _)| describe(key).0);
+        let own: FxHashMap<Name, _> = names.zip(&self.masters).collect();
+        self.put_each("key", self.entries(&self.keys, &previous.keys, describe)?, |entry| {
+            let master = own.get(&entry.name).copied().or(previous.secrets.get(&entry.name));
+            catalog.put_key(entry.resource.clone(), master.cloned())
+        })?;
+
         for held in &previous.tmgis {
             if let Err(gone) = catalog.put_tmgi(held.clone()) {
                 tracing::warn!("TMGI {} is left to expire: {}", held.tmgi, gone.problem);

@@ -3,6 +3,7 @@
 mod advice;
 mod bmsc;
 mod control;
+mod keys;
 mod listeners;
 mod merge;
 mod monitoring;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::{Command, Name};
+use mbms_wire::srtcp::Master;
 use toml::de::DeTable;
 
 pub use source::Diagnostic;
@@ -47,6 +49,9 @@ pub struct Config {
     defaults: Defaults,
     bmscs: Vec<Located<Arc<Bmsc>>>,
     pools: Vec<Located<api::Pool>>,
+    keys: Vec<Located<api::Key>>,
+    /// The secret of each of those.
+    masters: Vec<Master>,
     bearers: Vec<Located<api::Bearer>>,
     groups: Vec<Located<api::Group>>,
     listeners: Vec<Located<api::Listener>>,
@@ -85,10 +90,10 @@ impl Config {
         Ok(Report { warnings, counts })
     }
 
-    /// The commands that give one engine all of the file's bearers and groups.
+    /// The commands that give one engine all of the file's resources. Keys get no indexes.
     pub fn commands(&self) -> Result<Vec<Command>, Diagnostic> {
         let changes = self.own_catalog()?.changes_since(&Catalog::default());
-        Ok(changes.commands().map(|(_, command)| command).collect())
+        Ok(changes.key_commands().chain(changes.commands()).map(|(_, command)| command).collect())
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -167,6 +172,7 @@ impl Config {
         let (state_directory, state_location) = control::state_directory(&root)?;
         let (metrics, metrics_location) = monitoring::metrics(&root)?;
         let (log_format, log_location) = monitoring::log_format(&root)?;
+        let (keys, masters) = keys::keys(&root)?;
         drop(document);
         Ok(Self {
             source,
@@ -183,6 +189,8 @@ impl Config {
             defaults,
             bmscs,
             pools,
+            keys,
+            masters,
             bearers,
             groups,
             listeners,

@@ -21,6 +21,7 @@ pub(super) const SECTIONS: &[&str] = &[
     "timers",
     "bmsc",
     "pool",
+    "key",
     "bearer",
     "group",
 ];
@@ -118,6 +119,7 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
         "rohc",
         "fec",
         "frequency",
+        "key",
     ];
     const DIALECTS: &[(&str, api::Dialect)] =
         &[("mcmc", api::Dialect::Mcmc), ("mccp", api::Dialect::Mccp)];
@@ -135,6 +137,7 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
             signalling_bearer: table.or_default("signalling_bearer", text)?,
             dialect: table.or_default("dialect", |value| choice(value, DIALECTS))?.into(),
             egress: egress(table)?,
+            key: table.or_default("key", text)?,
             origin: FILE,
             ..bmsc::radio_settings(table)?
         })
@@ -159,6 +162,10 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
         "follow_nat",
         "probe",
         "listeners",
+        "server_keys",
+        "bearer_key",
+        "plain_server",
+        "max_packet_rate",
     ];
     const NUMBERINGS: &[(&str, api::Numbering)] =
         &[("server", api::Numbering::Server), ("gateway", api::Numbering::Gateway)];
@@ -175,6 +182,10 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
             mux: table.or_default("mux", flag)?,
             numbering: table.or_default("numbering", |value| choice(value, NUMBERINGS))?.into(),
             timers: timers(table)?.map(Box::new),
+            server_keys: table.list("server_keys", text)?,
+            bearer_key: table.or_default("bearer_key", text)?,
+            plain_server: table.or_default("plain_server", flag)?,
+            max_packet_rate: table.or_default("max_packet_rate", positive)?,
             origin: FILE,
             ..listeners::group_settings(table)?
         };

@@ -92,7 +92,7 @@ impl Source {
 }
 
 /// Reads UTF-8, or UTF-16 with or without its mark. An error gives the line, where it is known.
-fn decode(bytes: Vec<u8>) -> Result<String, Option<usize>> {
+pub(super) fn decode(bytes: Vec<u8>) -> Result<String, Option<usize>> {
     let unit: fn([u8; 2]) -> u16 = match bytes[..] {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,

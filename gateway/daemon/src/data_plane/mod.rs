@@ -5,6 +5,7 @@ mod capture;
 mod events;
 mod hand_over;
 mod patient;
+mod saturation;
 mod totals;
 mod wall_clock;
 mod worker;
@@ -12,6 +13,7 @@ mod workers;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
@@ -109,9 +111,19 @@ impl DataPlane {
     }
 
     /// Makes changes whose ports have been opened, and returns when the workers have them. Each
-    /// group in `resumed` goes on counting from its number there.
-    pub(crate) fn apply(&mut self, changes: &Changes, resumed: &FxHashMap<Name, u16>) {
-        let mut steps: Vec<(usize, Step)> = Vec::new();
+    /// group in `resumed` goes on counting from its number there, and keys are granted `indexes`.
+    pub(crate) fn apply(
+        &mut self,
+        changes: &Changes,
+        resumed: &FxHashMap<Name, u16>,
+        indexes: Vec<(usize, Name, Range<u32>)>,
+    ) {
+        let grants = indexes
+            .into_iter()
+            .map(|(worker, key, block)| (worker, Command::GrantIndexes(key, block)));
+        let keys = changes.key_commands().chain(grants);
+        let mut steps: Vec<(usize, Step)> =
+            keys.map(|(worker, command)| (worker, Step::Command(command))).collect();
         let (gained, lost) = (changes.ports_gained(), changes.ports_lost());
         let worker_at =
             |local: &SocketAddr| self.open.get(local).map(|&worker| usize::from(worker));

@@ -14,6 +14,7 @@ use mbms_wire::{Datagram, Outgoing};
 use super::capture::{Captures, Haul};
 use super::events::{News, Outbox};
 use super::hand_over::HandOver;
+use super::saturation::Saturation;
 use super::wall_clock::ClockWatch;
 use super::{Step, Totals};
 
@@ -29,6 +30,7 @@ pub(crate) struct Worker {
     pipeline: Pipeline,
     epoch: Instant,
     wall_clock: ClockWatch,
+    saturation: Saturation,
     stop_by: Option<Time>,
 }
 
@@ -63,7 +65,14 @@ impl Worker {
             hand_over,
             notes: Notes { now: Time::ZERO, events, captures, totals },
         };
-        Self { backend, pipeline, epoch, wall_clock: ClockWatch::new(epoch), stop_by: None }
+        Self {
+            backend,
+            pipeline,
+            epoch,
+            wall_clock: ClockWatch::new(epoch),
+            saturation: Saturation::default(),
+            stop_by: None,
+        }
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
@@ -170,7 +179,7 @@ impl Worker {
 
     /// Moves one batch of packets and does what is due. Returns how many packets came.
     fn turn(&mut self) -> usize {
-        let mut packets = self.backend.receive(&mut self.pipeline);
+        let (received, mut parcels) = (self.backend.receive(&mut self.pipeline), 0);
         let Pipeline { engine, hand_over, notes } = &mut self.pipeline;
         hand_over.announce();
 
@@ -178,12 +187,14 @@ impl Worker {
         for parcel in std::iter::from_fn(|| hand_over.collect()).take(PARCELS_PER_TURN) {
             // The engine counts the outcome.
             let _ = engine.receive(now, parcel.datagram(), exits);
-            packets += 1;
+            parcels += 1;
         }
         engine.advance(now, exits);
         self.backend.flush();
         notes.events.announce();
-        packets
+        let is_behind = self.backend.is_behind() || parcels == PARCELS_PER_TURN;
+        engine.shed_below(self.saturation.after_turn(now, received + parcels, is_behind));
+        received + parcels
     }
 
     pub(crate) fn totals(&mut self) -> Totals {

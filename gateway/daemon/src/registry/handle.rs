@@ -21,6 +21,7 @@ pub(super) enum Request {
     /// A change that goes to the workers first, and stays whatever the write comes to.
     Urgent(Change),
     Numbered(Vec<(Name, u16)>),
+    IndexesLow(Name),
     /// Runs between two writes, so it sees only what is stored.
     Between(Box<dyn FnOnce(&mut Registry) + Send>),
     Stop(oneshot::Sender<Totals>),
@@ -108,6 +109,11 @@ impl Handle {
     /// Tells how far groups' own counts have come. If that finds no room, a later notice will.
     pub(crate) fn numbered(&self, numbers: Vec<(Name, u16)>) {
         drop(self.send(Request::Numbered(numbers)));
+    }
+
+    /// Asks for more SRTCP indexes for a key. If that finds no room, a later notice will.
+    pub(crate) fn indexes_low(&self, key: Name) {
+        drop(self.send(Request::IndexesLow(key)));
     }
 
     /// Stops the workers, and returns their totals. This blocks.

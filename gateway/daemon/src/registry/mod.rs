@@ -4,6 +4,7 @@
 
 mod entries;
 mod handle;
+mod indexes;
 mod numbers;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow};
 use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mbms_engine::Name;
+use mbms_wire::srtcp::Master;
 use rustc_hash::FxHashMap;
 use tracing::{error, info};
 
@@ -22,10 +24,11 @@ pub(crate) use handle::{Handle, Refusal};
 
 use self::entries::{outdated, writes};
 use self::handle::Request;
+use self::indexes::Indexes;
 use self::numbers::Ceilings;
 use crate::Config;
 use crate::bmsc::Observer;
-use crate::catalog::{Catalog, Changes, Ports};
+use crate::catalog::{Catalog, Change, Changes, Ports};
 use crate::data_plane::{DataPlane, Patient, Totals};
 use crate::store::{Key, State, Store, StoreError};
 
@@ -47,6 +50,7 @@ pub(crate) struct Registry {
     observer: Observer,
     store: Box<dyn Store>,
     ceilings: Ceilings,
+    indexes: Indexes,
     /// The keys whose stored value may differ from ours. A write that fails leaves its keys here,
     /// since it may have reached the disk all the same.
     unsaved: BTreeSet<Key>,
@@ -57,7 +61,7 @@ impl Registry {
     /// Gives the workers the file's resources and the stored ones.
     pub(crate) fn restore(
         config: &Config,
-        State { resources, numbers, common_number }: State,
+        State { resources, numbers, common_number, indexes }: State,
         store: Box<dyn Store>,
         mut data_plane: DataPlane,
         observer: Observer,
@@ -76,10 +80,12 @@ impl Registry {
             observer,
             store,
             ceilings: Ceilings::new(numbers, common_number),
+            indexes: Indexes::new(indexes),
             unsaved,
             retry_at: None,
         };
         let resumed = registry.resume_numbers(&changes);
+        registry.reserve_for_new_keys(&changes);
         // Voice comes first: a failure is logged, and tried again.
         drop(registry.save());
         registry.apply(&changes, &resumed);
@@ -109,6 +115,7 @@ impl Registry {
                     Request::Change(change) => changes.push(change),
                     Request::Urgent(change) => urgent.push(change),
                     Request::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
+                    Request::IndexesLow(key) => must_save |= self.reserve_indexes(&key),
                     Request::Between(job) => between.push(job),
                     Request::Stop(answer) => stop = Some(answer),
                 }
@@ -149,8 +156,8 @@ impl Registry {
         let changes = self.catalog.uncommitted();
         if changes.is_empty() {
             self.data_plane.close_unattached();
-            if must_save {
-                drop(self.save());
+            if must_save && self.save().is_ok() {
+                self.apply(&changes, &FxHashMap::default());
             }
         } else if let Err(error) = self.store_and_apply(&changes) {
             self.catalog.roll_back(Default::default());
@@ -172,6 +179,7 @@ impl Registry {
 
     fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
         let resumed = self.resume_numbers(changes);
+        self.reserve_for_new_keys(changes);
         self.note_unsaved(changes);
         self.save().inspect_err(|_| self.data_plane.close_unattached())?;
         for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
@@ -182,7 +190,9 @@ impl Registry {
     }
 
     fn apply(&mut self, changes: &Changes, resumed: &FxHashMap<Name, u16>) {
-        self.data_plane.apply(changes, resumed);
+        let is_stored = !self.unsaved.iter().any(|key| matches!(key, Key::Indexes(_)));
+        let indexes = if is_stored { self.indexes.take(&self.catalog) } else { Vec::new() };
+        self.data_plane.apply(changes, resumed, indexes);
         self.observer.changed(changes, &self.catalog);
     }
 
@@ -197,6 +207,28 @@ impl Registry {
         self.unsaved
             .extend(changes.listeners.iter().map(|change| Key::Listener(change.name.clone())));
         self.unsaved.extend(changes.tmgis.iter().map(|change| Key::Tmgi(change.name.clone())));
+        for Change { name, .. } in &changes.keys {
+            self.unsaved.extend([Key::Srtcp(name.clone()), Key::Secret(name.clone())]);
+        }
+    }
+
+    /// How many SRTCP indexes a key can still be given.
+    pub(crate) fn indexes_left(&self, master: &Master) -> u32 {
+        self.indexes.left(master.fingerprint())
+    }
+
+    fn reserve_for_new_keys(&mut self, changes: &Changes) {
+        for change in &changes.keys {
+            self.indexes.forget(&change.name);
+            self.reserve_indexes(&change.name);
+        }
+    }
+
+    /// Says whether there is more to store.
+    fn reserve_indexes(&mut self, key: &Name) -> bool {
+        let moved = self.indexes.reserve(key, &self.catalog, Instant::now());
+        self.unsaved.extend(moved.map(Key::Indexes));
+        moved.is_some()
     }
 
     fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
@@ -219,7 +251,7 @@ impl Registry {
     }
 
     fn save(&mut self) -> Result<(), StoreError> {
-        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings);
+        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes);
         let outcome = if writes.is_empty() { Ok(()) } else { self.store.commit(&writes) };
         match (&outcome, &self.store_error) {
             (Err(error), None) => {
@@ -238,7 +270,8 @@ impl Registry {
         let (totals, numbers) = self.data_plane.stop();
         self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(Key::Numbers));
         self.unsaved.insert(Key::CommonNumber);
-        if let Err(error) = self.store.commit(&writes(&self.unsaved, &self.catalog, &self.ceilings))
+        if let Err(error) =
+            self.store.commit(&writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes))
         {
             error!("the last state cannot be stored: {error}");
         }

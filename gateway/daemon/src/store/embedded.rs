@@ -1,8 +1,8 @@
 //! The store in a local file, on redb.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{panic, thread};
@@ -57,7 +57,7 @@ impl Embedded {
     /// Makes the file under another name first, so that a crash never leaves half of one.
     fn create(&self, writes: &[Write]) -> Result<(), redb::Error> {
         let draft = self.path.with_extension("new");
-        File::create(&draft)?;
+        File::create(&draft)?.set_permissions(Permissions::from_mode(0o600))?;
         let database = Database::create(&draft)?;
         write(&database, writes)?;
         database.close()?;

@@ -11,6 +11,9 @@
 //! | `groups/POOL/ID` | an `mbms.v1.Group` |
 //! | `listeners/POOL/GROUP/USER` | an `mbms.v1.Listener` |
 //! | `tmgis/POOL/BMSC/TMGI` | an `mbms.v1.Tmgi` |
+//! | `keys/POOL/ID` | an `mbms.v1.Key` |
+//! | `secrets/POOL/ID` | its master key and salt, unless it comes from a file |
+//! | `indexes/FINGERPRINT` | the first SRTCP index that was never reserved under a master key: four bytes |
 //! | `numbers/POOL/ID` | the number after which the group's own count resumes: two bytes, big-endian |
 //! | `numbers` | the same, for every group that has no such entry |
 
@@ -20,8 +23,10 @@ mod overlay;
 use std::fmt;
 
 use mbms_engine::Name;
+use mbms_wire::srtcp::Master;
 use prost::Message;
 use rustc_hash::FxHashMap;
+use zeroize::Zeroizing;
 
 pub(crate) use embedded::Embedded;
 
@@ -31,8 +36,8 @@ use crate::catalog::violation::quoted;
 const FORMAT_KEY: &str = "format";
 const FORMAT: u32 = 1;
 
-/// A key, and its new value or `None` to delete it.
-pub(crate) type Write = (String, Option<Vec<u8>>);
+/// A key, and its new value or `None` to delete it. Some values are secrets.
+pub(crate) type Write = (String, Option<Zeroizing<Vec<u8>>>);
 
 pub(crate) trait Store: Send {
     /// Every entry. Reading changes nothing.
@@ -68,6 +73,9 @@ pub(crate) enum Key {
     Group(Name),
     Listener(Name),
     Tmgi(Name),
+    Srtcp(Name),
+    Secret(Name),
+    Indexes(u128),
     Numbers(Name),
     CommonNumber,
 }
@@ -80,6 +88,9 @@ impl fmt::Display for Key {
             Self::Group(name) => write!(f, "groups/{name}"),
             Self::Listener(name) => write!(f, "listeners/{name}"),
             Self::Tmgi(name) => write!(f, "tmgis/{name}"),
+            Self::Srtcp(name) => write!(f, "keys/{name}"),
+            Self::Secret(name) => write!(f, "secrets/{name}"),
+            Self::Indexes(fingerprint) => write!(f, "indexes/{fingerprint:032x}"),
             Self::Numbers(name) => write!(f, "numbers/{name}"),
             Self::CommonNumber => f.write_str("numbers"),
         }
@@ -92,6 +103,7 @@ pub(crate) struct State {
     pub(crate) resources: Resources,
     pub(crate) numbers: FxHashMap<Name, u16>,
     pub(crate) common_number: u16,
+    pub(crate) indexes: FxHashMap<u128, u32>,
 }
 
 impl State {
@@ -100,7 +112,7 @@ impl State {
         let entries = store.load()?;
         let mut state = Self::default();
         if entries.is_empty() {
-            store.commit(&[(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))])?;
+            store.commit(&[(FORMAT_KEY.into(), Some(FORMAT.to_string().into_bytes().into()))])?;
             return Ok(state);
         }
         let format = entries.iter().find(|(key, _)| key == FORMAT_KEY);
@@ -112,7 +124,7 @@ impl State {
         for (key, value) in entries.into_iter().filter(|(key, _)| key != FORMAT_KEY) {
             let unreadable =
                 || StoreError::Damaged(format!("its entry {} cannot be read", quoted(&key)));
-            state.add(&key, &value).ok_or_else(unreadable)?;
+            state.add(&key, &Zeroizing::new(value)).ok_or_else(unreadable)?;
         }
         Ok(state)
     }
@@ -125,6 +137,16 @@ impl State {
             ("groups", _) => self.resources.groups.push(Message::decode(value).ok()?),
             ("listeners", _) => self.resources.listeners.push(Message::decode(value).ok()?),
             ("tmgis", _) => self.resources.tmgis.push(Message::decode(value).ok()?),
+            ("keys", _) => self.resources.keys.push(Message::decode(value).ok()?),
+            ("secrets", name) => {
+                let ((pool, id), (key, salt)) =
+                    (name.split_once('/')?, value.split_at_checked(16)?);
+                self.resources.secrets.insert(Name::new(pool, id), Master::new(key, salt)?);
+            }
+            ("indexes", fingerprint) => {
+                let next = u32::from_be_bytes(value.try_into().ok()?);
+                self.indexes.insert(u128::from_str_radix(fingerprint, 16).ok()?, next);
+            }
             ("numbers", "") => self.common_number = number()?,
             ("numbers", name) => {
                 let (pool, id) = name.split_once('/')?;

@@ -92,8 +92,8 @@ impl Exit {
 
     /// The length of the IP packet that goes on the air, if it fits the way out.
     #[inline]
-    pub(super) fn inner_length(&self, payload: &[u8]) -> Result<usize, DropReason> {
-        let length = usize::from(self.overhead) + payload.len();
+    pub(super) fn inner_length(&self, payload: usize) -> Result<usize, DropReason> {
+        let length = usize::from(self.overhead) + payload;
         if length <= self.max_inner_length.into() { Ok(length) } else { Err(DropReason::OverMtu) }
     }
 

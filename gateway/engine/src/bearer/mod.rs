@@ -10,7 +10,7 @@ use std::mem::offset_of;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mbms_wire::DropReason;
+use mbms_wire::{DropReason, srtcp};
 
 pub(crate) use admission::{BurstId, Claim, Rank};
 pub(crate) use backlog::{Lane, Turn, Urgency};
@@ -23,6 +23,7 @@ use self::budget::Budget;
 use self::egress::Exit;
 use crate::context::{Alarm, BearerKey, GroupKey, Output};
 use crate::group::MAX_TALKERS;
+use crate::keyring::{Keyring, Seal};
 use crate::wheel::{Timer, Wheel};
 use crate::{BearerSpec, BearerStatus, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch};
 
@@ -40,12 +41,19 @@ pub(crate) struct Bearer {
     /// One entry for each lane that this bearer carries.
     members: Vec<GroupKey>,
     spec: Arc<BearerSpec>,
+    /// For Maps and Unmaps.
+    pub(crate) seal: Seal,
     /// See [`Arena`](crate::arena::Arena).
-    _padding: [u8; 64],
+    _padding: [u8; 32],
 }
 
 impl Bearer {
-    pub(crate) fn new(key: BearerKey, spec: Arc<BearerSpec>, wheel: &mut Wheel<Alarm>) -> Self {
+    pub(crate) fn new(
+        key: BearerKey,
+        spec: Arc<BearerSpec>,
+        wheel: &mut Wheel<Alarm>,
+        keyring: &Keyring,
+    ) -> Self {
         let mut bearer = Self {
             exit: Exit::new(key, &spec),
             budget: Budget::default(),
@@ -55,8 +63,9 @@ impl Bearer {
             tenure_timer: wheel.create(Alarm::Tenure(key)),
             sequence_timer: wheel.create(Alarm::Sequence(key)),
             members: Vec::new(),
+            seal: keyring.seal_for(spec.key.as_ref()),
             spec,
-            _padding: [0; 64],
+            _padding: [0; _],
         };
         bearer.budget.set_rates(&bearer.spec);
         bearer.admission.resize(slots(&bearer.spec), |_, _| {});
@@ -71,6 +80,7 @@ impl Bearer {
         out: &mut Output<'_, impl Sink>,
     ) {
         self.exit.update(&spec);
+        self.seal = out.keyring.seal_for(spec.key.as_ref());
         self.close_sequence(now, wheel, out);
         self.budget.set_rates(&spec);
         self.admission.resize(slots(&spec), reporter(&spec.name, out));
@@ -195,7 +205,7 @@ impl Bearer {
         out: &mut Output<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let share = self.admission.share_of(burst).ok_or(DropReason::NoSlot)?;
-        if !self.budget.spend_share(share, self.exit.inner_length(payload.bytes)?, now) {
+        if !self.budget.spend_share(share, self.exit.inner_length(payload.bytes.len())?, now) {
             return Err(DropReason::OverShare);
         }
         self.exit.send(port, payload, now, out);
@@ -207,15 +217,19 @@ impl Bearer {
         &mut self,
         urgency: Urgency,
         port: u16,
-        message: &[u8],
+        (message, seal): (&[u8], Seal),
         now: Time,
         out: &mut Output<'_, impl Sink>,
     ) -> Result<(), Time> {
-        match self.exit.inner_length(message) {
+        let growth = if seal == Seal::Plain { 0 } else { srtcp::OVERHEAD };
+        match self.exit.inner_length(message.len() + growth) {
             Ok(_) if !self.exit.is_open => {}
             Ok(length) => {
                 self.budget.spend_signalling(urgency, length, now)?;
-                self.exit.send(port, Payload::new(message), now, out);
+                // A failure has been counted.
+                let _ = out.sealed(seal, message, false, |out, message| {
+                    self.exit.send(port, Payload::new(message), now, out);
+                });
             }
             Err(reason) => out.unsent(reason),
         }
@@ -224,7 +238,9 @@ impl Bearer {
 
     /// Notes a new floor state on its group's meter, and says whether the group floods.
     pub(crate) fn floods(&self, group: &mut Meter, message: &[u8], now: Time) -> bool {
-        self.exit.inner_length(message).is_ok_and(|length| self.budget.floods(group, length, now))
+        self.exit
+            .inner_length(message.len())
+            .is_ok_and(|length| self.budget.floods(group, length, now))
     }
 }
 

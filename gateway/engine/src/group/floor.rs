@@ -101,7 +101,15 @@ impl Group {
         if message.wants_ack() {
             let (from, to, marking) = (datagram.to, datagram.from, self.spec.marking);
             let flow = &Flow { from, to, marking, interface: None };
-            cx.out.send(Outgoing { flow, header: &[], payload: message.ack(cx.ssrc).finish()? });
+            // A failure has been counted, and the state is still good.
+            let _ = cx.out.sealed(
+                self.server_seal(),
+                message.ack(cx.ssrc).finish()?,
+                false,
+                |out, payload| {
+                    out.send(Outgoing { flow, header: &[], payload });
+                },
+            );
         }
         self.accept_state(message, datagram.from.ip(), cx)
     }

@@ -39,6 +39,7 @@ impl Group {
             None => self.place_new_voice(header.ssrc, cx)?,
         };
         self.last_input = cx.now;
+        self.check_load(cx.least_class)?;
         self.duplicates.insert(fingerprint, cx.now);
         let mut verdict = self.broadcast(burst, Stream::Voice, payload, cx);
         if let Some(unicast) = &mut self.unicast {
@@ -55,18 +56,25 @@ impl Group {
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let mut senders = compound.clone().filter_map(|packet| packet.reporting_sender());
-        let live = self.talkers.live();
-        let burst =
-            senders.find_map(|ssrc| Some((live.iter().find(|b| b.talker == Some(ssrc))?.id, ssrc)));
-        let (burst, talker) = burst.ok_or(DropReason::UnusedRtcp)?;
+        let is_talking = |&ssrc: &Ssrc| self.talkers.live().iter().any(|b| b.talker == Some(ssrc));
+        let talker = senders.find(is_talking).ok_or(DropReason::UnusedRtcp)?;
+        self.forward_report(talker, &without_floor_messages(compound)?, cx)
+    }
 
-        let report = without_floor_messages(compound)?;
-        let payload = Payload::new(&report);
+    pub(super) fn forward_report(
+        &mut self,
+        talker: Ssrc,
+        report: &[u8],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let burst = self.talkers.live().iter().find(|burst| burst.talker == Some(talker));
+        let burst = burst.ok_or(DropReason::UnusedRtcp)?.id;
+        let payload = Payload::new(report);
         if self.last_report.replace(payload.sum.fold()) == Some(payload.sum.fold()) {
             return Err(DropReason::Duplicate);
         }
         let mut verdict = self.broadcast(burst, Stream::Reports, payload, cx);
-        verdict.add(self.unicast_media(burst, talker, Stream::Reports, &report, cx));
+        verdict.add(self.unicast_media(burst, talker, Stream::Reports, report, cx));
         verdict.or(DropReason::NoSlot)
     }
 

@@ -11,6 +11,8 @@ use super::state_log::Serial;
 use super::talkers::Ended;
 use crate::bearer::{Lane, Meter, Turn, Urgency};
 use crate::context::{BearerKey, Context, GroupKey};
+use crate::keyring::{Party, Seal};
+use crate::rate_limit::Rate;
 use crate::{BurstEnd, Delivery, GroupSpec, Sink, SubchannelSpec, Time};
 
 /// A group's place on one bearer, and what it owes there.
@@ -177,6 +179,12 @@ impl Group {
         }
 
         self.servers = spec.servers.as_slice().into();
+        self.rate = Rate::per_second(spec.max_packet_rate);
+        Party::update(&mut self.server_keys, &spec.server_keys, cx.out.keyring);
+        self.bearer_seal = match cx.out.keyring.seal_for(spec.bearer_key.as_ref()) {
+            Seal::Plain if spec.is_protected() => Seal::Missing,
+            seal => seal,
+        };
         let old = std::mem::replace(&mut self.spec, spec);
         if self.phase == Phase::Mapped && old.timers != self.spec.timers {
             cx.wheel.arm(self.mapping_timer, cx.now);

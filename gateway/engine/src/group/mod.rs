@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 use mbms_wire::floor::Message;
 use mbms_wire::rtcp::{self, Compound};
-use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD};
+use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, srtcp};
 use smallvec::SmallVec;
 
 pub(crate) use membership::Subchannel;
@@ -38,9 +38,14 @@ use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::context::{Alarm, Context, GroupKey, Verdict};
+use crate::keyring::{Party, Seal};
+use crate::rate_limit::{Limit, Rate};
 use crate::tap::Target;
 use crate::wheel::{Timer, Wheel};
 use crate::{Class, Delivery, GroupSpec, Peer, Sink, Time, prefetch};
+
+/// How many pairs of key and SSRC a group tells replays of.
+const SERVER_STREAMS: usize = 16;
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
@@ -48,6 +53,10 @@ use crate::{Class, Delivery, GroupSpec, Peer, Sink, Time, prefetch};
 pub(crate) struct Group {
     servers: SmallVec<[Peer; 1]>,
     from_server: FromServer,
+    voice_limit: Limit,
+    rate: Rate,
+    /// For floor states on bearers.
+    bearer_seal: Seal,
     last_input: Time,
     phase: Phase,
     mapping_timer: Timer,
@@ -70,6 +79,9 @@ pub(crate) struct Group {
     key: GroupKey,
     silence_timer: Timer,
     record: Box<Record>,
+    rtcp_limit: Limit,
+    /// Set if the servers use SRTCP.
+    server_keys: Option<Box<Party<SERVER_STREAMS>>>,
 }
 
 impl Group {
@@ -95,11 +107,28 @@ impl Group {
             spec,
             from_server: FromServer::default(),
             record: Box::default(),
+            voice_limit: Limit::default(),
+            rtcp_limit: Limit::default(),
+            rate: Rate::default(),
+            bearer_seal: Seal::Missing,
+            server_keys: None,
         }
     }
 
     pub(crate) fn spec(&self) -> &GroupSpec {
         &self.spec
+    }
+
+    fn server_seal(&self) -> Seal {
+        self.server_keys.as_ref().map_or(Seal::Plain, |keys| keys.seal())
+    }
+
+    /// Refuses the group's voice while the worker keeps its time for more urgent calls.
+    #[inline]
+    fn check_load(&self, least: Class) -> Result<(), DropReason> {
+        let is_urgent =
+            || self.call_class >= least || self.talkers.live().iter().any(|b| b.class >= least);
+        if least == Class::Normal || is_urgent() { Ok(()) } else { Err(DropReason::Overload) }
     }
 
     /// Whether a tap is shown what reaches this group.
@@ -156,8 +185,10 @@ impl Group {
             return Err(DropReason::Oversize);
         }
         if rtcp::is_rtcp(datagram.payload) {
+            self.rtcp_limit.pass(self.rate, cx.now)?;
             self.receive_rtcp(datagram, cx)
         } else {
+            self.voice_limit.pass(self.rate, cx.now)?;
             self.receive_voice(datagram, cx)
         }
     }
@@ -168,7 +199,15 @@ impl Group {
         datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let compound = Compound::parse(datagram.payload)?;
+        let opened =
+            self.server_keys.as_mut().map(|keys| keys.open(datagram.payload, cx.out.keyring));
+        if !matches!(opened, Some(Ok(_)))
+            && let Some(talker) = srtcp::opaque_reporter(datagram.payload)
+        {
+            return self.forward_report(talker, datagram.payload, cx);
+        }
+        let opened = opened.transpose()?;
+        let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
         let mut verdict = Verdict::default();
         for packet in compound.clone() {
             let Some(message) = Message::from_packet(&packet) else { continue };
@@ -177,7 +216,9 @@ impl Group {
                     .and_then(|message| self.receive_floor(&message, packet.bytes, datagram, cx)),
             );
         }
-        verdict.add(self.receive_report(compound, cx));
+        if !self.spec.is_protected() {
+            verdict.add(self.receive_report(compound, cx));
+        }
         verdict.or(DropReason::UnusedRtcp)
     }
 }

@@ -9,6 +9,7 @@ use super::membership::Subchannel;
 use super::state_log::{Serial, StateLog};
 use crate::bearer::{BurstId, Lane, Payload, Turn, Urgency};
 use crate::context::Context;
+use crate::keyring::Seal;
 use crate::{Sink, Time};
 
 /// What a lane has to send next.
@@ -108,6 +109,7 @@ impl Group {
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), Time> {
         let Some(subchannel) = self.subchannels.get_mut(index) else { return Ok(()) };
+        let seal = self.bearer_seal;
         match due {
             Due::Map => {
                 subchannel.send_map(urgency, cx)?;
@@ -117,10 +119,13 @@ impl Group {
                 let state = self.floor.log.get(serial);
                 let probed = state.filter(|_| self.floor.probe == Some(serial));
                 match probed.and_then(|state| floor::Message::parse(state).ok()) {
-                    Some(probed) => {
-                        subchannel.send_floor(probed.asking_for_ack().finish().ok(), urgency, cx)?
-                    }
-                    None => subchannel.send_floor(state, urgency, cx)?,
+                    Some(probed) => subchannel.send_floor(
+                        probed.asking_for_ack().finish().ok(),
+                        seal,
+                        urgency,
+                        cx,
+                    )?,
+                    None => subchannel.send_floor(state, seal, urgency, cx)?,
                 }
                 subchannel.next_state = serial.next();
             }
@@ -129,7 +134,7 @@ impl Group {
                 subchannel.unmap = None;
             }
             Due::Replay => {
-                subchannel.send_floor(self.floor.replay(&self.talkers), urgency, cx)?;
+                subchannel.send_floor(self.floor.replay(&self.talkers), seal, urgency, cx)?;
                 subchannel.replay = false;
                 self.floor.replay_due.inspect(|&due| cx.out.replayed(cx.now.since(due)));
             }
@@ -169,8 +174,13 @@ impl Subchannel {
     #[cold]
     pub(super) fn map_in_slot(&mut self, burst: BurstId, cx: &mut Context<'_, impl Sink>) {
         let Some(bearer) = cx.bearers.get(self.bearer) else { return };
-        let (port, map) = (bearer.general_port(), Payload::new(&self.map_message));
-        if bearer.send_in_slot(burst, port, map, cx.now, &mut cx.out).is_ok() {
+        if !bearer.carries(burst) {
+            return;
+        }
+        let sent = cx.out.sealed(bearer.seal, &self.map_message, false, |out, map| {
+            bearer.send_in_slot(burst, bearer.general_port(), Payload::new(map), cx.now, out)
+        });
+        if sent == Ok(Ok(())) {
             self.note_map_sent(cx.now);
         }
     }
@@ -209,12 +219,13 @@ impl Subchannel {
     ) -> Result<(), Time> {
         let Some(bearer) = cx.bearers.get(self.bearer) else { return Ok(()) };
         let unmap = Message::Unmap { group: uri.as_bytes() }.build(bearer.spec().dialect, cx.ssrc);
-        self.send_floor(unmap.finish().ok(), urgency, cx)
+        self.send_floor(unmap.finish().ok(), bearer.seal, urgency, cx)
     }
 
     fn send_floor(
         &self,
         message: Option<&[u8]>,
+        seal: Seal,
         urgency: Urgency,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), Time> {
@@ -222,7 +233,13 @@ impl Subchannel {
             cx.out.unsent(DropReason::FloorTooLong);
             return Ok(());
         };
-        bearer.send_signalling(urgency, self.port(Stream::Floor), message, cx.now, &mut cx.out)
+        bearer.send_signalling(
+            urgency,
+            self.port(Stream::Floor),
+            (message, seal),
+            cx.now,
+            &mut cx.out,
+        )
     }
 
     fn send_map(&self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) -> Result<(), Time> {
@@ -230,6 +247,12 @@ impl Subchannel {
         let carrier = cx.bearers.get(self.mapped_on).filter(|_| !self.map_message.is_empty());
         let Some(carrier) = carrier else { return Ok(()) };
         let port = carrier.general_port();
-        carrier.send_signalling(urgency, port, &self.map_message, cx.now, &mut cx.out)
+        carrier.send_signalling(
+            urgency,
+            port,
+            (&self.map_message, carrier.seal),
+            cx.now,
+            &mut cx.out,
+        )
     }
 }

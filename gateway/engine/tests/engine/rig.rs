@@ -43,6 +43,7 @@ pub(crate) fn bearer(index: usize, slots: u8) -> BearerSpec {
         dialect: subchannel::Dialect::Mcmc,
         egress: Egress { encapsulation, flow, mtu: 1500 },
         up: true,
+        key: None,
     }
 }
 
@@ -68,6 +69,9 @@ pub(crate) fn group(index: usize, bearers: &[usize]) -> GroupSpec {
         uplink: None,
         follow_nat: false,
         probe: None,
+        max_packet_rate: 2_000,
+        server_keys: Vec::new(),
+        bearer_key: None,
         subchannels: bearers.iter().map(subchannel).collect(),
     }
 }

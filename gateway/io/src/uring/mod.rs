@@ -29,6 +29,7 @@ const COMPLETIONS: u32 = 2 * buffers::COUNT as u32;
 /// One worker's rings and sockets.
 pub(crate) struct Uring {
     pub(crate) output: Output<SendRing>,
+    pub(crate) is_behind: bool,
     ring: IoUring,
     buffers: Buffers,
     layout: Box<Layout>,
@@ -55,6 +56,7 @@ impl Uring {
         Ok(Self {
             output: Output::new(SendRing::new().map_err(|error| diagnose(&error))?)?,
             sleeper: Sleeper::new(waker.clone(), [ring.as_raw_fd()]),
+            is_behind: false,
             ring,
             buffers,
             layout: Box::new(Layout(layout)),
@@ -111,6 +113,7 @@ impl Uring {
             used.into_iter().for_each(|id| self.buffers.give_back(id));
         }
         self.buffers.publish();
+        self.is_behind = !self.ring.completion().is_empty() && taken > ROUND / 2;
         taken
     }
 

@@ -27,6 +27,7 @@ const ETHERNET_HEADER: usize = 14;
 /// One worker's queues.
 pub(crate) struct Xdp {
     pub(crate) output: Output,
+    pub(crate) is_behind: bool,
     receivers: Vec<Receiver>,
     sleeper: Sleeper,
 }
@@ -34,7 +35,7 @@ pub(crate) struct Xdp {
 impl Xdp {
     fn new(receivers: Vec<Receiver>, output: Output, waker: &Waker) -> Self {
         let sleeper = Sleeper::new(waker.clone(), receivers.iter().map(Receiver::as_raw_fd));
-        Self { output, receivers, sleeper }
+        Self { output, is_behind: false, receivers, sleeper }
     }
 
     pub(crate) fn receive(
@@ -46,7 +47,9 @@ impl Xdp {
         let receive = |receiver: &mut Receiver| {
             receiver.receive(dropped, |batch| handler.batch(batch, &mut self.output))
         };
-        self.receivers.iter_mut().map(receive).sum()
+        self.is_behind = false;
+        let counts = self.receivers.iter_mut().map(receive);
+        counts.inspect(|&count| self.is_behind |= count == queue::BATCH).sum()
     }
 
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {

@@ -23,7 +23,7 @@ const RECEIVE_FRAMES: u32 = 2048;
 const SEND_FRAMES: u32 = 1024;
 /// The memory that one queue locks.
 pub(crate) const LOCKED_BYTES: usize = ((RECEIVE_FRAMES + SEND_FRAMES) * FRAME_SIZE) as usize;
-const BATCH: usize = 64;
+pub(super) const BATCH: usize = 64;
 /// How many frames one kick sends in copy mode.
 const FRAMES_PER_KICK: u32 = 32;
 

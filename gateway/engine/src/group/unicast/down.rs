@@ -7,7 +7,7 @@ use mbms_wire::{DropReason, Ssrc};
 
 use super::fan_out::{Reach, Task};
 use super::roster::{Coverage, Index, Listener, Owed};
-use super::send;
+use super::tell;
 use crate::bearer::{BurstId, Urgency};
 use crate::context::Context;
 use crate::group::Group;
@@ -145,15 +145,9 @@ impl Group {
         let index = index.ok_or(DropReason::NoListener)?;
         let listener = roster.get_mut(index).ok_or(DropReason::NoListener)?;
         if by_reference.is_some() {
-            send(
-                &self.spec,
-                Stream::Floor,
-                listener.floor,
-                message.without_reference().finish()?,
-                &mut cx.out,
-            );
+            tell(&self.spec, listener, message.without_reference().finish()?, &mut cx.out)?;
         } else {
-            send(&self.spec, Stream::Floor, listener.floor, bytes, &mut cx.out);
+            tell(&self.spec, listener, bytes, &mut cx.out)?;
         }
         match message.kind() {
             Kind::GRANTED => {

@@ -10,7 +10,7 @@ use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc};
 
 use super::roster::{Coverage, Index, Listener, Owed};
 use super::speakers::ROUND_TRIP;
-use super::{Unicast, send};
+use super::{Unicast, send, tell};
 use crate::context::{Context, Output};
 use crate::group::media::Stream;
 use crate::group::{Group, MAX_TALKERS};
@@ -256,7 +256,8 @@ impl Visit<'_> {
         let is_overtaken = kind != Kind::RELEASE_MULTI_TALKER
             && listener.granted.is_some_and(|at| at > self.reach.at);
         if gets_it && !is_overtaken {
-            send(self.group, Stream::Floor, listener.floor, self.packet, out);
+            // A failure has been counted.
+            let _ = tell(self.group, listener, self.packet, out);
             listener.owed =
                 Owed { copies: RESENDS, is_release: kind == Kind::RELEASE_MULTI_TALKER };
             (self.copies, self.owes_more) = (self.copies + 1, true);
@@ -280,7 +281,8 @@ impl Visit<'_> {
         let state = if listener.owed.is_release { self.latest } else { current };
         match state.zip(listener.owed.copies.checked_sub(1)) {
             Some((state, left)) => {
-                send(self.group, Stream::Floor, listener.floor, state, out);
+                // A failure has been counted.
+                let _ = tell(self.group, listener, state, out);
                 listener.owed.copies = left;
                 self.owes_more |= left > 0;
             }

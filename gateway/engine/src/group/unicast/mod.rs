@@ -13,16 +13,17 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mbms_wire::{Flow, Outgoing};
+use mbms_wire::{DropReason, Flow, Outgoing};
 
 use self::fan_out::Job;
-use self::roster::{Index, Roster};
+use self::roster::{Index, Listener, Roster};
 use self::speakers::Speakers;
 use super::Group;
 use super::duplicates::Duplicates;
 use super::media::Stream;
 use super::membership::Subchannel;
 use crate::context::{Alarm, Context, GroupKey, Output};
+use crate::keyring::{Party, Seal};
 use crate::wheel::{Timer, Wheel};
 use crate::{GroupSpec, ListenerSpec, ListenerStatus, Notice, Sink, Time};
 
@@ -72,7 +73,8 @@ impl Group {
         let before = old.map(|old| (old.path(), old.media, old.floor, old.places()));
         let index = unicast.roster.put(spec, &self.spec, cx.now);
         unicast.reserve_jobs();
-        let Some(new) = unicast.roster.get(index) else { return };
+        let Some(new) = unicast.roster.get_mut(index) else { return };
+        Party::update(&mut new.keys, &new.spec.keys, cx.out.keyring);
 
         let (path, places) = (new.path(), new.places());
         let old_places = before.iter().flat_map(|(.., places)| places.clone());
@@ -151,6 +153,20 @@ fn recount(
             subchannel.listeners = subchannel.listeners.saturating_add_signed(change);
         }
     }
+}
+
+/// Sends a floor message to a listener: under its key, and never plain if the group is protected.
+fn tell(
+    group: &GroupSpec,
+    listener: &Listener,
+    message: &[u8],
+    out: &mut Output<'_, impl Sink>,
+) -> Result<(), DropReason> {
+    let unkeyed = if group.is_protected() { Seal::Missing } else { Seal::Plain };
+    let seal = listener.keys.as_ref().map_or(unkeyed, |keys| keys.seal());
+    out.sealed(seal, message, false, |out, message| {
+        send(group, Stream::Floor, listener.floor, message, out)
+    })
 }
 
 /// Sends voice from the group's first port, and all else from its last.

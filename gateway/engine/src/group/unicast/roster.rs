@@ -11,6 +11,8 @@ use smallvec::SmallVec;
 
 use crate::group::media::Stream;
 use crate::group::talkers::UserHash;
+use crate::keyring::Party;
+use crate::rate_limit::Limit;
 use crate::{GroupSpec, ListenerSpec, Path, Time};
 
 /// The most of a group's bearers in whose coverage one listener counts.
@@ -85,6 +87,9 @@ pub(super) struct Listener {
     pub(super) user: UserHash,
     /// What stands for it in Track Info.
     pub(super) reference: u32,
+    pub(super) limit: Limit,
+    /// Set if it uses SRTCP.
+    pub(super) keys: Option<Box<Party<4>>>,
     pub(super) spec: Arc<ListenerSpec>,
 }
 
@@ -295,6 +300,8 @@ impl Roster {
             missed_probes: 0,
             user,
             reference,
+            limit: Limit::default(),
+            keys: None,
             spec: Arc::clone(spec),
         }));
         self.end = self.end.max(index.0 + 1);

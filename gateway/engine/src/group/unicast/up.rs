@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use mbms_wire::checksum::Sum;
 use mbms_wire::floor::{Field, Kind, Message};
 use mbms_wire::rtcp::{self, Compound};
-use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, Ssrc, rtp};
+use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, Ssrc, rtp, srtcp};
 
 use super::roster::{Index, Listener, Used};
 use super::send;
@@ -14,7 +14,12 @@ use crate::context::{Context, Verdict};
 use crate::group::Group;
 use crate::group::duplicates::Fingerprint;
 use crate::group::media::{Stream, without_floor_messages};
+use crate::keyring::Keyring;
+use crate::rate_limit::Rate;
 use crate::{Sink, Time};
+
+/// Four times what a talker sends.
+const LISTENER_RATE: Rate = Rate::per_second(200);
 
 impl Group {
     /// Takes a datagram that is not from the server.
@@ -24,21 +29,38 @@ impl Group {
         datagram: &Datagram<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let index = self.sender(datagram.from).or_else(|| self.follow_nat(datagram));
+        let index =
+            self.sender(datagram.from).or_else(|| self.follow_nat(datagram, cx.out.keyring));
         let index = index.ok_or(DropReason::Stranger)?;
         self.record.from_listener = Some((cx.now, datagram.from));
         if datagram.payload.len() > MAX_PAYLOAD {
             return Err(DropReason::Oversize);
         }
+        let is_protected = self.spec.is_protected();
+        let listener = self.listener(index)?;
+        listener.limit.pass(LISTENER_RATE, cx.now)?;
         if !rtcp::is_rtcp(datagram.payload) {
             return self.voice_up(index, datagram.payload, cx);
         }
-        let compound = Compound::parse(datagram.payload)?;
+        let opened = match &mut listener.keys {
+            Some(keys) => Some(keys.open(datagram.payload, cx.out.keyring)),
+            None => is_protected.then_some(Err(DropReason::NoKey)),
+        };
+        if !matches!(opened, Some(Ok(_)))
+            && let Some(sender) = srtcp::opaque_reporter(datagram.payload)
+        {
+            return self.report_up(index, [sender].into_iter(), datagram.payload, cx);
+        }
+        let opened = opened.transpose()?;
+        let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
         let mut verdict = Verdict::default();
         for message in compound.clone().filter_map(|packet| Message::from_packet(&packet)) {
             verdict.add(message.and_then(|message| self.floor_up(index, &message, cx)));
         }
-        verdict.add(self.report_up(index, compound, cx));
+        if opened.is_none() {
+            let senders = compound.clone().filter_map(|packet| packet.reporting_sender());
+            verdict.add(self.report_up(index, senders, &without_floor_messages(compound)?, cx));
+        }
         verdict.or(DropReason::UnusedRtcp)
     }
 
@@ -49,18 +71,33 @@ impl Group {
         sharing.find(|&index| roster.get(index).is_some_and(is_from))
     }
 
-    /// Moves a listener's port, if the packet bears its SSRC and it is alone at that address.
-    fn follow_nat(&mut self, &Datagram { from, payload, .. }: &Datagram<'_>) -> Option<Index> {
+    /// Moves a listener's port, if the packet is SRTCP under its key, or else bears its SSRC and it
+    /// is alone at that address.
+    fn follow_nat(
+        &mut self,
+        &Datagram { from, payload, .. }: &Datagram<'_>,
+        keyring: &Keyring,
+    ) -> Option<Index> {
+        let is_protected = self.spec.is_protected();
         let roster = &mut self.unicast.as_mut().filter(|_| self.spec.follow_nat)?.roster;
-        let &[index] = roster.at_address(from.ip()) else { return None };
+        let sharing = roster.at_address(from.ip());
+        let is_its_own = |listener: &Listener| match &listener.keys {
+            Some(keys) if rtcp::is_rtcp(payload) => keys.peek(payload, keyring).is_ok(),
+            _ if sharing.len() > 1 => false,
+            _ if rtcp::is_rtcp(payload) => {
+                !is_protected
+                    && Message::parse(payload).is_ok_and(|m| listener.is_known_by(m.sender()))
+            }
+            // On a shared port, voice would move the floor messages too.
+            Some(_) if listener.spec.media == listener.spec.floor => false,
+            _ => rtp::Header::parse(payload)
+                .is_ok_and(|(header, _)| listener.is_known_by(header.ssrc)),
+        };
+        let index = *sharing.iter().find(|&&index| roster.get(index).is_some_and(is_its_own))?;
         let listener = roster.get_mut(index)?;
         let is_muxed = listener.spec.media == listener.spec.floor;
-        let (ssrc, moved) = if rtcp::is_rtcp(payload) {
-            (Message::parse(payload).ok()?.sender(), listener.floor)
-        } else {
-            (rtp::Header::parse(payload).ok()?.0.ssrc, listener.media)
-        };
-        if !listener.is_known_by(ssrc) || moved.ip() != from.ip() {
+        let moved = if rtcp::is_rtcp(payload) { listener.floor } else { listener.media };
+        if moved.ip() != from.ip() {
             return None;
         }
         if is_muxed || rtcp::is_rtcp(payload) {
@@ -80,6 +117,7 @@ impl Group {
     ) -> Result<(), DropReason> {
         let (header, _) = rtp::Header::parse(packet)?;
         self.use_ssrc(index, header.ssrc, Stream::Voice, cx.now)?;
+        self.check_load(cx.least_class)?;
         let unicast = self.unicast.as_mut().ok_or(DropReason::Stranger)?;
         let to = self.spec.uplink.map(|uplink| uplink.media).or(unicast.server_media);
         let to = to.ok_or(DropReason::NoUplink)?;
@@ -114,26 +152,27 @@ impl Group {
         }
         let marked = message.with_reference(listener.reference);
         self.use_ssrc(index, message.sender(), Stream::Floor, cx.now)?;
-        send(&self.spec, Stream::Floor, to?, marked.finish()?, &mut cx.out);
-        Ok(())
+        let to = to?;
+        cx.out.sealed(self.server_seal(), marked.finish()?, true, |out, message| {
+            send(&self.spec, Stream::Floor, to, message, out);
+        })
     }
 
     fn report_up(
         &mut self,
         index: Index,
-        compound: Compound<'_>,
+        senders: impl Iterator<Item = Ssrc>,
+        report: &[u8],
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let own = self.listener(index)?.voice_ssrc.filter(|own| cx.now < own.at + ROUND_TRIP);
-        let mut senders =
-            compound.clone().filter_map(|packet| packet.reporting_sender()).peekable();
+        let mut senders = senders.peekable();
         if senders.peek().is_none()
             || !senders.all(|sender| own.is_some_and(|own| own.ssrc == sender))
         {
             return Err(DropReason::UnusedRtcp);
         }
-        let report = without_floor_messages(compound)?;
-        send(&self.spec, Stream::Reports, self.floor_uplink()?, &report, &mut cx.out);
+        send(&self.spec, Stream::Reports, self.floor_uplink()?, report, &mut cx.out);
         Ok(())
     }
 

@@ -44,6 +44,7 @@ pub(crate) fn listener(group: usize, unit: u32, bearers: &[usize]) -> ListenerSp
         poor_reception: false,
         connected: false,
         report: 0,
+        keys: Vec::new(),
     }
 }
 

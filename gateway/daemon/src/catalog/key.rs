@@ -1,0 +1,172 @@
+//! SRTCP keys, and the fields that name them.
+
+use std::sync::Arc;
+
+use mbms_control_api::v1 as api;
+use mbms_engine::Name;
+use mbms_wire::srtcp::{Master, Mki};
+use zeroize::Zeroizing;
+
+use super::violation::{Violation, quoted};
+use super::{Catalog, check_count, fields, in_pool};
+
+const MAX_KEYS: usize = 2_000_000;
+const MAX_SERVER_KEYS: usize = 4;
+pub(super) const MAX_LISTENER_KEYS: usize = 2;
+/// The top four bits of a MuSiK's ID.
+const MUSIK_PURPOSE: u32 = 6;
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct KeyRecord {
+    pub(crate) resource: api::Key,
+    /// `None` if it was stored and cannot be read. What names the key then stays silent.
+    pub(crate) master: Option<Master>,
+    pub(crate) worker: usize,
+}
+
+/// Checks a secret, and wipes it.
+pub(crate) fn master(secret: api::KeySecret, mki: u32) -> Result<Master, Violation> {
+    let [key, salt, rand] = [secret.key, secret.salt, secret.rand].map(Zeroizing::new);
+    match (salt.len(), rand.len(), secret.cs_id) {
+        (12, 0, None) => Master::new(&key, &salt)
+            .ok_or_else(|| Violation::invalid("key", "a master key has 16 bytes")),
+        (0, 16..=255, cs_id) => {
+            let usual = if mki >> 28 == MUSIK_PURPOSE { 7 } else { 6 };
+            let cs_id = fields::number("cs_id", cs_id.unwrap_or(usual), 0..=255)?;
+            let master = Master::derive(&key, &rand, cs_id, Mki(mki));
+            master
+                .ok_or_else(|| Violation::invalid("key", "a key to derive from has 16 or 32 bytes"))
+        }
+        _ => {
+            let problem =
+                "give either a `salt` of 12 bytes, or a `rand` of 16 to 255 and perhaps a `cs_id`";
+            Err(Violation::invalid("salt", problem))
+        }
+    }
+}
+
+impl Catalog {
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &KeyRecord> {
+        self.keys.values().map(Arc::as_ref)
+    }
+
+    pub(crate) fn key(&self, name: &Name) -> Option<&KeyRecord> {
+        self.keys.get(name).map(Arc::as_ref)
+    }
+
+    /// A pool's keys whose IDs come after `after`, in order.
+    pub(crate) fn keys_in<'a>(
+        &'a self,
+        pool: &str,
+        after: &str,
+    ) -> impl Iterator<Item = &'a KeyRecord> + use<'a> {
+        in_pool(&self.keys, pool, after)
+    }
+
+    pub(crate) fn put_key(
+        &mut self,
+        mut key: api::Key,
+        master: Option<Master>,
+    ) -> Result<(), Violation> {
+        fields::id("id", &key.id)?;
+        let pool = self.pool_named(&mut key.pool)?;
+        let name = Name::new(&key.pool, &key.id);
+        check_count(&self.keys, &name, MAX_KEYS, "keys")?;
+        if let Some(master) = &master {
+            key.fingerprint = format!("{:032x}", master.fingerprint());
+        }
+        let resource = api::Key { indexes_left: 0, problem: String::new(), ..key };
+        self.set_key(&name, Some(Arc::new(KeyRecord { resource, master, worker: pool.worker })));
+        Ok(())
+    }
+
+    pub(crate) fn remove_key(&mut self, name: &Name) -> Result<(), Violation> {
+        if let Some(users) = self.key_users.get(name) {
+            let problem = format!(
+                "{users} of the pool's groups, bearers and listeners name it; change them first"
+            );
+            return Err(Violation::conflict("id", problem));
+        }
+        self.set_key(name, None);
+        Ok(())
+    }
+
+    /// Finds the keys that `field` names. Packets must be able to tell them apart.
+    pub(super) fn keys_named(
+        &self,
+        field: &str,
+        pool: &str,
+        ids: &[String],
+        most: usize,
+    ) -> Result<Vec<Name>, Violation> {
+        if ids.len() > most {
+            return Err(Violation::invalid(field, format!("give at most {most}")));
+        }
+        let (mut names, mut mkis) = (Vec::new(), Vec::new());
+        for id in ids {
+            let Some((name, key)) = self.keys.get_key_value(&Name::new(pool, id)) else {
+                return Err(Violation::missing(
+                    field,
+                    format!("pool {pool} has no key {}; create it first", quoted(id)),
+                ));
+            };
+            if mkis.contains(&key.resource.mki) {
+                return Err(Violation::conflict(
+                    field,
+                    format!("{id} has the `mki` of one before it; list keys that differ"),
+                ));
+            }
+            names.push(name.clone());
+            mkis.push(key.resource.mki);
+        }
+        Ok(names)
+    }
+
+    pub(super) fn key_named(
+        &self,
+        field: &str,
+        pool: &str,
+        id: &String,
+    ) -> Result<Option<Name>, Violation> {
+        let ids = if id.is_empty() { &[] } else { std::slice::from_ref(id) };
+        Ok(self.keys_named(field, pool, ids, 1)?.pop())
+    }
+
+    /// A group's SPKs and its MuSiK. No way in or out is left plain by an oversight.
+    pub(super) fn keys_of_group(
+        &self,
+        group: &api::Group,
+    ) -> Result<(Vec<Name>, Option<Name>), Violation> {
+        let servers =
+            self.keys_named("server_keys", &group.pool, &group.server_keys, MAX_SERVER_KEYS)?;
+        let bearers = self.key_named("bearer_key", &group.pool, &group.bearer_key)?;
+        let (field, problem) = match (!servers.is_empty(), bearers.is_some(), group.plain_server) {
+            (true, false, false) if !group.bearers.is_empty() => {
+                ("bearer_key", "a protected group on a bearer needs one; name its MuSiK")
+            }
+            (false, true, false) => {
+                ("server_keys", "a protected group needs some; name its SPK, or set `plain_server`")
+            }
+            (true, _, true) | (_, false, true) => (
+                "plain_server",
+                "this is for a group with `bearer_key` and no `server_keys`; leave it out",
+            ),
+            _ => return Ok((servers, bearers)),
+        };
+        Err(Violation::invalid(field, problem))
+    }
+
+    /// Counts a resource among the users of its new keys, and no longer of its old ones.
+    pub(super) fn move_key_users<'a>(
+        &mut self,
+        old: impl Iterator<Item = &'a Name>,
+        new: impl Iterator<Item = &'a Name>,
+    ) {
+        new.for_each(|key| *self.key_users.entry(key.clone()).or_default() += 1);
+        for key in old {
+            if let Some(users @ 2..) = self.key_users.remove(key) {
+                self.key_users.insert(key.clone(), users - 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Keeps an SRTCP index from being used twice under one master key.
+//!
+//! A worker gets a block of indexes only once the store has its end. The count belongs to the key's
+//! fingerprint and outlives the key, so it also holds for a secret that has two names, or comes back.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use mbms_engine::Name;
+use mbms_wire::srtcp::INDEX_LIMIT;
+use rustc_hash::FxHashMap;
+
+use crate::catalog::Catalog;
+
+/// Whoever shares a key with us counts from 0. A listener's messages go up under its own SSRC, which
+/// may also be the server's, and so need indexes that the server will not reach.
+const FIRST: u32 = INDEX_LIMIT / 2;
+/// A count starts anywhere in so many, against a gateway that has lost its state.
+const SPREAD: u32 = INDEX_LIMIT / 8;
+const LEAST_BLOCK: u32 = 1 << 16;
+const MOST_BLOCK: u32 = 1 << 24;
+/// A block is to last this long, so that half of one outlasts a failure of the store.
+const BLOCK_LIFE: Duration = Duration::from_secs(1200);
+
+#[derive(Debug)]
+pub(super) struct Indexes {
+    pub(super) next: FxHashMap<u128, u32>,
+    /// The blocks that wait for a write, each with the fingerprint that it is of.
+    reserved: FxHashMap<Name, (u128, Range<u32>)>,
+    /// When each key last got a block, and how large.
+    last: FxHashMap<Name, (Instant, u32)>,
+}
+
+impl Indexes {
+    pub(super) fn new(next: FxHashMap<u128, u32>) -> Self {
+        Self { next, reserved: FxHashMap::default(), last: FxHashMap::default() }
+    }
+
+    pub(super) fn left(&self, fingerprint: u128) -> u32 {
+        INDEX_LIMIT.saturating_sub(self.next.get(&fingerprint).copied().unwrap_or(FIRST))
+    }
+
+    /// Sets a block aside for a key, unless one is, and returns the fingerprint whose count has moved.
+    pub(super) fn reserve(&mut self, key: &Name, catalog: &Catalog, now: Instant) -> Option<u128> {
+        let fingerprint = fingerprint(key, catalog)?;
+        if self.left(fingerprint) == 0
+            || self.reserved.get(key).is_some_and(|(of, _)| *of == fingerprint)
+        {
+            return None;
+        }
+        let size = self.last.get(key).map_or(LEAST_BLOCK, |&(at, size)| {
+            let growth =
+                BLOCK_LIFE.div_duration_f64(2 * now.saturating_duration_since(at)).min(16.0);
+            ((f64::from(size) * growth) as u32).clamp(LEAST_BLOCK, MOST_BLOCK)
+        });
+        let next = self.next.entry(fingerprint).or_insert_with(|| FIRST + fastrand::u32(..SPREAD));
+        let block = *next..INDEX_LIMIT.min(*next + size);
+        *next = block.end;
+        self.last.insert(key.clone(), (now, size));
+        self.reserved.insert(key.clone(), (fingerprint, block));
+        Some(fingerprint)
+    }
+
+    /// The blocks that were set aside, for a caller who has stored their ends.
+    pub(super) fn take(&mut self, catalog: &Catalog) -> Vec<(usize, Name, Range<u32>)> {
+        let blocks =
+            self.reserved.drain().filter(|(key, (of, _))| fingerprint(key, catalog) == Some(*of));
+        blocks
+            .filter_map(|(key, (_, block))| Some((catalog.key(&key)?.worker, key, block)))
+            .collect()
+    }
+
+    pub(super) fn forget(&mut self, key: &Name) {
+        self.last.remove(key);
+    }
+}
+
+fn fingerprint(key: &Name, catalog: &Catalog) -> Option<u128> {
+    Some(catalog.key(key)?.master.as_ref()?.fingerprint())
+}
+
+#[cfg(test)]
+mod tests {
+    use mbms_control_api::v1 as api;
+    use mbms_wire::srtcp::Master;
+
+    use super::*;
+    use crate::catalog::{Unbound, name};
+
+    fn two_names_for_one_secret() -> Catalog {
+        let mut catalog = Catalog::new(Default::default());
+        catalog
+            .put_pool(api::Pool { id: "default".into(), ..Default::default() }, None, &mut Unbound)
+            .unwrap();
+        for id in ["a", "b"] {
+            catalog
+                .put_key(
+                    api::Key { id: id.into(), ..Default::default() },
+                    Master::new(&[1; 16], &[2; 12]),
+                )
+                .unwrap();
+        }
+        catalog
+    }
+
+    fn grant(
+        indexes: &mut Indexes,
+        catalog: &Catalog,
+        id: &str,
+        now: Instant,
+    ) -> Option<Range<u32>> {
+        indexes.reserve(&name("", id), catalog, now);
+        indexes.take(catalog).pop().map(|(_, _, block)| block)
+    }
+
+    #[test]
+    fn blocks_follow_each_other_across_names_and_restarts_and_grow_with_use() {
+        let (catalog, start) = (two_names_for_one_secret(), Instant::now());
+        let mut indexes = Indexes::new(FxHashMap::default());
+        let first = grant(&mut indexes, &catalog, "a", start).unwrap();
+        let other = grant(&mut indexes, &catalog, "b", start).unwrap();
+        let soon = grant(&mut indexes, &catalog, "a", start + BLOCK_LIFE / 8).unwrap();
+        let restarted = grant(&mut Indexes::new(indexes.next), &catalog, "a", start).unwrap();
+        assert!(first.start >= FIRST);
+        assert_eq!([other.start, soon.start, restarted.start], [first.end, other.end, soon.end]);
+        assert_eq!([soon.len(), restarted.len()], [4 * first.len(), first.len()]);
+    }
+
+    #[test]
+    fn a_key_is_used_up_at_the_last_index() {
+        let (catalog, now) = (two_names_for_one_secret(), Instant::now());
+        let count = (fingerprint(&name("", "a"), &catalog).unwrap(), INDEX_LIMIT - 5);
+        let mut indexes = Indexes::new([count].into_iter().collect());
+        assert_eq!(grant(&mut indexes, &catalog, "a", now), Some(INDEX_LIMIT - 5..INDEX_LIMIT));
+        assert_eq!(grant(&mut indexes, &catalog, "a", now), None);
+    }
+}

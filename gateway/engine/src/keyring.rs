@@ -1,0 +1,163 @@
+//! The engine's SRTCP keys, and the indexes that it may use with each.
+//!
+//! A key's indexes are never used twice, whatever the SSRC, because the engine only spends those
+//! that its caller has reserved for it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use mbms_wire::srtcp::{Buffer, Cipher, ReplayList, Sealed};
+use mbms_wire::{DropReason, rtcp};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use crate::arena::Arena;
+use crate::{CommandError, KeySpec, Name};
+
+/// While a key is short of indexes, it says so at every so many uses: a notice can be lost.
+const USES_PER_NOTICE: u32 = 256;
+
+/// How a message is to leave.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Seal {
+    #[default]
+    Plain,
+    With(KeyRef),
+    /// It must be protected and cannot be, so it does not leave.
+    Missing,
+}
+
+/// A key's place in the keyring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct KeyRef(u32);
+
+#[derive(Debug)]
+pub(crate) struct Keyring {
+    keys: Arena<Option<Key>>,
+    by_name: FxHashMap<Name, KeyRef>,
+}
+
+#[derive(Debug)]
+struct Key {
+    spec: Arc<KeySpec>,
+    current: Range<u32>,
+    next: Range<u32>,
+    /// With so few left, it asks for more.
+    low: usize,
+    uses_while_low: u32,
+}
+
+/// The keys under which one party may send, of which the first is also the one to answer under.
+#[derive(Debug, Default)]
+pub(crate) struct Party<const SENDERS: usize> {
+    keys: SmallVec<[Seal; 2]>,
+    replays: ReplayList<SENDERS>,
+}
+
+impl Keyring {
+    pub(crate) fn new() -> Self {
+        Self { keys: Arena::new(), by_name: FxHashMap::default() }
+    }
+
+    pub(crate) fn put(&mut self, spec: Arc<KeySpec>) {
+        let vacant = || KeyRef(self.keys.insert(|_| None));
+        let place = *self.by_name.entry(spec.name.clone()).or_insert_with(vacant);
+        let key = Key { spec, current: 0..0, next: 0..0, low: 0, uses_while_low: 0 };
+        self.keys
+            .get_mut(place.0)
+            .into_iter()
+            .zip([key])
+            .for_each(|(place, key)| *place = Some(key));
+    }
+
+    /// The caller has seen to it that nothing names the key.
+    pub(crate) fn remove(&mut self, name: &Name) {
+        self.by_name.remove(name).and_then(|place| self.keys.free(place.0)?.take());
+    }
+
+    /// Adds indexes, above all that the key has had. It holds two blocks, and forgoes any between.
+    pub(crate) fn grant(&mut self, name: &Name, indexes: Range<u32>) -> Result<(), CommandError> {
+        let key = self.by_name.get(name).and_then(|place| self.keys.get_mut(place.0)?.as_mut());
+        let key = key.ok_or_else(|| CommandError::UnknownKey(name.clone()))?;
+        if key.current.is_empty() {
+            key.current = key.next.clone();
+        }
+        (key.low, key.uses_while_low, key.next) = (indexes.len() / 2, 0, indexes);
+        Ok(())
+    }
+
+    /// How to protect under the key of this name, if one is named.
+    pub(crate) fn seal_for(&self, name: Option<&Name>) -> Seal {
+        name.map_or(Seal::Plain, |name| {
+            self.by_name.get(name).map_or(Seal::Missing, |&key| Seal::With(key))
+        })
+    }
+
+    /// Protects a message, under the key's own SSRC unless it is to keep its sender's. `ask` is
+    /// called when the key needs more indexes.
+    pub(crate) fn seal(
+        &mut self,
+        key: KeyRef,
+        message: &[u8],
+        keeps_sender: bool,
+        ask: impl FnOnce(&Name),
+    ) -> Result<Buffer, DropReason> {
+        let key = self.keys.get_mut(key.0).and_then(Option::as_mut).ok_or(DropReason::NoKey)?;
+        let cipher = key.spec.cipher.as_ref().ok_or(DropReason::NoKey)?;
+        if key.current.len() + key.next.len() <= key.low {
+            if key.uses_while_low.is_multiple_of(USES_PER_NOTICE) {
+                ask(&key.spec.name);
+            }
+            key.uses_while_low = key.uses_while_low.wrapping_add(1);
+        }
+        let index = key.current.next().or_else(|| key.next.next()).ok_or(DropReason::KeyUsedUp)?;
+        cipher.seal(message, (!keeps_sender).then_some(key.spec.ssrc), index)
+    }
+
+    fn cipher(&self, seal: Seal) -> Option<&Cipher> {
+        let Seal::With(key) = seal else { return None };
+        self.keys.get(key.0)?.as_ref()?.spec.cipher.as_ref()
+    }
+}
+
+impl<const SENDERS: usize> Party<SENDERS> {
+    /// Gives a party its keys. One that keeps some keeps what it knows of replays.
+    pub(crate) fn update(party: &mut Option<Box<Self>>, names: &[Name], keyring: &Keyring) {
+        if names.is_empty() {
+            *party = None;
+        } else {
+            party.get_or_insert_default().keys =
+                names.iter().map(|name| keyring.seal_for(Some(name))).collect();
+        }
+    }
+
+    pub(crate) fn seal(&self) -> Seal {
+        self.keys.first().copied().unwrap_or(Seal::Missing)
+    }
+
+    /// Verifies and decrypts a datagram, which from then on is a replay.
+    pub(crate) fn open(
+        &mut self,
+        datagram: &[u8],
+        keyring: &Keyring,
+    ) -> Result<Buffer, DropReason> {
+        let (sealed, plain) = self.peek(datagram, keyring)?;
+        self.replays.note(&sealed);
+        Ok(plain)
+    }
+
+    pub(crate) fn peek<'a>(
+        &self,
+        datagram: &'a [u8],
+        keyring: &Keyring,
+    ) -> Result<(Sealed<'a>, Buffer), DropReason> {
+        let sealed = Sealed::parse(datagram)?;
+        let mut ciphers = self.keys.iter().filter_map(|&key| keyring.cipher(key));
+        let Some(cipher) = ciphers.find(|cipher| cipher.mki() == sealed.mki) else {
+            let is_plain = rtcp::Compound::parse(datagram).is_ok();
+            return Err(if is_plain { DropReason::Unprotected } else { DropReason::UnknownKey });
+        };
+        self.replays.check(&sealed)?;
+        Ok((sealed, cipher.open(&sealed)?))
+    }
+}

@@ -1,0 +1,35 @@
+//! Holds a sender to so many packets a second.
+
+use mbms_wire::DropReason;
+
+use crate::Time;
+
+const SECOND: u32 = 1_000_000_000;
+/// How far ahead of its rate a sender may get. Servers send a copy of each state for every participant.
+const DEPTH: u64 = 2 * SECOND as u64;
+
+/// The nanoseconds that each packet uses up.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rate(u32);
+
+impl Rate {
+    pub(crate) const fn per_second(packets: u32) -> Self {
+        Self(SECOND / if packets == 0 { 1 } else { packets })
+    }
+}
+
+/// The time by which all that has passed is paid for.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Limit(Time);
+
+impl Limit {
+    #[inline]
+    pub(crate) fn pass(&mut self, rate: Rate, now: Time) -> Result<(), DropReason> {
+        let paid = self.0.max(now).0 + u64::from(rate.0);
+        if paid > now.0 + DEPTH {
+            return Err(DropReason::OverRate);
+        }
+        self.0 = Time(paid);
+        Ok(())
+    }
+}
