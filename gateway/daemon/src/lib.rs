@@ -5,6 +5,7 @@
 mod api;
 mod bmsc;
 mod catalog;
+mod cluster;
 mod config;
 mod data_plane;
 mod doctor;
@@ -14,6 +15,7 @@ mod pem;
 mod privileges;
 mod registry;
 mod service;
+mod start;
 mod store;
 mod supervisor;
 

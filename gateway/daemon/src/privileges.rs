@@ -3,25 +3,29 @@
 use anyhow::Context;
 use caps::{CapSet, Capability, CapsHashSet};
 
-/// What the running gateway goes on using, if it was given it. The unit gives none of these.
-fn kept() -> CapsHashSet {
-    CapsHashSet::from([
+/// What the running gateway goes on using, if it was given it. Of these the unit gives only
+/// what a cluster needs.
+fn kept(moves_addresses: bool) -> CapsHashSet {
+    let mut kept = CapsHashSet::from([
         // A group may be given a port below 1024 at any time.
         Capability::CAP_NET_BIND_SERVICE,
         // Root must be able to reload the files that it could read at the start.
         Capability::CAP_DAC_OVERRIDE,
         Capability::CAP_DAC_READ_SEARCH,
-    ])
+    ]);
+    kept.extend(moves_addresses.then_some(Capability::CAP_NET_ADMIN));
+    kept
 }
 
 /// Capabilities belong to threads, so this covers the caller and the threads that it starts later.
-pub(crate) fn shed() -> anyhow::Result<()> {
+pub(crate) fn shed(moves_addresses: bool) -> anyhow::Result<()> {
+    let kept = kept(moves_addresses);
     // The kernel wants the effective set within the permitted one, and trims the ambient set itself.
     [CapSet::Effective, CapSet::Inheritable, CapSet::Permitted]
         .into_iter()
         .try_for_each(|set| {
             let held = caps::read(None, set)?;
-            if held.is_subset(&kept()) { Ok(()) } else { caps::set(None, set, &(&held & &kept())) }
+            if held.is_subset(&kept) { Ok(()) } else { caps::set(None, set, &(&held & &kept)) }
         })
         .context("cannot give up capabilities; allow `capget` and `capset` in the seccomp profile")
 }

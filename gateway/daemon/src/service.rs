@@ -1,30 +1,27 @@
 //! The life of the process: start, serve, reload, stop.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
-use std::thread;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
-use anyhow::{Context, bail};
-use mbms_engine::{Event, Notice};
-use tokio::net::TcpListener;
+use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{oneshot, watch};
 use tokio::task::spawn_blocking;
-use tracing::{debug, error, info, warn};
+use tracing::{error, info, warn};
 
-use crate::Config;
-use crate::api::{self, About, Api, Gate, Hub, Socket};
-use crate::bmsc::{Observer, Reconciler};
-use crate::data_plane::{DataPlane, Events, News, Totals};
+use crate::api::{self, Gate};
+use crate::data_plane::Totals;
 use crate::logging::{self, UNLIMITED};
-use crate::metrics::{self, Calls, Metrics};
-use crate::registry::{self, Registry};
-use crate::store::{Embedded, State};
+use crate::metrics::{Calls, Metrics};
+use crate::start::start;
 use crate::supervisor::Supervisor;
+use crate::{Config, registry};
 
 /// How long the calls that are under way at a stop have to finish.
 const CLOSING_TIME: Duration = Duration::from_millis(500);
+
+/// How long a node of a cluster has, at a stop, to hand its pools over.
+const DRAINING_TIME: Duration = Duration::from_secs(15);
 
 /// Carries voice and serves the API until SIGTERM or SIGINT, then unmaps every group and returns.
 /// SIGHUP reloads the configuration.
@@ -46,7 +43,8 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     let calls = Calls::new()?;
     let metrics = Metrics::start(api.clone(), calls.clone(), scrape_sockets);
     let (registry, gate, hub) = (api.registry.clone(), Arc::clone(&api.gate), Arc::clone(&api.hub));
-    let reconciler = api.reconciler.clone();
+    let (reconciler, cluster) =
+        (api.reconciler.clone(), api.peers.clone().map(|peers| peers.cluster));
     let (workers, backend) = (api.workers.clone(), api.about.backend_detail.clone());
     let watchdog = supervisor.clone().feed_watchdog(workers, config.data_plane.cores.len());
     let watchdog = tokio::spawn(watchdog);
@@ -79,10 +77,20 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     watchdog.abort();
     supervisor.stopping();
     metrics.note_stop();
+    if let Some(cluster) = &cluster {
+        match tokio::time::timeout(DRAINING_TIME, cluster.drain(true)).await {
+            Ok(Ok(())) => {}
+            Ok(Err(problem)) => warn!("its pools stop with this node: {problem:#}"),
+            Err(_) => warn!("not every pool has moved in time"),
+        }
+    }
     info!("stopping: sending Unmaps");
     let totals =
         spawn_blocking(move || registry.stop()).await?.context("the registry has failed")?;
     reconciler.disconnect().await;
+    if let Some(cluster) = &cluster {
+        cluster.resign().await;
+    }
     hub.close();
     drop(close);
     if let Ok(Ok(Err(problem))) = tokio::time::timeout(CLOSING_TIME, server).await {
@@ -90,67 +98,6 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     }
     log_totals(&totals);
     Ok(())
-}
-
-async fn start(
-    config: &Config,
-    reload_error: watch::Receiver<String>,
-) -> anyhow::Result<(Api, Vec<Socket>, Vec<TcpListener>)> {
-    let (start_time, started) = (SystemTime::now(), Instant::now());
-    config.check_for_host()?.iter().for_each(|advice| warn!(target: UNLIMITED, "{advice}"));
-    let gate = Arc::new(Gate::new(Gate::rules(&config.control)?));
-
-    let unusable = || format!("cannot use the state in {}", config.state_directory.display());
-    let mut store = Embedded::open(&config.state_directory).with_context(unusable)?;
-    let state = State::load(&mut store).with_context(unusable)?;
-    let sockets = listen(&config.control).await?;
-    let scrape_sockets = metrics::listen(&config.metrics).await?;
-
-    let (data_plane, events) = DataPlane::start(&config.data_plane)?;
-    let (network, workers) = (data_plane.network(), data_plane.workers().clone());
-    let (backend, backend_detail) = (network.kind().to_string(), network.describe());
-    info!("{backend_detail}");
-    let (observer, wakes) = Observer::new();
-    let registry = Registry::restore(config, state, Box::new(store), data_plane, observer)?;
-    let (bearers, groups) = (registry.catalog.bearers().count(), registry.catalog.groups().count());
-    let registry = registry.spawn()?;
-    mbms_io::release_freed_memory();
-
-    let hub = Arc::new(Hub::new(start_time));
-    let (to_hub, to_registry) = (Arc::clone(&hub), registry.clone());
-    thread::Builder::new()
-        .name("events".into())
-        .spawn(move || pass_on(events, &to_hub, &to_registry))?;
-
-    let reconciler = Reconciler::start(registry.clone(), Arc::clone(&hub), wakes);
-
-    let cores = config.data_plane.cores.clone();
-    let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
-    info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
-    let about = Arc::new(About { start_time, started, backend, backend_detail, cores });
-    let api = Api { registry, reconciler, workers, gate, hub, about, reload_error };
-    Ok((api, sockets, scrape_sockets))
-}
-
-async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Socket>> {
-    let mut sockets = Vec::new();
-    for endpoint in &settings.listen {
-        match Socket::bind(endpoint).await {
-            Ok(socket) => sockets.push(socket),
-            // A file that does not ask for the API has no reason to fail for the want of it.
-            Err(error)
-                if settings.listen_is_default
-                    && matches!(
-                        error.kind(),
-                        ErrorKind::AddrInUse | ErrorKind::AddrNotAvailable
-                    ) =>
-            {
-                warn!("this gateway has no API: {endpoint}: {error}; set `control.listen`");
-            }
-            Err(error) => bail!("cannot listen at {endpoint}: {error}; change `control.listen`"),
-        }
-    }
-    Ok(sockets)
 }
 
 fn reload(
@@ -167,32 +114,6 @@ fn reload(
     mbms_io::release_freed_memory();
     advice.iter().for_each(|advice| warn!(target: UNLIMITED, "{advice}"));
     Ok(config)
-}
-
-/// Takes what the workers tell to those whom it concerns.
-fn pass_on(mut events: Events, hub: &Hub, registry: &registry::Handle) {
-    while let Some((mut news, lost)) = events.wait() {
-        let mut numbers = Vec::new();
-        news.retain(|news| {
-            match news {
-                News::Other(Notice::Numbered(group, number)) => numbers.push((group.clone(), *number)),
-                News::Other(Notice::IndexesLow(key)) => registry.indexes_low(key.clone()),
-                News::Other(Notice::BearerUp(bearer, true)) => info!(%bearer, "bearer up"),
-                News::Other(Notice::BearerUp(bearer, false)) => warn!(%bearer, "bearer down"),
-                News::Other(Notice::TmgiChanged(bearer, tmgi)) => info!(%bearer, %tmgi, "TMGI changed"),
-News::ClockStepped => warn!("the system clock has stepped, and SYNC follows it"),
-                News::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),
-                News::Burst(Event { kind, group, bearer, talker, class, .. }) => {
-                    debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
-                }
-            }
-            !matches!(news, News::ClockStepped | News::Other(Notice::Numbered(..) | Notice::IndexesLow(_)))
-        });
-        if !numbers.is_empty() {
-            registry.numbered(numbers);
-        }
-        hub.publish(news, lost);
-    }
 }
 
 fn log_totals(Totals { counters, handed_over, kernel_drops, .. }: &Totals) {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
-use crate::{BearerSpec, Class, Delivery, GroupSpec, KeySpec, ListenerSpec, Name, Subject};
+use crate::{
+    BearerSpec, Class, Delivery, GroupSpec, KeySpec, ListenerSpec, Name, SavedFloor, Subject,
+};
 
 /// A change or a request. A command that fails changes nothing.
 #[derive(Clone, Debug)]
@@ -36,6 +38,10 @@ pub enum Command {
         /// The next state that the gateway numbers gets this plus one.
         last: u16,
     },
+    /// Has a group replay what another gateway was replaying for it.
+    RestoreFloor(Name, SavedFloor),
+    /// Ends every conversation, for a caller who has stood still so long that none can be trusted.
+    EndConversations,
     /// Opens a burst for a talker yet to come; it lapses after a second.
     ReserveBurst(Name),
     /// Tells what packets cannot about a group's call. It holds until [`Command::EndCall`].

@@ -121,6 +121,10 @@ pub(crate) struct Shared {
     pub(crate) clock: WallClock,
     pub(crate) taps: Taps,
     pub(crate) keyring: Keyring,
+    /// False while another gateway may have taken this one's groups.
+    pub(crate) is_confirmed: bool,
+    /// The groups whose floor has changed, each once, for a caller who saves them.
+    pub(crate) changed_floors: Option<Vec<GroupKey>>,
     /// Voice of a lower class is dropped.
     pub(crate) least_class: Class,
     /// The SSRC of the gateway's own messages.
@@ -137,6 +141,8 @@ impl Shared {
             now,
             ssrc: self.ssrc,
             least_class: self.least_class,
+            is_confirmed: self.is_confirmed,
+            changed_floors: &mut self.changed_floors,
             bearers: Bearers(&mut self.bearers),
             wheel: &mut self.wheel,
             bursts_opened: &mut self.bursts_opened,
@@ -157,6 +163,8 @@ pub(crate) struct Context<'a, S> {
     pub(crate) now: Time,
     pub(crate) ssrc: Ssrc,
     pub(crate) least_class: Class,
+    pub(crate) is_confirmed: bool,
+    pub(crate) changed_floors: &'a mut Option<Vec<GroupKey>>,
     pub(crate) bearers: Bearers<'a>,
     pub(crate) wheel: &'a mut Wheel<Alarm>,
     pub(crate) bursts_opened: &'a mut u64,

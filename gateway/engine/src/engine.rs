@@ -13,7 +13,7 @@ use crate::keyring::Keyring;
 use crate::ports::Ports;
 use crate::tap::Taps;
 use crate::wheel::Wheel;
-use crate::{Class, Counters, Name, Sink, Tapped, Time, WallClock};
+use crate::{Class, Counters, Name, SavedFloor, Sink, Tapped, Time, WallClock};
 
 /// How many timers are fetched ahead. More would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
@@ -34,6 +34,8 @@ pub struct Engine {
     pub(crate) group_keys: FxHashMap<Name, GroupKey>,
     pub(crate) bearer_keys: FxHashMap<Name, BearerKey>,
     pub(crate) stopping: bool,
+    /// The groups removed since floors were last taken, if they are taken.
+    pub(crate) removed: Vec<Name>,
 }
 
 impl Engine {
@@ -47,6 +49,8 @@ impl Engine {
             taps: Taps::default(),
             keyring: Keyring::new(),
             least_class: Class::Normal,
+            is_confirmed: true,
+            changed_floors: None,
             ssrc,
             bursts_opened: 0,
             fanning_out: VecDeque::new(),
@@ -58,6 +62,7 @@ impl Engine {
             group_keys: FxHashMap::default(),
             bearer_keys: FxHashMap::default(),
             stopping: false,
+            removed: Vec::new(),
         }
     }
 
@@ -135,6 +140,26 @@ impl Engine {
         self.shared.least_class = class;
     }
 
+    /// Says whether the groups are known to be this gateway's still. While they are not, it sends
+    /// Maps, Unmaps and replays for a group, and closes SYNC's sequences, only beside fresh packets.
+    pub fn set_confirmed(&mut self, is_confirmed: bool) {
+        self.shared.is_confirmed = is_confirmed;
+    }
+
+    /// The floor of each group whose floor has changed since the last call; `None` where there is
+    /// nothing to replay. The first call begins to keep track. This allocates.
+    pub fn changed_floors(&mut self) -> Vec<(Name, Option<SavedFloor>)> {
+        let changed = self
+            .shared
+            .changed_floors
+            .get_or_insert_with(|| Vec::with_capacity(self.group_keys.len()));
+        let floors = changed.drain(..).filter_map(|key| {
+            let group = self.groups.get_mut(key.0)?;
+            Some((group.spec().name.clone(), group.take_floor()))
+        });
+        self.removed.drain(..).map(|group| (group, None)).chain(floors).collect()
+    }
+
     /// The totals so far.
     pub fn counters(&self) -> &Counters {
         &self.shared.counters
@@ -196,7 +221,7 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
         }
         (Alarm::Sequence(key), _) => {
             if let Some(bearer) = cx.bearers.get(key) {
-                bearer.close_sequence(cx.now, cx.wheel, &mut cx.out);
+                bearer.end_sequence(cx.is_confirmed, cx.now, cx.wheel, &mut cx.out);
             }
         }
         (_, None) => {}

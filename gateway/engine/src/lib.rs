@@ -35,6 +35,7 @@ pub use command::{CallState, Command, CommandError, Placement, Reply};
 pub use context::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind, Notice, Path};
+pub use group::SavedFloor;
 pub use spec::{
     BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, KeySpec, ListenerSpec,
     Name, Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,

@@ -35,6 +35,11 @@ impl Engine {
             Command::ResumeNumbers { group, last } => {
                 self.group(&group, now, sink)?.0.resume_numbers(last)
             }
+            Command::RestoreFloor(name, saved) => {
+                let (group, cx) = &mut self.group(&name, now, sink)?;
+                group.restore_floor(&saved, cx)?;
+            }
+            Command::EndConversations => self.for_each_group(now, sink, Group::end_conversation),
             Command::ReserveBurst(name) => {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
                 return Ok(Reply::Reserved(group.reserve(cx)?));
@@ -66,7 +71,10 @@ impl Engine {
                 });
                 self.shared.taps.set(tap, target.transpose()?);
             }
-            Command::Stop => self.stop(now, sink),
+            Command::Stop => {
+                self.stopping = true;
+                self.for_each_group(now, sink, Group::end_call);
+            }
         }
         Ok(Reply::Done)
     }
@@ -154,6 +162,10 @@ impl Engine {
             let key = GroupKey(self.groups.insert(make));
             self.group_keys.insert(spec.name.clone(), key);
             self.shared.fanning_out.reserve(self.group_keys.len());
+            self.shared
+                .changed_floors
+                .iter_mut()
+                .for_each(|all| all.reserve(self.group_keys.len()));
             key
         });
         if let Some(group) = self.groups.get_mut(key.0) {
@@ -181,18 +193,26 @@ impl Engine {
         {
             group.spec().addresses().for_each(|local| self.ports.remove(local));
             self.shared.taps.forget(Target::Group(key));
+            if let Some(changed) = &mut self.shared.changed_floors {
+                changed.retain(|&other| other != key);
+                self.removed.push(name);
+            }
         }
         Ok(())
     }
 
-    fn stop(&mut self, now: Time, sink: &mut impl Sink) {
-        self.stopping = true;
+    fn for_each_group<S: Sink>(
+        &mut self,
+        now: Time,
+        sink: &mut S,
+        work: impl Fn(&mut Group, &mut Context<'_, S>),
+    ) {
         let cx = &mut self.shared.context(now, sink);
         let keys: BTreeSet<u32> = self.group_keys.values().map(|key| key.0).collect();
         for key in keys {
             if let Some(group) = self.groups.get_mut(key) {
                 cx.out.group = Some(GroupKey(key));
-                group.end_call(cx);
+                work(group, cx);
             }
         }
     }

@@ -9,6 +9,7 @@
 mod backend;
 pub mod bench;
 mod error;
+mod floating;
 mod host;
 mod kernel;
 mod network;
@@ -21,6 +22,7 @@ mod xdp;
 
 pub use backend::{Backend, Handler, Transmit};
 pub use error::{OpenError, StartError};
+pub use floating::Floating;
 pub use host::{ephemeral_ports, interface_index, release_freed_memory};
 pub use network::{BackendKind, Network, Port, Settings};
 pub use waker::Waker;

@@ -39,6 +39,7 @@ drop_reasons! {
     IpExtension "ip_extension" "The packet has an IPv6 extension header that the gateway does not process.",
     Oversize "oversize" "The UDP payload is longer than 1,472 bytes.",
     HandOverFull "hand_over_full" "The packet reached another worker's queue, and its own worker is too far behind to take it.",
+    Paused "paused" "The packet waited while this node of a cluster stood still for longer than its lease.",
     UnknownPort "unknown_port" "No group receives at this address and port.",
     Stranger "stranger" "The sender is neither one of the group's `server` addresses nor one of its listeners.",
     Stopping "stopping" "The gateway is shutting down.",

@@ -53,6 +53,17 @@ impl Client {
         Err(Status::permission_denied(format!("{name} is a reader, and this needs a writer")))
     }
 
+    /// Refuses a caller who may not do everything.
+    pub(super) fn require_all(&self) -> Result<(), Status> {
+        self.require_role(Role::Writer)?;
+        let problem = || {
+            format!("{} has only some pools, and this needs `pools = [\"*\"]`", quoted(&self.name))
+        };
+        matches!(self.scope, Scope::All)
+            .then_some(())
+            .ok_or_else(|| Status::permission_denied(problem()))
+    }
+
     /// Refuses a caller who lacks the role, or the pool. An empty pool is the default one.
     pub(super) fn require(&self, role: Role, pool: &str) -> Result<(), Status> {
         self.require_role(role)?;
@@ -74,6 +85,8 @@ impl Client {
 pub(super) enum Peer {
     /// It may do anything, having reached a listener that asks for no certificate.
     Trusted(String),
+    /// Another node of the cluster, calling for someone.
+    Node { node: Arc<Peer>, caller: Client },
     Certified {
         chain: Vec<CertificateDer<'static>>,
         names: Vec<String>,
@@ -156,6 +169,9 @@ impl Gate {
         let (chain, names, verified) = match peer {
             Peer::Trusted(name) => {
                 return Ok(Client { name: name.clone(), role: Role::Writer, scope: Scope::All });
+            }
+            Peer::Node { node, caller } => {
+                return self.client(node)?.require_all().map(|()| caller.clone());
             }
             Peer::Certified { chain, names, verified } => (chain, names, verified),
         };

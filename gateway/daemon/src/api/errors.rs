@@ -17,6 +17,7 @@ impl From<Violation> for Status {
             Fault::Missing => Code::NotFound,
             Fault::Exists => Code::AlreadyExists,
             Fault::Conflict => Code::FailedPrecondition,
+            Fault::Elsewhere => Code::Unavailable,
             Fault::Exhausted => Code::ResourceExhausted,
         };
         let message = violation.to_string();
@@ -29,6 +30,9 @@ impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Violation(violation) => violation.into(),
+            Refusal::File(_) | Refusal::Store(StoreError::NoKeyFile) => {
+                Self::failed_precondition(refusal.to_string())
+            }
             Refusal::Store(StoreError::Full) => Self::resource_exhausted(refusal.to_string()),
             _ => Self::unavailable(refusal.to_string()),
         }

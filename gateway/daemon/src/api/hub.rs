@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use futures_util::Stream;
 use mbms_control_api::v1 as api;
+use sha2::{Digest, Sha256};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tonic::Status;
 
@@ -36,16 +37,20 @@ enum Entry {
     News(News),
     /// The control plane's own, with all but its number and time.
     Event(Box<api::Event>),
+    /// Another node's, with its own time.
+    Relayed(Box<api::Event>),
     /// So many were lost before they got here.
     Lost(u64),
 }
 
 impl Hub {
     /// Numbers start at the time in microseconds. Events come more slowly than that, so the numbers
-    /// of one run lie above those of the run before.
-    pub(crate) fn new(start: SystemTime) -> Self {
-        let origin =
-            start.duration_since(SystemTime::UNIX_EPOCH).map_or(1, |age| age.as_micros() as u64);
+    /// of one run lie above those of the run before. In a cluster each node has a range of its own,
+    /// so that a watcher who resumes at another is told of a gap.
+    pub(crate) fn new(start: SystemTime, node: Option<&str>) -> Self {
+        let range = node.map_or(0, |name| u64::from(Sha256::digest(name)[0]) + 1) << 52;
+        let origin = range
+            + start.duration_since(SystemTime::UNIX_EPOCH).map_or(1, |age| age.as_micros() as u64);
         let log = Log { origin, latest: origin, entries: VecDeque::new(), closed: false };
         Self { log: watch::Sender::new(log), room: Arc::new(Semaphore::new(MAX_WATCHERS)) }
     }
@@ -58,6 +63,10 @@ impl Hub {
 
     pub(crate) fn announce(&self, event: api::Event) {
         self.append([Entry::Event(event.into())].into_iter());
+    }
+
+    pub(super) fn relay(&self, event: api::Event) {
+        self.append([Entry::Relayed(event.into())].into_iter());
     }
 
     fn append(&self, entries: impl Iterator<Item = Entry>) {
@@ -180,7 +189,15 @@ impl Watcher {
                         ..*event.clone()
                     });
                 }
-                Entry::News(_) | Entry::Event(_) => {}
+                // Each node has the others' events at first hand.
+                Entry::Relayed(_) if matches!(*self.peer, Peer::Node { .. }) => {}
+                Entry::Relayed(event)
+                    if event.kind() == api::EventKind::Gap
+                        || passes([&event.pool, &event.bearer, &event.group]) =>
+                {
+                    self.ready.push_back(api::Event { number: self.cursor, ..*event.clone() });
+                }
+                Entry::News(_) | Entry::Event(_) | Entry::Relayed(_) => {}
             }
         }
     }

@@ -12,10 +12,10 @@ use crate::catalog::{self, Catalog, PoolRecord, Violation};
 const DEFAULT_PAGE: usize = 100;
 const MAX_PAGE: usize = 1_000;
 /// Keeps a page within the 4 MiB that clients take by default.
-const MAX_PAGE_BYTES: usize = 3 << 20;
+pub(super) const MAX_PAGE_BYTES: usize = 3 << 20;
 
 /// The resources of one page, and the token of the next.
-type Page<T> = (Vec<T>, String);
+pub(super) type Page<T> = (Vec<T>, String);
 
 impl Api {
     pub(super) async fn pools(
@@ -171,19 +171,7 @@ impl Query {
         if !pool.is_empty() {
             caller.require(Role::Reader, &pool)?;
         }
-        let size = match usize::try_from(size) {
-            Ok(0) => DEFAULT_PAGE,
-            Ok(size) => size.min(MAX_PAGE),
-            Err(_) => {
-                return Err(
-                    Violation::invalid("page_size", "it is negative; give 1 to 1000").into()
-                );
-            }
-        };
-        let after = if token.is_empty() { Some(Name::new("", "")) } else { parse_token(token) };
-        let after = after.ok_or_else(|| {
-            Violation::invalid("page_token", "give the `next_page_token` of the page before")
-        })?;
+        let (size, after) = bounds(size, token)?;
         Ok(Self { scope: caller.scope, pool, size, after })
     }
 
@@ -229,8 +217,24 @@ fn trim<T: Named>(page: &mut Vec<T>, token: &mut String) {
     }
 }
 
+/// How many a page holds, and the resource after which it begins.
+pub(super) fn bounds(size: i32, token: &str) -> Result<(usize, Name), Violation> {
+    let size = match usize::try_from(size) {
+        Ok(0) => DEFAULT_PAGE,
+        Ok(size) => size.min(MAX_PAGE),
+        Err(_) => return Err(Violation::invalid("page_size", "it is negative; give 1 to 1000")),
+    };
+    let after = if token.is_empty() { Some(Name::new("", "")) } else { parse_token(token) };
+    let mend = "give the `next_page_token` of the page before";
+    Ok((size, after.ok_or_else(|| Violation::invalid("page_token", mend))?))
+}
+
 fn token_after<T: Named>(resource: &T) -> String {
-    hex::encode(resource.name().to_string())
+    token(&resource.name())
+}
+
+pub(super) fn token(after: &Name) -> String {
+    hex::encode(after.to_string())
 }
 
 fn parse_token(token: &str) -> Option<Name> {

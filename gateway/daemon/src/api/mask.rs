@@ -12,7 +12,7 @@ use crate::catalog::violation::{nearest, quoted};
 
 const MAX_PATHS: usize = 64;
 
-static MESSAGES: LazyLock<DescriptorPool> =
+pub(super) static MESSAGES: LazyLock<DescriptorPool> =
     LazyLock::new(|| DescriptorPool::decode(mbms_control_api::DESCRIPTORS).unwrap_or_default());
 
 /// `old`, with the fields that `paths` name taken from `new`.

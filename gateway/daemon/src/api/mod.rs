@@ -1,8 +1,10 @@
 //! The gRPC service `mbms.v1.Gateway`.
 
 mod access;
+mod across;
 mod announcement;
 mod authority;
+mod backup;
 mod bearers;
 mod calls;
 mod errors;
@@ -13,8 +15,11 @@ mod keys;
 mod listeners;
 mod listing;
 mod mask;
+mod nodes;
+mod peers;
 mod reports;
 mod resources;
+mod router;
 mod service;
 mod socket;
 mod status;
@@ -33,6 +38,7 @@ use tonic::transport::Server;
 
 pub(crate) use access::{Client, Gate, Role, Scope};
 pub(crate) use hub::Hub;
+pub(crate) use peers::Peers;
 pub(crate) use service::Api;
 pub(crate) use socket::{Endpoint, Socket};
 pub(crate) use status::About;
@@ -82,7 +88,7 @@ pub(crate) async fn serve(
         .add_service(health_service)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
-        .add_service(GatewayServer::new(api).max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(router::Router::new(api))
         .serve_with_incoming_shutdown(connections, stop)
         .await?;
     Ok(())

@@ -8,10 +8,10 @@ use mbms_control_api::v1::gateway_server::Gateway;
 use mbms_control_api::v1::*;
 use tokio::sync::watch;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
 use super::access::{Client, Gate, Peer};
-use super::{About, Hub};
+use super::{About, Hub, Peers};
 use crate::bmsc::Reconciler;
 use crate::catalog::{listener_name, name, pool_name};
 use crate::data_plane::Workers;
@@ -19,6 +19,8 @@ use crate::registry;
 
 #[derive(Clone)]
 pub(crate) struct Api {
+    /// Set in a cluster.
+    pub(crate) peers: Option<Peers>,
     pub(crate) reconciler: Reconciler,
     pub(crate) registry: registry::Handle,
     pub(crate) workers: Workers,
@@ -46,12 +48,15 @@ impl Gateway for Api {
 
     async fn get_pool(&self, request: Request<GetPoolRequest>) -> Answer<Pool> {
         let (caller, request) = self.open(request)?;
-        self.get(caller, pool_name(&request.id)).await.map(Response::new)
+        let mut pool = self.get(caller, pool_name(&request.id)).await?;
+        self.add_node(&mut pool);
+        Ok(Response::new(pool))
     }
 
     async fn list_pools(&self, request: Request<ListPoolsRequest>) -> Answer<ListPoolsResponse> {
         let (caller, request) = self.open(request)?;
-        let (pools, next_page_token) = self.pools(caller, request).await?;
+        let (mut pools, next_page_token) = self.pools(caller, request).await?;
+        pools.iter_mut().for_each(|pool| self.add_node(pool));
         Ok(Response::new(ListPoolsResponse { pools, next_page_token }))
     }
 
@@ -84,7 +89,7 @@ impl Gateway for Api {
         request: Request<ListBearersRequest>,
     ) -> Answer<ListBearersResponse> {
         let (caller, request) = self.open(request)?;
-        let (bearers, next_page_token) = self.bearers(caller, request).await?;
+        let (bearers, next_page_token) = self.list(caller, request).await?;
         Ok(Response::new(ListBearersResponse { bearers, next_page_token }))
     }
 
@@ -115,7 +120,7 @@ impl Gateway for Api {
 
     async fn list_tmgis(&self, request: Request<ListTmgisRequest>) -> Answer<ListTmgisResponse> {
         let (caller, request) = self.open(request)?;
-        let (tmgis, next_page_token) = self.tmgis(caller, request).await?;
+        let (tmgis, next_page_token) = self.list(caller, request).await?;
         Ok(Response::new(ListTmgisResponse { tmgis, next_page_token }))
     }
 
@@ -136,7 +141,7 @@ impl Gateway for Api {
 
     async fn list_keys(&self, request: Request<ListKeysRequest>) -> Answer<ListKeysResponse> {
         let (caller, request) = self.open(request)?;
-        let (keys, next_page_token) = self.keys(caller, request).await?;
+        let (keys, next_page_token) = self.list(caller, request).await?;
         Ok(Response::new(ListKeysResponse { keys, next_page_token }))
     }
 
@@ -170,7 +175,7 @@ impl Gateway for Api {
 
     async fn list_groups(&self, request: Request<ListGroupsRequest>) -> Answer<ListGroupsResponse> {
         let (caller, request) = self.open(request)?;
-        let (groups, next_page_token) = self.groups(caller, request).await?;
+        let (groups, next_page_token) = self.list(caller, request).await?;
         Ok(Response::new(ListGroupsResponse { groups, next_page_token }))
     }
 
@@ -204,7 +209,7 @@ impl Gateway for Api {
         request: Request<ListListenersRequest>,
     ) -> Answer<ListListenersResponse> {
         let (caller, request) = self.open(request)?;
-        let (listeners, next_page_token) = self.listeners(caller, request).await?;
+        let (listeners, next_page_token) = self.list(caller, request).await?;
         Ok(Response::new(ListListenersResponse { listeners, next_page_token }))
     }
 
@@ -291,6 +296,37 @@ impl Gateway for Api {
     async fn capture(&self, request: Request<CaptureRequest>) -> Answer<Self::CaptureStream> {
         let packets = self.start_capture(Peer::of(&request)?, request.into_inner()).await?;
         Ok(Response::new(packets.into()))
+    }
+
+    async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Answer<ListNodesResponse> {
+        Ok(Response::new(ListNodesResponse {
+            nodes: self.nodes(self.gate.caller(&request)?).await?,
+        }))
+    }
+
+    async fn drain_node(&self, request: Request<DrainNodeRequest>) -> Answer<Node> {
+        let (caller, request) = self.open(request)?;
+        self.drain(caller, request).await.map(Response::new)
+    }
+
+    async fn move_pool(&self, request: Request<MovePoolRequest>) -> Answer<Pool> {
+        let (caller, request) = self.open(request)?;
+        self.hand_over(caller, request).await.map(Response::new)
+    }
+
+    type ExportStateStream = Pin<Box<dyn Stream<Item = Result<BackupPart, Status>> + Send>>;
+
+    async fn export_state(
+        &self,
+        request: Request<ExportStateRequest>,
+    ) -> Answer<Self::ExportStateStream> {
+        let parts = self.export(self.gate.caller(&request)?).await?;
+        Ok(Response::new(Box::pin(tokio_stream::iter(parts.into_iter().map(Ok)))))
+    }
+
+    async fn import_state(&self, request: Request<Streaming<BackupPart>>) -> Answer<()> {
+        let (caller, parts) = self.open(request)?;
+        self.import(caller, parts).await.map(Response::new)
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GatewayStatus> {

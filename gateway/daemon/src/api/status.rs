@@ -57,6 +57,10 @@ impl Api {
             backend_detail: self.about.backend_detail.clone(),
             ..stored.await?
         };
+        if let Some(peers) = &self.peers {
+            status.node = peers.cluster.name().into();
+            status.cluster_error = peers.cluster.problem().unwrap_or_default();
+        }
         status.bmscs = self.reconciler.link_statuses();
         status.bmscs.retain(|link| caller.scope.includes(&link.pool));
         if matches!(caller.scope, Scope::All) {

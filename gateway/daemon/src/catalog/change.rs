@@ -30,6 +30,8 @@ pub(crate) struct Changes {
     pub(crate) listeners: Vec<Change<ListenerRecord>>,
     pub(crate) tmgis: Vec<Change<TmgiRecord>>,
     pub(crate) keys: Vec<Change<KeyRecord>>,
+    /// Set when what is removed lives on at another node, so that handsets must hear nothing of it.
+    pub(crate) is_silent: bool,
 }
 
 impl Change<GroupRecord> {
@@ -52,6 +54,7 @@ impl Catalog {
             listeners: compare(&old.listeners, &self.listeners),
             tmgis: compare(&old.tmgis, &self.tmgis),
             keys: compare(&old.keys, &self.keys),
+            is_silent: false,
         })
     }
 

@@ -68,6 +68,7 @@ impl Catalog {
             listeners: net(listeners, &self.listeners),
             tmgis: net(tmgis, &self.tmgis),
             keys: net(keys, &self.keys),
+            is_silent: false,
         })
     }
 

@@ -13,6 +13,7 @@ mod key;
 mod listener;
 mod pool;
 mod ports;
+mod served;
 mod tmgi;
 pub(crate) mod violation;
 
@@ -54,6 +55,7 @@ pub(crate) struct Defaults {
     pub(crate) timers: Timers,
     pub(crate) marking: Marking,
     pub(crate) bmscs: Vec<Arc<Bmsc>>,
+    pub(crate) is_clustered: bool,
 }
 
 impl Default for Defaults {
@@ -65,6 +67,7 @@ impl Default for Defaults {
             timers: Timers::default(),
             marking: Marking::default(),
             bmscs: Vec::new(),
+            is_clustered: false,
         }
     }
 }
@@ -94,6 +97,8 @@ pub(crate) struct GroupRecord {
 #[derive(Debug, Default)]
 pub(crate) struct Catalog {
     defaults: Defaults,
+    /// In a cluster: the pools whose contents are here. Otherwise all are.
+    served: Option<BTreeSet<String>>,
     pools: BTreeMap<Name, Arc<PoolRecord>>,
     bearers: BTreeMap<Name, Arc<BearerRecord>>,
     groups: BTreeMap<Name, Arc<GroupRecord>>,
@@ -131,6 +136,30 @@ pub(crate) struct Resources {
     pub(crate) tmgis: Vec<api::Tmgi>,
     pub(crate) keys: Vec<api::Key>,
     pub(crate) secrets: FxHashMap<Name, Master>,
+    /// In a cluster: the pools whose contents these are.
+    pub(crate) served: Option<BTreeSet<String>>,
+}
+
+impl Resources {
+    /// The contents of pools that some changes have put, without their secrets.
+    pub(crate) fn put_by(changes: &Changes) -> Self {
+        fn each<R, T: Clone>(changes: &[Change<R>], resource: fn(&R) -> &T) -> Vec<T> {
+            changes
+                .iter()
+                .filter_map(|change| change.new.as_deref())
+                .map(resource)
+                .cloned()
+                .collect()
+        }
+        Self {
+            bearers: each(&changes.bearers, |record| &record.resource),
+            groups: each(&changes.groups, |record| &record.resource),
+            listeners: each(&changes.listeners, |record| &record.resource),
+            tmgis: each(&changes.tmgis, |record| &record.resource),
+            keys: each(&changes.keys, |record| &record.resource),
+            ..Self::default()
+        }
+    }
 }
 
 /// The group on one subchannel.
@@ -203,6 +232,7 @@ impl Catalog {
 
     pub(crate) fn resources(&self) -> Resources {
         Resources {
+            served: self.served.clone(),
             pools: self.pools().map(|pool| pool.resource.clone()).collect(),
             bearers: self.bearers().map(|bearer| bearer.resource.clone()).collect(),
             groups: self.groups().map(|group| group.resource.clone()).collect(),

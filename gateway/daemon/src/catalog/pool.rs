@@ -27,6 +27,7 @@ impl Catalog {
             "" => self.defaults.address,
             text => fields::host("address", text)?,
         };
+        self.check_address(&name, address)?;
         let range = *pool.ports.get_or_insert(DEFAULT_PORTS);
         let first = fields::number("ports", range.first, 1..=65_535)?;
         let last = fields::number("ports", range.last, range.first..=65_535)?;
@@ -57,6 +58,7 @@ impl Catalog {
         }
 
         (pool.address, pool.serving_worker) = (address.to_string(), worker as u32);
+        pool.node.clear();
         let record = PoolRecord { resource: pool, address, ports: first..=last, worker };
         self.set_pool(&name, Some(Arc::new(record)));
         if old.is_some_and(|old| old.address != address) {
@@ -92,9 +94,10 @@ impl Catalog {
             *id = DEFAULT_POOL.into();
         }
         // No other pool is suggested, since the caller may not be allowed to know of it.
-        self.pools.get(&pool_name(id)).cloned().ok_or_else(|| {
+        let pool = self.pools.get(&pool_name(id)).cloned().ok_or_else(|| {
             Violation::missing("pool", format!("there is no pool {}; create it first", quoted(id)))
-        })
+        })?;
+        self.check_served(id).map(|()| pool)
     }
 
     /// A BM-SC lets only the identity that got a TMGI refresh it or give it back.
@@ -107,7 +110,12 @@ impl Catalog {
         Err(Violation::conflict("origin_host", problem))
     }
 
-    fn check_empty(&self, field: &str, name: &Name, action: &str) -> Result<(), Violation> {
+    pub(super) fn check_empty(
+        &self,
+        field: &str,
+        name: &Name,
+        action: &str,
+    ) -> Result<(), Violation> {
         let pool = name.pool();
         let group = self.groups_in(pool, "").map(|group| ("group", &group.resource.id));
         let bearer = self.bearers_in(pool, "").map(|bearer| ("bearer", &bearer.resource.id));

@@ -25,6 +25,8 @@ pub(crate) enum Fault {
     Conflict,
     /// There is no room.
     Exhausted,
+    /// Another node serves its pool.
+    Elsewhere,
 }
 
 impl Violation {

@@ -10,6 +10,7 @@ use super::values::{choice, flag, text};
 use crate::api::{Client, Endpoint, Role, Scope, Settings, TlsFiles};
 use crate::catalog::fields;
 use crate::catalog::violation::quoted;
+use crate::store::Wrapper;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:50051";
 
@@ -49,11 +50,11 @@ pub(super) fn control(root: &Table<'_>) -> Result<Located<Settings>, Diagnostic>
     Ok((Settings { listen, listen_is_default, tls, clients }, table.location()))
 }
 
-pub(super) fn state_directory(root: &Table<'_>) -> Result<Located<PathBuf>, Diagnostic> {
-    let table = root.table("state", &["dir"])?;
+pub(super) fn state(root: &Table<'_>) -> Result<Located<(PathBuf, Wrapper)>, Diagnostic> {
+    let table = root.table("state", &["dir", "key_file"])?;
     let directory =
         if table.has("dir") { required_path(&table, "dir")? } else { table.path("state") };
-    Ok((directory, table.location()))
+    Ok(((directory, super::cluster::wrapper(&table)?), table.location()))
 }
 
 fn endpoint(table: &Table<'_>, text: &str) -> Result<Endpoint, Diagnostic> {

@@ -9,6 +9,9 @@ use super::sections::Located;
 use super::{Config, Diagnostic};
 use crate::catalog::{self, BearerRecord, Catalog, Ports, Resources, Violation};
 
+/// Picks pools by their IDs.
+type Wanted<'a> = &'a dyn Fn(&str) -> bool;
+
 /// A resource to put: one of the file's, with its location, or one of the API's.
 struct Entry<'a, T> {
     name: Name,
@@ -28,10 +31,17 @@ impl Config {
         keep_workers: bool,
         ports: &mut dyn Ports,
     ) -> Result<Catalog, Diagnostic> {
-        let mut catalog = Catalog::new(self.defaults.clone());
+        let mut catalog = Catalog::serving(self.defaults.clone(), previous.served.clone());
 
+        // In a cluster this file may only be behind another node's, and so deletes no pool.
+        let is_dropped = |old: &api::Pool| !self.pools.iter().any(|(pool, _)| pool.id == old.id);
+        let mut known = previous.pools.clone();
+        known
+            .iter_mut()
+            .filter(|old| catalog.is_shared() && is_dropped(old))
+            .for_each(|old| old.set_origin(api::Origin::Api));
         let mut pools = self
-            .entries(&self.pools, &previous.pools, |p| (catalog::pool_name(&p.id), p.origin()))?;
+            .entries(&self.pools, &known, &|_| true, |p| (catalog::pool_name(&p.id), p.origin()))?;
         pools.sort_by_key(|entry| entry.location.is_none());
         self.put_each("pool", pools, |entry| {
             let kept = entry.previous.filter(|_| keep_workers).map(|old| old.serving_worker);
@@ -46,13 +56,47 @@ impl Config {
             )
         })?;
 
+        let served = previous.served.as_ref();
+        self.put_contents(
+            &mut catalog,
+            previous,
+            &|pool| served.is_none_or(|all| all.contains(pool)),
+            ports,
+        )?;
+        catalog.commit();
+        Ok(catalog)
+    }
+
+    /// Adds to a catalog what this file and `stored` have for one pool, and leaves that uncommitted.
+    pub(crate) fn add_pool_contents(
+        &self,
+        catalog: &mut Catalog,
+        pool: &str,
+        stored: &Resources,
+        ports: &mut dyn Ports,
+    ) -> Result<(), Diagnostic> {
+        catalog.set_served(pool, true);
+        self.put_contents(catalog, stored, &|other| other == pool, ports)
+    }
+
+    fn put_contents(
+        &self,
+        catalog: &mut Catalog,
+        previous: &Resources,
+        wanted: Wanted<'_>,
+        ports: &mut dyn Ports,
+    ) -> Result<(), Diagnostic> {
         let describe = |key: &api::Key| (catalog::name(&key.pool, &key.id), key.origin());
         let names = self.keys.iter().map(|(key, _)| describe(key).0);
         let own: FxHashMap<Name, _> = names.zip(&self.masters).collect();
-        self.put_each("key", self.entries(&self.keys, &previous.keys, describe)?, |entry| {
-            let master = own.get(&entry.name).copied().or(previous.secrets.get(&entry.name));
-            catalog.put_key(entry.resource.clone(), master.cloned())
-        })?;
+        self.put_each(
+            "key",
+            self.entries(&self.keys, &previous.keys, wanted, describe)?,
+            |entry| {
+                let master = own.get(&entry.name).copied().or(previous.secrets.get(&entry.name));
+                catalog.put_key(entry.resource.clone(), master.cloned())
+            },
+        )?;
 
         for held in &previous.tmgis {
             if let Err(gone) = catalog.put_tmgi(held.clone()) {
@@ -67,7 +111,7 @@ impl Config {
         }
 
         let describe = |b: &api::Bearer| (catalog::name(&b.pool, &b.id), b.origin());
-        let mut bearers = self.entries(&self.bearers, &previous.bearers, describe)?;
+        let mut bearers = self.entries(&self.bearers, &previous.bearers, wanted, describe)?;
         bearers.sort_by_key(|entry| !entry.resource.signalling_bearer.is_empty());
         self.put_each("bearer", bearers, |entry| {
             let suspended = entry.previous.is_some_and(|old| old.suspended);
@@ -78,7 +122,7 @@ impl Config {
         })?;
 
         let describe = |g: &api::Group| (catalog::name(&g.pool, &g.id), g.origin());
-        let mut groups = self.entries(&self.groups, &previous.groups, describe)?;
+        let mut groups = self.entries(&self.groups, &previous.groups, wanted, describe)?;
         self.groups.iter().for_each(|(group, _)| catalog.reserve_ports(group));
         groups.sort_by_key(|entry| entry.previous.is_none());
         // Only a change in the file can bring a group to a bearer that is new to it.
@@ -92,14 +136,17 @@ impl Config {
             catalog.put_group(entry.resource.clone(), entry.previous, ports)
         })?;
 
-        self.put_listeners(&mut catalog, previous)?;
-        catalog.commit();
-        Ok(catalog)
+        self.put_listeners(catalog, previous, wanted)
     }
 
     /// For a listener the API has the last word, since signalling moves it; and what it has
     /// reported outranks what the file says of its coverage.
-    fn put_listeners(&self, catalog: &mut Catalog, previous: &Resources) -> Result<(), Diagnostic> {
+    fn put_listeners(
+        &self,
+        catalog: &mut Catalog,
+        previous: &Resources,
+        wanted: Wanted<'_>,
+    ) -> Result<(), Diagnostic> {
         let is_stale = |old: &&api::Bearer| {
             catalog.bearer(&catalog::name(&old.pool, &old.id)).is_none_or(|new| {
                 (&new.resource.tmgi, &new.resource.bmsc) != (&old.tmgi, &old.bmsc)
@@ -114,7 +161,7 @@ impl Config {
 
         let describe =
             |l: &api::Listener| (catalog::listener_name(&l.pool, &l.group, &l.user), l.origin());
-        let mut listeners = self.entries(&self.listeners, &previous.listeners, describe)?;
+        let mut listeners = self.entries(&self.listeners, &previous.listeners, wanted, describe)?;
         listeners.retain(|entry| {
             catalog.group(&catalog::name(&entry.resource.pool, &entry.resource.group)).is_some()
         });
@@ -154,6 +201,7 @@ impl Config {
         &self,
         declared: &'a [Located<T>],
         previous: &'a [T],
+        wanted: Wanted<'_>,
         describe: fn(&T) -> (Name, api::Origin),
     ) -> Result<Vec<Entry<'a, T>>, Diagnostic> {
         let mut names = FxHashSet::default();
@@ -184,6 +232,7 @@ impl Config {
                 location: Some(location),
             }
         }));
+        entries.retain(|entry| wanted(entry.name.pool()));
         Ok(entries)
     }
 

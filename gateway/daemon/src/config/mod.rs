@@ -2,6 +2,7 @@
 
 mod advice;
 mod bmsc;
+mod cluster;
 mod control;
 mod keys;
 mod listeners;
@@ -28,6 +29,7 @@ use self::sections::Located;
 use self::source::Source;
 use crate::bmsc::Bmsc;
 use crate::catalog::{self, Catalog, DEFAULT_POOL, Defaults, Resources, Unbound, Violation};
+use crate::store::Wrapper;
 use crate::{data_plane, logging, metrics};
 
 const NEEDS_RESTART: &str = "this cannot change while the gateway runs; change it back, or restart";
@@ -46,6 +48,9 @@ pub struct Config {
     log_location: Location,
     pub(crate) state_directory: PathBuf,
     state_location: Location,
+    pub(crate) wrapper: Wrapper,
+    pub(crate) cluster: Option<crate::cluster::Settings>,
+    cluster_location: Location,
     defaults: Defaults,
     bmscs: Vec<Located<Arc<Bmsc>>>,
     pools: Vec<Located<api::Pool>>,
@@ -138,6 +143,8 @@ impl Config {
             (&self.metrics_location, "listen", running.metrics.listen == self.metrics.listen),
             (&self.log_location, "format", running.log_format == self.log_format),
             (&self.state_location, "dir", running.state_directory == self.state_directory),
+            (&self.state_location, "key_file", running.wrapper.is_same_as(&self.wrapper)),
+            (&self.cluster_location, "node", running.cluster == self.cluster),
         ];
         match fixed.into_iter().find(|(_, _, same)| !same) {
             Some((location, key, _)) => {
@@ -169,7 +176,8 @@ impl Config {
         pools.insert(0, (default_pool, data_plane_location.clone()));
         let (bearers, (groups, listeners)) = (sections::bearers(&root)?, sections::groups(&root)?);
         let (control, control_location) = control::control(&root)?;
-        let (state_directory, state_location) = control::state_directory(&root)?;
+        let ((state_directory, wrapper), state_location) = control::state(&root)?;
+        let (cluster, cluster_location) = cluster::cluster(&root, &control)?;
         let (metrics, metrics_location) = monitoring::metrics(&root)?;
         let (log_format, log_location) = monitoring::log_format(&root)?;
         let (keys, masters) = keys::keys(&root)?;
@@ -186,6 +194,9 @@ impl Config {
             log_location,
             state_directory,
             state_location,
+            wrapper,
+            cluster,
+            cluster_location,
             defaults,
             bmscs,
             pools,

@@ -17,6 +17,7 @@ pub(super) const SECTIONS: &[&str] = &[
     "metrics",
     "log",
     "state",
+    "cluster",
     "data_plane",
     "timers",
     "bmsc",
@@ -70,6 +71,7 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
             dscp: fields::number("dscp", dscp, 0..=63).map_err(blame)?,
         },
         bmscs: Vec::new(),
+        is_clustered: root.has("cluster"),
     };
     let ports = table.get("ports", port_range)?;
     let default_pool = api::Pool {

@@ -6,6 +6,7 @@ mod events;
 mod hand_over;
 mod patient;
 mod saturation;
+mod tenure;
 mod totals;
 mod wall_clock;
 mod worker;
@@ -30,6 +31,7 @@ pub(crate) use capture::Haul;
 pub(crate) use events::{Events, News};
 pub(crate) use hand_over::MAX_WORKERS;
 pub(crate) use patient::Patient;
+pub(crate) use tenure::Tenure;
 pub(crate) use totals::Totals;
 pub(crate) use wall_clock::knows_tai;
 pub(crate) use worker::Worker;
@@ -65,8 +67,12 @@ pub(crate) struct DataPlane {
 }
 
 impl DataPlane {
-    /// Starts the workers, and keeps this thread and its later ones off their cores.
-    pub(crate) fn start(settings: &Settings) -> anyhow::Result<(Self, Events)> {
+    /// Starts the workers, and keeps this thread and its later ones off their cores. A node of a
+    /// cluster has a `tenure`.
+    pub(crate) fn start(
+        settings: &Settings,
+        tenure: Option<&Arc<Tenure>>,
+    ) -> anyhow::Result<(Self, Events)> {
         affinity::avoid(&settings.cores);
         let (network, backends) = Network::start(&mbms_io::Settings {
             backend: settings.backend,
@@ -75,7 +81,7 @@ impl DataPlane {
             busy_poll: settings.busy_poll,
         })?;
         // Here, so that every later thread is born without them.
-        crate::privileges::shed()?;
+        crate::privileges::shed(tenure.is_some())?;
 
         let inboxes: Arc<[Inbox]> =
             backends.iter().map(|backend| Inbox::new(backend.waker())).collect();
@@ -85,7 +91,14 @@ impl DataPlane {
         for (index, (backend, &core)) in backends.into_iter().zip(&settings.cores).enumerate() {
             let (handle, job_queue) = WorkerHandle::new(backend.waker());
             let hand_over = HandOver::new(index, Arc::clone(&inboxes));
-            let worker = Worker::new(Engine::new(ssrc), backend, hand_over, events.outbox(), epoch);
+            let worker = Worker::new(
+                Engine::new(ssrc),
+                backend,
+                hand_over,
+                events.outbox(),
+                epoch,
+                tenure.cloned(),
+            );
             let thread = thread::Builder::new().name(format!("worker-{index}"));
             threads.push(
                 thread.spawn(move || worker.run(&job_queue)).context("cannot start a worker")?,
@@ -142,6 +155,7 @@ impl DataPlane {
             Command::PutGroup(spec) if let Some(&last) = resumed.get(&spec.name) => {
                 (worker, Step::ResumedGroup(spec, last))
             }
+            command if changes.is_silent => (worker, Step::Silently(command)),
             command => (worker, Step::Command(command)),
         }));
         for local in &gained {
@@ -227,6 +241,8 @@ impl Ports for DataPlane {
 enum Step {
     Directory(Directory),
     Command(Command),
+    /// With no packet and no event.
+    Silently(Command),
     /// Puts a group and sets its count, with no packet between the two.
     ResumedGroup(Arc<GroupSpec>, u16),
     Attach(Port),

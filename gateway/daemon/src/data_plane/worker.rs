@@ -1,25 +1,30 @@
 //! The loop that joins one backend to one engine.
 
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use crossbeam::channel::Receiver;
 use mbms_engine::{
-    Command, CommandError, Engine, Event, Name, Notice, Reply, Sink, Subject, Tapped, Time,
+    Command, CommandError, Engine, Event, Name, Notice, Reply, SavedFloor, Sink, Subject, Tapped,
+    Time,
 };
 use mbms_io::{Backend, Handler, Transmit};
-use mbms_wire::{Datagram, Outgoing};
+use mbms_wire::{Datagram, DropReason, Outgoing};
 
 use super::capture::{Captures, Haul};
 use super::events::{News, Outbox};
 use super::hand_over::HandOver;
 use super::saturation::Saturation;
 use super::wall_clock::ClockWatch;
-use super::{Step, Totals};
+use super::{Step, Tenure, Totals};
 
 const BATCH: usize = 64;
 const PARCELS_PER_TURN: usize = 256;
+/// In a cluster a worker sleeps no longer, so that it can tell a sleep from a pause.
+const PULSE: Duration = Duration::from_millis(250);
+/// More than it takes to empty every queue.
+const DISCARDING_TURNS: usize = 4096;
 /// The longest that a stop waits for its Unmaps.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
 
@@ -31,6 +36,7 @@ pub(crate) struct Worker {
     epoch: Instant,
     wall_clock: ClockWatch,
     saturation: Saturation,
+    tenure: Option<Arc<Tenure>>,
     stop_by: Option<Time>,
 }
 
@@ -46,6 +52,8 @@ struct Notes {
     /// Read once for each turn of the loop.
     now: Time,
     events: Outbox,
+    /// While set, the engine's packets and events go nowhere.
+    is_muted: bool,
     captures: Captures,
     /// Its counters are filled in only when they are asked for.
     totals: Totals,
@@ -58,12 +66,13 @@ impl Worker {
         hand_over: HandOver,
         events: Outbox,
         epoch: Instant,
+        tenure: Option<Arc<Tenure>>,
     ) -> Self {
         let (captures, totals) = Default::default();
         let pipeline = Pipeline {
             engine,
             hand_over,
-            notes: Notes { now: Time::ZERO, events, captures, totals },
+            notes: Notes { now: Time::ZERO, events, is_muted: false, captures, totals },
         };
         Self {
             backend,
@@ -71,6 +80,7 @@ impl Worker {
             epoch,
             wall_clock: ClockWatch::new(epoch),
             saturation: Saturation::default(),
+            tenure,
             stop_by: None,
         }
     }
@@ -85,6 +95,10 @@ impl Worker {
                 self.pipeline.engine.set_wall_clock(clock);
                 has_stepped.then(|| self.pipeline.notes.events.push(News::ClockStepped));
             }
+            if let Some(tenure) = &self.tenure {
+                let is_confirmed = tenure.is_confirmed_at(self.epoch + now.since(Time::ZERO));
+                self.pipeline.engine.set_confirmed(is_confirmed);
+            }
             let was_due = self.pipeline.engine.next_deadline().is_some_and(|due| due <= now);
             let had_job = jobs.try_recv().map(|job| job(&mut self)).is_ok();
             let packets = self.turn();
@@ -95,10 +109,15 @@ impl Worker {
             }
             let is_idle = !had_job && packets == 0 && !was_due;
             if is_idle {
-                self.backend.wait(deadline.map(|deadline| deadline.since(now)));
+                let pulse = self.tenure.as_ref().map(|_| PULSE);
+                self.backend.wait(
+                    deadline.map(|deadline| deadline.since(now)).into_iter().chain(pulse).min(),
+                );
             }
             let start = std::mem::replace(&mut now, self.read_clock());
-            if !is_idle {
+            if self.tenure.as_ref().is_some_and(|tenure| now.since(start) > tenure.lease()) {
+                self.discard_the_past(now);
+            } else if !is_idle {
                 self.pipeline.notes.totals.note_turn(now.since(start), packets);
             }
         }
@@ -141,6 +160,34 @@ impl Worker {
         }
     }
 
+    pub(crate) fn changed_floors(&mut self) -> Vec<(Name, Option<SavedFloor>)> {
+        self.pipeline.engine.changed_floors()
+    }
+
+    /// After a pause longer than the lease, another node has carried the calls on. All that waits
+    /// here is stale.
+    #[cold]
+    fn discard_the_past(&mut self, now: Time) {
+        self.pipeline.notes.now = now;
+        // It fails only when the engine is stopping.
+        drop(self.silently(Command::EndConversations));
+        let mut discard =
+            Discard(std::iter::from_fn(|| self.pipeline.hand_over.collect()).count() as u64);
+        for _ in 0..DISCARDING_TURNS {
+            if self.backend.receive(&mut discard) == 0 {
+                break;
+            }
+        }
+        self.pipeline.hand_over.dropped.add(DropReason::Paused, discard.0);
+    }
+
+    fn silently(&mut self, command: Command) -> Result<Reply, CommandError> {
+        self.pipeline.notes.is_muted = true;
+        let outcome = self.command(command);
+        self.pipeline.notes.is_muted = false;
+        outcome
+    }
+
     fn read_clock(&self) -> Time {
         Time::ZERO + self.epoch.elapsed()
     }
@@ -150,6 +197,7 @@ impl Worker {
             Step::Directory(directory) => self.pipeline.hand_over.directory = directory,
             Step::Attach(port) => self.backend.attach(port),
             Step::Command(command) => drop(self.command(command)?),
+            Step::Silently(command) => drop(self.silently(command)?),
             Step::ResumedGroup(spec, last) => {
                 let group = spec.name.clone();
                 self.command(Command::PutGroup(spec))?;
@@ -237,6 +285,15 @@ impl Handler for Pipeline {
     }
 }
 
+/// Counts datagrams, and does nothing else.
+struct Discard(u64);
+
+impl Handler for Discard {
+    fn datagram(&mut self, _: Datagram<'_>, _: &mut impl Transmit) {
+        self.0 += 1;
+    }
+}
+
 /// Where the engine's output goes.
 struct Exits<'a, T> {
     out: &'a mut T,
@@ -246,11 +303,15 @@ struct Exits<'a, T> {
 impl<T: Transmit> Sink for Exits<'_, T> {
     #[inline]
     fn send(&mut self, packet: Outgoing<'_>) {
-        self.out.send(packet);
+        if !self.notes.is_muted {
+            self.out.send(packet);
+        }
     }
 
     fn event(&mut self, event: Event) {
-        self.notes.events.push(News::Burst(event));
+        if !self.notes.is_muted {
+            self.notes.events.push(News::Burst(event));
+        }
     }
 
     fn notice(&mut self, notice: Notice) {

@@ -30,6 +30,10 @@ impl Workers {
         Self { ssrc, handles: handles.into(), pools: Arc::default() }
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.handles.len()
+    }
+
     pub(crate) fn serving(&self, pool: &str) -> Option<usize> {
         self.pools.read().unwrap_or_else(PoisonError::into_inner).get(pool).copied()
     }

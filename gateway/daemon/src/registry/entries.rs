@@ -39,51 +39,50 @@ pub(super) fn writes(
         Key::Numbers(name) => {
             Some(catalog.group(name).and(ceilings.own.get(name))?.to_be_bytes().into())
         }
-        Key::CommonNumber => Some(ceilings.common.to_be_bytes().into()),
+        Key::CommonNumber(pool) => Some(ceilings.common.get(pool)?.ceiling.to_be_bytes().into()),
     };
     keys.iter().map(|key| (key.to_string(), value(key).map(Into::into))).collect()
 }
 
-/// The keys at which the file has made the catalog differ from what was stored.
-pub(super) fn outdated(stored: &Resources, catalog: &Catalog) -> BTreeSet<Key> {
-    let pools = differing(&stored.pools, catalog.pools().map(|r| &r.resource), |p| {
-        catalog::pool_name(&p.id)
-    });
-    let bearers = differing(&stored.bearers, catalog.bearers().map(|r| &r.resource), |b| {
-        catalog::name(&b.pool, &b.id)
-    });
-    let groups = differing(&stored.groups, catalog.groups().map(|r| &r.resource), |g| {
-        catalog::name(&g.pool, &g.id)
-    });
-    let listeners = differing(&stored.listeners, catalog.listeners().map(|r| &r.resource), |l| {
-        catalog::listener_name(&l.pool, &l.group, &l.user)
-    });
-    let tmgis = differing(&stored.tmgis, catalog.tmgis().map(|r| &r.resource), |t| {
-        catalog::tmgi_name(&t.pool, &t.bmsc, &t.tmgi)
-    });
-    let gone = groups.iter().filter(|name| catalog.group(name).is_none());
-    let mut keys: BTreeSet<Key> = gone.cloned().map(Key::Numbers).collect();
-    keys.extend(pools.into_iter().map(Key::Pool).chain(bearers.into_iter().map(Key::Bearer)));
-    keys.extend(groups.into_iter().map(Key::Group).chain(listeners.into_iter().map(Key::Listener)));
-    keys.extend(tmgis.into_iter().map(Key::Tmgi));
-    let srtcp = differing(&stored.keys, catalog.keys().map(|r| &r.resource), |k| {
-        catalog::name(&k.pool, &k.id)
-    });
-    keys.extend(srtcp.into_iter().flat_map(|name| [Key::Srtcp(name.clone()), Key::Secret(name)]));
+/// The keys of all that there is.
+pub(super) fn every_key(
+    catalog: &Catalog,
+    ceilings: &Ceilings,
+    indexes: &Indexes,
+) -> BTreeSet<Key> {
+    let mut keys = outdated(&Resources::default(), &catalog.resources());
+    keys.extend(ceilings.own.keys().cloned().map(Key::Numbers));
+    keys.extend(ceilings.common.keys().cloned().map(Key::CommonNumber));
+    keys.extend(indexes.next.keys().copied().map(Key::Indexes));
     keys
 }
 
-fn differing<'a, T: PartialEq>(
-    stored: &'a [T],
-    present: impl Iterator<Item = &'a T>,
+/// The keys at which the file has made the present differ from what was stored.
+pub(super) fn outdated(stored: &Resources, present: &Resources) -> BTreeSet<Key> {
+    use catalog::{listener_name, name, pool_name, tmgi_name};
+    let pools = differing(&stored.pools, &present.pools, |p| pool_name(&p.id));
+    let bearers = differing(&stored.bearers, &present.bearers, |b| name(&b.pool, &b.id));
+    let groups = differing(&stored.groups, &present.groups, |g| name(&g.pool, &g.id));
+    let listeners = differing(&stored.listeners, &present.listeners, |l| {
+        listener_name(&l.pool, &l.group, &l.user)
+    });
+    let tmgis = differing(&stored.tmgis, &present.tmgis, |t| tmgi_name(&t.pool, &t.bmsc, &t.tmgi));
+    let srtcp = differing(&stored.keys, &present.keys, |k| name(&k.pool, &k.id));
+
+    let mut keys: BTreeSet<Key> = pools.map(Key::Pool).chain(bearers.map(Key::Bearer)).collect();
+    keys.extend(groups.flat_map(|name| [Key::Group(name.clone()), Key::Numbers(name)]));
+    keys.extend(listeners.map(Key::Listener).chain(tmgis.map(Key::Tmgi)));
+    keys.extend(srtcp.flat_map(|name| [Key::Srtcp(name.clone()), Key::Secret(name)]));
+    keys
+}
+
+fn differing<T: PartialEq>(
+    stored: &[T],
+    present: &[T],
     name: fn(&T) -> Name,
-) -> Vec<Name> {
+) -> impl Iterator<Item = Name> {
     let mut stored: FxHashMap<Name, &T> = stored.iter().map(|old| (name(old), old)).collect();
-    let named = present.map(|new| (name(new), new));
-    let mut names: Vec<Name> = named
-        .filter(|(name, new)| stored.remove(name) != Some(new))
-        .map(|(name, _)| name)
-        .collect();
-    names.extend(stored.into_keys());
-    names
+    let named = present.iter().map(|new| (name(new), new));
+    let changed = named.filter(|(name, new)| stored.remove(name) != Some(new));
+    changed.map(|(name, _)| name).collect::<Vec<_>>().into_iter().chain(stored.into_keys())
 }

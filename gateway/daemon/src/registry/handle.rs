@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crossbeam::channel::{Sender, TrySendError};
+use mbms_control_api::v1::BackupEntry;
 use mbms_engine::Name;
 use tokio::sync::oneshot;
 
@@ -92,8 +93,42 @@ impl Handle {
         &self,
         read: impl FnOnce(&Registry) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
+        self.between(|registry| read(registry)).await
+    }
+
+    pub(crate) async fn sync_pools(&self) -> Result<(), Refusal> {
+        self.between(Registry::sync_pools).await?
+    }
+
+    pub(crate) async fn adopt(&self, pool: String) -> Result<(), Refusal> {
+        self.between(move |registry| registry.adopt(&pool)).await?
+    }
+
+    /// Waits for room in the line, since a pool that is lost must not go on being served.
+    pub(crate) async fn release(&self, pool: String) -> Result<(), Refusal> {
+        loop {
+            let pool = pool.clone();
+            match self.between(move |registry| registry.release(&pool)).await {
+                Err(Refusal::Busy) => tokio::time::sleep(std::time::Duration::from_millis(1)).await,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub(crate) async fn export(&self) -> Result<Vec<BackupEntry>, Refusal> {
+        self.between(Registry::export).await?
+    }
+
+    pub(crate) async fn import(&self, entries: Vec<BackupEntry>) -> Result<(), Refusal> {
+        self.between(|registry| registry.import(entries)).await?
+    }
+
+    async fn between<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Registry) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
         let (answer, outcome) = oneshot::channel();
-        self.send(Request::Between(Box::new(move |registry| drop(answer.send(read(registry))))))?;
+        self.send(Request::Between(Box::new(move |registry| drop(answer.send(job(registry))))))?;
         outcome.await.map_err(|_| Refusal::Stopping)
     }
 
@@ -101,7 +136,7 @@ impl Handle {
     pub(crate) fn reload(&self, config: Arc<Config>) -> Result<(), Refusal> {
         let (answer, outcome) = oneshot::channel();
         let request =
-            Request::Between(Box::new(move |registry| drop(answer.send(registry.reload(&config)))));
+            Request::Between(Box::new(move |registry| drop(answer.send(registry.reload(config)))));
         self.0.send(request).map_err(|_| Refusal::Stopping)?;
         outcome.blocking_recv().map_err(|_| Refusal::Stopping)?
     }

@@ -70,6 +70,19 @@ impl Indexes {
             .collect()
     }
 
+    /// Gives up the blocks that were set aside, and returns their keys.
+    pub(super) fn cancel(&mut self) -> Vec<Name> {
+        self.reserved.drain().map(|(key, _)| key).inspect(|key| _ = self.last.remove(key)).collect()
+    }
+
+    /// Moves each count to `margin` past where another gateway has it, unless it is further.
+    pub(super) fn raise(&mut self, others: &FxHashMap<u128, u32>, margin: u32) {
+        for (&fingerprint, other) in others {
+            let next = self.next.entry(fingerprint).or_default();
+            *next = other.saturating_add(margin).min(INDEX_LIMIT).max(*next);
+        }
+    }
+
     pub(super) fn forget(&mut self, key: &Name) {
         self.last.remove(key);
     }

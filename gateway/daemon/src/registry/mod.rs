@@ -2,6 +2,8 @@
 //!
 //! The requests that arrive during one write make up the next, and so share its sync.
 
+mod backup;
+mod cluster;
 mod entries;
 mod handle;
 mod indexes;
@@ -10,6 +12,7 @@ mod numbers;
 mod tests;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -28,13 +31,16 @@ use self::indexes::Indexes;
 use self::numbers::Ceilings;
 use crate::Config;
 use crate::bmsc::Observer;
-use crate::catalog::{Catalog, Change, Changes, Ports};
+use crate::catalog::{Catalog, Change, Changes, Ports, Resources};
 use crate::data_plane::{DataPlane, Patient, Totals};
 use crate::store::{Key, State, Store, StoreError};
 
 const QUEUED_REQUESTS: usize = 1024;
 /// How soon a write that failed is tried again, if no request brings one sooner.
 const RETRY: Duration = Duration::from_secs(5);
+
+/// How often a write is tried again because another node has reserved indexes under the same key.
+const RACES_FOR_INDEXES: usize = 4;
 
 /// What a change works on.
 pub(crate) struct Edit<'a> {
@@ -46,6 +52,7 @@ pub(crate) struct Registry {
     pub(crate) catalog: Catalog,
     /// Why the last write failed, until one succeeds.
     pub(crate) store_error: Option<StoreError>,
+    config: Arc<Config>,
     data_plane: DataPlane,
     observer: Observer,
     store: Box<dyn Store>,
@@ -60,8 +67,8 @@ pub(crate) struct Registry {
 impl Registry {
     /// Gives the workers the file's resources and the stored ones.
     pub(crate) fn restore(
-        config: &Config,
-        State { resources, numbers, common_number, indexes }: State,
+        config: &Arc<Config>,
+        State { resources, numbers, common_numbers, indexes }: State,
         store: Box<dyn Store>,
         mut data_plane: DataPlane,
         observer: Observer,
@@ -71,15 +78,19 @@ impl Registry {
         let catalog = config.catalog(&resources, false, &mut Patient::new(&mut data_plane));
         let catalog = catalog.map_err(|problem| anyhow!("{problem}"))?;
         let changes = catalog.changes_since(&Catalog::default());
-        let mut unsaved = outdated(&resources, &catalog);
-        unsaved.insert(Key::CommonNumber);
+        let mut unsaved = outdated(&resources, &catalog.resources());
+        let ceilings = Ceilings::new(numbers, common_numbers);
+        unsaved.extend(
+            ceilings.common.keys().filter(|_| !catalog.is_shared()).cloned().map(Key::CommonNumber),
+        );
         let mut registry = Self {
             catalog,
             store_error: None,
             data_plane,
             observer,
             store,
-            ceilings: Ceilings::new(numbers, common_number),
+            config: Arc::clone(config),
+            ceilings,
             indexes: Indexes::new(indexes),
             unsaved,
             retry_at: None,
@@ -87,8 +98,11 @@ impl Registry {
         let resumed = registry.resume_numbers(&changes);
         registry.reserve_for_new_keys(&changes);
         // Voice comes first: a failure is logged, and tried again.
-        drop(registry.save());
+        let saved = registry.save();
         registry.apply(&changes, &resumed);
+        if registry.catalog.is_shared() {
+            registry.settle_pools(saved)?;
+        }
         Ok(registry)
     }
 
@@ -167,8 +181,18 @@ impl Registry {
         Ok(())
     }
 
-    fn reload(&mut self, config: &Config) -> Result<(), Refusal> {
-        let new = config.catalog(&self.catalog.resources(), true, &mut self.data_plane);
+    fn reload(&mut self, config: Arc<Config>) -> Result<(), Refusal> {
+        if self.catalog.is_shared() {
+            self.sync_pools()?;
+        }
+        self.rebuild(&config, &self.catalog.resources())?;
+        self.config = config;
+        Ok(())
+    }
+
+    /// Makes the catalog anew from a file and the API's share of `previous`, all or nothing.
+    fn rebuild(&mut self, config: &Config, previous: &Resources) -> Result<(), Refusal> {
+        let new = config.catalog(previous, true, &mut self.data_plane);
         let new = new.inspect_err(|_| self.data_plane.close_unattached())?;
         let changes = new.changes_since(&self.catalog);
         let old = std::mem::replace(&mut self.catalog, new);
@@ -251,8 +275,13 @@ impl Registry {
     }
 
     fn save(&mut self) -> Result<(), StoreError> {
-        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes);
-        let outcome = if writes.is_empty() { Ok(()) } else { self.store.commit(&writes) };
+        let mut outcome = self.write();
+        for _ in 0..RACES_FOR_INDEXES {
+            if matches!(outcome, Err(StoreError::Conflict)) && self.reserve_again().unwrap_or(false)
+            {
+                outcome = self.write();
+            }
+        }
         match (&outcome, &self.store_error) {
             (Err(error), None) => {
                 error!("the state cannot be stored, so changes are refused: {error}")
@@ -265,11 +294,21 @@ impl Registry {
         outcome.map(|()| self.unsaved.clear())
     }
 
+    fn write(&mut self) -> Result<(), StoreError> {
+        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes);
+        if writes.is_empty() { Ok(()) } else { self.store.commit(&writes) }
+    }
+
     /// After a clean stop the counts go on with no jump.
     fn stop(mut self) -> Totals {
         let (totals, numbers) = self.data_plane.stop();
         self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(Key::Numbers));
-        self.unsaved.insert(Key::CommonNumber);
+        let pools = self
+            .ceilings
+            .common
+            .keys()
+            .filter(|pool| !(pool.is_empty() && self.catalog.is_shared()));
+        self.unsaved.extend(pools.cloned().map(Key::CommonNumber));
         if let Err(error) =
             self.store.commit(&writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes))
         {

@@ -1,8 +1,8 @@
 //! Keeps the gateway's own Message Sequence Numbers from running backwards after a crash.
 //!
 //! The store holds a ceiling that is ahead of each count, and after a crash the count resumes from
-//! there. Any group may be given a state to number at any moment, so one common ceiling covers all
-//! until they have counted far enough to need their own.
+//! there. Any group may be given a state to number at any moment, so a common ceiling covers all
+//! until they have counted far enough to need their own. In a cluster each pool has its own.
 
 use mbms_engine::{NUMBERS_PER_NOTICE, Name};
 use rustc_hash::FxHashMap;
@@ -15,15 +15,47 @@ const BLOCK: u16 = 8 * NUMBERS_PER_NOTICE;
 #[derive(Debug)]
 pub(super) struct Ceilings {
     pub(super) own: FxHashMap<Name, u16>,
-    pub(super) common: u16,
+    /// By pool, and under the empty name for the pools that have none.
+    pub(super) common: FxHashMap<String, Common>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Common {
     /// Where a group with no ceiling of its own starts in this run.
     start: u16,
+    pub(super) ceiling: u16,
+}
+
+impl Common {
+    /// Reserves the block that follows the stored one.
+    fn after(start: u16) -> Self {
+        Self { start, ceiling: start.wrapping_add(BLOCK) }
+    }
 }
 
 impl Ceilings {
-    /// Reserves the common block that follows the stored one.
-    pub(super) fn new(own: FxHashMap<Name, u16>, start: u16) -> Self {
-        Self { own, common: start.wrapping_add(BLOCK), start }
+    pub(super) fn new(own: FxHashMap<Name, u16>, mut stored: FxHashMap<String, u16>) -> Self {
+        stored.entry(String::new()).or_default();
+        Self {
+            own,
+            common: stored.into_iter().map(|(pool, start)| (pool, Common::after(start))).collect(),
+        }
+    }
+
+    /// Takes on the stored ceilings of a pool that comes to this node.
+    pub(super) fn open(&mut self, pool: &str, common: u16, own: FxHashMap<Name, u16>) {
+        self.common.insert(pool.into(), Common::after(common));
+        self.own.extend(own);
+    }
+
+    pub(super) fn close(&mut self, pool: &str) {
+        self.common.remove(pool);
+        self.own.retain(|group, _| group.pool() != pool);
+    }
+
+    /// Gives each of these pools a common ceiling of its own.
+    pub(super) fn split<'a>(&mut self, pools: impl Iterator<Item = &'a str>) {
+        pools.for_each(|pool| _ = self.common.insert(pool.into(), self.common_of(pool)));
     }
 
     /// Reserves a block for each group that an engine is about to make anew, and returns where
@@ -31,19 +63,22 @@ impl Ceilings {
     pub(super) fn resume(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
         let made = changes.groups.iter().filter(|c| c.new.is_some() && !c.is_in_place());
         let resumed = made.map(|Change { name, old, .. }| {
+            let common = self.common_of(name.pool());
             // One that is made again may have used some of the common block.
-            let passed = self.own.get(name).copied().or(old.as_ref().map(|_| self.common));
+            let passed = self.own.get(name).copied().or(old.as_ref().map(|_| common.ceiling));
             self.own.extend(passed.map(|last| (name.clone(), last.wrapping_add(BLOCK))));
-            (name.clone(), passed.unwrap_or(self.start))
+            (name.clone(), passed.unwrap_or(common.start))
         });
         resumed.collect()
     }
 
     /// Lowers the ceilings to where the counts have ended, and returns the groups that have one.
     pub(super) fn settle(&mut self, mut counts: Vec<(Name, u16)>) -> Vec<Name> {
-        counts.retain(|(group, last)| *last != self.start || self.own.contains_key(group));
+        counts.retain(|(group, last)| {
+            *last != self.common_of(group.pool()).start || self.own.contains_key(group)
+        });
         self.own.extend(counts.iter().cloned());
-        self.common = self.start;
+        self.common.values_mut().for_each(|common| common.ceiling = common.start);
         counts.into_iter().map(|(group, _)| group).collect()
     }
 
@@ -57,5 +92,9 @@ impl Ceilings {
             self.own.insert(group.clone(), wanted);
         }
         moves
+    }
+
+    fn common_of(&self, pool: &str) -> Common {
+        self.common.get(pool).or(self.common.get("")).copied().unwrap_or_default()
     }
 }

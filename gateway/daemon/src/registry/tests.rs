@@ -20,7 +20,7 @@ struct HeldStore {
 }
 
 impl Store for HeldStore {
-    fn load(&mut self) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
+    fn load(&mut self, _: &[String]) -> Result<Vec<crate::store::Entry>, StoreError> {
         Ok(Vec::new())
     }
 
@@ -39,8 +39,8 @@ struct Rig {
 impl Rig {
     fn start() -> Self {
         let text = "[data_plane]\nbackend = \"sockets\"";
-        let config = Config::parse(Path::new("gateway.toml"), text).unwrap();
-        let (data_plane, _) = DataPlane::start(&config.data_plane).unwrap();
+        let config = Arc::new(Config::parse(Path::new("gateway.toml"), text).unwrap());
+        let (data_plane, _) = DataPlane::start(&config.data_plane, None).unwrap();
         let (begun, outcomes) = (channel::unbounded(), channel::unbounded());
         let store = Box::new(HeldStore { begun: begun.0, outcomes: outcomes.1 });
         outcomes.0.send(Ok(())).unwrap();

@@ -10,7 +10,7 @@ use std::{panic, thread};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::overlay::Overlay;
-use super::{Store, StoreError, Write};
+use super::{Entry, Store, StoreError, Write};
 
 const TABLE: TableDefinition<&str, &[u8]> = TableDefinition::new("state");
 /// All of the state is in memory already, so only the pages being written are worth keeping.
@@ -85,14 +85,19 @@ impl Embedded {
 }
 
 impl Store for Embedded {
-    fn load(&mut self) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
+    fn load(&mut self, prefixes: &[String]) -> Result<Vec<Entry>, StoreError> {
+        // What is read must be what a restart would find.
+        self.database = None;
         let file = match File::open(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             other => other.map_err(|error| StoreError::Unavailable(error.to_string()))?,
         };
         // Some kinds of damage make redb panic.
         match panic::catch_unwind(|| read(file)) {
-            Ok(Ok(entries)) if !entries.is_empty() => Ok(entries),
+            Ok(Ok(mut entries)) if !entries.is_empty() => {
+                entries.retain(|(key, _)| prefixes.iter().any(|prefix| key.starts_with(prefix)));
+                Ok(entries)
+            }
             Ok(Err(error)) => Err(StoreError::Damaged(error.to_string())),
             Ok(Ok(_)) | Err(_) => Err(StoreError::Damaged("it is not a whole database".into())),
         }
@@ -112,7 +117,7 @@ impl Store for Embedded {
     }
 }
 
-fn read(file: File) -> Result<Vec<(String, Vec<u8>)>, redb::Error> {
+fn read(file: File) -> Result<Vec<Entry>, redb::Error> {
     let mut builder = Database::builder();
     builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
     let database = builder.create_with_backend(Overlay::new(file)?)?;
@@ -120,7 +125,7 @@ fn read(file: File) -> Result<Vec<(String, Vec<u8>)>, redb::Error> {
     let table = transaction.open_table(TABLE)?;
     let entries = table
         .iter()?
-        .map(|entry| entry.map(|(key, value)| (key.value().into(), value.value().into())));
+        .map(|entry| entry.map(|(key, value)| (key.value().into(), value.value().to_vec().into())));
     Ok(entries.collect::<Result<_, _>>()?)
 }
 

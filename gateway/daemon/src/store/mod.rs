@@ -15,10 +15,13 @@
 //! | `secrets/POOL/ID` | its master key and salt, unless it comes from a file |
 //! | `indexes/FINGERPRINT` | the first SRTCP index that was never reserved under a master key: four bytes |
 //! | `numbers/POOL/ID` | the number after which the group's own count resumes: two bytes, big-endian |
-//! | `numbers` | the same, for every group that has no such entry |
+//! | `numbers/POOL` | the same, for each of the pool's groups that has no such entry |
+//! | `numbers` | the same, for every other group |
 
 mod embedded;
 mod overlay;
+mod shared;
+mod wrap;
 
 use std::fmt;
 
@@ -29,6 +32,8 @@ use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
 pub(crate) use embedded::Embedded;
+pub(crate) use shared::Shared;
+pub(crate) use wrap::Wrapper;
 
 use crate::catalog::Resources;
 use crate::catalog::violation::quoted;
@@ -39,13 +44,21 @@ const FORMAT: u32 = 1;
 /// A key, and its new value or `None` to delete it. Some values are secrets.
 pub(crate) type Write = (String, Option<Zeroizing<Vec<u8>>>);
 
+/// A key and its value.
+pub(crate) type Entry = (String, Zeroizing<Vec<u8>>);
+
 pub(crate) trait Store: Send {
-    /// Every entry. Reading changes nothing.
-    fn load(&mut self) -> Result<Vec<(String, Vec<u8>)>, StoreError>;
+    /// The entries whose keys begin with one of these, which do not overlap. Reading changes nothing.
+    fn load(&mut self, prefixes: &[String]) -> Result<Vec<Entry>, StoreError>;
 
     /// Makes all of the writes or none, and returns once they are durable. After an error it is
     /// not known which.
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;
+
+    /// Like `commit`, for writes to any pool, whoever serves it.
+    fn import(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        self.commit(writes)
+    }
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -62,6 +75,10 @@ pub(crate) enum StoreError {
     Newer(u32),
     #[error("its disk is full; free some space")]
     Full,
+    #[error("another node has changed it, or has taken the pool; try again")]
+    Conflict,
+    #[error("keys must be wrapped to leave this machine; set `state.key_file`")]
+    NoKeyFile,
     #[error("{0}")]
     Unavailable(String),
 }
@@ -77,7 +94,40 @@ pub(crate) enum Key {
     Secret(Name),
     Indexes(u128),
     Numbers(Name),
-    CommonNumber,
+    /// Of a pool, or with the empty name of all others.
+    CommonNumber(String),
+}
+
+impl Key {
+    /// The pool among whose contents it is.
+    pub(crate) fn pool(&self) -> Option<&str> {
+        match self {
+            Self::Pool(_) | Self::Indexes(_) => None,
+            Self::CommonNumber(pool) => Some(pool),
+            Self::Bearer(name)
+            | Self::Group(name)
+            | Self::Listener(name)
+            | Self::Tmgi(name)
+            | Self::Srtcp(name)
+            | Self::Secret(name)
+            | Self::Numbers(name) => Some(name.pool()),
+        }
+    }
+
+    /// What the keys of a pool's contents begin with. The last also finds other pools' numbers.
+    pub(crate) fn prefixes_of(pool: &str) -> Vec<String> {
+        let kinds = ["bearers", "groups", "listeners", "tmgis", "keys", "secrets"];
+        kinds
+            .iter()
+            .map(|kind| format!("{kind}/{pool}/"))
+            .chain([format!("numbers/{pool}")])
+            .collect()
+    }
+}
+
+/// The entry that names the format.
+pub(crate) fn format() -> Write {
+    (FORMAT_KEY.into(), Some(FORMAT.to_string().into_bytes().into()))
 }
 
 impl fmt::Display for Key {
@@ -92,7 +142,8 @@ impl fmt::Display for Key {
             Self::Secret(name) => write!(f, "secrets/{name}"),
             Self::Indexes(fingerprint) => write!(f, "indexes/{fingerprint:032x}"),
             Self::Numbers(name) => write!(f, "numbers/{name}"),
-            Self::CommonNumber => f.write_str("numbers"),
+            Self::CommonNumber(pool) if pool.is_empty() => f.write_str("numbers"),
+            Self::CommonNumber(pool) => write!(f, "numbers/{pool}"),
         }
     }
 }
@@ -102,29 +153,38 @@ impl fmt::Display for Key {
 pub(crate) struct State {
     pub(crate) resources: Resources,
     pub(crate) numbers: FxHashMap<Name, u16>,
-    pub(crate) common_number: u16,
+    pub(crate) common_numbers: FxHashMap<String, u16>,
     pub(crate) indexes: FxHashMap<u128, u32>,
 }
 
 impl State {
-    /// Reads a store, and gives an empty one its format.
-    pub(crate) fn load(store: &mut dyn Store) -> Result<Self, StoreError> {
-        let entries = store.load()?;
-        let mut state = Self::default();
+    /// Reads what a store has under these prefixes, which take in its format, and gives an empty
+    /// store that.
+    pub(crate) fn load(store: &mut dyn Store, prefixes: &[String]) -> Result<Self, StoreError> {
+        let entries = store.load(prefixes)?;
         if entries.is_empty() {
-            store.commit(&[(FORMAT_KEY.into(), Some(FORMAT.to_string().into_bytes().into()))])?;
-            return Ok(state);
+            return store.commit(&[format()]).map(|()| Self::default());
         }
+        Self::checked(entries)
+    }
+
+    /// Reads entries that include the format.
+    pub(crate) fn checked(entries: Vec<Entry>) -> Result<Self, StoreError> {
         let format = entries.iter().find(|(key, _)| key == FORMAT_KEY);
         match format.and_then(|(_, value)| str::from_utf8(value).ok()?.parse().ok()) {
-            Some(FORMAT) => {}
-            Some(newer) if newer > FORMAT => return Err(StoreError::Newer(newer)),
-            _ => return Err(StoreError::Damaged("it has no format version".into())),
+            Some(FORMAT) => Self::of(entries),
+            Some(newer) if newer > FORMAT => Err(StoreError::Newer(newer)),
+            _ => Err(StoreError::Damaged("it has no format version".into())),
         }
+    }
+
+    /// Reads entries of a store whose format is known.
+    pub(crate) fn of(entries: Vec<Entry>) -> Result<Self, StoreError> {
+        let mut state = Self::default();
         for (key, value) in entries.into_iter().filter(|(key, _)| key != FORMAT_KEY) {
             let unreadable =
                 || StoreError::Damaged(format!("its entry {} cannot be read", quoted(&key)));
-            state.add(&key, &Zeroizing::new(value)).ok_or_else(unreadable)?;
+            state.add(&key, &value).ok_or_else(unreadable)?;
         }
         Ok(state)
     }
@@ -147,7 +207,9 @@ impl State {
                 let next = u32::from_be_bytes(value.try_into().ok()?);
                 self.indexes.insert(u128::from_str_radix(fingerprint, 16).ok()?, next);
             }
-            ("numbers", "") => self.common_number = number()?,
+            ("numbers", pool) if !pool.contains('/') => {
+                _ = self.common_numbers.insert(pool.into(), number()?)
+            }
             ("numbers", name) => {
                 let (pool, id) = name.split_once('/')?;
                 self.numbers.insert(Name::new(pool, id), number()?);

@@ -8,7 +8,7 @@ use mbms_wire::{DropReason, Flow, Outgoing, sync};
 
 use super::sequencer::Sequencer;
 use crate::context::{BearerKey, Output};
-use crate::{BearerSpec, Egress, Encapsulation, Sink, Time};
+use crate::{BearerSpec, Egress, Encapsulation, Sink, Time, WallClock};
 
 const MAX_HEADERS: usize = gtp::HEADER + sync::DATA_HEADER + ip::MAX_HEADERS;
 
@@ -137,7 +137,11 @@ impl Exit {
     ) -> Option<Time> {
         let framing = self.framing.as_mut()?;
         framing.close_sequence(&self.flow, now, out);
-        Some(framing.sequencer.as_ref()?.next_boundary(now, out.clock))
+        self.next_boundary(now, out.clock)
+    }
+
+    pub(super) fn next_boundary(&self, now: Time, clock: &WallClock) -> Option<Time> {
+        Some(self.framing.as_ref()?.sequencer.as_ref()?.next_boundary(now, clock))
     }
 }
 

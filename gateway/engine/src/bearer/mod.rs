@@ -43,6 +43,8 @@ pub(crate) struct Bearer {
     spec: Arc<BearerSpec>,
     /// For Maps and Unmaps.
     pub(crate) seal: Seal,
+    /// The count of bytes when the last sequence ended.
+    bytes_at_sequence: u64,
     /// See [`Arena`](crate::arena::Arena).
     _padding: [u8; 32],
 }
@@ -63,6 +65,7 @@ impl Bearer {
             tenure_timer: wheel.create(Alarm::Tenure(key)),
             sequence_timer: wheel.create(Alarm::Sequence(key)),
             members: Vec::new(),
+            bytes_at_sequence: 0,
             seal: keyring.seal_for(spec.key.as_ref()),
             spec,
             _padding: [0; _],
@@ -187,6 +190,22 @@ impl Bearer {
         match self.exit.close_sequence(now, out) {
             Some(next) => wheel.arm(self.sequence_timer, next),
             None => wheel.cancel(self.sequence_timer),
+        }
+    }
+
+    /// Like `close_sequence`. A gateway that may have lost the bearer closes only what it has filled.
+    pub(crate) fn end_sequence(
+        &mut self,
+        is_confirmed: bool,
+        now: Time,
+        wheel: &mut Wheel<Alarm>,
+        out: &mut Output<'_, impl Sink>,
+    ) {
+        let has_sent =
+            std::mem::replace(&mut self.bytes_at_sequence, self.exit.bytes) != self.exit.bytes;
+        match self.exit.next_boundary(now, out.clock) {
+            Some(next) if !is_confirmed && !has_sent => wheel.arm(self.sequence_timer, next),
+            _ => self.close_sequence(now, wheel, out),
         }
     }
 

@@ -43,6 +43,9 @@ impl Group {
     pub(crate) fn check_silence(&mut self, cx: &mut Context<'_, impl Sink>) {
         let ended = self.talkers.expire(self.spec.timers.burst, cx.now);
         self.release_slots(&ended, cx);
+        if !ended.is_empty() {
+            self.note_floor_change(cx);
+        }
         if cx.now >= self.last_input + self.spec.timers.conversation {
             self.end_conversation(cx);
         }
@@ -72,7 +75,7 @@ impl Group {
         self.choose_bearers(cx);
     }
 
-    fn end_conversation(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn end_conversation(&mut self, cx: &mut Context<'_, impl Sink>) {
         if self.phase != Phase::Mapped {
             return;
         }
@@ -80,6 +83,7 @@ impl Group {
         self.release_slots(&ended, cx);
         self.duplicates.forget();
         self.floor.forget();
+        self.note_floor_change(cx);
         cx.wheel.cancel(self.silence_timer);
         cx.wheel.cancel(self.replay_timer);
         self.unmap(Urgency::New, self.spec.timers.unmap_repeats, cx);

@@ -24,6 +24,10 @@ pub(super) struct Floor {
     pub(super) log: StateLog,
     /// The state that asks for Floor Ack when it first goes on a bearer.
     pub(super) probe: Option<Serial>,
+    /// Whether the state came from another gateway, and not from the server.
+    is_restored: bool,
+    /// Whether the group is among those whose floor is to be saved.
+    pub(super) has_changed: bool,
     order: Order,
     last_number: u16,
     /// Whether that number has gone out in this conversation.
@@ -44,8 +48,23 @@ impl Floor {
     /// Up to the end of a first state of common length.
     pub(super) const HOT_BYTES: usize = 176;
 
-    /// The state to repeat, while it is true.
+    /// The state to repeat, while it is known to be true.
     pub(super) fn replay(&self, talkers: &Talkers) -> Option<&[u8]> {
+        let is_unheard =
+            self.is_restored && self.announced_burst().is_some() && talkers.last_voice().is_none();
+        self.true_state(talkers).filter(|_| !is_unheard)
+    }
+
+    pub(super) fn note_restored(&mut self, number: Option<u16>) {
+        (self.is_restored, self.number_aired) = (true, true);
+        // The gateway's own count has been resumed from beyond it.
+        if !self.number_is_own {
+            self.last_number = number.unwrap_or(self.last_number);
+        }
+    }
+
+    /// The latest Taken or Idle, unless something has contradicted it.
+    pub(super) fn true_state(&self, talkers: &Talkers) -> Option<&[u8]> {
         let replay = self.replay?;
         let announced = |id: BurstId| talkers.live().iter().any(|b| b.id == id && b.announced);
         self.log.get(replay.state).filter(|_| replay.burst.is_none_or(announced))
@@ -95,6 +114,7 @@ impl Group {
         if !message.kind().is_state() {
             if message.kind() == Kind::GRANTED {
                 self.floor.stop_idle_replay();
+                self.note_floor_change(cx);
             }
             return self.answer_listener(message, bytes, cx);
         }
@@ -139,7 +159,7 @@ impl Group {
     }
 
     pub(crate) fn repeat_state(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
-        if self.floor.replay(&self.talkers).is_some() {
+        if self.floor.true_state(&self.talkers).is_some() {
             let is_behind = self.subchannels.iter().any(|subchannel| subchannel.replay);
             self.floor.replay_due = self.floor.replay_due.filter(|_| is_behind).or(Some(due));
             self.subchannels
@@ -171,7 +191,7 @@ impl Group {
             self.note_number(number, kept.is_none(), cx);
         }
         let state = self.floor.log.push(stamped);
-        self.floor.replay_due = None;
+        (self.floor.replay_due, self.floor.is_restored) = (None, false);
         let before = self.reach_before_state(cx);
         self.apply_state(message, state, cx);
         for subchannel in &mut self.subchannels {
@@ -187,7 +207,7 @@ impl Group {
         Ok(())
     }
 
-    fn apply_state(
+    pub(super) fn apply_state(
         &mut self,
         message: &Message<'_>,
         state: Serial,
@@ -213,6 +233,7 @@ impl Group {
                 self.talkers.release(message, cx.now)
             }
         };
+        self.note_floor_change(cx);
         self.find_speakers(cx.now);
         self.release_slots(&ended, cx);
         self.claim_slots(cx);
@@ -235,7 +256,7 @@ impl Group {
 
     /// Between half a period and a whole one. Steps of the golden ratio spread any run of groups
     /// evenly, even when their states all arrive together.
-    fn first_replay_delay(&self) -> Duration {
+    pub(super) fn first_replay_delay(&self) -> Duration {
         const GOLDEN_FRACTION: u16 = 40_503;
         let fraction = (self.key.0 as u16).wrapping_mul(GOLDEN_FRACTION);
         let period = self.replay_period();

@@ -89,6 +89,7 @@ impl Group {
             Voice::Begins(burst) => {
                 self.note_input(cx);
                 self.floor.stop_idle_replay();
+                self.note_floor_change(cx);
                 self.find_speakers(cx.now);
                 self.claim_slots(cx);
                 Ok(burst)

@@ -8,6 +8,7 @@ mod conversation;
 mod duplicates;
 mod floor;
 mod former;
+mod handover;
 mod media;
 mod membership;
 mod order;
@@ -26,6 +27,7 @@ use mbms_wire::rtcp::{self, Compound};
 use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, srtcp};
 use smallvec::SmallVec;
 
+pub use handover::SavedFloor;
 pub(crate) use membership::Subchannel;
 pub(crate) use talkers::MAX_TALKERS;
 

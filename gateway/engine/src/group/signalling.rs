@@ -108,9 +108,15 @@ impl Group {
         urgency: Urgency,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), Time> {
+        let is_vouched_for = self.is_vouched_for(cx.is_confirmed, cx.now);
         let Some(subchannel) = self.subchannels.get_mut(index) else { return Ok(()) };
         let seal = self.bearer_seal;
         match due {
+            Due::Map if !is_vouched_for && subchannel.map == Some(Urgency::Repeat) => {
+                subchannel.map = None
+            }
+            Due::Unmap if !is_vouched_for => subchannel.unmap = None,
+            Due::Replay if !is_vouched_for => subchannel.replay = false,
             Due::Map => {
                 subchannel.send_map(urgency, cx)?;
                 subchannel.note_map_sent(cx.now);

@@ -118,6 +118,13 @@ impl Talkers {
         &self.live
     }
 
+    /// Gives a burst the talker that another gateway had heard in it.
+    pub(super) fn name_talker(&mut self, id: BurstId, talker: Ssrc) {
+        for burst in self.live.iter_mut().filter(|burst| burst.id == id) {
+            (burst.talker, burst.in_doubt_until) = (Some(talker), None);
+        }
+    }
+
     /// When a live burst last had voice.
     pub(super) fn last_voice(&self) -> Option<Time> {
         self.live.iter().filter(|burst| burst.voiced).map(|burst| burst.heard).max()

@@ -4,7 +4,9 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, RawFd};
 
-use netlink_packet_core::{NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload,
+};
 use netlink_packet_route::link::{
     LinkAttribute, LinkExtentMask, LinkFlags, LinkLayerType, LinkMessage, LinkXdp,
 };
@@ -22,7 +24,7 @@ use super::{Mac, Path};
 
 const LONGEST_MESSAGE: usize = 64 << 10;
 
-/// A routing socket. Nothing that it does needs a capability.
+/// A routing socket.
 pub(crate) struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
@@ -206,16 +208,30 @@ impl Netlink {
         }
     }
 
+    /// Has the kernel make a change. This needs `CAP_NET_ADMIN`.
+    pub(crate) fn change(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.exchange(request, NLM_F_ACK | flags)?;
+        let answer = NetlinkMessage::<RouteNetlinkMessage>::deserialize(&self.buffer);
+        match answer.map_err(io::Error::other)?.payload {
+            NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
+            _ => Ok(()),
+        }
+    }
+
     fn ask(&mut self, question: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
-        let mut message = NetlinkMessage::from(question);
-        message.header.flags = NLM_F_REQUEST;
+        self.exchange(question, 0)?;
+        self.parse()
+    }
+
+    fn exchange(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        let mut message = NetlinkMessage::from(request);
+        message.header.flags = NLM_F_REQUEST | flags;
         message.finalize();
         self.buffer.clear();
         self.buffer.resize(message.buffer_len(), 0);
         message.serialize(&mut self.buffer);
         self.socket.send(&self.buffer, 0)?;
-        self.read()?;
-        self.parse()
+        self.read()
     }
 
     fn read(&mut self) -> io::Result<()> {

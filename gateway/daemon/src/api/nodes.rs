@@ -1,0 +1,99 @@
+//! The methods that concern the nodes of a cluster.
+
+use std::sync::Arc;
+
+use mbms_control_api::v1 as api;
+use tonic::Status;
+use tracing::info;
+
+use super::Api;
+use super::access::{Client, Role};
+use super::peers::{Peers, on_behalf_of};
+use crate::catalog::violation::quoted;
+use crate::catalog::{Violation, pool_name};
+use crate::cluster::View;
+
+impl Api {
+    pub(super) async fn nodes(&self, caller: Client) -> Result<Vec<api::Node>, Status> {
+        let view = self.view().await?;
+        Ok(view.nodes.keys().filter_map(|name| shown(&view, name, &caller).ok()).collect())
+    }
+
+    pub(super) async fn drain(
+        &self,
+        caller: Client,
+        request: api::DrainNodeRequest,
+    ) -> Result<api::Node, Status> {
+        caller.require_all()?;
+        let (peers, node) =
+            (self.in_cluster()?, shown(&*self.view().await?, &request.name, &caller)?);
+        if node.name != peers.cluster.name() {
+            return Ok(peers
+                .client(&node)?
+                .drain_node(on_behalf_of(&caller, request))
+                .await?
+                .into_inner());
+        }
+        peers.cluster.drain(!request.resume).await.map_err(refusal)?;
+        info!(
+            caller = caller.name,
+            "{} this node",
+            if request.resume { "resumed" } else { "drained" }
+        );
+        shown(&*self.view().await?, &request.name, &caller)
+    }
+
+    /// The router has brought the call to the pool's owner.
+    pub(super) async fn hand_over(
+        &self,
+        caller: Client,
+        request: api::MovePoolRequest,
+    ) -> Result<api::Pool, Status> {
+        caller.require_all()?;
+        let (cluster, name) = (&self.in_cluster()?.cluster, crate::catalog::name(&request.id, ""));
+        let mut pool: api::Pool = self.get(caller.clone(), pool_name(name.pool())).await?;
+        let node = shown(&*self.view().await?, &request.node, &caller)?;
+        if node.draining {
+            return Err(Violation::conflict("node", "it is drained; resume it first").into());
+        }
+        if node.name != cluster.name() {
+            cluster.move_pool(pool.id.clone(), node.name).await.map_err(refusal)?;
+            info!(caller = caller.name, "moved pool {} to node {}", pool.id, request.node);
+        }
+        self.view().await?;
+        self.add_node(&mut pool);
+        Ok(pool)
+    }
+
+    pub(super) fn add_node(&self, pool: &mut api::Pool) {
+        let views = self.peers.as_ref().map(|peers| peers.cluster.views());
+        pool.node = views
+            .and_then(|views| Some(views.borrow().owners.get(&pool.id)?.node.clone()))
+            .unwrap_or_default();
+    }
+
+    fn in_cluster(&self) -> Result<&Peers, Status> {
+        let problem = "this gateway is alone; give its configuration a [cluster] section";
+        self.peers.as_ref().ok_or_else(|| Status::failed_precondition(problem))
+    }
+
+    async fn view(&self) -> Result<Arc<View>, Status> {
+        self.in_cluster()?
+            .cluster
+            .look()
+            .await
+            .map_err(|failure| Status::unavailable(failure.to_string()))
+    }
+}
+
+fn shown(view: &View, name: &str, caller: &Client) -> Result<api::Node, Status> {
+    caller.require_role(Role::Reader)?;
+    let missing =
+        || Violation::missing("node", format!("no running node is named {}", quoted(name)));
+    let pools = view.pools_of(name).filter(|pool| caller.scope.includes(pool)).cloned().collect();
+    Ok(api::Node { pools, ..view.nodes.get(name).ok_or_else(missing)?.node.clone() })
+}
+
+fn refusal(problem: anyhow::Error) -> Status {
+    Status::unavailable(format!("{problem:#}"))
+}

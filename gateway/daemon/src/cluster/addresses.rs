@@ -1,0 +1,164 @@
+//! Keeps the addresses of this node's pools on its interface, and listens for rivals.
+//!
+//! Each address has a short life that must be renewed, so that it leaves a node that has crashed
+//! or is paused.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use mbms_io::Floating;
+use tokio::sync::mpsc;
+use tracing::warn;
+
+use crate::data_plane::Tenure;
+
+const LISTEN_EVERY: Duration = Duration::from_millis(10);
+const RENEW_EVERY: Duration = Duration::from_millis(400);
+/// A new owner announces itself with each renewal for this long, while the old one's address lasts.
+const INSISTENCE: Duration = Duration::from_secs(4);
+/// Afterwards it does so now and then, for a neighbour or a rival that was cut off.
+const REMIND_EVERY: Duration = Duration::from_secs(5);
+
+/// What the keeper must hear of at once.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Alarm {
+    /// Another host claims an address that this one had no right to defend.
+    Taken(IpAddr),
+    /// The process has stood still for longer than the lease.
+    Paused,
+}
+
+#[derive(Clone)]
+pub(super) struct Addresses(Arc<Mutex<Holdings>>);
+
+struct Holdings {
+    /// `None` where pools are on loopback addresses alone, which do not move.
+    interface: Option<Floating>,
+    held: BTreeMap<IpAddr, Held>,
+}
+
+#[derive(Clone, Copy)]
+enum Held {
+    /// It is on the interface, and its ports are being opened.
+    Silent,
+    Claimed {
+        since: Instant,
+        last: Instant,
+    },
+    /// Its pool has been handed over, and is served until the next owner is ready.
+    Yielding,
+}
+
+impl Addresses {
+    pub(super) fn new(interface: Option<Floating>) -> Self {
+        Self(Arc::new(Mutex::new(Holdings { interface, held: BTreeMap::new() })))
+    }
+
+    pub(super) fn add(&self, address: IpAddr) -> Result<(), String> {
+        let Holdings { interface, held } = &mut *self.lock();
+        if address.is_loopback() {
+            return Ok(());
+        }
+        let interface = interface
+            .as_mut()
+            .ok_or_else(|| format!("{address} has nowhere to go; set `cluster.interface`"))?;
+        interface
+            .hold(address)
+            .map_err(|error| format!("cannot add {address} to the interface: {error}"))?;
+        held.insert(address, Held::Silent);
+        Ok(())
+    }
+
+    pub(super) fn claim(&self, address: IpAddr) {
+        let (Holdings { interface, held }, now) = (&mut *self.lock(), Instant::now());
+        if let (Some(interface), Some(held)) = (interface, held.get_mut(&address)) {
+            *held = Held::Claimed { since: now, last: now };
+            announce(interface, address);
+        }
+    }
+
+    /// Says whether a successor's claim will be seen.
+    pub(super) fn stop_defending(&self, address: IpAddr) -> bool {
+        self.lock().held.get_mut(&address).map(|held| *held = Held::Yielding).is_some()
+    }
+
+    pub(super) fn remove(&self, address: IpAddr) {
+        self.lock().remove(address);
+    }
+
+    pub(super) async fn tend(self, tenure: Arc<Tenure>, alarms: mpsc::UnboundedSender<Alarm>) {
+        let (mut last, mut renewed) = (Instant::now(), Instant::now());
+        loop {
+            tokio::time::sleep(LISTEN_EVERY).await;
+            let (now, mut holdings) = (Instant::now(), self.lock());
+            if now - std::mem::replace(&mut last, now) > tenure.lease() {
+                holdings.held.clone().into_keys().for_each(|address| holdings.remove(address));
+                let _ = alarms.send(Alarm::Paused);
+            }
+            while let Some(address) = holdings.interface.as_mut().and_then(Floating::next_claim) {
+                if holdings.answer_rival(address, tenure.is_confirmed(), now) {
+                    let _ = alarms.send(Alarm::Taken(address));
+                }
+            }
+            if now - renewed >= RENEW_EVERY {
+                renewed = now;
+                holdings.renew(tenure.is_confirmed(), now);
+            }
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Holdings> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Holdings {
+    fn remove(&mut self, address: IpAddr) {
+        if let (Some(interface), Some(_)) = (&mut self.interface, self.held.remove(&address)) {
+            // If this fails it has expired, or soon will.
+            drop(interface.release(address));
+        }
+    }
+
+    /// Defends an address that is ours beyond doubt. Says whether it has been given up instead.
+    fn answer_rival(&mut self, address: IpAddr, is_confirmed: bool, now: Instant) -> bool {
+        match (self.held.get_mut(&address), &self.interface) {
+            (Some(Held::Claimed { last, .. }), Some(interface)) if is_confirmed => {
+                if now - *last >= 5 * LISTEN_EVERY {
+                    *last = now;
+                    announce(interface, address);
+                }
+                false
+            }
+            (None | Some(Held::Silent), _) => false,
+            _ => {
+                self.remove(address);
+                true
+            }
+        }
+    }
+
+    fn renew(&mut self, is_confirmed: bool, now: Instant) {
+        let Some(interface) = &mut self.interface else { return };
+        for (&address, held) in &mut self.held {
+            if let Err(error) = interface.hold(address) {
+                warn!("cannot keep {address} on the interface: {error}");
+            }
+            if let Held::Claimed { since, last } = held
+                && is_confirmed
+                && (now - *since < INSISTENCE || now - *last >= REMIND_EVERY)
+            {
+                *last = now;
+                announce(interface, address);
+            }
+        }
+    }
+}
+
+fn announce(interface: &Floating, address: IpAddr) {
+    if let Err(error) = interface.announce(address) {
+        warn!("cannot announce {address}: {error}");
+    }
+}

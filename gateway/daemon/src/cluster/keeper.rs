@@ -1,0 +1,316 @@
+//! Makes what this node serves agree with what etcd says that it owns.
+//!
+//! Each round reads the whole view and acts on it alone, so no event can be missed for good.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use etcd_client::{Compare, CompareOp, PutOptions, TxnOp};
+use mbms_control_api::v1 as api;
+use tokio::sync::{mpsc, oneshot};
+use tracing::{error, info, warn};
+
+use super::addresses::{Addresses, Alarm};
+use super::view::{Member, View};
+use super::{Cluster, NODES, OWNERS};
+use crate::api::Hub;
+use crate::data_plane::Workers;
+use crate::registry;
+
+const ROUND_EVERY: Duration = Duration::from_millis(500);
+/// How long the node that is dealt a pool has to take it, before any other may.
+const DEAL_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a node leaves alone a pool that it could not serve.
+const SHUNNED_FOR: Duration = Duration::from_secs(5);
+/// How long a pool that has been handed over is served, if its next owner does not speak up.
+const LINGER: Duration = Duration::from_secs(10);
+
+/// A request to hand pools over: those named, to that node, or else all, to whoever has the fewest.
+pub(super) struct HandOver {
+    pub(super) pool_and_node: Option<(String, String)>,
+    pub(super) done: oneshot::Sender<anyhow::Result<()>>,
+}
+
+struct Held {
+    revision: i64,
+    lease: i64,
+    address: IpAddr,
+    /// Set once it has been handed over.
+    leave_by: Option<Instant>,
+}
+
+pub(super) struct Keeper {
+    cluster: Cluster,
+    registry: registry::Handle,
+    workers: Workers,
+    hub: Arc<Hub>,
+    addresses: Addresses,
+    held: BTreeMap<String, Held>,
+    /// The pools as the registry last read them.
+    synced: BTreeMap<String, i64>,
+    orphaned_since: BTreeMap<String, Instant>,
+    shunned_until: BTreeMap<String, Instant>,
+}
+
+impl Keeper {
+    pub(super) fn new(
+        cluster: Cluster,
+        registry: registry::Handle,
+        workers: Workers,
+        hub: Arc<Hub>,
+        addresses: Addresses,
+    ) -> Self {
+        let (held, synced, orphaned_since, shunned_until) = Default::default();
+        Self {
+            cluster,
+            registry,
+            workers,
+            hub,
+            addresses,
+            held,
+            synced,
+            orphaned_since,
+            shunned_until,
+        }
+    }
+
+    pub(super) async fn run(
+        mut self,
+        mut alarms: mpsc::UnboundedReceiver<Alarm>,
+        mut requests: mpsc::Receiver<HandOver>,
+    ) {
+        let cluster = self.cluster.clone();
+        loop {
+            // An alarm does not wait for an etcd that may not answer.
+            let next_view = async {
+                tokio::select! {
+                    () = cluster.0.nudge.notified() => {}
+                    () = tokio::time::sleep(ROUND_EVERY) => {}
+                }
+                cluster.look().await
+            };
+            tokio::select! {
+                biased;
+                Some(alarm) = alarms.recv() => self.heed(alarm).await,
+                Some(HandOver { pool_and_node, done }) = requests.recv() => drop(done.send(self.hand_over(pool_and_node).await)),
+                view = next_view => {
+                    self.give_up_where("its next owner is silent", |_, held| held.leave_by.is_some_and(|by| by < Instant::now())).await;
+                    if let Ok(view) = view && let Err(problem) = self.round(&view).await {
+                        warn!("{problem:#}");
+                    }
+                    continue;
+                }
+            }
+            cluster.0.nudge.notify_one();
+        }
+    }
+
+    async fn heed(&mut self, alarm: Alarm) {
+        match alarm {
+            Alarm::Taken(address) => {
+                self.give_up_where("another node has its address", |_, held| {
+                    held.address == address
+                })
+                .await
+            }
+            Alarm::Paused => {
+                self.give_up_where("this node was paused past its lease", |_, _| true).await
+            }
+        }
+    }
+
+    async fn round(&mut self, view: &View) -> anyhow::Result<()> {
+        let lease = self.cluster.lease();
+        // One with no owner is served on: voice comes first, and it is about to be claimed.
+        self.give_up_where("it has another owner, or is gone", |pool, held| {
+            let claim = view.owners.get(pool).filter(|claim| claim.revision != held.revision);
+            !view.pools.contains_key(pool)
+                || claim.is_some_and(|claim| held.leave_by.is_none() || claim.lease == lease)
+        })
+        .await;
+        let is_sound =
+            |(pool, held): (&String, &Held)| held.lease == lease && view.owners.contains_key(pool);
+        self.cluster.0.tenure.doubt(!self.held.iter().all(is_sound));
+
+        if self.synced != view.pools {
+            self.registry.sync_pools().await?;
+            self.follow_addresses().await?;
+            self.synced = view.pools.clone();
+        }
+        for (pool, claim) in view.owners.iter().filter(|(_, claim)| claim.lease == lease) {
+            if !view.pools.contains_key(pool) {
+                self.abandon(pool, claim.revision, vec![self.cluster.delete_floors(pool)]).await?;
+            } else if !self.held.contains_key(pool)
+                && let Err(problem) = self.adopt(pool, claim.revision, lease).await
+            {
+                error!("cannot serve pool {pool}: {problem:#}");
+                self.give_up_where("it cannot be served", |name, _| name == pool).await;
+                self.shunned_until.insert(pool.clone(), Instant::now() + SHUNNED_FOR);
+                self.abandon(pool, claim.revision, Vec::new()).await?;
+            }
+        }
+        self.claim_orphans(view, lease).await
+    }
+
+    async fn claim_orphans(&mut self, view: &View, lease: i64) -> anyhow::Result<()> {
+        let (now, cluster) = (Instant::now(), &self.cluster);
+        self.shunned_until.retain(|_, until| now < *until);
+        // Nodes that start together are to see each other before any takes all.
+        let is_newcomer = now < cluster.0.started + cluster.settings().lease;
+        let since = |pool: &String| {
+            self.orphaned_since.get(pool).copied().filter(|_| !is_newcomer).unwrap_or(now)
+        };
+        self.orphaned_since = view.orphans().map(|pool| (pool.clone(), since(pool))).collect();
+
+        let deal = view.deal(view.orphans(), "");
+        for (pool, &since) in self.orphaned_since.iter().filter(|_| !is_newcomer) {
+            let is_dealt = deal.iter().any(|(dealt, to)| *dealt == pool && to.lease == lease);
+            // Even a node that drains is better than none.
+            let patience =
+                if *cluster.0.is_draining.borrow() { 2 * DEAL_PATIENCE } else { DEAL_PATIENCE };
+            if (is_dealt || self.held.contains_key(pool) || now - since > patience)
+                && !self.shunned_until.contains_key(pool)
+            {
+                let is_free =
+                    Compare::create_revision(cluster.owner_key(pool), CompareOp::Equal, 0);
+                cluster
+                    .0
+                    .etcd
+                    .write(vec![is_free], vec![self.claim(pool, cluster.name(), lease)])
+                    .await?;
+                cluster.0.nudge.notify_one();
+            }
+        }
+        Ok(())
+    }
+
+    async fn adopt(&mut self, pool: &str, revision: i64, lease: i64) -> anyhow::Result<()> {
+        let address = self.address_of(pool).await?;
+        self.held.insert(pool.into(), Held { revision, lease, address, leave_by: None });
+        self.addresses.add(address).map_err(|problem| anyhow!(problem))?;
+        self.cluster.0.claims.send_modify(|claims| _ = claims.insert(pool.into(), revision));
+        self.registry.adopt(pool.into()).await?;
+        self.cluster.restore_floors(pool, &self.workers).await?;
+        self.addresses.claim(address);
+        self.cluster.0.served.send_modify(|served| _ = served.insert(pool.into()));
+        info!(pool, %address, "serving a pool");
+        let (kind, node) = (api::EventKind::PoolMoved.into(), self.cluster.name().into());
+        self.hub.announce(api::Event { kind, pool: pool.into(), node, ..api::Event::default() });
+        Ok(())
+    }
+
+    async fn give_up_where(&mut self, cause: &str, is_lost: impl Fn(&String, &Held) -> bool) {
+        let lost: Vec<_> = self.held.extract_if(.., |pool, held| is_lost(pool, held)).collect();
+        for (pool, held) in lost {
+            self.addresses.remove(held.address);
+            self.stop_answering_for(&pool);
+            self.cluster.0.claims.send_modify(|claims| _ = claims.remove(&pool));
+            // It fails only when the gateway is stopping.
+            drop(self.registry.release(pool.clone()).await);
+            info!(pool, "gave up a pool: {cause}");
+        }
+    }
+
+    /// Moves ownership first and voice last, so that packets always have a node to go to.
+    async fn hand_over(&mut self, pool_and_node: Option<(String, String)>) -> anyhow::Result<()> {
+        let view = self.cluster.look().await?;
+        let own: Vec<String> = self
+            .held
+            .iter()
+            .filter(|(_, held)| held.leave_by.is_none())
+            .map(|(pool, _)| pool.clone())
+            .collect();
+        let moves = match &pool_and_node {
+            Some((pool, node)) => vec![(pool, view.nodes.get(node).context("that node has left")?)],
+            None => view.deal(own.iter(), self.cluster.name()),
+        };
+        anyhow::ensure!(
+            pool_and_node.is_some() || moves.len() == own.len(),
+            "no other node can take its pools; start one"
+        );
+        for (pool, to) in moves {
+            self.stop_answering_for(pool);
+            let outcome = self.transfer(pool, to).await;
+            let Some(held) = self.held.get_mut(pool) else { return outcome };
+            if outcome.is_err() {
+                self.cluster.0.served.send_modify(|served| _ = served.insert(pool.clone()));
+                return outcome;
+            }
+            held.leave_by = Some(Instant::now() + LINGER);
+            if !self.addresses.stop_defending(held.address) {
+                self.give_up_where("it has been handed over", |name, _| name == pool).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn transfer(&self, pool: &str, to: &Member) -> anyhow::Result<()> {
+        let (cluster, held) =
+            (&self.cluster, self.held.get(pool).context("the pool has just moved")?);
+        // The changes that are under way come first.
+        self.registry.read(|_| ()).await?;
+        cluster.save_floors(&self.workers).await?;
+        let is_there = Compare::lease(
+            cluster.0.etcd.key(&format!("{NODES}{}", to.node.name)),
+            CompareOp::Equal,
+            to.lease,
+        );
+        let write = cluster.0.etcd.write(
+            vec![cluster.fence(pool, held.revision), is_there],
+            vec![self.claim(pool, &to.node.name, to.lease)],
+        );
+        write.await?.map(drop).context("the pool or the node has just changed; try again")
+    }
+
+    /// Only an empty pool can change its address, so nothing else need move.
+    async fn follow_addresses(&mut self) -> anyhow::Result<()> {
+        for pool in self.held.keys().cloned().collect::<Vec<_>>() {
+            let address = self.address_of(&pool).await?;
+            self.give_up_where("its address has changed", |name, held| {
+                *name == pool && held.address != address
+            })
+            .await;
+        }
+        Ok(())
+    }
+
+    async fn address_of(&self, pool: &str) -> anyhow::Result<IpAddr> {
+        let id = pool.to_owned();
+        let address =
+            self.registry.read(move |registry| registry.catalog.pool(&id).map(|pool| pool.address));
+        address
+            .await?
+            .with_context(|| format!("pool {pool} does not fit this node's configuration"))
+    }
+
+    async fn abandon(
+        &self,
+        pool: &str,
+        revision: i64,
+        mut operations: Vec<TxnOp>,
+    ) -> anyhow::Result<()> {
+        operations.push(TxnOp::delete(self.cluster.owner_key(pool), None));
+        Ok(self
+            .cluster
+            .0
+            .etcd
+            .write(vec![self.cluster.fence(pool, revision)], operations)
+            .await
+            .map(drop)?)
+    }
+
+    fn stop_answering_for(&self, pool: &str) {
+        self.cluster.0.served.send_modify(|served| _ = served.remove(pool));
+    }
+
+    fn claim(&self, pool: &str, node: &str, lease: i64) -> TxnOp {
+        TxnOp::put(
+            self.cluster.0.etcd.key(&format!("{OWNERS}{pool}")),
+            node,
+            Some(PutOptions::new().with_lease(lease)),
+        )
+    }
+}

@@ -1,0 +1,115 @@
+//! The section `[cluster]`, and the operator's key file.
+
+use std::time::Duration;
+
+use zeroize::Zeroizing;
+
+use super::control::required_path;
+use super::reader::Table;
+use super::sections::Located;
+use super::source::Diagnostic;
+use super::values::{duration, text};
+use crate::api::{self, Endpoint};
+use crate::catalog::fields;
+use crate::catalog::violation::quoted;
+use crate::cluster::Settings;
+use crate::cluster::etcd::TlsFiles;
+use crate::store::Wrapper;
+
+const MAX_ENDPOINTS: usize = 9;
+/// The least that etcd grants with its default timing.
+const LEAST_LEASE: u64 = 2;
+
+pub(super) fn cluster(
+    root: &Table<'_>,
+    control: &api::Settings,
+) -> Result<Located<Option<Settings>>, Diagnostic> {
+    let table =
+        root.table("cluster", &["node", "etcd", "name", "interface", "advertise", "lease", "tls"])?;
+    if !table.is_present() {
+        return Ok((None, table.location()));
+    }
+    let blame = |violation| table.violation(&violation);
+    let host =
+        || std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().into();
+    let node: String = table.get("node", text)?.unwrap_or_else(host);
+    let name = table.get("name", text)?.unwrap_or_else(|| "mbms".into());
+    fields::id("node", &node).and(fields::id("name", &name)).map_err(blame)?;
+    let interface = table.get("interface", text)?;
+    interface
+        .iter()
+        .try_for_each(|name| fields::interface_name("interface", name))
+        .map_err(blame)?;
+
+    let lease = table.get("lease", duration)?.map_or(Some(LEAST_LEASE), |span| {
+        u64::try_from(span.seconds).ok().filter(|_| span.nanos == 0)
+    });
+    let lease = lease.filter(|seconds| (LEAST_LEASE..=60).contains(seconds));
+    let lease = lease.ok_or_else(|| table.fault("lease", "give whole seconds, from 2s to 60s"))?;
+
+    let advertise = table
+        .get("advertise", text)?
+        .map(|text| fields::endpoint("advertise", &text))
+        .transpose()
+        .map_err(blame)?;
+    let is_reachable = |endpoint: &Endpoint| matches!(endpoint, Endpoint::Tcp(address) if advertise.is_some() || !address.ip().is_unspecified());
+    if !control.listen.iter().any(is_reachable) {
+        let mend = "give `control.listen` a TCP address, and if that is a wildcard, name this node's own here";
+        return Err(
+            table.fault("advertise", &format!("the other nodes must reach this one's API; {mend}"))
+        );
+    }
+    let tls = tls(&table)?;
+    let endpoints = endpoints(&table, tls.is_some())?;
+    let (prefix, lease) = (format!("/{name}/"), Duration::from_secs(lease));
+    Ok((
+        Some(Settings { node, endpoints, prefix, interface, advertise, lease, tls }),
+        table.location(),
+    ))
+}
+
+pub(super) fn wrapper(state: &Table<'_>) -> Result<Wrapper, Diagnostic> {
+    if !state.has("key_file") {
+        return Ok(Wrapper::default());
+    }
+    let path = required_path(state, "key_file")?;
+    let wrapper = super::keys::read_private(&path).and_then(|text| {
+        let key = hex::decode(text.trim_start_matches('\u{feff}').trim()).map(Zeroizing::new).ok();
+        let mend = "it must be 64 hexadecimal digits, such as `openssl rand -hex 32` prints";
+        key.and_then(|key| Wrapper::new(&key)).ok_or_else(|| mend.into())
+    });
+    wrapper.map_err(|problem| state.fault("key_file", &format!("{}: {problem}", path.display())))
+}
+
+fn endpoints(table: &Table<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic> {
+    let scheme = if has_tls { "https://" } else { "http://" };
+    let given =
+        if table.has("etcd") { table.list("etcd", text)? } else { vec!["127.0.0.1:2379".into()] };
+    if !(1..=MAX_ENDPOINTS).contains(&given.len()) {
+        return Err(
+            table.fault("etcd", &format!("1 to {MAX_ENDPOINTS} members are required; list them"))
+        );
+    }
+    let endpoint = |text: &String| {
+        let url = if text.contains("://") { text.clone() } else { format!("{scheme}{text}") };
+        let is_fit = url.starts_with(scheme)
+            && url.parse::<http::Uri>().is_ok_and(|url| url.port().is_some());
+        let mend =
+            format!("give the form \"{scheme}127.0.0.1:2379\"; https goes with [cluster.tls]");
+        is_fit.then_some(url).ok_or_else(|| {
+            table.fault("etcd", &format!("{} is not a member's address; {mend}", quoted(text)))
+        })
+    };
+    given.iter().map(endpoint).collect()
+}
+
+fn tls(cluster: &Table<'_>) -> Result<Option<TlsFiles>, Diagnostic> {
+    let table = cluster.table("tls", &["ca", "certificate", "key"])?;
+    if !table.is_present() {
+        return Ok(None);
+    }
+    let path = |key: &str| required_path(&table, key);
+    let own = (table.has("certificate") || table.has("key"))
+        .then(|| Ok((path("certificate")?, path("key")?)));
+    Ok(Some(TlsFiles { ca: path("ca")?, own: own.transpose()? }))
+}

@@ -1,0 +1,141 @@
+//! All the state as one value, and back.
+
+use mbms_control_api::v1 as api;
+use mbms_wire::srtcp::INDEX_LIMIT;
+use rustc_hash::FxHashMap;
+use zeroize::Zeroizing;
+
+use super::entries::{every_key, writes};
+use super::indexes::Indexes;
+use super::numbers::Ceilings;
+use super::{Refusal, Registry};
+use crate::catalog::{Catalog, Resources, Unbound, Violation};
+use crate::store::{self, Entry, Key, State, Write};
+
+/// The gateway that a backup came from may have run on. So many indexes are left to it.
+const INDEX_MARGIN: u32 = INDEX_LIMIT / 32;
+
+impl Registry {
+    /// Secrets are wrapped under the operator's key.
+    pub(super) fn export(&mut self) -> Result<Vec<api::BackupEntry>, Refusal> {
+        let entries: Vec<Entry> = if self.catalog.is_shared() {
+            self.store.load(&[String::new()])?
+        } else {
+            let own = writes(
+                &every_key(&self.catalog, &self.ceilings, &self.indexes),
+                &self.catalog,
+                &self.ceilings,
+                &self.indexes,
+            );
+            own.into_iter()
+                .chain([store::format()])
+                .filter_map(|(key, value)| Some((key, value?)))
+                .collect()
+        };
+        let wrap = |(key, value): Entry| {
+            Ok(api::BackupEntry { value: self.config.wrapper.wrap(&key, &value)?, key })
+        };
+        entries.into_iter().map(wrap).collect()
+    }
+
+    /// Takes a backup in, whole or not at all.
+    pub(super) fn import(&mut self, entries: Vec<api::BackupEntry>) -> Result<(), Refusal> {
+        let damaged = |problem: String| Violation::invalid("backup", problem);
+        let unwrap = |entry: api::BackupEntry| -> Result<(String, Zeroizing<Vec<u8>>), Violation> {
+            let value = self.config.wrapper.unwrap(&entry.key, &entry.value);
+            let mend = "set `state.key_file` to the file under which it was made, and restart";
+            Ok((
+                entry.key,
+                value.ok_or_else(|| {
+                    Violation::conflict("backup", format!("its keys cannot be unwrapped; {mend}"))
+                })?,
+            ))
+        };
+        let entries = entries.into_iter().map(unwrap).collect::<Result<Vec<_>, _>>()?;
+        let mut backup = State::checked(entries).map_err(|error| damaged(error.to_string()))?;
+
+        let is_shared = self.catalog.is_shared();
+        if is_shared {
+            self.sync_pools()?;
+        }
+        let present = if is_shared {
+            State::checked(self.store.load(&[String::new()])?)?
+        } else {
+            self.state()
+        };
+        check_empty(&present.resources)?;
+
+        let resources = &mut backup.resources;
+        let is_new = |pool: &api::Pool| !resources.pools.iter().any(|old| old.id == pool.id);
+        let kept: Vec<api::Pool> =
+            present.resources.pools.iter().filter(|pool| is_new(pool)).cloned().collect();
+        resources.pools.extend(kept);
+        let mut indexes = Indexes::new(present.indexes.clone());
+        indexes.raise(&backup.indexes, INDEX_MARGIN);
+        let ceilings = Ceilings::new(backup.numbers, backup.common_numbers.clone());
+        if is_shared {
+            let catalog = self.config.catalog(&backup.resources, false, &mut Unbound)?;
+            return Ok(self
+                .store
+                .import(&shared_writes(&present, &catalog, ceilings, &indexes))?);
+        }
+
+        let pools: FxHashMap<&str, u32> = present
+            .resources
+            .pools
+            .iter()
+            .map(|pool| (pool.id.as_str(), pool.serving_worker))
+            .collect();
+        for pool in &mut backup.resources.pools {
+            let any = pool.serving_worker % self.config.data_plane.cores.len() as u32;
+            pool.serving_worker =
+                pools.get(pool.id.as_str()).copied().or(pool.worker).unwrap_or(any);
+        }
+        let old = (
+            std::mem::replace(&mut self.ceilings, ceilings),
+            std::mem::replace(&mut self.indexes, indexes),
+        );
+        self.unsaved.extend(every_key(&Catalog::default(), &self.ceilings, &self.indexes));
+        let config = self.config.clone();
+        self.rebuild(&config, &backup.resources)
+            .inspect_err(|_| (self.ceilings, self.indexes.next) = (old.0, old.1.next))
+    }
+
+    fn state(&self) -> State {
+        State {
+            resources: self.catalog.resources(),
+            indexes: self.indexes.next.clone(),
+            ..State::default()
+        }
+    }
+}
+
+/// What makes a shared store hold this catalog, and no other resource.
+fn shared_writes(
+    present: &State,
+    catalog: &Catalog,
+    mut ceilings: Ceilings,
+    indexes: &Indexes,
+) -> Vec<Write> {
+    ceilings.split(catalog.pools().map(|pool| pool.resource.id.as_str()));
+    let mut keys = every_key(catalog, &ceilings, indexes);
+    keys.extend(super::entries::outdated(&present.resources, &catalog.resources()));
+    keys.remove(&Key::CommonNumber(String::new()));
+    writes(&keys, catalog, &ceilings, indexes)
+}
+
+/// An import merges nothing: it is for a gateway that has only what its file gives it.
+fn check_empty(present: &Resources) -> Result<(), Violation> {
+    let origins = present.bearers.iter().map(api::Bearer::origin);
+    let origins = origins.chain(present.groups.iter().map(api::Group::origin));
+    let origins = origins.chain(present.listeners.iter().map(api::Listener::origin));
+    if origins
+        .chain(present.keys.iter().map(api::Key::origin))
+        .any(|origin| origin == api::Origin::Api)
+    {
+        let problem =
+            "the gateway has resources from the API; delete them, or start with an empty state";
+        return Err(Violation::conflict("backup", problem));
+    }
+    Ok(())
+}
