@@ -5,13 +5,14 @@ PROGRAMS := mbms-gateway mbmsctl mbms-perf
 # PROFILE=dev makes the package and its checks quick to try.
 PROFILE ?= release
 BUILT := target/$(patsubst dev,debug,$(PROFILE))
+FUZZ_SECONDS ?= 600
 VENV := target/venv
 STUBS := target/python
 PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop
 RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 
-.PHONY: build demo python test lint bench package check-install check-package check-cargo-install
+.PHONY: build demo python test lint fuzz bench package check-install check-package check-cargo-install
 
 build: ## The programs, in target/release
 	@scripts/install-packages build
@@ -34,6 +35,9 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	$(CARGO) fmt --all --check
 	$(CARGO) check --workspace --locked
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
+	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
+	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir target/fuzz --no-default-features --locked -- -D warnings
+	$(VENV)/bin/cargo-deny --locked check --hide-inclusion-graph licenses bans sources
 	shellcheck .ci/run scripts/* systemd/debian/p*
 	scripts/check-unit
 	clang-format --dry-run --Werror $$(git ls-files '*.c')
@@ -42,6 +46,10 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	$(VENV)/bin/ruff format $(RUFF) --check $(PYTHON_SOURCES)
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" $(PROTOC) --mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS)
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --config-file examples/python/mypy.ini --strict $(PYTHON_SOURCES)
+
+fuzz: $(VENV)/requirements-fuzz.txt ## Every fuzz target, side by side, for ten minutes
+	@scripts/install-packages build
+	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" scripts/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
 bench: build ## The engine's time for each packet, then the gateway beside other relays, as root
 	$(CARGO) bench --locked -p mbms-engine --bench forwarding
