@@ -13,7 +13,7 @@ use mbms_engine::{CallState, Command, Engine, MAX_TAPS, Subject, Time};
 use mbms_fuzz::Input;
 use mbms_wire::{Datagram, Ssrc, rtcp};
 use specs::{BEARERS, CIPHERS, CLASSES, DELIVERIES, GROUPS, KEYS, UNITS, name};
-use watcher::Watcher;
+use watcher::{PEERS_INDEXES, Watcher};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let input = &mut Input(bytes);
@@ -48,7 +48,7 @@ impl Run {
             received: 0,
             slots: [0; _],
             next_granted: 0,
-            next_sealed: 0,
+            next_sealed: PEERS_INDEXES,
         };
         run.out.is_protected = is_protected;
         let defaults = &mut Input(&[]);
@@ -71,9 +71,8 @@ impl Run {
         let mut payload = packets::any(unit, input);
         if rtcp::is_rtcp(&payload) && self.out.is_protected != (input.byte() == u8::MAX) {
             self.next_sealed += 1;
-            // Ours are far above the engine's own, so that one passed on unchanged is no repeat.
-            let index = (1 << 30) + self.next_sealed;
-            let sealed = CIPHERS[usize::from(input.below(KEYS))].seal(&payload, None, index);
+            let sealed =
+                CIPHERS[usize::from(input.below(KEYS))].seal(&payload, None, self.next_sealed);
             payload = sealed.map_or(payload, |sealed| sealed.to_vec());
         }
         let datagram = Datagram { from, to, payload: &payload };

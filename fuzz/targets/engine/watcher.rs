@@ -8,6 +8,9 @@ use mbms_wire::{Outgoing, floor, ip, subchannel};
 
 use crate::specs::{CIPHERS, TUNNEL_PORT};
 
+/// Where peers' indexes begin. Their reports under a key that the group lacks pass unchanged.
+pub const PEERS_INDEXES: u32 = 1 << 30;
+
 #[derive(Default)]
 pub struct Watcher {
     /// Whether every bearer, group and listener names keys.
@@ -31,6 +34,7 @@ impl Sink for Watcher {
         assert!(floor::Message::parse(packet.payload).is_err(), "plain: {packet:?}");
         assert!(subchannel::Message::parse(packet.payload).is_err(), "plain: {packet:?}");
         if let Ok(sealed) = Sealed::parse(packet.payload)
+            && sealed.index < PEERS_INDEXES
             && CIPHERS.get(sealed.mki.0 as usize).is_some_and(|key| key.open(&sealed).is_ok())
         {
             assert!(self.indexes.insert((sealed.mki.0, sealed.index)), "used twice: {sealed:?}");
