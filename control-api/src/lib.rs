@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod key_file;
+
 /// The package `mbms.v1`.
 #[allow(missing_docs)]
 pub mod v1 {

@@ -22,7 +22,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::failure::Failure;
-use crate::resources::{bearer, group, listener, pool, tmgi};
+use crate::resources::{bearer, group, key, listener, pool, tmgi};
 use crate::session::Session;
 
 /// Inspects and drives an MBMS gateway.
@@ -60,6 +60,9 @@ enum Command {
     /// Listeners: users in groups, each named as GROUP/USER.
     #[command(subcommand)]
     Listener(Box<listener::Command>),
+    /// SRTCP keys, for bearers, groups and listeners to name.
+    #[command(subcommand)]
+    Key(key::Command),
     /// Print a completion script for a shell.
     Completions {
         /// The shell that is to load it.
@@ -91,6 +94,7 @@ async fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
         Command::Tmgi(command) => command.run(&session()?).await,
         Command::Group(command) => command.run(&session()?).await,
         Command::Listener(command) => command.run(&session()?).await,
+        Command::Key(command) => command.run(&session()?).await,
         Command::Completions { shell } => {
             // The generator panics when a write fails, so it gets a buffer and not the pipe.
             let mut script = Vec::new();

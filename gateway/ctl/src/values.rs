@@ -24,7 +24,7 @@ pub(crate) fn parse_positive(text: &str) -> Result<u32, &'static str> {
     text.parse().ok().filter(|&number| number > 0).ok_or("give a whole number, 1 or more")
 }
 
-/// Also for a TEID, which is written in the same ways.
+/// Also for a TEID or an MKI, which are written in the same ways.
 pub(crate) fn parse_ssrc(text: &str) -> Result<u32, &'static str> {
     let ssrc = text.strip_prefix("0x").map_or(text.parse(), |hex| u32::from_str_radix(hex, 16));
     ssrc.map_err(|_| "give a 32-bit number, such as 4660 or 0x1234")

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use mbms_engine::*;
 use mbms_wire::floor::{Builder, Field, Kind};
+use mbms_wire::srtcp::{Cipher, INDEX_LIMIT, Master, Mki};
 use mbms_wire::{Datagram, Flow, Marking, Outgoing, Ssrc, rtp};
 
 const GROUPS_PER_BEARER: usize = 20;
@@ -47,6 +48,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     if only.is_none() {
         fan_out(2_000)?;
+        with_srtcp(20_000)?;
     }
     Ok(())
 }
@@ -82,6 +84,39 @@ fn fan_out(listeners: u32) -> Result<(), Box<dyn std::error::Error>> {
         each(2),
         each(1),
         each(3)
+    );
+    Ok(())
+}
+
+/// Every group replays, and each bearer has a key for its Maps and its groups' floor states.
+fn with_srtcp(groups: usize) -> Result<(), Box<dyn std::error::Error>> {
+    let mut load = Load::new(groups, true)?;
+    for index in 0..groups {
+        let name = Name::new("default", &format!("b{}", index / GROUPS_PER_BEARER));
+        let mut run = |command| load.engine.command(load.now, command, &mut load.sink);
+        if index % GROUPS_PER_BEARER == 0 {
+            let master = Master::new(&(index as u128).to_be_bytes(), &[7; 12]);
+            let cipher = master.map(|master| Cipher::new(&master, Mki(index as u32)));
+            run(Command::PutKey(Arc::new(KeySpec { name: name.clone(), cipher, ssrc: Ssrc(1) })))?;
+            run(Command::GrantIndexes(name.clone(), 0..INDEX_LIMIT))?;
+            let bearer = BearerSpec { key: Some(name.clone()), ..bearer_spec(name.clone())? };
+            run(Command::PutBearer(Arc::new(bearer)))?;
+        }
+        let group = GroupSpec { bearer_key: Some(name.clone()), ..group_spec(index, name) };
+        run(Command::PutGroup(Arc::new(group)))?;
+    }
+    let before = load.engine.counters().clone();
+    let mut rounds: Vec<Round> = (0..ROUNDS).map(|_| load.round()).collect();
+    let after = load.engine.counters();
+    assert_eq!(after.dropped.total() + after.unsent.total(), 0, "{after:?}");
+    let voice = (after.received - before.received) as f64;
+    let messages = (after.sent - before.sent) as f64 - voice;
+
+    rounds.sort_by(|a, b| a.total.total_cmp(&b.total));
+    let Round { total, timers, .. } = rounds[rounds.len() / 2];
+    let each = timers * voice / messages;
+    println!(
+        "with SRTCP: {groups} groups, all replaying: {total:.1} ns a packet, {each:.1} ns for each protected message"
     );
     Ok(())
 }

@@ -125,9 +125,17 @@ impl<const SENDERS: usize> Party<SENDERS> {
     pub(crate) fn update(party: &mut Option<Box<Self>>, names: &[Name], keyring: &Keyring) {
         if names.is_empty() {
             *party = None;
-        } else {
-            party.get_or_insert_default().keys =
-                names.iter().map(|name| keyring.seal_for(Some(name))).collect();
+            return;
+        }
+        let party = party.get_or_insert_default();
+        let keys = names.iter().map(|name| keyring.seal_for(Some(name))).collect();
+        let old = std::mem::replace(&mut party.keys, keys);
+        // A key that takes over the MKI of another starts its count anew.
+        let mki = |key: &Seal| keyring.cipher(*key).map(Cipher::mki);
+        for new in party.keys.iter().filter(|key| !old.contains(key)).filter_map(mki) {
+            if old.iter().any(|key| mki(key) == Some(new)) {
+                party.replays.forget(new);
+            }
         }
     }
 
@@ -160,4 +168,9 @@ impl<const SENDERS: usize> Party<SENDERS> {
         self.replays.check(&sealed)?;
         Ok((sealed, cipher.open(&sealed)?))
     }
+}
+
+/// Whether a datagram bore the MKI of one of our keys, and so is not protected end to end.
+pub(crate) fn is_ours(opened: Option<&Result<Buffer, DropReason>>) -> bool {
+    matches!(opened, Some(Ok(_) | Err(DropReason::Replayed | DropReason::BadTag)))
 }

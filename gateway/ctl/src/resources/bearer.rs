@@ -50,6 +50,9 @@ pub(crate) struct Fields {
     /// The edition of Map and Unmap that its handsets read [default: mcmc]
     #[arg(long, ignore_case = true)]
     dialect: Option<Dialect>,
+    /// The SRTCP key of its Maps and Unmaps, the MSCCK: the field `key` [default: plain]
+    #[arg(long, value_name = "ID")]
+    map_key: Option<String>,
     #[command(flatten)]
     radio: radio::Fields,
     #[command(flatten)]
@@ -91,6 +94,7 @@ impl Resource for api::Bearer {
             signalling_bitrate: mask.plain("signalling_bitrate", fields.signalling_bitrate),
             signalling_bearer: mask.plain("signalling_bearer", fields.signalling_bearer),
             dialect: mask.plain("dialect", fields.dialect.map(|dialect| dialect as i32)),
+            key: mask.plain("key", fields.map_key),
             egress: Some(fields.egress.build(mask)),
             ..fields.radio.build(mask)
         }
@@ -132,6 +136,7 @@ impl Resource for api::Bearer {
             .add("bitrate", values::bitrate(self.bitrate))
             .add_each("signalling_bitrate", given(self.signalling_bitrate).map(values::bitrate))
             .add("signalling_bearer", &self.signalling_bearer)
+            .add("key", &self.key)
             .add("dialect", word(self.dialect().as_str_name(), "DIALECT_"));
         radio::describe(self, details);
         if let Some(egress) = &self.egress {

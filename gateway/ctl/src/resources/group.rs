@@ -58,6 +58,19 @@ pub(crate) struct Fields {
     /// Whose Message Sequence Numbers go out [default: server]
     #[arg(long, ignore_case = true)]
     numbering: Option<Numbering>,
+    /// The most packets a second from its servers, of voice and of RTCP each [default: 2000]
+    #[arg(long, value_name = "N", value_parser = parse_positive)]
+    max_packet_rate: Option<u32>,
+    /// The SRTCP keys under which its servers may send: SPKs. They are answered under the first.
+    #[arg(long, value_name = "ID", value_delimiter = ',')]
+    server_keys: Option<Vec<String>>,
+    /// The SRTCP key of its floor messages on bearers: the MuSiK.
+    #[arg(long, value_name = "ID")]
+    bearer_key: Option<String>,
+    /// With --bearer-key: its servers send plain floor messages.
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    plain_server: Option<bool>,
     #[command(flatten)]
     unicast: UnicastFields,
     #[command(flatten)]
@@ -126,6 +139,10 @@ impl Resource for api::Group {
             port: mask.plain("port", fields.port),
             mux: mask.plain("mux", fields.mux),
             numbering: mask.plain("numbering", fields.numbering.map(|whose| whose as i32)),
+            max_packet_rate: mask.plain("max_packet_rate", fields.max_packet_rate),
+            server_keys: mask.plain("server_keys", fields.server_keys),
+            bearer_key: mask.plain("bearer_key", fields.bearer_key),
+            plain_server: mask.plain("plain_server", fields.plain_server),
             timers: fields.timers.build(mask).map(Box::new),
             ..fields.unicast.build(mask)
         }
@@ -160,6 +177,10 @@ impl Resource for api::Group {
             .add("address", &self.address)
             .add("port", self.port)
             .add("mux", self.mux)
+            .add_each("max_packet_rate", values::given(self.max_packet_rate))
+            .add("server_keys", self.server_keys.join(", "))
+            .add("bearer_key", &self.bearer_key)
+            .add_each("plain_server", self.plain_server.then_some(true))
             .add("numbering", values::word(self.numbering().as_str_name(), "NUMBERING_"));
         unicast::describe(self, details);
         if let Some(timers) = &self.timers {

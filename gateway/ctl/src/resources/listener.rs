@@ -81,6 +81,9 @@ pub(crate) struct Fields {
     /// The state of its radio [default: unknown]
     #[arg(long, ignore_case = true)]
     radio: Option<Radio>,
+    /// The SRTCP keys under which it may send: CSKs. It is sent to under the first.
+    #[arg(long, value_name = "ID", value_delimiter = ',')]
+    keys: Option<Vec<String>>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -149,6 +152,7 @@ impl Resource for api::Listener {
             bearers: mask.plain("bearers", fields.bearers),
             reception: mask.plain("reception", fields.reception.map(|reception| reception as i32)),
             radio: mask.plain("radio", fields.radio.map(|radio| radio as i32)),
+            keys: mask.plain("keys", fields.keys),
             ..Self::default()
         }
     }
@@ -175,6 +179,7 @@ impl Resource for api::Listener {
             .add("bearers", self.bearers.join(", "))
             .add("reception", word(self.reception().as_str_name(), "RECEPTION_"))
             .add("radio", word(self.radio().as_str_name(), "RADIO_"))
+            .add("keys", self.keys.join(", "))
             .add("reported", values::instant(self.report_time));
         if let Some(status) = &self.status {
             details

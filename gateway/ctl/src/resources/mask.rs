@@ -4,8 +4,8 @@ use prost_types::FieldMask;
 
 use crate::failure::Failure;
 
-/// The one flag that is not named as its field, since `--server` names the gateway.
-const RENAMED: (&str, &str) = ("sender", "server");
+/// The flags that are not named as their fields, since `--server` and `--key` are global.
+const RENAMED: [(&str, &str); 2] = [("sender", "server"), ("map-key", "key")];
 
 #[derive(Default)]
 pub(crate) struct Mask {
@@ -61,7 +61,8 @@ impl Mask {
 
     /// `map` and `timers.map` name one path, and `timers` all those under it.
     fn paths_named(&self, name: &str) -> Result<Vec<&'static str>, Failure> {
-        let key = if name == RENAMED.0 { RENAMED.1.into() } else { name.replace('-', "_") };
+        let renamed = RENAMED.iter().find(|(flag, _)| *flag == name);
+        let key = renamed.map_or(name, |(_, field)| field).replace('-', "_");
         let is_named = |path: &&str| {
             *path == key
                 || path.replace('.', "_") == key

@@ -2,6 +2,7 @@
 
 pub(crate) mod bearer;
 pub(crate) mod group;
+pub(crate) mod key;
 pub(crate) mod listener;
 pub(crate) mod pool;
 pub(crate) mod tmgi;

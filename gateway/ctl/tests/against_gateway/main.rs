@@ -9,6 +9,7 @@ mod capture;
 mod events;
 mod explain;
 mod failures;
+mod keys;
 mod listeners;
 mod python;
 mod resources;

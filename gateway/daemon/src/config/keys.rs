@@ -27,7 +27,8 @@ pub(super) fn keys(root: &Table<'_>) -> Result<(Vec<Located<api::Key>>, Vec<Mast
                 || table.fault("mki", "the key's ID is required; give one such as 0x30000001");
             let mki = table.get("mki", number)?.ok_or_else(required)?;
             let path = super::control::required_path(table, "file")?;
-            let master = read(&path)
+            let master = read_private(&path)
+                .and_then(|text| text.parse())
                 .and_then(|secret| catalog::master(secret, mki).map_err(|v| v.to_string()));
             masters.push(master.map_err(|problem| {
                 table.fault("file", &format!("{}: {problem}", path.display()))
@@ -51,26 +52,4 @@ pub(super) fn read_private(path: &Path) -> Result<Zeroizing<String>, String> {
     let is_short = bytes.len() <= MAX_BYTES;
     let text = decode(std::mem::take(&mut *bytes)).ok().map(Zeroizing::new);
     text.filter(|_| is_short).ok_or_else(|| format!("it must be text of at most {MAX_BYTES} bytes"))
-}
-
-/// Lines of `name = value`. A TOML parser would leave copies of the values about, and quote them.
-fn read(path: &Path) -> Result<api::KeySecret, String> {
-    let mut secret = api::KeySecret::default();
-    for (line, number) in read_private(path)?.trim_start_matches('\u{feff}').lines().zip(1..) {
-        let line = line.split('#').next().unwrap_or_default().trim();
-        let (name, value) = line.split_once('=').unwrap_or((line, ""));
-        let value = value.trim().trim_matches(['"', '\'']);
-        let understood = match name.trim() {
-            "" => Some(()),
-            "key" => hex::decode(value).ok().map(|bytes| secret.key = bytes),
-            "salt" => hex::decode(value).ok().map(|bytes| secret.salt = bytes),
-            "rand" => hex::decode(value).ok().map(|bytes| secret.rand = bytes),
-            "cs_id" => value.parse().ok().map(|id| secret.cs_id = Some(id)),
-            _ => None,
-        };
-        understood.ok_or_else(|| {
-            format!("line {number} must be `key`, `salt` or `rand` = hexadecimal digits, or `cs_id` = a number")
-        })?;
-    }
-    Ok(secret)
 }

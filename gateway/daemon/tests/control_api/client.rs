@@ -76,6 +76,13 @@ impl Client {
             BatchRemoveListenersRequest { group: id(name), pool: pool(name), users };
         report_listening(request: ReportListeningRequest) -> ReportListeningResponse = request;
 
+        create_key(key: Key, secret: KeySecret) -> Key =
+            CreateKeyRequest { key: Some(key), secret: Some(secret) };
+        get_key(name: &str) -> Key = GetKeyRequest { id: id(name), pool: pool(name) };
+        list_keys(request: ListKeysRequest) -> ListKeysResponse = request;
+        delete_key(name: &str) -> () =
+            DeleteKeyRequest { id: id(name), pool: pool(name), allow_missing: false };
+
         reserve_burst(name: &str) -> ReserveBurstResponse =
             ReserveBurstRequest { group: id(name), pool: pool(name) };
         set_call_state(name: &str, state: CallState) -> CallState =

@@ -16,6 +16,7 @@ mod events;
 #[path = "../common/host.rs"]
 mod host;
 mod interop;
+mod keys;
 mod limits;
 mod listeners;
 mod listing;

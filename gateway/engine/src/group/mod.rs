@@ -38,7 +38,7 @@ use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::context::{Alarm, Context, GroupKey, Verdict};
-use crate::keyring::{Party, Seal};
+use crate::keyring::{Party, Seal, is_ours};
 use crate::rate_limit::{Limit, Rate};
 use crate::tap::Target;
 use crate::wheel::{Timer, Wheel};
@@ -201,7 +201,7 @@ impl Group {
     ) -> Result<(), DropReason> {
         let opened =
             self.server_keys.as_mut().map(|keys| keys.open(datagram.payload, cx.out.keyring));
-        if !matches!(opened, Some(Ok(_)))
+        if !is_ours(opened.as_ref())
             && let Some(talker) = srtcp::opaque_reporter(datagram.payload)
         {
             return self.forward_report(talker, datagram.payload, cx);

@@ -15,5 +15,6 @@ mod properties;
 mod provisioning;
 mod replay;
 mod rig;
+mod srtcp;
 mod sync;
 mod talkers;

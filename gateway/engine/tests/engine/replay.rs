@@ -14,7 +14,7 @@ fn replays(rig: &mut Rig) -> Vec<(u64, What)> {
 }
 
 #[test]
-fn the_latest_state_repeats_unchanged_at_its_own_period() {
+pub(crate) fn the_latest_state_repeats_unchanged_at_its_own_period() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &wanting_ack(taken(1, 7)));
     rig.wait(1200);
@@ -33,7 +33,7 @@ fn the_latest_state_repeats_unchanged_at_its_own_period() {
 }
 
 #[test]
-fn repeats_of_groups_that_start_together_are_spread() {
+pub(crate) fn repeats_of_groups_that_start_together_are_spread() {
     let mut rig = Rig::new(4, 12);
     (0..12).for_each(|group| rig.pass(group, &idle(1)));
     rig.air();
@@ -44,7 +44,7 @@ fn repeats_of_groups_that_start_together_are_spread() {
 }
 
 #[test]
-fn idle_is_not_replayed_once_voice_flows_or_the_floor_is_granted() {
+pub(crate) fn idle_is_not_replayed_once_voice_flows_or_the_floor_is_granted() {
     for contradiction in [voice(7, 1), floor(Kind::GRANTED, &[])] {
         let mut rig = Rig::new(4, 1);
         rig.pass(0, &idle(1));
@@ -55,7 +55,7 @@ fn idle_is_not_replayed_once_voice_flows_or_the_floor_is_granted() {
 }
 
 #[test]
-fn trailing_voice_leaves_the_idle_replay_running() {
+pub(crate) fn trailing_voice_leaves_the_idle_replay_running() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &voice(7, 1));
     rig.pass(0, &idle(1));
@@ -64,7 +64,7 @@ fn trailing_voice_leaves_the_idle_replay_running() {
 }
 
 #[test]
-fn taken_is_not_replayed_for_a_talker_who_has_timed_out() {
+pub(crate) fn taken_is_not_replayed_for_a_talker_who_has_timed_out() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &taken(1, 7));
     rig.wait(4000);
@@ -72,7 +72,7 @@ fn taken_is_not_replayed_for_a_talker_who_has_timed_out() {
 }
 
 #[test]
-fn taken_is_not_replayed_once_another_voice_has_the_burst() {
+pub(crate) fn taken_is_not_replayed_once_another_voice_has_the_burst() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &taken(1, 7));
     rig.pass(0, &voice(8, 1));
@@ -80,7 +80,7 @@ fn taken_is_not_replayed_once_another_voice_has_the_burst() {
 }
 
 #[test]
-fn a_release_stops_only_a_replay_that_names_the_leaver() {
+pub(crate) fn a_release_stops_only_a_replay_that_names_the_leaver() {
     let list = [&[1, user(7).len() as u8], user(7).as_bytes()].concat();
     let naming_both = floor(
         Kind::TAKEN,

@@ -8,6 +8,8 @@ use mbms_engine::*;
 use mbms_wire::floor::{self, Kind};
 use mbms_wire::{Datagram, DropReason, Flow, Marking, Outgoing, Ssrc, ip, rtcp, rtp, subchannel};
 
+use crate::srtcp::Protection;
+
 pub(crate) const SERVER: &str = "127.0.0.9:5004";
 pub(crate) const GATEWAY_SSRC: Ssrc = Ssrc(0x6a7e_0001);
 /// Bearer n's tunnel ends at this port plus n.
@@ -108,6 +110,7 @@ pub(crate) enum What {
 #[derive(Default)]
 pub(crate) struct Recorder {
     ms: u64,
+    pub(crate) protection: Option<Protection>,
     pub(crate) air: Vec<Aired>,
     pub(crate) unicast: Vec<(Flow, Vec<u8>)>,
     pub(crate) events: Vec<Event>,
@@ -123,10 +126,12 @@ impl Sink for Recorder {
         if packet.header.is_empty()
             || !(BM_SC_PORT..BM_SC_PORT + 100).contains(&packet.flow.to.port())
         {
+            let bytes = self.opened(packet.flow.to, bytes);
             return self.unicast.push((*packet.flow, bytes));
         }
         let inner = ip::parse(&bytes).unwrap();
-        let (group, what) = decode(inner.to.port(), inner.payload);
+        let payload = self.opened(inner.to, inner.payload.to_vec());
+        let (group, what) = decode(inner.to.port(), &payload);
         self.air.push(Aired {
             ms: self.ms,
             bearer: (packet.flow.to.port() - BM_SC_PORT).into(),
@@ -134,7 +139,7 @@ impl Sink for Recorder {
             port: inner.to.port(),
             ip_length: bytes.len(),
             what,
-            payload: inner.payload.to_vec(),
+            payload,
         });
     }
 
@@ -207,6 +212,7 @@ impl Rig {
         groups: impl IntoIterator<Item = GroupSpec>,
     ) -> Self {
         let mut rig = Self { engine: Engine::new(GATEWAY_SSRC), out: Recorder::default() };
+        rig.out.protection = Protection::if_switched_on();
         bearers.into_iter().for_each(|spec| rig.put_bearer(spec));
         groups.into_iter().for_each(|spec| rig.put_group(spec));
         rig
@@ -217,6 +223,7 @@ impl Rig {
     }
 
     pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
+        let command = self.with_keys(command);
         self.engine.command(self.now(), command, &mut self.out)
     }
 
@@ -238,7 +245,8 @@ impl Rig {
         to: SocketAddr,
         payload: &[u8],
     ) -> Result<(), DropReason> {
-        let datagram = Datagram { from: from.parse().unwrap(), to, payload };
+        let from = from.parse().unwrap();
+        let datagram = Datagram { from, to, payload: &self.out.sealed(from, payload) };
         self.engine.receive(self.now(), datagram, &mut self.out)
     }
 

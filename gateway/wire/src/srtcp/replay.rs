@@ -28,6 +28,11 @@ impl<const N: usize> ReplayList<N> {
         if is_seen { Err(DropReason::Replayed) } else { Ok(()) }
     }
 
+    /// Forgets an MKI that has passed to another key.
+    pub fn forget(&mut self, mki: Mki) {
+        self.0.retain(|window| window.stream.0 != mki);
+    }
+
     /// Takes note of a packet that has passed `check` and has been verified.
     pub fn note(&mut self, packet: &Sealed<'_>) {
         let stream = (packet.mki, packet.sender);

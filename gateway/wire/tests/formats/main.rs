@@ -4,6 +4,7 @@ mod floor;
 mod ip;
 mod robustness;
 mod rtp;
+mod srtcp;
 mod subchannel;
 
 use proptest::test_runner::{Config, RngSeed};

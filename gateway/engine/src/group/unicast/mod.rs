@@ -71,10 +71,13 @@ impl Group {
             self.unicast.get_or_insert_with(|| Box::new(Unicast::new(self.key, cx.wheel)));
         let old = unicast.roster.named(&spec.user).and_then(|index| unicast.roster.get(index));
         let before = old.map(|old| (old.path(), old.media, old.floor, old.places()));
+        let old_seal = old.and_then(|old| old.keys.as_ref()).map(|keys| keys.seal());
         let index = unicast.roster.put(spec, &self.spec, cx.now);
         unicast.reserve_jobs();
         let Some(new) = unicast.roster.get_mut(index) else { return };
         Party::update(&mut new.keys, &new.spec.keys, cx.out.keyring);
+        // It could not read what it was told without this key.
+        let has_new_key = new.keys.as_ref().map(|keys| keys.seal()) != old_seal;
 
         let (path, places) = (new.path(), new.places());
         let old_places = before.iter().flat_map(|(.., places)| places.clone());
@@ -86,7 +89,7 @@ impl Group {
         let has_moved = before != Some((path, new.media, new.floor, places));
         self.find_speakers(cx.now);
         self.choose_bearers(cx);
-        if has_moved {
+        if has_moved || has_new_key {
             self.greet(index, before.is_none(), cx);
         }
         // Its coming or going may have taken the call off a bearer.

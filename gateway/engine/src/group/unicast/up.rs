@@ -14,7 +14,7 @@ use crate::context::{Context, Verdict};
 use crate::group::Group;
 use crate::group::duplicates::Fingerprint;
 use crate::group::media::{Stream, without_floor_messages};
-use crate::keyring::Keyring;
+use crate::keyring::{Keyring, is_ours};
 use crate::rate_limit::Rate;
 use crate::{Sink, Time};
 
@@ -46,7 +46,7 @@ impl Group {
             Some(keys) => Some(keys.open(datagram.payload, cx.out.keyring)),
             None => is_protected.then_some(Err(DropReason::NoKey)),
         };
-        if !matches!(opened, Some(Ok(_)))
+        if !is_ours(opened.as_ref())
             && let Some(sender) = srtcp::opaque_reporter(datagram.payload)
         {
             return self.report_up(index, [sender].into_iter(), datagram.payload, cx);

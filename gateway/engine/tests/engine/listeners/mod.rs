@@ -3,7 +3,7 @@
 mod fan_out;
 mod moves;
 mod probing;
-mod table;
+pub(crate) mod table;
 mod uplink;
 
 use std::net::SocketAddr;

@@ -51,7 +51,7 @@ fn call(rig: &mut Rig) -> [(Vec<u32>, Vec<usize>); 4] {
 }
 
 #[test]
-fn in_a_mixed_group_unicast_goes_to_those_whom_no_bearer_serves() {
+pub(crate) fn in_a_mixed_group_unicast_goes_to_those_whom_no_bearer_serves() {
     let [taken, voice, report, idle] = call(&mut scene(Delivery::Mixed));
     assert_eq!(taken, (vec![ON_UNICAST, ON_FULL_BEARER], vec![0, 1]));
     assert_eq!(voice, (vec![ON_UNICAST, ON_FULL_BEARER], vec![0]));
@@ -60,7 +60,7 @@ fn in_a_mixed_group_unicast_goes_to_those_whom_no_bearer_serves() {
 }
 
 #[test]
-fn a_unicast_group_uses_no_bearer() {
+pub(crate) fn a_unicast_group_uses_no_bearer() {
     let mut rig = scene(Delivery::Unicast);
     let [taken, voice, report, idle] = call(&mut rig);
     assert_eq!(taken, (ALL[1..].to_vec(), vec![]));
@@ -71,7 +71,7 @@ fn a_unicast_group_uses_no_bearer() {
 }
 
 #[test]
-fn a_broadcast_group_has_no_fallback() {
+pub(crate) fn a_broadcast_group_has_no_fallback() {
     let mut rig = scene(Delivery::Broadcast);
     let [taken, voice, report, idle] = call(&mut rig);
     assert_eq!(
@@ -84,7 +84,7 @@ fn a_broadcast_group_has_no_fallback() {
 }
 
 #[test]
-fn the_server_overrides_the_delivery_for_one_call() {
+pub(crate) fn the_server_overrides_the_delivery_for_one_call() {
     let mut rig = scene(Delivery::Mixed);
     rig.pass(0, &floor(Kind::IDLE, &[]));
     rig.forget();
@@ -100,7 +100,7 @@ fn the_server_overrides_the_delivery_for_one_call() {
 }
 
 #[test]
-fn wherever_a_listener_is_its_own_messages_come_and_go_by_unicast() {
+pub(crate) fn wherever_a_listener_is_its_own_messages_come_and_go_by_unicast() {
     for delivery in [Delivery::Mixed, Delivery::Unicast, Delivery::Broadcast] {
         let mut rig = scene(delivery);
         rig.pass(0, &taken(1, TALKING));
@@ -122,7 +122,7 @@ fn wherever_a_listener_is_its_own_messages_come_and_go_by_unicast() {
 }
 
 #[test]
-fn an_overridden_talker_hears_the_overriding_one_and_not_the_other_way_round() {
+pub(crate) fn an_overridden_talker_hears_the_overriding_one_and_not_the_other_way_round() {
     for (indicator, second_hears) in
         [(Indicator::DUAL_FLOOR, vec![]), (Indicator::MULTI_TALKER, vec![Got::Voice(TALKING)])]
     {
@@ -137,7 +137,7 @@ fn an_overridden_talker_hears_the_overriding_one_and_not_the_other_way_round() {
 }
 
 #[test]
-fn a_talker_who_is_replaced_hears_its_successor() {
+pub(crate) fn a_talker_who_is_replaced_hears_its_successor() {
     let mut rig = scene(Delivery::Mixed);
     rig.pass(0, &taken(1, ON_UNICAST));
     rig.pass(0, &voice(ON_UNICAST, 1));
@@ -147,7 +147,7 @@ fn a_talker_who_is_replaced_hears_its_successor() {
 }
 
 #[test]
-fn a_talker_gets_no_echo_however_little_the_server_says_of_it() {
+pub(crate) fn a_talker_gets_no_echo_however_little_the_server_says_of_it() {
     let anonymous = floor(Kind::TAKEN, &[Field::SequenceNumber(1)]);
     let by_name = vec![taken_without_ssrc(1, ON_UNICAST)];
     let by_grant = vec![granted_to(ON_UNICAST), anonymous];
@@ -167,7 +167,7 @@ fn a_talker_gets_no_echo_however_little_the_server_says_of_it() {
 }
 
 #[test]
-fn a_state_is_sent_twice_more_unless_it_has_become_untrue() {
+pub(crate) fn a_state_is_sent_twice_more_unless_it_has_become_untrue() {
     let mut rig = scene(Delivery::Mixed);
     rig.pass(0, &taken(1, 77));
     rig.wait(2000);
@@ -182,7 +182,7 @@ fn a_state_is_sent_twice_more_unless_it_has_become_untrue() {
 }
 
 #[test]
-fn a_grant_that_came_to_nothing_does_not_make_its_listener_deaf_to_the_next_talker() {
+pub(crate) fn a_grant_that_came_to_nothing_does_not_make_its_listener_deaf_to_the_next_talker() {
     let mut rig = scene(Delivery::Mixed);
     for packet in [granted_to(ON_UNICAST), idle(1), voice(77, 1), taken(2, 77), voice(77, 2)] {
         rig.pass(0, &packet);
@@ -191,7 +191,7 @@ fn a_grant_that_came_to_nothing_does_not_make_its_listener_deaf_to_the_next_talk
 }
 
 #[test]
-fn a_listener_is_not_told_of_the_last_talker_after_its_own_grant() {
+pub(crate) fn a_listener_is_not_told_of_the_last_talker_after_its_own_grant() {
     let mut rig = scene(Delivery::Mixed);
     rig.pass(0, &taken(1, 77));
     rig.wait(50);
@@ -201,7 +201,7 @@ fn a_listener_is_not_told_of_the_last_talker_after_its_own_grant() {
 }
 
 #[test]
-fn one_who_joins_a_broadcast_group_in_mid_burst_also_learns_of_its_end() {
+pub(crate) fn one_who_joins_a_broadcast_group_in_mid_burst_also_learns_of_its_end() {
     let mut rig = scene(Delivery::Broadcast);
     rig.pass(0, &taken(1, 77));
     rig.put_listener(listener(0, 9, &[]));

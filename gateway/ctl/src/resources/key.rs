@@ -1,0 +1,122 @@
+//! The command `key`. A secret is never an argument, which every user of the host could read.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use clap::Subcommand;
+use mbms_control_api::v1 as api;
+
+use crate::failure::Failure;
+use crate::output::{self, Details, escaped};
+use crate::session::Session;
+use crate::values::{self, parse_ssrc};
+
+const MOST_BYTES: usize = 4096;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// List them all.
+    List {
+        /// How many to fetch with each call.
+        #[arg(long, value_name = "N", default_value_t = 1000)]
+        page_size: u16,
+    },
+    /// Show one, without its secret.
+    Show {
+        /// Its ID.
+        id: String,
+    },
+    /// Create one. Succeeds if it exists with the same MKI and secret.
+    Create {
+        /// Its ID: 1 to 63 letters, digits, `-`, `_` and `.`.
+        id: String,
+        /// The key ID that packets carry, such as 0x30000001.
+        #[arg(long, value_parser = parse_ssrc)]
+        mki: u32,
+        /// Its secret, as lines of `key = HEX` and `salt = HEX` or `rand = HEX`; `-` reads standard
+        /// input.
+        #[arg(long)]
+        file: PathBuf,
+    },
+    /// Delete one that nothing names.
+    Delete {
+        /// Its ID.
+        id: String,
+        /// Succeed if there is none.
+        #[arg(long)]
+        allow_missing: bool,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+        let (mut client, pool) = (session.client(), session.pool());
+        match self {
+            Self::List { page_size } => list(session, page_size.into()).await,
+            Self::Show { id } => {
+                let request = api::GetKeyRequest { id, pool };
+                session.report(&session.answer(client.get_key(request)).await?, describe)
+            }
+            Self::Create { id, mki, file } => {
+                // The name is not repeated, in case it is the secret itself.
+                let secret =
+                    read(&file).map_err(|problem| Failure::usage(format!("--file: {problem}")))?;
+                let key = api::Key { id, pool, mki, ..api::Key::default() };
+                let request = api::CreateKeyRequest { key: Some(key), secret: Some(secret) };
+                session.report(&session.answer(client.create_key(request)).await?, describe)
+            }
+            Self::Delete { id, allow_missing } => {
+                let done = escaped(&format!("key {id} is gone"));
+                let request = api::DeleteKeyRequest { id, pool, allow_missing };
+                session.answer(client.delete_key(request)).await?;
+                session.report(&(), |()| done)
+            }
+        }
+    }
+}
+
+fn read(path: &Path) -> Result<api::KeySecret, String> {
+    let (mut text, most) = (String::new(), MOST_BYTES as u64 + 1);
+    let outcome = if path == Path::new("-") {
+        io::stdin().take(most).read_to_string(&mut text)
+    } else {
+        File::open(path).and_then(|file| file.take(most).read_to_string(&mut text))
+    };
+    match outcome.map_err(|error| format!("cannot read it: {error}"))? {
+        1..=MOST_BYTES => text.parse(),
+        _ => Err(format!("it must be text of 1 to {MOST_BYTES} bytes")),
+    }
+}
+
+async fn list(session: &Session, page_size: i32) -> Result<(), Failure> {
+    let (mut all, mut page_token) = (api::ListKeysResponse::default(), String::new());
+    loop {
+        let request = api::ListKeysRequest { page_size, page_token, pool: session.pool() };
+        let page = session.answer(session.client().list_keys(request)).await?;
+        all.keys.extend(page.keys);
+        page_token = page.next_page_token;
+        if page_token.is_empty() {
+            break;
+        }
+    }
+    let headings = ["POOL", "ID", "MKI", "INDEXES LEFT", "PROBLEM"];
+    session.report(&all, |all| output::table(&headings, all.keys.iter().map(row)))
+}
+
+fn row(key: &api::Key) -> Vec<String> {
+    let api::Key { pool, id, mki, indexes_left, problem, .. } = key.clone();
+    vec![pool, id, format!("{mki:#010x}"), indexes_left.to_string(), problem]
+}
+
+fn describe(key: &api::Key) -> String {
+    Details::default()
+        .add("id", &key.id)
+        .add("pool", &key.pool)
+        .add("origin", values::origin(key.origin()))
+        .add("mki", format!("{:#010x}", key.mki))
+        .add("fingerprint", &key.fingerprint)
+        .add_each("indexes left", values::given(key.indexes_left))
+        .add("problem", &key.problem)
+        .render()
+}
