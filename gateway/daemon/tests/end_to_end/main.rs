@@ -16,5 +16,6 @@ mod run;
 mod scenarios;
 mod service;
 mod setup;
+mod soak;
 mod speech;
 mod tshark;

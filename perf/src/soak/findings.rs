@@ -1,0 +1,52 @@
+//! The invariants, and the record of those that broke.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::calls::{TICKS_PER_SECOND, Tick};
+
+const EXAMPLES: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Invariant {
+    Slots,
+    Once,
+    Intact,
+    Placed,
+    Recovery,
+    Loss,
+    Numbers,
+    Indexes,
+    Protection,
+    Durability,
+    Accounting,
+    Service,
+    Memory,
+    Descriptors,
+    Frames,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Breaches {
+    pub(super) count: u64,
+    pub(super) first: Vec<String>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Findings(pub(super) BTreeMap<Invariant, Breaches>);
+
+impl Findings {
+    pub(super) fn note(&mut self, invariant: Invariant, tick: Tick, what: String) {
+        let breaches = self.0.entry(invariant).or_default();
+        breaches.count += 1;
+        if breaches.first.len() < EXAMPLES {
+            breaches.first.push(format!("at {:.2} s: {what}", seconds(tick)));
+        }
+    }
+}
+
+pub(super) fn seconds(ticks: Tick) -> f64 {
+    f64::from(ticks) / f64::from(TICKS_PER_SECOND)
+}

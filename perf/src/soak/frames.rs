@@ -1,0 +1,59 @@
+//! Counts AF_XDP frames from outside: a stopped gateway takes one packet for each that it has.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use mbms_control_api::v1::WorkerStatus;
+use mbms_wire::DropReason;
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::unistd::Pid;
+
+use super::callers::Callers;
+use super::findings::Invariant;
+use super::signalling::Breach;
+
+/// Twice the frames of a queue, in bunches that a veth's own ring holds.
+const BUNCHES: usize = 128;
+const BUNCH: usize = 32;
+
+/// Needs a network that is otherwise quiet.
+pub(super) fn count(
+    process: u32,
+    callers: &Callers,
+    from: &UdpSocket,
+    to: SocketAddr,
+) -> Result<u64> {
+    let (process, before) = (Pid::from_raw(process.cast_signed()), settled(callers)?);
+    kill(process, Signal::SIGSTOP)?;
+    waitid(Id::Pid(process), WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT)?;
+    for _ in 0..BUNCHES {
+        // Too short to be anything, so the gateway only counts it. There are some to spare.
+        (0..BUNCH).for_each(|_| drop(from.send_to(&[0], to)));
+        thread::sleep(Duration::from_millis(2));
+    }
+    thread::sleep(Duration::from_millis(200));
+    kill(process, Signal::SIGCONT)?;
+    Ok(settled(callers)?.saturating_sub(before))
+}
+
+fn settled(callers: &Callers) -> Result<u64> {
+    let mut last = None;
+    loop {
+        let received = callers.workers()?.iter().map(|worker| worker.received).sum();
+        if last.replace(received) == Some(received) {
+            return Ok(received);
+        }
+        thread::sleep(Duration::from_millis(200));
+    }
+}
+
+/// Frames for sending cannot be counted from outside, so they show only by running out.
+pub(super) fn leak([first, last]: [u64; 2], workers: &[WorkerStatus]) -> Option<Breach> {
+    let label = DropReason::SendQueueFull.label();
+    let starved: u64 = workers.iter().filter_map(|worker| worker.unsent.get(label)).sum();
+    let what = format!("{last} of {first} receive frames; {starved} packets had no send frame");
+    (first == 0 || last < first || starved > 0).then_some((Invariant::Frames, what))
+}

@@ -1,0 +1,148 @@
+//! Judges each tick's voice, some seconds after it was sent. It has no sockets or clock.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+
+use serde::Serialize;
+
+use super::calls::{self, GROUPS, Path, SLOTS, TICKS_PER_SECOND, Tick};
+use super::findings::{Findings, Invariant, seconds};
+
+/// How soon after a fault's end all voice must be back. ARP alone may take a second.
+pub(super) const RECOVERY: Tick = 3 * TICKS_PER_SECOND;
+/// Long enough that a busy host's delays do not look like loss.
+pub(super) const PATIENCE: Tick = 10 * TICKS_PER_SECOND;
+/// What was sent just before a fault may still be on its way.
+const IN_FLIGHT: Tick = TICKS_PER_SECOND / 4;
+/// A stall can let bursts lapse, and slots take this long to settle.
+const AFTER_STALL: Tick = 2 * TICKS_PER_SECOND;
+
+/// A copy is one voice packet on one path.
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Totals {
+    pub(super) ticks: Tick,
+    pub(super) copies_delivered: u64,
+    pub(super) copies_lost_in_faults: u64,
+    pub(super) copies_lost_in_stalls: u64,
+    pub(super) ticks_near_stalls: Tick,
+    pub(super) longest_recovery_seconds: f64,
+}
+
+struct Outage {
+    paths: &'static [Path],
+    start: Tick,
+    end: Option<Tick>,
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    pub(super) findings: Findings,
+    pub(super) totals: Totals,
+    /// For each tick from `totals.ticks` on and each path, a bit for each group that came back.
+    open: VecDeque<[u8; 3]>,
+    outages: Vec<Outage>,
+    stalls: Vec<RangeInclusive<Tick>>,
+    /// Whether a path has been losing voice ever since a fault.
+    still_out: [bool; 3],
+}
+
+impl Ledger {
+    /// The next tick to be sent.
+    pub(super) fn now(&self) -> Tick {
+        self.totals.ticks + self.open.len() as Tick
+    }
+
+    pub(super) fn note(&mut self, invariant: Invariant, what: String) {
+        self.findings.note(invariant, self.now(), what);
+    }
+
+    /// Opens a tick, and returns it.
+    pub(super) fn advance(&mut self) -> Tick {
+        self.judge_all_but(PATIENCE as usize);
+        self.open.push_back([0; 3]);
+        self.now() - 1
+    }
+
+    pub(super) fn begin_outage(&mut self, paths: &'static [Path]) {
+        self.outages.push(Outage { paths, start: self.now().saturating_sub(IN_FLIGHT), end: None });
+    }
+
+    pub(super) fn end_outage(&mut self) {
+        let now = self.now();
+        self.outages.iter_mut().for_each(|outage| outage.end = outage.end.or(Some(now)));
+    }
+
+    /// The host has held up the tester or the gateway, at some time since `since`.
+    pub(super) fn stall(&mut self, since: Tick) {
+        self.stalls.push(since.saturating_sub(IN_FLIGHT)..=self.now() + AFTER_STALL);
+    }
+
+    /// Takes voice that came on a path, at the port of `owner` if that is any group's.
+    pub(super) fn voice(&mut self, path: Path, owner: Option<usize>, packet: &[u8]) {
+        let Some((group, tick)) = calls::identify(packet).filter(|it| it.1 < self.now()) else {
+            return self.note(Invariant::Intact, format!("{path:?} carried {packet:02x?}"));
+        };
+        if owner != Some(group) {
+            return self.note(Invariant::Placed, format!("group {group} at {owner:?} of {path:?}"));
+        }
+        let place = tick.checked_sub(self.totals.ticks);
+        let Some(heard) = place.and_then(|place| self.open.get_mut(place as usize)) else {
+            return self.note(Invariant::Once, format!("{path:?} carried the old tick {tick}"));
+        };
+        let (heard, bit) = (&mut heard[path as usize], 1 << group);
+        let is_repeat = *heard & bit != 0;
+        *heard |= bit;
+        // Floor messages go before a tick's voice, so a slot never changes hands within it.
+        let bursts = heard.count_ones();
+        if is_repeat {
+            self.note(Invariant::Once, format!("{path:?} repeated tick {tick} of group {group}"));
+        } else if path != Path::Unicast && bursts > SLOTS {
+            self.note(Invariant::Slots, format!("{path:?} carried {bursts} bursts"));
+        }
+    }
+
+    pub(super) fn judge_all_but(&mut self, kept: usize) {
+        while self.open.len() > kept
+            && let Some(heard) = self.open.pop_front()
+        {
+            let tick = self.totals.ticks;
+            self.outages.retain(|outage| outage.end.is_none_or(|end| tick <= end + RECOVERY));
+            self.stalls.retain(|stall| tick <= *stall.end());
+            let is_stalled = self.stalls.iter().any(|stall| stall.contains(&tick));
+            for path in Path::ALL {
+                self.judge(tick, path, heard[path as usize].count_ones(), is_stalled);
+            }
+            self.totals.ticks_near_stalls += Tick::from(is_stalled);
+            self.totals.ticks += 1;
+        }
+    }
+
+    fn judge(&mut self, tick: Tick, path: Path, heard: u32, is_stalled: bool) {
+        let (totals, still_out) = (&mut self.totals, &mut self.still_out[path as usize]);
+        totals.copies_delivered += u64::from(heard);
+        let lost = u64::from(due(tick, path).saturating_sub(heard));
+        let outage = self.outages.iter().rfind(|it| it.start <= tick && it.paths.contains(&path));
+        if lost == 0 {
+            *still_out &= heard == 0;
+        } else if let Some(outage) = outage {
+            let recovery = seconds((tick + 1).saturating_sub(outage.end.unwrap_or(Tick::MAX)));
+            totals.longest_recovery_seconds = totals.longest_recovery_seconds.max(recovery);
+            totals.copies_lost_in_faults += lost;
+            *still_out = true;
+        } else if is_stalled {
+            totals.copies_lost_in_stalls += lost;
+        } else {
+            let invariant = if *still_out { Invariant::Recovery } else { Invariant::Loss };
+            self.findings.note(invariant, tick, format!("{path:?} lacks {lost} packets"));
+        }
+    }
+}
+
+/// How many packets of a tick a path has to carry.
+fn due(tick: Tick, path: Path) -> u32 {
+    let talking = (0..GROUPS).filter(|&group| calls::talker(group, tick).is_some());
+    match path {
+        Path::Unicast => talking.count() as u32,
+        _ => SLOTS.min(talking.filter(|&group| calls::bearer(group) == path).count() as u32),
+    }
+}

@@ -1,0 +1,81 @@
+//! What the kernel tells of the gateway's process, and whether that shows a leak.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use super::findings::Invariant;
+use super::signalling::Breach;
+
+/// Room for an allocator's arenas and the store's cache to settle.
+const MEMORY_SLACK_KIB: u64 = 2048;
+
+/// How long each thread has been ready to run, and had no core.
+#[derive(Default)]
+pub(super) struct RunQueue(BTreeMap<PathBuf, u64>);
+
+impl RunQueue {
+    /// The most that one thread has waited since the last call. A thread that hangs by its own
+    /// fault is asleep or running, so this is the host's doing alone.
+    pub(super) fn longest_wait(&mut self, process: u32) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+        let waits = threads.filter_map(|thread| {
+            let numbers = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            Some((thread.path(), numbers.split(' ').nth(1)?.parse().ok()?))
+        });
+        let before = std::mem::replace(&mut self.0, waits.collect());
+        let since =
+            |(thread, wait): (_, &u64)| wait.saturating_sub(*before.get(thread).unwrap_or(&0));
+        Duration::from_nanos(self.0.iter().map(since).max().unwrap_or(0))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(super) struct Usage {
+    pub(super) memory_kib: u64,
+    pub(super) descriptors: u64,
+}
+
+impl Usage {
+    /// Memory is the anonymous part, since the kernel drops and rereads the program's pages.
+    pub(super) fn read(process: u32) -> Result<Self> {
+        let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+        let kib = |name| {
+            let (_, rest) = status.split_once(name)?;
+            rest.split_whitespace().next()?.parse::<u64>().ok()
+        };
+        let resident = kib("RssAnon:").context("the gateway has ended")?;
+        let descriptors = fs::read_dir(format!("/proc/{process}/fd"))?.count() as u64;
+        Ok(Self { memory_kib: resident + kib("VmSwap:").unwrap_or(0), descriptors })
+    }
+
+    /// The medians of the second quarter and of the last. The first is for warming up.
+    pub(super) fn trend(samples: &[Self]) -> Option<[Self; 2]> {
+        let quarter = Some(samples.len() / 4).filter(|&it| it > 0)?;
+        Some([&samples[quarter..2 * quarter], &samples[samples.len() - quarter..]].map(|part| {
+            let median = |read: fn(&Self) -> u64| {
+                let mut values = Vec::from_iter(part.iter().map(read));
+                values.sort_unstable();
+                values[quarter / 2]
+            };
+            Self {
+                memory_kib: median(|it| it.memory_kib),
+                descriptors: median(|it| it.descriptors),
+            }
+        }))
+    }
+}
+
+pub(super) fn leaks([early, late]: [Usage; 2]) -> impl Iterator<Item = Breach> {
+    [
+        (Invariant::Memory, early.memory_kib, late.memory_kib, MEMORY_SLACK_KIB),
+        (Invariant::Descriptors, early.descriptors, late.descriptors, 0),
+    ]
+    .into_iter()
+    .filter(|(_, early, late, slack)| *late > early + slack)
+    .map(|(invariant, early, late, _)| (invariant, format!("grew from {early} to {late}")))
+}

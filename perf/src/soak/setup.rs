@@ -1,0 +1,94 @@
+//! The configuration of the gateway under a soak.
+
+use std::fmt::Write as _;
+use std::fs::File;
+use std::io::Write as _;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::OpenOptionsExt;
+
+use anyhow::Result;
+
+use super::calls::{self, Key, Path, SLOTS};
+use super::traffic::Sockets;
+use crate::bmsc::REALM;
+use crate::site::Site;
+
+pub(super) const GENERAL_PORT: u16 = 41_000;
+
+pub(super) fn multicast(bearer: Path) -> IpAddr {
+    [239, 128, 0, 1 + bearer as u8].into()
+}
+
+pub(super) fn group_id(group: usize) -> String {
+    format!("call-{group}")
+}
+
+pub(super) fn write_keys(directory: &std::path::Path) -> Result<()> {
+    for key in Key::ALL {
+        let path = directory.join(format!("{key:?}.key"));
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+        let byte = format!("{:02x}", key.number());
+        writeln!(file, "key = {}\nsalt = {}", byte.repeat(16), byte.repeat(12))?;
+    }
+    Ok(())
+}
+
+/// Two files between which reloads alternate. They differ in a timer of every call, and a group.
+pub(super) fn configurations(
+    site: &Site,
+    sockets: &Sockets,
+    bmsc: SocketAddr,
+    state: &std::path::Path,
+) -> Result<[String; 2]> {
+    let (interfaces, gateway) = (site.interfaces(), site.addresses.gateway[0]);
+    let mut text = format!(
+        r#"control.listen = "unix:api.sock"
+metrics.listen = []
+state.dir = {state:?}
+data_plane = {{ backend = "af_xdp", interfaces = {interfaces:?}, address = "{gateway}" }}
+[[bmsc]]
+id = "bmsc"
+peers = ["{bmsc}"]
+realm = "{REALM}"
+reconnect = "500ms"
+heartbeat = "500ms"
+"#
+    );
+    for key in Key::ALL {
+        let mki = key.number();
+        writeln!(text, "[[key]]\nid = '{key:?}'\nmki = {mki}\nfile = '{key:?}.key'")?;
+    }
+    let tunnel = sockets.fixed.local_addr()?;
+    for (bearer, way_out) in [
+        (Path::Fixed, format!("tmgi = 'f00001'\negress = {{ kind = 'mb2u', to = '{tunnel}' }}")),
+        (Path::Managed, "bmsc = 'bmsc'\nservice_areas = [1]".into()),
+    ] {
+        writeln!(
+            text,
+            "[[bearer]]\nid = '{bearer:?}'\nmulticast = '{}'\ngeneral_port = {GENERAL_PORT}\n\
+             max_groups = 64\nmax_bursts = {SLOTS}\nbitrate = 2000000\nkey = 'Mscck'\n{way_out}",
+            multicast(bearer)
+        )?;
+    }
+    let server = sockets.server.local_addr()?;
+    let group = |id: &str, bearer: Path| {
+        format!(
+            "[[group]]\nid = '{id}'\nuri = 'sip:{id}@soak.invalid'\nbearers = ['{bearer:?}']\n\
+             server = ['{server}']\nmux = true\nnumbering = 'gateway'\n"
+        )
+    };
+    for (index, listener) in sockets.listeners.iter().enumerate() {
+        text += &group(&group_id(index), calls::bearer(index));
+        let (media, mut keys) = (listener.local_addr()?, "");
+        if calls::is_protected(index) {
+            text += "server_keys = ['Spk']\nbearer_key = 'Musik'\n";
+            keys = ", keys = ['Csk']";
+        }
+        let user = format!("sip:listener-{index}@soak.invalid");
+        writeln!(text, "listeners = [{{ user = '{user}', media = '{media}'{keys} }}]")?;
+    }
+    // A burst whose Floor Idle is lost must give up its slot well within the time for recovery.
+    let timers = "[timers]\nburst = '1s'\n";
+    let spare = group("spare", Path::Managed);
+    Ok([format!("{text}{timers}"), format!("{text}{spare}{timers}replay_taken = '400ms'\n")])
+}

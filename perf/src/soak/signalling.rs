@@ -1,0 +1,90 @@
+//! Checks the floor messages, Maps and Unmaps that come back.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+use mbms_wire::floor::{Kind, Message};
+use mbms_wire::srtcp::{Cipher, Sealed};
+use mbms_wire::{Ssrc, rtp, subchannel};
+
+use super::calls::{self, GROUPS, Key, Path};
+use super::findings::Invariant;
+
+pub(super) type Breach = (Invariant, String);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct State {
+    number: u16,
+    kind: Kind,
+    talker: Option<Ssrc>,
+}
+
+pub(super) struct Signalling {
+    csk: Cipher,
+    musik: Cipher,
+    mscck: Cipher,
+    /// Each key, SSRC and index so far.
+    used: HashSet<[u32; 3]>,
+    latest: [[Option<State>; GROUPS]; 3],
+    pub(super) states: u64,
+}
+
+impl Signalling {
+    pub(super) fn new() -> Result<Self> {
+        let (csk, musik, mscck) = (Key::Csk.cipher()?, Key::Musik.cipher()?, Key::Mscck.cipher()?);
+        Ok(Self { csk, musik, mscck, used: HashSet::new(), latest: Default::default(), states: 0 })
+    }
+
+    pub(super) fn sealed(&self) -> usize {
+        self.used.len()
+    }
+
+    /// Takes what came at a bearer's general purpose port.
+    pub(super) fn map(&mut self, packet: &[u8]) -> Result<(), Breach> {
+        let plain = open(&self.mscck, &mut self.used, packet)?;
+        let parsed = subchannel::Message::parse(&plain).map(drop);
+        parsed.map_err(|reason| (Invariant::Intact, format!("a Map is {reason:?}")))
+    }
+
+    pub(super) fn floor(&mut self, path: Path, group: usize, packet: &[u8]) -> Result<(), Breach> {
+        let plain = match (calls::is_protected(group), path) {
+            (false, _) => packet.to_vec(),
+            (true, Path::Unicast) => open(&self.csk, &mut self.used, packet)?,
+            (true, _) => open(&self.musik, &mut self.used, packet)?,
+        };
+        let state = Message::parse(&plain).ok().and_then(|message| {
+            Some(State {
+                number: message.number()?,
+                kind: message.kind(),
+                talker: message.talker(),
+            })
+        });
+        let state = state.ok_or_else(|| (Invariant::Intact, format!("no state: {plain:02x?}")))?;
+        match self.latest[path as usize][group].replace(state) {
+            Some(last) if last == state => {}
+            Some(last) if !rtp::is_after(state.number, last.number) => {
+                let what = format!("group {group} on {path:?}: {state:?} after {last:?}");
+                return Err((Invariant::Numbers, what));
+            }
+            _ => self.states += 1,
+        }
+        Ok(())
+    }
+
+    /// Names a group and path that had no floor state, since the checks then show nothing.
+    pub(super) fn silent(&self) -> Option<(usize, Path)> {
+        let mut lanes = (0..GROUPS).flat_map(|it| [(it, calls::bearer(it)), (it, Path::Unicast)]);
+        lanes.find(|&(group, path)| self.latest[path as usize][group].is_none())
+    }
+}
+
+fn open(cipher: &Cipher, used: &mut HashSet<[u32; 3]>, packet: &[u8]) -> Result<Vec<u8>, Breach> {
+    let refused = |reason| (Invariant::Protection, format!("{reason:?} under {:?}", cipher.mki()));
+    let sealed = Sealed::parse(packet).map_err(refused)?;
+    let plain = cipher.open(&sealed).map_err(refused)?;
+    let triple = [cipher.mki().0, sealed.sender.0, sealed.index];
+    if !used.insert(triple) {
+        return Err((Invariant::Indexes, format!("key, SSRC and index {triple:x?} came twice")));
+    }
+    Ok(plain.to_vec())
+}

@@ -1,0 +1,137 @@
+//! Each check passes what is right, and fails what is not.
+
+use mbms_control_api::v1::{Group, WorkerStatus};
+use mbms_wire::Ssrc;
+
+use super::calls::{GROUPS, Key, Path, SLOTS, Tick};
+use super::findings::Invariant::*;
+use super::ledger::{Ledger, RECOVERY};
+use super::report::Verdict;
+use super::schedule::Fault;
+use super::signalling::Signalling;
+use super::*;
+use crate::server::Server;
+
+/// Plays a faultless relay, except that it loses all on `lossy`.
+fn relay(ledger: &mut Ledger, ticks: Tick, lossy: &[Path]) {
+    for _ in 0..ticks {
+        let tick = ledger.advance();
+        for path in Path::ALL.into_iter().filter(|path| !lossy.contains(path)) {
+            let groups =
+                (0..GROUPS).filter(|&it| path == Path::Unicast || calls::bearer(it) == path);
+            let voices = groups.filter_map(|group| Some((group, calls::voice(group, tick)?)));
+            let room = if path == Path::Unicast { GROUPS } else { SLOTS as usize };
+            voices.take(room).for_each(|(group, voice)| ledger.voice(path, Some(group), &voice));
+        }
+    }
+}
+
+fn broken_by(mischief: impl FnOnce(&mut Ledger)) -> Vec<Invariant> {
+    let mut ledger = Ledger::default();
+    relay(&mut ledger, 30, &[]);
+    mischief(&mut ledger);
+    relay(&mut ledger, 1000, &[]);
+    ledger.judge_all_but(0);
+    ledger.findings.0.into_keys().collect()
+}
+
+#[test]
+fn voice_over_the_slots_twice_altered_or_misplaced_is_found() {
+    let voice = |group| calls::voice(group, 5).unwrap();
+    let mut altered = voice(0);
+    *altered.last_mut().unwrap() ^= 1;
+    assert_eq!(broken_by(|_| ()), []);
+    assert_eq!(broken_by(|it| it.voice(Path::Fixed, Some(2), &voice(2))), [Slots]);
+    assert_eq!(broken_by(|it| it.voice(Path::Unicast, Some(0), &voice(0))), [Once]);
+    assert_eq!(broken_by(|it| it.voice(Path::Fixed, Some(0), &altered)), [Intact]);
+    assert_eq!(broken_by(|it| it.voice(Path::Fixed, Some(1), &voice(0))), [Placed]);
+}
+
+#[test]
+fn only_a_fault_on_its_path_or_a_stall_excuses_loss_and_not_for_long() {
+    let after_restart = |ticks, lossy| {
+        broken_by(|ledger| {
+            ledger.begin_outage(Fault::BmscRestart.cuts());
+            ledger.end_outage();
+            relay(ledger, ticks, &[lossy]);
+        })
+    };
+    assert_eq!(after_restart(RECOVERY, Path::Managed), []);
+    assert_eq!(after_restart(RECOVERY + 5, Path::Managed), [Recovery]);
+    assert_eq!(after_restart(1, Path::Fixed), [Loss]);
+    let after_stall = |ticks| {
+        broken_by(|ledger| {
+            ledger.stall(ledger.now());
+            relay(ledger, ticks, &Path::ALL);
+        })
+    };
+    assert_eq!((after_stall(50), after_stall(200)), (vec![], vec![Loss]));
+}
+
+#[test]
+fn a_number_that_goes_back_an_index_twice_and_a_plain_state_are_found() {
+    let (mut signalling, mut server) = (Signalling::new().unwrap(), Server::new(Ssrc(1)));
+    let (first, second) = (server.idle(), server.idle());
+    let seal = |state, index| Key::Musik.cipher().unwrap().seal(state, None, index).unwrap();
+    let mut take = |packet: &[u8]| signalling.floor(Path::Fixed, 0, packet).map_err(|it| it.0);
+    assert_eq!(take(&seal(&second, 1)), Ok(()));
+    assert_eq!(take(&seal(&second, 2)), Ok(()));
+    assert_eq!(take(&seal(&second, 2)), Err(Indexes));
+    assert_eq!(take(&second), Err(Protection));
+    assert_eq!(take(&seal(&first, 3)), Err(Numbers));
+    assert_eq!(signalling.silent(), Some((0, Path::Unicast)));
+}
+
+#[test]
+fn a_change_that_is_undone_and_a_packet_that_is_not_counted_are_found() {
+    let groups = [Group { id: "a".into(), uri: "new".into(), ..Group::default() }];
+    let is_kept = |id: &str, uri: Option<&str>| {
+        callers::broken_promise(&[(id.into(), uri.map(Into::into))].into(), &groups).is_none()
+    };
+    assert!(is_kept("a", Some("new")) && is_kept("b", None));
+    assert!(!is_kept("a", Some("old")) && !is_kept("a", None) && !is_kept("b", Some("new")));
+    let worker = |received| {
+        let dropped = [("malformed".into(), 1)].into();
+        [WorkerStatus { received, forwarded: 2, dropped, ..Default::default() }]
+    };
+    assert!(callers::miscount(&worker(3)).is_none() && callers::miscount(&worker(4)).is_some());
+}
+
+#[test]
+fn leaks_are_found_and_warming_up_is_not_one() {
+    let leaks = |usage: fn(u64) -> (u64, u64)| {
+        let samples = (0..100).map(usage);
+        let samples = samples.map(|(memory_kib, descriptors)| Usage { memory_kib, descriptors });
+        Vec::from_iter(
+            process::leaks(Usage::trend(&Vec::from_iter(samples)).unwrap()).map(|it| it.0),
+        )
+    };
+    assert_eq!(leaks(|at| (1000 * at.min(20), 30)), []);
+    assert_eq!(leaks(|at| (100 * at, 30 + at / 50)), [Memory, Descriptors]);
+    let unsent = [("send_queue_full".into(), 1)].into();
+    assert!(frames::leak([2048, 2048], &[]).is_none());
+    assert!(frames::leak([2048, 2047], &[]).is_some());
+    assert!(frames::leak([2048, 2048], &[WorkerStatus { unsent, ..Default::default() }]).is_some());
+}
+
+#[test]
+fn stalls_make_a_run_inconclusive_and_never_hide_a_breach() {
+    let mut report = Report { usage: Some(Default::default()), ..Report::default() };
+    report.voice.ticks = 100;
+    assert_eq!(report.judge(false), Verdict::Passed);
+    report.voice.ticks_near_stalls = 51;
+    assert_eq!(report.judge(false), Verdict::Inconclusive);
+    report.broken.note(Once, 0, String::new());
+    assert_eq!(report.judge(false), Verdict::Failed);
+}
+
+#[test]
+fn a_minute_has_every_fault_and_no_kill_in_its_second_half() {
+    let minute = Duration::from_secs(60);
+    for seed in 0..100 {
+        let faults = schedule::draw(minute, &mut Rng::with_seed(seed));
+        assert_eq!(faults, schedule::draw(minute, &mut Rng::with_seed(seed)));
+        assert!(Fault::ALL.iter().all(|fault| faults.iter().any(|it| it.1 == *fault)));
+        assert!(faults.iter().all(|&(at, fault)| fault != Fault::Kill || at <= minute / 2));
+    }
+}

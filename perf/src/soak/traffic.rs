@@ -1,0 +1,185 @@
+//! The soak's sockets: one wake-up each tick sends the calls and reads what has come back.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use mbms_wire::floor::Indicator;
+use mbms_wire::srtcp::Cipher;
+use mbms_wire::{Ssrc, ip};
+
+use super::calls::{self, GROUPS, Key, Path, TICKS_PER_SECOND, Tick};
+use super::findings::Invariant;
+use super::ledger::Ledger;
+use super::process::RunQueue;
+use super::setup::{self, GENERAL_PORT};
+use super::signalling::{Breach, Signalling};
+use crate::server::{FRAME, Server};
+use crate::site::{Host, Site};
+
+/// A hold-up that is long enough to matter.
+const STALL: Duration = Duration::from_millis(400);
+/// How long after the last tick voice may still come back.
+const DRAIN: Tick = 2 * TICKS_PER_SECOND;
+
+/// What the traffic's thread shares with the one that makes the faults.
+#[derive(Default)]
+pub(super) struct Shared {
+    ledger: Mutex<Ledger>,
+    pub(super) gateway: AtomicU32,
+    pub(super) is_over: AtomicBool,
+}
+
+impl Shared {
+    pub(super) fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(super) struct Sockets {
+    pub(super) server: UdpSocket,
+    pub(super) fixed: UdpSocket,
+    pub(super) managed: UdpSocket,
+    pub(super) listeners: Vec<UdpSocket>,
+}
+
+impl Sockets {
+    pub(super) fn bind(site: &Site) -> Result<Self> {
+        let bind = |host, address| -> Result<UdpSocket> {
+            let socket = site.bind(host, address)?;
+            socket.set_nonblocking(true)?;
+            Ok(socket)
+        };
+        let listeners = (0..GROUPS).map(|_| bind(Host::Server, site.addresses.handsets));
+        Ok(Self {
+            server: bind(Host::Server, site.addresses.server)?,
+            fixed: bind(Host::BmSc, site.addresses.bmsc)?,
+            managed: bind(Host::BmSc, site.addresses.bmsc)?,
+            listeners: listeners.collect::<Result<_>>()?,
+        })
+    }
+}
+
+/// Where a group receives, and its subchannel.
+pub(super) struct Place {
+    pub(super) address: SocketAddr,
+    pub(super) media_port: u16,
+    pub(super) floor_port: u16,
+}
+
+pub(super) struct Traffic<'a> {
+    sockets: &'a Sockets,
+    places: &'a [Place],
+    servers: Vec<Server>,
+    spk: Cipher,
+    index: u32,
+    signalling: Signalling,
+}
+
+impl<'a> Traffic<'a> {
+    pub(super) fn new(sockets: &'a Sockets, places: &'a [Place]) -> Result<Self> {
+        let servers = (1..=GROUPS as u32).map(|it| Server::new(Ssrc(it))).collect();
+        let (spk, signalling) = (Key::Spk.cipher()?, Signalling::new()?);
+        Ok(Self { sockets, places, servers, spk, index: 0, signalling })
+    }
+
+    pub(super) fn run(mut self, shared: &Shared) -> Result<Signalling> {
+        let (mut due, mut run_queue) = (Instant::now(), RunQueue::default());
+        while !shared.is_over.load(Ordering::Relaxed) {
+            let mut ledger = shared.ledger();
+            let (tick, now) = (ledger.advance(), Instant::now());
+            if now > due + STALL {
+                ledger.stall(tick);
+            }
+            if tick.is_multiple_of(TICKS_PER_SECOND)
+                && run_queue.longest_wait(shared.gateway.load(Ordering::Relaxed)) > STALL
+            {
+                ledger.stall(tick.saturating_sub(TICKS_PER_SECOND));
+            }
+            self.send(tick)?;
+            self.receive(&mut ledger);
+            drop(ledger);
+            // Catching up would send a flood, which the gateway may rightly cut.
+            due = (due + FRAME).max(now);
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+        }
+        for _ in 0..DRAIN {
+            thread::sleep(FRAME);
+            self.receive(&mut shared.ledger());
+        }
+        shared.ledger().judge_all_but(0);
+        Ok(self.signalling)
+    }
+
+    fn send(&mut self, tick: Tick) -> Result<()> {
+        // Sending fails while a link is down, and that shows as loss.
+        let send = |group: usize, packet: &[u8]| {
+            drop(self.sockets.server.send_to(packet, self.places[group].address));
+        };
+        for (group, server) in self.servers.iter_mut().enumerate() {
+            let before = tick.checked_sub(1).and_then(|before| calls::talker(group, before));
+            let state = match (before, calls::talker(group, tick)) {
+                (None, Some(talker)) => server.taken(&talker, Indicator::NORMAL),
+                (Some(_), None) => server.idle(),
+                _ => continue,
+            };
+            if calls::is_protected(group) {
+                self.index += 1;
+                let sealed = self.spk.seal(&state, None, self.index);
+                send(group, &sealed.map_err(|reason| anyhow!("sealing a state: {reason:?}"))?);
+            } else {
+                send(group, &state);
+            }
+        }
+        for group in 0..GROUPS {
+            if let Some(voice) = calls::voice(group, tick) {
+                send(group, &voice);
+            }
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, ledger: &mut Ledger) {
+        let (Sockets { fixed, managed, listeners, .. }, mut buffer) = (self.sockets, [0; 2048]);
+        for (path, socket) in [(Path::Fixed, fixed), (Path::Managed, managed)] {
+            while let Ok(length) = socket.recv(&mut buffer) {
+                if let Err((invariant, what)) = self.on_bearer(path, &buffer[..length], ledger) {
+                    ledger.note(invariant, what);
+                }
+            }
+        }
+        for (group, socket) in listeners.iter().enumerate() {
+            while let Ok(length) = socket.recv(&mut buffer) {
+                let packet = &buffer[..length];
+                // The packet types of RTCP (RFC 5761 4).
+                if !matches!(packet.get(1), Some(192..=223)) {
+                    ledger.voice(Path::Unicast, Some(group), packet);
+                } else if let Err(breach) = self.signalling.floor(Path::Unicast, group, packet) {
+                    ledger.note(breach.0, breach.1);
+                }
+            }
+        }
+    }
+
+    fn on_bearer(&mut self, path: Path, packet: &[u8], ledger: &mut Ledger) -> Result<(), Breach> {
+        let inner = ip::parse(packet);
+        let inner = inner.map_err(|reason| (Invariant::Intact, format!("{path:?}: {reason:?}")))?;
+        let owner = |port: fn(&Place) -> u16| {
+            let mut groups = (0..GROUPS).filter(|&group| calls::bearer(group) == path);
+            groups.find(|&group| port(&self.places[group]) == inner.to.port())
+        };
+        if inner.to.ip() != setup::multicast(path) {
+            Err((Invariant::Placed, format!("{path:?} carried a packet to {}", inner.to)))
+        } else if inner.to.port() == GENERAL_PORT {
+            self.signalling.map(inner.payload)
+        } else if let Some(group) = owner(|place| place.floor_port) {
+            self.signalling.floor(path, group, inner.payload)
+        } else {
+            ledger.voice(path, owner(|place| place.media_port), inner.payload);
+            Ok(())
+        }
+    }
+}
