@@ -24,5 +24,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .boxed(".mbms.v1.Listener.status")
         .boxed(".mbms.v1.Egress.timing")
         .boxed(".mbms.v1.Bearer.status");
-    Ok(tonic_prost_build::configure().compile_fds_with_config(descriptors, config)?)
+    let services = tonic_prost_build::configure().codec_path("crate::codec::BoundedCodec");
+    Ok(services.compile_fds_with_config(descriptors, config)?)
 }

@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod codec;
+
 mod key_file;
 
 /// The package `mbms.v1`.

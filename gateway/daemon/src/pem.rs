@@ -1,6 +1,8 @@
 //! Certificates and keys in files, for TLS in either direction.
 
 use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,8 +10,12 @@ use tokio_rustls::rustls::RootCertStore;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use zeroize::Zeroizing;
 
 use crate::catalog::Violation;
+
+/// Many times a distribution's whole bundle of authorities.
+const MAX_BYTES: u64 = 4 << 20;
 
 #[expect(deprecated, reason = "ring lacks only post-quantum key exchange, and builds in seconds")]
 pub(crate) fn provider() -> Arc<CryptoProvider> {
@@ -20,7 +26,7 @@ pub(crate) fn certificates(
     field: &str,
     path: &Path,
 ) -> Result<Vec<CertificateDer<'static>>, Violation> {
-    let all: Result<Vec<_>, _> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read(field, path)?).collect();
     let all = all.map_err(|error| unusable(field, path, &error))?;
     if all.is_empty() { Err(unusable(field, path, &"it holds no certificate")) } else { Ok(all) }
 }
@@ -34,7 +40,17 @@ pub(crate) fn authorities(field: &str, path: &Path) -> Result<RootCertStore, Vio
 }
 
 pub(crate) fn key(field: &str, path: &Path) -> Result<PrivateKeyDer<'static>, Violation> {
-    PrivateKeyDer::from_pem_file(path).map_err(|error| unusable(field, path, &error))
+    PrivateKeyDer::from_pem_slice(&read(field, path)?)
+        .map_err(|error| unusable(field, path, &error))
+}
+
+fn read(field: &str, path: &Path) -> Result<Zeroizing<Vec<u8>>, Violation> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    match File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
+        Ok(length) if length as u64 <= MAX_BYTES => Ok(bytes),
+        Ok(_) => Err(unusable(field, path, &"a PEM file is at most 4 MiB")),
+        Err(error) => Err(unusable(field, path, &error)),
+    }
 }
 
 pub(crate) fn unusable(field: &str, path: &Path, error: &dyn Display) -> Violation {

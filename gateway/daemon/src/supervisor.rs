@@ -90,12 +90,42 @@ impl Supervisor {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::process::ExitStatusExt;
     use std::sync::mpsc;
 
     use mbms_io::BackendKind;
+    use nix::sys::resource::{Resource, setrlimit};
+    use nix::sys::signal::Signal;
 
     use super::*;
     use crate::data_plane::{DataPlane, Settings, usable_cores};
+
+    fn two_workers() -> Settings {
+        Settings {
+            backend: Some(BackendKind::Sockets),
+            interfaces: Vec::new(),
+            cores: vec![usable_cores()[0]; 2],
+            busy_poll: false,
+        }
+    }
+
+    /// The test runs itself again, as the process that is to end.
+    #[tokio::test]
+    async fn a_worker_that_dies_ends_the_process() {
+        const NAME: &str = "supervisor::tests::a_worker_that_dies_ends_the_process";
+        const IS_CHILD: &str = "MBMS_TEST_DYING_WORKER";
+        if env::var_os(IS_CHILD).is_some() {
+            setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
+            let (data_plane, _events) = DataPlane::start(&two_workers()).unwrap();
+            let _ = data_plane.workers().ask::<()>(1, |_| panic!("a fault in a worker")).await;
+            // The answer's channel closes as the worker unwinds, just before the end.
+            return sleep(Duration::from_secs(20)).await;
+        }
+        let mut child = process::Command::new(env::current_exe().unwrap());
+        let end = child.args(["--exact", NAME, "--nocapture"]).env(IS_CHILD, "1").output().unwrap();
+        assert_eq!(end.status.signal(), Some(Signal::SIGABRT as i32), "{end:?}");
+        assert!(String::from_utf8_lossy(&end.stderr).contains("a fault in a worker"));
+    }
 
     #[tokio::test]
     async fn one_stalled_worker_starves_the_watchdog_until_it_moves_again() {
@@ -104,13 +134,7 @@ mod tests {
         let path = directory.path().join("notify");
         let manager = tokio::net::UnixDatagram::bind(&path).unwrap();
         let is_fed_within = async |time| timeout(time, manager.recv(&mut [0; 64])).await.is_ok();
-        let (data_plane, _events) = DataPlane::start(&Settings {
-            backend: Some(BackendKind::Sockets),
-            interfaces: Vec::new(),
-            cores: vec![usable_cores()[0]; 2],
-            busy_poll: false,
-        })
-        .unwrap();
+        let (data_plane, _events) = DataPlane::start(&two_workers()).unwrap();
         let workers = data_plane.workers().clone();
 
         let (release, released) = mpsc::channel::<()>();

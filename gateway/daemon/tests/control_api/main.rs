@@ -13,6 +13,7 @@ mod calls;
 mod client;
 mod crashes;
 mod events;
+mod floods;
 #[path = "../common/host.rs"]
 mod host;
 mod interop;
@@ -22,6 +23,7 @@ mod listeners;
 mod listing;
 mod live_changes;
 mod load;
+mod memory_cap;
 mod metrics;
 mod reload;
 mod resources;

@@ -29,6 +29,7 @@ impl Group {
     ) -> Result<(), DropReason> {
         let packet = datagram.payload;
         let (header, _) = rtp::Header::parse(packet)?;
+        self.voice_limit.pass(self.rate, cx.now)?;
         let payload = Payload::new(packet);
         let fingerprint = Fingerprint::new(&header, payload.sum);
         if self.duplicates.contains(fingerprint, cx.now) {

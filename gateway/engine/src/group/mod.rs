@@ -185,10 +185,8 @@ impl Group {
             return Err(DropReason::Oversize);
         }
         if rtcp::is_rtcp(datagram.payload) {
-            self.rtcp_limit.pass(self.rate, cx.now)?;
             self.receive_rtcp(datagram, cx)
         } else {
-            self.voice_limit.pass(self.rate, cx.now)?;
             self.receive_voice(datagram, cx)
         }
     }
@@ -204,10 +202,14 @@ impl Group {
         if !is_ours(opened.as_ref())
             && let Some(talker) = srtcp::opaque_reporter(datagram.payload)
         {
+            // Like voice, it cannot be verified here.
+            self.voice_limit.pass(self.rate, cx.now)?;
             return self.forward_report(talker, datagram.payload, cx);
         }
         let opened = opened.transpose()?;
         let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
+        // Only now, or forgeries could use up the rate and silence the server's floor control.
+        self.rtcp_limit.pass(self.rate, cx.now)?;
         let mut verdict = Verdict::default();
         for packet in compound.clone() {
             let Some(message) = Message::from_packet(&packet) else { continue };
