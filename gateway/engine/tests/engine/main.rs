@@ -6,7 +6,6 @@ mod admission;
 mod allocation;
 mod conversation;
 mod floor;
-mod fuzzed;
 mod ingress;
 mod inspection;
 mod listeners;
