@@ -2,6 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+mod codec;
+
+mod key_file;
+
 /// The package `mbms.v1`.
 #[allow(missing_docs)]
 pub mod v1 {

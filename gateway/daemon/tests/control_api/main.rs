@@ -13,14 +13,17 @@ mod calls;
 mod client;
 mod crashes;
 mod events;
+mod floods;
 #[path = "../common/host.rs"]
 mod host;
 mod interop;
+mod keys;
 mod limits;
 mod listeners;
 mod listing;
 mod live_changes;
 mod load;
+mod memory_cap;
 mod metrics;
 mod reload;
 mod resources;

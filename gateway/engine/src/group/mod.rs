@@ -40,7 +40,7 @@ use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::context::{Alarm, Context, GroupKey, Verdict};
-use crate::keyring::{Party, Seal};
+use crate::keyring::{Party, Seal, is_ours};
 use crate::rate_limit::{Limit, Rate};
 use crate::tap::Target;
 use crate::wheel::{Timer, Wheel};
@@ -187,10 +187,8 @@ impl Group {
             return Err(DropReason::Oversize);
         }
         if rtcp::is_rtcp(datagram.payload) {
-            self.rtcp_limit.pass(self.rate, cx.now)?;
             self.receive_rtcp(datagram, cx)
         } else {
-            self.voice_limit.pass(self.rate, cx.now)?;
             self.receive_voice(datagram, cx)
         }
     }
@@ -203,13 +201,17 @@ impl Group {
     ) -> Result<(), DropReason> {
         let opened =
             self.server_keys.as_mut().map(|keys| keys.open(datagram.payload, cx.out.keyring));
-        if !matches!(opened, Some(Ok(_)))
+        if !is_ours(opened.as_ref())
             && let Some(talker) = srtcp::opaque_reporter(datagram.payload)
         {
+            // Like voice, it cannot be verified here.
+            self.voice_limit.pass(self.rate, cx.now)?;
             return self.forward_report(talker, datagram.payload, cx);
         }
         let opened = opened.transpose()?;
         let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
+        // Only now, or forgeries could use up the rate and silence the server's floor control.
+        self.rtcp_limit.pass(self.rate, cx.now)?;
         let mut verdict = Verdict::default();
         for packet in compound.clone() {
             let Some(message) = Message::from_packet(&packet) else { continue };
