@@ -97,6 +97,7 @@ fn line(event: &api::Event) -> String {
         EventKind::Gap if event.missed == 0 => ("gap".into(), "events may have been missed".into()),
         EventKind::Gap => ("gap".into(), format!("{} events were missed", event.missed)),
         EventKind::TmgiChanged => ("tmgi".into(), subject(event)),
+        EventKind::PoolMoved => ("moved".into(), format!("pool {} to {}", event.pool, event.node)),
         EventKind::Unspecified => (format!("kind {}", event.kind), subject(event)),
         kind => (values::word(kind.as_str_name(), "EVENT_KIND_"), subject(event)),
     };

@@ -3,11 +3,13 @@
 #![forbid(unsafe_code)]
 
 mod announcement;
+mod backup;
 mod calls;
 mod capture;
 mod events;
 mod explain;
 mod failure;
+mod node;
 mod output;
 mod resources;
 mod session;
@@ -63,6 +65,13 @@ enum Command {
     /// SRTCP keys, for bearers, groups and listeners to name.
     #[command(subcommand)]
     Key(key::Command),
+    /// The gateways of a cluster.
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Write all that is stored as a backup.
+    Export(backup::Export),
+    /// Take a backup in, whole or not at all.
+    Import(backup::Import),
     /// Print a completion script for a shell.
     Completions {
         /// The shell that is to load it.
@@ -95,6 +104,9 @@ async fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
         Command::Group(command) => command.run(&session()?).await,
         Command::Listener(command) => command.run(&session()?).await,
         Command::Key(command) => command.run(&session()?).await,
+        Command::Node(command) => command.run(&session()?).await,
+        Command::Export(export) => export.run(&session()?).await,
+        Command::Import(import) => import.run(&session()?).await,
         Command::Completions { shell } => {
             // The generator panics when a write fails, so it gets a buffer and not the pipe.
             let mut script = Vec::new();

@@ -18,6 +18,7 @@ fn describe(status: &api::GatewayStatus) -> String {
     let uptime = status.uptime.map(|uptime| prost_types::Duration { nanos: 0, ..uptime });
     let summary = Details::default()
         .add("version", &status.version)
+        .add("node", &status.node)
         .add("started", values::instant(status.start_time))
         .add_each("uptime", uptime.map(values::time))
         .add_each("backend", [&status.backend, &status.backend_detail])
@@ -28,6 +29,7 @@ fn describe(status: &api::GatewayStatus) -> String {
         .add_each("unsent", reasons(status.workers.iter().flat_map(|worker| &worker.unsent)))
         .add("reload error", &status.reload_error)
         .add("store error", &status.store_error)
+        .add("cluster error", &status.cluster_error)
         .render();
     let mut parts = vec![summary];
     if !status.bmscs.is_empty() {

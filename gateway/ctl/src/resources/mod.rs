@@ -143,12 +143,16 @@ impl<R: Resource> Verb<R> {
                 return session.report(&(), |()| done);
             }
         };
-        session.report(&resource, |resource| {
-            let mut details = Details::default();
-            resource.describe(&mut details);
-            details.render()
-        })
+        report(session, &resource)
     }
+}
+
+fn report(session: &Session, resource: &impl Resource) -> Result<(), Failure> {
+    session.report(resource, |resource| {
+        let mut details = Details::default();
+        resource.describe(&mut details);
+        details.render()
+    })
 }
 
 async fn list<R: Resource>(

@@ -2,16 +2,40 @@
 
 use std::net::IpAddr;
 
-use clap::Args;
+use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb};
+use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb, report};
+use crate::failure::Failure;
 use crate::output::Details;
-use crate::session::Client;
+use crate::session::{Client, Session};
 use crate::values;
 
-pub(crate) type Command = Verb<api::Pool>;
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    #[command(flatten)]
+    Common(Verb<api::Pool>),
+    /// Move one, with its address, to another node of the cluster.
+    Move {
+        /// Its ID.
+        id: String,
+        /// The node that is to own it.
+        node: String,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+        match self {
+            Self::Common(verb) => verb.run(session).await,
+            Self::Move { id, node } => {
+                let request = api::MovePoolRequest { id, node };
+                report(session, &session.answer(session.client().move_pool(request)).await?)
+            }
+        }
+    }
+}
 
 #[derive(Args)]
 pub(crate) struct Fields {
@@ -33,7 +57,7 @@ impl Resource for api::Pool {
     type Fields = Fields;
     type Filter = NoFilter;
     type Page = api::ListPoolsResponse;
-    const COLUMNS: &[&str] = &["ID", "ADDRESS", "PORTS", "WORKER", "ORIGIN"];
+    const COLUMNS: &[&str] = &["ID", "ADDRESS", "PORTS", "WORKER", "ORIGIN", "NODE"];
 
     fn build(key: Key, fields: Fields, mask: &mut Mask) -> Self {
         Self {
@@ -57,6 +81,7 @@ impl Resource for api::Pool {
             self.ports.map(ports).unwrap_or_default(),
             self.serving_worker.to_string(),
             values::origin(self.origin()),
+            self.node.clone(),
         ]
     }
 
@@ -64,6 +89,7 @@ impl Resource for api::Pool {
         details
             .add("id", &self.id)
             .add("origin", values::origin(self.origin()))
+            .add("node", &self.node)
             .add("address", &self.address)
             .add_each("ports", self.ports.map(ports))
             .add_each("worker", self.worker)

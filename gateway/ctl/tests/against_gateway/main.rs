@@ -3,6 +3,7 @@
 // `allow-unwrap-in-tests` does not reach the helpers of a test binary without this.
 #![cfg(test)]
 
+mod backup;
 mod bmsc;
 mod calls;
 mod capture;
