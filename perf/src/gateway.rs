@@ -92,12 +92,17 @@ impl Gateway {
         Ok(fs::write(self.directory().join(CONFIGURATION), configuration)?)
     }
 
-    /// Sends SIGHUP, and waits for the outcome. A refusal is an error that holds the log's line.
-    pub fn reload(&mut self) -> Result<()> {
+    /// Sends it a signal. It is an error if it has ended.
+    pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // Once the child is reaped, its id may be another process's.
         ensure!(self.process.try_wait()?.is_none(), "the gateway has ended:\n{}", self.log());
+        Ok(kill(Pid::from_raw(self.id().cast_signed()), signal)?)
+    }
+
+    /// Sends SIGHUP, and waits for the outcome. A refusal is an error that holds the log's line.
+    pub fn reload(&mut self) -> Result<()> {
         let logged = self.log().len();
-        kill(Pid::from_raw(self.id().cast_signed()), Signal::SIGHUP)?;
+        self.signal(Signal::SIGHUP)?;
         let outcome = self.wait_for_line(logged, &[RELOADED, " the reload changed nothing"])?;
         ensure!(outcome.contains(RELOADED), "{outcome}");
         Ok(())

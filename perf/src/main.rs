@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use clap::Parser;
-use mbms_perf::{bmsc, compare, demo, listen, load, plan, soak};
+use mbms_perf::{bmsc, compare, demo, failover, listen, load, plan, soak};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Emulated controlling servers, BM-SC and handsets for the MBMS gateway.
@@ -24,6 +24,8 @@ enum Command {
     Load(Box<load::Options>),
     /// Run calls through the gateway under one fault after another, and check them. Needs root.
     Soak(soak::Options),
+    /// Fail the nodes of a cluster in turn while calls run, and measure the gaps. Needs root.
+    Failover(failover::Options),
     /// Measure the gateway beside rtpengine, osmo-mgw, kernel NAT and a bare forwarder. Needs root.
     Compare(compare::Options),
     /// Work out the slots and bit rate that a bearer needs for its groups.
@@ -48,6 +50,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Demo(options) => demo::run(&options, &interrupted, out),
         Command::Load(options) => load::run(&options, &interrupted, out),
         Command::Soak(options) => soak::run(&options, &interrupted, out),
+        Command::Failover(options) => failover::run(&options, &interrupted, out),
         Command::Compare(options) => compare::run(&options, &interrupted, out),
         Command::Plan(options) => plan::run(&options, out).map(|()| ExitCode::SUCCESS),
         Command::Bmsc(options) => {

@@ -11,7 +11,8 @@ pub const PORTS: u16 = 48;
 /// The name, on each peer, of its link to the gateway.
 pub const PEER_INTERFACE: &str = "gateway0";
 
-const SERVER_INTERFACE: &str = "core0";
+/// The name, on the gateway, of its link to the servers.
+pub const SERVER_INTERFACE: &str = "core0";
 const BMSC_INTERFACE: &str = "radio0";
 
 /// A network that lasts as long as this value.
@@ -148,6 +149,11 @@ impl Site {
             host.sysctl("net/ipv4/ip_local_port_range", "50000 60999")?;
         }
         Ok(Self { addresses, network: Network::Linked { gateway, server, bmsc } })
+    }
+
+    /// A site whose hosts the caller has joined, by the gateway's [`SERVER_INTERFACE`].
+    pub fn joined(addresses: Addresses, gateway: Namespace, server: Namespace) -> Self {
+        Self { addresses, network: Network::Linked { gateway, server, bmsc: None } }
     }
 
     /// The gateway's interfaces, with the one toward the BM-SC last. None on loopback.

@@ -31,6 +31,11 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// Another handle on the same namespace.
+    pub fn try_clone(&self) -> io::Result<Self> {
+        self.0.try_clone().map(Self)
+    }
+
     /// Runs `work` on a thread inside the namespace. The sockets, threads and processes that it
     /// makes stay inside.
     ///

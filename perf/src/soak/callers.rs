@@ -70,13 +70,7 @@ impl Callers {
     pub(super) fn places(&self) -> Result<Vec<Place>> {
         let groups = self.groups()?;
         let place = |id: String| {
-            let group = groups.iter().find(|it| it.id == id).context("a group is missing")?;
-            let subchannel = group.subchannels.first().context("a group has no subchannel")?;
-            Ok(Place {
-                address: SocketAddr::new(group.address.parse()?, group.port.try_into()?),
-                media_port: subchannel.media_port.try_into()?,
-                floor_port: subchannel.floor_port.try_into()?,
-            })
+            Place::of(groups.iter().find(|it| it.id == id).context("a group is missing")?)
         };
         (0..GROUPS).map(setup::group_id).map(place).collect()
     }

@@ -7,15 +7,15 @@ use mbms_wire::srtcp::{Cipher, Master, Mki};
 use crate::server::{PAYLOAD_TYPE, Talker};
 
 /// Counts the frames of 20 ms. It stands still while the tester does.
-pub(super) type Tick = u32;
+pub(crate) type Tick = u32;
 
-pub(super) const TICKS_PER_SECOND: Tick = 50;
-pub(super) const GROUPS: usize = 5;
-pub(super) const SLOTS: u32 = 2;
+pub(crate) const TICKS_PER_SECOND: Tick = 50;
+pub(crate) const GROUPS: usize = 5;
+pub(crate) const SLOTS: u32 = 2;
 
 /// A way by which voice comes back. It is an index too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Path {
+pub(crate) enum Path {
     /// A bearer with a fixed tunnel, and more groups than slots.
     Fixed,
     /// A bearer that the BM-SC gives.
@@ -25,12 +25,12 @@ pub(super) enum Path {
 }
 
 impl Path {
-    pub(super) const ALL: [Self; 3] = [Self::Fixed, Self::Managed, Self::Unicast];
+    pub(crate) const ALL: [Self; 3] = [Self::Fixed, Self::Managed, Self::Unicast];
 }
 
 /// An SRTCP key. The secrets are no secret, since they never leave the soak's namespaces.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Key {
+pub(crate) enum Key {
     Spk = 1,
     Csk,
     Musik,
@@ -38,36 +38,36 @@ pub(super) enum Key {
 }
 
 impl Key {
-    pub(super) const ALL: [Self; 4] = [Self::Spk, Self::Csk, Self::Musik, Self::Mscck];
+    pub(crate) const ALL: [Self; 4] = [Self::Spk, Self::Csk, Self::Musik, Self::Mscck];
 
     /// Its MKI, and each byte of its key and salt.
-    pub(super) fn number(self) -> u8 {
+    pub(crate) fn number(self) -> u8 {
         self as u8
     }
 
-    pub(super) fn cipher(self) -> Result<Cipher> {
+    pub(crate) fn cipher(self) -> Result<Cipher> {
         let master = Master::new(&[self.number(); 16], &[self.number(); 12]);
         Ok(Cipher::new(&master.context("a key of the wrong size")?, Mki(self.number().into())))
     }
 }
 
-pub(super) fn bearer(group: usize) -> Path {
+pub(crate) fn bearer(group: usize) -> Path {
     if group < 3 { Path::Fixed } else { Path::Managed }
 }
 
-pub(super) fn is_protected(group: usize) -> bool {
+pub(crate) fn is_protected(group: usize) -> bool {
     group.is_multiple_of(2)
 }
 
 /// Who talks in a group. The periods differ, so that bursts meet in every order.
-pub(super) fn talker(group: usize, tick: Tick) -> Option<Talker> {
+pub(crate) fn talker(group: usize, tick: Tick) -> Option<Talker> {
     let period = 101 + 14 * group as Tick;
     let unit = (group as u16) << 12 | (tick / period % 4096) as u16;
     (tick % period < period * 3 / 4).then(|| Talker::new(unit))
 }
 
 /// The voice of one tick, whose payload starts with the group and the tick.
-pub(super) fn voice(group: usize, tick: Tick) -> Option<Vec<u8>> {
+pub(crate) fn voice(group: usize, tick: Tick) -> Option<Vec<u8>> {
     let header = rtp::Header {
         marker: false,
         payload_type: PAYLOAD_TYPE,
@@ -79,7 +79,7 @@ pub(super) fn voice(group: usize, tick: Tick) -> Option<Vec<u8>> {
 }
 
 /// The group and tick of a packet, if it is just as [`voice`] made it.
-pub(super) fn identify(packet: &[u8]) -> Option<(usize, Tick)> {
+pub(crate) fn identify(packet: &[u8]) -> Option<(usize, Tick)> {
     let (&group, rest) = packet.get(rtp::FIXED_HEADER..)?.split_first()?;
     let (group, tick) = (usize::from(group), Tick::from_be_bytes(*rest.first_chunk()?));
     (group < GROUPS && voice(group, tick)? == packet).then_some((group, tick))

@@ -10,7 +10,7 @@ const EXAMPLES: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Invariant {
+pub(crate) enum Invariant {
     Slots,
     Once,
     Intact,
@@ -29,16 +29,16 @@ pub(super) enum Invariant {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub(super) struct Breaches {
-    pub(super) count: u64,
-    pub(super) first: Vec<String>,
+pub(crate) struct Breaches {
+    pub(crate) count: u64,
+    pub(crate) first: Vec<String>,
 }
 
 #[derive(Debug, Default, Serialize)]
-pub(super) struct Findings(pub(super) BTreeMap<Invariant, Breaches>);
+pub(crate) struct Findings(pub(crate) BTreeMap<Invariant, Breaches>);
 
 impl Findings {
-    pub(super) fn note(&mut self, invariant: Invariant, tick: Tick, what: String) {
+    pub(crate) fn note(&mut self, invariant: Invariant, tick: Tick, what: String) {
         let breaches = self.0.entry(invariant).or_default();
         breaches.count += 1;
         if breaches.first.len() < EXAMPLES {
@@ -47,6 +47,6 @@ impl Findings {
     }
 }
 
-pub(super) fn seconds(ticks: Tick) -> f64 {
+pub(crate) fn seconds(ticks: Tick) -> f64 {
     f64::from(ticks) / f64::from(TICKS_PER_SECOND)
 }

@@ -9,23 +9,23 @@ use super::calls::{self, GROUPS, Path, SLOTS, TICKS_PER_SECOND, Tick};
 use super::findings::{Findings, Invariant, seconds};
 
 /// How soon after a fault's end all voice must be back. ARP alone may take a second.
-pub(super) const RECOVERY: Tick = 3 * TICKS_PER_SECOND;
+pub(crate) const RECOVERY: Tick = 3 * TICKS_PER_SECOND;
 /// Long enough that a busy host's delays do not look like loss.
-pub(super) const PATIENCE: Tick = 10 * TICKS_PER_SECOND;
+pub(crate) const PATIENCE: Tick = 10 * TICKS_PER_SECOND;
 /// What was sent just before a fault may still be on its way.
-const IN_FLIGHT: Tick = TICKS_PER_SECOND / 4;
+pub(crate) const IN_FLIGHT: Tick = TICKS_PER_SECOND / 4;
 /// A stall can let bursts lapse, and slots take this long to settle.
 const AFTER_STALL: Tick = 2 * TICKS_PER_SECOND;
 
 /// A copy is one voice packet on one path.
 #[derive(Debug, Default, Serialize)]
-pub(super) struct Totals {
-    pub(super) ticks: Tick,
-    pub(super) copies_delivered: u64,
-    pub(super) copies_lost_in_faults: u64,
-    pub(super) copies_lost_in_stalls: u64,
-    pub(super) ticks_near_stalls: Tick,
-    pub(super) longest_recovery_seconds: f64,
+pub(crate) struct Totals {
+    pub(crate) ticks: Tick,
+    pub(crate) copies_delivered: u64,
+    pub(crate) copies_lost_in_faults: u64,
+    pub(crate) copies_lost_in_stalls: u64,
+    pub(crate) ticks_near_stalls: Tick,
+    pub(crate) longest_recovery_seconds: f64,
 }
 
 struct Outage {
@@ -35,9 +35,13 @@ struct Outage {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
-    pub(super) findings: Findings,
-    pub(super) totals: Totals,
+pub(crate) struct Ledger {
+    pub(crate) findings: Findings,
+    pub(crate) totals: Totals,
+    /// The tick of each copy that never came, whatever the cause, in order.
+    pub(crate) losses: Vec<Tick>,
+    /// The most ticks by which a copy has come late.
+    pub(crate) longest_delay: Tick,
     /// For each tick from `totals.ticks` on and each path, a bit for each group that came back.
     open: VecDeque<[u8; 3]>,
     outages: Vec<Outage>,
@@ -48,43 +52,44 @@ pub(super) struct Ledger {
 
 impl Ledger {
     /// The next tick to be sent.
-    pub(super) fn now(&self) -> Tick {
+    pub(crate) fn now(&self) -> Tick {
         self.totals.ticks + self.open.len() as Tick
     }
 
-    pub(super) fn note(&mut self, invariant: Invariant, what: String) {
+    pub(crate) fn note(&mut self, invariant: Invariant, what: String) {
         self.findings.note(invariant, self.now(), what);
     }
 
     /// Opens a tick, and returns it.
-    pub(super) fn advance(&mut self) -> Tick {
+    pub(crate) fn advance(&mut self) -> Tick {
         self.judge_all_but(PATIENCE as usize);
         self.open.push_back([0; 3]);
         self.now() - 1
     }
 
-    pub(super) fn begin_outage(&mut self, paths: &'static [Path]) {
+    pub(crate) fn begin_outage(&mut self, paths: &'static [Path]) {
         self.outages.push(Outage { paths, start: self.now().saturating_sub(IN_FLIGHT), end: None });
     }
 
-    pub(super) fn end_outage(&mut self) {
+    pub(crate) fn end_outage(&mut self) {
         let now = self.now();
         self.outages.iter_mut().for_each(|outage| outage.end = outage.end.or(Some(now)));
     }
 
     /// The host has held up the tester or the gateway, at some time since `since`.
-    pub(super) fn stall(&mut self, since: Tick) {
+    pub(crate) fn stall(&mut self, since: Tick) {
         self.stalls.push(since.saturating_sub(IN_FLIGHT)..=self.now() + AFTER_STALL);
     }
 
     /// Takes voice that came on a path, at the port of `owner` if that is any group's.
-    pub(super) fn voice(&mut self, path: Path, owner: Option<usize>, packet: &[u8]) {
+    pub(crate) fn voice(&mut self, path: Path, owner: Option<usize>, packet: &[u8]) {
         let Some((group, tick)) = calls::identify(packet).filter(|it| it.1 < self.now()) else {
             return self.note(Invariant::Intact, format!("{path:?} carried {packet:02x?}"));
         };
         if owner != Some(group) {
             return self.note(Invariant::Placed, format!("group {group} at {owner:?} of {path:?}"));
         }
+        self.longest_delay = self.longest_delay.max(self.now() - 1 - tick);
         let place = tick.checked_sub(self.totals.ticks);
         let Some(heard) = place.and_then(|place| self.open.get_mut(place as usize)) else {
             return self.note(Invariant::Once, format!("{path:?} carried the old tick {tick}"));
@@ -101,7 +106,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn judge_all_but(&mut self, kept: usize) {
+    pub(crate) fn judge_all_but(&mut self, kept: usize) {
         while self.open.len() > kept
             && let Some(heard) = self.open.pop_front()
         {
@@ -121,6 +126,7 @@ impl Ledger {
         let (totals, still_out) = (&mut self.totals, &mut self.still_out[path as usize]);
         totals.copies_delivered += u64::from(heard);
         let lost = u64::from(due(tick, path).saturating_sub(heard));
+        self.losses.extend((0..lost).map(|_| tick));
         let outage = self.outages.iter().rfind(|it| it.start <= tick && it.paths.contains(&path));
         if lost == 0 {
             *still_out &= heard == 0;

@@ -1,20 +1,20 @@
 //! `mbms-perf soak`: calls run through a gateway on AF_XDP while faults follow one another.
 
 mod callers;
-mod calls;
+pub(crate) mod calls;
 mod disk;
-mod findings;
+pub(crate) mod findings;
 mod frames;
-mod ledger;
-mod process;
-mod report;
+pub(crate) mod ledger;
+pub(crate) mod process;
+pub(crate) mod report;
 mod rig;
 mod schedule;
-mod setup;
-mod signalling;
+pub(crate) mod setup;
+pub(crate) mod signalling;
 #[cfg(test)]
 mod tests;
-mod traffic;
+pub(crate) mod traffic;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -155,6 +155,6 @@ fn play(
     Ok(())
 }
 
-fn joined<T>(thread: thread::ScopedJoinHandle<'_, T>) -> T {
+pub(crate) fn joined<T>(thread: thread::ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|why| panic::resume_unwind(why))
 }

@@ -16,12 +16,12 @@ const MEMORY_SLACK_KIB: u64 = 2048;
 
 /// How long each thread has been ready to run, and had no core.
 #[derive(Default)]
-pub(super) struct RunQueue(BTreeMap<PathBuf, u64>);
+pub(crate) struct RunQueue(BTreeMap<PathBuf, u64>);
 
 impl RunQueue {
     /// The most that one thread has waited since the last call. A thread that hangs by its own
     /// fault is asleep or running, so this is the host's doing alone.
-    pub(super) fn longest_wait(&mut self, process: u32) -> Duration {
+    pub(crate) fn longest_wait(&mut self, process: u32) -> Duration {
         let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
         let waits = threads.filter_map(|thread| {
             let numbers = fs::read_to_string(thread.path().join("schedstat")).ok()?;

@@ -30,7 +30,7 @@ pub(super) struct Report {
 /// Each is an exit code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     Passed = 0,
     Failed = 3,
     #[default]

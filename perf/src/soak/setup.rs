@@ -13,13 +13,13 @@ use super::traffic::Sockets;
 use crate::bmsc::REALM;
 use crate::site::Site;
 
-pub(super) const GENERAL_PORT: u16 = 41_000;
+pub(crate) const GENERAL_PORT: u16 = 41_000;
 
-pub(super) fn multicast(bearer: Path) -> IpAddr {
+pub(crate) fn multicast(bearer: Path) -> IpAddr {
     [239, 128, 0, 1 + bearer as u8].into()
 }
 
-pub(super) fn group_id(group: usize) -> String {
+pub(crate) fn group_id(group: usize) -> String {
     format!("call-{group}")
 }
 

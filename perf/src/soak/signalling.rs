@@ -19,14 +19,14 @@ struct State {
     talker: Option<Ssrc>,
 }
 
-pub(super) struct Signalling {
+pub(crate) struct Signalling {
     csk: Cipher,
     musik: Cipher,
     mscck: Cipher,
     /// Each key, SSRC and index so far.
     used: HashSet<[u32; 3]>,
     latest: [[Option<State>; GROUPS]; 3],
-    pub(super) states: u64,
+    pub(crate) states: u64,
 }
 
 impl Signalling {
@@ -35,7 +35,7 @@ impl Signalling {
         Ok(Self { csk, musik, mscck, used: HashSet::new(), latest: Default::default(), states: 0 })
     }
 
-    pub(super) fn sealed(&self) -> usize {
+    pub(crate) fn sealed(&self) -> usize {
         self.used.len()
     }
 
@@ -72,7 +72,7 @@ impl Signalling {
     }
 
     /// Names a group and path that had no floor state, since the checks then show nothing.
-    pub(super) fn silent(&self) -> Option<(usize, Path)> {
+    pub(crate) fn silent(&self) -> Option<(usize, Path)> {
         let mut lanes = (0..GROUPS).flat_map(|it| [(it, calls::bearer(it)), (it, Path::Unicast)]);
         lanes.find(|&(group, path)| self.latest[path as usize][group].is_none())
     }

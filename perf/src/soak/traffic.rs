@@ -6,7 +6,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
+use mbms_control_api::v1::Group;
 use mbms_wire::floor::Indicator;
 use mbms_wire::srtcp::Cipher;
 use mbms_wire::{Ssrc, ip};
@@ -21,33 +22,33 @@ use crate::server::{FRAME, Server};
 use crate::site::{Host, Site};
 
 /// A hold-up that is long enough to matter.
-const STALL: Duration = Duration::from_millis(400);
+pub(crate) const STALL: Duration = Duration::from_millis(400);
 /// How long after the last tick voice may still come back.
 const DRAIN: Tick = 2 * TICKS_PER_SECOND;
 
 /// What the traffic's thread shares with the one that makes the faults.
 #[derive(Default)]
-pub(super) struct Shared {
+pub(crate) struct Shared {
     ledger: Mutex<Ledger>,
-    pub(super) gateway: AtomicU32,
-    pub(super) is_over: AtomicBool,
+    pub(crate) gateway: AtomicU32,
+    pub(crate) is_over: AtomicBool,
 }
 
 impl Shared {
-    pub(super) fn ledger(&self) -> MutexGuard<'_, Ledger> {
+    pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
         self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-pub(super) struct Sockets {
-    pub(super) server: UdpSocket,
-    pub(super) fixed: UdpSocket,
-    pub(super) managed: UdpSocket,
-    pub(super) listeners: Vec<UdpSocket>,
+pub(crate) struct Sockets {
+    pub(crate) server: UdpSocket,
+    pub(crate) fixed: UdpSocket,
+    pub(crate) managed: UdpSocket,
+    pub(crate) listeners: Vec<UdpSocket>,
 }
 
 impl Sockets {
-    pub(super) fn bind(site: &Site) -> Result<Self> {
+    pub(crate) fn bind(site: &Site) -> Result<Self> {
         let bind = |host, address| -> Result<UdpSocket> {
             let socket = site.bind(host, address)?;
             socket.set_nonblocking(true)?;
@@ -64,13 +65,24 @@ impl Sockets {
 }
 
 /// Where a group receives, and its subchannel.
-pub(super) struct Place {
-    pub(super) address: SocketAddr,
-    pub(super) media_port: u16,
-    pub(super) floor_port: u16,
+pub(crate) struct Place {
+    pub(crate) address: SocketAddr,
+    pub(crate) media_port: u16,
+    pub(crate) floor_port: u16,
 }
 
-pub(super) struct Traffic<'a> {
+impl Place {
+    pub(crate) fn of(group: &Group) -> Result<Self> {
+        let subchannel = group.subchannels.first().context("a group has no subchannel")?;
+        Ok(Self {
+            address: SocketAddr::new(group.address.parse()?, group.port.try_into()?),
+            media_port: subchannel.media_port.try_into()?,
+            floor_port: subchannel.floor_port.try_into()?,
+        })
+    }
+}
+
+pub(crate) struct Traffic<'a> {
     sockets: &'a Sockets,
     places: &'a [Place],
     servers: Vec<Server>,
@@ -80,13 +92,13 @@ pub(super) struct Traffic<'a> {
 }
 
 impl<'a> Traffic<'a> {
-    pub(super) fn new(sockets: &'a Sockets, places: &'a [Place]) -> Result<Self> {
+    pub(crate) fn new(sockets: &'a Sockets, places: &'a [Place]) -> Result<Self> {
         let servers = (1..=GROUPS as u32).map(|it| Server::new(Ssrc(it))).collect();
         let (spk, signalling) = (Key::Spk.cipher()?, Signalling::new()?);
         Ok(Self { sockets, places, servers, spk, index: 0, signalling })
     }
 
-    pub(super) fn run(mut self, shared: &Shared) -> Result<Signalling> {
+    pub(crate) fn run(mut self, shared: &Shared) -> Result<Signalling> {
         let (mut due, mut run_queue) = (Instant::now(), RunQueue::default());
         while !shared.is_over.load(Ordering::Relaxed) {
             let mut ledger = shared.ledger();

@@ -5,6 +5,7 @@
 mod compare;
 mod crowd;
 mod demo;
+mod failover;
 #[path = "../common/host.rs"]
 mod host;
 mod memory;

@@ -1,0 +1,172 @@
+//! The result of a drill, for people and as JSON.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::faults::{Episode, Fault};
+use super::network::pool_id;
+use crate::server::FRAME;
+use crate::soak::calls::Tick;
+use crate::soak::findings::Invariant;
+use crate::soak::ledger::Ledger;
+use crate::soak::report::Verdict;
+
+/// A gap is `None` if the drill did not get through that fault.
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Report {
+    pub(super) verdict: Verdict,
+    pub(super) backend: String,
+    crash_gap_ms: Option<u64>,
+    drain_gap_ms: Option<u64>,
+    link_cut_gap_ms: Option<u64>,
+    pause_gap_ms: Option<u64>,
+    duplicates: u64,
+    pub(super) lost_changes: usize,
+    stale_floor_states: u64,
+    reused_srtcp_indexes: u64,
+    copies_delivered: u64,
+    pub(super) floor_states: u64,
+    pub(super) srtcp_packets: usize,
+    pub(super) changes_answered: u64,
+    pub(super) changes_unanswered: u64,
+    faults: Vec<Outcome>,
+    pub(super) broken: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+struct Outcome {
+    fault: Fault,
+    gap_ms: u64,
+    target_ms: u64,
+    copies_lost: usize,
+    longest_delay_ms: u64,
+    moved_pools: usize,
+    changes_back_ms: u64,
+    host_stalled: bool,
+}
+
+impl Outcome {
+    fn of(episode: &Episode, ledgers: &[Ledger]) -> Self {
+        let losses = ledgers.iter().zip(&episode.ticks).map(|(ledger, ticks)| {
+            Vec::from_iter(ledger.losses.iter().copied().filter(|tick| ticks.contains(tick)))
+        });
+        let losses = Vec::from_iter(losses);
+        let span = |lost: &Vec<Tick>| Some(lost.last()? + 1 - lost.first()?);
+        Self {
+            fault: episode.fault,
+            gap_ms: milliseconds(losses.iter().filter_map(span).max().unwrap_or(0)),
+            target_ms: match episode.fault {
+                Fault::Crash | Fault::LinkCut | Fault::Pause => 3000,
+                Fault::Drain => 100,
+                Fault::EtcdOutage => 0,
+            },
+            copies_lost: losses.iter().map(Vec::len).sum(),
+            longest_delay_ms: milliseconds(episode.longest_delay),
+            moved_pools: episode.moved_pools,
+            changes_back_ms: episode.changes_back.as_millis() as u64,
+            host_stalled: episode.was_stalled,
+        }
+    }
+
+    fn is_missed(&self) -> bool {
+        self.gap_ms > self.target_ms
+    }
+}
+
+impl Report {
+    /// Takes in what the faults did to each pool's calls.
+    pub(super) fn add(&mut self, episodes: &[Episode], ledgers: &[Ledger]) {
+        self.faults = episodes.iter().map(|episode| Outcome::of(episode, ledgers)).collect();
+        let gap = |fault| self.faults.iter().find(|it| it.fault == fault).map(|it| it.gap_ms);
+        [self.crash_gap_ms, self.drain_gap_ms, self.link_cut_gap_ms, self.pause_gap_ms] =
+            [Fault::Crash, Fault::Drain, Fault::LinkCut, Fault::Pause].map(gap);
+        for (pool, ledger) in ledgers.iter().enumerate() {
+            self.copies_delivered += ledger.totals.copies_delivered;
+            for (invariant, breaches) in &ledger.findings.0 {
+                let (count, first) = (breaches.count, breaches.first.join("; "));
+                match invariant {
+                    Invariant::Once => self.duplicates += count,
+                    Invariant::Numbers => self.stale_floor_states += count,
+                    Invariant::Indexes => self.reused_srtcp_indexes += count,
+                    _ => {}
+                }
+                let pool = pool_id(pool);
+                self.broken.push(format!("{invariant:?} in {pool}, {count} times: {first}"));
+            }
+        }
+    }
+
+    pub(super) fn judge(&self, was_interrupted: bool) -> Verdict {
+        let missed = || self.faults.iter().filter(|outcome| outcome.is_missed());
+        if was_interrupted {
+            Verdict::Interrupted
+        } else if !self.broken.is_empty() || missed().any(|outcome| !outcome.host_stalled) {
+            Verdict::Failed
+        } else if missed().next().is_some() {
+            Verdict::Inconclusive
+        } else {
+            Verdict::Passed
+        }
+    }
+
+    pub(super) fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        writeln!(out, "backend      {}", self.backend)?;
+        for outcome in &self.faults {
+            let Outcome { gap_ms, target_ms, copies_lost, changes_back_ms, .. } = outcome;
+            writeln!(
+                out,
+                "{:<12} gap {gap_ms} ms of {target_ms} allowed, {copies_lost} copies lost, \
+                 changes back after {changes_back_ms} ms{}{}",
+                format!("{:?}", outcome.fault),
+                if outcome.is_missed() { "; MISSED" } else { "" },
+                if outcome.host_stalled { "; the host stalled" } else { "" },
+            )?;
+        }
+        let Self { copies_delivered: copies, duplicates, stale_floor_states: stale, .. } = self;
+        let Self { changes_answered: answered, changes_unanswered: unanswered, .. } = self;
+        let (reused, lost) = (self.reused_srtcp_indexes, self.lost_changes);
+        writeln!(out, "voice        {copies} copies delivered, {duplicates} duplicates")?;
+        writeln!(out, "floor        {} states, {stale} stale", self.floor_states)?;
+        writeln!(out, "SRTCP        {} packets, {reused} indexes reused", self.srtcp_packets)?;
+        writeln!(out, "changes      {answered} answered, {lost} of them lost; {unanswered} not")?;
+        self.broken.iter().try_for_each(|what| writeln!(out, "BROKEN       {what}"))?;
+        let advice = "; the host was too busy to tell, so use a quieter one";
+        let advice = if self.verdict == Verdict::Inconclusive { advice } else { "" };
+        writeln!(out, "{:?}{advice}", self.verdict)
+    }
+}
+
+fn milliseconds(ticks: Tick) -> u64 {
+    (FRAME * ticks).as_millis() as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn drain(losses: &[Tick], was_stalled: bool) -> (Option<u64>, Verdict) {
+        let episode = Episode {
+            fault: Fault::Drain,
+            ticks: std::array::from_fn(|_| 100..200),
+            moved_pools: 1,
+            longest_delay: 0,
+            changes_back: Duration::ZERO,
+            was_stalled,
+        };
+        let (mut report, mut ledger) = (Report::default(), Ledger::default());
+        ledger.losses = losses.into();
+        report.add(&[episode], &[ledger]);
+        (report.drain_gap_ms, report.judge(false))
+    }
+
+    #[test]
+    fn a_gap_runs_from_the_first_loss_to_the_last_and_a_stall_only_excuses_it() {
+        assert_eq!(drain(&[], true), (Some(0), Verdict::Passed));
+        assert_eq!(drain(&[99, 110, 114, 200], false), (Some(100), Verdict::Passed));
+        assert_eq!(drain(&[110, 115], false), (Some(120), Verdict::Failed));
+        assert_eq!(drain(&[110, 115], true), (Some(120), Verdict::Inconclusive));
+    }
+}

@@ -1,0 +1,127 @@
+//! The gateways' configuration, and the contents of each pool: the calls of a soak.
+
+use std::fmt::Write as _;
+use std::fs::File;
+use std::io::Write as _;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path as FilePath;
+
+use anyhow::Result;
+use mbms_control_api::v1 as api;
+
+use super::control::Client;
+use super::etcd;
+use super::network::{self, node_name, pool_address, pool_id};
+use crate::bmsc::{Emulator, REALM};
+use crate::gateway::Gateway;
+use crate::site::{SERVER_INTERFACE, Site};
+use crate::soak::calls::{self, Key, Path, SLOTS};
+use crate::soak::setup::{GENERAL_PORT, group_id, multicast};
+use crate::soak::traffic::{Place, Sockets};
+
+/// Each pool has a BM-SC of its own name, so that its packets come to a socket of their own.
+pub(super) fn start_gateway(
+    program: &FilePath,
+    backend: &str,
+    node: usize,
+    site: &Site,
+    bmscs: &[Emulator],
+) -> Result<Gateway> {
+    let (name, api) = (node_name(node), network::api(node));
+    let etcd = Vec::from_iter(etcd::endpoints().map(|member| member.to_string()));
+    let mut text = format!(
+        r#"control = {{ listen = "{api}", allow_plaintext = true }}
+metrics.listen = []
+state.key_file = "state.key"
+data_plane = {{ backend = "{backend}", interfaces = ["{SERVER_INTERFACE}"] }}
+cluster = {{ node = "{name}", etcd = {etcd:?}, interface = "{SERVER_INTERFACE}" }}
+timers.burst = "1s"
+"#
+    );
+    for (pool, bmsc) in bmscs.iter().enumerate() {
+        let (id, peer) = (pool_id(pool), bmsc.address());
+        writeln!(text, "[[bmsc]]\nid = '{id}'\npeers = ['{peer}']\nrealm = '{REALM}'")?;
+    }
+    let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
+    let key = directory.path().join("state.key");
+    // No secret, since what it wraps is none.
+    let mut key = File::options().write(true).create_new(true).mode(0o600).open(key)?;
+    writeln!(key, "{}", "5a".repeat(32))?;
+    Gateway::start_in(directory, program, site, &text)
+}
+
+pub(super) async fn provision(
+    mut client: Client,
+    index: usize,
+    sockets: &Sockets,
+) -> Result<Vec<Place>> {
+    let (pool, address) = (pool_id(index), pool_address(index).to_string());
+    let new = api::Pool { id: pool.clone(), address, ..Default::default() };
+    client.create_pool(api::CreatePoolRequest { pool: Some(new) }).await?;
+    for key in Key::ALL {
+        let (id, byte) = (format!("{key:?}"), key.number());
+        let key = api::Key { id, pool: pool.clone(), mki: byte.into(), ..Default::default() };
+        let secret =
+            api::KeySecret { key: vec![byte; 16], salt: vec![byte; 12], ..Default::default() };
+        client.create_key(api::CreateKeyRequest { key: Some(key), secret: Some(secret) }).await?;
+    }
+    let (kind, to) = (api::EgressKind::Mb2u.into(), sockets.fixed.local_addr()?.to_string());
+    let fixed = api::Bearer {
+        tmgi: format!("f0000{index}"),
+        egress: Some(api::Egress { kind, to, ..Default::default() }),
+        ..bearer(&pool, Path::Fixed)
+    };
+    let managed =
+        api::Bearer { bmsc: pool.clone(), service_areas: vec![1], ..bearer(&pool, Path::Managed) };
+    for bearer in [fixed, managed] {
+        client.create_bearer(api::CreateBearerRequest { bearer: Some(bearer) }).await?;
+    }
+
+    let mut places = Vec::new();
+    for (call, socket) in sockets.listeners.iter().enumerate() {
+        let mut group = group(index, group_id(call), calls::bearer(call), sockets)?;
+        let mut listener = api::Listener {
+            user: format!("sip:listener-{call}@failover.invalid"),
+            group: group_id(call),
+            pool: pool.clone(),
+            media: socket.local_addr()?.to_string(),
+            ..Default::default()
+        };
+        if calls::is_protected(call) {
+            group.server_keys = vec![format!("{:?}", Key::Spk)];
+            group.bearer_key = format!("{:?}", Key::Musik);
+            listener.keys = vec![format!("{:?}", Key::Csk)];
+        }
+        let made = client.create_group(api::CreateGroupRequest { group: Some(group) }).await?;
+        places.push(Place::of(made.get_ref())?);
+        client.create_listener(api::CreateListenerRequest { listener: Some(listener) }).await?;
+    }
+    Ok(places)
+}
+
+pub(super) fn group(pool: usize, id: String, on: Path, sockets: &Sockets) -> Result<api::Group> {
+    Ok(api::Group {
+        uri: format!("sip:{id}@failover.invalid"),
+        id,
+        pool: pool_id(pool),
+        bearers: vec![format!("{on:?}")],
+        server: vec![sockets.server.local_addr()?.to_string()],
+        mux: true,
+        numbering: api::Numbering::Gateway.into(),
+        ..Default::default()
+    })
+}
+
+fn bearer(pool: &str, path: Path) -> api::Bearer {
+    api::Bearer {
+        id: format!("{path:?}"),
+        pool: pool.into(),
+        multicast: multicast(path).to_string(),
+        general_port: GENERAL_PORT.into(),
+        max_groups: 4096,
+        max_bursts: Some(SLOTS),
+        bitrate: 2_000_000,
+        key: format!("{:?}", Key::Mscck),
+        ..Default::default()
+    }
+}

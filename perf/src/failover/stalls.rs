@@ -1,0 +1,58 @@
+//! Notices when the host keeps a gateway, an etcd member or the drill itself from running.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::soak::calls::TICKS_PER_SECOND;
+use crate::soak::process::RunQueue;
+use crate::soak::traffic::{STALL, Shared};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Stalls {
+    processes: Mutex<BTreeMap<u32, RunQueue>>,
+    has_stalled: AtomicBool,
+}
+
+impl Stalls {
+    /// Watches these processes too, from now on.
+    pub(super) fn watch(&self, processes: impl Iterator<Item = u32>) {
+        for process in processes {
+            self.processes().entry(process).or_insert_with(|| {
+                let mut queue = RunQueue::default();
+                queue.longest_wait(process);
+                queue
+            });
+        }
+    }
+
+    /// Whether there has been one since the last call.
+    pub(super) fn take(&self) -> bool {
+        self.has_stalled.swap(false, Ordering::Relaxed)
+    }
+
+    pub(super) fn run(&self, pools: &[Shared], is_over: &AtomicBool) {
+        while !is_over.load(Ordering::Relaxed) {
+            let start = Instant::now();
+            thread::sleep(LOOK_EVERY);
+            let own = start.elapsed().saturating_sub(LOOK_EVERY);
+            let mut processes = self.processes();
+            let waits = processes.iter_mut().map(|(process, queue)| queue.longest_wait(*process));
+            if waits.fold(own, Duration::max) > STALL {
+                self.has_stalled.store(true, Ordering::Relaxed);
+                for mut ledger in pools.iter().map(Shared::ledger) {
+                    let since = ledger.now().saturating_sub(TICKS_PER_SECOND);
+                    ledger.stall(since);
+                }
+            }
+        }
+    }
+
+    fn processes(&self) -> MutexGuard<'_, BTreeMap<u32, RunQueue>> {
+        self.processes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
