@@ -60,6 +60,13 @@ groups:
         annotations:
           summary: "Voice goes on, but nothing can be changed. Check the disk of the state directory."
 
+      - alert: MbmsCutOffFromEtcd
+        expr: mbms_cluster_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Voice goes on, but this node takes no change and no pool. `mbmsctl status` names the cause."
+
       - alert: MbmsReloadRefused
         expr: mbms_last_reload_successful == 0
         for: 5m

@@ -116,7 +116,7 @@ mod tests {
         const IS_CHILD: &str = "MBMS_TEST_DYING_WORKER";
         if env::var_os(IS_CHILD).is_some() {
             setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
-            let (data_plane, _events) = DataPlane::start(&two_workers()).unwrap();
+            let (data_plane, _events) = DataPlane::start(&two_workers(), None).unwrap();
             let _ = data_plane.workers().ask::<()>(1, |_| panic!("a fault in a worker")).await;
             // The answer's channel closes as the worker unwinds, just before the end.
             return sleep(Duration::from_secs(20)).await;
@@ -134,7 +134,7 @@ mod tests {
         let path = directory.path().join("notify");
         let manager = tokio::net::UnixDatagram::bind(&path).unwrap();
         let is_fed_within = async |time| timeout(time, manager.recv(&mut [0; 64])).await.is_ok();
-        let (data_plane, _events) = DataPlane::start(&two_workers()).unwrap();
+        let (data_plane, _events) = DataPlane::start(&two_workers(), None).unwrap();
         let workers = data_plane.workers().clone();
 
         let (release, released) = mpsc::channel::<()>();

@@ -55,6 +55,11 @@ impl Floating {
         Ok(Self { index: index.get(), mac, netlink, arp, icmp })
     }
 
+    /// Whether the interface is there and up, with a link.
+    pub fn has_carrier(&mut self) -> bool {
+        self.netlink.link(self.index).is_ok_and(|link| link.carrier)
+    }
+
     /// Puts an address on the interface for two seconds from now.
     pub fn hold(&mut self, address: IpAddr) -> io::Result<()> {
         let (mut message, mut life) = (self.message(address), CacheInfo::default());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use mbms_control_api::v1 as api;
@@ -116,6 +117,8 @@ impl Peers {
             (self.cluster.views(), BTreeMap::<_, JoinHandle<()>>::new());
         // A node that joins later has had no events that this one's watchers should not see.
         let mut after = 0;
+        // One that comes back is followed from where it was left.
+        let mut places = BTreeMap::<String, Arc<AtomicU64>>::new();
         while views.changed().await.is_ok() {
             let view = Arc::clone(&views.borrow_and_update());
             let others = view
@@ -130,14 +133,19 @@ impl Peers {
                 .for_each(|(_, task)| task.abort());
             for (key, node) in others {
                 followers.entry(key).or_insert_with(|| {
-                    tokio::spawn(self.clone().follow(node.clone(), after, Arc::clone(&hub)))
+                    let place = places.entry(node.name.clone()).or_insert(Arc::new(after.into()));
+                    tokio::spawn(self.clone().follow(
+                        node.clone(),
+                        Arc::clone(place),
+                        Arc::clone(&hub),
+                    ))
                 });
             }
             after = 1;
         }
     }
 
-    async fn follow(self, node: api::Node, mut after: u64, hub: Arc<Hub>) {
+    async fn follow(self, node: api::Node, place: Arc<AtomicU64>, hub: Arc<Hub>) {
         let caller = Client {
             name: format!("node {}", self.cluster.name()),
             role: Role::Reader,
@@ -145,11 +153,12 @@ impl Peers {
         };
         loop {
             let stream = async {
+                let after = place.load(Ordering::Relaxed);
                 let request =
                     on_behalf_of(&caller, api::WatchEventsRequest { after, ..Default::default() });
                 let mut events = self.client(&node)?.watch_events(request).await?.into_inner();
                 while let Some(event) = events.message().await? {
-                    let is_from_the_start = std::mem::replace(&mut after, event.number) == 1;
+                    let is_from_the_start = place.swap(event.number, Ordering::Relaxed) == 1;
                     match event.kind() {
                         api::EventKind::WatchStarted => {}
                         api::EventKind::Gap if is_from_the_start => {}

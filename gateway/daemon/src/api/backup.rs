@@ -11,6 +11,8 @@ use super::access::Client;
 use crate::catalog::Violation;
 
 const PART_BYTES: usize = 1 << 20;
+/// Well within the fields that a message may have.
+const MAX_PART_ENTRIES: usize = 8192;
 const MAX_BACKUP_BYTES: usize = 1 << 30;
 
 impl Api {
@@ -21,11 +23,12 @@ impl Api {
         let (last, mut parts, mut room) =
             (api::BackupPart { entries: Vec::new(), sha256: digest(&entries) }, Vec::new(), 0);
         for entry in entries {
-            if entry.encoded_len() > room {
+            let size = entry.encoded_len().max(PART_BYTES / MAX_PART_ENTRIES);
+            if size > room {
                 room = PART_BYTES;
                 parts.push(api::BackupPart::default());
             }
-            room = room.saturating_sub(entry.encoded_len());
+            room = room.saturating_sub(size);
             if let Some(part) = parts.last_mut() {
                 part.entries.push(entry);
             }

@@ -33,7 +33,9 @@ impl From<Refusal> for Status {
             Refusal::File(_) | Refusal::Store(StoreError::NoKeyFile) => {
                 Self::failed_precondition(refusal.to_string())
             }
-            Refusal::Store(StoreError::Full) => Self::resource_exhausted(refusal.to_string()),
+            Refusal::Store(StoreError::Full | StoreError::TooLarge) => {
+                Self::resource_exhausted(refusal.to_string())
+            }
             _ => Self::unavailable(refusal.to_string()),
         }
     }

@@ -34,7 +34,17 @@ impl Api {
                 .await?
                 .into_inner());
         }
+        let is_heir = |other: &api::Node| other.name != node.name && !other.draining;
+        let has_heir = self.view().await?.nodes.values().any(|member| is_heir(&member.node));
+        if !request.resume && !node.pools.is_empty() && !has_heir {
+            return Err(
+                Violation::conflict("name", "no other node can take its pools; start one").into()
+            );
+        }
         peers.cluster.drain(!request.resume).await.map_err(refusal)?;
+        for pool in &node.pools {
+            self.wait_until_served(pool, &caller).await?;
+        }
         info!(
             caller = caller.name,
             "{} this node",
@@ -60,9 +70,25 @@ impl Api {
             cluster.move_pool(pool.id.clone(), node.name).await.map_err(refusal)?;
             info!(caller = caller.name, "moved pool {} to node {}", pool.id, request.node);
         }
+        self.wait_until_served(&pool.id, &caller).await?;
         self.view().await?;
         self.add_node(&mut pool);
+        if pool.node != request.node {
+            let problem = "that node could not serve the pool, and its log says why";
+            return Err(Violation::conflict("node", problem).into());
+        }
         Ok(pool)
+    }
+
+    /// An owner holds back any call about a pool until it serves that pool.
+    async fn wait_until_served(&self, pool: &str, caller: &Client) -> Result<(), Status> {
+        let peers = self.in_cluster()?;
+        if let Some(owner) = peers.owner_of(pool).await? {
+            let any =
+                api::ListKeysRequest { pool: pool.into(), page_size: 1, ..Default::default() };
+            peers.client(&owner)?.list_keys(on_behalf_of(caller, any)).await?;
+        }
+        Ok(())
     }
 
     pub(super) fn add_node(&self, pool: &mut api::Pool) {

@@ -26,7 +26,7 @@ const REMIND_EVERY: Duration = Duration::from_secs(5);
 pub(super) enum Alarm {
     /// Another host claims an address that this one had no right to defend.
     Taken(IpAddr),
-    /// The process has stood still for longer than the lease.
+    /// The process has stood still for so long that the lease may have ended.
     Paused,
 }
 
@@ -88,12 +88,17 @@ impl Addresses {
         self.lock().remove(address);
     }
 
+    /// Whether packets can reach the pools' addresses, as far as this host can tell.
+    pub(super) fn has_carrier(&self) -> bool {
+        self.lock().interface.as_mut().is_none_or(Floating::has_carrier)
+    }
+
     pub(super) async fn tend(self, tenure: Arc<Tenure>, alarms: mpsc::UnboundedSender<Alarm>) {
         let (mut last, mut renewed) = (Instant::now(), Instant::now());
         loop {
             tokio::time::sleep(LISTEN_EVERY).await;
             let (now, mut holdings) = (Instant::now(), self.lock());
-            if now - std::mem::replace(&mut last, now) > tenure.lease() {
+            if now - std::mem::replace(&mut last, now) > tenure.longest_pause() {
                 holdings.held.clone().into_keys().for_each(|address| holdings.remove(address));
                 let _ = alarms.send(Alarm::Paused);
             }

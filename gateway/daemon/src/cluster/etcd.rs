@@ -39,6 +39,13 @@ pub(crate) struct Failure {
     cause: String,
 }
 
+impl Failure {
+    /// Such a request has certainly not been carried out. The second form is from etcd's gRPC.
+    pub(crate) fn is_too_large(&self) -> bool {
+        ["request is too large", "larger than max"].iter().any(|words| self.cause.contains(words))
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Etcd(Arc<Members>);
 

@@ -15,10 +15,11 @@ use tracing::{error, info, warn};
 
 use super::addresses::{Addresses, Alarm};
 use super::view::{Member, View};
-use super::{Cluster, NODES, OWNERS};
+use super::{Cluster, NODES, OWNERS, STATE};
 use crate::api::Hub;
 use crate::data_plane::Workers;
 use crate::registry;
+use crate::store::Key;
 
 const ROUND_EVERY: Duration = Duration::from_millis(500);
 /// How long the node that is dealt a pool has to take it, before any other may.
@@ -38,6 +39,8 @@ struct Held {
     revision: i64,
     lease: i64,
     address: IpAddr,
+    /// The latest revision at which the claim was seen to stand.
+    seen: i64,
     /// Set once it has been handed over.
     leave_by: Option<Instant>,
 }
@@ -131,6 +134,11 @@ impl Keeper {
                 || claim.is_some_and(|claim| held.leave_by.is_none() || claim.lease == lease)
         })
         .await;
+        for (pool, held) in &mut self.held {
+            if view.owners.get(pool).is_some_and(|claim| claim.revision == held.revision) {
+                held.seen = view.revision;
+            }
+        }
         let is_sound =
             |(pool, held): (&String, &Held)| held.lease == lease && view.owners.contains_key(pool);
         self.cluster.0.tenure.doubt(!self.held.iter().all(is_sound));
@@ -155,11 +163,38 @@ impl Keeper {
         self.claim_orphans(view, lease).await
     }
 
+    /// Claims again a pool that it still serves. If no other node has had the pool in between, its
+    /// calls go on undisturbed; if one may have, the next round loads it afresh.
+    async fn reclaim(&mut self, pool: &str, lease: i64) -> anyhow::Result<()> {
+        let (cluster, claim) = (&self.cluster, self.claim(pool, self.cluster.name(), lease));
+        let Some(held) = self.held.get_mut(pool) else { return Ok(()) };
+        // Every owner's first write, and every import, includes this entry.
+        let witness = cluster.0.etcd.key(&format!("{STATE}{}", Key::CommonNumber(pool.into())));
+        let is_untouched = Compare::mod_revision(witness, CompareOp::Less, held.seen + 1);
+        let conditions = vec![cluster.is_free(pool), is_untouched];
+        match cluster.0.etcd.write(conditions, vec![claim.clone()]).await? {
+            Some(revision) if held.leave_by.is_none() => {
+                (held.revision, held.lease, held.seen) = (revision, lease, revision);
+                cluster.0.claims.send_modify(|claims| _ = claims.insert(pool.into(), revision));
+            }
+            Some(_) => {}
+            None => _ = cluster.0.etcd.write(vec![cluster.is_free(pool)], vec![claim]).await?,
+        }
+        cluster.0.nudge.notify_one();
+        Ok(())
+    }
+
     async fn claim_orphans(&mut self, view: &View, lease: i64) -> anyhow::Result<()> {
+        for pool in view.orphans() {
+            self.reclaim(pool, lease).await?;
+        }
         let (now, cluster) = (Instant::now(), &self.cluster);
         self.shunned_until.retain(|_, until| now < *until);
-        // Nodes that start together are to see each other before any takes all.
-        let is_newcomer = now < cluster.0.started + cluster.settings().lease;
+        // Nodes that start together are to see each other before any takes all. After an outage of
+        // etcd, each is to have the time to claim its own again.
+        let began =
+            cluster.0.last_cut_off.borrow().or(view.owners.is_empty().then_some(cluster.0.started));
+        let is_newcomer = began.is_some_and(|began| now < began + cluster.settings().lease);
         let since = |pool: &String| {
             self.orphaned_since.get(pool).copied().filter(|_| !is_newcomer).unwrap_or(now)
         };
@@ -171,16 +206,12 @@ impl Keeper {
             // Even a node that drains is better than none.
             let patience =
                 if *cluster.0.is_draining.borrow() { 2 * DEAL_PATIENCE } else { DEAL_PATIENCE };
-            if (is_dealt || self.held.contains_key(pool) || now - since > patience)
+            if (is_dealt || now - since > patience)
+                && !self.held.contains_key(pool)
                 && !self.shunned_until.contains_key(pool)
             {
-                let is_free =
-                    Compare::create_revision(cluster.owner_key(pool), CompareOp::Equal, 0);
-                cluster
-                    .0
-                    .etcd
-                    .write(vec![is_free], vec![self.claim(pool, cluster.name(), lease)])
-                    .await?;
+                let claim = self.claim(pool, cluster.name(), lease);
+                cluster.0.etcd.write(vec![cluster.is_free(pool)], vec![claim]).await?;
                 cluster.0.nudge.notify_one();
             }
         }
@@ -189,13 +220,15 @@ impl Keeper {
 
     async fn adopt(&mut self, pool: &str, revision: i64, lease: i64) -> anyhow::Result<()> {
         let address = self.address_of(pool).await?;
-        self.held.insert(pool.into(), Held { revision, lease, address, leave_by: None });
+        self.held
+            .insert(pool.into(), Held { revision, lease, address, seen: revision, leave_by: None });
         self.addresses.add(address).map_err(|problem| anyhow!(problem))?;
         self.cluster.0.claims.send_modify(|claims| _ = claims.insert(pool.into(), revision));
         self.registry.adopt(pool.into()).await?;
         self.cluster.restore_floors(pool, &self.workers).await?;
         self.addresses.claim(address);
         self.cluster.0.served.send_modify(|served| _ = served.insert(pool.into()));
+        self.cluster.0.nudge.notify_one();
         info!(pool, %address, "serving a pool");
         let (kind, node) = (api::EventKind::PoolMoved.into(), self.cluster.name().into());
         self.hub.announce(api::Event { kind, pool: pool.into(), node, ..api::Event::default() });

@@ -9,37 +9,45 @@ use prost::Message;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::etcd::{BRIEF, Failure};
+use super::etcd::{BRIEF, Failure, LONG};
 use super::{Cluster, NODES};
 
-/// How often the lease is renewed. The shorter, the later a lease expires after a crash.
-const RENEWALS_PER_LEASE: u32 = 5;
 const RETRY: Duration = Duration::from_millis(100);
 
 impl Cluster {
-    /// Waits for the entry of this node's last run to expire, if it is still there.
+    /// Waits for an etcd that is starting, and for the entry of this node's last run to expire.
     pub(super) async fn enrol(&self) -> anyhow::Result<()> {
-        let deadline = Instant::now() + 3 * self.settings().lease;
-        while !self.try_to_enrol().await? {
-            if Instant::now() > deadline {
-                bail!("a running node is named {}; give each its own `cluster.node`", self.name());
+        let deadline = Instant::now() + 2 * self.settings().lease + LONG;
+        loop {
+            match self.try_to_enrol().await {
+                Ok(true) => return Ok(()),
+                _ if Instant::now() < deadline => sleep(RETRY).await,
+                Ok(false) => {
+                    bail!(
+                        "a running node is named {}; give each its own `cluster.node`",
+                        self.name()
+                    )
+                }
+                Err(failure) => {
+                    bail!("{failure}; check `cluster.etcd`, and that etcd has a quorum")
+                }
             }
-            sleep(RETRY).await;
         }
-        Ok(())
     }
 
     pub(super) async fn keep_lease(self) {
         loop {
             let outcome = self.renew().await;
+            if outcome.is_err() && !self.0.tenure.is_confirmed() {
+                self.0.last_cut_off.send_replace(Some(Instant::now()));
+            }
             let problem = outcome.as_ref().err().map(ToString::to_string);
             match (self.0.problem.send_replace(problem.clone()), problem) {
                 (None, Some(problem)) if !self.0.tenure.is_confirmed() => warn!("{problem}"),
                 (Some(_), None) => self.0.nudge.notify_one(),
                 _ => {}
             }
-            sleep(if outcome.is_ok() { self.settings().lease / RENEWALS_PER_LEASE } else { RETRY })
-                .await;
+            sleep(if outcome.is_ok() { self.0.tenure.renewal_period() } else { RETRY }).await;
         }
     }
 

@@ -13,6 +13,7 @@
 //! All of this runs on a thread of its own, so that a busy API cannot cost the lease.
 
 mod addresses;
+mod carrier;
 pub(crate) mod etcd;
 mod floors;
 mod keeper;
@@ -72,6 +73,8 @@ struct Shared {
     lease: watch::Sender<i64>,
     /// Why the last renewal of the lease failed.
     problem: watch::Sender<Option<String>>,
+    /// When one last failed with the lease unconfirmed.
+    last_cut_off: watch::Sender<Option<Instant>>,
     is_draining: watch::Sender<bool>,
     view: watch::Sender<Arc<View>>,
     /// The pools in the registry, each with the revision of its claim.
@@ -109,6 +112,7 @@ impl Cluster {
                 tenure,
                 lease: watch::Sender::default(),
                 problem: watch::Sender::default(),
+                last_cut_off: watch::Sender::default(),
                 is_draining: watch::Sender::default(),
                 view: watch::Sender::default(),
                 claims: watch::Sender::default(),
@@ -136,6 +140,7 @@ impl Cluster {
         let (runtime, addresses, (alarm, alarms)) =
             (&self.0.runtime, Addresses::new(interface), mpsc::unbounded_channel());
         runtime.spawn(addresses.clone().tend(Arc::clone(&self.0.tenure), alarm));
+        runtime.spawn(self.clone().follow_carrier(addresses.clone()));
         runtime.spawn(self.clone().keep_saving_floors(workers.clone()));
         runtime.spawn(
             Keeper::new(self.clone(), registry, workers, hub, addresses).run(alarms, requests),
@@ -207,16 +212,29 @@ impl Cluster {
 
     /// Hands all its pools to others and takes no more; or with `false`, takes pools again.
     pub(crate) async fn drain(&self, is_draining: bool) -> anyhow::Result<()> {
-        self.0.is_draining.send_replace(is_draining);
-        self.publish_entry().await?;
-        if is_draining {
-            if let Err(problem) = self.hand_over(None).await {
-                self.0.is_draining.send_replace(false);
-                return self.publish_entry().await.map_err(Into::into).and(Err(problem));
-            }
-            self.0.claims.subscribe().wait_for(BTreeMap::is_empty).await?;
+        if !is_draining {
+            return Ok(self.set_draining(false).await?);
         }
+        self.begin_drain().await?;
+        self.0.claims.subscribe().wait_for(BTreeMap::is_empty).await?;
         Ok(())
+    }
+
+    async fn begin_drain(&self) -> anyhow::Result<()> {
+        let outcome = async {
+            self.set_draining(true).await?;
+            self.hand_over(None).await
+        };
+        let outcome = outcome.await;
+        if outcome.is_err() {
+            drop(self.set_draining(false).await);
+        }
+        outcome
+    }
+
+    async fn set_draining(&self, is_draining: bool) -> Result<(), Failure> {
+        self.0.is_draining.send_replace(is_draining);
+        self.publish_entry().await
     }
 
     async fn hand_over(&self, pool_and_node: Option<(String, String)>) -> anyhow::Result<()> {
@@ -255,6 +273,10 @@ impl Cluster {
 
     fn owner_key(&self, pool: &str) -> String {
         self.0.etcd.key(&format!("{OWNERS}{pool}"))
+    }
+
+    fn is_free(&self, pool: &str) -> Compare {
+        Compare::create_revision(self.owner_key(pool), CompareOp::Equal, 0)
     }
 
     fn fence(&self, pool: &str, revision: i64) -> Compare {

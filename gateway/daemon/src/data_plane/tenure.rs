@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+const RENEWALS_PER_LEASE: u32 = 5;
+
 #[derive(Debug)]
 pub(crate) struct Tenure {
     lease: Duration,
@@ -18,8 +20,13 @@ impl Tenure {
         Self { lease, epoch: Instant::now(), until: 0.into(), is_in_doubt: false.into() }
     }
 
-    pub(crate) fn lease(&self) -> Duration {
-        self.lease
+    pub(crate) fn renewal_period(&self) -> Duration {
+        self.lease / RENEWALS_PER_LEASE
+    }
+
+    /// A longer pause may outlast the lease, if it begins just before a renewal.
+    pub(crate) fn longest_pause(&self) -> Duration {
+        self.lease - self.renewal_period()
     }
 
     /// Takes note of a renewal. etcd's count began no sooner than the request.

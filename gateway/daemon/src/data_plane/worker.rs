@@ -115,7 +115,8 @@ impl Worker {
                 );
             }
             let start = std::mem::replace(&mut now, self.read_clock());
-            if self.tenure.as_ref().is_some_and(|tenure| now.since(start) > tenure.lease()) {
+            if self.tenure.as_ref().is_some_and(|tenure| now.since(start) > tenure.longest_pause())
+            {
                 self.discard_the_past(now);
             } else if !is_idle {
                 self.pipeline.notes.totals.note_turn(now.since(start), packets);

@@ -16,6 +16,15 @@ pub(super) fn write(page: &mut Page, api: &Api, registry_answers: bool) {
     page.metric("registry_up", "Whether the keeper of the resources answered this scrape.")
         .sample(&[], u8::from(registry_answers));
 
+    let mut lease = page.metric("cluster_up", "Whether etcd has confirmed this node's lease.");
+    if let Some(peers) = &api.peers {
+        lease.sample(&[], u8::from(peers.cluster.problem().is_none()));
+    }
+    let mut served = page.metric("cluster_pools", "The pools that this node serves.");
+    if let Some(peers) = &api.peers {
+        served.sample(&[], peers.cluster.served().borrow().len());
+    }
+
     let mut peers = page.metric("bmsc_up", "Whether a BM-SC answers a pool over Diameter.");
     for link in api.reconciler.link_statuses() {
         peers.sample(&[("pool", &link.pool), ("bmsc", &link.bmsc)], u8::from(link.reachable));

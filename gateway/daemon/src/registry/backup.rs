@@ -2,7 +2,8 @@
 
 use mbms_control_api::v1 as api;
 use mbms_wire::srtcp::INDEX_LIMIT;
-use rustc_hash::FxHashMap;
+use prost::Message;
+use rustc_hash::{FxHashMap, FxHashSet};
 use zeroize::Zeroizing;
 
 use super::entries::{every_key, writes};
@@ -19,7 +20,9 @@ impl Registry {
     /// Secrets are wrapped under the operator's key.
     pub(super) fn export(&mut self) -> Result<Vec<api::BackupEntry>, Refusal> {
         let entries: Vec<Entry> = if self.catalog.is_shared() {
-            self.store.load(&[String::new()])?
+            let entries = self.store.load(&[String::new()])?;
+            check_secrets(&entries)?;
+            entries
         } else {
             let own = writes(
                 &every_key(&self.catalog, &self.ceilings, &self.indexes),
@@ -135,6 +138,21 @@ fn check_empty(present: &Resources) -> Result<(), Violation> {
     {
         let problem =
             "the gateway has resources from the API; delete them, or start with an empty state";
+        return Err(Violation::conflict("backup", problem));
+    }
+    Ok(())
+}
+
+/// The shared store leaves out a secret that this node cannot unwrap.
+fn check_secrets(entries: &[Entry]) -> Result<(), Violation> {
+    let secrets: FxHashSet<&str> =
+        entries.iter().filter_map(|(key, _)| key.strip_prefix("secrets/")).collect();
+    let lacks_secret = |(key, value): &Entry| {
+        key.strip_prefix("keys/").is_some_and(|name| !secrets.contains(name))
+            && api::Key::decode(&value[..]).is_ok_and(|key| key.origin() == api::Origin::Api)
+    };
+    if entries.iter().any(lacks_secret) {
+        let problem = "this node cannot unwrap every key; give it the others' `state.key_file`";
         return Err(Violation::conflict("backup", problem));
     }
     Ok(())

@@ -39,6 +39,8 @@ const QUEUED_REQUESTS: usize = 1024;
 /// How soon a write that failed is tried again, if no request brings one sooner.
 const RETRY: Duration = Duration::from_secs(5);
 
+/// Of a write that is too large for the store.
+const KEYS_PER_PART: usize = 512;
 /// How often a write is tried again because another node has reserved indexes under the same key.
 const RACES_FOR_INDEXES: usize = 4;
 
@@ -204,8 +206,16 @@ impl Registry {
     fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
         let resumed = self.resume_numbers(changes);
         self.reserve_for_new_keys(changes);
+        let earlier = self.unsaved.clone();
         self.note_unsaved(changes);
-        self.save().inspect_err(|_| self.data_plane.close_unattached())?;
+        if let Err(error) = self.save_whole() {
+            self.data_plane.close_unattached();
+            // Nothing was written, and undoing it in the store would fail in the same way.
+            if matches!(error, StoreError::TooLarge) {
+                self.unsaved = earlier;
+            }
+            return Err(error);
+        }
         for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {
             self.ceilings.own.remove(&deleted.name);
         }
@@ -274,7 +284,23 @@ impl Registry {
         moved
     }
 
+    /// Stores what need not be stored all at once: in parts, if it is too much for one write.
     fn save(&mut self) -> Result<(), StoreError> {
+        let mut outcome = self.save_whole();
+        if matches!(outcome, Err(StoreError::TooLarge)) {
+            let mut rest = std::mem::take(&mut self.unsaved);
+            outcome = Ok(());
+            while outcome.is_ok() && !rest.is_empty() {
+                // The counts, which are last in order, must not lag behind what uses them.
+                self.unsaved.extend(std::iter::from_fn(|| rest.pop_last()).take(KEYS_PER_PART));
+                outcome = self.save_whole();
+            }
+            self.unsaved.append(&mut rest);
+        }
+        outcome
+    }
+
+    fn save_whole(&mut self) -> Result<(), StoreError> {
         let mut outcome = self.write();
         for _ in 0..RACES_FOR_INDEXES {
             if matches!(outcome, Err(StoreError::Conflict)) && self.reserve_again().unwrap_or(false)
@@ -283,6 +309,8 @@ impl Registry {
             }
         }
         match (&outcome, &self.store_error) {
+            // The store is sound.
+            (Err(StoreError::TooLarge), _) => return outcome,
             (Err(error), None) => {
                 error!("the state cannot be stored, so changes are refused: {error}")
             }

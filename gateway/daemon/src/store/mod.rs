@@ -77,6 +77,8 @@ pub(crate) enum StoreError {
     Full,
     #[error("another node has changed it, or has taken the pool; try again")]
     Conflict,
+    #[error("etcd takes no change this large; make it in parts, or raise `--max-request-bytes`")]
+    TooLarge,
     #[error("keys must be wrapped to leave this machine; set `state.key_file`")]
     NoKeyFile,
     #[error("{0}")]

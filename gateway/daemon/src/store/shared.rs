@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use tracing::error;
 
 use super::{Entry, FORMAT_KEY, Store, StoreError, Wrapper, Write};
-use crate::cluster::etcd::LONG;
+use crate::cluster::etcd::{Failure, LONG};
 use crate::cluster::{Cluster, FLOORS, OWNERS, STATE};
 
 const POOLS: &str = "pools/";
@@ -23,13 +23,15 @@ pub(crate) struct Shared {
     wrapper: Wrapper,
     /// The revision up to which this node knows every pool.
     pools_seen: i64,
+    /// The same for the whole state.
+    all_seen: i64,
     /// The same for each count that it has read or written.
     counts_seen: FxHashMap<String, i64>,
 }
 
 impl Shared {
     pub(crate) fn new(cluster: Cluster, wrapper: Wrapper) -> Self {
-        Self { cluster, wrapper, pools_seen: 0, counts_seen: FxHashMap::default() }
+        Self { cluster, wrapper, pools_seen: 0, all_seen: 0, counts_seen: FxHashMap::default() }
     }
 
     fn key(&self, entry: &str) -> String {
@@ -91,7 +93,9 @@ impl Store for Shared {
         let (found, revision) =
             settled(self.cluster.wait_for(async move { etcd.read(LONG, &wanted).await }))?;
         for prefix in prefixes {
-            if prefix == POOLS {
+            if prefix.is_empty() {
+                self.all_seen = revision;
+            } else if prefix == POOLS {
                 self.pools_seen = revision;
             } else if prefix.starts_with(INDEXES) {
                 self.counts_seen.insert(prefix.clone(), revision);
@@ -128,13 +132,18 @@ impl Store for Shared {
         };
         operations.extend([OWNERS, FLOORS].map(all));
         let has_format = Compare::create_revision(self.key(FORMAT_KEY), CompareOp::Greater, 0);
-        self.write(vec![has_format, self.unchanged_since(POOLS, self.pools_seen)], operations)
-            .map(drop)
+        self.write(vec![has_format, self.unchanged_since("", self.all_seen)], operations).map(drop)
     }
 }
 
-fn settled<T>(outcome: Option<Result<T, impl ToString>>) -> Result<T, StoreError> {
+fn settled<T>(outcome: Option<Result<T, Failure>>) -> Result<T, StoreError> {
     let outcome =
         outcome.ok_or_else(|| StoreError::Unavailable("the cluster's thread has ended".into()))?;
-    outcome.map_err(|failure| StoreError::Unavailable(failure.to_string()))
+    outcome.map_err(|failure| {
+        if failure.is_too_large() {
+            StoreError::TooLarge
+        } else {
+            StoreError::Unavailable(failure.to_string())
+        }
+    })
 }

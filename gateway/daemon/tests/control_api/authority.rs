@@ -23,7 +23,12 @@ impl Authority {
 
     /// Writes the files of a gateway that bears this authority's certificate, and trusts it alone.
     pub(crate) fn install(&self, directory: &Path) {
-        let (certificate, key) = self.sign(params("gateway", &[GATEWAY]));
+        self.install_for(directory, &[GATEWAY]);
+    }
+
+    /// The same, for a host with these names or addresses.
+    pub(crate) fn install_for(&self, directory: &Path, names: &[&str]) {
+        let (certificate, key) = self.sign(params("gateway", names));
         for (name, pem) in [("own.pem", certificate), ("own.key", key), ("ca.pem", self.0.pem())] {
             fs::write(directory.join(name), pem).unwrap();
         }

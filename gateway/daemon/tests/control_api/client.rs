@@ -91,6 +91,9 @@ impl Client {
         end_call(name: &str) -> () = EndCallRequest { group: id(name), pool: pool(name) };
 
         watch_events(request: WatchEventsRequest) -> Streaming<Event> = request;
+        list_nodes() -> ListNodesResponse = ListNodesRequest {};
+        drain_node(name: &str, resume: bool) -> Node = DrainNodeRequest { name: name.into(), resume };
+        move_pool(id: &str, node: &str) -> Pool = MovePoolRequest { id: id.into(), node: node.into() };
         get_status() -> GatewayStatus = GetStatusRequest {};
     }
 

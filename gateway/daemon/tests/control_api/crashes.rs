@@ -1,4 +1,4 @@
-//! What is there after `kill -9`. `MBMS_CRASH_ROUNDS` and `MBMS_CRASH_SEED` change the run.
+//! What is there after `kill -9`, with either store. `MBMS_CRASH_ROUNDS` and `MBMS_CRASH_SEED` change the run.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -17,6 +17,33 @@ use nix::unistd::Pid;
 
 use crate::client::Answer;
 use crate::rig::{Rig, eventually, port_of, setting};
+
+macro_rules! on_both_stores {
+    ($($test:ident),*) => {$(
+        mod $test {
+            use super::Rig;
+
+            #[tokio::test]
+            async fn embedded() {
+                super::$test(Rig::start()).await;
+            }
+
+            #[tokio::test]
+            async fn etcd() {
+                if let Some(rig) = Rig::on_etcd() {
+                    super::$test(rig).await;
+                }
+            }
+        }
+    )*};
+}
+
+on_both_stores!(
+    every_answered_change_survives_a_kill_during_writes,
+    a_group_s_own_numbers_never_run_backwards_and_jump_only_after_a_kill,
+    published_numbers_never_run_backwards_even_from_the_very_first,
+    numbers_go_on_when_a_group_moves_to_another_port
+);
 
 const WRITERS: u8 = 4;
 const MAX_CHANGES_PER_ROUND: usize = 10_000;
@@ -90,7 +117,7 @@ impl Writer {
                 let ports = Some(PortRange { first: 1_024 + stamp % 8_192, last: 32_767 });
                 let new = Pool { ports, ..old };
                 self.intended.insert(id.clone(), Resource::Pool(new.clone()).stamp());
-                Resource::Pool(rig.api.update_pool(new, &[]).await?)
+                Resource::Pool(Pool { node: String::new(), ..rig.api.update_pool(new, &[]).await? })
             }
             Some(Resource::Bearer(_)) => {
                 Resource::Bearer(rig.api.update_bearer(bearer(&id), &[]).await?)
@@ -155,17 +182,23 @@ fn stamps(holdings: &Holdings) -> BTreeMap<String, u32> {
 }
 
 async fn holdings(rig: &Rig, pool: &str) -> Holdings {
-    let own = (pool.into(), Resource::Pool(rig.api.get_pool(pool).await.unwrap()));
+    let own = Pool { node: String::new(), ..rig.api.get_pool(pool).await.unwrap() };
+    let own = (pool.into(), Resource::Pool(own));
     let bearers =
         rig.api.bearers(pool).await.into_iter().map(|b| (b.id.clone(), Resource::Bearer(b)));
     let groups = rig.api.groups(pool).await.into_iter().map(|g| (g.id.clone(), Resource::Group(g)));
     bearers.chain(groups).chain([own]).collect()
 }
 
-#[tokio::test]
-async fn every_answered_change_survives_a_kill_during_writes() {
-    let (rounds, seed) = (setting("MBMS_CRASH_ROUNDS", 8), setting("MBMS_CRASH_SEED", 1));
-    let (mut rig, mut random) = (Rig::start(), Rng::with_seed(seed));
+/// A node that was killed waits for its lease to end, so it gets fewer.
+fn rounds(rig: &Rig, usual: u64) -> u64 {
+    if rig.etcd.is_some() { usual / 3 } else { usual }
+}
+
+async fn every_answered_change_survives_a_kill_during_writes(mut rig: Rig) {
+    let (rounds, seed) =
+        (setting("MBMS_CRASH_ROUNDS", rounds(&rig, 9)), setting("MBMS_CRASH_SEED", 1));
+    let mut random = Rng::with_seed(seed);
     let mut writers = Vec::new();
     for number in 0..WRITERS {
         writers.push(Writer::new(&rig, number, random.fork()).await);
@@ -225,9 +258,8 @@ fn number_on_air(rig: &Rig, group: &Group, sender: u32) -> u16 {
     })
 }
 
-#[tokio::test]
-async fn a_group_s_own_numbers_never_run_backwards_and_jump_only_after_a_kill() {
-    let mut rig = Rig::with_bearer().await;
+async fn a_group_s_own_numbers_never_run_backwards_and_jump_only_after_a_kill(mut rig: Rig) {
+    rig.add_bearer("north").await;
     let counting = Group { numbering: Numbering::Gateway.into(), ..rig.group("a", &["north"]) };
     let group = rig.api.create_group(counting).await.unwrap();
     let (mut last, mut senders) = (0, 1..);
@@ -245,6 +277,8 @@ async fn a_group_s_own_numbers_never_run_backwards_and_jump_only_after_a_kill() 
             rig.gateway.stop().unwrap();
         }
         rig.restart();
+        // In a cluster this waits until the pool is served.
+        rig.api.get_group("a").await.unwrap();
         let next = number_on_air(&rig, &group, senders.next().unwrap());
         assert!(
             if killed { rtp::is_after(next, last) } else { next == last + 1 },
@@ -254,10 +288,9 @@ async fn a_group_s_own_numbers_never_run_backwards_and_jump_only_after_a_kill() 
     }
 }
 
-#[tokio::test]
-async fn published_numbers_never_run_backwards_even_from_the_very_first() {
-    let mut rig = Rig::with_bearer().await;
-    for round in 0..6 {
+async fn published_numbers_never_run_backwards_even_from_the_very_first(mut rig: Rig) {
+    rig.add_bearer("north").await;
+    for round in 0..rounds(&rig, 6) {
         let id = format!("g{round}");
         rig.add_group(&id).await;
         let mut last = rig.api.take_floor(&id, 1).await;
@@ -274,9 +307,8 @@ async fn published_numbers_never_run_backwards_even_from_the_very_first() {
     assert_eq!(rig.api.take_floor("g0", 2).await, last + 1);
 }
 
-#[tokio::test]
-async fn numbers_go_on_when_a_group_moves_to_another_port() {
-    let mut rig = Rig::with_bearer().await;
+async fn numbers_go_on_when_a_group_moves_to_another_port(mut rig: Rig) {
+    rig.add_bearer("north").await;
     let group = rig.add_group("a").await;
     rig.restart();
     let last = rig.api.take_floor("a", 1).await;

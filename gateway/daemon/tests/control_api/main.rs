@@ -11,7 +11,9 @@ mod authority;
 mod bmsc;
 mod calls;
 mod client;
+mod cluster;
 mod crashes;
+mod etcd;
 mod events;
 mod floods;
 #[path = "../common/host.rs"]

@@ -11,6 +11,7 @@ use tempfile::TempDir;
 
 use crate::air::Air;
 use crate::client::{self, Client};
+use crate::etcd::Etcd;
 use crate::host::two_cores;
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
@@ -23,6 +24,7 @@ pub(crate) struct Rig {
     pub(crate) air: Air,
     pub(crate) site: Site,
     pub(crate) file: File,
+    pub(crate) etcd: Option<Etcd>,
 }
 
 /// The parts of the configuration file that tests vary.
@@ -46,6 +48,17 @@ impl Rig {
         Self::start_with(File::default(), tempfile::tempdir().unwrap())
     }
 
+    /// As the node `a` of a cluster, with an etcd of its own. `None` on a host without etcd.
+    pub(crate) fn on_etcd() -> Option<Self> {
+        let site = Site::loopback().unwrap();
+        let etcd = Etcd::start(address(&site, 0), None)?;
+        let (file, directory) =
+            (File { resources: etcd.section("a"), ..File::default() }, etcd.home());
+        let mut rig = Self::start_at(site, file, directory);
+        rig.etcd = Some(etcd);
+        Some(rig)
+    }
+
     /// With the bearer `north`.
     pub(crate) async fn with_bearer() -> Self {
         let rig = Self::start();
@@ -59,10 +72,14 @@ impl Rig {
             "af_xdp" => Site::linked(Layout { queues: 4, ..Layout::PLAIN }).unwrap(),
             _ => Site::loopback().unwrap(),
         };
+        Self::start_at(site, file, directory)
+    }
+
+    pub(crate) fn start_at(site: Site, file: File, directory: TempDir) -> Self {
         let gateway =
             Gateway::start_in(directory, Path::new(PROGRAM), &site, &file.text(&site)).unwrap();
         let api = Client::to(gateway.control().next().unwrap());
-        Self { gateway, api, air: Air::new(&site), site, file }
+        Self { gateway, api, air: Air::new(&site), site, file, etcd: None }
     }
 
     /// Starts the gateway again with `file`, having killed it if it still runs.
@@ -149,7 +166,7 @@ impl Drop for Rig {
 
 impl File {
     /// Bursts outlast any test.
-    fn text(&self, site: &Site) -> String {
+    pub(crate) fn text(&self, site: &Site) -> String {
         let Self { backend, control, resources } = self;
         let (address, interfaces) = (address(site, 0), site.interfaces());
         let cores = if interfaces.is_empty() { Vec::new() } else { two_cores().into() };
@@ -174,7 +191,7 @@ conversation = "600s"
 
 /// On loopback each site has addresses of its own, so that gateways may allocate any port and
 /// find it free again after a restart.
-fn address(site: &Site, number: u8) -> IpAddr {
+pub(crate) fn address(site: &Site, number: u8) -> IpAddr {
     if !site.interfaces().is_empty() {
         return site.addresses.gateway[usize::from(number)];
     }

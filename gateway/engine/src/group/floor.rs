@@ -50,9 +50,17 @@ impl Floor {
 
     /// The state to repeat, while it is known to be true.
     pub(super) fn replay(&self, talkers: &Talkers) -> Option<&[u8]> {
-        let is_unheard =
-            self.is_restored && self.announced_burst().is_some() && talkers.last_voice().is_none();
-        self.true_state(talkers).filter(|_| !is_unheard)
+        self.true_state(talkers).filter(|_| !self.awaits_talker(talkers))
+    }
+
+    /// Whether the state is another gateway's Taken, which no voice has yet borne out.
+    #[inline]
+    pub(super) fn awaits_talker(&self, talkers: &Talkers) -> bool {
+        self.is_restored && self.announced_burst().is_some() && talkers.last_voice().is_none()
+    }
+
+    pub(super) fn next_number(&self) -> u16 {
+        self.last_number.wrapping_add(1)
     }
 
     pub(super) fn note_restored(&mut self, number: Option<u16>) {
@@ -177,7 +185,7 @@ impl Group {
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let kept = message.number().filter(|_| self.spec.numbering == Numbering::Server);
-        let number = kept.unwrap_or(self.floor.last_number.wrapping_add(1));
+        let number = kept.unwrap_or(self.floor.next_number());
         let number = (message.kind() != Kind::RELEASE_MULTI_TALKER).then_some(number);
         let stamped = message.stamped(number);
         let stamped = stamped.finish()?;
@@ -236,10 +244,20 @@ impl Group {
         self.note_floor_change(cx);
         self.find_speakers(cx.now);
         self.release_slots(&ended, cx);
-        self.claim_slots(cx);
+        if self.floor.awaits_talker(&self.talkers) {
+            // The burst may be over, and must not keep a slot from one that is not.
+            self.watch_for_silence(cx);
+        } else {
+            self.claim_slots(cx);
+        }
     }
 
-    fn note_number(&mut self, number: u16, is_own: bool, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn note_number(
+        &mut self,
+        number: u16,
+        is_own: bool,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
         let floor = &mut self.floor;
         if is_own && (!floor.number_is_own || number.is_multiple_of(NUMBERS_PER_NOTICE)) {
             cx.out.notice(Notice::Numbered(self.spec.name.clone(), number));

@@ -8,7 +8,7 @@ use mbms_wire::{DropReason, Ssrc};
 use super::Group;
 use super::state_log::MAX_STATE;
 use crate::context::Context;
-use crate::{Sink, Time};
+use crate::{Numbering, Sink, Time};
 
 /// For this long, a server's packet shows that the group's address is still this gateway's.
 const FRESH: Duration = Duration::from_millis(500);
@@ -48,7 +48,8 @@ impl Group {
     }
 
     /// Takes up another gateway's last state, unless a packet has come. It goes out only as a
-    /// replay, and a Taken only once its talker is heard, since it may no longer be true.
+    /// replay. A Taken is replayed, and gets a slot, only once its talker is heard, since it may no
+    /// longer be true.
     pub(crate) fn restore_floor(
         &mut self,
         saved: &SavedFloor,
@@ -60,22 +61,27 @@ impl Group {
             kind => kind == Kind::IDLE && self.talkers.live().is_empty(),
         };
         let has_other_talker = self.talkers.live().iter().any(|burst| burst.talker != saved.talker);
-        if !is_whole
-            || has_other_talker
-            || self.floor.number_on_air().is_some()
-            || saved.message.len() > MAX_STATE
-        {
+        if !is_whole || has_other_talker || self.floor.number_on_air().is_some() {
             return Err(DropReason::StaleFloor);
         }
+        // Later states may have gone out unsaved, so the gateway's own count goes on from beyond.
+        let fresh = (self.spec.numbering == Numbering::Gateway).then(|| self.floor.next_number());
+        let stamped = message.stamped(fresh.or(message.number()));
+        let stamped = stamped.finish()?;
+        if stamped.len() > MAX_STATE {
+            return Err(DropReason::FloorTooLong);
+        }
         self.note_input(cx);
-        let state = self.floor.log.push(&saved.message);
+        if let Some(number) = fresh {
+            self.note_number(number, true, cx);
+        }
+        self.floor.note_restored(message.number());
+        let state = self.floor.log.push(stamped);
         self.subchannels.iter_mut().for_each(|subchannel| subchannel.next_state = state.next());
         self.apply_state(&message, state, cx);
         if let Some((burst, talker)) = self.floor.announced_burst().zip(saved.talker) {
             self.talkers.name_talker(burst, talker);
-            self.claim_slots(cx);
         }
-        self.floor.note_restored(message.number());
         // A talker who is silent for the moment has time to be heard first.
         cx.wheel.arm(self.replay_timer, cx.now + self.first_replay_delay());
         Ok(())

@@ -35,7 +35,12 @@ impl Group {
         if self.duplicates.contains(fingerprint, cx.now) {
             return Err(DropReason::Duplicate);
         }
+        let lacks_slots = self.floor.awaits_talker(&self.talkers);
         let burst = match self.talkers.continue_burst(header.ssrc, cx.now) {
+            Some(burst) if lacks_slots => {
+                self.claim_slots(cx);
+                burst
+            }
             Some(burst) => burst,
             None => self.place_new_voice(header.ssrc, cx)?,
         };

@@ -6,6 +6,7 @@ mod admission;
 mod allocation;
 mod conversation;
 mod floor;
+mod handover;
 mod ingress;
 mod inspection;
 mod listeners;

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod faults;
+mod handover;
 mod life;
 mod refusals;
 mod reserved;
@@ -27,11 +28,14 @@ impl Lab {
 
     /// TMGIs last `lifetime` seconds, and `keys` go into `[[bmsc]]`.
     fn start_with(lifetime: u32, keys: &str) -> Self {
-        let mut rig = Rig::start();
+        Self::around(Rig::start(), lifetime, keys)
+    }
+
+    fn around(mut rig: Rig, lifetime: u32, keys: &str) -> Self {
         let (defaults, forward) = (Settings::at(([127, 0, 0, 1], 0).into()), Some(rig.air.bmsc));
         let bmsc = Emulator::start(Settings { lifetime, forward, ..defaults }).unwrap();
         let peer = bmsc.address();
-        rig.file.resources = format!(
+        rig.file.resources += &format!(
             r#"[[bmsc]]
 id = "core"
 peers = ["{peer}"]

@@ -1,5 +1,6 @@
 //! SRTCP keys in the real gateway.
 
+mod handover;
 mod indexes;
 mod libsrtp;
 mod rules;
