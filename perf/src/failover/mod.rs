@@ -104,8 +104,10 @@ fn drill(
         for (node, gateway) in rig.gateways.iter().enumerate() {
             let log = gateway.log();
             eprintln!("The end of the log of {}:", node_name(node));
-            let skipped = log.lines().count().saturating_sub(LOG_LINES);
-            log.lines().skip(skipped).for_each(|line| eprintln!("  {line}"));
+            // The drill's own changes would crowd out the rest.
+            let lines = Vec::from_iter(log.lines().filter(|line| !line.contains("/change-")));
+            let skipped = lines.len().saturating_sub(LOG_LINES);
+            lines[skipped..].iter().for_each(|line| eprintln!("  {line}"));
         }
     }
     report
@@ -113,8 +115,10 @@ fn drill(
 
 fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Report> {
     let (mut places, mut tmgis) = (Vec::new(), Vec::new());
+    let spare_slots = setup::spare_slots(&options.backend);
     for (pool, sockets) in sockets.iter().enumerate() {
-        let provision = async |client| setup::provision(client, pool, sockets).await;
+        rig.pools[pool].ledger().spare_slots = spare_slots;
+        let provision = async |client| setup::provision(client, pool, spare_slots, sockets).await;
         places.push(control::call(0, control::PATIENCE, provision).context("provisioning")?);
         tmgis.push(rig.wait_for("the bearers to come up", || {
             control::tmgis(0, pool).ok().filter(|all| !all.iter().any(String::is_empty))
@@ -153,7 +157,13 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
     report.changes_unanswered = changes.record().unanswered;
     let audited = played.and_then(|()| audit(changes, &tmgis, &mut report));
     report.broken.extend(audited.err().map(|error| format!("{error:#}")));
-    report.verdict = report.judge(rig.interrupted.load(Ordering::Relaxed));
+    if rig.interrupted.load(Ordering::Relaxed) {
+        // Ctrl-C reaches the gateways too, so what follows it says nothing.
+        report.broken.clear();
+        report.verdict = Verdict::Interrupted;
+    } else {
+        report.verdict = report.judge();
+    }
     Ok(report)
 }
 

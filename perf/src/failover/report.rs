@@ -97,11 +97,9 @@ impl Report {
         }
     }
 
-    pub(super) fn judge(&self, was_interrupted: bool) -> Verdict {
+    pub(super) fn judge(&self) -> Verdict {
         let missed = || self.faults.iter().filter(|outcome| outcome.is_missed());
-        if was_interrupted {
-            Verdict::Interrupted
-        } else if !self.broken.is_empty() || missed().any(|outcome| !outcome.host_stalled) {
+        if !self.broken.is_empty() || missed().any(|outcome| !outcome.host_stalled) {
             Verdict::Failed
         } else if missed().next().is_some() {
             Verdict::Inconclusive
@@ -159,7 +157,7 @@ mod tests {
         let (mut report, mut ledger) = (Report::default(), Ledger::default());
         ledger.losses = losses.into();
         report.add(&[episode], &[ledger]);
-        (report.drain_gap_ms, report.judge(false))
+        (report.drain_gap_ms, report.judge())
     }
 
     #[test]

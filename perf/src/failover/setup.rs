@@ -50,9 +50,16 @@ timers.burst = "1s"
     Gateway::start_in(directory, program, site, &text)
 }
 
+/// Groups contend for slots only where the backend keeps the order of packets to different ports.
+/// Elsewhere a burst's first voice may overtake the Floor Idle that makes room for it.
+pub(super) fn spare_slots(backend: &str) -> u32 {
+    (backend != "af_xdp").into()
+}
+
 pub(super) async fn provision(
     mut client: Client,
     index: usize,
+    spare_slots: u32,
     sockets: &Sockets,
 ) -> Result<Vec<Place>> {
     let (pool, address) = (pool_id(index), pool_address(index).to_string());
@@ -73,7 +80,8 @@ pub(super) async fn provision(
     };
     let managed =
         api::Bearer { bmsc: pool.clone(), service_areas: vec![1], ..bearer(&pool, Path::Managed) };
-    for bearer in [fixed, managed] {
+    for mut bearer in [fixed, managed] {
+        bearer.max_bursts = Some(SLOTS + spare_slots);
         client.create_bearer(api::CreateBearerRequest { bearer: Some(bearer) }).await?;
     }
 
@@ -119,7 +127,6 @@ fn bearer(pool: &str, path: Path) -> api::Bearer {
         multicast: multicast(path).to_string(),
         general_port: GENERAL_PORT.into(),
         max_groups: 4096,
-        max_bursts: Some(SLOTS),
         bitrate: 2_000_000,
         key: format!("{:?}", Key::Mscck),
         ..Default::default()

@@ -38,6 +38,8 @@ struct Outage {
 pub(crate) struct Ledger {
     pub(crate) findings: Findings,
     pub(crate) totals: Totals,
+    /// How many slots each bearer has beyond [`SLOTS`].
+    pub(crate) spare_slots: u32,
     /// The tick of each copy that never came, whatever the cause, in order.
     pub(crate) losses: Vec<Tick>,
     /// The most ticks by which a copy has come late.
@@ -101,7 +103,7 @@ impl Ledger {
         let bursts = heard.count_ones();
         if is_repeat {
             self.note(Invariant::Once, format!("{path:?} repeated tick {tick} of group {group}"));
-        } else if path != Path::Unicast && bursts > SLOTS {
+        } else if path != Path::Unicast && bursts > SLOTS + self.spare_slots {
             self.note(Invariant::Slots, format!("{path:?} carried {bursts} bursts"));
         }
     }
@@ -125,7 +127,7 @@ impl Ledger {
     fn judge(&mut self, tick: Tick, path: Path, heard: u32, is_stalled: bool) {
         let (totals, still_out) = (&mut self.totals, &mut self.still_out[path as usize]);
         totals.copies_delivered += u64::from(heard);
-        let lost = u64::from(due(tick, path).saturating_sub(heard));
+        let lost = u64::from(due(tick, path, SLOTS + self.spare_slots).saturating_sub(heard));
         self.losses.extend((0..lost).map(|_| tick));
         let outage = self.outages.iter().rfind(|it| it.start <= tick && it.paths.contains(&path));
         if lost == 0 {
@@ -145,10 +147,10 @@ impl Ledger {
 }
 
 /// How many packets of a tick a path has to carry.
-fn due(tick: Tick, path: Path) -> u32 {
+fn due(tick: Tick, path: Path, slots: u32) -> u32 {
     let talking = (0..GROUPS).filter(|&group| calls::talker(group, tick).is_some());
     match path {
         Path::Unicast => talking.count() as u32,
-        _ => SLOTS.min(talking.filter(|&group| calls::bearer(group) == path).count() as u32),
+        _ => slots.min(talking.filter(|&group| calls::bearer(group) == path).count() as u32),
     }
 }
