@@ -95,13 +95,17 @@ impl Addresses {
 
     pub(super) async fn tend(self, tenure: Arc<Tenure>, alarms: mpsc::UnboundedSender<Alarm>) {
         let (mut last, mut renewed) = (Instant::now(), Instant::now());
+        let mut had_lease = true;
         loop {
             tokio::time::sleep(LISTEN_EVERY).await;
             let (now, mut holdings) = (Instant::now(), self.lock());
-            if now - std::mem::replace(&mut last, now) > tenure.longest_pause() {
+            // With etcd already gone a pause costs no lease, and perhaps no node could take over.
+            // If one has, its claim is read below.
+            if now - std::mem::replace(&mut last, now) > tenure.longest_pause() && had_lease {
                 holdings.held.clone().into_keys().for_each(|address| holdings.remove(address));
                 let _ = alarms.send(Alarm::Paused);
             }
+            had_lease = tenure.is_confirmed();
             while let Some(address) = holdings.interface.as_mut().and_then(Floating::next_claim) {
                 if holdings.answer_rival(address, tenure.is_confirmed(), now) {
                     let _ = alarms.send(Alarm::Taken(address));
