@@ -18,8 +18,11 @@ build: ## The programs, in target/release
 	@scripts/install-packages build
 	$(CARGO) build --release --locked --bins
 
-demo: build ## 20 talk groups on a bearer with 4 slots, for 15 s
-	$(CARGO) run --release --locked --quiet --bin mbms-perf -- demo
+# A debug build carries this load, and is ready much sooner.
+demo: ## 20 talk groups on a bearer with 4 slots, for 15 s
+	@scripts/install-packages build
+	$(CARGO) build --locked --bin mbms-gateway --bin mbms-perf
+	$(CARGO) run --locked --quiet --bin mbms-perf -- demo
 
 python: $(VENV)/requirements.txt ## A Python with grpcio in target/venv, and the API's stubs in target/python
 	@mkdir -p $(STUBS)
