@@ -280,10 +280,9 @@ async fn a_group_s_own_numbers_never_run_backwards_and_jump_only_after_a_kill(mu
         // In a cluster this waits until the pool is served.
         rig.api.get_group("a").await.unwrap();
         let next = number_on_air(&rig, &group, senders.next().unwrap());
-        assert!(
-            if killed { rtp::is_after(next, last) } else { next == last + 1 },
-            "{last}, {next}"
-        );
+        // A floor state that a node takes from etcd uses a number too.
+        let most = last + 1 + u16::from(rig.etcd.is_some());
+        assert!(rtp::is_after(next, last) && (killed || next <= most), "{last}, {next}");
         last = next;
     }
 }
