@@ -61,7 +61,8 @@ impl Import {
             Failure::Error(Exit::Refused, format!("{name} {problem}, and nothing has changed"))
         })?;
         let done = format!("imported {} entries", entries(&parts));
-        session.answer(session.client().import_state(tokio_stream::iter(parts))).await?;
+        let requests = parts.into_iter().map(|part| api::ImportStateRequest { part: Some(part) });
+        session.answer(session.client().import_state(tokio_stream::iter(requests))).await?;
         session.report(&(), |()| done)
     }
 }

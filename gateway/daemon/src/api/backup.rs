@@ -40,11 +40,12 @@ impl Api {
     pub(super) async fn import(
         &self,
         caller: Client,
-        mut parts: Streaming<api::BackupPart>,
+        mut parts: Streaming<api::ImportStateRequest>,
     ) -> Result<(), Status> {
         caller.require_all()?;
         let (mut entries, mut bytes, mut sha256) = (Vec::new(), 0, Vec::new());
-        while let Some(part) = parts.message().await? {
+        while let Some(request) = parts.message().await? {
+            let part = request.part.unwrap_or_default();
             // An entry takes memory even when it is empty.
             bytes += part.encoded_len() + part.entries.len() * size_of::<api::BackupEntry>();
             if bytes > MAX_BACKUP_BYTES {

@@ -324,7 +324,7 @@ impl Gateway for Api {
         Ok(Response::new(Box::pin(tokio_stream::iter(parts.into_iter().map(Ok)))))
     }
 
-    async fn import_state(&self, request: Request<Streaming<BackupPart>>) -> Answer<()> {
+    async fn import_state(&self, request: Request<Streaming<ImportStateRequest>>) -> Answer<()> {
         let (caller, parts) = self.open(request)?;
         self.import(caller, parts).await.map(Response::new)
     }

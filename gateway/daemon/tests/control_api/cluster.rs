@@ -210,7 +210,10 @@ async fn a_backup_takes_a_gateway_from_its_own_store_to_etcd_whole_or_not_at_all
     rig.gateway.stop().unwrap();
     rig.file.resources = node;
     rig.restart();
-    let import = async |parts| rig.api.raw().import_state(futures_util::stream::iter(parts)).await;
+    let import = async |parts: Vec<BackupPart>| {
+        let requests = parts.into_iter().map(|part| ImportStateRequest { part: Some(part) });
+        rig.api.raw().import_state(futures_util::stream::iter(requests)).await
+    };
     let mut damaged = parts.clone();
     damaged[0].entries.pop();
     assert_refused(import(damaged).await, Code::InvalidArgument, "damaged");

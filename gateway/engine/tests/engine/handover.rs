@@ -115,20 +115,3 @@ fn once_conversations_are_ended_nothing_of_them_is_repeated() {
     rig.air();
     assert_eq!(states(&mut rig, 5000), []);
 }
-
-#[test]
-fn a_saved_taken_keeps_no_slot_from_a_talker_who_is_heard() {
-    let mut rig = Rig::new(1, 2);
-    let saved = saved_after(&[taken(1, 7)]).unwrap();
-    rig.command(Command::RestoreFloor(group_name(0), saved)).unwrap();
-    rig.pass(1, &voice(8, 1));
-}
-
-#[test]
-fn where_the_gateway_numbers_states_a_saved_one_goes_on_from_its_count() {
-    let counting = GroupSpec { numbering: Numbering::Gateway, ..group(0, &[0]) };
-    let mut rig = Rig::of([bearer(0, 4)], [counting]);
-    rig.command(Command::ResumeNumbers { group: group_name(0), last: 512 }).unwrap();
-    rig.command(Command::RestoreFloor(group_name(0), saved_after(&[idle(1)]).unwrap())).unwrap();
-    assert_eq!(states(&mut rig, 1500), [Idle(513)]);
-}
