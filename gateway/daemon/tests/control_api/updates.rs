@@ -103,8 +103,9 @@ async fn a_group_keeps_its_call_until_its_port_changes() {
     let wider = Group { priority: 3, ..rig.group("a", &["south", "north"]) };
     let wider = rig.api.update_group(wider, &[]).await.unwrap();
     assert_eq!((wider.port, &wider.subchannels[1]), (old.port, &old.subchannels[0]));
-    assert_eq!(rig.api.get_bearer("south").await.unwrap().status.unwrap().on_air, before);
-    assert_eq!((before.len(), bursts().await), (1, before));
+    let raised = [Burst { priority: 3, ..before[0].clone() }];
+    assert_eq!(rig.api.get_bearer("south").await.unwrap().status.unwrap().on_air, raised);
+    assert_eq!(bursts().await, raised);
 
     let moved =
         rig.api.update_group(Group { port: old.port + 1, ..wider }, &["port"]).await.unwrap();
