@@ -25,7 +25,7 @@ fn every_flag_of_a_bearer_reaches_its_field() {
             "inner_source": "192.0.2.1",
         },
         "origin": "ORIGIN_API", "suspended": false,
-        "bmsc": "", "service_areas": [], "cells": [], "qci": 0, "gbr": 0, "fec": "",
+        "bmsc": "", "service_areas": [], "cells": [], "qci": 0, "gbr": 0, "fec": "", "key": "",
     });
     assert_eq!(bearer, expected);
 }
@@ -53,6 +53,7 @@ fn every_flag_of_a_group_reaches_its_field() {
             {"bearer": "north", "number": 0, "media_port": 41002, "floor_port": 41004, "voice": true},
         ],
         "origin": "ORIGIN_API", "delivery": "DELIVERY_MIXED", "min_audience": 0, "follow_nat": false,
+        "server_keys": [], "bearer_key": "", "plain_server": false, "max_packet_rate": 0,
     });
     assert_eq!(group, expected);
 }
