@@ -150,7 +150,7 @@ fn socket() -> UdpSocket {
 
 fn receive(socket: &UdpSocket) -> Vec<u8> {
     let mut buffer = [0; 100];
-    let length = socket.recv(&mut buffer).expect("a datagram");
+    let length = mbms_lab::uninterrupted(|| socket.recv(&mut buffer)).expect("a datagram");
     buffer[..length].to_vec()
 }
 

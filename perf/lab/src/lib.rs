@@ -5,10 +5,12 @@
 
 #![forbid(unsafe_code)]
 
+mod interruption;
 mod namespace;
 mod privilege;
 mod process;
 
+pub use interruption::uninterrupted;
 pub use namespace::{Namespace, veth};
 pub use privilege::{privileged, privileged_or_skip};
 pub use process::Process;

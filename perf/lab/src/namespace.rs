@@ -138,7 +138,7 @@ mod tests {
             receiver.set_read_timeout(Some(LINK_DEADLINE)).unwrap();
             let any = if prefix == 24 { "0.0.0.0:0" } else { "[::]:0" };
             a.enter(|| UdpSocket::bind(any)).unwrap().send_to(b"hello", (far, 9)).unwrap();
-            assert_eq!(receiver.recv(&mut [0; 16]).unwrap(), 5);
+            assert_eq!(crate::uninterrupted(|| receiver.recv(&mut [0; 16])).unwrap(), 5);
         }
     }
 }

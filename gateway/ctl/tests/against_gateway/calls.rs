@@ -56,7 +56,7 @@ fn floor_states_start_and_end_each_talkers_burst() {
 
     let mut packet = [0; 2048];
     let names_the_talker = (0..20).any(|_| {
-        let length = gateway.bmsc.recv(&mut packet).unwrap();
+        let length = mbms_lab::uninterrupted(|| gateway.bmsc.recv(&mut packet)).unwrap();
         String::from_utf8_lossy(&packet[..length]).contains("sip:one@example.org")
     });
     assert!(names_the_talker);

@@ -68,7 +68,7 @@ async fn a_listener_who_joins_in_mid_call_gets_the_state_and_the_voice_also_afte
     handset.set_read_timeout(Some(PATIENCE)).unwrap();
     let next = || {
         let mut packet = vec![0; 1500];
-        let length = handset.recv(&mut packet).unwrap();
+        let length = mbms_lab::uninterrupted(|| handset.recv(&mut packet)).unwrap();
         packet[..length].to_vec()
     };
     let media = handset.local_addr().unwrap().to_string();

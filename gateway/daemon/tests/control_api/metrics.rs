@@ -150,7 +150,7 @@ async fn silent_clients_are_dropped_and_lock_nobody_out() {
     let rig = Rig::with_metrics("sockets");
     let silent: Vec<_> = (0..40).map(|_| rig.connect_to_metrics()).collect();
     assert_eq!(rig.http("GET /livez").0, 200);
-    assert_eq!((&silent[0]).read(&mut [0]).unwrap(), 0);
+    assert_eq!(mbms_lab::uninterrupted(|| (&silent[0]).read(&mut [0])).unwrap(), 0);
 }
 
 #[tokio::test]

@@ -127,6 +127,7 @@ fn next_but(state: &[u8], socket: &UdpSocket) -> Vec<u8> {
 fn receive(socket: &UdpSocket) -> Vec<u8> {
     let mut buffer = [0; 256];
     socket.set_read_timeout(Some(PATIENCE)).expect("a socket option");
-    let length = socket.recv(&mut buffer).expect("a datagram from the gateway");
+    let length =
+        mbms_lab::uninterrupted(|| socket.recv(&mut buffer)).expect("a datagram from the gateway");
     buffer[..length].to_vec()
 }

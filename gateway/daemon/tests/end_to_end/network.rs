@@ -73,8 +73,8 @@ fn ipv6_multicast_reaches_a_host_that_has_joined() {
             socket.set_read_timeout(Some(PATIENCE)).unwrap();
             move || {
                 let mut buffer = [0; 1500];
-                let length =
-                    socket.recv(&mut buffer).unwrap_or_else(|why| panic!("{setup:?}: {why}"));
+                let length = mbms_lab::uninterrupted(|| socket.recv(&mut buffer))
+                    .unwrap_or_else(|why| panic!("{setup:?}: {why}"));
                 buffer[..length].to_vec()
             }
         };

@@ -30,7 +30,7 @@ fn echo(backend: &mut Backend, peer: &UdpSocket, local: SocketAddr, rounds: u32)
         }
         for number in numbers {
             let mut bytes = [0; 4];
-            peer.recv(&mut bytes).unwrap();
+            mbms_lab::uninterrupted(|| peer.recv(&mut bytes)).unwrap();
             assert_eq!(u32::from_be_bytes(bytes), number);
         }
     }

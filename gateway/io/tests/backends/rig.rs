@@ -208,6 +208,6 @@ pub(crate) fn address(text: &str) -> IpAddr {
 #[track_caller]
 pub(crate) fn next(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
     let mut buffer = [0; 9000];
-    let (length, from) = socket.recv_from(&mut buffer).unwrap();
+    let (length, from) = mbms_lab::uninterrupted(|| socket.recv_from(&mut buffer)).unwrap();
     (buffer[..length].to_vec(), from)
 }

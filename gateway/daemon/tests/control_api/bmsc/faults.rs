@@ -35,7 +35,10 @@ async fn after_a_restart_in_mid_call_listeners_are_on_unicast_and_the_bearer_com
     let mut say_and_hear = || {
         let (frame, mut packet) = (talker.voice(), [0; 1500]);
         lab.rig.air.send(&group, &frame);
-        while handset.recv(&mut packet).map(|length| packet[..length] != frame).unwrap() {}
+        while mbms_lab::uninterrupted(|| handset.recv(&mut packet))
+            .map(|length| packet[..length] != frame)
+            .unwrap()
+        {}
         frame
     };
 

@@ -176,7 +176,7 @@ impl Radio {
     fn hear_until(&mut self, is_last: impl Fn(&[u8]) -> bool) {
         let mut buffer = [0; 2048];
         loop {
-            let length = self.socket.recv(&mut buffer).unwrap();
+            let length = mbms_lab::uninterrupted(|| self.socket.recv(&mut buffer)).unwrap();
             self.capture.add_udp(GTP_PORT, &buffer[..length]);
             if is_last(&buffer[..length]) {
                 return;

@@ -52,7 +52,7 @@ fn socket(address: &str) -> UdpSocket {
 
 fn receive(socket: &UdpSocket) -> Vec<u8> {
     let mut packet = [0; 1500];
-    let length = socket.recv(&mut packet).unwrap();
+    let length = mbms_lab::uninterrupted(|| socket.recv(&mut packet)).unwrap();
     packet[..length].to_vec()
 }
 

@@ -66,8 +66,9 @@ impl Service {
     /// The next message, which must begin with `start`. Those for the watchdog may come between.
     pub(super) fn expect(&self, start: &str) -> String {
         let (deadline, mut buffer) = (Instant::now() + PATIENCE, [0; 4096]);
-        while let Some(size) =
-            self.notices.recv(&mut buffer).ok().filter(|_| Instant::now() < deadline)
+        while let Some(size) = mbms_lab::uninterrupted(|| self.notices.recv(&mut buffer))
+            .ok()
+            .filter(|_| Instant::now() < deadline)
         {
             let message = String::from_utf8_lossy(&buffer[..size]);
             if message.starts_with(start) {

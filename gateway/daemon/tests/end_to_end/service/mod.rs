@@ -68,7 +68,9 @@ fn runs_within_the_unit(backend: &str, typical_call: &str) -> anyhow::Result<()>
         let (frame, before) = (talker.voice(), datagrams_sent_by_kernel(&site));
         server.send_to(&frame, group)?;
         let mut arrivals = std::iter::from_fn(|| {
-            bmsc.recv(&mut buffer).ok().map(|size| buffer[..size].ends_with(&frame))
+            mbms_lab::uninterrupted(|| bmsc.recv(&mut buffer))
+                .ok()
+                .map(|size| buffer[..size].ends_with(&frame))
         });
         if arrivals.any(|is_the_frame| is_the_frame)
             && (backend != "af_xdp" || datagrams_sent_by_kernel(&site) == before)
