@@ -4,8 +4,6 @@
 
 mod codec;
 
-mod key_file;
-
 /// The package `mbms.v1`.
 #[allow(missing_docs)]
 pub mod v1 {

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 use mbms_control_api::v1 as api;
+use mbms_wire::srtcp::Secret;
 
 use crate::failure::Failure;
 use crate::output::{self, Details, escaped};
@@ -83,10 +84,12 @@ fn read(path: &Path) -> Result<api::KeySecret, String> {
     } else {
         File::open(path).and_then(|file| file.take(most).read_to_string(&mut text))
     };
-    match outcome.map_err(|error| format!("cannot read it: {error}"))? {
-        1..=MOST_BYTES => text.parse(),
-        _ => Err(format!("it must be text of 1 to {MOST_BYTES} bytes")),
-    }
+    let Secret { key, salt, rand, cs_id } =
+        match outcome.map_err(|error| format!("cannot read it: {error}"))? {
+            1..=MOST_BYTES => text.parse()?,
+            _ => return Err(format!("it must be text of 1 to {MOST_BYTES} bytes")),
+        };
+    Ok(api::KeySecret { key: key.to_vec(), salt: salt.to_vec(), rand: rand.to_vec(), cs_id })
 }
 
 async fn list(session: &Session, page_size: i32) -> Result<(), Failure> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
-use mbms_wire::srtcp::{Master, Mki};
+use mbms_wire::srtcp::{Master, Mki, Secret};
 use zeroize::Zeroizing;
 
 use super::violation::{Violation, quoted};
@@ -13,8 +13,6 @@ use super::{Catalog, check_count, fields, in_pool};
 const MAX_KEYS: usize = 2_000_000;
 const MAX_SERVER_KEYS: usize = 4;
 pub(super) const MAX_LISTENER_KEYS: usize = 2;
-/// The top four bits of a MuSiK's ID.
-const MUSIK_PURPOSE: u32 = 6;
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct KeyRecord {
@@ -27,22 +25,8 @@ pub(crate) struct KeyRecord {
 /// Checks a secret, and wipes it.
 pub(crate) fn master(secret: api::KeySecret, mki: u32) -> Result<Master, Violation> {
     let [key, salt, rand] = [secret.key, secret.salt, secret.rand].map(Zeroizing::new);
-    match (salt.len(), rand.len(), secret.cs_id) {
-        (12, 0, None) => Master::new(&key, &salt)
-            .ok_or_else(|| Violation::invalid("key", "a master key has 16 bytes")),
-        (0, 16..=255, cs_id) => {
-            let usual = if mki >> 28 == MUSIK_PURPOSE { 7 } else { 6 };
-            let cs_id = fields::number("cs_id", cs_id.unwrap_or(usual), 0..=255)?;
-            let master = Master::derive(&key, &rand, cs_id, Mki(mki));
-            master
-                .ok_or_else(|| Violation::invalid("key", "a key to derive from has 16 or 32 bytes"))
-        }
-        _ => {
-            let problem =
-                "give either a `salt` of 12 bytes, or a `rand` of 16 to 255 and perhaps a `cs_id`";
-            Err(Violation::invalid("salt", problem))
-        }
-    }
+    let master = Secret { key, salt, rand, cs_id: secret.cs_id }.master(Mki(mki));
+    master.map_err(|fault| Violation::invalid(fault.field, fault.problem))
 }
 
 impl Catalog {

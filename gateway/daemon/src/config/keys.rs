@@ -8,14 +8,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use mbms_control_api::v1 as api;
-use mbms_wire::srtcp::Master;
+use mbms_wire::srtcp::{Master, Mki, Secret};
 use zeroize::Zeroizing;
 
 use super::reader::Table;
 use super::sections::{FILE, Located, each};
 use super::source::{Diagnostic, decode};
 use super::values::{number, text};
-use crate::catalog;
 
 const MAX_BYTES: usize = 4096;
 
@@ -28,8 +27,8 @@ pub(super) fn keys(root: &Table<'_>) -> Result<(Vec<Located<api::Key>>, Vec<Mast
             let mki = table.get("mki", number)?.ok_or_else(required)?;
             let path = super::control::required_path(table, "file")?;
             let master = read_private(&path)
-                .and_then(|text| text.parse())
-                .and_then(|secret| catalog::master(secret, mki).map_err(|v| v.to_string()));
+                .and_then(|text| text.parse::<Secret>())
+                .and_then(|secret| secret.master(Mki(mki)).map_err(|fault| fault.to_string()));
             masters.push(master.map_err(|problem| {
                 table.fault("file", &format!("{}: {problem}", path.display()))
             })?);

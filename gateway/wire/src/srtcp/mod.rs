@@ -4,6 +4,7 @@
 
 mod master;
 mod replay;
+mod secret;
 
 use std::fmt;
 
@@ -13,6 +14,7 @@ use zeroize::Zeroizing;
 
 pub use master::Master;
 pub use replay::ReplayList;
+pub use secret::{Secret, SecretError};
 
 use crate::rtcp::{Compound, PacketType};
 use crate::{DropReason, MAX_PAYLOAD, Ssrc};
