@@ -1,7 +1,7 @@
 CARGO ?= cargo
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 # Each is the name of a crate and of its program. All of them go in the package.
-PROGRAMS := mbms-gateway mbmsctl mbms-perf
+PROGRAMS := mbms-gateway mbmsctl mbms-perf mbms-direct
 # PROFILE=dev makes the package and its checks quick to try.
 PROFILE ?= release
 BUILT := target/$(patsubst dev,debug,$(PROFILE))

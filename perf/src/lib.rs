@@ -9,6 +9,7 @@ pub mod bmsc;
 pub mod capture;
 pub mod compare;
 pub mod demo;
+pub mod direct;
 pub mod failover;
 pub mod gateway;
 pub mod handset;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use clap::Parser;
-use mbms_perf::{bmsc, compare, demo, failover, listen, load, plan, soak};
+use mbms_perf::{bmsc, compare, demo, direct, failover, listen, load, plan, soak};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Emulated controlling servers, BM-SC and handsets for the MBMS gateway.
@@ -30,6 +30,8 @@ enum Command {
     Compare(compare::Options),
     /// Work out the slots and bit rate that a bearer needs for its groups.
     Plan(plan::Options),
+    /// Have direct-mode handsets contend for the floor on a simulated medium.
+    Direct(Box<direct::Options>),
 }
 
 fn main() -> ExitCode {
@@ -52,6 +54,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Soak(options) => soak::run(&options, &interrupted, out),
         Command::Failover(options) => failover::run(&options, &interrupted, out),
         Command::Compare(options) => compare::run(&options, &interrupted, out),
+        Command::Direct(options) => direct::run(&options, &interrupted, out),
         Command::Plan(options) => plan::run(&options, out).map(|()| ExitCode::SUCCESS),
         Command::Bmsc(options) => {
             bmsc::run(&options, &interrupted, out).map(|()| ExitCode::SUCCESS)

@@ -165,7 +165,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     Ok(table::write(options, &plan, out)?)
 }
 
-fn share(text: &str) -> Result<f64, String> {
+pub(crate) fn share(text: &str) -> Result<f64, String> {
     let (digits, whole) = text.strip_suffix('%').map_or((text, 1.0), |digits| (digits, 100.0));
     let share = digits.trim().parse().ok().map(|number: f64| number / whole);
     share

@@ -9,6 +9,7 @@ mod failover;
 #[path = "../common/host.rs"]
 mod host;
 mod memory;
+mod modes;
 mod network;
 mod prerequisites;
 mod process;

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{fs, io};
 
-use mbms_lab::Process;
+use mbms_lab::{Namespace, Process};
 use mbms_perf::handset::{BUFFER, Handset, Tally};
 use mbms_perf::site::{Host, Site};
 use mbms_wire::floor::Indicator;
@@ -73,14 +73,14 @@ fn speech_that_is_pre_empted_and_promoted_reaches_a_handset_frame_for_frame() {
 }
 
 /// An encoded sentence.
-struct Speech {
+pub(crate) struct Speech {
     directory: TempDir,
     /// Those that ffmpeg sends, as the file stores them.
-    frames: Vec<Vec<u8>>,
+    pub(crate) frames: Vec<Vec<u8>>,
 }
 
 impl Speech {
-    fn of(words: &str) -> Option<Self> {
+    pub(crate) fn of(words: &str) -> Option<Self> {
         if !(allow(Setup::AF_XDP)
             && installed("espeak-ng", "--version", "eSpeak NG")
             && installed("ffmpeg", "-encoders", "libvo_amrwbenc"))
@@ -102,10 +102,14 @@ impl Speech {
     }
 
     /// Starts sending it from the server's host, in real time.
-    fn send(&self, site: &Site, to: SocketAddr) -> io::Result<Process> {
+    pub(crate) fn send(&self, site: &Site, to: SocketAddr) -> io::Result<Process> {
+        self.send_from(site.namespace(Host::Server).expect("a namespace"), to)
+    }
+
+    pub(crate) fn send_from(&self, host: &Namespace, to: SocketAddr) -> io::Result<Process> {
         let send = "-re -i speech.amr -c copy -max_delay 20000 -f rtp";
         let mut sender = tool(self.directory.path(), &format!("ffmpeg -v error {send} rtp://{to}"));
-        site.on(Host::Server, || Process::spawn(&mut sender))
+        host.spawn(&mut sender)
     }
 }
 
@@ -117,7 +121,7 @@ fn by_one_path(run: &Run) -> (Vec<&[u8]>, Vec<&[u8]>) {
 }
 
 /// The frames in RTP packets as a file stores them: from RFC 4867 4.4 to 5.3.
-fn frames<'a>(packets: impl IntoIterator<Item = &'a [u8]>) -> Vec<Vec<u8>> {
+pub(crate) fn frames<'a>(packets: impl IntoIterator<Item = &'a [u8]>) -> Vec<Vec<u8>> {
     let mut frames = Vec::new();
     for packet in packets {
         let (_, payload) = rtp::Header::parse(packet).expect("RTP");
@@ -136,7 +140,7 @@ fn tool(folder: &Path, line: &str) -> Command {
     command
 }
 
-fn finish(process: io::Result<Process>) {
+pub(crate) fn finish(process: io::Result<Process>) {
     let status = process.and_then(|mut process| process.wait_for(3 * PATIENCE));
     assert!(status.expect("a program that runs and ends").success());
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io::Read;
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::process::site_for;
 use crate::run::Run;
 use crate::setup::{ATTENDED, DSCP, FIRE, Listener, NORTH, Setup, TTL};
 
+pub(crate) const COMPLAINT: &str = "_ws.malformed || _ws.expert.severity >= \"Warning\"";
 const ETHERNET_HEADER: usize = 14;
 const EVERY_ETHERTYPE: u16 = 3;
 const GOOD: &str = "1";
@@ -198,11 +200,9 @@ impl Capture {
 
     fn faults(&self, fields: &str) -> BTreeSet<String> {
         let bad_checksum = "ip.checksum.status == 0 || udp.checksum.status == 0";
-        let complaint = "_ws.malformed || _ws.expert.severity >= \"Warning\"";
-        self.rows(&format!("{bad_checksum} || {complaint}"), fields)
+        self.rows(&format!("{bad_checksum} || {COMPLAINT}"), fields)
     }
 
-    /// The distinct rows that tshark prints, with empty fields left out.
     fn rows(&self, filter: &str, fields: &str) -> BTreeSet<String> {
         let file = tempfile::NamedTempFile::new().expect("a temporary file");
         let mut writer = PcapWriter::new(&file).expect("a pcap header");
@@ -211,17 +211,23 @@ impl Capture {
                 PcapPacket::new(Duration::ZERO, frame.len() as u32, frame).expect("a frame");
             writer.write_packet(&packet).expect("room for the capture");
         }
-        let options = format!(
-            "-n -o ip.check_checksum:TRUE -o udp.check_checksum:TRUE -T fields \
-             -d udp.port==41000-41099,rtp -d udp.port==20000-20047,rtp -d udp.port=={},ip",
+        let ports = format!(
+            "-d udp.port==41000-41099,rtp -d udp.port==20000-20047,rtp -d udp.port=={},ip",
             self.bmsc_port
         );
-        let mut tshark = Command::new("tshark");
-        tshark.args(options.split(' ')).arg("-r").arg(file.path()).args(["-Y", filter]);
-        tshark.args(fields.split(' ').flat_map(|field| ["-e", field]));
-        let output = tshark.output().expect("tshark");
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let rows = String::from_utf8_lossy(&output.stdout);
-        rows.lines().map(|row| Vec::from_iter(row.split_whitespace()).join(" ")).collect()
+        rows_in(file.path(), &ports, filter, fields)
     }
+}
+
+/// The distinct rows that tshark prints, with empty fields left out. `ports` says what is where.
+pub(crate) fn rows_in(file: &Path, ports: &str, filter: &str, fields: &str) -> BTreeSet<String> {
+    let options =
+        format!("-n -o ip.check_checksum:TRUE -o udp.check_checksum:TRUE -T fields {ports}");
+    let mut tshark = Command::new("tshark");
+    tshark.args(options.split(' ')).arg("-r").arg(file).args(["-Y", filter]);
+    tshark.args(fields.split(' ').flat_map(|field| ["-e", field]));
+    let output = tshark.output().expect("tshark");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let rows = String::from_utf8_lossy(&output.stdout);
+    rows.lines().map(|row| Vec::from_iter(row.split_whitespace()).join(" ")).collect()
 }

@@ -1,0 +1,151 @@
+//! `mbms-direct relay` from a bearer: the sockets that follow its Maps.
+
+use std::fmt;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, ensure};
+use mbms_direct::{BearerRelay, Name, Relayed};
+use mbms_wire::subchannel::Subchannel;
+use mbms_wire::{Ssrc, ip};
+
+use crate::console::Console;
+use crate::key_file;
+use crate::link::Link;
+use crate::relay::Options;
+use crate::sockets::{Batch, Id, Sockets};
+
+/// Maps must not be able to open sockets without end. This is within the usual limit of 1,024 files.
+const MAX_PORTS: usize = 900;
+
+pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<()> {
+    let keys = key_file::load(options.key.as_slice())?;
+    let mut relay = BearerRelay::new(&options.group, Ssrc(crate::random()?), keys)?
+        .with_bearer_keys(
+            key_file::load(&options.map_key)?,
+            key_file::load(&options.bearer_key)?,
+        )?;
+    let mut sockets = Sockets::new()?;
+    let onward = sockets.add(link.open()?)?;
+    let mut radio = Radio::open(options, link, &mut sockets)?;
+    let mut console = Console::start(format!("Relaying from {radio} onto {link}."));
+    let (mut batch, mut relayed) = (Batch::default(), 0);
+
+    while !stop.load(Ordering::Relaxed) {
+        sockets.wait(None, &mut batch)?;
+        let now = sockets.now();
+        // What is said on the link stays there.
+        for (socket, datagram) in batch.iter().filter(|&(socket, _)| socket != onward) {
+            let (to, payload) = match radio.port_of(socket) {
+                Some(to) => (to, datagram),
+                None => match ip::parse(datagram) {
+                    Ok(inner) => (inner.to, inner.payload),
+                    Err(reason) => {
+                        sockets.count(reason);
+                        continue;
+                    }
+                },
+            };
+            relay.receive(now, to, payload, &mut |output| match output {
+                Relayed::Send(datagram) => {
+                    relayed += u64::from(sockets.send(onward, datagram, link.address));
+                }
+                Relayed::Mapped(group, place) => {
+                    let outcome = radio.tune(place, &mut sockets);
+                    console.tell(now, News::Mapped(group.clone(), place, outcome.err()));
+                }
+                Relayed::Unmapped(group) => console.tell(now, News::Unmapped(group.clone())),
+            });
+        }
+    }
+    let drops = sockets.drops_with(relay.drops());
+    console.finish(format_args!("Packets: {relayed} relayed. Dropped: {drops}."));
+    Ok(())
+}
+
+enum Radio {
+    Mb2u(SocketAddr),
+    /// Ports stay open, since a group keeps its subchannel.
+    Multicast {
+        general: Link,
+        ports: Vec<(Id, SocketAddr)>,
+    },
+}
+
+impl Radio {
+    fn open(options: &Options, link: &Link, sockets: &mut Sockets) -> Result<Self> {
+        let Some(general) = options.bearer.clone() else {
+            let address = options.mb2u.context("give --bearer or --mb2u")?;
+            let socket = UdpSocket::bind(address).with_context(|| {
+                format!("cannot receive at {address}; give --mb2u a free port on a local address")
+            })?;
+            let address = socket.local_addr()?;
+            sockets.add(socket)?;
+            return Ok(Self::Mb2u(address));
+        };
+        ensure!(
+            (link.address.ip(), &link.interface) != (general.address.ip(), &general.interface),
+            "the relay would hear itself; give the link another address than the bearer's"
+        );
+        let address = general.address;
+        let mut radio = Self::Multicast { general, ports: Vec::new() };
+        radio.join(address, sockets)?;
+        // Voice follows its Map at once, sooner than a socket can be opened for it.
+        let ahead = (address.port() | 1..=u16::MAX).skip(1).step_by(2);
+        for port in ahead.take(options.ports_ahead.into()) {
+            // A port that something else has matters only if a Map names it.
+            drop(radio.join(SocketAddr::new(address.ip(), port), sockets));
+        }
+        Ok(radio)
+    }
+
+    /// The address and port at which a socket receives, unless it receives MB2-U.
+    fn port_of(&self, socket: Id) -> Option<SocketAddr> {
+        let Self::Multicast { ports, .. } = self else { return None };
+        ports.iter().find(|&&(id, _)| id == socket).map(|&(_, address)| address)
+    }
+
+    fn tune(&mut self, place: Subchannel, sockets: &mut Sockets) -> Result<()> {
+        let mut ports = [place.media_port, place.floor_port].into_iter();
+        ports.try_for_each(|port| self.join(SocketAddr::new(place.address, port), sockets))
+    }
+
+    fn join(&mut self, address: SocketAddr, sockets: &mut Sockets) -> Result<()> {
+        let Self::Multicast { general, ports } = self else { return Ok(()) };
+        if ports.iter().all(|&(_, open)| open != address) {
+            ensure!(address.ip().is_multicast(), "the address is not multicast");
+            ensure!(ports.len() < MAX_PORTS, "{MAX_PORTS} ports are open; restart the relay");
+            let socket = Link { address, interface: general.interface.clone() }.open()?;
+            ports.push((sockets.add(socket)?, address));
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Radio {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Mb2u(address) => write!(f, "MB2-U at {address}"),
+            Self::Multicast { general, .. } => write!(f, "the bearer at {general}"),
+        }
+    }
+}
+
+enum News {
+    /// With what keeps the relay from following, if anything does.
+    Mapped(Name, Subchannel, Option<anyhow::Error>),
+    Unmapped(Name),
+}
+
+impl fmt::Display for News {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Mapped(group, place, obstacle) => {
+                let media = SocketAddr::new(place.address, place.media_port);
+                write!(f, "{group} is mapped to {media}")?;
+                obstacle.iter().try_for_each(|why| write!(f, ", and is not relayed: {why:#}"))
+            }
+            Self::Unmapped(group) => write!(f, "{group} is unmapped"),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! The `mbms-direct` program.
+
+#![forbid(unsafe_code)]
+
+mod bearer;
+mod console;
+mod join;
+mod key_file;
+mod link;
+mod player;
+mod relay;
+mod sockets;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use clap::Parser;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+/// Push-to-talk between handsets with no server, and relays that extend its reach.
+///
+/// A direct link is a multicast address and port on a local interface. Voice and floor control
+/// share it. Whoever has the floor answers the others' requests, so nothing else need run.
+#[derive(Debug, Parser)]
+#[command(name = "mbms-direct", version)]
+enum Command {
+    /// Be a handset on a link: talk from a local port, see who has the floor, and play what is heard.
+    ///
+    /// RTP that arrives at --talk presses the button, and a pause lets it go. SIGUSR1 makes the
+    /// user's calls emergency calls, and SIGUSR2 makes them normal ones.
+    Join(Box<join::Options>),
+    /// Repeat packets between two links, or bring chosen groups from a bearer onto one.
+    Relay(Box<relay::Options>),
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run(mbms_manual::parse()) else { return ExitCode::SUCCESS };
+    eprintln!("mbms-direct: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, Arc::clone(&stop))?;
+    }
+    match command {
+        Command::Join(options) => join::run(*options, &stop),
+        Command::Relay(options) => relay::run(&options, &stop),
+    }
+}
+
+/// From the kernel, because SRTCP's nonces depend on it.
+fn random() -> anyhow::Result<u32> {
+    getrandom::u32().map_err(|error| anyhow::anyhow!("the kernel gives no random numbers: {error}"))
+}

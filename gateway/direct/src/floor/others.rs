@@ -1,0 +1,187 @@
+//! What is known of the others on the link, and which of them has the floor.
+
+use std::time::Duration;
+
+use mbms_wire::floor::Kind;
+use mbms_wire::{DropReason, Ssrc, rtp};
+
+use super::{Actions, Claim};
+use crate::message::Notice;
+use crate::recent::MEMORY;
+use crate::{Event, Name, Reason, Settings, Talker};
+
+const MAX_PEERS: usize = 64;
+
+pub(super) struct Others {
+    /// The last heard is last.
+    peers: Vec<Peer>,
+    current: Option<Current>,
+    /// Whether voice counts though no message has announced it.
+    trusts_voice: bool,
+    listen: Duration,
+    talker_timeout: Duration,
+}
+
+struct Peer {
+    /// It has a rank from its Floor Request or Taken until it lets go.
+    talker: Talker,
+    /// The sources of its voice: the one that its Floor Taken names, and the one in its tags.
+    voices: [Option<Ssrc>; 2],
+    /// Of its latest tag, and when that came.
+    serial: Option<(u16, Duration)>,
+}
+
+struct Current {
+    talker: Talker,
+    heard: Duration,
+}
+
+impl Others {
+    pub(super) fn new(settings: &Settings, trusts_voice: bool) -> Self {
+        let Settings { listen, talker_timeout, .. } = *settings;
+        let peers = Vec::with_capacity(MAX_PEERS);
+        Self { peers, current: None, trusts_voice, listen, talker_timeout }
+    }
+
+    pub(super) fn talker(&self) -> Option<&Talker> {
+        self.current.as_ref().map(|current| &current.talker)
+    }
+
+    /// Takes note of a message. While the user talks, `own` is the claim that a talker must beat.
+    pub(super) fn hear(
+        &mut self,
+        now: Duration,
+        notice: &Notice<'_>,
+        own: Option<Claim>,
+        actions: &mut Actions,
+    ) -> Result<(), Reason> {
+        let mut peer = self.take_peer(notice.origin);
+        let outcome = peer.update(now, notice);
+        let talker = peer.talker.clone();
+        self.peers.push(peer);
+        outcome?;
+        match notice.kind() {
+            Some(Kind::TAKEN) => drop(self.follow(now, talker, own, actions)),
+            // One who asks for the floor no longer has it, though its Floor Releases were lost.
+            Some(Kind::RELEASE | Kind::IDLE | Kind::REQUEST) if self.is_current(talker.ssrc) => {
+                self.current = None;
+                actions.tell(Event::Idle);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Refuses voice that is not the talker's.
+    pub(super) fn hear_voice(
+        &mut self,
+        now: Duration,
+        voice: Ssrc,
+        own: Option<Claim>,
+        actions: &mut Actions,
+    ) -> Result<(), Reason> {
+        let sources = self.peers.iter().filter(|peer| peer.speaks_as(voice));
+        let talker = match sources.max_by_key(|peer| self.is_current(peer.talker.ssrc)) {
+            Some(peer) => peer.talker.clone(),
+            None if self.trusts_voice => Talker { ssrc: voice, user: None, rank: None },
+            None => return Err(Reason::NotTalker),
+        };
+        self.follow(now, talker, own, actions)
+    }
+
+    /// Forgets the talker, whom the user overrides.
+    pub(super) fn override_talker(&mut self) {
+        self.current = None;
+    }
+
+    /// When the talker will have vanished. Voice that no one has announced may be a stray packet,
+    /// and so is not waited for long.
+    pub(super) fn deadline(&self) -> Option<Duration> {
+        let Current { talker, heard } = self.current.as_ref()?;
+        Some(*heard + if talker.rank.is_some() { self.talker_timeout } else { self.listen })
+    }
+
+    pub(super) fn advance(&mut self, now: Duration, actions: &mut Actions) {
+        if self.deadline().is_some_and(|deadline| deadline <= now) {
+            self.current = None;
+            actions.tell(Event::TimedOut);
+        }
+    }
+
+    /// Makes this the talker, unless a better one is heard.
+    fn follow(
+        &mut self,
+        now: Duration,
+        talker: Talker,
+        own: Option<Claim>,
+        actions: &mut Actions,
+    ) -> Result<(), Reason> {
+        let rival = self.current.as_ref().filter(|current| {
+            current.talker.ssrc != talker.ssrc && now < current.heard + self.listen
+        });
+        let is_beaten = rival.is_some_and(|rival| {
+            // Of two who are known by voice alone, the first stays.
+            talker.rank.is_none() || Claim::of(&rival.talker) > Claim::of(&talker)
+        });
+        if is_beaten || own > Some(Claim::of(&talker)) {
+            return Err(Reason::NotTalker);
+        }
+        if self.talker() != Some(&talker) {
+            actions.tell(Event::Taken(talker.clone()));
+        }
+        self.current = Some(Current { talker, heard: now });
+        Ok(())
+    }
+
+    fn is_current(&self, origin: Ssrc) -> bool {
+        self.talker().is_some_and(|talker| talker.ssrc == origin)
+    }
+
+    /// Takes a peer out of the list, or makes one and room for it. The talker is never pushed out.
+    fn take_peer(&mut self, origin: Ssrc) -> Peer {
+        if let Some(position) = self.peers.iter().position(|peer| peer.talker.ssrc == origin) {
+            return self.peers.remove(position);
+        }
+        if self.peers.len() >= MAX_PEERS
+            && let Some(oldest) = self.peers.iter().position(|it| !self.is_current(it.talker.ssrc))
+        {
+            self.peers.remove(oldest);
+        }
+        let talker = Talker { ssrc: origin, user: None, rank: None };
+        Peer { talker, voices: [None; 2], serial: None }
+    }
+}
+
+impl Peer {
+    fn speaks_as(&self, voice: Ssrc) -> bool {
+        self.talker.ssrc == voice || self.voices.contains(&Some(voice))
+    }
+
+    fn update(&mut self, now: Duration, notice: &Notice<'_>) -> Result<(), DropReason> {
+        let [named, tagged] = &mut self.voices;
+        if let Some(tag) = notice.tag {
+            match self.serial.filter(|&(_, at)| now < at + MEMORY) {
+                Some((last, _)) if last == tag.serial => return Err(DropReason::Duplicate),
+                Some((last, _)) if rtp::is_after(last, tag.serial) => {
+                    return Err(DropReason::StaleFloor);
+                }
+                _ => self.serial = Some((tag.serial, now)),
+            }
+            *tagged = tag.voice.or(*tagged);
+        }
+        let Some(message) = &notice.message else { return Ok(()) };
+        match message.kind() {
+            Kind::REQUEST | Kind::TAKEN => {
+                self.talker.user = notice.user().and_then(Name::new);
+                self.talker.rank = notice.rank();
+                *named = message.talker();
+            }
+            Kind::RELEASE => self.talker.rank = None,
+            // The network's next talker may be anyone.
+            Kind::IDLE => (self.talker.rank, self.talker.user) = (None, None),
+            Kind::DENY => {}
+            _ => return Err(DropReason::UnusedRtcp),
+        }
+        Ok(())
+    }
+}

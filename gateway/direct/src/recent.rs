@@ -1,0 +1,66 @@
+//! The datagrams that have just passed, so that none passes twice.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::BuildHasher;
+use std::time::Duration;
+
+use mbms_wire::DropReason;
+
+use crate::Reason;
+
+/// No way round a scene takes this long.
+pub(crate) const MEMORY: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub(crate) struct Recent<Mark> {
+    marks: HashMap<u64, Mark>,
+    /// Digests and their times, oldest first.
+    order: VecDeque<(u64, Duration)>,
+    capacity: usize,
+}
+
+impl<Mark: Copy> Recent<Mark> {
+    pub(crate) fn new(capacity: usize) -> Self {
+        // A table that is at most half full clears its tombstones in place, and never grows.
+        let marks = HashMap::with_capacity(2 * (capacity + 1));
+        Self { marks, order: VecDeque::with_capacity(capacity), capacity }
+    }
+
+    /// The mark with which these bytes have passed, if they have.
+    fn find(&mut self, now: Duration, datagram: &[u8]) -> Option<Mark> {
+        while self.order.front().is_some_and(|&(_, at)| at + MEMORY <= now) {
+            self.forget_oldest();
+        }
+        self.marks.get(&self.marks.hasher().hash_one(datagram)).copied()
+    }
+
+    /// Refuses bytes that have passed. They are an echo if their mark says that we sent them here.
+    pub(crate) fn check(
+        &mut self,
+        now: Duration,
+        datagram: &[u8],
+        is_echo: impl FnOnce(Mark) -> bool,
+    ) -> Result<(), Reason> {
+        match self.find(now, datagram).map(is_echo) {
+            Some(true) => Err(Reason::Echo),
+            Some(false) => Err(DropReason::Duplicate.into()),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn note(&mut self, now: Duration, datagram: &[u8], mark: Mark) {
+        if self.order.len() >= self.capacity {
+            self.forget_oldest();
+        }
+        let digest = self.marks.hasher().hash_one(datagram);
+        if self.marks.insert(digest, mark).is_none() {
+            self.order.push_back((digest, now));
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        if let Some((digest, _)) = self.order.pop_front() {
+            self.marks.remove(&digest);
+        }
+    }
+}
