@@ -150,10 +150,11 @@ impl Floor {
         self.others.hear(now, notice, self.held_claim(), actions)?;
         let rival = Claim(notice.rank(), notice.origin);
         match (self.state, notice.kind()) {
-            // The loser starts again, and so outlasts the winner's requests.
+            // The loser starts again as if it had just asked, and so outlasts the winner.
             (State::Requesting(_), Some(Kind::REQUEST)) if rival > self.claim() => {
+                let left = self.settings.requests.saturating_sub(1).max(1);
                 let due = now + self.settings.request_interval;
-                self.state = State::Requesting(Repeat { left: self.settings.requests, due });
+                self.state = State::Requesting(Repeat { left, due });
             }
             (State::Requesting(_), Some(Kind::DENY)) if names_us => self.listen_again(now),
             (State::Talking { .. }, Some(Kind::REQUEST)) if notice.rank() > Some(self.rank) => {
