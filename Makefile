@@ -44,7 +44,7 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	$(VENV)/bin/cargo-deny --locked check --hide-inclusion-graph licenses bans sources
 	shellcheck .ci/run scripts/* systemd/debian/p*
 	scripts/check-unit
-	clang-format --dry-run --Werror $$(git ls-files '*.c')
+	clang-format --dry-run --Werror $$(git ls-files '*.c' '*.h')
 	$(VENV)/bin/buf lint control-api
 	$(VENV)/bin/ruff check $(RUFF) $(PYTHON_SOURCES)
 	$(VENV)/bin/ruff format $(RUFF) --check $(PYTHON_SOURCES)

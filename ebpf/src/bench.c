@@ -4,8 +4,7 @@
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
 
-#define SECTION(name) __attribute__((section(name), used))
-#define INLINE static inline __attribute__((always_inline))
+#include "xdp.h"
 
 // These match bench.rs.
 #define MARK 0x766f6963
@@ -33,18 +32,6 @@ struct {
     __u64 *value;
 } arrivals SECTION(".maps");
 
-struct {
-    int (*type)[BPF_MAP_TYPE_XSKMAP];
-    int (*max_entries)[1];
-    __u32 *key;
-    __u32 *value;
-} sockets SECTION(".maps");
-
-static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
-static long (*const redirect_map)(void *map, __u64 key,
-                                  __u64 otherwise) = (void *)BPF_FUNC_redirect_map;
-static long (*const load_bytes)(struct xdp_md *context, __u32 offset, void *to,
-                                __u32 length) = (void *)BPF_FUNC_xdp_load_bytes;
 static __u64 (*const frame_length)(struct xdp_md *context) = (void *)BPF_FUNC_xdp_get_buff_len;
 static __u64 (*const now)(void) = (void *)BPF_FUNC_ktime_get_ns;
 

@@ -12,8 +12,7 @@
 #include <linux/ipv6.h>
 #include <linux/udp.h>
 
-#define SECTION(name) __attribute__((section(name), used))
-#define INLINE static inline __attribute__((always_inline))
+#include "xdp.h"
 
 #define NO_PORT 0
 #define PORTS_PER_BLOCK 64
@@ -42,20 +41,6 @@ struct {
     struct block *key;
     __u64 *value;
 } ports SECTION(".maps");
-
-// The socket of each queue. The loader sets the size.
-struct {
-    int (*type)[BPF_MAP_TYPE_XSKMAP];
-    int (*max_entries)[1];
-    __u32 *key;
-    __u32 *value;
-} sockets SECTION(".maps");
-
-static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
-static long (*const redirect_map)(void *map, __u64 key,
-                                  __u64 otherwise) = (void *)BPF_FUNC_redirect_map;
-static long (*const load_bytes)(struct xdp_md *context, __u32 offset, void *to,
-                                __u32 length) = (void *)BPF_FUNC_xdp_load_bytes;
 
 // The destination port of a UDP header that is not in its usual place, or NO_PORT. A helper reads
 // it because a variable offset into the packet would need CAP_PERFMON.

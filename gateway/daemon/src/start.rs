@@ -1,7 +1,8 @@
 //! Brings the gateway up: its store, workers, registry and sockets.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
+use std::fmt::Display;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread;
@@ -132,22 +133,32 @@ async fn join(
 async fn listen(settings: &api::Settings) -> anyhow::Result<Vec<Socket>> {
     let mut sockets = Vec::new();
     for endpoint in &settings.listen {
-        match Socket::bind(endpoint).await {
-            Ok(socket) => sockets.push(socket),
-            // A file that does not ask for the API has no reason to fail for the want of it.
-            Err(error)
-                if settings.listen_is_default
-                    && matches!(
-                        error.kind(),
-                        ErrorKind::AddrInUse | ErrorKind::AddrNotAvailable
-                    ) =>
-            {
-                warn!("this gateway has no API: {endpoint}: {error}; set `control.listen`");
-            }
-            Err(error) => bail!("cannot listen at {endpoint}: {error}; change `control.listen`"),
-        }
+        let outcome = Socket::bind(endpoint).await;
+        sockets.extend(bound(outcome, endpoint, settings.listen_is_default, "API", "control")?);
     }
     Ok(sockets)
+}
+
+/// Judges an attempt to listen for a service, which `section` of the file sets up. A file that
+/// does not ask for the service has no reason to fail for the want of it.
+pub(crate) fn bound<T>(
+    outcome: io::Result<T>,
+    place: impl Display,
+    is_default: bool,
+    service: &str,
+    section: &str,
+) -> anyhow::Result<Option<T>> {
+    match outcome {
+        Ok(socket) => Ok(Some(socket)),
+        Err(error)
+            if is_default
+                && matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::AddrNotAvailable) =>
+        {
+            warn!("this gateway has no {service}: {place}: {error}; set `{section}.listen`");
+            Ok(None)
+        }
+        Err(error) => bail!("cannot listen at {place}: {error}; change `{section}.listen`"),
+    }
 }
 
 /// Takes what the workers tell to those whom it concerns.

@@ -194,14 +194,14 @@ impl Keeper {
         // etcd, each is to have the time to claim its own again.
         let began =
             cluster.0.last_cut_off.borrow().or(view.owners.is_empty().then_some(cluster.0.started));
-        let is_newcomer = began.is_some_and(|began| now < began + cluster.settings().lease);
+        let holds_back = began.is_some_and(|began| now < began + cluster.settings().lease);
         let since = |pool: &String| {
-            self.orphaned_since.get(pool).copied().filter(|_| !is_newcomer).unwrap_or(now)
+            self.orphaned_since.get(pool).copied().filter(|_| !holds_back).unwrap_or(now)
         };
         self.orphaned_since = view.orphans().map(|pool| (pool.clone(), since(pool))).collect();
 
         let deal = view.deal(view.orphans(), "");
-        for (pool, &since) in self.orphaned_since.iter().filter(|_| !is_newcomer) {
+        for (pool, &since) in self.orphaned_since.iter().filter(|_| !holds_back) {
             let is_dealt = deal.iter().any(|(dealt, to)| *dealt == pool && to.lease == lease);
             // Even a node that drains is better than none.
             let patience =

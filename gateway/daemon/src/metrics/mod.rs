@@ -9,23 +9,22 @@ mod page;
 mod resources;
 mod workers;
 
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::bail;
 use futures_util::future::join_all;
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
-use tracing::{info, warn};
+use tracing::info;
 
 pub(crate) use self::calls::Calls;
 use self::page::Page;
 use crate::api::Api;
 use crate::data_plane::Worker;
+use crate::start::bound;
 
 /// How long a worker or the registry has to answer, before the rest is reported without it.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -48,22 +47,12 @@ pub(crate) struct Metrics {
 pub(crate) async fn listen(settings: &Settings) -> anyhow::Result<Vec<TcpListener>> {
     let mut sockets = Vec::new();
     for address in &settings.listen {
-        match TcpListener::bind(address).await {
-            Ok(socket) => {
-                info!(address = %socket.local_addr()?, "serving metrics");
-                sockets.push(socket);
-            }
-            // A file that does not ask for metrics has no reason to fail for the want of them.
-            Err(error)
-                if settings.listen_is_default
-                    && matches!(
-                        error.kind(),
-                        ErrorKind::AddrInUse | ErrorKind::AddrNotAvailable
-                    ) =>
-            {
-                warn!("this gateway has no metrics: {address}: {error}; set `metrics.listen`");
-            }
-            Err(error) => bail!("cannot listen at {address}: {error}; change `metrics.listen`"),
+        let outcome = TcpListener::bind(address).await;
+        if let Some(socket) =
+            bound(outcome, address, settings.listen_is_default, "metrics", "metrics")?
+        {
+            info!(address = %socket.local_addr()?, "serving metrics");
+            sockets.push(socket);
         }
     }
     Ok(sockets)

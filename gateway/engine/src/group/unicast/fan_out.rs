@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use mbms_wire::floor::Kind;
-use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc};
+use mbms_wire::{DropReason, Flow, MAX_PAYLOAD, Outgoing, Ssrc};
 
 use super::roster::{Coverage, Index, Listener, Owed};
 use super::speakers::ROUND_TRIP;
-use super::{Unicast, send, tell};
+use super::{Unicast, flow, tell};
 use crate::context::{Context, Output};
 use crate::group::media::Stream;
 use crate::group::{Group, MAX_TALKERS};
@@ -155,8 +155,10 @@ impl Group {
         cx: &mut Context<'_, impl Sink>,
     ) -> usize {
         let Some(unicast) = &mut self.unicast else { return 0 };
+        let stream = if let Task::Media { stream, .. } = task { stream } else { Stream::Floor };
         let mut visit = Visit {
             group: &self.spec,
+            flow: flow(&self.spec, stream, self.spec.address),
             reach,
             packet,
             current: self.floor.replay(&self.talkers),
@@ -194,6 +196,8 @@ impl Group {
 
 struct Visit<'a> {
     group: &'a GroupSpec,
+    /// Made once for all copies of media, which then differ only in where they go.
+    flow: Flow,
     reach: &'a Reach,
     packet: &'a [u8],
     /// The latest Taken or Idle, while it is true.
@@ -229,8 +233,8 @@ impl Visit<'_> {
             return;
         }
         self.arrive(index, listener, out);
-        let to = if stream == Stream::Voice { listener.media } else { listener.floor };
-        send(self.group, stream, to, self.packet, out);
+        self.flow.to = if stream == Stream::Voice { listener.media } else { listener.floor };
+        out.send(Outgoing { flow: &self.flow, header: &[], payload: self.packet });
         self.copies += 1;
     }
 

@@ -172,7 +172,6 @@ fn tell(
     })
 }
 
-/// Sends voice from the group's first port, and all else from its last.
 #[inline]
 fn send(
     group: &GroupSpec,
@@ -181,8 +180,13 @@ fn send(
     payload: &[u8],
     out: &mut Output<'_, impl Sink>,
 ) {
+    out.send(Outgoing { flow: &flow(group, stream, to), header: &[], payload });
+}
+
+/// Voice leaves from the group's first port, and all else from its last.
+#[inline]
+fn flow(group: &GroupSpec, stream: Stream, to: SocketAddr) -> Flow {
     let mut from = group.address;
     from.set_port(from.port().saturating_add(u16::from(stream != Stream::Voice && !group.mux)));
-    let flow = &Flow { from, to, marking: group.marking, interface: None };
-    out.send(Outgoing { flow, header: &[], payload });
+    Flow { from, to, marking: group.marking, interface: None }
 }
