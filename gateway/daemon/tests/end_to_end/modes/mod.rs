@@ -1,5 +1,7 @@
 //! Speech from ffmpeg in each mode that needs `mbms-direct`. `speech.rs` has it on the network.
 
+#![expect(clippy::unwrap_used, reason = "helpers of tests")]
+
 mod scene;
 mod tap;
 
