@@ -79,7 +79,10 @@ impl<'a> Notice<'a> {
         let tag = app.filter(|app| app.subtype == SUBTYPE);
         let tag = tag.map(|app| Tag::decode(&app).ok_or(DropReason::MalformedFloor)).transpose()?;
         let origin = tag.map(|tag| tag.origin).or(message.as_ref().map(Message::sender));
-        Ok(Self { origin: origin.ok_or(DropReason::UnusedRtcp)?, message, tag })
+        let notice = Self { origin: origin.ok_or(DropReason::UnusedRtcp)?, message, tag };
+        // Only the network, whose messages a relay tags, may keep a talker's name to itself.
+        let is_nameless = notice.rank().is_some() && notice.user().is_none() && tag.is_none();
+        if is_nameless { Err(DropReason::MalformedFloor) } else { Ok(notice) }
     }
 
     pub(crate) fn kind(&self) -> Option<Kind> {

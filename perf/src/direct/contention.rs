@@ -76,7 +76,7 @@ impl Contention {
             let is_urgent = random.f64() < options.emergencies;
             let class = if is_urgent { Class::Emergency } else { Class::Normal };
             let rank = Rank { class, priority: random.u8(..PRIORITIES) };
-            let later = Duration::from_micros(random.u64(..=options.spread * 1000));
+            let later = Duration::from_micros(random.u64(..=options.spread.as_micros() as u64));
             let pressed = if unit == 0 { start } else { start + later };
             let (next_frame, granted) = (pressed, None);
             handsets.push(Handset { participant, voice, rank, pressed, next_frame, granted });
@@ -88,7 +88,7 @@ impl Contention {
                 in_range[b] |= 1 << a;
             }
         }
-        let (loss, longest_delay) = (options.loss, Duration::from_millis(options.delay));
+        let (loss, longest_delay) = (options.loss, options.delay);
         let medium = Medium { random, loss, longest_delay, in_range, under_way: BinaryHeap::new() };
         Ok(Self { handsets, medium, start })
     }

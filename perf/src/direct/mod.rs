@@ -11,6 +11,7 @@ mod tests;
 use std::io::Write;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
@@ -43,13 +44,11 @@ pub struct Options {
     #[arg(long, value_name = "SHARE", default_value = "5%", value_parser = share)]
     emergencies: f64,
     /// All press their buttons within this time.
-    #[arg(long, value_name = "MILLISECONDS", default_value_t = 100)]
-    #[arg(value_parser = value_parser!(u64).range(..=500))]
-    spread: u64,
+    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = time::<0, 500>)]
+    spread: Duration,
     /// Each packet takes up to this long to each receiver.
-    #[arg(long, value_name = "MILLISECONDS", default_value_t = 10)]
-    #[arg(value_parser = value_parser!(u64).range(1..=1000))]
-    delay: u64,
+    #[arg(long, value_name = "TIME", default_value = "10ms", value_parser = time::<1, 1000>)]
+    delay: Duration,
     /// The same seed gives the same run.
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -58,6 +57,12 @@ pub struct Options {
     json: bool,
     #[command(flatten)]
     settings: Settings,
+}
+
+fn time<const LEAST_MS: u128, const MOST_MS: u128>(text: &str) -> Result<Duration, String> {
+    let time = humantime::parse_duration(text).ok();
+    time.filter(|time| (LEAST_MS..=MOST_MS).contains(&time.as_millis()))
+        .ok_or_else(|| format!("write a time with its unit, from {LEAST_MS}ms to {MOST_MS}ms"))
 }
 
 /// Runs the contentions. It fails if any ends with two talkers in range of each other, or with none.

@@ -20,7 +20,7 @@ fn the_default_run_leaves_none_unresolved_and_gives_access_within_300_ms() {
 
 #[test]
 fn on_a_perfect_medium_one_handset_wins_in_the_time_of_its_requests() {
-    let report = report("--contentions 100 --loss 0 --hidden 0 --spread 0 --requests 5");
+    let report = report("--contentions 100 --loss 0 --hidden 0 --spread 0ms --requests 5");
     assert_eq!((report.accesses, report.overlaps), (100, 0));
     assert_eq!(report.access_ms.unwrap().max, 200.0);
 }

@@ -126,7 +126,12 @@ impl Floor {
             State::Muted if rank.class > self.rank.class => {
                 self.state = State::Waiting { told: false };
             }
-            State::Talking { next_taken, .. } if rank != self.rank => *next_taken = now,
+            State::Talking { next_taken, limit } if rank != self.rank => {
+                *next_taken = now;
+                if rank.class > self.rank.class {
+                    *limit = now + self.settings.talk_limit;
+                }
+            }
             _ => {}
         }
         self.rank = rank;

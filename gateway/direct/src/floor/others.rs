@@ -23,17 +23,28 @@ pub(super) struct Others {
 }
 
 struct Peer {
-    /// It has a rank from its Floor Request or Taken until it lets go.
+    /// It has a rank from its Floor Request or Taken until it lets go or falls silent.
     talker: Talker,
+    standing: Standing,
     /// The sources of its voice: the one that its Floor Taken names, and the one in its tags.
     voices: [Option<Ssrc>; 2],
     /// Of its latest tag, and when that came.
     serial: Option<(u16, Duration)>,
 }
 
+/// What a peer last said of its voice, and when.
+#[derive(Clone, Copy)]
+enum Standing {
+    Unknown,
+    Announced(Duration),
+    LetGo(Duration),
+}
+
 struct Current {
     talker: Talker,
     heard: Duration,
+    /// Another has asked for the floor since, and so may have heard a Floor Release that we missed.
+    is_in_doubt: bool,
 }
 
 impl Others {
@@ -56,7 +67,7 @@ impl Others {
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         let mut peer = self.take_peer(notice.origin);
-        let outcome = peer.update(now, notice);
+        let outcome = peer.update(now, notice, self.talker_timeout);
         let talker = peer.talker.clone();
         self.peers.push(peer);
         outcome?;
@@ -67,6 +78,7 @@ impl Others {
                 self.current = None;
                 actions.tell(Event::Idle);
             }
+            Some(Kind::REQUEST) => self.current.iter_mut().for_each(|it| it.is_in_doubt = true),
             _ => {}
         }
         Ok(())
@@ -81,9 +93,15 @@ impl Others {
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         let sources = self.peers.iter().filter(|peer| peer.speaks_as(voice));
-        let talker = match sources.max_by_key(|peer| self.is_current(peer.talker.ssrc)) {
+        let is_straggler = sources
+            .clone()
+            .any(|peer| matches!(peer.standing, Standing::LetGo(at) if now < at + self.listen));
+        let announced = sources.filter(|peer| self.may_speak(now, peer));
+        let talker = match announced.max_by_key(|peer| self.is_current(peer.talker.ssrc)) {
             Some(peer) => peer.talker.clone(),
-            None if self.trusts_voice => Talker { ssrc: voice, user: None, rank: None },
+            None if self.trusts_voice && !is_straggler => {
+                Talker { ssrc: voice, user: None, rank: None }
+            }
             None => return Err(Reason::NotTalker),
         };
         self.follow(now, talker, own, actions)
@@ -97,7 +115,7 @@ impl Others {
     /// When the talker will have vanished. Voice that no one has announced may be a stray packet,
     /// and so is not waited for long.
     pub(super) fn deadline(&self) -> Option<Duration> {
-        let Current { talker, heard } = self.current.as_ref()?;
+        let Current { talker, heard, .. } = self.current.as_ref()?;
         Some(*heard + if talker.rank.is_some() { self.talker_timeout } else { self.listen })
     }
 
@@ -117,7 +135,8 @@ impl Others {
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         let rival = self.current.as_ref().filter(|current| {
-            current.talker.ssrc != talker.ssrc && now < current.heard + self.listen
+            let is_talking = !current.is_in_doubt && now < current.heard + self.listen;
+            is_talking && current.talker.ssrc != talker.ssrc
         });
         let is_beaten = rival.is_some_and(|rival| {
             // Of two who are known by voice alone, the first stays.
@@ -129,8 +148,16 @@ impl Others {
         if self.talker() != Some(&talker) {
             actions.tell(Event::Taken(talker.clone()));
         }
-        self.current = Some(Current { talker, heard: now });
+        self.current = Some(Current { talker, heard: now, is_in_doubt: false });
         Ok(())
+    }
+
+    /// Anyone can copy an SSRC, so a peer's word for its voice lapses. A talker of another
+    /// implementation, which has no tags, does not repeat it.
+    fn may_speak(&self, now: Duration, peer: &Peer) -> bool {
+        let Standing::Announced(at) = peer.standing else { return false };
+        let need_not_repeat = self.trusts_voice || peer.serial.is_none();
+        now < at + self.talker_timeout || (need_not_repeat && self.is_current(peer.talker.ssrc))
     }
 
     fn is_current(&self, origin: Ssrc) -> bool {
@@ -148,7 +175,7 @@ impl Others {
             self.peers.remove(oldest);
         }
         let talker = Talker { ssrc: origin, user: None, rank: None };
-        Peer { talker, voices: [None; 2], serial: None }
+        Peer { talker, standing: Standing::Unknown, voices: [None; 2], serial: None }
     }
 }
 
@@ -157,7 +184,18 @@ impl Peer {
         self.talker.ssrc == voice || self.voices.contains(&Some(voice))
     }
 
-    fn update(&mut self, now: Duration, notice: &Notice<'_>) -> Result<(), DropReason> {
+    fn update(
+        &mut self,
+        now: Duration,
+        notice: &Notice<'_>,
+        timeout: Duration,
+    ) -> Result<(), DropReason> {
+        let standing = match notice.kind() {
+            None | Some(Kind::REQUEST | Kind::TAKEN) => Standing::Announced(now),
+            Some(Kind::RELEASE | Kind::IDLE) => Standing::LetGo(now),
+            Some(Kind::DENY) => self.standing,
+            Some(_) => return Err(DropReason::UnusedRtcp),
+        };
         let [named, tagged] = &mut self.voices;
         if let Some(tag) = notice.tag {
             match self.serial.filter(|&(_, at)| now < at + MEMORY) {
@@ -169,18 +207,15 @@ impl Peer {
             }
             *tagged = tag.voice.or(*tagged);
         }
-        let Some(message) = &notice.message else { return Ok(()) };
-        match message.kind() {
-            Kind::REQUEST | Kind::TAKEN => {
-                self.talker.user = notice.user().and_then(Name::new);
-                self.talker.rank = notice.rank();
-                *named = message.talker();
-            }
-            Kind::RELEASE => self.talker.rank = None,
-            // The network's next talker may be anyone.
-            Kind::IDLE => (self.talker.rank, self.talker.user) = (None, None),
-            Kind::DENY => {}
-            _ => return Err(DropReason::UnusedRtcp),
+        // Behind a relay, the next talker may be anyone.
+        if !matches!(self.standing, Standing::Announced(at) if now < at + timeout) {
+            (self.talker.rank, self.talker.user) = (None, None);
+        }
+        self.standing = standing;
+        if let (Some(message), Some(rank)) = (&notice.message, notice.rank()) {
+            self.talker.user = notice.user().and_then(Name::new);
+            self.talker.rank = Some(rank);
+            *named = message.talker();
         }
         Ok(())
     }

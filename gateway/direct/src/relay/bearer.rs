@@ -9,7 +9,7 @@ use mbms_wire::subchannel::{Message, Subchannel};
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtcp, rtp};
 
 use super::MAX_RECENT;
-use crate::message::Tag;
+use crate::message::{Notice, Tag};
 use crate::recent::Recent;
 use crate::settings::{name, require};
 use crate::{Drops, Keys, Name, Reason, SetupError};
@@ -62,7 +62,9 @@ struct Group {
     serial: u16,
     /// Each with the time of its last Map.
     places: ArrayVec<(Subchannel, Duration), MAX_PLACES>,
-    /// The talker in the last Floor Taken.
+    /// Whether its last floor state was Floor Taken.
+    is_taken: bool,
+    /// The talker in that Floor Taken.
     named: Option<Ssrc>,
     voice: Option<Voice>,
 }
@@ -84,7 +86,8 @@ impl BearerRelay {
         })?;
         let groups = groups.iter().zip(0..).map(|(uri, number)| {
             let (uri, origin) = (name("group", uri)?, Ssrc(ssrc.0.wrapping_add(number)));
-            Ok(Group { uri, origin, serial: 0, places: ArrayVec::new(), named: None, voice: None })
+            let places = ArrayVec::new();
+            Ok(Group { uri, origin, serial: 0, places, is_taken: false, named: None, voice: None })
         });
         Ok(Self {
             groups: groups.collect::<Result<_, _>>()?,
@@ -166,10 +169,14 @@ impl BearerRelay {
             group => group,
         }?;
         let plain = self.floor_keys.open(datagram)?;
+        // What has a tag came from a link, and would go round without end.
+        if Notice::parse(&plain).is_ok_and(|notice| notice.tag.is_some()) {
+            return Err(Reason::Echo);
+        }
         let state = floor::Message::parse(&plain)?;
         match state.kind() {
-            Kind::TAKEN => group.named = state.talker(),
-            Kind::IDLE => (group.named, group.voice) = (None, None),
+            Kind::TAKEN => (group.is_taken, group.named) = (true, state.talker()),
+            Kind::IDLE => group.forget_talker(),
             Kind::RELEASE_MULTI_TALKER => {}
             _ => return Err(DropReason::UnusedRtcp.into()),
         }
@@ -187,16 +194,18 @@ impl BearerRelay {
         if let Message::Map { subchannel, .. } = message {
             // A subchannel can pass to another group, whose voice must not go out as this one's.
             for other in self.groups.iter_mut().filter(|group| group.uri.as_bytes() != uri) {
-                other.leave(out, |place| {
+                self.drops.sift(other.leave(&mut self.link, out, |place| {
                     (place.address, place.media_port) == (subchannel.address, subchannel.media_port)
-                });
+                }));
             }
         }
         let group = self.groups.iter_mut().find(|group| group.uri.as_bytes() == uri);
         let group = group.ok_or(Reason::OtherGroup)?;
         match message {
             Message::Map { subchannel, .. } => group.map(now, subchannel, out),
-            Message::Unmap { .. } => group.leave(out, |place| place.address == to.ip()),
+            Message::Unmap { .. } => {
+                group.leave(&mut self.link, out, |it| it.address == to.ip())?
+            }
         }
         Ok(())
     }
@@ -245,13 +254,27 @@ impl Group {
         }
     }
 
-    fn leave(&mut self, out: &mut impl FnMut(Relayed), is_left: impl Fn(&Subchannel) -> bool) {
+    /// A talker who is left behind would keep the link's floor, and so gets a Floor Idle.
+    fn leave(
+        &mut self,
+        link: &mut Link,
+        out: &mut impl FnMut(Relayed),
+        is_left: impl Fn(&Subchannel) -> bool,
+    ) -> Result<(), Reason> {
         let was_mapped = !self.places.is_empty();
         self.places.retain(|(place, _)| !is_left(place));
         if was_mapped && self.places.is_empty() {
-            (self.named, self.voice) = (None, None);
             out(Relayed::Unmapped(&self.uri));
+            if self.is_taken || self.voice.is_some() {
+                self.forget_talker();
+                link.send(self, floor::Builder::new(Kind::IDLE, self.origin).finish()?, out)?;
+            }
         }
+        Ok(())
+    }
+
+    fn forget_talker(&mut self) {
+        (self.is_taken, self.named, self.voice) = (false, None, None);
     }
 
     /// Whether a tag must go before this packet. While two talk at once, tags stay with the one

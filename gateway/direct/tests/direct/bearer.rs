@@ -126,9 +126,34 @@ fn a_subchannel_is_left_at_an_unmap_at_another_group_s_map_and_when_maps_stop() 
         behind.air(100, &frame(Ssrc(1), 0));
         end(&mut behind);
         behind.air(100, &frame(Ssrc(1), 1));
-        assert_eq!(behind.on_link.last(), Some(&frame(Ssrc(1), 0)));
+        assert_eq!(behind.scene.handsets[0].played, [frame(Ssrc(1), 0)]);
+        assert!(!behind.on_link.contains(&frame(Ssrc(1), 1)));
         assert!(behind.relay.drops().get(Reason::OtherGroup) > 0);
     }
+}
+
+#[test]
+fn a_talker_ends_with_its_conversation_and_lends_the_next_no_name() {
+    // The Unmap comes, or is lost.
+    for (unmaps, ending) in [(1, "Idle"), (0, "TimedOut")] {
+        let mut behind = Behind::plain();
+        behind.air(GENERAL, &map(GROUPS[0], 100));
+        behind.air(102, &taken(Some(1)));
+        (0..unmaps).for_each(|_| behind.air(102, &unmap(GROUPS[0])));
+        behind.scene.pass(6000);
+        behind.air(GENERAL, &map(GROUPS[0], 100));
+        behind.air(100, &frame(Ssrc(2), 0));
+        assert_eq!(behind.scene.handsets[0].story(), ["sip:control@x", ending, "?"]);
+    }
+}
+
+#[test]
+fn its_own_floor_messages_do_not_go_round_again() {
+    let mut behind = Behind::plain();
+    behind.air(GENERAL, &map(GROUPS[0], 100));
+    behind.air(102, &taken(Some(1)));
+    behind.air(102, &behind.on_link[0].clone());
+    assert_eq!((behind.on_link.len(), behind.relay.drops().get(Reason::Echo)), (1, 1));
 }
 
 #[test]
@@ -143,7 +168,7 @@ fn a_protected_bearer_is_opened_and_sealed_again_under_the_link_s_key() {
     behind.air(102, &cipher(5).seal(&unmap(GROUPS[0]), None, 2).unwrap());
     behind.air(100, &frame(Ssrc(1), 1));
 
-    assert_eq!(behind.scene.handsets[0].story(), ["sip:control@x"]);
+    assert_eq!(behind.scene.handsets[0].story(), ["sip:control@x", "Idle"]);
     assert_eq!(behind.scene.handsets[0].played, [frame(Ssrc(1), 0)]);
     assert!(behind.scene.handsets[1].events.is_empty());
     assert_eq!(Sealed::parse(&behind.on_link[0]).unwrap().sender, Ssrc(u32::MAX));

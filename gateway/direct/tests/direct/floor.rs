@@ -148,7 +148,8 @@ fn a_flood_of_requests_draws_few_answers() {
     let mut scene = Scene::of(1);
     scene.speak(0, NORMAL, 200);
     for sender in 0..1000 {
-        scene.inject(Builder::new(Kind::REQUEST, Ssrc(1000 + sender)).finish().unwrap());
+        let mut request = Builder::new(Kind::REQUEST, Ssrc(1000 + sender));
+        scene.inject(request.field(Field::User(b"sip:flood@x")).finish().unwrap());
         scene.pass((sender % 10 == 0).into());
     }
     assert_eq!((scene.talkers(), scene.handsets[0].times_of(Kind::DENY).len()), (vec![0], 6));
@@ -184,12 +185,15 @@ fn a_talker_who_vanishes_times_out_and_the_next_gets_the_floor() {
 
 #[test]
 fn a_listener_who_missed_every_release_still_hears_the_next_talker_whole() {
-    let mut scene = Scene::of(3);
-    scene.reaches = |_, to, datagram| to != 2 || !is(Kind::RELEASE, datagram);
-    scene.speak(1, NORMAL, 200);
-    scene.pause(1, 1000);
-    scene.speak(0, NORMAL, 400);
-    assert!(scene.handsets[2].played.ends_with(&scene.handsets[0].spoken));
+    // The next talker presses before the release, just after it, and long after.
+    for pause in [100, 520, 1000] {
+        let mut scene = Scene::of(3);
+        scene.reaches = |_, to, datagram| to != 2 || !is(Kind::RELEASE, datagram);
+        scene.speak(1, NORMAL, 200);
+        scene.pause(1, pause);
+        scene.speak(0, NORMAL, 1000);
+        assert!(scene.handsets[2].played.ends_with(&scene.handsets[0].spoken), "{pause}");
+    }
 }
 
 #[test]
@@ -207,6 +211,16 @@ fn a_stuck_button_is_cut_off_until_it_is_let_go_or_becomes_an_emergency() {
     scene.speak(0, NORMAL, 2000);
     scene.speak(0, EMERGENCY, 200);
     assert_eq!(scene.talkers(), [0]);
+}
+
+#[test]
+fn the_talk_limit_starts_again_when_a_call_becomes_an_emergency() {
+    let mut settings = Settings::default();
+    settings.talk_limit = ms(1000);
+    let mut scene = Scene::with(1, settings, |_, _| {});
+    scene.speak(0, NORMAL, 1000);
+    scene.speak(0, EMERGENCY, 2000);
+    assert_eq!(scene.handsets[0].events, [(1120, Event::Granted), (3000, Event::TalkLimit)]);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use mbms_direct::{Event, Keys, Reason, Settings};
 use mbms_wire::floor::{Builder, Field, Kind};
 use mbms_wire::srtcp::Sealed;
-use mbms_wire::{DropReason, Ssrc};
+use mbms_wire::{DropReason, Ssrc, rtcp};
 
 use crate::scene::{EMERGENCY, NORMAL, Scene, cipher, frame, keys};
 
@@ -73,6 +73,55 @@ fn plain_forged_and_replayed_emergencies_do_not_stop_a_protected_talker() {
         assert_eq!(scene.talkers(), [0], "{reason}");
         assert_eq!(scene.handsets[0].participant.drops().get(reason), 1, "{reason}");
     }
+}
+
+#[test]
+fn voice_under_a_former_talker_s_ssrc_takes_no_protected_floor() {
+    // The emergency ends with Floor Release, or its talker vanishes.
+    let endings: [fn(usize, usize, &[u8]) -> bool; 2] = [|_, _, _| true, |_, _, _| false];
+    for reaches in endings {
+        let mut scene = Scene::with(2, Settings::default(), |_, it| it.keys = keys(&[1]));
+        scene.speak(1, EMERGENCY, 200);
+        scene.reaches = reaches;
+        scene.pause(1, 5000);
+        scene.handsets[0].speaking = Some(NORMAL);
+        for sequence in 100..110 {
+            scene.inject(&frame(scene.handsets[1].voice, sequence));
+            scene.pass(100);
+        }
+        assert_eq!(scene.handsets[0].story()[2..], ["Granted"]);
+        assert_eq!(scene.handsets[0].participant.drops().get(Reason::NotTalker), 10);
+    }
+}
+
+#[test]
+fn voice_alone_keeps_a_protected_floor_only_while_its_announcement_lasts() {
+    let mut scene = Scene::with(2, Settings::default(), |_, it| it.keys = keys(&[1]));
+    scene.speak(0, NORMAL, 200);
+    scene.reaches = |_, _, datagram| !rtcp::is_rtcp(datagram);
+    scene.pass(8000);
+    assert_eq!(scene.handsets[1].story(), ["sip:0@x", "TimedOut"]);
+}
+
+#[test]
+fn a_frame_that_its_floor_release_overtook_brings_no_talker_back() {
+    let mut scene = Scene::of(2);
+    scene.speak(0, NORMAL, 200);
+    scene.pause(0, 600);
+    scene.inject(&frame(scene.handsets[0].voice, 99));
+    assert_eq!(scene.handsets[1].story(), ["sip:0@x", "Idle"]);
+}
+
+#[test]
+fn a_claim_that_names_no_one_is_counted_and_stops_no_call() {
+    let mut scene = Scene::of(1);
+    scene.speak(0, NORMAL, 200);
+    for kind in [Kind::REQUEST, Kind::TAKEN] {
+        let mut claim = Builder::new(kind, Ssrc(1));
+        scene.inject(claim.field(Field::Priority(255)).finish().unwrap());
+    }
+    assert_eq!(scene.handsets[0].story(), ["Granted"]);
+    assert_eq!(scene.handsets[0].participant.drops().get(DropReason::MalformedFloor), 2);
 }
 
 #[test]

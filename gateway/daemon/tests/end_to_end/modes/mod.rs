@@ -106,6 +106,27 @@ fn an_emergency_pre_empts_by_a_signal_and_the_player_gets_one_stream() {
 }
 
 #[test]
+fn a_handset_tells_of_a_dead_link_and_of_another_key_and_rejoins_a_new_interface() {
+    if !allowed() {
+        return;
+    }
+    let host = Namespace::new().unwrap();
+    let _air = link("radio1", &[&host]);
+    let mut key = NamedTempFile::new().unwrap();
+    write!(key, "key = {}\nsalt = {}", "07".repeat(16), "09".repeat(12)).unwrap();
+    let ann = Handset::join(&host, "ann", &format!("{NEAR} --release-after 60s"));
+    let bob = Handset::join(&host, "bob", &format!("{NEAR} --key 1:{}", key.path().display()));
+    host.ip("link delete radio1").unwrap();
+    let microphone = host.enter(|| UdpSocket::bind("127.0.0.1:0")).unwrap();
+    microphone.send_to(&Talker::new(1).voice(), ann.talk).unwrap();
+    ann.program.wait_for("nothing can be sent on 239.255.0.1:5000@radio1");
+
+    let _air = link("radio1", &[&host]);
+    ann.program.wait_for("works again");
+    bob.program.wait_for("all need the same --key");
+}
+
+#[test]
 fn speech_reaches_a_handset_in_range_and_one_behind_a_relay_frame_for_frame() {
     through_relays(1, NEAR, FAR, "");
 }

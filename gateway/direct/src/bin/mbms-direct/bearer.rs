@@ -13,7 +13,7 @@ use crate::console::Console;
 use crate::key_file;
 use crate::link::Link;
 use crate::relay::Options;
-use crate::sockets::{Batch, Id, Sockets};
+use crate::sockets::{Batch, Health, Id, Sockets};
 
 /// Maps must not be able to open sockets without end. This is within the usual limit of 1,024 files.
 const MAX_PORTS: usize = 900;
@@ -26,7 +26,7 @@ pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<(
             key_file::load(&options.bearer_key)?,
         )?;
     let mut sockets = Sockets::new()?;
-    let onward = sockets.add(link.open()?)?;
+    let onward = sockets.join(link)?;
     let mut radio = Radio::open(options, link, &mut sockets)?;
     let mut console = Console::start(format!("Relaying from {radio} onto {link}."));
     let (mut batch, mut relayed) = (Batch::default(), 0);
@@ -57,6 +57,9 @@ pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<(
                 Relayed::Unmapped(group) => console.tell(now, News::Unmapped(group.clone())),
             });
         }
+        if let Some(health) = sockets.news_of(onward) {
+            console.tell(now, News::Link(health));
+        }
     }
     let drops = sockets.drops_with(relay.drops());
     console.finish(format_args!("Packets: {relayed} relayed. Dropped: {drops}."));
@@ -68,6 +71,7 @@ enum Radio {
     /// Ports stay open, since a group keeps its subchannel.
     Multicast {
         general: Link,
+        onward: Link,
         ports: Vec<(Id, SocketAddr)>,
     },
 }
@@ -83,12 +87,8 @@ impl Radio {
             sockets.add(socket)?;
             return Ok(Self::Mb2u(address));
         };
-        ensure!(
-            (link.address.ip(), &link.interface) != (general.address.ip(), &general.interface),
-            "the relay would hear itself; give the link another address than the bearer's"
-        );
         let address = general.address;
-        let mut radio = Self::Multicast { general, ports: Vec::new() };
+        let mut radio = Self::Multicast { general, onward: link.clone(), ports: Vec::new() };
         radio.join(address, sockets)?;
         // Voice follows its Map at once, sooner than a socket can be opened for it.
         let ahead = (address.port() | 1..=u16::MAX).skip(1).step_by(2);
@@ -111,12 +111,16 @@ impl Radio {
     }
 
     fn join(&mut self, address: SocketAddr, sockets: &mut Sockets) -> Result<()> {
-        let Self::Multicast { general, ports } = self else { return Ok(()) };
+        let Self::Multicast { general, onward, ports } = self else { return Ok(()) };
+        ensure!(
+            (onward.address.ip(), &onward.interface) != (address.ip(), &general.interface),
+            "the relay would hear itself; give the link another address than the bearer's"
+        );
         if ports.iter().all(|&(_, open)| open != address) {
             ensure!(address.ip().is_multicast(), "the address is not multicast");
             ensure!(ports.len() < MAX_PORTS, "{MAX_PORTS} ports are open; restart the relay");
-            let socket = Link { address, interface: general.interface.clone() }.open()?;
-            ports.push((sockets.add(socket)?, address));
+            let port = Link { address, interface: general.interface.clone() };
+            ports.push((sockets.join(&port)?, address));
         }
         Ok(())
     }
@@ -135,6 +139,7 @@ enum News {
     /// With what keeps the relay from following, if anything does.
     Mapped(Name, Subchannel, Option<anyhow::Error>),
     Unmapped(Name),
+    Link(Health),
 }
 
 impl fmt::Display for News {
@@ -146,6 +151,7 @@ impl fmt::Display for News {
                 obstacle.iter().try_for_each(|why| write!(f, ", and is not relayed: {why:#}"))
             }
             Self::Unmapped(group) => write!(f, "{group} is unmapped"),
+            Self::Link(health) => health.fmt(f),
         }
     }
 }

@@ -8,18 +8,21 @@ use std::time::Duration;
 use std::{fmt, fs};
 
 use anyhow::{Context, Result, ensure};
-use mbms_direct::{Class, Event, Membership, Output, Participant, Rank, Settings, Talker};
-use mbms_wire::Ssrc;
+use mbms_direct::{Class, Drops, Event, Membership, Output, Participant, Rank, Settings, Talker};
+use mbms_wire::{DropReason, Ssrc};
 use signal_hook::consts::{SIGUSR1, SIGUSR2};
 
 use crate::console::Console;
 use crate::key_file::{self, KeyFile};
 use crate::link::{self, Link};
 use crate::player::{self, Splicer};
-use crate::sockets::{Batch, Id, Sockets};
+use crate::sockets::{Batch, Health, Id, Sockets};
 
 /// The Floor Releases of a handset that is told to end get no longer than this.
 const LONGEST_FAREWELL: Duration = Duration::from_secs(2);
+/// The drops by which members whose keys differ show.
+const KEY_FAULTS: [DropReason; 3] =
+    [DropReason::UnknownKey, DropReason::BadTag, DropReason::Unprotected];
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -45,10 +48,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = key_file::SYNTAX)]
     key: Vec<KeyFile>,
     /// Where to receive the user's RTP, such as 127.0.0.1:5002. Without it the handset only listens.
-    #[arg(long, value_name = "ADDRESS:PORT")]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = link::unicast)]
     talk: Option<SocketAddr>,
     /// Where a player receives the talkers' RTP as one stream, such as 127.0.0.1:5004.
-    #[arg(long, value_name = "ADDRESS:PORT")]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = link::unicast)]
     play: Option<SocketAddr>,
     /// Leave each talker's RTP header as it is, which SRTP needs.
     #[arg(long, requires = "play")]
@@ -99,6 +102,7 @@ pub(crate) fn run(options: Options, stop: &AtomicBool) -> Result<()> {
             farewell = Some(now + (release_interval * releases.into()).min(LONGEST_FAREWELL));
             participant.release(now, out);
         }
+        handset.tell_of_trouble(now, participant.drops());
     }
     let Handset { sockets, console, sent, heard, .. } = handset;
     let drops = sockets.drops_with(participant.drops());
@@ -125,17 +129,18 @@ struct Handset {
     console: Console<News>,
     sent: u64,
     heard: u64,
+    has_told_of_keys: bool,
 }
 
 impl Handset {
     fn open(options: &Options, ssrc: Ssrc) -> Result<Self> {
         let Options { link, user, talk, play, .. } = options;
         ensure!(
-            talk.is_none() || talk != play,
+            !talk.zip(*play).is_some_and(|(talk, play)| receives(talk, play)),
             "the handset would send on what it hears; give --talk and --play different ports"
         );
         let mut sockets = Sockets::new()?;
-        let id = sockets.add(link.open()?)?;
+        let id = sockets.join(link)?;
         let mut greeting = format!("{} is on {link} with SSRC {ssrc}", user.escape_debug());
         if let Some(talk) = talk {
             let socket = UdpSocket::bind(talk).with_context(|| {
@@ -156,7 +161,18 @@ impl Handset {
             console: Console::start(greeting + "."),
             sent: 0,
             heard: 0,
+            has_told_of_keys: false,
         })
+    }
+
+    fn tell_of_trouble(&mut self, now: Duration, drops: &Drops) {
+        if let Some(health) = self.sockets.news_of(self.link.0) {
+            self.console.tell(now, News::Link(health));
+        }
+        if !self.has_told_of_keys && KEY_FAULTS.iter().any(|&fault| drops.get(fault) > 0) {
+            self.has_told_of_keys = true;
+            self.console.tell(now, News::OtherKey);
+        }
     }
 
     fn act(&mut self, output: Output) {
@@ -179,6 +195,12 @@ impl Handset {
     }
 }
 
+/// Whether a socket that is bound to `local` may get what this host sends to `to`.
+fn receives(local: SocketAddr, to: SocketAddr) -> bool {
+    let is_wild = local.ip().is_unspecified() || to.ip().is_unspecified();
+    local.port() == to.port() && (is_wild || local.ip() == to.ip())
+}
+
 /// The socket is not connected, so a player that has yet to start causes no error.
 fn toward(player: SocketAddr) -> Result<UdpSocket> {
     ensure!(player.port() != 0, "no player can receive at port 0; give --play its port");
@@ -193,6 +215,8 @@ fn toward(player: SocketAddr) -> Result<UdpSocket> {
 enum News {
     Floor(Event),
     Class(Class),
+    Link(Health),
+    OtherKey,
 }
 
 impl fmt::Display for News {
@@ -209,6 +233,8 @@ impl fmt::Display for News {
             Self::Floor(other) => return write!(f, "{other:?}"),
             Self::Class(Class::Emergency) => "your calls are now emergency calls",
             Self::Class(_) => "your calls are now normal calls",
+            Self::Link(health) => return health.fmt(f),
+            Self::OtherKey => "someone on the link is not understood: all need the same --key",
         };
         f.write_str(words)
     }

@@ -24,10 +24,14 @@ impl Link {
     /// A socket that receives this link alone, and sends on it.
     pub(crate) fn open(&self) -> Result<UdpSocket> {
         let name = &self.interface;
-        let index = if_nametoindex(name.as_str())
-            .ok()
+        let index = self
+            .interface_index()
             .with_context(|| format!("there is no interface {name:?}; `ip link` lists them"))?;
         self.join(index).with_context(|| format!("cannot join {self}"))
+    }
+
+    pub(crate) fn interface_index(&self) -> Option<u32> {
+        if_nametoindex(self.interface.as_str()).ok()
     }
 
     fn join(&self, interface: u32) -> io::Result<UdpSocket> {
@@ -52,6 +56,11 @@ impl Link {
         }
         Ok(socket.into())
     }
+}
+
+/// Reads an address and port that are not a link's.
+pub(crate) fn unicast(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse().map_err(|_| "write a numeric address and a port, as 127.0.0.1:5002 or [::1]:5002")
 }
 
 impl FromStr for Link {

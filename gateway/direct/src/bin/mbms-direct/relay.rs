@@ -1,6 +1,5 @@
 //! `mbms-direct relay`: its options, and the relay between two links.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -25,6 +24,7 @@ pub(crate) struct Options {
     pub(crate) bearer: Option<Link>,
     /// Take the bearer as MB2-U instead, as in a lab: the `to` of its egress.
     #[arg(long, value_name = "ADDRESS:PORT", group = "network", help_heading = "From a bearer")]
+    #[arg(value_parser = link::unicast, conflicts_with = "ports_ahead")]
     pub(crate) mb2u: Option<SocketAddr>,
     /// A group to relay, such as sip:fire-1@example.org. Give it once for each, up to 64.
     #[arg(long, value_name = "URI", requires = "network", help_heading = "From a bearer")]
@@ -57,8 +57,8 @@ fn repeat(links: [&Link; 2], stop: &AtomicBool) -> Result<()> {
     let [first, second] = links;
     ensure!(first != second, "both sides are {first}; give two links that differ");
     let mut sockets = Sockets::new()?;
-    let ids = [sockets.add(first.open()?)?, sockets.add(second.open()?)?];
-    let console = Console::<Infallible>::start(format!("Relaying between {first} and {second}."));
+    let ids = [sockets.join(first)?, sockets.join(second)?];
+    let mut console = Console::start(format!("Relaying between {first} and {second}."));
     let (mut repeater, mut batch, mut relayed) = (Repeater::default(), Batch::default(), 0);
     while !stop.load(Ordering::Relaxed) {
         sockets.wait(None, &mut batch)?;
@@ -69,6 +69,7 @@ fn repeat(links: [&Link; 2], stop: &AtomicBool) -> Result<()> {
                 relayed += u64::from(sockets.send(ids[other], datagram, links[other].address));
             }
         }
+        ids.iter().filter_map(|&id| sockets.news_of(id)).for_each(|news| console.tell(now, news));
     }
     let drops = sockets.drops_with(repeater.drops());
     console.finish(format_args!("Packets: {relayed} relayed. Dropped: {drops}."));

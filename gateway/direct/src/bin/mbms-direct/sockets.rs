@@ -1,8 +1,10 @@
 //! Several sockets read as one, in the order in which their datagrams arrived.
 
+use std::fmt;
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mbms_direct::{Drops, Reason};
@@ -12,12 +14,16 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 
+use crate::link::Link;
+
 /// Timers get their turn after this many datagrams.
 const BATCH: usize = 512;
 /// A datagram that fills this is too long even as MB2-U, and is seen to be.
 const ROOM: usize = MAX_PAYLOAD + ip::MAX_HEADERS + 1;
 /// A signal may reach another thread, and so not end the wait.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
+/// How often links are checked for an interface that has gone and come back.
+const ROLL_CALL: Duration = Duration::from_secs(1);
 
 /// Names one of the [`Sockets`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,11 +31,36 @@ pub(crate) struct Id(pub(crate) usize);
 
 pub(crate) struct Sockets {
     epoll: Epoll,
-    /// Each with the kernel's last count of what it had no room for.
-    open: Vec<(UdpSocket, u32)>,
+    open: Vec<Open>,
+    next_roll_call: Duration,
     control: Vec<u8>,
     start: Instant,
     drops: Drops,
+}
+
+struct Open {
+    socket: UdpSocket,
+    /// The kernel's last count of what it had no room for.
+    overflow: u32,
+    /// Its link, and the index of the interface on which that was joined.
+    link: Option<(Arc<Link>, Option<u32>)>,
+    /// Why its last send failed.
+    fault: Option<Errno>,
+    is_told_as_failing: bool,
+}
+
+/// Sending on a link has begun or ceased to fail.
+pub(crate) struct Health(Arc<Link>, Option<Errno>);
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self(link, None) => write!(f, "sending on {link} works again"),
+            Self(link, Some(fault)) => {
+                write!(f, "nothing can be sent on {link} ({}): is its interface up?", fault.desc())
+            }
+        }
+    }
 }
 
 /// The datagrams of one wait.
@@ -63,6 +94,7 @@ impl Sockets {
         Ok(Self {
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             open: Vec::new(),
+            next_roll_call: ROLL_CALL,
             control: nix::cmsg_space!(TimeSpec, u32),
             start: Instant::now(),
             drops: Drops::default(),
@@ -71,12 +103,25 @@ impl Sockets {
 
     pub(crate) fn add(&mut self, socket: UdpSocket) -> io::Result<Id> {
         let id = Id(self.open.len());
-        socket.set_nonblocking(true)?;
-        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
-        setsockopt(&socket, sockopt::RxqOvfl, &1)?;
-        self.epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, id.0 as u64))?;
-        self.open.push((socket, 0));
+        watch(&self.epoll, &socket, id)?;
+        let (link, fault) = (None, None);
+        self.open.push(Open { socket, overflow: 0, link, fault, is_told_as_failing: false });
         Ok(id)
+    }
+
+    /// Joins a link, now and whenever its interface is made anew.
+    pub(crate) fn join(&mut self, link: &Link) -> anyhow::Result<Id> {
+        let interface = link.interface_index();
+        let id = self.add(link.open()?)?;
+        self.open[id.0].link = Some((Arc::new(link.clone()), interface));
+        Ok(id)
+    }
+
+    /// How sending on this link has changed since the last call.
+    pub(crate) fn news_of(&mut self, link: Id) -> Option<Health> {
+        let Open { link, fault, is_told_as_failing, .. } = &mut self.open[link.0];
+        let is_news = std::mem::replace(is_told_as_failing, fault.is_some()) != fault.is_some();
+        link.as_ref().filter(|_| is_news).map(|(link, _)| Health(Arc::clone(link), *fault))
     }
 
     /// The time since the program started.
@@ -86,6 +131,10 @@ impl Sockets {
 
     /// Waits for datagrams, and at most until `deadline`.
     pub(crate) fn wait(&mut self, deadline: Option<Duration>, batch: &mut Batch) -> io::Result<()> {
+        if self.next_roll_call <= self.now() {
+            self.next_roll_call = self.now() + ROLL_CALL;
+            self.rejoin();
+        }
         let left = deadline.map_or(LONGEST_WAIT, |deadline| deadline.saturating_sub(self.now()));
         let mut timeout =
             EpollTimeout::from(left.min(LONGEST_WAIT).as_micros().div_ceil(1000) as u8);
@@ -111,7 +160,11 @@ impl Sockets {
 
     /// Whether the kernel took it.
     pub(crate) fn send(&mut self, socket: Id, datagram: &[u8], to: SocketAddr) -> bool {
-        self.note(self.open[socket.0].0.send_to(datagram, to))
+        let Open { socket, fault, .. } = &mut self.open[socket.0];
+        let outcome = socket.send_to(datagram, to);
+        let error = outcome.as_ref().err().filter(|error| error.kind() != ErrorKind::WouldBlock);
+        *fault = error.and_then(io::Error::raw_os_error).map(Errno::from_raw);
+        self.note(outcome)
     }
 
     /// Whether a send went well. A link that is down may come back, so a failure is only counted.
@@ -136,8 +189,22 @@ impl Sockets {
         all
     }
 
+    /// A socket stays bound to an interface that is gone, as when a radio is unplugged.
+    fn rejoin(&mut self) {
+        for (id, open) in self.open.iter_mut().enumerate() {
+            let Some((link, joined)) = &mut open.link else { continue };
+            let interface = link.interface_index();
+            if interface != *joined
+                && let Ok(socket) = link.open()
+                && watch(&self.epoll, &socket, Id(id)).is_ok()
+            {
+                (open.socket, open.overflow, *joined) = (socket, 0, interface);
+            }
+        }
+    }
+
     fn read(&mut self, id: Id, batch: &mut Batch) {
-        let ((socket, overflow), buffer) = (&mut self.open[id.0], batch.arrivals.len());
+        let (Open { socket, overflow, .. }, buffer) = (&mut self.open[id.0], batch.arrivals.len());
         let mut parts = [IoSliceMut::new(&mut batch.buffers[buffer])];
         let control = Some(self.control.as_mut_slice());
         let received = recvmsg::<()>(socket.as_raw_fd(), &mut parts, control, MsgFlags::empty());
@@ -155,4 +222,11 @@ impl Sockets {
         }
         batch.arrivals.push(arrival);
     }
+}
+
+fn watch(epoll: &Epoll, socket: &UdpSocket, id: Id) -> io::Result<()> {
+    socket.set_nonblocking(true)?;
+    setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
+    setsockopt(socket, sockopt::RxqOvfl, &1)?;
+    Ok(epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, id.0 as u64))?)
 }
