@@ -10,14 +10,13 @@ use std::time::Duration;
 use std::{io, mem};
 
 use arrayvec::ArrayVec;
-use io_uring::types::{CancelBuilder, Fd, RecvMsgOut};
+use io_uring::types::{CancelBuilder, Fd, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode};
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
 
 use self::buffers::Buffers;
 use self::send::SendRing;
 use crate::kernel::{self, NAME_SPACE, Output, Token};
-use crate::waker::Sleeper;
 use crate::{Handler, Waker};
 
 /// How many completions one round takes, and how many receives it starts.
@@ -25,6 +24,8 @@ const ROUND: usize = 256;
 const BATCH: usize = 64;
 /// One for each buffer, and as many again for receives that end.
 const COMPLETIONS: u32 = 2 * buffers::COUNT as u32;
+/// Names the poll of the waker. No port has a slot this high.
+const WAKE: Token = Token::MAX;
 
 /// One worker's rings and sockets.
 pub(crate) struct Uring {
@@ -36,7 +37,17 @@ pub(crate) struct Uring {
     /// The ports with no receive in progress. A receive belongs to the thread that starts it, so
     /// even a new port waits here for the worker.
     unarmed: VecDeque<Token>,
-    sleeper: Sleeper,
+    waker: Waker,
+    alarm: Alarm,
+}
+
+/// The state of the poll by which the waker ends a wait.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Alarm {
+    Unset,
+    Set,
+    /// A wake has been taken, and the worker must look for work before it sleeps.
+    Rung,
 }
 
 /// Tells the kernel how much of each buffer to keep for the sender's name.
@@ -55,7 +66,8 @@ impl Uring {
         layout.msg_namelen = NAME_SPACE as libc::socklen_t;
         Ok(Self {
             output: Output::new(SendRing::new().map_err(|error| diagnose(&error))?)?,
-            sleeper: Sleeper::new(waker.clone(), [ring.as_raw_fd()]),
+            waker: waker.clone(),
+            alarm: Alarm::Unset,
             is_behind: false,
             ring,
             buffers,
@@ -89,6 +101,10 @@ impl Uring {
                 (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
             for completion in self.ring.completion().take(BATCH) {
                 let (token, flags) = (completion.user_data(), completion.flags());
+                if token == WAKE {
+                    self.waker.reset();
+                    self.alarm = Alarm::Rung;
+                }
                 let port = self.output.ports.for_reading(token);
                 // Running out of buffers or of completions ends a multishot receive.
                 if port.is_some() && !cqueue::more(flags) {
@@ -117,10 +133,23 @@ impl Uring {
         taken
     }
 
+    /// Waits in the ring. A `poll` of its descriptor would be interrupted for each receive, and
+    /// then start again.
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {
         self.arm();
-        if self.unarmed.is_empty() {
-            self.sleeper.sleep(timeout);
+        match self.alarm {
+            Alarm::Rung => self.alarm = Alarm::Unset,
+            Alarm::Unset => self.set_alarm(),
+            Alarm::Set => {}
+        }
+        if self.alarm == Alarm::Set && self.unarmed.is_empty() {
+            let timeout = timeout.map(Timespec::from);
+            let limit = timeout.iter().fold(SubmitArgs::new(), SubmitArgs::timespec);
+            let mut flags = EnterFlags::empty();
+            // An idle core would otherwise be shown as waiting for a disk.
+            flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+            // It fails at the timeout and for a signal.
+            let _ = self.ring.submitter().submit_with_args_and_flags(1, &limit, flags);
         }
     }
 
@@ -144,6 +173,14 @@ impl Uring {
         drop(submissions);
         if needed {
             self.enter();
+        }
+    }
+
+    fn set_alarm(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.waker.fd().as_raw_fd()), libc::POLLIN as u32);
+        // SAFETY: the entry points to nothing.
+        if unsafe { self.ring.submission().push(&poll.build().user_data(WAKE)) }.is_ok() {
+            self.alarm = Alarm::Set;
         }
     }
 
