@@ -78,11 +78,12 @@ fn plain_forged_and_replayed_emergencies_do_not_stop_a_protected_talker() {
 #[test]
 fn voice_under_a_former_talker_s_ssrc_takes_no_protected_floor() {
     // The emergency ends with Floor Release, or its talker vanishes.
-    let endings: [fn(usize, usize, &[u8]) -> bool; 2] = [|_, _, _| true, |_, _, _| false];
-    for reaches in endings {
+    for vanishes in [false, true] {
         let mut scene = Scene::with(2, Settings::default(), |_, it| it.keys = keys(&[1]));
         scene.speak(1, EMERGENCY, 200);
-        scene.reaches = reaches;
+        if vanishes {
+            scene.reaches = |_, _, _| false;
+        }
         scene.pause(1, 5000);
         scene.handsets[0].speaking = Some(NORMAL);
         for sequence in 100..110 {
