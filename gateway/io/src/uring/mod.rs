@@ -150,6 +150,7 @@ impl Uring {
             flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
             // It fails at the timeout and for a signal.
             let _ = self.ring.submitter().submit_with_args_and_flags(1, &limit, flags);
+            self.take_lone_wake();
         }
     }
 
@@ -181,6 +182,18 @@ impl Uring {
         // SAFETY: the entry points to nothing.
         if unsafe { self.ring.submission().push(&poll.build().user_data(WAKE)) }.is_ok() {
             self.alarm = Alarm::Set;
+        }
+    }
+
+    /// A wake that is behind packets is taken with them.
+    fn take_lone_wake(&mut self) {
+        let mut completions = self.ring.completion();
+        if completions.next().is_some_and(|first| first.user_data() == WAKE) {
+            self.waker.reset();
+            self.alarm = Alarm::Unset;
+        } else {
+            // Only dropping the queue tells the kernel what was read, so the entry stays.
+            mem::forget(completions);
         }
     }
 
