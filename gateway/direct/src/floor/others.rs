@@ -26,6 +26,8 @@ struct Peer {
     /// It has a rank from its Floor Request or Taken until it lets go or falls silent.
     talker: Talker,
     standing: Standing,
+    /// When its latest Floor Request came.
+    asked: Option<Duration>,
     /// The sources of its voice: the one that its Floor Taken names, and the one in its tags.
     voices: [Option<Ssrc>; 2],
     /// Of its latest tag, and when that came.
@@ -43,8 +45,6 @@ enum Standing {
 struct Current {
     talker: Talker,
     heard: Duration,
-    /// Another has asked for the floor since, and so may have heard a Floor Release that we missed.
-    is_in_doubt: bool,
 }
 
 impl Others {
@@ -78,7 +78,6 @@ impl Others {
                 self.current = None;
                 actions.tell(Event::Idle);
             }
-            Some(Kind::REQUEST) => self.current.iter_mut().for_each(|it| it.is_in_doubt = true),
             _ => {}
         }
         Ok(())
@@ -115,7 +114,7 @@ impl Others {
     /// When the talker will have vanished. Voice that no one has announced may be a stray packet,
     /// and so is not waited for long.
     pub(super) fn deadline(&self) -> Option<Duration> {
-        let Current { talker, heard, .. } = self.current.as_ref()?;
+        let Current { talker, heard } = self.current.as_ref()?;
         Some(*heard + if talker.rank.is_some() { self.talker_timeout } else { self.listen })
     }
 
@@ -135,9 +134,10 @@ impl Others {
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         let rival = self.current.as_ref().filter(|current| {
-            let is_talking = !current.is_in_doubt && now < current.heard + self.listen;
-            is_talking && current.talker.ssrc != talker.ssrc
+            current.talker.ssrc != talker.ssrc && now < current.heard + self.listen
         });
+        // One who has asked since the rival was heard may know of a Floor Release that we missed.
+        let rival = rival.filter(|rival| self.asked(talker.ssrc) <= Some(rival.heard));
         let is_beaten = rival.is_some_and(|rival| {
             // Of two who are known by voice alone, the first stays.
             talker.rank.is_none() || Claim::of(&rival.talker) > Claim::of(&talker)
@@ -148,16 +148,20 @@ impl Others {
         if self.talker() != Some(&talker) {
             actions.tell(Event::Taken(talker.clone()));
         }
-        self.current = Some(Current { talker, heard: now, is_in_doubt: false });
+        self.current = Some(Current { talker, heard: now });
         Ok(())
     }
 
     /// Anyone can copy an SSRC, so a peer's word for its voice lapses. A talker of another
     /// implementation, which has no tags, does not repeat it.
     fn may_speak(&self, now: Duration, peer: &Peer) -> bool {
-        let Standing::Announced(at) = peer.standing else { return false };
         let need_not_repeat = self.trusts_voice || peer.serial.is_none();
-        now < at + self.talker_timeout || (need_not_repeat && self.is_current(peer.talker.ssrc))
+        peer.is_announced(now, self.talker_timeout)
+            || (need_not_repeat && self.is_current(peer.talker.ssrc))
+    }
+
+    fn asked(&self, origin: Ssrc) -> Option<Duration> {
+        self.peers.iter().find(|peer| peer.talker.ssrc == origin)?.asked
     }
 
     fn is_current(&self, origin: Ssrc) -> bool {
@@ -175,7 +179,7 @@ impl Others {
             self.peers.remove(oldest);
         }
         let talker = Talker { ssrc: origin, user: None, rank: None };
-        Peer { talker, standing: Standing::Unknown, voices: [None; 2], serial: None }
+        Peer { talker, standing: Standing::Unknown, asked: None, voices: [None; 2], serial: None }
     }
 }
 
@@ -191,32 +195,42 @@ impl Peer {
         timeout: Duration,
     ) -> Result<(), DropReason> {
         let standing = match notice.kind() {
-            None | Some(Kind::REQUEST | Kind::TAKEN) => Standing::Announced(now),
-            Some(Kind::RELEASE | Kind::IDLE) => Standing::LetGo(now),
-            Some(Kind::DENY) => self.standing,
+            None | Some(Kind::REQUEST | Kind::TAKEN) => Some(Standing::Announced(now)),
+            Some(Kind::RELEASE | Kind::IDLE) => Some(Standing::LetGo(now)),
+            Some(Kind::DENY) => None,
             Some(_) => return Err(DropReason::UnusedRtcp),
         };
-        let [named, tagged] = &mut self.voices;
-        if let Some(tag) = notice.tag {
-            match self.serial.filter(|&(_, at)| now < at + MEMORY) {
-                Some((last, _)) if last == tag.serial => return Err(DropReason::Duplicate),
-                Some((last, _)) if rtp::is_after(last, tag.serial) => {
-                    return Err(DropReason::StaleFloor);
-                }
-                _ => self.serial = Some((tag.serial, now)),
-            }
-            *tagged = tag.voice.or(*tagged);
-        }
+        self.check_serial(now, notice)?;
+        let Some(standing) = standing else { return Ok(()) };
         // Behind a relay, the next talker may be anyone.
-        if !matches!(self.standing, Standing::Announced(at) if now < at + timeout) {
-            (self.talker.rank, self.talker.user) = (None, None);
+        if let (Standing::Announced(_), false) = (standing, self.is_announced(now, timeout)) {
+            (self.talker.rank, self.talker.user, self.voices) = (None, None, [None; 2]);
         }
         self.standing = standing;
+        let [named, tagged] = &mut self.voices;
+        *tagged = notice.tag.and_then(|tag| tag.voice).or(*tagged);
         if let (Some(message), Some(rank)) = (&notice.message, notice.rank()) {
             self.talker.user = notice.user().and_then(Name::new);
             self.talker.rank = Some(rank);
+            self.asked = (message.kind() == Kind::REQUEST).then_some(now).or(self.asked);
             *named = message.talker();
         }
         Ok(())
+    }
+
+    fn is_announced(&self, now: Duration, timeout: Duration) -> bool {
+        matches!(self.standing, Standing::Announced(at) if now < at + timeout)
+    }
+
+    fn check_serial(&mut self, now: Duration, notice: &Notice<'_>) -> Result<(), DropReason> {
+        let Some(tag) = notice.tag else { return Ok(()) };
+        match self.serial.filter(|&(_, at)| now < at + MEMORY) {
+            Some((last, _)) if last == tag.serial => Err(DropReason::Duplicate),
+            Some((last, _)) if rtp::is_after(last, tag.serial) => Err(DropReason::StaleFloor),
+            _ => {
+                self.serial = Some((tag.serial, now));
+                Ok(())
+            }
+        }
     }
 }

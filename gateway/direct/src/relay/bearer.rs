@@ -194,7 +194,7 @@ impl BearerRelay {
         if let Message::Map { subchannel, .. } = message {
             // A subchannel can pass to another group, whose voice must not go out as this one's.
             for other in self.groups.iter_mut().filter(|group| group.uri.as_bytes() != uri) {
-                self.drops.sift(other.leave(&mut self.link, out, |place| {
+                self.drops.sift(other.leave(now, &mut self.link, out, |place| {
                     (place.address, place.media_port) == (subchannel.address, subchannel.media_port)
                 }));
             }
@@ -204,7 +204,7 @@ impl BearerRelay {
         match message {
             Message::Map { subchannel, .. } => group.map(now, subchannel, out),
             Message::Unmap { .. } => {
-                group.leave(&mut self.link, out, |it| it.address == to.ip())?
+                group.leave(now, &mut self.link, out, |it| it.address == to.ip())?
             }
         }
         Ok(())
@@ -257,12 +257,13 @@ impl Group {
     /// A talker who is left behind would keep the link's floor, and so gets a Floor Idle.
     fn leave(
         &mut self,
+        now: Duration,
         link: &mut Link,
         out: &mut impl FnMut(Relayed),
         is_left: impl Fn(&Subchannel) -> bool,
     ) -> Result<(), Reason> {
         let was_mapped = !self.places.is_empty();
-        self.places.retain(|(place, _)| !is_left(place));
+        self.places.retain(|(place, mapped)| !is_left(place) && now < *mapped + MAP_LIFE);
         if was_mapped && self.places.is_empty() {
             out(Relayed::Unmapped(&self.uri));
             if self.is_taken || self.voice.is_some() {

@@ -126,6 +126,31 @@ fn a_claim_that_names_no_one_is_counted_and_stops_no_call() {
 }
 
 #[test]
+fn a_talker_who_says_floor_taken_once_keeps_its_name_through_a_long_burst_and_a_denial() {
+    let mut scene = Scene::of(1);
+    scene.inject(Builder::new(Kind::TAKEN, Ssrc(1)).field(Field::User(b"a")).finish().unwrap());
+    for sequence in 0..100 {
+        scene.inject(&frame(Ssrc(1), sequence));
+        scene.inject(Builder::new(Kind::DENY, Ssrc(1)).finish().unwrap());
+        scene.pass(100);
+    }
+    assert_eq!(
+        (scene.handsets[0].story(), scene.handsets[0].played.len()),
+        (vec!["a".into()], 100)
+    );
+}
+
+#[test]
+fn another_s_request_lets_no_stray_voice_in() {
+    let mut scene = Scene::of(2);
+    scene.speak(0, NORMAL, 210);
+    scene.reaches = |_, _, _| false;
+    scene.inject(Builder::new(Kind::REQUEST, Ssrc(1)).field(Field::User(b"a")).finish().unwrap());
+    scene.inject(&frame(Ssrc(2), 0));
+    assert_eq!(scene.handsets[1].story(), ["sip:0@x"]);
+}
+
+#[test]
 fn two_keys_cannot_share_an_mki() {
     let error = Keys::new(vec![cipher(1), cipher(2), cipher(1)], 0).unwrap_err();
     assert!(error.to_string().contains("0x00000001"));

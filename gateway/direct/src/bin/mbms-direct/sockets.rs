@@ -162,8 +162,10 @@ impl Sockets {
     pub(crate) fn send(&mut self, socket: Id, datagram: &[u8], to: SocketAddr) -> bool {
         let Open { socket, fault, .. } = &mut self.open[socket.0];
         let outcome = socket.send_to(datagram, to);
-        let error = outcome.as_ref().err().filter(|error| error.kind() != ErrorKind::WouldBlock);
-        *fault = error.and_then(io::Error::raw_os_error).map(Errno::from_raw);
+        let error = outcome.as_ref().err().and_then(io::Error::raw_os_error).map(Errno::from_raw);
+        if error != Some(Errno::EAGAIN) {
+            *fault = error;
+        }
         self.note(outcome)
     }
 
@@ -191,10 +193,16 @@ impl Sockets {
 
     /// A socket stays bound to an interface that is gone, as when a radio is unplugged.
     fn rejoin(&mut self) {
+        // A bearer has hundreds of sockets on one interface, which is looked up once.
+        let mut last: Option<(Arc<Link>, Option<u32>)> = None;
         for (id, open) in self.open.iter_mut().enumerate() {
             let Some((link, joined)) = &mut open.link else { continue };
-            let interface = link.interface_index();
-            if interface != *joined
+            last = last.filter(|(other, _)| other.interface == link.interface);
+            let interface =
+                last.get_or_insert_with(|| (Arc::clone(link), link.interface_index())).1;
+            if interface.is_none() {
+                *joined = None;
+            } else if interface != *joined
                 && let Ok(socket) = link.open()
                 && watch(&self.epoll, &socket, Id(id)).is_ok()
             {
