@@ -91,14 +91,13 @@ impl Others {
         own: Option<Claim>,
         actions: &mut Actions,
     ) -> Result<(), Reason> {
-        let sources = self.peers.iter().filter(|peer| peer.speaks_as(voice));
-        let is_straggler = sources
-            .clone()
-            .any(|peer| matches!(peer.standing, Standing::LetGo(at) if now < at + self.listen));
-        let announced = sources.filter(|peer| self.may_speak(now, peer));
+        let mut sources = self.peers.iter().filter(|peer| peer.speaks_as(voice));
+        let has_just_let_go =
+            |peer: &Peer| matches!(peer.standing, Standing::LetGo(at) if now < at + self.listen);
+        let announced = sources.clone().filter(|peer| self.may_speak(now, peer));
         let talker = match announced.max_by_key(|peer| self.is_current(peer.talker.ssrc)) {
             Some(peer) => peer.talker.clone(),
-            None if self.trusts_voice && !is_straggler => {
+            None if self.trusts_voice && !sources.any(has_just_let_go) => {
                 Talker { ssrc: voice, user: None, rank: None }
             }
             None => return Err(Reason::NotTalker),
@@ -203,7 +202,7 @@ impl Peer {
         self.check_serial(now, notice)?;
         let Some(standing) = standing else { return Ok(()) };
         // Behind a relay, the next talker may be anyone.
-        if let (Standing::Announced(_), false) = (standing, self.is_announced(now, timeout)) {
+        if matches!(standing, Standing::Announced(_)) && !self.is_announced(now, timeout) {
             (self.talker.rank, self.talker.user, self.voices) = (None, None, [None; 2]);
         }
         self.standing = standing;

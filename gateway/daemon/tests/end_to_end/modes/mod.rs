@@ -112,8 +112,7 @@ fn a_handset_tells_of_a_dead_link_and_of_another_key_and_rejoins_a_new_interface
     }
     let host = Namespace::new().unwrap();
     let _air = link("radio1", &[&host]);
-    let mut key = NamedTempFile::new().unwrap();
-    write!(key, "key = {}\nsalt = {}", "07".repeat(16), "09".repeat(12)).unwrap();
+    let key = key_file();
     let ann = Handset::join(&host, "ann", &format!("{NEAR} --release-after 60s"));
     let bob = Handset::join(&host, "bob", &format!("{NEAR} --key 1:{}", key.path().display()));
     host.ip("link delete radio1").unwrap();
@@ -133,8 +132,7 @@ fn speech_reaches_a_handset_in_range_and_one_behind_a_relay_frame_for_frame() {
 
 #[test]
 fn two_relays_side_by_side_make_no_loop_over_ipv6_and_under_a_key() {
-    let mut key = NamedTempFile::new().unwrap();
-    write!(key, "key = {}\nsalt = {}", "07".repeat(16), "09".repeat(12)).unwrap();
+    let key = key_file();
     let [near, far] = [1, 2].map(|link| format!("--link [ff12::1]:5000@radio{link}"));
     through_relays(2, &near, &far, &format!("--key 0x40000001:{}", key.path().display()));
 }
@@ -228,4 +226,10 @@ fn from_the_network(setup: Setup) {
 
 fn prepare() -> Option<Speech> {
     Speech::of(WORDS).filter(|_| allowed() && installed("tshark", "--version", "TShark"))
+}
+
+fn key_file() -> NamedTempFile {
+    let mut key = NamedTempFile::new().unwrap();
+    write!(key, "key = {}\nsalt = {}", "07".repeat(16), "09".repeat(12)).unwrap();
+    key
 }
