@@ -12,7 +12,7 @@ PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop
 RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 
-.PHONY: build demo python test lint fuzz bench package check-install check-package check-cargo-install
+.PHONY: build demo python test lint fuzz bench package check-release check-install check-package check-cargo-install
 
 build: ## The programs, in target/release
 	@scripts/install-packages build
@@ -64,6 +64,10 @@ package: ## A Debian package, in target/debian
 	@scripts/install-packages build package
 	$(CARGO) build --profile $(PROFILE) --locked --workspace --bins
 	scripts/build-package target/debian $(BUILT) $(PROGRAMS)
+
+check-release: $(VENV)/requirements-lint.txt ## The promises of compatibility, against each release in git history
+	@scripts/install-packages build
+	CARGO="$(CARGO)" scripts/check-release
 
 check-install: check-package check-cargo-install ## Both ways to install, each up to the demo
 

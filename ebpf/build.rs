@@ -1,4 +1,4 @@
-//! Compiles the XDP programs with clang.
+//! Compiles the BPF programs with clang.
 
 use std::env;
 use std::path::Path;
@@ -6,8 +6,11 @@ use std::process::Command;
 
 fn main() {
     println!("cargo::rerun-if-env-changed=CLANG");
-    println!("cargo::rerun-if-changed=src/xdp.h");
+    for header in ["bpf", "ports", "xdp"] {
+        println!("cargo::rerun-if-changed=src/{header}.h");
+    }
     compile("steer");
+    compile("fallback");
     compile("bench");
 }
 

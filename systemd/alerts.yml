@@ -22,12 +22,19 @@ groups:
         annotations:
           summary: "Worker {{ $labels.worker }} does not answer, so its pools are silent. Restart the gateway."
 
+      - alert: MbmsCannotReceive
+        expr: mbms_receive_up == 0
+        for: 10s
+        labels: { severity: critical }
+        annotations:
+          summary: "An interface or address of {{ $labels.instance }} cannot receive. `mbmsctl status` gives the cause."
+
       - alert: MbmsBearerDown
         expr: mbms_bearer_up == 0 and mbms_bearer_suspended == 0 and mbms_bearer_groups > 0
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "Bearer {{ $labels.pool }}/{{ $labels.bearer }} is down. `mbmsctl bearer get` gives the cause."
+          summary: "Bearer {{ $labels.pool }}/{{ $labels.bearer }} is down. `mbmsctl bearer show` gives the cause."
 
       - alert: MbmsBmscUnreachable
         expr: mbms_bmsc_up == 0

@@ -6,6 +6,9 @@
 
 #include "xdp.h"
 
+static long (*const load_bytes)(struct xdp_md *context, __u32 offset, void *to,
+                                __u32 length) = (void *)BPF_FUNC_xdp_load_bytes;
+
 // These match bench.rs.
 #define MARK 0x766f6963
 #define TICKETS 65536

@@ -3,9 +3,13 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 
+use aya::maps::MapData;
+
+use crate::Error;
+
 const PORTS_PER_BLOCK: u16 = 64;
 
-/// A set of addresses and ports: the original, of which each [`Program`](crate::Program) has a copy.
+/// A set of addresses and ports: the original, of which each program has a copy.
 #[derive(Debug, Default)]
 pub struct PortSet(HashMap<Block, u64>);
 
@@ -14,7 +18,7 @@ pub struct PortSet(HashMap<Block, u64>);
 #[repr(C)]
 pub(crate) struct Block {
     address: [u8; 16],
-    number: u32,
+    number: u64,
 }
 
 // SAFETY: the fields are integers, with no padding between or after them.
@@ -38,9 +42,30 @@ impl PortSet {
     }
 
     /// The block that `local` falls in, with one bit for each of its opened ports.
-    pub(crate) fn block(&self, local: SocketAddr) -> (Block, u64) {
+    fn block(&self, local: SocketAddr) -> (Block, u64) {
         let block = Block::of(local);
         (block, self.0.get(&block).copied().unwrap_or(0))
+    }
+}
+
+/// One program's copy of a [`PortSet`].
+pub(crate) struct PortMap(pub(crate) aya::maps::HashMap<MapData, Block, u64>);
+
+impl PortMap {
+    pub(crate) fn update(&mut self, ports: &PortSet, local: SocketAddr) -> Result<(), Error> {
+        let result = match ports.block(local) {
+            (block, 0) => self.0.remove(&block),
+            (block, opened) => self.0.insert(block, opened, 0),
+        };
+        match result.map_err(Error::new) {
+            Err(error) if error.errno() == Some(libc::ENOENT) => Ok(()),
+            result => result,
+        }
+    }
+
+    pub(crate) fn fill(&mut self, ports: &PortSet) -> Result<(), Error> {
+        let mut blocks = ports.0.iter();
+        blocks.try_for_each(|(block, opened)| self.0.insert(block, opened, 0)).map_err(Error::new)
     }
 }
 

@@ -2,23 +2,24 @@
 
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
-use std::{io, iter};
 
-use aya::maps::{HashMap, MapData, XskMap};
+use aya::maps::{Array, MapData, XskMap};
 use aya::programs::links::FdLink;
-use aya::programs::{ProgramError, Xdp, XdpMode};
+use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 
-use crate::PortSet;
-use crate::ports::Block;
+use crate::object::{program, take_map};
+use crate::ports::PortMap;
+use crate::{Error, PortSet};
 
 /// The program and its maps. It is attached by link, so it leaves the interface when this value is
 /// dropped or the process dies.
 pub struct Program {
     link: Option<FdLink>,
     object: Ebpf,
-    ports: HashMap<MapData, Block, u64>,
+    ports: PortMap,
     sockets: XskMap<MapData>,
+    without_socket: Array<MapData, u64>,
 }
 
 /// Where the program runs.
@@ -30,16 +31,10 @@ pub enum Mode {
     Generic,
 }
 
-/// The kernel refused the program or a change to its maps.
-#[derive(Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct Error {
-    message: String,
-    errno: Option<i32>,
-}
-
 impl Program {
-    /// Loads the program for an interface with this many queues. Needs Linux 5.19, `CAP_BPF` and
+    const NAME: &str = "mbms_steer";
+
+    /// Loads the program for an interface with up to this many queues. Needs Linux 5.19, `CAP_BPF` and
     /// `CAP_NET_ADMIN`. Later changes to the maps need no capability.
     pub fn load(queues: u32) -> Result<Self, Error> {
         let code = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
@@ -49,11 +44,14 @@ impl Program {
             .map_max_entries("sockets", queues)
             .load(code)
             .map_err(Error::new)?;
-        entry_point(&mut object)?.load().map_err(Error::from_verifier)?;
-        let mut map = |name| object.take_map(name).ok_or_else(|| Error::missing(name));
-        let ports = map("ports")?.try_into().map_err(Error::new)?;
-        let sockets = map("sockets")?.try_into().map_err(Error::new)?;
-        Ok(Self { link: None, object, ports, sockets })
+        program::<Xdp>(&mut object, Self::NAME)?.load().map_err(Error::from_verifier)?;
+        Ok(Self {
+            link: None,
+            ports: PortMap(take_map(&mut object, "ports")?),
+            sockets: take_map(&mut object, "sockets")?,
+            without_socket: take_map(&mut object, "without_socket")?,
+            object,
+        })
     }
 
     /// Attaches the program to the interface with this index. It never replaces another program.
@@ -62,12 +60,11 @@ impl Program {
             Mode::Native => XdpMode::Driver,
             Mode::Generic => XdpMode::Skb,
         };
-        let program = entry_point(&mut self.object)?;
+        let program = program::<Xdp>(&mut self.object, Self::NAME)?;
         let id = program.attach_to_if_index(interface, mode).map_err(Error::new)?;
         // Without links aya attaches by netlink, which would outlive a crash. That is undone here.
-        let link = program.take_link(id).map_err(Error::new)?.try_into().map_err(|_| Error {
-            message: "the kernel cannot attach XDP by link; use Linux 5.19 or later".into(),
-            errno: None,
+        let link = program.take_link(id).map_err(Error::new)?.try_into().map_err(|_| {
+            Error::saying("the kernel cannot attach XDP by link; use Linux 5.19 or later")
         })?;
         self.link = Some(link);
         Ok(())
@@ -80,54 +77,21 @@ impl Program {
 
     /// Makes the program take or pass `local`, according to whether `ports` has it.
     pub fn update(&mut self, ports: &PortSet, local: SocketAddr) -> Result<(), Error> {
-        let result = match ports.block(local) {
-            (block, 0) => self.ports.remove(&block),
-            (block, opened) => self.ports.insert(block, opened, 0),
-        };
-        match result.map_err(Error::new) {
-            Err(error) if error.errno == Some(libc::ENOENT) => Ok(()),
-            result => result,
-        }
-    }
-}
-
-impl Error {
-    /// The error number of the system call that failed, if one did.
-    pub fn errno(&self) -> Option<i32> {
-        self.errno
+        self.ports.update(ports, local)
     }
 
-    fn new(error: impl std::error::Error + 'static) -> Self {
-        let top: &(dyn std::error::Error + 'static) = &error;
-        let chain = iter::successors(Some(top), |error| error.source());
-        let errno =
-            chain.clone().find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error());
-        Self { message: chain.map(ToString::to_string).collect::<Vec<_>>().join(": "), errno }
+    /// Makes a new program take all of `ports`.
+    pub fn take_all(&mut self, ports: &PortSet) -> Result<(), Error> {
+        self.ports.fill(ports)
     }
 
-    /// The verifier's log lists every instruction, and ends with its objection and a summary.
-    fn from_verifier(error: ProgramError) -> Self {
-        let ProgramError::LoadError { io_error, verifier_log } = error else {
-            return Self::new(error);
-        };
-        let log = verifier_log.to_string();
-        let is_summary = |line: &&str| {
-            ["processed", "stack depth", "verification time"]
-                .iter()
-                .any(|start| line.starts_with(start))
-        };
-        let objection = log.lines().rfind(|line| !line.is_empty() && !is_summary(line));
-        let message =
-            objection.map_or_else(|| io_error.to_string(), |line| format!("{io_error}: {line}"));
-        Self { message, errno: io_error.raw_os_error() }
+    /// How many packets for the gateway it has passed to the kernel because their queue had no socket.
+    pub fn packets_without_socket(&self) -> u64 {
+        self.without_socket.get(&0, 0).unwrap_or(0)
     }
 
-    fn missing(name: &str) -> Self {
-        Self { message: format!("the XDP object has no `{name}`"), errno: None }
+    /// The ID under which the kernel shows it on an interface.
+    pub fn id(&self) -> Option<u32> {
+        Some(self.object.program(Self::NAME)?.info().ok()?.id())
     }
-}
-
-fn entry_point(object: &mut Ebpf) -> Result<&mut Xdp, Error> {
-    const NAME: &str = "mbms_steer";
-    object.program_mut(NAME).ok_or_else(|| Error::missing(NAME))?.try_into().map_err(Error::new)
 }

@@ -27,6 +27,7 @@ fn describe(status: &api::GatewayStatus) -> String {
         .add("groups", status.groups)
         .add_each("dropped", reasons(status.workers.iter().flat_map(|worker| &worker.dropped)))
         .add_each("unsent", reasons(status.workers.iter().flat_map(|worker| &worker.unsent)))
+        .add("not ready", &status.receive_error)
         .add("reload error", &status.reload_error)
         .add("store error", &status.store_error)
         .add("cluster error", &status.cluster_error)

@@ -26,7 +26,8 @@ enum Command {
     Run(ConfigFile),
     /// Validate a configuration. Binds nothing.
     Check(ConfigFile),
-    /// Examine whether this host suits a configuration. Safe beside a running gateway.
+    /// Examine whether this host suits a configuration. Safe beside a running gateway; with none
+    /// it tries AF_XDP, which takes some links down for a moment.
     Doctor(ConfigFile),
 }
 

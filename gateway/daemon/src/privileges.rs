@@ -1,4 +1,6 @@
-//! Gives up the capabilities that only the start needs.
+//! Gives up the capabilities that only the start needs, and stands in for the service.
+
+use std::thread;
 
 use anyhow::Context;
 use caps::{CapSet, Capability, CapsHashSet};
@@ -28,4 +30,20 @@ pub(crate) fn shed(moves_addresses: bool) -> anyhow::Result<()> {
             if held.is_subset(&kept) { Ok(()) } else { caps::set(None, set, &(&held & &kept)) }
         })
         .context("cannot give up capabilities; allow `capget` and `capset` in the seccomp profile")
+}
+
+/// Does `work` with no capability that the unit would not give. Root has `CAP_PERFMON`, for one,
+/// with which the kernel accepts programs that it would refuse to the service.
+pub(crate) fn as_the_service<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    use Capability::{CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW};
+    let restricted = || {
+        let given = CapsHashSet::from([CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW]);
+        // Without CAP_BPF this is not the unit's host, and CAP_SYS_ADMIN may stand in for it.
+        let held = caps::read(None, CapSet::Effective).ok().filter(|held| held.contains(&CAP_BPF));
+        // If it fails, the trial is only more lenient.
+        let _ = held.map(|held| caps::set(None, CapSet::Effective, &(&held & &given)));
+        work()
+    };
+    let outcome = thread::scope(|scope| scope.spawn(restricted).join());
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

@@ -10,7 +10,7 @@ use tokio::task::spawn_blocking;
 use tracing::{error, info, warn};
 
 use crate::api::{self, Gate};
-use crate::data_plane::Totals;
+use crate::data_plane::{Reception, Totals};
 use crate::logging::{self, UNLIMITED};
 use crate::metrics::{Calls, Metrics};
 use crate::start::start;
@@ -20,7 +20,8 @@ use crate::{Config, registry};
 /// How long the calls that are under way at a stop have to finish.
 const CLOSING_TIME: Duration = Duration::from_millis(500);
 
-/// How long a node of a cluster has, at a stop, to hand its pools over.
+/// How long a node of a cluster has, at a stop, to hand its pools over. With the rest of a stop it
+/// must fit inside the unit's `TimeoutStopSec`.
 const DRAINING_TIME: Duration = Duration::from_secs(15);
 
 /// Carries voice and serves the API until SIGTERM or SIGINT, then unmaps every group and returns.
@@ -45,10 +46,10 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     let (registry, gate, hub) = (api.registry.clone(), Arc::clone(&api.gate), Arc::clone(&api.hub));
     let (reconciler, cluster) =
         (api.reconciler.clone(), api.peers.clone().map(|peers| peers.cluster));
-    let (workers, backend) = (api.workers.clone(), api.about.backend_detail.clone());
+    let (workers, mut reception) = (api.workers.clone(), api.health.reception());
     let watchdog = supervisor.clone().feed_watchdog(workers, config.data_plane.cores.len());
     let watchdog = tokio::spawn(watchdog);
-    supervisor.ready(&backend);
+    supervisor.ready(&summary(&reception.borrow_and_update()));
     let (close, closed) = oneshot::channel::<()>();
     let server = tokio::spawn(api::serve(api, sockets, calls, async { drop(closed.await) }));
 
@@ -57,6 +58,10 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hangup.recv() => supervisor.reloading(),
+            Ok(()) = reception.changed() => {
+                supervisor.status(&summary(&reception.borrow()));
+                continue;
+            }
         }
         let (running, registry, gate) = (Arc::clone(&config), registry.clone(), Arc::clone(&gate));
         match spawn_blocking(move || reload(&running, &registry, &gate)).await? {
@@ -64,7 +69,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
                 config = new;
                 reload_error.send_replace(String::new());
                 info!("reloaded {}", config.path().display());
-                supervisor.ready(&backend);
+                supervisor.ready(&summary(&reception.borrow()));
             }
             Err(problem) => {
                 reload_error.send_replace(problem.to_string());
@@ -98,6 +103,10 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     }
     log_totals(&totals);
     Ok(())
+}
+
+fn summary(Reception { backend, problem }: &Reception) -> String {
+    problem.as_ref().map_or_else(|| backend.clone(), |problem| format!("not ready: {problem}"))
 }
 
 fn reload(

@@ -19,7 +19,7 @@ use crate::api::{self, About, Api, Endpoint, Gate, Hub, Peers, Socket};
 use crate::bmsc::{Observer, Reconciler};
 use crate::cluster::etcd::TlsFiles;
 use crate::cluster::{self, Cluster, Joined};
-use crate::data_plane::{DataPlane, Events, News, Tenure};
+use crate::data_plane::{DataPlane, Events, Health, News, Tenure};
 use crate::logging::UNLIMITED;
 use crate::registry::{self, Registry};
 use crate::store::{Embedded, Shared, State, Store};
@@ -42,9 +42,9 @@ pub(crate) async fn start(
     // The capabilities go here, so the cluster's thread must start after it.
     let tenure = config.cluster.as_ref().map(|cluster| Arc::new(Tenure::new(cluster.lease)));
     let (data_plane, events) = DataPlane::start(&config.data_plane, tenure.as_ref())?;
-    let (network, workers) = (data_plane.network(), data_plane.workers().clone());
-    let (backend, backend_detail) = (network.kind().to_string(), network.describe());
-    info!("{backend_detail}");
+    let (health, workers) = (data_plane.health().clone(), data_plane.workers().clone());
+    let backend = data_plane.network().kind().to_string();
+    info!("{}", health.links.describe());
     let membership = match config.cluster.as_ref().zip(tenure) {
         Some((settings, tenure)) => Some(join(config, settings, &sockets, tenure).await?),
         None => None,
@@ -64,10 +64,10 @@ pub(crate) async fn start(
         start_time,
         config.cluster.as_ref().map(|cluster| cluster.node.as_str()),
     ));
-    let (to_hub, to_registry) = (Arc::clone(&hub), registry.clone());
+    let (to_hub, to_registry, causes) = (Arc::clone(&hub), registry.clone(), health.clone());
     thread::Builder::new()
         .name("events".into())
-        .spawn(move || pass_on(events, &to_hub, &to_registry))?;
+        .spawn(move || pass_on(events, &to_hub, &to_registry, &causes))?;
     let reconciler = Reconciler::start(registry.clone(), Arc::clone(&hub), wakes);
     let peers = membership.map(|(peers, joined)| {
         tokio::spawn(peers.clone().gather_events(Arc::clone(&hub)));
@@ -78,8 +78,8 @@ pub(crate) async fn start(
     let cores = config.data_plane.cores.clone();
     let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
     info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
-    let about = Arc::new(About { start_time, started, backend, backend_detail, cores });
-    let api = Api { peers, registry, reconciler, workers, gate, hub, about, reload_error };
+    let about = Arc::new(About { start_time, started, backend, cores });
+    let api = Api { peers, registry, reconciler, workers, health, gate, hub, about, reload_error };
     Ok((api, sockets, scrape_sockets))
 }
 
@@ -162,23 +162,30 @@ pub(crate) fn bound<T>(
 }
 
 /// Takes what the workers tell to those whom it concerns.
-fn pass_on(mut events: Events, hub: &Hub, registry: &registry::Handle) {
+fn pass_on(mut events: Events, hub: &Hub, registry: &registry::Handle, health: &Health) {
     while let Some((mut news, lost)) = events.wait() {
         let mut numbers = Vec::new();
-        news.retain(|news| {
+        news.retain_mut(|news| {
+            if let News::Other(Notice::BearerUp(bearer, false)) = news
+                && let Some(cause) = health.bearer_problem(bearer)
+            {
+                *news = News::BearerBlocked(bearer.clone(), cause);
+            }
             match news {
                 News::Other(Notice::Numbered(group, number)) => numbers.push((group.clone(), *number)),
                 News::Other(Notice::IndexesLow(key)) => registry.indexes_low(key.clone()),
                 News::Other(Notice::BearerUp(bearer, true)) => info!(%bearer, "bearer up"),
                 News::Other(Notice::BearerUp(bearer, false)) => warn!(%bearer, "bearer down"),
                 News::Other(Notice::TmgiChanged(bearer, tmgi)) => info!(%bearer, %tmgi, "TMGI changed"),
+                News::BearerBlocked(bearer, cause) => warn!(%bearer, "bearer down: {cause}"),
+                News::InterfaceChanged => registry.follow_interfaces(),
                 News::ClockStepped => warn!("the system clock has stepped, and SYNC follows it"),
                 News::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),
                 News::Burst(Event { kind, group, bearer, talker, class, .. }) => {
                     debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
                 }
             }
-            !matches!(news, News::ClockStepped | News::Other(Notice::Numbered(..) | Notice::IndexesLow(_)))
+            !matches!(news, News::ClockStepped | News::InterfaceChanged | News::Other(Notice::Numbered(..) | Notice::IndexesLow(_)))
         });
         if !numbers.is_empty() {
             registry.numbered(numbers);

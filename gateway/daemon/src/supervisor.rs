@@ -55,6 +55,10 @@ impl Supervisor {
         self.tell(&format!("READY=1\nSTATUS={}", status.lines().next().unwrap_or_default()));
     }
 
+    pub(crate) fn status(&self, status: &str) {
+        self.tell(&format!("STATUS={}", status.lines().next().unwrap_or_default()));
+    }
+
     pub(crate) fn reloading(&self) {
         let now = ClockId::CLOCK_MONOTONIC.now().map(Duration::from).unwrap_or_default();
         self.tell(&format!("RELOADING=1\nMONOTONIC_USEC={}", now.as_micros()));

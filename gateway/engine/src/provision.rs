@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
+use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::context::{BearerKey, Context, GroupKey, Shared};
 use crate::group::{Group, Subchannel};
@@ -79,6 +80,26 @@ impl Engine {
         Ok(Reply::Done)
     }
 
+    /// Says whether a bearer's packets fail to leave the host. While they do it counts as down, and
+    /// its listeners are on unicast. It keeps its slots and goes on sending, in case they do leave.
+    pub fn block_bearer(
+        &mut self,
+        now: Time,
+        name: &Name,
+        is_blocked: bool,
+        sink: &mut impl Sink,
+    ) -> Result<(), CommandError> {
+        let (key, cx) = (self.bearer_key(name)?, &mut self.shared.context(now, sink));
+        let Some(bearer) = cx.bearers.get(key) else { return Ok(()) };
+        let was_on_air = bearer.is_on_air();
+        bearer.is_blocked = is_blocked;
+        if bearer.is_on_air() != was_on_air {
+            cx.out.notice(Notice::BearerUp(name.clone(), !was_on_air));
+            map_members_again(key, &mut self.groups, cx);
+        }
+        Ok(())
+    }
+
     fn group<'a, S>(
         &'a mut self,
         name: &Name,
@@ -113,17 +134,12 @@ impl Engine {
         if let Some(tmgi) = spec.tmgi.filter(|_| old.tmgi != spec.tmgi) {
             cx.out.notice(Notice::TmgiChanged(spec.name.clone(), tmgi));
         }
-        if old.up != spec.up {
+        if old.up != spec.up && !bearer.is_blocked {
             cx.out.notice(Notice::BearerUp(spec.name.clone(), spec.up));
         }
         bearer.update(spec, now, cx.wheel, &mut cx.out);
         if moved {
-            for member in bearer.members().iter().map(|key| key.0).collect::<BTreeSet<_>>() {
-                if let Some(group) = self.groups.get_mut(member) {
-                    cx.out.group = Some(GroupKey(member));
-                    group.map_again(key, cx);
-                }
-            }
+            map_members_again(key, &mut self.groups, cx);
         }
     }
 
@@ -225,5 +241,19 @@ impl Engine {
     fn bearer_key(&self, name: &Name) -> Result<BearerKey, CommandError> {
         let key = self.bearer_keys.get(name).copied();
         key.ok_or_else(|| CommandError::UnknownBearer(name.clone()))
+    }
+}
+
+fn map_members_again(
+    bearer: BearerKey,
+    groups: &mut Arena<Group>,
+    cx: &mut Context<'_, impl Sink>,
+) {
+    let members = cx.bearers.get(bearer).map_or(&[][..], |bearer| bearer.members());
+    for member in members.iter().map(|key| key.0).collect::<BTreeSet<_>>() {
+        if let Some(group) = groups.get_mut(member) {
+            cx.out.group = Some(GroupKey(member));
+            group.map_again(bearer, cx);
+        }
     }
 }

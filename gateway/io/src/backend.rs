@@ -8,7 +8,7 @@ use mbms_wire::{Datagram, DropCounts, Outgoing};
 use crate::sockets::Sockets;
 use crate::uring::Uring;
 use crate::xdp::Xdp;
-use crate::{Port, Waker};
+use crate::{Destination, Port, SendFailure, Waker};
 
 /// Takes outgoing datagrams.
 pub trait Transmit {
@@ -112,7 +112,26 @@ impl Backend {
 
     /// The outgoing packets that failed.
     pub fn unsent(&self) -> &DropCounts {
-        dispatch!(&self.driver, driver => &driver.output.unsent)
+        dispatch!(&self.driver, driver => &driver.output.unsent.counts)
+    }
+
+    /// Whether [`failing_sends`](Self::failing_sends) may have any.
+    #[inline]
+    pub fn has_failing_sends(&self) -> bool {
+        dispatch!(&self.driver, driver => driver.output.unsent.has_failures())
+    }
+
+    /// The bearers' destinations to which the latest send failed, within the last 30 s. Allocates.
+    pub fn failing_sends(&mut self) -> Vec<(Destination, SendFailure)> {
+        dispatch!(&mut self.driver, driver => driver.output.unsent.failures())
+    }
+
+    /// How many packets AF_XDP has had through the kernel's stack rather than from a queue.
+    pub fn received_through_kernel(&self) -> u64 {
+        match &self.driver {
+            Driver::AfXdp(driver) => driver.received_through_kernel(),
+            Driver::IoUring(_) | Driver::Sockets(_) => 0,
+        }
     }
 
     /// How many incoming packets the kernel has dropped since the start, mostly for want of room in

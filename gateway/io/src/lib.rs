@@ -7,15 +7,18 @@
 #![warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic)]
 
 mod backend;
+mod background;
 pub mod bench;
 mod error;
 mod floating;
 mod host;
 mod kernel;
+mod link_watch;
 mod network;
 mod routing;
 mod sockets;
 pub mod survey;
+mod unsent;
 mod uring;
 mod waker;
 mod xdp;
@@ -24,5 +27,8 @@ pub use backend::{Backend, Handler, Transmit};
 pub use error::{OpenError, StartError};
 pub use floating::Floating;
 pub use host::{ephemeral_ports, interface_index, release_freed_memory};
+pub use link_watch::{LinkReport, LinkWatch};
 pub use network::{BackendKind, Network, Port, Settings};
+pub use routing::{Obstacle, Ways};
+pub use unsent::{Destination, SendFailure};
 pub use waker::Waker;

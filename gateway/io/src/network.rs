@@ -4,10 +4,11 @@ use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
 
 use crate::backend::Driver;
+use crate::kernel::Absence;
 use crate::sockets::Sockets;
 use crate::uring::Uring;
 use crate::xdp::{self, Steering};
-use crate::{Backend, OpenError, StartError, Waker, host, kernel};
+use crate::{Backend, LinkWatch, OpenError, StartError, Waker, host, interface_index, kernel};
 
 /// A way of moving datagrams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -53,6 +54,17 @@ impl Network {
     /// Starts a backend in the calling thread's network namespace, and returns one [`Backend`] for
     /// each worker. A backend that is asked for by name never falls back to another.
     pub fn start(settings: &Settings) -> Result<(Self, Vec<Backend>), StartError> {
+        let may_use_xdp = matches!(settings.backend, None | Some(BackendKind::AfXdp));
+        let mut names = settings.interfaces.iter().filter(|_| may_use_xdp);
+        if let Some(name) = names.find(|name| interface_index(name).is_none()) {
+            let cause = format!("there is no interface `{name}`; `ip link` lists them");
+            return Err(StartError::new(BackendKind::AfXdp, cause));
+        }
+        Self::start_awaiting(settings)
+    }
+
+    /// Like [`start`](Self::start), but an interface that does not exist is served when it comes.
+    pub fn start_awaiting(settings: &Settings) -> Result<(Self, Vec<Backend>), StartError> {
         host::raise_limits();
         if let Some(kind) = settings.backend {
             return Self::start_as(kind, settings, "as configured".into());
@@ -62,8 +74,8 @@ impl Network {
             choice += "; af_xdp needs `interfaces`";
             &[BackendKind::IoUring]
         } else {
-            // A wrong name is a mistake in the settings, which a slower backend would only hide.
-            xdp::indices(&settings.interfaces)
+            // That is a mistake in the settings, which a slower backend would only hide.
+            xdp::check_names(&settings.interfaces)
                 .map_err(|cause| StartError::new(BackendKind::AfXdp, cause))?;
             &[BackendKind::AfXdp, BackendKind::IoUring]
         };
@@ -83,23 +95,35 @@ impl Network {
 
     /// One line on which backend is in use and why, with the mode and queues of each interface.
     pub fn describe(&self) -> String {
-        let Self { kind, choice, steering } = self;
-        match steering {
-            Some(steering) => format!("{kind} ({choice}) on {steering}"),
-            None => format!("{kind} ({choice})"),
-        }
+        self.links().describe()
+    }
+
+    /// A handle by which any thread sees how the interfaces are served.
+    pub fn links(&self) -> LinkWatch {
+        let links = self.steering.as_ref().map(|steering| steering.watch.clone());
+        links.unwrap_or_default().of_backend(format!("{} ({})", self.kind, self.choice))
     }
 
     /// Starts to receive at `local`, which is a unicast address of this host with a port other than
     /// zero. Call it in the network namespace of [`start`](Self::start).
     pub fn open(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
+        self.open_port(local, Absence::Refuse)
+    }
+
+    /// Like [`open`](Self::open), but the address need not be the host's yet.
+    pub fn open_awaiting(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
+        self.open_port(local, Absence::Await)
+    }
+
+    fn open_port(&mut self, local: SocketAddr, absence: Absence) -> Result<Port, OpenError> {
         if local.ip().is_unspecified() || local.ip().is_multicast() || local.port() == 0 {
             return Err(OpenError::new(local, "name one unicast address of this host, and a port"));
         }
         if let Some(steering) = &mut self.steering {
-            return steering.open(local).map(|()| Port { local, socket: None });
+            return steering.open(local, absence).map(|()| Port { local, socket: None });
         }
-        let socket = kernel::bind(local).map_err(|error| OpenError::from_bind(local, &error))?;
+        let socket =
+            kernel::bind(local, absence).map_err(|error| OpenError::from_bind(local, &error))?;
         Ok(Port { local, socket: Some(socket) })
     }
 

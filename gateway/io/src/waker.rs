@@ -49,14 +49,35 @@ impl Waker {
 /// Sleeps on a waker and a few descriptors, which the owner keeps open.
 pub(crate) struct Sleeper {
     waker: Waker,
-    watched: Box<[libc::pollfd]>,
+    watched: Vec<libc::pollfd>,
 }
 
 impl Sleeper {
     pub(crate) fn new(waker: Waker, sources: impl IntoIterator<Item = RawFd>) -> Self {
-        let descriptors = [waker.fd().as_raw_fd()].into_iter().chain(sources);
-        let watched = descriptors.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
-        Self { watched: watched.collect(), waker }
+        let mut sleeper = Self { watched: Vec::new(), waker };
+        sleeper.watch(sources);
+        sleeper
+    }
+
+    /// Makes room for so many more descriptors that [`watch`](Self::watch) need not allocate.
+    pub(crate) fn reserve(&mut self, sources: usize) {
+        self.watched.reserve(sources);
+    }
+
+    /// Replaces the descriptors.
+    pub(crate) fn watch(&mut self, sources: impl IntoIterator<Item = RawFd>) {
+        let descriptors = [self.waker.fd().as_raw_fd()].into_iter().chain(sources);
+        self.watched.clear();
+        self.watched.extend(descriptors.map(|fd| libc::pollfd {
+            fd,
+            events: libc::POLLIN,
+            revents: 0,
+        }));
+    }
+
+    /// Whether the last sleep found input on one of the first `count` descriptors.
+    pub(crate) fn has_input_in_first(&self, count: usize) -> bool {
+        self.watched.iter().skip(1).take(count).any(|source| source.revents != 0)
     }
 
     /// Returns on input, a wake, a signal or the timeout.

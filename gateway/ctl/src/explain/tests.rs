@@ -98,3 +98,15 @@ fn a_talkers_id_cannot_steer_the_terminal() {
     let text = told(&api::Explanation { floor, granted_party, ..on_air() });
     assert!(text.contains(r"taken by sip:\u{1b}[2J\n\u{202e}"), "{text}");
 }
+
+#[test]
+fn a_slot_on_a_bearer_whose_packets_cannot_leave_is_not_on_air() {
+    let mut facts = facts(BearerState::Down, Some(burst("fire", CallClass::Normal, 5, 10)));
+    let bearer = facts.standings[0].bearer.as_mut().unwrap();
+    bearer.status.as_mut().unwrap().problem = "there is no route to 127.0.0.9".into();
+    facts.receive_error = "eth1 has no carrier".into();
+    let text = told(&facts);
+    assert!(text.starts_with("NOT ON AIR: fire is talking, and no bearer can carry it"), "{text}");
+    assert!(text.contains("On north: down: there is no route to 127.0.0.9"), "{text}");
+    assert!(text.contains("The gateway is not ready: eth1 has no carrier"), "{text}");
+}

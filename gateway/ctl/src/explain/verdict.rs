@@ -25,6 +25,9 @@ pub(super) fn sentences(case: &Case) -> Vec<String> {
         talking(case, &bearers)
     };
     sentences.extend(faults);
+    if !case.facts.receive_error.is_empty() {
+        sentences.push(format!("The gateway is not ready: {}.", case.facts.receive_error));
+    }
     sentences
 }
 
@@ -34,11 +37,13 @@ fn talking(case: &Case, bearers: &[Judgement]) -> Vec<String> {
     let lacking: Vec<_> = bearers.iter().filter(|b| b.outlook < Outlook::OnAir).collect();
     let by_unicast = case.delivery() != Delivery::Broadcast && case.status.listeners > 0;
     let wanted = on_air + lacking.len();
+    let is_broken = lacking.iter().all(|bearer| bearer.outlook == Outlook::Broken);
+    let want = if is_broken { "no bearer can carry it" } else { "has no slot" };
     let mut sentences = vec![match (on_air, lacking.len()) {
         (0, 0) if by_unicast => format!("UNICAST ONLY: {id} is talking, and uses no bearer."),
         (0, 0) => format!("NOT HEARD: {id} uses no bearer, and no listener takes it by unicast."),
-        (0, _) if by_unicast => format!("UNICAST ONLY: {id} is talking, and has no slot."),
-        (0, _) => format!("NOT ON AIR: {id} is talking, and has no slot."),
+        (0, _) if by_unicast => format!("UNICAST ONLY: {id} is talking, and {want}."),
+        (0, _) => format!("NOT ON AIR: {id} is talking, and {want}."),
         (_, 0) => format!("ON AIR: {id} has a slot on every bearer that it uses."),
         _ => format!("PARTLY ON AIR: {id} has a slot on {on_air} of {wanted} bearers."),
     }];

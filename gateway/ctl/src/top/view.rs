@@ -105,6 +105,9 @@ impl View {
             labelled("gateway", gateway.into_iter().chain(traffic), room),
             labelled("bearers", service, room),
         ];
+        if !status.receive_error.is_empty() {
+            lines.push(Line::from(escaped(&format!("not ready: {}", status.receive_error))).red());
+        }
         let reasons = |label, rates: &[(String, f64)]| {
             let items = rates.iter().map(|(reason, rate)| format!("{reason} {:.0}/s", rate.ceil()));
             labelled(label, items, room)
@@ -168,7 +171,12 @@ fn row(bearer: &Bearer, name_width: usize, room: usize) -> Row<'static> {
         0 => name,
         excess => "~".chars().chain(name.chars().skip(excess + 1)).collect(),
     };
-    cells(name, figures, fitted(status.on_air.iter().map(marked), room)).style(style)
+    // A bearer whose packets cannot leave still has talkers, but nobody hears them.
+    let last = match status.state() {
+        BearerState::Down => escaped(&status.problem),
+        _ => fitted(status.on_air.iter().map(marked), room),
+    };
+    cells(name, figures, last).style(style)
 }
 
 fn cells(name: String, figures: [String; 5], talkers: String) -> Row<'static> {

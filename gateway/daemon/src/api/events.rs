@@ -14,14 +14,13 @@ pub(super) fn subject(news: &News) -> [&str; 3] {
         [bearer.pool(), bearer.id(), ""]
     }
     match news {
-        News::ClockStepped | News::Other(Notice::IndexesLow(_)) => [""; 3],
+        News::ClockStepped | News::InterfaceChanged | News::Other(Notice::IndexesLow(_)) => [""; 3],
         News::Burst(event) => [event.group.pool(), event.bearer.id(), event.group.id()],
         News::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. }) => {
             [group.pool(), "", group.id()]
         }
-        News::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer, _)) => {
-            of_bearer(bearer)
-        }
+        News::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer, _))
+        | News::BearerBlocked(bearer, _) => of_bearer(bearer),
     }
 }
 
@@ -32,7 +31,13 @@ pub(super) fn event(news: &News, number: u64, time: SystemTime) -> Option<api::E
         api::Event { pool, bearer, group, ..notice(api::EventKind::Unspecified, number, time, 0) };
     let kind = match news {
         News::Burst(event) => describe_burst(event, &mut shown),
-        News::ClockStepped | News::Other(Notice::Numbered(..) | Notice::IndexesLow(_)) => {
+        News::BearerBlocked(_, cause) => {
+            shown.cause = cause.to_string();
+            api::EventKind::BearerDown
+        }
+        News::ClockStepped
+        | News::InterfaceChanged
+        | News::Other(Notice::Numbered(..) | Notice::IndexesLow(_)) => {
             return None;
         }
         News::Other(Notice::ListenerMoved { user, path, .. }) => {

@@ -79,6 +79,7 @@ impl Api {
             replayed: why.is_replayed,
             last_voice_age: why.last_voice.and_then(|age| age.try_into().ok()),
             standings: standings.collect(),
+            receive_error: self.health.receive_problem().unwrap_or_default(),
         })
     }
 

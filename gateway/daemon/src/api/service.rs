@@ -14,7 +14,7 @@ use super::access::{Client, Gate, Peer};
 use super::{About, Hub, Peers};
 use crate::bmsc::Reconciler;
 use crate::catalog::{listener_name, name, pool_name};
-use crate::data_plane::Workers;
+use crate::data_plane::{Health, Workers};
 use crate::registry;
 
 #[derive(Clone)]
@@ -24,6 +24,7 @@ pub(crate) struct Api {
     pub(crate) reconciler: Reconciler,
     pub(crate) registry: registry::Handle,
     pub(crate) workers: Workers,
+    pub(crate) health: Health,
     pub(crate) gate: Arc<Gate>,
     pub(crate) hub: Arc<Hub>,
     pub(crate) about: Arc<About>,

@@ -25,7 +25,6 @@ pub(crate) struct About {
     pub(crate) start_time: SystemTime,
     pub(crate) started: Instant,
     pub(crate) backend: String,
-    pub(crate) backend_detail: String,
     pub(crate) cores: Vec<usize>,
 }
 
@@ -54,7 +53,8 @@ impl Api {
             start_time: Some(self.about.start_time.into()),
             uptime: self.about.started.elapsed().try_into().ok(),
             backend: self.about.backend.clone(),
-            backend_detail: self.about.backend_detail.clone(),
+            backend_detail: self.health.links.describe(),
+            receive_error: self.health.receive_problem().unwrap_or_default(),
             ..stored.await?
         };
         if let Some(peers) = &self.peers {
@@ -97,7 +97,12 @@ impl Api {
     ) {
         let subjects = [bearer.name(), tmgi_name(&bearer.pool, &bearer.bmsc, &stored.tmgi)];
         let problem = subjects.iter().find_map(|name| self.reconciler.problem_of(name));
+        let is_active = stored.state() == api::BearerState::Active;
+        let blocked = self.health.bearer_problem(&bearer.name()).filter(|_| is_active);
+        let state = if blocked.is_some() { api::BearerState::Down.into() } else { stored.state };
+        let problem = blocked.map(|cause| cause.to_string()).or(problem);
         bearer.status = Some(Box::new(api::BearerStatus {
+            state,
             on_air: live.on_air.iter().map(burst).collect(),
             waiting: live.waiting.iter().take(MAX_WAITING_LISTED).map(burst).collect(),
             sent_bytes: live.bytes,

@@ -224,15 +224,6 @@ impl BearerRecord {
         }
         (old.signalling_bearer != new.signalling_bearer).then_some("signalling_bearer")
     }
-
-    /// What the bearer needs and this host lacks.
-    pub(crate) fn host_problem(&self) -> Option<Violation> {
-        let name = &self.resource.egress.as_ref()?.interface;
-        (!name.is_empty() && self.spec.egress.flow.interface.is_none()).then(|| {
-            let problem = format!("this host has no interface {name}; `ip link` lists them");
-            Violation::conflict("egress.interface", problem)
-        })
-    }
 }
 
 /// The media port of a bearer's subchannel, if all its ports exist.

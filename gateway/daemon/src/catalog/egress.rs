@@ -8,7 +8,7 @@ use mbms_engine::{Closing, Egress, Encapsulation, SyncSpec};
 use mbms_wire::gtp::Teid;
 use mbms_wire::{Flow, Marking};
 
-use super::{Violation, fields};
+use super::{Violation, fields, interfaces};
 
 const TICK: Duration = Duration::from_millis(10);
 const LONGEST_PERIOD: Duration = Duration::from_secs(600);
@@ -63,7 +63,7 @@ pub(super) fn egress(
     let interface = match egress.interface.as_str() {
         "" => None,
         name => fields::interface_name("egress.interface", name)
-            .map(|()| mbms_io::interface_index(name))?,
+            .map(|()| Some(interfaces::index_of(name)))?,
     };
     let Marking { ttl, dscp } = around.marking;
     let marking = Marking {

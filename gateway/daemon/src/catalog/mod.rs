@@ -8,6 +8,7 @@ mod change;
 mod egress;
 pub(crate) mod fields;
 mod group;
+mod interfaces;
 mod journal;
 mod key;
 mod listener;
@@ -31,6 +32,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 pub(crate) use change::{Change, Changes};
 pub(crate) use group::delivery;
+pub(crate) use interfaces::InterfaceIndexes;
 pub(crate) use key::{KeyRecord, master};
 pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
 pub(crate) use ports::{PortRefusal, Ports, Unbound};

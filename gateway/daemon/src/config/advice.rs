@@ -28,7 +28,7 @@ const TAKEN_BYTES: usize = 64;
 
 impl Config {
     /// What the file needs and this host lacks.
-    pub(crate) fn host_problems(&self, catalog: &Catalog) -> Vec<Diagnostic> {
+    pub(crate) fn host_problems(&self) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         let usable = data_plane::usable_cores();
         if let Some(core) = self.data_plane.cores.iter().find(|core| !usable.contains(core)) {
@@ -36,6 +36,20 @@ impl Config {
                 format!("this process may not run on core {core}; choose from {usable:?}");
             found.push(self.note(&self.data_plane_location, "cores", problem));
         }
+        for (bmsc, location) in &self.bmscs {
+            if let Some(Err(problem)) = bmsc.credentials.as_ref().map(Credentials::load) {
+                found.push(location.diagnose(&self.source, &problem.within("tls")));
+            }
+        }
+        if let Some(Err(problem)) = self.control.tls.as_ref().map(TlsFiles::load) {
+            found.push(self.control_location.diagnose(&self.source, &problem.within("tls")));
+        }
+        found
+    }
+
+    /// The interfaces that the file names and this host lacks. The gateway waits for them.
+    pub(crate) fn missing_interfaces(&self, catalog: &Catalog) -> Vec<Diagnostic> {
+        let mut found = Vec::new();
         let interfaces = self.data_plane.interfaces.iter();
         for name in interfaces.filter(|name| mbms_io::interface_index(name).is_none()) {
             let problem = format!("this host has no interface {name}; `ip link` lists them");
@@ -45,14 +59,6 @@ impl Config {
             found.extend(
                 bearer.host_problem().map(|problem| location.diagnose(&self.source, &problem)),
             );
-        }
-        for (bmsc, location) in &self.bmscs {
-            if let Some(Err(problem)) = bmsc.credentials.as_ref().map(Credentials::load) {
-                found.push(location.diagnose(&self.source, &problem.within("tls")));
-            }
-        }
-        if let Some(Err(problem)) = self.control.tls.as_ref().map(TlsFiles::load) {
-            found.push(self.control_location.diagnose(&self.source, &problem.within("tls")));
         }
         found
     }

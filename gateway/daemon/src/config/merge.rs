@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::reader::Location;
 use super::sections::Located;
 use super::{Config, Diagnostic};
-use crate::catalog::{self, BearerRecord, Catalog, Ports, Resources, Violation};
+use crate::catalog::{self, Catalog, Ports, Resources, Violation};
 
 /// Picks pools by their IDs.
 type Wanted<'a> = &'a dyn Fn(&str) -> bool;
@@ -115,10 +115,7 @@ impl Config {
         bearers.sort_by_key(|entry| !entry.resource.signalling_bearer.is_empty());
         self.put_each("bearer", bearers, |entry| {
             let suspended = entry.previous.is_some_and(|old| old.suspended);
-            catalog.put_bearer(api::Bearer { suspended, ..entry.resource.clone() }, ports)?;
-            // The file's own are judged by `host_problems`, since `check` only warns of them.
-            let stored = catalog.bearer(&entry.name).filter(|_| entry.location.is_none());
-            stored.and_then(BearerRecord::host_problem).map_or(Ok(()), Err)
+            catalog.put_bearer(api::Bearer { suspended, ..entry.resource.clone() }, ports)
         })?;
 
         let describe = |g: &api::Group| (catalog::name(&g.pool, &g.id), g.origin());

@@ -85,7 +85,9 @@ impl Config {
     /// meant for another.
     pub fn check(&self) -> Result<Report, Diagnostic> {
         let catalog = self.own_catalog()?;
-        let warnings = [self.host_problems(&catalog), self.advice(&catalog)].concat();
+        let warnings =
+            [self.host_problems(), self.missing_interfaces(&catalog), self.advice(&catalog)]
+                .concat();
         let counts = [
             (self.defaults.workers, "worker"),
             (self.pools.len(), "pool"),
@@ -123,10 +125,8 @@ impl Config {
     /// Refuses a file that cannot run on this host, and otherwise gives the warnings about it.
     pub(crate) fn check_for_host(&self) -> Result<Vec<Diagnostic>, Diagnostic> {
         let catalog = self.own_catalog()?;
-        self.host_problems(&catalog)
-            .into_iter()
-            .next()
-            .map_or_else(|| Ok(self.advice(&catalog)), Err)
+        let warnings = || [self.missing_interfaces(&catalog), self.advice(&catalog)].concat();
+        self.host_problems().into_iter().next().map_or_else(|| Ok(warnings()), Err)
     }
 
     /// Refuses a change in what is read only at the start.

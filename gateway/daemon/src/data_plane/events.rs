@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::queue::ArrayQueue;
-use mbms_engine::{Event, Notice};
+use mbms_engine::{Event, Name, Notice};
 use nix::sys::eventfd::EventFd;
 
 const QUEUED_EVENTS: usize = 16_384;
@@ -16,6 +16,10 @@ pub(crate) enum News {
     Other(Notice),
     /// A wall clock has been set.
     ClockStepped,
+    /// An interface that a bearer names has come, gone or been made again.
+    InterfaceChanged,
+    /// A bearer has gone down because its packets cannot leave, for this cause.
+    BearerBlocked(Name, Arc<str>),
 }
 
 struct Queue {

@@ -4,6 +4,7 @@ mod affinity;
 mod capture;
 mod events;
 mod hand_over;
+mod health;
 mod patient;
 mod saturation;
 mod tenure;
@@ -13,7 +14,7 @@ mod worker;
 mod workers;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -30,6 +31,7 @@ pub(crate) use affinity::usable_cores;
 pub(crate) use capture::Haul;
 pub(crate) use events::{Events, News};
 pub(crate) use hand_over::MAX_WORKERS;
+pub(crate) use health::{Health, Reception};
 pub(crate) use patient::Patient;
 pub(crate) use tenure::Tenure;
 pub(crate) use totals::Totals;
@@ -38,6 +40,7 @@ pub(crate) use worker::Worker;
 pub(crate) use workers::{Unavailable, Workers};
 
 use self::hand_over::{Directory, HandOver, Inbox};
+use self::health::Subjects;
 use self::workers::WorkerHandle;
 use crate::catalog::{Changes, PortRefusal, Ports};
 
@@ -60,6 +63,12 @@ pub(crate) struct DataPlane {
     threads: Vec<JoinHandle<Totals>>,
     directory: Directory,
     network: Network,
+    health: Health,
+    watched: Subjects,
+    /// Until the first change is applied, an address that the host lacks is waited for.
+    is_starting: bool,
+    /// How many ports are open at each address.
+    addresses: FxHashMap<IpAddr, usize>,
     /// The worker of each open port.
     open: FxHashMap<SocketAddr, u8>,
     /// Those that no applied change has yet given to their worker.
@@ -74,7 +83,7 @@ impl DataPlane {
         tenure: Option<&Arc<Tenure>>,
     ) -> anyhow::Result<(Self, Events)> {
         affinity::avoid(&settings.cores);
-        let (network, backends) = Network::start(&mbms_io::Settings {
+        let (network, backends) = Network::start_awaiting(&mbms_io::Settings {
             backend: settings.backend,
             interfaces: settings.interfaces.clone(),
             workers: settings.cores.len(),
@@ -98,6 +107,7 @@ impl DataPlane {
                 events.outbox(),
                 epoch,
                 tenure.cloned(),
+                Arc::clone(&handle.has_failing_sends),
             );
             let thread = thread::Builder::new().name(format!("worker-{index}"));
             threads.push(
@@ -111,8 +121,25 @@ impl DataPlane {
             workers.push(handle);
         }
         let (workers, directory) = (Workers::new(ssrc, workers), Directory::default());
-        let (open, unattached) = Default::default();
-        Ok((Self { workers, threads, directory, network, open, unattached }, events))
+        let (health, watched) = Health::start(network.links(), workers.clone(), events.outbox())?;
+        let (addresses, open, unattached) = Default::default();
+        let data_plane = Self {
+            workers,
+            threads,
+            directory,
+            network,
+            health,
+            watched,
+            is_starting: true,
+            addresses,
+            open,
+            unattached,
+        };
+        Ok((data_plane, events))
+    }
+
+    pub(crate) fn health(&self) -> &Health {
+        &self.health
     }
 
     pub(crate) fn network(&self) -> &Network {
@@ -169,6 +196,10 @@ impl DataPlane {
         for pool in &changes.pools {
             self.workers.assign(pool.name.pool(), pool.new.as_ref().map(|new| new.worker));
         }
+        self.watched.follow_bearers(changes);
+        if std::mem::take(&mut self.is_starting) {
+            self.watched.settle();
+        }
     }
 
     /// Closes the ports that were opened for a change that is not going to be made.
@@ -190,7 +221,14 @@ impl DataPlane {
 
     fn close(&mut self, local: SocketAddr) -> Option<usize> {
         self.network.close(local);
-        self.open.remove(&local).map(usize::from)
+        let worker = self.open.remove(&local)?;
+        let ports = self.addresses.entry(local.ip()).or_insert(1);
+        *ports -= 1;
+        if *ports == 0 {
+            self.addresses.remove(&local.ip());
+            self.watched.follow_address(local.ip(), false);
+        }
+        Some(worker.into())
     }
 
     fn run_steps(&self, mut steps: Vec<(usize, Step)>) {
@@ -228,9 +266,19 @@ impl Ports for DataPlane {
             }
             None => {}
         }
-        let port = self.network.open(local);
+        // Later, only an address that is in use is waited for: a new one is more likely mistyped.
+        let is_in_use = self.addresses.contains_key(&local.ip());
+        let port = if self.is_starting || is_in_use {
+            self.network.open_awaiting(local)
+        } else {
+            self.network.open(local)
+        };
         let port = port
             .map_err(|error| PortRefusal { in_use: error.in_use(), message: error.to_string() })?;
+        if !is_in_use {
+            self.watched.follow_address(local.ip(), true);
+        }
+        *self.addresses.entry(local.ip()).or_default() += 1;
         self.open.insert(local, worker as u8);
         self.unattached.insert(local, port);
         Ok(())

@@ -15,6 +15,8 @@ pub(crate) struct Totals {
     pub(crate) counters: Counters,
     pub(crate) handed_over: u64,
     pub(crate) kernel_drops: u64,
+    /// What AF_XDP has received by way of the kernel's stack.
+    pub(crate) through_kernel: u64,
     /// The time spent on work, rather than waiting for some.
     pub(crate) busy: Duration,
     /// For each packet, the microseconds from the start of its batch until all of that was sent.
@@ -31,6 +33,7 @@ impl Default for Totals {
             counters: Counters::default(),
             handed_over: 0,
             kernel_drops: 0,
+            through_kernel: 0,
             busy: Duration::ZERO,
             in_gateway: histogram(),
             replay_lateness: histogram(),
@@ -43,6 +46,7 @@ impl Totals {
         self.counters.merge(&other.counters);
         self.handed_over += other.handed_over;
         self.kernel_drops += other.kernel_drops;
+        self.through_kernel += other.through_kernel;
         self.busy += other.busy;
         self.in_gateway += other.in_gateway;
         self.replay_lateness += other.replay_lateness;

@@ -1,5 +1,6 @@
 //! The loop that joins one backend to one engine.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use mbms_engine::{
     Command, CommandError, Engine, Event, Name, Notice, Reply, SavedFloor, Sink, Subject, Tapped,
     Time,
 };
-use mbms_io::{Backend, Handler, Transmit};
+use mbms_io::{Backend, Destination, Handler, SendFailure, Transmit};
 use mbms_wire::{Datagram, DropReason, Outgoing};
 
 use super::capture::{Captures, Haul};
@@ -37,6 +38,7 @@ pub(crate) struct Worker {
     wall_clock: ClockWatch,
     saturation: Saturation,
     tenure: Option<Arc<Tenure>>,
+    has_failing_sends: Arc<AtomicBool>,
     stop_by: Option<Time>,
 }
 
@@ -67,6 +69,7 @@ impl Worker {
         events: Outbox,
         epoch: Instant,
         tenure: Option<Arc<Tenure>>,
+        has_failing_sends: Arc<AtomicBool>,
     ) -> Self {
         let (captures, totals) = Default::default();
         let pipeline = Pipeline {
@@ -81,6 +84,7 @@ impl Worker {
             wall_clock: ClockWatch::new(epoch),
             saturation: Saturation::default(),
             tenure,
+            has_failing_sends,
             stop_by: None,
         }
     }
@@ -226,6 +230,17 @@ impl Worker {
         engine.command(notes.now, command, &mut Exits { out: &mut self.backend, notes })
     }
 
+    pub(super) fn failing_sends(&mut self) -> Vec<(Destination, SendFailure)> {
+        self.backend.failing_sends()
+    }
+
+    pub(super) fn block_bearer(&mut self, bearer: &Name, is_blocked: bool) {
+        let Pipeline { engine, notes, .. } = &mut self.pipeline;
+        let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
+        // It fails only for a bearer that has just been removed.
+        drop(engine.block_bearer(now, bearer, is_blocked, exits));
+    }
+
     /// Moves one batch of packets and does what is due. Returns how many packets came.
     fn turn(&mut self) -> usize {
         let (received, mut parcels) = (self.backend.receive(&mut self.pipeline), 0);
@@ -241,6 +256,7 @@ impl Worker {
         engine.advance(now, exits);
         self.backend.flush();
         notes.events.announce();
+        self.has_failing_sends.store(self.backend.has_failing_sends(), Ordering::Relaxed);
         let is_behind = self.backend.is_behind() || parcels == PARCELS_PER_TURN;
         engine.shed_below(self.saturation.after_turn(now, received + parcels, is_behind));
         received + parcels
@@ -256,7 +272,9 @@ impl Worker {
         counters.unsent.merge(self.backend.unsent());
         let handed_over = self.pipeline.hand_over.handed_over;
         let kernel_drops = self.backend.kernel_drops();
-        Totals { counters, handed_over, kernel_drops, ..self.pipeline.notes.totals.clone() }
+        let through_kernel = self.backend.received_through_kernel();
+        let timed = self.pipeline.notes.totals.clone();
+        Totals { counters, handed_over, kernel_drops, through_kernel, ..timed }
     }
 }
 

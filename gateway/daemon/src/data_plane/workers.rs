@@ -1,5 +1,6 @@
 //! Asks running workers to do something, without a turn in the line for the store.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use crossbeam::channel::{self, Receiver, Sender};
@@ -64,12 +65,14 @@ impl Workers {
 pub(super) struct WorkerHandle {
     jobs: Sender<Job>,
     waker: Waker,
+    /// The worker sets it, so that it need not be woken to be asked.
+    pub(super) has_failing_sends: Arc<AtomicBool>,
 }
 
 impl WorkerHandle {
     pub(super) fn new(waker: Waker) -> (Self, Receiver<Job>) {
         let (jobs, queue) = channel::bounded(QUEUED_JOBS);
-        (Self { jobs, waker }, queue)
+        (Self { jobs, waker, has_failing_sends: Arc::default() }, queue)
     }
 
     /// Like [`Workers::ask`] for a thread that may block. The answer never comes if the worker has

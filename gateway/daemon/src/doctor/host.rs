@@ -79,8 +79,11 @@ fn af_xdp(case: &Case<'_>, found: &mut Findings) {
 }
 
 fn memlock(case: &Case<'_>, found: &mut Findings) {
-    let queues: u64 = case.interfaces.iter().map(|interface| u64::from(interface.queues)).sum();
-    let bytes = queues * survey::LOCKED_BYTES_PER_QUEUE;
+    let locked = |interface: &survey::Interface| {
+        let frame_sizes = if interface.xdp == Some(survey::XdpSupport::ZeroCopy) { 2 } else { 1 };
+        u64::from(interface.queues) * frame_sizes * survey::LOCKED_BYTES_PER_QUEUE
+    };
+    let bytes: u64 = case.interfaces.iter().map(locked).sum();
     let need = format!("the queues lock {} MiB", bytes >> 20);
     match survey::lockable_bytes().filter(|&limit| limit < bytes) {
         None => found.ok("memlock", format!("{need}, which is allowed")),

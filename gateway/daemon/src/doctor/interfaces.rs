@@ -1,8 +1,9 @@
 //! The interfaces that AF_XDP would serve: driver and mode, queues, and MTU.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 
 use mbms_io::survey::{self, Interface, LARGEST_MTU, XdpSupport};
+use mbms_io::{BackendKind, Network, Settings};
 
 use super::{Case, Findings, Verdict, counted};
 use crate::Config;
@@ -10,8 +11,22 @@ use crate::Config;
 pub(super) fn read(config: &Config, found: &mut Findings) -> Vec<Interface> {
     let mut interfaces = Vec::new();
     for name in &config.data_plane.interfaces {
-        match survey::interface(name) {
-            Ok(interface) => interfaces.push(interface),
+        let links: io::Result<Vec<Interface>> = survey::carriers(name)
+            .and_then(|links| links.iter().map(|link| survey::interface(link)).collect());
+        match links {
+            Ok(links) if links.is_empty() => {
+                found.add(Verdict::Fail, "link", format!("{name} has no members; give it some"));
+            }
+            Ok(links) => {
+                // A bond outlives the loss of a member.
+                let has_carrier = links.iter().any(|link| link.has_carrier);
+                for Interface { name, .. } in links.iter().filter(|link| !link.has_carrier) {
+                    let mend = format!("run `ip link set dev {name} up`, and check its cable");
+                    let verdict = if has_carrier { Verdict::Warn } else { Verdict::Fail };
+                    found.add(verdict, "link", format!("{name} has no carrier; {mend}"));
+                }
+                interfaces.extend(links);
+            }
             // That is reported with its line in the file.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => {
@@ -31,10 +46,6 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
             found.add(case.loss_of_backend(), "link", text);
             continue;
         }
-        if !interface.has_carrier {
-            let mend = format!("run `ip link set dev {name} up`, and check its cable");
-            found.add(Verdict::Fail, "link", format!("{name} has no carrier; {mend}"));
-        }
         if let Some(id) = interface.program.filter(|_| !case.is_running) {
             let text = format!(
                 "{name} already has an XDP program (id {id}); stop the process that owns it, or \
@@ -48,6 +59,28 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
     }
 }
 
+/// Starts AF_XDP as the gateway would, with no port, unless something is known to stand in its way.
+pub(super) fn try_start(case: &Case<'_>, found: &mut Findings) {
+    let is_free = |link: &Interface| link.is_ethernet && link.program.is_none();
+    let can_try = !case.is_running && survey::xdp_capabilities().is_ok();
+    if !can_try || case.interfaces.is_empty() || !case.interfaces.iter().all(is_free) {
+        return;
+    }
+    let settings = Settings {
+        backend: Some(BackendKind::AfXdp),
+        interfaces: case.config.data_plane.interfaces.clone(),
+        workers: case.config.data_plane.cores.len(),
+        busy_poll: false,
+    };
+    match Network::start_awaiting(&settings) {
+        // The text has no mend, and so must have no semicolon.
+        Ok((network, _)) => {
+            found.ok("start", network.links().report().description.replace("; ", " and "))
+        }
+        Err(error) => found.add(case.loss_of_backend(), "start", error),
+    }
+}
+
 fn driver(Interface { name, driver, xdp, .. }: &Interface, found: &mut Findings) {
     let (verdict, mode) = match xdp {
         Some(XdpSupport::ZeroCopy) => (Verdict::Ok, "native XDP, zero-copy"),
@@ -56,7 +89,7 @@ fn driver(Interface { name, driver, xdp, .. }: &Interface, found: &mut Findings)
             Verdict::Warn,
             "generic XDP only, which is slower; name a physical interface whose driver has XDP",
         ),
-        None => (Verdict::Ok, "this kernel tells the XDP mode only at the start, in the log"),
+        None => (Verdict::Ok, "this kernel tells the XDP mode only at a start"),
     };
     let driver = driver.as_deref().unwrap_or("unknown driver");
     found.add(verdict, "driver", format!("{name} ({driver}): {mode}"));

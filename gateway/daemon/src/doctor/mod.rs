@@ -1,4 +1,4 @@
-//! Examines whether this host suits a configuration. It attaches, sends and stores nothing.
+//! Examines whether this host suits a configuration. It stores nothing, and leaves nothing attached.
 
 mod host;
 mod interfaces;
@@ -11,6 +11,7 @@ use std::fs::{File, TryLockError};
 use mbms_io::{BackendKind, survey};
 
 use crate::catalog::Catalog;
+use crate::privileges::as_the_service;
 use crate::{Config, Diagnostic};
 
 /// What `doctor` has found. It displays as a table.
@@ -38,7 +39,7 @@ enum Verdict {
 struct Case<'a> {
     config: &'a Config,
     catalog: Catalog,
-    /// Those that AF_XDP would serve.
+    /// The links that AF_XDP would serve: for a bond, its members.
     interfaces: Vec<survey::Interface>,
     /// Whether a gateway runs on this state, so that ports and interfaces are rightly taken.
     is_running: bool,
@@ -60,18 +61,20 @@ pub fn examine(config: &Config) -> Result<Findings, Diagnostic> {
     if case.may_use(BackendKind::AfXdp) {
         case.interfaces = interfaces::read(config, &mut found);
     }
-    host::examine(&case, &mut found);
+    as_the_service(|| host::examine(&case, &mut found));
     interfaces::examine(&case, &mut found);
     next_hops::examine(&case, &mut found);
     ports::examine(&case, &mut found);
     host::clock(&case, &mut found);
+    // Last, since it may take a link down for a moment.
+    as_the_service(|| interfaces::try_start(&case, &mut found));
     Ok(found)
 }
 
 fn file(Case { config, catalog, .. }: &Case<'_>, found: &mut Findings) {
     let on_ports = config.port_advice(catalog);
     found.ok_unless("file", format!("{} is valid", config.path().display()), |found| {
-        for problem in config.host_problems(catalog) {
+        for problem in [config.host_problems(), config.missing_interfaces(catalog)].concat() {
             found.add(Verdict::Fail, "file", problem);
         }
         for advice in config.advice(catalog).iter().filter(|advice| !on_ports.contains(advice)) {

@@ -3,10 +3,17 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU32;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use mbms_io::survey::{self, Neighbourhood, Way};
+use mbms_io::{Obstacle, Ways};
+use mbms_wire::{Flow, Marking};
 
 use super::{Case, Findings, Verdict};
+
+/// Time for a next hop to answer the second question, if the first was lost.
+const PATIENCE: Duration = Duration::from_millis(1500);
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Path {
@@ -23,7 +30,9 @@ struct User {
 }
 
 pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
-    for (path, user) in paths(case) {
+    let paths = paths(case);
+    probe(paths.keys());
+    for (path, user) in paths {
         let place = format!("{} ({})", path.to, user.name);
         match survey::way(path.from, path.to, path.interface) {
             Ok(way) => judge(case, &place, &path, &user, way, found),
@@ -32,6 +41,25 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
                 found.add(Verdict::Warn, "next hop", text);
             }
         }
+    }
+}
+
+/// Has the kernel ask for each next hop, and waits for the answers.
+fn probe<'a>(paths: impl Iterator<Item = &'a Path> + Clone) {
+    // A host without netlink is reported for each path.
+    let Ok(mut ways) = Ways::open() else { return };
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        ways.refresh();
+        let obstacles = paths.clone().filter_map(|&Path { to, from, interface }| {
+            let (from, to) = ((from, 0).into(), (to, 0).into());
+            ways.outward(&Flow { from, to, marking: Marking::default(), interface })
+        });
+        let silent = obstacles.filter(|o| matches!(o, Obstacle::SilentNeighbour(..))).count();
+        if silent == 0 || Instant::now() > deadline {
+            return;
+        }
+        thread::sleep(Duration::from_millis(20));
     }
 }
 
@@ -86,12 +114,12 @@ fn judge(case: &Case<'_>, place: &str, path: &Path, user: &User, way: Way, found
     };
     let way = format!("{place} is by {next_hop} on {interface}");
     let is_bypassed =
-        case.interfaces.is_empty() || case.interfaces.iter().any(|served| served.name == interface);
+        case.interfaces.is_empty() || case.config.data_plane.interfaces.contains(&interface);
     let (verdict, rest) = match neighbour {
         _ if !has_carrier => {
             (Verdict::Fail, format!(", which has no carrier; check the cable of {interface}"))
         }
-        Neighbourhood::Silent => (
+        Neighbourhood::Silent | Neighbourhood::Untried => (
             Verdict::Fail,
             format!(", which did not answer; check that it is up, then `ping {next_hop}`"),
         ),
@@ -99,7 +127,6 @@ fn judge(case: &Case<'_>, place: &str, path: &Path, user: &User, way: Way, found
             Verdict::Warn,
             format!(", so its voice takes the slower kernel path; add {interface} to `interfaces`"),
         ),
-        Neighbourhood::Untried => (Verdict::Ok, ", not yet tried".into()),
         Neighbourhood::Known => (Verdict::Ok, String::new()),
     };
     found.add(verdict, "next hop", way + &rest);

@@ -15,6 +15,10 @@ pub(super) fn write(page: &mut Page, api: &Api, registry_answers: bool) {
         .sample(&[], u8::from(api.reload_error.borrow().is_empty()));
     page.metric("registry_up", "Whether the keeper of the resources answered this scrape.")
         .sample(&[], u8::from(registry_answers));
+    page.metric("receive_up", "0 while an interface or address cannot receive.")
+        .sample(&[], u8::from(api.health.receive_problem().is_none()));
+    page.metric("packets_without_socket_total", "Packets that met a queue with no AF_XDP socket.")
+        .sample(&[], api.health.links.report().packets_without_socket);
 
     let mut lease = page.metric("cluster_up", "Whether etcd has confirmed this node's lease.");
     if let Some(peers) = &api.peers {

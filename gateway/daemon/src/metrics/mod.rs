@@ -94,7 +94,8 @@ impl Metrics {
         if self.stopping.load(Ordering::Relaxed) {
             return Err("the gateway is stopping".into());
         }
-        self.workers_answer().await
+        self.workers_answer().await?;
+        self.api.health.receive_problem().map_or(Ok(()), Err)
     }
 
     async fn workers_answer(&self) -> Result<(), String> {

@@ -27,6 +27,7 @@ struct Bearer {
     worker: usize,
     groups: usize,
     suspended: bool,
+    is_blocked: bool,
     /// `None` if its worker has not answered.
     usage: Option<Usage>,
 }
@@ -43,7 +44,7 @@ type Metric = (&'static str, &'static str, fn(&Bearer) -> Option<u64>);
 
 const OF_BEARERS: &[Metric] = &[
     ("bearer_up", "Whether the bearer is on the air.", |b| {
-        Some((b.spec.up && b.spec.tmgi.is_some()).into())
+        Some((b.spec.up && b.spec.tmgi.is_some() && !b.is_blocked).into())
     }),
     ("bearer_suspended", "Whether the bearer is suspended.", |b| Some(b.suspended.into())),
     ("bearer_groups", "Groups whose voice the bearer carries.", |b| Some(b.groups as u64)),
@@ -63,6 +64,9 @@ const OF_BEARERS: &[Metric] = &[
 /// Gives nothing if the registry does not answer, as when its disk hangs.
 pub(super) async fn gather(api: &Api) -> Option<Resources> {
     let mut resources = timeout(PATIENCE, api.registry.read(Resources::of)).await.ok()?.ok()?;
+    for bearer in &mut resources.bearers {
+        bearer.is_blocked = api.health.bearer_problem(&bearer.spec.name).is_some();
+    }
     resources.bearers.sort_by_key(|bearer| bearer.worker);
     let shares = resources.bearers.chunk_by_mut(|a, b| a.worker == b.worker);
     join_all(shares.map(|share| timeout(PATIENCE, add_usage(api, share)))).await;
@@ -95,6 +99,7 @@ impl Resources {
             worker: bearer.worker,
             groups: catalog.voices_on(&bearer.spec.name),
             suspended: bearer.resource.suspended,
+            is_blocked: false,
             usage: None,
         });
         Self {

@@ -29,6 +29,9 @@ const COUNTS: &[Count] = &[
     ("kernel_dropped_packets_total", "Packets lost to a full ring or socket buffer.", |t| {
         t.kernel_drops
     }),
+    ("packets_through_kernel_total", "Packets that AF_XDP took in by the kernel's stack.", |t| {
+        t.through_kernel
+    }),
     ("preemptions_total", "Bursts that lost a slot.", |t| t.counters.preemptions),
     ("refusals_total", "Bursts that found no slot as they began.", |t| t.counters.refusals),
     ("fallbacks_total", "Times that a listener in coverage was brought to unicast.", |t| {

@@ -151,6 +151,17 @@ impl Handle {
         drop(self.send(Request::IndexesLow(key)));
     }
 
+    /// Has bearers leave by the interfaces that now bear their names. If that finds no room, a
+    /// later notice will.
+    pub(crate) fn follow_interfaces(&self) {
+        drop(self.send(Request::Urgent(Box::new(|edit| {
+            if let Err(problem) = edit.catalog.follow_interfaces() {
+                tracing::error!("a bearer cannot follow its interface: {problem}");
+            }
+            Box::new(drop)
+        }))));
+    }
+
     /// Stops the workers, and returns their totals. This blocks.
     pub(crate) fn stop(&self) -> Option<Totals> {
         let (answer, outcome) = oneshot::channel();

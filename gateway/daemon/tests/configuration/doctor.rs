@@ -26,6 +26,9 @@ impl Host {
             let (inside, outside) = (Namespace::new().unwrap(), Namespace::new().unwrap());
             veth(&inside, "eth1", &outside, "peer", 1).unwrap();
             inside.ip("address add 10.0.0.1/24 dev eth1").unwrap();
+            for host in [2, 3] {
+                outside.ip(&format!("address add 10.0.0.{host}/24 dev peer")).unwrap();
+            }
             let file = format!(
                 "[data_plane]\nbackend = 'af_xdp'\ninterfaces = ['eth1']\naddress = '10.0.0.1'\n\
                  {}{}port = 20000\n",
@@ -66,13 +69,13 @@ impl Host {
 #[test]
 fn a_fit_host_passes_and_is_left_as_it_was() {
     let Some(host) = Host::new() else { return };
-    let state =
-        || ["-details link show eth1", "-4 neighbour"].map(|of| host.inside.ip(of).unwrap());
+    let state = || host.inside.ip("-details link show eth1").unwrap();
     let before = state();
     let phrases = [
         "ok driver eth1 (veth):",
         "ok queues eth1 has 1 queue for 1 worker",
-        "ok next hop 10.0.0.2 (bearer north) is by 10.0.0.2 on eth1, not yet tried",
+        "ok next hop 10.0.0.2 (bearer north) is by 10.0.0.2 on eth1 ok",
+        "ok start eth1: 1 queue, native XDP, copy mode",
         "0 failures, 0 warnings",
     ];
     host.assert_finds("", 0, &phrases);
@@ -113,7 +116,6 @@ fn a_missing_route_a_silent_router_and_a_dead_link_fail() {
     host.assert_finds("", 1, &["to 10.9.0.2 (bearer north) mend: add one with `ip route add`"]);
 
     host.inside.ip("route add 10.9.0.0/16 via 10.0.0.9").unwrap();
-    host.inside.ip("neighbour add 10.0.0.9 dev eth1 nud failed").unwrap();
     host.assert_finds("", 1, &["by 10.0.0.9 on eth1, which did not answer mend:"]);
 
     host.inside.ip("link set eth1 down").unwrap();

@@ -46,6 +46,6 @@ fn a_bad_file_ends_both_commands_with_the_status_for_configuration() {
 
 #[test]
 fn run_refuses_what_this_host_lacks() {
-    let (status, said) = gateway("run", "[data_plane]\ninterfaces = [\"absent0\"]");
-    assert!(status == Some(78) && said.contains("no interface absent0"), "{said}");
+    let (status, said) = gateway("run", "[data_plane]\ncores = [1000]");
+    assert!(status == Some(78) && said.contains("may not run on core 1000"), "{said}");
 }

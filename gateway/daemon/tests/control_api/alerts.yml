@@ -21,7 +21,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, pool: p, bearer: down }
             exp_annotations:
-              summary: "Bearer p/down is down. `mbmsctl bearer get` gives the cause."
+              summary: "Bearer p/down is down. `mbmsctl bearer show` gives the cause."
 
   - name: losses add up over workers, and the drops of normal service raise nothing
     interval: 1m

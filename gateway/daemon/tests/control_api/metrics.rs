@@ -34,7 +34,7 @@ async fn every_packet_is_accounted_for(backend: &'static str) {
     let rig = Rig::with_metrics(backend);
     rig.api.create_bearer(Bearer { max_bursts: Some(1), ..rig.bearer("north") }).await.unwrap();
     let (heard, waiting) = (rig.add_group("heard").await, rig.add_group("waiting").await);
-    let elsewhere = Group { server: vec!["192.0.2.1".into()], ..rig.group("other", &["north"]) };
+    let elsewhere = Group { server: vec!["127.0.0.9".into()], ..rig.group("other", &["north"]) };
     let elsewhere = rig.api.create_group(elsewhere).await.unwrap();
     let server = rig.site.bind(Host::Server, rig.site.addresses.server).unwrap();
     let (mut first, mut second) = (Talker::new(1), Talker::new(2));

@@ -6,6 +6,7 @@ mod compare;
 mod crowd;
 mod demo;
 mod failover;
+mod health;
 #[path = "../common/host.rs"]
 mod host;
 mod memory;

@@ -45,8 +45,10 @@ pub(crate) struct Bearer {
     pub(crate) seal: Seal,
     /// The count of bytes when the last sequence ended.
     bytes_at_sequence: u64,
+    /// Set while the caller says that its packets cannot leave the host.
+    pub(crate) is_blocked: bool,
     /// See [`Arena`](crate::arena::Arena).
-    _padding: [u8; 32],
+    _padding: [u8; 31],
 }
 
 impl Bearer {
@@ -68,6 +70,7 @@ impl Bearer {
             bytes_at_sequence: 0,
             seal: keyring.seal_for(spec.key.as_ref()),
             spec,
+            is_blocked: false,
             _padding: [0; _],
         };
         bearer.budget.set_rates(&bearer.spec);
@@ -99,6 +102,11 @@ impl Bearer {
 
     pub(crate) fn spec(&self) -> &Arc<BearerSpec> {
         &self.spec
+    }
+
+    /// Whether handsets can be taken to hear what is sent on it.
+    pub(crate) fn is_on_air(&self) -> bool {
+        self.spec.up && !self.is_blocked
     }
 
     pub(crate) fn status(&self) -> BearerStatus {

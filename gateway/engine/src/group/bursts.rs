@@ -46,7 +46,8 @@ impl Group {
         let subchannels = self.subchannels.iter().filter(|subchannel| subchannel.takes_voice());
         let placements = subchannels.filter_map(|subchannel| {
             let bearer = cx.bearers.get(subchannel.bearer)?;
-            Some(Placement { bearer: bearer.spec().name.clone(), admitted: bearer.carries(burst) })
+            let admitted = bearer.is_on_air() && bearer.carries(burst);
+            Some(Placement { bearer: bearer.spec().name.clone(), admitted })
         });
         Ok(placements.collect())
     }

@@ -5,8 +5,10 @@ use std::os::fd::RawFd;
 use std::{io, mem};
 
 use arrayvec::ArrayVec;
-use mbms_wire::{DropCounts, DropReason, Flow, Marking};
+use mbms_wire::{DropReason, Flow, Marking};
 use socket2::SockAddr;
+
+use crate::unsent::Unsent;
 
 /// The longest message: the largest payload taken in, with room for tunnel headers.
 const LONGEST: usize = 2048;
@@ -21,7 +23,8 @@ pub(crate) struct Batch {
 
 /// A way to hand messages to the kernel.
 pub(crate) trait Submit {
-    /// Sends each message on its socket, in order and without blocking, and counts the failures.
+    /// Sends each message on its socket, in order and without blocking, and gives `failed` the
+    /// position and reason of each that fails.
     ///
     /// # Safety
     /// Each message must have one vector, and its pointers must be valid until this returns.
@@ -29,7 +32,7 @@ pub(crate) trait Submit {
         &mut self,
         sockets: &[RawFd],
         messages: &mut [libc::mmsghdr],
-        unsent: &mut DropCounts,
+        failed: impl FnMut(usize, DropReason),
     );
 }
 
@@ -38,6 +41,7 @@ pub(crate) struct SystemCalls;
 
 struct Message {
     socket: RawFd,
+    flow: Flow,
     destination: SockAddr,
     /// The kernel copies control messages before it reads them, so they need no alignment.
     control: ArrayVec<u8, CONTROL_SPACE>,
@@ -48,9 +52,11 @@ impl Batch {
     pub(crate) const CAPACITY: usize = 64;
 
     pub(crate) fn new() -> Self {
+        let nowhere = SocketAddr::from(([0; 4], 0));
         let message = |_| Message {
             socket: -1,
-            destination: SocketAddr::from(([0; 4], 0)).into(),
+            flow: Flow { from: nowhere, to: nowhere, marking: Marking::default(), interface: None },
+            destination: nowhere.into(),
             control: ArrayVec::new(),
             bytes: ArrayVec::new(),
         };
@@ -78,7 +84,7 @@ impl Batch {
         for part in parts {
             message.bytes.try_extend_from_slice(part).map_err(|_| DropReason::OverMtu)?;
         }
-        message.socket = socket;
+        (message.socket, message.flow) = (socket, *flow);
         message.destination = flow.to.into();
         message.describe(flow);
         self.length += 1;
@@ -87,20 +93,25 @@ impl Batch {
 
     /// Sends everything.
     #[inline]
-    pub(crate) fn flush(&mut self, kernel: &mut impl Submit, unsent: &mut DropCounts) {
+    pub(crate) fn flush(&mut self, kernel: &mut impl Submit, unsent: &mut Unsent) {
         if self.length > 0 {
             self.submit(kernel, unsent);
         }
     }
 
-    fn submit(&mut self, kernel: &mut impl Submit, unsent: &mut DropCounts) {
+    fn submit(&mut self, kernel: &mut impl Submit, unsent: &mut Unsent) {
         let queued = self.messages.get(..mem::take(&mut self.length)).unwrap_or_default();
         let sockets: ArrayVec<_, { Self::CAPACITY }> = queued.iter().map(|m| m.socket).collect();
         let vectors: ArrayVec<_, { Self::CAPACITY }> = queued.iter().map(Message::vector).collect();
         let mut headers: ArrayVec<_, { Self::CAPACITY }> =
             queued.iter().zip(&vectors).map(|(message, vector)| message.header(vector)).collect();
+        let mut outcomes = [Ok(()); Self::CAPACITY];
+        let failed = |position: usize, reason| {
+            outcomes.get_mut(position).into_iter().for_each(|outcome| *outcome = Err(reason));
+        };
         // SAFETY: the headers point into `queued` and `vectors`, which outlive the call.
-        unsafe { kernel.submit(&sockets, &mut headers, unsent) };
+        unsafe { kernel.submit(&sockets, &mut headers, failed) };
+        queued.iter().zip(outcomes).for_each(|(sent, outcome)| unsent.note(&sent.flow, outcome));
     }
 }
 
@@ -109,7 +120,7 @@ impl Submit for SystemCalls {
         &mut self,
         sockets: &[RawFd],
         messages: &mut [libc::mmsghdr],
-        unsent: &mut DropCounts,
+        mut failed: impl FnMut(usize, DropReason),
     ) {
         let mut next = 0;
         for run in sockets.chunk_by(RawFd::eq) {
@@ -123,7 +134,7 @@ impl Submit for SystemCalls {
                     unsafe { libc::sendmmsg(socket, rest.as_mut_ptr(), count, libc::MSG_DONTWAIT) };
                 // The kernel stops at a failure, and tells its cause only if it came first.
                 if sent < 1 {
-                    unsent.count(failure(&io::Error::last_os_error()));
+                    failed(next, failure(&io::Error::last_os_error()));
                 }
                 next += sent.max(1) as usize;
             }

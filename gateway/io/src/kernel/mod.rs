@@ -1,11 +1,13 @@
 //! What the backends share when packets go through the kernel's own sockets.
 
 mod batch;
+mod inbox;
 mod output;
 mod ports;
 mod socket;
 
 pub(crate) use batch::{Batch, Submit, SystemCalls, failure};
+pub(crate) use inbox::Inbox;
 pub(crate) use output::Output;
 pub(crate) use ports::Token;
-pub(crate) use socket::{NAME_SPACE, SendSockets, bind, option, sender};
+pub(crate) use socket::{Absence, NAME_SPACE, SendSockets, bind, catch_all_sockets, drops, sender};

@@ -1,16 +1,17 @@
 //! The sending half of the io_uring and sockets backends.
 
-use mbms_wire::{DropCounts, DropReason, Outgoing};
+use mbms_wire::{DropReason, Outgoing};
 
 use super::ports::Ports;
 use super::{Batch, SendSockets, Submit};
 use crate::Transmit;
+use crate::unsent::Unsent;
 
 /// Finds the socket for each packet, and batches the sends.
 pub(crate) struct Output<S> {
     /// They live here because a reply leaves by the socket that received.
     pub(crate) ports: Ports,
-    pub(crate) unsent: DropCounts,
+    pub(crate) unsent: Unsent,
     egress: SendSockets,
     batch: Batch,
     kernel: S,
@@ -20,7 +21,7 @@ impl<S: Submit> Output<S> {
     pub(crate) fn new(kernel: S) -> Result<Self, String> {
         Ok(Self {
             ports: Ports::default(),
-            unsent: DropCounts::default(),
+            unsent: Unsent::new(),
             egress: SendSockets::udp()?,
             batch: Batch::new(),
             kernel,
@@ -41,7 +42,7 @@ impl<S: Submit> Transmit for Output<S> {
         match socket.and_then(|socket| self.batch.push(socket, flow, &[header, payload])) {
             Ok(()) if self.batch.is_full() => self.flush(),
             Ok(()) => {}
-            Err(reason) => self.unsent.count(reason),
+            Err(reason) => self.unsent.note(flow, Err(reason)),
         }
     }
 }

@@ -80,10 +80,8 @@ impl Ports {
 
 impl Entry {
     fn new_drops(&mut self) -> u64 {
-        const WORDS: usize = libc::SK_MEMINFO_DROPS as usize + 1;
         self.active = false;
-        let memory = socket::option::<WORDS>(&self.socket, libc::SOL_SOCKET, libc::SO_MEMINFO);
-        let Ok([.., drops]) = memory else { return 0 };
+        let Some(drops) = socket::drops(&self.socket) else { return 0 };
         drops.wrapping_sub(std::mem::replace(&mut self.drops_seen, drops)).into()
     }
 }

@@ -14,6 +14,17 @@ pub(crate) const NAME_SPACE: usize = size_of::<libc::sockaddr_in6>();
 /// one dead destination would hold up all the others.
 const SEND_BUFFER: i32 = 8 << 20;
 
+/// A catch-all socket may have to take the packets of every group.
+const CATCH_ALL_BUFFER: i32 = 8 << 20;
+
+/// What to do about an interface or address that the host does not have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Absence {
+    Refuse,
+    /// Receive there once it has come.
+    Await,
+}
+
 /// A worker's send-only sockets, one for each family.
 pub(crate) struct SendSockets {
     ipv4: Socket,
@@ -25,7 +36,7 @@ impl SendSockets {
     /// UDP sockets on ephemeral ports, with the default marking, for flows that name no source port.
     pub(crate) fn udp() -> Result<Self, String> {
         let open = |any: IpAddr| {
-            let socket = Socket::from(bind(SocketAddr::new(any, 0))?);
+            let socket = Socket::from(bind(SocketAddr::new(any, 0), Absence::Refuse)?);
             socket.set_recv_buffer_size(0)?;
             preset(&socket, any, Marking::default())?;
             Ok(socket)
@@ -60,27 +71,62 @@ impl SendSockets {
     fn open(open: impl Fn(IpAddr) -> io::Result<Socket>) -> io::Result<Self> {
         let open = |any| {
             let socket = open(any)?;
-            // The first needs CAP_NET_ADMIN; the second is capped by `net.core.wmem_max`.
-            set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SEND_BUFFER)
-                .or_else(|_| set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUF, SEND_BUFFER))?;
+            set_buffer(&socket, [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF], SEND_BUFFER)?;
             io::Result::Ok(socket)
         };
-        let ipv6 = match open(Ipv6Addr::UNSPECIFIED.into()) {
-            Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => None,
-            opened => Some(opened?),
-        };
-        Ok(Self { ipv4: open(Ipv4Addr::UNSPECIFIED.into())?, ipv6 })
+        in_both_families(open).map(|(ipv4, ipv6)| Self { ipv4, ipv6 })
     }
 }
 
+/// A socket for each family that tells where each of its datagrams was sent.
+pub(crate) fn catch_all_sockets() -> io::Result<Vec<UdpSocket>> {
+    let (ipv4, ipv6) = in_both_families(|any| {
+        let socket = Socket::from(bind(SocketAddr::new(any, 0), Absence::Refuse)?);
+        set_buffer(&socket, [libc::SO_RCVBUFFORCE, libc::SO_RCVBUF], CATCH_ALL_BUFFER)?;
+        match any {
+            IpAddr::V4(_) => set_option(&socket, libc::IPPROTO_IP, libc::IP_RECVORIGDSTADDR, 1),
+            IpAddr::V6(_) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVORIGDSTADDR, 1),
+        }?;
+        Ok(socket)
+    })?;
+    Ok([ipv4].into_iter().chain(ipv6).map(UdpSocket::from).collect())
+}
+
+/// How many packets the kernel has dropped at a socket. The count wraps.
+pub(crate) fn drops(socket: &UdpSocket) -> Option<u32> {
+    const WORDS: usize = libc::SK_MEMINFO_DROPS as usize + 1;
+    option::<WORDS>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO).ok().map(|[.., drops]| drops)
+}
+
+/// A host without IPv6 gives no second socket.
+fn in_both_families(
+    open: impl Fn(IpAddr) -> io::Result<Socket>,
+) -> io::Result<(Socket, Option<Socket>)> {
+    let ipv6 = match open(Ipv6Addr::UNSPECIFIED.into()) {
+        Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => None,
+        opened => Some(opened?),
+    };
+    Ok((open(Ipv4Addr::UNSPECIFIED.into())?, ipv6))
+}
+
+/// The first option needs CAP_NET_ADMIN; the second is capped by a setting in `net.core`.
+fn set_buffer(socket: &Socket, [forced, capped]: [i32; 2], bytes: i32) -> io::Result<()> {
+    set_option(socket, libc::SOL_SOCKET, forced, bytes)
+        .or_else(|_| set_option(socket, libc::SOL_SOCKET, capped, bytes))
+}
+
 /// Binds a UDP socket that never blocks and never fragments.
-pub(crate) fn bind(local: SocketAddr) -> io::Result<UdpSocket> {
+pub(crate) fn bind(local: SocketAddr, absence: Absence) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM.nonblocking(), None)?;
     if local.is_ipv4() {
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
     } else {
         socket.set_only_v6(true)?;
         set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_DO)?;
+    }
+    if absence == Absence::Await {
+        // This option serves both families.
+        socket.set_freebind_v4(true)?;
     }
     socket.bind(&local.into())?;
     Ok(socket.into())
@@ -100,11 +146,7 @@ pub(crate) fn sender(name: &[u8]) -> Option<SocketAddr> {
 }
 
 /// Reads a socket option that is `N` 32-bit words.
-pub(crate) fn option<const N: usize>(
-    socket: &impl AsRawFd,
-    level: i32,
-    name: i32,
-) -> io::Result<[u32; N]> {
+fn option<const N: usize>(socket: &impl AsRawFd, level: i32, name: i32) -> io::Result<[u32; N]> {
     let mut words = [0; N];
     let mut length = size_of_val(&words) as libc::socklen_t;
     let value = words.as_mut_ptr().cast();

@@ -42,7 +42,7 @@ impl Cache {
     /// packet repeats the report.
     #[inline]
     pub(crate) fn next_hop(&mut self, flow: &Flow) -> NextHop {
-        let path = Path { from: flow.from.ip(), to: flow.to.ip(), interface: flow.interface };
+        let path = Path::of(flow);
         match &self.last {
             Some((last, hop)) if *last == path => *hop,
             _ => self.look_up(path),

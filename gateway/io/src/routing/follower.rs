@@ -4,12 +4,10 @@ use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::thread::{self, JoinHandle};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 use std::{io, iter, mem};
 
-use caps::CapSet;
 use crossbeam::queue::ArrayQueue;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -17,6 +15,7 @@ use super::netlink::{Event, Netlink, Peer, Route};
 use super::table::Table;
 use super::{Cache, Channel, NextHop, Path, Report, Update};
 use crate::Waker;
+use crate::background::Background;
 use crate::waker::Sleeper;
 
 /// How often a worker reports each path that it uses.
@@ -29,18 +28,12 @@ const QUEUE: usize = 4096;
 /// How much of each kind of work one round does, so that none holds up the others.
 const ROUND: usize = 512;
 
-/// The running thread. Dropping this ends it.
-pub(crate) struct Follower {
-    stop: Arc<AtomicBool>,
-    waker: Waker,
-    thread: Option<JoinHandle<()>>,
-}
-
 struct State {
     events: Netlink,
     table: Table,
     workers: Vec<Worker>,
     period: u32,
+    period_ends: Instant,
 }
 
 /// The follower's view of one cache.
@@ -62,58 +55,35 @@ struct Followed {
     pending: bool,
 }
 
-impl Follower {
-    /// Starts to follow the ways out through `interfaces`, and makes a cache for each worker.
-    pub(crate) fn start(interfaces: &[u32], workers: &[Waker]) -> io::Result<(Self, Vec<Cache>)> {
-        let waker = Waker::new()?;
-        let workers: Vec<_> = workers.iter().map(|worker| Worker::new(worker, &waker)).collect();
-        let caches = workers.iter().map(|worker| Cache::new(worker.channel.clone())).collect();
-        // Subscribing comes first, so that no change falls between a question and the news.
-        let events = Netlink::subscribe()?;
-        let sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
-        let state =
-            State { events, table: Table::new(Netlink::open()?, interfaces), workers, period: 0 };
-        let stop = Arc::new(AtomicBool::new(false));
-        let stopped = stop.clone();
-        let thread = thread::Builder::new().name("netlink".into());
-        let thread = thread.spawn(move || state.run(sleeper, &stopped))?;
-        Ok((Self { stop, waker, thread: Some(thread) }, caches))
-    }
-}
-
-impl Drop for Follower {
-    fn drop(&mut self) {
-        self.stop.store(true, Ordering::Relaxed);
-        self.waker.wake();
-        if let Some(thread) = self.thread.take() {
-            // A panic has been reported where it happened.
-            let _ = thread.join();
-        }
-    }
+/// Starts to follow the ways out, and makes a cache for each worker.
+pub(crate) fn start_follower(workers: &[Waker]) -> io::Result<(Background, Vec<Cache>)> {
+    let waker = Waker::new()?;
+    let workers: Vec<_> = workers.iter().map(|worker| Worker::new(worker, &waker)).collect();
+    let caches = workers.iter().map(|worker| Cache::new(worker.channel.clone())).collect();
+    // Subscribing comes first, so that no change falls between a question and the news.
+    let events = Netlink::subscribe()?;
+    let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
+    let (table, period_ends) = (Table::new(Netlink::open()?), Instant::now() + PERIOD);
+    let mut state = State { events, table, workers, period: 0, period_ends };
+    let round = move || sleeper.sleep(Some(state.round()));
+    Ok((Background::start("netlink", &[], waker, round)?, caches))
 }
 
 impl State {
-    fn run(mut self, mut sleeper: Sleeper, stop: &AtomicBool) {
-        // Capabilities belong to threads, so this one would keep those that the process gives up.
-        let sets = [CapSet::Inheritable, CapSet::Permitted];
-        if let Err(error) = sets.into_iter().try_for_each(|set| caps::clear(None, set)) {
-            tracing::warn!("the netlink thread keeps its capabilities: {error}");
+    /// Returns how long there is nothing more to do.
+    fn round(&mut self) -> Duration {
+        self.read_events();
+        if Instant::now() >= self.period_ends {
+            self.period_ends = Instant::now() + PERIOD;
+            self.next_period();
         }
-        let mut period_ends = Instant::now() + PERIOD;
-        while !stop.load(Ordering::Relaxed) {
-            self.read_events();
-            if Instant::now() >= period_ends {
-                period_ends = Instant::now() + PERIOD;
-                self.next_period();
-            }
-            let mut pause = period_ends.saturating_duration_since(Instant::now());
-            for worker in &mut self.workers {
-                worker.read_reports(&mut self.table, self.period);
-                worker.answer(&mut self.table, self.period);
-                pause = pause.min(worker.patience());
-            }
-            sleeper.sleep(Some(pause));
+        let mut pause = self.period_ends.saturating_duration_since(Instant::now());
+        for worker in &mut self.workers {
+            worker.read_reports(&mut self.table, self.period);
+            worker.answer(&mut self.table, self.period);
+            pause = pause.min(worker.patience());
         }
+        pause
     }
 
     fn read_events(&mut self) {
@@ -122,7 +92,8 @@ impl State {
         for event in iter::from_fn(|| self.events.event()).take(ROUND) {
             match event {
                 Event::Neighbour(peer, state) => {
-                    moved.extend(self.table.note(peer, state).then_some(peer))
+                    let old = self.table.note(peer, state);
+                    moved.extend(old.filter(|old| old.mac != state.mac).map(|_| peer));
                 }
                 Event::Routing => rerouted = true,
                 Event::Overrun => {
@@ -132,9 +103,7 @@ impl State {
             }
         }
         if rerouted {
-            // This also waits for the kernel's routing lock, and so for the end of a change that
-            // was announced before it was complete.
-            self.table.read_links();
+            self.table.forget_links();
         } else if moved.is_empty() {
             return;
         }
@@ -252,9 +221,9 @@ impl Followed {
     fn settle(&mut self, path: Path, table: &mut Table, period: u32) -> Option<Update> {
         self.pending = false;
         if self.routed.is_none() {
-            (self.route, self.routed) = (table.route(path), Some(period));
+            (self.route, self.routed) = (table.route(path).unwrap_or(None), Some(period));
         }
-        let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(route));
+        let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(path, route));
         let confirm = mem::take(&mut self.confirm);
         (self.told.replace(hop) != Some(hop) || confirm).then_some(Update::Set { hop, confirm })
     }

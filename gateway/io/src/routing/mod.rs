@@ -1,13 +1,16 @@
-//! Next hops for AF_XDP, which writes its own Ethernet headers.
+//! The host's links, routes and neighbours: whether there is a way, and the next hops for AF_XDP,
+//! which writes its own Ethernet headers.
 //!
-//! Each worker has a [`Cache`]. It tells the [`Follower`] thread which paths it uses, once in each
+//! Each worker has a [`Cache`]. It tells the follower thread which paths it uses, once in each
 //! period, and the follower answers whenever the way to one of them changes.
 
 mod cache;
 mod follower;
+mod link;
 mod netlink;
 mod table;
 mod way;
+mod ways;
 
 use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
@@ -15,11 +18,14 @@ use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU32;
 
 use crossbeam::queue::ArrayQueue;
+use mbms_wire::Flow;
 
 pub(crate) use self::cache::Cache;
-pub(crate) use self::follower::Follower;
-pub(crate) use self::netlink::Netlink;
+pub(crate) use self::follower::start_follower;
+pub(crate) use self::link::Link;
+pub(crate) use self::netlink::{Event, Netlink};
 pub use self::way::{Neighbourhood, Way, way};
+pub use self::ways::{Obstacle, Ways};
 use crate::Waker;
 
 /// An Ethernet address.
@@ -28,7 +34,7 @@ pub(crate) type Mac = [u8; 6];
 /// How to send a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NextHop {
-    /// As a frame, on an interface that AF_XDP serves.
+    /// As a frame, if the worker has a queue on that interface.
     Direct(Direct),
     /// Through a kernel socket.
     Kernel,
@@ -39,8 +45,8 @@ pub(crate) enum NextHop {
 /// What a frame needs beyond its flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Direct {
-    /// The position of the interface among those that AF_XDP serves.
-    pub(crate) interface: u16,
+    /// The index of the interface; for a bond, of one of its members.
+    pub(crate) interface: u32,
     pub(crate) mtu: u16,
     pub(crate) destination_mac: Mac,
     pub(crate) source_mac: Mac,
@@ -81,6 +87,13 @@ struct Channel {
     period: AtomicU32,
     worker: Waker,
     follower: Waker,
+}
+
+impl Path {
+    #[inline]
+    fn of(flow: &Flow) -> Self {
+        Self { from: flow.from.ip(), to: flow.to.ip(), interface: flow.interface }
+    }
 }
 
 impl Hash for Path {

@@ -5,22 +5,20 @@ use std::net::IpAddr;
 use std::os::fd::{AsRawFd, RawFd};
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload,
 };
-use netlink_packet_route::link::{
-    LinkAttribute, LinkExtentMask, LinkFlags, LinkLayerType, LinkMessage, LinkXdp,
-};
+use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::{Mac, Path};
+use super::{Link, Mac, Path};
 
 const LONGEST_MESSAGE: usize = 64 << 10;
 
@@ -28,18 +26,6 @@ const LONGEST_MESSAGE: usize = 64 << 10;
 pub(crate) struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
-}
-
-/// The state of an interface.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Link {
-    /// `None` unless it is Ethernet.
-    pub(crate) mac: Option<Mac>,
-    pub(crate) mtu: u32,
-    pub(crate) carrier: bool,
-    pub(crate) receive_queues: u32,
-    /// The id of the XDP program on it.
-    pub(crate) program: Option<u32>,
 }
 
 /// The kernel's route for one path.
@@ -50,16 +36,20 @@ pub(super) struct Route {
     pub(super) mtu: Option<u32>,
 }
 
+/// The kernel would refuse to send on a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct NoRoute;
+
 /// An address on a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Peer {
+pub(crate) struct Peer {
     pub(super) interface: u32,
     pub(super) address: IpAddr,
 }
 
 /// What the kernel knows of a peer.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Neighbour {
+pub(crate) struct Neighbour {
     pub(super) mac: Option<Mac>,
     /// The kernel would check the address if it had a packet to send there.
     pub(super) stale: bool,
@@ -68,7 +58,7 @@ pub(super) struct Neighbour {
 }
 
 /// News from the kernel.
-pub(super) enum Event {
+pub(crate) enum Event {
     Neighbour(Peer, Neighbour),
     /// A link, address, rule or route has changed.
     Routing,
@@ -86,31 +76,58 @@ impl Netlink {
     }
 
     pub(crate) fn link(&mut self, index: u32) -> io::Result<Link> {
-        let mut question = LinkMessage::default();
+        let mut question = link_question();
         question.header.index = index;
-        question.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
-        let RouteNetlinkMessage::NewLink(answer) =
-            self.ask(RouteNetlinkMessage::GetLink(question))?
-        else {
-            return Err(io::ErrorKind::InvalidData.into());
-        };
-        let ethernet = answer.header.link_layer_type == LinkLayerType::Ether;
-        let carrier = answer.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
-        let mut link = Link { carrier, ..Link::default() };
-        for attribute in answer.attributes {
-            match attribute {
-                LinkAttribute::Address(mac) if ethernet => link.mac = mac.try_into().ok(),
-                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
-                LinkAttribute::NumRxQueues(queues) => link.receive_queues = queues,
-                LinkAttribute::Xdp(details) => link.program = details.iter().find_map(program_id),
-                _ => {}
-            }
+        match self.ask(RouteNetlinkMessage::GetLink(question))? {
+            RouteNetlinkMessage::NewLink(answer) => Ok(answer.into()),
+            _ => Err(io::ErrorKind::InvalidData.into()),
         }
-        Ok(link)
+    }
+
+    /// The links whose drivers move the frames of `link`: a bond's members, or else itself.
+    pub(crate) fn carriers_of(&mut self, link: &Link) -> io::Result<Vec<Link>> {
+        if !link.is_bond {
+            return Ok(vec![link.clone()]);
+        }
+        let mut question = link_question();
+        question.attributes.push(LinkAttribute::Controller(link.index));
+        self.exchange(RouteNetlinkMessage::GetLink(question), NLM_F_DUMP)?;
+        let mut members = Vec::new();
+        // The answer is several datagrams of several messages each. All must be read, or the
+        // rest would be taken for the answer to the next question.
+        loop {
+            let mut rest = self.buffer.as_slice();
+            while let Ok(header) = NetlinkBuffer::new_checked(rest) {
+                match NetlinkMessage::deserialize(rest).map(|message| message.payload) {
+                    Ok(NetlinkPayload::Done(_)) => return Ok(members),
+                    Ok(NetlinkPayload::Error(error)) => return Err(error.to_io()),
+                    Ok(NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewLink(member))) => {
+                        let member = Link::from(member);
+                        members.extend((member.controller == Some(link.index)).then_some(member));
+                    }
+                    _ => {}
+                }
+                rest = rest.get((header.length() as usize).next_multiple_of(4)..).unwrap_or(&[]);
+            }
+            self.read()?;
+        }
+    }
+
+    /// The index of the interface that has this address.
+    pub(super) fn interface_with_address(&mut self, local: IpAddr) -> Option<u32> {
+        let mut question = route_question(local);
+        question.header.flags = RouteFlags::FibMatch;
+        let answer = self.ask(RouteNetlinkMessage::GetRoute(question));
+        let Ok(RouteNetlinkMessage::NewRoute(answer)) = answer else { return None };
+        let is_local = answer.header.kind == RouteType::Local;
+        answer.attributes.iter().find_map(|attribute| match attribute {
+            RouteAttribute::Oif(index) if is_local => Some(*index),
+            _ => None,
+        })
     }
 
     /// Opens a socket that hears of changes, for [`event`](Self::event).
-    pub(super) fn subscribe() -> io::Result<Self> {
+    pub(crate) fn subscribe() -> io::Result<Self> {
         let netlink = Self::open()?;
         netlink.socket.set_rx_buf_sz(4_i32 << 20)?;
         for group in [
@@ -130,7 +147,7 @@ impl Netlink {
     }
 
     /// The next piece of news, if there is any.
-    pub(super) fn event(&mut self) -> Option<Event> {
+    pub(crate) fn event(&mut self) -> Option<Event> {
         loop {
             match self.read() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return None,
@@ -160,41 +177,30 @@ impl Netlink {
         }
     }
 
-    /// The route for `path`, unless there is none or it asks for more than a plain frame.
-    pub(super) fn route(&mut self, path: Path) -> Option<Route> {
-        let mut question = RouteMessage::default();
-        let prefix = if path.to.is_ipv4() { 32 } else { 128 };
-        let mut source = Some(path.from).filter(|from| !from.is_unspecified());
-        question.header.address_family = family(path.to);
-        question.header.destination_prefix_length = prefix;
-        question.attributes.push(RouteAttribute::Destination(path.to.into()));
+    /// The route for `path`; `None` if it is local, or asks for more than a plain frame.
+    pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
+        let mut question = route_question(path.to);
+        let source = Some(path.from).filter(|from| !from.is_unspecified());
         question.attributes.extend(path.interface.map(|index| RouteAttribute::Oif(index.get())));
         if let Some(source) = source {
             if source.is_ipv4() != path.to.is_ipv4() {
-                return None;
+                return Err(NoRoute);
             }
-            question.header.source_prefix_length = prefix;
+            question.header.source_prefix_length = question.header.destination_prefix_length;
             question.attributes.push(RouteAttribute::Source(source.into()));
         }
-        let answer = self.ask(RouteNetlinkMessage::GetRoute(question));
-        let Ok(RouteNetlinkMessage::NewRoute(answer)) = answer else { return None };
-        if !matches!(answer.header.kind, RouteType::Unicast | RouteType::Multicast) {
-            return None;
+        match self.ask(RouteNetlinkMessage::GetRoute(question)) {
+            Ok(RouteNetlinkMessage::NewRoute(answer)) => match answer.header.kind {
+                RouteType::Unicast | RouteType::Multicast => {
+                    Ok(plain_route(&answer, source, path.to))
+                }
+                RouteType::BlackHole | RouteType::Unreachable | RouteType::Prohibit => Err(NoRoute),
+                _ => Ok(None),
+            },
+            // Only the kernel's own refusal has an error number.
+            Err(error) if error.raw_os_error().is_some() => Err(NoRoute),
+            _ => Ok(None),
         }
-        let (mut interface, mut gateway, mut mtu) = (None, None, None);
-        for attribute in &answer.attributes {
-            match attribute {
-                RouteAttribute::Oif(index) => interface = Some(*index),
-                RouteAttribute::Gateway(address) => gateway = route_address(address),
-                RouteAttribute::Via(RouteVia::Inet6(address)) => gateway = Some((*address).into()),
-                RouteAttribute::PrefSource(address) => source = source.or(route_address(address)),
-                RouteAttribute::Metrics(metrics) => mtu = metrics.iter().find_map(route_mtu),
-                RouteAttribute::Encap(_) | RouteAttribute::Via(_) => return None,
-                _ => {}
-            }
-        }
-        let address = gateway.filter(|_| !path.to.is_multicast()).unwrap_or(path.to);
-        Some(Route { next: Peer { interface: interface?, address }, source: source?, mtu })
     }
 
     pub(super) fn neighbour(&mut self, peer: Peer) -> Neighbour {
@@ -258,11 +264,35 @@ fn family(address: IpAddr) -> AddressFamily {
     if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
 }
 
-fn program_id(detail: &LinkXdp) -> Option<u32> {
-    match *detail {
-        LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => Some(id),
-        _ => None,
+fn link_question() -> LinkMessage {
+    let mut question = LinkMessage::default();
+    question.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+    question
+}
+
+fn route_question(to: IpAddr) -> RouteMessage {
+    let mut question = RouteMessage::default();
+    question.header.address_family = family(to);
+    question.header.destination_prefix_length = if to.is_ipv4() { 32 } else { 128 };
+    question.attributes.push(RouteAttribute::Destination(to.into()));
+    question
+}
+
+fn plain_route(answer: &RouteMessage, mut source: Option<IpAddr>, to: IpAddr) -> Option<Route> {
+    let (mut interface, mut gateway, mut mtu) = (None, None, None);
+    for attribute in &answer.attributes {
+        match attribute {
+            RouteAttribute::Oif(index) => interface = Some(*index),
+            RouteAttribute::Gateway(address) => gateway = route_address(address),
+            RouteAttribute::Via(RouteVia::Inet6(address)) => gateway = Some((*address).into()),
+            RouteAttribute::PrefSource(address) => source = source.or(route_address(address)),
+            RouteAttribute::Metrics(metrics) => mtu = metrics.iter().find_map(route_mtu),
+            RouteAttribute::Encap(_) | RouteAttribute::Via(_) => return None,
+            _ => {}
+        }
     }
+    let address = gateway.filter(|_| !to.is_multicast()).unwrap_or(to);
+    Some(Route { next: Peer { interface: interface?, address }, source: source?, mtu })
 }
 
 fn route_address(address: &RouteAddress) -> Option<IpAddr> {

@@ -1,18 +1,30 @@
-//! The follower's copy of the links and neighbours that the workers' paths lead to.
+//! A copy of the links and neighbours that some paths lead to.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::netlink::{Link, Neighbour, Netlink, Peer, Route};
-use super::{Direct, Mac, NextHop, Path};
+use super::netlink::{Neighbour, Netlink, NoRoute, Peer, Route};
+use super::{Direct, Link, Mac, NextHop, Path};
+
+/// The index of `lo` in every network namespace.
+const LOOPBACK: u32 = 1;
 
 /// Turns routes into next hops.
 pub(super) struct Table {
     netlink: Netlink,
-    /// The interfaces that AF_XDP serves, by index. One that has been removed has no state.
-    links: Vec<(u32, Option<Link>)>,
+    /// By index. One that has been removed has no state.
+    links: FxHashMap<u32, Option<Outlet>>,
     neighbours: FxHashMap<Peer, Known>,
+}
+
+/// A link that a route leaves by.
+struct Outlet {
+    link: Link,
+    /// The index and MAC of each interface on which its frames may be put: its own, or for a bond
+    /// those of the members that send.
+    senders: Vec<(u32, Mac)>,
 }
 
 struct Known {
@@ -22,49 +34,69 @@ struct Known {
 }
 
 impl Table {
-    pub(super) fn new(netlink: Netlink, interfaces: &[u32]) -> Self {
-        let links = interfaces.iter().map(|&index| (index, None)).collect();
-        let mut table = Self { netlink, links, neighbours: FxHashMap::default() };
-        table.read_links();
-        table
+    pub(super) fn new(netlink: Netlink) -> Self {
+        Self { netlink, links: FxHashMap::default(), neighbours: FxHashMap::default() }
     }
 
-    pub(super) fn read_links(&mut self) {
-        for (index, link) in &mut self.links {
-            *link = self.netlink.link(*index).ok();
-        }
+    /// Has each link read again when it is next needed.
+    pub(super) fn forget_links(&mut self) {
+        self.links.clear();
+        // This waits for the kernel's routing lock, and so for the end of a change that was
+        // announced before it was complete.
+        let _ = self.netlink.link(LOOPBACK);
     }
 
-    pub(super) fn route(&mut self, path: Path) -> Option<Route> {
+    pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
         self.netlink.route(path)
     }
 
-    pub(super) fn next_hop(&mut self, route: Route) -> NextHop {
-        let position = self.links.iter().position(|(index, _)| *index == route.next.interface);
-        let Some(position) = position else { return NextHop::Kernel };
-        let Some(&(_, Some(Link { mac: Some(source_mac), mtu, carrier, .. }))) =
-            self.links.get(position)
-        else {
+    pub(super) fn link(&mut self, index: u32) -> Option<&Link> {
+        self.outlet(index).map(|outlet| &outlet.link)
+    }
+
+    pub(super) fn link_with_address(&mut self, local: IpAddr) -> Option<&Link> {
+        let index = self.netlink.interface_with_address(local)?;
+        self.link(index)
+    }
+
+    pub(super) fn next_hop(&mut self, path: Path, route: Route) -> NextHop {
+        let Some(Outlet { link, senders }) = self.outlet(route.next.interface) else {
             return NextHop::Kernel;
         };
-        if !carrier {
+        if !link.carrier {
             return NextHop::LinkDown;
         }
+        let mtu = u16::try_from(route.mtu.unwrap_or(link.mtu).min(link.mtu)).unwrap_or(u16::MAX);
+        // A path keeps to one member of a bond, and so stays in order.
+        let member = (FxBuildHasher.hash_one(path) as usize).checked_rem(senders.len());
+        let Some(&(interface, source_mac)) = member.and_then(|member| senders.get(member)) else {
+            return NextHop::Kernel;
+        };
         let mac = multicast_mac(route.next.address).or_else(|| self.neighbour(route.next).mac);
         let Some(destination_mac) = mac else { return NextHop::Kernel };
         NextHop::Direct(Direct {
-            interface: position as u16,
-            mtu: u16::try_from(route.mtu.unwrap_or(mtu).min(mtu)).unwrap_or(u16::MAX),
+            interface,
+            mtu,
             destination_mac,
             source_mac,
             source: route.source,
         })
     }
 
-    /// Takes the kernel's news of a neighbour, and tells whether it changes a next hop.
-    pub(super) fn note(&mut self, peer: Peer, state: Neighbour) -> bool {
-        let Some(known) = self.neighbours.get_mut(&peer) else { return false };
-        std::mem::replace(&mut known.state, state).mac != state.mac
+    fn outlet(&mut self, index: u32) -> Option<&Outlet> {
+        let read = || {
+            let link = self.netlink.link(index).ok()?;
+            let members = self.netlink.carriers_of(&link).unwrap_or_default().into_iter();
+            let sending = members.filter(|m| m.index == index || m.carrier && !m.is_standby);
+            let senders = sending.filter_map(|member| Some((member.index, member.mac?))).collect();
+            Some(Outlet { link, senders })
+        };
+        self.links.entry(index).or_insert_with(read).as_ref()
+    }
+
+    /// Takes the kernel's news of a neighbour, and returns what was known of it, if anything.
+    pub(super) fn note(&mut self, peer: Peer, state: Neighbour) -> Option<Neighbour> {
+        Some(std::mem::replace(&mut self.neighbours.get_mut(&peer)?.state, state))
     }
 
     /// Whether a packet for `peer` should go through the kernel. Frames from AF_XDP never make it
@@ -79,7 +111,7 @@ impl Table {
         self.neighbours.retain(|peer, _| wanted.contains(peer));
     }
 
-    fn neighbour(&mut self, peer: Peer) -> Neighbour {
+    pub(super) fn neighbour(&mut self, peer: Peer) -> Neighbour {
         let read = || Known { state: self.netlink.neighbour(peer), confirmed: None };
         self.neighbours.entry(peer).or_insert_with(read).state
     }

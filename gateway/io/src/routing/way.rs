@@ -4,8 +4,6 @@ use std::io;
 use std::net::{IpAddr, UdpSocket};
 use std::num::NonZeroU32;
 
-use nix::net::if_::if_indextoname;
-
 use super::{Netlink, Path};
 
 /// How packets reach an address.
@@ -44,13 +42,13 @@ pub enum Neighbourhood {
 /// The way to `to`. `from` may be unspecified.
 pub fn way(from: IpAddr, to: IpAddr, interface: Option<NonZeroU32>) -> io::Result<Way> {
     let mut netlink = Netlink::open()?;
-    let Some(route) = netlink.route(Path { from, to, interface }) else {
+    let Ok(Some(route)) = netlink.route(Path { from, to, interface }) else {
         let is_local = !to.is_multicast() && UdpSocket::bind((to, 0)).is_ok();
         return Ok(if is_local { Way::Local } else { Way::None });
     };
     let link = netlink.link(route.next.interface)?;
     let state = netlink.neighbour(route.next);
-    let neighbour = if state.mac.is_some() || link.mac.is_none() || to.is_multicast() {
+    let neighbour = if state.mac.is_some() || !link.has_neighbours || to.is_multicast() {
         Neighbourhood::Known
     } else if state.failed {
         Neighbourhood::Silent
@@ -58,7 +56,7 @@ pub fn way(from: IpAddr, to: IpAddr, interface: Option<NonZeroU32>) -> io::Resul
         Neighbourhood::Untried
     };
     Ok(Way::Link {
-        interface: if_indextoname(route.next.interface)?.to_string_lossy().into(),
+        interface: link.name,
         has_carrier: link.carrier,
         mtu: route.mtu.map_or(link.mtu, |mtu| mtu.min(link.mtu)),
         next_hop: route.next.address,

@@ -5,7 +5,7 @@ mod driver;
 use std::{fs, io, mem};
 
 use caps::{CapSet, Capability};
-use mbms_ebpf::Program;
+use mbms_ebpf::{Fallback, Program};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use socket2::{Domain, Socket, Type};
 
@@ -15,7 +15,7 @@ pub use crate::routing::{Neighbourhood, Way, way};
 use crate::uring::Uring;
 use crate::{Waker, host, interface_index, xdp};
 
-/// The memory that AF_XDP locks for each queue, in bytes.
+/// The memory that AF_XDP locks for each queue, in bytes. Zero-copy takes twice as much.
 pub const LOCKED_BYTES_PER_QUEUE: u64 = xdp::LOCKED_BYTES as u64;
 /// The largest MTU at which AF_XDP can use zero-copy.
 pub const LARGEST_MTU: u32 = xdp::LARGEST_MTU;
@@ -57,6 +57,14 @@ pub fn interface(name: &str) -> io::Result<Interface> {
     })
 }
 
+/// The names of the links whose queues carry an interface's frames: a bond's members, or itself.
+pub fn carriers(name: &str) -> io::Result<Vec<String>> {
+    let index = interface_index(name).ok_or(io::ErrorKind::NotFound)?.get();
+    let mut netlink = Netlink::open()?;
+    let link = netlink.link(index)?;
+    Ok(netlink.carriers_of(&link)?.into_iter().map(|link| link.name).collect())
+}
+
 /// The kernel's release, as `uname -r` gives it.
 pub fn kernel_release() -> Option<String> {
     Some(fs::read_to_string("/proc/sys/kernel/osrelease").ok()?.trim().into())
@@ -67,11 +75,12 @@ pub fn xdp_capabilities() -> Result<(), String> {
     xdp::check_capabilities()
 }
 
-/// Opens an AF_XDP socket and loads the XDP program, and lets go of both unused.
+/// Opens an AF_XDP socket and loads the BPF programs, and lets go of them unused.
 pub fn try_af_xdp() -> Result<(), String> {
     Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)
         .map_err(|error| format!("the kernel gives no AF_XDP socket: {error}"))?;
-    Program::load(1).map(drop).map_err(|error| format!("the kernel refuses the program: {error}"))
+    let loaded = Program::load(1).and_then(|_| Fallback::load());
+    loaded.map(drop).map_err(|error| format!("the kernel refuses the program: {error}"))
 }
 
 /// Sets up one worker's rings, under the limits of a real start. The error names the mend.

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::RawFd;
 
 use io_uring::{IoUring, opcode, squeue, types};
-use mbms_wire::{DropCounts, DropReason};
+use mbms_wire::DropReason;
 
 use crate::kernel::{self, Batch, Submit};
 
@@ -22,15 +22,17 @@ impl Submit for SendRing {
         &mut self,
         sockets: &[RawFd],
         messages: &mut [libc::mmsghdr],
-        unsent: &mut DropCounts,
+        mut failed: impl FnMut(usize, DropReason),
     ) {
         let (submitter, mut submissions, mut completions) = self.0.split();
-        for (&socket, message) in sockets.iter().zip(&*messages) {
+        for (position, (&socket, message)) in sockets.iter().zip(&*messages).enumerate() {
             // With MSG_DONTWAIT a send ends during submission instead of being retried later, so
             // the batch keeps its order, and one failure does not cancel the rest as a link would.
+            // SAFETY: the caller vouches for the message.
+            let entry = unsafe { entry(types::Fd(socket), &message.msg_hdr) };
             // SAFETY: the message is valid until this returns, and by then its send has ended.
-            if unsafe { submissions.push(&entry(types::Fd(socket), &message.msg_hdr)) }.is_err() {
-                unsent.count(DropReason::SendQueueFull);
+            if unsafe { submissions.push(&entry.user_data(position as u64)) }.is_err() {
+                failed(position, DropReason::SendQueueFull);
             }
         }
         let mut outstanding = submissions.len();
@@ -45,9 +47,8 @@ impl Submit for SendRing {
             for completion in &mut completions {
                 outstanding = outstanding.saturating_sub(1);
                 if completion.result() < 0 {
-                    unsent.count(kernel::failure(&io::Error::from_raw_os_error(
-                        -completion.result(),
-                    )));
+                    let error = io::Error::from_raw_os_error(-completion.result());
+                    failed(completion.user_data() as usize, kernel::failure(&error));
                 }
             }
             completions.sync();

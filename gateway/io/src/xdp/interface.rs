@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 use std::{fmt, io, mem, thread};
 
 use caps::{CapSet, Capability};
-use mbms_ebpf::{Mode, Program};
+use mbms_ebpf::{Mode, PortSet, Program};
+use rustc_hash::FxHashSet;
 use socket2::{Domain, Socket, Type};
 
 use super::ETHERNET_HEADER;
-use super::queue::{self, LOCKED_BYTES, LONGEST_FRAME, Receiver, Sender};
-use crate::interface_index;
-use crate::routing::Netlink;
+use super::mailbox::MAX_QUEUES;
+use super::queue::{self, LOCKED_BYTES, LONGEST_FRAME, QueueId, Receiver, Sender, Transfer};
+use crate::routing::{Link, Netlink};
 
 /// The kernel lets go of a dead process's program and queues a moment after the process is gone.
 const PROGRAM_PATIENCE: Duration = Duration::from_secs(1);
@@ -19,34 +20,49 @@ const QUEUE_PATIENCE: Duration = Duration::from_secs(5);
 /// The largest MTU whose packets fit a frame.
 pub(crate) const LARGEST_MTU: u32 = (LONGEST_FRAME - ETHERNET_HEADER) as u32;
 
-/// An interface with the program on it.
+/// Whether to wait for a program or a queue that somebody still holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Patience {
+    Wait,
+    TryOnce,
+}
+
+/// A link with the program on it.
 pub(super) struct Interface {
     pub(super) program: Program,
+    pub(super) index: u32,
     pub(super) name: String,
+    /// How many of its queues have a socket: the first so many.
     pub(super) queues: u32,
-    /// The first so many queues can also send.
-    pub(super) send_queues: u32,
+    program_id: Option<u32>,
     mtu: u32,
     /// Why the program runs in generic mode, if it does.
     generic: Option<String>,
-    zero_copy: bool,
+    /// What its next queue is to try.
+    transfer: Transfer,
 }
 
-/// The indices of the named interfaces.
-pub(crate) fn indices(names: &[String]) -> Result<Vec<u32>, String> {
+/// Refuses a list of interfaces that can never be right.
+pub(crate) fn check_names(names: &[String]) -> Result<(), String> {
     if names.is_empty() {
         return Err("no interface is named; list them in `interfaces`".into());
     }
-    let mut indices = Vec::new();
-    for name in names {
-        let index = interface_index(name)
-            .ok_or_else(|| format!("there is no interface `{name}`; `ip link` lists them"))?;
-        if indices.contains(&index.get()) {
-            return Err(format!("`{name}` is in `interfaces` twice; remove one"));
-        }
-        indices.push(index.get());
+    let mut seen = FxHashSet::default();
+    match names.iter().find(|&name| !seen.insert(name)) {
+        Some(name) => Err(format!("`{name}` is in `interfaces` twice; remove one")),
+        None => Ok(()),
     }
-    Ok(indices)
+}
+
+/// Explains the kernel's refusal to load a program.
+pub(super) fn why_refused(error: &mbms_ebpf::Error) -> String {
+    match error.errno() {
+        Some(libc::EPERM | libc::EACCES) => format!(
+            "the kernel refuses a BPF program; allow `bpf` in the seccomp profile, and run outside \
+             any user namespace ({error})"
+        ),
+        _ => format!("loading a BPF program, which needs Linux 5.19 or later: {error}"),
+    }
 }
 
 /// Checks the capabilities first, since the kernel's own answer would be a bare EPERM.
@@ -65,31 +81,24 @@ pub(crate) fn check_capabilities() -> Result<(), String> {
 }
 
 impl Interface {
-    /// Attaches the program, in native mode if the driver can.
-    pub(super) fn attach(name: &str, index: u32, netlink: &mut Netlink) -> Result<Self, String> {
-        let deadline = Instant::now() + PROGRAM_PATIENCE;
-        let link = loop {
-            let link = netlink.link(index).map_err(|error| format!("reading {name}: {error}"))?;
-            let Some(id) = link.program else { break link };
+    /// Attaches a program that takes `ports`, in native mode if the driver can.
+    pub(super) fn attach(
+        link: &Link,
+        ports: &PortSet,
+        netlink: &mut Netlink,
+        patience: Patience,
+    ) -> Result<Self, String> {
+        let (name, index, deadline) = (&link.name, link.index, patience.until(PROGRAM_PATIENCE));
+        while let Some(id) = netlink.link(index).ok().and_then(|link| link.program) {
             if !pause_before(deadline) {
                 return Err(format!(
                     "{name} already has an XDP program (id {id}), which is left alone; stop the \
                      process that owns it, or remove it with `ip link set dev {name} xdp off`"
                 ));
             }
-        };
-        if link.mac.is_none() {
-            return Err(format!("{name} is not an Ethernet interface; name one that is"));
         }
-        let (queues, send_queues) =
-            channels(name).unwrap_or((link.receive_queues, link.receive_queues));
-        let mut program = Program::load(queues).map_err(|error| match error.errno() {
-            Some(libc::EPERM | libc::EACCES) => format!(
-                "the kernel refuses the XDP program; allow `bpf` in the seccomp profile, run outside \
-                 any user namespace, or, on an older kernel, add CAP_PERFMON ({error})"
-            ),
-            _ => format!("loading the XDP program, which needs Linux 5.19 or later: {error}"),
-        })?;
+        let mut program = Program::load(MAX_QUEUES as u32).map_err(|error| why_refused(&error))?;
+        program.take_all(ports).map_err(|error| format!("filling the XDP port table: {error}"))?;
         let generic =
             program.attach(index, Mode::Native).err().map(|error| why_generic(&error, link.mtu));
         if let Some(reason) = &generic {
@@ -98,43 +107,66 @@ impl Interface {
                 .map_err(|error| format!("{name} takes XDP in neither mode: {reason}; {error}"))?;
             tracing::warn!("{name} runs XDP in generic mode, which is slower: {reason}");
         }
+        let copies = generic.is_some() || link.mtu > LARGEST_MTU;
         Ok(Self {
+            program_id: program.id(),
             program,
-            name: name.into(),
-            queues,
-            send_queues,
+            index,
+            name: name.clone(),
+            queues: 0,
             mtu: link.mtu,
             generic,
-            zero_copy: true,
+            transfer: if copies { Transfer::Copy } else { Transfer::ZeroCopy },
         })
     }
 
-    /// Binds a socket to a queue, and has the program deliver to it.
-    pub(super) fn serve(&mut self, queue: u32) -> Result<(Receiver, Sender), String> {
-        let copy = self.generic.is_some() || self.mtu > LARGEST_MTU;
-        let deadline = Instant::now() + QUEUE_PATIENCE;
+    /// Whether the program is still on this link. A link that is made again may get its old index.
+    pub(super) fn is_on(&self, link: &Link) -> bool {
+        link.index == self.index
+            && link.program.is_some_and(|id| self.program_id.unwrap_or(id) == id)
+    }
+
+    /// Takes note of the link's state, and returns how many queues receive and how many send.
+    pub(super) fn follow(&mut self, link: &Link) -> (u32, u32) {
+        (self.name, self.mtu) = (link.name.clone(), link.mtu);
+        channels(&link.name).unwrap_or((link.receive_queues, link.receive_queues))
+    }
+
+    /// Binds a socket to the next of so many `queues`, and has the program deliver to it.
+    pub(super) fn serve(
+        &mut self,
+        number: u32,
+        queues: u32,
+        patience: Patience,
+    ) -> Result<(Receiver, Sender), String> {
+        let (id, deadline) = (QueueId { link: self.index, number }, patience.until(QUEUE_PATIENCE));
         let (receiver, sender) = loop {
-            match queue::bind(&self.name, queue, copy) {
-                Err(error)
-                    if error.raw_os_error() == Some(libc::EBUSY) && pause_before(deadline) => {}
-                bound => break bound.map_err(|error| self.diagnose(queue, &error))?,
+            let error = match queue::bind(&self.name, id, self.transfer) {
+                Ok(halves) => break halves,
+                Err(error) => error,
+            };
+            let is_busy = error.raw_os_error() == Some(libc::EBUSY);
+            if !is_busy && self.transfer == Transfer::ZeroCopy {
+                self.transfer = Transfer::Copy;
+            } else if !is_busy || !pause_before(deadline) {
+                return Err(self.diagnose(number, queues, &error));
             }
         };
         self.program
-            .serve(queue, receiver.as_raw_fd())
-            .map_err(|error| format!("steering queue {queue} of {}: {error}", self.name))?;
-        self.zero_copy &= sender.is_zero_copy();
+            .serve(number, receiver.as_raw_fd())
+            .map_err(|error| format!("steering queue {number} of {}: {error}", self.name))?;
+        self.queues = number + 1;
         Ok((receiver, sender))
     }
 
-    fn diagnose(&self, queue: u32, error: &io::Error) -> String {
-        let Self { name, queues, mtu, .. } = self;
+    fn diagnose(&self, queue: u32, queues: u32, error: &io::Error) -> String {
+        let Self { name, mtu, .. } = self;
         let cause = match error.raw_os_error() {
             Some(libc::EBUSY) => "another AF_XDP socket holds it; stop its process".into(),
             Some(libc::ENOBUFS | libc::ENOMEM) => format!(
                 "its {queues} queues lock {} MiB of memory; grant CAP_IPC_LOCK, raise \
                  `LimitMEMLOCK=` (`ulimit -l`), or use fewer queues (`ethtool -L`)",
-                (*queues as usize * LOCKED_BYTES) >> 20
+                (queues as usize * LOCKED_BYTES) >> 20
             ),
             Some(libc::EAFNOSUPPORT | libc::EPERM) => {
                 "AF_XDP sockets are not available; the kernel \
@@ -157,7 +189,7 @@ impl fmt::Display for Interface {
         write!(f, "{name}: {queues} queue{}, ", if *queues == 1 { "" } else { "s" })?;
         match &self.generic {
             Some(reason) => write!(f, "generic XDP ({reason}), copy mode"),
-            None if self.zero_copy => write!(f, "native XDP, zero-copy"),
+            None if self.transfer == Transfer::ZeroCopy => write!(f, "native XDP, zero-copy"),
             None if *mtu > LARGEST_MTU => {
                 write!(f, "native XDP, copy mode (MTU {mtu} is above {LARGEST_MTU})")
             }
@@ -173,6 +205,12 @@ fn why_generic(error: &mbms_ebpf::Error, mtu: u32) -> String {
         }
         Some(libc::EOPNOTSUPP) => "the driver has no native XDP".into(),
         _ => format!("the driver refuses native XDP: {error}"),
+    }
+}
+
+impl Patience {
+    fn until(self, longest: Duration) -> Instant {
+        Instant::now() + if self == Self::Wait { longest } else { Duration::ZERO }
     }
 }
 

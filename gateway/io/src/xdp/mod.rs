@@ -3,24 +3,30 @@
 //! Every queue has a socket and memory of its own. Received frames go straight back to the fill
 //! ring and outgoing packets are copied, so no drop can leak a frame.
 
+mod fallback;
 mod interface;
+mod links;
+mod mailbox;
 mod output;
 mod queue;
 mod steering;
 mod vacancy;
 
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD, ip};
 
-pub(crate) use self::interface::{LARGEST_MTU, channels, check_capabilities, indices};
+use self::fallback::KernelPath;
+pub(crate) use self::interface::{LARGEST_MTU, channels, check_capabilities, check_names};
+use self::mailbox::{Change, MAX_QUEUES, Mailbox};
 use self::output::Output;
 pub(crate) use self::queue::LOCKED_BYTES;
-use self::queue::Receiver;
+use self::queue::{QueueId, Receiver};
 pub(crate) use self::steering::{Steering, start};
+use crate::Handler;
 use crate::waker::Sleeper;
-use crate::{Handler, Waker};
 
 const ETHERNET_HEADER: usize = 14;
 
@@ -28,14 +34,32 @@ const ETHERNET_HEADER: usize = 14;
 pub(crate) struct Xdp {
     pub(crate) output: Output,
     pub(crate) is_behind: bool,
-    receivers: Vec<Receiver>,
+    #[expect(clippy::vec_box, reason = "they come and go without an allocation")]
+    receivers: Vec<Box<Receiver>>,
+    /// Only the first worker has it.
+    kernel_path: Option<KernelPath>,
+    mailbox: Arc<Mailbox>,
     sleeper: Sleeper,
+    /// What the kernel had dropped at queues that are gone.
+    past_kernel_drops: u64,
 }
 
 impl Xdp {
-    fn new(receivers: Vec<Receiver>, output: Output, waker: &Waker) -> Self {
-        let sleeper = Sleeper::new(waker.clone(), receivers.iter().map(Receiver::as_raw_fd));
-        Self { output, is_behind: false, receivers, sleeper }
+    fn new(mailbox: Arc<Mailbox>, kernel_path: Option<KernelPath>, output: Output) -> Self {
+        let descriptors = kernel_path.iter().flat_map(KernelPath::descriptors);
+        let mut sleeper = Sleeper::new(mailbox.worker.clone(), descriptors);
+        sleeper.reserve(MAX_QUEUES);
+        let mut worker = Self {
+            output,
+            is_behind: false,
+            receivers: Vec::with_capacity(MAX_QUEUES),
+            kernel_path,
+            mailbox,
+            sleeper,
+            past_kernel_drops: 0,
+        };
+        worker.change_queues();
+        worker
     }
 
     pub(crate) fn receive(
@@ -43,21 +67,64 @@ impl Xdp {
         handler: &mut impl Handler,
         dropped: &mut DropCounts,
     ) -> usize {
+        if !self.mailbox.changes.is_empty() {
+            self.change_queues();
+        }
         self.output.follow_routes();
-        let receive = |receiver: &mut Receiver| {
+        let slow = self.kernel_path.as_mut();
+        let slow = slow.map_or(0, |path| path.receive(handler, &mut self.output, dropped));
+        let counts = self.receivers.iter_mut().map(|receiver| {
             receiver.receive(dropped, |batch| handler.batch(batch, &mut self.output))
-        };
+        });
         self.is_behind = false;
-        let counts = self.receivers.iter_mut().map(receive);
-        counts.inspect(|&count| self.is_behind |= count == queue::BATCH).sum()
+        slow + counts.inspect(|&count| self.is_behind |= count == queue::BATCH).sum::<usize>()
     }
 
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {
         self.sleeper.sleep(timeout.into_iter().chain(self.output.retry_after()).min());
+        if let Some(path) = &mut self.kernel_path
+            && self.sleeper.has_input_in_first(path.descriptors().count())
+        {
+            path.note_input();
+        }
     }
 
     pub(crate) fn kernel_drops(&mut self) -> u64 {
-        self.receivers.iter().map(Receiver::kernel_drops).sum()
+        let at_queues: u64 = self.receivers.iter().map(|receiver| receiver.kernel_drops()).sum();
+        let slow = self.kernel_path.as_ref().map_or(0, KernelPath::kernel_drops);
+        self.past_kernel_drops + at_queues + slow
+    }
+
+    pub(crate) fn received_through_kernel(&self) -> u64 {
+        self.kernel_path.as_ref().map_or(0, |path| path.received)
+    }
+
+    #[cold]
+    fn change_queues(&mut self) {
+        self.output.flush();
+        while let Some(change) = self.mailbox.changes.pop() {
+            match change {
+                Change::Add(receiver, sender) => {
+                    self.receivers.push(receiver);
+                    self.output.senders.extend(sender);
+                }
+                Change::Remove(link, first) => self.remove_queues(link, first),
+            }
+        }
+        let slow = self.kernel_path.iter().flat_map(KernelPath::descriptors);
+        self.sleeper.watch(slow.chain(self.receivers.iter().map(|receiver| receiver.as_raw_fd())));
+    }
+
+    fn remove_queues(&mut self, link: u32, first: u32) {
+        let goes = |id: QueueId| id.link == link && id.number >= first;
+        // If the way back is full, the socket is closed here.
+        for receiver in self.receivers.extract_if(.., |receiver| goes(receiver.id)) {
+            self.past_kernel_drops += receiver.kernel_drops();
+            let _ = self.mailbox.retired.push(receiver);
+        }
+        for sender in self.output.senders.extract_if(.., |sender| goes(sender.id)) {
+            let _ = self.mailbox.retired.push(sender);
+        }
     }
 }
 

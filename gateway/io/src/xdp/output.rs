@@ -5,19 +5,22 @@ use std::time::Duration;
 
 use mbms_wire::checksum::Sum;
 use mbms_wire::ip::{self, Headers};
-use mbms_wire::{DropCounts, DropReason, Flow, Outgoing};
+use mbms_wire::{DropReason, Flow, Outgoing};
 
 use super::ETHERNET_HEADER;
+use super::mailbox::MAX_QUEUES;
 use super::queue::{LONGEST_FRAME, Sender};
 use crate::Transmit;
 use crate::kernel::{Batch, SendSockets, SystemCalls};
 use crate::routing::{Cache, Direct, NextHop};
+use crate::unsent::Unsent;
 
 /// One worker's ways out.
 pub(crate) struct Output {
-    pub(crate) unsent: DropCounts,
+    pub(crate) unsent: Unsent,
     /// One for each interface on which the worker has a queue.
-    senders: Vec<Option<Sender>>,
+    #[expect(clippy::vec_box, reason = "they come and go without an allocation")]
+    pub(super) senders: Vec<Box<Sender>>,
     next_hops: Cache,
     egress: SendSockets,
     /// Frames use the ports of `egress`, so a flow looks the same whichever way it leaves.
@@ -28,11 +31,11 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    pub(super) fn new(senders: Vec<Option<Sender>>, next_hops: Cache) -> Result<Self, String> {
+    pub(super) fn new(next_hops: Cache) -> Result<Self, String> {
         let egress = SendSockets::udp()?;
         Ok(Self {
-            unsent: DropCounts::default(),
-            senders,
+            unsent: Unsent::new(),
+            senders: Vec::with_capacity(MAX_QUEUES),
             next_hops,
             egress_ports: egress.ports(),
             egress,
@@ -44,8 +47,8 @@ impl Output {
     pub(crate) fn flush(&mut self) {
         // Between two flushes a flow can move only from the kernel to a ring, so this keeps order.
         self.batch.flush(&mut SystemCalls, &mut self.unsent);
-        for sender in self.senders.iter_mut().flatten() {
-            sender.flush(&mut self.unsent);
+        for sender in &mut self.senders {
+            sender.flush(&mut self.unsent.counts);
         }
         self.next_hops.exchange();
     }
@@ -60,7 +63,7 @@ impl Output {
 
     /// How soon frames that are stuck in a ring need another flush.
     pub(super) fn retry_after(&self) -> Option<Duration> {
-        self.senders.iter().flatten().filter_map(Sender::retry_after).min()
+        self.senders.iter().filter_map(|sender| sender.retry_after()).min()
     }
 
     /// Queues a packet, and tells whether that leaves no room for another.
@@ -77,7 +80,7 @@ impl Output {
             return Err(DropReason::OverMtu);
         }
         let length = ETHERNET_HEADER + length;
-        let sender = self.senders.get_mut(usize::from(hop.interface)).and_then(Option::as_mut);
+        let sender = self.senders.iter_mut().find(|sender| sender.id.link == hop.interface);
         let Some(sender) = sender.filter(|_| length <= LONGEST_FRAME) else {
             return self.queue_for_kernel(packet);
         };
@@ -85,7 +88,12 @@ impl Output {
             (0, [port, _]) if to.is_ipv4() => port,
             (0, [_, port]) | (port, _) => port,
         };
+        // A NIC gives frames back some time after it has been given them, so look again.
+        if sender.is_full() {
+            sender.flush(&mut self.unsent.counts);
+        }
         sender.push(length, |frame| write_frame(frame, &hop, port, packet))?;
+        self.unsent.note(packet.flow, Ok(()));
         Ok(sender.is_full())
     }
 
@@ -119,7 +127,7 @@ impl Transmit for Output {
         match self.queue(packet) {
             Ok(false) => {}
             Ok(true) => self.flush(),
-            Err(reason) => self.unsent.count(reason),
+            Err(reason) => self.unsent.note(packet.flow, Err(reason)),
         }
     }
 }

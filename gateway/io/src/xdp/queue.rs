@@ -13,30 +13,52 @@ use xsk_rs::config::{
 };
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use crate::kernel;
-
-const FRAME_SIZE: u32 = 2048;
-/// The kernel keeps the start of each frame for XDP programs.
-pub(super) const LONGEST_FRAME: usize = FRAME_SIZE as usize - 256;
-/// Each ring holds all the frames of its direction, so producing into it never fails.
+const COPY_FRAME_SIZE: u32 = 2048;
+/// Intel's drivers round a frame's room down to whole KiB, which would leave 1,024 bytes of the
+/// smaller size, and they drop every longer packet, whoever it is for.
+const ZERO_COPY_FRAME_SIZE: u32 = 4096;
+/// The kernel keeps the start of each frame for XDP programs. `steer.c` has this number too.
+pub(super) const LONGEST_FRAME: usize = COPY_FRAME_SIZE as usize - 256;
 const RECEIVE_FRAMES: u32 = 2048;
 const SEND_FRAMES: u32 = 1024;
-/// The memory that one queue locks.
-pub(crate) const LOCKED_BYTES: usize = ((RECEIVE_FRAMES + SEND_FRAMES) * FRAME_SIZE) as usize;
+/// The memory that one queue locks in copy mode. Zero-copy takes twice as much.
+pub(crate) const LOCKED_BYTES: usize = ((RECEIVE_FRAMES + SEND_FRAMES) * COPY_FRAME_SIZE) as usize;
 pub(super) const BATCH: usize = 64;
 /// How many frames one kick sends in copy mode.
 const FRAMES_PER_KICK: u32 = 32;
+/// How soon a sender tries again.
+const WHILE_BUSY: Duration = Duration::from_millis(1);
+const WHILE_DOWN: Duration = Duration::from_millis(20);
+
+/// One queue of one link.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct QueueId {
+    /// The link's index.
+    pub(super) link: u32,
+    pub(super) number: u32,
+}
+
+/// Who moves a frame between the NIC and the socket's memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Transfer {
+    ZeroCopy,
+    Copy,
+}
 
 /// The receive and fill rings.
 pub(super) struct Receiver {
+    pub(super) id: QueueId,
     ring: RxQueue,
     fill: FillQueue,
     memory: Umem,
     batch: [FrameDesc; BATCH],
+    /// The frames that the fill ring had no room for. The kernel tells late what it has taken.
+    unreturned: Vec<FrameDesc>,
 }
 
 /// The transmit and completion rings.
 pub(super) struct Sender {
+    pub(super) id: QueueId,
     ring: TxQueue,
     completed: CompQueue,
     memory: Umem,
@@ -49,12 +71,16 @@ pub(super) struct Sender {
     retry_after: Option<Duration>,
 }
 
-/// Binds a socket to a queue. Unless `copy` is set, the kernel uses zero-copy if the driver can.
-pub(super) fn bind(interface: &str, queue: u32, copy: bool) -> io::Result<(Receiver, Sender)> {
+/// Binds a socket to a queue of the link with this name.
+pub(super) fn bind(name: &str, id: QueueId, transfer: Transfer) -> io::Result<(Receiver, Sender)> {
+    let (frame_size, mode) = match transfer {
+        Transfer::ZeroCopy => (ZERO_COPY_FRAME_SIZE, BindFlags::XDP_ZEROCOPY),
+        Transfer::Copy => (COPY_FRAME_SIZE, BindFlags::XDP_COPY),
+    };
     let receive_ring = QueueSize::new(RECEIVE_FRAMES).map_err(io::Error::other)?;
     let send_ring = QueueSize::new(SEND_FRAMES).map_err(io::Error::other)?;
     let layout = UmemConfig::builder()
-        .frame_size(FrameSize::new(FRAME_SIZE).map_err(io::Error::other)?)
+        .frame_size(FrameSize::new(frame_size).map_err(io::Error::other)?)
         .fill_queue_size(receive_ring)
         .comp_queue_size(send_ring)
         .build()
@@ -62,36 +88,40 @@ pub(super) fn bind(interface: &str, queue: u32, copy: bool) -> io::Result<(Recei
     let count = NonZeroU32::MIN.saturating_add(RECEIVE_FRAMES + SEND_FRAMES - 1);
     let (memory, mut frames) = Umem::new(layout, count, false).map_err(os_error)?;
 
-    let mode = if copy { BindFlags::XDP_COPY } else { BindFlags::empty() };
     let config = SocketConfig::builder()
         .rx_queue_size(receive_ring)
         .tx_queue_size(send_ring)
         .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
         .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
         .build();
-    let interface: Interface = interface.parse().map_err(io::Error::other)?;
+    let interface: Interface = name.parse().map_err(io::Error::other)?;
     // SAFETY: the memory is this socket's alone, and libxdp loads no program that it would detach.
     let (send, receive, rings) =
-        unsafe { Socket::new(config, &memory, &interface, queue) }.map_err(os_error)?;
-    let (mut fill, completed) =
-        rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
+        unsafe { Socket::new(config, &memory, &interface, id.number) }.map_err(os_error)?;
+    let (fill, completed) = rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
     // SAFETY: the descriptor is open. libxdp leaves it to child processes, which would hold the queue.
     unsafe { libc::fcntl(receive.fd().as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC) };
-    let [options] = kernel::option(receive.fd(), libc::SOL_XDP, libc::XDP_OPTIONS)?;
 
     let free = frames.split_off(RECEIVE_FRAMES as usize);
-    // SAFETY: the frames are of this memory, and nothing else uses them.
-    unsafe { fill.produce(&frames) };
     let blank = [FrameDesc::default(); BATCH];
-    let receiver = Receiver { ring: receive, fill, memory: memory.clone(), batch: blank };
+    let mut receiver = Receiver {
+        id,
+        ring: receive,
+        fill,
+        memory: memory.clone(),
+        batch: blank,
+        unreturned: frames,
+    };
+    receiver.refill();
     let sender = Sender {
+        id,
         ring: send,
         completed,
         memory,
         free,
         batch: ArrayVec::new(),
         reclaimed: blank,
-        zero_copy: options & libc::XDP_OPTIONS_ZEROCOPY != 0,
+        zero_copy: transfer == Transfer::ZeroCopy,
         retry_after: None,
     };
     Ok((receiver, sender))
@@ -118,14 +148,25 @@ impl Receiver {
         }
         deliver(&datagrams);
         drop(datagrams);
-        // SAFETY: the frames are of this memory, and no longer borrowed.
-        unsafe { self.fill.produce(frames) };
+        self.unreturned.extend_from_slice(frames);
+        self.refill();
+        count
+    }
+
+    #[inline]
+    fn refill(&mut self) {
+        // The ring takes all that it is offered or nothing, so offer a batch at a time.
+        while let Some(frames) = self.unreturned.rchunks(BATCH).next()
+            // SAFETY: the frames are of this memory, and nothing else uses them.
+            && let taken @ 1.. = unsafe { self.fill.produce(frames) }
+        {
+            self.unreturned.truncate(self.unreturned.len() - taken);
+        }
         // A zero-copy driver that ran out of frames stops until it is told of more.
         if self.fill.needs_wakeup() {
             // SAFETY: the buffer is empty.
             unsafe { libc::recv(self.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
         }
-        count
     }
 
     pub(super) fn kernel_drops(&self) -> u64 {
@@ -143,10 +184,6 @@ impl AsRawFd for Receiver {
 }
 
 impl Sender {
-    pub(super) fn is_zero_copy(&self) -> bool {
-        self.zero_copy
-    }
-
     /// Whether [`push`](Self::push) needs a [`flush`](Self::flush) first.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
@@ -185,9 +222,11 @@ impl Sender {
             return;
         }
         // SAFETY: the frames are of this memory, and are not touched again until they complete.
-        unsafe { self.ring.produce(&self.batch) };
-        self.batch.clear();
-        self.retry_after = self.drain(unsent);
+        if unsafe { self.ring.produce(&self.batch) } > 0 {
+            self.batch.clear();
+        }
+        // A batch that found no room in the ring stays for the next flush.
+        self.retry_after = self.drain(unsent).or((!self.batch.is_empty()).then_some(WHILE_BUSY));
         loop {
             // SAFETY: the descriptors are overwritten with frames of this socket's memory.
             let count = unsafe { self.completed.consume(&mut self.reclaimed) };
@@ -200,8 +239,6 @@ impl Sender {
 
     /// Kicks until the ring is empty or the kernel takes no more. Says when to try again.
     fn drain(&mut self, unsent: &mut DropCounts) -> Option<Duration> {
-        const WHILE_BUSY: Duration = Duration::from_millis(1);
-        const WHILE_DOWN: Duration = Duration::from_millis(20);
         // EAGAIN means either that one kick's share has gone or that the device is busy.
         let mut kicks = if self.zero_copy { 1 } else { self.waiting() / FRAMES_PER_KICK + 2 };
         while self.waiting() > 0 {

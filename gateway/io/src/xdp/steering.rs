@@ -1,103 +1,121 @@
-//! The control side of AF_XDP: deals the queues to the workers, and says which ports to take.
+//! The control side of AF_XDP: starts the threads that follow the host, and says which ports to take.
 
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
-use std::{fmt, io};
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+use std::{io, iter};
 
-use mbms_ebpf::PortSet;
+use caps::Capability::{CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW, CAP_SYS_ADMIN};
 
-use super::Xdp;
-use super::interface::{self, Interface};
+use super::interface::{self, Patience};
+use super::links::Links;
+use super::mailbox::Mailbox;
 use super::output::Output;
 use super::vacancy::Vacancy;
-use crate::routing::{Follower, Netlink};
-use crate::{OpenError, Waker, ephemeral_ports};
+use super::{Xdp, fallback};
+use crate::background::{self, Background};
+use crate::kernel::Absence;
+use crate::routing::{self, Event, Netlink};
+use crate::waker::Sleeper;
+use crate::{LinkWatch, OpenError, Waker, ephemeral_ports};
 
-/// The programs on the interfaces, and the thread that follows the routes out of them.
+/// The kernel does not announce a change in the number of queues.
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// The least time between two looks, however much news there is.
+const SETTLING_TIME: Duration = Duration::from_millis(20);
+
+/// The programs on the links, and the threads that follow those and the routes out of them.
 pub(crate) struct Steering {
-    interfaces: Vec<Interface>,
-    ports: PortSet,
+    pub(crate) watch: LinkWatch,
+    links: Arc<Mutex<Links>>,
     vacancy: Vacancy,
     /// The host's ephemeral ports, until opening one of them has been warned of.
     ephemeral: Option<RangeInclusive<u16>>,
-    _follower: Follower,
+    _threads: [Background; 2],
 }
 
-/// Serves every queue of the named interfaces, with one worker for each waker.
+/// Serves every queue of the named interfaces, with one worker for each waker. One that is missing
+/// or down is served when it comes.
 pub(crate) fn start(names: &[String], wakers: &[Waker]) -> Result<(Steering, Vec<Xdp>), String> {
-    let indices = interface::indices(names)?;
+    interface::check_names(names)?;
     interface::check_capabilities()?;
-    let no_netlink = |error| format!("following routes by netlink: {error}");
-    let mut netlink = Netlink::open().map_err(no_netlink)?;
+    let no_netlink = |error| format!("following links and routes by netlink: {error}");
+    // Subscribing comes first, so that no change falls between a question and the news.
+    let events = Netlink::subscribe().map_err(no_netlink)?;
+    let (program, kernel_path) = fallback::start()?;
+    let mailboxes: Vec<_> = wakers.iter().map(|waker| Arc::new(Mailbox::new(waker))).collect();
+    let netlink = Netlink::open().map_err(no_netlink)?;
+    let mut links = Links::new(names, netlink, program, mailboxes.clone());
+    let round = links.follow(Patience::Wait);
+    if let Some(refusal) = round.refusals.into_iter().next() {
+        return Err(refusal);
+    }
 
-    let mut interfaces = Vec::new();
-    let mut dealt: Vec<_> = wakers.iter().map(|_| (Vec::new(), Vec::new())).collect();
-    for (name, &index) in names.iter().zip(&indices) {
-        let mut interface = Interface::attach(name, index, &mut netlink)?;
-        for (worker, (receivers, senders)) in dealt.iter_mut().enumerate() {
-            let mut first_sender = None;
-            for queue in (worker as u32..interface.queues).step_by(wakers.len()) {
-                let (receiver, sender) = interface.serve(queue)?;
-                receivers.push(receiver);
-                // Sending on a single queue keeps the worker's packets in order.
-                first_sender = first_sender.or((queue < interface.send_queues).then_some(sender));
+    let (follower, caches) = routing::start_follower(wakers).map_err(no_netlink)?;
+    let (mut workers, mut kernel_path) = (Vec::new(), Some(kernel_path));
+    for (mailbox, cache) in mailboxes.into_iter().zip(caches) {
+        workers.push(Xdp::new(mailbox, kernel_path.take(), Output::new(cache)?));
+    }
+    let (links, watch) = (Arc::new(Mutex::new(links)), LinkWatch::default());
+    watch.set(round.report);
+    let thread = follow_links(Arc::clone(&links), events, watch.clone()).map_err(no_netlink)?;
+    let (vacancy, ephemeral) = (Vacancy::default(), ephemeral_ports());
+    Ok((Steering { watch, links, vacancy, ephemeral, _threads: [thread, follower] }, workers))
+}
+
+fn follow_links(
+    links: Arc<Mutex<Links>>,
+    mut events: Netlink,
+    watch: LinkWatch,
+) -> io::Result<Background> {
+    let waker = Waker::new()?;
+    let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
+    let mut next_look = Instant::now();
+    let mut kept = vec![CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW];
+    kept.extend((!background::has(CAP_BPF)).then_some(CAP_SYS_ADMIN));
+    Background::start("links", &kept, waker, move || {
+        let news = iter::from_fn(|| events.event()).take(4096);
+        let has_changed = news.filter(|event| !matches!(event, Event::Neighbour(..))).count() > 0;
+        if has_changed || next_look <= Instant::now() {
+            let report = lock(&links).follow(Patience::TryOnce).report;
+            if report.description != watch.report().description {
+                tracing::info!("af_xdp is now on {}", report.description);
             }
-            if first_sender.is_none() {
-                tracing::warn!(
-                    "worker {worker} has no queue on {name}, and sends there through the kernel; \
-                     give it one with `ethtool -L {name} combined {}`",
-                    wakers.len()
-                );
-            }
-            senders.push(first_sender);
+            watch.set(report);
+            next_look = Instant::now() + LOOK_EVERY;
+            std::thread::sleep(SETTLING_TIME);
         }
-        interfaces.push(interface);
-    }
+        sleeper.sleep(Some(next_look.saturating_duration_since(Instant::now())));
+    })
+}
 
-    let (follower, caches) = Follower::start(&indices, wakers).map_err(no_netlink)?;
-    let mut workers = Vec::new();
-    for (((receivers, senders), cache), waker) in dealt.into_iter().zip(caches).zip(wakers) {
-        workers.push(Xdp::new(receivers, Output::new(senders, cache)?, waker));
-    }
-    let ephemeral = ephemeral_ports();
-    Ok((
-        Steering {
-            interfaces,
-            ports: PortSet::default(),
-            vacancy: Vacancy::default(),
-            ephemeral,
-            _follower: follower,
-        },
-        workers,
-    ))
+fn lock(links: &Mutex<Links>) -> MutexGuard<'_, Links> {
+    links.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Steering {
-    pub(crate) fn open(&mut self, local: SocketAddr) -> Result<(), OpenError> {
+    pub(crate) fn open(&mut self, local: SocketAddr, absence: Absence) -> Result<(), OpenError> {
         if local.ip().is_loopback() {
             let cause = "AF_XDP does not hear loopback; choose an address that is reached through \
                          one of `interfaces`, or another backend";
             return Err(OpenError::new(local, cause));
         }
-        self.vacancy.check(local).map_err(|error| OpenError::from_bind(local, &error))?;
-        if !self.ports.insert(local) {
-            return Err(OpenError::from_bind(
-                local,
-                &io::Error::from_raw_os_error(libc::EADDRINUSE),
-            ));
+        self.vacancy.check(local, absence).map_err(|error| OpenError::from_bind(local, &error))?;
+        let mut links = lock(&self.links);
+        if !links.ports.insert(local) {
+            let in_use = io::Error::from_raw_os_error(libc::EADDRINUSE);
+            return Err(OpenError::from_bind(local, &in_use));
         }
-        let mut programs = self.interfaces.iter_mut().map(|interface| &mut interface.program);
-        if let Err(error) = programs.try_for_each(|program| program.update(&self.ports, local)) {
+        if let Err(error) = links.update(local) {
+            drop(links);
             self.close(local);
-            return Err(OpenError::new(
-                local,
-                match error.errno() {
-                    Some(libc::E2BIG) => {
-                        "the XDP port table is full; keep ports close together".into()
-                    }
-                    _ => format!("updating the XDP port table: {error}"),
-                },
-            ));
+            let cause = match error.errno() {
+                Some(libc::E2BIG) => "the XDP port table is full; keep ports close together".into(),
+                _ => format!("updating the XDP port table: {error}"),
+            };
+            return Err(OpenError::new(local, cause));
         }
         if let Some(range) = self.ephemeral.take_if(|range| range.contains(&local.port())) {
             tracing::warn!(
@@ -112,18 +130,10 @@ impl Steering {
     }
 
     pub(crate) fn close(&mut self, local: SocketAddr) {
-        self.ports.remove(local);
-        for Interface { program, name, .. } in &mut self.interfaces {
-            if let Err(error) = program.update(&self.ports, local) {
-                tracing::warn!("{name} still takes packets for {local}: {error}");
-            }
+        let mut links = lock(&self.links);
+        links.ports.remove(local);
+        if let Err(error) = links.update(local) {
+            tracing::warn!("packets for {local} are still taken: {error}");
         }
-    }
-}
-
-impl fmt::Display for Steering {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let interfaces: Vec<_> = self.interfaces.iter().map(Interface::to_string).collect();
-        f.write_str(&interfaces.join("; "))
     }
 }

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use rustc_hash::FxHashSet;
 
-use crate::kernel;
+use crate::kernel::{self, Absence};
 
 /// How long a survey is trusted. Nothing stops a program from binding a port later in any case.
 const FRESH: Duration = Duration::from_millis(50);
@@ -27,12 +27,12 @@ struct Survey {
 
 impl Vacancy {
     /// Fails as a bind to `local` would.
-    pub(super) fn check(&mut self, local: SocketAddr) -> io::Result<()> {
+    pub(super) fn check(&mut self, local: SocketAddr, absence: Absence) -> io::Result<()> {
         let (address, port) = (local.ip(), local.port());
         self.0.take_if(|survey| survey.address != address || survey.taken_at.elapsed() > FRESH);
         let vacant = self.0.as_ref().is_some_and(|survey| !survey.bound.contains(&port));
         if !vacant || port < FIRST_UNPRIVILEGED {
-            kernel::bind(local)?;
+            kernel::bind(local, absence)?;
         }
         if self.0.is_none() {
             self.0 = bound_ports().map(|bound| Survey { address, taken_at: Instant::now(), bound });

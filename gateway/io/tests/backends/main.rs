@@ -27,6 +27,7 @@ macro_rules! on_every_backend {
     )*};
 }
 
+mod changing_links;
 mod load;
 mod next_hops;
 mod receiving;

@@ -95,7 +95,7 @@ fn tcp_icmp_and_udp_that_is_not_ours_reach_the_kernel() {
 }
 
 #[test]
-fn options_padding_and_an_absent_ipv4_checksum_are_accepted() {
+fn options_extensions_padding_and_an_absent_ipv4_checksum_are_accepted() {
     let Some((mut rig, tap)) = rig_and_tap() else { return };
     tap.inject(&[frame(V4, b"padded"), vec![0xee; 20]].concat());
     tap.inject(&[frame(V6, b"padded"), vec![0xee; 20]].concat());
@@ -104,9 +104,10 @@ fn options_padding_and_an_absent_ipv4_checksum_are_accepted() {
         header.options = [1; 8].into();
         header.total_len += 8;
     }));
-    let mut payloads = rig.payloads(4);
+    tap.inject(&with_ipv6_extension(60, [17, 0, 1, 4, 0, 0, 0, 0]));
+    let mut payloads = rig.payloads(5);
     payloads.sort();
-    assert_eq!(payloads, [b"no sum", b"option", b"padded", b"padded"]);
+    assert_eq!(payloads, [&b"extended"[..], b"no sum", b"option", b"padded", b"padded"]);
 }
 
 #[test]
@@ -119,12 +120,6 @@ fn a_bad_packet_for_our_port_is_counted_and_its_frame_returned() {
         (DropReason::BadChecksum, patched(frame(V6, b"voice"), UDP_V6 + 6, &[0, 0])),
         (DropReason::MalformedIp, patched(frame(V4, b"voice"), UDP_V4 + 4, &[0, 99])),
         (DropReason::MalformedIp, with_ipv4_header(b"voice", |header| header.total_len += 99)),
-        (
-            DropReason::Fragment,
-            with_ipv4_header(b"8 bytes.", |header| header.more_fragments = true),
-        ),
-        (DropReason::Fragment, with_ipv6_extension(44, [17, 0, 0, 1, 0, 0, 0, 1])),
-        (DropReason::IpExtension, with_ipv6_extension(60, [17, 0, 1, 4, 0, 0, 0, 0])),
     ];
     // Together these are several times as many as the queue has frames.
     for (reason, bytes) in cases {
@@ -137,13 +132,14 @@ fn a_bad_packet_for_our_port_is_counted_and_its_frame_returned() {
 }
 
 #[test]
-fn tagged_frames_later_fragments_and_runts_are_passed() {
+fn tagged_frames_fragments_and_runts_are_passed() {
     let Some((mut rig, tap)) = rig_and_tap() else { return };
     let kernel = Tap::new(&rig.lab.gateway, "gw0");
     let mut tagged = frame(V4, b"on VLAN 7");
     tagged.splice(12..12, [0x81, 0, 0, 7]);
     for passed in [
         tagged,
+        with_ipv4_header(b"8 bytes.", |header| header.more_fragments = true),
         with_ipv4_header(b"the rest", |header| header.fragment_offset = 1.try_into().unwrap()),
         with_ipv6_extension(44, [17, 0, 0, 8, 0, 0, 0, 1]),
         frame(V4, b"")[..UDP_V4 + 4].to_vec(),

@@ -83,7 +83,9 @@ fn runs_within_the_unit(backend: &str, typical_call: &str) -> anyhow::Result<()>
     assert!(threads.iter().any(|status| status.contains("worker-0")));
     for status in threads {
         assert!(!status.contains("Uid:\t0\t"), "{status}");
-        for set in ["CapInh", "CapPrm", "CapEff", "CapAmb"] {
+        // Binding the queues of a link that comes later takes capabilities.
+        let kept = if status.starts_with("Name:\tlinks\n") { 2 } else { 0 };
+        for set in &["CapPrm", "CapEff", "CapInh", "CapAmb"][kept..] {
             assert!(status.contains(&format!("{set}:\t0000000000000000")), "{set} in {status}");
         }
     }

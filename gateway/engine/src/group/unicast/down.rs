@@ -188,9 +188,9 @@ impl Group {
         {
             let is_found = subchannel.map != Some(Urgency::New)
                 && now >= subchannel.first_mapped + overlap
-                && cx.bearers.get(subchannel.mapped_on).is_some_and(|carrier| carrier.spec().up);
+                && cx.bearers.get(subchannel.mapped_on).is_some_and(|carrier| carrier.is_on_air());
             let Some(bearer) =
-                cx.bearers.get(subchannel.bearer).filter(|b| is_found && b.spec().up)
+                cx.bearers.get(subchannel.bearer).filter(|b| is_found && b.is_on_air())
             else {
                 continue;
             };

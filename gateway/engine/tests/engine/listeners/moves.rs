@@ -95,6 +95,25 @@ fn a_bearer_that_goes_down_moves_its_listeners_until_it_is_back() {
 }
 
 #[test]
+fn a_blocked_bearer_moves_its_listeners_and_still_sends() {
+    let mut rig = in_mid_burst();
+    let block = |rig: &mut Rig, is_blocked| {
+        rig.engine.block_bearer(rig.now(), &bearer_name(0), is_blocked, &mut rig.out).unwrap();
+    };
+    block(&mut rig, true);
+    assert_eq!((rig.got(1), rig.events()), (vec![TAKEN], vec![]));
+    assert_eq!(frames_by_unicast(&mut rig, 100), 100);
+    assert_eq!(rig.timeline(|what| matches!(what, What::Voice(..))).len(), 100);
+    // It is not up again merely because a suspension ends.
+    rig.put_bearer(BearerSpec { up: false, ..bearer(0, 1) });
+    rig.put_bearer(bearer(0, 1));
+    assert_eq!(rig.out.notices, [Notice::BearerUp(bearer_name(0), false)]);
+    block(&mut rig, false);
+    assert_eq!(frames_by_unicast(&mut rig, 100), 50);
+    assert_eq!(rig.out.notices[1..], [Notice::BearerUp(bearer_name(0), true)]);
+}
+
+#[test]
 fn a_listener_who_joins_in_mid_call_gets_the_state_at_once_and_one_who_left_gets_nothing() {
     let mut rig = in_mid_burst();
     rig.put_listener(listener(0, 2, &[0]));

@@ -1,0 +1,115 @@
+//! Whether packets can leave for each bearer, and arrive at each address.
+//!
+//! A thread of its own asks the kernel and the workers, and tells the engines which bearers to
+//! rely on. Everyone else reads its findings from [`Health`], which never waits for either.
+
+mod monitor;
+mod verdict;
+
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+
+use anyhow::Context;
+use crossbeam::channel::{self, Sender};
+use mbms_engine::Name;
+use mbms_io::{LinkWatch, Ways};
+use rustc_hash::FxHashMap;
+use tokio::sync::watch;
+use tracing::warn;
+
+use self::monitor::Monitor;
+use super::Workers;
+use super::events::Outbox;
+use crate::catalog::{BearerRecord, Changes};
+
+/// The latest findings.
+#[derive(Clone)]
+pub(crate) struct Health {
+    pub(crate) links: LinkWatch,
+    /// Why each bearer that is down for want of a way out is so.
+    blocked: Arc<Mutex<FxHashMap<Name, Arc<str>>>>,
+    reception: watch::Sender<Reception>,
+}
+
+/// How the gateway receives.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Reception {
+    /// The backend, with the mode of each interface.
+    pub(crate) backend: String,
+    /// Why it does not receive all that it should, if it does not.
+    pub(crate) problem: Option<String>,
+}
+
+/// Tells the monitor what to watch. The monitor ends when this is dropped.
+pub(super) struct Subjects(Sender<Update>);
+
+enum Update {
+    Bearer(Name, Option<Arc<BearerRecord>>),
+    /// Whether any port is open at an address.
+    Address(IpAddr, bool),
+    /// Answered once all earlier updates show in the findings.
+    Settle(Sender<()>),
+}
+
+impl Health {
+    pub(super) fn start(
+        links: LinkWatch,
+        workers: Workers,
+        events: Outbox,
+    ) -> anyhow::Result<(Self, Subjects)> {
+        let reception = watch::Sender::new(Reception::default());
+        let health = Self { links, blocked: Arc::default(), reception };
+        let ways = Ways::open().inspect_err(|error| {
+            warn!("a lost route, carrier or next hop will go unnoticed: {error}; allow AF_NETLINK");
+        });
+        let monitor = Monitor::new(health.clone(), ways.ok(), workers, events);
+        let (updates, queue) = channel::unbounded();
+        let thread = thread::Builder::new().name("health".into());
+        thread.spawn(move || monitor.run(&queue)).context("cannot start a thread")?;
+        Ok((health, Subjects(updates)))
+    }
+
+    /// Why a bearer's packets cannot leave, if they cannot.
+    pub(crate) fn bearer_problem(&self, bearer: &Name) -> Option<Arc<str>> {
+        self.blocked().get(bearer).cloned()
+    }
+
+    pub(crate) fn reception(&self) -> watch::Receiver<Reception> {
+        self.reception.subscribe()
+    }
+
+    /// Why the gateway does not receive all that it should, if it does not.
+    pub(crate) fn receive_problem(&self) -> Option<String> {
+        self.reception.borrow().problem.clone()
+    }
+
+    fn blocked(&self) -> MutexGuard<'_, FxHashMap<Name, Arc<str>>> {
+        self.blocked.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Subjects {
+    /// Follows changes that the workers have been given.
+    pub(super) fn follow_bearers(&self, changes: &Changes) {
+        for change in &changes.bearers {
+            self.tell(Update::Bearer(change.name.clone(), change.new.clone()));
+        }
+    }
+
+    pub(super) fn follow_address(&self, address: IpAddr, is_open: bool) {
+        self.tell(Update::Address(address, is_open));
+    }
+
+    /// Waits until the findings cover all that the monitor has been told.
+    pub(super) fn settle(&self) {
+        let (answer, settled) = channel::bounded(1);
+        self.tell(Update::Settle(answer));
+        // It fails only if the monitor has panicked, which has been reported.
+        let _ = settled.recv();
+    }
+
+    fn tell(&self, update: Update) {
+        drop(self.0.send(update));
+    }
+}

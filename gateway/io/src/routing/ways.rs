@@ -1,0 +1,152 @@
+//! Whether packets can leave for a destination, and arrive at an address. It serves every backend.
+
+use std::net::{IpAddr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::num::NonZeroU32;
+use std::time::{Duration, Instant};
+use std::{fmt, io, iter};
+
+use mbms_wire::Flow;
+use rustc_hash::{FxHashMap, FxHashSet};
+use socket2::{Domain, Socket, Type};
+
+use super::Path;
+use super::netlink::{Event, Netlink, NoRoute, Peer, Route};
+use super::table::Table;
+
+/// The kernel repeats its own question as often.
+const PROBE_EVERY: Duration = Duration::from_secs(1);
+/// All that is remembered is read again this often, which also forgets what nobody asks for.
+const MEMORY: Duration = Duration::from_secs(30);
+/// RFC 863.
+const DISCARD_PORT: u16 = 9;
+/// The most pieces of news that one refresh reads.
+const ROUND: usize = 65_536;
+
+/// What keeps packets from leaving or arriving. It displays as a cause, a semicolon and a mend.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Obstacle {
+    /// The host has no route to this destination.
+    NoRoute(IpAddr),
+    /// The interface of this name is down, or has no carrier.
+    NoCarrier(String),
+    /// This next hop, on the interface of this name, has not answered ARP or neighbour discovery.
+    SilentNeighbour(IpAddr, String),
+    /// The host does not have this address.
+    NoAddress(IpAddr),
+}
+
+/// A copy of the routes, links and neighbours that it has been asked about, so that asking again
+/// costs no system call.
+pub struct Ways {
+    events: Netlink,
+    table: Table,
+    routes: FxHashMap<Path, Result<Option<Route>, NoRoute>>,
+    arrivals: FxHashMap<IpAddr, Option<Obstacle>>,
+    probed: FxHashMap<Peer, Instant>,
+    read_at: Instant,
+}
+
+impl Ways {
+    /// Starts to follow the calling thread's network namespace. It needs no capability.
+    pub fn open() -> io::Result<Self> {
+        let (routes, arrivals, probed) = Default::default();
+        let (events, table) = (Netlink::subscribe()?, Table::new(Netlink::open()?));
+        Ok(Self { events, table, routes, arrivals, probed, read_at: Instant::now() })
+    }
+
+    /// Takes the kernel's news, and tells whether any earlier answer may have changed.
+    pub fn refresh(&mut self) -> bool {
+        let (mut rerouted, mut is_outdated) = (false, self.read_at.elapsed() > MEMORY);
+        let mut has_moved = false;
+        for event in iter::from_fn(|| self.events.event()).take(ROUND) {
+            match event {
+                Event::Neighbour(peer, state) => {
+                    has_moved |= self.table.note(peer, state).is_some()
+                }
+                Event::Routing => rerouted = true,
+                Event::Overrun => is_outdated = true,
+            }
+        }
+        if is_outdated {
+            self.table.keep_neighbours(&FxHashSet::default());
+            self.probed.clear();
+            self.read_at = Instant::now();
+        }
+        if rerouted || is_outdated {
+            self.table.forget_links();
+            self.routes.clear();
+            self.arrivals.clear();
+        }
+        rerouted || is_outdated || has_moved
+    }
+
+    /// What keeps the packets of `flow` from leaving. A next hop that is unknown or stale is
+    /// probed, so the answer for one that was never used is right only a moment later.
+    pub fn outward(&mut self, flow: &Flow) -> Option<Obstacle> {
+        let path = Path::of(flow);
+        let next = match *self.routes.entry(path).or_insert_with(|| self.table.route(path)) {
+            Ok(route) => route?.next,
+            Err(NoRoute) => return Some(Obstacle::NoRoute(path.to)),
+        };
+        let link = self.table.link(next.interface)?;
+        let name = link.name.clone();
+        if !link.carrier {
+            return Some(Obstacle::NoCarrier(name));
+        }
+        if !link.has_neighbours || next.address.is_multicast() {
+            return None;
+        }
+        let neighbour = self.table.neighbour(next);
+        let is_due = self.probed.get(&next).is_none_or(|at| at.elapsed() >= PROBE_EVERY);
+        if is_due && (neighbour.mac.is_none() || neighbour.stale) {
+            self.probed.insert(next, Instant::now());
+            // A probe that cannot be sent leaves the neighbour unknown, which is the answer.
+            let _ = probe(next);
+        }
+        neighbour.mac.is_none().then_some(Obstacle::SilentNeighbour(next.address, name))
+    }
+
+    /// What keeps packets from arriving at `local`.
+    pub fn inward(&mut self, local: IpAddr) -> Option<Obstacle> {
+        let look = || match self.table.link_with_address(local) {
+            Some(link) => (!link.carrier).then(|| Obstacle::NoCarrier(link.name.clone())),
+            // An address in a VRF is in no table that was asked.
+            None => UdpSocket::bind((local, 0)).is_err().then_some(Obstacle::NoAddress(local)),
+        };
+        self.arrivals.entry(local).or_insert_with(look).clone()
+    }
+}
+
+/// Makes the kernel resolve a next hop. Short of CAP_NET_ADMIN only a packet for it does that.
+fn probe(Peer { interface, address }: Peer) -> io::Result<()> {
+    let to = match address {
+        IpAddr::V4(_) => SocketAddr::new(address, DISCARD_PORT),
+        IpAddr::V6(address) => SocketAddrV6::new(address, DISCARD_PORT, 0, interface).into(),
+    };
+    let socket = Socket::new(Domain::for_address(to), Type::DGRAM.nonblocking(), None)?;
+    socket.bind_device_by_index_v4(NonZeroU32::new(interface))?;
+    socket.send_to(&[], &to.into()).map(drop)
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoRoute(to) => write!(f, "there is no route to {to}; see `ip route get {to}`"),
+            Self::NoCarrier(link) => {
+                write!(f, "{link} has no carrier; check its cable, and that it is set up")
+            }
+            Self::SilentNeighbour(hop, link) => {
+                let question = if hop.is_ipv4() { "ARP" } else { "neighbour discovery" };
+                write!(
+                    f,
+                    "next hop {hop} on {link} does not answer {question}; check that it is up"
+                )
+            }
+            Self::NoAddress(local) => write!(
+                f,
+                "this host has no address {local}; add it, or choose one that `ip address` lists"
+            ),
+        }
+    }
+}

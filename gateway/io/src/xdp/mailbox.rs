@@ -1,0 +1,36 @@
+//! Passes queues between the thread that binds them and the worker that serves them.
+
+use crossbeam::queue::ArrayQueue;
+
+use super::queue::{Receiver, Sender};
+use crate::Waker;
+
+/// The most queues that are served, on all links together.
+pub(super) const MAX_QUEUES: usize = 1024;
+
+/// A change to one worker's queues.
+pub(super) enum Change {
+    Add(Box<Receiver>, Option<Box<Sender>>),
+    /// The queues of the link with this index, from this number up.
+    Remove(u32, u32),
+}
+
+pub(super) struct Mailbox {
+    pub(super) changes: ArrayQueue<Change>,
+    /// What the worker has let go of. Closing a socket takes milliseconds, so it does not do that.
+    pub(super) retired: ArrayQueue<Box<dyn Send>>,
+    pub(super) worker: Waker,
+}
+
+impl Mailbox {
+    pub(super) fn new(worker: &Waker) -> Self {
+        let (changes, retired) = (ArrayQueue::new(2 * MAX_QUEUES), ArrayQueue::new(2 * MAX_QUEUES));
+        Self { changes, retired, worker: worker.clone() }
+    }
+
+    pub(super) fn post(&self, change: Change) {
+        // It fills only if the worker has stopped.
+        let _ = self.changes.push(change);
+        self.worker.wake();
+    }
+}
