@@ -8,11 +8,12 @@ BUILT := target/$(patsubst dev,debug,$(PROFILE))
 FUZZ_SECONDS ?= 600
 VENV := target/venv
 STUBS := target/python
-PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop
+PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop vm
 RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 
-.PHONY: build demo python test lint fuzz bench package check-release check-install check-package check-cargo-install
+.PHONY: build demo python test lint fuzz bench package
+.PHONY: check-release check-install check-package check-cargo-install check-vm
 
 build: ## The programs, in target/release
 	@scripts/install-packages build
@@ -78,6 +79,11 @@ check-package: package ## Install, use, upgrade and purge the package in a clean
 check-cargo-install: ## The demo, after `cargo install` of the last commit
 	@scripts/install-packages build
 	CARGO="$(CARGO)" scripts/check-cargo-install $(PROFILE) $(PROGRAMS)
+
+# Without root it only says that it is skipped, which needs no package.
+check-vm: $(if $(DEB)$(AS_ROOT),,package) ## The package under systemd in a Debian guest, as root
+	@python3 -u -m vm --package $(or $(DEB),target/debian/mbms-gateway_*.deb) \
+		$(KERNEL:%=--kernel %) $(ACCEL:%=--accelerator %) $(TESTS)
 
 # The copy of a list of requirements marks them as installed.
 $(VENV)/requirements.txt: examples/python/requirements.txt
