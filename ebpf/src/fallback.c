@@ -12,7 +12,7 @@ struct {
     int (*type)[BPF_MAP_TYPE_SOCKMAP];
     int (*max_entries)[2];
     __u32 *key;
-    __u64 *value;
+    __u32 *value;
 } receivers SECTION(".maps");
 
 static long (*const assign_socket)(struct bpf_sk_lookup *context, void *socket,

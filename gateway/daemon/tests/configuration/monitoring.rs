@@ -1,7 +1,7 @@
 //! The sections `[metrics]` and `[log]`.
 
 use std::fs;
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
 use std::process::Command;
 
 use mbms_lab::{Namespace, privileged_or_skip};
@@ -9,13 +9,15 @@ use serde_json::Value;
 
 use crate::{BEARER, check, group};
 
-/// The exit status and JSON log of a gateway whose start fails late, at its group's address.
+/// The exit status and JSON log of a gateway whose start fails late, at its group's port.
 fn failed_start(metrics: &str) -> (Option<i32>, Vec<Value>) {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("gateway.toml");
-    let sections =
-        "[log]\nformat = 'JSON'\n[control]\nlisten = []\n[data_plane]\naddress = '192.0.2.1'";
-    fs::write(&path, format!("{metrics}\n{sections}\n{BEARER}{}", group("fire"))).unwrap();
+    let sections = "[log]\nformat = 'JSON'\n[control]\nlisten = []";
+    let taken = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let fire =
+        format!("{}mux = true\nport = {}", group("fire"), taken.local_addr().unwrap().port());
+    fs::write(&path, format!("{metrics}\n{sections}\n{BEARER}{fire}")).unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_mbms-gateway"));
     let output = command.args(["run", "-c"]).arg(path).env_remove("RUST_LOG").output().unwrap();
     let log = String::from_utf8(output.stderr).unwrap();
@@ -33,7 +35,7 @@ fn every_line_of_a_json_log_is_json_even_the_last_error() {
     assert_eq!(status, Some(1));
     assert!(log.iter().all(|line| line["timestamp"].is_string()));
     assert!(log.iter().any(|line| line["address"].to_string().contains("127.0.0.1:")), "{log:?}");
-    assert!(has(&log, "ERROR", "192.0.2.1"), "{log:?}");
+    assert!(has(&log, "ERROR", "cannot receive"), "{log:?}");
 }
 
 #[test]
@@ -46,7 +48,7 @@ fn a_default_metrics_port_that_is_taken_is_only_a_warning() {
         failed_start("")
     });
     assert!(has(&log, "WARN", "this gateway has no metrics"), "{log:?}");
-    assert!(has(&log, "ERROR", "192.0.2.1"), "{log:?}");
+    assert!(has(&log, "ERROR", "cannot receive"), "{log:?}");
 }
 
 #[test]
