@@ -51,8 +51,7 @@ impl Call {
             bearers = ["north"]
             server = ["192.0.2.10"]
             port = 20000
-            [[listener]]
-            group = "fire"
+            [[group.listeners]]
             user = "sip:engine-1@example.org"
             media = "192.0.2.30:40000"
             bearers = ["north"]"#

@@ -111,7 +111,7 @@ fn queues_that_are_added_are_served_and_their_packets_counted_and_carried_meanwh
 
     let peers: Vec<_> = (0..32).map(|_| rig.lab.peer_socket(V4.peer, 0)).collect();
     set_queues(&rig.lab, 4);
-    peers.iter().for_each(|peer| drop(peer.send_to(b"at once", local).unwrap()));
+    peers.iter().for_each(|peer| _ = peer.send_to(b"at once", local).unwrap());
     rig.run_until(|rig| rig.inbox.0.iter().filter(|packet| packet.2 == b"at once").count() == 32);
     let slow = rig.backend().received_through_kernel();
     rig.run_until(|rig| rig.network.describe().contains("gw0: 4 queues"));
