@@ -120,7 +120,7 @@ def boot_and_test(
         service.reset()
         for test in tests:
             if not guest.is_running:
-                raise HostError(f"QEMU has ended; see {machine.CONSOLE}")
+                raise HostError(f"the guest has stopped; see {machine.CONSOLE}")
             if time.monotonic() - began > MOST_SECONDS:
                 raise HostError(f"the tests have taken over {MOST_SECONDS // 60} minutes")
             test.run(report)

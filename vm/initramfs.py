@@ -20,7 +20,8 @@ for module in /*.ko; do
   esac
 done
 /busybox mount -t ext4 /dev/vda /new
-/busybox cp -a /etc /new
+# After a reboot the root has the files already, and cp refuses to make a link twice.
+/busybox test -e /new/etc/systemd/system/test-shell.service || /busybox cp -a /etc /new
 /busybox mount -t ext4 -o ro /dev/vdb /new/mnt
 exec /busybox switch_root /new /sbin/init
 """

@@ -36,14 +36,14 @@ class Machine:
 
     @property
     def is_running(self) -> bool:
-        return self._qemu.poll() is None
+        return self._qemu.poll() is None and b"Kernel panic" not in CONSOLE.read_bytes()
 
     def await_boot(self) -> None:
         """Waits until a boot later than the last one seen is complete."""
 
         def has_booted() -> None:
             if not self.is_running:
-                raise HostError(f"QEMU has ended; see {CONSOLE}")
+                raise HostError(f"the guest has stopped; see {CONSOLE}")
             boot_id = sh("cat /proc/sys/kernel/random/boot_id", seconds=10)
             assert boot_id != self._boot_id, "the guest has not restarted"
             self._boot_id = boot_id

@@ -55,6 +55,9 @@ class Report(unittest.TestResult):
         return outcomes["FAILED"] == 0
 
     def _record(self, test: unittest.TestCase, outcome: str, detail: str = "") -> None:
+        # The cleanups of a test that has failed often fail for the same cause.
+        if self._outcomes.get(test.id()) == "FAILED":
+            return
         self._outcomes[test.id()] = outcome
         print(f"{outcome:8}{name_of(test)} ({time.monotonic() - self._began:.0f} s)")
         if detail:
