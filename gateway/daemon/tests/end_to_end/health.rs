@@ -9,6 +9,7 @@ use mbms_lab::{Namespace, privileged_or_skip, veth};
 use mbms_perf::gateway::Gateway;
 use mbms_perf::server::Talker;
 use mbms_perf::site::{Host, Layout, PEER_INTERFACE, Site};
+use nix::sys::signal::Signal;
 
 use crate::run::PATIENCE;
 
@@ -227,5 +228,31 @@ fn a_gateway_is_not_ready_while_its_address_is_missing_or_has_no_carrier() {
         call.ip(Host::Server, "link set gateway0 down");
         call.expect_readiness("core0 has no carrier");
         assert!(call.get("/livez").contains("200 OK"));
+    }
+}
+
+#[test]
+fn links_that_leave_the_namespace_and_return_unseen_are_bound_again() {
+    if !privileged_or_skip() {
+        return;
+    }
+    let mut call = Call::start("af_xdp", "", |_| ());
+    let away = Namespace::new().unwrap();
+    let home = call.site.namespace(Host::Gateway).unwrap().path();
+    for (link, address) in [("radio0", "198.51.100.1/24"), ("core0", "192.0.2.1/24")] {
+        call.expect_on_air();
+        // The link keeps its index and its program, and loses only its sockets.
+        call.gateway.signal(Signal::SIGSTOP).unwrap();
+        call.ip(Host::Gateway, &format!("link set {link} netns {}", away.path()));
+        away.ip(&format!("link set {link} netns {home}")).unwrap();
+        call.ip(Host::Gateway, &format!("address add {address} dev {link}"));
+        call.ip(Host::Gateway, &format!("link set {link} up"));
+        call.gateway.signal(Signal::SIGCONT).unwrap();
+        // A few packets may cross by the kernel even so.
+        let mut in_a_row = 0;
+        call.talk_until("steady voice", |_, (on_bearer, _)| {
+            in_a_row = if on_bearer { in_a_row + 1 } else { 0 };
+            in_a_row == 20
+        });
     }
 }

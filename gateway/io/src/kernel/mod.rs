@@ -10,4 +10,6 @@ pub(crate) use batch::{Batch, Submit, SystemCalls, failure};
 pub(crate) use inbox::Inbox;
 pub(crate) use output::Output;
 pub(crate) use ports::Token;
-pub(crate) use socket::{Absence, NAME_SPACE, SendSockets, bind, catch_all_sockets, drops, sender};
+pub(crate) use socket::{
+    Absence, NAME_SPACE, SendSockets, bind, catch_all_sockets, drops, sender, set_option,
+};

@@ -30,6 +30,8 @@ pub(crate) struct SendSockets {
     ipv4: Socket,
     /// `None` on a host without IPv6.
     ipv6: Option<Socket>,
+    /// See [`report_local_drops`].
+    _decoys: Vec<Socket>,
 }
 
 impl SendSockets {
@@ -41,7 +43,12 @@ impl SendSockets {
             preset(&socket, any, Marking::default())?;
             Ok(socket)
         };
-        Self::open(open).map_err(|error| format!("opening a UDP socket: {error}"))
+        let sockets = Self::open(open).map_err(|error| format!("opening a UDP socket: {error}"))?;
+        let decoys = [&sockets.ipv4].into_iter().chain(&sockets.ipv6).filter_map(|socket| {
+            let warn = |error: &_| tracing::warn!("drops in this host will go uncounted: {error}");
+            report_local_drops(socket).inspect_err(warn).ok()
+        });
+        Ok(Self { _decoys: decoys.collect(), ..sockets })
     }
 
     /// Sockets that take whole IP packets, for ports that have no socket of their own.
@@ -74,8 +81,31 @@ impl SendSockets {
             set_buffer(&socket, [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF], SEND_BUFFER)?;
             io::Result::Ok(socket)
         };
-        in_both_families(open).map(|(ipv4, ipv6)| Self { ipv4, ipv6 })
+        in_both_families(open).map(|(ipv4, ipv6)| Self { ipv4, ipv6, _decoys: Vec::new() })
     }
+}
+
+/// Makes a send fail when a queueing discipline or the device drops its packet.
+///
+/// The option for that also makes each ICMP error fail the next send, whatever its destination. So
+/// this returns a decoy on the same port, which must stay open: Linux gives the errors to the
+/// socket that was bound last, and that one ignores them.
+fn report_local_drops(socket: &Socket) -> io::Result<Socket> {
+    let local = socket.local_addr()?;
+    let decoy = Socket::new(local.domain(), Type::DGRAM, None)?;
+    decoy.set_recv_buffer_size(0)?;
+    if local.is_ipv6() {
+        decoy.set_only_v6(true)?;
+    }
+    let share = |on| [socket, &decoy].into_iter().try_for_each(|one| one.set_reuse_address(on));
+    let bound = share(true).and_then(|()| decoy.bind(&local));
+    share(false).and(bound)?;
+    if local.is_ipv4() {
+        set_option(socket, libc::IPPROTO_IP, libc::IP_RECVERR, 1)?;
+    } else {
+        set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1)?;
+    }
+    Ok(decoy)
 }
 
 /// A socket for each family that tells where each of its datagrams was sent.
@@ -167,7 +197,7 @@ fn preset(socket: &Socket, family: IpAddr, marking: Marking) -> io::Result<()> {
     options.try_for_each(|(name, value)| set_option(socket, level, name, value.into()))
 }
 
-fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
+pub(crate) fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
     let (value, length) = ((&raw const value).cast(), size_of::<i32>() as libc::socklen_t);
     // SAFETY: `value` points to `length` bytes that outlive the call.
     let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, length) };

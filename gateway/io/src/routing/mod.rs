@@ -4,6 +4,7 @@
 //! Each worker has a [`Cache`]. It tells the follower thread which paths it uses, once in each
 //! period, and the follower answers whenever the way to one of them changes.
 
+mod addresses;
 mod cache;
 mod follower;
 mod link;
@@ -24,7 +25,7 @@ pub(crate) use self::cache::Cache;
 pub(crate) use self::follower::start_follower;
 pub(crate) use self::link::Link;
 pub(crate) use self::netlink::{Event, Netlink};
-pub use self::way::{Neighbourhood, Way, way};
+pub use self::way::{Neighbourhood, Way, way, way_of};
 pub use self::ways::{Obstacle, Ways};
 use crate::Waker;
 

@@ -4,6 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, RawFd};
 
+use mbms_wire::Flow;
 use netlink_packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload,
 };
@@ -12,7 +13,7 @@ use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
@@ -53,8 +54,8 @@ pub(crate) struct Neighbour {
     pub(super) mac: Option<Mac>,
     /// The kernel would check the address if it had a packet to send there.
     pub(super) stale: bool,
-    /// The kernel has asked for the address, and had no answer.
-    pub(super) failed: bool,
+    /// The kernel has asked for the address, and has had no answer so far.
+    pub(super) unanswered: bool,
 }
 
 /// News from the kernel.
@@ -91,39 +92,35 @@ impl Netlink {
         }
         let mut question = link_question();
         question.attributes.push(LinkAttribute::Controller(link.index));
-        self.exchange(RouteNetlinkMessage::GetLink(question), NLM_F_DUMP)?;
-        let mut members = Vec::new();
+        self.dump(RouteNetlinkMessage::GetLink(question), |answer| {
+            let RouteNetlinkMessage::NewLink(member) = answer else { return None };
+            Some(Link::from(member)).filter(|member| member.controller == Some(link.index))
+        })
+    }
+
+    /// What `pick` makes of each answer to a question that has many.
+    pub(super) fn dump<T>(
+        &mut self,
+        question: RouteNetlinkMessage,
+        pick: impl Fn(RouteNetlinkMessage) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        self.exchange(question, NLM_F_DUMP)?;
+        let mut picked = Vec::new();
         // The answer is several datagrams of several messages each. All must be read, or the
         // rest would be taken for the answer to the next question.
         loop {
             let mut rest = self.buffer.as_slice();
             while let Ok(header) = NetlinkBuffer::new_checked(rest) {
                 match NetlinkMessage::deserialize(rest).map(|message| message.payload) {
-                    Ok(NetlinkPayload::Done(_)) => return Ok(members),
+                    Ok(NetlinkPayload::Done(_)) => return Ok(picked),
                     Ok(NetlinkPayload::Error(error)) => return Err(error.to_io()),
-                    Ok(NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewLink(member))) => {
-                        let member = Link::from(member);
-                        members.extend((member.controller == Some(link.index)).then_some(member));
-                    }
+                    Ok(NetlinkPayload::InnerMessage(answer)) => picked.extend(pick(answer)),
                     _ => {}
                 }
                 rest = rest.get((header.length() as usize).next_multiple_of(4)..).unwrap_or(&[]);
             }
             self.read()?;
         }
-    }
-
-    /// The index of the interface that has this address.
-    pub(super) fn interface_with_address(&mut self, local: IpAddr) -> Option<u32> {
-        let mut question = route_question(local);
-        question.header.flags = RouteFlags::FibMatch;
-        let answer = self.ask(RouteNetlinkMessage::GetRoute(question));
-        let Ok(RouteNetlinkMessage::NewRoute(answer)) = answer else { return None };
-        let is_local = answer.header.kind == RouteType::Local;
-        answer.attributes.iter().find_map(|attribute| match attribute {
-            RouteAttribute::Oif(index) if is_local => Some(*index),
-            _ => None,
-        })
     }
 
     /// Opens a socket that hears of changes, for [`event`](Self::event).
@@ -179,7 +176,24 @@ impl Netlink {
 
     /// The route for `path`; `None` if it is local, or asks for more than a plain frame.
     pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
-        let mut question = route_question(path.to);
+        self.ask_route(route_question(path.to), path)
+    }
+
+    /// Like [`route`](Self::route), under the rules that choose by protocol, port or DSCP.
+    pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<Route>, NoRoute> {
+        let (path, mut question) = (Path::of(flow), route_question(flow.to.ip()));
+        question.header.tos = flow.marking.traffic_class();
+        question.attributes.push(RouteAttribute::IpProto(libc::IPPROTO_UDP as u8));
+        question.attributes.push(RouteAttribute::Dport(flow.to.port()));
+        // AF_XDP passes by a rule that refuses the flow. On other backends the sends tell of it.
+        self.ask_route(question, path).or_else(|NoRoute| self.route(path))
+    }
+
+    fn ask_route(
+        &mut self,
+        mut question: RouteMessage,
+        path: Path,
+    ) -> Result<Option<Route>, NoRoute> {
         let source = Some(path.from).filter(|from| !from.is_unspecified());
         question.attributes.extend(path.interface.map(|index| RouteAttribute::Oif(index.get())));
         if let Some(source) = source {
@@ -224,7 +238,7 @@ impl Netlink {
         }
     }
 
-    fn ask(&mut self, question: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
+    pub(super) fn ask(&mut self, question: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
         self.exchange(question, 0)?;
         self.parse()
     }
@@ -260,7 +274,7 @@ impl AsRawFd for Netlink {
     }
 }
 
-fn family(address: IpAddr) -> AddressFamily {
+pub(super) fn family(address: IpAddr) -> AddressFamily {
     if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
 }
 
@@ -270,7 +284,7 @@ fn link_question() -> LinkMessage {
     question
 }
 
-fn route_question(to: IpAddr) -> RouteMessage {
+pub(super) fn route_question(to: IpAddr) -> RouteMessage {
     let mut question = RouteMessage::default();
     question.header.address_family = family(to);
     question.header.destination_prefix_length = if to.is_ipv4() { 32 } else { 128 };
@@ -322,5 +336,6 @@ fn neighbour_state(message: &NeighbourMessage) -> Neighbour {
         _ => None,
     });
     let is = |state| message.header.state == state;
-    Neighbour { mac, stale: is(NeighbourState::Stale), failed: is(NeighbourState::Failed) }
+    let unanswered = is(NeighbourState::Incomplete) || is(NeighbourState::Failed);
+    Neighbour { mac, stale: is(NeighbourState::Stale), unanswered }
 }

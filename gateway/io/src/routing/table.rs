@@ -1,8 +1,10 @@
 //! A copy of the links and neighbours that some paths lead to.
 
 use std::hash::BuildHasher;
+use std::io;
 use std::net::IpAddr;
 
+use mbms_wire::Flow;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::netlink::{Neighbour, Netlink, NoRoute, Peer, Route};
@@ -50,13 +52,16 @@ impl Table {
         self.netlink.route(path)
     }
 
+    pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<Route>, NoRoute> {
+        self.netlink.route_of(flow)
+    }
+
     pub(super) fn link(&mut self, index: u32) -> Option<&Link> {
         self.outlet(index).map(|outlet| &outlet.link)
     }
 
-    pub(super) fn link_with_address(&mut self, local: IpAddr) -> Option<&Link> {
-        let index = self.netlink.interface_with_address(local)?;
-        self.link(index)
+    pub(super) fn interface_with_address(&mut self, local: IpAddr) -> io::Result<Option<u32>> {
+        self.netlink.interface_with_address(local)
     }
 
     pub(super) fn next_hop(&mut self, path: Path, route: Route) -> NextHop {
@@ -109,6 +114,12 @@ impl Table {
     /// Forgets the other neighbours. They are read again when they are next needed.
     pub(super) fn keep_neighbours(&mut self, wanted: &FxHashSet<Peer>) {
         self.neighbours.retain(|peer, _| wanted.contains(peer));
+    }
+
+    /// The kernel does not announce that it has begun to ask for a neighbour.
+    pub(super) fn reread_neighbour(&mut self, peer: Peer) -> Neighbour {
+        self.neighbours.remove(&peer);
+        self.neighbour(peer)
     }
 
     pub(super) fn neighbour(&mut self, peer: Peer) -> Neighbour {

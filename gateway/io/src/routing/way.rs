@@ -1,9 +1,12 @@
 //! The way that the kernel would send a packet, found without sending one.
 
 use std::io;
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 
+use mbms_wire::Flow;
+
+use super::netlink::Route;
 use super::{Netlink, Path};
 
 /// How packets reach an address.
@@ -35,22 +38,34 @@ pub enum Neighbourhood {
     Known,
     /// Nothing has been sent to it lately.
     Untried,
-    /// It did not answer ARP or neighbour discovery.
+    /// It has not answered ARP or neighbour discovery.
     Silent,
 }
 
 /// The way to `to`. `from` may be unspecified.
 pub fn way(from: IpAddr, to: IpAddr, interface: Option<NonZeroU32>) -> io::Result<Way> {
     let mut netlink = Netlink::open()?;
-    let Ok(Some(route)) = netlink.route(Path { from, to, interface }) else {
-        let is_local = !to.is_multicast() && UdpSocket::bind((to, 0)).is_ok();
+    let route = netlink.route(Path { from, to, interface }).unwrap_or(None);
+    describe(&mut netlink, to, route)
+}
+
+/// The way of a UDP flow, which routing rules may choose by its port or DSCP.
+pub fn way_of(flow: &Flow) -> io::Result<Way> {
+    let mut netlink = Netlink::open()?;
+    let route = netlink.route_of(flow).unwrap_or(None);
+    describe(&mut netlink, flow.to.ip(), route)
+}
+
+fn describe(netlink: &mut Netlink, to: IpAddr, route: Option<Route>) -> io::Result<Way> {
+    let Some(route) = route else {
+        let is_local = to.is_unspecified() || netlink.interface_with_address(to)?.is_some();
         return Ok(if is_local { Way::Local } else { Way::None });
     };
     let link = netlink.link(route.next.interface)?;
     let state = netlink.neighbour(route.next);
     let neighbour = if state.mac.is_some() || !link.has_neighbours || to.is_multicast() {
         Neighbourhood::Known
-    } else if state.failed {
+    } else if state.unanswered {
         Neighbourhood::Silent
     } else {
         Neighbourhood::Untried

@@ -1,6 +1,6 @@
 //! Whether packets can leave for a destination, and arrive at an address. It serves every backend.
 
-use std::net::{IpAddr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 use std::{fmt, io, iter};
@@ -9,9 +9,9 @@ use mbms_wire::Flow;
 use rustc_hash::{FxHashMap, FxHashSet};
 use socket2::{Domain, Socket, Type};
 
-use super::Path;
 use super::netlink::{Event, Netlink, NoRoute, Peer, Route};
 use super::table::Table;
+use crate::kernel::set_option;
 
 /// The kernel repeats its own question as often.
 const PROBE_EVERY: Duration = Duration::from_secs(1);
@@ -41,18 +41,20 @@ pub enum Obstacle {
 pub struct Ways {
     events: Netlink,
     table: Table,
-    routes: FxHashMap<Path, Result<Option<Route>, NoRoute>>,
+    routes: FxHashMap<Flow, Result<Option<Route>, NoRoute>>,
     arrivals: FxHashMap<IpAddr, Option<Obstacle>>,
     probed: FxHashMap<Peer, Instant>,
+    /// The next hops that were last found silent. The kernel may drop its entry between two probes.
+    silent: FxHashSet<Peer>,
     read_at: Instant,
 }
 
 impl Ways {
     /// Starts to follow the calling thread's network namespace. It needs no capability.
     pub fn open() -> io::Result<Self> {
-        let (routes, arrivals, probed) = Default::default();
+        let (routes, arrivals, probed, silent) = Default::default();
         let (events, table) = (Netlink::subscribe()?, Table::new(Netlink::open()?));
-        Ok(Self { events, table, routes, arrivals, probed, read_at: Instant::now() })
+        Ok(Self { events, table, routes, arrivals, probed, silent, read_at: Instant::now() })
     }
 
     /// Takes the kernel's news, and tells whether any earlier answer may have changed.
@@ -71,6 +73,7 @@ impl Ways {
         if is_outdated {
             self.table.keep_neighbours(&FxHashSet::default());
             self.probed.clear();
+            self.silent.clear();
             self.read_at = Instant::now();
         }
         if rerouted || is_outdated {
@@ -84,10 +87,9 @@ impl Ways {
     /// What keeps the packets of `flow` from leaving. A next hop that is unknown or stale is
     /// probed, so the answer for one that was never used is right only a moment later.
     pub fn outward(&mut self, flow: &Flow) -> Option<Obstacle> {
-        let path = Path::of(flow);
-        let next = match *self.routes.entry(path).or_insert_with(|| self.table.route(path)) {
+        let next = match *self.routes.entry(*flow).or_insert_with(|| self.table.route_of(flow)) {
             Ok(route) => route?.next,
-            Err(NoRoute) => return Some(Obstacle::NoRoute(path.to)),
+            Err(NoRoute) => return Some(Obstacle::NoRoute(flow.to.ip())),
         };
         let link = self.table.link(next.interface)?;
         let name = link.name.clone();
@@ -97,22 +99,31 @@ impl Ways {
         if !link.has_neighbours || next.address.is_multicast() {
             return None;
         }
-        let neighbour = self.table.neighbour(next);
+        let mut neighbour = self.table.neighbour(next);
         let is_due = self.probed.get(&next).is_none_or(|at| at.elapsed() >= PROBE_EVERY);
         if is_due && (neighbour.mac.is_none() || neighbour.stale) {
             self.probed.insert(next, Instant::now());
-            // A probe that cannot be sent leaves the neighbour unknown, which is the answer.
+            // Only the kernel's word counts, since a probe may be blocked or led astray.
             let _ = probe(next);
+            neighbour = self.table.reread_neighbour(next);
+            self.silent.remove(&next);
         }
-        neighbour.mac.is_none().then_some(Obstacle::SilentNeighbour(next.address, name))
+        if neighbour.unanswered {
+            self.silent.insert(next);
+        } else if neighbour.mac.is_some() {
+            self.silent.remove(&next);
+        }
+        self.silent.contains(&next).then_some(Obstacle::SilentNeighbour(next.address, name))
     }
 
     /// What keeps packets from arriving at `local`.
     pub fn inward(&mut self, local: IpAddr) -> Option<Obstacle> {
-        let look = || match self.table.link_with_address(local) {
-            Some(link) => (!link.carrier).then(|| Obstacle::NoCarrier(link.name.clone())),
-            // An address in a VRF is in no table that was asked.
-            None => UdpSocket::bind((local, 0)).is_err().then_some(Obstacle::NoAddress(local)),
+        let look = || {
+            let Some(index) = self.table.interface_with_address(local).ok()? else {
+                return Some(Obstacle::NoAddress(local));
+            };
+            let link = self.table.link(index)?;
+            (!link.carrier).then(|| Obstacle::NoCarrier(link.name.clone()))
         };
         self.arrivals.entry(local).or_insert_with(look).clone()
     }
@@ -126,6 +137,8 @@ fn probe(Peer { interface, address }: Peer) -> io::Result<()> {
     };
     let socket = Socket::new(Domain::for_address(to), Type::DGRAM.nonblocking(), None)?;
     socket.bind_device_by_index_v4(NonZeroU32::new(interface))?;
+    // The route to an `onlink` next hop itself may lead through another.
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_DONTROUTE, 1)?;
     socket.send_to(&[], &to.into()).map(drop)
 }
 

@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 
 pub use self::driver::XdpSupport;
 use crate::routing::Netlink;
-pub use crate::routing::{Neighbourhood, Way, way};
+pub use crate::routing::{Neighbourhood, Way, way, way_of};
 use crate::uring::Uring;
 use crate::{Waker, host, interface_index, xdp};
 

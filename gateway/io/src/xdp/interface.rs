@@ -1,6 +1,6 @@
 //! Takes one interface into service, and names the cause when that fails.
 
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 use std::{fmt, io, mem, thread};
 
@@ -35,6 +35,8 @@ pub(super) struct Interface {
     /// How many of its queues have a socket: the first so many.
     pub(super) queues: u32,
     program_id: Option<u32>,
+    /// The socket of its first queue. The kernel unbinds all of them together.
+    witness: Option<OwnedFd>,
     mtu: u32,
     /// Why the program runs in generic mode, if it does.
     generic: Option<String>,
@@ -114,16 +116,19 @@ impl Interface {
             index,
             name: name.clone(),
             queues: 0,
+            witness: None,
             mtu: link.mtu,
             generic,
             transfer: if copies { Transfer::Copy } else { Transfer::ZeroCopy },
         })
     }
 
-    /// Whether the program is still on this link. A link that is made again may get its old index.
+    /// Whether the program and the sockets are still on this link. One that is made again may get
+    /// its old index.
     pub(super) fn is_on(&self, link: &Link) -> bool {
         link.index == self.index
             && link.program.is_some_and(|id| self.program_id.unwrap_or(id) == id)
+            && !self.witness.as_ref().is_some_and(queue::is_unbound)
     }
 
     /// Takes note of the link's state, and returns how many queues receive and how many send.
@@ -155,6 +160,7 @@ impl Interface {
         self.program
             .serve(number, receiver.as_raw_fd())
             .map_err(|error| format!("steering queue {number} of {}: {error}", self.name))?;
+        self.witness = self.witness.take().or_else(|| receiver.duplicate().ok());
         self.queues = number + 1;
         Ok((receiver, sender))
     }

@@ -8,6 +8,7 @@ mod interface;
 mod links;
 mod mailbox;
 mod output;
+mod progress;
 mod queue;
 mod steering;
 mod vacancy;

@@ -13,7 +13,7 @@ use super::queue::{LONGEST_FRAME, Sender};
 use crate::Transmit;
 use crate::kernel::{Batch, SendSockets, SystemCalls};
 use crate::routing::{Cache, Direct, NextHop};
-use crate::unsent::Unsent;
+use crate::unsent::{Destination, Unsent};
 
 /// One worker's ways out.
 pub(crate) struct Output {
@@ -48,7 +48,7 @@ impl Output {
         // Between two flushes a flow can move only from the kernel to a ring, so this keeps order.
         self.batch.flush(&mut SystemCalls, &mut self.unsent);
         for sender in &mut self.senders {
-            sender.flush(&mut self.unsent.counts);
+            sender.flush(&mut self.unsent);
         }
         self.next_hops.exchange();
     }
@@ -90,10 +90,15 @@ impl Output {
         };
         // A NIC gives frames back some time after it has been given them, so look again.
         if sender.is_full() {
-            sender.flush(&mut self.unsent.counts);
+            sender.flush(&mut self.unsent);
         }
-        sender.push(length, |frame| write_frame(frame, &hop, port, packet))?;
-        self.unsent.note(packet.flow, Ok(()));
+        let to = Destination::of(packet.flow);
+        if let Err(reason) = sender.push(to, length, |frame| write_frame(frame, &hop, port, packet))
+        {
+            self.unsent.counts.count(reason);
+            self.unsent.note_ring(to.as_slice(), Err(reason));
+            return Ok(false);
+        }
         Ok(sender.is_full())
     }
 

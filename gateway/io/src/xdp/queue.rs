@@ -2,7 +2,7 @@
 
 use std::error::Error;
 use std::num::NonZeroU32;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Duration;
 use std::{io, ptr};
 
@@ -12,6 +12,9 @@ use xsk_rs::config::{
     BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
 };
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
+
+use super::progress::Progress;
+use crate::unsent::{Destination, Unsent};
 
 const COPY_FRAME_SIZE: u32 = 2048;
 /// Intel's drivers round a frame's room down to whole KiB, which would leave 1,024 bytes of the
@@ -65,6 +68,9 @@ pub(super) struct Sender {
     /// A stack, so that the frames in use are those still in the processor's cache.
     free: Vec<FrameDesc>,
     batch: ArrayVec<FrameDesc, BATCH>,
+    /// Those of the bearers' frames since the last flush.
+    destinations: ArrayVec<Destination, BATCH>,
+    progress: Progress,
     reclaimed: [FrameDesc; BATCH],
     zero_copy: bool,
     /// Set while frames are stuck in the ring.
@@ -120,6 +126,8 @@ pub(super) fn bind(name: &str, id: QueueId, transfer: Transfer) -> io::Result<(R
         memory,
         free,
         batch: ArrayVec::new(),
+        destinations: ArrayVec::new(),
+        progress: Progress::default(),
         reclaimed: blank,
         zero_copy: transfer == Transfer::ZeroCopy,
         retry_after: None,
@@ -127,7 +135,21 @@ pub(super) fn bind(name: &str, id: QueueId, transfer: Transfer) -> io::Result<(R
     Ok((receiver, sender))
 }
 
+/// Whether the kernel has taken a socket off its queue for good, as it does when the link leaves
+/// the namespace, even if it comes back.
+pub(super) fn is_unbound(socket: &OwnedFd) -> bool {
+    // SAFETY: the buffer is empty.
+    let result = unsafe { libc::recv(socket.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
+    result < 0 && io::Error::last_os_error().raw_os_error() == Some(libc::ENXIO)
+}
+
 impl Receiver {
+    /// Another descriptor of the socket, for [`is_unbound`].
+    pub(super) fn duplicate(&self) -> io::Result<OwnedFd> {
+        // SAFETY: the descriptor is open for as long as `self` lives.
+        unsafe { BorrowedFd::borrow_raw(self.as_raw_fd()) }.try_clone_to_owned()
+    }
+
     /// Shows `deliver` the datagrams in one batch of frames, and returns how many frames there were.
     #[inline]
     pub(super) fn receive(
@@ -199,6 +221,7 @@ impl Sender {
     #[inline]
     pub(super) fn push(
         &mut self,
+        to: Option<Destination>,
         length: usize,
         write: impl FnOnce(&mut [u8]) -> Option<()>,
     ) -> Result<(), DropReason> {
@@ -212,21 +235,30 @@ impl Sender {
             return Err(DropReason::OverMtu);
         }
         self.batch.push(frame);
+        // There is never more of these than of the batch.
+        self.destinations.extend(to);
         Ok(())
     }
 
     /// Hands the batch to the kernel, and takes back the frames that it has sent.
     #[inline]
-    pub(super) fn flush(&mut self, unsent: &mut DropCounts) {
+    pub(super) fn flush(&mut self, unsent: &mut Unsent) {
         if self.free.len() == SEND_FRAMES as usize {
             return;
         }
         // SAFETY: the frames are of this memory, and are not touched again until they complete.
-        if unsafe { self.ring.produce(&self.batch) } > 0 {
+        let added = unsafe { self.ring.produce(&self.batch) } as u32;
+        if added > 0 {
             self.batch.clear();
         }
+        let mut dropped = 0;
         // A batch that found no room in the ring stays for the next flush.
-        self.retry_after = self.drain(unsent).or((!self.batch.is_empty()).then_some(WHILE_BUSY));
+        self.retry_after =
+            self.drain(&mut dropped).or((!self.batch.is_empty()).then_some(WHILE_BUSY));
+        (0..dropped).for_each(|_| unsent.counts.count(DropReason::SendFailed));
+        let waiting = if self.retry_after.is_some() { self.waiting() } else { 0 };
+        unsent.note_ring(&self.destinations, self.progress.judge(added, dropped, waiting));
+        self.destinations.clear();
         loop {
             // SAFETY: the descriptors are overwritten with frames of this socket's memory.
             let count = unsafe { self.completed.consume(&mut self.reclaimed) };
@@ -238,7 +270,7 @@ impl Sender {
     }
 
     /// Kicks until the ring is empty or the kernel takes no more. Says when to try again.
-    fn drain(&mut self, unsent: &mut DropCounts) -> Option<Duration> {
+    fn drain(&mut self, dropped: &mut u32) -> Option<Duration> {
         // EAGAIN means either that one kick's share has gone or that the device is busy.
         let mut kicks = if self.zero_copy { 1 } else { self.waiting() / FRAMES_PER_KICK + 2 };
         while self.waiting() > 0 {
@@ -252,7 +284,7 @@ impl Sender {
             };
             match (result < 0).then(|| io::Error::last_os_error().raw_os_error()).flatten() {
                 // The device dropped one frame, which has left the ring.
-                Some(libc::EBUSY) if !self.zero_copy => unsent.count(DropReason::SendFailed),
+                Some(libc::EBUSY) if !self.zero_copy => *dropped += 1,
                 None | Some(libc::EAGAIN | libc::EBUSY | libc::ENOBUFS | libc::EINTR) => kicks -= 1,
                 Some(_) => return Some(WHILE_DOWN),
             }

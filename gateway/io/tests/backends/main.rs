@@ -28,6 +28,7 @@ macro_rules! on_every_backend {
 }
 
 mod changing_links;
+mod health;
 mod load;
 mod next_hops;
 mod receiving;
