@@ -73,9 +73,17 @@ pub(super) fn try_start(case: &Case<'_>, found: &mut Findings) {
         busy_poll: false,
     };
     match Network::start_awaiting(&settings) {
-        // The text has no mend, and so must have no semicolon.
         Ok((network, _)) => {
-            found.ok("start", network.links().report().description.replace("; ", " and "))
+            // A semicolon would begin the mend.
+            let links = network.links().report().description.replace("; ", " and ");
+            if links.contains(": awaited") {
+                let text = format!(
+                    "{links}, so the gateway would run but not be ready; bring up what is awaited"
+                );
+                found.add(Verdict::Fail, "start", text);
+            } else {
+                found.ok("start", links);
+            }
         }
         Err(error) => found.add(case.loss_of_backend(), "start", error),
     }

@@ -74,13 +74,17 @@ pub fn examine(config: &Config) -> Result<Findings, Diagnostic> {
 fn file(Case { config, catalog, .. }: &Case<'_>, found: &mut Findings) {
     let on_ports = config.port_advice(catalog);
     found.ok_unless("file", format!("{} is valid", config.path().display()), |found| {
-        for problem in [config.host_problems(), config.missing_interfaces(catalog)].concat() {
+        for problem in config.host_problems() {
             found.add(Verdict::Fail, "file", problem);
         }
         for advice in config.advice(catalog).iter().filter(|advice| !on_ports.contains(advice)) {
             found.add(Verdict::Warn, "file", advice);
         }
     });
+    // The file is good and the gateway would wait, but no voice crosses meanwhile.
+    for problem in config.missing_interfaces(catalog) {
+        found.add(Verdict::Fail, "link", problem);
+    }
 }
 
 /// A gateway that is starting waits longer for the lock than this holds it.

@@ -27,14 +27,16 @@ struct User {
     name: String,
     /// Only a bearer has one.
     mtu: Option<u16>,
+    /// Routing rules may choose by its port and marking.
+    flow: Flow,
 }
 
 pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
     let paths = paths(case);
-    probe(paths.keys());
+    probe(paths.values().map(|user| &user.flow));
     for (path, user) in paths {
         let place = format!("{} ({})", path.to, user.name);
-        match survey::way(path.from, path.to, path.interface) {
+        match survey::way_of(&user.flow) {
             Ok(way) => judge(case, &place, &path, &user, way, found),
             Err(error) => {
                 let text = format!("cannot look up {place}: {error}; allow AF_NETLINK");
@@ -45,16 +47,13 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
 }
 
 /// Has the kernel ask for each next hop, and waits for the answers.
-fn probe<'a>(paths: impl Iterator<Item = &'a Path> + Clone) {
+fn probe<'a>(flows: impl Iterator<Item = &'a Flow> + Clone) {
     // A host without netlink is reported for each path.
     let Ok(mut ways) = Ways::open() else { return };
     let deadline = Instant::now() + PATIENCE;
     loop {
         ways.refresh();
-        let obstacles = paths.clone().filter_map(|&Path { to, from, interface }| {
-            let (from, to) = ((from, 0).into(), (to, 0).into());
-            ways.outward(&Flow { from, to, marking: Marking::default(), interface })
-        });
+        let obstacles = flows.clone().filter_map(|flow| ways.outward(flow));
         let silent = obstacles.filter(|o| matches!(o, Obstacle::SilentNeighbour(..))).count();
         if silent == 0 || Instant::now() > deadline {
             return;
@@ -65,22 +64,21 @@ fn probe<'a>(paths: impl Iterator<Item = &'a Path> + Clone) {
 
 fn paths(case: &Case<'_>) -> BTreeMap<Path, User> {
     let mut paths = BTreeMap::new();
-    let mut add = |path, name, mtu| {
+    let mut add = |flow: Flow, name, mtu| {
+        let path = Path { to: flow.to.ip(), from: flow.from.ip(), interface: flow.interface };
         if paths.get(&path).is_none_or(|known: &User| known.mtu < mtu) {
-            paths.insert(path, User { name, mtu });
+            paths.insert(path, User { name, mtu, flow });
         }
     };
     // A BM-SC tells the address of its bearers only when it brings them up.
     for bearer in case.catalog.bearers().filter(|bearer| bearer.resource.bmsc.is_empty()) {
-        let (egress, flow) = (bearer.spec.egress, bearer.spec.egress.flow);
-        let path = Path { to: flow.to.ip(), from: flow.from.ip(), interface: flow.interface };
-        add(path, format!("bearer {}", bearer.spec.name.id()), Some(egress.mtu));
+        let egress = bearer.spec.egress;
+        add(egress.flow, format!("bearer {}", bearer.spec.name.id()), Some(egress.mtu));
     }
     for group in case.catalog.groups().map(|group| &group.spec) {
         let uplink = group.uplink.iter().flat_map(|uplink| [uplink.media.ip(), uplink.floor.ip()]);
         for to in group.servers.iter().map(|server| server.address).chain(uplink) {
-            let path = Path { to, from: group.address.ip(), interface: None };
-            add(path, format!("server of {}", group.name.id()), None);
+            add(plain(group.address.ip(), to), format!("server of {}", group.name.id()), None);
         }
     }
     for bmsc in case.config.bmscs() {
@@ -90,10 +88,19 @@ fn paths(case: &Case<'_>) -> BTreeMap<Path, User> {
             } else {
                 Ipv6Addr::UNSPECIFIED.into()
             };
-            add(Path { to, from, interface: None }, format!("BM-SC {}", bmsc.id), None);
+            add(plain(from, to), format!("BM-SC {}", bmsc.id), None);
         }
     }
     paths
+}
+
+fn plain(from: IpAddr, to: IpAddr) -> Flow {
+    Flow {
+        from: (from, 0).into(),
+        to: (to, 0).into(),
+        marking: Marking::default(),
+        interface: None,
+    }
 }
 
 fn judge(case: &Case<'_>, place: &str, path: &Path, user: &User, way: Way, found: &mut Findings) {
@@ -119,9 +126,13 @@ fn judge(case: &Case<'_>, place: &str, path: &Path, user: &User, way: Way, found
         _ if !has_carrier => {
             (Verdict::Fail, format!(", which has no carrier; check the cable of {interface}"))
         }
-        Neighbourhood::Silent | Neighbourhood::Untried => (
+        Neighbourhood::Silent => (
             Verdict::Fail,
             format!(", which did not answer; check that it is up, then `ping {next_hop}`"),
+        ),
+        Neighbourhood::Untried => (
+            Verdict::Warn,
+            format!(", which this host would not let be probed; try `ping {next_hop}`"),
         ),
         _ if user.mtu.is_some() && !is_bypassed => (
             Verdict::Warn,

@@ -1,9 +1,9 @@
 //! The addresses and ports at which the gateway would receive and listen.
 
-use std::io::ErrorKind;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 
-use mbms_io::{BackendKind, survey};
+use mbms_io::{BackendKind, Obstacle, Ways, survey};
 
 use super::{Case, Findings, Verdict, counted};
 use crate::api::Endpoint;
@@ -19,7 +19,7 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
         }
     });
     for pool in case.catalog.pools() {
-        if let Err(error) = UdpSocket::bind((pool.address, 0)) {
+        if let Err(error) = check_address(pool.address) {
             let text = format!(
                 "pool {} cannot receive at {}: {error}; add the address with `ip address add`, \
                  or choose one that `ip address` lists",
@@ -83,4 +83,13 @@ fn listeners(case: &Case<'_>, found: &mut Findings) {
         }
     }
     metrics.listen.iter().for_each(|address| look("metrics", address, metrics.listen_is_default));
+}
+
+/// A bind alone succeeds at any address under `ip_nonlocal_bind`.
+fn check_address(address: IpAddr) -> io::Result<()> {
+    UdpSocket::bind((address, 0))?;
+    match Ways::open().ok().and_then(|mut ways| ways.inward(address)) {
+        Some(Obstacle::NoAddress(_)) => Err(ErrorKind::AddrNotAvailable.into()),
+        _ => Ok(()),
+    }
 }

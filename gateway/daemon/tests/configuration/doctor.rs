@@ -135,6 +135,8 @@ fn taken_ports_ephemeral_ranges_and_foreign_addresses_are_found() {
     host.assert_finds("", 1, &phrases);
     host.edit("10.0.0.1", "10.0.0.7");
     host.assert_finds("", 1, &["FAIL address pool default cannot receive at 10.0.0.7"]);
+    host.inside.sysctl("net/ipv4/ip_nonlocal_bind", "1").unwrap();
+    host.assert_finds("", 1, &["FAIL address pool default cannot receive at 10.0.0.7"]);
 }
 
 #[test]
@@ -156,4 +158,22 @@ fn a_running_gateway_is_no_fault_but_the_program_of_another_is() {
     host.edit("[data_plane]", "[state]\ndir = 'other'\n[data_plane]");
     host.assert_finds("", 1, &["FAIL driver eth1 already has an XDP program", "`metrics.listen`"]);
     assert!(gateway.terminate(Duration::from_secs(30)).unwrap().success());
+}
+
+#[test]
+fn a_missing_interface_is_no_fault_of_the_file_and_the_start_is_not_called_good() {
+    let Some(mut host) = Host::new() else { return };
+    host.edit("['eth1']", "['eth1', 'eth2']");
+    let start = "FAIL start eth1: 1 queue, native XDP, copy mode and eth2: awaited, so the gateway";
+    host.assert_finds("", 1, &["ok file", "FAIL link", "no interface eth2", start]);
+}
+
+#[test]
+fn a_route_for_the_bearer_s_protocol_alone_and_a_blocked_probe_are_no_failures() {
+    let Some(mut host) = Host::new() else { return };
+    host.edit("10.0.0.2", "10.9.0.2");
+    host.inside.ip("route add default via 10.0.0.2 table 100").unwrap();
+    host.inside.ip("rule add to 10.9.0.2 ipproto udp table 100").unwrap();
+    host.inside.ip("xfrm policy add dst 10.0.0.2 proto udp dport 9 dir out action block").unwrap();
+    host.assert_finds("", 0, &["warn next hop 10.9.0.2 (bearer north) is by 10.0.0.2 on eth1"]);
 }
