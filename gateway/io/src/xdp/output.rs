@@ -18,8 +18,7 @@ use crate::unsent::{Destination, Unsent};
 /// One worker's ways out.
 pub(crate) struct Output {
     pub(crate) unsent: Unsent,
-    /// One for each interface on which the worker has a queue.
-    #[expect(clippy::vec_box, reason = "they come and go without an allocation")]
+    /// One for each interface on which the worker has a queue. Boxed, they move with no allocation.
     pub(super) senders: Vec<Box<Sender>>,
     next_hops: Cache,
     egress: SendSockets,
