@@ -9,7 +9,10 @@ mod watcher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mbms_engine::{CallState, Command, Engine, MAX_TAPS, Subject, Time};
+use mbms_engine::{
+    BearerOptions, CallState, Command, Engine, GroupOptions, ListenerOptions, MAX_TAPS, Subject,
+    Time,
+};
 use mbms_fuzz::Input;
 use mbms_wire::{Datagram, Ssrc, rtcp};
 use specs::{BEARERS, CIPHERS, CLASSES, DELIVERIES, GROUPS, KEYS, UNITS, name};
@@ -102,14 +105,14 @@ impl Run {
     }
 
     fn change(&mut self, input: &mut Input<'_>) {
-        let (index, is_protected) = (input.below(GROUPS), self.out.is_protected);
+        let index = input.below(GROUPS);
         let (group, bearer, key) = (name(index), index % BEARERS, index % KEYS);
-        let command = match input.below(16) {
+        let command = match input.below(18) {
             0 => return self.put_bearer(bearer, input),
             1 => return self.grant(key, input.byte().into()),
             2 => return self.engine.shed_below(input.pick(&CLASSES)),
             3 => Command::RemoveBearer(name(bearer)),
-            4 => Command::PutGroup(Arc::new(specs::group(index, is_protected, input))),
+            4 => return self.put_group(index, input),
             5 => Command::RemoveGroup(group),
             6 => Command::RemoveListener(group, specs::user(input.below(UNITS)).into()),
             7 => Command::PutKey(Arc::new(specs::key(key, input.flag()))),
@@ -126,7 +129,8 @@ impl Run {
                 };
                 Command::Tap(usize::from(input.byte()) % MAX_TAPS, input.flag().then_some(subject))
             }
-            _ => Command::PutListener(Arc::new(specs::listener(is_protected, input))),
+            14 => return self.report_session(index, input),
+            _ => return self.put_listener(input),
         };
         self.command(command);
     }
@@ -134,7 +138,30 @@ impl Run {
     fn put_bearer(&mut self, index: u8, input: &mut Input<'_>) {
         let spec = specs::bearer(index, self.out.is_protected, input);
         self.slots[usize::from(index)] = if spec.up { spec.max_bursts } else { 0 };
-        assert!(self.command(Command::PutBearer(Arc::new(spec))));
+        let mut options = BearerOptions::default();
+        (options.mux, options.paging) = (input.flag(), !input.flag());
+        assert!(self.engine.put_bearer(self.now, Arc::new(spec), options, &mut self.out).is_ok());
+    }
+
+    fn put_group(&mut self, index: u8, input: &mut Input<'_>) {
+        let spec = specs::group(index, self.out.is_protected, input);
+        let mut options = GroupOptions::default();
+        (options.replays_taken, options.server_ssrc) = (input.flag(), any_ssrc(input));
+        _ = self.engine.put_group(self.now, Arc::new(spec), options, &mut self.out);
+    }
+
+    fn put_listener(&mut self, input: &mut Input<'_>) {
+        let spec = specs::listener(self.out.is_protected, input);
+        let mut options = ListenerOptions::default();
+        options.floor_ssrc = any_ssrc(input);
+        options.reported = spec.bearers.iter().filter(|_| input.flag()).cloned().collect();
+        _ = self.engine.put_listener(self.now, Arc::new(spec), options, &mut self.out);
+    }
+
+    fn report_session(&mut self, group: u8, input: &mut Input<'_>) {
+        let (user, bearers) = (specs::user(input.below(UNITS)), [name(input.below(BEARERS))]);
+        let who = (&name(group), user.as_str());
+        _ = self.engine.report_session(self.now, who, &bearers, !input.flag(), &mut self.out);
     }
 
     fn grant(&mut self, key: u8, count: u32) {
@@ -184,6 +211,10 @@ impl Run {
         self.wait(Duration::from_secs(1));
         assert_eq!(self.engine.next_deadline(), None);
     }
+}
+
+fn any_ssrc(input: &mut Input<'_>) -> Option<Ssrc> {
+    input.flag().then(|| Ssrc(input.below(UNITS).into()))
 }
 
 fn call_state(input: &mut Input<'_>) -> CallState {

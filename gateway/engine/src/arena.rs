@@ -48,6 +48,6 @@ mod tests {
     #[test]
     fn groups_and_bearers_are_an_odd_number_of_lines() {
         let sizes = [size_of::<crate::group::Group>(), size_of::<crate::bearer::Bearer>()];
-        assert_eq!(sizes.map(|size| size % 128), [64, 64], "adjust their padding");
+        assert_eq!(sizes.map(|size| size % 128), [64, 64], "adjust their padding: {sizes:?}");
     }
 }

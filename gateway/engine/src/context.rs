@@ -81,7 +81,7 @@ pub(crate) struct BearerKey(pub(crate) u32);
 /// What a timer is for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Alarm {
-    /// A burst or the conversation may have gone silent.
+    /// A burst or the conversation may have gone silent, or a held report has had its time.
     Silence(GroupKey),
     /// A Map or an Unmap is due.
     Mapping(GroupKey),
@@ -91,10 +91,12 @@ pub(crate) enum Alarm {
     Resend(GroupKey),
     /// The answers to a probe have had their time.
     Probe(GroupKey),
+    /// A Floor Granted has waited long enough for the Taken that names its listener.
+    Grant(GroupKey),
     /// The bearer has room for signalling that waits.
     Backlog(BearerKey),
-    /// A holder has had the time that protects it from a larger audience.
-    Tenure(BearerKey),
+    /// A burst has lost or gained a slot, or has had the time that protects it from a larger audience.
+    Slots(BearerKey),
     /// A SYNC sequence is over.
     Sequence(BearerKey),
 }
@@ -106,8 +108,9 @@ impl Alarm {
             | Self::Mapping(group)
             | Self::Replay(group)
             | Self::Resend(group)
-            | Self::Probe(group) => Some(group),
-            Self::Backlog(_) | Self::Tenure(_) | Self::Sequence(_) => None,
+            | Self::Probe(group)
+            | Self::Grant(group) => Some(group),
+            Self::Backlog(_) | Self::Slots(_) | Self::Sequence(_) => None,
         }
     }
 }
@@ -224,12 +227,11 @@ impl<S: Sink> Output<'_, S> {
         &mut self,
         seal: Seal,
         message: &[u8],
-        keeps_sender: bool,
         send: impl FnOnce(&mut Self, &[u8]) -> T,
     ) -> Result<T, DropReason> {
         let sealed = match seal {
             Seal::Plain => return Ok(send(self, message)),
-            Seal::With(key) => self.keyring.seal(key, message, keeps_sender, |name| {
+            Seal::With(key) => self.keyring.seal(key, message, |name| {
                 self.sink.notice(Notice::IndexesLow(name.clone()));
             }),
             Seal::Missing => Err(DropReason::NoKey),

@@ -7,6 +7,7 @@ use mbms_wire::{Datagram, DropReason, Ssrc};
 use rustc_hash::FxHashMap;
 
 use crate::arena::Arena;
+use crate::bearer::Bearer;
 use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
 use crate::group::Group;
 use crate::keyring::Keyring;
@@ -208,13 +209,22 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
         (Alarm::Replay(_), Some(group)) => group.repeat_state(due, cx),
         (Alarm::Resend(_), Some(group)) => group.resend_state(cx),
         (Alarm::Probe(_), Some(group)) => group.judge_probe(cx),
+        (Alarm::Grant(_), Some(group)) => group.give_up_grant(cx),
         (Alarm::Backlog(key), _) => {
             while let Some((turn, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
                 && let Some(group) = groups.get_mut(turn.group.0)
                 && group.take_turn(turn, urgency, cx)
             {}
         }
-        (Alarm::Tenure(key), _) => {
+        (Alarm::Slots(key), _) => {
+            while let Some((group, change)) = cx.bearers.get(key).and_then(Bearer::next_slot_change)
+            {
+                cx.out.group = Some(group);
+                groups
+                    .get_mut(group.0)
+                    .into_iter()
+                    .for_each(|g| g.note_slot_change(key, change, cx));
+            }
             if let Some(bearer) = cx.bearers.get(key) {
                 bearer.settle(None, cx.now, cx.wheel, &mut cx.out);
             }

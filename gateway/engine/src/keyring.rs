@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mbms_wire::srtcp::{Buffer, Cipher, ReplayList, Sealed};
-use mbms_wire::{DropReason, rtcp};
+use mbms_wire::{DropReason, Ssrc, rtcp};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -93,13 +93,11 @@ impl Keyring {
         })
     }
 
-    /// Protects a message, under the key's own SSRC unless it is to keep its sender's. `ask` is
-    /// called when the key needs more indexes.
+    /// Protects a message. `ask` is called when the key needs more indexes.
     pub(crate) fn seal(
         &mut self,
         key: KeyRef,
         message: &[u8],
-        keeps_sender: bool,
         ask: impl FnOnce(&Name),
     ) -> Result<Buffer, DropReason> {
         let key = self.keys.get_mut(key.0).and_then(Option::as_mut).ok_or(DropReason::NoKey)?;
@@ -111,12 +109,21 @@ impl Keyring {
             key.uses_while_low = key.uses_while_low.wrapping_add(1);
         }
         let index = key.current.next().or_else(|| key.next.next()).ok_or(DropReason::KeyUsedUp)?;
-        cipher.seal(message, (!keeps_sender).then_some(key.spec.ssrc), index)
+        cipher.seal(message, None, index)
+    }
+
+    /// The key's own SSRC.
+    pub(crate) fn sender(&self, seal: Seal) -> Option<Ssrc> {
+        Some(self.spec(seal)?.ssrc)
     }
 
     fn cipher(&self, seal: Seal) -> Option<&Cipher> {
+        self.spec(seal)?.cipher.as_ref()
+    }
+
+    fn spec(&self, seal: Seal) -> Option<&KeySpec> {
         let Seal::With(key) = seal else { return None };
-        self.keys.get(key.0)?.as_ref()?.spec.cipher.as_ref()
+        Some(&self.keys.get(key.0)?.as_ref()?.spec)
     }
 }
 

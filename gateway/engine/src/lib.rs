@@ -21,6 +21,7 @@ mod engine;
 mod event;
 mod group;
 mod keyring;
+mod options;
 mod ports;
 mod prefetch;
 mod provision;
@@ -36,6 +37,7 @@ pub use context::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind, Notice, Path};
 pub use group::SavedFloor;
+pub use options::{BearerOptions, GroupOptions, ListenerOptions};
 pub use spec::{
     BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, KeySpec, ListenerSpec,
     Name, Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,

@@ -11,7 +11,8 @@ use crate::context::{BearerKey, Context, GroupKey, Shared};
 use crate::group::{Group, Subchannel};
 use crate::tap::Target;
 use crate::{
-    BearerSpec, Command, CommandError, Engine, GroupSpec, Name, Notice, Reply, Sink, Subject, Time,
+    BearerOptions, BearerSpec, Command, CommandError, Engine, GroupOptions, GroupSpec,
+    ListenerOptions, ListenerSpec, Name, Notice, Reply, Sink, Subject, Time,
 };
 
 impl Engine {
@@ -22,13 +23,13 @@ impl Engine {
         command: Command,
         sink: &mut impl Sink,
     ) -> Result<Reply, CommandError> {
-        if self.stopping {
-            return Err(DropReason::Stopping.into());
-        }
+        self.check_running()?;
         match command {
-            Command::PutBearer(spec) => self.put_bearer(spec, now, sink),
+            Command::PutBearer(spec) => {
+                self.put_bearer(now, spec, BearerOptions::default(), sink)?
+            }
             Command::RemoveBearer(name) => self.remove_bearer(name)?,
-            Command::PutGroup(spec) => self.put_group(spec, now, sink)?,
+            Command::PutGroup(spec) => self.put_group(now, spec, GroupOptions::default(), sink)?,
             Command::RemoveGroup(name) => self.remove_group(name, now, sink)?,
             Command::PutKey(spec) => self.shared.keyring.put(spec),
             Command::RemoveKey(name) => self.shared.keyring.remove(&name),
@@ -46,8 +47,7 @@ impl Engine {
                 return Ok(Reply::Reserved(group.reserve(cx)?));
             }
             Command::PutListener(spec) => {
-                let (group, cx) = &mut self.group(&spec.group, now, sink)?;
-                group.put_listener(spec, cx);
+                self.put_listener(now, spec, ListenerOptions::default(), sink)?
             }
             Command::RemoveListener(group, user) => {
                 let (group, cx) = &mut self.group(&group, now, sink)?;
@@ -95,9 +95,42 @@ impl Engine {
         bearer.is_blocked = is_blocked;
         if bearer.is_on_air() != was_on_air {
             cx.out.notice(Notice::BearerUp(name.clone(), !was_on_air));
-            map_members_again(key, &mut self.groups, cx);
+            for_each_member(key, &mut self.groups, cx, |group, cx| group.map_again(key, cx));
         }
         Ok(())
+    }
+
+    /// [`Command::PutListener`], with options.
+    pub fn put_listener(
+        &mut self,
+        now: Time,
+        spec: Arc<ListenerSpec>,
+        options: ListenerOptions,
+        sink: &mut impl Sink,
+    ) -> Result<(), CommandError> {
+        self.check_running()?;
+        let (group, cx) = &mut self.group(&spec.group, now, sink)?;
+        group.put_listener(spec, &options, cx);
+        Ok(())
+    }
+
+    /// Takes a handset's word that it has joined its group's subchannel on these bearers, or has left
+    /// it. That holds until the subchannel's next Unmap, or until the bearer leaves its coverage.
+    pub fn report_session(
+        &mut self,
+        now: Time,
+        (group, user): (&Name, &str),
+        bearers: &[Name],
+        has_joined: bool,
+        sink: &mut impl Sink,
+    ) -> Result<(), CommandError> {
+        self.check_running()?;
+        let (group, cx) = &mut self.group(group, now, sink)?;
+        Ok(group.report_session(user, bearers, has_joined, cx)?)
+    }
+
+    fn check_running(&self) -> Result<(), DropReason> {
+        if self.stopping { Err(DropReason::Stopping) } else { Ok(()) }
     }
 
     fn group<'a, S>(
@@ -113,34 +146,49 @@ impl Engine {
         Ok((group.ok_or_else(|| CommandError::UnknownGroup(name.clone()))?, cx))
     }
 
-    fn put_bearer(&mut self, spec: Arc<BearerSpec>, now: Time, sink: &mut impl Sink) {
+    /// [`Command::PutBearer`], with options.
+    pub fn put_bearer(
+        &mut self,
+        now: Time,
+        spec: Arc<BearerSpec>,
+        options: BearerOptions,
+        sink: &mut impl Sink,
+    ) -> Result<(), CommandError> {
+        self.check_running()?;
         let Some(&key) = self.bearer_keys.get(&spec.name) else {
             let (name, Shared { bearers, wheel, keyring, .. }) =
                 (spec.name.clone(), &mut self.shared);
-            let key = bearers.insert(|key| Bearer::new(BearerKey(key), spec, wheel, keyring));
+            let key =
+                bearers.insert(|key| Bearer::new(BearerKey(key), spec, options, wheel, keyring));
             self.bearer_keys.insert(name, BearerKey(key));
             let cx = &mut self.shared.context(now, sink);
             cx.bearers
                 .get(BearerKey(key))
                 .into_iter()
                 .for_each(|new| new.close_sequence(now, cx.wheel, &mut cx.out));
-            return;
+            return Ok(());
         };
         let cx = &mut self.shared.context(now, sink);
-        let Some(bearer) = cx.bearers.get(key) else { return };
+        let Some(bearer) = cx.bearers.get(key) else { return Ok(()) };
         let old = Arc::clone(bearer.spec());
         let moved = (old.tmgi, old.multicast, old.general_port, old.dialect, old.egress, old.up)
-            != (spec.tmgi, spec.multicast, spec.general_port, spec.dialect, spec.egress, spec.up);
+            != (spec.tmgi, spec.multicast, spec.general_port, spec.dialect, spec.egress, spec.up)
+            || bearer.options().mux != options.mux;
+        let goes_off_air = old.up && !spec.up;
         if let Some(tmgi) = spec.tmgi.filter(|_| old.tmgi != spec.tmgi) {
             cx.out.notice(Notice::TmgiChanged(spec.name.clone(), tmgi));
         }
         if old.up != spec.up && !bearer.is_blocked {
             cx.out.notice(Notice::BearerUp(spec.name.clone(), spec.up));
         }
-        bearer.update(spec, now, cx.wheel, &mut cx.out);
-        if moved {
-            map_members_again(key, &mut self.groups, cx);
+        bearer.update(spec, options, now, cx.wheel, &mut cx.out);
+        if goes_off_air {
+            for_each_member(key, &mut self.groups, cx, |group, cx| group.page(key, cx));
         }
+        if moved {
+            for_each_member(key, &mut self.groups, cx, |group, cx| group.map_again(key, cx));
+        }
+        Ok(())
     }
 
     fn remove_bearer(&mut self, name: Name) -> Result<(), CommandError> {
@@ -156,12 +204,15 @@ impl Engine {
         Ok(())
     }
 
-    fn put_group(
+    /// [`Command::PutGroup`], with options.
+    pub fn put_group(
         &mut self,
-        spec: Arc<GroupSpec>,
         now: Time,
+        spec: Arc<GroupSpec>,
+        options: GroupOptions,
         sink: &mut impl Sink,
     ) -> Result<(), CommandError> {
+        self.check_running()?;
         let existing = self.group_keys.get(&spec.name).copied();
         let taken = |local: &_| self.ports.get(local).is_some_and(|key| Some(key) != existing);
         if let Some(local) = spec.addresses().find(taken) {
@@ -191,7 +242,7 @@ impl Engine {
             spec.addresses().for_each(|local| self.ports.insert(local, key));
             let cx = &mut self.shared.context(now, sink);
             cx.out.group = Some(key);
-            group.update(spec, subchannels, cx);
+            group.update(spec, options, subchannels, cx);
         }
         Ok(())
     }
@@ -244,16 +295,17 @@ impl Engine {
     }
 }
 
-fn map_members_again(
+fn for_each_member<S: Sink>(
     bearer: BearerKey,
     groups: &mut Arena<Group>,
-    cx: &mut Context<'_, impl Sink>,
+    cx: &mut Context<'_, S>,
+    work: impl Fn(&mut Group, &mut Context<'_, S>),
 ) {
     let members = cx.bearers.get(bearer).map_or(&[][..], |bearer| bearer.members());
     for member in members.iter().map(|key| key.0).collect::<BTreeSet<_>>() {
         if let Some(group) = groups.get_mut(member) {
             cx.out.group = Some(GroupKey(member));
-            group.map_again(bearer, cx);
+            work(group, cx);
         }
     }
 }

@@ -71,7 +71,7 @@ pub struct KeySpec {
     pub name: Name,
     /// `None` if its secret cannot be had. What needs it is then dropped.
     pub cipher: Option<Cipher>,
-    /// The sender of what the gateway protects under it, but for listeners' own messages.
+    /// The sender of the gateway's Floor Acks under it, in a group without `server_ssrc`.
     pub ssrc: Ssrc,
 }
 

@@ -12,6 +12,7 @@ pub mod checksum;
 pub mod floor;
 pub mod gtp;
 pub mod ip;
+pub mod mcpc;
 pub mod rtcp;
 pub mod rtp;
 pub mod srtcp;

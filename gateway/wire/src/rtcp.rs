@@ -8,6 +8,14 @@ pub fn is_rtcp(datagram: &[u8]) -> bool {
     matches!(datagram, [_, 192..=223, ..])
 }
 
+/// Puts another SSRC in the header of a datagram's first packet.
+#[inline]
+pub fn set_sender(datagram: &mut [u8], sender: Ssrc) {
+    if let Some(word) = datagram.get_mut(4..8) {
+        word.copy_from_slice(&sender.0.to_be_bytes());
+    }
+}
+
 /// The type of an RTCP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PacketType(pub u8);

@@ -7,6 +7,7 @@ use crate::DropReason;
 /// The length of a header without contributing sources or an extension.
 pub const FIXED_HEADER: usize = 12;
 
+const PADDING: u8 = 0x20;
 const EXTENSION: u8 = 0x10;
 
 /// A synchronisation source: the identity of a talker, or of the sender of a control message.
@@ -71,6 +72,14 @@ impl Header {
         bytes[8..12].copy_from_slice(&self.ssrc.0.to_be_bytes());
         bytes
     }
+}
+
+/// Whether a packet holds nothing but padding, as a keep-alive does (RFC 6263 4.6). `payload` is
+/// what [`Header::parse`] gives for it.
+#[inline]
+pub fn is_empty(packet: &[u8], payload: &[u8]) -> bool {
+    let is_padded = packet.first().is_some_and(|first| first & PADDING != 0);
+    payload.last().is_none_or(|&count| is_padded && usize::from(count) == payload.len())
 }
 
 /// Whether the 16-bit serial number `number` comes after `other` (RFC 1982).

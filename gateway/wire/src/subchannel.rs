@@ -1,4 +1,4 @@
-//! Map Group To Bearer and Unmap Group To Bearer (TS 24.380 8.4).
+//! Map Group To Bearer, Unmap Group To Bearer and Application Paging (TS 24.380 8.4).
 
 use std::net::IpAddr;
 
@@ -13,6 +13,7 @@ pub const FLOOR_LINE: u8 = 2;
 
 const MAP: u8 = 0;
 const UNMAP: u8 = 1;
+const PAGING: u8 = 2;
 const SUBCHANNEL_FIELD: u8 = 0;
 const TMGI_FIELD: u8 = 1;
 
@@ -101,6 +102,32 @@ impl<'a> Message<'a> {
         let tmgi = Tmgi::from_bytes(value(TMGI_FIELD)?).ok()?;
         let subchannel = Subchannel::decode(value(SUBCHANNEL_FIELD)?)?;
         Some(Self::Map { group, tmgi, subchannel })
+    }
+}
+
+/// Application Paging: it tells idle handsets to connect, since their group's voice is moving to
+/// unicast. Only the `MCMC` dialect has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Paging<'a> {
+    /// The group's URI.
+    pub group: &'a [u8],
+}
+
+impl<'a> Paging<'a> {
+    /// Reads the first such message of a datagram.
+    pub fn parse(datagram: &'a [u8]) -> Option<Self> {
+        let mut messages = Compound::parse(datagram)
+            .ok()?
+            .filter_map(|packet| App::parse(&packet, Dialect::Mcmc.name())?.ok());
+        let mut fields = messages.find(|app| app.subtype == PAGING)?.fields;
+        Some(Self { group: fields.find(|field| field.id == Dialect::Mcmc.group_field())?.value })
+    }
+
+    /// Writes the message.
+    pub fn build(&self, sender: Ssrc) -> Builder {
+        let mut out = Builder::new(Dialect::Mcmc.name(), PAGING, sender);
+        out.field(Dialect::Mcmc.group_field(), &[self.group]);
+        out
     }
 }
 

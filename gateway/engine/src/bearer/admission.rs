@@ -7,6 +7,7 @@ use mbms_wire::Ssrc;
 use smallvec::SmallVec;
 
 use super::budget::Share;
+use crate::context::GroupKey;
 use crate::{BearerStatus, BurstStatus, Class, EventKind, Name, Time};
 
 /// How long a holder is safe from a burst that is ahead by audience alone.
@@ -21,6 +22,8 @@ pub(crate) struct BurstId(pub(crate) u64);
 /// Compared field by field; higher wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
+    /// False for a burst that may be no more than a stray packet. It takes only a free slot.
+    pub(crate) is_firm: bool,
     pub(crate) class: Class,
     pub(crate) priority: u32,
     pub(crate) audience: u32,
@@ -32,13 +35,23 @@ pub(crate) struct Claim {
     pub(crate) burst: BurstId,
     pub(crate) rank: Rank,
     pub(crate) group: Name,
+    pub(crate) key: GroupKey,
     pub(crate) talker: Option<Ssrc>,
+}
+
+/// What has become of a burst's slot, other than by its own start or end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SlotChange {
+    /// It was refused or pre-empted.
+    Denied,
+    /// It got one after waiting.
+    Gained,
 }
 
 impl Claim {
     fn status(&self) -> BurstStatus {
-        let Self { burst, rank, group, talker } = self.clone();
-        let Rank { class, priority, audience } = rank;
+        let Self { burst, rank, group, talker, .. } = self.clone();
+        let Rank { class, priority, audience, .. } = rank;
         BurstStatus { id: burst.0, group, talker, class, priority, audience }
     }
 
@@ -55,6 +68,8 @@ pub(crate) struct Admission {
     slots: SmallVec<[Slot; USUAL_SLOTS]>,
     seats: Vec<Seat>,
     waiting: Vec<Claim>,
+    /// The latest change for each burst whose group has yet to hear of it.
+    changes: Vec<(BurstId, GroupKey, SlotChange)>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -114,6 +129,16 @@ impl Admission {
     /// Makes room for this many claims, so that `put` never allocates.
     pub(crate) fn reserve(&mut self, claims: usize) {
         self.waiting.reserve(claims.saturating_sub(self.waiting.len()));
+        self.changes.reserve(claims.saturating_sub(self.changes.len()));
+    }
+
+    pub(crate) fn next_change(&mut self) -> Option<(GroupKey, SlotChange)> {
+        self.changes.pop().map(|(_, group, change)| (group, change))
+    }
+
+    fn note_change(&mut self, burst: BurstId, group: GroupKey, change: SlotChange) {
+        self.changes.retain(|(other, ..)| *other != burst);
+        self.changes.push((burst, group, change));
     }
 
     /// Adds a claim or brings it up to date, and says whether it is new. `settle` must follow.
@@ -147,6 +172,7 @@ impl Admission {
 
     /// Withdraws a claim. `settle` must follow.
     pub(crate) fn remove(&mut self, burst: BurstId, now: Time) -> Option<Claim> {
+        self.changes.retain(|(other, ..)| *other != burst);
         if let Some(position) = self.waiting.iter().position(|claim| claim.burst == burst) {
             return Some(self.waiting.swap_remove(position));
         }
@@ -167,6 +193,10 @@ impl Admission {
             self.slots.remove(index);
             if let Some(evicted) = self.seats.remove(index).holder {
                 report(&evicted, EventKind::Preempted { by: None });
+                // When the last slot goes, the whole bearer is paged.
+                if slots > 0 {
+                    self.note_change(evicted.burst, evicted.key, SlotChange::Denied);
+                }
                 self.waiting.push(evicted);
             }
         }
@@ -174,7 +204,7 @@ impl Admission {
         self.seats.resize(slots, Seat::default());
     }
 
-    /// Seats waiting bursts until none can get a slot. Returns when that may change with no
+    /// Seats waiting bursts until none can get a slot. Returns when there is more to do with no
     /// further input. `newcomer` is a claim that has only just been put.
     pub(crate) fn settle(
         &mut self,
@@ -195,20 +225,28 @@ impl Admission {
                 break;
             };
             let claim = self.waiting.swap_remove(position);
-            if let Some(evicted) = seat.holder.take() {
-                report(&evicted, EventKind::Preempted { by: Some(claim.group.clone()) });
-                self.waiting.push(evicted);
-            }
-            let is_new = newcomer.take_if(|burst| *burst == claim.burst).is_some();
+            let (burst, key) = (claim.burst, claim.key);
+            let evicted = seat.holder.take().inspect(|evicted| {
+                report(evicted, EventKind::Preempted { by: Some(claim.group.clone()) });
+            });
+            let is_new = newcomer.take_if(|newcomer| *newcomer == burst).is_some();
             report(&claim, if is_new { EventKind::Admitted } else { EventKind::Promoted });
-            slot.user = claim.burst;
+            slot.user = burst;
             slot.share.hand_over(now);
             *seat = Seat { holder: Some(claim), since: now, promoted: (!is_new).then_some(now) };
+            if let Some(evicted) = evicted {
+                self.note_change(evicted.burst, evicted.key, SlotChange::Denied);
+                self.waiting.push(evicted);
+            }
+            if !is_new {
+                self.note_change(burst, key, SlotChange::Gained);
+            }
         }
         if let Some(refused) = self.waiting.iter().find(|claim| Some(claim.burst) == newcomer) {
             report(refused, EventKind::Refused);
+            self.note_change(refused.burst, refused.key, SlotChange::Denied);
         }
-        retry
+        if self.changes.is_empty() { retry } else { Some(now) }
     }
 
     /// The slot that has been free longest, which spares trailing voice; else the lowest holder
@@ -226,6 +264,9 @@ impl Seat {
     /// From when a burst of this rank may take the seat, if ever.
     fn yields_at(&self, rank: Rank) -> Option<Time> {
         let Some(Claim { rank: held, .. }) = self.holder else { return Some(Time::ZERO) };
+        if !(rank.is_firm && held.is_firm) {
+            return rank.is_firm.then_some(Time::ZERO);
+        }
         let (ours, theirs) = ((rank.class, rank.priority), (held.class, held.priority));
         if ours > theirs {
             return Some(Time::ZERO);

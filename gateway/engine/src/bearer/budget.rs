@@ -12,6 +12,8 @@ use crate::{BearerSpec, Time};
 const BUNCHING: u64 = 500_000_000;
 /// Repeats stop here, and so leave room for new messages.
 const REPEAT_BUNCHING: u64 = BUNCHING / 2;
+/// A slot's other streams stop here, and so leave room for its holder.
+const RIDER_BUNCHING: u64 = BUNCHING * 2 / 5;
 /// For this long, a talker who finds its slot's meter drained may borrow from signalling.
 const GRACE: Duration = Duration::from_millis(500);
 /// A slot borrows at most a tenth of its share, and 100 ms of it at once.
@@ -100,7 +102,19 @@ impl Budget {
         true
     }
 
-    /// Spares a new talker its predecessor's excess. Signalling can wait, and voice cannot.
+    /// Charges a packet to what the slot's holder leaves unused.
+    #[cold]
+    pub(crate) fn spend_remainder(&self, share: &mut Share, bytes: usize, now: Time) -> bool {
+        let cost = self.share_rate.cost(bytes);
+        let has_room = share.meter.has_room(cost, RIDER_BUNCHING, now);
+        if has_room {
+            share.meter.charge(cost, now);
+            share.grace_until = now + GRACE;
+        }
+        has_room
+    }
+
+    /// Spares a talker the excess of its predecessor, or of a rider. Signalling can wait.
     #[cold]
     fn lend(&mut self, loans: &mut Meter, bytes: usize, now: Time) -> bool {
         let (loan, cost) =

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use mbms_wire::{DropReason, srtcp};
 
-pub(crate) use admission::{BurstId, Claim, Rank};
+pub(crate) use admission::{BurstId, Claim, Rank, SlotChange};
 pub(crate) use backlog::{Lane, Turn, Urgency};
 pub(crate) use budget::Meter;
 pub(crate) use egress::Payload;
@@ -25,7 +25,18 @@ use crate::context::{Alarm, BearerKey, GroupKey, Output};
 use crate::group::MAX_TALKERS;
 use crate::keyring::{Keyring, Seal};
 use crate::wheel::{Timer, Wheel};
-use crate::{BearerSpec, BearerStatus, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch};
+use crate::{
+    BearerOptions, BearerSpec, BearerStatus, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch,
+};
+
+/// A stream's claim on the bit rate of its burst's slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// It comes first.
+    Holder,
+    /// It gets what the holder leaves.
+    Rider,
+}
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
@@ -36,11 +47,12 @@ pub(crate) struct Bearer {
     admission: Admission,
     pub(crate) backlog: Backlog,
     pub(crate) backlog_timer: Timer,
-    tenure_timer: Timer,
+    slots_timer: Timer,
     sequence_timer: Timer,
     /// One entry for each lane that this bearer carries.
     members: Vec<GroupKey>,
     spec: Arc<BearerSpec>,
+    options: BearerOptions,
     /// For Maps and Unmaps.
     pub(crate) seal: Seal,
     /// The count of bytes when the last sequence ended.
@@ -48,13 +60,14 @@ pub(crate) struct Bearer {
     /// Set while the caller says that its packets cannot leave the host.
     pub(crate) is_blocked: bool,
     /// See [`Arena`](crate::arena::Arena).
-    _padding: [u8; 31],
+    _padding: [u8; 5],
 }
 
 impl Bearer {
     pub(crate) fn new(
         key: BearerKey,
         spec: Arc<BearerSpec>,
+        options: BearerOptions,
         wheel: &mut Wheel<Alarm>,
         keyring: &Keyring,
     ) -> Self {
@@ -64,12 +77,13 @@ impl Bearer {
             admission: Admission::default(),
             backlog: Backlog::default(),
             backlog_timer: wheel.create(Alarm::Backlog(key)),
-            tenure_timer: wheel.create(Alarm::Tenure(key)),
+            slots_timer: wheel.create(Alarm::Slots(key)),
             sequence_timer: wheel.create(Alarm::Sequence(key)),
             members: Vec::new(),
             bytes_at_sequence: 0,
             seal: keyring.seal_for(spec.key.as_ref()),
             spec,
+            options,
             is_blocked: false,
             _padding: [0; _],
         };
@@ -81,6 +95,7 @@ impl Bearer {
     pub(crate) fn update(
         &mut self,
         spec: Arc<BearerSpec>,
+        options: BearerOptions,
         now: Time,
         wheel: &mut Wheel<Alarm>,
         out: &mut Output<'_, impl Sink>,
@@ -90,18 +105,22 @@ impl Bearer {
         self.close_sequence(now, wheel, out);
         self.budget.set_rates(&spec);
         self.admission.resize(slots(&spec), reporter(&spec.name, out));
-        self.spec = spec;
+        (self.spec, self.options) = (spec, options);
         self.settle(None, now, wheel, out);
     }
 
     pub(crate) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
         wheel.destroy(self.backlog_timer);
-        wheel.destroy(self.tenure_timer);
+        wheel.destroy(self.slots_timer);
         wheel.destroy(self.sequence_timer);
     }
 
     pub(crate) fn spec(&self) -> &Arc<BearerSpec> {
         &self.spec
+    }
+
+    pub(crate) fn options(&self) -> BearerOptions {
+        self.options
     }
 
     /// Whether handsets can be taken to hear what is sent on it.
@@ -179,9 +198,13 @@ impl Bearer {
         out: &mut Output<'_, impl Sink>,
     ) {
         match self.admission.settle(newcomer, now, reporter(&self.spec.name, out)) {
-            Some(retry) => wheel.arm(self.tenure_timer, retry),
-            None => wheel.cancel(self.tenure_timer),
+            Some(retry) => wheel.arm(self.slots_timer, retry),
+            None => wheel.cancel(self.slots_timer),
         }
+    }
+
+    pub(crate) fn next_slot_change(&mut self) -> Option<(GroupKey, SlotChange)> {
+        self.admission.next_change()
     }
 
     pub(crate) fn has_settled(&self, burst: BurstId, overlap: Duration, now: Time) -> bool {
@@ -225,14 +248,19 @@ impl Bearer {
     #[inline]
     pub(crate) fn send_in_slot(
         &mut self,
-        burst: BurstId,
+        (burst, role): (BurstId, Role),
         port: u16,
         payload: Payload<'_>,
         now: Time,
         out: &mut Output<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let share = self.admission.share_of(burst).ok_or(DropReason::NoSlot)?;
-        if !self.budget.spend_share(share, self.exit.inner_length(payload.bytes.len())?, now) {
+        let length = self.exit.inner_length(payload.bytes.len())?;
+        let has_room = match role {
+            Role::Holder => self.budget.spend_share(share, length, now),
+            Role::Rider => self.budget.spend_remainder(share, length, now),
+        };
+        if !has_room {
             return Err(DropReason::OverShare);
         }
         self.exit.send(port, payload, now, out);
@@ -254,7 +282,7 @@ impl Bearer {
             Ok(length) => {
                 self.budget.spend_signalling(urgency, length, now)?;
                 // A failure has been counted.
-                let _ = out.sealed(seal, message, false, |out, message| {
+                let _ = out.sealed(seal, message, |out, message| {
                     self.exit.send(port, Payload::new(message), now, out);
                 });
             }

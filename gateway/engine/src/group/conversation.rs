@@ -2,105 +2,99 @@
 
 use std::time::Duration;
 
-use super::Group;
-use crate::bearer::{Lane, Urgency};
-use crate::context::Context;
-use crate::{Class, Sink, Time};
+use crate::context::{Alarm, GroupKey};
+use crate::wheel::{Timer, Wheel};
+use crate::{Time, Timers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
+enum Phase {
     Quiet,
     Mapped,
     Unmapping { repeats_left: u8 },
 }
 
-impl Group {
-    /// Starts a conversation, or keeps one going.
-    pub(super) fn note_input(&mut self, cx: &mut Context<'_, impl Sink>) {
-        self.last_input = cx.now;
-        if self.phase == Phase::Mapped {
-            return;
+/// What the mapping timer calls for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Repeat {
+    Map,
+    Unmap,
+}
+
+#[derive(Debug)]
+pub(super) struct Conversation {
+    last_input: Time,
+    phase: Phase,
+    timer: Timer,
+}
+
+impl Conversation {
+    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<Alarm>) -> Self {
+        Self {
+            last_input: Time::ZERO,
+            phase: Phase::Quiet,
+            timer: wheel.create(Alarm::Mapping(group)),
         }
+    }
+
+    pub(super) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
+        wheel.destroy(self.timer);
+    }
+
+    #[inline]
+    pub(super) fn is_on(&self) -> bool {
+        self.phase == Phase::Mapped
+    }
+
+    /// Restarts T15.
+    #[inline]
+    pub(super) fn note_input(&mut self, now: Time) {
+        self.last_input = now;
+    }
+
+    /// When T15 runs out, as things stand.
+    pub(super) fn deadline(&self, timers: &Timers) -> Option<Time> {
+        self.is_on().then(|| self.last_input + timers.conversation)
+    }
+
+    /// Begins it, with the next Map due at `next_map`.
+    pub(super) fn begin(&mut self, next_map: Time, wheel: &mut Wheel<Alarm>) {
         self.phase = Phase::Mapped;
-        for subchannel in self.subchannels.iter_mut().filter(|s| s.in_use) {
-            (subchannel.map, subchannel.unmap) = (Some(Urgency::New), None);
-        }
-        cx.wheel.arm(self.mapping_timer, cx.now + self.spec.timers.map);
-        self.watch_for_silence(cx);
-        self.signal(cx);
+        wheel.arm(self.timer, next_map);
     }
 
-    /// Sets the timer for the first deadline as it stands. Packets only move deadlines later, so
-    /// they need not touch the wheel: the timer finds nothing to do, and is set again.
-    pub(super) fn watch_for_silence(&mut self, cx: &mut Context<'_, impl Sink>) {
-        if self.phase == Phase::Mapped {
-            let conversation = self.last_input + self.spec.timers.conversation;
-            let burst = self.talkers.next_expiry(self.spec.timers.burst);
-            cx.wheel.arm(self.silence_timer, burst.map_or(conversation, |at| at.min(conversation)));
-        }
+    /// Ends it. The first Unmap is the caller's to send.
+    pub(super) fn end(&mut self, timers: &Timers, now: Time, wheel: &mut Wheel<Alarm>) {
+        self.unmap(timers.unmap_repeats, now + timers.unmap, wheel);
     }
 
-    pub(crate) fn check_silence(&mut self, cx: &mut Context<'_, impl Sink>) {
-        let ended = self.talkers.expire(self.spec.timers.burst, cx.now);
-        self.release_slots(&ended, cx);
-        if !ended.is_empty() {
-            self.note_floor_change(cx);
-        }
-        if cx.now >= self.last_input + self.spec.timers.conversation {
-            self.end_conversation(cx);
-        }
-        self.watch_for_silence(cx);
-    }
-
-    pub(crate) fn repeat_mapping(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
+    /// Says what to repeat now that the timer has rung, and sets it again.
+    pub(super) fn repeat(
+        &mut self,
+        timers: &Timers,
+        (due, now): (Time, Time),
+        wheel: &mut Wheel<Alarm>,
+    ) -> Option<Repeat> {
         match self.phase {
-            Phase::Quiet => {}
+            Phase::Quiet => None,
             Phase::Mapped => {
-                for subchannel in self.subchannels.iter_mut().filter(|s| s.in_use) {
-                    subchannel.map.get_or_insert(Urgency::Repeat);
-                }
-                cx.wheel.arm(self.mapping_timer, next_period(due, self.spec.timers.map, cx.now));
-                self.signal_in(Lane::Map, cx);
+                wheel.arm(self.timer, next_period(due, timers.map, now));
+                Some(Repeat::Map)
             }
             Phase::Unmapping { repeats_left } => {
-                self.unmap(Urgency::Repeat, repeats_left.saturating_sub(1), cx);
+                self.unmap(repeats_left.saturating_sub(1), now + timers.unmap, wheel);
+                Some(Repeat::Unmap)
             }
         }
     }
 
-    pub(crate) fn end_call(&mut self, cx: &mut Context<'_, impl Sink>) {
-        self.end_conversation(cx);
-        (self.call_class, self.call_delivery) = (Class::Normal, None);
-        self.subchannels.iter_mut().for_each(|subchannel| subchannel.told_audience = None);
-        self.choose_bearers(cx);
-    }
-
-    pub(crate) fn end_conversation(&mut self, cx: &mut Context<'_, impl Sink>) {
-        if self.phase != Phase::Mapped {
-            return;
-        }
-        let ended = self.talkers.clear();
-        self.release_slots(&ended, cx);
-        self.duplicates.forget();
-        self.floor.forget();
-        self.note_floor_change(cx);
-        cx.wheel.cancel(self.silence_timer);
-        cx.wheel.cancel(self.replay_timer);
-        self.unmap(Urgency::New, self.spec.timers.unmap_repeats, cx);
-    }
-
-    fn unmap(&mut self, urgency: Urgency, repeats_left: u8, cx: &mut Context<'_, impl Sink>) {
-        for subchannel in self.subchannels.iter_mut().filter(|s| s.in_use) {
-            (subchannel.map, subchannel.unmap) = (None, subchannel.unmap.max(Some(urgency)));
-        }
+    fn unmap(&mut self, repeats_left: u8, next: Time, wheel: &mut Wheel<Alarm>) {
         if repeats_left == 0 {
             self.phase = Phase::Quiet;
-            cx.wheel.cancel(self.mapping_timer);
+            wheel.cancel(self.timer);
         } else {
             self.phase = Phase::Unmapping { repeats_left };
-            cx.wheel.arm(self.mapping_timer, cx.now + self.spec.timers.unmap);
+            wheel.arm(self.timer, next);
         }
-        self.signal(cx);
     }
 }
 

@@ -86,11 +86,6 @@ impl Duplicates {
         self.ring.get(usize::from(self.next)).inspect(|mark| prefetch::whole(*mark));
     }
 
-    /// Whether the latest packet is from this SSRC, and recent.
-    pub(super) fn is_hearing(&self, ssrc: Ssrc, now: Time) -> bool {
-        self.last.ssrc == ssrc && now < self.forget_at
-    }
-
     pub(super) fn forget(&mut self) {
         self.forget_at = Time::ZERO;
     }

@@ -1,106 +1,207 @@
 //! Tells a new floor state from a copy or a stale one (TS 24.380 10.2.3).
+//!
+//! A server sends each participant a copy, often under an SSRC and a count of that leg's own. So a
+//! number means something only beside the same sender's last, and other senders are judged by content.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::net::IpAddr;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use mbms_wire::floor::{FieldId, Kind, Message};
+use mbms_wire::floor::{FieldId, Indicator, Kind, Message};
 use mbms_wire::{DropReason, Ssrc, rtp};
 use rustc_hash::FxBuildHasher;
 
-use super::talkers::{self, UserHash};
+use super::talkers::{Grant, Sharing, UserHash};
 use crate::Time;
 
 /// How long after a state its copies and its predecessors may still arrive.
 const WINDOW: Duration = Duration::from_secs(1);
+/// How many senders of the current state are judged by their numbers.
+const TRUSTED_SENDERS: usize = 4;
+
+/// Where a state comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Origin {
+    Server(IpAddr),
+    /// It sends no copies, so its states are always in order.
+    Api,
+}
+
+/// How a new state's number relates to its sender's last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Count {
+    GoesOn,
+    StartsAnew,
+}
 
 #[derive(Debug, Default)]
-pub(super) struct Order {
-    /// The latest is last, in both.
-    counts: ArrayVec<Count, 4>,
-    unnumbered: ArrayVec<Content, 4>,
+pub(super) struct FloorOrder {
+    /// The current state's senders, and some earlier ones. The latest is last.
+    senders: ArrayVec<Sender, { 2 * TRUSTED_SENDERS }>,
+    /// The latest is last.
+    contents: ArrayVec<Content, 8>,
+    /// Counts the accepted states.
+    current: u32,
+    /// The latest of them that had a number.
+    last_numbered: u32,
+    /// The current state's origin and number.
+    number: Option<(Origin, u16)>,
+    /// Whether every leg has one count, once two copies have shown it.
+    is_count_shared: Option<bool>,
 }
 
-/// The last state accepted from one sender.
-#[derive(Debug)]
-struct Count {
-    sender: (IpAddr, Ssrc),
-    number: u16,
+/// The last that one sender had of the accepted states.
+#[derive(Clone, Copy, Debug)]
+struct Sender {
+    id: (Origin, Ssrc),
+    state: u32,
     content: u64,
-    at: Time,
+    /// Its last number, which a state without one leaves standing.
+    number: Option<u16>,
+    /// The state that this number was for.
+    numbered: u32,
 }
 
-/// A state that no later one has overruled.
 #[derive(Debug)]
 struct Content {
     hash: u64,
     /// The one talker whom it concerns, if it leaves the others as they are.
     only: Option<UserHash>,
-    at: Time,
+    accepted: Time,
+    replaced: Option<Time>,
 }
 
-impl Order {
+impl FloorOrder {
     /// Accepts a state if it is new.
     pub(super) fn accept(
         &mut self,
-        server: IpAddr,
+        origin: Origin,
         message: &Message<'_>,
         now: Time,
-    ) -> Result<(), DropReason> {
+    ) -> Result<Count, DropReason> {
         let content = Content::of(message, now);
-        let number = message.number();
-        if let Some(number) = number {
-            let sender = (server, message.sender());
-            self.accept_count(Count { sender, number, content: content.hash, at: now })?;
-        } else if self
-            .unnumbered
-            .iter()
-            .any(|old| old.hash == content.hash && now <= old.at + WINDOW)
-        {
-            return Err(DropReason::Duplicate);
-        }
-        self.unnumbered
-            .retain(|old| old.only.zip(content.only).is_some_and(|(old, new)| old != new));
-        if number.is_none() {
-            push_latest(&mut self.unnumbered, content);
-        }
-        Ok(())
-    }
+        let id = (origin, message.sender());
+        let (state, number) = (self.current, message.number());
+        let sender = Sender { id, state, content: content.hash, number, numbered: state };
+        let last = self.senders.iter().find(|last| last.id == id).copied();
+        let numbers = sender.number.zip(last.and_then(|last| last.number));
+        let goes_on = numbers.is_none_or(|(new, last)| rtp::is_after(new, last));
 
-    fn accept_count(&mut self, count: Count) -> Result<(), DropReason> {
-        if let Some(last) = self.counts.iter().find(|last| last.sender == count.sender) {
-            let recent = count.at <= last.at + WINDOW;
-            if count.number == last.number && (recent || count.content == last.content) {
+        let is_recent = self.contents.last().is_some_and(|last| now <= last.accepted + WINDOW);
+        if let Some((new, old)) = numbers.filter(|_| !goes_on) {
+            if new == old && (is_recent || last.is_some_and(|last| last.content == content.hash)) {
                 return Err(DropReason::Duplicate);
-            }
-            if recent && !rtp::is_after(count.number, last.number) {
+            } else if is_recent {
                 return Err(DropReason::StaleFloor);
             }
         }
-        self.counts.retain(|last| last.sender != count.sender);
-        push_latest(&mut self.counts, count);
-        Ok(())
+        let is_trusted = last.is_some_and(|last| {
+            last.state == self.current
+                && (sender.number.is_none() || last.numbered == self.last_numbered)
+        });
+        if origin != Origin::Api && !is_trusted {
+            self.judge_by_content(sender, last, is_recent, now)?;
+        } else if numbers.is_none()
+            && self.standing(content.hash).is_some_and(|same| now <= same.accepted + WINDOW)
+        {
+            return Err(DropReason::Duplicate);
+        }
+
+        self.contents.iter_mut().for_each(|old| old.yield_to(&content));
+        push_latest(&mut self.contents, content);
+        self.current = self.current.wrapping_add(1);
+        self.number = sender.number.map(|number| (origin, number));
+        self.last_numbered = sender.number.map_or(self.last_numbered, |_| self.current);
+        self.remember(Sender { state: self.current, numbered: self.current, ..sender });
+        Ok(if goes_on { Count::GoesOn } else { Count::StartsAnew })
+    }
+
+    /// Refuses what a sender who is not one of the current state's has in common with recent states.
+    fn judge_by_content(
+        &mut self,
+        sender: Sender,
+        last: Option<Sender>,
+        is_recent: bool,
+        now: Time,
+    ) -> Result<(), DropReason> {
+        let same = || self.contents.iter().filter(|old| old.hash == sender.content);
+        let was_replaced = same().any(|old| old.replaced.is_some_and(|at| now <= at + WINDOW));
+        let current = self.number.filter(|(origin, _)| *origin == sender.id.0);
+        let numbers = sender.number.zip(current.map(|(_, number)| number));
+
+        if self.contents.last().is_some_and(|current| current.hash == sender.content) {
+            // Every Idle is alike, so this may be a late copy of an earlier one, whose number would mislead.
+            let is_in_step = last.is_some_and(|last| last.state.wrapping_add(1) == self.current);
+            if !was_replaced || is_in_step {
+                self.note_copy(sender, numbers);
+            }
+            return Err(DropReason::Duplicate);
+        }
+        if self.standing(sender.content).is_some() {
+            return Err(DropReason::Duplicate);
+        }
+        // With one count for all legs, a state that a later one has overtaken shows by its number.
+        let is_overtaken = is_recent
+            && self.is_count_shared == Some(true)
+            && numbers.is_some_and(|(own, current)| rtp::is_after(current, own));
+        if was_replaced || is_overtaken { Err(DropReason::StaleFloor) } else { Ok(()) }
+    }
+
+    fn note_copy(&mut self, sender: Sender, numbers: Option<(u16, u16)>) {
+        if let Some((own, current)) = numbers {
+            self.is_count_shared = Some(own == current && self.is_count_shared != Some(false));
+        }
+        if self.senders.iter().filter(|other| other.state == self.current).count() < TRUSTED_SENDERS
+        {
+            self.remember(sender);
+        }
+    }
+
+    fn remember(&mut self, sender: Sender) {
+        let position = self.senders.iter().position(|last| last.id == sender.id);
+        let last = position.and_then(|position| self.senders.pop_at(position));
+        let (number, numbered) = match sender.number {
+            Some(_) => (sender.number, sender.numbered),
+            None => last.map_or((None, 0), |last| (last.number, last.numbered)),
+        };
+        push_latest(&mut self.senders, Sender { number, numbered, ..sender });
+    }
+
+    /// A state with this content that no later one has overruled.
+    fn standing(&self, hash: u64) -> Option<&Content> {
+        self.contents.iter().find(|old| old.hash == hash && old.replaced.is_none())
     }
 }
 
 impl Content {
-    fn of(message: &Message<'_>, at: Time) -> Self {
+    fn of(message: &Message<'_>, accepted: Time) -> Self {
         let mut hasher = FxBuildHasher.build_hasher();
-        message.kind().hash(&mut hasher);
+        (message.kind(), message.indicator().0 & !Indicator::QUEUEING.0).hash(&mut hasher);
         // These differ between the copies that a server makes for its participants.
-        let personal = [FieldId::TRACK_INFO, FieldId::PERMISSION];
-        for field in message.raw_fields().filter(|f| !personal.contains(&FieldId::from_wire(f.id)))
-        {
-            (field.id, field.value).hash(&mut hasher);
+        let personal = [
+            FieldId::SEQUENCE_NUMBER,
+            FieldId::TRACK_INFO,
+            FieldId::PERMISSION,
+            FieldId::INDICATOR,
+        ];
+        let fields = message.raw_fields().map(|field| (FieldId::from_wire(field.id), field.value));
+        for (id, value) in fields.filter(|(id, _)| !personal.contains(id)) {
+            (id.0, value).hash(&mut hasher);
         }
-        let user = match message.kind() {
-            Kind::TAKEN if talkers::is_concurrent(message) => Some(message.granted_party()),
-            Kind::RELEASE_MULTI_TALKER => Some(message.user()),
-            _ => None,
+        let grant = Grant::of(message);
+        let is_for_one = match message.kind() {
+            Kind::TAKEN => grant.sharing != Sharing::Sole,
+            kind => kind == Kind::RELEASE_MULTI_TALKER,
         };
-        let only = user.map(|user| UserHash::of(user.unwrap_or_default()));
-        Self { hash: hasher.finish(), only, at }
+        let only = is_for_one.then(|| grant.user.unwrap_or(UserHash::of(&[])));
+        Self { hash: hasher.finish(), only, accepted, replaced: None }
+    }
+
+    fn yield_to(&mut self, new: &Self) {
+        if self.only.zip(new.only).is_none_or(|(ours, theirs)| ours == theirs) {
+            self.replaced.get_or_insert(new.accepted);
+        }
     }
 }
 

@@ -1,12 +1,14 @@
-//! A group's latest floor states, as they go on the air.
+//! A group's latest floor states, as they go on the air: under the gateway's SSRC.
 //!
 //! Each subchannel reads at its own bearer's pace. When the log is full the oldest states give
 //! way, so the newest always gets out.
 
 use arrayvec::ArrayVec;
+use mbms_wire::{Ssrc, rtcp};
 
 /// The longest floor state, and the room for all that are kept.
 pub(super) const MAX_STATE: usize = 1024;
+const MAX_STATES: usize = 8;
 
 /// Counts a group's states.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,8 +24,16 @@ impl Serial {
 #[repr(C)]
 pub(super) struct StateLog {
     oldest: Serial,
-    lengths: ArrayVec<u16, 8>,
+    lengths: ArrayVec<u16, MAX_STATES>,
     bytes: ArrayVec<u8, MAX_STATE>,
+    senders: ArrayVec<Ssrc, MAX_STATES>,
+}
+
+/// A control message, and the header SSRC under which it came.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Relayed<'a> {
+    pub(super) bytes: &'a [u8],
+    pub(super) sender: Ssrc,
 }
 
 impl StateLog {
@@ -37,21 +47,33 @@ impl StateLog {
     }
 
     /// Adds a state of at most [`MAX_STATE`] bytes.
-    pub(super) fn push(&mut self, state: &[u8]) -> Serial {
+    pub(super) fn push(
+        &mut self,
+        Relayed { bytes: state, sender }: Relayed<'_>,
+        own: Ssrc,
+    ) -> Serial {
         while self.lengths.is_full() || self.bytes.remaining_capacity() < state.len() {
             let Some(length) = self.lengths.pop_at(0) else { break };
             self.bytes.drain(..usize::from(length));
+            self.senders.pop_at(0);
             self.oldest = self.oldest.next();
         }
-        let serial = self.end();
+        let (serial, start) = (self.end(), self.bytes.len());
         if self.bytes.try_extend_from_slice(state).is_ok() {
+            rtcp::set_sender(self.bytes.get_mut(start..).unwrap_or_default(), own);
             self.lengths.extend([state.len() as u16]);
+            self.senders.extend([sender]);
         }
         serial
     }
 
-    pub(super) fn latest(&self) -> Option<&[u8]> {
-        self.get(Serial(self.end().0.checked_sub(1)?))
+    pub(super) fn latest(&self) -> Option<Relayed<'_>> {
+        self.relayed(Serial(self.end().0.checked_sub(1)?))
+    }
+
+    pub(super) fn relayed(&self, serial: Serial) -> Option<Relayed<'_>> {
+        let index = usize::try_from(serial.0.checked_sub(self.oldest.0)?).ok()?;
+        Some(Relayed { bytes: self.get(serial)?, sender: *self.senders.get(index)? })
     }
 
     pub(super) fn get(&self, serial: Serial) -> Option<&[u8]> {

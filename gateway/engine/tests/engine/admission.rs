@@ -134,7 +134,7 @@ fn each_bearer_decides_for_itself() {
 #[test]
 fn a_burst_outlasts_silence_frames_and_ends_four_seconds_after_its_last_voice() {
     let mut rig = Rig::new(1, 2);
-    rig.pass(0, &voice(7, 0));
+    rig.pass(0, &taken(1, 7));
     for sequence in 1..50 {
         rig.wait(160);
         rig.pass(0, &voice(7, sequence));

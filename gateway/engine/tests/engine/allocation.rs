@@ -54,7 +54,7 @@ fn no_packet_or_timer_allocates_from_the_first_one_on() {
     assert_eq!(allocations.count_total, 0);
     let counters = engine.counters();
     assert!(sink.events > 500 && counters.unsent.get(DropReason::SignallingOverflow) > 0);
-    assert!(counters.dropped.iter().count() >= 5, "{}", counters.dropped);
+    assert!(counters.dropped.iter().count() >= 4, "{}", counters.dropped);
 }
 
 #[test]

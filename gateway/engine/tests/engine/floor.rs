@@ -42,10 +42,9 @@ fn each_server_address_and_ssrc_has_its_own_count() {
     let mut rig = Rig::of([bearer(0, 4)], [spec]);
     rig.pass(0, &idle(500));
     assert_eq!(rig.send_from("127.0.0.10:5004", group_address(0), &taken(3, 7)), Ok(()));
-    let mut other_ssrc = idle(2);
-    other_ssrc[4] ^= 1;
-    rig.pass(0, &other_ssrc);
+    rig.pass(0, &under(mbms_wire::Ssrc(9), taken(2, 8)));
     assert_eq!(rig.send(0, &idle(500)), Err(Duplicate));
+    assert_eq!(states(&mut rig), [Idle(500), Taken(501), Taken(502)]);
 }
 
 #[test]
@@ -70,14 +69,14 @@ fn interleaved_copies_of_two_releases_each_go_out_once() {
     let mut rig = Rig::new(4, 1);
     let outcomes = [7, 8, 7, 8].map(|talker| rig.send(0, &release(talker)).is_ok());
     assert_eq!(outcomes, [true, true, false, false]);
-    assert_eq!(rig.air()[1].payload, release(7));
+    assert_eq!(rig.air()[1].payload, on_air(release(7)));
 }
 
 #[test]
 fn every_copy_that_asks_is_acknowledged_and_the_bit_is_cleared() {
     let mut rig = Rig::new(4, 1);
     let _ = [5, 5, 4].map(|number| rig.send(0, &wanting_ack(taken(number, 7))));
-    assert_eq!(rig.air()[1].payload, taken(5, 7));
+    assert_eq!(rig.air()[1].payload, on_air(taken(5, 7)));
     assert_eq!(rig.out.unicast.len(), 3);
     for (flow, ack) in &rig.out.unicast {
         assert_eq!((flow.from, flow.to), (group_address(0), SERVER.parse().unwrap()));
@@ -119,7 +118,10 @@ fn gateway_numbering_advances_whatever_the_server_does_and_keeps_other_fields() 
     rig.command(Command::EndCall(group_name(0))).unwrap();
     rig.pass(0, &with_number(3));
     let aired = rig.air().into_iter().filter(|aired| is_state(aired.what));
-    assert_eq!(aired.map(|aired| aired.payload).collect::<Vec<_>>(), [1, 1, 2, 2].map(with_number));
+    assert_eq!(
+        aired.map(|aired| aired.payload).collect::<Vec<_>>(),
+        [1, 1, 2, 2].map(with_number).map(on_air)
+    );
 }
 
 #[test]

@@ -59,7 +59,7 @@ fn a_saved_taken_gets_a_slot_only_once_its_talker_is_heard() {
         let mut rig = Rig::new(1, 2);
         let saved = saved_after(&[taken(1, 7), voice(7, 1)]).unwrap();
         rig.command(Command::RestoreFloor(group_name(0), saved)).unwrap();
-        assert_eq!(rig.send(first, &voice(7, 2)), Ok(()));
+        (2..5).for_each(|sequence| rig.pass(first, &voice(7, sequence)));
         assert_eq!(rig.send(second, &voice(7, 2)), Err(mbms_wire::DropReason::NoSlot));
     }
 }

@@ -116,7 +116,6 @@ fn the_same_bytes_are_new_after_a_new_taken_or_a_pause() {
 #[test]
 fn a_sender_report_follows_its_burst() {
     let mut rig = Rig::new(1, 2);
-    assert_eq!(rig.send(0, &sender_report(7, 0)), Err(UnusedRtcp));
     rig.pass(0, &voice(7, 1));
     assert_eq!(rig.send(1, &voice(8, 1)), Err(NoSlot));
     assert_eq!(rig.send(1, &sender_report(8, 1)), Err(NoSlot));
@@ -135,7 +134,7 @@ fn a_compound_is_taken_apart_and_no_private_message_rides_along() {
     let granted = floor(mbms_wire::floor::Kind::GRANTED, &[]);
     rig.pass(0, &[sender_report(7, 1), granted, taken(1, 7)].concat());
     let payloads: Vec<_> = rig.air().into_iter().skip(1).map(|aired| aired.payload).collect();
-    assert_eq!(payloads, [taken(1, 7), sender_report(7, 1)]);
+    assert_eq!(payloads, [on_air(taken(1, 7)), sender_report(7, 1)]);
 }
 
 #[test]

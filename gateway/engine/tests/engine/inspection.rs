@@ -49,9 +49,9 @@ fn a_tap_is_shown_its_own_group_or_bearer_alone() {
     rig.command(Command::Tap(1, Some(Subject::Bearer(bearer_name(1))))).unwrap();
     rig.pass(0, &voice(10, 2));
     rig.send(1, &voice(11, 1)).unwrap_err();
-    // Each group's Map is repeated once.
+    // Each group's Map is repeated once, and the refused one is paged.
     rig.wait(500);
-    assert_eq!(shown(&rig, 0), ["in 20002", "out 9000", "Err(NoSlot)", "out 9000"]);
+    assert_eq!(shown(&rig, 0), ["in 20002", "out 9000", "Err(NoSlot)", "out 9000", "out 9000"]);
     assert_eq!(shown(&rig, 1), ["in 20000", "out 9001", "Ok(())", "out 9001"]);
 }
 
@@ -70,12 +70,12 @@ fn bytes_preemptions_and_the_lateness_of_replays_are_counted() {
     let mut rig =
         Rig::of([bearer(0, 1)], [group(0, &[0]), GroupSpec { priority: 5, ..group(1, &[0]) }]);
     rig.pass(0, &taken(1, 10));
-    rig.pass(1, &voice(11, 1));
+    (1..=3).for_each(|sequence| _ = rig.send(1, &voice(11, sequence)));
     rig.stall(530);
     assert_eq!(rig.out.lateness, [Duration::from_millis(30)]);
     let aired: usize = rig.air().iter().map(|packet| packet.ip_length).sum();
     assert_eq!(rig.engine.bearer_status(&bearer_name(0)).unwrap().bytes, aired as u64);
     let counters = rig.engine.counters();
     assert_eq!((counters.sent_bytes, counters.preemptions), (aired as u64, 1));
-    assert_eq!(counters.received_bytes, taken(1, 10).len() as u64 + 45);
+    assert_eq!(counters.received_bytes, taken(1, 10).len() as u64 + 3 * 45);
 }

@@ -12,6 +12,7 @@ mod inspection;
 mod listeners;
 mod overload;
 mod packets;
+mod peers;
 mod policing;
 mod properties;
 mod provisioning;

@@ -40,6 +40,32 @@ pub(crate) fn wanting_ack(mut message: Vec<u8>) -> Vec<u8> {
     message
 }
 
+/// The same message under another header SSRC.
+pub(crate) fn under(sender: Ssrc, mut message: Vec<u8>) -> Vec<u8> {
+    mbms_wire::rtcp::set_sender(&mut message, sender);
+    message
+}
+
+/// A server's state as it goes on a bearer.
+pub(crate) fn on_air(state: Vec<u8>) -> Vec<u8> {
+    under(crate::rig::GATEWAY_SSRC, state)
+}
+
+/// One RFC 4733 event.
+pub(crate) fn dtmf(ssrc: u32, sequence: u16) -> Vec<u8> {
+    let mut packet = voice_of_length(ssrc, sequence, 16);
+    packet[1] = 101;
+    packet
+}
+
+pub(crate) fn keep_alive(ssrc: u32, sequence: u16) -> Vec<u8> {
+    voice_of_length(ssrc, sequence, 12)
+}
+
+pub(crate) fn idle_as(number: u16, indicator: Indicator) -> Vec<u8> {
+    floor(Kind::IDLE, &[Field::SequenceNumber(number), Field::Indicator(indicator)])
+}
+
 pub(crate) fn taken(number: u16, talker: u32) -> Vec<u8> {
     taken_as(number, talker, Indicator::NORMAL)
 }

@@ -18,7 +18,9 @@ pub(crate) fn the_latest_state_repeats_unchanged_at_its_own_period() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &wanting_ack(taken(1, 7)));
     rig.wait(1200);
-    assert!(rig.out.air.iter().filter(|p| is_state(p.what)).all(|p| p.payload == taken(1, 7)));
+    assert!(
+        rig.out.air.iter().filter(|p| is_state(p.what)).all(|p| p.payload == on_air(taken(1, 7)))
+    );
     rig.pass(0, &idle(2));
     rig.wait(2500);
     let expected = [
@@ -72,11 +74,11 @@ pub(crate) fn taken_is_not_replayed_for_a_talker_who_has_timed_out() {
 }
 
 #[test]
-pub(crate) fn taken_is_not_replayed_once_another_voice_has_the_burst() {
+pub(crate) fn taken_is_replayed_under_whichever_ssrc_the_voice_comes() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &taken(1, 7));
     rig.pass(0, &voice(8, 1));
-    assert_eq!(replays(&mut rig), []);
+    assert_eq!(replays(&mut rig).len(), 6);
 }
 
 #[test]

@@ -105,6 +105,7 @@ pub(crate) enum What {
     /// The bearer that it points at.
     Map(usize),
     Unmap,
+    Paging,
 }
 
 #[derive(Default)]
@@ -176,13 +177,14 @@ fn decode(port: u16, payload: &[u8]) -> (usize, What) {
         );
     }
     let what = match (port - 41002) % 4 {
-        0 => {
+        0 if !rtcp::is_rtcp(payload) => {
             let (header, _) = rtp::Header::parse(payload).unwrap();
             What::Voice(header.ssrc.0, header.sequence)
         }
-        1 if rtcp::is_rtcp(payload) => What::Report,
-        2 if subchannel::Message::parse(payload).is_ok() => What::Unmap,
-        2 => {
+        0 | 1 if payload[1] == 200 => What::Report,
+        0 | 2 if subchannel::Message::parse(payload).is_ok() => What::Unmap,
+        0 | 2 if subchannel::Paging::parse(payload).is_some() => What::Paging,
+        0 | 2 => {
             let message = floor::Message::parse(payload).unwrap();
             match message.kind() {
                 Kind::TAKEN => What::Taken(message.number().unwrap()),
@@ -233,6 +235,28 @@ impl Rig {
 
     pub(crate) fn put_group(&mut self, spec: GroupSpec) {
         self.command(Command::PutGroup(Arc::new(spec))).unwrap();
+    }
+
+    pub(crate) fn put_bearer_with(
+        &mut self,
+        spec: BearerSpec,
+        set: impl FnOnce(&mut BearerOptions),
+    ) {
+        let mut options = BearerOptions::default();
+        set(&mut options);
+        let Command::PutBearer(spec) = self.with_keys(Command::PutBearer(spec.into())) else {
+            return;
+        };
+        self.engine.put_bearer(self.now(), spec, options, &mut self.out).unwrap();
+    }
+
+    pub(crate) fn put_group_with(&mut self, spec: GroupSpec, set: impl FnOnce(&mut GroupOptions)) {
+        let mut options = GroupOptions::default();
+        set(&mut options);
+        let Command::PutGroup(spec) = self.with_keys(Command::PutGroup(spec.into())) else {
+            return;
+        };
+        self.engine.put_group(self.now(), spec, options, &mut self.out).unwrap();
     }
 
     pub(crate) fn send(&mut self, group: usize, payload: &[u8]) -> Result<(), DropReason> {

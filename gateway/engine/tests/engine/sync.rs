@@ -107,7 +107,7 @@ fn every_counter_agrees_with_the_packets_through_sequences_and_periods() {
     for closing in [Closing::Totals, Closing::Lengths, Closing::LengthsNumberedAsLast] {
         let mut rig = rig_at(WallClock::default(), SyncSpec { closing, ..SYNC });
         for sequence in 0..150 {
-            rig.pass(0, &voice_of_length(7, sequence, 12 + usize::from(sequence * 7 % 200)));
+            rig.pass(0, &voice_of_length(7, sequence, 13 + usize::from(sequence * 7 % 200)));
             rig.wait(if sequence % 40 == 39 { 300 } else { u64::from(sequence % 31) });
         }
         rig.wait(80);

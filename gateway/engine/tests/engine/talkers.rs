@@ -1,24 +1,24 @@
 //! Who is taken to be talking.
 
-use mbms_wire::DropReason::{NoSlot, Straggler, TooManyTalkers};
+use mbms_wire::DropReason::NoSlot;
 use mbms_wire::floor::{Field, Indicator, Kind};
 
 use crate::packets::*;
 use crate::rig::*;
 
 #[test]
-fn a_new_talker_keeps_the_slot_and_the_old_one_cannot_take_it_back() {
+fn a_new_talker_keeps_the_slot_and_the_old_ones_tail_rides_in_it() {
     let mut rig = Rig::new(1, 2);
     rig.pass(0, &taken(1, 7));
     rig.pass(0, &voice(7, 1));
     rig.pass(1, &taken(1, 9));
     rig.events();
     rig.pass(0, &taken(2, 8));
-    for (sequence, pause) in (2..).zip([20; 50].into_iter().chain([700; 3])) {
-        assert_eq!(rig.send(0, &voice(7, sequence)), Err(Straggler));
-        rig.wait(pause);
+    for sequence in 2..17 {
+        rig.pass(0, &voice(7, sequence));
+        rig.pass(0, &voice(8, sequence));
+        rig.wait(20);
     }
-    rig.pass(0, &voice(8, 1));
     assert!(rig.events().is_empty());
 }
 
@@ -28,28 +28,14 @@ fn without_floor_messages_talkers_alternate_by_voice_alone() {
     for (turn, talker) in [7, 8, 7, 8].into_iter().enumerate() {
         for frame in 0..25 {
             rig.pass(0, &voice(talker, (turn * 25 + frame) as u16));
-            if turn > 0 && frame == 2 {
-                assert_eq!(rig.send(0, &voice(15 - talker, 999)), Err(Straggler));
-            }
             rig.wait(20);
         }
+        assert_eq!(
+            rig.engine.group_status(&group_name(0)).unwrap().bursts[0].talker.unwrap().0,
+            talker
+        );
     }
     assert_eq!(rig.events(), ["g0 admitted"]);
-}
-
-#[test]
-fn a_taken_without_an_ssrc_belongs_to_the_next_voice_even_past_a_straggler() {
-    let mut rig = Rig::new(1, 1);
-    rig.pass(0, &taken_without_ssrc(1, 7));
-    rig.pass(0, &voice(7, 1));
-    rig.pass(0, &taken_without_ssrc(2, 8));
-    let _ = rig.send(0, &voice(7, 2));
-    rig.wait(400);
-    rig.pass(0, &voice(8, 1));
-    assert_eq!(rig.send(0, &voice(7, 3)), Err(Straggler));
-    rig.air();
-    rig.wait(100);
-    assert_eq!(rig.timeline(is_state), [(500, What::Taken(2))]);
 }
 
 #[test]
@@ -115,7 +101,7 @@ fn concurrent_talkers_take_a_slot_each_and_end_separately() {
         assert_eq!(rig.events(), ["g0 admitted", "g0 admitted", "g1 refused"]);
         rig.pass(0, &release(7));
         assert_eq!(rig.events(), ["g0 ended", "g1 promoted"]);
-        assert_eq!(rig.send(0, &voice(7, 2)), Err(NoSlot));
+        rig.pass(0, &voice(7, 2));
         rig.pass(0, &voice(8, 2));
     }
 }
@@ -130,13 +116,13 @@ fn an_overriding_emergency_talker_displaces_the_overridden_one_on_a_full_bearer(
 }
 
 #[test]
-fn a_fifth_concurrent_talker_is_refused_by_name() {
+fn a_fifth_concurrent_talker_takes_no_slot_and_is_heard_all_the_same() {
     let mut rig = Rig::new(8, 1);
-    (1..=5)
-        .for_each(|talker| rig.pass(0, &taken_as(talker as u16, talker, Indicator::MULTI_TALKER)));
-    assert_eq!(rig.send(0, &voice(5, 1)), Err(TooManyTalkers));
-    rig.pass(0, &release(2));
-    rig.pass(0, &voice(5, 2));
+    for talker in 1..=5 {
+        rig.pass(0, &taken_as(talker as u16, talker, Indicator::MULTI_TALKER));
+        rig.pass(0, &voice(talker, 1));
+    }
+    assert_eq!(rig.events(), ["g0 admitted"; 4]);
 }
 
 /// Sends so many frames, and says how many were dropped.
@@ -172,7 +158,7 @@ fn the_announced_user_is_heard_however_long_the_last_talker_runs_on() {
 }
 
 #[test]
-fn a_former_talker_whose_taken_is_lost_is_heard_once_the_holder_is_silent() {
+fn a_former_talker_whose_taken_is_lost_loses_nothing() {
     let mut rig = Rig::new(1, 1);
     rig.pass(0, &taken(1, 8));
     talk(&mut rig, 8, 10);
@@ -180,16 +166,16 @@ fn a_former_talker_whose_taken_is_lost_is_heard_once_the_holder_is_silent() {
     rig.pass(0, &taken(3, 7));
     talk(&mut rig, 7, 25);
     rig.wait(400);
-    assert_eq!(talk(&mut rig, 8, 100), 3);
+    assert_eq!(talk(&mut rig, 8, 100), 0);
 }
 
 #[test]
-fn a_straggler_that_comes_after_idle_opens_no_burst() {
+fn the_tail_of_the_talker_before_last_opens_no_burst_either() {
     let mut rig = Rig::new(1, 1);
     rig.pass(0, &voice(7, 1));
     rig.pass(0, &taken(1, 8));
     rig.pass(0, &idle(2));
-    assert_eq!(rig.send(0, &voice(7, 2)), Err(Straggler));
+    rig.pass(0, &voice(7, 2));
     assert_eq!(rig.events(), ["g0 admitted", "g0 ended"]);
 }
 
@@ -204,14 +190,14 @@ fn a_new_taken_gives_the_same_talker_its_four_seconds_again() {
 }
 
 #[test]
-fn an_emergency_with_dual_floor_that_times_out_leaves_no_mark() {
-    let mut rig = Rig::new(2, 2);
+fn an_emergency_whose_idle_is_lost_leaves_no_mark_on_the_next_grant() {
+    let mut rig = Rig::new(2, 1);
     rig.pass(0, &taken_as(1, 7, Indicator::DUAL_FLOOR | Indicator::EMERGENCY));
     rig.wait(5000);
-    rig.pass(1, &taken(1, 9));
     rig.events();
-    talk(&mut rig, 7, 5);
+    rig.pass(0, &taken(3, 8));
     talk(&mut rig, 8, 5);
+    talk(&mut rig, 7, 5);
     assert!(rig.out.events.iter().all(|event| event.class == mbms_engine::Class::Normal));
     assert_eq!(rig.events(), ["g0 admitted"]);
 }

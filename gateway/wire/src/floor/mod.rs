@@ -176,6 +176,16 @@ impl<'a> Message<'a> {
         copy
     }
 
+    /// This message without its acknowledgement bit, and with `indicator` as its Floor Indicator.
+    pub fn with_indicator(&self, indicator: Indicator) -> Builder {
+        let mut copy = Builder::new(self.kind(), self.sender());
+        for field in self.raw_fields().filter(|f| FieldId::from_wire(f.id) != FieldId::INDICATOR) {
+            copy.copy(field);
+        }
+        copy.0.field(self.wire_id(FieldId::INDICATOR), &[&indicator.0.to_be_bytes()]);
+        copy
+    }
+
     /// This message, asking for a Floor Ack.
     pub fn asking_for_ack(&self) -> Builder {
         let mut copy = Builder::wanting_ack(self.kind(), self.sender());

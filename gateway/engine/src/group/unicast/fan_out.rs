@@ -1,20 +1,22 @@
 //! Goes through a group's listeners, a few at a time if they are many.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Flow, MAX_PAYLOAD, Outgoing, Ssrc};
 
-use super::roster::{Coverage, Index, Listener, Owed};
+use super::listener::{Listener, Owed};
+use super::requests::Requests;
+use super::roster::Index;
 use super::speakers::ROUND_TRIP;
-use super::{Unicast, flow, tell};
+use super::{Unicast, flow, note_move, tell};
 use crate::context::{Context, Output};
-use crate::group::media::Stream;
-use crate::group::{Group, MAX_TALKERS};
-use crate::{GroupSpec, Notice, Path, Sink, Time};
+use crate::group::state_log::Relayed;
+use crate::group::subchannels::{Coverage, Stream};
+use crate::group::{Call, MAX_TALKERS};
+use crate::{GroupSpec, Sink, Time};
 
 /// How many listeners a group goes through before others get a turn.
 const LISTENERS_PER_TURN: usize = 64;
@@ -30,7 +32,7 @@ pub(super) enum Task {
     /// Send a burst's packet. With one burst alone, not getting it means being on a bearer.
     Media { stream: Stream, talker: Ssrc, is_alone: bool },
     /// Send a new state.
-    State { kind: Kind, probes: bool },
+    State { kind: Kind, sender: Ssrc, probes: bool },
     /// Send the current state to those who have come to unicast.
     Review,
     /// Send it to those who are owed another copy.
@@ -92,92 +94,89 @@ impl Unicast {
             self.jobs.reserve(MAX_JOBS.saturating_sub(self.jobs.len()));
         }
     }
-}
 
-impl Group {
     /// Does a task for every listener: at once, or over the next turns of the loop.
     pub(super) fn fan_out(
         &mut self,
         task: Task,
         reach: Reach,
         packet: &[u8],
+        call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let unicast = self.unicast.as_mut().ok_or(DropReason::NoSlot)?;
-        let end = unicast.roster.end();
+        let end = self.roster.end();
         if end <= LISTENERS_PER_TURN {
-            let copies = self.visit(task, &reach, packet, 0..end, cx);
+            let copies = self.visit((task, &reach, packet), 0..end, call, cx);
             return if copies > 0 { Ok(()) } else { Err(DropReason::NoSlot) };
         }
         if let (Task::Review, Some(last @ Job { task: Task::Review, next: 0, .. })) =
-            (task, unicast.jobs.back_mut())
+            (task, self.jobs.back_mut())
         {
             last.reach = reach;
             return Ok(());
         }
         // Voice leaves some room, so that a flood of it cannot crowd out a floor state.
         let room = if matches!(task, Task::Media { .. }) { MAX_JOBS - 8 } else { MAX_JOBS };
-        let (true, Ok(packet)) = (unicast.jobs.len() < room, packet.try_into()) else {
+        let (true, Ok(packet)) = (self.jobs.len() < room, packet.try_into()) else {
             cx.out.unsent(DropReason::FanOutBacklog);
             return Err(DropReason::FanOutBacklog);
         };
-        if unicast.jobs.is_empty() {
-            cx.fanning_out.push_back(self.key);
+        if self.jobs.is_empty() {
+            cx.fanning_out.push_back(call.key);
         }
-        unicast.jobs.push_back(Job { task, reach, next: 0, packet });
+        self.jobs.push_back(Job { task, reach, next: 0, packet });
         Ok(())
     }
 
     /// Takes one turn at the oldest fan-out, and says whether there is more to do.
-    pub(crate) fn continue_fan_out(&mut self, cx: &mut Context<'_, impl Sink>) -> bool {
-        let Some(unicast) = &mut self.unicast else { return false };
-        let (mut jobs, end) = (std::mem::take(&mut unicast.jobs), unicast.roster.end());
+    pub(in crate::group) fn continue_fan_out(
+        &mut self,
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> bool {
+        let (mut jobs, end) = (std::mem::take(&mut self.jobs), self.roster.end());
         if let Some(job) = jobs.front_mut() {
             let listeners = job.next..end.min(job.next + LISTENERS_PER_TURN);
             job.next = listeners.end;
-            self.visit(job.task, &job.reach, &job.packet, listeners, cx);
+            self.visit((job.task, &job.reach, &job.packet), listeners, call, cx);
             if job.next == end {
                 jobs.pop_front();
             }
         }
-        let has_more = !jobs.is_empty();
-        self.unicast.iter_mut().for_each(|unicast| std::mem::swap(&mut unicast.jobs, &mut jobs));
-        has_more
+        self.jobs = jobs;
+        !self.jobs.is_empty()
     }
 
     /// Does a task for some of the listeners, and says how many got the packet.
     pub(super) fn visit(
         &mut self,
-        task: Task,
-        reach: &Reach,
-        packet: &[u8],
+        (task, reach, packet): (Task, &Reach, &[u8]),
         listeners: Range<usize>,
+        call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> usize {
-        let Some(unicast) = &mut self.unicast else { return 0 };
+        let Call { spec, floor, talkers, .. } = call;
         let stream = if let Task::Media { stream, .. } = task { stream } else { Stream::Floor };
         let mut visit = Visit {
-            group: &self.spec,
-            flow: flow(&self.spec, stream, self.spec.address),
+            group: spec,
+            flow: flow(spec, stream, spec.address),
             reach,
             packet,
-            current: self.floor.replay(&self.talkers),
-            current_speaker: self
-                .floor
-                .announced_burst()
-                .and_then(|burst| unicast.speakers.of(burst)),
-            latest: self.floor.log.latest(),
+            current: floor.replay.current().and_then(|state| floor.log.relayed(state)),
+            requests: floor.replay.is_taken().then_some(&self.requests),
+            current_speaker: talkers.latest().and_then(|turn| self.speakers.of(turn)),
+            latest: floor.log.latest(),
             copies: 0,
             owes_more: false,
         };
         for index in listeners.map(Index) {
-            let Some(listener) = unicast.roster.get_mut(index) else { continue };
+            let Some(listener) = self.roster.get_mut(index) else { continue };
             match task {
                 Task::Media { stream, talker, is_alone } => {
                     visit.media(index, listener, stream, talker, is_alone, &mut cx.out)
                 }
-                Task::State { kind, probes } => {
-                    visit.state(index, listener, kind, probes, &mut cx.out)
+                Task::State { kind, sender, probes } => {
+                    visit.state(index, listener, (kind, sender), probes, &mut cx.out)
                 }
                 Task::Review if reach.includes(index, listener) => {
                     visit.arrive(index, listener, &mut cx.out)
@@ -187,8 +186,8 @@ impl Group {
                 Task::Judge => visit.judge(index, listener, &mut cx.out),
             }
         }
-        if visit.owes_more && !std::mem::replace(&mut unicast.resend_is_armed, true) {
-            cx.wheel.arm(unicast.resend_timer, cx.now + RESEND_AFTER);
+        if visit.owes_more && !std::mem::replace(&mut self.resend_is_armed, true) {
+            cx.wheel.arm(self.resend_timer, cx.now + RESEND_AFTER);
         }
         visit.copies
     }
@@ -201,11 +200,13 @@ struct Visit<'a> {
     reach: &'a Reach,
     packet: &'a [u8],
     /// The latest Taken or Idle, while it is true.
-    current: Option<&'a [u8]>,
+    current: Option<Relayed<'a>>,
+    /// Set if that is a Taken, which those who are asking for the floor could take for a refusal.
+    requests: Option<&'a Requests>,
     /// The listener whose own Taken that is.
     current_speaker: Option<Index>,
     /// The latest state of any kind.
-    latest: Option<&'a [u8]>,
+    latest: Option<Relayed<'a>>,
     copies: usize,
     owes_more: bool,
 }
@@ -242,7 +243,7 @@ impl Visit<'_> {
         &mut self,
         index: Index,
         listener: &mut Listener,
-        kind: Kind,
+        (kind, sender): (Kind, Ssrc),
         probes: bool,
         out: &mut Output<'_, impl Sink>,
     ) {
@@ -261,7 +262,7 @@ impl Visit<'_> {
             && listener.granted.is_some_and(|at| at > self.reach.at);
         if gets_it && !is_overtaken {
             // A failure has been counted.
-            let _ = tell(self.group, listener, self.packet, out);
+            let _ = tell(self.group, listener, Relayed { bytes: self.packet, sender }, out);
             listener.owed =
                 Owed { copies: RESENDS, is_release: kind == Kind::RELEASE_MULTI_TALKER };
             (self.copies, self.owes_more) = (self.copies + 1, true);
@@ -283,7 +284,9 @@ impl Visit<'_> {
     fn resend(&mut self, index: Index, listener: &mut Listener, out: &mut Output<'_, impl Sink>) {
         let current = self.current.filter(|_| self.current_speaker != Some(index));
         let state = if listener.owed.is_release { self.latest } else { current };
+        let is_asking = || self.requests.is_some_and(|all| all.is_asking(index, self.reach.at));
         match state.zip(listener.owed.copies.checked_sub(1)) {
+            Some(_) if is_asking() => self.owes_more = true,
             Some((state, left)) => {
                 // A failure has been counted.
                 let _ = tell(self.group, listener, state, out);
@@ -303,8 +306,7 @@ impl Visit<'_> {
         listener.missed_probes = listener.missed_probes.saturating_add(1);
         if self.group.probe.is_some_and(|probe| listener.missed_probes >= probe.misses) {
             listener.give_up_on_bearers();
-            let (group, user) = (self.group.name.clone(), Arc::clone(&listener.spec.user));
-            out.notice(Notice::ListenerMoved { group, user, path: Path::Unanswered });
+            note_move(self.group, listener, out);
             self.arrive(index, listener, out);
         }
     }

@@ -1,10 +1,15 @@
 //! A group's listeners, and all that passes to and from them by unicast.
 //!
-//! `roster` knows who they are and `speakers` which of them talk. `down` decides who gets a packet,
-//! `fan_out` makes the copies, and `up` takes what listeners send.
+//! `roster` knows who they are, `speakers` which of them talk and `requests` which want to. `down`
+//! decides who gets a packet, `fan_out` makes the copies, `answers` passes what is for one
+//! listener, and `up` takes what listeners send, once `identity` has said whose it is.
 
+mod answers;
 mod down;
 mod fan_out;
+mod identity;
+mod listener;
+mod requests;
 mod roster;
 mod speakers;
 mod up;
@@ -13,30 +18,41 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mbms_wire::{DropReason, Flow, Outgoing};
+use arrayvec::ArrayVec;
+use mbms_wire::{DropReason, Flow, MAX_PAYLOAD, Outgoing, rtcp};
 
+use self::answers::{FloorHolder, HeldGrant};
 use self::fan_out::Job;
-use self::roster::{Index, Listener, Roster};
+use self::listener::{Listener, Places};
+use self::requests::Requests;
+use self::roster::{Index, Roster};
 use self::speakers::Speakers;
-use super::Group;
+use super::Call;
 use super::duplicates::Duplicates;
-use super::media::Stream;
-use super::membership::Subchannel;
+use super::state_log::Relayed;
+use super::subchannels::{Coverage, Stream};
+use super::talkers::Talkers;
 use crate::context::{Alarm, Context, GroupKey, Output};
 use crate::keyring::{Party, Seal};
 use crate::wheel::{Timer, Wheel};
-use crate::{GroupSpec, ListenerSpec, ListenerStatus, Notice, Sink, Time};
+use crate::{GroupSpec, ListenerOptions, ListenerSpec, ListenerStatus, Name, Notice, Sink, Time};
 
 #[derive(Debug)]
 pub(super) struct Unicast {
     roster: Roster,
     speakers: Speakers,
-    /// To whom the latest Floor Granted went, and when, until the next Floor Idle.
-    floor_holder: Option<(Index, Time)>,
+    requests: Requests,
+    /// Until the next Floor Idle, or a Taken for another.
+    floor_holder: Option<FloorHolder>,
+    /// A Floor Granted that could be for any of several.
+    held_grant: Option<HeldGrant>,
+    grant_timer: Timer,
+    /// Whether any handset has reported a session.
+    has_sessions: bool,
     /// Fan-outs that are too large for one turn of the loop, the oldest first.
     jobs: VecDeque<Job>,
     /// Where the server last sent voice from.
-    pub(super) server_media: Option<SocketAddr>,
+    server_media: Option<SocketAddr>,
     uplink_duplicates: Duplicates,
     resend_timer: Timer,
     resend_is_armed: bool,
@@ -44,12 +60,26 @@ pub(super) struct Unicast {
     next_probe: Time,
 }
 
+/// What putting a listener has changed.
+pub(super) struct Put {
+    pub(super) index: Index,
+    pub(super) is_new: bool,
+    /// Whether it may lack the floor state.
+    pub(super) needs_state: bool,
+    pub(super) old_places: Places,
+    pub(super) places: Places,
+}
+
 impl Unicast {
-    fn new(group: GroupKey, wheel: &mut Wheel<Alarm>) -> Self {
+    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<Alarm>) -> Self {
         Self {
             roster: Roster::default(),
             speakers: Speakers::default(),
+            requests: Requests::default(),
             floor_holder: None,
+            held_grant: None,
+            grant_timer: wheel.create(Alarm::Grant(group)),
+            has_sessions: false,
             jobs: VecDeque::new(),
             server_media: None,
             uplink_duplicates: Duplicates::new(),
@@ -59,117 +89,171 @@ impl Unicast {
             next_probe: Time::ZERO,
         }
     }
-}
 
-impl Group {
-    pub(crate) fn put_listener(
+    pub(super) fn destroy(&self, group: GroupKey, cx: &mut Context<'_, impl Sink>) {
+        for timer in [self.resend_timer, self.probe_timer, self.grant_timer] {
+            cx.wheel.destroy(timer);
+        }
+        cx.fanning_out.retain(|&other| other != group);
+    }
+
+    pub(super) fn put(
         &mut self,
         spec: Arc<ListenerSpec>,
+        options: &ListenerOptions,
+        group: &GroupSpec,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Put {
+        let standing = |l: &Listener| (l.path(), l.places());
+        // It could not read what it was told at another address, or under another key or SSRC.
+        let access = |l: &Listener| {
+            (l.media, l.floor, l.keys.as_ref().map(|keys| keys.seal()), l.signalled_floor_ssrc)
+        };
+        let old = self.roster.named(&spec.user).and_then(|index| self.roster.get(index));
+        let (old_standing, old_access) = (old.map(standing), old.map(access));
+        let index = self.roster.put(spec, options, group, cx.now);
+        self.reserve_jobs();
+        self.requests.reserve(self.roster.count());
+        let mut put = Put {
+            index,
+            is_new: old_standing.is_none(),
+            needs_state: true,
+            old_places: old_standing.clone().map(|(_, places)| places).unwrap_or_default(),
+            places: Places::new(),
+        };
+        if let Some(new) = self.roster.get_mut(index) {
+            Party::update(&mut new.keys, &new.spec.keys, cx.out.keyring);
+            let has_moved = old_standing.is_some_and(|old| old != standing(new));
+            if has_moved {
+                note_move(group, new, &mut cx.out);
+            }
+            (put.places, put.needs_state) =
+                (new.places(), has_moved || old_access != Some(access(new)));
+        }
+        put
+    }
+
+    /// Removes a listener, and returns the places in whose audience it counted.
+    pub(super) fn remove(&mut self, user: &str) -> Option<Places> {
+        let (index, gone) = self.roster.remove(user)?;
+        self.speakers.forget(index);
+        self.requests.forget(index);
+        self.floor_holder.take_if(|holder| holder.listener == index);
+        Some(gone.places())
+    }
+
+    /// Follows the group's new settings, and shows `count` each listener's places.
+    pub(super) fn follow_group(
+        &mut self,
+        old: &GroupSpec,
+        new: &GroupSpec,
+        cx: &mut Context<'_, impl Sink>,
+        mut count: impl FnMut(&[u16]),
+    ) {
+        if old.servers != new.servers {
+            self.server_media = None;
+        }
+        let mut moved = Coverage::default();
+        if (&old.subchannels, &old.uri) != (&new.subchannels, &new.uri) {
+            self.jobs.iter_mut().for_each(Job::forget_coverage);
+            let places = new.subchannels.iter().enumerate();
+            let places = places.filter(|(_, s)| old.uri != new.uri || !old.subchannels.contains(s));
+            places.for_each(|(place, _)| moved.add(place));
+        }
+        for listener in self.roster.iter_mut() {
+            listener.follow_group(new, cx.now);
+            count(&listener.places());
+        }
+        self.end_sessions(&moved, new, cx);
+    }
+
+    pub(super) fn report_session(
+        &mut self,
+        user: &str,
+        (bearers, has_joined): (&[Name], bool),
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let index = self.roster.named(user).ok_or(DropReason::NoListener)?;
+        let listener = self.roster.get_mut(index).ok_or(DropReason::NoListener)?;
+        let before = listener.path();
+        listener.report_session(bearers, has_joined, cx.now + call.spec.timers.overlap);
+        self.has_sessions |= has_joined;
+        if listener.path() != before {
+            note_move(&call.spec, listener, &mut cx.out);
+        }
+        if !has_joined {
+            self.greet(index, false, call, cx);
+        }
+        Ok(())
+    }
+
+    pub(super) fn end_sessions(
+        &mut self,
+        places: &Coverage,
+        group: &GroupSpec,
         cx: &mut Context<'_, impl Sink>,
     ) {
-        let unicast =
-            self.unicast.get_or_insert_with(|| Box::new(Unicast::new(self.key, cx.wheel)));
-        let old = unicast.roster.named(&spec.user).and_then(|index| unicast.roster.get(index));
-        let before = old.map(|old| (old.path(), old.media, old.floor, old.places()));
-        let old_seal = old.and_then(|old| old.keys.as_ref()).map(|keys| keys.seal());
-        let index = unicast.roster.put(spec, &self.spec, cx.now);
-        unicast.reserve_jobs();
-        let Some(new) = unicast.roster.get_mut(index) else { return };
-        Party::update(&mut new.keys, &new.spec.keys, cx.out.keyring);
-        // It could not read what it was told without this key.
-        let has_new_key = new.keys.as_ref().map(|keys| keys.seal()) != old_seal;
-
-        let (path, places) = (new.path(), new.places());
-        let old_places = before.iter().flat_map(|(.., places)| places.clone());
-        recount(&mut self.subchannels, old_places, places.clone().into_iter());
-        if before.as_ref().is_some_and(|(old_path, .., old)| (*old_path, old) != (path, &places)) {
-            let (group, user) = (self.spec.name.clone(), Arc::clone(&new.spec.user));
-            cx.out.notice(Notice::ListenerMoved { group, user, path });
+        if !std::mem::take(&mut self.has_sessions) {
+            return;
         }
-        let has_moved = before != Some((path, new.media, new.floor, places));
-        self.find_speakers(cx.now);
-        self.choose_bearers(cx);
-        if has_moved || has_new_key {
-            self.greet(index, before.is_none(), cx);
-        }
-        // Its coming or going may have taken the call off a bearer.
-        if self.spec.min_audience > 0 && before.is_some() {
-            self.review_listeners(cx);
+        for listener in self.roster.iter_mut() {
+            let before = listener.path();
+            self.has_sessions |= listener.end_sessions(places);
+            if listener.path() != before {
+                note_move(group, listener, &mut cx.out);
+            }
         }
     }
 
-    pub(crate) fn remove_listener(&mut self, user: &str, cx: &mut Context<'_, impl Sink>) {
-        let Some(unicast) = &mut self.unicast else { return };
-        let Some((index, gone)) = unicast.roster.remove(user) else { return };
-        unicast.speakers.forget(index);
-        unicast.floor_holder.take_if(|(holder, _)| *holder == index);
-        recount(&mut self.subchannels, gone.places().into_iter(), std::iter::empty());
-        self.choose_bearers(cx);
-        if self.spec.min_audience > 0 {
-            self.review_listeners(cx);
-        }
+    pub(super) fn end_conversation(&mut self) {
+        self.requests.clear();
+        self.floor_holder = None;
     }
 
-    pub(in crate::group) fn remove_listeners(&mut self, cx: &mut Context<'_, impl Sink>) {
-        if let Some(unicast) = self.unicast.take() {
-            cx.wheel.destroy(unicast.resend_timer);
-            cx.wheel.destroy(unicast.probe_timer);
-            cx.fanning_out.retain(|&group| group != self.key);
-        }
+    #[inline]
+    pub(super) fn note_server_media(&mut self, from: SocketAddr) {
+        self.server_media = Some(from);
     }
 
-    /// Brings the listeners in line with the group's new settings.
-    pub(in crate::group) fn place_listeners(&mut self, old: &GroupSpec, now: Time) {
-        let Some(unicast) = &mut self.unicast else { return };
-        if old.servers != self.spec.servers {
-            unicast.server_media = None;
-        }
-        if old.subchannels != self.spec.subchannels {
-            unicast.jobs.iter_mut().for_each(Job::forget_coverage);
-        }
-        self.subchannels.iter_mut().for_each(|subchannel| subchannel.listeners = 0);
-        for listener in unicast.roster.iter_mut() {
-            listener.follow_group(&self.spec, now);
-            recount(&mut self.subchannels, std::iter::empty(), listener.places().into_iter());
-        }
+    pub(super) fn find_speakers(&mut self, talkers: &Talkers, now: Time) {
+        self.speakers.find(talkers, &self.roster, now);
     }
 
-    pub(crate) fn listener_status(&self, user: &str) -> Option<ListenerStatus> {
-        let roster = &self.unicast.as_ref()?.roster;
-        let listener = roster.get(roster.named(user)?)?;
+    /// Until when a listener's Floor Request is unanswered.
+    pub(super) fn unanswered_until(&self) -> Option<Time> {
+        self.requests.unanswered_until()
+    }
+
+    pub(super) fn status(&self, user: &str) -> Option<ListenerStatus> {
+        let listener = self.roster.get(self.roster.named(user)?)?;
         Some(ListenerStatus { path: listener.path(), media: listener.media, floor: listener.floor })
     }
 
-    pub(in crate::group) fn listener_count(&self) -> usize {
-        self.unicast.as_ref().map_or(0, |unicast| unicast.roster.count())
+    pub(super) fn count(&self) -> usize {
+        self.roster.count()
     }
 }
 
-/// Moves one listener from the audiences of some subchannels to those of others.
-fn recount(
-    subchannels: &mut [Subchannel],
-    from: impl Iterator<Item = u16>,
-    to: impl Iterator<Item = u16>,
-) {
-    for (place, change) in from.map(|place| (place, -1)).chain(to.map(|place| (place, 1))) {
-        if let Some(subchannel) = subchannels.get_mut(usize::from(place)) {
-            subchannel.listeners = subchannel.listeners.saturating_add_signed(change);
-        }
-    }
+fn note_move(group: &GroupSpec, listener: &Listener, out: &mut Output<'_, impl Sink>) {
+    let (group, user) = (group.name.clone(), Arc::clone(&listener.spec.user));
+    out.notice(Notice::ListenerMoved { group, user, path: listener.path() });
 }
 
-/// Sends a floor message to a listener: under its key, and never plain if the group is protected.
+/// Sends a control message to a listener: under the SSRC that it expects and under its key, and
+/// never plain if the group is protected.
 fn tell(
     group: &GroupSpec,
     listener: &Listener,
-    message: &[u8],
+    message: Relayed<'_>,
     out: &mut Output<'_, impl Sink>,
 ) -> Result<(), DropReason> {
+    let mut copy = ArrayVec::<u8, MAX_PAYLOAD>::new();
+    copy.try_extend_from_slice(message.bytes).map_err(|_| DropReason::Oversize)?;
+    rtcp::set_sender(&mut copy, listener.signalled_floor_ssrc.unwrap_or(message.sender));
     let unkeyed = if group.is_protected() { Seal::Missing } else { Seal::Plain };
     let seal = listener.keys.as_ref().map_or(unkeyed, |keys| keys.seal());
-    out.sealed(seal, message, false, |out, message| {
-        send(group, Stream::Floor, listener.floor, message, out)
-    })
+    out.sealed(seal, &copy, |out, message| send(group, Stream::Floor, listener.floor, message, out))
 }
 
 #[inline]

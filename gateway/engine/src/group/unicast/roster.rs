@@ -1,170 +1,20 @@
-//! Who listens to a group, and where each is.
+//! Who listens to a group, and the ways to find each.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
 use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use crate::group::media::Stream;
+use super::listener::Listener;
 use crate::group::talkers::UserHash;
-use crate::keyring::Party;
-use crate::rate_limit::Limit;
-use crate::{GroupSpec, ListenerSpec, Path, Time};
-
-/// The most of a group's bearers in whose coverage one listener counts.
-const MAX_HEARD: usize = 8;
+use crate::{GroupSpec, ListenerOptions, ListenerSpec, Time};
 
 /// A listener's place in its roster, which does not change while it is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Index(pub(super) usize);
-
-/// One bit for each of a group's voice subchannels.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Coverage([u64; 16]);
-
-impl Coverage {
-    pub(super) fn add(&mut self, place: usize) {
-        if let Some(word) = self.0.get_mut(place / 64) {
-            *word |= 1 << (place % 64);
-        }
-    }
-
-    pub(super) fn intersect(&mut self, other: &Self) {
-        self.0.iter_mut().zip(other.0).for_each(|(word, other)| *word &= other);
-    }
-
-    #[inline]
-    fn has(&self, place: u16) -> bool {
-        self.0.get(usize::from(place / 64)).is_some_and(|word| word >> (place % 64) & 1 == 1)
-    }
-}
-
-/// A bearer in whose coverage a listener is.
-#[derive(Clone, Copy, Debug)]
-struct Heard {
-    /// The position of the group's subchannel on it.
-    place: u16,
-    /// Its position in the listener's own list.
-    listed: u16,
-    /// When the overlap of the move to it ends.
-    settled: Time,
-}
-
-/// The floor state that a listener is still owed copies of.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Owed {
-    pub(super) copies: u8,
-    pub(super) is_release: bool,
-}
-
-/// An SSRC that a listener has sent under, and when it last did.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Used {
-    pub(super) ssrc: Ssrc,
-    pub(super) at: Time,
-}
-
-#[derive(Debug)]
-pub(super) struct Listener {
-    pub(super) media: SocketAddr,
-    pub(super) floor: SocketAddr,
-    heard: SmallVec<[Heard; 2]>,
-    /// Its reception is poor, or it has stopped answering probes.
-    distrusts_bearers: bool,
-    /// Whether the last packet for it went by unicast.
-    pub(super) on_unicast: bool,
-    pub(super) owed: Owed,
-    pub(super) voice_ssrc: Option<Used>,
-    pub(super) floor_ssrc: Option<Used>,
-    /// When a Floor Granted last passed to it.
-    pub(super) granted: Option<Time>,
-    pub(super) awaits_ack: bool,
-    pub(super) missed_probes: u8,
-    pub(super) user: UserHash,
-    /// What stands for it in Track Info.
-    pub(super) reference: u32,
-    pub(super) limit: Limit,
-    /// Set if it uses SRTCP.
-    pub(super) keys: Option<Box<Party<4>>>,
-    pub(super) spec: Arc<ListenerSpec>,
-}
-
-impl Listener {
-    /// Whether it can be left to a bearer among those in `coverage`.
-    #[inline]
-    pub(super) fn is_covered(&self, coverage: &Coverage, now: Time) -> bool {
-        !self.distrusts_bearers
-            && self.heard.iter().any(|h| now >= h.settled && coverage.has(h.place))
-    }
-
-    pub(super) fn path(&self) -> Path {
-        match (self.heard.is_empty() || self.spec.poor_reception, self.distrusts_bearers) {
-            (true, _) => Path::Unicast,
-            (false, true) => Path::Unanswered,
-            (false, false) => Path::Bearer,
-        }
-    }
-
-    /// The subchannels in whose audience it counts.
-    pub(super) fn places(&self) -> ArrayVec<u16, MAX_HEARD> {
-        self.heard.iter().map(|heard| heard.place).take(MAX_HEARD).collect()
-    }
-
-    pub(super) fn give_up_on_bearers(&mut self) {
-        self.distrusts_bearers = true;
-    }
-
-    /// Whether signalling or its own packets have shown the SSRC to be its.
-    pub(super) fn is_known_by(&self, ssrc: Ssrc) -> bool {
-        self.spec.ssrc == Some(ssrc) || self.last_use_of(ssrc).is_some()
-    }
-
-    pub(super) fn used(&mut self, stream: Stream) -> &mut Option<Used> {
-        if stream == Stream::Voice { &mut self.voice_ssrc } else { &mut self.floor_ssrc }
-    }
-
-    pub(super) fn last_use_of(&self, ssrc: Ssrc) -> Option<Time> {
-        let uses = [self.voice_ssrc, self.floor_ssrc].into_iter().flatten();
-        uses.filter(|used| used.ssrc == ssrc).map(|used| used.at).max()
-    }
-
-    pub(super) fn follow_group(&mut self, group: &GroupSpec, now: Time) {
-        let spec = Arc::clone(&self.spec);
-        self.update(spec, group, now);
-    }
-
-    fn update(&mut self, spec: Arc<ListenerSpec>, group: &GroupSpec, now: Time) {
-        let old = std::mem::replace(&mut self.spec, spec);
-        let (new, was_trusting) = (&self.spec, !self.distrusts_bearers);
-        // What NAT has taught holds until signalling says otherwise.
-        if (old.media, old.floor) != (new.media, new.floor) || !group.follow_nat {
-            (self.media, self.floor) = (new.media, new.floor);
-        }
-        if (old.report, old.poor_reception) != (new.report, new.poor_reception)
-            || group.probe.is_none()
-        {
-            (self.distrusts_bearers, self.missed_probes) = (new.poor_reception, 0);
-        }
-        self.awaits_ack &= Arc::ptr_eq(&old, new);
-
-        let before = std::mem::take(&mut self.heard);
-        let heard = new.bearers.iter().zip(0..).filter_map(|(bearer, listed)| {
-            let place = group.subchannels.iter().position(|p| p.voice && p.bearer == *bearer)?;
-            let same = before
-                .iter()
-                .find(|heard| old.bearers.get(usize::from(heard.listed)) == Some(bearer));
-            let settled = same
-                .filter(|_| was_trusting)
-                .map_or(now + group.timers.overlap, |heard| heard.settled);
-            Some(Heard { place: place as u16, listed, settled })
-        });
-        self.heard = heard.take(MAX_HEARD).collect();
-    }
-}
+pub(in crate::group) struct Index(pub(super) usize);
 
 /// The lookups change only by command, so no packet makes them allocate.
 #[derive(Debug, Default)]
@@ -179,7 +29,13 @@ pub(super) struct Roster {
 }
 
 impl Roster {
-    pub(super) fn put(&mut self, spec: Arc<ListenerSpec>, group: &GroupSpec, now: Time) -> Index {
+    pub(super) fn put(
+        &mut self,
+        spec: Arc<ListenerSpec>,
+        options: &ListenerOptions,
+        group: &GroupSpec,
+        now: Time,
+    ) -> Index {
         let known_ssrc = self.named(&spec.user).and_then(|index| self.get(index)?.spec.ssrc);
         let index = self.named(&spec.user).unwrap_or_else(|| self.add(&spec));
         if let Some(ssrc) = spec.ssrc.filter(|_| spec.ssrc != known_ssrc) {
@@ -193,7 +49,7 @@ impl Roster {
             self.by_address.entry(address).or_default().push(index);
         }
         if let Some(listener) = self.get_mut(index) {
-            listener.update(spec, group, now);
+            listener.update(spec, options, group, now);
         }
         index
     }
@@ -248,7 +104,13 @@ impl Roster {
     pub(super) fn with_ssrc(&self, ssrc: Ssrc) -> Option<Index> {
         let known = self.iter().filter(|(_, listener)| listener.is_known_by(ssrc));
         known
-            .max_by_key(|(_, l)| (l.spec.ssrc == Some(ssrc), l.last_use_of(ssrc)))
+            .max_by_key(|(_, l)| {
+                (
+                    l.signalled_floor_ssrc == Some(ssrc),
+                    l.spec.ssrc == Some(ssrc),
+                    l.last_use_of(ssrc),
+                )
+            })
             .map(|(index, _)| index)
     }
 
@@ -286,24 +148,7 @@ impl Roster {
         while self.by_reference.contains_key(&reference) {
             reference = reference.wrapping_add(1);
         }
-        let index = Index(self.listeners.insert(Listener {
-            media: spec.media,
-            floor: spec.floor,
-            heard: SmallVec::new(),
-            distrusts_bearers: spec.poor_reception,
-            on_unicast: false,
-            owed: Owed::default(),
-            voice_ssrc: None,
-            floor_ssrc: None,
-            granted: None,
-            awaits_ack: false,
-            missed_probes: 0,
-            user,
-            reference,
-            limit: Limit::default(),
-            keys: None,
-            spec: Arc::clone(spec),
-        }));
+        let index = Index(self.listeners.insert(Listener::new(spec, user, reference)));
         self.end = self.end.max(index.0 + 1);
         self.by_name.insert(Arc::clone(&spec.user), index);
         self.by_user.insert(user, index);

@@ -5,128 +5,94 @@ use std::net::SocketAddr;
 use mbms_wire::checksum::Sum;
 use mbms_wire::floor::{Field, Kind, Message};
 use mbms_wire::rtcp::{self, Compound};
-use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, Ssrc, rtp, srtcp};
+use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, mcpc, rtp, srtcp};
 
-use super::roster::{Index, Listener, Used};
-use super::send;
+use super::listener::Listener;
+use super::roster::Index;
 use super::speakers::ROUND_TRIP;
+use super::{Unicast, send};
+use crate::Sink;
 use crate::context::{Context, Verdict};
-use crate::group::Group;
+use crate::group::Call;
 use crate::group::duplicates::Fingerprint;
-use crate::group::media::{Stream, without_floor_messages};
-use crate::keyring::{Keyring, is_ours};
+use crate::group::reports::without_control_messages;
+use crate::group::subchannels::Stream;
+use crate::keyring::is_ours;
 use crate::rate_limit::Rate;
-use crate::{Sink, Time};
 
 /// Four times what a talker sends.
 const LISTENER_RATE: Rate = Rate::per_second(200);
 
-impl Group {
-    /// Takes a datagram that is not from the server.
-    #[inline(never)]
-    pub(in crate::group) fn receive_from_listener(
+impl Unicast {
+    pub(in crate::group) fn receive(
         &mut self,
-        datagram: &Datagram<'_>,
+        index: Index,
+        datagram: &[u8],
+        call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let index =
-            self.sender(datagram.from).or_else(|| self.follow_nat(datagram, cx.out.keyring));
-        let index = index.ok_or(DropReason::Stranger)?;
-        self.record.from_listener = Some((cx.now, datagram.from));
-        if datagram.payload.len() > MAX_PAYLOAD {
+        if datagram.len() > MAX_PAYLOAD {
             return Err(DropReason::Oversize);
         }
-        let is_protected = self.spec.is_protected();
         let listener = self.listener(index)?;
         listener.limit.pass(LISTENER_RATE, cx.now)?;
-        if !rtcp::is_rtcp(datagram.payload) {
-            return self.voice_up(index, datagram.payload, cx);
+        if !rtcp::is_rtcp(datagram) {
+            return self.voice_up(index, datagram, call, cx);
         }
         let opened = match &mut listener.keys {
-            Some(keys) => Some(keys.open(datagram.payload, cx.out.keyring)),
-            None => is_protected.then_some(Err(DropReason::NoKey)),
+            Some(keys) => Some(keys.open(datagram, cx.out.keyring)),
+            None => call.spec.is_protected().then_some(Err(DropReason::NoKey)),
         };
         if !is_ours(opened.as_ref())
-            && let Some(sender) = srtcp::opaque_reporter(datagram.payload)
+            && let Some(sender) = srtcp::opaque_reporter(datagram)
         {
-            return self.report_up(index, [sender].into_iter(), datagram.payload, cx);
+            return self.report_up(index, [sender].into_iter(), datagram, call, cx);
         }
         let opened = opened.transpose()?;
-        let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
+        let compound = Compound::parse(opened.as_deref().unwrap_or(datagram))?;
         let mut verdict = Verdict::default();
-        for message in compound.clone().filter_map(|packet| Message::from_packet(&packet)) {
-            verdict.add(message.and_then(|message| self.floor_up(index, &message, cx)));
+        for packet in compound.clone() {
+            if let Some(message) = Message::from_packet(&packet) {
+                verdict.add(message.and_then(|message| self.floor_up(index, &message, call, cx)));
+            } else if let Some(sender) = mcpc::sender(&packet) {
+                verdict.add(self.control_up(index, sender, packet.bytes, call, cx));
+            }
         }
         if opened.is_none() {
             let senders = compound.clone().filter_map(|packet| packet.reporting_sender());
-            verdict.add(self.report_up(index, senders, &without_floor_messages(compound)?, cx));
+            verdict.add(self.report_up(
+                index,
+                senders,
+                &without_control_messages(compound)?,
+                call,
+                cx,
+            ));
         }
         verdict.or(DropReason::UnusedRtcp)
     }
 
-    fn sender(&self, from: SocketAddr) -> Option<Index> {
-        let roster = &self.unicast.as_ref()?.roster;
-        let is_from = |listener: &Listener| listener.media == from || listener.floor == from;
-        let mut sharing = roster.at_address(from.ip()).iter().copied();
-        sharing.find(|&index| roster.get(index).is_some_and(is_from))
-    }
-
-    /// Moves a listener's port, if the packet is SRTCP under its key, or else bears its SSRC and it
-    /// is alone at that address.
-    fn follow_nat(
-        &mut self,
-        &Datagram { from, payload, .. }: &Datagram<'_>,
-        keyring: &Keyring,
-    ) -> Option<Index> {
-        let is_protected = self.spec.is_protected();
-        let roster = &mut self.unicast.as_mut().filter(|_| self.spec.follow_nat)?.roster;
-        let sharing = roster.at_address(from.ip());
-        let is_its_own = |listener: &Listener| match &listener.keys {
-            Some(keys) if rtcp::is_rtcp(payload) => keys.peek(payload, keyring).is_ok(),
-            _ if sharing.len() > 1 => false,
-            _ if rtcp::is_rtcp(payload) => {
-                !is_protected
-                    && Message::parse(payload).is_ok_and(|m| listener.is_known_by(m.sender()))
-            }
-            // On a shared port, voice would move the floor messages too.
-            Some(_) if listener.spec.media == listener.spec.floor => false,
-            _ => rtp::Header::parse(payload)
-                .is_ok_and(|(header, _)| listener.is_known_by(header.ssrc)),
-        };
-        let index = *sharing.iter().find(|&&index| roster.get(index).is_some_and(is_its_own))?;
-        let listener = roster.get_mut(index)?;
-        let is_muxed = listener.spec.media == listener.spec.floor;
-        let moved = if rtcp::is_rtcp(payload) { listener.floor } else { listener.media };
-        if moved.ip() != from.ip() {
-            return None;
-        }
-        if is_muxed || rtcp::is_rtcp(payload) {
-            listener.floor = from;
-        }
-        if is_muxed || !rtcp::is_rtcp(payload) {
-            listener.media = from;
-        }
-        Some(index)
+    pub(super) fn listener(&mut self, index: Index) -> Result<&mut Listener, DropReason> {
+        self.roster.get_mut(index).ok_or(DropReason::Stranger)
     }
 
     fn voice_up(
         &mut self,
         index: Index,
         packet: &[u8],
+        call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let (header, _) = rtp::Header::parse(packet)?;
-        self.use_ssrc(index, header.ssrc, Stream::Voice, cx.now)?;
-        self.check_load(cx.least_class)?;
-        let unicast = self.unicast.as_mut().ok_or(DropReason::Stranger)?;
-        let to = self.spec.uplink.map(|uplink| uplink.media).or(unicast.server_media);
+        self.use_ssrc(index, (header.ssrc, Stream::Voice), call, cx.now)?;
+        call.check_load(cx.least_class)?;
+        let to = call.spec.uplink.map(|uplink| uplink.media).or(self.server_media);
         let to = to.ok_or(DropReason::NoUplink)?;
         let fingerprint = Fingerprint::new(&header, Sum::of(packet));
-        if unicast.uplink_duplicates.contains(fingerprint, cx.now) {
+        if self.uplink_duplicates.contains(fingerprint, cx.now) {
             return Err(DropReason::Duplicate);
         }
-        unicast.uplink_duplicates.insert(fingerprint, cx.now);
-        send(&self.spec, Stream::Voice, to, packet, &mut cx.out);
+        self.uplink_duplicates.insert(fingerprint, cx.now);
+        send(&call.spec, Stream::Voice, to, packet, &mut cx.out);
         Ok(())
     }
 
@@ -134,27 +100,51 @@ impl Group {
         &mut self,
         index: Index,
         message: &Message<'_>,
+        call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         if !message.kind().is_from_client() {
             return Err(DropReason::NotFromClient);
         }
-        let own = self.listener(index)?.spec.user.as_bytes();
+        let listener = self.listener(index)?;
+        let own = listener.spec.user.as_bytes();
         if message.fields().any(|field| matches!(field, Field::User(user) if user != own)) {
             return Err(DropReason::Impersonation);
         }
-        let to = self.floor_uplink();
-        let listener = self.listener(index)?;
         // The server never gets to ask a listener for these, so this answers a probe.
         if message.acknowledged().is_some_and(Kind::is_state) {
             (listener.awaits_ack, listener.missed_probes) = (false, 0);
             return Ok(());
         }
         let marked = message.with_reference(listener.reference);
-        self.use_ssrc(index, message.sender(), Stream::Floor, cx.now)?;
-        let to = to?;
-        cx.out.sealed(self.server_seal(), marked.finish()?, true, |out, message| {
-            send(&self.spec, Stream::Floor, to, message, out);
+        self.control_up(index, message.sender(), marked.finish()?, call, cx)?;
+        match message.kind() {
+            Kind::REQUEST => self.requests.ask(index, cx.now),
+            Kind::QUEUE_POSITION_REQUEST => self.requests.ask_position(index, cx.now),
+            Kind::RELEASE => self.requests.close(index),
+            _ => {}
+        }
+        if message.wants_ack() {
+            self.requests.ask_for_ack(index, cx.now);
+        }
+        Ok(())
+    }
+
+    fn control_up(
+        &mut self,
+        index: Index,
+        sender: Ssrc,
+        message: &[u8],
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        // Every client sends under the SSRC that the server expects, so that one is nobody's own.
+        if call.options.server_ssrc != Some(sender) {
+            self.use_ssrc(index, (sender, Stream::Floor), call, cx.now)?;
+        }
+        let to = floor_uplink(call)?;
+        cx.out.sealed(call.servers.seal(), message, |out, message| {
+            send(&call.spec, Stream::Floor, to, message, out);
         })
     }
 
@@ -163,6 +153,7 @@ impl Group {
         index: Index,
         senders: impl Iterator<Item = Ssrc>,
         report: &[u8],
+        call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let own = self.listener(index)?.voice_ssrc.filter(|own| cx.now < own.at + ROUND_TRIP);
@@ -172,73 +163,11 @@ impl Group {
         {
             return Err(DropReason::UnusedRtcp);
         }
-        send(&self.spec, Stream::Reports, self.floor_uplink()?, report, &mut cx.out);
+        send(&call.spec, Stream::Reports, floor_uplink(call)?, report, &mut cx.out);
         Ok(())
     }
+}
 
-    /// Notes that a listener sends under an SSRC, unless that is another's.
-    fn use_ssrc(
-        &mut self,
-        index: Index,
-        ssrc: Ssrc,
-        stream: Stream,
-        now: Time,
-    ) -> Result<(), DropReason> {
-        // It can always ask for the floor as it did before, whoever has borrowed the SSRC since.
-        let goes_on = self.listener(index)?.used(stream).is_some_and(|last| {
-            last.ssrc == ssrc && (stream == Stream::Floor || now < last.at + ROUND_TRIP)
-        });
-        if !goes_on {
-            self.acquire_ssrc(index, ssrc, now).ok_or(DropReason::Impersonation)?;
-        }
-        *self.listener(index)?.used(stream) = Some(Used { ssrc, at: now });
-        if !goes_on {
-            self.find_speakers(now);
-        }
-        Ok(())
-    }
-
-    /// SSRCs are reused, so one is another's only by signalling or while that other uses it; and
-    /// whoever has the floor takes it from any who merely use it.
-    fn acquire_ssrc(&mut self, index: Index, ssrc: Ssrc, now: Time) -> Option<()> {
-        let (unicast, live) = (self.unicast.as_mut()?, self.talkers.live());
-        let others =
-            || unicast.roster.iter().filter(|(other, _)| *other != index).map(|(_, other)| other);
-        if others().any(|other| other.spec.ssrc == Some(ssrc)) {
-            return None;
-        }
-        let own = unicast.roster.get(index)?;
-        let has_floor =
-            match unicast.floor_holder.filter(|&(_, at)| now < at + self.spec.timers.burst) {
-                Some((holder, _)) if holder == index => true,
-                Some(_) if live.len() <= 1 => false,
-                _ => unicast.speakers.live(live).any(|(_, speaker)| speaker == index),
-            };
-        if has_floor || own.spec.ssrc == Some(ssrc) {
-            unicast.roster.take_from_others(ssrc, index);
-            return Some(());
-        }
-        let in_use =
-            others().any(|other| other.last_use_of(ssrc).is_some_and(|at| now < at + ROUND_TRIP));
-        let in_burst = live.iter().filter(|burst| burst.talker == Some(ssrc)).any(|burst| {
-            let is_claimed = burst.user.is_some() || self.duplicates.is_hearing(ssrc, now);
-            unicast.speakers.of(burst.id).map_or(is_claimed, |speaker| speaker != index)
-        });
-        (!in_use && !in_burst).then_some(())
-    }
-
-    fn floor_uplink(&self) -> Result<SocketAddr, DropReason> {
-        self.spec
-            .uplink
-            .map(|uplink| uplink.floor)
-            .or(self.server_floor)
-            .ok_or(DropReason::NoUplink)
-    }
-
-    fn listener(&mut self, index: Index) -> Result<&mut Listener, DropReason> {
-        self.unicast
-            .as_mut()
-            .and_then(|unicast| unicast.roster.get_mut(index))
-            .ok_or(DropReason::Stranger)
-    }
+fn floor_uplink(call: &Call) -> Result<SocketAddr, DropReason> {
+    call.spec.uplink.map(|uplink| uplink.floor).or(call.floor.server).ok_or(DropReason::NoUplink)
 }

@@ -9,7 +9,7 @@ mod uplink;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mbms_engine::{Command, GroupSpec, ListenerSpec, Uplink};
+use mbms_engine::{Command, GroupSpec, ListenerOptions, ListenerSpec, Uplink};
 use mbms_wire::floor::{Builder, Field, Kind, Message};
 use mbms_wire::{DropReason, Ssrc, rtcp, rtp};
 
@@ -78,6 +78,19 @@ pub(crate) const IDLE: Got = Got::Floor(Kind::IDLE);
 impl Rig {
     pub(crate) fn put_listener(&mut self, spec: ListenerSpec) {
         self.command(Command::PutListener(Arc::new(spec))).unwrap();
+    }
+
+    pub(crate) fn put_listener_with(
+        &mut self,
+        spec: ListenerSpec,
+        set: impl FnOnce(&mut ListenerOptions),
+    ) {
+        let mut options = ListenerOptions::default();
+        set(&mut options);
+        let Command::PutListener(spec) = self.with_keys(Command::PutListener(spec.into())) else {
+            return;
+        };
+        self.engine.put_listener(self.now(), spec, options, &mut self.out).unwrap();
     }
 
     pub(crate) fn send_as(&mut self, from: SocketAddr, payload: &[u8]) -> Result<(), DropReason> {

@@ -78,13 +78,14 @@ fn without_a_reference_an_answer_goes_by_user_or_else_by_ssrc() {
 fn an_answer_for_no_known_listener_goes_nowhere() {
     let mut rig = two_listeners(served_group(0));
     went_up(&mut rig, 2, &request(2));
+    rig.wait(3000);
     let for_stranger =
         floor(Kind::DENY, &[Field::User(b"sip:other@example.org"), Field::Ssrc(Ssrc(2))]);
     for answer in [for_stranger, floor(Kind::DENY, &[Field::Ssrc(Ssrc(3))]), floor(Kind::DENY, &[])]
     {
         assert_eq!(rig.send(0, &answer), Err(NoListener));
     }
-    assert_eq!((rig.timeline(|_| true), rig.out.unicast.len()), (vec![(0, What::Map(0))], 0));
+    assert_eq!((rig.timeline(|_| true), rig.out.unicast.len()), (vec![(3000, What::Map(0))], 0));
 }
 
 #[test]

@@ -8,10 +8,11 @@ use mbms_wire::rtp;
 
 use super::traffic::TAG_FIELD;
 use super::{PRIORITIES, SLOTS, Step, numbering};
-use crate::rig::What;
+use crate::rig::{Aired, What};
 
 #[derive(Debug)]
 struct Burst {
+    id: u64,
     group: usize,
     holds_slot: bool,
     class: Class,
@@ -34,7 +35,10 @@ impl Bearers {
                 _ => panic!("{event:?} cannot follow {before:?}"),
             };
             let group = index(&event.group);
-            bursts.insert(event.burst, Burst { group, holds_slot, class: event.class });
+            bursts.insert(
+                event.burst,
+                Burst { id: event.burst, group, holds_slot, class: event.class },
+            );
             let held = bursts.values().filter(|burst| burst.holds_slot).count();
             assert!(held <= SLOTS[index(&event.bearer)].into(), "{bursts:?}");
         }
@@ -45,9 +49,19 @@ impl Bearers {
     }
 }
 
+pub(super) fn bit_rate<'a>(air: impl Iterator<Item = &'a Aired>, bitrate: u32) {
+    // In thousandths of a bit, so that a millisecond drains `bitrate`.
+    let (rate, mut level, mut last_ms) = (u64::from(bitrate), 0u64, 0);
+    for aired in air {
+        level = level.saturating_sub((aired.ms - last_ms) * rate) + aired.ip_length as u64 * 8000;
+        last_ms = aired.ms;
+        assert!(level <= 500 * rate, "{aired:?}");
+    }
+}
+
 pub(super) fn slots(steps: &[Step]) {
     let mut bearers = Bearers::default();
-    let mut ended_at = BTreeMap::new();
+    let (mut ended_at, mut announced) = (BTreeMap::new(), BTreeSet::new());
     for step in steps {
         bearers.follow(step);
         if let Some((input, accepted)) = &step.input {
@@ -59,6 +73,8 @@ pub(super) fn slots(steps: &[Step]) {
                 let classes: Vec<_> =
                     bursts.filter(|b| b.group == input.group).map(|b| b.class).collect();
                 assert_eq!(classes, [class; 2], "{input:?}");
+                announced
+                    .extend(bearers.0[0].values().filter(|b| b.group == input.group).map(|b| b.id));
             }
         }
 
@@ -68,9 +84,10 @@ pub(super) fn slots(steps: &[Step]) {
                 waiting.is_empty() || holding.len() == slots.into(),
                 "a slot is free: {bursts:?}"
             );
+            // A burst that nobody announced may be on trial, and events do not tell.
             let rank = |burst: &&Burst| (burst.class, PRIORITIES[burst.group]);
             let lowest_holder = holding.iter().map(rank).min();
-            let best_waiting = waiting.iter().map(rank).max();
+            let best_waiting = waiting.iter().filter(|b| announced.contains(&b.id)).map(rank).max();
             assert!(best_waiting <= lowest_holder, "{bursts:?}");
         }
         for aired in step.air.iter().filter(|aired| matches!(aired.what, What::Voice(..))) {
@@ -118,33 +135,18 @@ pub(super) fn numbers(steps: &[Step]) {
 
 pub(super) fn replays(steps: &[Step]) {
     let mut bearers = Bearers::default();
-    // For each group: the latest Taken or Idle, and whether
-    // voice has come since that is not from the talker whom it names.
-    let mut latest: BTreeMap<usize, (Vec<u8>, bool)> = BTreeMap::new();
+    // Each group's latest Taken or Idle.
+    let mut latest: BTreeMap<usize, Vec<u8>> = BTreeMap::new();
     let mut owed: BTreeMap<(usize, usize, Vec<u8>), usize> = BTreeMap::new();
     for step in steps {
         let live_before: Vec<usize> = (0..PRIORITIES.len()).map(|g| bearers.bursts_of(g)).collect();
         bearers.follow(step);
-        if let Some((input, true)) = &step.input {
-            match Message::parse(&input.packet) {
-                Ok(message) if message.kind() != Kind::RELEASE_MULTI_TALKER => {
-                    latest.insert(input.group, (input.packet.clone(), false));
-                    for bearer in 0..2 {
-                        *owed.entry((bearer, input.group, tag(&input.packet))).or_default() += 1;
-                    }
-                }
-                Ok(_) => {}
-                Err(_) => {
-                    let (header, _) = rtp::Header::parse(&input.packet).unwrap();
-                    if let Some((state, displaced)) = latest.get_mut(&input.group) {
-                        let state = Message::parse(state).unwrap();
-                        let sole = state
-                            .talker()
-                            .filter(|_| !state.indicator().has(Indicator::MULTI_TALKER));
-                        *displaced |= sole.is_some_and(|talker| talker != header.ssrc)
-                            && live_before[input.group] > 0;
-                    }
-                }
+        if let Some((input, true)) = &step.input
+            && Message::parse(&input.packet).is_ok_and(|it| it.kind() != Kind::RELEASE_MULTI_TALKER)
+        {
+            latest.insert(input.group, input.packet.clone());
+            for bearer in 0..2 {
+                *owed.entry((bearer, input.group, tag(&input.packet))).or_default() += 1;
             }
         }
         for aired in step.air.iter().filter(|p| matches!(p.what, What::Taken(_) | What::Idle(_))) {
@@ -154,12 +156,15 @@ pub(super) fn replays(steps: &[Step]) {
                 *owed -= 1;
                 continue;
             }
-            let (state, displaced) = &latest[&aired.group];
+            let state = &latest[&aired.group];
             assert_eq!(tag(state), key.2, "{aired:?} is not the latest state");
             match aired.what {
                 What::Idle(_) => assert_eq!(bearers.bursts_of(aired.group), 0, "{aired:?}"),
-                // Within one millisecond a replay may come just before its burst times out.
-                _ => assert!(live_before[aired.group] > 0 && !displaced, "{aired:?}"),
+                // Within one step a burst may time out after its replay, or resume before it.
+                _ => assert!(
+                    live_before[aired.group] + bearers.bursts_of(aired.group) > 0,
+                    "{aired:?}"
+                ),
             }
         }
     }

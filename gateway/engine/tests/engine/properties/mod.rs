@@ -1,6 +1,8 @@
 //! What must hold for any traffic. The checks see only the engine's packets and events.
 
 mod checks;
+mod manners;
+mod mixed;
 mod traffic;
 
 use std::time::Duration;
@@ -80,13 +82,8 @@ proptest! {
     fn no_bearer_exceeds_its_bit_rate((calls, fates) in traffic()) {
         let (steps, _) = run(arrivals(&calls, &fates));
         for (bearer, spec) in bearers().iter().enumerate() {
-            // In thousandths of a bit, so that a millisecond drains `bitrate`.
-            let (rate, mut level, mut last_ms) = (u64::from(spec.bitrate), 0u64, 0);
-            for aired in steps.iter().flat_map(|step| &step.air).filter(|p| p.bearer == bearer) {
-                level = level.saturating_sub((aired.ms - last_ms) * rate) + aired.ip_length as u64 * 8000;
-                last_ms = aired.ms;
-                prop_assert!(level <= 500 * rate, "{aired:?}");
-            }
+            let air = steps.iter().flat_map(|step| &step.air).filter(|p| p.bearer == bearer);
+            checks::bit_rate(air, spec.bitrate);
         }
     }
 

@@ -93,6 +93,7 @@ impl Recorder {
         if sealed.mki != GMK {
             let expected = match subchannel::Message::parse(&plain) {
                 Ok(_) => MSCCK,
+                Err(_) if subchannel::Paging::parse(&plain).is_some() => MSCCK,
                 Err(_) if to.ip().is_multicast() => MUSIK,
                 Err(_) => key_of(to),
             };
@@ -147,9 +148,8 @@ impl Rig {
         name
     }
 
-    /// Under the server's SSRC, an opened message equals the plain one.
     fn put_key(&mut self, name: &Name, cipher: Option<Cipher>) {
-        let key = KeySpec { name: name.clone(), cipher, ssrc: SERVER_SSRC };
+        let key = KeySpec { name: name.clone(), cipher, ssrc: mbms_wire::Ssrc(0x6a7e_0002) };
         self.command(Command::PutKey(Arc::new(key))).unwrap();
     }
 

@@ -34,6 +34,18 @@ protected! {
     idle_is_not_replayed_once_voice_flows_or_the_floor_is_granted
     trailing_voice_leaves_the_idle_replay_running
     taken_is_not_replayed_for_a_talker_who_has_timed_out
-    taken_is_not_replayed_once_another_voice_has_the_burst
+    taken_is_replayed_under_whichever_ssrc_the_voice_comes
     a_release_stops_only_a_replay_that_names_the_leaver
+}
+
+protected! {
+    crate::peers::bearers:
+    every_control_message_on_a_bearer_bears_the_gateways_ssrc
+    a_mixed_group_is_paged_once_where_its_burst_is_refused_or_preempted
+}
+
+protected! {
+    crate::peers::handsets:
+    floor_ssrc_and_server_ssrc_go_in_the_headers_and_else_the_servers_own_stays
+    call_control_passes_both_ways_and_never_goes_on_a_bearer
 }

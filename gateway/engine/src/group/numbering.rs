@@ -1,0 +1,69 @@
+//! Gives each Floor Taken and Idle the one number that it has everywhere.
+
+use mbms_wire::rtp;
+
+use super::order::Count;
+use crate::{NUMBERS_PER_NOTICE, Numbering};
+
+/// A group's Message Sequence Numbers, which run on from one conversation to the next.
+#[derive(Debug, Default)]
+pub(super) struct Numbers {
+    last: u16,
+    /// Whether that number has gone out in this conversation.
+    has_aired: bool,
+    /// Whether it is the gateway's own, rather than a server's.
+    is_own: bool,
+}
+
+/// A state's number.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Stamp {
+    pub(super) number: u16,
+    /// Whether the caller must be told how far the gateway's own count has come.
+    pub(super) is_milestone: bool,
+}
+
+impl Numbers {
+    /// Numbers a new state, which came with `given`.
+    pub(super) fn stamp(&mut self, given: Option<u16>, count: Count, whose: Numbering) -> Stamp {
+        // A handset may take only rising numbers, and the counts of a server's legs drift apart.
+        let fits = |number: &u16| {
+            !self.has_aired || rtp::is_after(*number, self.last) || count == Count::StartsAnew
+        };
+        let kept = given.filter(|_| whose == Numbering::Server).filter(fits);
+        let (number, is_own) = (kept.unwrap_or(self.last.wrapping_add(1)), kept.is_none());
+        let is_milestone = is_own && (!self.is_own || number.is_multiple_of(NUMBERS_PER_NOTICE));
+        *self = Self { last: number, has_aired: true, is_own };
+        Stamp { number, is_milestone }
+    }
+
+    /// Has the gateway's own count go on from where an earlier run may have left it.
+    pub(super) fn resume(&mut self, last: u16) {
+        (self.last, self.is_own) = (last, true);
+    }
+
+    /// Takes up the number of a state that another gateway has sent.
+    pub(super) fn restore(&mut self, number: Option<u16>) {
+        self.has_aired = true;
+        // The gateway's own count has been resumed from beyond it.
+        if !self.is_own {
+            self.last = number.unwrap_or(self.last);
+        }
+    }
+
+    pub(super) fn end_conversation(&mut self) {
+        self.has_aired = false;
+    }
+
+    pub(super) fn last(&self) -> u16 {
+        self.last
+    }
+
+    pub(super) fn on_air(&self) -> Option<u16> {
+        self.has_aired.then_some(self.last)
+    }
+
+    pub(super) fn own(&self) -> Option<u16> {
+        self.is_own.then_some(self.last)
+    }
+}

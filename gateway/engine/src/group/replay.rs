@@ -1,0 +1,114 @@
+//! Which floor state is repeated for late joiners, and when.
+
+use std::time::Duration;
+
+use super::state_log::Serial;
+use crate::context::GroupKey;
+use crate::{Time, Timers};
+
+/// With `replay_taken` off, a Taken is repeated so many times, this far apart.
+pub(super) const QUICK_REPEATS: u8 = 2;
+pub(super) const QUICK_PERIOD: Duration = Duration::from_millis(100);
+
+/// What the latest Taken or Idle says.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Subject {
+    /// Something has contradicted it.
+    #[default]
+    Nothing,
+    Idle,
+    /// A talker who has a burst.
+    Talker,
+    /// A talker who has the floor, but is silent. It may speak again.
+    SilentTalker,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Replay {
+    state: Serial,
+    subject: Subject,
+    /// Until when a listener waits for an answer, for which it could mistake a Taken.
+    held_until: Time,
+    /// When the oldest repeat that has not gone out was due.
+    due: Time,
+}
+
+impl Replay {
+    pub(super) fn start_taken(&mut self, state: Serial, now: Time) {
+        (self.state, self.subject, self.due) = (state, Subject::Talker, now);
+    }
+
+    pub(super) fn start_idle(&mut self, state: Serial, now: Time) {
+        (self.state, self.subject, self.due) = (state, Subject::Idle, now);
+    }
+
+    /// Keeps a Taken in step with its talker, who has a burst, is silent, or (`None`) has left.
+    pub(super) fn follow_talker(&mut self, has_burst: Option<bool>) {
+        if self.is_taken() {
+            self.subject = match has_burst {
+                Some(true) => Subject::Talker,
+                Some(false) => Subject::SilentTalker,
+                None => Subject::Nothing,
+            };
+        }
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.subject = Subject::Nothing;
+    }
+
+    pub(super) fn stop_idle(&mut self) {
+        if self.subject == Subject::Idle {
+            self.stop();
+        }
+    }
+
+    pub(super) fn hold_until(&mut self, until: Time) {
+        self.held_until = until;
+    }
+
+    pub(super) fn is_taken(&self) -> bool {
+        matches!(self.subject, Subject::Talker | Subject::SilentTalker)
+    }
+
+    /// The latest Taken or Idle, unless something has contradicted it.
+    pub(super) fn standing(&self) -> Option<Serial> {
+        (self.subject != Subject::Nothing).then_some(self.state)
+    }
+
+    /// The same, while it is known to be true.
+    pub(super) fn current(&self) -> Option<Serial> {
+        matches!(self.subject, Subject::Idle | Subject::Talker).then_some(self.state)
+    }
+
+    /// The same, if it may be repeated on the bearers now.
+    pub(super) fn repeatable(&self, now: Time) -> Option<Serial> {
+        self.current().filter(|_| self.hold(now).is_none())
+    }
+
+    /// When the hold on repeats ends, if there is one.
+    pub(super) fn hold(&self, now: Time) -> Option<Time> {
+        (self.is_taken() && now < self.held_until).then_some(self.held_until)
+    }
+
+    pub(super) fn note_due(&mut self, due: Time) {
+        self.due = due;
+    }
+
+    pub(super) fn lateness(&self, now: Time) -> Duration {
+        now.since(self.due)
+    }
+
+    pub(super) fn period(&self, timers: &Timers) -> Duration {
+        if self.is_taken() { timers.replay_taken } else { timers.replay_idle }
+    }
+
+    /// Between half a period and a whole one. Steps of the golden ratio spread any run of groups
+    /// evenly, even when their states all arrive together.
+    pub(super) fn first_delay(&self, timers: &Timers, group: GroupKey) -> Duration {
+        const GOLDEN_FRACTION: u16 = 40_503;
+        let (fraction, period) =
+            ((group.0 as u16).wrapping_mul(GOLDEN_FRACTION), self.period(timers));
+        period - (period / (2 << u16::BITS)).saturating_mul(fraction.into())
+    }
+}

@@ -1,0 +1,90 @@
+//! A group's controlling servers: who they are, how much they may send, and under which keys.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mbms_wire::DropReason;
+use mbms_wire::srtcp::Buffer;
+use smallvec::SmallVec;
+
+use crate::keyring::{Keyring, Party, Seal};
+use crate::rate_limit::{Limit, Rate};
+use crate::{Arrival, GroupSpec, Peer, Time};
+
+/// How many pairs of key and SSRC a group tells replays of.
+const SERVER_STREAMS: usize = 16;
+/// For this long, a server's packet shows that the group's address is still this gateway's.
+const FRESH: Duration = Duration::from_millis(500);
+
+#[derive(Debug, Default)]
+pub(super) struct Servers {
+    peers: SmallVec<[Peer; 1]>,
+    /// The last packet: when it came, from which port, and from which of `peers`.
+    heard: Time,
+    last_port: u16,
+    last_peer: Option<u8>,
+    rate: Rate,
+    voice_limit: Limit,
+    rtcp_limit: Limit,
+    /// Set if they use SRTCP.
+    keys: Option<Box<Party<SERVER_STREAMS>>>,
+}
+
+impl Servers {
+    pub(super) fn update(&mut self, spec: &GroupSpec, keyring: &Keyring) {
+        let last = self.last_address().map(|last| last.ip());
+        let position = spec.servers.iter().position(|peer| Some(peer.address) == last);
+        self.last_peer = position.map(|position| position as u8);
+        self.peers = spec.servers.as_slice().into();
+        self.rate = Rate::per_second(spec.max_packet_rate);
+        Party::update(&mut self.keys, &spec.server_keys, keyring);
+    }
+
+    /// Whether a packet is a server's. If so it is noted.
+    #[inline]
+    pub(super) fn recognise(&mut self, from: SocketAddr, now: Time) -> bool {
+        let position = self.peers.iter().position(|server| server.matches(from));
+        position
+            .inspect(|&peer| {
+                (self.heard, self.last_port, self.last_peer) = (now, from.port(), Some(peer as u8))
+            })
+            .is_some()
+    }
+
+    #[inline]
+    pub(super) fn limit_voice(&mut self, now: Time) -> Result<(), DropReason> {
+        self.voice_limit.pass(self.rate, now)
+    }
+
+    pub(super) fn limit_rtcp(&mut self, now: Time) -> Result<(), DropReason> {
+        self.rtcp_limit.pass(self.rate, now)
+    }
+
+    /// Verifies and decrypts a datagram, if they use SRTCP.
+    pub(super) fn open(
+        &mut self,
+        datagram: &[u8],
+        keyring: &Keyring,
+    ) -> Option<Result<Buffer, DropReason>> {
+        self.keys.as_mut().map(|keys| keys.open(datagram, keyring))
+    }
+
+    /// For what is sent to them.
+    pub(super) fn seal(&self) -> Seal {
+        self.keys.as_ref().map_or(Seal::Plain, |keys| keys.seal())
+    }
+
+    /// Whether one has just sent to this gateway, which shows that the group is still here.
+    #[inline]
+    pub(super) fn vouch(&self, now: Time) -> bool {
+        self.last_peer.is_some() && now < self.heard + FRESH
+    }
+
+    pub(super) fn last_arrival(&self, now: Time) -> Option<Arrival> {
+        Some(Arrival { age: now.since(self.heard), from: self.last_address()? })
+    }
+
+    fn last_address(&self) -> Option<SocketAddr> {
+        Some((self.peers.get(usize::from(self.last_peer?))?.address, self.last_port).into())
+    }
+}

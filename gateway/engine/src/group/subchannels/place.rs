@@ -1,0 +1,183 @@
+//! A group's place on one bearer, and what it owes there.
+
+use mbms_wire::subchannel::{self, AUDIO_LINE, FLOOR_LINE, Message};
+
+use super::Stream;
+use crate::bearer::{Lane, Meter, Turn, Urgency};
+use crate::context::{BearerKey, Context, GroupKey};
+use crate::group::state_log::Serial;
+use crate::group::talkers::Ended;
+use crate::{Sink, SubchannelSpec, Time};
+
+#[derive(Debug)]
+pub(crate) struct Subchannel {
+    pub(super) bearer: BearerKey,
+    pub(super) mapped_on: BearerKey,
+    media_port: u16,
+    /// Whether that is its only port.
+    is_muxed: bool,
+    pub(super) voice: bool,
+    /// False while the call keeps off this bearer.
+    pub(super) in_use: bool,
+    /// How many of the group's listeners are in the bearer's coverage.
+    pub(super) listeners: u32,
+    /// The audience as the API has it.
+    pub(super) told_audience: Option<u32>,
+    /// When handsets could first learn where the conversation now is.
+    pub(super) first_mapped: Time,
+    pub(super) map: Option<Urgency>,
+    pub(super) map_message: Box<[u8]>,
+    pub(super) unmap: Option<Urgency>,
+    pub(super) paging: bool,
+    pub(super) replay: bool,
+    /// How often a Taken that is not replayed is yet to be repeated.
+    pub(super) quick_repeats: u8,
+    /// The first floor state that it has not sent.
+    pub(super) next_state: Serial,
+    pub(super) flood_meter: Meter,
+    pub(super) floods: bool,
+    /// The backlog queue, if any, in which each lane waits.
+    map_queue: Option<Urgency>,
+    floor_queue: Option<Urgency>,
+}
+
+impl Subchannel {
+    pub(crate) fn new(bearer: BearerKey, mapped_on: BearerKey, place: &SubchannelSpec) -> Self {
+        Self {
+            bearer,
+            mapped_on,
+            media_port: place.media_port,
+            is_muxed: false,
+            voice: place.voice,
+            in_use: false,
+            listeners: 0,
+            told_audience: None,
+            first_mapped: Time::ZERO,
+            map: None,
+            map_message: Box::default(),
+            unmap: None,
+            paging: false,
+            replay: false,
+            quick_repeats: 0,
+            next_state: Serial::default(),
+            flood_meter: Meter::default(),
+            floods: false,
+            map_queue: None,
+            floor_queue: None,
+        }
+    }
+
+    pub(in crate::group) fn bearer(&self) -> BearerKey {
+        self.bearer
+    }
+
+    pub(in crate::group) fn is_for_voice(&self) -> bool {
+        self.voice
+    }
+
+    pub(in crate::group) fn is_in_use(&self) -> bool {
+        self.in_use
+    }
+
+    #[inline]
+    pub(in crate::group) fn takes_voice(&self) -> bool {
+        self.voice && self.in_use
+    }
+
+    pub(in crate::group) fn audience(&self) -> u32 {
+        self.told_audience.unwrap_or(self.listeners)
+    }
+
+    pub(in crate::group) fn told_audience(&self) -> Option<u32> {
+        self.told_audience
+    }
+
+    #[inline]
+    pub(super) fn port(&self, stream: Stream) -> u16 {
+        if self.is_muxed { self.media_port } else { self.media_port.wrapping_add(stream as u16) }
+    }
+
+    /// The bearer on which a lane's messages go.
+    pub(super) fn carrier(&self, lane: Lane) -> BearerKey {
+        match lane {
+            Lane::Map => self.mapped_on,
+            Lane::Floor => self.bearer,
+        }
+    }
+
+    pub(super) fn queued(&self, lane: Lane) -> Option<Urgency> {
+        match lane {
+            Lane::Map => self.map_queue,
+            Lane::Floor => self.floor_queue,
+        }
+    }
+
+    /// Moves a lane to the back of a backlog queue, or with `None` out of the backlog.
+    pub(super) fn queue(
+        &mut self,
+        group: GroupKey,
+        lane: Lane,
+        urgency: Option<Urgency>,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        let Some(carrier) = cx.bearers.get(self.carrier(lane)) else { return };
+        let turn = Turn { group, bearer: self.bearer, lane };
+        let queue = match lane {
+            Lane::Map => &mut self.map_queue,
+            Lane::Floor => &mut self.floor_queue,
+        };
+        if let Some(old) = std::mem::replace(queue, urgency) {
+            carrier.backlog.remove(turn, old);
+        }
+        if let Some(urgency) = urgency {
+            carrier.backlog.push(turn, urgency);
+        }
+    }
+
+    pub(super) fn release_slots(&self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
+        if let Some(bearer) = cx.bearers.get(self.bearer).filter(|_| !ended.is_empty()) {
+            for &(burst, end) in ended {
+                bearer.release(burst, end, cx.now, &mut cx.out);
+            }
+            bearer.settle(None, cx.now, cx.wheel, &mut cx.out);
+        }
+    }
+
+    pub(super) fn is_same_place(&self, other: &Self) -> bool {
+        (self.bearer, self.media_port, self.voice) == (other.bearer, other.media_port, other.voice)
+    }
+
+    pub(super) fn join(&self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
+        if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
+            carrier.add_lane(group);
+        }
+    }
+
+    pub(super) fn leave(&mut self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
+        self.queue(group, lane, None, cx);
+        if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
+            carrier.remove_lane(group);
+        }
+    }
+
+    /// Follows the bearer's settings, and writes the Map once for all its repeats. This allocates.
+    pub(super) fn prepare_map(&mut self, uri: &str, cx: &mut Context<'_, impl Sink>) {
+        let Some(dialect) = cx.bearers.get(self.mapped_on).map(|b| b.spec().dialect) else {
+            return;
+        };
+        let Some(bearer) = cx.bearers.get(self.bearer) else { return };
+        self.is_muxed = bearer.options().mux;
+        let subchannel = subchannel::Subchannel {
+            address: bearer.spec().multicast,
+            media_port: self.port(Stream::Voice),
+            floor_port: self.port(Stream::Floor),
+            audio_line: AUDIO_LINE,
+            floor_line: if self.is_muxed { 0 } else { FLOOR_LINE },
+        };
+        let map = bearer.spec().tmgi.map(|tmgi| {
+            Message::Map { group: uri.as_bytes(), tmgi, subchannel }.build(dialect, cx.ssrc)
+        });
+        self.map_message =
+            map.as_ref().and_then(|map| map.finish().ok()).unwrap_or_default().into();
+    }
+}

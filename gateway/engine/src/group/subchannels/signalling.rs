@@ -1,0 +1,216 @@
+//! Puts a group's Maps, floor states, pagings and Unmaps on its bearers, as the bit rate allows.
+
+use mbms_wire::subchannel::{Message, Paging};
+use mbms_wire::{DropReason, floor};
+
+use super::{Stream, Subchannel, Subchannels};
+use crate::bearer::{BurstId, Lane, Payload, Role, Turn, Urgency};
+use crate::context::{Context, GroupKey};
+use crate::group::replay::Replay;
+use crate::group::state_log::{Serial, StateLog};
+use crate::keyring::Seal;
+use crate::{GroupSpec, Sink, Time};
+
+/// What a group's signalling is made from.
+pub(in crate::group) struct Signals<'a> {
+    pub(in crate::group) group: GroupKey,
+    pub(in crate::group) spec: &'a GroupSpec,
+    pub(in crate::group) log: &'a StateLog,
+    pub(in crate::group) replay: &'a Replay,
+    /// The state that asks for Floor Ack when it first goes on a bearer.
+    pub(in crate::group) probe: &'a Option<Serial>,
+    /// For floor states.
+    pub(in crate::group) seal: Seal,
+    /// False while another gateway may have the group. Nothing is repeated then.
+    pub(in crate::group) is_vouched_for: bool,
+}
+
+/// What a lane has to send next.
+#[derive(Clone, Copy, Debug)]
+enum Due {
+    Map,
+    State(Serial),
+    Paging,
+    Unmap,
+    Replay(Serial),
+}
+
+impl Subchannels {
+    /// Sends all that is due in a lane, and queues it where there is no room.
+    pub(in crate::group) fn signal(
+        &mut self,
+        lane: Lane,
+        signals: &Signals<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        self.0.iter_mut().for_each(|subchannel| subchannel.drain(lane, signals, cx));
+    }
+
+    /// Sends one message for the lane at the head of a backlog, and puts the lane at the back if
+    /// it has more. Returns false if the bearer has no room yet.
+    pub(in crate::group) fn take_turn(
+        &mut self,
+        (turn, urgency): (Turn, Urgency),
+        signals: &Signals<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> bool {
+        let Some(subchannel) = self.0.iter_mut().find(|s| s.bearer == turn.bearer) else {
+            return false;
+        };
+        if let Some((due, _)) = subchannel.due(turn.lane, signals, cx.now)
+            && let Err(ready) = subchannel.send(due, urgency, signals, cx)
+        {
+            if let Some(bearer) = cx.bearers.get(subchannel.carrier(turn.lane)) {
+                cx.wheel.arm(bearer.backlog_timer, ready);
+            }
+            return false;
+        }
+        let next = subchannel.due(turn.lane, signals, cx.now).map(|(_, urgency)| urgency);
+        subchannel.queue(signals.group, turn.lane, next, cx);
+        true
+    }
+}
+
+impl Subchannel {
+    #[inline]
+    pub(super) fn awaits_first_map(&self) -> bool {
+        self.map == Some(Urgency::New) && self.mapped_on == self.bearer
+    }
+
+    /// Sends a Map that is waiting for room at its burst's expense, so that it precedes the voice.
+    #[cold]
+    pub(super) fn map_in_slot(&mut self, burst: BurstId, cx: &mut Context<'_, impl Sink>) {
+        let Some(bearer) = cx.bearers.get(self.bearer) else { return };
+        if !bearer.carries(burst) {
+            return;
+        }
+        let sent = cx.out.sealed(bearer.seal, &self.map_message, |out, map| {
+            let (port, map) = (bearer.general_port(), Payload::new(map));
+            bearer.send_in_slot((burst, Role::Holder), port, map, cx.now, out)
+        });
+        if sent == Ok(Ok(())) {
+            self.note_map_sent(cx.now);
+        }
+    }
+
+    pub(super) fn send_unmap(
+        &self,
+        uri: &str,
+        urgency: Urgency,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        let Some(bearer) = cx.bearers.get(self.bearer) else { return Ok(()) };
+        let unmap = Message::Unmap { group: uri.as_bytes() }.build(bearer.spec().dialect, cx.ssrc);
+        self.send_floor(unmap.finish().ok(), bearer.seal, urgency, cx)
+    }
+
+    fn drain(&mut self, lane: Lane, signals: &Signals<'_>, cx: &mut Context<'_, impl Sink>) {
+        while let Some((due, urgency)) = self.due(lane, signals, cx.now) {
+            let Some(bearer) = cx.bearers.get(self.carrier(lane)) else { return };
+            if self.queued(lane) >= Some(urgency) {
+                return;
+            }
+            let timer = bearer.backlog_timer;
+            if !bearer.backlog.is_ahead_of(urgency) {
+                match self.send(due, urgency, signals, cx) {
+                    Ok(()) => continue,
+                    Err(ready) => cx.wheel.arm(timer, ready),
+                }
+            }
+            return self.queue(signals.group, lane, Some(urgency), cx);
+        }
+    }
+
+    fn due(&self, lane: Lane, signals: &Signals<'_>, now: Time) -> Option<(Due, Urgency)> {
+        if lane == Lane::Map {
+            return self.map.map(|urgency| (Due::Map, urgency));
+        }
+        // A group that floods takes turns with the repeats, and so delays no one's news.
+        let news = if self.floods { Urgency::Repeat } else { Urgency::New };
+        if self.next_state < signals.log.end() {
+            return Some((Due::State(self.next_state), news));
+        }
+        if self.paging {
+            return Some((Due::Paging, news));
+        }
+        if let Some(urgency) = self.unmap {
+            return Some((Due::Unmap, urgency));
+        }
+        let state = signals.replay.repeatable(now).filter(|_| self.replay)?;
+        Some((Due::Replay(state), Urgency::Repeat))
+    }
+
+    fn send(
+        &mut self,
+        due: Due,
+        urgency: Urgency,
+        &Signals { spec, log, replay, probe, seal, is_vouched_for, .. }: &Signals<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        match due {
+            Due::Map if !is_vouched_for && self.map == Some(Urgency::Repeat) => self.map = None,
+            Due::Unmap if !is_vouched_for => self.unmap = None,
+            Due::Replay(_) if !is_vouched_for => self.replay = false,
+            Due::Map => {
+                self.send_map(urgency, cx)?;
+                self.note_map_sent(cx.now);
+            }
+            Due::State(serial) => {
+                let state = log.get(serial);
+                let probed = state.filter(|_| *probe == Some(serial));
+                match probed.and_then(|state| floor::Message::parse(state).ok()) {
+                    Some(probed) => {
+                        self.send_floor(probed.asking_for_ack().finish().ok(), seal, urgency, cx)?
+                    }
+                    None => self.send_floor(state, seal, urgency, cx)?,
+                }
+                self.next_state = serial.next();
+            }
+            Due::Paging => {
+                let seal = cx.bearers.get(self.bearer).map_or(Seal::Missing, |bearer| bearer.seal);
+                let paging = Paging { group: spec.uri.as_bytes() }.build(cx.ssrc);
+                self.send_floor(paging.finish().ok(), seal, urgency, cx)?;
+                self.paging = false;
+            }
+            Due::Unmap => {
+                self.send_unmap(&spec.uri, urgency, cx)?;
+                self.unmap = None;
+            }
+            Due::Replay(serial) => {
+                self.send_floor(log.get(serial), seal, urgency, cx)?;
+                self.replay = false;
+                cx.out.replayed(replay.lateness(cx.now));
+            }
+        }
+        Ok(())
+    }
+
+    fn note_map_sent(&mut self, now: Time) {
+        if self.map.take() == Some(Urgency::New) {
+            self.first_mapped = now;
+        }
+    }
+
+    fn send_floor(
+        &self,
+        message: Option<&[u8]>,
+        seal: Seal,
+        urgency: Urgency,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), Time> {
+        let (Some(bearer), Some(message)) = (cx.bearers.get(self.bearer), message) else {
+            cx.out.unsent(DropReason::FloorTooLong);
+            return Ok(());
+        };
+        let port = self.port(Stream::Floor);
+        bearer.send_signalling(urgency, port, (message, seal), cx.now, &mut cx.out)
+    }
+
+    fn send_map(&self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) -> Result<(), Time> {
+        // A bearer without a TMGI has no Map.
+        let carrier = cx.bearers.get(self.mapped_on).filter(|_| !self.map_message.is_empty());
+        let Some(carrier) = carrier else { return Ok(()) };
+        let (port, map) = (carrier.general_port(), (&*self.map_message, carrier.seal));
+        carrier.send_signalling(urgency, port, map, cx.now, &mut cx.out)
+    }
+}

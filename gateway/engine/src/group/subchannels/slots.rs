@@ -1,0 +1,123 @@
+//! A group's bursts on its bearers: their claims to slots, and the voice in those slots.
+
+use std::time::Duration;
+
+use mbms_wire::DropReason;
+
+use super::{Coverage, Stream, Subchannel, Subchannels};
+use crate::bearer::{BurstId, Claim, Payload, Role, Urgency};
+use crate::context::{Context, Verdict};
+use crate::group::record::Record;
+use crate::group::state_log::Serial;
+use crate::group::talkers::{Ended, Talkers, Voice};
+use crate::{Placement, Sink};
+
+impl Subchannels {
+    /// Asks each bearer for a slot, or brings the request up to date.
+    pub(in crate::group) fn claim(&self, claim: &Claim, cx: &mut Context<'_, impl Sink>) {
+        for subchannel in self.0.iter().filter(|subchannel| subchannel.takes_voice()) {
+            let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
+            let mut claim = claim.clone();
+            claim.rank.audience = subchannel.audience();
+            bearer.claim(claim, cx.now, cx.wheel, &mut cx.out);
+        }
+    }
+
+    pub(in crate::group) fn release(&self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
+        self.0.iter().for_each(|subchannel| subchannel.release_slots(ended, cx));
+    }
+
+    /// Where a burst stands on each bearer. This allocates.
+    pub(in crate::group) fn placements(
+        &self,
+        burst: BurstId,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Vec<Placement> {
+        let subchannels = self.0.iter().filter(|subchannel| subchannel.takes_voice());
+        let placements = subchannels.filter_map(|subchannel| {
+            let bearer = cx.bearers.get(subchannel.bearer)?;
+            let admitted = bearer.is_on_air() && bearer.carries(burst);
+            Some(Placement { bearer: bearer.spec().name.clone(), admitted })
+        });
+        placements.collect()
+    }
+
+    /// Sends a burst's packet on each bearer where it has a slot.
+    #[inline]
+    pub(in crate::group) fn broadcast(
+        &mut self,
+        (voice, stream, payload): (Voice, Stream, Payload<'_>),
+        talkers: &Talkers,
+        record: &mut Record,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Verdict {
+        let mut verdict = Verdict::default();
+        for subchannel in self.0.iter_mut().filter(|subchannel| subchannel.takes_voice()) {
+            if subchannel.awaits_first_map() {
+                subchannel.map_in_slot(voice.burst, cx);
+            }
+            let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
+            let (slot, port) = ((voice.burst, voice.role), subchannel.port(stream));
+            let mut outcome = bearer.send_in_slot(slot, port, payload, cx.now, &mut cx.out);
+            if outcome == Err(DropReason::NoSlot) {
+                outcome = subchannel.ride(voice.burst, port, payload, talkers, cx);
+            }
+            if let Err(reason) = outcome {
+                cx.out.unsent(reason);
+                record.note_held_back(subchannel.bearer, reason, cx.now);
+            }
+            verdict.add(outcome);
+        }
+        verdict
+    }
+
+    /// The subchannels that handsets have had time to find, and that carry all these bursts.
+    pub(in crate::group) fn coverage(
+        &self,
+        bursts: impl Iterator<Item = BurstId> + Clone,
+        overlap: Duration,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Coverage {
+        let (mut coverage, now) = (Coverage::default(), cx.now);
+        for (place, subchannel) in self.0.iter().enumerate().filter(|(_, s)| s.takes_voice()) {
+            let is_found = subchannel.map != Some(Urgency::New)
+                && now >= subchannel.first_mapped + overlap
+                && cx.bearers.get(subchannel.mapped_on).is_some_and(|carrier| carrier.is_on_air());
+            let bearer = cx.bearers.get(subchannel.bearer).filter(|b| is_found && b.is_on_air());
+            if bearer
+                .is_some_and(|b| bursts.clone().all(|burst| b.has_settled(burst, overlap, now)))
+            {
+                coverage.add(place);
+            }
+        }
+        coverage
+    }
+
+    /// The subchannels on which a state has gone out in good time.
+    pub(in crate::group) fn having_sent(&self, state: Serial) -> Coverage {
+        let mut sent = Coverage::default();
+        let subchannels = self.0.iter().enumerate();
+        subchannels
+            .filter(|(_, s)| s.next_state > state && !s.floods)
+            .for_each(|(place, _)| sent.add(place));
+        sent
+    }
+}
+
+impl Subchannel {
+    /// Sends the packet of a burst that has no slot in that of another of the group, if it may.
+    #[cold]
+    fn ride(
+        &self,
+        burst: BurstId,
+        port: u16,
+        payload: Payload<'_>,
+        talkers: &Talkers,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let bearer = cx.bearers.get(self.bearer).ok_or(DropReason::NoSlot)?;
+        let host = talkers.hosts_for(burst, cx.now).find(|&host| bearer.carries(host));
+        let slot = (host.ok_or(DropReason::NoSlot)?, Role::Rider);
+        bearer.send_in_slot(slot, port, payload, cx.now, &mut cx.out)
+    }
+}

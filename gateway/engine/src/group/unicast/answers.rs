@@ -1,0 +1,194 @@
+//! Finds the listener for a message that is for one participant.
+//!
+//! Many servers echo no Track Info and name no user, so the last resort is who has asked.
+
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+use mbms_wire::floor::{Kind, Message};
+use mbms_wire::{DropReason, Ssrc};
+
+use super::listener::Owed;
+use super::roster::Index;
+use super::{Unicast, tell};
+use crate::context::Context;
+use crate::group::Call;
+use crate::group::state_log::Relayed;
+use crate::group::talkers::{Grant, Sharing, Turn, UserHash};
+use crate::{Sink, Time};
+
+/// How long a Floor Granted waits for the Taken that names its listener.
+const GRANT_WAIT: Duration = Duration::from_millis(100);
+/// For this long a server may repeat a Floor Granted.
+const GRANT_REPEATS: Duration = Duration::from_secs(3);
+
+/// A Floor Granted that names nobody is short.
+pub(super) type HeldGrant = ArrayVec<u8, 128>;
+
+/// The latest Floor Granted that has passed.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct FloorHolder {
+    pub(super) listener: Index,
+    pub(super) since: Time,
+    /// Its header SSRC and its field 14, to know a repeat.
+    marks: (Ssrc, Option<Ssrc>),
+}
+
+impl Unicast {
+    /// Passes on a floor message that is for one participant.
+    pub(in crate::group) fn answer(
+        &mut self,
+        message: &Message<'_>,
+        bytes: &[u8],
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        if let Some(index) = message.reference().and_then(|it| self.roster.with_reference(it)) {
+            return self.deliver(index, message, message.without_reference().finish()?, call, cx);
+        }
+        // A message that names a user is for nobody else, whatever its SSRC.
+        if let Some(user) = message.user() {
+            let index = self.roster.with_user(UserHash::of(user)).ok_or(DropReason::NoListener)?;
+            return self.deliver(index, message, bytes, call, cx);
+        }
+        if let Some(index) =
+            self.by_ssrc(message, cx.now).or_else(|| self.by_role(message, call, cx.now))
+        {
+            return self.deliver(index, message, bytes, call, cx);
+        }
+        if message.kind() != Kind::GRANTED || self.requests.contenders(cx.now).next().is_none() {
+            return Err(DropReason::NoListener);
+        }
+        let held = bytes.try_into().map_err(|_| DropReason::NoListener)?;
+        self.give_up_grant(cx);
+        self.held_grant = Some(held);
+        cx.wheel.arm(self.grant_timer, cx.now + GRANT_WAIT);
+        Ok(())
+    }
+
+    pub(in crate::group) fn pass_call_control(
+        &self,
+        message: Relayed<'_>,
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let listener =
+            self.roster.with_ssrc(message.sender).and_then(|index| self.roster.get(index));
+        tell(&call.spec, listener.ok_or(DropReason::NoListener)?, message, &mut cx.out)
+    }
+
+    pub(in crate::group) fn give_up_grant(&mut self, cx: &mut Context<'_, impl Sink>) {
+        if self.held_grant.take().is_some() {
+            cx.out.unsent(DropReason::NoListener);
+        }
+    }
+
+    /// Learns from a new Floor Taken who has won, and passes on the Floor Granted that waits for it.
+    pub(super) fn note_taken(
+        &mut self,
+        taken: Grant,
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        let named = match taken.user {
+            Some(user) => self.roster.with_user(user),
+            None => taken.stream.and_then(|ssrc| self.roster.with_ssrc(ssrc)),
+        };
+        self.requests.note_winner(named);
+        if taken.user.is_some() && taken.sharing == Sharing::Sole {
+            self.floor_holder.take_if(|holder| Some(holder.listener) != named);
+        }
+        let Some(winner) = self.requests.winner(cx.now) else { return };
+        let is_its_own = |held: &mut HeldGrant| {
+            let stream = Message::parse(held).ok().and_then(|granted| granted.talker());
+            stream.zip(taken.stream).is_none_or(|(granted, taken)| granted == taken)
+        };
+        if let Some(held) = self.held_grant.take_if(is_its_own)
+            && let Ok(granted) = Message::parse(&held)
+        {
+            // A failure has been counted.
+            let _ = self.deliver(winner, &granted, &held, call, cx);
+        }
+    }
+
+    fn by_ssrc(&self, message: &Message<'_>, now: Time) -> Option<Index> {
+        // A server may pick one SSRC for every talker, so its last user is not to get another's floor.
+        let is_plausible = |index: &Index| {
+            let mut contenders = self.requests.contenders(now).peekable();
+            let is_signalled =
+                self.roster.get(*index).is_some_and(|l| l.spec.ssrc == message.talker());
+            message.kind() != Kind::GRANTED
+                || is_signalled
+                || contenders.peek().is_none()
+                || contenders.eq([*index])
+        };
+        let by_field = || self.roster.with_ssrc(message.talker()?).filter(is_plausible);
+        self.roster.with_ssrc(message.sender()).or_else(by_field)
+    }
+
+    fn by_role(&self, message: &Message<'_>, call: &Call, now: Time) -> Option<Index> {
+        let contenders = self.requests.contenders(now);
+        match message.kind() {
+            Kind::GRANTED => {
+                let marks = (message.sender(), message.talker());
+                let repeat =
+                    self.floor_holder.filter(|h| h.marks == marks && now < h.since + GRANT_REPEATS);
+                let repeat = repeat.map(|holder| holder.listener);
+                let others = contenders.filter(|&index| Some(index) != repeat);
+                self.requests.winner(now).or_else(|| only(others.chain(repeat)))
+            }
+            Kind::REVOKE => self.revoked(Grant::of(message).sharing, call),
+            Kind::DENY | Kind::QUEUE_POSITION_INFO => {
+                self.requests.oldest_unanswered(now).or_else(|| only(contenders))
+            }
+            Kind::ACK => self.requests.awaiting_ack(now),
+            _ => None,
+        }
+    }
+
+    /// The floor's holder. In dual floor the bit says which of the two is meant.
+    fn revoked(&self, sharing: Sharing, call: &Call) -> Option<Index> {
+        let granted = call.talkers.current().filter(|turn| turn.state().has_floor());
+        let overrides = |sharing: Sharing| sharing == Sharing::Overrides;
+        let meant =
+            granted.clone().filter(|turn| overrides(turn.grant().sharing) == overrides(sharing));
+        let turn: Option<&Turn> = only(granted.clone()).or_else(|| only(meant));
+        let speaker = turn.and_then(|turn| self.speakers.of(turn));
+        speaker.or(self.floor_holder.filter(|_| granted.count() <= 1).map(|holder| holder.listener))
+    }
+
+    fn deliver(
+        &mut self,
+        index: Index,
+        message: &Message<'_>,
+        bytes: &[u8],
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let listener = self.roster.get_mut(index).ok_or(DropReason::NoListener)?;
+        tell(&call.spec, listener, Relayed { bytes, sender: message.sender() }, &mut cx.out)?;
+        match message.kind() {
+            Kind::GRANTED => {
+                // What it is still owed is older than its own turn.
+                (listener.granted, listener.owed) = (Some(cx.now), Owed::default());
+                self.speakers.note_granted(index, &call.talkers, cx.now);
+                let marks = (message.sender(), message.talker());
+                self.floor_holder = Some(FloorHolder { listener: index, since: cx.now, marks });
+                self.requests.close(index);
+            }
+            Kind::DENY => {
+                self.speakers.withdraw_grant(Some(index));
+                self.requests.close(index);
+            }
+            Kind::REVOKE => self.speakers.withdraw_grant(Some(index)),
+            Kind::QUEUE_POSITION_INFO => self.requests.queue(index, cx.now),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// The one item, if there is exactly one.
+fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
+    items.next().filter(|_| items.next().is_none())
+}

@@ -1,0 +1,126 @@
+//! What listeners have asked of the server, so that an answer that names nobody finds its way.
+
+use std::time::Duration;
+
+use super::roster::Index;
+use crate::Time;
+
+/// How long a request counts as unanswered.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    /// It has asked for the floor.
+    Asking,
+    Queued,
+    /// It is queued, and has asked for its place.
+    AskingPosition,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Request {
+    listener: Index,
+    stage: Stage,
+    since: Time,
+    /// Whether a Floor Taken has named the listener since.
+    has_won: bool,
+}
+
+impl Request {
+    fn is_open(&self, now: Time) -> bool {
+        self.stage != Stage::Asking || now < self.since + PATIENCE
+    }
+
+    fn is_unanswered(&self, now: Time) -> bool {
+        self.stage != Stage::Queued && now < self.since + PATIENCE
+    }
+}
+
+/// At most one for each listener, the oldest first.
+#[derive(Debug, Default)]
+pub(super) struct Requests {
+    open: Vec<Request>,
+    /// The last listener to ask for a Floor Ack, and when.
+    wants_ack: Option<(Index, Time)>,
+}
+
+impl Requests {
+    /// Makes room for one request from each of so many listeners.
+    pub(super) fn reserve(&mut self, listeners: usize) {
+        self.open.reserve(listeners.saturating_sub(self.open.len()));
+    }
+
+    /// Notes a Floor Request. A retry keeps its place and its time.
+    pub(super) fn ask(&mut self, listener: Index, now: Time) {
+        self.open.retain(|request| request.is_open(now));
+        if !self.is_asking(listener, now) {
+            self.put(listener, Stage::Asking, now);
+        }
+    }
+
+    pub(super) fn ask_position(&mut self, listener: Index, now: Time) {
+        self.put(listener, Stage::AskingPosition, now);
+    }
+
+    pub(super) fn ask_for_ack(&mut self, listener: Index, now: Time) {
+        self.wants_ack = Some((listener, now));
+    }
+
+    pub(super) fn queue(&mut self, listener: Index, now: Time) {
+        self.put(listener, Stage::Queued, now);
+    }
+
+    pub(super) fn note_winner(&mut self, listener: Option<Index>) {
+        self.open
+            .iter_mut()
+            .for_each(|request| request.has_won = Some(request.listener) == listener);
+    }
+
+    pub(super) fn close(&mut self, listener: Index) {
+        self.open.retain(|request| request.listener != listener);
+    }
+
+    pub(super) fn forget(&mut self, listener: Index) {
+        self.close(listener);
+        self.wants_ack.take_if(|(wanting, _)| *wanting == listener);
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.open.clear();
+    }
+
+    /// Whether a Floor Taken could pass for the answer that the listener awaits.
+    pub(super) fn is_asking(&self, listener: Index, now: Time) -> bool {
+        self.open
+            .iter()
+            .any(|r| r.listener == listener && r.stage == Stage::Asking && r.is_open(now))
+    }
+
+    /// Until when that holds for any listener.
+    pub(super) fn unanswered_until(&self) -> Option<Time> {
+        let latest = self.open.iter().rfind(|request| request.stage == Stage::Asking);
+        latest.map(|request| request.since + PATIENCE)
+    }
+
+    /// Those who are asking or queued.
+    pub(super) fn contenders(&self, now: Time) -> impl Iterator<Item = Index> + Clone {
+        self.open.iter().filter(move |request| request.is_open(now)).map(|request| request.listener)
+    }
+
+    pub(super) fn winner(&self, now: Time) -> Option<Index> {
+        self.open.iter().find(|r| r.has_won && r.is_open(now)).map(|request| request.listener)
+    }
+
+    pub(super) fn oldest_unanswered(&self, now: Time) -> Option<Index> {
+        self.open.iter().find(|request| request.is_unanswered(now)).map(|request| request.listener)
+    }
+
+    pub(super) fn awaiting_ack(&self, now: Time) -> Option<Index> {
+        self.wants_ack.filter(|&(_, at)| now < at + PATIENCE).map(|(listener, _)| listener)
+    }
+
+    fn put(&mut self, listener: Index, stage: Stage, now: Time) {
+        self.close(listener);
+        self.open.push(Request { listener, stage, since: now, has_won: false });
+    }
+}

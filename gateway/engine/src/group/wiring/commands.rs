@@ -1,0 +1,135 @@
+//! Changes to a group's settings and to its call.
+
+use std::sync::Arc;
+
+use mbms_wire::DropReason;
+
+use crate::context::{BearerKey, Context};
+use crate::group::subchannels::{Coverage, RunningCall, Subchannels};
+use crate::group::{Call, Group, Subchannel};
+use crate::keyring::Seal;
+use crate::{CallState, Class, CommandError, GroupOptions, GroupSpec, Name, Placement, Sink};
+
+impl Group {
+    /// Takes new settings. A subchannel that stays where it is keeps its slots.
+    pub(crate) fn update(
+        &mut self,
+        spec: Arc<GroupSpec>,
+        options: GroupOptions,
+        wanted: Vec<Subchannel>,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        self.replace_subchannels(wanted, &spec.uri, cx);
+        self.call.servers.update(&spec, cx.out.keyring);
+        self.bearer_seal = match cx.out.keyring.seal_for(spec.bearer_key.as_ref()) {
+            Seal::Plain if spec.is_protected() => Seal::Missing,
+            seal => seal,
+        };
+        let old = std::mem::replace(&mut self.call.spec, spec);
+        let old_options = std::mem::replace(&mut self.call.options, options);
+        if self.conversation.is_on()
+            && (old.timers, old_options) != (self.call.spec.timers, options)
+        {
+            self.conversation.begin(cx.now, cx.wheel);
+            cx.wheel.arm(self.replay_timer, cx.now);
+        }
+        if old.servers != self.call.spec.servers {
+            self.call.floor.server = None;
+        }
+        self.place_listeners(&old, cx);
+        self.choose_bearers(cx);
+        self.review_listeners(cx);
+    }
+
+    pub(crate) fn destroy(&mut self, cx: &mut Context<'_, impl Sink>) {
+        self.replace_subchannels(Vec::new(), "", cx);
+        if let Some(unicast) = self.unicast.take() {
+            unicast.destroy(self.call.key, cx);
+        }
+        self.conversation.destroy(cx.wheel);
+        cx.wheel.destroy(self.silence_timer);
+        cx.wheel.destroy(self.replay_timer);
+    }
+
+    /// Tells handsets at once that a bearer has a new name or address.
+    pub(crate) fn map_again(&mut self, bearer: BearerKey, cx: &mut Context<'_, impl Sink>) {
+        let (subchannels, call) = self.running_call();
+        subchannels.map_again(bearer, &call, cx);
+        self.signal(cx);
+        if !self.is_replay_periodic() {
+            self.repeat_taken_now(Some(bearer), cx);
+        }
+        self.review_listeners(cx);
+    }
+
+    pub(crate) fn reserve(
+        &mut self,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<Vec<Placement>, DropReason> {
+        let burst = self.call.talkers.reserve(cx.now, cx.bursts_opened)?;
+        self.note_input(cx);
+        self.claim_slots(cx);
+        Ok(self.call.subchannels.placements(burst, cx))
+    }
+
+    pub(crate) fn set_call_state(
+        &mut self,
+        CallState { class, delivery, audience }: &CallState,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), CommandError> {
+        let Call { spec, subchannels, .. } = &mut self.call;
+        let place = |bearer: &Name| {
+            let place = spec.subchannels.iter().position(|p| p.voice && p.bearer == *bearer);
+            place.ok_or_else(|| CommandError::UnknownBearer(bearer.clone()))
+        };
+        audience.iter().try_for_each(|(bearer, _)| place(bearer).map(drop))?;
+        for (bearer, size) in audience {
+            subchannels.tell_audience(place(bearer)?, *size);
+        }
+        self.call.class = class.unwrap_or(self.call.class);
+        self.call.delivery = delivery.or(self.call.delivery);
+        self.choose_bearers(cx);
+        self.review_listeners(cx);
+        Ok(())
+    }
+
+    pub(crate) fn end_call(&mut self, cx: &mut Context<'_, impl Sink>) {
+        self.end_conversation(cx);
+        (self.call.class, self.call.delivery) = (Class::Normal, None);
+        self.call.subchannels.forget_told_audiences();
+        self.choose_bearers(cx);
+    }
+
+    /// Puts the call on the bearers that its delivery and audience call for, and on no others.
+    pub(super) fn choose_bearers(&mut self, cx: &mut Context<'_, impl Sink>) {
+        let rule = (self.call.delivery(), self.call.spec.min_audience);
+        let (subchannels, call) = self.running_call();
+        let (left, has_gained) = subchannels.choose(rule, &call, cx);
+        if left != Coverage::default() {
+            self.end_sessions(&left, cx);
+        }
+        if has_gained {
+            self.call.floor.replay.note_due(cx.now);
+            self.await_first_repeat(cx);
+        }
+        self.signal(cx);
+        self.claim_slots(cx);
+    }
+
+    fn replace_subchannels(
+        &mut self,
+        wanted: Vec<Subchannel>,
+        uri: &str,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        let next_state = self.call.floor.log.end();
+        let (subchannels, call) = self.running_call();
+        subchannels.replace((wanted, uri), &call, next_state, cx);
+    }
+
+    fn running_call(&mut self) -> (&mut Subchannels, RunningCall<'_>) {
+        let Call { subchannels, spec, key, talkers, .. } = &mut self.call;
+        let (is_mapped, bursts) = (self.conversation.is_on(), talkers.all_ending());
+        (subchannels, RunningCall { group: *key, uri: &spec.uri, is_mapped, bursts })
+    }
+}

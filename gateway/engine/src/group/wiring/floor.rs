@@ -1,0 +1,212 @@
+//! Floor messages from the server and the API: acknowledged, put in order, numbered and applied.
+
+use std::net::SocketAddr;
+
+use mbms_wire::floor::{Field, Indicator, Kind, Message};
+use mbms_wire::{Datagram, DropReason, Flow, Outgoing, Ssrc};
+
+use crate::context::Context;
+use crate::group::order::{Count, Origin};
+use crate::group::state_log::{MAX_STATE, Relayed, Serial};
+use crate::group::talkers::Grant;
+use crate::group::{Call, Group};
+use crate::{Class, Notice, Numbering, Sink};
+
+impl Group {
+    pub(super) fn receive_floor(
+        &mut self,
+        message: &Message<'_>,
+        bytes: &[u8],
+        datagram: &Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        self.note_input(cx);
+        self.call.floor.server = Some(datagram.from);
+        if message.kind().is_state() {
+            if message.wants_ack() {
+                self.acknowledge(message, datagram, cx)?;
+            }
+            let origin = Origin::Server(datagram.from.ip());
+            return self.accept_state(message, Grant::of(message), origin, cx);
+        }
+        if message.kind() == Kind::GRANTED {
+            self.call.floor.replay.stop_idle();
+            self.note_floor_change(cx);
+        }
+        let unicast = self.unicast.as_mut().ok_or(DropReason::NoListener)?;
+        let outcome = unicast.answer(message, bytes, &self.call, cx);
+        self.follow_requests();
+        outcome
+    }
+
+    /// Passes on a message of a pre-established session, which is no part of a conversation.
+    pub(super) fn receive_call_control(
+        &mut self,
+        sender: Ssrc,
+        bytes: &[u8],
+        from: SocketAddr,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        self.call.floor.server = Some(from);
+        let unicast = self.unicast.as_ref().ok_or(DropReason::NoListener)?;
+        unicast.pass_call_control(Relayed { bytes, sender }, &self.call, cx)
+    }
+
+    /// Takes a state from the API, and returns its number. A retry is no error.
+    pub(crate) fn publish(
+        &mut self,
+        message: &[u8],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<u16, DropReason> {
+        let given = Message::parse(message)?;
+        if !given.kind().is_state() {
+            return Err(DropReason::NoListener);
+        }
+        // The grant keeps its own class, so that the API can lower the call's again.
+        let grant = Grant::of(&given);
+        let raised = (self.call.class > grant.class)
+            .then(|| given.with_indicator(with_class(given.indicator(), self.call.class)));
+        let message =
+            raised.as_ref().map_or(Ok(given), |raised| Message::parse(raised.finish()?))?;
+        self.note_input(cx);
+        match self.accept_state(&message, grant, Origin::Api, cx) {
+            Ok(()) | Err(DropReason::Duplicate) => Ok(self.call.floor.numbers.last()),
+            Err(reason) => Err(reason),
+        }
+    }
+
+    pub(crate) fn resume_numbers(&mut self, last: u16) {
+        self.call.floor.numbers.resume(last);
+    }
+
+    pub(crate) fn own_number(&self) -> Option<u16> {
+        self.call.floor.numbers.own()
+    }
+
+    /// Numbers a new Taken or Idle.
+    pub(super) fn stamp(
+        &mut self,
+        given: Option<u16>,
+        count: Count,
+        whose: Numbering,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> u16 {
+        let stamp = self.call.floor.numbers.stamp(given, count, whose);
+        if stamp.is_milestone {
+            cx.out.notice(Notice::Numbered(self.call.spec.name.clone(), stamp.number));
+        }
+        stamp.number
+    }
+
+    fn acknowledge(
+        &self,
+        message: &Message<'_>,
+        datagram: &Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let Call { servers, spec, options, .. } = &self.call;
+        let sender = options.server_ssrc.or(cx.out.keyring.sender(servers.seal()));
+        let ack = message.ack(sender.unwrap_or(cx.ssrc));
+        let flow =
+            &Flow { from: datagram.to, to: datagram.from, marking: spec.marking, interface: None };
+        // A failure has been counted, and the state is still good.
+        let _ = cx.out.sealed(servers.seal(), ack.finish()?, |out, payload| {
+            out.send(Outgoing { flow, header: &[], payload });
+        });
+        Ok(())
+    }
+
+    fn accept_state(
+        &mut self,
+        message: &Message<'_>,
+        grant: Grant,
+        origin: Origin,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let kind = message.kind();
+        let is_numbered = kind != Kind::RELEASE_MULTI_TALKER;
+        check_length(message, is_numbered)?;
+        let count = self.call.floor.order.accept(origin, message, cx.now)?;
+        let whose = self.call.spec.numbering;
+        let stamped =
+            message.stamped(is_numbered.then(|| self.stamp(message.number(), count, whose, cx)));
+        let state = Relayed { bytes: stamped.finish()?, sender: message.sender() };
+        let serial = self.call.floor.log.push(state, cx.ssrc);
+
+        let before = self.unicast.as_ref().map(|unicast| unicast.reach_of_state(&self.call, cx));
+        self.apply_state(message, grant, serial, cx);
+        self.call.subchannels.note_state(&self.call.floor.log, cx);
+        if let Some((unicast, before)) = self.unicast.as_mut().zip(before) {
+            if unicast.send_state((kind, grant), state, before, &self.call, cx) {
+                self.call.floor.probe = Some(serial);
+            }
+            self.follow_requests();
+        }
+        if is_numbered {
+            self.start_repeats(cx);
+        }
+        self.signal(cx);
+        Ok(())
+    }
+
+    pub(super) fn apply_state(
+        &mut self,
+        message: &Message<'_>,
+        grant: Grant,
+        state: Serial,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        let Call { talkers, floor, .. } = &mut self.call;
+        let ended = match message.kind() {
+            Kind::TAKEN => {
+                let (ended, is_fresh_start) = talkers.taken(grant, cx.now, cx.bursts_opened);
+                if is_fresh_start {
+                    self.duplicates.forget();
+                }
+                floor.replay.start_taken(state, cx.now);
+                ended
+            }
+            Kind::IDLE => {
+                let ended = talkers.idle(grant, cx.now);
+                floor.replay.start_idle(state, cx.now);
+                // In dual floor it ends one talker, and says nothing true of the other.
+                if talkers.are_any() {
+                    floor.replay.stop();
+                }
+                ended
+            }
+            _ => {
+                let latest = floor.replay.standing().and_then(|state| floor.log.get(state));
+                if latest.zip(message.user()).is_some_and(|(taken, leaver)| lists(taken, leaver)) {
+                    floor.replay.stop();
+                }
+                talkers.release(grant, cx.now)
+            }
+        };
+        self.follow_talkers(&ended, cx);
+    }
+}
+
+/// Refuses a state that would not fit the log.
+pub(super) fn check_length(message: &Message<'_>, is_numbered: bool) -> Result<(), DropReason> {
+    let fits = message.stamped(is_numbered.then_some(0)).finish()?.len() <= MAX_STATE;
+    if fits { Ok(()) } else { Err(DropReason::FloorTooLong) }
+}
+
+/// Whether a Taken lists `user` among the talkers.
+fn lists(taken: &[u8], user: &[u8]) -> bool {
+    Message::parse(taken).iter().flat_map(Message::fields).any(|field| match field {
+        Field::GrantedUsers(users) => users.names().any(|name| name == user),
+        _ => false,
+    })
+}
+
+fn with_class(indicator: Indicator, class: Class) -> Indicator {
+    let classes = Indicator::NORMAL | Indicator::IMMINENT_PERIL | Indicator::EMERGENCY;
+    Indicator(indicator.0 & !classes.0)
+        | match class {
+            Class::Normal => Indicator::NORMAL,
+            Class::ImminentPeril => Indicator::IMMINENT_PERIL,
+            Class::Emergency => Indicator::EMERGENCY,
+        }
+}

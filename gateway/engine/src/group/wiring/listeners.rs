@@ -1,0 +1,125 @@
+//! Listeners as they come, go and send.
+
+use std::sync::Arc;
+
+use mbms_wire::{Datagram, DropReason};
+
+use crate::context::Context;
+use crate::group::subchannels::Coverage;
+use crate::group::unicast::Unicast;
+use crate::group::{Call, Group};
+use crate::{GroupSpec, ListenerOptions, ListenerSpec, ListenerStatus, Name, Sink, Time};
+
+impl Group {
+    /// Takes a datagram that is not from a server.
+    #[inline(never)]
+    pub(super) fn receive_from_listener(
+        &mut self,
+        datagram: &Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let unicast = self.unicast.as_mut().ok_or(DropReason::Stranger)?;
+        let index =
+            unicast.sender(datagram, &self.call, cx.out.keyring).ok_or(DropReason::Stranger)?;
+        self.record.note_listener(datagram.from, cx.now);
+        let outcome = unicast.receive(index, datagram.payload, &self.call, cx);
+        self.follow_requests();
+        outcome
+    }
+
+    pub(crate) fn put_listener(
+        &mut self,
+        spec: Arc<ListenerSpec>,
+        options: &ListenerOptions,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        let Call { key, subchannels, talkers, spec: group, .. } = &mut self.call;
+        let unicast = self.unicast.get_or_insert_with(|| Box::new(Unicast::new(*key, cx.wheel)));
+        let put = unicast.put(spec, options, group, cx);
+        subchannels.count_listener(&put.old_places, -1);
+        subchannels.count_listener(&put.places, 1);
+        unicast.find_speakers(talkers, cx.now);
+        self.choose_bearers(cx);
+        if let Some(unicast) = self.unicast.as_mut().filter(|_| put.needs_state) {
+            unicast.greet(put.index, put.is_new, &self.call, cx);
+        }
+        // Its coming or going may have taken the call off a bearer.
+        if self.call.spec.min_audience > 0 && !put.is_new {
+            self.review_listeners(cx);
+        }
+    }
+
+    pub(crate) fn remove_listener(&mut self, user: &str, cx: &mut Context<'_, impl Sink>) {
+        let Some(places) = self.unicast.as_mut().and_then(|unicast| unicast.remove(user)) else {
+            return;
+        };
+        self.call.subchannels.count_listener(&places, -1);
+        self.follow_requests();
+        self.choose_bearers(cx);
+        if self.call.spec.min_audience > 0 {
+            self.review_listeners(cx);
+        }
+    }
+
+    pub(crate) fn report_session(
+        &mut self,
+        user: &str,
+        bearers: &[Name],
+        has_joined: bool,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let unicast = self.unicast.as_mut().ok_or(DropReason::NoListener)?;
+        unicast.report_session(user, (bearers, has_joined), &self.call, cx)
+    }
+
+    pub(crate) fn listener_status(&self, user: &str) -> Option<ListenerStatus> {
+        self.unicast.as_ref()?.status(user)
+    }
+
+    /// Takes one turn at the oldest fan-out, and says whether there is more to do.
+    pub(crate) fn continue_fan_out(&mut self, cx: &mut Context<'_, impl Sink>) -> bool {
+        self.unicast.as_mut().is_some_and(|unicast| unicast.continue_fan_out(&self.call, cx))
+    }
+
+    pub(crate) fn resend_state(&mut self, cx: &mut Context<'_, impl Sink>) {
+        self.unicast.iter_mut().for_each(|unicast| unicast.resend_state(&self.call, cx));
+    }
+
+    pub(crate) fn judge_probe(&mut self, cx: &mut Context<'_, impl Sink>) {
+        if let Some((unicast, probe)) = self.unicast.as_mut().zip(self.call.floor.probe.take()) {
+            unicast.judge_probe(probe, &self.call, cx);
+        }
+    }
+
+    pub(crate) fn give_up_grant(&mut self, cx: &mut Context<'_, impl Sink>) {
+        self.unicast.iter_mut().for_each(|unicast| unicast.give_up_grant(cx));
+    }
+
+    /// Brings the listeners in line with the group's new settings.
+    pub(super) fn place_listeners(&mut self, old: &GroupSpec, cx: &mut Context<'_, impl Sink>) {
+        let Some(unicast) = &mut self.unicast else { return };
+        let Call { spec, subchannels, .. } = &mut self.call;
+        subchannels.forget_listeners();
+        unicast.follow_group(old, spec, cx, |places| subchannels.count_listener(places, 1));
+    }
+
+    /// Sends the floor state to those whom a change in the group or its bearers moves to unicast.
+    pub(super) fn review_listeners(&mut self, cx: &mut Context<'_, impl Sink>) {
+        if let Some(unicast) = self.unicast.as_mut().filter(|_| self.conversation.is_on()) {
+            unicast.review(&self.call, cx);
+        }
+    }
+
+    /// An Unmap makes handsets leave a subchannel, so their reports of it no longer hold.
+    pub(super) fn end_sessions(&mut self, places: &Coverage, cx: &mut Context<'_, impl Sink>) {
+        self.unicast
+            .iter_mut()
+            .for_each(|unicast| unicast.end_sessions(places, &self.call.spec, cx));
+    }
+
+    /// Holds the replay of a Taken while a listener waits for its answer.
+    pub(super) fn follow_requests(&mut self) {
+        let until = self.unicast.as_ref().and_then(|unicast| unicast.unanswered_until());
+        self.call.floor.replay.hold_until(until.unwrap_or(Time::ZERO));
+    }
+}

@@ -1,0 +1,84 @@
+//! What lets a group's floor state outlive the gateway that serves it.
+
+use mbms_wire::floor::{Kind, Message};
+use mbms_wire::{DropReason, Ssrc, rtcp};
+
+use super::floor::check_length;
+use crate::context::Context;
+use crate::group::order::Count;
+use crate::group::state_log::Relayed;
+use crate::group::talkers::{Ended, Grant, Turn};
+use crate::group::{Call, Group};
+use crate::{Numbering, Sink};
+
+/// The state that a group is replaying.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SavedFloor {
+    /// The Floor Taken or Floor Idle, with its number and under its server's SSRC.
+    pub message: Vec<u8>,
+    /// The talker of a Taken, once known.
+    pub talker: Option<Ssrc>,
+}
+
+impl Group {
+    /// Puts the group among those whose floor is to be saved.
+    pub(super) fn note_floor_change(&mut self, cx: &mut Context<'_, impl Sink>) {
+        if let Some(changed) = cx.changed_floors.as_mut()
+            && !std::mem::replace(&mut self.call.floor.has_changed, true)
+        {
+            changed.push(self.call.key);
+        }
+    }
+
+    /// What there is to replay, for a caller who has been told that it changed. This allocates.
+    pub(crate) fn take_floor(&mut self) -> Option<SavedFloor> {
+        let Call { floor, talkers, .. } = &mut self.call;
+        floor.has_changed = false;
+        let state = floor.log.relayed(floor.replay.standing()?)?;
+        let mut message = state.bytes.to_vec();
+        rtcp::set_sender(&mut message, state.sender);
+        Some(SavedFloor { message, talker: talkers.latest().and_then(Turn::talker) })
+    }
+
+    /// Takes up another gateway's last state, unless a packet has contradicted it. It goes out only
+    /// as a replay. A Taken is replayed, and gets a slot, only once its talker is heard, since it
+    /// may no longer be true.
+    pub(crate) fn restore_floor(
+        &mut self,
+        saved: &SavedFloor,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let message = Message::parse(&saved.message)?;
+        let talker = match (message.kind(), saved.talker) {
+            (Kind::TAKEN, Some(talker)) => Some(talker),
+            (Kind::IDLE, _) => None,
+            _ => return Err(DropReason::StaleFloor),
+        };
+        let is_other = |turn: &Turn| talker.is_none() || turn.talker() != talker;
+        if self.call.talkers.current().any(is_other) || self.call.floor.numbers.on_air().is_some() {
+            return Err(DropReason::StaleFloor);
+        }
+        check_length(&message, true)?;
+        self.note_input(cx);
+        // Later states may have gone out unsaved, so the gateway's own count goes on from beyond.
+        let fresh = (self.call.spec.numbering == Numbering::Gateway)
+            .then(|| self.stamp(None, Count::GoesOn, Numbering::Gateway, cx));
+        let stamped = message.stamped(fresh.or(message.number()));
+
+        let Call { floor, subchannels, talkers, .. } = &mut self.call;
+        floor.numbers.restore(message.number());
+        let state = Relayed { bytes: stamped.finish()?, sender: message.sender() };
+        let state = floor.log.push(state, cx.ssrc);
+        subchannels.skip_states(&floor.log);
+        match talker.filter(|_| !talkers.are_any()) {
+            Some(talker) => {
+                talkers.restore(Grant::of(&message), talker, cx.now, cx.bursts_opened);
+                floor.replay.start_taken(state, cx.now);
+                self.follow_talkers(&Ended::new(), cx);
+            }
+            None => self.apply_state(&message, Grant::of(&message), state, cx),
+        }
+        self.start_repeats(cx);
+        Ok(())
+    }
+}

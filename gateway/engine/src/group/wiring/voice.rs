@@ -1,0 +1,132 @@
+//! Voice and sender reports, from the server to the bearers and listeners.
+
+use mbms_wire::rtcp::Compound;
+use mbms_wire::{Datagram, DropReason, Ssrc, rtp};
+
+use crate::bearer::{Payload, Role};
+use crate::context::Context;
+use crate::group::duplicates::Fingerprint;
+use crate::group::reports::without_control_messages;
+use crate::group::subchannels::Stream;
+use crate::group::talkers::{Change, Ended, Packet, Voice};
+use crate::group::{Call, Group};
+use crate::{Class, Sink};
+
+impl Call {
+    /// Refuses the group's voice while the worker keeps its time for more urgent calls.
+    #[inline]
+    pub(in crate::group) fn check_load(&self, least: Class) -> Result<(), DropReason> {
+        let is_urgent = || {
+            self.class >= least || self.talkers.current().any(|turn| turn.grant().class >= least)
+        };
+        if least == Class::Normal || is_urgent() { Ok(()) } else { Err(DropReason::Overload) }
+    }
+}
+
+impl Group {
+    #[inline]
+    pub(super) fn receive_voice(
+        &mut self,
+        datagram: &Datagram<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let (header, frames) = rtp::Header::parse(datagram.payload)?;
+        self.call.servers.limit_voice(cx.now)?;
+        if let Some(unicast) = &mut self.unicast {
+            unicast.note_server_media(datagram.from);
+        }
+        let payload = Payload::new(datagram.payload);
+        let fingerprint = Fingerprint::new(&header, payload.sum);
+        if self.duplicates.contains(fingerprint, cx.now) {
+            return Err(DropReason::Duplicate);
+        }
+        let voice = if rtp::is_empty(datagram.payload, frames) {
+            // Within a burst it passes, lest handsets take its number for a lost frame.
+            let voice = self.call.talkers.burst_of(header.ssrc);
+            voice.filter(|voice| voice.role == Role::Holder).ok_or(DropReason::KeepAlive)?
+        } else {
+            let voice = match self.call.talkers.continue_burst(header.ssrc, cx.now) {
+                Some(voice) => voice,
+                None => self.place_new_voice(&header, frames, cx)?,
+            };
+            self.conversation.note_input(cx.now);
+            voice
+        };
+        self.call.check_load(cx.least_class)?;
+        self.duplicates.insert(fingerprint, cx.now);
+        self.copy(voice, header.ssrc, Stream::Voice, payload, cx)
+    }
+
+    /// Takes all of a compound but its control messages, if it holds a sender report.
+    pub(super) fn receive_plain_report(
+        &mut self,
+        compound: Compound<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let senders = compound.clone().filter_map(|packet| packet.reporting_sender());
+        let talker = senders.clone().find(|&ssrc| self.call.talkers.burst_of(ssrc).is_some());
+        let sender = talker.or_else(|| senders.clone().next()).ok_or(DropReason::UnusedRtcp)?;
+        self.receive_report(sender, &without_control_messages(compound)?, cx)
+    }
+
+    pub(super) fn receive_report(
+        &mut self,
+        sender: Ssrc,
+        report: &[u8],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let (reports, payload) = (&mut self.call.floor.reports, Payload::new(report));
+        reports.check_new(payload)?;
+        if let Some(voice) = self.call.talkers.burst_of(sender) {
+            return self.copy(voice, sender, Stream::Reports, payload, cx);
+        }
+        if reports.hold(sender, report, cx.now)? {
+            cx.out.unsent(DropReason::UnusedRtcp);
+        }
+        self.watch_for_silence(cx);
+        Ok(())
+    }
+
+    #[cold]
+    fn place_new_voice(
+        &mut self,
+        header: &rtp::Header,
+        frames: &[u8],
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<Voice, DropReason> {
+        let (voice, change) =
+            self.call.talkers.new_voice(&Packet::new(header, frames), cx.now, cx.bursts_opened)?;
+        if change != Change::None {
+            self.note_input(cx);
+            self.call.floor.replay.stop_idle();
+            self.follow_talkers(&Ended::new(), cx);
+        }
+        if change == Change::Resumed {
+            self.repeat_taken_now(None, cx);
+        }
+        if let Some(report) = self.call.floor.reports.take(header.ssrc) {
+            // A copy that fails has been counted.
+            let _ = self.copy(voice, header.ssrc, Stream::Reports, Payload::new(&report), cx);
+        }
+        Ok(voice)
+    }
+
+    /// Gives a burst's packet to its bearers, and to the listeners whom those do not serve.
+    #[inline]
+    fn copy(
+        &mut self,
+        voice: Voice,
+        sender: Ssrc,
+        stream: Stream,
+        payload: Payload<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let Call { subchannels, talkers, .. } = &mut self.call;
+        let mut verdict =
+            subchannels.broadcast((voice, stream, payload), talkers, &mut self.record, cx);
+        if let Some(unicast) = &mut self.unicast {
+            verdict.add(unicast.send_media((voice, sender, stream), payload.bytes, &self.call, cx));
+        }
+        verdict.or(DropReason::NoSlot)
+    }
+}
