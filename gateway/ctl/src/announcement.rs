@@ -22,6 +22,9 @@ pub(crate) struct Announce {
     /// Ask handsets to report when the radio network suspends a bearer.
     #[arg(long)]
     report_suspension: bool,
+    /// The layout of the XML; the MCOP client reads only its own [default: standard]
+    #[arg(long, ignore_case = true)]
+    form: Option<Form>,
     /// Print only this: the SDP, or one document for each bearer [default: sdp and usage]
     #[arg(long, ignore_case = true, conflicts_with = "json")]
     body: Option<Body>,
@@ -34,6 +37,12 @@ enum Body {
     Cancellation,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum Form {
+    Standard = api::AnnouncementForm::Standard as isize,
+    Mcop = api::AnnouncementForm::Mcop as isize,
+}
+
 impl Announce {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         let request = api::GetAnnouncementRequest {
@@ -42,8 +51,12 @@ impl Announce {
             payload_type: self.payload_type.unwrap_or_default(),
             octet_align: self.octet_align,
             report_suspension: self.report_suspension,
+            form: self.form.map_or(0, |form| form as i32),
         };
         let announcement = session.answer(session.client().get_announcement(request)).await?;
+        for warning in announcement.bearers.iter().flat_map(|bearer| &bearer.warnings) {
+            eprintln!("warning: {}", escaped(warning));
+        }
         session.report(&announcement, |api::Announcement { sdp, bearers }| {
             let usage = bearers.iter().map(|bearer| &bearer.usage_xml);
             let bodies: Vec<&String> = match self.body {

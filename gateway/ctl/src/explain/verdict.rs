@@ -14,7 +14,7 @@ const RECENT: Duration = Duration::from_secs(30);
 /// A talker sends at least every 160 ms, even in silence.
 const GAP: Duration = Duration::from_secs(1);
 /// These drops come with normal service, or are told better by the bearers' standings.
-const ROUTINE: [&str; 5] = ["duplicate", "stale_floor", "no_slot", "unused_rtcp", "straggler"];
+const ROUTINE: [&str; 5] = ["duplicate", "stale_floor", "no_slot", "unused_rtcp", "keep_alive"];
 
 pub(super) fn sentences(case: &Case) -> Vec<String> {
     let bearers: Vec<_> = case.facts.standings.iter().map(|s| standing::judge(case, s)).collect();
@@ -128,7 +128,7 @@ fn is_server(case: &Case, arrival: &api::Arrival) -> bool {
 /// What a reason means, and the mend where that does not say it.
 pub(super) fn advice(reason: &str) -> String {
     let mend = match reason {
-        "duplicate" | "stale_floor" | "unused_rtcp" | "straggler" => "This is normal.",
+        "duplicate" | "stale_floor" | "unused_rtcp" | "keep_alive" => "This is normal.",
         "stranger" => "If it should be, add its address.",
         "no_slot" => "Raise the group's `priority` or the bearer's `max_bursts`.",
         "over_share" | "signalling_overflow" => "Raise the bearer's `bitrate`, or send less.",

@@ -44,9 +44,21 @@ pub(crate) struct Fields {
     /// The part of the bit rate that is kept for signalling [default: a fifth]
     #[arg(long, value_name = "RATE", value_parser = parse_bitrate)]
     signalling_bitrate: Option<u32>,
-    /// Another bearer, which carries this one's Maps and a copy of its floor messages.
+    /// Another bearer, which carries this one's Maps.
     #[arg(long, value_name = "ID")]
     signalling_bearer: Option<String>,
+    /// The signalling bearer also carries a copy of the floor messages.
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    signalling_copy: Option<bool>,
+    /// Each subchannel has one port, for voice and floor messages alike.
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    mux: Option<bool>,
+    /// Page idle handsets when voice moves to unicast; never in the mccp dialect [default: true]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    paging: Option<bool>,
     /// The edition of Map and Unmap that its handsets read [default: mcmc]
     #[arg(long, ignore_case = true)]
     dialect: Option<Dialect>,
@@ -93,6 +105,9 @@ impl Resource for api::Bearer {
             bitrate: mask.plain("bitrate", fields.bitrate),
             signalling_bitrate: mask.plain("signalling_bitrate", fields.signalling_bitrate),
             signalling_bearer: mask.plain("signalling_bearer", fields.signalling_bearer),
+            signalling_copy: mask.optional("signalling_copy", fields.signalling_copy),
+            mux: mask.plain("mux", fields.mux),
+            paging: mask.optional("paging", fields.paging),
             dialect: mask.plain("dialect", fields.dialect.map(|dialect| dialect as i32)),
             key: mask.plain("key", fields.map_key),
             egress: Some(fields.egress.build(mask)),
@@ -136,6 +151,9 @@ impl Resource for api::Bearer {
             .add("bitrate", values::bitrate(self.bitrate))
             .add_each("signalling_bitrate", given(self.signalling_bitrate).map(values::bitrate))
             .add("signalling_bearer", &self.signalling_bearer)
+            .add_each("signalling_copy", self.signalling_copy)
+            .add_each("mux", self.mux.then_some(true))
+            .add_each("paging", self.paging)
             .add("key", &self.key)
             .add("dialect", word(self.dialect().as_str_name(), "DIALECT_"));
         radio::describe(self, details);

@@ -11,7 +11,7 @@ use super::{Answer, Key, Mask, Query, Resource, Verb};
 use crate::failure::Failure;
 use crate::output::Details;
 use crate::session::{Client, Session};
-use crate::values::{self, parse_positive, parse_time};
+use crate::values::{self, parse_positive, parse_ssrc, parse_time};
 use crate::{calls, explain};
 
 #[derive(Subcommand)]
@@ -61,6 +61,9 @@ pub(crate) struct Fields {
     /// The most packets a second from its servers, of voice and of RTCP each [default: 2000]
     #[arg(long, value_name = "N", value_parser = parse_positive)]
     max_packet_rate: Option<u32>,
+    /// The header SSRC that its servers expect in Floor Acks [default: the gateway's]
+    #[arg(long, value_name = "SSRC", value_parser = parse_ssrc)]
+    server_ssrc: Option<u32>,
     /// The SRTCP keys under which its servers may send: SPKs. They are answered under the first.
     #[arg(long, value_name = "ID", value_delimiter = ',')]
     server_keys: Option<Vec<String>>,
@@ -80,9 +83,9 @@ pub(crate) struct Fields {
 #[derive(Args)]
 #[command(next_help_heading = "Timers, such as 500ms (each defaults to the gateway's)")]
 struct TimerFields {
-    /// Between repeats of Floor Taken.
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    replay_taken: Option<Duration>,
+    /// Between repeats of Floor Taken; with `off` it is repeated only twice.
+    #[arg(long, value_name = "TIME", value_parser = parse_replay)]
+    replay_taken: Option<Replay>,
     /// Between repeats of Floor Idle.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     replay_idle: Option<Duration>,
@@ -104,6 +107,12 @@ struct TimerFields {
     /// How long unicast goes on after a move to a bearer.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     overlap: Option<Duration>,
+}
+
+#[derive(Clone, Copy)]
+enum Replay {
+    Every(Duration),
+    Off,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -140,6 +149,7 @@ impl Resource for api::Group {
             mux: mask.plain("mux", fields.mux),
             numbering: mask.plain("numbering", fields.numbering.map(|whose| whose as i32)),
             max_packet_rate: mask.plain("max_packet_rate", fields.max_packet_rate),
+            server_ssrc: mask.optional("server_ssrc", fields.server_ssrc),
             server_keys: mask.plain("server_keys", fields.server_keys),
             bearer_key: mask.plain("bearer_key", fields.bearer_key),
             plain_server: mask.plain("plain_server", fields.plain_server),
@@ -178,6 +188,7 @@ impl Resource for api::Group {
             .add("port", self.port)
             .add("mux", self.mux)
             .add_each("max_packet_rate", values::given(self.max_packet_rate))
+            .add_each("server_ssrc", self.server_ssrc.map(|ssrc| format!("{ssrc:#010x}")))
             .add("server_keys", self.server_keys.join(", "))
             .add("bearer_key", &self.bearer_key)
             .add_each("plain_server", self.plain_server.then_some(true))
@@ -186,6 +197,7 @@ impl Resource for api::Group {
         if let Some(timers) = &self.timers {
             details
                 .add_each("timers.replay_taken", timers.replay_taken.map(values::time))
+                .add_each("timers.replay_taken", timers.replay_taken_off().then_some("off"))
                 .add_each("timers.replay_idle", timers.replay_idle.map(values::time))
                 .add_each("timers.map", timers.map.map(values::time))
                 .add_each("timers.unmap", timers.unmap.map(values::time))
@@ -233,8 +245,14 @@ impl Resource for api::Group {
 
 impl TimerFields {
     fn build(self, mask: &mut Mask) -> Option<api::Timers> {
+        let (period, off) = match self.replay_taken {
+            Some(Replay::Every(period)) => (Some(period), None),
+            Some(Replay::Off) => (None, Some(true)),
+            None => (None, None),
+        };
         let timers = api::Timers {
-            replay_taken: mask.optional("timers.replay_taken", self.replay_taken),
+            replay_taken: mask.optional("timers.replay_taken", period),
+            replay_taken_off: mask.optional("timers.replay_taken_off", off),
             replay_idle: mask.optional("timers.replay_idle", self.replay_idle),
             map: mask.optional("timers.map", self.map),
             unmap: mask.optional("timers.unmap", self.unmap),
@@ -245,6 +263,15 @@ impl TimerFields {
         };
         (timers != api::Timers::default()).then_some(timers)
     }
+}
+
+fn parse_replay(text: &str) -> Result<Replay, &'static str> {
+    if text.eq_ignore_ascii_case("off") {
+        return Ok(Replay::Off);
+    }
+    parse_time(text)
+        .map(Replay::Every)
+        .map_err(|_| "give a time with its unit, such as 500ms, or off")
 }
 
 fn state(status: &api::GroupStatus) -> &'static str {

@@ -28,7 +28,7 @@ pub(crate) struct Report {
     /// The user's MCPTT ID.
     #[arg(required_unless_present_any = ["suspending", "not_suspending", "usage_xml"])]
     user: Option<String>,
-    /// For this group alone, rather than for all of the user's.
+    /// For this group alone, rather than for all of the user's. A session's report needs it.
     #[arg(long, value_name = "ID")]
     group: Option<String>,
     /// All the bearers that it hears now. With no value: none.
@@ -72,6 +72,9 @@ pub(crate) struct Fields {
     /// Its SSRC, if signalling has told it.
     #[arg(long, value_parser = parse_ssrc)]
     ssrc: Option<u32>,
+    /// The header SSRC of the floor messages to it [default: the server's]
+    #[arg(long, value_name = "SSRC", value_parser = parse_ssrc)]
+    floor_ssrc: Option<u32>,
     /// The bearers in whose coverage it is.
     #[arg(long, value_name = "ID", value_delimiter = ',')]
     bearers: Option<Vec<String>>,
@@ -149,6 +152,7 @@ impl Resource for api::Listener {
             media: mask.text("media", fields.media),
             floor: mask.text("floor", fields.floor),
             ssrc: mask.optional("ssrc", fields.ssrc),
+            floor_ssrc: mask.optional("floor_ssrc", fields.floor_ssrc),
             bearers: mask.plain("bearers", fields.bearers),
             reception: mask.plain("reception", fields.reception.map(|reception| reception as i32)),
             radio: mask.plain("radio", fields.radio.map(|radio| radio as i32)),
@@ -176,7 +180,9 @@ impl Resource for api::Listener {
             .add("media", &self.media)
             .add("floor", &self.floor)
             .add_each("ssrc", self.ssrc.map(|ssrc| format!("{ssrc:#010x}")))
+            .add_each("floor_ssrc", self.floor_ssrc.map(|ssrc| format!("{ssrc:#010x}")))
             .add("bearers", self.bearers.join(", "))
+            .add("reported_bearers", self.reported_bearers.join(", "))
             .add("reception", word(self.reception().as_str_name(), "RECEPTION_"))
             .add("radio", word(self.radio().as_str_name(), "RADIO_"))
             .add("keys", self.keys.join(", "))

@@ -64,7 +64,9 @@ impl Mask {
         let renamed = RENAMED.iter().find(|(flag, _)| *flag == name);
         let key = renamed.map_or(name, |(_, field)| field).replace('-', "_");
         let is_named = |path: &&str| {
-            *path == key
+            // One flag sets both a timer and its `_off`.
+            let path = path.strip_suffix("_off").filter(|_| !key.ends_with("_off")).unwrap_or(path);
+            path == key
                 || path.replace('.', "_") == key
                 || path.split('.').any(|part| part == key)
                 || message_named(path, &key).is_some()

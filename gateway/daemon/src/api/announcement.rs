@@ -5,8 +5,9 @@
 use std::hash::BuildHasher;
 
 use mbms_control_api::v1 as api;
+use mbms_control_api::v1::AnnouncementForm as Form;
 use mbms_wire::Tmgi;
-use mbms_wire::subchannel::FLOOR_LINE;
+use mbms_wire::subchannel::{AUDIO_LINE, FLOOR_LINE};
 use rustc_hash::FxBuildHasher;
 use tonic::Status;
 
@@ -17,6 +18,8 @@ use super::usage_report::NAMESPACE;
 use crate::catalog::{self, BearerRecord, Catalog, Violation, fields, request_of};
 
 const MAX_BEARERS: usize = 12;
+/// MCOP holds a Map's ports in signed 16 bits.
+const MCOP_MAX_PORT: u32 = 32_767;
 
 impl Api {
     pub(super) async fn announcement(
@@ -34,6 +37,7 @@ fn announce(
     request: &api::GetAnnouncementRequest,
 ) -> Result<api::Announcement, Violation> {
     let bearers = named_bearers(catalog, request)?;
+    let form = fields::choice("form", &mut { request.form }, Form::Standard)?;
     // The audio and floor lines are templates, which each Map fills in.
     let payload_type: u8 = fields::number(
         "payload_type",
@@ -45,9 +49,16 @@ fn announce(
         format!("a=rtpmap:{payload_type} AMR-WB/16000"),
     ];
     media.extend(request.octet_align.then(|| format!("a=fmtp:{payload_type} octet-align=1")));
-    media.push("m=application 9 udp MCPTT".into());
+    let mapped =
+        || bearers.iter().filter(|bearer| has_subchannels(catalog, bearer, &bearers, request));
+    media.extend(mapped().any(|bearer| bearer.resource.mux).then(|| "a=rtcp-mux".into()));
+    let mut last_line = AUDIO_LINE;
+    if mapped().any(|bearer| !bearer.resource.mux) {
+        media.push("m=application 9 udp MCPTT".into());
+        last_line = FLOOR_LINE;
+    }
 
-    let (mut announced, mut last_line) = (Vec::new(), FLOOR_LINE);
+    let mut announced = Vec::new();
     for bearer in &bearers {
         let spec = &bearer.spec;
         let general_line = bearer.resource.signalling_bearer.is_empty().then(|| {
@@ -61,7 +72,11 @@ fn announce(
             last_line += 1;
             last_line
         });
-        announced.push(usage(catalog, bearer, general_line, request.report_suspension)?);
+        let mut usage = usage(catalog, bearer, general_line, form, request.report_suspension)?;
+        if form == Form::Mcop && has_subchannels(catalog, bearer, &bearers, request) {
+            usage.warnings = mcop_warnings(bearer);
+        }
+        announced.push(usage);
     }
 
     let anywhere = if bearers.iter().all(|bearer| bearer.spec.multicast.is_ipv4()) {
@@ -105,10 +120,39 @@ fn named_bearers<'a>(
     Ok(bearers)
 }
 
+/// False for a signalling bearer that carries only Maps, whose ports and `mux` are then in no Map.
+fn has_subchannels(
+    catalog: &Catalog,
+    bearer: &BearerRecord,
+    announced: &[&BearerRecord],
+    request: &api::GetAnnouncementRequest,
+) -> bool {
+    let (name, id) = (&bearer.spec.name, &bearer.resource.id);
+    let mut served = announced.iter().filter(|other| other.resource.signalling_bearer == *id);
+    served.clone().next().is_none()
+        || served.any(|served| catalog.copy_carrier(served).is_some())
+        || bearer.spec.max_bursts > 0 && request.bearers.contains(id)
+        || catalog.groups_on(name).next().is_some()
+}
+
+fn mcop_warnings(bearer: &BearerRecord) -> Vec<String> {
+    let (id, highest) = (&bearer.resource.id, bearer.highest_port());
+    let ports = (highest > MCOP_MAX_PORT).then(|| {
+        format!(
+            "bearer {id} has ports up to {highest}, and above {MCOP_MAX_PORT} MCOP sends no session \
+             report, so its unicast never ends; lower `general_port`"
+        )
+    });
+    let mux =
+        format!("bearer {id} has `mux`, and MCOP needs a port for floor messages; turn it off");
+    ports.into_iter().chain(bearer.resource.mux.then_some(mux)).collect()
+}
+
 fn usage(
     catalog: &Catalog,
     bearer: &BearerRecord,
     general_line: Option<u8>,
+    form: Form,
     report_suspension: bool,
 ) -> Result<api::BearerAnnouncement, Violation> {
     let (id, settings) = (&bearer.resource.id, &bearer.resource);
@@ -130,36 +174,47 @@ fn usage(
 
     let mut parts = vec![format!("<QCI>{}</QCI>", request_of(settings).qci)];
     parts.extend(frequency.map(|frequency| format!("<frequency>{frequency}</frequency>")));
-    parts.push("<mbms-service-areas>".into());
-    parts.extend(
-        settings
-            .service_areas
-            .iter()
-            .map(|area| format!("  <mbms-service-area-id>{area:04x}</mbms-service-area-id>")),
-    );
-    parts.push("</mbms-service-areas>".into());
-    parts.extend(general_line.map(|line| format!("<GPMS>{line}</GPMS>")));
+    let areas = settings.service_areas.iter().map(|area| format!("{area:04x}"));
+    let general_line = general_line.map(|line| format!("<GPMS>{line}</GPMS>"));
+    let (mut under_root, mut cancelling) = (None, None);
+    if form == Form::Mcop {
+        let element = |text: &str| format!("<mbms-service-areas>{text}</mbms-service-areas>");
+        parts.push(element(&format!("{:02x}{}", areas.len() - 1, String::from_iter(areas))));
+        (under_root, cancelling) = (general_line, Some(element("0")));
+    } else {
+        parts.push("<mbms-service-areas>".into());
+        parts.extend(
+            areas.map(|area| format!("  <mbms-service-area-id>{area}</mbms-service-area-id>")),
+        );
+        parts.push("</mbms-service-areas>".into());
+        parts.extend(general_line);
+    }
     parts.push(format!("<report-suspension>{report_suspension}</report-suspension>"));
-    let is_compressed =
-        settings.rohc.is_some() && activation.is_none_or(|active| active.rohc_problem.is_empty());
-    parts.extend(is_compressed.then(|| "<anyExt><mcptt-mbms-rohc/></anyExt>".into()));
+    let rohc =
+        settings.rohc.filter(|_| activation.is_none_or(|active| active.rohc_problem.is_empty()));
+    parts.extend(rohc.map(|rohc| {
+        let max_cid = rohc.max_cid.map(|max_cid| format!("<max-cid>{max_cid}</max-cid>"));
+        format!("<anyExt><mcptt-mbms-rohc/>{}</anyExt>", max_cid.unwrap_or_default())
+    }));
     Ok(api::BearerAnnouncement {
         bearer: id.clone(),
         tmgi: tmgi.to_string(),
-        usage_xml: document(tmgi, &parts),
-        cancellation_xml: document(tmgi, &[]),
+        usage_xml: document(tmgi, &parts, under_root),
+        cancellation_xml: document(tmgi, cancelling.as_slice(), None),
+        warnings: Vec::new(),
     })
 }
 
-fn document(tmgi: Tmgi, parts: &[String]) -> String {
+fn document(tmgi: Tmgi, parts: &[String], under_root: Option<String>) -> String {
     let parts: String = parts.iter().map(|part| format!("    {part}\n")).collect();
+    let under_root = under_root.map(|part| format!("  {part}\n")).unwrap_or_default();
     format!(
         r#"<?xml version="1.0" encoding="UTF-8"?>
 <mcptt-mbms-usage-info xmlns="{NAMESPACE}">
   <announcement>
     <TMGI>{tmgi}</TMGI>
 {parts}  </announcement>
-  <version>1</version>
+{under_root}  <version>1</version>
 </mcptt-mbms-usage-info>
 "#
     )

@@ -95,4 +95,13 @@ impl Resource for api::Listener {
         catalog.remove_listener(name);
         Ok(())
     }
+
+    /// The server vouches for the bearers that it gives.
+    fn follow_update(&mut self, given: &Self, paths: &[String]) {
+        if paths.iter().any(|path| path == "bearers")
+            || paths.is_empty() && !given.bearers.is_empty()
+        {
+            self.reported_bearers.clone_from(&given.reported_bearers);
+        }
+    }
 }

@@ -13,6 +13,7 @@ mod hub;
 mod inspection;
 mod keys;
 mod listeners;
+mod listening;
 mod listing;
 mod mask;
 mod nodes;

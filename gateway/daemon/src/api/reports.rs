@@ -9,9 +9,10 @@ use tracing::{debug, info};
 
 use super::Api;
 use super::access::{Client, Role};
+use super::listening::{self, Listening};
 use super::usage_report::{self, UsageReport};
 use crate::catalog::violation::quoted;
-use crate::catalog::{self, Catalog, MAX_HEARD_BEARERS, Violation, fields};
+use crate::catalog::{self, Catalog, Violation, fields};
 use crate::registry::Edit;
 
 const MAX_SUSPENSIONS: usize = 64;
@@ -42,6 +43,8 @@ impl Api {
             .into());
         }
         let usage = usage.unwrap_or_default();
+        let is_of_session =
+            usage.listening.is_some() && listening::names_session(&report.usage_xml);
         let (user, suspends) =
             (quoted(&report.user), suspensions > 0 || usage.suspending.is_some());
         let log = move |_: &Vec<String>| match suspends {
@@ -59,7 +62,7 @@ impl Api {
             {
                 return Ok(Vec::new());
             }
-            move_listeners(&report, &usage, edit.catalog)
+            move_listeners(&report, &usage, is_of_session, edit)
         };
         Ok(api::ReportListeningResponse {
             groups: self.registry.change_at_once(change, log).await?,
@@ -95,27 +98,39 @@ fn suspend(
 fn move_listeners(
     report: &api::ReportListeningRequest,
     usage: &UsageReport,
-    catalog: &mut Catalog,
+    is_of_session: bool,
+    Edit { catalog, sessions, .. }: &mut Edit<'_>,
 ) -> Result<Vec<String>, Violation> {
     let listeners = listeners_of(report, catalog)?;
+    if is_of_session && listeners.len() > 1 {
+        let problem = format!(
+            "the report has a `session-id`, and {} is in {} groups; give the session's",
+            quoted(&report.user),
+            listeners.len()
+        );
+        return Err(Violation::invalid("group", problem));
+    }
     if let Some(coverage) = &report.coverage {
         catalog.heard_bearers("coverage.bearers", &report.pool, &coverage.bearers)?;
         fields::choice("coverage.reception", &mut { coverage.reception }, api::Reception::Good)?;
     }
     // A handset may well have stopped listening to a TMGI that is no more.
-    let named = usage.listening.as_ref().map(|said| {
-        Ok((said.holds, bearers_named(catalog, &report.pool, &said.tmgis, said.holds)?))
+    let said = usage.listening.as_ref().map(|said| {
+        let bearers = bearers_named(catalog, &report.pool, &said.tmgis, said.holds)?;
+        let is_poor = usage.is_poor == Some(true);
+        Ok(Listening { holds: said.holds, bearers, is_of_session, is_poor })
     });
-    let named: Option<(bool, Vec<String>)> = named.transpose()?;
+    let said: Option<Listening> = said.transpose()?;
 
-    let groups = listeners.iter().map(|listener| listener.group.clone()).collect();
-    let has_news = report.coverage.is_some() || report.radio != 0 || named.is_some();
+    let groups: Vec<String> = listeners.iter().map(|listener| listener.group.clone()).collect();
+    let has_news = report.coverage.is_some() || report.radio != 0 || said.is_some();
     for mut listener in listeners.into_iter().filter(|_| has_news) {
         if let Some(coverage) = &report.coverage {
             (listener.bearers, listener.reception) = (coverage.bearers.clone(), coverage.reception);
+            listener.reported_bearers.clear();
         }
-        if let Some((is_listening, named)) = &named {
-            apply_usage(&mut listener, *is_listening, named, usage.is_poor, catalog);
+        if let Some(said) = &said {
+            said.apply(&mut listener, catalog);
         }
         if report.radio != 0 {
             listener.radio = report.radio;
@@ -125,35 +140,11 @@ fn move_listeners(
             ..listener
         })?;
     }
-    Ok(groups)
-}
-
-fn apply_usage(
-    listener: &mut api::Listener,
-    is_listening: bool,
-    named: &[String],
-    is_poor: Option<bool>,
-    catalog: &Catalog,
-) {
-    if is_listening {
-        listener.bearers.retain(|id| !named.contains(id));
-        listener.bearers.splice(..0, named.iter().cloned());
-        listener.bearers.truncate(MAX_HEARD_BEARERS);
-        listener.set_reception(if is_poor == Some(true) {
-            api::Reception::Poor
-        } else {
-            api::Reception::Good
-        });
-        return;
+    if let (Some(said), [group]) = (said, &groups[..]) {
+        let listener = catalog.listener(&catalog::listener_name(&report.pool, group, &report.user));
+        sessions.extend(listener.and_then(|listener| said.session(listener)));
     }
-    // Without its signalling bearer a handset gets no Maps, and so finds nothing on the others.
-    let pool = listener.pool.clone();
-    let signalling = |id: &str| {
-        catalog.bearer(&catalog::name(&pool, id)).map(|bearer| &bearer.resource.signalling_bearer)
-    };
-    listener.bearers.retain(|id| {
-        !named.contains(id) && !signalling(id).is_some_and(|other| named.contains(other))
-    });
+    Ok(groups)
 }
 
 fn listeners_of(

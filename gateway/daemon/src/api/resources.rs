@@ -34,6 +34,10 @@ pub(super) trait Resource: Named + prost::Name + Default + PartialEq + 'static {
     /// Validates it, and puts it in the catalog with its output-only fields set afresh.
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation>;
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation>;
+    /// After an update has been merged in: brings along the fields that depend on those `given`.
+    fn follow_update(&mut self, _given: &Self, _paths: &[String]) {}
+    /// Before a repeated Create is compared with `old`: takes over what it cannot have known of.
+    fn follow_existing(&mut self, _old: &Self) {}
 }
 
 impl Api {
@@ -99,8 +103,9 @@ impl Api {
         let fields = if paths.is_empty() { "those set".into() } else { quoted(&paths.join(" ")) };
         let change = move |edit: &mut Edit<'_>| {
             let within = |violation: Violation| violation.within(T::KIND);
-            let merged =
+            let mut merged =
                 mask::merge(changeable::<T>(edit.catalog, &name).map_err(within)?, &new, &paths)?;
+            merged.follow_update(&new, &paths);
             merged.put(api::Origin::Api, edit).map_err(within)?;
             existing::<T>(edit.catalog, &name).cloned()
         };
@@ -130,12 +135,13 @@ impl Api {
 }
 
 /// Creates a resource, or finds that it exists just so.
-fn create<T: Resource>(resource: T, edit: &mut Edit<'_>) -> Result<T, Violation> {
+fn create<T: Resource>(mut resource: T, edit: &mut Edit<'_>) -> Result<T, Violation> {
     let (name, before) = (resource.name(), edit.catalog.savepoint());
     let Some(old) = T::find(edit.catalog, &name).cloned() else {
         resource.put(api::Origin::Api, edit)?;
         return existing::<T>(edit.catalog, &name).cloned();
     };
+    resource.follow_existing(&old);
     let outcome = resource.put(old.origin(), edit);
     let is_same = outcome.is_ok() && T::find(edit.catalog, &name) == Some(&old);
     edit.catalog.roll_back(before);
@@ -256,6 +262,13 @@ impl Resource for api::Bearer {
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_bearer(name)
     }
+
+    /// A bearer stored by 0.1.0 has the copy without having asked for it.
+    fn follow_existing(&mut self, old: &Self) {
+        if !old.signalling_bearer.is_empty() {
+            self.signalling_copy = self.signalling_copy.or(old.signalling_copy);
+        }
+    }
 }
 
 impl Named for api::Group {
@@ -287,5 +300,16 @@ impl Resource for api::Group {
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_group(name);
         Ok(())
+    }
+
+    /// `replay_taken` and `replay_taken_off` are one setting, so the one given replaces the other.
+    fn follow_update(&mut self, given: &Self, _: &[String]) {
+        if let (Some(merged), Some(given)) = (&mut self.timers, &given.timers)
+            && merged.replay_taken_off()
+            && merged.replay_taken.is_some()
+        {
+            (merged.replay_taken, merged.replay_taken_off) =
+                (given.replay_taken, given.replay_taken_off);
+        }
     }
 }

@@ -31,19 +31,7 @@ pub(super) struct Statement {
 
 impl UsageReport {
     pub(super) fn parse(bytes: &[u8]) -> Result<Self, Violation> {
-        if bytes.len() > MAX_BYTES || bytes.iter().filter(|&&byte| byte == b'<').count() > MAX_TAGS
-        {
-            return Err(refuse(format!(
-                "a report has at most {MAX_BYTES} bytes and {MAX_TAGS} tags"
-            )));
-        }
-        let text = str::from_utf8(bytes).map_err(|_| refuse("it is not UTF-8"))?;
-        let options = ParsingOptions { allow_dtd: false, ..ParsingOptions::default() };
-        let document =
-            Document::parse_with_options(text.trim_start_matches('\u{feff}').trim_start(), options);
-        let document = document.map_err(|error| {
-            refuse(format!("it is not plain XML, with no DTD: {}", quoted(&error.to_string())))
-        })?;
+        let document = document(bytes)?;
         let root = document.root_element();
         if !root.has_tag_name((NAMESPACE, "mcptt-mbms-usage-info"))
             || child(root, "announcement").is_some()
@@ -74,6 +62,19 @@ impl UsageReport {
     }
 }
 
+pub(super) fn document(bytes: &[u8]) -> Result<Document<'_>, Violation> {
+    if bytes.len() > MAX_BYTES || bytes.iter().filter(|&&byte| byte == b'<').count() > MAX_TAGS {
+        return Err(refuse(format!("a report has at most {MAX_BYTES} bytes and {MAX_TAGS} tags")));
+    }
+    let text = str::from_utf8(bytes).map_err(|_| refuse("it is not UTF-8"))?;
+    let options = ParsingOptions { allow_dtd: false, ..ParsingOptions::default() };
+    let document =
+        Document::parse_with_options(text.trim_start_matches('\u{feff}').trim_start(), options);
+    document.map_err(|error| {
+        refuse(format!("it is not plain XML, with no DTD: {}", quoted(&error.to_string())))
+    })
+}
+
 /// Reads an element whose child of the same name says `word` or `not-word`.
 fn statement(node: Node<'_, '_>, word: &str, tmgi_tag: &str) -> Result<Statement, Violation> {
     let tag = node.tag_name().name();
@@ -92,12 +93,12 @@ fn statement(node: Node<'_, '_>, word: &str, tmgi_tag: &str) -> Result<Statement
     }
 }
 
-fn child<'a, 'text>(parent: Node<'a, 'text>, tag: &str) -> Option<Node<'a, 'text>> {
+pub(super) fn child<'a, 'text>(parent: Node<'a, 'text>, tag: &str) -> Option<Node<'a, 'text>> {
     parent.children().find(|child| child.has_tag_name((NAMESPACE, tag)))
 }
 
 /// An element's text, whichever side of a comment it is on.
-fn content<'a>(node: Node<'a, '_>) -> &'a str {
+pub(super) fn content<'a>(node: Node<'a, '_>) -> &'a str {
     let texts = node.children().filter(Node::is_text).filter_map(|child| child.text());
     texts.map(str::trim).find(|text| !text.is_empty()).unwrap_or_default()
 }

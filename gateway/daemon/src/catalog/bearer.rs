@@ -1,16 +1,20 @@
 //! Turns a bearer resource into what the engine needs.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{BearerSpec, Egress, Name};
+use mbms_engine::{BearerOptions, BearerSpec, Egress, Name};
 use mbms_wire::Tmgi;
 use mbms_wire::subchannel::Dialect;
 
 use super::egress::{Surroundings, egress};
 use super::violation::{Violation, nearest, quoted};
-use super::{BearerRecord, Catalog, MAX_BEARERS, PoolRecord, Ports, Unbound, check_count, fields};
+use super::{
+    BearerRecord, Catalog, GroupRecord, MAX_BEARERS, PoolRecord, Ports, Unbound, check_count,
+    fields,
+};
 
 /// Bounds the time that a wrong name can cost.
 const SUGGESTED_AMONG: usize = 1_000;
@@ -60,6 +64,10 @@ impl Catalog {
         self.check_radio_fields(&mut bearer)?;
         let (tmgi, egress) = self.way_out(&name, &mut bearer, given, multicast, &pool)?;
         self.check_signalling_bearer(&name, &bearer.signalling_bearer)?;
+        if !bearer.signalling_bearer.is_empty() {
+            // Stored even when false, to tell it from a bearer of 0.1.0, which always had the copy.
+            bearer.signalling_copy.get_or_insert(false);
+        }
         let is_renamed = self.bearer(&name).is_some_and(|old| old.spec.tmgi != tmgi);
         // A suspension is of a TMGI.
         bearer.suspended &= !is_renamed;
@@ -84,7 +92,7 @@ impl Catalog {
             self.forget_coverage(&name)?;
         }
         let Some(field) = moved_by else { return Ok(()) };
-        let groups = self.members_of(&name).map(|(_, member)| member.group.name.clone());
+        let groups = self.groups_using(&name).map(|group| group.spec.name.clone());
         let outcome = self.put_groups_again(groups.collect(), ports);
         outcome.map_err(|violation| Violation { field: field.into(), ..violation })
     }
@@ -103,6 +111,24 @@ impl Catalog {
         self.forget_coverage(name)?;
         self.set_bearer(name, None);
         Ok(())
+    }
+
+    /// The groups that have a subchannel or a Map on a bearer, each once.
+    pub(crate) fn groups_using(&self, bearer: &Name) -> impl Iterator<Item = &GroupRecord> {
+        let served = self.signalled.get(bearer).into_iter().flatten();
+        let mapped = served.flat_map(|served| self.groups_on(served));
+        let mut seen = BTreeSet::new();
+        self.groups_on(bearer).chain(mapped).filter(move |&group| seen.insert(&group.spec.name))
+    }
+
+    /// The signalling bearer that carries a copy of this one's floor messages, if any does.
+    pub(crate) fn copy_carrier(&self, bearer: &BearerRecord) -> Option<&BearerRecord> {
+        let carrier = self.bearer(&bearer.signalling_bearer()?)?;
+        (bearer.resource.signalling_copy() || carrier.resource.signalling_copy()).then_some(carrier)
+    }
+
+    pub(crate) fn is_signalling_bearer(&self, bearer: &Name) -> bool {
+        self.signalled.get(bearer).is_some_and(|served| !served.is_empty())
     }
 
     /// Notes that the radio network suspends a bearer that `field` names, or no longer does.
@@ -211,6 +237,23 @@ impl Catalog {
 }
 
 impl BearerRecord {
+    pub(super) fn options(&self) -> BearerOptions {
+        let mut options = BearerOptions::default();
+        options.mux = self.resource.mux;
+        options.paging = self.resource.paging.unwrap_or(options.paging);
+        options
+    }
+
+    pub(super) fn floor_port(&self, media_port: u16) -> u32 {
+        u32::from(media_port) + if self.resource.mux { 0 } else { 2 }
+    }
+
+    /// The highest port in a Map when it has all its groups.
+    pub(crate) fn highest_port(&self) -> u32 {
+        let last = media_port(self.spec.general_port, self.resource.max_groups.saturating_sub(1));
+        last.map_or(u16::MAX.into(), |port| self.floor_port(port))
+    }
+
     pub(super) fn signalling_bearer(&self) -> Option<Name> {
         let api::Bearer { pool, signalling_bearer, .. } = &self.resource;
         (!signalling_bearer.is_empty()).then(|| Name::new(pool, signalling_bearer))
@@ -219,10 +262,13 @@ impl BearerRecord {
     /// The field, if any, whose change gives the bearer's groups other subchannels.
     fn moves_groups(&self, new: &Self) -> Option<&'static str> {
         let (old, new) = (&self.resource, &new.resource);
-        if old.general_port != new.general_port {
-            return Some("general_port");
-        }
-        (old.signalling_bearer != new.signalling_bearer).then_some("signalling_bearer")
+        let changes = [
+            ("general_port", old.general_port != new.general_port),
+            ("signalling_bearer", old.signalling_bearer != new.signalling_bearer),
+            ("signalling_copy", old.signalling_copy() != new.signalling_copy()),
+            ("mux", old.mux != new.mux),
+        ];
+        changes.into_iter().find_map(|(field, is_changed)| is_changed.then_some(field))
     }
 }
 

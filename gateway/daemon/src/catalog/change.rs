@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mbms_engine::{Command, KeySpec, Name};
+use mbms_engine::{
+    BearerOptions, BearerSpec, Command, GroupOptions, GroupSpec, KeySpec, ListenerOptions,
+    ListenerSpec, Name,
+};
 use mbms_wire::Ssrc;
 use mbms_wire::srtcp::{Cipher, Mki};
 use rustc_hash::FxHashSet;
@@ -32,6 +35,25 @@ pub(crate) struct Changes {
     pub(crate) keys: Vec<Change<KeyRecord>>,
     /// Set when what is removed lives on at another node, so that handsets must hear nothing of it.
     pub(crate) is_silent: bool,
+}
+
+/// One thing that an engine is told. A `Command` cannot carry a resource's options.
+pub(crate) enum Order {
+    Bearer(Arc<BearerSpec>, BearerOptions),
+    Group(Arc<GroupSpec>, GroupOptions),
+    Listener(Arc<ListenerSpec>, ListenerOptions),
+    Other(Command),
+}
+
+impl Order {
+    pub(crate) fn without_options(self) -> Command {
+        match self {
+            Self::Bearer(spec, _) => Command::PutBearer(spec),
+            Self::Group(spec, _) => Command::PutGroup(spec),
+            Self::Listener(spec, _) => Command::PutListener(spec),
+            Self::Other(command) => command,
+        }
+    }
 }
 
 impl Change<GroupRecord> {
@@ -93,7 +115,7 @@ impl Changes {
         self.ports_only_in(|change| &change.old, |change| &change.new)
     }
 
-    /// The keys to give the engines, ahead of `commands`. Each gets an SSRC of its own, so that
+    /// The keys to give the engines, ahead of `orders`. Each gets an SSRC of its own, so that
     /// receivers take its indexes as a new count.
     pub(crate) fn key_commands(&self) -> impl Iterator<Item = (usize, Command)> {
         self.keys.iter().filter_map(|Change { name, new, .. }| {
@@ -105,7 +127,7 @@ impl Changes {
     }
 
     /// What each worker's engine must be told, in an order in which every step can succeed.
-    pub(crate) fn commands(&self) -> impl Iterator<Item = (usize, Command)> {
+    pub(crate) fn orders(&self) -> impl Iterator<Item = (usize, Order)> {
         let leaving = self.groups.iter().filter(|change| !change.is_in_place());
         let leaving = leaving.filter_map(|change| change.old.as_ref());
         let bearers = self.bearers.iter().filter_map(|change| change.new.as_ref());
@@ -120,19 +142,34 @@ impl Changes {
             .map(|old| {
                 (
                     old.worker,
-                    Command::RemoveListener(old.spec.group.clone(), Arc::clone(&old.spec.user)),
+                    Order::Other(Command::RemoveListener(
+                        old.spec.group.clone(),
+                        Arc::clone(&old.spec.user),
+                    )),
                 )
             })
-            .chain(leaving.map(|old| (old.worker, Command::RemoveGroup(old.spec.name.clone()))))
-            .chain(bearers.map(|new| (new.worker, Command::PutBearer(Arc::clone(&new.spec)))))
-            .chain(groups.map(|new| (new.worker, Command::PutGroup(Arc::clone(&new.spec)))))
-            .chain(listeners.map(|new| (new.worker, Command::PutListener(Arc::clone(&new.spec)))))
-            .chain(removed.map(|old| (old.worker, Command::RemoveBearer(old.spec.name.clone()))))
+            .chain(
+                leaving.map(|old| {
+                    (old.worker, Order::Other(Command::RemoveGroup(old.spec.name.clone())))
+                }),
+            )
+            .chain(
+                bearers
+                    .map(|new| (new.worker, Order::Bearer(Arc::clone(&new.spec), new.options()))),
+            )
+            .chain(groups.map(|new| (new.worker, Order::Group(Arc::clone(&new.spec), new.options))))
+            .chain(
+                listeners
+                    .map(|new| (new.worker, Order::Listener(Arc::clone(&new.spec), new.options()))),
+            )
+            .chain(removed.map(|old| {
+                (old.worker, Order::Other(Command::RemoveBearer(old.spec.name.clone())))
+            }))
             .chain(self.keys.iter().filter_map(|Change { name, old, new }| {
                 let old = old
                     .as_ref()
                     .filter(|old| new.as_ref().is_none_or(|new| new.worker != old.worker));
-                Some((old?.worker, Command::RemoveKey(name.clone())))
+                Some((old?.worker, Order::Other(Command::RemoveKey(name.clone()))))
             }))
     }
 

@@ -120,6 +120,18 @@ pub(crate) fn timers(set: &api::Timers, defaults: Timers) -> Result<Timers, Viol
     })
 }
 
+/// Whether Floor Taken is replayed. A period that is set overrides a default of off.
+pub(crate) fn replays_taken(set: &api::Timers, default: bool) -> Result<bool, Violation> {
+    match (set.replay_taken_off, set.replay_taken) {
+        (Some(true), Some(_)) => Err(Violation::invalid(
+            "timers.replay_taken_off",
+            "it stands in place of `replay_taken`; give one or the other",
+        )),
+        (Some(is_off), _) => Ok(!is_off),
+        (None, period) => Ok(default || period.is_some()),
+    }
+}
+
 pub(crate) fn interface_name(field: &str, text: &str) -> Result<(), Violation> {
     let allowed = |c: char| c.is_ascii_graphic() && c != '/';
     if (1..=15).contains(&text.len()) && text.chars().all(allowed) {

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{Delivery, GroupSpec, Name, Numbering, Peer, Probe, SubchannelSpec, Uplink};
+use mbms_engine::{
+    Delivery, GroupOptions, GroupSpec, Name, Numbering, Peer, Probe, SubchannelSpec, Uplink,
+};
+use mbms_wire::Ssrc;
 
 use super::bearer::media_port;
 use super::violation::Violation;
@@ -41,10 +44,11 @@ impl Catalog {
             delivery(fields::choice("delivery", &mut group.delivery, api::Delivery::Mixed)?);
         let uplink = group.uplink.as_deref_mut().map(|given| uplink(given, &pool)).transpose()?;
         let probe = group.probe.as_deref_mut().map(probe).transpose()?;
-        let timers = fields::timers(
-            &group.timers.as_deref().copied().unwrap_or_default(),
-            self.defaults.timers,
-        )?;
+        let own_timers = group.timers.as_deref().copied().unwrap_or_default();
+        let timers = fields::timers(&own_timers, self.defaults.timers)?;
+        let mut options = GroupOptions::default();
+        options.replays_taken = fields::replays_taken(&own_timers, self.defaults.replays_taken)?;
+        options.server_ssrc = group.server_ssrc.map(Ssrc);
         let (server_keys, bearer_key) = self.keys_of_group(&group)?;
         let max_packet_rate = fields::or_default(&mut { group.max_packet_rate }, 2_000);
         let max_packet_rate = fields::number("max_packet_rate", max_packet_rate, 100..=1_000_000)?;
@@ -75,7 +79,8 @@ impl Catalog {
             subchannels,
         };
         self.check_listeners(&spec)?;
-        let record = GroupRecord { resource: group, spec: Arc::new(spec), worker: pool.worker };
+        let record =
+            GroupRecord { resource: group, spec: Arc::new(spec), options, worker: pool.worker };
         self.set_group(&name, Some(Arc::new(record)));
         Ok(())
     }
@@ -112,7 +117,7 @@ impl Catalog {
         Ok(())
     }
 
-    /// One subchannel on each of the group's bearers, and one on each of their signalling bearers.
+    /// One subchannel on each of the group's bearers, and one for each copy of its floor messages.
     fn subchannels_for(
         &self,
         name: &Name,
@@ -136,7 +141,7 @@ impl Catalog {
             places.push((bearer, true));
         }
         for position in 0..places.len() {
-            let signalling = self.map_carrier(places[position].0);
+            let Some(signalling) = self.copy_carrier(places[position].0) else { continue };
             if !places.iter().any(|(bearer, _)| bearer.spec.name == signalling.spec.name) {
                 places.push((signalling, false));
             }
@@ -188,7 +193,7 @@ impl Catalog {
             bearer: name.id().into(),
             number,
             media_port: media_port.into(),
-            floor_port: u32::from(media_port) + 2,
+            floor_port: bearer.floor_port(media_port),
             voice,
         };
         Ok((SubchannelSpec { bearer: name.clone(), mapped_on, media_port, voice }, shown))

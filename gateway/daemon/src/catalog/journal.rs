@@ -128,8 +128,8 @@ impl Catalog {
 
     pub(super) fn set_listener(&mut self, name: &Name, record: Option<Arc<ListenerRecord>>) {
         let old = replace(&mut self.listeners, name, record.clone());
-        old.iter().for_each(|old| self.listener_index.remove(name, &old.spec));
-        record.iter().for_each(|new| self.listener_index.add(name, &new.spec));
+        old.iter().for_each(|old| self.listener_index.remove(name, old));
+        record.iter().for_each(|new| self.listener_index.add(name, new));
         self.move_key_users(
             old.iter().flat_map(|r| &r.spec.keys),
             record.iter().flat_map(|r| &r.spec.keys),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{GroupSpec, ListenerSpec, Name};
+use mbms_engine::{GroupSpec, ListenerOptions, ListenerSpec, Name};
 use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 
@@ -23,6 +23,17 @@ pub(crate) struct ListenerRecord {
     pub(crate) resource: api::Listener,
     pub(crate) spec: Arc<ListenerSpec>,
     pub(crate) worker: usize,
+}
+
+impl ListenerRecord {
+    pub(super) fn options(&self) -> ListenerOptions {
+        let api::Listener { floor_ssrc, reported_bearers, .. } = &self.resource;
+        let is_reported = |bearer: &&Name| reported_bearers.iter().any(|id| id == bearer.id());
+        let mut options = ListenerOptions::default();
+        options.floor_ssrc = floor_ssrc.map(Ssrc);
+        options.reported = self.spec.bearers.iter().filter(is_reported).cloned().collect();
+        options
+    }
 }
 
 /// Finds listeners by what they have.
@@ -43,7 +54,8 @@ enum Mark {
 }
 
 impl ListenerIndex {
-    pub(super) fn add(&mut self, name: &Name, listener: &ListenerSpec) {
+    pub(super) fn add(&mut self, name: &Name, record: &ListenerRecord) {
+        let listener = &record.spec;
         self.of_user
             .entry(Name::new(name.pool(), &listener.user))
             .or_default()
@@ -51,14 +63,15 @@ impl ListenerIndex {
         for bearer in &listener.bearers {
             self.in_coverage.entry(bearer.clone()).or_default().insert(name.clone());
         }
-        self.marks.extend(marks(listener).map(|(_, mark)| (mark, Arc::clone(&listener.user))));
+        self.marks.extend(marks(record).map(|(_, mark)| (mark, Arc::clone(&listener.user))));
         *self.counts.entry(listener.group.clone()).or_default() += 1;
     }
 
-    pub(super) fn remove(&mut self, name: &Name, listener: &ListenerSpec) {
+    pub(super) fn remove(&mut self, name: &Name, record: &ListenerRecord) {
+        let listener = &record.spec;
         unlist(&mut self.of_user, &Name::new(name.pool(), &listener.user), name);
         listener.bearers.iter().for_each(|bearer| unlist(&mut self.in_coverage, bearer, name));
-        marks(listener).for_each(|(_, mark)| drop(self.marks.remove(&mark)));
+        marks(record).for_each(|(_, mark)| drop(self.marks.remove(&mark)));
         if let Some(count @ 2..) = self.counts.remove(&listener.group) {
             self.counts.insert(listener.group.clone(), count - 1);
         }
@@ -143,9 +156,12 @@ impl Catalog {
             keys: self.keys_named("keys", &listener.pool, &listener.keys, MAX_LISTENER_KEYS)?,
         };
         check_fit(&spec, &group.spec)?;
-        self.check_marks(&spec)?;
+        let reported = std::mem::take(&mut listener.reported_bearers);
+        let heard = spec.bearers.iter().map(|bearer| bearer.id().to_owned());
+        listener.reported_bearers.extend(heard.filter(|id| reported.contains(id)));
         let record =
             ListenerRecord { resource: listener, spec: Arc::new(spec), worker: group.worker };
+        self.check_marks(&record)?;
         self.set_listener(&name, Some(Arc::new(record)));
         Ok(())
     }
@@ -223,9 +239,9 @@ impl Catalog {
         Ok(Arc::clone(group))
     }
 
-    fn check_marks(&self, listener: &ListenerSpec) -> Result<(), Violation> {
+    fn check_marks(&self, listener: &ListenerRecord) -> Result<(), Violation> {
         marks(listener).try_for_each(|(field, mark)| match self.listener_index.marks.get(&mark) {
-            Some(other) if *other != listener.user => {
+            Some(other) if *other != listener.spec.user => {
                 let problem = format!(
                     "listener {} has it too, so the two could not be told apart; give each its own",
                     quoted(other)
@@ -266,9 +282,13 @@ fn check_fit(listener: &ListenerSpec, group: &GroupSpec) -> Result<(), Violation
 }
 
 /// Each with the field that gives it.
-fn marks(listener: &ListenerSpec) -> impl Iterator<Item = (&'static str, (Name, Mark))> {
-    let endpoints =
-        [("media", Mark::Endpoint(listener.media)), ("floor", Mark::Endpoint(listener.floor))];
-    let marks = endpoints.into_iter().chain(listener.ssrc.map(|ssrc| ("ssrc", Mark::Ssrc(ssrc))));
-    marks.map(|(field, mark)| (field, (listener.group.clone(), mark)))
+fn marks(record: &ListenerRecord) -> impl Iterator<Item = (&'static str, (Name, Mark))> {
+    let listener = &record.spec;
+    let marks = [
+        ("media", Some(Mark::Endpoint(listener.media))),
+        ("floor", Some(Mark::Endpoint(listener.floor))),
+        ("ssrc", listener.ssrc.map(Mark::Ssrc)),
+        ("floor_ssrc", record.resource.floor_ssrc.map(Ssrc).map(Mark::Ssrc)),
+    ];
+    marks.into_iter().filter_map(|(field, mark)| Some((field, (listener.group.clone(), mark?))))
 }

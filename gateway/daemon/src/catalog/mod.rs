@@ -25,12 +25,12 @@ use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{BearerSpec, GroupSpec, Name, Timers};
+use mbms_engine::{BearerSpec, GroupOptions, GroupSpec, Name, Timers};
 use mbms_wire::Marking;
 use mbms_wire::srtcp::Master;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-pub(crate) use change::{Change, Changes};
+pub(crate) use change::{Change, Changes, Order};
 pub(crate) use group::delivery;
 pub(crate) use interfaces::InterfaceIndexes;
 pub(crate) use key::{KeyRecord, master};
@@ -55,6 +55,7 @@ pub(crate) struct Defaults {
     pub(crate) address: IpAddr,
     pub(crate) workers: usize,
     pub(crate) timers: Timers,
+    pub(crate) replays_taken: bool,
     pub(crate) marking: Marking,
     pub(crate) bmscs: Vec<Arc<Bmsc>>,
     pub(crate) is_clustered: bool,
@@ -67,6 +68,7 @@ impl Default for Defaults {
             address,
             workers: 1,
             timers: Timers::default(),
+            replays_taken: true,
             marking: Marking::default(),
             bmscs: Vec::new(),
             is_clustered: false,
@@ -93,6 +95,7 @@ pub(crate) struct BearerRecord {
 pub(crate) struct GroupRecord {
     pub(crate) resource: api::Group,
     pub(crate) spec: Arc<GroupSpec>,
+    pub(crate) options: GroupOptions,
     pub(crate) worker: usize,
 }
 

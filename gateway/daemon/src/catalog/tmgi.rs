@@ -141,7 +141,9 @@ impl Catalog {
             }
         }
         if bearer.bmsc.is_empty() {
-            let has_rohc_settings = bearer.rohc.is_some_and(|rohc| rohc != api::Rohc::default());
+            // `max_cid` is announced, and so has an effect without a BM-SC.
+            let asked = bearer.rohc.map(|rohc| api::Rohc { max_cid: None, ..rohc });
+            let has_rohc_settings = asked.is_some_and(|rohc| rohc != api::Rohc::default());
             let given = [
                 ("cells", !bearer.cells.is_empty()),
                 ("gbr", bearer.gbr != 0),

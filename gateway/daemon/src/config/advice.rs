@@ -1,30 +1,17 @@
 //! What a valid configuration may still get wrong.
 
-use std::net::IpAddr;
-use std::time::Duration;
-
 use mbms_control_api::v1 as api;
-use mbms_engine::{Encapsulation, Name};
+use mbms_engine::{Encapsulation, GroupSpec, Name};
 use mbms_io::BackendKind;
-use mbms_wire::ip;
 use rustc_hash::FxHashMap;
 
 use super::reader::Location;
+use super::sizing::{signalling_shortfall, voice_shortfall};
 use super::{Config, Diagnostic};
 use crate::api::TlsFiles;
 use crate::bmsc::Credentials;
 use crate::catalog::{self, BearerRecord, Catalog, Violation};
 use crate::data_plane;
-
-/// An RTP packet with one bandwidth-efficient frame of AMR-WB 12.65.
-const VOICE_BYTES: usize = 45;
-/// The tag, MKI and rollover counter of group SRTP (TS 33.180 7.5).
-const SRTP_BYTES: usize = 28;
-const FRAME: Duration = Duration::from_millis(20);
-/// A Floor Idle with a number and an indicator.
-const IDLE_BYTES: usize = 20;
-/// A Floor Taken that also has a talker's URI of 30 bytes, a permission and an SSRC.
-const TAKEN_BYTES: usize = 64;
 
 impl Config {
     /// What the file needs and this host lacks.
@@ -72,6 +59,9 @@ impl Config {
         for (bearer, location) in self.bearer_records(catalog) {
             let problems = [voice_shortfall(bearer), signalling_shortfall(bearer, catalog)];
             found.extend(problems.into_iter().flatten().map(|p| self.note(location, "bitrate", p)));
+            for (key, problem) in idle_keys(bearer, catalog) {
+                found.push(self.note(location, key, problem.into()));
+            }
 
             let (spec, flow) = (&bearer.spec, bearer.spec.egress.flow);
             let (teid, sync) = match spec.egress.encapsulation {
@@ -104,8 +94,10 @@ impl Config {
 
     fn advise_on_groups(&self, catalog: &Catalog, found: &mut Vec<Diagnostic>) {
         for (group, location) in &self.groups {
-            let (id, listeners) =
-                (&group.id, catalog.listeners_counted(&catalog::name(&group.pool, &group.id)));
+            let name = catalog::name(&group.pool, &group.id);
+            let (id, listeners) = (&group.id, catalog.listeners_counted(&name));
+            let rivals = catalog.group(&name).and_then(|group| rival_maps(&group.spec));
+            found.extend(rivals.map(|problem| self.note(location, "bearers", problem)));
             if group.bearers.is_empty()
                 && listeners == 0
                 && group.delivery() != api::Delivery::Unicast
@@ -184,57 +176,36 @@ impl Config {
     }
 }
 
-fn voice_shortfall(bearer: &BearerRecord) -> Option<String> {
-    let spec = &bearer.spec;
-    let slots = f64::from(spec.max_bursts);
-    let voice = f64::from(spec.bitrate - spec.signalling_bitrate) / 1e3;
-    let plain = kbit_per_second(spec.multicast, VOICE_BYTES, FRAME);
-    let protected = kbit_per_second(spec.multicast, VOICE_BYTES + SRTP_BYTES, FRAME);
-    let (need, form) = [(plain, ""), (protected, " with SRTP")]
-        .into_iter()
-        .find(|(need, _)| need * slots > voice)?;
-    let enough = match bearer.resource.signalling_bitrate {
-        0 => need * slots / 0.8,
-        signalling => need * slots + f64::from(signalling) / 1e3,
-    };
-    Some(format!(
-        "bearer {} cannot carry {slots} bursts{form}: each gets {:.1} kbit/s, and AMR-WB 12.65{form} \
-         needs {need:.1}; raise it to {} kbit/s, or lower `max_bursts`",
-        spec.name.id(),
-        voice / slots,
-        (enough - 1e-6).ceil(),
-    ))
-}
-
-/// Compares the signalling share with the repeats of a busy hour: every group in a conversation,
-/// and every slot in use.
-fn signalling_shortfall(bearer: &BearerRecord, catalog: &Catalog) -> Option<String> {
-    let spec = &bearer.spec;
-    let rate = |bytes: usize, period: Duration| kbit_per_second(spec.multicast, bytes, period);
-    let (mut need, mut groups) = (0.0, 0);
-    for group in catalog.groups_on(&spec.name).map(|group| &group.spec) {
-        let maps = group.subchannels.iter().filter(|place| place.mapped_on == spec.name).count();
-        let address = if spec.multicast.is_ipv4() { 4 } else { 16 };
-        let map_bytes = 32 + address + (2 + group.uri.len()).next_multiple_of(4);
-        need += maps as f64 * rate(map_bytes, group.timers.map);
-        need += if groups < usize::from(spec.max_bursts) {
-            rate(TAKEN_BYTES, group.timers.replay_taken)
-        } else {
-            rate(IDLE_BYTES, group.timers.replay_idle)
-        };
-        groups += 1;
+/// The keys of a bearer that are set and do nothing.
+fn idle_keys(bearer: &BearerRecord, catalog: &Catalog) -> Vec<(&'static str, &'static str)> {
+    let settings = &bearer.resource;
+    let mut found = Vec::new();
+    if settings.paging() && settings.dialect() == api::Dialect::Mccp {
+        found.push(("paging", "the mccp dialect has no Application Paging; leave this out"));
     }
-    let share = f64::from(spec.signalling_bitrate) / 1e3;
-    (need > share).then(|| {
-        format!(
-            "bearer {} cannot carry the signalling of its groups: {groups} need {need:.1} kbit/s and \
-             {share:.1} is kept, so repeats will be late; raise it or `signalling_bitrate`, or \
-             lengthen the timers",
-            spec.name.id()
-        )
-    })
+    if settings.signalling_copy()
+        && settings.signalling_bearer.is_empty()
+        && !catalog.is_signalling_bearer(&bearer.spec.name)
+    {
+        let problem = "this bearer has no `signalling_bearer` and is none, so nothing is copied; \
+                       name one, or leave this out";
+        found.push(("signalling_copy", problem));
+    }
+    found
 }
 
-fn kbit_per_second(multicast: IpAddr, payload: usize, period: Duration) -> f64 {
-    (ip::overhead(multicast) + payload) as f64 * 8.0 / period.as_secs_f64() / 1e3
+/// A handset keeps one Map for a group, so it must not hear two.
+fn rival_maps(group: &GroupSpec) -> Option<String> {
+    let mut mapped: FxHashMap<&Name, &Name> = FxHashMap::default();
+    group.subchannels.iter().filter(|place| place.voice).find_map(|place| {
+        let other = mapped.insert(&place.mapped_on, &place.bearer)?;
+        Some(format!(
+            "bearers {} and {} both have their Maps on {}, and a handset keeps only one Map for \
+             group {}; give each a `signalling_bearer` of its own, or none",
+            other.id(),
+            place.bearer.id(),
+            place.mapped_on.id(),
+            group.name.id()
+        ))
+    })
 }

@@ -39,7 +39,7 @@ pub(super) fn listeners(
     group: &api::Group,
 ) -> Result<Vec<Located<api::Listener>>, Diagnostic> {
     const KEYS: &[&str] =
-        &["user", "media", "floor", "ssrc", "bearers", "reception", "radio", "keys"];
+        &["user", "media", "floor", "ssrc", "floor_ssrc", "bearers", "reception", "radio", "keys"];
     const RECEPTIONS: &[(&str, api::Reception)] =
         &[("good", api::Reception::Good), ("poor", api::Reception::Poor)];
     const RADIOS: &[(&str, api::Radio)] = &[
@@ -55,6 +55,7 @@ pub(super) fn listeners(
             media: table.or_default("media", text)?,
             floor: table.or_default("floor", text)?,
             ssrc: table.get("ssrc", number)?,
+            floor_ssrc: table.get("floor_ssrc", number)?,
             bearers: table.list("bearers", text)?,
             reception: table.or_default("reception", |value| choice(value, RECEPTIONS))?.into(),
             radio: table.or_default("radio", |value| choice(value, RADIOS))?.into(),

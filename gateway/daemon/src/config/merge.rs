@@ -115,7 +115,12 @@ impl Config {
         bearers.sort_by_key(|entry| !entry.resource.signalling_bearer.is_empty());
         self.put_each("bearer", bearers, |entry| {
             let suspended = entry.previous.is_some_and(|old| old.suspended);
-            catalog.put_bearer(api::Bearer { suspended, ..entry.resource.clone() }, ports)
+            let mut bearer = api::Bearer { suspended, ..entry.resource.clone() };
+            if entry.location.is_none() && !bearer.signalling_bearer.is_empty() {
+                // 0.1.0 stored no such field, and its groups keep the subchannels that they had.
+                bearer.signalling_copy.get_or_insert(true);
+            }
+            catalog.put_bearer(bearer, ports)
         })?;
 
         let describe = |g: &api::Group| (catalog::name(&g.pool, &g.id), g.origin());
@@ -172,6 +177,7 @@ impl Config {
                 Some(old) if by_api(entry) => old.clone(),
                 Some(old) if old.report_time.is_some() => api::Listener {
                     bearers: old.bearers.clone(),
+                    reported_bearers: old.reported_bearers.clone(),
                     reception: old.reception,
                     radio: old.radio,
                     report_time: old.report_time,

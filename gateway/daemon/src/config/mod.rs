@@ -10,6 +10,7 @@ mod merge;
 mod monitoring;
 mod reader;
 mod sections;
+mod sizing;
 mod source;
 mod values;
 
@@ -97,10 +98,12 @@ impl Config {
         Ok(Report { warnings, counts })
     }
 
-    /// The commands that give one engine all of the file's resources. Keys get no indexes.
+    /// The commands that give one engine all of the file's resources. Keys get no indexes, and
+    /// what the engine takes as options is left at its default.
     pub fn commands(&self) -> Result<Vec<Command>, Diagnostic> {
         let changes = self.own_catalog()?.changes_since(&Catalog::default());
-        Ok(changes.key_commands().chain(changes.commands()).map(|(_, command)| command).collect())
+        let keys = changes.key_commands().map(|(_, command)| command);
+        Ok(keys.chain(changes.orders().map(|(_, order)| order.without_options())).collect())
     }
 
     pub(crate) fn path(&self) -> &Path {

@@ -7,7 +7,9 @@ use mbms_wire::Marking;
 
 use super::reader::{Location, Table};
 use super::source::Diagnostic;
-use super::values::{bitrate, choice, duration, flag, number, port_range, positive, text};
+use super::values::{
+    bitrate, choice, duration, duration_or_off, flag, number, port_range, positive, text,
+};
 use super::{bmsc, listeners};
 use crate::catalog::{DEFAULT_POOL, Defaults, fields};
 use crate::data_plane::{self, MAX_WORKERS};
@@ -61,11 +63,13 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
     let address = table.get("address", text)?.map(|address| fields::host("address", &address));
     let ttl = table.get("ttl", number)?.unwrap_or(standard.marking.ttl.into());
     let dscp = table.get("dscp", number)?.unwrap_or(standard.marking.dscp.into());
+    let timers = timers(root)?.unwrap_or_default();
     let defaults = Defaults {
         address: address.transpose().map_err(blame)?.unwrap_or(standard.address),
         workers: settings.cores.len(),
-        timers: fields::timers(&timers(root)?.unwrap_or_default(), Timers::default())
+        timers: fields::timers(&timers, Timers::default())
             .map_err(|violation| root.violation(&violation))?,
+        replays_taken: !timers.replay_taken_off(),
         marking: Marking {
             ttl: fields::number("ttl", ttl, 1..=255).map_err(blame)?,
             dscp: fields::number("dscp", dscp, 0..=63).map_err(blame)?,
@@ -110,6 +114,9 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
         "bitrate",
         "signalling_bitrate",
         "signalling_bearer",
+        "signalling_copy",
+        "mux",
+        "paging",
         "dialect",
         "egress",
         "bmsc",
@@ -137,6 +144,9 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
             bitrate: table.or_default("bitrate", bitrate)?,
             signalling_bitrate: table.or_default("signalling_bitrate", bitrate)?,
             signalling_bearer: table.or_default("signalling_bearer", text)?,
+            signalling_copy: table.get("signalling_copy", flag)?,
+            mux: table.or_default("mux", flag)?,
+            paging: table.get("paging", flag)?,
             dialect: table.or_default("dialect", |value| choice(value, DIALECTS))?.into(),
             egress: egress(table)?,
             key: table.or_default("key", text)?,
@@ -168,6 +178,7 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
         "bearer_key",
         "plain_server",
         "max_packet_rate",
+        "server_ssrc",
     ];
     const NUMBERINGS: &[(&str, api::Numbering)] =
         &[("server", api::Numbering::Server), ("gateway", api::Numbering::Gateway)];
@@ -188,6 +199,7 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
             bearer_key: table.or_default("bearer_key", text)?,
             plain_server: table.or_default("plain_server", flag)?,
             max_packet_rate: table.or_default("max_packet_rate", positive)?,
+            server_ssrc: table.get("server_ssrc", number)?,
             origin: FILE,
             ..listeners::group_settings(table)?
         };
@@ -293,8 +305,10 @@ fn timers(parent: &Table<'_>) -> Result<Option<api::Timers>, Diagnostic> {
         "overlap",
     ];
     let table = parent.table("timers", &keys)?;
+    let replay_taken = table.get("replay_taken", duration_or_off)?;
     let timers = api::Timers {
-        replay_taken: table.get("replay_taken", duration)?,
+        replay_taken: replay_taken.flatten(),
+        replay_taken_off: (replay_taken == Some(None)).then_some(true),
         replay_idle: table.get("replay_idle", duration)?,
         map: table.get("map", duration)?,
         unmap: table.get("unmap", duration)?,

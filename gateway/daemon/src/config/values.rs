@@ -49,6 +49,17 @@ pub(super) fn duration(value: &DeValue<'_>) -> Result<prost_types::Duration, Str
     span.ok_or_else(|| expected("a time with its unit, such as \"500ms\" or \"30s\"", value))
 }
 
+/// `None` is "off".
+pub(super) fn duration_or_off(
+    value: &DeValue<'_>,
+) -> Result<Option<prost_types::Duration>, String> {
+    if value.as_str().is_some_and(|word| word.trim().eq_ignore_ascii_case("off")) {
+        return Ok(None);
+    }
+    let mend = "a time with its unit, such as \"500ms\", or \"off\"";
+    duration(value).map(Some).map_err(|_| expected(mend, value))
+}
+
 pub(super) fn bitrate(value: &DeValue<'_>) -> Result<u32, String> {
     let rate = match value {
         DeValue::String(text) => bitrate::parse(text),

@@ -21,7 +21,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use anyhow::{Context, anyhow};
-use mbms_engine::{Command, CommandError, Engine, GroupSpec, Name};
+use mbms_engine::{Command, CommandError, Engine, Name};
 use mbms_io::{BackendKind, Network, Port};
 use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
@@ -42,7 +42,7 @@ pub(crate) use workers::{Unavailable, Workers};
 use self::hand_over::{Directory, HandOver, Inbox};
 use self::health::Subjects;
 use self::workers::WorkerHandle;
-use crate::catalog::{Changes, PortRefusal, Ports};
+use crate::catalog::{Changes, Order, PortRefusal, Ports};
 
 /// A worker takes one job of this many steps between batches of voice.
 const STEPS_PER_JOB: usize = 64;
@@ -56,6 +56,16 @@ pub(crate) struct Settings {
     pub(crate) interfaces: Vec<String>,
     pub(crate) cores: Vec<usize>,
     pub(crate) busy_poll: bool,
+}
+
+/// A handset's word that it has joined its group's subchannel on some bearers, or has left it. It is
+/// never stored: after a restart or a move, unicast is the safe guess.
+pub(crate) struct SessionReport {
+    pub(crate) worker: usize,
+    pub(crate) group: Name,
+    pub(crate) user: Arc<str>,
+    pub(crate) bearers: Vec<Name>,
+    pub(crate) has_joined: bool,
 }
 
 pub(crate) struct DataPlane {
@@ -163,7 +173,7 @@ impl DataPlane {
             .map(|(worker, key, block)| (worker, Command::GrantIndexes(key, block)));
         let keys = changes.key_commands().chain(grants);
         let mut steps: Vec<(usize, Step)> =
-            keys.map(|(worker, command)| (worker, Step::Command(command))).collect();
+            keys.map(|(worker, command)| (worker, Step::Order(Order::Other(command)))).collect();
         let (gained, lost) = (changes.ports_gained(), changes.ports_lost());
         let worker_at =
             |local: &SocketAddr| self.open.get(local).map(|&worker| usize::from(worker));
@@ -178,12 +188,13 @@ impl DataPlane {
                 );
             }
         }
-        steps.extend(changes.commands().map(|(worker, command)| match command {
-            Command::PutGroup(spec) if let Some(&last) = resumed.get(&spec.name) => {
-                (worker, Step::ResumedGroup(spec, last))
+        steps.extend(changes.orders().map(|(worker, order)| match &order {
+            Order::Group(spec, _) if let Some(&last) = resumed.get(&spec.name) => {
+                let group = spec.name.clone();
+                (worker, Step::ResumedGroup(order, group, last))
             }
-            command if changes.is_silent => (worker, Step::Silently(command)),
-            command => (worker, Step::Command(command)),
+            _ if changes.is_silent => (worker, Step::Silently(order)),
+            _ => (worker, Step::Order(order)),
         }));
         for local in &gained {
             steps.extend(worker_at(local).zip(self.unattached.remove(local).map(Step::Attach)));
@@ -200,6 +211,11 @@ impl DataPlane {
         if std::mem::take(&mut self.is_starting) {
             self.watched.settle();
         }
+    }
+
+    /// Returns when the workers have these, in this order.
+    pub(crate) fn report_sessions(&self, reports: Vec<SessionReport>) {
+        self.run_steps(reports.into_iter().map(|it| (it.worker, Step::Session(it))).collect());
     }
 
     /// Closes the ports that were opened for a change that is not going to be made.
@@ -288,11 +304,12 @@ impl Ports for DataPlane {
 /// One part of a change.
 enum Step {
     Directory(Directory),
-    Command(Command),
+    Order(Order),
+    Session(SessionReport),
     /// With no packet and no event.
-    Silently(Command),
+    Silently(Order),
     /// Puts a group and sets its count, with no packet between the two.
-    ResumedGroup(Arc<GroupSpec>, u16),
+    ResumedGroup(Order, Name, u16),
     Attach(Port),
     Detach(SocketAddr),
 }

@@ -18,7 +18,8 @@ use super::events::{News, Outbox};
 use super::hand_over::HandOver;
 use super::saturation::Saturation;
 use super::wall_clock::ClockWatch;
-use super::{Step, Tenure, Totals};
+use super::{SessionReport, Step, Tenure, Totals};
+use crate::catalog::Order;
 
 const BATCH: usize = 64;
 const PARCELS_PER_TURN: usize = 256;
@@ -175,7 +176,7 @@ impl Worker {
     fn discard_the_past(&mut self, now: Time) {
         self.pipeline.notes.now = now;
         // It fails only when the engine is stopping.
-        drop(self.silently(Command::EndConversations));
+        drop(self.silently(Order::Other(Command::EndConversations)));
         let mut discard =
             Discard(std::iter::from_fn(|| self.pipeline.hand_over.collect()).count() as u64);
         for _ in 0..DISCARDING_TURNS {
@@ -186,11 +187,22 @@ impl Worker {
         self.pipeline.hand_over.dropped.add(DropReason::Paused, discard.0);
     }
 
-    fn silently(&mut self, command: Command) -> Result<Reply, CommandError> {
+    fn silently(&mut self, order: Order) -> Result<(), CommandError> {
         self.pipeline.notes.is_muted = true;
-        let outcome = self.command(command);
+        let outcome = self.obey(order);
         self.pipeline.notes.is_muted = false;
         outcome
+    }
+
+    fn obey(&mut self, order: Order) -> Result<(), CommandError> {
+        let Pipeline { engine, notes, .. } = &mut self.pipeline;
+        let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
+        match order {
+            Order::Bearer(spec, options) => engine.put_bearer(now, spec, options, exits),
+            Order::Group(spec, options) => engine.put_group(now, spec, options, exits),
+            Order::Listener(spec, options) => engine.put_listener(now, spec, options, exits),
+            Order::Other(command) => engine.command(now, command, exits).map(drop),
+        }
     }
 
     fn read_clock(&self) -> Time {
@@ -201,11 +213,15 @@ impl Worker {
         match step {
             Step::Directory(directory) => self.pipeline.hand_over.directory = directory,
             Step::Attach(port) => self.backend.attach(port),
-            Step::Command(command) => drop(self.command(command)?),
-            Step::Silently(command) => drop(self.silently(command)?),
-            Step::ResumedGroup(spec, last) => {
-                let group = spec.name.clone();
-                self.command(Command::PutGroup(spec))?;
+            Step::Order(order) => self.obey(order)?,
+            Step::Silently(order) => self.silently(order)?,
+            Step::Session(SessionReport { group, user, bearers, has_joined, .. }) => {
+                let Pipeline { engine, notes, .. } = &mut self.pipeline;
+                let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
+                engine.report_session(now, (&group, &user), &bearers, has_joined, exits)?;
+            }
+            Step::ResumedGroup(put, group, last) => {
+                self.obey(put)?;
                 self.command(Command::ResumeNumbers { group, last })?;
             }
             Step::Detach(local) => self.backend.detach(local),

@@ -32,7 +32,7 @@ use self::numbers::Ceilings;
 use crate::Config;
 use crate::bmsc::Observer;
 use crate::catalog::{Catalog, Change, Changes, Ports, Resources};
-use crate::data_plane::{DataPlane, Patient, Totals};
+use crate::data_plane::{DataPlane, Patient, SessionReport, Totals};
 use crate::store::{Key, State, Store, StoreError};
 
 const QUEUED_REQUESTS: usize = 1024;
@@ -48,6 +48,8 @@ const RACES_FOR_INDEXES: usize = 4;
 pub(crate) struct Edit<'a> {
     pub(crate) catalog: &'a mut Catalog,
     pub(crate) ports: &'a mut dyn Ports,
+    /// What an urgent change tells the workers after its edits. It is not undone, so add it last.
+    pub(crate) sessions: Vec<SessionReport>,
 }
 
 pub(crate) struct Registry {
@@ -136,9 +138,10 @@ impl Registry {
                     Request::Stop(answer) => stop = Some(answer),
                 }
             }
-            let applied = self.edit(urgent);
+            let (applied, sessions) = self.edit(urgent);
             must_save |= self.apply_unsaved();
-            let answers = self.edit(changes);
+            self.data_plane.report_sessions(sessions);
+            let (answers, _) = self.edit(changes);
             let outcome = self.commit(must_save);
             applied
                 .into_iter()
@@ -151,9 +154,10 @@ impl Registry {
         }
     }
 
-    fn edit(&mut self, changes: Vec<handle::Change>) -> Vec<handle::Answer> {
-        let edit = &mut Edit { catalog: &mut self.catalog, ports: &mut self.data_plane };
-        changes.into_iter().map(|change| change(edit)).collect()
+    fn edit(&mut self, changes: Vec<handle::Change>) -> (Vec<handle::Answer>, Vec<SessionReport>) {
+        let mut edit =
+            Edit { catalog: &mut self.catalog, ports: &mut self.data_plane, sessions: Vec::new() };
+        (changes.into_iter().map(|change| change(&mut edit)).collect(), edit.sessions)
     }
 
     /// Applies the catalog's edits ahead of the next write, and says whether there were any.
