@@ -130,6 +130,17 @@ fn each_body_of_an_announcement_is_printed_byte_for_byte() {
 }
 
 #[test]
+fn the_mcop_form_is_printed_and_its_warning_goes_to_standard_error() {
+    let gateway = Gateway::start();
+    gateway.add_bearer("north", 1, "--service-areas 1");
+    let output =
+        gateway.command("bearer announcement north --form mcop --body usage").output().unwrap();
+    let [body, warning] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+    assert!(body.contains("<mbms-service-areas>000001<") && !body.contains("warning"), "{body}");
+    assert!(warning.starts_with("warning: bearer north has ports up to 41080"), "{warning}");
+}
+
+#[test]
 fn a_handsets_report_is_read_from_a_file_or_standard_input() {
     let gateway = Gateway::start();
     gateway.add_bearer("north", 1, "");

@@ -11,12 +11,13 @@ fn a_listener_is_created_moved_and_deleted() {
     let gateway = Gateway::start();
     gateway.add_bearer("north", 1, "");
     gateway.add_group("fire", "--bearers north");
-    let flags = "--media 127.99.0.1:40000 --floor 127.99.0.1:40001 --ssrc 0x10 --bearers north --radio connected";
+    let flags = "--media 127.99.0.1:40000 --floor 127.99.0.1:40001 --ssrc 0x10 --floor-ssrc 0x11 --bearers north --radio connected";
     let created = gateway.json(&format!("listener create fire/{USER} {flags}"));
     assert_eq!(
         [&created["floor"], &created["ssrc"], &created["radio"]],
         [&json!("127.99.0.1:40001"), &json!(16), &json!("RADIO_CONNECTED")]
     );
+    assert_eq!(created["floor_ssrc"], 17);
 
     let path = || gateway.json(&format!("listener show fire/{USER}"))["status"]["path"].clone();
     for (report, expected) in [

@@ -13,7 +13,7 @@ fn every_flag_of_a_bearer_reaches_its_field() {
         1,
         "--general-port 42000 --max-groups 7 --max-bursts 3 --signalling-bitrate 0.05M \
          --signalling-bearer control --dialect mccp --source 127.0.0.1 --interface lo --ttl 9 \
-         --dscp 0 --mtu 1400 --inner-source 192.0.2.1",
+         --dscp 0 --mtu 1400 --inner-source 192.0.2.1 --signalling-copy --mux --paging=false",
     );
     let expected = json!({
         "id": "north", "pool": "default", "tmgi": "000001", "multicast": "239.1.0.1",
@@ -24,7 +24,7 @@ fn every_flag_of_a_bearer_reaches_its_field() {
             "source": "127.0.0.1", "interface": "lo", "ttl": 9, "dscp": 0, "mtu": 1400,
             "inner_source": "192.0.2.1",
         },
-        "origin": "ORIGIN_API", "suspended": false, "key": "",
+        "origin": "ORIGIN_API", "suspended": false, "signalling_copy": true, "mux": true, "paging": false,
         "bmsc": "", "service_areas": [], "cells": [], "qci": 0, "gbr": 0, "fec": "", "key": "",
     });
     assert_eq!(bearer, expected);
@@ -38,7 +38,7 @@ fn every_flag_of_a_group_reaches_its_field() {
         "fire",
         "--bearers north --priority 5 --sender 127.0.0.2:5000 --port 20000 --mux \
          --numbering gateway --replay-taken 100ms --replay-idle 2s --map 500ms --unmap 300ms \
-         --unmap-repeats 0 --conversation 2m --burst 1.5s",
+         --unmap-repeats 0 --conversation 2m --burst 1.5s --server-ssrc 0x5e",
     );
     let expected = json!({
         "id": "fire", "pool": "default", "uri": "sip:fire@example.org", "bearers": ["north"],
@@ -53,10 +53,27 @@ fn every_flag_of_a_group_reaches_its_field() {
             {"bearer": "north", "number": 0, "media_port": 41002, "floor_port": 41004, "voice": true},
         ],
         "origin": "ORIGIN_API", "delivery": "DELIVERY_MIXED", "min_audience": 0, "follow_nat": false,
-        "server_keys": [], "bearer_key": "", "plain_server": false, "max_packet_rate": 0,
+        "server_ssrc": 0x5e,
         "server_keys": [], "bearer_key": "", "plain_server": false, "max_packet_rate": 0,
     });
     assert_eq!(group, expected);
+}
+
+#[test]
+fn replay_taken_is_one_setting_that_is_off_or_a_period() {
+    let gateway = Gateway::start();
+    gateway.add_group("fire", "--replay-taken 1s --map 1s");
+    for (flags, timers) in [
+        ("--replay-taken off", json!({"map": "1s", "replay_taken_off": true})),
+        ("--replay-taken 2s", json!({"map": "1s", "replay_taken": "2s"})),
+        ("--replay-taken OFF", json!({"map": "1s", "replay_taken_off": true})),
+        ("--reset replay-taken", json!({"map": "1s"})),
+    ] {
+        assert_eq!(gateway.json(&format!("group update fire {flags}"))["timers"], timers);
+    }
+    let shown = gateway.text("group update fire --replay-taken off");
+    assert!(shown.lines().any(|line| line.split_whitespace().eq(["timers.replay_taken", "off"])));
+    assert_fails(&mut gateway.command("group update fire --replay-taken never"), 2, "or off");
 }
 
 #[test]

@@ -70,3 +70,33 @@ fn listeners_without_an_uplink_raise_a_warning() {
         "no listener of group g0 can start a call",
     );
 }
+
+/// `north`, whose Maps go on the bearer `s`, which has these keys.
+fn signalled(keys: &str) -> String {
+    let carrier = BEARER.replace("north", "s").replace("0.1\"", "0.9\"").replace("260", "12");
+    format!("{carrier}max_bursts = 0\n{keys}\n{BEARER}signalling_bearer = \"s\"\n")
+}
+
+#[test]
+fn a_signalling_bearer_is_sized_for_its_maps_and_for_the_copy_only_if_it_has_one() {
+    let shortfall = "bearer s cannot carry the signalling";
+    assert_eq!(check(&(signalled("") + &groups(8))), Ok(vec![]));
+    assert_warns(&(signalled("") + &groups(10)), shortfall);
+    assert_warns(&(signalled("signalling_copy = true") + &groups(8)), shortfall);
+}
+
+#[test]
+fn two_maps_for_a_group_on_one_bearer_raise_a_warning() {
+    let group = groups(1).replace("[\"north\"]", "[\"north\", \"s\"]");
+    assert_warns(
+        &(signalled("") + &group),
+        "group.bearers: bearers north and s both have their Maps on s",
+    );
+}
+
+#[test]
+fn a_key_that_can_do_nothing_raises_a_warning() {
+    assert_warns(&format!("{BEARER}dialect = \"mccp\"\npaging = true"), "no Application Paging");
+    assert_warns(&format!("{BEARER}signalling_copy = true"), "nothing is copied");
+    assert_eq!(check(&format!("{BEARER}dialect = \"mccp\"\nmux = true")), Ok(vec![]));
+}

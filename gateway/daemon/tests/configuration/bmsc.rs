@@ -119,13 +119,13 @@ fn a_bad_request_for_a_bmsc_is_refused_at_its_line() {
 
 #[test]
 fn a_bearer_without_a_bmsc_takes_only_what_its_announcement_needs() {
-    let announced = "service_areas = [1]\nqci = 66\nfrequency = 6300\nrohc = {}";
+    let announced = "service_areas = [1]\nqci = 66\nfrequency = 6300\nrohc = { max_cid = 1 }";
     assert_eq!(check(&format!("{BEARER}{announced}")), Ok(vec![]));
     for line in [
         "cells = [\"00f11001234567\"]",
         "gbr = 9000",
         "arp = {}",
-        "rohc = { max_cid = 1 }",
+        "rohc = { profile = 2 }",
         "fec = \"a\"",
     ] {
         let key = line.split(' ').next().unwrap();

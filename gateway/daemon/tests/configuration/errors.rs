@@ -119,3 +119,13 @@ fn a_listener_is_refused_at_its_own_line() {
         assert_refused(&with(second), &format!("14: group.listeners.{key}"), mend);
     }
 }
+
+#[test]
+fn only_replay_taken_can_be_off() {
+    assert_refused("[timers]\nreplay_taken = \"never\"", "2: timers.replay_taken", "or \"off\"");
+    assert_refused(
+        "[timers]\nreplay_idle = \"off\"",
+        "2: timers.replay_idle",
+        "a time with its unit",
+    );
+}

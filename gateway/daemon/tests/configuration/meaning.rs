@@ -96,7 +96,7 @@ fn pools_have_their_own_addresses_and_names() {
 }
 
 #[test]
-fn a_signalling_bearer_gives_each_group_one_floor_subchannel_beyond_its_group_limit() {
+fn a_signalling_copy_gives_each_group_one_floor_subchannel_beyond_its_group_limit() {
     let named = |id: &str| BEARER.replace("north", id);
     let served = format!(
         "{}signalling_bearer = \"s\"\n{}signalling_bearer = \"s\"\n",
@@ -105,7 +105,7 @@ fn a_signalling_bearer_gives_each_group_one_floor_subchannel_beyond_its_group_li
     );
     let both = group("a").replace("[\"north\"]", "[\"north\", \"south\"]");
     let specs = Specs::parse(&format!(
-        "{served}{}max_bursts = 0\nmax_groups = 1\n{both}{}",
+        "{served}{}signalling_copy = true\nmax_bursts = 0\nmax_groups = 1\n{both}{}",
         named("s"),
         group("b")
     ));

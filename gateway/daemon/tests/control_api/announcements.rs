@@ -61,7 +61,7 @@ async fn the_usage_body_has_the_bearers_settings_in_the_order_of_the_schema() {
         service_areas: vec![1, 0xabcd],
         qci: 66,
         frequency: Some(6300),
-        rohc: Some(Rohc::default()),
+        rohc: Some(Rohc { max_cid: Some(31), ..Default::default() }),
         ..bearer(&rig, "north", 1)
     };
     rig.api.create_bearer(north).await.unwrap();
@@ -77,6 +77,7 @@ async fn the_usage_body_has_the_bearers_settings_in_the_order_of_the_schema() {
         "announcement/GPMS=3",
         "announcement/report-suspension=true",
         "anyExt/mcptt-mbms-rohc=",
+        "anyExt/max-cid=31",
         "mcptt-mbms-usage-info/version=1",
     ];
     assert_eq!(leaves(&announced.usage_xml), expected);
@@ -150,6 +151,64 @@ async fn a_handset_that_follows_the_announcement_finds_the_map_and_the_lines_tha
         );
         assert_eq!(media(&sdp, subchannel.floor_line), ["application 9 udp MCPTT"]);
     }
+}
+
+#[tokio::test]
+async fn the_floor_line_is_left_out_when_every_subchannel_is_muxed() {
+    let rig = Rig::start();
+    let control = Bearer { max_bursts: Some(0), ..bearer(&rig, "control", 3) };
+    let south =
+        Bearer { mux: true, signalling_bearer: "control".into(), ..bearer(&rig, "south", 2) };
+    for bearer in [control, bearer(&rig, "north", 1), south.clone()] {
+        rig.api.create_bearer(bearer).await.unwrap();
+    }
+    let check = async |ids: &[&str], line: u8| {
+        let Announcement { sdp, bearers } = announce(&rig, of(ids)).await.unwrap();
+        assert_eq!(media(&sdp, 1).last(), Some(&"a=rtcp-mux"));
+        assert_eq!(sdp.contains("m=application 9 "), line > 2, "{sdp}");
+        assert_eq!(bearers.last().and_then(general_line), Some(line));
+        assert_eq!(media(&sdp, line)[0], "application 44000 udp MCPTT");
+    };
+    check(&["south"], 2).await;
+    check(&["south", "control"], 2).await;
+    check(&["south", "north"], 4).await;
+    let copied = Bearer { signalling_copy: Some(true), ..south };
+    rig.api.update_bearer(copied, &["signalling_copy"]).await.unwrap();
+    check(&["south"], 3).await;
+}
+
+#[tokio::test]
+async fn the_mcop_form_has_the_areas_as_text_and_warns_of_what_mcop_cannot_follow() {
+    let rig = Rig::start();
+    let north = Bearer { service_areas: vec![1, 2], ..bearer(&rig, "north", 1) };
+    rig.api.create_bearer(north.clone()).await.unwrap();
+    let in_form = async |form: AnnouncementForm| {
+        let request = GetAnnouncementRequest { form: form.into(), ..of(&["north"]) };
+        announce(&rig, request).await.unwrap().bearers.remove(0)
+    };
+    let announced = in_form(AnnouncementForm::Mcop).await;
+    let expected = [
+        "announcement/TMGI=00000100f110",
+        "announcement/QCI=65",
+        "announcement/mbms-service-areas=0100010002",
+        "announcement/report-suspension=false",
+        "mcptt-mbms-usage-info/GPMS=3",
+        "mcptt-mbms-usage-info/version=1",
+    ];
+    assert_eq!(leaves(&announced.usage_xml), expected);
+    assert_eq!(leaves(&announced.cancellation_xml)[1], "announcement/mbms-service-areas=0");
+    assert!(in_form(AnnouncementForm::Standard).await.warnings.is_empty());
+
+    for (general_port, mux, words) in
+        [(32_686, false, ""), (32_688, false, "32768"), (30_000, true, "`mux`")]
+    {
+        let north = Bearer { general_port, mux, ..north.clone() };
+        rig.api.update_bearer(north, &["general_port", "mux"]).await.unwrap();
+        let warnings = in_form(AnnouncementForm::Mcop).await.warnings.concat();
+        assert!(warnings.contains(words) && warnings.is_empty() == words.is_empty(), "{warnings}");
+    }
+    let unknown = GetAnnouncementRequest { form: 9, ..of(&["north"]) };
+    assert_violation(announce(&rig, unknown).await, InvalidArgument, "form");
 }
 
 #[tokio::test]

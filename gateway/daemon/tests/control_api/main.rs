@@ -27,6 +27,7 @@ mod live_changes;
 mod load;
 mod memory_cap;
 mod metrics;
+mod peers;
 mod reload;
 mod resources;
 mod rig;

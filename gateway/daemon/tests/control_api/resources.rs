@@ -240,14 +240,24 @@ async fn a_port_that_another_program_holds_is_skipped_or_refused() {
 }
 
 #[tokio::test]
-async fn a_signalling_bearer_gives_a_group_a_second_subchannel() {
+async fn a_signalling_bearer_gives_a_group_a_second_subchannel_only_for_the_copy() {
     let rig = Rig::start();
     rig.add_bearer("control").await;
     let north = Bearer { signalling_bearer: "control".into(), ..rig.bearer("north") };
     rig.api.create_bearer(north).await.unwrap();
-    let group = rig.add_group("a").await;
-    let places = group.subchannels.iter().map(|place| (place.bearer.as_str(), place.voice));
-    assert_eq!(Vec::from_iter(places), [("north", true), ("control", false)]);
+    rig.add_group("a").await;
+    let places = async || -> Vec<_> {
+        let group = rig.api.get_group("a").await.unwrap();
+        group.subchannels.into_iter().map(|place| (place.bearer, place.voice)).collect()
+    };
+    let both = [("north".into(), true), ("control".into(), false)];
+    assert_eq!(places().await, both[..1]);
+    assert_violation(rig.api.delete_bearer("control").await, FailedPrecondition, "id");
+    for (id, is_copied) in [("north", true), ("north", false), ("control", true)] {
+        let bearer = Bearer { signalling_copy: Some(is_copied), ..rig.bearer(id) };
+        rig.api.update_bearer(bearer, &["signalling_copy"]).await.unwrap();
+        assert_eq!(places().await, both[..if is_copied { 2 } else { 1 }]);
+    }
     assert_eq!(rig.api.get_bearer("control").await.unwrap().status.unwrap().groups, 0);
     rig.api.delete_group("a").await.unwrap();
     assert_violation(rig.api.delete_bearer("control").await, FailedPrecondition, "id");

@@ -1,16 +1,22 @@
 //! ReportListening, with a handset's XML as it arrived.
 
+use std::net::UdpSocket;
+use std::time::Duration;
+
 use mbms_control_api::v1::*;
+use mbms_perf::server::Talker;
 use tonic::Code::{InvalidArgument, NotFound};
 
 use crate::client::{assert_says, assert_violation};
-use crate::rig::Rig;
+use crate::rig::{PATIENCE, Rig, eventually};
 
 const USER: &str = "sip:unit-1@example.org";
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttMbmsUsage:1.0";
 const NORTH: &str = "00000100f110";
 const SOUTH: &str = "00000200f110";
 const UNKNOWN: &str = "00000900f110";
+const SESSION: &str = "<session-id>sip:call-7@example.org</session-id>";
+const GENERAL: &str = "<general-purpose>true</general-purpose>";
 
 /// The groups `a` and `b` on `north` and `south`, with the user on unicast in both.
 async fn start() -> Rig {
@@ -51,6 +57,13 @@ fn report(xml: impl Into<Vec<u8>>) -> ReportListeningRequest {
     ReportListeningRequest { user: USER.into(), usage_xml: xml.into(), ..Default::default() }
 }
 
+/// Reports on the session of the group `a`, on `north`.
+async fn report_session(rig: &Rig, status: &str, rest: &str) {
+    let xml = listening(status, &[NORTH], &format!("{SESSION}{rest}"));
+    let request = ReportListeningRequest { group: "a".into(), ..report(xml) };
+    rig.api.report_listening(request).await.unwrap();
+}
+
 /// The user's coverage and path in a group.
 async fn place(rig: &Rig, group: &str) -> (String, Path) {
     let listener = rig.api.get_listener(group, USER).await.unwrap();
@@ -58,34 +71,116 @@ async fn place(rig: &Rig, group: &str) -> (String, Path) {
 }
 
 #[tokio::test]
-async fn reports_add_bearers_to_the_coverage_and_take_them_out() {
+async fn general_purpose_reports_add_bearers_to_the_coverage_and_take_them_out() {
     let rig = start().await;
-    let quality = |level| {
-        format!("<anyExt><mbms-reception-quality>{level}</mbms-reception-quality></anyExt>")
-    };
-    for (xml, bearers, path) in [
-        (listening("listening", &[NORTH], ""), "north", Path::Bearer),
-        (listening("listening", &["000002"], ""), "south north", Path::Bearer),
-        (listening("not-listening", &[NORTH], ""), "south", Path::Bearer),
-        (listening("listening", &[SOUTH], &quality(1)), "south", Path::Unicast),
-        (listening("listening", &[SOUTH], &quality(2)), "south", Path::Bearer),
-        (listening("not-listening", &[UNKNOWN], ""), "south", Path::Bearer),
-        (listening("not-listening", &[SOUTH], ""), "", Path::Unicast),
+    for (xml, bearers) in [
+        (listening("listening", &[NORTH], GENERAL), "north"),
+        (listening("listening", &["000002"], ""), "south north"),
+        (listening("not-listening", &[NORTH], ""), "south"),
+        (listening("not-listening", &[UNKNOWN], ""), "south"),
+        (listening("not-listening", &[SOUTH], ""), ""),
     ] {
         assert_eq!(rig.api.report_listening(report(&*xml)).await.unwrap().groups, ["a", "b"]);
-        assert_eq!(place(&rig, "b").await, (bearers.into(), path), "{xml}");
+        assert_eq!(place(&rig, "b").await, (bearers.into(), Path::Unicast), "{xml}");
+        assert_eq!(
+            rig.api.get_listener("b", USER).await.unwrap().reported_bearers.join(" "),
+            bearers
+        );
     }
+}
+
+#[tokio::test]
+async fn after_a_general_purpose_report_alone_unicast_goes_on_and_the_audience_counts_it() {
+    let rig = Rig::with_bearer().await;
+    let overlap = Duration::from_millis(10);
+    let timers = Some(Timers { overlap: overlap.try_into().ok(), ..Default::default() }.into());
+    let group = rig.api.create_group(Group { timers, ..rig.group("a", &["north"]) }).await.unwrap();
+    let handset = UdpSocket::bind("127.99.0.1:0").unwrap();
+    handset.set_read_timeout(Some(PATIENCE)).unwrap();
+    let media = handset.local_addr().unwrap().to_string();
+    let listener = Listener { user: USER.into(), group: "a".into(), media, ..Default::default() };
+    rig.api.create_listener(listener).await.unwrap();
+    rig.api.report_listening(report(listening("listening", &[NORTH], GENERAL))).await.unwrap();
+
+    let (mut talker, mut packet) = (Talker::new(9), [0; 1500]);
+    for _ in 0..5 {
+        let frame = talker.voice();
+        rig.air.send(&group, &frame);
+        let length = mbms_lab::uninterrupted(|| handset.recv(&mut packet)).unwrap();
+        assert_eq!(packet[..length], frame);
+        tokio::time::sleep(2 * overlap).await;
+    }
+    assert_eq!(rig.api.get_bearer("north").await.unwrap().status.unwrap().on_air[0].audience, 1);
 }
 
 #[tokio::test]
 async fn a_report_for_one_session_moves_the_user_in_that_group_alone() {
     let rig = start().await;
-    let xml = listening("listening", &[NORTH], "<session-id>sip:call-7@example.org</session-id>");
-    rig.api
-        .report_listening(ReportListeningRequest { group: "a".into(), ..report(xml) })
-        .await
-        .unwrap();
-    assert_eq!([place(&rig, "a").await.1, place(&rig, "b").await.1], [Path::Bearer, Path::Unicast]);
+    let xml = listening("listening", &[NORTH], SESSION);
+    assert_violation(rig.api.report_listening(report(&*xml)).await, InvalidArgument, "group");
+    report_session(&rig, "listening", "").await;
+    assert_eq!(place(&rig, "a").await, ("north".into(), Path::Bearer));
+    assert_eq!(place(&rig, "b").await, (String::new(), Path::Unicast));
+
+    rig.api.delete_group("a").await.unwrap();
+    rig.api.report_listening(report(xml)).await.unwrap();
+    assert_eq!(place(&rig, "b").await.1, Path::Bearer);
+}
+
+#[tokio::test]
+async fn a_session_with_poor_reception_stays_on_unicast() {
+    let rig = start().await;
+    for (level, path) in [(1, Path::Unicast), (2, Path::Bearer)] {
+        let quality =
+            format!("<anyExt><mbms-reception-quality>{level}</mbms-reception-quality></anyExt>");
+        report_session(&rig, "listening", &quality).await;
+        assert_eq!(place(&rig, "a").await.1, path);
+    }
+}
+
+#[tokio::test]
+async fn a_session_ends_with_not_listening_an_unmap_or_a_restart_and_the_coverage_stays() {
+    let mut rig = start().await;
+    let join = async |rig: &Rig| {
+        report_session(rig, "listening", "").await;
+        rig.api.report_listening(report(listening("listening", &[NORTH], GENERAL))).await.unwrap();
+        assert_eq!(place(rig, "a").await.1, Path::Bearer);
+    };
+    let covered = ("north".into(), Path::Unicast);
+    join(&rig).await;
+    report_session(&rig, "not-listening", "").await;
+    assert_eq!(place(&rig, "a").await, covered);
+
+    join(&rig).await;
+    rig.restart();
+    assert_eq!(place(&rig, "a").await, covered);
+
+    rig.api.take_floor("a", 7).await;
+    join(&rig).await;
+    rig.api.end_call("a").await.unwrap();
+    eventually("the Unmap", async || place(&rig, "a").await == covered).await;
+}
+
+#[tokio::test]
+async fn what_the_server_vouches_for_holds_until_the_handset_leaves_the_session() {
+    let rig = start().await;
+    let bearers = vec!["north".to_owned()];
+    let given = Listener { user: USER.into(), group: "a".into(), bearers, ..Default::default() };
+    let path = async || place(&rig, "a").await.1;
+    rig.api.update_listener(given.clone(), &["bearers"]).await.unwrap();
+    rig.api.report_listening(report(listening("listening", &[NORTH], GENERAL))).await.unwrap();
+    assert_eq!(path().await, Path::Bearer);
+
+    report_session(&rig, "not-listening", "").await;
+    rig.api.update_listener(given.clone(), &["ssrc"]).await.unwrap();
+    assert_eq!(path().await, Path::Unicast);
+    rig.api.update_listener(given.clone(), &["bearers"]).await.unwrap();
+    assert_eq!(path().await, Path::Bearer);
+
+    report_session(&rig, "not-listening", "").await;
+    let coverage = Some(Coverage { bearers: given.bearers, ..Default::default() });
+    rig.api.report_listening(ReportListeningRequest { coverage, ..report("") }).await.unwrap();
+    assert_eq!(path().await, Path::Bearer);
 }
 
 #[tokio::test]
@@ -94,7 +189,7 @@ async fn a_tmgi_of_somebody_else_is_skipped_unless_it_is_the_only_one() {
     let answer = rig.api.report_listening(report(listening("listening", &[UNKNOWN], ""))).await;
     assert_says(assert_violation(answer, NotFound, "usage_xml"), UNKNOWN);
     rig.api.report_listening(report(listening("listening", &[UNKNOWN, NORTH], ""))).await.unwrap();
-    assert_eq!(place(&rig, "a").await, ("north".into(), Path::Bearer));
+    assert_eq!(place(&rig, "a").await.0, "north");
 }
 
 #[tokio::test]
@@ -108,7 +203,7 @@ async fn prefixes_comments_white_space_and_foreign_elements_are_read_past() {
          </u:mbms-listening-status></u:mcptt-mbms-usage-info>\r\n"
     );
     rig.api.report_listening(report(xml)).await.unwrap();
-    assert_eq!(place(&rig, "a").await, ("north".into(), Path::Bearer));
+    assert_eq!(place(&rig, "a").await.0, "north");
 }
 
 #[tokio::test]

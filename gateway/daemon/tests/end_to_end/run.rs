@@ -21,10 +21,14 @@ use crate::setup::{Bearer, GENERAL_PORT, Group, Listener, NORTH, Setup, WARM_UP}
 /// Long enough for any machine; a passing test never waits it out.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
 
+const SERVER_SSRC: Ssrc = Ssrc(0xc0de);
+
 pub(crate) struct Run {
     pub(crate) setup: Setup,
     /// The destination and payload of each packet on a bearer so far.
     pub(crate) air: Vec<(SocketAddr, Vec<u8>)>,
+    /// The floor messages among those, with the server's header SSRC put back.
+    floor_as_sent: Vec<(SocketAddr, Vec<u8>)>,
     /// The source and payload of each datagram to the server so far.
     pub(crate) answers: Vec<(SocketAddr, Vec<u8>)>,
     /// The receiver and payload of each datagram to a listener so far.
@@ -46,7 +50,7 @@ pub(crate) struct Call {
 impl Call {
     /// A call whose Floor Taken is written, and not yet sent.
     pub(crate) fn new(group: Group, indicator: Indicator) -> Self {
-        let (mut server, talker) = (Server::new(Ssrc(0xc0de)), Talker::new(group.number + 1));
+        let (mut server, talker) = (Server::new(SERVER_SSRC), Talker::new(group.number + 1));
         Self { group, state: server.taken(&talker, indicator), server, talker }
     }
 }
@@ -71,6 +75,7 @@ impl Run {
             run.wait("four Unmaps", |run| run.unmaps(WARM_UP, NORTH) == 4);
             run.warm_ups += 1;
             run.air.clear();
+            run.floor_as_sent.clear();
             run.answers.clear();
             if process::datagrams_sent_by_kernel(site) == before {
                 return run;
@@ -191,11 +196,12 @@ impl Run {
         self.on_subchannel(group, bearer, |place| place.media_port + 1)
     }
 
-    /// Floor messages, with their replays.
+    /// Floor messages, with their replays, as if they still had the server's header SSRC.
     pub(crate) fn floor(&self, group: Group, bearer: Bearer) -> Vec<&[u8]> {
-        let mut messages = self.on_subchannel(group, bearer, |place| place.floor_port);
-        messages.retain(|payload| floor::Message::parse(payload).is_ok());
-        messages
+        let port = self.maps(group, bearer).first().map(|place| place.floor_port);
+        let wanted = port.map(|port| SocketAddr::new(self.setup.address_of(bearer), port));
+        let messages = self.floor_as_sent.iter().filter(|(to, _)| Some(*to) == wanted);
+        messages.map(|(_, message)| &message[..]).collect()
     }
 
     /// Floor messages, without their replays.
@@ -210,6 +216,12 @@ impl Run {
         let unmap = subchannel::Message::Unmap { group: uri.as_bytes() };
         let payloads = self.on_subchannel(group, bearer, |place| place.floor_port).into_iter();
         payloads.flat_map(subchannel::Message::parse).filter(|(it, _)| *it == unmap).count()
+    }
+
+    pub(crate) fn pagings(&self, group: Group, bearer: Bearer) -> usize {
+        let payloads = self.on_subchannel(group, bearer, |place| place.floor_port).into_iter();
+        let pagings = payloads.filter_map(subchannel::Paging::parse);
+        pagings.filter(|paging| paging.group == group.uri().as_bytes()).count()
     }
 
     pub(crate) fn unicast_voice(&self, to: Listener) -> Vec<&[u8]> {
@@ -228,6 +240,7 @@ impl Run {
         Self {
             setup,
             air: Vec::new(),
+            floor_as_sent: Vec::new(),
             answers: Vec::new(),
             unicast: Vec::new(),
             rig: Box::new(rig),
@@ -255,6 +268,11 @@ impl Run {
         match self.rig.receive(patience) {
             Some(Arrival::Bearer(packet)) => {
                 let inner = ip::parse(&packet).expect("a whole IP packet on the bearer");
+                if rtcp::is_rtcp(inner.payload) && floor::Message::parse(inner.payload).is_ok() {
+                    let mut message = inner.payload.to_vec();
+                    message[4..8].copy_from_slice(&SERVER_SSRC.0.to_be_bytes());
+                    self.floor_as_sent.push((inner.to, message));
+                }
                 self.air.push((inner.to, inner.payload.to_vec()));
             }
             Some(Arrival::Server(from, payload)) => self.answers.push((from, payload)),

@@ -129,6 +129,8 @@ pub(crate) struct Setup {
     /// Whether the egress is `multicast` rather than `mb2u`.
     pub(crate) multicast: bool,
     pub(crate) dialect: &'static str,
+    /// The bearers' `mux`, which the engine in memory is not told.
+    pub(crate) mux: bool,
 }
 
 impl Setup {
@@ -139,6 +141,7 @@ impl Setup {
         inner_ipv6: false,
         multicast: false,
         dialect: "mcmc",
+        mux: false,
     };
     pub(crate) const SOCKETS: Self = Self { backend: Some("sockets"), ..Self::MEMORY };
     pub(crate) const IO_URING: Self = Self { backend: Some("io_uring"), ..Self::MEMORY };
@@ -230,10 +233,12 @@ multicast = "{multicast}"
 max_bursts = {slots}
 bitrate = "4000 kbit/s"
 dialect = "{}"
+mux = {}
 egress = {{ {way_out}, ttl = {TTL}, dscp = {DSCP}, mtu = {MTU} }}
 {}
 "#,
                 self.dialect,
+                self.mux,
                 signalling.unwrap_or_default(),
             );
         }

@@ -22,7 +22,7 @@ use crate::setup::{FIRE, Listener, NORTH, OVERLAPPING, SOUTH, SOUTHERN, Setup};
 const FRAME_BYTES: usize = 32;
 
 #[test]
-fn speech_from_ffmpeg_crosses_af_xdp_frame_for_frame() {
+fn speech_from_ffmpeg_crosses_af_xdp_frame_for_frame_with_its_first_report() {
     let Some(speech) = Speech::of("Engine one to control, we are at the north gate.") else {
         return;
     };
@@ -31,8 +31,12 @@ fn speech_from_ffmpeg_crosses_af_xdp_frame_for_frame() {
     finish(speech.send(&site, run.port(FIRE, 0)));
     run.wait("all the speech", |run| frames(run.voice(FIRE, NORTH)).len() >= speech.frames.len());
 
-    run.stop(&[FIRE]);
+    let counters = run.stop(&[FIRE]);
     assert_eq!(frames(run.voice(FIRE, NORTH)), speech.frames);
+    // ffmpeg's first sender report comes just before its first RTP, and so counts no packet.
+    let packet_counts = Vec::from_iter(run.reports(FIRE, NORTH).into_iter().map(|it| &it[20..24]));
+    assert_eq!(packet_counts.first(), Some(&&[0; 4][..]));
+    assert_eq!(counters.forwarded, counters.received, "{:?}", counters.dropped);
 }
 
 #[test]

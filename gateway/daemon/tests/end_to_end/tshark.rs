@@ -15,7 +15,7 @@ use socket2::{Domain, Socket, Type};
 use crate::prerequisites::{allow, installed};
 use crate::process::site_for;
 use crate::run::Run;
-use crate::setup::{ATTENDED, DSCP, FIRE, Listener, NORTH, Setup, TTL};
+use crate::setup::{ATTENDED, DSCP, FIRE, Listener, NORTH, SOUTHERN, Setup, TTL};
 
 pub(crate) const COMPLAINT: &str = "_ws.malformed || _ws.expert.severity >= \"Warning\"";
 const ETHERNET_HEADER: usize = 14;
@@ -42,6 +42,38 @@ fn ipv6_in_ipv4_is_sound() {
 #[test]
 fn ipv4_in_ipv6_is_sound() {
     check(Setup { inner_ipv6: false, ..IPV4.ipv6() });
+}
+
+#[test]
+fn a_muxed_map_names_no_floor_line_and_all_goes_to_its_one_port() {
+    let Some(capture) = Capture::of_a_call(Setup { mux: true, ..IPV4 }) else { return };
+    assert_eq!(capture.faults("frame.number _ws.expert.message"), BTreeSet::new());
+    let names = "audio_m_line_no floor_m_line_no media_port_no floor_port_no ipv4";
+    let fields = Vec::from_iter(names.split(' ').map(|name| format!("rtcp.app_data.mccp.{name}")));
+    let map = "rtcp.app.name == \"MCCP\" && rtcp.app.subtype == 0";
+    let expected = format!("1 0 41002 {}", IPV4.address_of(NORTH));
+    assert_eq!(capture.rows(map, &fields.join(" ")), BTreeSet::from([expected]));
+    let kinds =
+        capture.rows("udp.dstport == 41002 && rtcp", "rtcp.pt rtcp.app.name rtcp.app.subtype");
+    let expected = ["200", "204 MCPT 2", "204 MCPT 5", "204 MCCP 1"];
+    assert_eq!(kinds, BTreeSet::from(expected.map(String::from)));
+}
+
+/// tshark 4.0 reads the header of an `MCMC` message, and shows its fields as bytes.
+#[test]
+fn application_paging_is_a_sound_app_packet_with_the_group_alone() {
+    let capture = Capture::of(Setup::AF_XDP, |run| {
+        run.call(ATTENDED, Indicator::NORMAL);
+        run.call(SOUTHERN, Indicator::EMERGENCY);
+        run.stop(&[ATTENDED, SOUTHERN]);
+    });
+    let Some(capture) = capture else { return };
+    assert_eq!(capture.faults("frame.number _ws.expert.message"), BTreeSet::new());
+    let uri = ATTENDED.uri();
+    let field = [&[2, uri.len() as u8], uri.as_bytes(), &[0, 0]].concat();
+    let expected = String::from_iter(field.iter().map(|byte| format!("{byte:02x}")));
+    let rows = capture.rows("rtcp.app.name == \"MCMC\" && rtcp.app.subtype == 2", "rtcp.app.data");
+    assert_eq!(rows, BTreeSet::from([expected]));
 }
 
 #[test]

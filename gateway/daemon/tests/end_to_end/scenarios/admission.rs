@@ -38,18 +38,17 @@ pub(super) fn a_new_talker_keeps_the_slot_from_those_who_wait(mut run: Run) {
     let mut call = run.call(SOUTHERN, Indicator::NORMAL);
     let mut waiting = run.call(REGIONAL, Indicator::NORMAL);
     let first = run.speak(&mut call);
-    let straggler = call.talker.voice();
+    let tail = call.talker.voice();
     call.talker = Talker::new(99);
     call.state = call.server.taken(&call.talker, Indicator::NORMAL);
     run.send(SOUTHERN, &call.state);
-    run.send(SOUTHERN, &straggler);
+    run.send(SOUTHERN, &tail);
     let second = run.speak(&mut call);
     run.speak(&mut waiting);
 
-    let counters = run.stop(&[SOUTHERN, REGIONAL]);
-    assert_eq!(run.voice(SOUTHERN, SOUTH), [first, second]);
+    run.stop(&[SOUTHERN, REGIONAL]);
+    assert_eq!(run.voice(SOUTHERN, SOUTH), [first, tail, second]);
     assert!(run.voice(REGIONAL, SOUTH).is_empty());
-    assert_eq!(dropped(&counters, "straggler"), 1);
 }
 
 pub(super) fn each_of_a_group_s_bearers_decides_for_itself(mut run: Run) {

@@ -50,6 +50,7 @@ pub(super) fn a_sender_report_follows_its_burst(mut run: Run) {
     let mut call = run.call(MUXED, Indicator::NORMAL);
     let frame = run.speak(&mut call);
     let report = call.talker.sender_report();
+    // This one is held for a burst that never comes, and counts as forwarded.
     run.send(MUXED, &Talker::new(99).sender_report());
     run.send(MUXED, &report);
     run.confirm(&call);
@@ -57,18 +58,19 @@ pub(super) fn a_sender_report_follows_its_burst(mut run: Run) {
     let counters = run.stop(&[MUXED]);
     assert_eq!(run.reports(MUXED, NORTH), [report]);
     assert_eq!(run.voice(MUXED, NORTH), [frame]);
-    assert_eq!(dropped(&counters, "unused_rtcp"), 1);
+    assert_eq!(counters.forwarded + dropped(&counters, "duplicate"), counters.received);
 }
 
-pub(super) fn a_signalling_bearer_carries_the_maps_and_a_copy_of_the_floor(mut run: Run) {
+pub(super) fn a_signalling_bearer_carries_the_maps_and_nothing_else(mut run: Run) {
     let mut call = run.call(EASTERN, Indicator::NORMAL);
     let frame = run.speak(&mut call);
-    run.wait("the copy", |run| run.states(EASTERN, NORTH) == [&call.state]);
 
     run.stop(&[EASTERN]);
     assert_eq!(run.states(EASTERN, EAST), [&call.state]);
     assert_eq!(run.voice(EASTERN, EAST), [frame]);
-    assert!(run.voice(EASTERN, NORTH).is_empty());
+    assert_eq!(run.maps(EASTERN, NORTH), [], "a second Map, to a subchannel without voice");
+    let signalling = run.setup.address_of(NORTH);
+    assert!(run.air.iter().all(|(to, _)| to.ip() != signalling || to.port() == GENERAL_PORT));
     let own_general_port = (run.setup.address_of(EAST), GENERAL_PORT).into();
     assert!(run.air.iter().all(|(to, _)| *to != own_general_port));
 }

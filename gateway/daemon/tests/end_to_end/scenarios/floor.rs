@@ -1,6 +1,6 @@
 //! Acknowledgement, correlation and replay of floor states.
 
-use mbms_perf::server::{Server, wanting_ack};
+use mbms_perf::server::{Server, Talker, wanting_ack};
 use mbms_wire::Ssrc;
 use mbms_wire::floor::{Builder, Field, Indicator, Kind, Message, Source};
 
@@ -30,6 +30,17 @@ pub(super) fn every_copy_that_asks_is_acknowledged_from_its_own_port(mut run: Ru
     assert_eq!((counters.forwarded, dropped(&counters, "duplicate")), (1, 3));
 }
 
+pub(super) fn states_go_on_air_under_the_ssrc_of_the_map(mut run: Run) {
+    let mut call = run.call(FIRE, Indicator::NORMAL);
+    run.end(&mut call);
+
+    run.stop(&[FIRE]);
+    assert_eq!(run.states(FIRE, NORTH).len(), 2);
+    let map = &run.air[0].1;
+    assert!(map[8..12] == *b"MCMC" && map[4..8] != call.state[4..8]);
+    assert!(run.air.iter().all(|(_, message)| message[4..8] == map[4..8]));
+}
+
 pub(super) fn a_state_has_one_number_on_all_bearers(mut run: Run) {
     let unknown = Field::Other(200, b"from a later release");
     let taken = message(Kind::TAKEN, &[unknown, Field::SequenceNumber(65_535)]);
@@ -47,6 +58,8 @@ pub(super) fn the_gateway_s_own_numbers_advance_across_servers(mut run: Run) {
     let mut call = run.call(RENUMBERED, Indicator::NORMAL);
     run.end(&mut call);
     call.server = Server::new(Ssrc(0x57a4_db1e));
+    // The same talker's Taken would be a late copy of the first.
+    call.talker = Talker::new(99);
     call.state = call.server.taken(&call.talker, Indicator::NORMAL);
     run.confirm(&call);
 

@@ -63,6 +63,7 @@ pub(super) fn a_pre_empted_burst_falls_back_to_unicast_and_returns(mut run: Run)
         run.confirm(&emergency);
         by_unicast.push(run.speak(&mut call));
         run.wait("the fallback", |run| run.unicast_voice(Covered).len() >= by_unicast.len());
+        run.wait("the paging", |run| run.pagings(ATTENDED, SOUTH) >= by_unicast.len());
         run.end(&mut emergency);
         run.pass(PAST_THE_OVERLAP);
     }
@@ -70,6 +71,7 @@ pub(super) fn a_pre_empted_burst_falls_back_to_unicast_and_returns(mut run: Run)
     run.stop(&[ATTENDED, SOUTHERN]);
     assert_eq!(run.voice(ATTENDED, SOUTH), on_air);
     assert_eq!(run.unicast_voice(Covered), by_unicast);
+    assert_eq!(run.pagings(ATTENDED, SOUTH), 2, "one for each pre-emption");
 }
 
 fn settled_call(run: &mut Run) -> Call {
