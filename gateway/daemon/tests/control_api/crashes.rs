@@ -48,7 +48,6 @@ on_both_stores!(
 const WRITERS: u8 = 4;
 const MAX_CHANGES_PER_ROUND: usize = 10_000;
 
-#[expect(clippy::large_enum_variant, reason = "a test holds few")]
 #[derive(Clone, Debug, PartialEq)]
 enum Resource {
     Pool(Pool),
