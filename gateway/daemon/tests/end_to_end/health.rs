@@ -1,5 +1,7 @@
 //! What the gateway says, and does for its listeners, when packets cannot leave or arrive.
 
+#![allow(clippy::unwrap_used)]
+
 use std::io::{self, Write};
 use std::net::{TcpStream, UdpSocket};
 use std::path::Path;
