@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use mbms_wire::floor::{self, Kind};
-use mbms_wire::{Ssrc, ip, rtcp, rtp};
+use mbms_wire::{ip, rtcp, rtp};
 
 use super::air::{Air, Turn};
 use super::follower::{Follower, Path};
@@ -150,20 +150,27 @@ fn bit_rate(bearer: &[Packet]) -> Verdict {
     (passed, format!("{peak} kbit in the busiest second, on a {KBIT_PER_SECOND} kbit/s bearer"))
 }
 
-/// Every state goes out as its server wrote it, less the ack bit, and never after a newer one.
+/// Every state goes out as its server wrote it, less the ack bit and the server's SSRC, and never
+/// after a newer one.
 fn states(record: &Record) -> Verdict {
     let is_plain = |payload: &&[u8]| floor::Message::parse(payload).is_ok_and(|it| !it.wants_ack());
     let sent: HashSet<&[u8]> =
         record.sent.iter().map(|packet| &packet.payload[..]).filter(is_plain).collect();
-    let mut latest: HashMap<Ssrc, u16> = HashMap::new();
+    let unsigned = |payload: &[u8]| [&payload[..4], &payload[8..]].concat();
+    let contents: HashSet<_> = sent.iter().map(|payload| unsigned(payload)).collect();
+    let mut latest: HashMap<u16, u16> = HashMap::new();
     let (mut heard, mut replays, mut faulty) = (HashSet::new(), 0, 0);
-    for (_, payload) in untunnelled(record) {
+    for inner in record.bearer.iter().flat_map(|packet| ip::parse(&packet.payload)) {
+        // All groups have the gateway's SSRC, so only the port tells them apart.
+        let (port, payload) = (inner.to.port(), inner.payload);
         let Ok(message) = floor::Message::parse(payload) else { continue };
         let number = message.number().unwrap_or_default();
-        let before = latest.insert(message.sender(), number);
-        if !sent.contains(payload) || before.is_some_and(|before| rtp::is_after(before, number)) {
+        let before = latest.insert(port, number);
+        if !contents.contains(&unsigned(payload))
+            || before.is_some_and(|before| rtp::is_after(before, number))
+        {
             faulty += 1;
-        } else if !heard.insert(payload) {
+        } else if !heard.insert((port, payload)) {
             replays += 1;
         }
     }

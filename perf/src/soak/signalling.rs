@@ -47,6 +47,13 @@ impl Signalling {
     }
 
     pub(super) fn floor(&mut self, path: Path, group: usize, packet: &[u8]) -> Result<(), Breach> {
+        // Application Paging shares the floor port, but is under the bearer's key.
+        if path != Path::Unicast && Sealed::parse(packet).is_ok_and(|it| it.mki == self.mscck.mki())
+        {
+            let plain = open(&self.mscck, &mut self.used, packet)?;
+            let paging = subchannel::Paging::parse(&plain).map(drop);
+            return paging.ok_or_else(|| (Invariant::Intact, format!("no paging: {plain:02x?}")));
+        }
         let plain = match (calls::is_protected(group), path) {
             (false, _) => packet.to_vec(),
             (true, Path::Unicast) => open(&self.csk, &mut self.used, packet)?,

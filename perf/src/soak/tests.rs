@@ -135,3 +135,13 @@ fn a_minute_has_every_fault_and_no_kill_in_its_second_half() {
         assert!(faults.iter().all(|&(at, fault)| fault != Fault::Kill || at <= minute / 2));
     }
 }
+
+#[test]
+fn only_paging_may_come_on_a_floor_port_under_the_bearer_s_key() {
+    let mut signalling = Signalling::new().unwrap();
+    let seal = |plain: &[u8], index| Key::Mscck.cipher().unwrap().seal(plain, None, index).unwrap();
+    let paging = mbms_wire::subchannel::Paging { group: b"sip:0@example.org" }.build(Ssrc(1));
+    let mut take = |packet: &[u8]| signalling.floor(Path::Fixed, 0, packet).map_err(|it| it.0);
+    assert_eq!(take(&seal(paging.finish().unwrap(), 1)), Ok(()));
+    assert_eq!(take(&seal(&Server::new(Ssrc(1)).idle(), 2)), Err(Intact));
+}
