@@ -16,6 +16,7 @@ pub mod handset;
 pub mod inbox;
 pub mod listen;
 pub mod load;
+pub mod manners;
 pub mod plan;
 pub mod report;
 pub mod server;

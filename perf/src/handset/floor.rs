@@ -79,10 +79,10 @@ impl FloorTracker {
         &mut self,
         now: Duration,
         message: &Message,
-        own: Ssrc,
+        is_own: bool,
     ) -> Option<FloorState> {
         let state = match message.kind() {
-            Kind::TAKEN if message.talker() == Some(own) => FloorState::Granted,
+            Kind::TAKEN if is_own => FloorState::Granted,
             Kind::TAKEN => FloorState::Taken(Floor {
                 user: message.granted_party().map(|user| user.escape_ascii().to_string()),
                 ssrc: message.talker(),

@@ -1,24 +1,30 @@
 //! A handset in one group, which hears it on any number of bearers and by unicast.
 //!
-//! `floor` merges the copies of floor states, and `playout` those of voice. A user who is in
-//! several groups has one of these for each, as a client has one session for each.
+//! `floor` merges the copies of floor states, and `playout` those of voice. `subchannels` follows
+//! Maps, and `request` the user's key press. A user who is in several groups has one of these for
+//! each, as a client has one session for each.
 
 mod floor;
 mod playout;
+mod request;
+mod subchannels;
 #[cfg(test)]
 mod tests;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use mbms_wire::floor::{Builder, Field, Kind, Message, Source};
 use mbms_wire::subchannel::{self, Subchannel};
-use mbms_wire::{Datagram, Ssrc, Tmgi, rtcp, rtp};
+use mbms_wire::{Datagram, Ssrc, rtcp, rtp};
 
 use self::floor::FloorTracker;
 pub use self::floor::{Floor, FloorState};
 use self::playout::Playout;
 pub use self::playout::Tally;
+pub use self::request::Request;
+use self::subchannels::{Map, Subchannels};
+use crate::manners::{HandsetManner, Manners};
 
 /// A buffer that covers the radio's longest scheduling period, 320 ms, with some to spare.
 pub const BUFFER: Duration = Duration::from_millis(400);
@@ -32,10 +38,23 @@ pub const MAX_SUBCHANNELS: usize = 8;
 pub struct Handset {
     group: String,
     ssrc: Ssrc,
-    subchannels: Vec<(Tmgi, Subchannel)>,
+    user: Option<String>,
+    floor_ssrc: Ssrc,
+    manners: Manners<HandsetManner>,
+    subchannels: Subchannels,
+    request: Request,
+    /// The highest number so far on each `Path`.
+    counts: [Option<u16>; 2],
+    joined: Option<IpAddr>,
     floor: FloorTracker,
     playout: Playout,
     ack: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Copy)]
+enum Path {
+    Bearer,
+    Unicast,
 }
 
 /// What a packet tells a handset that it did not know.
@@ -61,7 +80,13 @@ impl Handset {
         Self {
             group: group.to_owned(),
             ssrc,
-            subchannels: Vec::new(),
+            user: None,
+            floor_ssrc: ssrc,
+            manners: Manners::default(),
+            subchannels: Subchannels::default(),
+            request: Request::default(),
+            counts: [None; 2],
+            joined: None,
             floor: FloorTracker::default(),
             playout: Playout::new(BUFFER),
             ack: None,
@@ -73,27 +98,55 @@ impl Handset {
         Self { playout: Playout::new(buffer), ..self }
     }
 
+    /// The same with these manners.
+    pub fn with_manners(self, manners: Manners<HandsetManner>) -> Self {
+        Self { manners, ..self }
+    }
+
+    /// The same, knowing its user's MCPTT ID and the header SSRC that it has asked its server for.
+    pub fn with_identity(self, user: &str, floor_ssrc: Ssrc) -> Self {
+        Self { user: Some(user.to_owned()), floor_ssrc, ..self }
+    }
+
+    /// Notes that the user has sent a Floor Request.
+    pub fn press(&mut self) {
+        self.request = Request::Pending;
+    }
+
+    /// What has become of that.
+    pub fn request(&self) -> Request {
+        self.request
+    }
+
+    /// The bearer to name in a session report, if one is due since the last call.
+    pub fn take_session_report(&mut self) -> Option<IpAddr> {
+        self.joined.take()
+    }
+
     /// Takes one datagram of any bearer. Repeats, and other groups' packets, give `None`.
     pub fn receive_broadcast(&mut self, now: Duration, datagram: &Datagram) -> Option<Heard> {
         let Datagram { to, payload, .. } = *datagram;
         if !rtcp::is_rtcp(payload) {
-            return self.follows(to, |ours| ours.media_port).then(|| self.voice(now, payload))?;
+            return self.subchannels.has_voice_at(to).then(|| self.voice(now, payload))?;
         }
         if let Ok((message, _)) = subchannel::Message::parse(payload) {
-            return self.follow(message, to.ip());
+            return self.follow(message, header_ssrc(payload)?, to.ip());
         }
-        if !self.follows(to, |ours| ours.floor_port) {
+        if !self.subchannels.has_floor_at(to, header_ssrc(payload)?, &self.manners) {
             return None;
         }
         // What is for one participant cannot be for this one when everybody gets it.
         let message = Message::parse(payload).ok().filter(|it| it.kind().is_state())?;
-        self.floor_message(now, &message)
+        self.floor_message(now, &message, Path::Bearer)
     }
 
     /// Takes one datagram from either of its own ports.
     pub fn receive_unicast(&mut self, now: Duration, payload: &[u8]) -> Option<Heard> {
         if rtcp::is_rtcp(payload) {
-            self.floor_message(now, &Message::parse(payload).ok()?)
+            let takes_any = !self.manners.has(HandsetManner::FloorSsrc);
+            let message = Message::parse(payload).ok();
+            let message = message.filter(|it| takes_any || it.sender() == self.floor_ssrc)?;
+            self.floor_message(now, &message, Path::Unicast)
         } else {
             self.voice(now, payload)
         }
@@ -101,7 +154,7 @@ impl Handset {
 
     /// Forgets the bearer of this multicast address, as on leaving its coverage.
     pub fn leave(&mut self, bearer: IpAddr) {
-        self.subchannels.retain(|(_, ours)| ours.address != bearer);
+        self.subchannels.leave(bearer);
     }
 
     /// The Floor Ack to send, if a message has asked for one since the last call.
@@ -124,25 +177,25 @@ impl Handset {
         self.playout.tally()
     }
 
-    fn follows(&self, to: SocketAddr, port: impl Fn(&Subchannel) -> u16) -> bool {
-        self.subchannels.iter().any(|(_, ours)| port(ours) == to.port() && ours.address == to.ip())
-    }
-
-    fn follow(&mut self, message: subchannel::Message, bearer: IpAddr) -> Option<Heard> {
+    fn follow(
+        &mut self,
+        message: subchannel::Message,
+        sender: Ssrc,
+        bearer: IpAddr,
+    ) -> Option<Heard> {
         match message {
             subchannel::Message::Map { group, tmgi, subchannel }
                 if group == self.group.as_bytes()
-                    && !self.subchannels.contains(&(tmgi, subchannel)) =>
+                    && self.subchannels.join(Map { tmgi, subchannel, sender }, &self.manners) =>
             {
-                self.subchannels.retain(|(known, _)| *known != tmgi);
-                self.subchannels.insert(0, (tmgi, subchannel));
-                self.subchannels.truncate(MAX_SUBCHANNELS);
+                let reports = self.manners.has(HandsetManner::SessionReports);
+                self.joined = reports.then_some(subchannel.address);
                 Some(Heard::Mapped(subchannel))
             }
-            subchannel::Message::Unmap { group } if group == self.group.as_bytes() => {
-                let before = self.subchannels.len();
-                self.leave(bearer);
-                (self.subchannels.len() < before).then_some(Heard::Unmapped)
+            subchannel::Message::Unmap { group }
+                if group == self.group.as_bytes() && !self.manners.has(HandsetManner::FirstMap) =>
+            {
+                self.subchannels.leave(bearer).then_some(Heard::Unmapped)
             }
             _ => None,
         }
@@ -154,20 +207,49 @@ impl Handset {
         is_news.then_some(Heard::Voice(header))
     }
 
-    fn floor_message(&mut self, now: Duration, message: &Message) -> Option<Heard> {
+    fn floor_message(&mut self, now: Duration, message: &Message, path: Path) -> Option<Heard> {
         if message.wants_ack() {
             let mut ack = Builder::new(Kind::ACK, self.ssrc);
             ack.field(Field::Source(Source::CLIENT)).field(Field::MessageType(message.kind()));
             self.ack = ack.finish().ok().map(<[u8]>::to_vec);
         }
         match message.kind() {
+            kind if !self.request.admits(kind) => None,
             Kind::DENY => Some(Heard::Denied),
             Kind::REVOKE => {
                 self.floor.revoke();
                 Some(Heard::Revoked)
             }
             Kind::GRANTED => Some(Heard::Floor(self.floor.grant())),
-            _ => self.floor.merge(now, message, self.ssrc).map(Heard::Floor),
+            _ => self.state(now, message, path).map(Heard::Floor),
         }
     }
+
+    fn state(&mut self, now: Duration, message: &Message, path: Path) -> Option<FloorState> {
+        let counts_paths = self.manners.has(HandsetManner::RisingNumbers);
+        if let Some(number) = message.number().filter(|_| counts_paths) {
+            let count = &mut self.counts[path as usize];
+            if count.is_some_and(|count| number.wrapping_sub(count).cast_signed() <= 0) {
+                return None;
+            }
+            *count = Some(number);
+        }
+        let names = self.user.as_deref().map(str::as_bytes).zip(message.granted_party());
+        let is_own = names.map_or(message.talker() == Some(self.ssrc), |(own, named)| own == named);
+        let news = self.floor.merge(now, message, is_own);
+        // With a count for each path, a state is new on one although the other has brought it.
+        let is_heeded =
+            news.is_some() || counts_paths || self.manners.has(HandsetManner::HeedsRepeats);
+        if news == Some(FloorState::Granted) {
+            self.request.admits(Kind::GRANTED);
+        } else if message.kind() == Kind::TAKEN && !is_own && is_heeded {
+            self.request.cancel(news.is_none());
+        }
+        news
+    }
+}
+
+/// The sender of the first packet in an RTCP datagram.
+pub(crate) fn header_ssrc(datagram: &[u8]) -> Option<Ssrc> {
+    Some(Ssrc(u32::from_be_bytes(*datagram.get(4..)?.first_chunk()?)))
 }

@@ -136,6 +136,66 @@ fn a_talker_s_name_cannot_drive_the_terminal() {
     assert_eq!(handset.floor().unwrap().to_string(), r"\x1b[2J\n\xff is talking");
 }
 
+#[test]
+fn a_taken_that_comes_before_the_answer_loses_the_request() {
+    let (mut handset, mut server) = (mapped_on(&[NORTH]), Server::new(Ssrc(1)));
+    handset.press();
+    hear(&mut handset, NORTH, FLOOR, &server.idle());
+    assert_eq!(handset.request(), Request::Pending);
+    hear(&mut handset, NORTH, FLOOR, &server.taken(&Talker::new(1), Indicator::NORMAL));
+    assert_eq!(handset.receive_unicast(START, &granted()), None);
+    assert_eq!(handset.request(), Request::Lost { to_repeat: false });
+}
+
+#[test]
+fn a_repeated_taken_loses_the_request_only_of_a_handset_that_heeds_repeats() {
+    let taken = Server::new(Ssrc(1)).taken(&Talker::new(1), Indicator::NORMAL);
+    for (manner, talks) in [("heeds-repeats", false), ("rising-numbers", true), ("last-map", true)]
+    {
+        let mut handset = mannered(manner, &[NORTH]);
+        hear(&mut handset, NORTH, FLOOR, &taken);
+        handset.press();
+        hear(&mut handset, NORTH, FLOOR, &taken);
+        assert_eq!(handset.receive_unicast(START, &granted()).is_some(), talks, "{manner}");
+    }
+}
+
+#[test]
+fn a_handset_that_takes_only_rising_numbers_misses_a_new_count() {
+    let (mut handset, mut server) = (mannered("rising-numbers", &[]), Server::new(Ssrc(1)));
+    let taken = server.taken(&Talker::new(1), Indicator::NORMAL);
+    handset.receive_unicast(START, &server.idle());
+    assert_eq!(handset.receive_unicast(LATER, &taken), None);
+}
+
+#[test]
+fn a_handset_may_need_the_ssrc_of_the_map() {
+    let mut handset = mannered("map-ssrc", &[NORTH]);
+    assert_eq!(hear(&mut handset, NORTH, FLOOR, &Server::new(Ssrc(1)).idle()), None);
+    assert!(hear(&mut handset, NORTH, FLOOR, &Server::new(Ssrc(2)).idle()).is_some());
+}
+
+#[test]
+fn a_handset_may_keep_only_the_first_map_or_the_last() {
+    for (manner, kept, dropped) in [("first-map", NORTH, SOUTH), ("last-map", SOUTH, NORTH)] {
+        let (mut handset, voice) = (mannered(manner, &[NORTH, SOUTH]), Talker::new(1).voice());
+        assert_eq!(hear(&mut handset, dropped, MEDIA, &voice), None, "{manner}");
+        assert!(hear(&mut handset, kept, MEDIA, &voice).is_some(), "{manner}");
+    }
+}
+
+fn granted() -> Vec<u8> {
+    Builder::new(Kind::GRANTED, Ssrc(1)).finish().unwrap().to_vec()
+}
+
+fn mannered(manner: &str, bearers: &[u8]) -> Handset {
+    let mut handset = mapped_on(&[]).with_manners(Manners::named([manner]).unwrap());
+    for &bearer in bearers {
+        hear(&mut handset, bearer, GENERAL, &map(GROUP, bearer));
+    }
+    handset
+}
+
 fn mapped_on(bearers: &[u8]) -> Handset {
     let mut handset = Handset::new(GROUP, Talker::new(OWN_UNIT).ssrc());
     for &bearer in bearers {

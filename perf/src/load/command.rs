@@ -16,6 +16,7 @@ use mbms_control_api::v1::GatewayStatus;
 use super::checks::Thresholds;
 use super::control::{Access, Control};
 use super::drive::{Driver, Path};
+use super::equipment::{self, Equipment};
 use super::outcome::{Check, Outcome, Setup, Trial};
 use super::provision::Pools;
 use super::scenario::Scenario;
@@ -29,7 +30,7 @@ const INTERRUPTED: u8 = 130;
 #[derive(Debug, Args)]
 #[group(skip)]
 pub struct Options {
-    /// A TOML file, or one of 4-of-20, major-incident, national and saturation.
+    /// A TOML file, or one of 4-of-20, major-incident, mixed-manners, national and saturation.
     #[arg(default_value = "4-of-20")]
     scenario: String,
     /// How long to send, in place of the scenario's time.
@@ -67,7 +68,7 @@ pub struct Options {
 
 /// Runs a scenario against a gateway, and leaves the gateway as it was.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
-    let mut scenario = Scenario::find(&options.scenario)?;
+    let (mut scenario, equipment) = equipment::find(&options.scenario)?;
     scenario.duration = options.duration.unwrap_or(scenario.duration);
     scenario.seed = options.seed.unwrap_or(scenario.seed);
     scenario.pace = options.pace.unwrap_or(scenario.pace);
@@ -82,7 +83,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         }
     }
     let control = Control::new(&options.access)?;
-    let (outcome, log) = match best_run(options, scenario, &control, interrupted) {
+    let (outcome, log) = match best_run(options, scenario, &equipment, &control, interrupted) {
         Err(_) if interrupted.load(Ordering::Relaxed) => return Ok(INTERRUPTED.into()),
         result => result?,
     };
@@ -111,16 +112,17 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 fn best_run(
     options: &Options,
     mut scenario: Scenario,
+    equipment: &[Equipment],
     control: &Control,
     interrupted: &AtomicBool,
 ) -> Result<(Outcome, Vec<u8>)> {
-    let mut best = run_once(options, &scenario, control, interrupted)?;
+    let mut best = run_once(options, &scenario, equipment, control, interrupted)?;
     let mut trials = Vec::from_iter(options.search.then(|| trial(&best.0)));
     while trials.len() < options.trials.into()
         && let Some(pace) = search::next_pace(&trials)
     {
         scenario.pace = pace;
-        let next = run_once(options, &scenario, control, interrupted)?;
+        let next = run_once(options, &scenario, equipment, control, interrupted)?;
         trials.push(trial(&next.0));
         if next.0.passed() || !best.0.passed() {
             best = next;
@@ -144,6 +146,7 @@ fn trial(outcome: &Outcome) -> Trial {
 fn run_once(
     options: &Options,
     scenario: &Scenario,
+    equipment: &[Equipment],
     control: &Control,
     interrupted: &AtomicBool,
 ) -> Result<(Outcome, Vec<u8>)> {
@@ -162,7 +165,8 @@ fn run_once(
     // Read only now, since the gateway counts the warm-up packets as drops.
     let before = control.status()?;
     let started = SystemTime::now();
-    let (mut outcome, latencies) = driver.play(scenario, &targets, &progress, interrupted)?;
+    let (mut outcome, latencies) =
+        driver.play(scenario, equipment, &targets, &progress, interrupted)?;
     // A gateway that has died under the load still gets its report.
     if let Ok(after) = control.status() {
         cross_check(&mut outcome, &before, &after);

@@ -11,11 +11,12 @@ use indicatif::ProgressBar;
 use mbms_io::{Backend, BackendKind, Handler, Network, Settings, Transmit};
 use mbms_wire::{Datagram, Flow, Marking, Outgoing};
 
+use super::cues::{Cues, What};
+use super::equipment::Equipment;
 use super::host::{self, CpuTime};
 use super::outcome::{Outcome, Tester};
 use super::scenario::Scenario;
 use super::times::{Latencies, Times};
-use super::traffic::Traffic;
 use super::verify::Verifier;
 
 /// Bearers share these, so that no one socket's buffer has to hold everything.
@@ -105,6 +106,7 @@ impl Handler for Returns<'_> {
         for Datagram { to, payload, .. } in datagrams {
             match to.port().checked_sub(self.ports.listener(0).port()) {
                 Some(listener) => self.verifier.on_unicast(now, listener.into(), payload),
+                None if *to == self.ports.server() => self.verifier.on_server(payload),
                 None => self.verifier.on_bearer(now, payload),
             }
         }
@@ -139,11 +141,13 @@ impl Driver {
     pub(super) fn play(
         &mut self,
         scenario: &Scenario,
+        equipment: &[Equipment],
         targets: &[SocketAddr],
         progress: &ProgressBar,
         interrupted: &AtomicBool,
     ) -> Result<(Outcome, Latencies)> {
-        let (mut traffic, verifier) = (Traffic::new(scenario).peekable(), Verifier::new(scenario));
+        let mut traffic = Cues::new(scenario, equipment).peekable();
+        let verifier = Verifier::with_equipment(scenario, equipment);
         let (mut lag, mut packet) = (Times::default(), Vec::new());
         let unsent_before = self.backend.unsent().total();
         let (drops_before, cpu_before) = (self.backend.kernel_drops(), CpuTime::read());
@@ -155,12 +159,13 @@ impl Driver {
             let mut handled = 0;
             while handled < BATCH
                 && now < scenario.duration + HOPELESS
-                && let Some(event) = traffic.next_if(|event| event.at <= now)
+                && let Some(cue) = traffic.next_if(|cue| cue.at <= now)
             {
-                event.write(&mut packet);
-                self.send(targets[event.group], &packet);
-                returns.verifier.sent(&event);
-                lag.record(now - event.at);
+                let is_up = matches!(cue.what, What::Request(_));
+                let from = if is_up { self.ports.listener(0) } else { self.ports.server() };
+                cue.write(&mut packet, |payload| self.send(from, targets[cue.group], payload));
+                lag.record(now - cue.at);
+                returns.verifier.cued(cue);
                 (handled, end) = (handled + 1, end.max(now));
             }
             self.backend.flush();
@@ -210,14 +215,13 @@ impl Driver {
     /// Has the next hops resolved, so that no voice waits for that.
     pub(super) fn warm_up(&mut self, targets: &[SocketAddr]) {
         for same_address in targets.chunk_by(|one, next| one.ip() == next.ip()) {
-            self.send(same_address[0], &HARMLESS);
+            self.send(self.ports.server(), same_address[0], &HARMLESS);
         }
         self.backend.flush();
         thread::sleep(WARM_UP);
     }
 
-    fn send(&mut self, to: SocketAddr, payload: &[u8]) {
-        let from = self.ports.server();
+    fn send(&mut self, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
         let flow = Flow { from, to, marking: Marking::default(), interface: None };
         self.backend.send(Outgoing { flow: &flow, header: &[], payload });
     }

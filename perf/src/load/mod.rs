@@ -11,8 +11,12 @@ pub mod verify;
 
 mod command;
 mod control;
+mod cues;
 mod drive;
+mod equipment;
 mod host;
+#[cfg(test)]
+mod manner_tests;
 mod names;
 mod provision;
 mod search;

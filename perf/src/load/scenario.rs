@@ -17,6 +17,10 @@ pub const BUILT_IN: [(&str, &str); 4] = [
     ("saturation", include_str!("../../scenarios/saturation.toml")),
 ];
 
+/// The one that is built in and has manners, which a [`Scenario`] alone cannot hold.
+const WITH_MANNERS: (&str, &str) =
+    ("mixed-manners", include_str!("../../scenarios/mixed-manners.toml"));
+
 /// The modes of AMR-WB in kbit/s, in the order of their frame types, and the bytes of a frame.
 pub const MODES: [(f64, usize); 9] = [
     (6.6, 17),
@@ -35,7 +39,7 @@ pub const MIN_PACE: f64 = 0.1;
 /// The highest `pace`.
 pub const MAX_PACE: f64 = 1000.0;
 /// A talker's SSRC has 20 bits for its group.
-const MAX_GROUPS: u64 = 1 << 20;
+pub(super) const MAX_GROUPS: u64 = 1 << 20;
 
 /// A whole run. Every key has a default.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -172,14 +176,7 @@ impl Default for Class {
 impl Scenario {
     /// The built-in scenario of this name, or else the file at this path.
     pub fn find(name: &str) -> Result<Self> {
-        if let Some((_, text)) = BUILT_IN.iter().find(|(known, _)| *known == name) {
-            return Self::parse(text);
-        }
-        let text = fs::read_to_string(name).map_err(|error| {
-            let known = BUILT_IN.map(|(known, _)| known).join(", ");
-            anyhow::anyhow!("cannot read scenario {name}: {error}; give a TOML file, or {known}")
-        })?;
-        Self::parse(&text).with_context(|| format!("scenario {name}"))
+        Self::parse(&read(name)?).with_context(|| format!("scenario {name}"))
     }
 
     /// Reads and validates TOML.
@@ -285,6 +282,18 @@ impl Class {
         within("burst in seconds", self.burst.as_secs_f64(), 0.02..=86_400.0)?;
         within("pause in seconds", self.pause.as_secs_f64(), 0.0..=86_400.0)
     }
+}
+
+/// The text of the built-in scenario of this name, or else of the file at this path.
+pub(super) fn read(name: &str) -> Result<String> {
+    let built_in = BUILT_IN.into_iter().chain([WITH_MANNERS]);
+    if let Some((_, text)) = built_in.clone().find(|(known, _)| *known == name) {
+        return Ok(text.into());
+    }
+    fs::read_to_string(name).map_err(|error| {
+        let known = Vec::from_iter(built_in.map(|(known, _)| known)).join(", ");
+        anyhow::anyhow!("cannot read scenario {name}: {error}; give a TOML file, or {known}")
+    })
 }
 
 fn within(key: &str, value: impl Into<f64>, range: RangeInclusive<f64>) -> Result<()> {

@@ -40,12 +40,12 @@ enum Fault {
     Stall(u32),
 }
 
-fn on_air(port: u16, payload: &[u8]) -> Vec<u8> {
+pub(super) fn on_air(port: u16, payload: &[u8]) -> Vec<u8> {
     let (from, to) = (([192, 0, 2, 1], port).into(), SocketAddr::new(names::multicast(0), port));
     [ip::Headers::for_payload(from, to, Marking::default(), payload).as_bytes(), payload].concat()
 }
 
-fn map(group: usize) -> Vec<u8> {
+pub(super) fn map(group: usize) -> Vec<u8> {
     let (address, uri, port) = (names::multicast(0), names::uri(group), group as u16 + 2);
     let subchannel =
         Subchannel { address, media_port: port, floor_port: port, audio_line: 1, floor_line: 2 };

@@ -59,8 +59,19 @@ impl Event {
 
     /// Replaces the contents of `packet` with the UDP payload.
     pub fn write(&self, packet: &mut Vec<u8>) {
+        self.write_as(self.talker(), packet);
+    }
+
+    pub(super) fn talker(&self) -> Ssrc {
+        ssrc(self.burst % 0xfff + 1, self.group)
+    }
+
+    pub(super) fn class(&self) -> Indicator {
+        if self.emergency { Indicator::EMERGENCY } else { Indicator::NORMAL }
+    }
+
+    pub(super) fn write_as(&self, talker: Ssrc, packet: &mut Vec<u8>) {
         packet.clear();
-        let talker = Ssrc((self.burst % 0xfff + 1) << GROUP_BITS | self.group as u32);
         let Content::Voice { index, frame_type, bytes } = self.content else {
             return self.write_state(talker, packet);
         };
@@ -84,12 +95,20 @@ impl Event {
         let mut message = Builder::new(kind, Ssrc(self.group as u32));
         message.field(Field::SequenceNumber(self.state() as u16));
         if taken {
-            let class = if self.emergency { Indicator::EMERGENCY } else { Indicator::NORMAL };
-            message.field(Field::GrantedParty(format!("sip:{talker}@load.invalid").as_bytes()));
-            message.field(Field::Indicator(class)).field(Field::Ssrc(talker));
+            name_talker(&mut message, talker, self.class());
         }
         packet.extend(message.finish().expect("a few short fields fit"));
     }
+}
+
+pub(super) fn name_talker(taken: &mut Builder, talker: Ssrc, indicator: Indicator) {
+    taken.field(Field::GrantedParty(format!("sip:{talker}@load.invalid").as_bytes()));
+    taken.field(Field::Indicator(indicator)).field(Field::Ssrc(talker));
+}
+
+/// One of a group's SSRCs. The tag has 12 bits.
+pub(super) fn ssrc(tag: u32, group: usize) -> Ssrc {
+    Ssrc(tag << GROUP_BITS | group as u32)
 }
 
 /// The group that a talker's or a server's SSRC belongs to.

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use crate::load::scenario::Scenario;
 use crate::load::times::Times;
-use crate::load::traffic::{Content, Event};
 
 /// What is measured on all bearers together.
 pub(super) struct FloorTimes {
@@ -19,7 +18,7 @@ pub(super) struct FloorTimes {
 #[derive(Clone, Default)]
 pub(super) struct Floor {
     pub(super) states_seen: u64,
-    state: u32,
+    state: u64,
     taken: bool,
     repeated: bool,
     heard: Option<Duration>,
@@ -64,17 +63,23 @@ impl Floor {
         }
     }
 
-    /// Takes a copy of `sent`, and says whether it is the newest state. Only bearers have `times`.
+    /// Nothing need be repeated for a talker who has fallen silent, so the waits start afresh.
+    pub(super) fn resume(&mut self, now: Duration) {
+        (self.heard, self.repeated, self.joiner) = (self.heard.map(|_| now), false, None);
+    }
+
+    /// Takes a copy of a state, and says whether it is the newest. Only bearers have `times`.
     pub(super) fn hear(
         &mut self,
         now: Duration,
-        sent: &Event,
+        state: u64,
+        taken: bool,
         times: Option<&mut FloorTimes>,
     ) -> bool {
-        if sent.state() < self.state {
+        if state < self.state {
             return false;
         }
-        let repeat = sent.state() == self.state;
+        let repeat = state == self.state;
         match (times, self.heard) {
             (Some(times), Some(heard)) if repeat => {
                 times.gap(self.taken, now.saturating_sub(heard), self.repeated);
@@ -86,7 +91,7 @@ impl Floor {
             (None, _) => {}
         }
         self.states_seen += u64::from(!repeat);
-        (self.state, self.taken) = (sent.state(), sent.content == Content::Taken);
+        (self.state, self.taken) = (state, taken);
         (self.repeated, self.heard) = (repeat, Some(now));
         true
     }

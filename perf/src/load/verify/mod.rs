@@ -2,32 +2,47 @@
 //!
 //! There are no sockets and no clock here. Times count from the start of the run.
 
+mod control;
 mod floor;
 mod slots;
 
+use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use fastrand::Rng;
 use mbms_wire::floor::Message;
-use mbms_wire::subchannel::{self, Subchannel};
-use mbms_wire::{ip, rtcp};
+use mbms_wire::subchannel::{self, Paging, Subchannel};
+use mbms_wire::{Ssrc, ip, rtcp};
 
+use super::cues::{Cue, Cues, What};
+use super::equipment::Equipment;
 use super::names;
 use super::outcome::{Outcome, Second, Totals};
 use super::scenario::{Group, Scenario};
 use super::times::Latencies;
-use super::traffic::{self, Content, Event};
+use super::traffic::{self, Event};
+use crate::handset::header_ssrc;
 use floor::{Floor, FloorTimes};
 
 /// How much of its bit rate a bearer may carry at once.
 const BUNCH: Duration = Duration::from_millis(500);
 /// On average, a listener tunes in to a burst after this many voice packets at a pace of 1.
 const PACKETS_PER_JOINER: f64 = 100.0;
+/// More of a group's DTMF packets and sender reports than can be on their way at once.
+const RIDERS: usize = 32;
 
 /// Takes all that is sent and all that returns.
 pub struct Verifier<'a> {
     scenario: &'a Scenario,
+    equipment: &'a [Equipment],
+    /// With manners, each group comes twice: the second time for talkers who override.
     groups: Vec<Record<'a>>,
+    group_count: usize,
+    /// By bearer and floor port, the group and the sender of its Map.
+    floor_ports: HashMap<(usize, u16), (usize, Ssrc)>,
+    /// How many Floor Requests, and how many Floor Acks, are yet to reach the servers.
+    requests: u64,
+    acks: u64,
     meters: Vec<Meter>,
     bitrate: f64,
     events: usize,
@@ -36,13 +51,16 @@ pub struct Verifier<'a> {
     latencies: Latencies,
     floor_times: FloorTimes,
     random: Rng,
-    scratch: Vec<u8>,
 }
 
 struct Record<'a> {
     group: Group<'a>,
     voice_sent: u64,
-    states: Vec<Event>,
+    burst: Option<u32>,
+    states: Vec<Vec<u8>>,
+    riders: VecDeque<Vec<u8>>,
+    /// How many answers are yet to reach its first listener.
+    answers: u64,
     /// Its bearers, then its unicast listeners, then its listeners in coverage.
     lanes: Vec<Lane>,
 }
@@ -66,6 +84,23 @@ struct Meter {
     this_second: u64,
 }
 
+/// Where a packet has come back.
+#[derive(Clone, Copy)]
+enum Place {
+    Bearer { bearer: usize, port: u16 },
+    Listener(usize),
+}
+
+impl Record<'_> {
+    fn lane(&self, place: Place) -> Option<usize> {
+        let bearers = &self.group.bearers;
+        match place {
+            Place::Bearer { bearer, .. } => bearers.iter().position(|&it| it == bearer),
+            Place::Listener(it) => Some(bearers.len() + it).filter(|&it| it < self.lanes.len()),
+        }
+    }
+}
+
 impl Lane {
     fn has(&self, index: u64) -> bool {
         self.seen.get((index / 64) as usize).is_some_and(|word| word >> (index % 64) & 1 == 1)
@@ -82,14 +117,25 @@ impl Lane {
 impl<'a> Verifier<'a> {
     /// For the traffic of a valid scenario.
     pub fn new(scenario: &'a Scenario) -> Self {
+        Self::with_equipment(scenario, &[])
+    }
+
+    pub(super) fn with_equipment(scenario: &'a Scenario, equipment: &'a [Equipment]) -> Self {
+        let layout = scenario.layout();
         let record = |group: Group<'a>| {
             let listeners = (group.class.unicast_listeners + group.class.listeners) as usize;
             let lanes = vec![Lane::default(); group.bearers.len() + listeners];
-            Record { group, voice_sent: 0, states: Vec::new(), lanes }
+            let (states, riders) = Default::default();
+            Record { group, voice_sent: 0, burst: None, states, riders, answers: 0, lanes }
         };
         Self {
             scenario,
-            groups: scenario.layout().into_iter().map(record).collect(),
+            equipment,
+            groups: layout.iter().chain(&layout[..equipment.len()]).cloned().map(record).collect(),
+            group_count: layout.len(),
+            floor_ports: HashMap::new(),
+            requests: 0,
+            acks: 0,
             meters: vec![Meter::default(); scenario.bearer_count()],
             bitrate: scenario.bitrates().0.into(),
             events: 0,
@@ -98,7 +144,6 @@ impl<'a> Verifier<'a> {
             latencies: Latencies::default(),
             floor_times: FloorTimes::new(scenario),
             random: Rng::with_seed(scenario.seed),
-            scratch: Vec::new(),
         }
     }
 
@@ -109,15 +154,34 @@ impl<'a> Verifier<'a> {
 
     /// Notes the next event of the scenario's [`Traffic`](traffic::Traffic).
     pub fn sent(&mut self, event: &Event) {
-        let record = &mut self.groups[event.group];
+        self.cued(Cue::plain(*event));
+    }
+
+    pub(super) fn cued(&mut self, Cue { at, group, what }: Cue) {
+        let record = &mut self.groups[group];
         self.events += 1;
-        if let Content::Voice { .. } = event.content {
-            record.voice_sent += 1;
-            self.totals.sent += 1;
-            self.seconds[event.at.as_secs() as usize].sent += 1;
-        } else {
-            record.states.push(*event);
-            self.totals.bursts += u64::from(event.content == Content::Taken);
+        match what {
+            What::Voice(voice) => {
+                let (record, burst) = (&mut self.groups[voice.event.group], voice.event.burst);
+                record.voice_sent += 1;
+                self.totals.sent += 1;
+                self.totals.bursts += u64::from(record.burst.replace(burst) != Some(burst));
+                self.seconds[at.as_secs() as usize].sent += 1;
+                if voice.resumes {
+                    record.lanes.iter_mut().for_each(|lane| lane.floor.resume(at));
+                }
+            }
+            What::State(mut copies) => {
+                self.acks += u64::from(Message::parse(&copies[0]).is_ok_and(|it| it.wants_ack()));
+                record.states.push(copies.swap_remove(0));
+            }
+            What::Rider(packet) => {
+                record.riders.truncate(RIDERS - 1);
+                record.riders.push_front(packet);
+            }
+            What::Noise(_) => {}
+            What::Request(_) => self.requests += 1,
+            What::Answer(_) => record.answers += 1,
         }
     }
 
@@ -128,15 +192,15 @@ impl<'a> Verifier<'a> {
 
     /// Takes a datagram for a listener: a group's unicast listeners are counted first, from 0.
     pub fn on_unicast(&mut self, now: Duration, listener: usize, payload: &[u8]) {
-        let lane = |record: &Record| {
-            Some(record.group.bearers.len() + listener).filter(|&lane| lane < record.lanes.len())
-        };
-        self.totals.corrupt += u64::from(self.packet(now, payload, 0, lane).is_none());
+        let place = Place::Listener(listener);
+        self.totals.corrupt += u64::from(self.packet(now, payload, place).is_none());
     }
 
     /// What the packets showed. The setup, the tester and the checks are left empty.
     pub fn finish(mut self, now: Duration) -> (Outcome, Latencies) {
-        for Record { group, states, lanes, .. } in &mut self.groups {
+        self.totals.floor_lost += self.requests + self.acks;
+        for Record { group, states, lanes, answers, .. } in &mut self.groups {
+            self.totals.floor_lost += *answers;
             let (bearers, listeners) = lanes.split_at_mut(group.bearers.len());
             for lane in &mut *bearers {
                 lane.floor.end_state(now, &mut self.floor_times);
@@ -160,7 +224,8 @@ impl<'a> Verifier<'a> {
             seconds: self.seconds,
             ..Outcome::default()
         };
-        slots::account(self.scenario, self.events, &self.groups, &mut outcome);
+        let cues = || Cues::new(self.scenario, self.equipment).take(self.events);
+        slots::account(self.scenario, cues, &self.groups, &mut outcome);
         (outcome, self.latencies)
     }
 
@@ -179,50 +244,48 @@ impl<'a> Verifier<'a> {
         (meter.last, meter.this_second) = (now, meter.this_second + bits);
         self.totals.peak_bitrate = self.totals.peak_bitrate.max(meter.this_second);
 
-        let lane = |record: &Record| record.group.bearers.iter().position(|&it| it == bearer);
-        let control = rtcp::is_rtcp(datagram.payload);
-        match control.then(|| subchannel::Message::parse(datagram.payload)) {
+        let (payload, port) = (datagram.payload, datagram.to.port());
+        let control = rtcp::is_rtcp(payload);
+        if control && let Some(Paging { group }) = Paging::parse(payload) {
+            return self.paging(bearer, port, group);
+        }
+        match control.then(|| subchannel::Message::parse(payload)) {
             Some(Ok((subchannel::Message::Map { group, subchannel, .. }, _))) => {
-                let record = self.groups.get_mut(names::group_at(group)?)?;
-                let lane = lane(record)?;
-                let lane = &mut record.lanes[lane];
-                lane.floor.mapped();
-                (*lane.subchannel.get_or_insert(subchannel) == subchannel).then_some(())
+                self.map(bearer, group, subchannel, header_ssrc(payload)?)
             }
             // The groups of the run before may still be leaving.
             Some(Ok((subchannel::Message::Unmap { .. }, _))) => Some(()),
-            _ => self.packet(now, datagram.payload, datagram.to.port(), lane),
+            _ => self.packet(now, payload, Place::Bearer { bearer, port }),
         }
     }
 
-    fn packet(
-        &mut self,
-        now: Duration,
-        payload: &[u8],
-        port: u16,
-        lane: impl Fn(&Record) -> Option<usize>,
-    ) -> Option<()> {
-        if rtcp::is_rtcp(payload) {
-            self.state(now, payload, port, lane)
-        } else {
-            self.voice(now, payload, port, lane)
+    fn packet(&mut self, now: Duration, payload: &[u8], place: Place) -> Option<()> {
+        if !rtcp::is_rtcp(payload) {
+            // The SSRC of RTP is one word further on.
+            let rider = |this: &Self| this.rider(header_ssrc(payload.get(4..)?)?, payload, place);
+            return self.voice(now, payload, place).or_else(|| rider(self));
+        }
+        match Message::parse(payload) {
+            Ok(message) => self.floor_message(now, &message, place),
+            Err(_) => self.rider(header_ssrc(payload)?, payload, place),
         }
     }
 
-    fn voice(
-        &mut self,
-        now: Duration,
-        payload: &[u8],
-        port: u16,
-        lane: impl Fn(&Record) -> Option<usize>,
-    ) -> Option<()> {
+    fn rider(&self, ssrc: Ssrc, payload: &[u8], place: Place) -> Option<()> {
+        let record = self.groups.get(traffic::group_of(ssrc))?;
+        record.lane(place).and(record.riders.iter().find(|sent| *sent == payload)).map(drop)
+    }
+
+    fn voice(&mut self, now: Duration, payload: &[u8], place: Place) -> Option<()> {
         let (header, scheduled) = traffic::read_voice(payload)?;
         let record = self.groups.get_mut(traffic::group_of(header.ssrc))?;
         let index = widen(header.sequence, record.voice_sent.checked_sub(1)?)?;
-        let place = lane(record)?;
-        let lane = &mut record.lanes[place];
+        let lane = record.lane(place)?;
+        let lane = &mut record.lanes[lane];
         let second = self.seconds.get_mut(scheduled.as_secs() as usize)?;
-        if lane.subchannel.is_some_and(|it| it.media_port != port) {
+        if let Place::Bearer { port, .. } = place
+            && lane.subchannel.is_some_and(|it| it.media_port != port)
+        {
             return None;
         }
         if lane.has(index) {
@@ -236,37 +299,11 @@ impl<'a> Verifier<'a> {
         self.totals.delivered += 1;
         second.delivered += 1;
         second.max_latency_us = second.max_latency_us.max(latency.as_micros() as u64);
-        let on_bearer = place < record.group.bearers.len();
+        let on_bearer = matches!(place, Place::Bearer { .. });
         self.totals.unmapped += u64::from(on_bearer && lane.subchannel.is_none());
         if on_bearer && self.random.f64() * PACKETS_PER_JOINER * self.scenario.pace < 1.0 {
             lane.floor.tune_in(now);
         }
-        Some(())
-    }
-
-    fn state(
-        &mut self,
-        now: Duration,
-        payload: &[u8],
-        port: u16,
-        lane: impl Fn(&Record) -> Option<usize>,
-    ) -> Option<()> {
-        let message = Message::parse(payload).ok()?;
-        let record = self.groups.get_mut(traffic::group_of(message.sender()))?;
-        let place = lane(record)?;
-        let lane = &mut record.lanes[place];
-        if lane.subchannel.is_some_and(|it| it.floor_port != port) {
-            return None;
-        }
-        let state = message.number().and_then(|it| widen(it, record.states.len() as u64));
-        let sent = state.and_then(|state| record.states.get(state.checked_sub(1)? as usize));
-        let same = sent.filter(|sent| {
-            sent.write(&mut self.scratch);
-            self.scratch == payload
-        });
-        let times = (place < record.group.bearers.len()).then_some(&mut self.floor_times);
-        let current = same.is_some_and(|sent| lane.floor.hear(now, sent, times));
-        self.totals.miscorrelated += u64::from(!current);
         Some(())
     }
 }

@@ -6,10 +6,11 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::Record;
+use crate::load::cues::{Cue, Voice, What};
 use crate::load::names;
 use crate::load::outcome::{Outcome, Second, Span, Timeline};
 use crate::load::scenario::Scenario;
-use crate::load::traffic::{Content, Event, SILENCE_FRAMES, Traffic};
+use crate::load::traffic::{Content, Event, SILENCE_FRAMES};
 
 /// Consecutive packets of one burst, which all came back from a bearer or all did not.
 #[derive(Clone, Copy)]
@@ -17,6 +18,8 @@ struct Stretch {
     first: Event,
     end: Duration,
     on_air: bool,
+    /// It is the time between two packets instead, in which the talker may or may not keep a slot.
+    is_pause: bool,
 }
 
 /// The groups on one bearer, as time advances.
@@ -27,10 +30,17 @@ struct Holders {
 }
 
 /// Fills in loss, voice without a slot, the peak of slots and the timeline.
-pub(super) fn account(scenario: &Scenario, events: usize, groups: &[Record], to: &mut Outcome) {
+pub(super) fn account<C: Iterator<Item = Cue>>(
+    scenario: &Scenario,
+    cues: impl Fn() -> C,
+    groups: &[Record],
+    to: &mut Outcome,
+) {
     let voice = || {
-        Traffic::new(scenario).take(events).filter_map(|event| match event.content {
-            Content::Voice { index, .. } => Some((event, index)),
+        cues().filter_map(|cue| match cue.what {
+            What::Voice(
+                voice @ Voice { event: Event { content: Content::Voice { index, .. }, .. }, .. },
+            ) => Some((voice, index)),
             _ => None,
         })
     };
@@ -46,7 +56,9 @@ pub(super) fn account(scenario: &Scenario, events: usize, groups: &[Record], to:
             (start + latency_near(&to.seconds, start), end.saturating_sub(doubt(end)))
         });
         to.totals.peak_slots = to.totals.peak_slots.max(surely.peak() as u32);
-        perhaps.push(Holders::new(bearer, |start, end| {
+        let with_pauses =
+            bearer.iter().map(|it| Stretch { on_air: it.on_air || it.is_pause, ..*it });
+        perhaps.push(Holders::new(&Vec::from_iter(with_pauses), |start, end| {
             (start.saturating_sub(gap + skew(start)), end + gap + skew(end))
         }));
         scripted.push(Holders::new(&whole_bursts(bearer), |start, end| {
@@ -55,7 +67,7 @@ pub(super) fn account(scenario: &Scenario, events: usize, groups: &[Record], to:
     }
 
     let mut offered = 0_u64;
-    for (event, index) in voice() {
+    for (Voice { event, .. }, index) in voice() {
         let Record { group, lanes, .. } = &groups[event.group];
         let (bearers, listeners) = lanes.split_at(group.bearers.len());
         let second = &mut to.seconds[event.at.as_secs() as usize];
@@ -87,23 +99,33 @@ pub(super) fn account(scenario: &Scenario, events: usize, groups: &[Record], to:
 fn stretches(
     scenario: &Scenario,
     groups: &[Record],
-    voice: impl Iterator<Item = (Event, u64)>,
+    voice: impl Iterator<Item = (Voice, u64)>,
 ) -> Vec<Vec<Stretch>> {
     let mut bearers = vec![Vec::<Stretch>::new(); scenario.bearer_count()];
-    let mut latest: Vec<_> = groups.iter().map(|it| vec![None; it.group.bearers.len()]).collect();
-    for (event, index) in voice {
+    let mut latest: Vec<_> =
+        groups.iter().map(|it| vec![None::<usize>; it.group.bearers.len()]).collect();
+    for (Voice { event, resumes, .. }, index) in voice {
         let Record { group, lanes, .. } = &groups[event.group];
         for ((&bearer, lane), latest) in
             group.bearers.iter().zip(lanes).zip(&mut latest[event.group])
         {
             let (stretches, on_air) = (&mut bearers[bearer], lane.has(index));
+            if let Some(before) = latest.take_if(|_| resumes) {
+                let first = Event { at: stretches[before].end, ..event };
+                stretches.push(Stretch { first, end: event.at, on_air: false, is_pause: true });
+            }
             match latest.map(|place: usize| &mut stretches[place]) {
                 Some(it) if it.first.burst == event.burst && it.on_air == on_air => {
                     it.end = event.at
                 }
                 _ => {
                     *latest = Some(stretches.len());
-                    stretches.push(Stretch { first: event, end: event.at, on_air });
+                    stretches.push(Stretch {
+                        first: event,
+                        end: event.at,
+                        on_air,
+                        is_pause: false,
+                    });
                 }
             }
         }
@@ -130,7 +152,7 @@ fn latency_near(seconds: &[Second], at: Duration) -> Duration {
 
 fn spans(stretches: &[Stretch], groups: &[Record]) -> Vec<Span> {
     let mut busy_until = Vec::new();
-    let span = |&Stretch { first, end, on_air }: &Stretch| {
+    let span = |&Stretch { first, end, on_air, .. }: &Stretch| {
         let slot = on_air.then(|| {
             let row = busy_until.iter().position(|&it| it <= first.at).unwrap_or(busy_until.len());
             busy_until.resize(busy_until.len().max(row + 1), end);
@@ -140,7 +162,7 @@ fn spans(stretches: &[Stretch], groups: &[Record]) -> Vec<Span> {
         let (group, emergency) = (groups[first.group].group.name.clone(), first.emergency);
         Span { group, slot, emergency, start: first.at.as_secs_f64(), end: end.as_secs_f64() }
     };
-    stretches.iter().map(span).collect()
+    stretches.iter().filter(|stretch| !stretch.is_pause).map(span).collect()
 }
 
 impl Holders {

@@ -1,9 +1,13 @@
 //! What a controlling server sends for one group: floor states, and its talkers' voice.
 
+mod downlink;
+
 use std::time::Duration;
 
 use mbms_wire::floor::{Builder, Field, Indicator, Kind, Message};
 use mbms_wire::{Ssrc, rtp};
+
+pub use self::downlink::{DTMF_PAYLOAD_TYPE, Downlink};
 
 /// The time that one voice packet covers.
 pub const FRAME: Duration = Duration::from_millis(20);
