@@ -39,7 +39,11 @@ impl Unicast {
         // A rider may be the next talker, whom the turn's own speaker must hear.
         if let Some(turn) = call.talkers.turn_of(voice.burst).filter(|_| voice.role == Role::Holder)
         {
-            reach.never.extend(self.speakers.of(turn));
+            // Once the floor is granted to another, this may be that one's voice, ahead of its Taken.
+            let is_sole = call.talkers.current().count() <= 1;
+            let successor = self.floor_holder.filter(|_| is_sole).map(|holder| holder.listener);
+            let speaker = self.speakers.of(turn);
+            reach.never.extend(speaker.filter(|&it| successor.is_none_or(|next| next == it)));
             let others =
                 self.speakers.current(&call.talkers).filter(|(own, _)| own.id() != turn.id());
             for (own, speaker) in others {
