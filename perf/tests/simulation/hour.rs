@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use crate::ledger::Faults;
-use crate::world::{Outcome, Plan, simulate};
+use crate::plan::{Outcome, Plan};
+use crate::world::simulate;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -15,6 +16,8 @@ fn for_an_hour_every_handset_plays_its_group_s_every_frame_once_and_knows_the_fl
     let Outcome { decisions, .. } = outcome;
     for (what, count, least) in [
         ("bursts", outcome.bursts, 3000),
+        ("session reports", outcome.sessions, 500),
+        ("long pauses", outcome.pauses, 50),
         ("refusals", decisions.refused, 1000),
         ("pre-emptions", decisions.pre_empted, 1000),
         ("promotions", decisions.promoted, 1000),
@@ -68,8 +71,9 @@ fn short(seed: u64) -> Plan {
     Plan::sound(seed, 2 * MINUTE)
 }
 
-fn assert_faultless(outcome: &Outcome) {
+pub(crate) fn assert_faultless(outcome: &Outcome) {
     assert_eq!(outcome.faults, Faults::default(), "{outcome:#?}");
     assert_eq!(outcome.frames_at_servers, outcome.frames_spoken, "voice was lost on its way up");
+    assert_eq!(outcome.bursts + outcome.grants_crossed, outcome.grants, "a grant went unused");
     assert_eq!(outcome.decisions.moved_for_silence, 0, "a handset that answers was given up");
 }

@@ -1,16 +1,19 @@
 //! The voice that the servers sent, and how often each handset played each frame of it.
 
+use mbms_perf::server::PAYLOAD_TYPE;
 use mbms_wire::rtp;
 
-use crate::network::handset_of;
+use crate::network::talker;
 
 pub(crate) struct Ledger {
     /// Each handset's group.
     groups: Vec<usize>,
-    /// By talker, each frame under its timestamp. A server passes on a talker's frames in order.
+    /// By talker, each frame under its number. A server passes on a talker's frames in order.
     said: Vec<Vec<(u32, Vec<u8>)>>,
     /// By listener, talker and frame.
     plays: Vec<Vec<Vec<u8>>>,
+    /// The listener, talker and frame of what was said while that listener had the floor.
+    talked_over: Vec<(usize, usize, usize)>,
     foreign: u64,
 }
 
@@ -22,24 +25,40 @@ pub(crate) struct Faults {
     /// Frames played that are another group's, the user's own, or changed.
     pub(crate) foreign: u64,
     pub(crate) stale_floors: u64,
+    /// Granted, Deny or Revoke that missed its handset, or reached another.
+    pub(crate) answers_astray: u64,
+    pub(crate) grants_lost_to_replay: u64,
+    /// States for which a server had no Floor Ack that it takes.
+    pub(crate) unacknowledged: u64,
 }
 
 impl Ledger {
     pub(crate) fn new(groups: Vec<usize>) -> Self {
         let count = groups.len();
         let (said, plays) = (vec![Vec::new(); count], vec![vec![Vec::new(); count]; count]);
-        Self { groups, said, plays, foreign: 0 }
+        Self { groups, said, plays, talked_over: Vec::new(), foreign: 0 }
     }
 
-    pub(crate) fn note_said(&mut self, frame: &[u8]) {
-        let (talker, timestamp) = identify(frame);
-        self.said[talker].push((timestamp, frame.to_vec()));
+    /// `over` is a handset that is talking itself, and so need not play the frame.
+    pub(crate) fn note_said(&mut self, frame: &[u8], over: Option<usize>) {
+        let (talker, number) = identify(frame);
+        let index = self.said[talker].len();
+        self.talked_over.extend(over.filter(|&it| it != talker).map(|it| (it, talker, index)));
+        self.said[talker].push((number, frame.to_vec()));
     }
 
     pub(crate) fn note_played(&mut self, listener: usize, frame: &[u8]) {
-        let (talker, timestamp) = identify(frame);
-        let said = &self.said[talker];
-        match said.binary_search_by_key(&timestamp, |(timestamp, _)| *timestamp) {
+        let (header, _) = rtp::Header::parse(frame).expect("RTP");
+        if header.payload_type != PAYLOAD_TYPE {
+            return;
+        }
+        let (speaker, number) = identify(frame);
+        // No handset can tell its own voice on a bearer once a relay has given it another SSRC.
+        if speaker == listener && header.ssrc != talker(listener).ssrc() {
+            return;
+        }
+        let (talker, said) = (speaker, &self.said[speaker]);
+        match said.binary_search_by_key(&number, |(number, _)| *number) {
             Ok(index) if self.is_for(listener, talker) && said[index].1 == frame => {
                 let plays = &mut self.plays[listener][talker];
                 plays.resize(said.len(), 0);
@@ -61,6 +80,11 @@ impl Ledger {
                 faults.played_twice += more_than(1) as u64;
             }
         }
+        for &(listener, talker, index) in &self.talked_over {
+            due -= 1;
+            faults.missed -=
+                u64::from(self.plays[listener][talker].get(index).is_none_or(|&n| n == 0));
+        }
         (due, faults)
     }
 
@@ -69,7 +93,13 @@ impl Ledger {
     }
 }
 
+/// Writes whose frame it is into its last bytes, since a relay may rewrite the header.
+pub(crate) fn sign(frame: &mut [u8], talker: usize, number: u32) {
+    *frame.last_chunk_mut().expect("a whole frame") =
+        ((talker as u64) << 32 | u64::from(number)).to_be_bytes();
+}
+
 fn identify(frame: &[u8]) -> (usize, u32) {
-    let (header, _) = rtp::Header::parse(frame).expect("RTP");
-    (handset_of(header.ssrc), header.timestamp)
+    let signature = u64::from_be_bytes(*frame.last_chunk().expect("a whole frame"));
+    ((signature >> 32) as usize, signature as u32)
 }

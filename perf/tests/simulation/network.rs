@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mbms_engine::{
-    BearerSpec, Command, Delivery, Egress, Encapsulation, Engine, Event, EventKind, GroupSpec,
-    ListenerSpec, Name, Notice, Numbering, Path, Peer, Sink, SubchannelSpec, Time, Timers, Uplink,
+    BearerOptions, BearerSpec, Delivery, Egress, Encapsulation, Engine, Event, EventKind,
+    GroupOptions, GroupSpec, ListenerOptions, ListenerSpec, Name, Notice, Numbering, Path, Peer,
+    Sink, SubchannelSpec, Time, Timers, Uplink,
 };
 use mbms_perf::server::Talker;
 use mbms_wire::subchannel::Dialect;
 use mbms_wire::{Datagram, Flow, Marking, Outgoing, Ssrc};
 
 pub(crate) const GROUPS: usize = 20;
+pub(crate) const BEARERS: usize = 3;
 
 const GATEWAY: [u8; 4] = [192, 0, 2, 1];
 // A peer's port is its index plus `FIRST_PORT`.
@@ -50,6 +52,7 @@ impl Party {
 
 pub(crate) struct Gateway {
     engine: Engine,
+    pub(crate) muxed_bearer: Option<usize>,
     pub(crate) output: Output,
 }
 
@@ -57,6 +60,8 @@ pub(crate) struct Gateway {
 pub(crate) struct Output {
     pub(crate) packets: Vec<(Party, Vec<u8>)>,
     pub(crate) decisions: Decisions,
+    /// One bit for each group that has gained or lost a slot.
+    pub(crate) stirred: u32,
 }
 
 /// The engine's own account, which only shows how hard a run was.
@@ -71,7 +76,7 @@ pub(crate) struct Decisions {
 
 impl Gateway {
     pub(crate) fn new() -> Self {
-        Self { engine: Engine::new(Ssrc(0x6a7e)), output: Output::default() }
+        Self { engine: Engine::new(Ssrc(0x6a7e)), muxed_bearer: None, output: Output::default() }
     }
 
     pub(crate) fn put_bearer(&mut self, now: Duration, index: usize, slots: u8, up: bool) {
@@ -92,15 +97,31 @@ impl Gateway {
             up,
             key: None,
         };
-        self.command(now, Command::PutBearer(Arc::new(spec)));
+        let mut options = BearerOptions::default();
+        options.mux = self.muxed_bearer == Some(index);
+        self.engine
+            .put_bearer(Time::ZERO + now, Arc::new(spec), options, &mut self.output)
+            .expect("a valid command");
     }
 
     pub(crate) fn put_group(&mut self, spec: GroupSpec) {
-        self.command(Duration::ZERO, Command::PutGroup(Arc::new(spec)));
+        self.put_group_with(spec, GroupOptions::default());
+    }
+
+    pub(crate) fn put_group_with(&mut self, spec: GroupSpec, options: GroupOptions) {
+        self.engine
+            .put_group(Time::ZERO, Arc::new(spec), options, &mut self.output)
+            .expect("a valid command");
     }
 
     /// Tells the engine which bearers a handset hears.
-    pub(crate) fn report(&mut self, now: Duration, handset: usize, group: usize, heard: &[usize]) {
+    pub(crate) fn report(
+        &mut self,
+        now: Duration,
+        (handset, group): (usize, usize),
+        heard: &[usize],
+        options: ListenerOptions,
+    ) {
         let address = Party::Handset(handset).address();
         let spec = ListenerSpec {
             group: group_name(group),
@@ -114,7 +135,23 @@ impl Gateway {
             report: now.as_nanos() as u64,
             keys: Vec::new(),
         };
-        self.command(now, Command::PutListener(Arc::new(spec)));
+        self.engine
+            .put_listener(Time::ZERO + now, Arc::new(spec), options, &mut self.output)
+            .expect("a valid command");
+    }
+
+    /// Tells the engine that a handset has joined its group's subchannel on a bearer.
+    pub(crate) fn report_session(
+        &mut self,
+        now: Duration,
+        (handset, group): (usize, usize),
+        bearer: usize,
+    ) {
+        let (listener, bearers) =
+            ((&group_name(group), &*talker(handset).user()), [bearer_name(bearer)]);
+        self.engine
+            .report_session(Time::ZERO + now, listener, &bearers, true, &mut self.output)
+            .expect("a valid command");
     }
 
     pub(crate) fn receive(&mut self, now: Duration, from: Party, group: usize, payload: &[u8]) {
@@ -129,10 +166,6 @@ impl Gateway {
     pub(crate) fn advance(&mut self, now: Duration) {
         self.engine.advance(Time::ZERO + now, &mut self.output);
     }
-
-    fn command(&mut self, now: Duration, command: Command) {
-        self.engine.command(Time::ZERO + now, command, &mut self.output).expect("a valid command");
-    }
 }
 
 impl Sink for Output {
@@ -141,6 +174,10 @@ impl Sink for Output {
     }
 
     fn event(&mut self, event: Event) {
+        if !matches!(event.kind, EventKind::Changed | EventKind::Ended(_)) {
+            self.stirred |=
+                1 << (0..GROUPS).find(|&it| group_name(it) == event.group).expect("a known group");
+        }
         match event.kind {
             EventKind::Refused => self.decisions.refused += 1,
             EventKind::Preempted { by: Some(_) } => self.decisions.pre_empted += 1,
@@ -211,7 +248,7 @@ fn group_address(group: usize) -> SocketAddr {
     (GATEWAY, 20_000 + 2 * group as u16).into()
 }
 
-fn bearer_name(bearer: usize) -> Name {
+pub(crate) fn bearer_name(bearer: usize) -> Name {
     Name::new("default", &format!("bearer-{bearer}"))
 }
 

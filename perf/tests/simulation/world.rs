@@ -5,76 +5,42 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mbms_engine::{GroupSpec, Numbering, Probe};
-use mbms_perf::handset::{FloorState, Handset, Heard};
-use mbms_perf::server::{FRAME, Talker};
-use mbms_wire::floor::Indicator;
+use mbms_perf::handset::{FloorState, Heard};
+use mbms_perf::manners::ServerManner;
+use mbms_perf::server::FRAME;
+use mbms_wire::floor::{Indicator, Kind, Message};
 use mbms_wire::{ip, rtcp};
 
-use crate::control::Control;
-use crate::ledger::{Faults, Ledger};
-use crate::network::{self, Decisions, GROUPS, Gateway, Party};
+use crate::control::{Control, Down};
+use crate::equipment::{Equipment, MUXED_BEARER};
+use crate::ledger::{self, Ledger};
+use crate::network::{self, BEARERS, GROUPS, Gateway, Party};
+use crate::plan::{Outcome, Plan};
+use crate::user::{Loss, User, random_coverage};
 
 const HANDSETS: usize = 200;
-const SLOTS: [u8; 3] = [2, 3, 4];
-const SKEW_MS: u64 = 320;
+const SLOTS: [u8; BEARERS] = [2, 3, 4];
+const LONG_PAUSE: Duration = Duration::from_secs(5);
+/// A talker who pauses does so with this many frames left to say.
+const PAUSE_FRAME: u32 = 200;
 /// A floor state of this age must be on every display.
 const SETTLED: Duration = Duration::from_secs(1);
 const AUDIT_EVERY: Duration = Duration::from_millis(250);
 /// The last burst ends within this time of the last key press, and has been played.
-const RUN_OUT: Duration = Duration::from_secs(15);
-
-/// How a run is set up.
-#[derive(Clone)]
-pub(crate) struct Plan {
-    pub(crate) seed: u64,
-    pub(crate) length: Duration,
-    pub(crate) bearer_lag_ms: [u64; SLOTS.len()],
-    /// How long a handset that has reported a move still hears its old bearers.
-    pub(crate) warning_ms: RangeInclusive<u64>,
-    /// How long its report takes to reach the gateway.
-    pub(crate) report_lag: Duration,
-    /// A last word on each group's settings.
-    pub(crate) adjust: fn(&mut GroupSpec),
-}
-
-impl Plan {
-    pub(crate) fn sound(seed: u64, length: Duration) -> Self {
-        Self {
-            seed,
-            length,
-            bearer_lag_ms: [SKEW_MS, 0, SKEW_MS / 2],
-            warning_ms: SKEW_MS + 1..=1500,
-            report_lag: Duration::ZERO,
-            adjust: |_| {},
-        }
-    }
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Outcome {
-    pub(crate) faults: Faults,
-    pub(crate) decisions: Decisions,
-    pub(crate) frames_due: u64,
-    pub(crate) frames_spoken: u64,
-    pub(crate) frames_at_servers: u64,
-    /// Frames that a handset got first from a bearer.
-    pub(crate) frames_broadcast: u64,
-    pub(crate) floors_checked: u64,
-    pub(crate) bursts: u64,
-    pub(crate) overrides: u64,
-    pub(crate) unmaps: u64,
-    pub(crate) acks: u64,
-    pub(crate) outages: u64,
-}
+const RUN_OUT: Duration = Duration::from_secs(20);
 
 pub(crate) fn simulate(plan: Plan) -> Outcome {
     let mut world = World::new(plan);
     while world.now < world.plan.length + RUN_OUT {
         world.step();
     }
-    let (frames_due, voice) = world.ledger.close();
-    let faults = Faults { stale_floors: world.outcome.faults.stale_floors, ..voice };
+    let (frames_due, mut faults) = world.ledger.close();
+    let (seen, owed) =
+        (world.outcome.faults, world.users.iter().map(|user| user.owed.len() as u64));
+    faults.stale_floors = seen.stale_floors;
+    faults.grants_lost_to_replay = seen.grants_lost_to_replay;
+    faults.answers_astray = seen.answers_astray + owed.sum::<u64>();
+    faults.unacknowledged = world.servers.iter().map(|server| server.acks_owed).sum();
     Outcome { faults, frames_due, decisions: world.gateway.output.decisions, ..world.outcome }
 }
 
@@ -84,23 +50,13 @@ struct World {
     now: Duration,
     agenda: BTreeMap<Duration, VecDeque<Happening>>,
     gateway: Gateway,
+    equipment: Vec<Equipment>,
+    /// When each group's floor, slots or bearers last changed.
+    stirred: [Duration; GROUPS],
     servers: Vec<Control>,
     users: Vec<User>,
     ledger: Ledger,
     outcome: Outcome,
-}
-
-struct User {
-    group: usize,
-    handset: Handset,
-    talker: Talker,
-    /// Of its unicast, each way.
-    lag: Duration,
-    /// The bearers that reach it.
-    coverage: Vec<usize>,
-    /// From a key press until the release has reached the server, or the request is denied.
-    busy_until: Duration,
-    frames_to_say: u32,
 }
 
 enum Happening {
@@ -110,6 +66,8 @@ enum Happening {
     Speaks(usize),
     Walks(usize),
     Reports(usize, Vec<usize>),
+    ReportsSession(usize, usize),
+    ServerTick(usize),
     KeepsOnly(usize, Vec<usize>),
     Switches { bearer: usize, up: bool },
     Audit,
@@ -118,11 +76,22 @@ enum Happening {
 impl World {
     fn new(plan: Plan) -> Self {
         let mut rng = Rng::with_seed(plan.seed);
-        let users = Vec::from_iter((0..HANDSETS).map(|index| User::new(index, &mut rng)));
+        let equipment = Vec::from_iter((0..GROUPS).map(plan.equipment));
+        let users =
+            Vec::from_iter((0..HANDSETS).map(|index| User::new(index, &equipment, &mut rng)));
+        let server = |group: usize| {
+            let members = Vec::from_iter((0..HANDSETS).filter(|&it| users[it].group == group));
+            Control::new(group, equipment[group].server.clone(), &members)
+        };
+        let mut gateway = Gateway::new();
+        gateway.muxed_bearer =
+            (plan.may_mux && equipment.iter().any(Equipment::needs_mux)).then_some(MUXED_BEARER);
         let mut world = Self {
             ledger: Ledger::new(users.iter().map(|user| user.group).collect()),
-            servers: (0..GROUPS).map(Control::new).collect(),
-            gateway: Gateway::new(),
+            servers: (0..GROUPS).map(server).collect(),
+            stirred: [Duration::ZERO; GROUPS],
+            gateway,
+            equipment,
             agenda: BTreeMap::new(),
             now: Duration::ZERO,
             outcome: Outcome::default(),
@@ -132,9 +101,11 @@ impl World {
         };
         (0..SLOTS.len()).for_each(|bearer| world.handle(Happening::Switches { bearer, up: true }));
         for group in 0..GROUPS {
-            let mut spec = varied_group(group);
+            let (mut spec, mut options) = world.equipment[group].group(group);
             (world.plan.adjust)(&mut spec);
-            world.gateway.put_group(spec);
+            (world.plan.adjust_options)(&mut options);
+            world.gateway.put_group_with(spec, options);
+            world.sometime(0..=1000, Happening::ServerTick(group));
             world.sometime(0..=20_000, Happening::KeyPress { group });
         }
         for user in 0..HANDSETS {
@@ -157,6 +128,8 @@ impl World {
                 None => drop(next.remove()),
             }
         }
+        let stirred = std::mem::take(&mut self.gateway.output.stirred);
+        (0..GROUPS).filter(|it| stirred >> it & 1 == 1).for_each(|it| self.stirred[it] = self.now);
         for (to, packet) in std::mem::take(&mut self.gateway.output.packets) {
             let lag = match to {
                 Party::Server(_) => Duration::ZERO,
@@ -170,10 +143,24 @@ impl World {
     fn handle(&mut self, happening: Happening) {
         let now = self.now;
         match happening {
-            Happening::Arrives(Party::Server(group), packet) => self.serve(group, packet),
+            Happening::Arrives(Party::Server(group), packet) => {
+                self.outcome.frames_at_servers += u64::from(!rtcp::is_rtcp(&packet));
+                let sent = self.servers[group].receive(now, &packet);
+                self.send_down(group, sent);
+            }
+            Happening::ServerTick(group) => {
+                let sent = self.servers[group].tick();
+                self.send_down(group, sent);
+                self.after(Duration::from_secs(1), Happening::ServerTick(group));
+            }
             Happening::Arrives(Party::Bearer(bearer), packet) => self.broadcast(bearer, &packet),
             Happening::Arrives(Party::Handset(user), packet) => {
                 let heard = self.users[user].handset.receive_unicast(now, &packet);
+                if let Some(kind) =
+                    Message::parse(&packet).ok().map(|it| it.kind()).filter(|it| !it.is_state())
+                {
+                    self.note_answer(user, kind);
+                }
                 self.react(user, heard);
             }
             Happening::ReachesGateway(user, packet) => {
@@ -183,7 +170,15 @@ impl World {
             Happening::Speaks(user) => self.speak(user),
             Happening::Walks(user) => self.walk(user),
             Happening::Reports(user, heard) => {
-                self.gateway.report(now, user, self.users[user].group, &heard);
+                let group = self.users[user].group;
+                let mut options = self.equipment[group].listener(user);
+                (self.plan.adjust_listener)(&mut options);
+                self.users[user].reported = now;
+                self.gateway.report(now, (user, group), &heard, options);
+            }
+            Happening::ReportsSession(user, bearer) => {
+                self.outcome.sessions += 1;
+                self.gateway.report_session(now, (user, self.users[user].group), bearer);
             }
             Happening::KeepsOnly(user, kept) => {
                 let User { coverage, handset, .. } = &mut self.users[user];
@@ -192,6 +187,7 @@ impl World {
             }
             Happening::Switches { bearer, up } => {
                 self.gateway.put_bearer(now, bearer, SLOTS[bearer], up);
+                self.stirred.fill(now);
                 self.outcome.outages += u64::from(!up);
                 let lasts = if up { 60_000..=400_000 } else { 100..=10_000 };
                 self.sometime(lasts, Happening::Switches { bearer, up: !up });
@@ -200,13 +196,42 @@ impl World {
         }
     }
 
-    fn serve(&mut self, group: usize, packet: Vec<u8>) {
-        self.outcome.frames_at_servers += u64::from(!rtcp::is_rtcp(&packet));
-        for answer in self.servers[group].receive(self.now, packet) {
-            if !rtcp::is_rtcp(&answer) {
-                self.ledger.note_said(&answer);
+    fn send_down(&mut self, group: usize, sent: Vec<Down>) {
+        for down in sent {
+            let packet = match down {
+                Down::State(packet) => {
+                    self.stirred[group] = self.now;
+                    packet
+                }
+                Down::Answer { to, kind, packet } => {
+                    self.outcome.grants += u64::from(kind == Kind::GRANTED);
+                    self.users[to].owed.push_back(kind);
+                    packet
+                }
+                Down::Voice { packet, over } => {
+                    self.ledger.note_said(&packet, over);
+                    packet
+                }
+                Down::Other(packet) => packet,
+            };
+            self.gateway.receive(self.now, Party::Server(group), group, &packet);
+        }
+    }
+
+    /// A user whose handset has discarded the answer lets go of the key.
+    fn note_answer(&mut self, index: usize, kind: Kind) {
+        let user = &mut self.users[index];
+        if user.owed.pop_front_if(|owed| *owed == kind).is_none() {
+            self.outcome.faults.answers_astray += 1;
+        } else if let Some(loss) = user.loss.filter(|_| user.awaits_answer()) {
+            user.busy_until = self.now + SETTLED;
+            if kind == Kind::GRANTED {
+                match loss {
+                    Loss::Crossed => self.outcome.grants_crossed += 1,
+                    Loss::Replayed => self.outcome.faults.grants_lost_to_replay += 1,
+                }
+                self.send_up(index, self.users[index].talker.release());
             }
-            self.gateway.receive(self.now, Party::Server(group), group, &answer);
         }
     }
 
@@ -229,8 +254,11 @@ impl World {
 
     fn react(&mut self, index: usize, heard: Option<Heard>) {
         let user = &mut self.users[index];
+        user.note_loss(self.now, self.stirred[user.group]);
         match heard {
-            Some(Heard::Floor(FloorState::Granted)) if user.awaits_answer() => {
+            Some(Heard::Floor(FloorState::Granted))
+                if user.awaits_answer() && user.loss.is_none() =>
+            {
                 user.frames_to_say = self.rng.u32(5..400);
                 self.outcome.bursts += 1;
                 self.after(FRAME, Happening::Speaks(index));
@@ -242,6 +270,11 @@ impl World {
             }
             Some(Heard::Unmapped) => self.outcome.unmaps += 1,
             _ => {}
+        }
+        if let Some(joined) = self.users[index].handset.take_session_report() {
+            let bearer =
+                (0..BEARERS).find(|&it| network::multicast(it) == joined).expect("a known bearer");
+            self.after(self.users[index].lag, Happening::ReportsSession(index, bearer));
         }
         if let Some(ack) = self.users[index].handset.take_ack() {
             self.outcome.acks += 1;
@@ -257,7 +290,8 @@ impl World {
         let free = Vec::from_iter((0..HANDSETS).filter(|&index| is_free(&self.users[index])));
         if let Some(index) = self.rng.choice(free) {
             let call = if self.rng.u8(..8) == 0 { Indicator::EMERGENCY } else { Indicator::NORMAL };
-            self.users[index].busy_until = Duration::MAX;
+            self.users[index].press();
+            self.outcome.requests += 1;
             self.send_up(index, self.users[index].talker.request(call));
         }
         // Now and then a pause is long enough to end the conversation.
@@ -272,9 +306,14 @@ impl World {
             user.busy_until = self.now + SETTLED;
             user.talker.release()
         } else {
-            let frame = user.talker.voice();
+            let mut frame = user.talker.voice();
+            user.frames_said += 1;
+            ledger::sign(&mut frame, index, user.frames_said);
+            let pauses = user.frames_to_say == PAUSE_FRAME
+                && self.equipment[user.group].server.has(ServerManner::LongPause);
             self.outcome.frames_spoken += 1;
-            self.after(FRAME, Happening::Speaks(index));
+            self.outcome.pauses += u64::from(pauses);
+            self.after(if pauses { LONG_PAUSE } else { FRAME }, Happening::Speaks(index));
             frame
         };
         self.send_up(index, packet);
@@ -295,8 +334,10 @@ impl World {
         for (index, user) in self.users.iter_mut().enumerate() {
             user.handset.play(self.now).for_each(|frame| self.ledger.note_played(index, &frame));
             let server = &self.servers[user.group];
-            if server.changed.is_some_and(|changed| changed + SETTLED <= self.now) {
-                let is_stale = user.handset.floor() != Some(&server.floor_for(index));
+            if server.changed.is_some_and(|changed| changed + SETTLED <= self.now)
+                && let Some(floor) = server.floor_for(index)
+            {
+                let is_stale = user.handset.floor() != Some(&floor);
                 self.outcome.floors_checked += 1;
                 self.outcome.faults.stale_floors += u64::from(is_stale);
             }
@@ -315,43 +356,5 @@ impl World {
 
     fn after(&mut self, delay: Duration, happening: Happening) {
         self.agenda.entry(self.now + delay).or_default().push_back(happening);
-    }
-}
-
-impl User {
-    fn new(index: usize, rng: &mut Rng) -> Self {
-        // Groups differ in size, so that audiences decide some slots.
-        let by_chance = rng.usize(..GROUPS).min(rng.usize(..GROUPS));
-        let group = if index < 4 * GROUPS { index % GROUPS } else { by_chance };
-        let (talker, lag_ms) = (network::talker(index), [0, SKEW_MS, rng.u64(..SKEW_MS)]);
-        Self {
-            group,
-            handset: Handset::new(&network::group_uri(group), talker.ssrc()),
-            talker,
-            lag: Duration::from_millis(lag_ms[rng.usize(..lag_ms.len())]),
-            coverage: random_coverage(rng),
-            busy_until: Duration::ZERO,
-            frames_to_say: 0,
-        }
-    }
-
-    fn awaits_answer(&self) -> bool {
-        self.busy_until == Duration::MAX && self.frames_to_say == 0
-    }
-}
-
-fn random_coverage(rng: &mut Rng) -> Vec<usize> {
-    (0..SLOTS.len()).filter(|_| rng.u8(..5) < 2).collect()
-}
-
-/// Groups differ in their bearers, their rank and each optional feature.
-fn varied_group(index: usize) -> GroupSpec {
-    let probe = Probe { interval: Duration::from_secs(10), misses: 3 };
-    GroupSpec {
-        priority: index as u32 % 3,
-        numbering: if index % 5 == 1 { Numbering::Gateway } else { Numbering::Server },
-        min_audience: if index % 7 == 3 { 3 } else { 0 },
-        probe: index.is_multiple_of(2).then_some(probe),
-        ..network::group(index, (0..SLOTS.len()).filter(|&bearer| bearer != index % 6))
     }
 }
