@@ -1,17 +1,18 @@
 //! The engine's entry points for packets and time.
 
-use std::collections::VecDeque;
+use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use mbms_wire::{Datagram, DropReason, Ssrc};
 use rustc_hash::FxHashMap;
 
 use crate::arena::Arena;
-use crate::bearer::Bearer;
+use crate::bearer::{Bearer, Urgency};
 use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
 use crate::group::Group;
 use crate::keyring::Keyring;
 use crate::ports::Ports;
+use crate::scheduler::Scheduler;
 use crate::tap::Taps;
 use crate::wheel::Wheel;
 use crate::{Class, Counters, Name, SavedFloor, Sink, Tapped, Time, WallClock};
@@ -22,9 +23,6 @@ const PREFETCHED: usize = 32;
 const BATCH: usize = 64;
 /// How many packets ahead memory is asked for.
 const LEAD: usize = 4;
-
-/// Groups with many listeners get this many turns between two batches of packets.
-const FAN_OUT_TURNS: usize = 2;
 
 /// The bearers and groups of one worker.
 #[derive(Debug)]
@@ -54,7 +52,7 @@ impl Engine {
             changed_floors: None,
             ssrc,
             bursts_opened: 0,
-            fanning_out: VecDeque::new(),
+            scheduler: Scheduler::new(),
         };
         Self {
             ports: Ports::default(),
@@ -99,35 +97,27 @@ impl Engine {
         datagram: Datagram<'_>,
         sink: &mut impl Sink,
     ) -> Result<(), DropReason> {
+        self.shared.scheduler.renew_credit();
         let (key, cx) = (self.ports.get(&datagram.to), &mut self.shared.context(now, sink));
         deliver(key, &mut self.groups, self.stopping, &datagram, cx)
     }
 
-    /// Does all that is due by `now`, and a part of the large fan-outs that are under way.
+    /// Does all that is due by `now`, and a few slices of the copies that wait.
     pub fn advance(&mut self, now: Time, sink: &mut impl Sink) {
-        let cx = &mut self.shared.context(now, sink);
-        for _ in 0..FAN_OUT_TURNS {
-            let Some(key) = cx.fanning_out.pop_front() else { break };
-            cx.out.group = Some(key);
-            if self.groups.get_mut(key.0).is_some_and(|group| group.continue_fan_out(cx)) {
-                cx.fanning_out.push_back(key);
-            }
-        }
-        loop {
-            for _ in 0..self.prefetch_alarms(now).max(1) {
-                let Some((alarm, deadline)) = self.shared.wheel.pop(now) else { return };
-                ring(alarm, deadline, &mut self.groups, &mut self.shared.context(now, sink));
-            }
-        }
+        self.shared.scheduler.renew_credit();
+        self.ring_alarms(now, sink);
+        self.make_copies(now, sink);
+        self.shared.scheduler.renew_credit();
     }
 
     /// When [`Engine::advance`] must next be called; `None` if only input can bring work.
     pub fn next_deadline(&self) -> Option<Time> {
-        if self.shared.fanning_out.is_empty() {
-            self.shared.wheel.next_deadline()
-        } else {
-            Some(Time::ZERO)
-        }
+        self.shared
+            .wheel
+            .next_deadline()
+            .into_iter()
+            .chain(self.shared.scheduler.next_deadline())
+            .min()
     }
 
     /// Sets the wall clocks, at the start and after each step. SYNC follows with its next packet.
@@ -135,8 +125,14 @@ impl Engine {
         self.shared.clock = clock;
     }
 
-    /// Drops the voice of calls below this class, for a caller who cannot keep up. Bursts keep their
-    /// slots, and floor messages pass.
+    /// Says whether input is piling up. While it is, no copy is made at intake, so that the caller
+    /// can drain its queues before they overflow. [`Engine::advance`] makes them, by rank.
+    pub fn set_behind(&mut self, is_behind: bool) {
+        self.shared.scheduler.set_behind(is_behind);
+    }
+
+    /// Drops the voice of calls below this class. Bursts keep their slots, and floor messages pass.
+    /// No caller needs this for overload: the engine sheds by itself.
     pub fn shed_below(&mut self, class: Class) {
         self.shared.least_class = class;
     }
@@ -164,6 +160,35 @@ impl Engine {
     /// The totals so far.
     pub fn counters(&self) -> &Counters {
         &self.shared.counters
+    }
+
+    fn ring_alarms(&mut self, now: Time, sink: &mut impl Sink) {
+        loop {
+            for _ in 0..self.prefetch_alarms(now).max(1) {
+                let Some((alarm, deadline)) = self.shared.wheel.pop(now) else { return };
+                ring(alarm, deadline, &mut self.groups, &mut self.shared.context(now, sink));
+            }
+        }
+    }
+
+    fn make_copies(&mut self, now: Time, sink: &mut impl Sink) {
+        let (cx, mut packet) = (&mut self.shared.context(now, sink), ArrayVec::new());
+        cx.scheduler.begin_turn(now);
+        while let Some(mut slice) = cx.scheduler.begin_slice(&mut packet, now)
+            && let Some(group) = self.groups.get_mut(slice.group.0)
+        {
+            cx.out.group = Some(slice.group);
+            let outcome = group.work(&mut slice.work, &packet, slice.limit, cx);
+            if let Some((class, delay)) = cx.scheduler.end_slice(slice, outcome, now) {
+                cx.out.delayed(class, delay);
+                group.release_drained(cx);
+            }
+        }
+        while let Some(key) = cx.scheduler.next_news() {
+            cx.out.group = Some(key);
+            self.groups.get_mut(key.0).into_iter().for_each(|group| group.follow_scheduler(cx));
+        }
+        cx.scheduler.take_given_up().for_each(|(class, packets)| cx.out.given_up(class, packets));
     }
 
     /// Fetches what the next few timers will touch, and says how many those are.
@@ -212,6 +237,7 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
         (Alarm::Grant(_), Some(group)) => group.give_up_grant(cx),
         (Alarm::Backlog(key), _) => {
             while let Some((turn, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
+                && !(urgency == Urgency::Repeat && yields_to_voice(key, cx))
                 && let Some(group) = groups.get_mut(turn.group.0)
                 && group.take_turn(turn, urgency, cx)
             {}
@@ -236,4 +262,11 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
         }
         (_, None) => {}
     }
+}
+
+/// Puts off a bearer's repeats while more urgent copies wait, and says whether it did.
+fn yields_to_voice(bearer: BearerKey, cx: &mut Context<'_, impl Sink>) -> bool {
+    const RETRY: Duration = Duration::from_millis(3);
+    let bearer = cx.bearers.get(bearer).filter(|_| cx.scheduler.has_urgent_work());
+    bearer.inspect(|bearer| cx.wheel.arm(bearer.backlog_timer, cx.now + RETRY)).is_some()
 }

@@ -22,10 +22,12 @@ mod event;
 mod group;
 mod keyring;
 mod options;
+mod output;
 mod ports;
 mod prefetch;
 mod provision;
 mod rate_limit;
+mod scheduler;
 mod spec;
 mod status;
 mod tap;
@@ -33,11 +35,12 @@ mod time;
 mod wheel;
 
 pub use command::{CallState, Command, CommandError, Placement, Reply};
-pub use context::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind, Notice, Path};
 pub use group::SavedFloor;
 pub use options::{BearerOptions, GroupOptions, ListenerOptions};
+pub use output::{Counters, NUMBERS_PER_NOTICE, Sink};
+pub use scheduler::{CopyClass, Shedding};
 pub use spec::{
     BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, KeySpec, ListenerSpec,
     Name, Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,

@@ -41,7 +41,9 @@ impl Engine {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
                 group.restore_floor(&saved, cx)?;
             }
-            Command::EndConversations => self.for_each_group(now, sink, Group::end_conversation),
+            Command::EndConversations => {
+                self.for_each_group(now, sink, Group::abandon_conversation)
+            }
             Command::ReserveBurst(name) => {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
                 return Ok(Reply::Reserved(group.reserve(cx)?));
@@ -129,6 +131,19 @@ impl Engine {
         Ok(group.report_session(user, bearers, has_joined, cx)?)
     }
 
+    /// Says whether packets to a listener fail to leave the host. While they do it is skipped, and each
+    /// copy is counted. A packet from it, or a new address, puts it back.
+    pub fn block_listener(
+        &mut self,
+        now: Time,
+        (group, user): (&Name, &str),
+        is_blocked: bool,
+        sink: &mut impl Sink,
+    ) -> Result<(), CommandError> {
+        let (group, cx) = &mut self.group(group, now, sink)?;
+        Ok(group.block_listener(user, is_blocked, cx)?)
+    }
+
     fn check_running(&self) -> Result<(), DropReason> {
         if self.stopping { Err(DropReason::Stopping) } else { Ok(()) }
     }
@@ -141,6 +156,7 @@ impl Engine {
     ) -> Result<(&'a mut Group, Context<'a, S>), CommandError> {
         let key = self.group_key(name)?;
         let group = self.groups.get_mut(key.0);
+        self.shared.scheduler.renew_credit();
         let mut cx = self.shared.context(now, sink);
         cx.out.group = Some(key);
         Ok((group.ok_or_else(|| CommandError::UnknownGroup(name.clone()))?, cx))
@@ -228,7 +244,7 @@ impl Engine {
             let make = |key| Group::new(GroupKey(key), Arc::clone(&spec), &mut self.shared.wheel);
             let key = GroupKey(self.groups.insert(make));
             self.group_keys.insert(spec.name.clone(), key);
-            self.shared.fanning_out.reserve(self.group_keys.len());
+            self.shared.scheduler.add_group(key, spec.name.pool());
             self.shared
                 .changed_floors
                 .iter_mut()

@@ -119,6 +119,17 @@ impl Engine {
         Some(self.groups.get(self.group_keys.get(name)?.0)?.explain(&self.shared.bearers, now))
     }
 
+    /// Whether a group's voice is being given up, because the worker has more to send than it can.
+    pub fn is_shed(&self, group: &Name) -> bool {
+        self.group_keys.get(group).is_some_and(|&key| self.shared.scheduler.is_shed(key))
+    }
+
+    /// Whether a listener is skipped; see [`Engine::block_listener`].
+    pub fn is_listener_blocked(&self, group: &Name, user: &str) -> bool {
+        let group = self.group_keys.get(group).and_then(|key| self.groups.get(key.0));
+        group.is_some_and(|group| group.is_listener_blocked(user))
+    }
+
     /// Whether a tap still has its subject.
     pub fn is_tapping(&self, tap: usize) -> bool {
         self.shared.taps.is_open(tap)

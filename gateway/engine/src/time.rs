@@ -11,6 +11,8 @@ impl Time {
     /// The start.
     pub const ZERO: Self = Self(0);
 
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+
     /// The time that has passed since `earlier`, or zero if that is later.
     #[inline]
     pub fn since(self, earlier: Self) -> Duration {

@@ -7,7 +7,8 @@ use mbms_wire::ip::{self, Template};
 use mbms_wire::{DropReason, Flow, Outgoing, sync};
 
 use super::sequencer::Sequencer;
-use crate::context::{BearerKey, Output};
+use crate::context::BearerKey;
+use crate::output::Output;
 use crate::{BearerSpec, Egress, Encapsulation, Sink, Time, WallClock};
 
 const MAX_HEADERS: usize = gtp::HEADER + sync::DATA_HEADER + ip::MAX_HEADERS;

@@ -21,9 +21,10 @@ use self::admission::Admission;
 use self::backlog::Backlog;
 use self::budget::Budget;
 use self::egress::Exit;
-use crate::context::{Alarm, BearerKey, GroupKey, Output};
+use crate::context::{Alarm, BearerKey, GroupKey};
 use crate::group::MAX_TALKERS;
 use crate::keyring::{Keyring, Seal};
+use crate::output::Output;
 use crate::wheel::{Timer, Wheel};
 use crate::{
     BearerOptions, BearerSpec, BearerStatus, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch,

@@ -24,6 +24,7 @@ use std::sync::Arc;
 pub(crate) use subchannels::Subchannel;
 pub(crate) use talkers::MAX_TALKERS;
 pub use wiring::SavedFloor;
+pub(crate) use wiring::Work;
 
 use self::conversation::Conversation;
 use self::duplicates::Duplicates;
@@ -35,10 +36,10 @@ use self::reports::Reports;
 use self::servers::Servers;
 use self::state_log::{Serial, StateLog};
 use self::subchannels::Subchannels;
-use self::talkers::Talkers;
+use self::talkers::{Ended, Talkers};
 use self::unicast::Unicast;
 use crate::arena::Arena;
-use crate::bearer::Bearer;
+use crate::bearer::{Bearer, BurstId};
 use crate::context::{Alarm, GroupKey};
 use crate::keyring::Seal;
 use crate::tap::Target;
@@ -57,6 +58,8 @@ pub(crate) struct Group {
     bearer_seal: Seal,
     replay_timer: Timer,
     silence_timer: Timer,
+    /// Whether a round of the bearers waits in the scheduler: for news, and for repeats.
+    is_signal_queued: (bool, bool),
     call: Call,
     duplicates: Duplicates,
     /// See [`Arena`].
@@ -95,6 +98,10 @@ struct Floor {
     order: FloorOrder,
     numbers: Numbers,
     reports: Reports,
+    /// Bursts that have ended, and keep their slots until their queued voice has gone.
+    draining: Ended,
+    /// The burst that has been reported as shed.
+    shed: Option<BurstId>,
 }
 
 impl Floor {
@@ -129,6 +136,7 @@ impl Group {
             bearer_seal: Seal::Missing,
             replay_timer: wheel.create(Alarm::Replay(key)),
             silence_timer: wheel.create(Alarm::Silence(key)),
+            is_signal_queued: (false, false),
             call,
             duplicates: Duplicates::new(),
             _padding: [0; _],

@@ -69,6 +69,25 @@ impl Subchannels {
     }
 
     #[inline]
+    pub(super) fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// How many listeners are in their coverage, counting each once for each bearer.
+    pub(super) fn listeners(&self) -> usize {
+        self.0
+            .iter()
+            .filter(|s| s.takes_voice())
+            .map(|subchannel| subchannel.listeners as usize)
+            .sum()
+    }
+
+    /// Whether a first Map or an Unmap is due on any.
+    pub(super) fn owe_mapping(&self) -> bool {
+        self.0.iter().any(|subchannel| subchannel.map.max(subchannel.unmap) == Some(Urgency::New))
+    }
+
+    #[inline]
     pub(super) fn prefetch_map(&self) {
         self.0.first().inspect(|subchannel| prefetch::whole(&*subchannel.map_message));
     }

@@ -1,5 +1,7 @@
 //! Puts a group's Maps, floor states, pagings and Unmaps on its bearers, as the bit rate allows.
 
+use std::ops::Range;
+
 use mbms_wire::subchannel::{Message, Paging};
 use mbms_wire::{DropReason, floor};
 
@@ -40,10 +42,15 @@ impl Subchannels {
     pub(in crate::group) fn signal(
         &mut self,
         lane: Lane,
+        places: Range<usize>,
         signals: &Signals<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) {
-        self.0.iter_mut().for_each(|subchannel| subchannel.drain(lane, signals, cx));
+        self.0
+            .get_mut(places)
+            .into_iter()
+            .flatten()
+            .for_each(|subchannel| subchannel.drain(lane, signals, cx));
     }
 
     /// Sends one message for the lane at the head of a backlog, and puts the lane at the back if

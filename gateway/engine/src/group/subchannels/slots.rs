@@ -1,15 +1,17 @@
 //! A group's bursts on its bearers: their claims to slots, and the voice in those slots.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use mbms_wire::DropReason;
 
 use super::{Coverage, Stream, Subchannel, Subchannels};
 use crate::bearer::{BurstId, Claim, Payload, Role, Urgency};
-use crate::context::{Context, Verdict};
+use crate::context::Context;
 use crate::group::record::Record;
 use crate::group::state_log::Serial;
 use crate::group::talkers::{Ended, Talkers, Voice};
+use crate::output::Verdict;
 use crate::{Placement, Sink};
 
 impl Subchannels {
@@ -42,17 +44,24 @@ impl Subchannels {
         placements.collect()
     }
 
-    /// Sends a burst's packet on each bearer where it has a slot.
+    /// Sends a burst's packet on each of these places where it has a slot.
     #[inline]
     pub(in crate::group) fn broadcast(
         &mut self,
         (voice, stream, payload): (Voice, Stream, Payload<'_>),
+        places: Range<usize>,
         talkers: &Talkers,
         record: &mut Record,
         cx: &mut Context<'_, impl Sink>,
     ) -> Verdict {
         let mut verdict = Verdict::default();
-        for subchannel in self.0.iter_mut().filter(|subchannel| subchannel.takes_voice()) {
+        for subchannel in self
+            .0
+            .get_mut(places)
+            .unwrap_or_default()
+            .iter_mut()
+            .filter(|subchannel| subchannel.takes_voice())
+        {
             if subchannel.awaits_first_map() {
                 subchannel.map_in_slot(voice.burst, cx);
             }
@@ -71,26 +80,35 @@ impl Subchannels {
         verdict
     }
 
-    /// The subchannels that handsets have had time to find, and that carry all these bursts.
+    /// The subchannels that carry all these bursts: first those that handsets have had time to find,
+    /// and then all.
     pub(in crate::group) fn coverage(
         &self,
         bursts: impl Iterator<Item = BurstId> + Clone,
         overlap: Duration,
         cx: &mut Context<'_, impl Sink>,
-    ) -> Coverage {
-        let (mut coverage, now) = (Coverage::default(), cx.now);
+    ) -> (Coverage, Coverage) {
+        let (mut found, mut carrying, now) = (Coverage::default(), Coverage::default(), cx.now);
         for (place, subchannel) in self.0.iter().enumerate().filter(|(_, s)| s.takes_voice()) {
-            let is_found = subchannel.map != Some(Urgency::New)
-                && now >= subchannel.first_mapped + overlap
-                && cx.bearers.get(subchannel.mapped_on).is_some_and(|carrier| carrier.is_on_air());
-            let bearer = cx.bearers.get(subchannel.bearer).filter(|b| is_found && b.is_on_air());
-            if bearer
-                .is_some_and(|b| bursts.clone().all(|burst| b.has_settled(burst, overlap, now)))
-            {
-                coverage.add(place);
+            let is_mapped =
+                cx.bearers.get(subchannel.mapped_on).is_some_and(|carrier| carrier.is_on_air());
+            let Some(bearer) =
+                cx.bearers.get(subchannel.bearer).filter(|b| is_mapped && b.is_on_air())
+            else {
+                continue;
+            };
+            let has_carried_for =
+                |time: Duration| bursts.clone().all(|burst| bearer.has_settled(burst, time, now));
+            let is_found =
+                subchannel.map != Some(Urgency::New) && now >= subchannel.first_mapped + overlap;
+            if is_found && has_carried_for(overlap) {
+                found.add(place);
+                carrying.add(place);
+            } else if has_carried_for(Duration::ZERO) {
+                carrying.add(place);
             }
         }
-        coverage
+        (found, carrying)
     }
 
     /// The subchannels on which a state has gone out in good time.

@@ -79,6 +79,11 @@ impl Talkers {
         Some(Voice { burst: turn.burst(), role: held.map_or(Role::Rider, |_| Role::Holder) })
     }
 
+    /// The highest class of any turn, even one that only trails.
+    pub(super) fn most_urgent(&self) -> Class {
+        self.turns.iter().map(|turn| turn.grant().class).max().unwrap_or_default()
+    }
+
     /// Whether anyone has the floor or is heard.
     pub(super) fn are_any(&self) -> bool {
         self.current().any(|turn| turn.state() != State::Reserved)

@@ -6,14 +6,14 @@ use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Ssrc};
 
 use super::Unicast;
-use super::fan_out::{Reach, Task};
 use super::listener::Listener;
 use super::roster::Index;
+use super::round::{Reach, Round, Task};
 use crate::bearer::Role;
 use crate::context::Context;
 use crate::group::Call;
-use crate::group::state_log::{Relayed, Serial};
-use crate::group::subchannels::{Coverage, Stream};
+use crate::group::state_log::Serial;
+use crate::group::subchannels::Stream;
 use crate::group::talkers::{Grant, Talkers, Turn, Voice};
 use crate::{Delivery, Sink};
 
@@ -21,17 +21,28 @@ use crate::{Delivery, Sink};
 const PROBE_PATIENCE: Duration = Duration::from_millis(1500);
 
 impl Unicast {
-    /// Gives a burst's voice or report to those who will not hear it on a bearer.
+    /// Gives a burst's voice or report at once to those who will not hear it on a bearer.
     #[inline(never)]
     pub(in crate::group) fn send_media(
         &mut self,
-        (voice, talker, stream): (Voice, Ssrc, Stream),
+        media: (Voice, Ssrc, Stream),
         packet: &[u8],
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
+        let round = self.media_round(media, call, cx).ok_or(DropReason::NoSlot)?;
+        if self.visit_all(round, packet, call, cx) > 0 { Ok(()) } else { Err(DropReason::NoSlot) }
+    }
+
+    /// Who is to get a burst's voice or report, unless nobody is.
+    pub(in crate::group) fn media_round(
+        &self,
+        (voice, talker, stream): (Voice, Ssrc, Stream),
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Option<Round> {
         if call.delivery() == Delivery::Broadcast {
-            return Err(DropReason::NoSlot);
+            return None;
         }
         let coverage =
             call.subchannels.coverage([voice.burst].into_iter(), call.spec.timers.overlap, cx);
@@ -53,19 +64,17 @@ impl Unicast {
             }
         }
         let is_alone = call.talkers.bursts().count() <= 1;
-        self.fan_out(Task::Media { stream, talker, is_alone }, reach, packet, call, cx)
+        Some(Round::new(Task::Media { stream, talker, is_alone }, reach))
     }
 
-    /// Gives a new state to those who need it, now or `before` it ended their bursts. Says whether
-    /// it is to serve as a probe.
-    pub(in crate::group) fn send_state(
+    /// Who needs a new state: now, or `before` it ended their bursts.
+    pub(in crate::group) fn state_round(
         &mut self,
-        (kind, grant): (Kind, Grant),
-        state: Relayed<'_>,
+        (kind, grant, sender): (Kind, Grant, Ssrc),
         before: Reach,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
-    ) -> bool {
+    ) -> Round {
         if kind == Kind::TAKEN {
             self.note_taken(grant, call, cx);
         } else if kind == Kind::IDLE && !call.talkers.are_any() {
@@ -74,6 +83,7 @@ impl Unicast {
         }
         let mut reach = self.reach_of_state(call, cx);
         reach.coverage.intersect(&before.coverage);
+        reach.carrying.intersect(&before.carrying);
         reach.always.extend(before.always);
         let own_taken = call.talkers.latest().filter(|_| kind == Kind::TAKEN);
         reach.never.extend(own_taken.and_then(|turn| self.speakers.of(turn)));
@@ -95,15 +105,12 @@ impl Unicast {
             self.next_probe = cx.now + probe.interval.max(PROBE_PATIENCE * 4 / 3);
             cx.wheel.arm(self.probe_timer, cx.now + PROBE_PATIENCE);
         }
-        let task = Task::State { kind, sender: state.sender, probes: probe.is_some() };
-        // Nobody needing it is no fault, and a backlog has been counted.
-        let _ = self.fan_out(task, reach, state.bytes, call, cx);
-        probe.is_some()
+        Round::new(Task::State { kind, sender, probes: probe.is_some() }, reach)
     }
 
     /// Sends the floor state to those who have come to unicast.
     pub(in crate::group) fn review(&mut self, call: &Call, cx: &mut Context<'_, impl Sink>) {
-        let _ = self.fan_out(Task::Review, self.reach_of_state(call, cx), &[], call, cx);
+        self.begin_round(Round::new(Task::Review, self.reach_of_state(call, cx)), &[], call, cx);
     }
 
     /// Sends the floor state to a listener who has just joined, or moved to unicast.
@@ -117,13 +124,13 @@ impl Unicast {
         let mut reach = self.reach_of_state(call, cx);
         reach.always.extend(is_new.then_some(index));
         self.roster.get_mut(index).into_iter().for_each(|listener| listener.on_unicast = false);
-        self.visit((Task::Review, &reach, &[]), index.0..index.0 + 1, call, cx);
+        self.visit(&mut Round::new(Task::Review, reach), &[], index.0..index.0 + 1, call, cx);
     }
 
     pub(in crate::group) fn resend_state(&mut self, call: &Call, cx: &mut Context<'_, impl Sink>) {
         self.resend_is_armed = false;
-        let _ =
-            self.fan_out(Task::Resend, Reach::beyond(Coverage::default(), cx.now), &[], call, cx);
+        let everyone = Reach::beyond(Default::default(), cx.now);
+        self.begin_round(Round::new(Task::Resend, everyone), &[], call, cx);
     }
 
     /// Counts a miss for each listener who has not answered, where the probe did go out.
@@ -133,9 +140,15 @@ impl Unicast {
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) {
-        let mut aired = call.subchannels.coverage(std::iter::empty(), call.spec.timers.overlap, cx);
+        let (mut aired, _) =
+            call.subchannels.coverage(std::iter::empty(), call.spec.timers.overlap, cx);
         aired.intersect(&call.subchannels.having_sent(probe));
-        let _ = self.fan_out(Task::Judge, Reach::beyond(aired, cx.now), &[], call, cx);
+        self.begin_round(
+            Round::new(Task::Judge, Reach::beyond((aired, aired), cx.now)),
+            &[],
+            call,
+            cx,
+        );
     }
 
     /// A state goes to whoever talks, and to whoever lacks a bearer that carries every burst.

@@ -1,20 +1,20 @@
 //! A group's listeners, and all that passes to and from them by unicast.
 //!
 //! `roster` knows who they are, `speakers` which of them talk and `requests` which want to. `down`
-//! decides who gets a packet, `fan_out` makes the copies, `answers` passes what is for one
+//! decides who gets a packet, `round` and `visit` make the copies, `answers` passes what is for one
 //! listener, and `up` takes what listeners send, once `identity` has said whose it is.
 
 mod answers;
 mod down;
-mod fan_out;
 mod identity;
 mod listener;
 mod requests;
 mod roster;
+mod round;
 mod speakers;
 mod up;
+mod visit;
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -22,18 +22,20 @@ use arrayvec::ArrayVec;
 use mbms_wire::{DropReason, Flow, MAX_PAYLOAD, Outgoing, rtcp};
 
 use self::answers::{FloorHolder, HeldGrant};
-use self::fan_out::Job;
 use self::listener::{Listener, Places};
 use self::requests::Requests;
 use self::roster::{Index, Roster};
+use self::round::QueuedRounds;
+pub(super) use self::round::Round;
 use self::speakers::Speakers;
 use super::Call;
 use super::duplicates::Duplicates;
 use super::state_log::Relayed;
 use super::subchannels::{Coverage, Stream};
 use super::talkers::Talkers;
-use crate::context::{Alarm, Context, GroupKey, Output};
+use crate::context::{Alarm, Context, GroupKey};
 use crate::keyring::{Party, Seal};
+use crate::output::Output;
 use crate::wheel::{Timer, Wheel};
 use crate::{GroupSpec, ListenerOptions, ListenerSpec, ListenerStatus, Name, Notice, Sink, Time};
 
@@ -49,8 +51,7 @@ pub(super) struct Unicast {
     grant_timer: Timer,
     /// Whether any handset has reported a session.
     has_sessions: bool,
-    /// Fan-outs that are too large for one turn of the loop, the oldest first.
-    jobs: VecDeque<Job>,
+    queued: QueuedRounds,
     /// Where the server last sent voice from.
     server_media: Option<SocketAddr>,
     uplink_duplicates: Duplicates,
@@ -80,7 +81,7 @@ impl Unicast {
             held_grant: None,
             grant_timer: wheel.create(Alarm::Grant(group)),
             has_sessions: false,
-            jobs: VecDeque::new(),
+            queued: QueuedRounds::default(),
             server_media: None,
             uplink_duplicates: Duplicates::new(),
             resend_timer: wheel.create(Alarm::Resend(group)),
@@ -90,11 +91,10 @@ impl Unicast {
         }
     }
 
-    pub(super) fn destroy(&self, group: GroupKey, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
         for timer in [self.resend_timer, self.probe_timer, self.grant_timer] {
-            cx.wheel.destroy(timer);
+            wheel.destroy(timer);
         }
-        cx.fanning_out.retain(|&other| other != group);
     }
 
     pub(super) fn put(
@@ -112,7 +112,6 @@ impl Unicast {
         let old = self.roster.named(&spec.user).and_then(|index| self.roster.get(index));
         let (old_standing, old_access) = (old.map(standing), old.map(access));
         let index = self.roster.put(spec, options, group, cx.now);
-        self.reserve_jobs();
         self.requests.reserve(self.roster.count());
         let mut put = Put {
             index,
@@ -155,7 +154,6 @@ impl Unicast {
         }
         let mut moved = Coverage::default();
         if (&old.subchannels, &old.uri) != (&new.subchannels, &new.uri) {
-            self.jobs.iter_mut().for_each(Job::forget_coverage);
             let places = new.subchannels.iter().enumerate();
             let places = places.filter(|(_, s)| old.uri != new.uri || !old.subchannels.contains(s));
             places.for_each(|(place, _)| moved.add(place));
@@ -206,6 +204,27 @@ impl Unicast {
         }
     }
 
+    pub(super) fn block(
+        &mut self,
+        user: &str,
+        is_blocked: bool,
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let index = self.roster.named(user).ok_or(DropReason::NoListener)?;
+        if std::mem::replace(&mut self.listener(index)?.is_blocked, is_blocked) && !is_blocked {
+            self.greet(index, false, call, cx);
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_blocked(&self, user: &str) -> bool {
+        self.roster
+            .named(user)
+            .and_then(|index| self.roster.get(index))
+            .is_some_and(|it| it.is_blocked)
+    }
+
     pub(super) fn end_conversation(&mut self) {
         self.requests.clear();
         self.floor_holder = None;
@@ -248,6 +267,10 @@ fn tell(
     message: Relayed<'_>,
     out: &mut Output<'_, impl Sink>,
 ) -> Result<(), DropReason> {
+    if listener.is_blocked {
+        out.unsent(DropReason::Unreachable);
+        return Err(DropReason::Unreachable);
+    }
     let mut copy = ArrayVec::<u8, MAX_PAYLOAD>::new();
     copy.try_extend_from_slice(message.bytes).map_err(|_| DropReason::Oversize)?;
     rtcp::set_sender(&mut copy, listener.signalled_floor_ssrc.unwrap_or(message.sender));

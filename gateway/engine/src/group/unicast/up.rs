@@ -12,12 +12,13 @@ use super::roster::Index;
 use super::speakers::ROUND_TRIP;
 use super::{Unicast, send};
 use crate::Sink;
-use crate::context::{Context, Verdict};
+use crate::context::Context;
 use crate::group::Call;
 use crate::group::duplicates::Fingerprint;
 use crate::group::reports::without_control_messages;
 use crate::group::subchannels::Stream;
 use crate::keyring::is_ours;
+use crate::output::Verdict;
 use crate::rate_limit::Rate;
 
 /// Four times what a talker sends.
@@ -36,6 +37,8 @@ impl Unicast {
         }
         let listener = self.listener(index)?;
         listener.limit.pass(LISTENER_RATE, cx.now)?;
+        // It is there after all, and may be asking for the floor.
+        listener.is_blocked = false;
         if !rtcp::is_rtcp(datagram) {
             return self.voice_up(index, datagram, call, cx);
         }

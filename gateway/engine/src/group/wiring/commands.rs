@@ -44,8 +44,9 @@ impl Group {
     pub(crate) fn destroy(&mut self, cx: &mut Context<'_, impl Sink>) {
         self.replace_subchannels(Vec::new(), "", cx);
         if let Some(unicast) = self.unicast.take() {
-            unicast.destroy(self.call.key, cx);
+            unicast.destroy(cx.wheel);
         }
+        cx.scheduler.remove_group(self.call.key);
         self.conversation.destroy(cx.wheel);
         cx.wheel.destroy(self.silence_timer);
         cx.wheel.destroy(self.replay_timer);
@@ -112,7 +113,9 @@ impl Group {
             self.call.floor.replay.note_due(cx.now);
             self.await_first_repeat(cx);
         }
-        self.signal(cx);
+        if self.call.subchannels.owe_mapping() {
+            self.signal(cx);
+        }
         self.claim_slots(cx);
     }
 
@@ -128,8 +131,11 @@ impl Group {
     }
 
     fn running_call(&mut self) -> (&mut Subchannels, RunningCall<'_>) {
-        let Call { subchannels, spec, key, talkers, .. } = &mut self.call;
-        let (is_mapped, bursts) = (self.conversation.is_on(), talkers.all_ending());
+        let Call { subchannels, spec, key, talkers, floor, .. } = &mut self.call;
+        // A group has bursts or slots that are draining, and never both.
+        let bursts =
+            if floor.draining.is_empty() { talkers.all_ending() } else { floor.draining.clone() };
+        let is_mapped = self.conversation.is_on();
         (subchannels, RunningCall { group: *key, uri: &spec.uri, is_mapped, bursts })
     }
 }

@@ -9,6 +9,7 @@ use crate::context::Context;
 use crate::group::order::{Count, Origin};
 use crate::group::state_log::{MAX_STATE, Relayed, Serial};
 use crate::group::talkers::Grant;
+use crate::group::unicast::Round;
 use crate::group::{Call, Group};
 use crate::{Class, Notice, Numbering, Sink};
 
@@ -136,16 +137,20 @@ impl Group {
         let before = self.unicast.as_ref().map(|unicast| unicast.reach_of_state(&self.call, cx));
         self.apply_state(message, grant, serial, cx);
         self.call.subchannels.note_state(&self.call.floor.log, cx);
-        if let Some((unicast, before)) = self.unicast.as_mut().zip(before) {
-            if unicast.send_state((kind, grant), state, before, &self.call, cx) {
-                self.call.floor.probe = Some(serial);
-            }
-            self.follow_requests();
+        let round = self.unicast.as_mut().zip(before).map(|(unicast, before)| {
+            unicast.state_round((kind, grant, state.sender), before, &self.call, cx)
+        });
+        if round.as_ref().is_some_and(Round::probes) {
+            self.call.floor.probe = Some(serial);
         }
         if is_numbered {
             self.start_repeats(cx);
         }
         self.signal(cx);
+        if let Some((unicast, round)) = self.unicast.as_mut().zip(round) {
+            unicast.begin_round(round, state.bytes, &self.call, cx);
+            self.follow_requests();
+        }
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use mbms_wire::{Datagram, DropReason};
 use crate::context::Context;
 use crate::group::subchannels::Coverage;
 use crate::group::unicast::Unicast;
-use crate::group::{Call, Group};
+use crate::group::{Call, Group, Work};
 use crate::{GroupSpec, ListenerOptions, ListenerSpec, ListenerStatus, Name, Sink, Time};
 
 impl Group {
@@ -76,9 +76,17 @@ impl Group {
         self.unicast.as_ref()?.status(user)
     }
 
-    /// Takes one turn at the oldest fan-out, and says whether there is more to do.
-    pub(crate) fn continue_fan_out(&mut self, cx: &mut Context<'_, impl Sink>) -> bool {
-        self.unicast.as_mut().is_some_and(|unicast| unicast.continue_fan_out(&self.call, cx))
+    pub(crate) fn block_listener(
+        &mut self,
+        user: &str,
+        is_blocked: bool,
+        cx: &mut Context<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        self.unicast.as_mut().ok_or(DropReason::NoListener)?.block(user, is_blocked, &self.call, cx)
+    }
+
+    pub(crate) fn is_listener_blocked(&self, user: &str) -> bool {
+        self.unicast.as_ref().is_some_and(|unicast| unicast.is_blocked(user))
     }
 
     pub(crate) fn resend_state(&mut self, cx: &mut Context<'_, impl Sink>) {
@@ -98,7 +106,10 @@ impl Group {
     /// Brings the listeners in line with the group's new settings.
     pub(super) fn place_listeners(&mut self, old: &GroupSpec, cx: &mut Context<'_, impl Sink>) {
         let Some(unicast) = &mut self.unicast else { return };
-        let Call { spec, subchannels, .. } = &mut self.call;
+        let Call { spec, subchannels, key, .. } = &mut self.call;
+        if old.subchannels != spec.subchannels {
+            cx.scheduler.for_each_job(*key, Work::forget_coverage);
+        }
         subchannels.forget_listeners();
         unicast.follow_group(old, spec, cx, |places| subchannels.count_listener(places, 1));
     }

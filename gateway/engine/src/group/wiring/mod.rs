@@ -3,6 +3,7 @@
 //! This file has the steps that the others share.
 
 mod commands;
+mod copying;
 mod explain;
 mod floor;
 mod listeners;
@@ -11,18 +12,21 @@ mod timers;
 mod voice;
 
 use std::net::SocketAddr;
+use std::ops::Range;
 
 use mbms_wire::floor::Message;
 use mbms_wire::rtcp::{self, Compound};
 use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, mcpc, srtcp};
 
+pub(crate) use self::copying::Work;
 pub use self::snapshot::SavedFloor;
 use super::subchannels::{Signals, Subchannels};
 use super::talkers::{Ended, State};
 use super::{Call, Floor, Group};
 use crate::bearer::{Claim, Lane, Rank, Turn, Urgency};
-use crate::context::{Context, Verdict};
+use crate::context::Context;
 use crate::keyring::is_ours;
+use crate::output::Verdict;
 use crate::{Class, Sink, Time};
 
 impl Group {
@@ -109,16 +113,17 @@ impl Group {
 
     /// Brings all else in line with a change among the talkers.
     fn follow_talkers(&mut self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
-        let Call { talkers, floor, subchannels, .. } = &mut self.call;
+        let Call { talkers, floor, .. } = &mut self.call;
         floor.replay.follow_talker(talkers.latest().map(|turn| turn.state().is_burst()));
         self.unicast.iter_mut().for_each(|unicast| unicast.find_speakers(talkers, cx.now));
-        subchannels.release(ended, cx);
+        self.release_slots(ended, cx);
         self.claim_slots(cx);
         self.note_floor_change(cx);
     }
 
     /// Tells every bearer of every burst, with its present rank and talker.
     fn claim_slots(&mut self, cx: &mut Context<'_, impl Sink>) {
+        self.release_drained(cx);
         let Call { talkers, subchannels, spec, key, class, .. } = &self.call;
         for turn in talkers.bursts() {
             let class = turn.grant().class.max(*class);
@@ -131,15 +136,14 @@ impl Group {
         self.watch_for_silence(cx);
     }
 
-    /// Sends all that is due on the bearers.
-    fn signal(&mut self, cx: &mut Context<'_, impl Sink>) {
-        self.signal_in(Lane::Map, cx);
-        self.signal_in(Lane::Floor, cx);
-    }
-
-    fn signal_in(&mut self, lane: Lane, cx: &mut Context<'_, impl Sink>) {
+    fn signal_now(
+        &mut self,
+        lanes: &[Lane],
+        places: Range<usize>,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
         let (subchannels, signals) = self.signals(cx.is_confirmed, cx.now);
-        subchannels.signal(lane, &signals, cx);
+        lanes.iter().for_each(|&lane| subchannels.signal(lane, places.clone(), &signals, cx));
     }
 
     #[inline]

@@ -60,11 +60,20 @@ impl Group {
         self.unmap(Urgency::New, cx);
     }
 
+    /// Ends the conversation with all that is left of it, which a long pause has made stale.
+    pub(crate) fn abandon_conversation(&mut self, cx: &mut Context<'_, impl Sink>) {
+        self.end_conversation(cx);
+        self.signal_now(&[Lane::Floor], 0..self.call.subchannels.count(), cx);
+        cx.scheduler.discard(self.call.key);
+        self.is_signal_queued = (false, false);
+        self.unicast.iter_mut().for_each(|unicast| unicast.forget_rounds());
+    }
+
     pub(crate) fn repeat_mapping(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
         match self.conversation.repeat(&self.call.spec.timers, (due, cx.now), cx.wheel) {
             Some(Repeat::Map) => {
                 self.call.subchannels.map(Urgency::Repeat);
-                self.signal_in(Lane::Map, cx);
+                self.signal_in(&[Lane::Map], Urgency::Repeat, cx);
             }
             Some(Repeat::Unmap) => self.unmap(Urgency::Repeat, cx),
             None => {}
@@ -97,7 +106,7 @@ impl Group {
         if is_periodic || subchannels.repeat_quickly() {
             cx.wheel.arm(self.replay_timer, next);
         }
-        self.signal_in(Lane::Floor, cx);
+        self.signal_in(&[Lane::Floor], Urgency::Repeat, cx);
     }
 
     /// Names the talker to those who are about to hear it, on one bearer or on all.
@@ -110,7 +119,7 @@ impl Group {
             self.call.subchannels.replay_now(only);
             self.call.floor.replay.note_due(cx.now);
             self.await_first_repeat(cx);
-            self.signal_in(Lane::Floor, cx);
+            self.signal_in(&[Lane::Floor], Urgency::New, cx);
         }
     }
 
@@ -131,7 +140,7 @@ impl Group {
     pub(crate) fn page(&mut self, bearer: BearerKey, cx: &mut Context<'_, impl Sink>) {
         if self.conversation.is_on() && self.call.delivery() == Delivery::Mixed {
             self.call.subchannels.page(bearer, cx);
-            self.signal_in(Lane::Floor, cx);
+            self.signal_in(&[Lane::Floor], Urgency::New, cx);
         }
     }
 
@@ -151,6 +160,6 @@ impl Group {
     fn unmap(&mut self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) {
         self.call.subchannels.unmap(urgency);
         self.end_sessions(&Coverage::ALL, cx);
-        self.signal(cx);
+        self.signal_in(&[Lane::Floor], urgency, cx);
     }
 }

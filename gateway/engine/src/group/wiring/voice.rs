@@ -16,9 +16,7 @@ impl Call {
     /// Refuses the group's voice while the worker keeps its time for more urgent calls.
     #[inline]
     pub(in crate::group) fn check_load(&self, least: Class) -> Result<(), DropReason> {
-        let is_urgent = || {
-            self.class >= least || self.talkers.current().any(|turn| turn.grant().class >= least)
-        };
+        let is_urgent = || self.class.max(self.talkers.most_urgent()) >= least;
         if least == Class::Normal || is_urgent() { Ok(()) } else { Err(DropReason::Overload) }
     }
 }
@@ -54,7 +52,7 @@ impl Group {
         };
         self.call.check_load(cx.least_class)?;
         self.duplicates.insert(fingerprint, cx.now);
-        self.copy(voice, header.ssrc, Stream::Voice, payload, cx)
+        self.copy((voice, header.ssrc, Stream::Voice), payload, cx)
     }
 
     /// Takes all of a compound but its control messages, if it holds a sender report.
@@ -78,7 +76,7 @@ impl Group {
         let (reports, payload) = (&mut self.call.floor.reports, Payload::new(report));
         reports.check_new(payload)?;
         if let Some(voice) = self.call.talkers.burst_of(sender) {
-            return self.copy(voice, sender, Stream::Reports, payload, cx);
+            return self.copy((voice, sender, Stream::Reports), payload, cx);
         }
         if reports.hold(sender, report, cx.now)? {
             cx.out.unsent(DropReason::UnusedRtcp);
@@ -106,27 +104,8 @@ impl Group {
         }
         if let Some(report) = self.call.floor.reports.take(header.ssrc) {
             // A copy that fails has been counted.
-            let _ = self.copy(voice, header.ssrc, Stream::Reports, Payload::new(&report), cx);
+            let _ = self.copy((voice, header.ssrc, Stream::Reports), Payload::new(&report), cx);
         }
         Ok(voice)
-    }
-
-    /// Gives a burst's packet to its bearers, and to the listeners whom those do not serve.
-    #[inline]
-    fn copy(
-        &mut self,
-        voice: Voice,
-        sender: Ssrc,
-        stream: Stream,
-        payload: Payload<'_>,
-        cx: &mut Context<'_, impl Sink>,
-    ) -> Result<(), DropReason> {
-        let Call { subchannels, talkers, .. } = &mut self.call;
-        let mut verdict =
-            subchannels.broadcast((voice, stream, payload), talkers, &mut self.record, cx);
-        if let Some(unicast) = &mut self.unicast {
-            verdict.add(unicast.send_media((voice, sender, stream), payload.bytes, &self.call, cx));
-        }
-        verdict.or(DropReason::NoSlot)
     }
 }

@@ -1,0 +1,79 @@
+//! The classes of copies, and what the caller is told of shedding.
+
+use mbms_wire::Ssrc;
+
+use crate::{Class, Name};
+
+/// What a copy is for. When not all can be made at once, the first class goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum CopyClass {
+    /// New floor states, Maps and Unmaps.
+    Floor,
+    /// The voice of an emergency call.
+    Emergency,
+    /// The voice of an imminent peril call.
+    ImminentPeril,
+    /// Other voice.
+    Normal,
+    /// Repeats of floor states and Maps.
+    Repeat,
+    /// Voice by unicast to listeners who should be hearing it on a bearer already.
+    Overlap,
+}
+
+impl CopyClass {
+    /// All of them, in order.
+    pub const ALL: &[Self] = &[
+        Self::Floor,
+        Self::Emergency,
+        Self::ImminentPeril,
+        Self::Normal,
+        Self::Repeat,
+        Self::Overlap,
+    ];
+
+    /// The name in metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Floor => "floor",
+            Self::Emergency => "emergency",
+            Self::ImminentPeril => "imminent_peril",
+            Self::Normal => "normal",
+            Self::Repeat => "repeat",
+            Self::Overlap => "overlap",
+        }
+    }
+
+    /// Whether its groups are served strictly by rank, so that it is the lowest who wait. In the
+    /// other classes they take turns.
+    pub(super) fn is_ranked(self) -> bool {
+        matches!(self, Self::ImminentPeril | Self::Normal)
+    }
+}
+
+impl From<Class> for CopyClass {
+    fn from(class: Class) -> Self {
+        match class {
+            Class::Normal => Self::Normal,
+            Class::ImminentPeril => Self::ImminentPeril,
+            Class::Emergency => Self::Emergency,
+        }
+    }
+}
+
+/// A burst has been given up for want of time, or is heard again.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shedding {
+    /// Its group.
+    pub group: Name,
+    /// The burst, as in its other events.
+    pub burst: u64,
+    /// The talker, once known.
+    pub talker: Option<Ssrc>,
+    /// Its class.
+    pub class: Class,
+    /// False when it is heard again.
+    pub is_shed: bool,
+}

@@ -1,0 +1,368 @@
+//! Orders the copies that cannot be made at once, for bearers and listeners alike.
+//!
+//! One packet in can be ten thousand out, so intake only queues a job. Each group has four queues.
+//! `ready` says whose is next, `serving` hands out the slices, and `shedding` gives up what is too old.
+
+mod capacity;
+mod class;
+mod jobs;
+mod ready;
+mod serving;
+mod shedding;
+
+use std::cmp::Reverse;
+
+use mbms_wire::DropReason;
+
+use self::capacity::Capacity;
+pub use self::class::{CopyClass, Shedding};
+use self::jobs::{Jobs, List, MAX_JOBS};
+use self::ready::{PoolKey, Ready, Standing};
+pub(crate) use self::serving::Progress;
+use self::serving::Turn;
+use self::shedding::{Hearing, Overload, Talk};
+use crate::context::GroupKey;
+use crate::{Class, Time};
+
+/// How many copies are made before anything more urgent gets its turn.
+pub(crate) const SLICE: usize = 64;
+/// How many copies beyond one for each packet may be made at once, between two turns.
+const CREDIT: usize = 2 * SLICE;
+/// A group with this many floor jobs waiting floods.
+const MAX_FLOOR_JOBS: u32 = 16;
+
+/// Each of a group's queues keeps its order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Queue {
+    Floor,
+    Voice,
+    Repeats,
+    Overlap,
+}
+
+/// The rank of a group's voice.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct VoiceRank {
+    pub(crate) class: Class,
+    pub(crate) priority: u32,
+    /// Counts up from burst to burst.
+    pub(crate) burst: u64,
+}
+
+/// All that the scheduler keeps for one group.
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    lists: [List; 4],
+    /// The class in whose line each queue stands.
+    lines: [Option<CopyClass>; 4],
+    pool: PoolKey,
+    talk: Option<Talk>,
+    is_talking: bool,
+    has_news: bool,
+}
+
+impl Entry {
+    const NEW: Self = Self {
+        lists: [List::EMPTY; 4],
+        lines: [None; 4],
+        pool: PoolKey::FIRST,
+        talk: None,
+        is_talking: false,
+        has_news: false,
+    };
+
+    fn list(&self, queue: Queue) -> List {
+        self.lists.get(queue as usize).copied().unwrap_or(List::EMPTY)
+    }
+
+    fn class(&self, queue: Queue) -> CopyClass {
+        match queue {
+            Queue::Floor => CopyClass::Floor,
+            Queue::Voice => self.talk.map_or(CopyClass::Normal, |talk| talk.class),
+            Queue::Repeats => CopyClass::Repeat,
+            Queue::Overlap => CopyClass::Overlap,
+        }
+    }
+}
+
+/// `W` says what a job is to do, and how far it has come.
+#[derive(Debug)]
+pub(crate) struct Scheduler<W> {
+    credit: usize,
+    is_behind: bool,
+    overload: Overload,
+    jobs: Jobs<W>,
+    entries: Vec<Entry>,
+    ready: Ready,
+    capacity: Capacity,
+    turn: Turn,
+    /// Stands still while the worker does, since that is no fault of the load.
+    clock: Time,
+    tickets: u64,
+    /// The groups whose voice has been shed, resumed or has run out, each once.
+    news: Vec<GroupKey>,
+    /// The jobs of each class that have been given up, until they are counted.
+    given_up: [u32; CopyClass::ALL.len()],
+}
+
+impl<W: Clone> Scheduler<W> {
+    pub(crate) fn new() -> Self {
+        Self {
+            credit: CREDIT,
+            is_behind: false,
+            overload: Overload::default(),
+            jobs: Jobs::new(),
+            entries: Vec::new(),
+            ready: Ready::default(),
+            capacity: Capacity::new(),
+            turn: Turn::default(),
+            clock: Time::ZERO,
+            tickets: 0,
+            news: Vec::new(),
+            given_up: [0; _],
+        }
+    }
+
+    /// Makes all the room that a group can need. This allocates.
+    pub(crate) fn add_group(&mut self, group: GroupKey, pool: &str) {
+        let groups = self.entries.len().max(group.0 as usize + 1);
+        self.entries.resize(groups, Entry::NEW);
+        self.news.reserve(groups.saturating_sub(self.news.len()));
+        self.overload.reserve(groups);
+        let entry = Entry { pool: self.ready.join(pool), ..Entry::NEW };
+        self.entries.get_mut(group.0 as usize).into_iter().for_each(|place| *place = entry);
+    }
+
+    pub(crate) fn remove_group(&mut self, group: GroupKey) {
+        self.discard(group);
+        self.overload.forget(group);
+        self.news.retain(|other| *other != group);
+        self.entries.get(group.0 as usize).inspect(|entry| self.ready.leave(entry.pool));
+    }
+
+    /// Forgets all that a group has waiting.
+    pub(crate) fn discard(&mut self, group: GroupKey) {
+        for queue in [Queue::Floor, Queue::Voice, Queue::Repeats, Queue::Overlap] {
+            while self
+                .entries
+                .get(group.0 as usize)
+                .is_some_and(|entry| !entry.list(queue).is_empty())
+            {
+                self.pop(group, queue);
+            }
+        }
+    }
+
+    /// While input is waiting, even single copies are queued: intake is cheap, and the kernel drops without rank.
+    pub(crate) fn set_behind(&mut self, is_behind: bool) {
+        self.is_behind = is_behind;
+    }
+
+    pub(crate) fn renew_credit(&mut self) {
+        self.credit = CREDIT;
+    }
+
+    /// Whether so many copies may be made at once, without a job.
+    #[inline]
+    pub(crate) fn may_copy_now(&mut self, copies: usize) -> bool {
+        let is_free = self.jobs.used() == 0 && !self.is_behind && !self.overload.is_on();
+        let left = self.credit.checked_sub(copies.saturating_sub(1)).filter(|_| is_free);
+        left.inspect(|&left| self.credit = left).is_some()
+    }
+
+    /// Whether a group's floor states come faster than they can be copied.
+    pub(crate) fn floods(&self, group: GroupKey) -> bool {
+        self.entries
+            .get(group.0 as usize)
+            .is_some_and(|entry| entry.list(Queue::Floor).length >= MAX_FLOOR_JOBS)
+    }
+
+    /// Queues a job other than voice.
+    pub(crate) fn push(
+        &mut self,
+        group: GroupKey,
+        queue: Queue,
+        work: W,
+        packet: &[u8],
+        now: Time,
+    ) -> Result<(), DropReason> {
+        self.add(group, queue, work, packet, now).ok_or(DropReason::FanOutBacklog)
+    }
+
+    /// Queues a frame, unless its burst is shed. `estimate` gives its cost in copies.
+    pub(crate) fn push_voice(
+        &mut self,
+        (group, rank): (GroupKey, VoiceRank),
+        (work, packet): (W, &[u8]),
+        estimate: impl FnOnce() -> usize,
+        now: Time,
+    ) -> Result<(), DropReason> {
+        let (class, ticket) = (rank.class.into(), Reverse(rank.burst));
+        let goes_on = |talk: &&mut Talk| {
+            (talk.class, talk.standing.priority, talk.standing.ticket)
+                == (class, rank.priority, ticket)
+                && !Self::has_paused(talk, now)
+        };
+        if let Some(talk) = self.talk_mut(group).filter(goes_on) {
+            talk.last_frame = now;
+        } else {
+            let standing = Standing { priority: rank.priority, is_whole: true, ticket };
+            let (hearing, cost) = (self.first_hearing(class), estimate() as u32);
+            self.set_talk(
+                group,
+                Talk { hearing, class, standing, cost, last_frame: now, fits_since: None },
+            );
+        }
+        self.note_frame(group);
+        self.expire(group, Queue::Voice, now);
+        self.expire(group, Queue::Overlap, now);
+        let is_queued =
+            !self.is_shed(group) && self.add(group, Queue::Voice, work, packet, now).is_some();
+        if !is_queued && !self.is_shed(group) {
+            self.give_up(group, now);
+        }
+        if is_queued { Ok(()) } else { Err(DropReason::Overload) }
+    }
+
+    pub(crate) fn has_voice(&self, group: GroupKey) -> bool {
+        self.jobs.used() > 0
+            && self
+                .entries
+                .get(group.0 as usize)
+                .is_some_and(|entry| !entry.list(Queue::Voice).is_empty())
+    }
+
+    pub(crate) fn is_shed(&self, group: GroupKey) -> bool {
+        self.overload.is_on() && self.talk(group).is_some_and(|talk| talk.hearing == Hearing::Shed)
+    }
+
+    /// Whether anything waits that goes before repeats.
+    pub(crate) fn has_urgent_work(&self) -> bool {
+        self.ready.best_class().is_some_and(|class| class < CopyClass::Repeat)
+    }
+
+    /// Changes each job that a group has waiting.
+    pub(crate) fn for_each_job(&mut self, group: GroupKey, mut change: impl FnMut(&mut W)) {
+        let lists = self.entries.get(group.0 as usize).into_iter().flat_map(|entry| entry.lists);
+        lists.for_each(|list| self.jobs.for_each(list, &mut change));
+    }
+
+    /// When it next needs a turn.
+    #[inline]
+    pub(crate) fn next_deadline(&self) -> Option<Time> {
+        let has_work =
+            self.jobs.used() > 0 && self.ready.best_class().is_some() || !self.news.is_empty();
+        if has_work { Some(Time::ZERO) } else { self.overload.next_review() }
+    }
+
+    pub(crate) fn next_news(&mut self) -> Option<GroupKey> {
+        let group = self.news.pop()?;
+        self.entries.get_mut(group.0 as usize)?.has_news = false;
+        Some(group)
+    }
+
+    /// How many jobs of each class have been given up since the last call.
+    pub(crate) fn take_given_up(&mut self) -> impl Iterator<Item = (CopyClass, u32)> + use<W> {
+        CopyClass::ALL
+            .iter()
+            .copied()
+            .zip(std::mem::take(&mut self.given_up))
+            .filter(|&(_, jobs)| jobs > 0)
+    }
+
+    fn add(
+        &mut self,
+        group: GroupKey,
+        queue: Queue,
+        work: W,
+        packet: &[u8],
+        now: Time,
+    ) -> Option<()> {
+        let entry = self.entries.get_mut(group.0 as usize)?;
+        // Each class leaves room for those above it.
+        let sixteenths = match entry.class(queue) {
+            CopyClass::Floor => 16,
+            CopyClass::Emergency => 15,
+            CopyClass::ImminentPeril => 14,
+            _ => 13,
+        };
+        let list = entry
+            .lists
+            .get_mut(queue as usize)
+            .filter(|_| self.jobs.used() < MAX_JOBS / 16 * sixteenths)?;
+        self.jobs.push(list, work, packet, (now, self.clock))?;
+        self.turn.note_intake();
+        self.line_up(group, queue);
+        Some(())
+    }
+
+    fn pop(&mut self, group: GroupKey, queue: Queue) {
+        let entry = self.entries.get_mut(group.0 as usize);
+        entry
+            .and_then(|entry| entry.lists.get_mut(queue as usize))
+            .into_iter()
+            .for_each(|list| self.jobs.pop(list));
+        self.line_up(group, queue);
+    }
+
+    /// Gives up a queue's oldest job.
+    fn drop_first(&mut self, group: GroupKey, queue: Queue) {
+        let entry =
+            self.entries.get(group.0 as usize).filter(|entry| !entry.list(queue).is_empty());
+        let Some(count) =
+            entry.and_then(|entry| self.given_up.get_mut(entry.class(queue) as usize))
+        else {
+            return;
+        };
+        *count += 1;
+        self.pop(group, queue);
+        self.note_news(group);
+    }
+
+    /// Puts a queue in the line where it now belongs, or in none.
+    fn line_up(&mut self, group: GroupKey, queue: Queue) {
+        let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
+        let is_held =
+            queue == Queue::Voice && entry.talk.is_some_and(|talk| talk.hearing != Hearing::Heard);
+        let wanted = (!is_held && !entry.list(queue).is_empty()).then(|| entry.class(queue));
+        let Some(line) = entry.lines.get_mut(queue as usize).filter(|line| **line != wanted) else {
+            return;
+        };
+        if let Some(old) = std::mem::replace(line, wanted) {
+            self.ready.remove(old, entry.pool, group);
+        }
+        if let Some(class) = wanted {
+            self.tickets += 1;
+            let in_turn = Standing { ticket: Reverse(self.tickets), ..Standing::default() };
+            let ranked = entry.talk.filter(|_| class.is_ranked()).map(|talk| talk.standing);
+            self.ready.add(class, entry.pool, ranked.unwrap_or(in_turn), group);
+        }
+    }
+
+    fn talk(&self, group: GroupKey) -> Option<Talk> {
+        self.entries.get(group.0 as usize)?.talk
+    }
+
+    fn talk_mut(&mut self, group: GroupKey) -> Option<&mut Talk> {
+        self.entries.get_mut(group.0 as usize)?.talk.as_mut()
+    }
+
+    fn set_talk(&mut self, group: GroupKey, talk: Talk) {
+        let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
+        let was_shed = entry.talk.replace(talk).is_some_and(|old| old.hearing == Hearing::Shed);
+        if let Some(old) = entry.lines.get_mut(Queue::Voice as usize).and_then(Option::take) {
+            self.ready.remove(old, entry.pool, group);
+        }
+        self.line_up(group, Queue::Voice);
+        if was_shed || talk.hearing == Hearing::Shed || self.overload.is_on() {
+            self.note_news(group);
+        }
+    }
+
+    fn note_news(&mut self, group: GroupKey) {
+        let entry = self.entries.get_mut(group.0 as usize);
+        if entry.is_some_and(|entry| !std::mem::replace(&mut entry.has_news, true)) {
+            self.news.push(group);
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Whose turn it is: the highest class, each pool in turn within that, and the best of that pool.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+
+use rustc_hash::FxHashMap;
+
+use super::{CopyClass, SLICE};
+use crate::context::GroupKey;
+
+const CLASSES: usize = CopyClass::ALL.len();
+
+/// A pool's place in the scheduler.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct PoolKey(u32);
+
+impl PoolKey {
+    pub(super) const FIRST: Self = Self(0);
+}
+
+/// A group's place in the line of its pool and class. Higher goes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Standing {
+    pub(super) priority: u32,
+    /// False once some of its burst has been given up.
+    pub(super) is_whole: bool,
+    pub(super) ticket: Reverse<u64>,
+}
+
+/// Group keys, the best first.
+type Line = BinaryHeap<(Standing, u32)>;
+
+#[derive(Debug, Default)]
+struct Pool {
+    lines: [Line; CLASSES],
+    groups: usize,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Ready {
+    pools: Vec<Pool>,
+    pool_keys: FxHashMap<Box<str>, PoolKey>,
+    /// For each class, the pools that have a group in line.
+    rounds: [VecDeque<PoolKey>; CLASSES],
+    /// How much of its slice the first of each has had.
+    spent: [usize; CLASSES],
+}
+
+impl Ready {
+    /// Makes room for one more group of a pool. This allocates.
+    pub(super) fn join(&mut self, name: &str) -> PoolKey {
+        let key = self.pool_keys.get(name).copied().unwrap_or_else(|| {
+            let vacant = self.pools.iter().position(|pool| pool.groups == 0);
+            let key = PoolKey(vacant.unwrap_or(self.pools.len()) as u32);
+            self.pools.extend(vacant.is_none().then(Pool::default));
+            self.rounds.iter_mut().for_each(|round| round.reserve(self.pools.len()));
+            self.pool_keys.insert(name.into(), key);
+            key
+        });
+        if let Some(Pool { lines, groups }) = self.pools.get_mut(key.0 as usize) {
+            *groups += 1;
+            lines.iter_mut().for_each(|line| line.reserve(groups.saturating_sub(line.len())));
+        }
+        key
+    }
+
+    /// The group must be in no line.
+    pub(super) fn leave(&mut self, key: PoolKey) {
+        if let Some(pool) = self.pools.get_mut(key.0 as usize) {
+            pool.groups -= 1;
+            if pool.groups == 0 {
+                self.pool_keys.retain(|_, other| *other != key);
+            }
+        }
+    }
+
+    /// The highest class in which a group waits.
+    pub(super) fn best_class(&self) -> Option<CopyClass> {
+        let mut classes = CopyClass::ALL.iter().zip(&self.rounds);
+        classes.find(|(_, round)| !round.is_empty()).map(|(&class, _)| class)
+    }
+
+    /// Whether a group waits in a class below `above` and above `below`.
+    pub(super) fn has_any_between(&self, above: CopyClass, below: CopyClass) -> bool {
+        let mut classes = CopyClass::ALL.iter().zip(&self.rounds);
+        classes.any(|(&class, round)| above < class && class < below && !round.is_empty())
+    }
+
+    pub(super) fn next(&self) -> Option<(CopyClass, GroupKey)> {
+        let class = self.best_class()?;
+        let pool = self.pools.get(self.rounds.get(class as usize)?.front()?.0 as usize)?;
+        Some((class, GroupKey(pool.lines.get(class as usize)?.peek()?.1)))
+    }
+
+    pub(super) fn add(
+        &mut self,
+        class: CopyClass,
+        pool: PoolKey,
+        standing: Standing,
+        group: GroupKey,
+    ) {
+        let Some((line, round)) = self.line(class, pool) else { return };
+        if line.is_empty() {
+            round.push_back(pool);
+        }
+        line.push((standing, group.0));
+    }
+
+    pub(super) fn remove(&mut self, class: CopyClass, pool: PoolKey, group: GroupKey) {
+        let Some((line, round)) = self.line(class, pool) else { return };
+        if line.peek().is_some_and(|(_, first)| *first == group.0) {
+            line.pop();
+        } else {
+            line.retain(|(_, other)| *other != group.0);
+        }
+        if line.is_empty()
+            && let Some(position) = round.iter().position(|other| *other == pool)
+        {
+            round.remove(position);
+        }
+    }
+
+    /// Sends the first group of a line to the back of it.
+    pub(super) fn yield_turn(&mut self, class: CopyClass, pool: PoolKey, ticket: u64) {
+        if let Some(mut first) = self.line(class, pool).and_then(|(line, _)| line.peek_mut()) {
+            first.0.ticket = Reverse(ticket);
+        }
+    }
+
+    /// Charges work to the pool whose turn it is, and passes the turn on after a slice.
+    pub(super) fn charge(&mut self, class: CopyClass, cost: usize) {
+        let (round, spent) =
+            (self.rounds.get_mut(class as usize), self.spent.get_mut(class as usize));
+        let Some((round, spent)) = round.zip(spent) else { return };
+        *spent += cost;
+        if *spent >= SLICE {
+            *spent = 0;
+            round.rotate_left(round.len().min(1));
+        }
+    }
+
+    /// What is left of the slice of the pool whose turn it is.
+    pub(super) fn allowance(&self, class: CopyClass) -> usize {
+        SLICE.saturating_sub(self.spent.get(class as usize).copied().unwrap_or(0))
+    }
+
+    fn line(
+        &mut self,
+        class: CopyClass,
+        pool: PoolKey,
+    ) -> Option<(&mut Line, &mut VecDeque<PoolKey>)> {
+        let line = self.pools.get_mut(pool.0 as usize)?.lines.get_mut(class as usize)?;
+        Some((line, self.rounds.get_mut(class as usize)?))
+    }
+}

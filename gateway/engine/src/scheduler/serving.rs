@@ -1,0 +1,160 @@
+//! Hands out the queued work, a slice at a time.
+
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+use mbms_wire::MAX_PAYLOAD;
+
+use super::{CopyClass, Queue, SLICE, Scheduler};
+use crate::Time;
+use crate::context::GroupKey;
+
+/// The least and the most work in one turn of the loop, in copies.
+const TURN: (usize, usize) = (2 * SLICE, 8 * SLICE);
+/// A longer turn is a stall of the host, and says nothing of the load.
+const LONGEST_TURN: Duration = Duration::from_millis(50);
+/// For this long a floor state lets its own group's earlier voice go first, so that an Idle
+/// does not overtake the last word.
+const COURTESY: Duration = Duration::from_millis(2);
+
+/// One turn of the caller's loop.
+#[derive(Debug, Default)]
+pub(super) struct Turn {
+    began: Time,
+    /// The jobs queued since the last.
+    intake: usize,
+    allowance: usize,
+    done: usize,
+}
+
+impl Turn {
+    pub(super) fn note_intake(&mut self) {
+        self.intake += 1;
+    }
+}
+
+/// A job, lent out for one slice.
+#[derive(Debug)]
+pub(crate) struct Slice<W> {
+    pub(crate) group: GroupKey,
+    pub(crate) work: W,
+    /// The most copies to make.
+    pub(crate) limit: usize,
+    queue: Queue,
+    /// The line whose turn it is.
+    line: CopyClass,
+}
+
+/// What is left of a job after a slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Progress {
+    More,
+    /// Only its overlap copies.
+    Overlap,
+    Done,
+}
+
+impl<W: Clone> Scheduler<W> {
+    pub(crate) fn begin_turn(&mut self, now: Time) {
+        let last = std::mem::take(&mut self.turn);
+        let length = now.since(last.began);
+        // Jobs that came since the last turn have not waited through it.
+        if last.intake < self.jobs.used() {
+            self.clock = self.clock + length.min(LONGEST_TURN);
+        }
+        if last.done >= last.allowance
+            && last.done > 0
+            && last.intake < self.jobs.used()
+            && length <= LONGEST_TURN
+        {
+            self.capacity.note_busy_turn(last.done, length);
+        }
+        // Copying keeps pace with intake, and yet neither shuts out the other.
+        let allowance = last.intake.clamp(TURN.0, TURN.1);
+        self.turn = Turn { began: now, allowance, ..Turn::default() };
+        self.review(now);
+    }
+
+    /// The next job of this turn, with its packet put in `packet`. [`Self::end_slice`] must follow.
+    pub(crate) fn begin_slice(
+        &mut self,
+        packet: &mut ArrayVec<u8, MAX_PAYLOAD>,
+        now: Time,
+    ) -> Option<Slice<W>> {
+        let allowance = self.turn.allowance.checked_sub(self.turn.done).filter(|&left| left > 0)?;
+        let (line, group, queue) = loop {
+            let (line, group) = self.ready.next()?;
+            let queue = match line {
+                CopyClass::Floor if self.yields_to_own_voice(group, now) => Queue::Voice,
+                CopyClass::Floor => Queue::Floor,
+                CopyClass::Repeat => Queue::Repeats,
+                CopyClass::Overlap => Queue::Overlap,
+                _ => Queue::Voice,
+            };
+            let waiting = self.jobs.used();
+            if matches!(queue, Queue::Voice | Queue::Overlap) {
+                self.expire(group, queue, now);
+            }
+            if self.jobs.used() == waiting {
+                break (line, group, queue);
+            }
+        };
+        let list = self.entries.get(group.0 as usize)?.list(queue);
+        packet.clear();
+        packet.try_extend_from_slice(self.jobs.first_packet(list)).ok()?;
+        let (work, limit) =
+            (self.jobs.first(list)?.work.clone(), allowance.min(self.ready.allowance(line)));
+        Some(Slice { group, work, limit, queue, line })
+    }
+
+    /// Takes a job back after work worth `cost` copies. If it is done, gives its class and its time in the queue.
+    pub(crate) fn end_slice(
+        &mut self,
+        Slice { group, work, queue, line, .. }: Slice<W>,
+        (cost, progress): (usize, Progress),
+        now: Time,
+    ) -> Option<(CopyClass, Duration)> {
+        let cost = cost.max(1);
+        self.turn.done += cost;
+        let entry = self.entries.get_mut(group.0 as usize)?;
+        if !line.is_ranked() {
+            self.tickets += 1;
+            self.ready.yield_turn(line, entry.pool, self.tickets);
+        }
+        self.ready.charge(line, cost);
+        if queue == Queue::Voice {
+            self.overload.note_served(group, self.clock);
+        }
+        let (class, job) = (entry.class(queue), self.jobs.first_mut(entry.list(queue))?);
+        (job.work, job.cost) = (work, job.cost + cost as u32);
+        if progress == Progress::More {
+            return None;
+        }
+        let waited = now.since(job.queued);
+        if let Some(talk) = entry.talk.as_mut().filter(|_| queue == Queue::Voice) {
+            talk.cost = job.cost;
+        }
+        if let (Progress::Overlap, Queue::Voice, [_, voice, _, overlap]) =
+            (progress, queue, &mut entry.lists)
+        {
+            self.jobs.pass_on(voice, overlap);
+            self.line_up(group, Queue::Voice);
+            self.line_up(group, Queue::Overlap);
+        } else {
+            self.pop(group, queue);
+        }
+        Some((class, waited))
+    }
+
+    fn yields_to_own_voice(&self, group: GroupKey, now: Time) -> bool {
+        let Some(entry) = self.entries.get(group.0 as usize) else { return false };
+        let [_, Some(voice_class), ..] = entry.lines else { return false };
+        let jobs = self
+            .jobs
+            .first(entry.list(Queue::Floor))
+            .zip(self.jobs.first(entry.list(Queue::Voice)));
+        jobs.is_some_and(|(floor, voice)| {
+            voice.serial < floor.serial && now < floor.queued + COURTESY
+        }) && !self.ready.has_any_between(CopyClass::Floor, voice_class)
+    }
+}
