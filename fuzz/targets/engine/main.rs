@@ -107,7 +107,7 @@ impl Run {
     fn change(&mut self, input: &mut Input<'_>) {
         let index = input.below(GROUPS);
         let (group, bearer, key) = (name(index), index % BEARERS, index % KEYS);
-        let command = match input.below(18) {
+        let command = match input.below(19) {
             0 => return self.put_bearer(bearer, input),
             1 => return self.grant(key, input.byte().into()),
             2 => return self.engine.shed_below(input.pick(&CLASSES)),
@@ -129,6 +129,7 @@ impl Run {
                 };
                 Command::Tap(usize::from(input.byte()) % MAX_TAPS, input.flag().then_some(subject))
             }
+            15 => return self.engine.set_behind(input.flag()),
             14 => return self.report_session(index, input),
             _ => return self.put_listener(input),
         };

@@ -45,8 +45,8 @@ impl CopyClass {
         }
     }
 
-    /// Whether its groups are served strictly by rank, so that it is the lowest who wait. In the
-    /// other classes they take turns.
+    /// Whether its groups are served by priority, and then the oldest frame first. In the other
+    /// classes they take turns, a slice each.
     pub(super) fn is_ranked(self) -> bool {
         matches!(self, Self::ImminentPeril | Self::Normal)
     }

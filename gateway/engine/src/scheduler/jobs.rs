@@ -86,6 +86,10 @@ impl<W> Jobs<W> {
         self.jobs.get(list.first as usize)
     }
 
+    pub(super) fn second(&self, list: List) -> Option<&Job<W>> {
+        self.jobs.get(self.first(list)?.next as usize)
+    }
+
     pub(super) fn first_mut(&mut self, list: List) -> Option<&mut Job<W>> {
         self.jobs.get_mut(list.first as usize)
     }

@@ -41,7 +41,7 @@ pub(crate) enum Queue {
 }
 
 /// The rank of a group's voice.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct VoiceRank {
     pub(crate) class: Class,
     pub(crate) priority: u32,
@@ -78,7 +78,7 @@ impl Entry {
     fn class(&self, queue: Queue) -> CopyClass {
         match queue {
             Queue::Floor => CopyClass::Floor,
-            Queue::Voice => self.talk.map_or(CopyClass::Normal, |talk| talk.class),
+            Queue::Voice => self.talk.map_or(CopyClass::Normal, |talk| talk.rank.class.into()),
             Queue::Repeats => CopyClass::Repeat,
             Queue::Overlap => CopyClass::Overlap,
         }
@@ -129,7 +129,7 @@ impl<W: Clone> Scheduler<W> {
         self.entries.resize(groups, Entry::NEW);
         self.news.reserve(groups.saturating_sub(self.news.len()));
         self.overload.reserve(groups);
-        let entry = Entry { pool: self.ready.join(pool), ..Entry::NEW };
+        let entry = Entry { pool: self.ready.join(group, pool), ..Entry::NEW };
         self.entries.get_mut(group.0 as usize).into_iter().for_each(|place| *place = entry);
     }
 
@@ -197,23 +197,7 @@ impl<W: Clone> Scheduler<W> {
         estimate: impl FnOnce() -> usize,
         now: Time,
     ) -> Result<(), DropReason> {
-        let (class, ticket) = (rank.class.into(), Reverse(rank.burst));
-        let goes_on = |talk: &&mut Talk| {
-            (talk.class, talk.standing.priority, talk.standing.ticket)
-                == (class, rank.priority, ticket)
-                && !Self::has_paused(talk, now)
-        };
-        if let Some(talk) = self.talk_mut(group).filter(goes_on) {
-            talk.last_frame = now;
-        } else {
-            let standing = Standing { priority: rank.priority, is_whole: true, ticket };
-            let (hearing, cost) = (self.first_hearing(class), estimate() as u32);
-            self.set_talk(
-                group,
-                Talk { hearing, class, standing, cost, last_frame: now, fits_since: None },
-            );
-        }
-        self.note_frame(group);
+        self.note_frame(group, rank, estimate, now);
         self.expire(group, Queue::Voice, now);
         self.expire(group, Queue::Overlap, now);
         let is_queued =
@@ -323,7 +307,7 @@ impl<W: Clone> Scheduler<W> {
     fn line_up(&mut self, group: GroupKey, queue: Queue) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
         let is_held =
-            queue == Queue::Voice && entry.talk.is_some_and(|talk| talk.hearing != Hearing::Heard);
+            queue == Queue::Voice && entry.talk.is_some_and(|talk| !talk.hearing.is_heard());
         let wanted = (!is_held && !entry.list(queue).is_empty()).then(|| entry.class(queue));
         let Some(line) = entry.lines.get_mut(queue as usize).filter(|line| **line != wanted) else {
             return;
@@ -334,28 +318,13 @@ impl<W: Clone> Scheduler<W> {
         if let Some(class) = wanted {
             self.tickets += 1;
             let in_turn = Standing { ticket: Reverse(self.tickets), ..Standing::default() };
-            let ranked = entry.talk.filter(|_| class.is_ranked()).map(|talk| talk.standing);
+            let oldest = self.jobs.first(entry.list(queue)).filter(|_| class.is_ranked());
+            let ranked = entry.talk.zip(oldest).map(|(Talk { rank, fits, .. }, oldest)| Standing {
+                priority: rank.priority,
+                fits,
+                ticket: Reverse(oldest.serial),
+            });
             self.ready.add(class, entry.pool, ranked.unwrap_or(in_turn), group);
-        }
-    }
-
-    fn talk(&self, group: GroupKey) -> Option<Talk> {
-        self.entries.get(group.0 as usize)?.talk
-    }
-
-    fn talk_mut(&mut self, group: GroupKey) -> Option<&mut Talk> {
-        self.entries.get_mut(group.0 as usize)?.talk.as_mut()
-    }
-
-    fn set_talk(&mut self, group: GroupKey, talk: Talk) {
-        let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
-        let was_shed = entry.talk.replace(talk).is_some_and(|old| old.hearing == Hearing::Shed);
-        if let Some(old) = entry.lines.get_mut(Queue::Voice as usize).and_then(Option::take) {
-            self.ready.remove(old, entry.pool, group);
-        }
-        self.line_up(group, Queue::Voice);
-        if was_shed || talk.hearing == Hearing::Shed || self.overload.is_on() {
-            self.note_news(group);
         }
     }
 

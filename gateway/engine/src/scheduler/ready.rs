@@ -22,13 +22,19 @@ impl PoolKey {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Standing {
     pub(super) priority: u32,
-    /// False once some of its burst has been given up.
-    pub(super) is_whole: bool,
+    /// False for a burst that is to have only the time that the others leave.
+    pub(super) fits: bool,
     pub(super) ticket: Reverse<u64>,
 }
 
-/// Group keys, the best first.
-type Line = BinaryHeap<(Standing, u32)>;
+/// The groups of one pool that wait in one class.
+#[derive(Debug, Default)]
+struct Line {
+    /// Each with its group and that group's visit. Leaving only ends the visit, and the place is
+    /// cleared away later. The best is never such a one.
+    places: BinaryHeap<(Standing, u32, u32)>,
+    waiting: usize,
+}
 
 #[derive(Debug, Default)]
 struct Pool {
@@ -36,10 +42,25 @@ struct Pool {
     groups: usize,
 }
 
+/// Counts how often each group has left each class's line.
+#[derive(Debug, Default)]
+struct Visits(Vec<[u32; CLASSES]>);
+
+impl Visits {
+    fn of(&mut self, group: u32, class: CopyClass) -> Option<&mut u32> {
+        self.0.get_mut(group as usize)?.get_mut(class as usize)
+    }
+
+    fn is_current(&mut self, &(_, group, visit): &(Standing, u32, u32), class: CopyClass) -> bool {
+        self.of(group, class).is_some_and(|current| *current == visit)
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Ready {
     pools: Vec<Pool>,
     pool_keys: FxHashMap<Box<str>, PoolKey>,
+    visits: Visits,
     /// For each class, the pools that have a group in line.
     rounds: [VecDeque<PoolKey>; CLASSES],
     /// How much of its slice the first of each has had.
@@ -48,7 +69,8 @@ pub(super) struct Ready {
 
 impl Ready {
     /// Makes room for one more group of a pool. This allocates.
-    pub(super) fn join(&mut self, name: &str) -> PoolKey {
+    pub(super) fn join(&mut self, group: GroupKey, name: &str) -> PoolKey {
+        self.visits.0.resize(self.visits.0.len().max(group.0 as usize + 1), [0; CLASSES]);
         let key = self.pool_keys.get(name).copied().unwrap_or_else(|| {
             let vacant = self.pools.iter().position(|pool| pool.groups == 0);
             let key = PoolKey(vacant.unwrap_or(self.pools.len()) as u32);
@@ -59,7 +81,9 @@ impl Ready {
         });
         if let Some(Pool { lines, groups }) = self.pools.get_mut(key.0 as usize) {
             *groups += 1;
-            lines.iter_mut().for_each(|line| line.reserve(groups.saturating_sub(line.len())));
+            for Line { places, .. } in lines {
+                places.reserve((2 * *groups).saturating_sub(places.len()));
+            }
         }
         key
     }
@@ -89,42 +113,37 @@ impl Ready {
     pub(super) fn next(&self) -> Option<(CopyClass, GroupKey)> {
         let class = self.best_class()?;
         let pool = self.pools.get(self.rounds.get(class as usize)?.front()?.0 as usize)?;
-        Some((class, GroupKey(pool.lines.get(class as usize)?.peek()?.1)))
+        Some((class, GroupKey(pool.lines.get(class as usize)?.places.peek()?.1)))
     }
 
-    pub(super) fn add(
-        &mut self,
-        class: CopyClass,
-        pool: PoolKey,
-        standing: Standing,
-        group: GroupKey,
-    ) {
-        let Some((line, round)) = self.line(class, pool) else { return };
-        if line.is_empty() {
+    pub(super) fn add(&mut self, class: CopyClass, pool: PoolKey, standing: Standing, group: GroupKey) {
+        let Some((line, round, visits)) = self.line(class, pool) else { return };
+        if line.waiting == 0 {
             round.push_back(pool);
         }
-        line.push((standing, group.0));
+        if line.places.len() == line.places.capacity() {
+            line.places.retain(|place| visits.is_current(place, class));
+        }
+        line.places.extend(visits.of(group.0, class).map(|visit| (standing, group.0, *visit)));
+        line.waiting += 1;
     }
 
     pub(super) fn remove(&mut self, class: CopyClass, pool: PoolKey, group: GroupKey) {
-        let Some((line, round)) = self.line(class, pool) else { return };
-        if line.peek().is_some_and(|(_, first)| *first == group.0) {
-            line.pop();
-        } else {
-            line.retain(|(_, other)| *other != group.0);
+        let Some((line, round, visits)) = self.line(class, pool) else { return };
+        visits.of(group.0, class).into_iter().for_each(|visit| *visit = visit.wrapping_add(1));
+        line.waiting -= 1;
+        if line.waiting == 0 {
+            line.places.clear();
+            round.iter().position(|other| *other == pool).and_then(|position| round.remove(position));
         }
-        if line.is_empty()
-            && let Some(position) = round.iter().position(|other| *other == pool)
-        {
-            round.remove(position);
-        }
+        line.clear_top(class, visits);
     }
 
-    /// Sends the first group of a line to the back of it.
+    /// Gives the first group of a line a later ticket.
     pub(super) fn yield_turn(&mut self, class: CopyClass, pool: PoolKey, ticket: u64) {
-        if let Some(mut first) = self.line(class, pool).and_then(|(line, _)| line.peek_mut()) {
-            first.0.ticket = Reverse(ticket);
-        }
+        let Some((line, _, visits)) = self.line(class, pool) else { return };
+        line.places.peek_mut().into_iter().for_each(|mut first| first.0.ticket = Reverse(ticket));
+        line.clear_top(class, visits);
     }
 
     /// Charges work to the pool whose turn it is, and passes the turn on after a slice.
@@ -144,12 +163,16 @@ impl Ready {
         SLICE.saturating_sub(self.spent.get(class as usize).copied().unwrap_or(0))
     }
 
-    fn line(
-        &mut self,
-        class: CopyClass,
-        pool: PoolKey,
-    ) -> Option<(&mut Line, &mut VecDeque<PoolKey>)> {
+    fn line(&mut self, class: CopyClass, pool: PoolKey) -> Option<(&mut Line, &mut VecDeque<PoolKey>, &mut Visits)> {
         let line = self.pools.get_mut(pool.0 as usize)?.lines.get_mut(class as usize)?;
-        Some((line, self.rounds.get_mut(class as usize)?))
+        Some((line, self.rounds.get_mut(class as usize)?, &mut self.visits))
+    }
+}
+
+impl Line {
+    fn clear_top(&mut self, class: CopyClass, visits: &mut Visits) {
+        while self.places.peek().is_some_and(|first| !visits.is_current(first, class)) {
+            self.places.pop();
+        }
     }
 }

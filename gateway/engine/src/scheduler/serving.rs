@@ -120,11 +120,10 @@ impl<W: Clone> Scheduler<W> {
         if !line.is_ranked() {
             self.tickets += 1;
             self.ready.yield_turn(line, entry.pool, self.tickets);
+        } else if let Some(next) = self.jobs.second(entry.list(queue)).filter(|_| progress != Progress::More) {
+            self.ready.yield_turn(line, entry.pool, next.serial);
         }
         self.ready.charge(line, cost);
-        if queue == Queue::Voice {
-            self.overload.note_served(group, self.clock);
-        }
         let (class, job) = (entry.class(queue), self.jobs.first_mut(entry.list(queue))?);
         (job.work, job.cost) = (work, job.cost + cost as u32);
         if progress == Progress::More {

@@ -1,20 +1,24 @@
 //! Which bursts are heard while the worker has more to send than it can.
 //!
-//! Age alone takes a burst off: voice is served in rank order, so it is the lowest that grows old.
-//! While any is off, a review decides which new bursts begin and which come back, so that a burst is
-//! not begun only to be cut.
+//! Only age takes a burst off. As soon as voice waits, a review begins to run, which sets the bursts
+//! in order of rank against the worker's capacity. Those that do not fit are served last, so it is
+//! they that grow old. It also decides which new bursts begin and which shed ones come back, so
+//! that a burst is not begun only to be cut.
 
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::ready::{PoolKey, Standing};
-use super::{CopyClass, Queue, Scheduler};
-use crate::Time;
+use super::ready::PoolKey;
+use super::{CopyClass, Queue, Scheduler, VoiceRank};
 use crate::context::GroupKey;
+use crate::{Class, Time};
 
 /// Voice that has waited this long is given up.
 const PATIENCE: Duration = Duration::from_millis(150);
+/// The time between reviews, and the wait that starts them. A worker that keeps up needs a frame's time at most.
 const REVIEW: Duration = Duration::from_millis(40);
+/// So many frames can wait and still go in time.
+const TOLERATED_FRAMES: u32 = 5;
 /// Room that comes free is kept so long for a new burst, which can be heard whole.
 const RESERVE: Duration = Duration::from_secs(1);
 /// A group whose voice has paused for this long needs no room. Silence frames come every 160 ms.
@@ -23,26 +27,36 @@ const PAUSE: Duration = Duration::from_millis(400);
 /// In the order in which bursts of one rank get room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Hearing {
-    Heard,
+    Whole,
+    /// It has been shed, and is heard again.
+    Resumed,
     /// It has just begun, and its voice waits for the next review.
     Pending,
     Shed,
 }
 
+impl Hearing {
+    pub(super) fn is_heard(self) -> bool {
+        self <= Self::Resumed
+    }
+}
+
 /// A group's voice, as the scheduler knows it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Talk {
+    pub(super) rank: VoiceRank,
     pub(super) hearing: Hearing,
-    pub(super) class: CopyClass,
-    pub(super) standing: Standing,
+    /// As of the last review.
+    pub(super) fits: bool,
     /// The work that one frame takes, in copies.
     pub(super) cost: u32,
-    pub(super) last_frame: Time,
+    /// Until when it needs room, if no more voice comes.
+    until: Time,
     /// Since when there has been room for it, while it is shed.
-    pub(super) fits_since: Option<Time>,
+    fits_since: Option<Time>,
 }
 
-/// One line of a review, in which the lines sort by who is to get room first.
+/// One line of a review. The lines sort by who is to get room first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
     class: CopyClass,
@@ -51,23 +65,24 @@ struct Candidate {
     pool: PoolKey,
     priority: Reverse<u32>,
     hearing: Hearing,
-    standing: Reverse<Standing>,
+    burst: u64,
     cost: u32,
+    waiting: u32,
     group: u32,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Overload {
-    /// When the last review was, while the overload lasts.
+    /// When the last review was, while they run.
     reviewed: Option<Time>,
-    /// Whether voice has been given up since.
-    has_given_up: bool,
+    /// Whether voice has waited long since.
+    is_late: bool,
     frames: u32,
-    /// The groups that have talked since the overload began.
+    /// The groups that have talked since they began.
     talking: Vec<GroupKey>,
     candidates: Vec<Candidate>,
-    /// The last group whose voice was served, and since when no other's has been.
-    served: Option<(GroupKey, Time)>,
+    /// The group that came first in the last.
+    first: Option<GroupKey>,
 }
 
 impl Overload {
@@ -88,38 +103,40 @@ impl Overload {
     pub(super) fn forget(&mut self, group: GroupKey) {
         self.talking.retain(|other| *other != group);
     }
-
-    pub(super) fn note_served(&mut self, group: GroupKey, clock: Time) {
-        if self.served.is_none_or(|(last, _)| last != group) {
-            self.served = Some((group, clock));
-        }
-    }
 }
 
 impl<W: Clone> Scheduler<W> {
-    /// Counts a frame of a group toward the next review.
-    pub(super) fn note_frame(&mut self, group: GroupKey) {
-        let Some(entry) = self.entries.get_mut(group.0 as usize).filter(|_| self.overload.is_on())
-        else {
-            return;
-        };
-        self.overload.frames += 1;
-        if !std::mem::replace(&mut entry.is_talking, true) {
-            self.overload.talking.push(group);
+    /// Takes note of a frame. `estimate` gives its cost in copies, should it begin a burst.
+    pub(super) fn note_frame(&mut self, group: GroupKey, rank: VoiceRank, estimate: impl FnOnce() -> usize, now: Time) {
+        if let Some(talk) = self.talk_mut(group).filter(|talk| talk.rank == rank && now < talk.until) {
+            talk.until = now + PAUSE;
+        } else {
+            let waits = self.overload.is_on() && rank.class != Class::Emergency && !self.has_voice(group);
+            let (hearing, cost) = (if waits { Hearing::Pending } else { Hearing::Whole }, estimate() as u32);
+            self.set_talk(group, Talk { rank, hearing, fits: true, cost, until: now + PAUSE, fits_since: None });
+        }
+        self.overload.frames += u32::from(self.overload.is_on());
+        self.note_talking(group);
+    }
+
+    /// A group's bursts have ended, and their room is free.
+    pub(crate) fn end_talk(&mut self, group: GroupKey, now: Time) {
+        if self.overload.is_on() {
+            self.talk_mut(group).into_iter().for_each(|talk| talk.until = now);
         }
     }
 
-    /// Gives up what has waited too long in one of a group's queues.
+    /// Gives up what has waited too long in a group's voice or overlap queue.
     pub(super) fn expire(&mut self, group: GroupKey, queue: Queue, now: Time) {
         while let Some(entry) = self.entries.get(group.0 as usize)
-            && self
-                .jobs
-                .first(entry.list(queue))
-                .is_some_and(|job| self.clock > job.since + PATIENCE)
+            && let Some(age) = self.jobs.first(entry.list(queue)).map(|job| self.clock.since(job.since))
+            && age > REVIEW
         {
             match queue {
-                Queue::Voice => self.give_up(group, now),
-                _ => self.drop_first(group, queue),
+                Queue::Voice if age > PATIENCE => self.give_up(group, now),
+                Queue::Voice => return self.note_lateness(now),
+                _ if age > PATIENCE => self.drop_first(group, queue),
+                _ => return,
             }
         }
     }
@@ -127,80 +144,95 @@ impl<W: Clone> Scheduler<W> {
     /// Sheds a group's burst. Of an emergency, or of a burst that is too much even alone, only the
     /// oldest frame goes: its first bearers and listeners then hear it whole.
     pub(super) fn give_up(&mut self, group: GroupKey, now: Time) {
-        if self.overload.reviewed.is_none() {
-            self.overload.reviewed = Some(now);
-            self.capacity.forget_frame_rate();
-        }
-        self.overload.has_given_up = true;
-        self.note_frame(group);
-        let is_alone = self
-            .overload
-            .served
-            .is_some_and(|(last, since)| last == group && self.clock > since + PATIENCE);
-        if is_alone || self.talk(group).is_some_and(|talk| talk.class == CopyClass::Emergency) {
+        self.note_lateness(now);
+        let is_emergency = self.talk(group).is_some_and(|talk| talk.rank.class == Class::Emergency);
+        if is_emergency || self.overload.first == Some(group) {
             self.drop_first(group, Queue::Voice);
         } else {
-            self.set_hearing(group, Hearing::Shed);
+            self.judge(group, Hearing::Shed, false);
         }
     }
 
-    /// Admits the bursts that fit, best first.
+    /// Sets the bursts against the capacity, best first.
     pub(super) fn review(&mut self, now: Time) {
-        let Some(last) = self.overload.reviewed.filter(|&last| now >= last + REVIEW) else {
-            return;
-        };
+        let Some(last) = self.overload.reviewed.filter(|&last| now >= last + REVIEW) else { return };
         let mut candidates = std::mem::take(&mut self.overload.candidates);
         self.list_candidates(&mut candidates, now);
         let frames = std::mem::take(&mut self.overload.frames);
-        let mut room = self.capacity.review(candidates.len(), frames, now.since(last));
+        let capacity = self.capacity.review(candidates.len(), frames, now.since(last));
         let demand: f64 = candidates.iter().map(|candidate| f64::from(candidate.cost)).sum();
-        let is_over = !std::mem::take(&mut self.overload.has_given_up) && demand <= room;
+        let is_over = !std::mem::take(&mut self.overload.is_late) && demand <= capacity;
+        self.overload.first = candidates.first().map(|first| GroupKey(first.group));
 
-        for (position, candidate) in candidates.drain(..).enumerate() {
-            let (group, cost) = (GroupKey(candidate.group), f64::from(candidate.cost));
-            let fits = position == 0 || cost <= room;
-            if fits || candidate.hearing == Hearing::Heard {
+        // What is left for the bursts' frames to come, and what is left if they are to catch up too.
+        let (mut room, mut room_now) = (capacity, capacity);
+        for Candidate { hearing, cost, waiting, group, .. } in candidates.drain(..) {
+            let (group, cost) = (GroupKey(group), f64::from(cost));
+            let is_first = self.overload.first == Some(group);
+            let fits = is_first || cost <= room;
+            if fits || hearing.is_heard() {
+                let backlog = f64::from(waiting.saturating_sub(TOLERATED_FRAMES));
                 room -= cost;
+                room_now -= cost * (1.0 + backlog / f64::from(TOLERATED_FRAMES));
             }
             let Some(talk) = self.talk_mut(group) else { continue };
-            talk.fits_since =
-                talk.fits_since.or(Some(now)).filter(|_| fits && talk.hearing == Hearing::Shed);
-            let comes_back = is_over || talk.fits_since.is_some_and(|since| now >= since + RESERVE);
-            match candidate.hearing {
-                Hearing::Pending if fits => self.set_hearing(group, Hearing::Heard),
-                Hearing::Pending => self.set_hearing(group, Hearing::Shed),
-                Hearing::Shed if comes_back => self.set_hearing(group, Hearing::Heard),
-                _ => {}
-            }
+            talk.fits_since = talk.fits_since.or(Some(now)).filter(|_| fits && hearing == Hearing::Shed);
+            let hearing = match hearing {
+                Hearing::Pending if fits => Hearing::Whole,
+                Hearing::Pending => Hearing::Shed,
+                Hearing::Shed if is_over || talk.fits_since.is_some_and(|at| now >= at + RESERVE) => Hearing::Resumed,
+                hearing => hearing,
+            };
+            self.judge(group, hearing, is_first || is_over || room_now >= 0.0);
             self.expire(group, Queue::Voice, now);
         }
         self.overload.candidates = candidates;
-        let is_over = is_over && !self.overload.has_given_up;
+        let is_over = is_over && !self.overload.is_late;
         self.overload.reviewed = (!is_over).then_some(now);
         for group in self.overload.talking.extract_if(.., |_| is_over) {
-            self.entries
-                .get_mut(group.0 as usize)
-                .into_iter()
-                .for_each(|entry| entry.is_talking = false);
+            self.entries.get_mut(group.0 as usize).into_iter().for_each(|entry| entry.is_talking = false);
+        }
+    }
+
+    fn note_lateness(&mut self, now: Time) {
+        self.overload.is_late = true;
+        if self.overload.is_on() {
+            return;
+        }
+        // The first review is due at once, and must know of all who wait.
+        self.overload.reviewed = Some(Time::ZERO + now.since(Time::ZERO).saturating_sub(REVIEW));
+        self.overload.first = None;
+        self.capacity.forget_frame_rate();
+        for (entry, group) in self.entries.iter_mut().zip(0..) {
+            entry.is_talking = entry.talk.is_some_and(|talk| now < talk.until) || !entry.list(Queue::Voice).is_empty();
+            self.overload.talking.extend(entry.is_talking.then_some(GroupKey(group)));
+        }
+    }
+
+    fn note_talking(&mut self, group: GroupKey) {
+        let entry = self.entries.get_mut(group.0 as usize).filter(|_| self.overload.is_on());
+        if entry.is_some_and(|entry| !std::mem::replace(&mut entry.is_talking, true)) {
+            self.overload.talking.push(group);
         }
     }
 
     fn list_candidates(&mut self, candidates: &mut Vec<Candidate>, now: Time) {
         self.overload.talking.retain(|group| {
             let Some(entry) = self.entries.get_mut(group.0 as usize) else { return false };
-            let is_waiting = !entry.list(Queue::Voice).is_empty();
-            let talk = entry.talk.filter(|talk| is_waiting || now < talk.last_frame + PAUSE);
-            candidates.extend(talk.map(|Talk { class, standing, hearing, cost, .. }| Candidate {
-                class,
+            let waiting = entry.list(Queue::Voice).length;
+            entry.talk.take_if(|talk| waiting == 0 && now >= talk.until);
+            candidates.extend(entry.talk.map(|Talk { rank, hearing, cost, .. }| Candidate {
+                class: rank.class.into(),
                 depth: 0,
                 pool: entry.pool,
-                priority: Reverse(standing.priority),
+                priority: Reverse(rank.priority),
                 hearing,
-                standing: Reverse(standing),
+                burst: rank.burst,
                 cost,
+                waiting,
                 group: group.0,
             }));
-            entry.is_talking = talk.is_some();
+            entry.is_talking = entry.talk.is_some();
             entry.is_talking
         });
         candidates.sort_unstable();
@@ -213,26 +245,32 @@ impl<W: Clone> Scheduler<W> {
         candidates.sort_unstable();
     }
 
-    /// Decides on a burst that begins, goes on after a pause, or changes its class.
-    pub(super) fn first_hearing(&self, class: CopyClass) -> Hearing {
-        if self.overload.is_on() && class != CopyClass::Emergency {
-            Hearing::Pending
-        } else {
-            Hearing::Heard
+    fn judge(&mut self, group: GroupKey, hearing: Hearing, fits: bool) {
+        if let Some(talk) = self.talk(group).filter(|talk| (talk.hearing, talk.fits) != (hearing, fits)) {
+            self.set_talk(group, Talk { hearing, fits, ..talk });
+        }
+        while hearing == Hearing::Shed && self.has_voice(group) {
+            self.drop_first(group, Queue::Voice);
         }
     }
 
-    pub(super) fn has_paused(talk: &Talk, now: Time) -> bool {
-        now >= talk.last_frame + PAUSE
+    pub(super) fn talk(&self, group: GroupKey) -> Option<Talk> {
+        self.entries.get(group.0 as usize)?.talk
     }
 
-    fn set_hearing(&mut self, group: GroupKey, hearing: Hearing) {
-        let Some(mut talk) = self.talk(group) else { return };
-        (talk.hearing, talk.fits_since) = (hearing, None);
-        talk.standing.is_whole &= hearing != Hearing::Shed;
-        self.set_talk(group, talk);
-        while hearing == Hearing::Shed && self.has_voice(group) {
-            self.drop_first(group, Queue::Voice);
+    fn talk_mut(&mut self, group: GroupKey) -> Option<&mut Talk> {
+        self.entries.get_mut(group.0 as usize)?.talk.as_mut()
+    }
+
+    fn set_talk(&mut self, group: GroupKey, talk: Talk) {
+        let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
+        entry.talk = Some(talk);
+        if let Some(old) = entry.lines.get_mut(Queue::Voice as usize).and_then(Option::take) {
+            self.ready.remove(old, entry.pool, group);
+        }
+        self.line_up(group, Queue::Voice);
+        if self.overload.is_on() {
+            self.note_news(group);
         }
     }
 }

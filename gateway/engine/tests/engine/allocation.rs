@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbms_engine::{Event, GroupSpec, ListenerSpec, Path, Probe, Sink, Time};
+use mbms_engine::{Event, GroupSpec, ListenerSpec, Path, Probe, Shedding, Sink, Time};
 use mbms_wire::floor::Indicator;
 use mbms_wire::{Datagram, DropReason, Outgoing};
 
@@ -13,6 +13,8 @@ use crate::rig::*;
 #[derive(Default)]
 struct Tally {
     events: usize,
+    shed: usize,
+    heard_again: usize,
 }
 
 impl Sink for Tally {
@@ -20,6 +22,10 @@ impl Sink for Tally {
 
     fn event(&mut self, _: Event) {
         self.events += 1;
+    }
+
+    fn shedding(&mut self, shedding: Shedding) {
+        *(if shedding.is_shed { &mut self.shed } else { &mut self.heard_again }) += 1;
     }
 }
 
@@ -55,6 +61,33 @@ fn no_packet_or_timer_allocates_from_the_first_one_on() {
     let counters = engine.counters();
     assert!(sink.events > 500 && counters.unsent.get(DropReason::SignallingOverflow) > 0);
     assert!(counters.dropped.iter().count() >= 4, "{}", counters.dropped);
+}
+
+#[test]
+fn no_batch_allocates_nor_the_scheduler_as_it_queues_sheds_and_resumes() {
+    let mut rig = Rig::of([bearer(0, 4)], (0..20).map(served_group));
+    for (group, unit) in (0..20).flat_map(|group| (1..=200).map(move |unit| (group, unit))) {
+        rig.put_listener(listener(group, unit, &[0][..unit as usize % 2]));
+    }
+    let frames = (0..150).map(|frame| voice(999, frame));
+    let script: Vec<_> = [taken(1, 999)].into_iter().chain(frames).chain([idle(2)]).collect();
+    let from = SERVER.parse().unwrap();
+    let to_all = |payload| (0..20).map(move |group| Datagram { from, to: group_address(group), payload });
+    let batches: Vec<Vec<_>> = script.iter().map(|payload| to_all(payload).collect()).collect();
+    let (mut engine, mut sink) = (rig.engine, Tally::default());
+
+    let allocations = allocation_counter::measure(|| {
+        for (step, batch) in (0..).zip(&batches) {
+            let turns = if step < 100 { 10 } else { 100 };
+            engine.receive_batch(Time::ZERO + Duration::from_millis(20 * step), batch, &mut sink);
+            for turn in 0..turns {
+                engine.advance(Time::ZERO + Duration::from_micros(20_000 * step + 20_000 * turn / turns), &mut sink);
+            }
+        }
+    });
+
+    assert_eq!(allocations.count_total, 0);
+    assert!(sink.shed > 5 && sink.heard_again > 5, "{} {}", sink.shed, sink.heard_again);
 }
 
 #[test]

@@ -18,6 +18,7 @@ mod properties;
 mod provisioning;
 mod replay;
 mod rig;
+mod scheduler;
 mod srtcp;
 mod sync;
 mod talkers;

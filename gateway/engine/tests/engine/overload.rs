@@ -1,4 +1,4 @@
-//! Floods, and a worker that cannot keep up.
+//! Floods, and a caller who sheds by class.
 
 use mbms_engine::{CallState, Class, Command, GroupSpec};
 use mbms_wire::DropReason::{self, *};

@@ -130,7 +130,11 @@ impl Group {
 
     /// Frees the slots of bursts that have ended. If their last words are still queued, that waits for them.
     pub(super) fn release_slots(&mut self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
-        let is_last = self.call.talkers.bursts().next().is_none() && self.conversation.is_on();
+        let is_last = self.call.talkers.bursts().next().is_none();
+        if is_last {
+            cx.scheduler.end_talk(self.call.key, cx.now);
+        }
+        let is_last = is_last && self.conversation.is_on();
         if is_last
             && !ended.is_empty()
             && self.call.floor.draining.is_empty()
