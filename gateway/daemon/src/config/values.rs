@@ -28,7 +28,10 @@ pub(super) fn flag(value: &DeValue<'_>) -> Result<bool, String> {
 pub(super) fn number(value: &DeValue<'_>) -> Result<u32, String> {
     let number = match value {
         DeValue::Integer(number) => u32::from_str_radix(number.as_str(), number.radix()).ok(),
-        DeValue::String(text) => text.trim().parse().ok(),
+        DeValue::String(text) => match text.trim().split_at_checked(2) {
+            Some(("0x" | "0X", digits)) => u32::from_str_radix(digits, 16).ok(),
+            _ => text.trim().parse().ok(),
+        },
         _ => None,
     };
     number.ok_or_else(|| expected("a whole number from 0 to 4294967295", value))

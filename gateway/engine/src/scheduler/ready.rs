@@ -116,7 +116,13 @@ impl Ready {
         Some((class, GroupKey(pool.lines.get(class as usize)?.places.peek()?.1)))
     }
 
-    pub(super) fn add(&mut self, class: CopyClass, pool: PoolKey, standing: Standing, group: GroupKey) {
+    pub(super) fn add(
+        &mut self,
+        class: CopyClass,
+        pool: PoolKey,
+        standing: Standing,
+        group: GroupKey,
+    ) {
         let Some((line, round, visits)) = self.line(class, pool) else { return };
         if line.waiting == 0 {
             round.push_back(pool);
@@ -134,7 +140,10 @@ impl Ready {
         line.waiting -= 1;
         if line.waiting == 0 {
             line.places.clear();
-            round.iter().position(|other| *other == pool).and_then(|position| round.remove(position));
+            round
+                .iter()
+                .position(|other| *other == pool)
+                .and_then(|position| round.remove(position));
         }
         line.clear_top(class, visits);
     }
@@ -163,7 +172,11 @@ impl Ready {
         SLICE.saturating_sub(self.spent.get(class as usize).copied().unwrap_or(0))
     }
 
-    fn line(&mut self, class: CopyClass, pool: PoolKey) -> Option<(&mut Line, &mut VecDeque<PoolKey>, &mut Visits)> {
+    fn line(
+        &mut self,
+        class: CopyClass,
+        pool: PoolKey,
+    ) -> Option<(&mut Line, &mut VecDeque<PoolKey>, &mut Visits)> {
         let line = self.pools.get_mut(pool.0 as usize)?.lines.get_mut(class as usize)?;
         Some((line, self.rounds.get_mut(class as usize)?, &mut self.visits))
     }

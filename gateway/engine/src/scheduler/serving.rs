@@ -120,7 +120,9 @@ impl<W: Clone> Scheduler<W> {
         if !line.is_ranked() {
             self.tickets += 1;
             self.ready.yield_turn(line, entry.pool, self.tickets);
-        } else if let Some(next) = self.jobs.second(entry.list(queue)).filter(|_| progress != Progress::More) {
+        } else if let Some(next) =
+            self.jobs.second(entry.list(queue)).filter(|_| progress != Progress::More)
+        {
             self.ready.yield_turn(line, entry.pool, next.serial);
         }
         self.ready.charge(line, cost);

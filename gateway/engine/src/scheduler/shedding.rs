@@ -107,13 +107,26 @@ impl Overload {
 
 impl<W: Clone> Scheduler<W> {
     /// Takes note of a frame. `estimate` gives its cost in copies, should it begin a burst.
-    pub(super) fn note_frame(&mut self, group: GroupKey, rank: VoiceRank, estimate: impl FnOnce() -> usize, now: Time) {
-        if let Some(talk) = self.talk_mut(group).filter(|talk| talk.rank == rank && now < talk.until) {
+    pub(super) fn note_frame(
+        &mut self,
+        group: GroupKey,
+        rank: VoiceRank,
+        estimate: impl FnOnce() -> usize,
+        now: Time,
+    ) {
+        if let Some(talk) =
+            self.talk_mut(group).filter(|talk| talk.rank == rank && now < talk.until)
+        {
             talk.until = now + PAUSE;
         } else {
-            let waits = self.overload.is_on() && rank.class != Class::Emergency && !self.has_voice(group);
-            let (hearing, cost) = (if waits { Hearing::Pending } else { Hearing::Whole }, estimate() as u32);
-            self.set_talk(group, Talk { rank, hearing, fits: true, cost, until: now + PAUSE, fits_since: None });
+            let waits =
+                self.overload.is_on() && rank.class != Class::Emergency && !self.has_voice(group);
+            let (hearing, cost) =
+                (if waits { Hearing::Pending } else { Hearing::Whole }, estimate() as u32);
+            self.set_talk(
+                group,
+                Talk { rank, hearing, fits: true, cost, until: now + PAUSE, fits_since: None },
+            );
         }
         self.overload.frames += u32::from(self.overload.is_on());
         self.note_talking(group);
@@ -129,7 +142,8 @@ impl<W: Clone> Scheduler<W> {
     /// Gives up what has waited too long in a group's voice or overlap queue.
     pub(super) fn expire(&mut self, group: GroupKey, queue: Queue, now: Time) {
         while let Some(entry) = self.entries.get(group.0 as usize)
-            && let Some(age) = self.jobs.first(entry.list(queue)).map(|job| self.clock.since(job.since))
+            && let Some(age) =
+                self.jobs.first(entry.list(queue)).map(|job| self.clock.since(job.since))
             && age > REVIEW
         {
             match queue {
@@ -155,7 +169,9 @@ impl<W: Clone> Scheduler<W> {
 
     /// Sets the bursts against the capacity, best first.
     pub(super) fn review(&mut self, now: Time) {
-        let Some(last) = self.overload.reviewed.filter(|&last| now >= last + REVIEW) else { return };
+        let Some(last) = self.overload.reviewed.filter(|&last| now >= last + REVIEW) else {
+            return;
+        };
         let mut candidates = std::mem::take(&mut self.overload.candidates);
         self.list_candidates(&mut candidates, now);
         let frames = std::mem::take(&mut self.overload.frames);
@@ -176,11 +192,16 @@ impl<W: Clone> Scheduler<W> {
                 room_now -= cost * (1.0 + backlog / f64::from(TOLERATED_FRAMES));
             }
             let Some(talk) = self.talk_mut(group) else { continue };
-            talk.fits_since = talk.fits_since.or(Some(now)).filter(|_| fits && hearing == Hearing::Shed);
+            talk.fits_since =
+                talk.fits_since.or(Some(now)).filter(|_| fits && hearing == Hearing::Shed);
             let hearing = match hearing {
                 Hearing::Pending if fits => Hearing::Whole,
                 Hearing::Pending => Hearing::Shed,
-                Hearing::Shed if is_over || talk.fits_since.is_some_and(|at| now >= at + RESERVE) => Hearing::Resumed,
+                Hearing::Shed
+                    if is_over || talk.fits_since.is_some_and(|at| now >= at + RESERVE) =>
+                {
+                    Hearing::Resumed
+                }
                 hearing => hearing,
             };
             self.judge(group, hearing, is_first || is_over || room_now >= 0.0);
@@ -190,7 +211,10 @@ impl<W: Clone> Scheduler<W> {
         let is_over = is_over && !self.overload.is_late;
         self.overload.reviewed = (!is_over).then_some(now);
         for group in self.overload.talking.extract_if(.., |_| is_over) {
-            self.entries.get_mut(group.0 as usize).into_iter().for_each(|entry| entry.is_talking = false);
+            self.entries
+                .get_mut(group.0 as usize)
+                .into_iter()
+                .for_each(|entry| entry.is_talking = false);
         }
     }
 
@@ -204,7 +228,8 @@ impl<W: Clone> Scheduler<W> {
         self.overload.first = None;
         self.capacity.forget_frame_rate();
         for (entry, group) in self.entries.iter_mut().zip(0..) {
-            entry.is_talking = entry.talk.is_some_and(|talk| now < talk.until) || !entry.list(Queue::Voice).is_empty();
+            entry.is_talking = entry.talk.is_some_and(|talk| now < talk.until)
+                || !entry.list(Queue::Voice).is_empty();
             self.overload.talking.extend(entry.is_talking.then_some(GroupKey(group)));
         }
     }
@@ -246,7 +271,9 @@ impl<W: Clone> Scheduler<W> {
     }
 
     fn judge(&mut self, group: GroupKey, hearing: Hearing, fits: bool) {
-        if let Some(talk) = self.talk(group).filter(|talk| (talk.hearing, talk.fits) != (hearing, fits)) {
+        if let Some(talk) =
+            self.talk(group).filter(|talk| (talk.hearing, talk.fits) != (hearing, fits))
+        {
             self.set_talk(group, Talk { hearing, fits, ..talk });
         }
         while hearing == Hearing::Shed && self.has_voice(group) {

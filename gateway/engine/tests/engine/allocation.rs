@@ -72,7 +72,8 @@ fn no_batch_allocates_nor_the_scheduler_as_it_queues_sheds_and_resumes() {
     let frames = (0..150).map(|frame| voice(999, frame));
     let script: Vec<_> = [taken(1, 999)].into_iter().chain(frames).chain([idle(2)]).collect();
     let from = SERVER.parse().unwrap();
-    let to_all = |payload| (0..20).map(move |group| Datagram { from, to: group_address(group), payload });
+    let to_all =
+        |payload| (0..20).map(move |group| Datagram { from, to: group_address(group), payload });
     let batches: Vec<Vec<_>> = script.iter().map(|payload| to_all(payload).collect()).collect();
     let (mut engine, mut sink) = (rig.engine, Tally::default());
 
@@ -81,7 +82,10 @@ fn no_batch_allocates_nor_the_scheduler_as_it_queues_sheds_and_resumes() {
             let turns = if step < 100 { 10 } else { 100 };
             engine.receive_batch(Time::ZERO + Duration::from_millis(20 * step), batch, &mut sink);
             for turn in 0..turns {
-                engine.advance(Time::ZERO + Duration::from_micros(20_000 * step + 20_000 * turn / turns), &mut sink);
+                engine.advance(
+                    Time::ZERO + Duration::from_micros(20_000 * step + 20_000 * turn / turns),
+                    &mut sink,
+                );
             }
         }
     });

@@ -144,8 +144,16 @@ impl Talkers {
     pub(super) fn taken(&mut self, grant: Grant, now: Time, opened: &mut u64) -> (Ended, bool) {
         let is_sole = grant.sharing == Sharing::Sole;
         let known = self.turn_named(&grant, |turn| turn.state() != State::Trailing);
+        // An overrider overrides somebody, who may be one whose Taken was lost.
+        let is_overridden = |turn: &Turn| {
+            grant.sharing == Sharing::Overrides
+                && turn.is_speaking(now)
+                && self.current().count() == 1
+        };
         let position = known
-            .or_else(|| self.find(|turn| turn.state().is_burst() && !turn.state().has_floor()))
+            .or_else(|| {
+                self.find(|t| t.state().is_burst() && !t.state().has_floor() && !is_overridden(t))
+            })
             .or_else(|| self.find(|turn| is_sole && turn.state().is_burst()))
             .or_else(|| self.find(|turn| is_sole && turn.state().has_floor()))
             .or_else(|| self.open(now));
@@ -242,7 +250,9 @@ impl Talkers {
             .or_else(|| self.find(|turn| is_current(turn) && turn.awaits_voice()))
             .or_else(|| self.find(|turn| !is_current(turn) && turn.knows(ssrc)))
             .or_else(|| self.find(|turn| is_current(turn) && turn.yields_to(packet, now)))
-            .or_else(|| self.find(|turn| is_current(turn) && (turn.knows(ssrc) || !may_open)))
+            .or_else(|| {
+                self.find(|turn| is_current(turn) && (turn.expects_tail(ssrc, now) || !may_open))
+            })
             .or_else(|| self.find(|turn| !is_current(turn) && turn.awaits_voice()))
     }
 

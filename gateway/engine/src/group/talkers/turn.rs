@@ -198,6 +198,11 @@ impl Turn {
         [self.holder, self.grant.stream, self.rider].contains(&Some(ssrc))
     }
 
+    /// Whether the stream may be the last talker's, who has only just been replaced.
+    pub(super) fn expects_tail(&self, ssrc: Ssrc, now: Time) -> bool {
+        self.rider == Some(ssrc) && now < self.in_doubt_until
+    }
+
     /// Takes a packet, if it is the holder's and changes nothing else.
     #[inline]
     pub(super) fn goes_on(&mut self, ssrc: Ssrc, now: Time) -> bool {
@@ -218,6 +223,7 @@ impl Turn {
     pub(super) fn yields_to(&self, packet: &Packet, now: Time) -> bool {
         let is_successor = now < self.in_doubt_until
             && self.holder == self.rider
+            && self.holder != self.grant.stream
             && !self.has_beside_it(packet, now);
         self.grant.stream == Some(packet.ssrc)
             || !self.is_speaking(now)
@@ -233,9 +239,6 @@ impl Turn {
                 return (Role::Rider, Input::Voice);
             }
             self.rider = self.holder.replace(packet.ssrc).or(self.rider);
-            if self.grant.stream == self.holder {
-                self.in_doubt_until = now;
-            }
             self.payload_type = (!packet.is_tone || self.grant.stream == self.holder)
                 .then_some(packet.payload_type);
             (self.heard, self.heard_before) = (now, None);

@@ -5,11 +5,12 @@
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use mbms_wire::floor::{Kind, Message};
+use mbms_wire::floor::{Field, Kind, Message};
 use mbms_wire::{DropReason, Ssrc};
 
 use super::listener::Owed;
 use super::roster::Index;
+use super::speakers::ROUND_TRIP;
 use super::{Unicast, tell};
 use crate::context::Context;
 use crate::group::Call;
@@ -22,8 +23,12 @@ const GRANT_WAIT: Duration = Duration::from_millis(100);
 /// For this long a server may repeat a Floor Granted.
 const GRANT_REPEATS: Duration = Duration::from_secs(3);
 
-/// A Floor Granted that names nobody is short.
-pub(super) type HeldGrant = ArrayVec<u8, 128>;
+/// The Reject Cause of a Floor Revoke for one who sends voice without the floor.
+const NO_PERMISSION: u16 = 3;
+
+/// A Floor Granted that could be for any of several, and the answers that have come since. Those
+/// that name nobody are short.
+pub(super) type HeldAnswers = ArrayVec<ArrayVec<u8, 128>, 4>;
 
 /// The latest Floor Granted that has passed.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +37,8 @@ pub(super) struct FloorHolder {
     pub(super) since: Time,
     /// Its header SSRC and its field 14, to know a repeat.
     marks: (Ssrc, Option<Ssrc>),
+    /// Until when it may be repeated.
+    repeats_until: Time,
 }
 
 impl Unicast {
@@ -51,19 +58,23 @@ impl Unicast {
             let index = self.roster.with_user(UserHash::of(user)).ok_or(DropReason::NoListener)?;
             return self.deliver(index, message, bytes, call, cx);
         }
-        if let Some(index) =
-            self.by_ssrc(message, cx.now).or_else(|| self.by_role(message, call, cx.now))
-        {
+        let kind = message.kind();
+        // Until the winner is known, so are the losers not.
+        let waits = !self.held.is_empty() && matches!(kind, Kind::DENY | Kind::QUEUE_POSITION_INFO);
+        let by_role =
+            || self.by_role(message, call, cx.now).filter(|_| !waits || self.held.is_full());
+        if let Some(index) = self.by_ssrc(message, cx.now).or_else(by_role) {
             return self.deliver(index, message, bytes, call, cx);
         }
-        if message.kind() != Kind::GRANTED || self.requests.contenders(cx.now).next().is_none() {
+        if !waits && (kind != Kind::GRANTED || self.requests.contenders(cx.now).next().is_none()) {
             return Err(DropReason::NoListener);
         }
         let held = bytes.try_into().map_err(|_| DropReason::NoListener)?;
-        self.give_up_grant(cx);
-        self.held_grant = Some(held);
-        cx.wheel.arm(self.grant_timer, cx.now + GRANT_WAIT);
-        Ok(())
+        if kind == Kind::GRANTED {
+            self.release_held(None, call, cx);
+            cx.wheel.arm(self.grant_timer, cx.now + GRANT_WAIT);
+        }
+        self.held.try_push(held).map_err(|_| DropReason::NoListener)
     }
 
     pub(in crate::group) fn pass_call_control(
@@ -77,10 +88,49 @@ impl Unicast {
         tell(&call.spec, listener.ok_or(DropReason::NoListener)?, message, &mut cx.out)
     }
 
-    pub(in crate::group) fn give_up_grant(&mut self, cx: &mut Context<'_, impl Sink>) {
-        if self.held_grant.take().is_some() {
-            cx.out.unsent(DropReason::NoListener);
+    /// Passes on the answers that have waited. Without a `winner` the Floor Granted is given up.
+    pub(in crate::group) fn release_held(
+        &mut self,
+        winner: Option<Index>,
+        call: &Call,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        for held in self.held.take() {
+            let Ok(message) = Message::parse(&held) else { continue };
+            let index = if message.kind() == Kind::GRANTED {
+                winner
+            } else {
+                self.by_role(&message, call, cx.now)
+            };
+            match index {
+                // A failure has been counted.
+                Some(index) => _ = self.deliver(index, &message, &held, call, cx),
+                None => cx.out.unsent(DropReason::NoListener),
+            }
         }
+    }
+
+    /// Takes note of what a listener has sent up.
+    pub(super) fn note_sent(&mut self, index: Index, kind: Kind, now: Time) {
+        let is_just_granted =
+            self.floor_holder.is_some_and(|h| h.listener == index && now < h.repeats_until);
+        match kind {
+            // A retry that has crossed its Floor Granted asks for nothing new.
+            Kind::REQUEST if !is_just_granted => self.requests.ask(index, now),
+            Kind::QUEUE_POSITION_REQUEST => self.requests.ask_position(index, now),
+            Kind::RELEASE => {
+                self.requests.withdraw(index, now);
+                self.end_repeats(index, now);
+            }
+            _ => {}
+        }
+    }
+
+    fn end_repeats(&mut self, index: Index, now: Time) {
+        self.floor_holder
+            .iter_mut()
+            .filter(|holder| holder.listener == index)
+            .for_each(|h| h.repeats_until = now);
     }
 
     /// Learns from a new Floor Taken who has won, and passes on the Floor Granted that waits for it.
@@ -98,16 +148,11 @@ impl Unicast {
         if taken.user.is_some() && taken.sharing == Sharing::Sole {
             self.floor_holder.take_if(|holder| Some(holder.listener) != named);
         }
-        let Some(winner) = self.requests.winner(cx.now) else { return };
-        let is_its_own = |held: &mut HeldGrant| {
-            let stream = Message::parse(held).ok().and_then(|granted| granted.talker());
-            stream.zip(taken.stream).is_none_or(|(granted, taken)| granted == taken)
-        };
-        if let Some(held) = self.held_grant.take_if(is_its_own)
-            && let Ok(granted) = Message::parse(&held)
-        {
-            // A failure has been counted.
-            let _ = self.deliver(winner, &granted, &held, call, cx);
+        self.last_taken = Some(cx.now);
+        let granted = self.held.first().and_then(|held| Message::parse(held).ok()?.talker());
+        let is_its_own = granted.zip(taken.stream).is_none_or(|(granted, taken)| granted == taken);
+        if let Some(winner) = self.requests.winner(cx.now).filter(|_| is_its_own) {
+            self.release_held(Some(winner), call, cx);
         }
     }
 
@@ -132,18 +177,46 @@ impl Unicast {
             Kind::GRANTED => {
                 let marks = (message.sender(), message.talker());
                 let repeat =
-                    self.floor_holder.filter(|h| h.marks == marks && now < h.since + GRANT_REPEATS);
+                    self.floor_holder.filter(|h| h.marks == marks && now < h.repeats_until);
                 let repeat = repeat.map(|holder| holder.listener);
                 let others = contenders.filter(|&index| Some(index) != repeat);
-                self.requests.winner(now).or_else(|| only(others.chain(repeat)))
+                // Just after a Taken, a Granted is for the user whom that named.
+                let follows_taken =
+                    |within: Duration| self.last_taken.is_some_and(|at| now < at + within);
+                let sole = only(others.chain(repeat))
+                    .filter(|&it| Some(it) == repeat || !follows_taken(GRANT_WAIT));
+                self.requests.winner(now).filter(|_| follows_taken(ROUND_TRIP)).or(sole)
+            }
+            Kind::REVOKE
+                if message
+                    .fields()
+                    .any(|field| matches!(field, Field::RejectCause(NO_PERMISSION, _))) =>
+            {
+                self.intruder(call, now)
             }
             Kind::REVOKE => self.revoked(Grant::of(message).sharing, call),
-            Kind::DENY | Kind::QUEUE_POSITION_INFO => {
-                self.requests.oldest_unanswered(now).or_else(|| only(contenders))
-            }
+            Kind::DENY | Kind::QUEUE_POSITION_INFO => self
+                .requests
+                .oldest_unanswered(now)
+                .or_else(|| only(contenders.filter(|&it| Some(it) != self.requests.winner(now)))),
             Kind::ACK => self.requests.awaiting_ack(now),
             _ => None,
         }
+    }
+
+    /// The one who has last sent voice without having the floor.
+    fn intruder(&self, call: &Call, now: Time) -> Option<Index> {
+        let has_floor = |index: Index| {
+            let mut speakers = self.speakers.current(&call.talkers);
+            speakers.any(|(turn, speaker)| speaker == index && turn.state().has_floor())
+                || self.floor_holder.is_some_and(|holder| holder.listener == index)
+        };
+        let senders = self
+            .roster
+            .iter()
+            .filter_map(|(index, listener)| Some((index, listener.voice_ssrc?.at)));
+        let intruders = senders.filter(|&(index, at)| now < at + ROUND_TRIP && !has_floor(index));
+        intruders.max_by_key(|&(_, at)| at).map(|(index, _)| index)
     }
 
     /// The floor's holder. In dual floor the bit says which of the two is meant.
@@ -173,14 +246,22 @@ impl Unicast {
                 (listener.granted, listener.owed) = (Some(cx.now), Owed::default());
                 self.speakers.note_granted(index, &call.talkers, cx.now);
                 let marks = (message.sender(), message.talker());
-                self.floor_holder = Some(FloorHolder { listener: index, since: cx.now, marks });
+                self.floor_holder = Some(FloorHolder {
+                    listener: index,
+                    since: cx.now,
+                    marks,
+                    repeats_until: cx.now + GRANT_REPEATS,
+                });
                 self.requests.close(index);
             }
             Kind::DENY => {
                 self.speakers.withdraw_grant(Some(index));
                 self.requests.close(index);
             }
-            Kind::REVOKE => self.speakers.withdraw_grant(Some(index)),
+            Kind::REVOKE => {
+                self.speakers.withdraw_grant(Some(index));
+                self.end_repeats(index, cx.now);
+            }
             Kind::QUEUE_POSITION_INFO => self.requests.queue(index, cx.now),
             _ => {}
         }

@@ -64,6 +64,12 @@ impl Unicast {
             }
         }
         let is_alone = call.talkers.bursts().count() <= 1;
+        // A server may use one SSRC for all, so that tells nothing of a talker who has been named.
+        let is_named = call
+            .talkers
+            .turn_of(voice.burst)
+            .is_some_and(|turn| turn.state().has_floor() && turn.grant().user.is_some());
+        let talker = Some(talker).filter(|_| !is_named || voice.role == Role::Rider);
         Some(Round::new(Task::Media { stream, talker, is_alone }, reach))
     }
 
@@ -79,7 +85,8 @@ impl Unicast {
             self.note_taken(grant, call, cx);
         } else if kind == Kind::IDLE && !call.talkers.are_any() {
             self.speakers.withdraw_grant(None);
-            self.floor_holder = None;
+            (self.floor_holder, self.last_taken) = (None, None);
+            self.requests.note_idle(cx.now);
         }
         let mut reach = self.reach_of_state(call, cx);
         reach.coverage.intersect(&before.coverage);

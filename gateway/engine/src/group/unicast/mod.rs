@@ -21,7 +21,7 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use mbms_wire::{DropReason, Flow, MAX_PAYLOAD, Outgoing, rtcp};
 
-use self::answers::{FloorHolder, HeldGrant};
+use self::answers::{FloorHolder, HeldAnswers};
 use self::listener::{Listener, Places};
 use self::requests::Requests;
 use self::roster::{Index, Roster};
@@ -46,8 +46,8 @@ pub(super) struct Unicast {
     requests: Requests,
     /// Until the next Floor Idle, or a Taken for another.
     floor_holder: Option<FloorHolder>,
-    /// A Floor Granted that could be for any of several.
-    held_grant: Option<HeldGrant>,
+    last_taken: Option<Time>,
+    held: HeldAnswers,
     grant_timer: Timer,
     /// Whether any handset has reported a session.
     has_sessions: bool,
@@ -78,7 +78,8 @@ impl Unicast {
             speakers: Speakers::default(),
             requests: Requests::default(),
             floor_holder: None,
-            held_grant: None,
+            last_taken: None,
+            held: HeldAnswers::new(),
             grant_timer: wheel.create(Alarm::Grant(group)),
             has_sessions: false,
             queued: QueuedRounds::default(),

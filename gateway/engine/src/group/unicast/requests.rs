@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::roster::Index;
+use super::speakers::ROUND_TRIP;
 use crate::Time;
 
 /// How long a request counts as unanswered.
@@ -15,6 +16,10 @@ enum Stage {
     Queued,
     /// It is queued, and has asked for its place.
     AskingPosition,
+    /// It has let go before its answer came, which may be on its way.
+    Withdrawn,
+    /// It was queued until the floor fell idle. Its Floor Granted may yet follow.
+    Lapsing,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -28,11 +33,16 @@ struct Request {
 
 impl Request {
     fn is_open(&self, now: Time) -> bool {
-        self.stage != Stage::Asking || now < self.since + PATIENCE
+        match self.stage {
+            Stage::Asking => now < self.since + PATIENCE,
+            Stage::Withdrawn | Stage::Lapsing => now < self.since + ROUND_TRIP,
+            Stage::Queued | Stage::AskingPosition => true,
+        }
     }
 
     fn is_unanswered(&self, now: Time) -> bool {
-        self.stage != Stage::Queued && now < self.since + PATIENCE
+        let awaits_answer = !matches!(self.stage, Stage::Queued | Stage::Lapsing) && !self.has_won;
+        awaits_answer && self.is_open(now) && now < self.since + PATIENCE
     }
 }
 
@@ -74,6 +84,24 @@ impl Requests {
         self.open
             .iter_mut()
             .for_each(|request| request.has_won = Some(request.listener) == listener);
+    }
+
+    /// Notes a Floor Release.
+    pub(super) fn withdraw(&mut self, listener: Index, now: Time) {
+        self.open.retain(|r| r.listener != listener || r.stage == Stage::Asking && r.is_open(now));
+        for request in self.open.iter_mut().filter(|request| request.listener == listener) {
+            (request.stage, request.since) = (Stage::Withdrawn, now);
+        }
+    }
+
+    /// An idle floor has no queue.
+    pub(super) fn note_idle(&mut self, now: Time) {
+        for request in &mut self.open {
+            request.has_won = false;
+            if matches!(request.stage, Stage::Queued | Stage::AskingPosition) {
+                (request.stage, request.since) = (Stage::Lapsing, now);
+            }
+        }
     }
 
     pub(super) fn close(&mut self, listener: Index) {

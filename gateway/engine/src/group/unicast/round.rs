@@ -25,7 +25,7 @@ const SKIPS_PER_COPY: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Task {
     /// Send a burst's packet. With one burst alone, not getting it means being on a bearer.
-    Media { stream: Stream, talker: Ssrc, is_alone: bool },
+    Media { stream: Stream, talker: Option<Ssrc>, is_alone: bool },
     /// Send a new state.
     State { kind: Kind, sender: Ssrc, probes: bool },
     /// Send the current state to those who have come to unicast.

@@ -121,12 +121,7 @@ impl Unicast {
         }
         let marked = message.with_reference(listener.reference);
         self.control_up(index, message.sender(), marked.finish()?, call, cx)?;
-        match message.kind() {
-            Kind::REQUEST => self.requests.ask(index, cx.now),
-            Kind::QUEUE_POSITION_REQUEST => self.requests.ask_position(index, cx.now),
-            Kind::RELEASE => self.requests.close(index),
-            _ => {}
-        }
+        self.note_sent(index, message.kind(), cx.now);
         if message.wants_ack() {
             self.requests.ask_for_ack(index, cx.now);
         }

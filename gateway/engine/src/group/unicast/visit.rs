@@ -45,7 +45,7 @@ impl Visit<'_> {
         index: Index,
         listener: &mut Listener,
         stream: Stream,
-        talker: Ssrc,
+        talker: Option<Ssrc>,
         is_alone: bool,
         out: &mut Output<'_, impl Sink>,
     ) {
@@ -64,7 +64,7 @@ impl Visit<'_> {
         // Its own voice can come back before anything has said who talks.
         let is_own = listener
             .voice_ssrc
-            .is_some_and(|own| own.ssrc == talker && self.reach.at < own.at + ROUND_TRIP);
+            .is_some_and(|own| Some(own.ssrc) == talker && self.reach.at < own.at + ROUND_TRIP);
         if is_own && self.reach.never.is_empty() {
             return;
         }

@@ -100,7 +100,7 @@ impl Group {
     }
 
     pub(crate) fn give_up_grant(&mut self, cx: &mut Context<'_, impl Sink>) {
-        self.unicast.iter_mut().for_each(|unicast| unicast.give_up_grant(cx));
+        self.unicast.iter_mut().for_each(|unicast| unicast.release_held(None, &self.call, cx));
     }
 
     /// Brings the listeners in line with the group's new settings.

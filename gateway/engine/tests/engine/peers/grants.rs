@@ -93,6 +93,17 @@ fn the_overridden_talkers_own_taken_does_not_end_the_overrider() {
 }
 
 #[test]
+fn a_second_talker_gets_its_own_slot_though_the_firsts_taken_was_lost() {
+    for indicator in [DUAL, Indicator::MULTI_TALKER] {
+        let mut rig = Rig::new(2, 1);
+        rig.talk(10, &[(0, 7)]);
+        rig.pass(0, &taken_as(2, 8, indicator));
+        rig.talk(200, &[(0, 7), (0, 8)]);
+        assert_eq!((rig.frames_of(7), rig.frames_of(8)), (210, 200));
+    }
+}
+
+#[test]
 fn two_talkers_whom_a_relay_mixes_into_one_stream_are_heard_in_the_slot_that_is_left() {
     let mut rig = Rig::new(1, 1);
     rig.pass(0, &taken(1, 7));

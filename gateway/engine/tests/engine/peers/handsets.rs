@@ -73,6 +73,77 @@ fn with_several_asking_a_granted_goes_to_the_one_whom_the_taken_names() {
 }
 
 #[test]
+fn the_loser_gets_the_deny_in_whatever_order_the_three_come() {
+    let (taken, deny) = (taken_without_ssrc(1, 1), bare(Kind::DENY));
+    for order in [[&taken, &deny, &granted(500)], [&granted(500), &deny, &taken]] {
+        let mut rig = crew();
+        [1, 2].into_iter().for_each(|unit| press(&mut rig, unit));
+        order.iter().for_each(|message| rig.pass(0, message));
+        assert_eq!(got(&mut rig), [vec![GRANTED], vec![DENY], vec![]]);
+    }
+}
+
+#[test]
+fn the_granted_for_a_quick_tap_does_not_go_to_the_next_who_asks() {
+    let mut rig = crew();
+    press(&mut rig, 1);
+    rig.send_as(floor_of(1), &from_unit(1, Kind::RELEASE, &[])).unwrap();
+    press(&mut rig, 2);
+    [granted(500), taken_without_ssrc(1, 1)].iter().for_each(|message| rig.pass(0, message));
+    assert_eq!(got(&mut rig), [vec![GRANTED], vec![], vec![]]);
+}
+
+#[test]
+fn a_place_in_the_queue_does_not_outlast_an_idle() {
+    let mut rig = crew();
+    press(&mut rig, 2);
+    [bare(Kind::QUEUE_POSITION_INFO), idle(1)].iter().for_each(|message| rig.pass(0, message));
+    rig.wait(1000);
+    assert_eq!(rig.send(0, &granted(500)), Err(NoListener));
+}
+
+#[test]
+fn the_next_granted_is_for_the_one_who_waits_once_the_holder_has_let_go_or_been_revoked() {
+    for is_revoked in [true, false] {
+        let mut rig = crew();
+        press(&mut rig, 1);
+        rig.pass(0, &bare(Kind::GRANTED));
+        // This retry crosses its answer.
+        press(&mut rig, 1);
+        rig.pass(0, &taken_without_ssrc(1, 1));
+        rig.wait(200);
+        press(&mut rig, 2);
+        match is_revoked {
+            true => rig.pass(0, &bare(Kind::REVOKE)),
+            false => rig.send_as(floor_of(1), &from_unit(1, Kind::RELEASE, &[])).unwrap(),
+        }
+        rig.pass(0, &bare(Kind::GRANTED));
+        assert_eq!(rig.got(2), [GRANTED]);
+    }
+}
+
+#[test]
+fn a_revoke_for_sending_without_permission_goes_to_the_one_who_does() {
+    let mut rig = crew();
+    rig.pass(0, &taken(1, 1));
+    [2, 1].into_iter().for_each(|unit| rig.send_as(media_of(unit), &voice(unit, 1)).unwrap());
+    rig.pass(0, &floor(Kind::REVOKE, &[Field::RejectCause(3, b"")]));
+    assert_eq!(got(&mut rig), [vec![], vec![Got::Floor(Kind::REVOKE)], vec![]]);
+}
+
+#[test]
+fn the_last_talker_hears_the_next_under_the_same_ssrc() {
+    let mut rig = crew();
+    rig.put_listener(listener(0, 1, &[]));
+    rig.pass(0, &taken_without_ssrc(1, 1));
+    rig.send_as(media_of(1), &voice(500, 1)).unwrap();
+    [voice(500, 1), idle(2), taken_without_ssrc(3, 77), voice(500, 2)]
+        .iter()
+        .for_each(|p| rig.pass(0, p));
+    assert_eq!(rig.got(1)[1..], [IDLE, TAKEN, Got::Voice(500)]);
+}
+
+#[test]
 fn a_granted_is_never_guessed() {
     let mut rig = crew();
     [1, 2].into_iter().for_each(|unit| press(&mut rig, unit));

@@ -18,7 +18,11 @@ const ON_TIME: u64 = 20_000;
 /// How many calls were heard whole, in part, and all but not at all.
 fn tally(outcomes: &[(f64, u64)]) -> [usize; 3] {
     let count = |test: fn(f64) -> bool| outcomes.iter().filter(|(part, _)| test(*part)).count();
-    [count(|part| part == 1.0), count(|part| (0.05..1.0).contains(&part)), count(|part| part < 0.05)]
+    [
+        count(|part| part == 1.0),
+        count(|part| (0.05..1.0).contains(&part)),
+        count(|part| part < 0.05),
+    ]
 }
 
 fn whole(outcomes: &[(f64, u64)]) -> Vec<usize> {
@@ -68,7 +72,8 @@ fn as_bursts_come_and_go_those_that_are_heard_are_heard_whole() {
 fn pools_get_equal_shares_whatever_their_priorities() {
     let police = repeat_n(Call { pool: "police", priority: 9, ..Call::to_listeners(100) }, 40);
     for (fire_calls, least) in [(5, 5), (20, 9)] {
-        let fire = repeat_n(Call { pool: "fire", start_ms: 500, ..Call::to_listeners(100) }, fire_calls);
+        let fire =
+            repeat_n(Call { pool: "fire", start_ms: 500, ..Call::to_listeners(100) }, fire_calls);
         let outcomes = Worker::new(police.clone().chain(fire)).run().outcomes();
         let (police, fire) = outcomes.split_at(40);
         assert!(tally(fire)[0] >= least && tally(police)[0] >= 9, "{outcomes:?}");
@@ -83,9 +88,17 @@ fn a_shed_burst_is_reported_and_is_heard_again_as_soon_as_there_is_room() {
     worker.run_until(1900);
     assert!(worker.engine.is_shed(&group));
     let worker = worker.run();
-    let [(shed_at, shed), (back_at, back)] = &worker.wire.sheddings[..] else { panic!("{:?}", worker.wire.sheddings) };
-    assert_eq!((&shed.group, shed.is_shed, back.burst, back.is_shed), (&group, true, shed.burst, false));
-    assert!((1150..1400).contains(&(shed_at / 1000)) && back_at / 1000 < 2200, "{shed_at} {back_at}");
+    let [(shed_at, shed), (back_at, back)] = &worker.wire.sheddings[..] else {
+        panic!("{:?}", worker.wire.sheddings)
+    };
+    assert_eq!(
+        (&shed.group, shed.is_shed, back.burst, back.is_shed),
+        (&group, true, shed.burst, false)
+    );
+    assert!(
+        (1150..1400).contains(&(shed_at / 1000)) && back_at / 1000 < 2200,
+        "{shed_at} {back_at}"
+    );
     assert_eq!(worker.outcomes()[1].0, 1.0);
 }
 
@@ -96,7 +109,8 @@ fn after_a_stall_nothing_is_shed_once_the_backlog_has_gone() {
         worker.run_until(1000);
         worker.wire.now += 700_000;
         let worker = worker.run();
-        let late = worker.wire.sent.iter().filter(|sent| sent.frame.is_some_and(|frame| frame >= 110));
+        let late =
+            worker.wire.sent.iter().filter(|sent| sent.frame.is_some_and(|frame| frame >= 110));
         assert_eq!(late.count(), 90 * calls * each as usize);
     }
 }
@@ -111,11 +125,22 @@ fn a_stall_alone_makes_nothing_old() {
 
 #[test]
 fn the_overlap_at_the_start_of_a_very_large_conversation_costs_no_other_voice() {
-    let crowd = Call { bearers: 1, is_covered: true, priority: 9, start_ms: 1500, ..Call::to_listeners(10_000) };
-    let worker = Worker::new([Call::to_listeners(500), Call::to_listeners(50).emergency(), crowd]).run();
+    let crowd = Call {
+        bearers: 1,
+        is_covered: true,
+        priority: 9,
+        start_ms: 1500,
+        ..Call::to_listeners(10_000)
+    };
+    let worker =
+        Worker::new([Call::to_listeners(500), Call::to_listeners(50).emergency(), crowd]).run();
     let outcomes = worker.outcomes();
-    assert!(outcomes[..2].iter().all(|&(part, longest)| part == 1.0 && longest < ON_TIME), "{outcomes:?}");
-    let on_bearer = worker.wire.sent.iter().filter(|s| s.call == 2 && s.frame.is_some() && s.to.port() == 9000);
+    assert!(
+        outcomes[..2].iter().all(|&(part, longest)| part == 1.0 && longest < ON_TIME),
+        "{outcomes:?}"
+    );
+    let on_bearer =
+        worker.wire.sent.iter().filter(|s| s.call == 2 && s.frame.is_some() && s.to.port() == 9000);
     assert_eq!(on_bearer.count(), 200);
     assert!(worker.wire.shed[CopyClass::Overlap as usize] > 0 && worker.wire.sheddings.is_empty());
 }
@@ -125,7 +150,12 @@ fn a_burst_that_is_too_much_even_alone_is_heard_whole_by_its_first_listeners() {
     for call in [Call::to_listeners(3000), Call::to_listeners(3000).emergency()] {
         let worker = Worker::new([call]).run();
         let mut frames = BTreeMap::new();
-        worker.wire.sent.iter().filter(|s| s.frame.is_some()).for_each(|s| *frames.entry(s.to).or_insert(0) += 1);
+        worker
+            .wire
+            .sent
+            .iter()
+            .filter(|s| s.frame.is_some())
+            .for_each(|s| *frames.entry(s.to).or_insert(0) += 1);
         // Its own Floor Idle takes the time of two frames.
         let whole = frames.values().filter(|&&frames| frames >= 198).count();
         assert!(whole > 1500, "{whole}");
@@ -135,7 +165,8 @@ fn a_burst_that_is_too_much_even_alone_is_heard_whole_by_its_first_listeners() {
 #[test]
 fn nor_does_it_shut_out_a_smaller_emergency() {
     let small = Call { start_ms: 1000, frames: 100, ..Call::to_listeners(100).emergency() };
-    let (part, longest) = Worker::new([Call::to_listeners(3000).emergency(), small]).run().outcomes()[1];
+    let (part, longest) =
+        Worker::new([Call::to_listeners(3000).emergency(), small]).run().outcomes()[1];
     assert!(part == 1.0 && longest < ON_TIME, "{part} {longest}");
 }
 
@@ -157,7 +188,8 @@ fn no_copy_of_a_lower_class_leaves_while_one_of_a_higher_has_waited_longer_than_
     const TURN: u64 = 3 * 128 * COPY;
     for seed in 0..12 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let classes = [CopyClass::Emergency, CopyClass::ImminentPeril, CopyClass::Normal, CopyClass::Normal];
+        let classes =
+            [CopyClass::Emergency, CopyClass::ImminentPeril, CopyClass::Normal, CopyClass::Normal];
         let calls = (0..rng.usize(5..30)).map(|_| Call {
             pool: ["a", "b", "c"][rng.usize(..3)],
             class: classes[rng.usize(..4)],
@@ -177,7 +209,10 @@ fn no_copy_of_a_lower_class_leaves_while_one_of_a_higher_has_waited_longer_than_
             let admitted = worker.taken_in[&(sent.call, 0)] + if class > 1 { 45_000 } else { 0 };
             oldest[class] = oldest[class].min(worker.taken_in[&(sent.call, frame)].max(admitted));
             let waited = sent.at.saturating_sub(*oldest[..class].iter().min().unwrap());
-            assert!(waited <= TURN, "seed {seed}: {sent:?} left after a higher class had waited {waited} µs");
+            assert!(
+                waited <= TURN,
+                "seed {seed}: {sent:?} left after a higher class had waited {waited} µs"
+            );
         }
         let floor = worker.wire.longest_delay[CopyClass::Floor as usize];
         assert!(floor < Duration::from_millis(20), "seed {seed}: {floor:?}");

@@ -33,7 +33,16 @@ pub(super) struct Call {
 impl Call {
     pub(super) fn to_listeners(listeners: u32) -> Self {
         let class = CopyClass::Normal;
-        Self { pool: "default", class, priority: 0, bearers: 0, listeners, is_covered: false, start_ms: 0, frames: 200 }
+        Self {
+            pool: "default",
+            class,
+            priority: 0,
+            bearers: 0,
+            listeners,
+            is_covered: false,
+            start_ms: 0,
+            frames: 200,
+        }
     }
 
     pub(super) fn on_bearers(bearers: usize) -> Self {
@@ -74,8 +83,14 @@ impl Sink for Wire {
         let (at, to) = (self.now, packet.flow.to);
         if !rtcp::is_rtcp(packet.payload) {
             let (header, _) = rtp::Header::parse(packet.payload).unwrap();
-            self.sent.push(Sent { at, call: (header.ssrc.0 - TALKERS) as usize, frame: Some(header.sequence), to });
-        } else if let Some(talker) = Message::parse(packet.payload).ok().and_then(|it| it.talker()) {
+            self.sent.push(Sent {
+                at,
+                call: (header.ssrc.0 - TALKERS) as usize,
+                frame: Some(header.sequence),
+                to,
+            });
+        } else if let Some(talker) = Message::parse(packet.payload).ok().and_then(|it| it.talker())
+        {
             self.sent.push(Sent { at, call: (talker.0 - TALKERS) as usize, frame: None, to });
         }
     }
@@ -110,17 +125,29 @@ pub(super) struct Worker {
 
 impl Worker {
     pub(super) fn new(calls: impl IntoIterator<Item = Call>) -> Self {
-        let (calls, mut rig, mut input): (Vec<_>, _, _) = (calls.into_iter().collect(), Rig::new(1, 0), Vec::new());
+        let (calls, mut rig, mut input): (Vec<_>, _, _) =
+            (calls.into_iter().collect(), Rig::new(1, 0), Vec::new());
         for index in 0..calls.iter().map(|call| call.bearers).max().unwrap() {
-            let ample = BearerSpec { bitrate: 100_000_000, signalling_bitrate: 20_000_000, ..bearer(index, 255) };
+            let ample = BearerSpec {
+                bitrate: 100_000_000,
+                signalling_bitrate: 20_000_000,
+                ..bearer(index, 255)
+            };
             rig.put_bearer(ample);
         }
         for (index, call) in calls.iter().enumerate() {
             let name = Name::new(call.pool, &format!("g{index}"));
             let bearers: Vec<usize> = (0..call.bearers).collect();
-            rig.put_group(GroupSpec { name: name.clone(), priority: call.priority, ..group(index, &bearers) });
+            rig.put_group(GroupSpec {
+                name: name.clone(),
+                priority: call.priority,
+                ..group(index, &bearers)
+            });
             for unit in 1..=call.listeners {
-                let spec = ListenerSpec { group: name.clone(), ..listener(0, unit, &[0][..call.is_covered.into()]) };
+                let spec = ListenerSpec {
+                    group: name.clone(),
+                    ..listener(0, unit, &[0][..call.is_covered.into()])
+                };
                 rig.command(Command::PutListener(Arc::new(spec))).unwrap();
             }
             let indicator = match call.class {
@@ -128,9 +155,12 @@ impl Worker {
                 CopyClass::ImminentPeril => Indicator::IMMINENT_PERIL,
                 _ => Indicator::NORMAL,
             };
-            let (start, talker) = (1000 * call.start_ms + index as u64 * 7919 % FRAME, TALKERS + index as u32);
+            let (start, talker) =
+                (1000 * call.start_ms + index as u64 * 7919 % FRAME, TALKERS + index as u32);
             input.push((start, index, taken_as(1, talker, indicator)));
-            input.extend((0..call.frames).map(|n| (start + FRAME * u64::from(n), index, voice(talker, n))));
+            input.extend(
+                (0..call.frames).map(|n| (start + FRAME * u64::from(n), index, voice(talker, n))),
+            );
             input.push((start + FRAME * u64::from(call.frames), index, idle(2)));
         }
         input.sort_by_key(|(at, ..)| *at);
@@ -147,18 +177,25 @@ impl Worker {
     pub(super) fn run_until(&mut self, ms: u64) {
         while self.wire.now < 1000 * ms {
             let (at, now) = (self.wire.now, Time::ZERO + Duration::from_micros(self.wire.now));
-            let due: Vec<_> = std::iter::from_fn(|| self.input.pop_if(|(sent, ..)| *sent <= at)).take(256).collect();
+            let due: Vec<_> = std::iter::from_fn(|| self.input.pop_if(|(sent, ..)| *sent <= at))
+                .take(256)
+                .collect();
             for (_, call, packet) in due.iter().filter(|(.., packet)| !rtcp::is_rtcp(packet)) {
                 self.taken_in.insert((*call, rtp::Header::parse(packet).unwrap().0.sequence), at);
             }
             let from = SERVER.parse().unwrap();
-            let batch: Vec<_> = due.iter().map(|(_, call, payload)| Datagram { from, to: group_address(*call), payload }).collect();
+            let batch: Vec<_> = due
+                .iter()
+                .map(|(_, call, payload)| Datagram { from, to: group_address(*call), payload })
+                .collect();
             self.engine.set_behind(batch.len() == 256);
             self.engine.receive_batch(now, &batch, &mut self.wire);
             self.engine.advance(now, &mut self.wire);
-            let timer = self.engine.next_deadline().map(|at| at.since(Time::ZERO).as_micros() as u64);
+            let timer =
+                self.engine.next_deadline().map(|at| at.since(Time::ZERO).as_micros() as u64);
             let next = timer.into_iter().chain(self.input.last().map(|(at, ..)| *at)).min();
-            self.wire.now = (self.wire.now + 1 + batch.len() as u64).max(next.unwrap_or(u64::MAX).min(1000 * ms));
+            self.wire.now = (self.wire.now + 1 + batch.len() as u64)
+                .max(next.unwrap_or(u64::MAX).min(1000 * ms));
         }
     }
 
@@ -167,15 +204,24 @@ impl Worker {
         let mut outcomes = vec![(0, 0); self.calls.len()];
         for (sent, frame) in self.wire.sent.iter().filter_map(|sent| Some((sent, sent.frame?))) {
             let (copies, longest) = &mut outcomes[sent.call];
-            (*copies, *longest) = (*copies + 1, (sent.at - self.taken_in[&(sent.call, frame)]).max(*longest));
+            (*copies, *longest) =
+                (*copies + 1, (sent.at - self.taken_in[&(sent.call, frame)]).max(*longest));
         }
         let due = self.calls.iter().map(|call| (call.width() * usize::from(call.frames)) as f64);
-        outcomes.into_iter().zip(due).map(|((copies, longest), due)| (f64::from(copies) / due, longest)).collect()
+        outcomes
+            .into_iter()
+            .zip(due)
+            .map(|((copies, longest), due)| (f64::from(copies) / due, longest))
+            .collect()
     }
 
     /// The part of the worker's time between two instants that went on voice.
     pub(super) fn voice_share(&self, from_ms: u64, to_ms: u64) -> f64 {
-        let voice = self.wire.sent.iter().filter(|s| s.frame.is_some() && (from_ms..to_ms).contains(&(s.at / 1000)));
+        let voice = self
+            .wire
+            .sent
+            .iter()
+            .filter(|s| s.frame.is_some() && (from_ms..to_ms).contains(&(s.at / 1000)));
         (voice.count() as u64 * COPY) as f64 / (1000 * (to_ms - from_ms)) as f64
     }
 }
