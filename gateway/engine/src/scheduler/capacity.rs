@@ -41,7 +41,8 @@ impl Capacity {
     pub(super) fn review(&mut self, talkers: usize, frames: u32, period: Duration) -> f64 {
         if talkers > 0 && frames > 0 && !period.is_zero() {
             let rate = f64::from(frames) / talkers as f64 / period.as_secs_f64();
-            self.frame_rate += (rate - self.frame_rate) / 16.0;
+            // What has piled up during a stall comes much faster, and says nothing of the talkers.
+            self.frame_rate += (rate.min(1.25 * self.frame_rate) - self.frame_rate) / 16.0;
         }
         // A worker that has never been behind may well be faster than it was.
         if !std::mem::take(&mut self.is_fresh) {

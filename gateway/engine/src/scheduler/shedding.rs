@@ -19,7 +19,7 @@ const PATIENCE: Duration = Duration::from_millis(150);
 const REVIEW: Duration = Duration::from_millis(40);
 /// So many frames can wait and still go in time.
 const TOLERATED_FRAMES: u32 = 5;
-/// Room that comes free is kept so long for a new burst, which can be heard whole.
+/// While new bursts find no room, what comes free is kept so long for one, which can be heard whole.
 const RESERVE: Duration = Duration::from_secs(1);
 /// A group whose voice has paused for this long needs no room. Silence frames come every 160 ms.
 const PAUSE: Duration = Duration::from_millis(400);
@@ -78,6 +78,8 @@ pub(super) struct Overload {
     /// Whether voice has waited long since.
     is_late: bool,
     frames: u32,
+    /// When a new burst last found no room.
+    turned_away: Option<Time>,
     /// The groups that have talked since they began.
     talking: Vec<GroupKey>,
     candidates: Vec<Candidate>,
@@ -191,14 +193,21 @@ impl<W: Clone> Scheduler<W> {
                 room -= cost;
                 room_now -= cost * (1.0 + backlog / f64::from(TOLERATED_FRAMES));
             }
+            let is_wanted = self.overload.turned_away.is_some_and(|at| now < at + RESERVE);
             let Some(talk) = self.talk_mut(group) else { continue };
             talk.fits_since =
                 talk.fits_since.or(Some(now)).filter(|_| fits && hearing == Hearing::Shed);
             let hearing = match hearing {
                 Hearing::Pending if fits => Hearing::Whole,
-                Hearing::Pending => Hearing::Shed,
+                Hearing::Pending => {
+                    self.overload.turned_away = Some(now);
+                    Hearing::Shed
+                }
                 Hearing::Shed
-                    if is_over || talk.fits_since.is_some_and(|at| now >= at + RESERVE) =>
+                    if is_over
+                        || talk.fits_since.is_some_and(|at| {
+                            now >= at + if is_wanted { RESERVE } else { PATIENCE }
+                        }) =>
                 {
                     Hearing::Resumed
                 }

@@ -88,8 +88,8 @@ impl Group {
     /// Does one slice of a job. Returns what that cost, in copies, and what is left.
     pub(crate) fn work(
         &mut self,
-        Work(step): &mut Work,
-        packet: &[u8],
+        work: &mut Work,
+        bytes: &[u8],
         limit: usize,
         cx: &mut Context<'_, impl Sink>,
     ) -> (usize, Progress) {
@@ -99,7 +99,7 @@ impl Group {
             *next = places.end;
             (places.clone(), if places.end < end { Progress::More } else { Progress::Done })
         };
-        match step {
+        match &mut work.0 {
             Step::Signal(urgency, next) => {
                 if *next == 0 {
                     *self.is_signal_queued(*urgency) = false;
@@ -110,19 +110,19 @@ impl Group {
             }
             Step::Broadcast(media, next) => {
                 let (media @ (voice, _, stream), (places, progress)) = (*media, advance(next));
-                let (cost, packet) = (places.len(), (voice, stream, Payload::new(packet)));
+                let (cost, packet) = (places.len(), (voice, stream, Payload::new(bytes)));
                 let Call { subchannels, talkers, .. } = &mut self.call;
                 // A copy that fails has been counted.
                 let _ = subchannels.broadcast(packet, places, talkers, &mut self.record, cx);
                 let unicast = self.unicast.as_ref().filter(|_| progress == Progress::Done);
                 let round = unicast.and_then(|unicast| unicast.media_round(media, &self.call, cx));
-                round.map_or((cost, progress), |round| {
-                    *step = Step::Listeners(round);
-                    (cost, Progress::More)
-                })
+                let Some(round) = round else { return (cost, progress) };
+                work.0 = Step::Listeners(round);
+                let (more, progress) = self.work(work, bytes, limit - cost, cx);
+                (cost + more, progress)
             }
             Step::Listeners(round) => match &mut self.unicast {
-                Some(unicast) => unicast.continue_round(round, packet, limit, &self.call, cx),
+                Some(unicast) => unicast.continue_round(round, bytes, limit, &self.call, cx),
                 None => (0, Progress::Done),
             },
         }

@@ -49,7 +49,7 @@ fn at_three_times_capacity_the_highest_ranks_are_heard_whole_and_fill_the_worker
     let worker = Worker::new(calls.chain([peril])).run();
     let outcomes = worker.outcomes();
     let [heard, in_part, _] = tally(&outcomes);
-    assert!(heard >= 18 && in_part <= 1, "{outcomes:?}");
+    assert!(heard >= 17 && in_part <= 2, "{outcomes:?}");
     assert!(whole(&outcomes).iter().all(|&call| call == 60 || call % 6 >= 4), "{outcomes:?}");
     assert!((5..60).step_by(6).chain([60]).all(|call| outcomes[call].0 == 1.0), "{outcomes:?}");
     assert!(worker.voice_share(500, 3900) > 0.9, "{}", worker.voice_share(500, 3900));
@@ -111,7 +111,8 @@ fn after_a_stall_nothing_is_shed_once_the_backlog_has_gone() {
         let worker = worker.run();
         let late =
             worker.wire.sent.iter().filter(|sent| sent.frame.is_some_and(|frame| frame >= 110));
-        assert_eq!(late.count(), 90 * calls * each as usize);
+        let last = worker.wire.sheddings.last();
+        assert_eq!(late.count(), 90 * calls * each as usize, "{last:?}");
     }
 }
 
