@@ -99,11 +99,15 @@ impl Ledger {
         let (heard, bit) = (&mut heard[path as usize], 1 << group);
         let is_repeat = *heard & bit != 0;
         *heard |= bit;
-        // Floor messages go before a tick's voice, so a slot never changes hands within it.
-        let bursts = heard.count_ones();
+        let (bursts, slots) = (heard.count_ones(), SLOTS + self.spare_slots);
+        // Floor messages go before a tick's voice, so a slot changes hands within one only after an
+        // outage, when it is voice that claims it. Even then the next tick is within the limit.
+        let before = place.and_then(|place| self.open.get((place as usize).checked_sub(1)?));
+        let is_handed_over = self.outages.iter().any(|outage| outage.start <= tick)
+            && before.is_some_and(|before| before[path as usize].count_ones() <= slots);
         if is_repeat {
             self.note(Invariant::Once, format!("{path:?} repeated tick {tick} of group {group}"));
-        } else if path != Path::Unicast && bursts > SLOTS + self.spare_slots {
+        } else if path != Path::Unicast && bursts > slots && !is_handed_over {
             self.note(Invariant::Slots, format!("{path:?} carried {bursts} bursts"));
         }
     }

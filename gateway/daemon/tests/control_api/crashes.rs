@@ -9,8 +9,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures_util::future::join_all;
 use mbms_control_api::v1::*;
-use mbms_perf::server::Server;
-use mbms_wire::floor::Message;
+use mbms_perf::server::{Server, Talker};
+use mbms_wire::floor::{Indicator, Message};
 use mbms_wire::{Ssrc, rtp};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -248,11 +248,12 @@ async fn a_restart_waits_for_a_port_that_the_kernel_has_not_yet_let_go() {
 
 /// Has the gateway number a state that comes by RTCP, and returns the number on the bearer.
 fn number_on_air(rig: &Rig, group: &Group, sender: u32) -> u16 {
-    rig.air.send(group, &Server::new(Ssrc(sender)).idle());
+    let talker = Talker::new(sender as u16);
+    rig.air.send(group, &Server::new(Ssrc(sender)).taken(&talker, Indicator::NORMAL));
     rig.air.find("the state", |datagram| {
         Message::parse(datagram.payload)
             .ok()
-            .filter(|state| state.sender() == Ssrc(sender))?
+            .filter(|state| state.talker() == Some(talker.ssrc()))?
             .number()
     })
 }

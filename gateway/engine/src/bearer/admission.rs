@@ -246,7 +246,7 @@ impl Admission {
             report(refused, EventKind::Refused);
             self.note_change(refused.burst, refused.key, SlotChange::Denied);
         }
-        if self.changes.is_empty() { retry } else { Some(now) }
+        if self.changes.is_empty() { retry } else { Some(Time::ZERO) }
     }
 
     /// The slot that has been free longest, which spares trailing voice; else the lowest holder
