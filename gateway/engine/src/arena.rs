@@ -1,4 +1,7 @@
-//! Where groups and bearers live.
+//! Where groups, bearers and keys live.
+
+/// Asks for huge pages for so many bytes from this address on, none of which has been touched.
+pub type HugePageAdvice = fn(*const u8, usize);
 
 /// A vector whose places are reused. Unlike a slab it has no vacancy tag, which a packet would
 /// pay a cache miss to read: a freed place keeps its inert value, and no key leads to it.
@@ -9,16 +12,32 @@
 pub(crate) struct Arena<T> {
     values: Vec<T>,
     free: Vec<u32>,
+    pub(crate) advice: Option<HugePageAdvice>,
 }
 
 impl<T> Arena<T> {
     pub(crate) fn new() -> Self {
-        Self { values: Vec::new(), free: Vec::new() }
+        Self { values: Vec::new(), free: Vec::new(), advice: None }
     }
 
-    /// Stores the value that `make` gives for its key, and returns the key.
+    /// Makes room for so many values in all. Room that is never used is never touched, and costs nothing.
+    pub(crate) fn reserve(&mut self, count: usize) {
+        if count > self.values.capacity() {
+            // To grow in place would copy the unused room too.
+            let mut larger = Vec::<T>::with_capacity(count.next_power_of_two());
+            self.advice.inspect(|advise| {
+                advise(larger.as_ptr().cast(), larger.capacity() * size_of::<T>())
+            });
+            larger.append(&mut self.values);
+            self.values = larger;
+            self.free.reserve(self.values.capacity() - self.free.len());
+        }
+    }
+
+    /// Stores the value that `make` gives for its key, and returns the key. Allocates if there is no room.
     pub(crate) fn insert(&mut self, make: impl FnOnce(u32) -> T) -> u32 {
         let key = self.free.pop().unwrap_or(self.values.len() as u32);
+        self.reserve(key as usize + 1);
         match self.values.get_mut(key as usize) {
             Some(place) => *place = make(key),
             None => self.values.push(make(key)),

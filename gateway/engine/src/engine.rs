@@ -6,10 +6,10 @@ use arrayvec::ArrayVec;
 use mbms_wire::{Datagram, DropReason, Ssrc};
 use rustc_hash::FxHashMap;
 
-use crate::arena::Arena;
+use crate::arena::{Arena, HugePageAdvice};
 use crate::bearer::{Bearer, Urgency};
 use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
-use crate::group::Group;
+use crate::group::Groups;
 use crate::keyring::Keyring;
 use crate::ports::Ports;
 use crate::scheduler::Scheduler;
@@ -28,7 +28,7 @@ const LEAD: usize = 4;
 #[derive(Debug)]
 pub struct Engine {
     pub(crate) ports: Ports,
-    pub(crate) groups: Arena<Group>,
+    pub(crate) groups: Groups,
     pub(crate) shared: Shared,
     pub(crate) group_keys: FxHashMap<Name, GroupKey>,
     pub(crate) bearer_keys: FxHashMap<Name, BearerKey>,
@@ -56,13 +56,19 @@ impl Engine {
         };
         Self {
             ports: Ports::default(),
-            groups: Arena::new(),
+            groups: Groups::new(),
             shared,
             group_keys: FxHashMap::default(),
             bearer_keys: FxHashMap::default(),
             stopping: false,
             removed: Vec::new(),
         }
+    }
+
+    /// Has the memory that packets touch put on huge pages. Call it before any bearer or group is made.
+    pub fn use_huge_pages(&mut self, advice: HugePageAdvice) {
+        self.groups.use_huge_pages(advice);
+        self.shared.bearers.advice = Some(advice);
     }
 
     /// Handles datagrams in order, faster than [`Engine::receive`] does one by one.
@@ -76,10 +82,10 @@ impl Engine {
             // A pipeline: while one packet is handled, the memory of later ones is on its way.
             for step in 0..datagrams.len() + 2 * LEAD {
                 let key = |lead: usize| keys.get(step + lead).copied().flatten();
-                if let Some(group) = key(2 * LEAD).and_then(|key| self.groups.get(key.0)) {
+                if let Some(group) = key(2 * LEAD).and_then(|key| self.groups.awake(key)) {
                     group.prefetch();
                 }
-                if let Some(group) = key(LEAD).and_then(|key| self.groups.get(key.0)) {
+                if let Some(group) = key(LEAD).and_then(|key| self.groups.awake(key)) {
                     group.prefetch_for_voice(cx.bearers.0);
                 }
                 if let Some(datagram) = datagrams.get(step.wrapping_sub(2 * LEAD)) {
@@ -151,7 +157,7 @@ impl Engine {
             .changed_floors
             .get_or_insert_with(|| Vec::with_capacity(self.group_keys.len()));
         let floors = changed.drain(..).filter_map(|key| {
-            let group = self.groups.get_mut(key.0)?;
+            let group = self.groups.get_mut(key)?;
             Some((group.spec().name.clone(), group.take_floor()))
         });
         self.removed.drain(..).map(|group| (group, None)).chain(floors).collect()
@@ -175,7 +181,7 @@ impl Engine {
         let (cx, mut packet) = (&mut self.shared.context(now, sink), ArrayVec::new());
         cx.scheduler.begin_turn(now);
         while let Some(mut slice) = cx.scheduler.begin_slice(&mut packet, now)
-            && let Some(group) = self.groups.get_mut(slice.group.0)
+            && let Some(group) = self.groups.get_mut(slice.group)
         {
             cx.out.group = Some(slice.group);
             let outcome = group.work(&mut slice.work, &packet, slice.limit, cx);
@@ -186,7 +192,7 @@ impl Engine {
         }
         while let Some(key) = cx.scheduler.next_news() {
             cx.out.group = Some(key);
-            self.groups.get_mut(key.0).into_iter().for_each(|group| group.follow_scheduler(cx));
+            self.groups.get_mut(key).into_iter().for_each(|group| group.follow_scheduler(cx));
         }
         cx.scheduler.take_given_up().for_each(|(class, packets)| cx.out.given_up(class, packets));
     }
@@ -196,7 +202,7 @@ impl Engine {
         let alarms: ArrayVec<Alarm, PREFETCHED> =
             self.shared.wheel.peek(now).take(PREFETCHED).collect();
         let groups =
-            alarms.iter().filter_map(|&alarm| Some((alarm, self.groups.get(alarm.group()?.0)?)));
+            alarms.iter().filter_map(|&alarm| Some((alarm, self.groups.awake(alarm.group()?)?)));
         groups.clone().for_each(|(_, group)| group.prefetch());
         groups.for_each(|(alarm, group)| group.prefetch_for_timer(alarm, &self.shared.bearers));
         alarms.len()
@@ -206,13 +212,13 @@ impl Engine {
 #[inline(always)]
 fn deliver(
     key: Option<GroupKey>,
-    groups: &mut Arena<Group>,
+    groups: &mut Groups,
     is_stopping: bool,
     datagram: &Datagram<'_>,
     cx: &mut Context<'_, impl Sink>,
 ) -> Result<(), DropReason> {
     cx.out.group = key;
-    let outcome = match key.and_then(|key| groups.get_mut(key.0)) {
+    let outcome = match key.and_then(|key| groups.for_packet(key)) {
         None => Err(DropReason::UnknownPort),
         Some(_) if is_stopping => Err(DropReason::Stopping),
         Some(group) => {
@@ -226,9 +232,9 @@ fn deliver(
     outcome
 }
 
-fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_, impl Sink>) {
+fn ring(alarm: Alarm, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl Sink>) {
     cx.out.group = alarm.group();
-    match (alarm, alarm.group().and_then(|key| groups.get_mut(key.0))) {
+    match (alarm, alarm.group().and_then(|key| groups.get_mut(key))) {
         (Alarm::Silence(_), Some(group)) => group.check_silence(cx),
         (Alarm::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),
         (Alarm::Replay(_), Some(group)) => group.repeat_state(due, cx),
@@ -238,7 +244,7 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
         (Alarm::Backlog(key), _) => {
             while let Some((turn, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
                 && !(urgency == Urgency::Repeat && yields_to_voice(key, cx))
-                && let Some(group) = groups.get_mut(turn.group.0)
+                && let Some(group) = groups.get_mut(turn.group)
                 && group.take_turn(turn, urgency, cx)
             {}
         }
@@ -246,10 +252,7 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Arena<Group>, cx: &mut Context<'_,
             while let Some((group, change)) = cx.bearers.get(key).and_then(Bearer::next_slot_change)
             {
                 cx.out.group = Some(group);
-                groups
-                    .get_mut(group.0)
-                    .into_iter()
-                    .for_each(|g| g.note_slot_change(key, change, cx));
+                groups.get_mut(group).into_iter().for_each(|g| g.note_slot_change(key, change, cx));
             }
             if let Some(bearer) = cx.bearers.get(key) {
                 bearer.settle(None, cx.now, cx.wheel, &mut cx.out);

@@ -34,6 +34,7 @@ mod tap;
 mod time;
 mod wheel;
 
+pub use arena::HugePageAdvice;
 pub use command::{CallState, Command, CommandError, Placement, Reply};
 pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind, Notice, Path};

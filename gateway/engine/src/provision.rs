@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
-use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::context::{BearerKey, Context, GroupKey, Shared};
-use crate::group::{Group, Subchannel};
+use crate::group::{Group, Groups, Subchannel};
 use crate::tap::Target;
 use crate::{
     BearerOptions, BearerSpec, Command, CommandError, Engine, GroupOptions, GroupSpec,
@@ -155,7 +154,7 @@ impl Engine {
         sink: &'a mut S,
     ) -> Result<(&'a mut Group, Context<'a, S>), CommandError> {
         let key = self.group_key(name)?;
-        let group = self.groups.get_mut(key.0);
+        let group = self.groups.get_mut(key);
         self.shared.scheduler.renew_credit();
         let mut cx = self.shared.context(now, sink);
         cx.out.group = Some(key);
@@ -241,8 +240,7 @@ impl Engine {
         }
 
         let key = existing.unwrap_or_else(|| {
-            let make = |key| Group::new(GroupKey(key), Arc::clone(&spec), &mut self.shared.wheel);
-            let key = GroupKey(self.groups.insert(make));
+            let key = self.groups.insert(&spec, &mut self.shared.wheel);
             self.group_keys.insert(spec.name.clone(), key);
             self.shared.scheduler.add_group(key, spec.name.pool());
             self.shared
@@ -251,7 +249,7 @@ impl Engine {
                 .for_each(|all| all.reserve(self.group_keys.len()));
             key
         });
-        if let Some(group) = self.groups.get_mut(key.0) {
+        if let Some(group) = self.groups.get_mut(key) {
             if existing.is_some() {
                 group.spec().addresses().for_each(|local| self.ports.remove(local));
             }
@@ -271,10 +269,9 @@ impl Engine {
     ) -> Result<(), CommandError> {
         let (group, cx) = &mut self.group(&name, now, sink)?;
         group.destroy(cx);
-        if let Some(key) = self.group_keys.remove(&name)
-            && let Some(group) = self.groups.free(key.0)
-        {
-            group.spec().addresses().for_each(|local| self.ports.remove(local));
+        group.spec().addresses().for_each(|local| self.ports.remove(local));
+        if let Some(key) = self.group_keys.remove(&name) {
+            self.groups.remove(key);
             self.shared.taps.forget(Target::Group(key));
             if let Some(changed) = &mut self.shared.changed_floors {
                 changed.retain(|&other| other != key);
@@ -293,7 +290,7 @@ impl Engine {
         let cx = &mut self.shared.context(now, sink);
         let keys: BTreeSet<u32> = self.group_keys.values().map(|key| key.0).collect();
         for key in keys {
-            if let Some(group) = self.groups.get_mut(key) {
+            if let Some(group) = self.groups.get_mut(GroupKey(key)) {
                 cx.out.group = Some(GroupKey(key));
                 work(group, cx);
             }
@@ -313,13 +310,13 @@ impl Engine {
 
 fn for_each_member<S: Sink>(
     bearer: BearerKey,
-    groups: &mut Arena<Group>,
+    groups: &mut Groups,
     cx: &mut Context<'_, S>,
     work: impl Fn(&mut Group, &mut Context<'_, S>),
 ) {
     let members = cx.bearers.get(bearer).map_or(&[][..], |bearer| bearer.members());
     for member in members.iter().map(|key| key.0).collect::<BTreeSet<_>>() {
-        if let Some(group) = groups.get_mut(member) {
+        if let Some(group) = groups.get_mut(GroupKey(member)) {
             cx.out.group = Some(GroupKey(member));
             work(group, cx);
         }

@@ -116,7 +116,7 @@ pub struct Place {
 impl Engine {
     /// Why a group is heard, or is not. This allocates.
     pub fn explain(&self, name: &Name, now: Time) -> Option<Explanation> {
-        Some(self.groups.get(self.group_keys.get(name)?.0)?.explain(&self.shared.bearers, now))
+        Some(self.groups.view(*self.group_keys.get(name)?)?.explain(&self.shared.bearers, now))
     }
 
     /// Whether a group's voice is being given up, because the worker has more to send than it can.
@@ -126,7 +126,7 @@ impl Engine {
 
     /// Whether a listener is skipped; see [`Engine::block_listener`].
     pub fn is_listener_blocked(&self, group: &Name, user: &str) -> bool {
-        let group = self.group_keys.get(group).and_then(|key| self.groups.get(key.0));
+        let group = self.group_keys.get(group).and_then(|key| self.groups.view(*key));
         group.is_some_and(|group| group.is_listener_blocked(user))
     }
 
@@ -137,7 +137,7 @@ impl Engine {
 
     /// Where a listener is.
     pub fn listener_status(&self, group: &Name, user: &str) -> Option<ListenerStatus> {
-        self.groups.get(self.group_keys.get(group)?.0)?.listener_status(user)
+        self.groups.view(*self.group_keys.get(group)?)?.listener_status(user)
     }
 
     /// What a bearer is doing. This allocates.
@@ -147,12 +147,12 @@ impl Engine {
 
     /// What a group is doing. This allocates.
     pub fn group_status(&self, name: &Name) -> Option<GroupStatus> {
-        Some(self.groups.get(self.group_keys.get(name)?.0)?.status())
+        Some(self.groups.view(*self.group_keys.get(name)?)?.status())
     }
 
     /// The last number of each group whose latest state the gateway numbered itself.
     pub fn own_numbers(&self) -> impl Iterator<Item = (&Name, u16)> {
         let keys = self.group_keys.iter();
-        keys.filter_map(|(name, key)| Some((name, self.groups.get(key.0)?.own_number()?)))
+        keys.filter_map(|(name, key)| Some((name, self.groups.view(*key)?.own_number()?)))
     }
 }

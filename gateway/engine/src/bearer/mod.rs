@@ -60,8 +60,7 @@ pub(crate) struct Bearer {
     bytes_at_sequence: u64,
     /// Set while the caller says that its packets cannot leave the host.
     pub(crate) is_blocked: bool,
-    /// See [`Arena`](crate::arena::Arena).
-    _padding: [u8; 5],
+    subchannels: u32,
 }
 
 impl Bearer {
@@ -86,7 +85,7 @@ impl Bearer {
             spec,
             options,
             is_blocked: false,
-            _padding: [0; _],
+            subchannels: 0,
         };
         bearer.budget.set_rates(&bearer.spec);
         bearer.admission.resize(slots(&bearer.spec), |_, _| {});
@@ -147,14 +146,15 @@ impl Bearer {
     }
 
     /// Takes on one lane of a group, with all the room that it can need.
-    pub(crate) fn add_lane(&mut self, group: GroupKey) {
+    pub(crate) fn add_lane(&mut self, group: GroupKey, lane: Lane) {
         self.members.push(group);
         self.backlog.reserve(self.members.len());
-        // Every subchannel has two lanes, unless another bearer carries its Maps.
-        self.admission.reserve(self.members.len() * MAX_TALKERS);
+        self.subchannels += u32::from(lane == Lane::Floor);
+        self.admission.reserve(self.subchannels as usize * MAX_TALKERS);
     }
 
-    pub(crate) fn remove_lane(&mut self, group: GroupKey) {
+    pub(crate) fn remove_lane(&mut self, group: GroupKey, lane: Lane) {
+        self.subchannels -= u32::from(lane == Lane::Floor);
         if let Some(position) = self.members.iter().position(|&member| member == group) {
             self.members.swap_remove(position);
         }

@@ -20,7 +20,7 @@ pub(super) enum Repeat {
     Unmap,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Conversation {
     last_input: Time,
     phase: Phase,

@@ -1,15 +1,17 @@
 //! A talk group, and all that happens to it.
 //!
 //! Each part keeps its state to itself, and has a few verbs. [`Group`] holds the parts, and `wiring`
-//! passes each packet, command and timer among them.
+//! passes each packet, command and timer among them. Outside a conversation a group is [`resting`].
 
 mod conversation;
 mod duplicates;
+mod groups;
 mod numbering;
 mod order;
 mod record;
 mod replay;
 mod reports;
+mod resting;
 mod servers;
 mod state_log;
 mod subchannels;
@@ -21,6 +23,7 @@ use std::mem::offset_of;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub(crate) use groups::Groups;
 pub(crate) use subchannels::Subchannel;
 pub(crate) use talkers::MAX_TALKERS;
 pub use wiring::SavedFloor;
@@ -43,7 +46,7 @@ use crate::bearer::{Bearer, BurstId};
 use crate::context::{Alarm, GroupKey};
 use crate::keyring::Seal;
 use crate::tap::Target;
-use crate::wheel::{Timer, Wheel};
+use crate::wheel::Timer;
 use crate::{Class, Delivery, GroupOptions, GroupSpec, prefetch};
 
 /// The fields that a voice packet touches come first.
@@ -53,7 +56,6 @@ pub(crate) struct Group {
     conversation: Conversation,
     /// Made with its first listener.
     unicast: Option<Box<Unicast>>,
-    record: Box<Record>,
     /// For floor states on bearers.
     bearer_seal: Seal,
     replay_timer: Timer,
@@ -62,8 +64,7 @@ pub(crate) struct Group {
     is_signal_queued: (bool, bool),
     call: Call,
     duplicates: Duplicates,
-    /// See [`Arena`].
-    _padding: [u8; 64],
+    record: Record,
 }
 
 /// The parts that unicast reads.
@@ -72,7 +73,6 @@ pub(crate) struct Group {
 struct Call {
     servers: Servers,
     subchannels: Subchannels,
-    floor: Box<Floor>,
     spec: Arc<GroupSpec>,
     key: GroupKey,
     options: GroupOptions,
@@ -81,6 +81,7 @@ struct Call {
     /// Its delivery, as the API has it.
     delivery: Option<Delivery>,
     talkers: Talkers,
+    floor: Floor,
 }
 
 /// The parts that only RTCP and timers touch.
@@ -116,33 +117,6 @@ impl Call {
 }
 
 impl Group {
-    /// Makes a group that is on no bearer until `update`.
-    pub(crate) fn new(key: GroupKey, spec: Arc<GroupSpec>, wheel: &mut Wheel<Alarm>) -> Self {
-        let call = Call {
-            servers: Servers::default(),
-            subchannels: Subchannels::default(),
-            floor: Box::default(),
-            spec,
-            key,
-            options: GroupOptions::default(),
-            class: Class::Normal,
-            delivery: None,
-            talkers: Talkers::default(),
-        };
-        Self {
-            conversation: Conversation::new(key, wheel),
-            unicast: None,
-            record: Box::default(),
-            bearer_seal: Seal::Missing,
-            replay_timer: wheel.create(Alarm::Replay(key)),
-            silence_timer: wheel.create(Alarm::Silence(key)),
-            is_signal_queued: (false, false),
-            call,
-            duplicates: Duplicates::new(),
-            _padding: [0; _],
-        }
-    }
-
     pub(crate) fn spec(&self) -> &GroupSpec {
         &self.call.spec
     }
@@ -175,7 +149,7 @@ impl Group {
         prefetch::whole(&self.call.spec.timers);
         match alarm {
             Alarm::Mapping(_) => self.call.subchannels.prefetch_map(),
-            _ => prefetch::fields(&*self.call.floor, Floor::HOT_BYTES),
+            _ => prefetch::fields(&self.call.floor, Floor::HOT_BYTES),
         }
         self.prefetch_bearer(bearers).inspect(|bearer| prefetch::whole(&bearer.backlog));
     }

@@ -8,7 +8,7 @@ use mbms_wire::{DropCounts, DropReason};
 use crate::context::BearerKey;
 use crate::{Arrival, Explanation, Time};
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Record {
     from_listener: Option<(Time, SocketAddr)>,
     from_stranger: Option<(Time, SocketAddr)>,
@@ -19,6 +19,11 @@ pub(super) struct Record {
 }
 
 impl Record {
+    pub(super) fn is_empty(&self) -> bool {
+        let has_arrival = self.from_listener.or(self.from_stranger).is_some();
+        !has_arrival && self.last_drop.is_none() && self.last_held_back.is_none()
+    }
+
     pub(super) fn note_listener(&mut self, from: SocketAddr, now: Time) {
         self.from_listener = Some((now, from));
     }

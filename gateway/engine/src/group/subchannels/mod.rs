@@ -211,9 +211,13 @@ impl Subchannels {
         }
     }
 
-    /// Passes over the states in the log, which another gateway has sent.
+    /// Passes over the states that are in the log.
     pub(super) fn skip_states(&mut self, log: &StateLog) {
         self.0.iter_mut().for_each(|subchannel| subchannel.next_state = log.end());
+    }
+
+    pub(super) fn owe_states(&self, log: &StateLog) -> bool {
+        self.0.iter().any(|subchannel| subchannel.next_state < log.end())
     }
 
     /// Whether a repeat still waits for room.

@@ -149,14 +149,14 @@ impl Subchannel {
 
     pub(super) fn join(&self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
         if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
-            carrier.add_lane(group);
+            carrier.add_lane(group, lane);
         }
     }
 
     pub(super) fn leave(&mut self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
         self.queue(group, lane, None, cx);
         if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
-            carrier.remove_lane(group);
+            carrier.remove_lane(group, lane);
         }
     }
 

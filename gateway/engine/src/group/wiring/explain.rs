@@ -1,21 +1,74 @@
-//! What a group is doing, for those who ask. All of this allocates.
+//! What a group is doing, for those who ask. All of this may allocate.
 
 use mbms_wire::floor::Message;
 
 use crate::arena::Arena;
 use crate::bearer::Bearer;
+use crate::group::numbering::Numbers;
+use crate::group::record::Record;
+use crate::group::resting::Resting;
+use crate::group::servers::Servers;
+use crate::group::subchannels::Subchannels;
 use crate::group::talkers::Turn;
+use crate::group::unicast::Unicast;
 use crate::group::{Call, Group, Subchannel};
-use crate::{BurstStatus, CallState, Explanation, GroupStatus, Place, Time};
+use crate::{
+    BurstStatus, CallState, Class, Delivery, Explanation, GroupSpec, GroupStatus, ListenerStatus,
+    Place, Time,
+};
+
+/// A group to look at, awake or resting.
+pub(crate) struct View<'a> {
+    spec: &'a GroupSpec,
+    servers: &'a Servers,
+    subchannels: &'a Subchannels,
+    numbers: &'a Numbers,
+    unicast: Option<&'a Unicast>,
+    record: Option<&'a Record>,
+    class: Class,
+    delivery: Option<Delivery>,
+    /// Set during a conversation.
+    live: Option<&'a Group>,
+}
 
 impl Group {
+    pub(in crate::group) fn view(&self) -> View<'_> {
+        let Call { spec, servers, subchannels, floor, class, delivery, .. } = &self.call;
+        let (unicast, record, live) = (
+            self.unicast.as_deref(),
+            Some(&self.record),
+            self.conversation.is_on().then_some(self),
+        );
+        View {
+            spec,
+            servers,
+            subchannels,
+            numbers: &floor.numbers,
+            unicast,
+            record,
+            class: *class,
+            delivery: *delivery,
+            live,
+        }
+    }
+}
+
+impl Resting {
+    pub(in crate::group) fn view<'a>(&'a self, record: Option<&'a Record>) -> View<'a> {
+        let Self { spec, servers, subchannels, numbers, unicast, class, delivery, .. } = self;
+        let (unicast, class, delivery) = (unicast.as_deref(), *class, *delivery);
+        View { spec, servers, subchannels, numbers, unicast, record, class, delivery, live: None }
+    }
+}
+
+impl View<'_> {
     pub(crate) fn status(&self) -> GroupStatus {
-        let Call { spec, talkers, subchannels, floor, class, delivery, .. } = &self.call;
-        let bursts = talkers.bursts().map(|turn| BurstStatus {
+        let Self { spec, subchannels, class, delivery, .. } = *self;
+        let bursts = self.bursts().map(|turn| BurstStatus {
             id: turn.burst().0,
             group: spec.name.clone(),
             talker: turn.talker(),
-            class: turn.grant().class.max(*class),
+            class: turn.grant().class.max(class),
             priority: spec.priority,
             audience: subchannels.iter().map(Subchannel::audience).fold(0, u32::saturating_add),
         });
@@ -23,42 +76,62 @@ impl Group {
         let audience =
             places.filter_map(|(place, s)| Some((place.bearer.clone(), s.told_audience()?)));
         GroupStatus {
-            in_conversation: self.conversation.is_on(),
+            in_conversation: self.live.is_some(),
             bursts: bursts.collect(),
-            call: CallState {
-                class: Some(*class),
-                delivery: *delivery,
-                audience: audience.collect(),
-            },
-            listeners: self.unicast.as_ref().map_or(0, |unicast| unicast.count()),
-            number: floor.numbers.on_air(),
+            call: CallState { class: Some(class), delivery, audience: audience.collect() },
+            listeners: self.unicast.map_or(0, Unicast::count),
+            number: self.numbers.on_air(),
         }
     }
 
     pub(crate) fn explain(&self, bearers: &Arena<Bearer>, now: Time) -> Explanation {
-        let Call { servers, talkers, subchannels, floor, .. } = &self.call;
-        let places = subchannels.iter().filter(|subchannel| subchannel.is_for_voice());
+        let places = self.subchannels.iter().filter(|subchannel| subchannel.is_for_voice());
         let places = places.filter_map(|subchannel| {
             let bearer = bearers.get(subchannel.bearer().0)?;
             Some(Place {
-                held_back: self.record.held_back(subchannel.bearer(), now),
+                held_back: self
+                    .record
+                    .and_then(|record| record.held_back(subchannel.bearer(), now)),
                 bearer: bearer.spec().name.clone(),
                 in_use: subchannel.is_in_use(),
                 audience: subchannel.audience(),
                 status: bearer.status(),
             })
         });
-        let state = floor.log.latest().filter(|_| floor.numbers.on_air().is_some());
+        let state = self
+            .live
+            .and_then(|group| group.call.floor.log.latest())
+            .filter(|_| self.numbers.on_air().is_some());
         let state = state.and_then(|state| Message::parse(state.bytes).ok());
+        let is_replayed = |group: &Group| {
+            group.call.floor.replay.current().is_some() && group.is_replay_periodic()
+        };
         Explanation {
             status: self.status(),
-            from_server: servers.last_arrival(now),
-            last_voice: talkers.bursts().filter_map(Turn::last_voice).max().map(|at| now.since(at)),
+            from_server: self.servers.last_arrival(now),
+            last_voice: self.bursts().filter_map(Turn::last_voice).max().map(|at| now.since(at)),
             floor: state.as_ref().map(Message::kind),
             granted_party: state.and_then(|state| state.granted_party().map(<[u8]>::to_vec)),
-            is_replayed: floor.replay.current().is_some() && self.is_replay_periodic(),
+            is_replayed: self.live.is_some_and(is_replayed),
             places: places.collect(),
-            ..self.record.explain(now)
+            ..self.record.map(|record| record.explain(now)).unwrap_or_default()
         }
+    }
+
+    pub(crate) fn listener_status(&self, user: &str) -> Option<ListenerStatus> {
+        self.unicast?.status(user)
+    }
+
+    pub(crate) fn is_listener_blocked(&self, user: &str) -> bool {
+        self.unicast.is_some_and(|unicast| unicast.is_blocked(user))
+    }
+
+    /// The last number, if the gateway gave it.
+    pub(crate) fn own_number(&self) -> Option<u16> {
+        self.numbers.own()
+    }
+
+    fn bursts(&self) -> impl Iterator<Item = &Turn> {
+        self.live.into_iter().flat_map(|group| group.call.talkers.bursts())
     }
 }

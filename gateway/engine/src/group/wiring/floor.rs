@@ -80,10 +80,6 @@ impl Group {
         self.call.floor.numbers.resume(last);
     }
 
-    pub(crate) fn own_number(&self) -> Option<u16> {
-        self.call.floor.numbers.own()
-    }
-
     /// Numbers a new Taken or Idle.
     pub(super) fn stamp(
         &mut self,

@@ -8,7 +8,7 @@ use crate::context::Context;
 use crate::group::subchannels::Coverage;
 use crate::group::unicast::Unicast;
 use crate::group::{Call, Group, Work};
-use crate::{GroupSpec, ListenerOptions, ListenerSpec, ListenerStatus, Name, Sink, Time};
+use crate::{GroupSpec, ListenerOptions, ListenerSpec, Name, Sink, Time};
 
 impl Group {
     /// Takes a datagram that is not from a server.
@@ -72,10 +72,6 @@ impl Group {
         unicast.report_session(user, (bearers, has_joined), &self.call, cx)
     }
 
-    pub(crate) fn listener_status(&self, user: &str) -> Option<ListenerStatus> {
-        self.unicast.as_ref()?.status(user)
-    }
-
     pub(crate) fn block_listener(
         &mut self,
         user: &str,
@@ -83,10 +79,6 @@ impl Group {
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         self.unicast.as_mut().ok_or(DropReason::NoListener)?.block(user, is_blocked, &self.call, cx)
-    }
-
-    pub(crate) fn is_listener_blocked(&self, user: &str) -> bool {
-        self.unicast.as_ref().is_some_and(|unicast| unicast.is_blocked(user))
     }
 
     pub(crate) fn resend_state(&mut self, cx: &mut Context<'_, impl Sink>) {

@@ -19,6 +19,7 @@ use mbms_wire::rtcp::{self, Compound};
 use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, mcpc, srtcp};
 
 pub(crate) use self::copying::Work;
+pub(crate) use self::explain::View;
 pub use self::snapshot::SavedFloor;
 use super::subchannels::{Signals, Subchannels};
 use super::talkers::{Ended, State};
@@ -149,7 +150,7 @@ impl Group {
     #[inline]
     fn signals(&mut self, is_confirmed: bool, now: Time) -> (&mut Subchannels, Signals<'_>) {
         let Call { servers, subchannels, floor, spec, key, .. } = &mut self.call;
-        let Floor { log, replay, probe, .. } = &**floor;
+        let Floor { log, replay, probe, .. } = &*floor;
         // Without a lease, only a server can vouch that the group is still this gateway's.
         let is_vouched_for = is_confirmed || servers.vouch(now);
         let seal = self.bearer_seal;

@@ -1,0 +1,131 @@
+//! All of an engine's groups.
+//!
+//! A quiet group is small. One that is needed wakes, and takes a place in a pool with all that a
+//! call can need. The pool has room for every group, but only the places that have been used are
+//! memory, and those of the running calls are close together.
+
+use std::sync::Arc;
+
+use super::Group;
+use super::record::Record;
+use super::resting::Resting;
+use super::wiring::View;
+use crate::GroupSpec;
+use crate::arena::{Arena, HugePageAdvice};
+use crate::context::{Alarm, GroupKey};
+use crate::wheel::Wheel;
+
+const NOWHERE: u32 = u32::MAX;
+
+#[derive(Debug, Default)]
+struct Home {
+    /// `None` while the group is awake, or once it is removed.
+    resting: Option<Resting>,
+    /// Its place in `records`, if it has ever had anything to record.
+    record: Option<u32>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Groups {
+    /// By key: each group's place in `awake`, if it has one.
+    places: Vec<u32>,
+    awake: Arena<Group>,
+    homes: Arena<Home>,
+    records: Arena<Record>,
+    /// The last group that was given out for anything but a packet, which may be quiet now.
+    last_used: Option<GroupKey>,
+    /// Any spec, for the free places in `awake`.
+    blank: Option<Arc<GroupSpec>>,
+}
+
+impl Groups {
+    pub(crate) fn new() -> Self {
+        let (awake, homes, records) = (Arena::new(), Arena::new(), Arena::new());
+        Self { places: Vec::new(), awake, homes, records, last_used: None, blank: None }
+    }
+
+    pub(crate) fn use_huge_pages(&mut self, advice: HugePageAdvice) {
+        self.awake.advice = Some(advice);
+    }
+
+    /// Adds a group, with the room that it needs to wake. This allocates.
+    pub(crate) fn insert(&mut self, spec: &Arc<GroupSpec>, wheel: &mut Wheel<Alarm>) -> GroupKey {
+        self.blank.get_or_insert_with(|| Arc::clone(spec));
+        let key = self.homes.insert(|key| {
+            let resting = Some(Resting::new(GroupKey(key), Arc::clone(spec), wheel));
+            Home { resting, record: None }
+        });
+        self.places.resize(self.places.len().max(key as usize + 1), NOWHERE);
+        self.awake.reserve(self.places.len());
+        self.records.reserve(self.places.len());
+        GroupKey(key)
+    }
+
+    pub(crate) fn remove(&mut self, key: GroupKey) {
+        self.rest(key);
+        let record = self.homes.free(key.0).and_then(|home| std::mem::take(home).record);
+        record.and_then(|record| self.records.free(record));
+    }
+
+    /// A group, if it is awake.
+    #[inline]
+    pub(crate) fn awake(&self, key: GroupKey) -> Option<&Group> {
+        self.awake.get(*self.places.get(key.0 as usize)?)
+    }
+
+    /// A group, for a packet. No packet ends a conversation, so one that is awake needs no more care.
+    #[inline]
+    pub(crate) fn for_packet(&mut self, key: GroupKey) -> Option<&mut Group> {
+        match *self.places.get(key.0 as usize)? {
+            NOWHERE => self.get_mut(key),
+            place => self.awake.get_mut(place),
+        }
+    }
+
+    /// A group, woken if need be. It rests again once it is quiet and another is asked for.
+    #[inline]
+    pub(crate) fn get_mut(&mut self, key: GroupKey) -> Option<&mut Group> {
+        let last = self.last_used.replace(key).filter(|&last| last != key);
+        if let Some(last) = last.filter(|&last| self.awake(last).is_some_and(Group::may_rest)) {
+            self.rest(last);
+        }
+        if *self.places.get(key.0 as usize)? == NOWHERE {
+            self.wake(key)?;
+        }
+        self.awake.get_mut(*self.places.get(key.0 as usize)?)
+    }
+
+    /// A group as it is, awake or not.
+    pub(crate) fn view(&self, key: GroupKey) -> Option<View<'_>> {
+        self.awake(key).map(Group::view).or_else(|| {
+            let Home { resting, record } = self.homes.get(key.0)?;
+            Some(resting.as_ref()?.view(record.and_then(|record| self.records.get(record))))
+        })
+    }
+
+    #[cold]
+    fn wake(&mut self, key: GroupKey) -> Option<()> {
+        let home = self.homes.get_mut(key.0)?;
+        let record =
+            home.record.and_then(|record| self.records.get(record)).cloned().unwrap_or_default();
+        let resting = home.resting.take()?;
+        *self.places.get_mut(key.0 as usize)? = self.awake.insert(|_| resting.wake(key, record));
+        Some(())
+    }
+
+    #[cold]
+    fn rest(&mut self, key: GroupKey) -> Option<()> {
+        let place = std::mem::replace(self.places.get_mut(key.0 as usize)?, NOWHERE);
+        let (home, blank) = (self.homes.get_mut(key.0)?, self.blank.clone()?);
+        let group = Some(place)
+            .filter(|&place| place != NOWHERE)
+            .and_then(|place| self.awake.free(place))?;
+        home.resting = Some(group.rest(blank));
+        if !group.record.is_empty() {
+            let record =
+                *home.record.get_or_insert_with(|| self.records.insert(|_| Record::default()));
+            self.records.get_mut(record)?.clone_from(&group.record);
+        }
+        Some(())
+    }
+}
