@@ -84,6 +84,12 @@ impl Backend {
         dispatch!(&self.driver, driver => driver.is_behind)
     }
 
+    /// Whether input is piling up toward loss: the last [`receive`](Self::receive) found a ring or
+    /// a socket's buffer more than half full. A burst that the buffers hold easily is not that.
+    pub fn is_far_behind(&self) -> bool {
+        dispatch!(&self.driver, driver => driver.is_far_behind)
+    }
+
     /// Sends all that is queued.
     pub fn flush(&mut self) {
         dispatch!(&mut self.driver, driver => driver.output.flush());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use mbms_wire::DropCounts;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use crate::kernel::{Inbox, Output, SystemCalls, Token};
+use crate::kernel::{self, DATAGRAMS_PER_SOCKET, Inbox, Output, SystemCalls, Token};
 use crate::{Handler, Waker};
 
 /// How many ready sockets one round reads. Epoll takes them in turn, so none starves.
@@ -19,6 +19,7 @@ pub(crate) struct Sockets {
     pub(crate) output: Output<SystemCalls>,
     /// One flooded socket does not count: it holds up no other.
     pub(crate) is_behind: bool,
+    pub(crate) is_far_behind: bool,
     epoll: Epoll,
     waker: Waker,
     events: [EpollEvent; SOCKETS_PER_ROUND],
@@ -35,6 +36,7 @@ impl Sockets {
         Ok(Self {
             output: Output::new(SystemCalls)?,
             is_behind: false,
+            is_far_behind: false,
             epoll,
             waker: waker.clone(),
             events: [EpollEvent::empty(); SOCKETS_PER_ROUND],
@@ -69,11 +71,15 @@ impl Sockets {
             self.poll(EpollTimeout::ZERO);
         }
         self.is_behind = self.ready == SOCKETS_PER_ROUND;
+        self.is_far_behind = false;
         let mut taken = 0;
         for event in self.events.iter().take(mem::take(&mut self.ready)) {
             // A wake names no port. It stays raised for `wait`.
             let Some((to, socket)) = self.output.ports.for_reading(event.data()) else { continue };
-            for slot in self.inbox.read(socket) {
+            let slots = self.inbox.read(socket);
+            self.is_far_behind |=
+                slots.len() == DATAGRAMS_PER_SOCKET && kernel::is_half_full(socket);
+            for slot in slots {
                 taken += 1;
                 match slot.datagram(to) {
                     Ok(datagram) => handler.datagram(datagram, &mut self.output),

@@ -9,7 +9,7 @@ use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD};
 use super::{NAME_SPACE, sender};
 
 /// How many datagrams one socket gives in a round.
-const DATAGRAMS_PER_SOCKET: usize = 16;
+pub(crate) const DATAGRAMS_PER_SOCKET: usize = 16;
 /// Room for one control message that holds an address.
 const CONTROL_SPACE: usize = size_of::<libc::cmsghdr>() + NAME_SPACE.next_multiple_of(8);
 

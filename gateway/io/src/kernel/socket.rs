@@ -128,6 +128,11 @@ pub(crate) fn drops(socket: &UdpSocket) -> Option<u32> {
     option::<WORDS>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO).ok().map(|[.., drops]| drops)
 }
 
+/// Whether more than half of a socket's receive buffer is in use.
+pub(crate) fn is_half_full(socket: RawFd) -> bool {
+    option(&socket, libc::SOL_SOCKET, libc::SO_MEMINFO).is_ok_and(|[used, size]| used > size / 2)
+}
+
 /// A host without IPv6 gives no second socket.
 fn in_both_families(
     open: impl Fn(IpAddr) -> io::Result<Socket>,

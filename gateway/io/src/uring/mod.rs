@@ -31,6 +31,7 @@ const WAKE: Token = Token::MAX;
 pub(crate) struct Uring {
     pub(crate) output: Output<SendRing>,
     pub(crate) is_behind: bool,
+    pub(crate) is_far_behind: bool,
     ring: IoUring,
     buffers: Buffers,
     layout: Box<Layout>,
@@ -69,6 +70,7 @@ impl Uring {
             waker: waker.clone(),
             alarm: Alarm::Unset,
             is_behind: false,
+            is_far_behind: false,
             ring,
             buffers,
             layout: Box::new(Layout(layout)),
@@ -130,6 +132,7 @@ impl Uring {
         }
         self.buffers.publish();
         self.is_behind = !self.ring.completion().is_empty() && taken > ROUND / 2;
+        self.is_far_behind = self.ring.completion().len() > usize::from(buffers::COUNT / 2);
         taken
     }
 

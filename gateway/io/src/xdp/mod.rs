@@ -35,6 +35,7 @@ const ETHERNET_HEADER: usize = 14;
 pub(crate) struct Xdp {
     pub(crate) output: Output,
     pub(crate) is_behind: bool,
+    pub(crate) is_far_behind: bool,
     #[expect(clippy::vec_box, reason = "they come and go without an allocation")]
     receivers: Vec<Box<Receiver>>,
     /// Only the first worker has it.
@@ -53,6 +54,7 @@ impl Xdp {
         let mut worker = Self {
             output,
             is_behind: false,
+            is_far_behind: false,
             receivers: Vec::with_capacity(MAX_QUEUES),
             kernel_path,
             mailbox,
@@ -74,11 +76,17 @@ impl Xdp {
         self.output.follow_routes();
         let slow = self.kernel_path.as_mut();
         let slow = slow.map_or(0, |path| path.receive(handler, &mut self.output, dropped));
-        let counts = self.receivers.iter_mut().map(|receiver| {
-            receiver.receive(dropped, |batch| handler.batch(batch, &mut self.output))
-        });
-        self.is_behind = false;
-        slow + counts.inspect(|&count| self.is_behind |= count == queue::BATCH).sum::<usize>()
+        (self.is_behind, self.is_far_behind) = (false, false);
+        let mut taken = slow;
+        for receiver in &mut self.receivers {
+            let count = receiver.receive(dropped, |batch| handler.batch(batch, &mut self.output));
+            if count == queue::BATCH {
+                self.is_behind = true;
+                self.is_far_behind |= receiver.is_half_full();
+            }
+            taken += count;
+        }
+        taken
     }
 
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {

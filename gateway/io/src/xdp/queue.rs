@@ -175,6 +175,10 @@ impl Receiver {
         count
     }
 
+    pub(super) fn is_half_full(&mut self) -> bool {
+        self.ring.nb_avail_exact() > RECEIVE_FRAMES / 2
+    }
+
     #[inline]
     fn refill(&mut self) {
         // The ring takes all that it is offered or nothing, so offer a batch at a time.

@@ -27,6 +27,7 @@ macro_rules! on_every_backend {
     )*};
 }
 
+mod backlog;
 mod changing_links;
 mod health;
 mod load;
