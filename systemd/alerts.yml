@@ -53,6 +53,12 @@ groups:
         annotations:
           summary: "Packets are lost to {{ $labels.reason }}. Run `mbms-gateway doctor`."
 
+      - alert: MbmsVoiceShed
+        expr: increase(mbms_shed_packets_total{class=~"emergency|imminent_peril|normal"}[2m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Worker {{ $labels.worker }} has more to send than it can, and sheds {{ $labels.class }} voice. Spread its pools over more workers."
+
       - alert: MbmsKernelDrops
         expr: rate(mbms_kernel_dropped_packets_total[2m]) > 1
         for: 2m

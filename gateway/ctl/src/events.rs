@@ -129,8 +129,26 @@ fn subject(event: &api::Event) -> String {
     let subject = match (event.user.as_str(), event.group.as_str(), event.bearer.as_str()) {
         ("", "", "") => format!("BM-SC {pool}{}", event.bmsc),
         ("", "", bearer) => format!("{pool}{bearer}"),
+        ("", group, "") => format!("{pool}{group}"),
         ("", group, bearer) => format!("{pool}{group} on {bearer}"),
         (user, group, _) => format!("{user} in {pool}{group}"),
     };
     remarks.fold(subject, |text, (lead, remark)| text + lead + remark)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_that_is_shed_or_resumed_is_named_without_a_bearer() {
+        for (kind, ending) in [
+            (EventKind::BurstShed, " shed      fire"),
+            (EventKind::BurstResumed, " resumed   fire"),
+        ] {
+            let (kind, pool, group) = (kind.into(), "default".into(), "fire".into());
+            let text = line(&api::Event { kind, pool, group, ..Default::default() });
+            assert!(text.ends_with(ending), "{text}");
+        }
+    }
 }

@@ -9,7 +9,7 @@ use std::thread;
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, bail};
-use mbms_engine::{Event, Notice};
+use mbms_engine::{Event, Notice, Shedding};
 use mbms_io::Floating;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -181,6 +181,10 @@ fn pass_on(mut events: Events, hub: &Hub, registry: &registry::Handle, health: &
                 News::InterfaceChanged => registry.follow_interfaces(),
                 News::ClockStepped => warn!("the system clock has stepped, and SYNC follows it"),
                 News::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),
+                News::Shedding(Shedding { group, class, is_shed: true, .. }) => {
+                    warn!(%group, ?class, "burst shed: its worker has more to send than it can; spread the pools over more workers");
+                }
+                News::Shedding(Shedding { group, .. }) => debug!(%group, "burst heard again"),
                 News::Burst(Event { kind, group, bearer, talker, class, .. }) => {
                     debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
                 }

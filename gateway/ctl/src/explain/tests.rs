@@ -110,3 +110,11 @@ fn a_slot_on_a_bearer_whose_packets_cannot_leave_is_not_on_air() {
     assert!(text.contains("On north: down: there is no route to 127.0.0.9"), "{text}");
     assert!(text.contains("The gateway is not ready: eth1 has no carrier"), "{text}");
 }
+
+#[test]
+fn a_group_that_has_its_slot_and_is_shed_is_not_called_on_air() {
+    let (last_drop, last_drop_reason) = (arrival(0), "overload".into());
+    let text = told(&api::Explanation { shed: true, last_drop, last_drop_reason, ..on_air() });
+    assert!(text.starts_with("SHED: fire is talking and is not heard: its worker has"), "{text}");
+    assert_eq!(text.matches("Spread the pools over more workers").count(), 1, "{text}");
+}

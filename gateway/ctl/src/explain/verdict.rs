@@ -15,12 +15,16 @@ const RECENT: Duration = Duration::from_secs(30);
 const GAP: Duration = Duration::from_secs(1);
 /// These drops come with normal service, or are told better by the bearers' standings.
 const ROUTINE: [&str; 5] = ["duplicate", "stale_floor", "no_slot", "unused_rtcp", "keep_alive"];
+const OVERLOAD_MEND: &str =
+    "Spread the pools over more workers, or raise the group's `priority` within its pool.";
 
 pub(super) fn sentences(case: &Case) -> Vec<String> {
     let bearers: Vec<_> = case.facts.standings.iter().map(|s| standing::judge(case, s)).collect();
     let faults = faults(case);
     let mut sentences = if case.status.bursts.is_empty() {
         quiet(case, &bearers, !faults.is_empty())
+    } else if case.facts.shed {
+        shed(case)
     } else {
         talking(case, &bearers)
     };
@@ -29,6 +33,16 @@ pub(super) fn sentences(case: &Case) -> Vec<String> {
         sentences.push(format!("The gateway is not ready: {}.", case.facts.receive_error));
     }
     sentences
+}
+
+fn shed(case: &Case) -> Vec<String> {
+    let id = &case.group.id;
+    vec![
+        format!("SHED: {id} is talking and is not heard: its worker has more to send than it can."),
+        "Calls that rank higher, or began earlier, go first. Its floor messages still go out."
+            .into(),
+        OVERLOAD_MEND.into(),
+    ]
 }
 
 fn talking(case: &Case, bearers: &[Judgement]) -> Vec<String> {
@@ -110,7 +124,8 @@ fn faults(case: &Case) -> Vec<String> {
         )
     });
     let reason = facts.last_drop_reason.as_str();
-    let drop = facts.last_drop.as_ref().filter(matters).filter(|_| !ROUTINE.contains(&reason));
+    let is_told = ROUTINE.contains(&reason) || facts.shed && reason == "overload";
+    let drop = facts.last_drop.as_ref().filter(matters).filter(|_| !is_told);
     let drop =
         drop.map(|at| format!("A packet was dropped {} as {reason}. {}", ago(at), advice(reason)));
     stranger.into_iter().chain(drop).collect()
@@ -132,6 +147,7 @@ pub(super) fn advice(reason: &str) -> String {
         "stranger" => "If it should be, add its address.",
         "no_slot" => "Raise the group's `priority` or the bearer's `max_bursts`.",
         "over_share" | "signalling_overflow" => "Raise the bearer's `bitrate`, or send less.",
+        "overload" => OVERLOAD_MEND,
         "no_uplink" => "Give the group an `uplink`.",
         "no_listener" => "Create the listener, or have the server send it direct.",
         "oversize" | "over_mtu" => "Send shorter packets.",

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{BurstEnd, BurstStatus, Event, EventKind, Name, Notice};
+use mbms_engine::{BurstEnd, BurstStatus, Event, EventKind, Name, Notice, Shedding};
 
 use super::status;
 use crate::data_plane::News;
@@ -16,9 +16,8 @@ pub(super) fn subject(news: &News) -> [&str; 3] {
     match news {
         News::ClockStepped | News::InterfaceChanged | News::Other(Notice::IndexesLow(_)) => [""; 3],
         News::Burst(event) => [event.group.pool(), event.bearer.id(), event.group.id()],
-        News::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. }) => {
-            [group.pool(), "", group.id()]
-        }
+        News::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. })
+        | News::Shedding(Shedding { group, .. }) => [group.pool(), "", group.id()],
         News::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer, _))
         | News::BearerBlocked(bearer, _) => of_bearer(bearer),
     }
@@ -31,6 +30,7 @@ pub(super) fn event(news: &News, number: u64, time: SystemTime) -> Option<api::E
         api::Event { pool, bearer, group, ..notice(api::EventKind::Unspecified, number, time, 0) };
     let kind = match news {
         News::Burst(event) => describe_burst(event, &mut shown),
+        News::Shedding(shedding) => describe_shedding(shedding, &mut shown),
         News::BearerBlocked(_, cause) => {
             shown.cause = cause.to_string();
             api::EventKind::BearerDown
@@ -67,6 +67,13 @@ pub(super) fn notice(
         missed,
         ..api::Event::default()
     }
+}
+
+fn describe_shedding(shedding: &Shedding, shown: &mut api::Event) -> api::EventKind {
+    let Shedding { group, burst: id, talker, class, is_shed, .. } = shedding.clone();
+    let burst = BurstStatus { id, group, talker, class, priority: 0, audience: 0 };
+    shown.burst = Some(status::burst(&burst));
+    if is_shed { api::EventKind::BurstShed } else { api::EventKind::BurstResumed }
 }
 
 fn describe_burst(event: &Event, shown: &mut api::Event) -> api::EventKind {

@@ -31,9 +31,11 @@ impl Api {
     ) -> Result<api::Explanation, Status> {
         let resource: api::Group = self.get(caller, group.clone()).await?;
         let (worker, wanted) = (self.workers.serving(group.pool()).unwrap_or(0), group.clone());
-        let why =
-            self.workers.ask(worker, move |worker| worker.engine().explain(&wanted, worker.now()));
-        let why = why.await?.ok_or_else(|| missing("group", "id", &group))?;
+        let why = self.workers.ask(worker, move |worker| {
+            let engine = worker.engine();
+            Some((engine.explain(&wanted, worker.now())?, engine.is_shed(&wanted)))
+        });
+        let (why, shed) = why.await?.ok_or_else(|| missing("group", "id", &group))?;
 
         let places = why.places;
         let standings = self.registry.read(move |registry| {
@@ -80,6 +82,7 @@ impl Api {
             last_voice_age: why.last_voice.and_then(|age| age.try_into().ok()),
             standings: standings.collect(),
             receive_error: self.health.receive_problem().unwrap_or_default(),
+            shed,
         })
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::queue::ArrayQueue;
-use mbms_engine::{Event, Name, Notice};
+use mbms_engine::{Event, Name, Notice, Shedding};
 use nix::sys::eventfd::EventFd;
 
 const QUEUED_EVENTS: usize = 16_384;
@@ -14,6 +14,7 @@ const QUEUED_EVENTS: usize = 16_384;
 pub(crate) enum News {
     Burst(Event),
     Other(Notice),
+    Shedding(Shedding),
     /// A wall clock has been set.
     ClockStepped,
     /// An interface that a bearer names has come, gone or been made again.

@@ -100,6 +100,11 @@ impl HandOver {
         self.inboxes.get(self.own)?.parcels.pop()
     }
 
+    /// Whether so many wait for this worker that it must catch up, or lose some.
+    pub(super) fn is_deep(&self) -> bool {
+        self.inboxes.get(self.own).is_some_and(|inbox| inbox.parcels.len() >= QUEUED_PACKETS / 4)
+    }
+
     /// Wakes each worker that has been left packets, once for a whole batch.
     pub(super) fn announce(&mut self) {
         while self.to_wake != 0 {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use mbms_engine::Counters;
+use mbms_engine::{CopyClass, Counters};
 
 /// Longer times count as this.
 const LONGEST_MICROSECONDS: u64 = 60_000_000;
@@ -23,6 +23,16 @@ pub(crate) struct Totals {
     pub(crate) in_gateway: Histogram<u64>,
     /// For each replay, the microseconds from when it was due until it went out.
     pub(crate) replay_lateness: Histogram<u64>,
+    /// In the order of [`CopyClass::ALL`].
+    pub(crate) classes: [ClassTotals; CopyClass::ALL.len()],
+}
+
+/// What has become of the packets of one class that could not be copied at once.
+#[derive(Clone, Debug)]
+pub(crate) struct ClassTotals {
+    /// For each, the microseconds until its last copy was made.
+    pub(crate) delay: Histogram<u64>,
+    pub(crate) shed: u64,
 }
 
 impl Default for Totals {
@@ -37,6 +47,7 @@ impl Default for Totals {
             busy: Duration::ZERO,
             in_gateway: histogram(),
             replay_lateness: histogram(),
+            classes: std::array::from_fn(|_| ClassTotals { delay: histogram(), shed: 0 }),
         }
     }
 }
@@ -50,6 +61,10 @@ impl Totals {
         self.busy += other.busy;
         self.in_gateway += other.in_gateway;
         self.replay_lateness += other.replay_lateness;
+        for (own, other) in self.classes.iter_mut().zip(other.classes) {
+            own.delay += other.delay;
+            own.shed += other.shed;
+        }
         self
     }
 
@@ -58,6 +73,18 @@ impl Totals {
         self.busy += length;
         if packets > 0 {
             self.in_gateway.saturating_record_n(length.as_micros() as u64, packets as u64);
+        }
+    }
+
+    pub(super) fn note_delay(&mut self, class: CopyClass, delay: Duration) {
+        if let Some(totals) = self.classes.get_mut(class as usize) {
+            totals.delay.saturating_record(delay.as_micros() as u64);
+        }
+    }
+
+    pub(super) fn note_shed(&mut self, class: CopyClass, packets: u32) {
+        if let Some(totals) = self.classes.get_mut(class as usize) {
+            totals.shed += u64::from(packets);
         }
     }
 

@@ -4,25 +4,23 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use arrayvec::ArrayVec;
 use crossbeam::channel::Receiver;
-use mbms_engine::{
-    Command, CommandError, Engine, Event, Name, Notice, Reply, SavedFloor, Sink, Subject, Tapped,
-    Time,
-};
-use mbms_io::{Backend, Destination, Handler, SendFailure, Transmit};
-use mbms_wire::{Datagram, DropReason, Outgoing};
+use mbms_engine::{Command, CommandError, Engine, Name, Reply, SavedFloor, Subject, Time};
+use mbms_io::{Backend, Destination, SendFailure};
+use mbms_wire::DropReason;
 
-use super::capture::{Captures, Haul};
+use super::capture::Haul;
 use super::events::{News, Outbox};
 use super::hand_over::HandOver;
-use super::saturation::Saturation;
+use super::pipeline::{Discard, Exits, Notes, Pipeline};
 use super::wall_clock::ClockWatch;
 use super::{SessionReport, Step, Tenure, Totals};
 use crate::catalog::Order;
 
-const BATCH: usize = 64;
-const PARCELS_PER_TURN: usize = 256;
+/// While input piles up, a turn reads so many times, or until it has so many packets. Then it
+/// copies, so that a flood cannot shut out the voice that has been taken in.
+const INTAKE_ROUNDS: usize = 8;
+const INTAKE_PACKETS: usize = 512;
 /// In a cluster a worker sleeps no longer, so that it can tell a sleep from a pause.
 const PULSE: Duration = Duration::from_millis(250);
 /// More than it takes to empty every queue.
@@ -37,29 +35,9 @@ pub(crate) struct Worker {
     pipeline: Pipeline,
     epoch: Instant,
     wall_clock: ClockWatch,
-    saturation: Saturation,
     tenure: Option<Arc<Tenure>>,
     has_failing_sends: Arc<AtomicBool>,
     stop_by: Option<Time>,
-}
-
-/// All that a received datagram passes through.
-struct Pipeline {
-    engine: Engine,
-    hand_over: HandOver,
-    notes: Notes,
-}
-
-/// Where all that the engine tells, other than packets, goes.
-struct Notes {
-    /// Read once for each turn of the loop.
-    now: Time,
-    events: Outbox,
-    /// While set, the engine's packets and events go nowhere.
-    is_muted: bool,
-    captures: Captures,
-    /// Its counters are filled in only when they are asked for.
-    totals: Totals,
 }
 
 impl Worker {
@@ -83,7 +61,6 @@ impl Worker {
             pipeline,
             epoch,
             wall_clock: ClockWatch::new(epoch),
-            saturation: Saturation::default(),
             tenure,
             has_failing_sends,
             stop_by: None,
@@ -257,25 +234,31 @@ impl Worker {
         drop(engine.block_bearer(now, bearer, is_blocked, exits));
     }
 
-    /// Moves one batch of packets and does what is due. Returns how many packets came.
+    /// Takes packets in, and does what is due. Returns how many packets came.
     fn turn(&mut self) -> usize {
-        let (received, mut parcels) = (self.backend.receive(&mut self.pipeline), 0);
-        let Pipeline { engine, hand_over, notes } = &mut self.pipeline;
-        hand_over.announce();
-
-        let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
-        for parcel in std::iter::from_fn(|| hand_over.collect()).take(PARCELS_PER_TURN) {
-            // The engine counts the outcome.
-            let _ = engine.receive(now, parcel.datagram(), exits);
-            parcels += 1;
-        }
-        engine.advance(now, exits);
+        let packets = self.take_in();
+        let Pipeline { engine, notes, .. } = &mut self.pipeline;
+        engine.advance(notes.now, &mut Exits { out: &mut self.backend, notes });
         self.backend.flush();
         notes.events.announce();
         self.has_failing_sends.store(self.backend.has_failing_sends(), Ordering::Relaxed);
-        let is_behind = self.backend.is_behind() || parcels == PARCELS_PER_TURN;
-        engine.shed_below(self.saturation.after_turn(now, received + parcels, is_behind));
-        received + parcels
+        packets
+    }
+
+    /// Reads one batch, or several while input piles up: a full queue drops without regard to rank.
+    fn take_in(&mut self) -> usize {
+        let mut packets = 0;
+        for _ in 0..INTAKE_ROUNDS {
+            packets += self.backend.receive(&mut self.pipeline);
+            self.pipeline.hand_over.announce();
+            packets += self.pipeline.receive_parcels(&mut self.backend);
+            let is_behind = self.backend.is_far_behind() || self.pipeline.hand_over.is_deep();
+            self.pipeline.engine.set_behind(is_behind);
+            if !is_behind || packets >= INTAKE_PACKETS {
+                break;
+            }
+        }
+        packets
     }
 
     pub(crate) fn totals(&mut self) -> Totals {
@@ -291,74 +274,6 @@ impl Worker {
         let through_kernel = self.backend.received_through_kernel();
         let timed = self.pipeline.notes.totals.clone();
         Totals { counters, handed_over, kernel_drops, through_kernel, ..timed }
-    }
-}
-
-impl Handler for Pipeline {
-    #[inline]
-    fn datagram(&mut self, datagram: Datagram<'_>, out: &mut impl Transmit) {
-        if !self.hand_over.take(datagram) {
-            // The engine counts the outcome.
-            let _ = self.engine.receive(
-                self.notes.now,
-                datagram,
-                &mut Exits { out, notes: &mut self.notes },
-            );
-        }
-    }
-
-    #[inline]
-    fn batch(&mut self, datagrams: &[Datagram<'_>], out: &mut impl Transmit) {
-        let (now, exits) = (self.notes.now, &mut Exits { out, notes: &mut self.notes });
-        if self.hand_over.is_alone() {
-            return self.engine.receive_batch(now, datagrams, exits);
-        }
-        for datagrams in datagrams.chunks(BATCH) {
-            let own = datagrams.iter().copied().filter(|&datagram| !self.hand_over.take(datagram));
-            self.engine.receive_batch(now, &own.collect::<ArrayVec<_, BATCH>>(), exits);
-        }
-    }
-}
-
-/// Counts datagrams, and does nothing else.
-struct Discard(u64);
-
-impl Handler for Discard {
-    fn datagram(&mut self, _: Datagram<'_>, _: &mut impl Transmit) {
-        self.0 += 1;
-    }
-}
-
-/// Where the engine's output goes.
-struct Exits<'a, T> {
-    out: &'a mut T,
-    notes: &'a mut Notes,
-}
-
-impl<T: Transmit> Sink for Exits<'_, T> {
-    #[inline]
-    fn send(&mut self, packet: Outgoing<'_>) {
-        if !self.notes.is_muted {
-            self.out.send(packet);
-        }
-    }
-
-    fn event(&mut self, event: Event) {
-        if !self.notes.is_muted {
-            self.notes.events.push(News::Burst(event));
-        }
-    }
-
-    fn notice(&mut self, notice: Notice) {
-        self.notes.events.push(News::Other(notice));
-    }
-
-    fn replayed(&mut self, lateness: Duration) {
-        self.notes.totals.note_replay(lateness);
-    }
-
-    fn tapped(&mut self, tap: usize, packet: Tapped<'_>) {
-        self.notes.captures.add(tap, self.notes.now, packet);
     }
 }
 

@@ -1,10 +1,11 @@
 //! The metrics of each worker.
 
 use hdrhistogram::Histogram;
+use mbms_engine::CopyClass;
 use mbms_wire::{DropCounts, DropReason};
 
 use super::page::Page;
-use crate::data_plane::Totals;
+use crate::data_plane::{ClassTotals, Totals};
 
 /// A name, its help, and how to read it.
 type Count = (&'static str, &'static str, fn(&Totals) -> u64);
@@ -42,6 +43,8 @@ const COUNTS: &[Count] = &[
 /// The bounds of the buckets, in microseconds.
 const RESIDENCE: &[u64] =
     &[5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 20_000, 100_000];
+const QUEUEING: &[u64] =
+    &[250, 1_000, 2_500, 5_000, 10_000, 20_000, 50_000, 100_000, 150_000, 250_000];
 const LATENESS: &[u64] =
     &[1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000];
 
@@ -67,12 +70,31 @@ pub(super) fn write(page: &mut Page, totals: &[Option<Totals>]) {
     workers.times(page, "packet_residence_seconds", help, RESIDENCE, |t| &t.in_gateway);
     let help = "How long after its time a replay went out.";
     workers.times(page, "replay_lateness_seconds", help, LATENESS, |t| &t.replay_lateness);
+
+    let help = "How long a packet that could not be copied at once waited for its last copy.";
+    let mut delays = page.histogram("queue_delay_seconds", help);
+    for (labels, class) in workers.classes() {
+        delays.buckets(&labels, &class.delay, QUEUEING);
+    }
+    let help = "Packets given up because the worker had more to send than it could.";
+    let mut shed = page.metric("shed_packets_total", help);
+    for (labels, class) in workers.classes() {
+        shed.sample(&labels, class.shed);
+    }
 }
 
 /// Those that have answered, each with its label.
 struct Workers<'a>(Vec<(String, &'a Totals)>);
 
 impl Workers<'_> {
+    fn classes(&self) -> impl Iterator<Item = ([(&'static str, &str); 2], &ClassTotals)> {
+        self.0.iter().flat_map(|(worker, totals)| {
+            let labels =
+                |class: &CopyClass| [("worker", worker.as_str()), ("class", class.label())];
+            CopyClass::ALL.iter().map(labels).zip(&totals.classes)
+        })
+    }
+
     fn each<T: std::fmt::Display>(
         &self,
         page: &mut Page,

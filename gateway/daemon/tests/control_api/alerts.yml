@@ -51,3 +51,19 @@ tests:
           - exp_labels: { severity: warning, pool: p, bearer: full }
             exp_annotations:
               summary: "Bursts often wait on p/full. Give it more slots, or fewer groups."
+
+  - name: shed voice is a fault at once and until it stops, and shed overlap copies are none
+    interval: 1m
+    input_series:
+      - { series: 'mbms_shed_packets_total{worker="0",class="normal"}', values: 0x3 150x10 }
+      - { series: 'mbms_shed_packets_total{worker="0",class="emergency"}', values: 0x14 }
+      - { series: 'mbms_shed_packets_total{worker="0",class="overlap"}', values: 0+900x14 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: MbmsVoiceShed }
+      - eval_time: 4m
+        alertname: MbmsVoiceShed
+        exp_alerts:
+          - exp_labels: { severity: critical, worker: "0", class: normal }
+            exp_annotations:
+              summary: "Worker 0 has more to send than it can, and sheds normal voice. Spread its pools over more workers."
+      - { eval_time: 8m, alertname: MbmsVoiceShed }
