@@ -1,8 +1,8 @@
 //! A relay on its link, and one round of measuring it.
 
 use std::path::Path;
+use std::process;
 use std::time::{Duration, Instant};
-use std::{process, thread};
 
 use anyhow::{Result, ensure};
 use mbms_io::bench::Forwarder;
@@ -21,10 +21,6 @@ use crate::server::{Server, Talker};
 
 /// Refills the caches, and lets a relay catch up on its timers.
 const WARM_UP: Duration = Duration::from_millis(50);
-/// A sweep can begin before the relay has seen its queue empty. Without a pause now and then, the
-/// gateway would take that for overload, and shed voice.
-const BREATHE_EVERY: u64 = 4 * FLOWS as u64;
-const BREATH: Duration = Duration::from_micros(100);
 
 enum Relay {
     Kernel,
@@ -137,9 +133,6 @@ impl Entrant {
         while sent == 0 || start.elapsed() < length {
             delivered += self.link.sweep()?;
             sent += u64::from(FLOWS);
-            if sent.is_multiple_of(BREATHE_EVERY) {
-                thread::sleep(BREATH);
-            }
         }
         ensure!(delivered > 0, "it delivered nothing");
         Ok((sent, delivered))
