@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use mbms_control_api::v1::GatewayStatus;
@@ -18,9 +18,10 @@ use super::control::{Access, Control};
 use super::drive::{Driver, Path};
 use super::equipment::{self, Equipment};
 use super::outcome::{Check, Outcome, Setup, Trial};
+use super::overload::{Place, Plan};
 use super::provision::Pools;
 use super::scenario::Scenario;
-use super::{host, search, table};
+use super::{host, overload, search, table};
 
 const FAILED: u8 = 3;
 const FAILED_IN_DOUBT: u8 = 4;
@@ -30,7 +31,8 @@ const INTERRUPTED: u8 = 130;
 #[derive(Debug, Args)]
 #[group(skip)]
 pub struct Options {
-    /// A TOML file, or one of 4-of-20, major-incident, mixed-manners, national and saturation.
+    /// A TOML file, or one of 4-of-20, major-incident, mixed-manners, national, overload and
+    /// saturation.
     #[arg(default_value = "4-of-20")]
     scenario: String,
     /// How long to send, in place of the scenario's time.
@@ -58,6 +60,10 @@ pub struct Options {
     /// Write each second's latencies, as an HdrHistogram interval log.
     #[arg(long, value_name = "FILE")]
     latency_log: Option<PathBuf>,
+    /// For overload: start a gateway on this backend, in network namespaces. Needs root.
+    #[arg(long, value_name = "BACKEND", value_parser = ["sockets", "io_uring", "af_xdp"])]
+    #[arg(conflicts_with_all = ["server", "ca", "address", "port", "gateway_address"])]
+    own_gateway: Option<String>,
     #[command(flatten)]
     access: Access,
     #[command(flatten)]
@@ -68,20 +74,19 @@ pub struct Options {
 
 /// Runs a scenario against a gateway, and leaves the gateway as it was.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+    if options.scenario == overload::NAME {
+        return run_overload(options, interrupted, out);
+    }
+    ensure!(
+        options.own_gateway.is_none(),
+        "--own-gateway is for overload; start a gateway, and give --server"
+    );
     let (mut scenario, equipment) = equipment::find(&options.scenario)?;
     scenario.duration = options.duration.unwrap_or(scenario.duration);
     scenario.seed = options.seed.unwrap_or(scenario.seed);
     scenario.pace = options.pace.unwrap_or(scenario.pace);
     scenario.validate()?;
-    // Better found out now than after an hour's run.
-    for path in [&options.html, &options.latency_log].into_iter().flatten() {
-        let existed = path.symlink_metadata().is_ok();
-        let opened = File::options().append(true).create(true).open(path);
-        opened.with_context(|| format!("cannot write {}; name another file", path.display()))?;
-        if !existed {
-            fs::remove_file(path)?;
-        }
-    }
+    check_files(options)?;
     let control = Control::new(&options.access)?;
     let (outcome, log) = match best_run(options, scenario, &equipment, &control, interrupted) {
         Err(_) if interrupted.load(Ordering::Relaxed) => return Ok(INTERRUPTED.into()),
@@ -92,20 +97,91 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
     } else {
         table::write(&outcome, out)?;
     }
-    let save = |path: &PathBuf, bytes: &[u8]| {
-        fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))
-    };
     if let Some(path) = &options.html {
         save(path, crate::report::html(&outcome).as_bytes())?;
     }
     if let Some(path) = &options.latency_log {
         save(path, &log)?;
     }
-    Ok(match (outcome.passed(), outcome.tester.limits.is_empty()) {
+    Ok(exit_code(outcome.passed(), &outcome.tester.limits))
+}
+
+fn run_overload(
+    options: &Options,
+    interrupted: &AtomicBool,
+    out: &mut impl Write,
+) -> Result<ExitCode> {
+    let Thresholds { max_loss, max_no_slot, max_p99, max_latency, max_late_entry } =
+        options.thresholds;
+    let has_thresholds = max_loss > 0.0
+        || max_no_slot.is_some()
+        || max_p99.or(max_latency).or(max_late_entry).is_some();
+    ensure!(
+        !has_thresholds
+            && !options.search
+            && options.pace.is_none()
+            && options.latency_log.is_none(),
+        "overload has its own load and checks; leave out --pace, --search, --latency-log and the thresholds"
+    );
+    let tester = options
+        .path
+        .first_socket()
+        .context("overload's tester uses sockets; leave out --backend")?;
+    check_files(options)?;
+    let plan = Plan {
+        duration: options.duration.unwrap_or(overload::DURATION),
+        seed: options.seed.unwrap_or(1),
+    };
+    let report = match &options.own_gateway {
+        Some(backend) => overload::run_on_own_gateway(plan, backend, interrupted),
+        None => {
+            let (gateway, shares_host) =
+                (options.path.gateway_address.first().copied(), tester.ip().is_loopback());
+            overload::run(
+                plan,
+                Place { access: &options.access, tester, gateway, shares_host },
+                interrupted,
+            )
+        }
+    };
+    let report = match report {
+        Err(_) if interrupted.load(Ordering::Relaxed) => return Ok(INTERRUPTED.into()),
+        result => result?,
+    };
+    if options.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
+    } else {
+        report.write(out)?;
+    }
+    if let Some(path) = &options.html {
+        save(path, crate::report::overload_html(&report).as_bytes())?;
+    }
+    Ok(exit_code(report.passed(), &report.limits))
+}
+
+/// A file that cannot be written is better found out now than after an hour's run.
+fn check_files(options: &Options) -> Result<()> {
+    for path in [&options.html, &options.latency_log].into_iter().flatten() {
+        let existed = path.symlink_metadata().is_ok();
+        let opened = File::options().append(true).create(true).open(path);
+        opened.with_context(|| format!("cannot write {}; name another file", path.display()))?;
+        if !existed {
+            fs::remove_file(path)?;
+        }
+    }
+    Ok(())
+}
+
+fn save(path: &std::path::Path, bytes: &[u8]) -> Result<()> {
+    fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn exit_code(has_passed: bool, tester_limits: &[String]) -> ExitCode {
+    match (has_passed, tester_limits.is_empty()) {
         (true, _) => ExitCode::SUCCESS,
         (false, true) => FAILED.into(),
         (false, false) => FAILED_IN_DOUBT.into(),
-    })
+    }
 }
 
 /// The one run; or of a search, the fastest that passed, else the last.
@@ -201,7 +277,10 @@ pub(super) fn cross_check(outcome: &mut Outcome, before: &GatewayStatus, after: 
     outcome.totals.gateway_drops = drops;
 }
 
-fn drops_between(before: &GatewayStatus, after: &GatewayStatus) -> BTreeMap<String, u64> {
+pub(super) fn drops_between(
+    before: &GatewayStatus,
+    after: &GatewayStatus,
+) -> BTreeMap<String, u64> {
     let sums = |status: &GatewayStatus| {
         let mut sums = BTreeMap::<String, u64>::new();
         for worker in &status.workers {

@@ -81,6 +81,10 @@ pub(super) fn refused(status: Status) -> anyhow::Error {
 }
 
 impl Access {
+    pub(super) fn plain(server: &str) -> Self {
+        Self { server: server.into(), ca: None, cert: None, key: None, server_name: None }
+    }
+
     fn endpoint(&self) -> Result<Endpoint> {
         let server = &self.server;
         let malformed =

@@ -54,6 +54,13 @@ pub(super) struct Path {
     interface: Option<String>,
 }
 
+impl Path {
+    /// The tester's first port, if it is to use plain sockets.
+    pub(super) fn first_socket(&self) -> Option<SocketAddr> {
+        matches!(self.backend, Kind::Sockets).then(|| SocketAddr::new(self.address, self.port))
+    }
+}
+
 #[derive(Clone, Copy, Debug, ValueEnum)]
 #[value(rename_all = "snake_case")]
 enum Kind {

@@ -4,6 +4,7 @@
 
 pub mod checks;
 pub mod outcome;
+pub(crate) mod overload;
 pub mod scenario;
 pub mod times;
 pub mod traffic;

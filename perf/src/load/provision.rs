@@ -48,13 +48,8 @@ impl<'a> Pools<'a> {
             let mut addresses = addresses.iter().cycle();
             for number in 0..scenario.pools as usize {
                 go_on()?;
-                let id = format!("{}-{}", self.stem, number + 1);
-                self.made.push(id.clone());
-                let address = addresses.next().map(IpAddr::to_string).unwrap_or_default();
-                let pool = Some(api::Pool { id: id.clone(), address, ..Default::default() });
-                let made = client.create_pool(api::CreatePoolRequest { pool }).await;
-                let made = made.map_err(refused).context("creating a pool")?.into_inner();
-                check_reach(made.address.parse()?, ports.server().ip())?;
+                let id =
+                    self.add(&mut client, addresses.next().copied(), ports.server().ip()).await?;
                 let each = scenario.bearers as usize;
                 let calls = (number * each..(number + 1) * each).map(|index| {
                     let (mut client, bearer) =
@@ -92,6 +87,23 @@ impl<'a> Pools<'a> {
             }
             Ok(targets)
         })
+    }
+
+    /// Makes one more pool, empty, and returns its ID.
+    pub(super) async fn add(
+        &mut self,
+        client: &mut Client,
+        address: Option<IpAddr>,
+        tester: IpAddr,
+    ) -> Result<String> {
+        let id = format!("{}-{}", self.stem, self.made.len() + 1);
+        self.made.push(id.clone());
+        let address = address.as_ref().map(IpAddr::to_string).unwrap_or_default();
+        let pool = Some(api::Pool { id: id.clone(), address, ..Default::default() });
+        let made = client.create_pool(api::CreatePoolRequest { pool }).await;
+        let made = made.map_err(refused).context("creating a pool")?.into_inner();
+        check_reach(made.address.parse()?, tester)?;
+        Ok(id)
     }
 
     /// Removes it all, or says what is left.
@@ -168,7 +180,7 @@ async fn remove_pool(mut client: Client, id: &str) -> Result<()> {
 }
 
 /// After a failure it starts no more calls, and waits for the rest, so none outlives the removal.
-async fn all<F>(mut calls: impl Iterator<Item = F>) -> Result<()>
+pub(super) async fn all<F>(mut calls: impl Iterator<Item = F>) -> Result<()>
 where
     F: Future<Output = Result<(), Status>> + Send + 'static,
 {

@@ -292,7 +292,9 @@ pub(super) fn read(name: &str) -> Result<String> {
     }
     fs::read_to_string(name).map_err(|error| {
         let known = Vec::from_iter(built_in.map(|(known, _)| known)).join(", ");
-        anyhow::anyhow!("cannot read scenario {name}: {error}; give a TOML file, or {known}")
+        anyhow::anyhow!(
+            "cannot read scenario {name}: {error}; give a TOML file, or {known}, overload"
+        )
     })
 }
 

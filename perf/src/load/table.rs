@@ -72,7 +72,7 @@ pub(super) fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "\n{}", if outcome.passed() { "Passed." } else { "Failed." })
 }
 
-fn table(
+pub(super) fn table(
     out: &mut impl Write,
     header: &[&str],
     rows: impl Iterator<Item = Vec<String>>,

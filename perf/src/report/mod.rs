@@ -3,12 +3,14 @@
 mod chart;
 mod curves;
 mod markup;
+mod overload;
 mod tables;
 #[cfg(test)]
 mod tests;
 mod timeline;
 
 use markup::{count, element, escape, percent, section, time};
+pub(crate) use overload::html as overload_html;
 
 use crate::load::outcome::Outcome;
 
@@ -29,14 +31,17 @@ pub fn html(outcome: &Outcome) -> String {
         section("Totals", &tables::totals(outcome)),
         section("Hardware and settings", &tables::settings(outcome)),
     ];
+    page(&outcome.scenario.name, &body.concat())
+}
+
+fn page(name: &str, body: &str) -> String {
     format!(
         "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <meta http-equiv=\"Content-Security-Policy\" \
          content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         <title>Load test: {}</title>\n<style>\n{STYLE}</style></head>\n<body>\n{}</body></html>\n",
-        escape(&outcome.scenario.name),
-        body.concat()
+         <title>Load test: {}</title>\n<style>\n{STYLE}</style></head>\n<body>\n{body}</body></html>\n",
+        escape(name),
     )
 }
 

@@ -1,0 +1,53 @@
+//! When each packet left, and where and when it came back. It has no sockets or clock.
+
+use std::time::Duration;
+
+use super::script::{Script, witnesses};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Entry {
+    pub(super) sent: Duration,
+    /// A bit for each bearer of its group.
+    pub(super) heard_on: u128,
+    /// When the last of those first had it.
+    last: Duration,
+}
+
+impl Entry {
+    /// When it had reached every witness, if it has.
+    pub(super) fn completed(&self, group: usize) -> Option<Duration> {
+        (self.heard_on & witnesses(group) == witnesses(group)).then_some(self.last)
+    }
+}
+
+pub(super) struct Ledger {
+    pub(super) script: Script,
+    /// For each burst: its Taken, its frames and its Idle.
+    pub(super) entries: Vec<Vec<Entry>>,
+}
+
+impl Ledger {
+    pub(super) fn new(script: Script) -> Self {
+        let bursts = script.bursts.iter();
+        let entries = bursts.map(|it| vec![Entry::default(); it.frames as usize + 2]).collect();
+        Self { script, entries }
+    }
+
+    pub(super) fn note_sent(&mut self, (burst, packet): (usize, usize), at: Duration) {
+        self.entries[burst][packet].sent = at;
+    }
+
+    /// Takes a copy on one of its group's bearers. A repeat changes nothing.
+    pub(super) fn note_heard(
+        &mut self,
+        (burst, packet): (usize, usize),
+        bearer: usize,
+        at: Duration,
+    ) {
+        let entry = self.entries.get_mut(burst).and_then(|burst| burst.get_mut(packet));
+        if let Some(entry) = entry.filter(|entry| entry.heard_on & 1 << bearer == 0) {
+            entry.heard_on |= 1 << bearer;
+            entry.last = entry.last.max(at);
+        }
+    }
+}

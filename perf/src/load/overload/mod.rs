@@ -1,0 +1,153 @@
+//! The scenario `overload`: a major incident that wants three times what one worker can send.
+//!
+//! The load is fan-out, so that the tester needs little time. It reads a few bearers, the witnesses,
+//! and has the kernel count the packets of the rest.
+
+mod capacity;
+mod figures;
+mod ledger;
+mod own_gateway;
+mod play;
+mod script;
+mod stage;
+mod steal;
+mod table;
+#[cfg(test)]
+mod tests;
+mod verdict;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use indicatif::{ProgressBar, ProgressFinish};
+use serde::Serialize;
+
+use self::capacity::Step;
+pub(crate) use self::figures::Figures;
+pub(super) use self::own_gateway::run as run_on_own_gateway;
+use self::play::Player;
+use self::script::Script;
+use self::stage::Stage;
+pub(crate) use self::table::{BURST_HEADINGS, CLASS_HEADINGS, STEP_HEADINGS};
+use super::command::drops_between;
+use super::control::{Access, Control};
+use super::host;
+use super::outcome::{Check, Setup};
+
+pub(super) const NAME: &str = "overload";
+pub(super) const DURATION: Duration = Duration::from_secs(20);
+/// How many times its capacity the worker is offered.
+const FACTOR: f64 = 3.0;
+
+/// What the user chooses.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Plan {
+    pub(super) duration: Duration,
+    pub(super) seed: u64,
+}
+
+/// Where the two ends are.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'a> {
+    pub(super) access: &'a Access,
+    /// The first of the tester's three ports.
+    pub(super) tester: SocketAddr,
+    pub(super) gateway: Option<IpAddr>,
+    /// Whether this host's stolen time is the gateway's too.
+    pub(super) shares_host: bool,
+}
+
+/// All that a run found.
+#[derive(Clone, Debug, Default, Serialize)]
+pub(crate) struct Report {
+    pub(crate) scenario: &'static str,
+    pub(crate) seconds: f64,
+    pub(crate) seed: u64,
+    pub(crate) setup: Setup,
+    pub(crate) bearers_per_group: usize,
+    pub(crate) groups: usize,
+    pub(crate) steps: Vec<Step>,
+    /// The most voice copies a second that a step delivered without loss.
+    pub(crate) capacity: f64,
+    pub(crate) incident: Figures,
+    pub(crate) gateway_drops: BTreeMap<String, u64>,
+    /// How the tester may have been the limit.
+    pub(crate) limits: Vec<String>,
+    pub(crate) checks: Vec<Check>,
+}
+
+impl Report {
+    pub(crate) fn passed(&self) -> bool {
+        self.checks.iter().all(|check| check.passed)
+    }
+}
+
+/// Finds the worker's capacity, plays the incident, and leaves the gateway as it was.
+pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Result<Report> {
+    // A longer one could have more bursts than there are talkers' numbers.
+    let allowed = Duration::from_secs(3)..=Duration::from_secs(120);
+    ensure!(allowed.contains(&plan.duration), "--duration: give {NAME} from 3s to 2m");
+    let control = Control::new(place.access)?;
+    let core = match &control.status()?.workers[..] {
+        [worker] if place.shares_host => Some(worker.core),
+        _ => None,
+    };
+    let mut player = Player::open(place.tester, core)?;
+    let mut stage = Stage::new(&control, place.gateway, player.addresses()?)?;
+    let progress = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    let (started, mut random) = (SystemTime::now(), fastrand::Rng::with_seed(plan.seed));
+
+    let mut steps = Vec::new();
+    while let Some(talkers) = capacity::next_talkers(&steps) {
+        progress.set_message(format!("finding the capacity: {talkers} talkers"));
+        let targets = stage.groups(talkers, interrupted)?;
+        let (figures, _) =
+            player.play(Script::steady(talkers, &mut random), targets, interrupted)?;
+        steps.push(Step::new(talkers, &figures));
+    }
+    let capacity = capacity::found(&steps).context(
+        "the gateway lost voice even under the least load; check the path with another scenario",
+    )?;
+
+    let script = Script::incident(FACTOR * capacity, plan.duration, &mut random);
+    let groups = script.groups;
+    progress.set_message(format!("the incident: {groups} groups"));
+    let targets = stage.groups(groups, interrupted)?;
+    let before = control.status()?;
+    let (incident, limits) = player.play(script, targets, interrupted)?;
+    // A gateway that has died under the load still gets its report.
+    let gateway_drops = control.status().map(|after| drops_between(&before, &after));
+    let mut report = Report {
+        scenario: NAME,
+        seconds: plan.duration.as_secs_f64(),
+        seed: plan.seed,
+        setup: Setup {
+            started: humantime::format_rfc3339_seconds(started).to_string(),
+            tester_backend: "sockets".into(),
+            gateway: place.access.server.clone(),
+            gateway_version: before.version,
+            gateway_backend: before.backend,
+            gateway_workers: before.workers.len(),
+            ..host::describe()
+        },
+        bearers_per_group: script::FAN_OUT,
+        groups,
+        steps,
+        capacity,
+        incident,
+        gateway_drops: gateway_drops.unwrap_or_default(),
+        limits,
+        checks: Vec::new(),
+    };
+    report.checks = verdict::checks(&report);
+    progress.set_message("removing");
+    if let Err(error) = stage.remove() {
+        progress.suspend(|| eprintln!("mbms-perf: {error:#}"));
+        let (name, found, allowed) = ("removal".into(), "pools left".into(), "none".into());
+        report.checks.push(Check { name, found, allowed, passed: false });
+    }
+    Ok(report)
+}

@@ -1,0 +1,64 @@
+//! The checks of an incident.
+
+use super::Report;
+use crate::load::checks::milliseconds;
+use crate::load::outcome::Check;
+
+const EMERGENCY_P99_MICROS: u64 = 20_000;
+const LEAST_DELIVERED: f64 = 0.9;
+/// The onset must cut some bursts that began while there was room.
+const MOST_IN_PART: f64 = 0.05;
+/// Under this the incident was too easy to prove anything.
+const LEAST_FACTOR: f64 = 2.5;
+
+pub(super) fn checks(Report { incident, capacity, gateway_drops, .. }: &Report) -> Vec<Check> {
+    let check = |name: &str, found: String, allowed: String, passed| Check {
+        name: name.into(),
+        found,
+        allowed,
+        passed,
+    };
+    let none = |name, count: u64| check(name, count.to_string(), "0".into(), count == 0);
+    let percent = |share: f64| format!("{:.1}%", 100.0 * share);
+
+    let factor = incident.offered / capacity.max(incident.delivered);
+    let (delays, share) = (&incident.emergency_less_stolen, incident.delivered / capacity);
+    let bursts = incident.voice().into_iter().filter_map(|(_, class)| class.bursts);
+    let (in_part, heard) = bursts
+        .fold((0, 0), |(in_part, heard), it| (in_part + it.in_part, heard + it.in_part + it.whole));
+    let unranked = gateway_drops.iter().filter(|(fate, _)| !fate.ends_with("(overload)"));
+    vec![
+        check(
+            "load over capacity",
+            format!("{factor:.2} times"),
+            format!("{LEAST_FACTOR} or more"),
+            factor >= LEAST_FACTOR,
+        ),
+        none("floor messages lost", incident.floor.lost),
+        none("emergency frames lost", incident.emergency.lost),
+        check(
+            "emergency's 99%, less stolen time",
+            if delays.count > 0 { milliseconds(delays.p99_us) } else { "none came".into() },
+            format!("under {}", milliseconds(EMERGENCY_P99_MICROS)),
+            delays.count > 0 && delays.p99_us < EMERGENCY_P99_MICROS,
+        ),
+        none("imminent peril frames lost", incident.imminent_peril.lost),
+        check(
+            "bursts heard only in part",
+            format!("{in_part} of {heard}"),
+            percent(MOST_IN_PART),
+            in_part as f64 <= MOST_IN_PART * heard as f64,
+        ),
+        check(
+            "copies delivered, of capacity",
+            percent(share),
+            format!("{} or more", percent(LEAST_DELIVERED)),
+            share >= LEAST_DELIVERED,
+        ),
+        none(
+            "copies missing on unread bearers",
+            incident.unread_expected.saturating_sub(incident.unread_counted),
+        ),
+        none("drops other than overload", unranked.map(|(_, count)| count).sum()),
+    ]
+}
