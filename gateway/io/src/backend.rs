@@ -63,6 +63,17 @@ impl Backend {
         }
     }
 
+    /// Has two attached ports read in the order of arrival. An even port and the next are so
+    /// already, unless one of them has been paired with another.
+    pub fn pair(&mut self, one: SocketAddr, other: SocketAddr) {
+        match &mut self.driver {
+            // A queue has its packets in that order.
+            Driver::AfXdp(_) => {}
+            Driver::IoUring(driver) => driver.output.ports.pair(one, other),
+            Driver::Sockets(driver) => driver.output.ports.pair(one, other),
+        }
+    }
+
     /// Sends what is queued, and lets go of the port, which can then be bound again.
     pub fn detach(&mut self, local: SocketAddr) {
         self.flush();
@@ -85,7 +96,8 @@ impl Backend {
     }
 
     /// Whether input is piling up toward loss: the last [`receive`](Self::receive) found a ring or
-    /// a socket's buffer more than half full. A burst that the buffers hold easily is not that.
+    /// a socket's buffer more than half full, or a backlog in sockets that is over a second old. A
+    /// burst that the buffers hold easily is not that.
     pub fn is_far_behind(&self) -> bool {
         dispatch!(&self.driver, driver => driver.is_far_behind)
     }

@@ -4,7 +4,9 @@ use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
 
 use crate::backend::Driver;
+use crate::background::Background;
 use crate::kernel::Absence;
+use crate::routing::{self, Cache, Unreachable};
 use crate::sockets::Sockets;
 use crate::uring::Uring;
 use crate::xdp::{self, Steering};
@@ -48,6 +50,9 @@ pub struct Network {
     /// Why this backend and no better one.
     choice: String,
     steering: Option<Steering>,
+    unreachable: Unreachable,
+    /// With AF_XDP, `steering` has it.
+    _follower: Option<Background>,
 }
 
 impl Network {
@@ -104,6 +109,11 @@ impl Network {
         links.unwrap_or_default().of_backend(format!("{} ({})", self.kind, self.choice))
     }
 
+    /// A handle by which any thread sees which addresses the workers skip.
+    pub fn unreachable(&self) -> Unreachable {
+        self.unreachable.clone()
+    }
+
     /// Starts to receive at `local`, which is a unicast address of this host with a port other than
     /// zero. Call it in the network namespace of [`start`](Self::start).
     pub fn open(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
@@ -122,8 +132,8 @@ impl Network {
         if let Some(steering) = &mut self.steering {
             return steering.open(local, absence).map(|()| Port { local, socket: None });
         }
-        let socket =
-            kernel::bind(local, absence).map_err(|error| OpenError::from_bind(local, &error))?;
+        let socket = kernel::bind_port(local, absence)
+            .map_err(|error| OpenError::from_bind(local, &error))?;
         Ok(Port { local, socket: Some(socket) })
     }
 
@@ -145,25 +155,42 @@ impl Network {
         }
         let wakers: Result<Vec<_>, _> = (0..settings.workers).map(|_| Waker::new()).collect();
         let wakers = wakers.map_err(|error| failed(format!("making an eventfd: {error}")))?;
-        let mut steering = None;
+        let (mut steering, mut follower, unreachable) = (None, None, Unreachable::default());
+        let mut caches = || -> Vec<Option<Cache>> {
+            match routing::start_follower(&wakers, &unreachable) {
+                Ok((thread, caches)) => {
+                    follower = Some(thread);
+                    caches.into_iter().map(Some).collect()
+                }
+                Err(error) => {
+                    tracing::warn!(
+                        "listeners that cannot be reached will not be skipped: {error}; allow AF_NETLINK"
+                    );
+                    wakers.iter().map(|_| None).collect()
+                }
+            }
+        };
         let drivers: Result<Vec<_>, String> = match kind {
             BackendKind::AfXdp => {
-                xdp::start(&settings.interfaces, &wakers).map(|(started, workers)| {
+                xdp::start(&settings.interfaces, &wakers, &unreachable).map(|(started, workers)| {
                     steering = Some(started);
                     workers.into_iter().map(|worker| Driver::AfXdp(worker.into())).collect()
                 })
             }
-            BackendKind::IoUring => {
-                wakers.iter().map(|waker| Ok(Driver::IoUring(Uring::new(waker)?.into()))).collect()
-            }
+            BackendKind::IoUring => wakers
+                .iter()
+                .zip(caches())
+                .map(|(waker, cache)| Ok(Driver::IoUring(Uring::new(waker, cache)?.into())))
+                .collect(),
             BackendKind::Sockets => wakers
                 .iter()
-                .map(|waker| Ok(Driver::Sockets(Sockets::new(waker)?.into())))
+                .zip(caches())
+                .map(|(waker, cache)| Ok(Driver::Sockets(Sockets::new(waker, cache)?.into())))
                 .collect(),
         };
         let backends = (drivers.map_err(failed)?.into_iter().zip(wakers))
             .map(|(driver, waker)| Backend::new(driver, waker, settings.busy_poll));
-        Ok((Self { kind, choice, steering }, backends.collect()))
+        Ok((Self { kind, choice, steering, unreachable, _follower: follower }, backends.collect()))
     }
 }
 

@@ -131,7 +131,7 @@ impl DataPlane {
             workers.push(handle);
         }
         let (workers, directory) = (Workers::new(ssrc, workers), Directory::default());
-        let (health, watched) = Health::start(network.links(), workers.clone(), events.outbox())?;
+        let (health, watched) = Health::start(&network, workers.clone(), events.outbox())?;
         let (addresses, open, unattached) = Default::default();
         let data_plane = Self {
             workers,
@@ -198,6 +198,11 @@ impl DataPlane {
         }));
         for local in &gained {
             steps.extend(worker_at(local).zip(self.unattached.remove(local).map(Step::Attach)));
+        }
+        for group in changes.groups.iter().filter_map(|change| change.new.as_deref()) {
+            let mut ports = group.spec.addresses();
+            let pair = ports.next().zip(ports.next());
+            steps.extend(pair.map(|(one, other)| (group.worker, Step::Pair(one, other))));
         }
         for local in lost {
             steps.extend(self.close(local).map(|worker| (worker, Step::Detach(local))));
@@ -311,5 +316,7 @@ enum Step {
     /// Puts a group and sets its count, with no packet between the two.
     ResumedGroup(Order, Name, u16),
     Attach(Port),
+    /// The two ports of one group.
+    Pair(SocketAddr, SocketAddr),
     Detach(SocketAddr),
 }

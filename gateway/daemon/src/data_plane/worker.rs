@@ -213,6 +213,7 @@ impl Worker {
         match step {
             Step::Directory(directory) => self.pipeline.hand_over.directory = directory,
             Step::Attach(port) => self.backend.attach(port),
+            Step::Pair(one, other) => self.backend.pair(one, other),
             Step::Order(order) => self.obey(order)?,
             Step::Silently(order) => self.silently(order)?,
             Step::Session(SessionReport { group, user, bearers, has_joined, .. }) => {

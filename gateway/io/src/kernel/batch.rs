@@ -5,9 +5,12 @@ use std::os::fd::RawFd;
 use std::{io, mem};
 
 use arrayvec::ArrayVec;
-use mbms_wire::{DropReason, Flow, Marking};
+use mbms_wire::checksum::Sum;
+use mbms_wire::ip::Headers;
+use mbms_wire::{DropReason, Flow, Marking, Outgoing};
 use socket2::SockAddr;
 
+use super::SendSockets;
 use crate::unsent::Unsent;
 
 /// The longest message: the largest payload taken in, with room for tunnel headers.
@@ -91,15 +94,49 @@ impl Batch {
         Ok(())
     }
 
+    /// Queues a packet with its IP and UDP headers, for one of the [raw](SendSockets::raw) sockets.
+    pub(crate) fn push_raw(
+        &mut self,
+        raw: &SendSockets,
+        Outgoing { flow, header, payload }: Outgoing<'_>,
+    ) -> Result<(), DropReason> {
+        if flow.from.ip().is_unspecified() {
+            return Err(DropReason::SendFailed);
+        }
+        let socket = raw.toward(flow.to).ok_or(DropReason::NoRoute)?;
+        let length =
+            u16::try_from(header.len() + payload.len()).map_err(|_| DropReason::OverMtu)?;
+        let headers =
+            Headers::new(flow.from, flow.to, flow.marking, length, joint_sum(header, payload));
+        // To a raw socket, a port would name a protocol.
+        let mut flow = *flow;
+        flow.to.set_port(0);
+        self.push(socket, &flow, &[headers.as_bytes(), header, payload])
+    }
+
     /// Sends everything.
     #[inline]
     pub(crate) fn flush(&mut self, kernel: &mut impl Submit, unsent: &mut Unsent) {
+        self.flush_with(kernel, |packet, outcome| unsent.note(packet.flow, outcome));
+    }
+
+    /// Sends everything, and tells `ended` how each packet fared.
+    #[inline]
+    pub(crate) fn flush_with(
+        &mut self,
+        kernel: &mut impl Submit,
+        ended: impl FnMut(Outgoing<'_>, Result<(), DropReason>),
+    ) {
         if self.length > 0 {
-            self.submit(kernel, unsent);
+            self.submit(kernel, ended);
         }
     }
 
-    fn submit(&mut self, kernel: &mut impl Submit, unsent: &mut Unsent) {
+    fn submit(
+        &mut self,
+        kernel: &mut impl Submit,
+        mut ended: impl FnMut(Outgoing<'_>, Result<(), DropReason>),
+    ) {
         let queued = self.messages.get(..mem::take(&mut self.length)).unwrap_or_default();
         let sockets: ArrayVec<_, { Self::CAPACITY }> = queued.iter().map(|m| m.socket).collect();
         let vectors: ArrayVec<_, { Self::CAPACITY }> = queued.iter().map(Message::vector).collect();
@@ -111,7 +148,9 @@ impl Batch {
         };
         // SAFETY: the headers point into `queued` and `vectors`, which outlive the call.
         unsafe { kernel.submit(&sockets, &mut headers, failed) };
-        queued.iter().zip(outcomes).for_each(|(sent, outcome)| unsent.note(&sent.flow, outcome));
+        for (sent, outcome) in queued.iter().zip(outcomes) {
+            ended(Outgoing { flow: &sent.flow, header: &[], payload: &sent.bytes }, outcome);
+        }
     }
 }
 
@@ -212,4 +251,13 @@ impl Message {
         header.msg_hdr.msg_controllen = self.control.len() as _;
         header
     }
+}
+
+/// The sum of `header` followed by `payload`.
+#[inline]
+pub(crate) fn joint_sum(header: &[u8], payload: &[u8]) -> Sum {
+    let payload = Sum::of(payload);
+    // After an odd number of bytes, each byte falls in the other half of its word (RFC 1071 2B).
+    let shifted = || Sum::of_word(payload.fold().swap_bytes());
+    Sum::of(header) + if header.len().is_multiple_of(2) { payload } else { shifted() }
 }

@@ -1,22 +1,32 @@
-//! Reads several datagrams from one socket with one system call.
+//! Reads datagrams from sockets, several with one system call, and gathers them into a batch.
 
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
-use std::{array, mem, ptr};
+use std::{mem, ptr};
 
-use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD};
+use arrayvec::ArrayVec;
+use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
 
-use super::{NAME_SPACE, sender};
+use super::ports::Source;
+use super::{Arrival, NAME_SPACE, sender};
+use crate::{Handler, Transmit};
 
-/// How many datagrams one socket gives in a round.
+/// The most datagrams that one read gives.
 pub(crate) const DATAGRAMS_PER_SOCKET: usize = 16;
-/// Room for one control message that holds an address.
+const BATCH: usize = 64;
+/// Room for one control message that holds an address or a time.
 const CONTROL_SPACE: usize = size_of::<libc::cmsghdr>() + NAME_SPACE.next_multiple_of(8);
 
-/// Room for what one `recvmmsg` returns.
-pub(crate) struct Inbox([Slot; DATAGRAMS_PER_SOCKET]);
+/// Datagrams that have been read, in the order in which the handler is to see them.
+pub(crate) struct Inbox {
+    slots: Box<[Slot]>,
+    length: usize,
+}
 
+#[derive(Clone)]
 pub(crate) struct Slot {
+    /// `None` from a [catch-all socket](super::catch_all_sockets), which tells it in `control`.
+    to: Option<SocketAddr>,
     name: [u8; NAME_SPACE],
     control: [u8; CONTROL_SPACE],
     /// The length on the wire, which may be more than `payload` holds.
@@ -26,21 +36,74 @@ pub(crate) struct Slot {
 
 impl Inbox {
     pub(crate) fn new() -> Self {
-        Self(array::from_fn(|_| Slot {
-            name: [0; NAME_SPACE],
-            control: [0; CONTROL_SPACE],
-            length: 0,
-            payload: [0; MAX_PAYLOAD],
-        }))
+        let (name, control, payload) = ([0; NAME_SPACE], [0; CONTROL_SPACE], [0; MAX_PAYLOAD]);
+        let blank = Slot { to: None, name, control, length: 0, payload };
+        Self { slots: vec![blank; BATCH].into(), length: 0 }
     }
 
-    pub(crate) fn read(&mut self, socket: RawFd) -> &[Slot] {
+    /// Whether a whole read fits.
+    pub(crate) fn has_room(&self) -> bool {
+        self.length + DATAGRAMS_PER_SOCKET <= BATCH
+    }
+
+    /// Adds up to `most` datagrams from a port, and returns them.
+    #[inline]
+    pub(crate) fn read(&mut self, source: Source, most: usize) -> &[Slot] {
+        self.fill(source.socket, Some(source.local), most)
+    }
+
+    pub(crate) fn read_catch_all(&mut self, socket: RawFd) -> &[Slot] {
+        self.fill(socket, None, DATAGRAMS_PER_SOCKET)
+    }
+
+    /// Takes the last `count` datagrams out again.
+    pub(crate) fn take_back(&mut self, count: usize) -> &[Slot] {
+        let end = self.length;
+        self.length = end.saturating_sub(count);
+        self.slots.get(self.length..end).unwrap_or_default()
+    }
+
+    /// Adds one that was taken back. There must be [room](Self::has_room).
+    pub(crate) fn put_back(&mut self, slot: Slot) {
+        if let Some(free) = self.slots.get_mut(self.length) {
+            *free = slot;
+            self.length += 1;
+        }
+    }
+
+    /// Empties itself into `handler`, and returns how many datagrams it had.
+    #[inline]
+    pub(crate) fn deliver(
+        &mut self,
+        handler: &mut impl Handler,
+        out: &mut impl Transmit,
+        dropped: &mut DropCounts,
+    ) -> usize {
+        let count = mem::take(&mut self.length);
+        let mut datagrams = ArrayVec::<_, BATCH>::new();
+        for slot in self.slots.iter().take(count) {
+            match slot.datagram() {
+                Ok(datagram) => datagrams.push(datagram),
+                Err(reason) => dropped.count(reason),
+            }
+        }
+        if !datagrams.is_empty() {
+            handler.batch(&datagrams, out);
+        }
+        count
+    }
+
+    fn fill(&mut self, socket: RawFd, to: Option<SocketAddr>, most: usize) -> &[Slot] {
+        let free = self.slots.get_mut(self.length..).unwrap_or_default();
+        let room = free.len().min(most).min(DATAGRAMS_PER_SOCKET);
         // SAFETY: these are integers and raw pointers, for which zero is valid.
         let (mut headers, mut vectors): (
             [libc::mmsghdr; DATAGRAMS_PER_SOCKET],
             [libc::iovec; DATAGRAMS_PER_SOCKET],
         ) = unsafe { mem::zeroed() };
-        for ((slot, header), vector) in self.0.iter_mut().zip(&mut headers).zip(&mut vectors) {
+        for ((slot, header), vector) in
+            free.iter_mut().zip(&mut headers).zip(&mut vectors).take(room)
+        {
             *vector =
                 libc::iovec { iov_base: slot.payload.as_mut_ptr().cast(), iov_len: MAX_PAYLOAD };
             header.msg_hdr.msg_name = slot.name.as_mut_ptr().cast();
@@ -50,27 +113,29 @@ impl Inbox {
             header.msg_hdr.msg_iov = vector;
             header.msg_hdr.msg_iovlen = 1;
         }
-        let (room, flags) = (headers.len() as u32, libc::MSG_DONTWAIT | libc::MSG_TRUNC);
+        let (room, flags) = (room as u32, libc::MSG_DONTWAIT | libc::MSG_TRUNC);
         // SAFETY: each of the `room` headers points to a slot of its own, with that slot's sizes.
         let count =
             unsafe { libc::recvmmsg(socket, headers.as_mut_ptr(), room, flags, ptr::null_mut()) };
-        let filled = self.0.get_mut(..count.max(0) as usize).unwrap_or_default();
+        let filled = free.get_mut(..count.max(0) as usize).unwrap_or_default();
         for (slot, header) in filled.iter_mut().zip(&headers) {
-            slot.length = header.msg_len as usize;
+            (slot.to, slot.length) = (to, header.msg_len as usize);
         }
+        self.length += filled.len();
         filled
     }
 }
 
 impl Slot {
-    /// Where it was sent. Only a [catch-all socket](super::catch_all_sockets) tells.
-    pub(crate) fn original_destination(&self) -> Option<SocketAddr> {
-        sender(self.control.get(size_of::<libc::cmsghdr>()..)?)
+    #[inline]
+    pub(crate) fn arrival(&self) -> Arrival {
+        Arrival::read(&self.control)
     }
 
     #[inline]
-    pub(crate) fn datagram(&self, to: SocketAddr) -> Result<Datagram<'_>, DropReason> {
-        let from = sender(&self.name).ok_or(DropReason::MalformedIp)?;
+    fn datagram(&self) -> Result<Datagram<'_>, DropReason> {
+        let to = self.to.or_else(|| sender(self.control.get(size_of::<libc::cmsghdr>()..)?));
+        let (from, to) = sender(&self.name).zip(to).ok_or(DropReason::MalformedIp)?;
         let payload = self.payload.get(..self.length).ok_or(DropReason::Oversize)?;
         Ok(Datagram { from, to, payload })
     }

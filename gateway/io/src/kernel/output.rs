@@ -1,10 +1,11 @@
 //! The sending half of the io_uring and sockets backends.
 
-use mbms_wire::{DropReason, Outgoing};
+use mbms_wire::{DropReason, Flow, Outgoing};
 
 use super::ports::Ports;
-use super::{Batch, SendSockets, Submit};
+use super::{Batch, SendSockets, Submit, SystemCalls};
 use crate::Transmit;
+use crate::routing::{Cache, NextHop};
 use crate::unsent::Unsent;
 
 /// Finds the socket for each packet, and batches the sends.
@@ -15,21 +16,55 @@ pub(crate) struct Output<S> {
     egress: SendSockets,
     batch: Batch,
     kernel: S,
+    /// `None` if the host forbids netlink.
+    next_hops: Option<Cache>,
+    /// For what a port's own socket has no room for, as when it is full of packets for silent
+    /// neighbours that are yet to be found out. `None` without CAP_NET_RAW at the start.
+    spillway: Option<(SendSockets, Batch)>,
 }
 
 impl<S: Submit> Output<S> {
-    pub(crate) fn new(kernel: S) -> Result<Self, String> {
+    pub(crate) fn new(kernel: S, next_hops: Option<Cache>) -> Result<Self, String> {
         Ok(Self {
             ports: Ports::default(),
             unsent: Unsent::new(),
             egress: SendSockets::udp()?,
             batch: Batch::new(),
             kernel,
+            next_hops,
+            spillway: SendSockets::raw().ok().map(|raw| (raw, Batch::new())),
         })
     }
 
     pub(crate) fn flush(&mut self) {
-        self.batch.flush(&mut self.kernel, &mut self.unsent);
+        self.batch.flush_with(&mut self.kernel, |packet, outcome| {
+            let outcome = match (outcome, &mut self.spillway) {
+                (Err(DropReason::SendQueueFull), Some((raw, spilled)))
+                    if packet.flow.from.port() != 0 =>
+                {
+                    spilled.push_raw(raw, packet)
+                }
+                _ => outcome,
+            };
+            self.unsent.note(packet.flow, outcome);
+        });
+        if let Some((_, spilled)) = &mut self.spillway {
+            spilled.flush(&mut SystemCalls, &mut self.unsent);
+        }
+        self.next_hops.iter_mut().for_each(Cache::exchange);
+    }
+
+    /// Takes the changes to next hops that came while the worker slept.
+    #[inline]
+    pub(crate) fn follow_routes(&mut self) {
+        if self.next_hops.as_ref().is_some_and(Cache::has_updates) {
+            self.flush();
+        }
+    }
+
+    #[inline]
+    fn is_silent(&mut self, flow: &Flow) -> bool {
+        self.next_hops.as_mut().is_some_and(|cache| cache.next_hop(flow) == NextHop::Silent)
     }
 }
 
@@ -37,6 +72,7 @@ impl<S: Submit> Transmit for Output<S> {
     fn send(&mut self, Outgoing { flow, header, payload }: Outgoing<'_>) {
         let socket = match flow.from.port() {
             0 => self.egress.toward(flow.to).ok_or(DropReason::NoRoute),
+            _ if self.is_silent(flow) => Err(DropReason::Unreachable),
             _ => self.ports.bound_to(flow.from).ok_or(DropReason::SendFailed),
         };
         match socket.and_then(|socket| self.batch.push(socket, flow, &[header, payload])) {

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use super::socket;
+use super::{Arrival, socket};
 
 /// Names a port to the kernel. The low half is its slot. The high half is a serial number, so that
 /// a late event for a closed port is not taken for the slot's next user.
@@ -21,9 +21,29 @@ pub(crate) struct Ports {
     kernel_drops: u64,
 }
 
+/// A port, as one who reads it needs it.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    pub(crate) local: SocketAddr,
+    pub(crate) socket: RawFd,
+    /// The other port of its group, if that is open or has been.
+    pub(crate) partner: Option<Token>,
+}
+
+/// What a backend keeps on each port, to read it in order with its partner.
+#[derive(Default)]
+pub(crate) struct Reading {
+    /// Whether the socket may hold datagrams that only a direct read will bring out.
+    pub(crate) is_waiting: bool,
+    /// The arrival of its latest datagram that is yet to be delivered.
+    pub(crate) latest: Arrival,
+}
+
 struct Entry {
     token: Token,
     local: SocketAddr,
+    partner: Option<Token>,
+    reading: Reading,
     socket: UdpSocket,
     /// Whether it has received since its drops were read. An idle socket has no new ones.
     active: bool,
@@ -41,8 +61,32 @@ impl Ports {
         self.serial = self.serial.wrapping_add(1);
         self.by_address.insert((local.ip(), local.port()), (token, socket.as_raw_fd()));
         let local = SocketAddr::new(local.ip(), local.port());
-        self.slots.insert(Entry { token, local, socket, active: false, drops_seen: 0 });
+        let (partner, reading) = (None, Reading::default());
+        self.slots.insert(Entry {
+            token,
+            local,
+            partner,
+            reading,
+            socket,
+            active: false,
+            drops_seen: 0,
+        });
+        // Unless told otherwise, a group has an even port and the next.
+        let usual = SocketAddr::new(local.ip(), local.port() ^ 1);
+        if self.token_of(usual).is_some_and(|usual| self.partner_of(usual).is_none()) {
+            self.pair(local, usual);
+        }
         token
+    }
+
+    /// Makes two open ports partners, and parts each from any other.
+    pub(crate) fn pair(&mut self, one: SocketAddr, other: SocketAddr) {
+        let Some((one, other)) = self.token_of(one).zip(self.token_of(other)) else { return };
+        let former = [one, other].map(|token| self.partner_of(token));
+        let parted = former.into_iter().flatten().map(|token| (token, None));
+        for (token, partner) in parted.chain([(one, Some(other)), (other, Some(one))]) {
+            self.entry(token).into_iter().for_each(|entry| entry.partner = partner);
+        }
     }
 
     pub(crate) fn remove(&mut self, local: SocketAddr) -> Option<(Token, UdpSocket)> {
@@ -56,12 +100,24 @@ impl Ports {
         self.slots.len()
     }
 
-    /// The address and socket of a port that is about to be read, if it is still open.
+    /// A port that is about to be read, if it is still open.
     #[inline]
-    pub(crate) fn for_reading(&mut self, token: Token) -> Option<(SocketAddr, RawFd)> {
-        let entry = self.slots.get_mut(slot(token)).filter(|entry| entry.token == token)?;
+    pub(crate) fn for_reading(&mut self, token: Token) -> Option<(Source, &mut Reading)> {
+        let entry = self.entry(token)?;
         entry.active = true;
-        Some((entry.local, entry.socket.as_raw_fd()))
+        let (local, socket, partner) = (entry.local, entry.socket.as_raw_fd(), entry.partner);
+        Some((Source { local, socket, partner }, &mut entry.reading))
+    }
+
+    #[inline]
+    pub(crate) fn reading(&mut self, token: Token) -> Option<&mut Reading> {
+        self.entry(token).map(|entry| &mut entry.reading)
+    }
+
+    /// Like [`for_reading`](Self::for_reading), if the port [is waiting](Reading::is_waiting).
+    #[inline]
+    pub(crate) fn if_waiting(&mut self, token: Token) -> Option<(Source, &mut Reading)> {
+        self.reading(token)?.is_waiting.then(|| self.for_reading(token))?
     }
 
     /// The socket that is bound to `local`.
@@ -75,6 +131,19 @@ impl Ports {
         let active = self.slots.iter_mut().filter(|(_, entry)| entry.active);
         self.kernel_drops += active.map(|(_, entry)| entry.new_drops()).sum::<u64>();
         self.kernel_drops
+    }
+
+    fn token_of(&self, local: SocketAddr) -> Option<Token> {
+        self.by_address.get(&(local.ip(), local.port())).map(|&(token, _)| token)
+    }
+
+    fn partner_of(&mut self, token: Token) -> Option<Token> {
+        self.entry(token)?.partner.filter(|&partner| self.entry(partner).is_some())
+    }
+
+    #[inline]
+    fn entry(&mut self, token: Token) -> Option<&mut Entry> {
+        self.slots.get_mut(slot(token)).filter(|entry| entry.token == token)
     }
 }
 

@@ -7,15 +7,10 @@ use std::os::fd::{AsRawFd, RawFd};
 use mbms_wire::Marking;
 use socket2::{Domain, Protocol, Socket, Type};
 
+use super::buffers;
+
 /// Room for the name of a sender of either family.
 pub(crate) const NAME_SPACE: usize = size_of::<libc::sockaddr_in6>();
-
-/// Packets that wait for a silent neighbour count against their socket. With the default buffer,
-/// one dead destination would hold up all the others.
-const SEND_BUFFER: i32 = 8 << 20;
-
-/// A catch-all socket may have to take the packets of every group.
-const CATCH_ALL_BUFFER: i32 = 8 << 20;
 
 /// What to do about an interface or address that the host does not have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,7 +73,7 @@ impl SendSockets {
     fn open(open: impl Fn(IpAddr) -> io::Result<Socket>) -> io::Result<Self> {
         let open = |any| {
             let socket = open(any)?;
-            set_buffer(&socket, [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF], SEND_BUFFER)?;
+            buffers::size_for_shared_sending(&socket)?;
             io::Result::Ok(socket)
         };
         in_both_families(open).map(|(ipv4, ipv6)| Self { ipv4, ipv6, _decoys: Vec::new() })
@@ -112,7 +107,7 @@ fn report_local_drops(socket: &Socket) -> io::Result<Socket> {
 pub(crate) fn catch_all_sockets() -> io::Result<Vec<UdpSocket>> {
     let (ipv4, ipv6) = in_both_families(|any| {
         let socket = Socket::from(bind(SocketAddr::new(any, 0), Absence::Refuse)?);
-        set_buffer(&socket, [libc::SO_RCVBUFFORCE, libc::SO_RCVBUF], CATCH_ALL_BUFFER)?;
+        buffers::size_for_catching_all(&socket)?;
         match any {
             IpAddr::V4(_) => set_option(&socket, libc::IPPROTO_IP, libc::IP_RECVORIGDSTADDR, 1),
             IpAddr::V6(_) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVORIGDSTADDR, 1),
@@ -144,10 +139,12 @@ fn in_both_families(
     Ok((open(Ipv4Addr::UNSPECIFIED.into())?, ipv6))
 }
 
-/// The first option needs CAP_NET_ADMIN; the second is capped by a setting in `net.core`.
-fn set_buffer(socket: &Socket, [forced, capped]: [i32; 2], bytes: i32) -> io::Result<()> {
-    set_option(socket, libc::SOL_SOCKET, forced, bytes)
-        .or_else(|_| set_option(socket, libc::SOL_SOCKET, capped, bytes))
+/// Binds the socket of a group's port, which tells when each of its datagrams came.
+pub(crate) fn bind_port(local: SocketAddr, absence: Absence) -> io::Result<UdpSocket> {
+    let socket = Socket::from(bind(local, absence)?);
+    buffers::size_for_port(&socket)?;
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
+    Ok(socket.into())
 }
 
 /// Binds a UDP socket that never blocks and never fragments.

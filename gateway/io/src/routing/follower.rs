@@ -11,7 +11,8 @@ use std::{io, iter, mem};
 use crossbeam::queue::ArrayQueue;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::netlink::{Event, Netlink, Peer, Route};
+use super::netlink::{Event, Netlink, Route};
+use super::silence::{Silence, Unreachable};
 use super::table::Table;
 use super::{Cache, Channel, NextHop, Path, Report, Update};
 use crate::Waker;
@@ -31,6 +32,7 @@ const ROUND: usize = 512;
 struct State {
     events: Netlink,
     table: Table,
+    silence: Silence,
     workers: Vec<Worker>,
     period: u32,
     period_ends: Instant,
@@ -52,19 +54,24 @@ struct Followed {
     /// What the cache holds.
     told: Option<NextHop>,
     confirm: bool,
+    is_skipped: bool,
     pending: bool,
 }
 
 /// Starts to follow the ways out, and makes a cache for each worker.
-pub(crate) fn start_follower(workers: &[Waker]) -> io::Result<(Background, Vec<Cache>)> {
+pub(crate) fn start_follower(
+    workers: &[Waker],
+    unreachable: &Unreachable,
+) -> io::Result<(Background, Vec<Cache>)> {
     let waker = Waker::new()?;
     let workers: Vec<_> = workers.iter().map(|worker| Worker::new(worker, &waker)).collect();
     let caches = workers.iter().map(|worker| Cache::new(worker.channel.clone())).collect();
     // Subscribing comes first, so that no change falls between a question and the news.
     let events = Netlink::subscribe()?;
     let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
-    let (table, period_ends) = (Table::new(Netlink::open()?), Instant::now() + PERIOD);
-    let mut state = State { events, table, workers, period: 0, period_ends };
+    let (mut table, period_ends) = (Table::new(Netlink::open()?), Instant::now() + PERIOD);
+    let silence = Silence::new(unreachable.clone(), &mut table);
+    let mut state = State { events, table, silence, workers, period: 0, period_ends };
     let round = move || sleeper.sleep(Some(state.round()));
     Ok((Background::start("netlink", &[], waker, round)?, caches))
 }
@@ -73,26 +80,30 @@ impl State {
     /// Returns how long there is nothing more to do.
     fn round(&mut self) -> Duration {
         self.read_events();
+        self.silence.probe();
         if Instant::now() >= self.period_ends {
             self.period_ends = Instant::now() + PERIOD;
             self.next_period();
         }
         let mut pause = self.period_ends.saturating_duration_since(Instant::now());
         for worker in &mut self.workers {
-            worker.read_reports(&mut self.table, self.period);
-            worker.answer(&mut self.table, self.period);
+            worker.read_reports(&mut self.table, &self.silence, self.period);
+            worker.answer(&mut self.table, &mut self.silence, self.period);
             pause = pause.min(worker.patience());
         }
-        pause
+        pause.min(self.silence.patience())
     }
 
     fn read_events(&mut self) {
         let mut rerouted = false;
-        let mut moved = FxHashSet::<Peer>::default();
+        let mut moved = self.silence.judge(&mut self.table, ROUND);
         for event in iter::from_fn(|| self.events.event()).take(ROUND) {
             match event {
                 Event::Neighbour(peer, state) => {
                     let old = self.table.note(peer, state);
+                    if state.mac.is_some() {
+                        self.silence.forget(peer);
+                    }
                     moved.extend(old.filter(|old| old.mac != state.mac).map(|_| peer));
                 }
                 Event::Routing => rerouted = true,
@@ -137,6 +148,7 @@ impl State {
             }
         }
         self.table.keep_neighbours(&wanted);
+        self.silence.keep(&wanted);
     }
 }
 
@@ -152,7 +164,7 @@ impl Worker {
         Self { channel: Arc::new(channel), paths: FxHashMap::default(), pending: VecDeque::new() }
     }
 
-    fn read_reports(&mut self, table: &mut Table, period: u32) {
+    fn read_reports(&mut self, table: &mut Table, silence: &Silence, period: u32) {
         for (path, report) in iter::from_fn(|| self.channel.reports.pop()).take(QUEUE) {
             let followed = self.paths.entry(path).or_insert(Followed {
                 route: None,
@@ -160,6 +172,7 @@ impl Worker {
                 used: period,
                 told: None,
                 confirm: false,
+                is_skipped: false,
                 pending: false,
             });
             followed.used = period;
@@ -167,24 +180,33 @@ impl Worker {
                 followed.told = None;
             }
             followed.routed = followed.routed.filter(|&at| period.wrapping_sub(at) < ROUTE_PERIODS);
-            followed.confirm |=
-                followed.route.is_some_and(|route| table.take_confirmation(route.next, period));
-            if followed.told.is_none() || followed.routed.is_none() || followed.confirm {
+            let next = followed.route.map(|route| route.next);
+            followed.confirm |= next.is_some_and(|next| {
+                table.take_confirmation(next, period) || silence.needs_a_packet(next)
+            });
+            // The kernel does not announce that a packet has made it ask for a neighbour.
+            let is_in_doubt = followed.told == Some(NextHop::Kernel)
+                && next.is_some_and(|next| path.is_unicast && table.is_unresolved(next));
+            if is_in_doubt
+                || followed.told.is_none()
+                || followed.routed.is_none()
+                || followed.confirm
+            {
                 followed.review(path, &mut self.pending);
             }
         }
     }
 
     /// Works out the pending paths, as far as the queue to the worker has room.
-    fn answer(&mut self, table: &mut Table, period: u32) {
+    fn answer(&mut self, table: &mut Table, silence: &mut Silence, period: u32) {
         let room = QUEUE - self.channel.updates.len();
         for path in self.pending.drain(..self.pending.len().min(room).min(ROUND)) {
             let Entry::Occupied(mut entry) = self.paths.entry(path) else { continue };
             let update = if entry.get().is_idle(period) {
-                entry.remove();
+                entry.remove().show(path, false, silence);
                 Some(Update::Forget)
             } else {
-                entry.get_mut().settle(path, table, period)
+                entry.get_mut().settle(path, table, silence, period)
             };
             if let Some(update) = update {
                 // Only this thread pushes, and it has counted the room.
@@ -213,17 +235,33 @@ impl Followed {
         }
     }
 
+    fn show(&mut self, path: Path, is_skipped: bool, silence: &Silence) {
+        if mem::replace(&mut self.is_skipped, is_skipped) != is_skipped {
+            silence.shown.note(path.to, is_skipped);
+        }
+    }
+
     fn is_idle(&self, period: u32) -> bool {
         period.wrapping_sub(self.used) > IDLE_PERIODS
     }
 
     /// What the cache must be told, if anything.
-    fn settle(&mut self, path: Path, table: &mut Table, period: u32) -> Option<Update> {
+    fn settle(
+        &mut self,
+        path: Path,
+        table: &mut Table,
+        silence: &mut Silence,
+        period: u32,
+    ) -> Option<Update> {
         self.pending = false;
         if self.routed.is_none() {
             (self.route, self.routed) = (table.route(path).unwrap_or(None), Some(period));
         }
         let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(path, route));
+        let may_skip = path.is_unicast && hop == NextHop::Kernel;
+        let is_skipped = may_skip && self.route.is_some_and(|it| silence.check(it.next, table));
+        self.show(path, is_skipped, silence);
+        let hop = if is_skipped { NextHop::Silent } else { hop };
         let confirm = mem::take(&mut self.confirm);
         (self.told.replace(hop) != Some(hop) || confirm).then_some(Update::Set { hop, confirm })
     }

@@ -1,5 +1,5 @@
-//! The host's links, routes and neighbours: whether there is a way, and the next hops for AF_XDP,
-//! which writes its own Ethernet headers.
+//! The host's links, routes and neighbours: whether there is a way, which next hops are silent,
+//! and the next hops for AF_XDP, which writes its own Ethernet headers.
 //!
 //! Each worker has a [`Cache`]. It tells the follower thread which paths it uses, once in each
 //! period, and the follower answers whenever the way to one of them changes.
@@ -9,6 +9,7 @@ mod cache;
 mod follower;
 mod link;
 mod netlink;
+mod silence;
 mod table;
 mod way;
 mod ways;
@@ -25,6 +26,7 @@ pub(crate) use self::cache::Cache;
 pub(crate) use self::follower::start_follower;
 pub(crate) use self::link::Link;
 pub(crate) use self::netlink::{Event, Netlink};
+pub use self::silence::Unreachable;
 pub use self::way::{Neighbourhood, Way, way, way_of};
 pub use self::ways::{Obstacle, Ways};
 use crate::Waker;
@@ -41,6 +43,8 @@ pub(crate) enum NextHop {
     Kernel,
     /// Not at all: the route leaves by a link that has no carrier.
     LinkDown,
+    /// Not at all: the next hop does not answer. A bearer is never told so.
+    Silent,
 }
 
 /// What a frame needs beyond its flow.
@@ -60,6 +64,8 @@ struct Path {
     from: IpAddr,
     to: IpAddr,
     interface: Option<NonZeroU32>,
+    /// Whether it is from a group's own port, and so not a bearer's.
+    is_unicast: bool,
 }
 
 /// What a worker tells the follower about a path.
@@ -93,7 +99,8 @@ struct Channel {
 impl Path {
     #[inline]
     fn of(flow: &Flow) -> Self {
-        Self { from: flow.from.ip(), to: flow.to.ip(), interface: flow.interface }
+        let is_unicast = flow.from.port() != 0;
+        Self { from: flow.from.ip(), to: flow.to.ip(), interface: flow.interface, is_unicast }
     }
 }
 

@@ -5,6 +5,8 @@ use std::io;
 use std::net::IpAddr;
 
 use mbms_wire::Flow;
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::neighbour_table::{NeighbourTableAttribute, NeighbourTableMessage};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::netlink::{Neighbour, Netlink, NoRoute, Peer, Route};
@@ -86,6 +88,27 @@ impl Table {
             source_mac,
             source: route.source,
         })
+    }
+
+    /// Whether packets for `peer` must wait for it to answer.
+    pub(super) fn is_unresolved(&mut self, peer: Peer) -> bool {
+        let asks = |link: &Link| link.has_neighbours && link.mac.is_some();
+        !peer.address.is_multicast()
+            && self.link(peer.interface).is_some_and(asks)
+            && self.neighbour(peer).mac.is_none()
+    }
+
+    /// The lesser `gc_thresh3` of the two families. Only the first namespace has it in /proc.
+    pub(super) fn most_neighbours(&mut self) -> Option<u32> {
+        let question = RouteNetlinkMessage::GetNeighbourTable(NeighbourTableMessage::default());
+        let limits = self.netlink.dump(question, |answer| {
+            let RouteNetlinkMessage::NewNeighbourTable(table) = answer else { return None };
+            table.attributes.iter().find_map(|attribute| match attribute {
+                NeighbourTableAttribute::Threshold3(limit) => Some(*limit),
+                _ => None,
+            })
+        });
+        limits.ok()?.into_iter().min()
     }
 
     fn outlet(&mut self, index: u32) -> Option<&Outlet> {

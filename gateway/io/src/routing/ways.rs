@@ -130,7 +130,7 @@ impl Ways {
 }
 
 /// Makes the kernel resolve a next hop. Short of CAP_NET_ADMIN only a packet for it does that.
-fn probe(Peer { interface, address }: Peer) -> io::Result<()> {
+pub(super) fn probe(Peer { interface, address }: Peer) -> io::Result<()> {
     let to = match address {
         IpAddr::V4(_) => SocketAddr::new(address, DISCARD_PORT),
         IpAddr::V6(address) => SocketAddrV6::new(address, DISCARD_PORT, 0, interface).into(),

@@ -10,6 +10,7 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use socket2::{Domain, Socket, Type};
 
 pub use self::driver::XdpSupport;
+pub use crate::kernel::capped_buffers;
 use crate::routing::Netlink;
 pub use crate::routing::{Neighbourhood, Way, way, way_of};
 use crate::uring::Uring;
@@ -87,7 +88,7 @@ pub fn try_af_xdp() -> Result<(), String> {
 pub fn try_io_uring() -> Result<(), String> {
     host::raise_limits();
     let waker = Waker::new().map_err(|error| format!("making an eventfd: {error}"))?;
-    Uring::new(&waker).map(drop)
+    Uring::new(&waker, None).map(drop)
 }
 
 /// How many bytes this process may lock, or `None` for any number.

@@ -8,8 +8,8 @@ use io_uring::types::BufRingEntry;
 /// The buffer group that receives name.
 pub(super) const GROUP: u16 = 0;
 pub(super) const COUNT: u16 = 2048;
-/// Room for the kernel's 16-byte header, the sender's name and the largest payload.
-const SIZE: usize = 1536;
+/// Room for the kernel's 16-byte header, the sender's name, the time and the largest payload.
+const SIZE: usize = 1600;
 
 /// Memory that is shared with the kernel. It is held by raw pointer, because the kernel writes to
 /// it while this value is borrowed.

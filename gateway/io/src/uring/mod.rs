@@ -1,6 +1,8 @@
 //! The io_uring backend: a multishot receive on each socket, into buffers that they all share.
 
 mod buffers;
+mod layout;
+mod receive;
 mod send;
 
 use std::collections::VecDeque;
@@ -9,19 +11,19 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 use std::{io, mem};
 
-use arrayvec::ArrayVec;
-use io_uring::types::{CancelBuilder, Fd, RecvMsgOut, SubmitArgs, Timespec};
-use io_uring::{EnterFlags, IoUring, cqueue, opcode};
-use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
+use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, opcode};
 
 use self::buffers::Buffers;
+use self::layout::Layout;
+use self::receive::Received;
 use self::send::SendRing;
-use crate::kernel::{self, NAME_SPACE, Output, Token};
-use crate::{Handler, Waker};
+use crate::Waker;
+use crate::kernel::{Inbox, Output, Token};
+use crate::routing::Cache;
 
-/// How many completions one round takes, and how many receives it starts.
+/// How many datagrams one round takes, and how many receives it starts.
 const ROUND: usize = 256;
-const BATCH: usize = 64;
 /// One for each buffer, and as many again for receives that end.
 const COMPLETIONS: u32 = 2 * buffers::COUNT as u32;
 /// Names the poll of the waker. No port has a slot this high.
@@ -38,6 +40,10 @@ pub(crate) struct Uring {
     /// The ports with no receive in progress. A receive belongs to the thread that starts it, so
     /// even a new port waits here for the worker.
     unarmed: VecDeque<Token>,
+    /// What has been collected and not yet delivered, the earliest last.
+    received: Vec<Received>,
+    /// For what is read past the ring.
+    inbox: Inbox,
     waker: Waker,
     alarm: Alarm,
 }
@@ -51,35 +57,29 @@ enum Alarm {
     Rung,
 }
 
-/// Tells the kernel how much of each buffer to keep for the sender's name.
-struct Layout(libc::msghdr);
-
-// SAFETY: every pointer in the header is null.
-unsafe impl Send for Layout {}
-
 impl Uring {
-    pub(crate) fn new(waker: &Waker) -> Result<Self, String> {
+    pub(crate) fn new(waker: &Waker, next_hops: Option<Cache>) -> Result<Self, String> {
         let ring = receive_ring().map_err(|error| diagnose(&error))?;
         // SAFETY: `drop` ends every receive before the buffers go.
         let buffers = unsafe { Buffers::register(&ring) }.map_err(|error| diagnose(&error))?;
-        // SAFETY: the header is integers and raw pointers, for which zero is valid.
-        let mut layout: libc::msghdr = unsafe { mem::zeroed() };
-        layout.msg_namelen = NAME_SPACE as libc::socklen_t;
         Ok(Self {
-            output: Output::new(SendRing::new().map_err(|error| diagnose(&error))?)?,
+            output: Output::new(SendRing::new().map_err(|error| diagnose(&error))?, next_hops)?,
             waker: waker.clone(),
             alarm: Alarm::Unset,
             is_behind: false,
             is_far_behind: false,
             ring,
             buffers,
-            layout: Box::new(Layout(layout)),
+            layout: Box::new(Layout::new()),
+            received: Vec::with_capacity(buffers::COUNT.into()),
+            inbox: Inbox::new(),
             unarmed: VecDeque::new(),
         })
     }
 
     pub(crate) fn attach(&mut self, local: SocketAddr, socket: UdpSocket) {
-        self.unarmed.push_back(self.output.ports.insert(local, socket));
+        let token = self.output.ports.insert(local, socket);
+        self.note_unarmed(token);
         // Every receive may end at once, and noting that must not allocate.
         self.unarmed.reserve(self.output.ports.len());
     }
@@ -91,54 +91,12 @@ impl Uring {
         }
     }
 
-    pub(crate) fn receive(
-        &mut self,
-        handler: &mut impl Handler,
-        dropped: &mut DropCounts,
-    ) -> usize {
-        self.arm();
-        let mut taken = 0;
-        for _ in 0..ROUND / BATCH {
-            let (mut datagrams, mut used) =
-                (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
-            for completion in self.ring.completion().take(BATCH) {
-                let (token, flags) = (completion.user_data(), completion.flags());
-                if token == WAKE {
-                    self.waker.reset();
-                    self.alarm = Alarm::Rung;
-                }
-                let port = self.output.ports.for_reading(token);
-                // Running out of buffers or of completions ends a multishot receive.
-                if port.is_some() && !cqueue::more(flags) {
-                    self.unarmed.push_back(token);
-                }
-                let Some(id) = cqueue::buffer_select(flags) else { continue };
-                used.push(id);
-                let Ok(length) = usize::try_from(completion.result()) else { continue };
-                taken += 1;
-                // SAFETY: this completion names the buffer, and it is given back only below.
-                let bytes = unsafe { self.buffers.filled(id, length) };
-                match port
-                    .ok_or(DropReason::UnknownPort)
-                    .and_then(|(to, _)| self.layout.read(bytes, to))
-                {
-                    Ok(datagram) => datagrams.push(datagram),
-                    Err(reason) => dropped.count(reason),
-                }
-            }
-            handler.batch(&datagrams, &mut self.output);
-            drop(datagrams);
-            used.into_iter().for_each(|id| self.buffers.give_back(id));
-        }
-        self.buffers.publish();
-        self.is_behind = !self.ring.completion().is_empty() && taken > ROUND / 2;
-        self.is_far_behind = self.ring.completion().len() > usize::from(buffers::COUNT / 2);
-        taken
-    }
-
     /// Waits in the ring. A `poll` of its descriptor would be interrupted for each receive, and
     /// then start again.
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {
+        if !self.received.is_empty() {
+            return;
+        }
         self.arm();
         match self.alarm {
             Alarm::Rung => self.alarm = Alarm::Unset,
@@ -161,14 +119,23 @@ impl Uring {
         self.output.ports.kernel_drops()
     }
 
+    fn note_unarmed(&mut self, token: Token) {
+        if let Some(reading) = self.output.ports.reading(token) {
+            reading.is_waiting = true;
+            self.unarmed.push_back(token);
+        }
+    }
+
     /// Starts receives for the ports that have waited longest, and collects held-back completions.
     fn arm(&mut self) {
         let mut submissions = self.ring.submission();
         while !submissions.is_full()
             && let Some(token) = self.unarmed.pop_front()
         {
-            let Some((_, socket)) = self.output.ports.for_reading(token) else { continue };
-            let receive = opcode::RecvMsgMulti::new(Fd(socket), &self.layout.0, buffers::GROUP);
+            let Some((port, reading)) = self.output.ports.for_reading(token) else { continue };
+            reading.is_waiting = false;
+            let receive =
+                opcode::RecvMsgMulti::new(Fd(port.socket), &self.layout.0, buffers::GROUP);
             // SAFETY: the layout is boxed and outlives every receive. The queue has room.
             let _ = unsafe { submissions.push(&receive.build().user_data(token)) };
         }
@@ -221,18 +188,6 @@ impl Drop for Uring {
         self.cancel(CancelBuilder::any());
         // After this not even a receive that another thread started can find a buffer.
         let _ = self.ring.submitter().unregister_buf_ring(buffers::GROUP);
-    }
-}
-
-impl Layout {
-    #[inline]
-    fn read<'a>(&self, bytes: &'a [u8], to: SocketAddr) -> Result<Datagram<'a>, DropReason> {
-        let message = RecvMsgOut::parse(bytes, &self.0).map_err(|()| DropReason::MalformedIp)?;
-        let from = kernel::sender(message.name_data()).ok_or(DropReason::MalformedIp)?;
-        // The payload ends the buffer. Taken from there it outlives `message`.
-        let start = bytes.len().saturating_sub(message.payload_data().len());
-        let payload = bytes.get(start..).filter(|payload| payload.len() <= MAX_PAYLOAD);
-        Ok(Datagram { from, to, payload: payload.ok_or(DropReason::Oversize)? })
     }
 }
 

@@ -8,9 +8,9 @@ use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, RawFd};
 
 use mbms_ebpf::Fallback;
-use mbms_wire::{DropCounts, DropReason};
+use mbms_wire::DropCounts;
 
-use crate::kernel::{self, Inbox};
+use crate::kernel::{self, DATAGRAMS_PER_SOCKET, Inbox};
 use crate::{Handler, Transmit};
 
 /// A worker that never sleeps is not told of input here, so it looks after this many rounds.
@@ -20,8 +20,9 @@ const ROUNDS_BETWEEN_LOOKS: u32 = 32;
 pub(super) struct KernelPath {
     /// How many datagrams have come this way.
     pub(super) received: u64,
+    pub(super) is_far_behind: bool,
     sockets: Vec<UdpSocket>,
-    inbox: Box<Inbox>,
+    inbox: Inbox,
     rounds_to_skip: u32,
 }
 
@@ -38,7 +39,13 @@ pub(super) fn start() -> Result<(Fallback, KernelPath), String> {
         .map_err(|error| format!("attaching the socket lookup program: {error}"))?;
     Ok((
         program,
-        KernelPath { received: 0, sockets, inbox: Inbox::new().into(), rounds_to_skip: 0 },
+        KernelPath {
+            received: 0,
+            sockets,
+            inbox: Inbox::new(),
+            is_far_behind: false,
+            rounds_to_skip: 0,
+        },
     ))
 }
 
@@ -63,16 +70,13 @@ impl KernelPath {
             self.rounds_to_skip = fewer;
             return 0;
         }
+        self.is_far_behind = false;
         let mut taken = 0;
         for socket in &self.sockets {
-            for slot in self.inbox.read(socket.as_raw_fd()) {
-                taken += 1;
-                let to = slot.original_destination().ok_or(DropReason::MalformedIp);
-                match to.and_then(|to| slot.datagram(to)) {
-                    Ok(datagram) => handler.datagram(datagram, out),
-                    Err(reason) => dropped.count(reason),
-                }
-            }
+            let is_full =
+                self.inbox.read_catch_all(socket.as_raw_fd()).len() == DATAGRAMS_PER_SOCKET;
+            self.is_far_behind |= is_full && kernel::is_half_full(socket.as_raw_fd());
+            taken += self.inbox.deliver(handler, out, dropped);
         }
         self.received += taken as u64;
         self.rounds_to_skip = if taken == 0 { ROUNDS_BETWEEN_LOOKS } else { 0 };

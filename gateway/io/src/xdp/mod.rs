@@ -76,7 +76,8 @@ impl Xdp {
         self.output.follow_routes();
         let slow = self.kernel_path.as_mut();
         let slow = slow.map_or(0, |path| path.receive(handler, &mut self.output, dropped));
-        (self.is_behind, self.is_far_behind) = (false, false);
+        self.is_behind = false;
+        self.is_far_behind = self.kernel_path.as_ref().is_some_and(|path| path.is_far_behind);
         let mut taken = slow;
         for receiver in &mut self.receivers {
             let count = receiver.receive(dropped, |batch| handler.batch(batch, &mut self.output));

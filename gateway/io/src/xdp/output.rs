@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use mbms_wire::checksum::Sum;
 use mbms_wire::ip::{self, Headers};
 use mbms_wire::{DropReason, Flow, Outgoing};
 
@@ -11,7 +10,7 @@ use super::ETHERNET_HEADER;
 use super::mailbox::MAX_QUEUES;
 use super::queue::{LONGEST_FRAME, Sender};
 use crate::Transmit;
-use crate::kernel::{Batch, SendSockets, SystemCalls};
+use crate::kernel::{Batch, SendSockets, SystemCalls, joint_sum};
 use crate::routing::{Cache, Direct, NextHop};
 use crate::unsent::{Destination, Unsent};
 
@@ -71,6 +70,7 @@ impl Output {
         let hop = match self.next_hops.next_hop(packet.flow) {
             NextHop::Direct(hop) => hop,
             NextHop::Kernel => return self.queue_for_kernel(packet),
+            NextHop::Silent => return Err(DropReason::Unreachable),
             NextHop::LinkDown => return Err(DropReason::NoRoute),
         };
         let Flow { from, to, .. } = *packet.flow;
@@ -108,18 +108,7 @@ impl Output {
             let socket = self.egress.toward(flow.to).ok_or(DropReason::NoRoute)?;
             self.batch.push(socket, flow, &[header, payload])?;
         } else {
-            if flow.from.ip().is_unspecified() {
-                return Err(DropReason::SendFailed);
-            }
-            let socket = self.raw.toward(flow.to).ok_or(DropReason::NoRoute)?;
-            let length =
-                u16::try_from(header.len() + payload.len()).map_err(|_| DropReason::OverMtu)?;
-            let headers =
-                Headers::new(flow.from, flow.to, flow.marking, length, joint_sum(header, payload));
-            // To a raw socket, a port would name a protocol.
-            let mut flow = *flow;
-            flow.to.set_port(0);
-            self.batch.push(socket, &flow, &[headers.as_bytes(), header, payload])?;
+            self.batch.push_raw(&self.raw, packet)?;
         }
         Ok(self.batch.is_full())
     }
@@ -160,13 +149,4 @@ fn write_frame(
         Headers::new(from, flow.to, flow.marking, body.len() as u16, joint_sum(header, payload));
     ip_and_udp.copy_from_slice(headers.as_bytes());
     Some(())
-}
-
-/// The sum of `header` followed by `payload`.
-#[inline]
-fn joint_sum(header: &[u8], payload: &[u8]) -> Sum {
-    let payload = Sum::of(payload);
-    // After an odd number of bytes, each byte falls in the other half of its word (RFC 1071 2B).
-    let shifted = || Sum::of_word(payload.fold().swap_bytes());
-    Sum::of(header) + if header.len().is_multiple_of(2) { payload } else { shifted() }
 }

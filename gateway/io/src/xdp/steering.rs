@@ -15,6 +15,7 @@ use super::mailbox::Mailbox;
 use super::output::Output;
 use super::vacancy::Vacancy;
 use super::{Xdp, fallback};
+use crate::Unreachable;
 use crate::background::{self, Background};
 use crate::kernel::Absence;
 use crate::routing::{self, Event, Netlink};
@@ -38,7 +39,11 @@ pub(crate) struct Steering {
 
 /// Serves every queue of the named interfaces, with one worker for each waker. One that is missing
 /// or down is served when it comes.
-pub(crate) fn start(names: &[String], wakers: &[Waker]) -> Result<(Steering, Vec<Xdp>), String> {
+pub(crate) fn start(
+    names: &[String],
+    wakers: &[Waker],
+    unreachable: &Unreachable,
+) -> Result<(Steering, Vec<Xdp>), String> {
     interface::check_names(names)?;
     interface::check_capabilities()?;
     let no_netlink = |error| format!("following links and routes by netlink: {error}");
@@ -53,7 +58,7 @@ pub(crate) fn start(names: &[String], wakers: &[Waker]) -> Result<(Steering, Vec
         return Err(refusal);
     }
 
-    let (follower, caches) = routing::start_follower(wakers).map_err(no_netlink)?;
+    let (follower, caches) = routing::start_follower(wakers, unreachable).map_err(no_netlink)?;
     let (mut workers, mut kernel_path) = (Vec::new(), Some(kernel_path));
     for (mailbox, cache) in mailboxes.into_iter().zip(caches) {
         workers.push(Xdp::new(mailbox, kernel_path.take(), Output::new(cache)?));

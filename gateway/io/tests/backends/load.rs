@@ -67,7 +67,7 @@ fn the_packet_path_allocates_nothing(kind: BackendKind) {
 }
 
 fn every_packet_of_a_flood_is_taken_or_counted_and_the_port_still_hears(kind: BackendKind) {
-    const FLOOD: u64 = 8000;
+    const FLOOD: u64 = 30_000;
     let Some(mut rig) = Rig::new(kind) else { return };
     let local = rig.open(V4.gateway, 20000);
     let peer = rig.lab.peer_socket(V4.peer, 0);

@@ -38,3 +38,4 @@ mod sending;
 mod starting;
 mod steering;
 mod tap;
+mod unreachable;

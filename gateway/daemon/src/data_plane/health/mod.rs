@@ -4,6 +4,7 @@
 //! rely on. Everyone else reads its findings from [`Health`], which never waits for either.
 
 mod monitor;
+mod skipped;
 mod verdict;
 
 use std::net::IpAddr;
@@ -13,7 +14,7 @@ use std::thread;
 use anyhow::Context;
 use crossbeam::channel::{self, Sender};
 use mbms_engine::Name;
-use mbms_io::{LinkWatch, Ways};
+use mbms_io::{BackendKind, LinkWatch, Network, Unreachable, Ways, survey};
 use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 use tracing::warn;
@@ -27,6 +28,7 @@ use crate::catalog::{BearerRecord, Changes};
 #[derive(Clone)]
 pub(crate) struct Health {
     pub(crate) links: LinkWatch,
+    pub(crate) unreachable: Unreachable,
     /// Why each bearer that is down for want of a way out is so.
     blocked: Arc<Mutex<FxHashMap<Name, Arc<str>>>>,
     reception: watch::Sender<Reception>,
@@ -54,12 +56,18 @@ enum Update {
 
 impl Health {
     pub(super) fn start(
-        links: LinkWatch,
+        network: &Network,
         workers: Workers,
         events: Outbox,
     ) -> anyhow::Result<(Self, Subjects)> {
         let reception = watch::Sender::new(Reception::default());
-        let health = Self { links, blocked: Arc::default(), reception };
+        if network.kind() != BackendKind::AfXdp
+            && let Some(problem) = survey::capped_buffers()
+        {
+            warn!("{problem}");
+        }
+        let (links, unreachable) = (network.links(), network.unreachable());
+        let health = Self { links, unreachable, blocked: Arc::default(), reception };
         let ways = Ways::open().inspect_err(|error| {
             warn!("a lost route, carrier or next hop will go unnoticed: {error}; allow AF_NETLINK");
         });

@@ -12,6 +12,7 @@ use mbms_io::{Destination, SendFailure, Ways};
 use rustc_hash::FxHashMap;
 use tracing::{error, info};
 
+use super::skipped::SkippedLog;
 use super::verdict::Verdict;
 use super::{Health, Reception, Update};
 use crate::catalog::{BearerRecord, InterfaceIndexes};
@@ -35,6 +36,7 @@ pub(super) struct Monitor {
     is_unsettled: bool,
     /// Whether each of these is blocked, for a worker that is yet to be told.
     untold: Vec<(usize, Name, bool)>,
+    skipped: SkippedLog,
 }
 
 impl Monitor {
@@ -44,8 +46,8 @@ impl Monitor {
         workers: Workers,
         events: Outbox,
     ) -> Self {
-        let (bearers, addresses, is_unsettled, untold) = Default::default();
-        Self { health, ways, workers, events, bearers, addresses, is_unsettled, untold }
+        let (bearers, addresses, is_unsettled, untold, skipped) = Default::default();
+        Self { health, ways, workers, events, bearers, addresses, is_unsettled, untold, skipped }
     }
 
     pub(super) fn run(mut self, updates: &Receiver<Update>) {
@@ -99,6 +101,7 @@ impl Monitor {
         }
         self.tell_workers();
         self.judge_reception();
+        self.skipped.follow(&self.health.unreachable);
     }
 
     /// Only a worker that has any is asked, so that an idle one sleeps.

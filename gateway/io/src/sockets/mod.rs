@@ -1,16 +1,20 @@
 //! The plain-socket backend: epoll, `recvmmsg` and `sendmmsg`.
 
-use std::mem;
+mod round;
+
 use std::net::{SocketAddr, UdpSocket};
+use std::ops::Range;
 use std::time::Duration;
 
 use mbms_wire::DropCounts;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use crate::kernel::{self, DATAGRAMS_PER_SOCKET, Inbox, Output, SystemCalls, Token};
+use self::round::Round;
+use crate::kernel::{Inbox, Output, SystemCalls, Token};
+use crate::routing::Cache;
 use crate::{Handler, Waker};
 
-/// How many ready sockets one round reads. Epoll takes them in turn, so none starves.
+/// How many ready sockets one round reads. The rest come first in the next, so none starves.
 const SOCKETS_PER_ROUND: usize = 256;
 const WAKE: Token = Token::MAX;
 
@@ -22,25 +26,26 @@ pub(crate) struct Sockets {
     pub(crate) is_far_behind: bool,
     epoll: Epoll,
     waker: Waker,
-    events: [EpollEvent; SOCKETS_PER_ROUND],
-    /// How many `events` the last wait left for the next receive.
-    ready: usize,
+    /// Room for every port, so that a port that is not among them is known to have been empty.
+    events: Vec<EpollEvent>,
+    /// The `events` that are yet to be read.
+    ready: Range<usize>,
     inbox: Inbox,
 }
 
 impl Sockets {
-    pub(crate) fn new(waker: &Waker) -> Result<Self, String> {
+    pub(crate) fn new(waker: &Waker, next_hops: Option<Cache>) -> Result<Self, String> {
         let failed = |error| format!("setting up epoll: {error}");
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(failed)?;
         epoll.add(waker.fd(), EpollEvent::new(EpollFlags::EPOLLIN, WAKE)).map_err(failed)?;
         Ok(Self {
-            output: Output::new(SystemCalls)?,
+            output: Output::new(SystemCalls, next_hops)?,
             is_behind: false,
             is_far_behind: false,
             epoll,
             waker: waker.clone(),
-            events: [EpollEvent::empty(); SOCKETS_PER_ROUND],
-            ready: 0,
+            events: vec![EpollEvent::empty()],
+            ready: 0..0,
             inbox: Inbox::new(),
         })
     }
@@ -53,6 +58,7 @@ impl Sockets {
             );
         }
         self.output.ports.insert(local, socket);
+        self.events.resize(self.events.len().max(self.output.ports.len() + 1), EpollEvent::empty());
     }
 
     pub(crate) fn detach(&mut self, local: SocketAddr) {
@@ -67,27 +73,19 @@ impl Sockets {
         handler: &mut impl Handler,
         dropped: &mut DropCounts,
     ) -> usize {
-        if self.ready == 0 {
+        self.output.follow_routes();
+        if self.ready.is_empty() {
             self.poll(EpollTimeout::ZERO);
         }
-        self.is_behind = self.ready == SOCKETS_PER_ROUND;
-        self.is_far_behind = false;
-        let mut taken = 0;
-        for event in self.events.iter().take(mem::take(&mut self.ready)) {
-            // A wake names no port. It stays raised for `wait`.
-            let Some((to, socket)) = self.output.ports.for_reading(event.data()) else { continue };
-            let slots = self.inbox.read(socket);
-            self.is_far_behind |=
-                slots.len() == DATAGRAMS_PER_SOCKET && kernel::is_half_full(socket);
-            for slot in slots {
-                taken += 1;
-                match slot.datagram(to) {
-                    Ok(datagram) => handler.datagram(datagram, &mut self.output),
-                    Err(reason) => dropped.count(reason),
-                }
-            }
+        self.is_behind = self.ready.len() >= SOCKETS_PER_ROUND;
+        let mut round = Round::new(&mut self.inbox, &mut self.output, handler, dropped);
+        for event in self.ready.by_ref().take(SOCKETS_PER_ROUND).filter_map(|i| self.events.get(i))
+        {
+            round.read(event.data());
         }
-        taken
+        round.deliver();
+        self.is_far_behind = round.is_far_behind;
+        round.taken
     }
 
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {
@@ -95,7 +93,7 @@ impl Sockets {
         let milliseconds = timeout.map(|timeout| timeout.as_nanos().div_ceil(1_000_000));
         let bounded = |time| EpollTimeout::try_from(time).unwrap_or(EpollTimeout::MAX);
         self.poll(milliseconds.map_or(EpollTimeout::NONE, bounded));
-        if self.events.iter().take(self.ready).any(|event| event.data() == WAKE) {
+        if self.events.iter().take(self.ready.end).any(|event| event.data() == WAKE) {
             self.waker.reset();
         }
     }
@@ -106,6 +104,12 @@ impl Sockets {
 
     fn poll(&mut self, timeout: EpollTimeout) {
         // The one error to expect is a signal, which may end a wait.
-        self.ready = self.epoll.wait(&mut self.events, timeout).unwrap_or(0);
+        self.ready = 0..self.epoll.wait(&mut self.events, timeout).unwrap_or(0);
+        for event in self.events.iter().take(self.ready.end) {
+            // A wake names no port. It stays raised for `wait`.
+            if let Some(reading) = self.output.ports.reading(event.data()) {
+                reading.is_waiting = true;
+            }
+        }
     }
 }

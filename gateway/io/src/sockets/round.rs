@@ -1,0 +1,133 @@
+//! Reads ready sockets into batches, a group's two in the order of arrival.
+
+use arrayvec::ArrayVec;
+use mbms_wire::DropCounts;
+
+use crate::Handler;
+use crate::kernel::{
+    self, Arrival, DATAGRAMS_PER_SOCKET, Inbox, Output, Slot, Source, SystemCalls, Token,
+};
+
+/// More than a socket holds. After a step back of the clock, a flood would seem earlier for ever.
+const LONGEST_MERGE: usize = 16_384;
+
+/// One call of `receive`.
+pub(super) struct Round<'a, H> {
+    pub(super) taken: usize,
+    pub(super) is_far_behind: bool,
+    inbox: &'a mut Inbox,
+    output: &'a mut Output<SystemCalls>,
+    handler: &'a mut H,
+    dropped: &'a mut DropCounts,
+}
+
+impl<'a, H: Handler> Round<'a, H> {
+    pub(super) fn new(
+        inbox: &'a mut Inbox,
+        output: &'a mut Output<SystemCalls>,
+        handler: &'a mut H,
+        dropped: &'a mut DropCounts,
+    ) -> Self {
+        Self { taken: 0, is_far_behind: false, inbox, output, handler, dropped }
+    }
+
+    /// Reads a port that epoll has named, unless it has been read along with its partner.
+    #[inline]
+    pub(super) fn read(&mut self, token: Token) {
+        let Some(port) = self.take_if_ready(token) else { return };
+        match port.partner.and_then(|partner| self.take_if_ready(partner)) {
+            Some(partner) => self.read_both(port, partner),
+            None => self.read_ahead_of_partner(port),
+        }
+    }
+
+    pub(super) fn deliver(&mut self) {
+        self.taken += self.inbox.deliver(self.handler, self.output, self.dropped);
+    }
+
+    fn take_if_ready(&mut self, token: Token) -> Option<Source> {
+        let (port, reading) = self.output.ports.if_waiting(token)?;
+        reading.is_waiting = false;
+        Some(port)
+    }
+
+    /// What is read cannot be put back, so this looks before it takes each datagram.
+    #[inline(never)]
+    fn read_both(&mut self, one: Source, other: Source) {
+        let mut heads = [one, other].map(|port| (port, Arrival::of_next(port.socket)));
+        for _ in 0..2 * DATAGRAMS_PER_SOCKET {
+            let (port, head) = match &mut heads {
+                [(_, None), (_, None)] => return,
+                // It may have come after something at the port that was found empty before it.
+                [(_, None), (port, _)] | [(port, _), (_, None)] => {
+                    return self.read_and_merge(*port, 1);
+                }
+                [first, second] if first.1 <= second.1 => first,
+                [_, second] => second,
+            };
+            *head = self.read_one(*port);
+        }
+        for (port, head) in heads {
+            head.into_iter().for_each(|head| self.judge_backlog(port, head));
+        }
+    }
+
+    /// The first datagram was there when the partner was seen empty, so alone it needs no check.
+    #[inline]
+    fn read_ahead_of_partner(&mut self, port: Source) {
+        self.read_and_merge(port, 2);
+    }
+
+    /// Reads a port. With `doubtful` datagrams or more, its partner may have had an earlier one.
+    #[inline]
+    fn read_and_merge(&mut self, port: Source, doubtful: usize) {
+        self.make_room();
+        let slots = self.inbox.read(port, DATAGRAMS_PER_SOCKET);
+        let (count, Some(last)) = (slots.len(), slots.last().map(Slot::arrival)) else { return };
+        if count == DATAGRAMS_PER_SOCKET {
+            self.judge_backlog(port, last);
+        }
+        if count >= doubtful
+            && let Some((partner, _)) = port.partner.and_then(|p| self.output.ports.for_reading(p))
+            && let Some(head) = Arrival::of_next(partner.socket).filter(|&head| head < last)
+        {
+            self.merge(count, partner, head);
+        }
+    }
+
+    /// Puts the partner's earlier datagrams among the last `count`. They are no more than came
+    /// since it was seen empty.
+    #[cold]
+    fn merge(&mut self, count: usize, partner: Source, head: Arrival) {
+        let aside: ArrayVec<_, DATAGRAMS_PER_SOCKET> =
+            self.inbox.take_back(count).iter().cloned().collect();
+        let (mut head, mut allowance) = (Some(head), LONGEST_MERGE);
+        for slot in aside {
+            while allowance > 0 && head.is_some_and(|head| head < slot.arrival()) {
+                head = self.read_one(partner);
+                allowance -= 1;
+            }
+            self.make_room();
+            self.inbox.put_back(slot);
+        }
+    }
+
+    /// Returns the arrival of the datagram after it.
+    fn read_one(&mut self, port: Source) -> Option<Arrival> {
+        self.make_room();
+        self.inbox.read(port, 1);
+        Arrival::of_next(port.socket)
+    }
+
+    fn judge_backlog(&mut self, port: Source, oldest: Arrival) {
+        self.is_far_behind =
+            self.is_far_behind || oldest.is_overdue() || kernel::is_half_full(port.socket);
+    }
+
+    #[inline]
+    fn make_room(&mut self) {
+        if !self.inbox.has_room() {
+            self.deliver();
+        }
+    }
+}
