@@ -167,7 +167,10 @@ impl Resource for api::Listener {
 
     fn row(&self) -> Vec<String> {
         let status = self.status.clone().unwrap_or_default();
-        let path = values::path(status.path());
+        let mut path = values::path(status.path());
+        if status.unreachable {
+            path += " (unreachable)";
+        }
         vec![self.pool.clone(), self.group.clone(), self.user.clone(), status.media, path]
     }
 
@@ -190,6 +193,12 @@ impl Resource for api::Listener {
         if let Some(status) = &self.status {
             details
                 .add("path", values::path(status.path()))
+                .add_each(
+                    "unreachable",
+                    status
+                        .unreachable
+                        .then_some("its next hop does not answer ARP or neighbour discovery"),
+                )
                 .add_each(
                     "media behind NAT",
                     Some(&status.media).filter(|media| **media != self.media),

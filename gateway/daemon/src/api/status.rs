@@ -128,12 +128,18 @@ impl Api {
         let names: Vec<Name> = listeners.iter().map(Named::name).collect();
         let statuses = self.ask_each(&names, |engine, name| {
             let (group, user) = name.id().split_once('/')?;
-            let status = engine.listener_status(&Name::new(name.pool(), group), user)?;
-            let (media, floor) = (status.media.to_string(), status.floor.to_string());
-            Some(api::ListenerStatus { path: path(status.path).into(), media, floor })
+            engine.listener_status(&Name::new(name.pool(), group), user).map(Some)
         });
         for (listener, status) in listeners.iter_mut().zip(statuses.await?) {
-            listener.status = Some(status.into());
+            let status = status.map(|it| api::ListenerStatus {
+                path: path(it.path).into(),
+                media: it.media.to_string(),
+                floor: it.floor.to_string(),
+                unreachable: [it.media, it.floor]
+                    .iter()
+                    .any(|to| self.health.unreachable.contains(to.ip())),
+            });
+            listener.status = Some(status.unwrap_or_default().into());
         }
         Ok(())
     }

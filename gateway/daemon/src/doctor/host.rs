@@ -19,6 +19,12 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
             Err(problem) => found.add(case.loss_of_backend(), "io_uring", problem),
         }
     }
+    if !case.may_use(BackendKind::AfXdp) || survey::xdp_capabilities().is_err() {
+        match survey::capped_buffers() {
+            None => found.ok("buffers", "the host allows sockets the room that they ask for"),
+            Some(problem) => found.add(Verdict::Warn, "buffers", problem),
+        }
+    }
 }
 
 pub(super) fn clock(case: &Case<'_>, found: &mut Findings) {

@@ -34,5 +34,6 @@ mod rig;
 mod scrape;
 mod store;
 mod transports;
+mod unreachable;
 mod updates;
 mod usage_reports;
