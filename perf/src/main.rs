@@ -27,7 +27,12 @@ enum Command {
     /// Fail the nodes of a cluster in turn while calls run, and measure the gaps. Needs root.
     Failover(failover::Options),
     /// Measure the gateway beside rtpengine, osmo-mgw, kernel NAT and a bare forwarder. Needs root.
-    Compare(compare::Options),
+    Compare {
+        #[command(flatten)]
+        options: compare::Options,
+        #[command(flatten)]
+        loads: compare::Loads,
+    },
     /// Work out the slots and bit rate that a bearer needs for its groups.
     Plan(plan::Options),
     /// Have direct-mode handsets contend for the floor on a simulated medium.
@@ -53,7 +58,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Load(options) => load::run(&options, &interrupted, out),
         Command::Soak(options) => soak::run(&options, &interrupted, out),
         Command::Failover(options) => failover::run(&options, &interrupted, out),
-        Command::Compare(options) => compare::run(&options, &interrupted, out),
+        Command::Compare { options, loads } => {
+            compare::run_loads(&options, &loads, &interrupted, out)
+        }
         Command::Direct(options) => direct::run(&options, &interrupted, out),
         Command::Plan(options) => plan::run(&options, out).map(|()| ExitCode::SUCCESS),
         Command::Bmsc(options) => {

@@ -110,10 +110,16 @@ fn summary(Reception { backend, problem }: &Reception) -> String {
 }
 
 fn reload(
-    running: &Config,
+    running: &Arc<Config>,
     registry: &registry::Handle,
     gate: &Gate,
 ) -> anyhow::Result<Arc<Config>> {
+    if running.is_current() {
+        let rules = Gate::rules(&running.control)?;
+        tokio::runtime::Handle::current().block_on(registry.reload_unchanged(running))?;
+        gate.replace(rules);
+        return Ok(Arc::clone(running));
+    }
     let config = Arc::new(Config::load(running.path())?);
     config.check_reload(running)?;
     let advice = config.check_for_host()?;

@@ -110,6 +110,7 @@ mod tests {
             interfaces: Vec::new(),
             cores: vec![usable_cores()[0]; 2],
             busy_poll: false,
+            gather: Duration::ZERO,
         }
     }
 

@@ -140,6 +140,7 @@ impl Load {
     fn new(groups: usize, all_mapped: bool) -> Result<Self, Box<dyn std::error::Error>> {
         let (mut engine, mut sink, mut talkers) =
             (Engine::new(Ssrc(1)), Frames::default(), Vec::new());
+        engine.use_huge_pages(mbms_io::ask_for_huge_pages);
         let mut now = Time::ZERO;
         for index in 0..groups {
             now = now + Duration::from_secs(1) / groups as u32;

@@ -118,6 +118,14 @@ impl Backend {
         }
     }
 
+    /// Sleeps for so long, whatever comes meanwhile.
+    pub fn pause(&mut self, length: Duration) {
+        std::thread::sleep(length);
+        if let Driver::AfXdp(driver) = &mut self.driver {
+            driver.look_everywhere();
+        }
+    }
+
     /// A handle by which other threads end [`wait`](Self::wait).
     pub fn waker(&self) -> Waker {
         self.waker.clone()

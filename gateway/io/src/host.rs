@@ -35,3 +35,14 @@ pub fn release_freed_memory() {
         libc::malloc_trim(0);
     }
 }
+
+/// Asks that so many bytes of this process's memory be put on huge pages when they are touched.
+/// Only whole huge pages within the range are asked for, and a kernel that refuses changes nothing.
+pub fn ask_for_huge_pages(start: *const u8, length: usize) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let skipped = start.align_offset(HUGE_PAGE);
+    let length = length.saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    let start = start.wrapping_add(skipped).cast_mut().cast();
+    // SAFETY: this advice changes no byte and no mapping, whatever the range.
+    unsafe { libc::madvise(start, length, libc::MADV_HUGEPAGE) };
+}

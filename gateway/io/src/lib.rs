@@ -26,7 +26,7 @@ mod xdp;
 pub use backend::{Backend, Handler, Transmit};
 pub use error::{OpenError, StartError};
 pub use floating::Floating;
-pub use host::{ephemeral_ports, interface_index, release_freed_memory};
+pub use host::{ask_for_huge_pages, ephemeral_ports, interface_index, release_freed_memory};
 pub use link_watch::{LinkReport, LinkWatch};
 pub use network::{BackendKind, Network, Port, Settings};
 pub use routing::{Obstacle, Unreachable, Ways};

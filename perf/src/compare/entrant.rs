@@ -12,7 +12,9 @@ use mbms_wire::floor::Indicator;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::link::{FLOWS, Link, relay_end};
+use super::host::Cores;
+use super::link::{Link, relay_end};
+use super::load::Load;
 use super::peers::{self, Program};
 use super::results::{Samples, percentile};
 use super::{Contender, Options, host, ours, verify};
@@ -42,7 +44,7 @@ pub(super) struct Entrant {
 impl Entrant {
     /// The sender into an XDP drop.
     pub(super) fn rig(core: usize) -> Result<Self> {
-        let mut link = Link::new()?;
+        let mut link = Link::new(Load::LockStep)?;
         link.short_circuit()?;
         Ok(Self::new(None, Relay::Kernel, link, core))
     }
@@ -50,11 +52,12 @@ impl Entrant {
     /// Starts a contender and checks its output. None if it is not installed.
     pub(super) fn start(
         contender: Contender,
+        load: Load,
         gateway: &Path,
         unpacked: &Path,
         core: usize,
     ) -> Result<Option<Self>> {
-        let mut link = Link::new()?;
+        let mut link = Link::new(load)?;
         let program = contender.program().and_then(|name| Program::find(name, unpacked));
         let relay = match (contender, &program) {
             (Contender::AfXdp | Contender::IoUring | Contender::Sockets, _) => {
@@ -92,12 +95,26 @@ impl Entrant {
         self.signal(Signal::SIGSTOP)
     }
 
-    pub(super) fn round(&mut self, options: &Options, with_latency: bool) -> Result<()> {
+    pub(super) fn round(
+        &mut self,
+        options: &Options,
+        cores: Cores,
+        with_latency: bool,
+    ) -> Result<()> {
         self.wake()?;
         let length = Duration::from_millis(options.round_ms.into());
-        let before = host::cpu_time(&self.charged)?;
-        let (sent, delivered) = self.sweep_for(length)?;
-        let used = host::cpu_time(&self.charged)? - before;
+        let (sent, delivered, used) = match cores.sender.filter(|_| self.link.load == Load::Paced) {
+            Some(sender) => {
+                host::pin(sender)?;
+                let talked = self.talk_for(length);
+                host::pin(cores.relay).and(talked)?
+            }
+            None => {
+                let before = host::cpu_time(&self.charged)?;
+                let (sent, delivered) = self.sweep_for(length)?;
+                (sent, delivered, host::cpu_time(&self.charged)? - before)
+            }
+        };
         self.samples.cpu.push(used.as_secs_f64() * 1e6 / delivered as f64);
         self.samples.delivered += delivered;
         self.samples.lost += sent.saturating_sub(delivered);
@@ -115,10 +132,12 @@ impl Entrant {
 
     fn wake(&mut self) -> Result<()> {
         self.signal(Signal::SIGCONT)?;
-        if let Relay::Ours(_, server) = &mut self.relay {
+        if let Relay::Ours(_, server) = &mut self.relay
+            && !self.link.load.is_unicast()
+        {
             // Its bursts may have timed out meanwhile. Every group's state has the same number.
             let before = server.clone();
-            for flow in 0..FLOWS {
+            for flow in 0..self.link.load.flows() {
                 *server = before.clone();
                 self.link.push(flow, 1, &server.taken(&Talker::new(flow), Indicator::NORMAL))?;
             }
@@ -127,12 +146,23 @@ impl Entrant {
         self.sweep_for(WARM_UP).map(drop)
     }
 
-    /// Returns the packets sent and delivered.
+    /// Returns the packets sent and delivered, and the CPU time of all but the sender.
+    fn talk_for(&mut self, length: Duration) -> Result<(u64, u64, Duration)> {
+        self.link.talk(WARM_UP)?;
+        let relays_time =
+            |charged| anyhow::Ok(host::cpu_time(charged)?.saturating_sub(host::own_cpu_time()?));
+        let before = relays_time(&self.charged)?;
+        let (sent, delivered) = self.link.talk(length)?;
+        ensure!(delivered > 0, "it delivered nothing");
+        Ok((sent, delivered, relays_time(&self.charged)?.saturating_sub(before)))
+    }
+
+    /// Returns the packets due and delivered.
     fn sweep_for(&mut self, length: Duration) -> Result<(u64, u64)> {
         let (start, mut sent, mut delivered) = (Instant::now(), 0, 0);
         while sent == 0 || start.elapsed() < length {
             delivered += self.link.sweep()?;
-            sent += u64::from(FLOWS);
+            sent += self.link.sweep_size();
         }
         ensure!(delivered > 0, "it delivered nothing");
         Ok((sent, delivered))

@@ -5,12 +5,25 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::time::{clock_getcpuclockid, clock_gettime};
+use nix::time::{ClockId, clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
 
-pub(super) fn last_core() -> Result<usize> {
-    let allowed = sched_getaffinity(Pid::from_raw(0))?;
-    (0..CpuSet::count()).rfind(|&core| allowed.is_set(core) == Ok(true)).context("no core")
+/// Where a run takes place.
+#[derive(Clone, Copy)]
+pub(super) struct Cores {
+    pub(super) relay: usize,
+    /// For a paced sender, if the machine has another core.
+    pub(super) sender: Option<usize>,
+}
+
+impl Cores {
+    /// The relays get the last core, unless one is `chosen`.
+    pub(super) fn choose(chosen: Option<usize>) -> Result<Self> {
+        let set = sched_getaffinity(Pid::from_raw(0))?;
+        let mut allowed = (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true));
+        let relay = chosen.or_else(|| allowed.next_back()).context("no core")?;
+        Ok(Self { relay, sender: allowed.rfind(|&core| core != relay) })
+    }
 }
 
 /// Keeps this thread, and the threads and processes that it starts, to one core.
@@ -24,6 +37,11 @@ pub(super) fn pin(core: usize) -> Result<()> {
 pub(super) fn cpu_time(processes: &[u32]) -> Result<Duration> {
     let time = |id: &u32| clock_gettime(clock_getcpuclockid(Pid::from_raw(id.cast_signed()))?);
     processes.iter().map(|id| Ok(Duration::from(time(id)?))).sum()
+}
+
+/// What this thread has used.
+pub(super) fn own_cpu_time() -> Result<Duration> {
+    Ok(clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID)?.into())
 }
 
 /// The kernel thread that takes over a core's packet work under load. A container may hide it.

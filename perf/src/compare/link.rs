@@ -5,19 +5,16 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use mbms_io::bench::{MARK, Sender, Sink, Watch};
+use mbms_io::bench::{Sender, Sink, Watch};
 use mbms_io::interface_index;
 use mbms_lab::Namespace;
+use mbms_wire::Marking;
 use mbms_wire::ip::Headers;
-use mbms_wire::{Marking, rtp};
 use nix::time::{ClockId, clock_gettime};
 
-use crate::server::{PAYLOAD_TYPE, Talker};
+use super::load::{FRAME_INTERVAL, HANDSETS, Load};
 use crate::site::{Host, Layout, PEER_INTERFACE, Site};
 
-pub(super) const FLOWS: u16 = 1024;
-/// With its headers, a frame of 87 bytes.
-const VOICE: usize = rtp::FIXED_HEADER + 33;
 const RELAY_MAC: &str = "02:00:00:00:00:01";
 const SENDER_MAC: &str = "02:00:00:00:00:02";
 const ETHERNET: [u8; 14] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 8, 0];
@@ -25,6 +22,7 @@ const ETHERNET: [u8; 14] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 8, 0];
 const PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) struct Link {
+    pub(super) load: Load,
     sender: Sender,
     pub(super) sink: Sink,
     pub(super) site: Site,
@@ -43,7 +41,7 @@ pub(super) struct Delays {
 }
 
 impl Link {
-    pub(super) fn new() -> Result<Self> {
+    pub(super) fn new(load: Load) -> Result<Self> {
         let site = Site::linked(Layout::PLAIN)?;
         let (relay, interface) = relay_end(&site)?;
         let near = site.namespace(Host::Server).context("the site has no namespaces")?;
@@ -52,9 +50,10 @@ impl Link {
         for peer in [site.addresses.server, site.addresses.bmsc] {
             relay.ip(&format!("neighbour replace {peer} lladdr {SENDER_MAC} dev {interface}"))?;
         }
+        relay.ip(&format!("route add {HANDSETS} via {}", site.addresses.server))?;
         let (sender, sink) = near.enter(|| Sender::bind(PEER_INTERFACE)).context("the sender")?;
-        let ports = (0..FLOWS).map(|flow| site.addresses.first_port + 2 * flow).collect();
-        Ok(Self { sender, sink, site, ports, ticket: 0 })
+        let ports = (0..load.flows()).map(|flow| site.addresses.first_port + 2 * flow).collect();
+        Ok(Self { load, sender, sink, site, ports, ticket: 0 })
     }
 
     /// Counts and drops at the relay's end instead, which leaves only the rig's own cost.
@@ -90,12 +89,36 @@ impl Link {
     fn push_voice(&mut self) -> Result<()> {
         let ticket = self.ticket;
         self.ticket = ticket.wrapping_add(1);
-        self.push(flow_of(ticket), 0, &voice(ticket))
+        self.push(self.load.flow_of(ticket), 0, &self.load.voice(ticket))
     }
 
     /// Sends a packet to each flow, sleeps until the sink has them all, and returns how many came.
     pub(super) fn sweep(&mut self) -> Result<u64> {
         self.sweep_showing(|_| {})
+    }
+
+    /// How many packets a sweep should bring back.
+    pub(super) fn sweep_size(&self) -> u64 {
+        u64::from(self.load.sweep()) * u64::from(self.load.copies())
+    }
+
+    /// Has every flow talk for about `length`, spread evenly, and spins between the packets. Returns
+    /// how many were sent and how many came.
+    pub(super) fn talk(&mut self, length: Duration) -> Result<(u64, u64)> {
+        let flows = u32::from(self.load.flows());
+        let count = flows * length.div_duration_f64(FRAME_INTERVAL).ceil() as u32;
+        let before = self.sink.marked()?;
+        let goal = before + u64::from(count);
+        self.sink.wake_at(goal)?;
+        let start = Instant::now();
+        for due in (0..count).map(|number| start + FRAME_INTERVAL * number / flows) {
+            while Instant::now() < due {
+                std::hint::spin_loop();
+            }
+            self.push_voice()?;
+            self.flush()?;
+        }
+        Ok((count.into(), self.wait_for(goal, |_| {})? - before))
     }
 
     /// Like [`Link::sweep`], but returns the frames that came.
@@ -110,9 +133,9 @@ impl Link {
 
     fn sweep_showing(&mut self, each: impl FnMut(&[u8])) -> Result<u64> {
         let before = self.sink.marked()?;
-        let goal = before + u64::from(FLOWS);
+        let goal = before + self.sweep_size();
         self.sink.wake_at(goal)?;
-        (0..FLOWS).try_for_each(|_| self.push_voice())?;
+        (0..self.load.sweep()).try_for_each(|_| self.push_voice())?;
         self.flush()?;
         Ok(self.wait_for(goal, each)? - before)
     }
@@ -166,28 +189,6 @@ impl Link {
 pub(super) fn relay_end(site: &Site) -> Result<(&Namespace, &'static str)> {
     let interface = site.interfaces().first().copied();
     site.namespace(Host::Gateway).zip(interface).context("the site has no namespaces")
-}
-
-pub(super) fn flow_of(ticket: u32) -> u16 {
-    (ticket % u32::from(FLOWS)) as u16
-}
-
-/// The RTP packet with this ticket: bandwidth-efficient AMR-WB 12.65 that ends as the sink expects.
-pub(super) fn voice(ticket: u32) -> [u8; VOICE] {
-    let frame = ticket / u32::from(FLOWS);
-    let header = rtp::Header {
-        marker: frame == 0,
-        payload_type: PAYLOAD_TYPE,
-        sequence: frame as u16,
-        timestamp: frame.wrapping_mul(320),
-        ssrc: Talker::new(flow_of(ticket)).ssrc(),
-    };
-    let mut packet = [0x55; VOICE];
-    packet[..rtp::FIXED_HEADER].copy_from_slice(&header.to_bytes());
-    packet[rtp::FIXED_HEADER..][..2].copy_from_slice(&[0xf1, 0x40]);
-    packet[VOICE - 8..VOICE - 4].copy_from_slice(&ticket.to_ne_bytes());
-    packet[VOICE - 4..].copy_from_slice(&MARK);
-    packet
 }
 
 /// The clock that the sink reads.

@@ -7,6 +7,7 @@ mod chart;
 mod entrant;
 mod host;
 mod link;
+mod load;
 mod ours;
 mod peers;
 mod report;
@@ -25,6 +26,8 @@ use clap::{Args, ValueEnum, value_parser};
 use mbms_io::bench::TICKETS;
 
 use self::entrant::Entrant;
+use self::host::Cores;
+pub use self::load::{Load, Loads};
 use self::results::{Outcome, Results};
 use crate::gateway::Gateway;
 
@@ -130,9 +133,20 @@ impl Options {
 
 /// Measures and prints. It fails if a contender does, but not for a missed target or an absent peer.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+    run_loads(options, &Loads::default(), interrupted, out)
+}
+
+/// Like [`run`], with a choice of loads.
+pub fn run_loads(
+    options: &Options,
+    loads: &Loads,
+    interrupted: &AtomicBool,
+    out: &mut impl Write,
+) -> Result<ExitCode> {
     ensure!(mbms_lab::privileged(), "compare needs root, for network namespaces and XDP");
     // On a thread of its own, so that the caller's stays unpinned.
-    let measured = thread::scope(|scope| scope.spawn(|| measure(options, interrupted)).join());
+    let measured =
+        thread::scope(|scope| scope.spawn(|| measure_all(options, loads, interrupted)).join());
     let measured = measured.unwrap_or_else(|why| panic::resume_unwind(why));
     progress("");
     // The terminal's signal also ends the relays, so their errors mean nothing.
@@ -149,26 +163,52 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         fs::write(path, chart::svg(&results))
             .with_context(|| format!("writing {}", path.display()))?;
     }
-    let failed = results.outcomes.values().any(|outcome| matches!(outcome, Outcome::Failed(_)));
+    let mut outcomes = results.others.iter().chain([&results]).flat_map(|it| it.outcomes.values());
+    let failed = outcomes.any(|outcome| matches!(outcome, Outcome::Failed(_)));
     Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-fn measure(options: &Options, interrupted: &AtomicBool) -> Result<Results> {
-    let core = options.core.map_or_else(host::last_core, Ok)?;
+/// The results of lock step, which hold those of the other loads.
+fn measure_all(options: &Options, loads: &Loads, interrupted: &AtomicBool) -> Result<Results> {
+    let cores = Cores::choose(options.core)?;
     let gateway = options.gateway.clone().unwrap_or_else(Gateway::find_program);
-    host::pin(core)?;
-    let mut results = Results { host: host::description(), ..Results::default() };
-    if options.only.is_empty() {
-        progress("memory and idle time");
-        results.footprint = Some(ours::footprint(&gateway, core).context("measuring memory")?);
+    host::pin(cores.relay)?;
+    let mut results = measure(options, Load::LockStep, &gateway, cores, interrupted)?;
+    let is_whole = options.only.is_empty();
+    for &load in Load::value_variants().iter().filter(|&&load| load != Load::LockStep) {
+        let is_chosen = loads.loads.as_ref().map_or(is_whole, |chosen| chosen.contains(&load));
+        if is_chosen && (load != Load::Paced || cores.sender.is_some()) {
+            results.others.push(measure(options, load, &gateway, cores, interrupted)?);
+        }
     }
-    let mut entrants = line_up(options, &gateway, core, &mut results)?;
+    if is_whole {
+        progress("memory and idle time");
+        results.footprint =
+            Some(ours::footprint(&gateway, cores.relay).context("measuring memory")?);
+    }
+    Ok(results)
+}
+
+fn measure(
+    options: &Options,
+    load: Load,
+    gateway: &Path,
+    cores: Cores,
+    interrupted: &AtomicBool,
+) -> Result<Results> {
+    let core = cores.relay;
+    let mut results = Results { load, host: host::description(), ..Results::default() };
+    let mut entrants = line_up(options, gateway, core, &mut results)?;
     let (stolen_before, all_before) = host::ticks(core)?;
     for round in 0..options.rounds {
-        progress(&format!("round {} of {}", round + 1, options.rounds));
+        progress(&format!("{}: round {} of {}", load.name(), round + 1, options.rounds));
         each(&mut entrants, &mut results, |entrant| {
             ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
-            entrant.round(options, round.is_multiple_of(LATENCY_EVERY))
+            entrant.round(
+                options,
+                cores,
+                load == Load::LockStep && round.is_multiple_of(LATENCY_EVERY),
+            )
         })?;
         // No contender always has the same place in a round.
         entrants.rotate_left(1);
@@ -193,10 +233,13 @@ fn line_up(
     results: &mut Results,
 ) -> Result<Vec<Entrant>> {
     let mut entrants = vec![Entrant::rig(core).context("building the rig")?];
-    let chosen = |contender: &&_| options.only.is_empty() || options.only.contains(contender);
+    let load = results.load;
+    let chosen = |&&it: &&Contender| {
+        load.is_for(it) && (options.only.is_empty() || options.only.contains(&it))
+    };
     for &contender in Contender::value_variants().iter().filter(chosen) {
         progress(&format!("starting {}", contender.title()));
-        match Entrant::start(contender, gateway, &options.peers, core) {
+        match Entrant::start(contender, results.load, gateway, &options.peers, core) {
             Ok(Some(entrant)) => entrants.push(entrant),
             Ok(None) => drop(results.outcomes.insert(contender, Outcome::NotInstalled)),
             Err(error) => results.fail(contender, &error),

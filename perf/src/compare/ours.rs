@@ -1,6 +1,8 @@
 //! The gateway as a contender, and what it costs to hold groups that are silent.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -8,11 +10,12 @@ use std::{fs, thread};
 use anyhow::{Context, Result};
 
 use super::host;
-use super::link::{FLOWS, Link};
+use super::link::Link;
+use super::load::Load;
 use crate::gateway::Gateway;
 use crate::site::{Layout, Site};
 
-pub(super) const BURSTS: u16 = 4;
+const BURSTS: u16 = 4;
 pub(super) const GROUPS: u32 = 20_000;
 const GROUPS_A_BEARER: u32 = 20;
 const SETTLING: Duration = Duration::from_secs(2);
@@ -29,14 +32,32 @@ pub(super) struct Footprint {
 /// Starts it with a burst for each flow. Timers are the defaults, and the bit rate admits the load.
 pub(super) fn start(program: &Path, link: &Link, backend: &str, core: usize) -> Result<Gateway> {
     let mut text = preamble(&link.site, backend, core);
-    for flow in 0..FLOWS {
-        let number = u32::from(flow / BURSTS);
-        if flow.is_multiple_of(BURSTS) {
-            text += &bearer(&link.site, "default", number, "100 Mbit/s");
+    let (load, site) = (link.load, &link.site);
+    let all: BTreeSet<u32> = (0..load.flows()).flat_map(|flow| bearers_of(load, flow)).collect();
+    let bursts = if load == Load::Bearers { load.flows() } else { BURSTS };
+    text.extend(all.iter().map(|&number| bearer(site, "default", number, bursts, "100 Mbit/s")));
+    for (flow, &port) in (0..).zip(&link.ports) {
+        text += &group(site, "default", flow.into(), bearers_of(load, flow), port);
+        if load.is_unicast() {
+            let listener = |copy| {
+                format!("{{user=\"sip:{copy}@x\",media=\"{}\"}},\n", load.listener(flow, copy))
+            };
+            text += &format!(
+                "listeners = [\n{}]\n",
+                (0..load.copies()).map(listener).collect::<String>()
+            );
         }
-        text += &group(&link.site, "default", flow.into(), number, link.ports[usize::from(flow)]);
     }
-    Gateway::start(program, &link.site, &text)
+    Gateway::start(program, site, &text)
+}
+
+/// The numbers of the bearers that carry a flow.
+pub(super) fn bearers_of(load: Load, flow: u16) -> Range<u32> {
+    match load {
+        Load::LockStep | Load::Paced => (flow / BURSTS).into()..(flow / BURSTS + 1).into(),
+        Load::Bearers => 0..load.copies().into(),
+        Load::Listeners | Load::Crowd => 0..0,
+    }
 }
 
 pub(super) fn footprint(program: &Path, core: usize) -> Result<Footprint> {
@@ -48,9 +69,9 @@ pub(super) fn footprint(program: &Path, core: usize) -> Result<Footprint> {
             for (id, port) in (first..first + GROUPS).zip((10_000..).step_by(2)) {
                 let number = id / GROUPS_A_BEARER;
                 if id.is_multiple_of(GROUPS_A_BEARER) {
-                    text += &bearer(&site, pool, number, "260 kbit/s");
+                    text += &bearer(&site, pool, number, BURSTS, "260 kbit/s");
                 }
-                text += &group(&site, pool, id, number, port);
+                text += &group(&site, pool, id, number..number + 1, port);
             }
         }
         let gateway = Gateway::start(program, &site, &text)?;
@@ -84,20 +105,21 @@ fn preamble(site: &Site, backend: &str, core: usize) -> String {
 }
 
 /// Each has an MB2-U port of its own, as a BM-SC would give it.
-fn bearer(site: &Site, pool: &str, number: u32, bitrate: &str) -> String {
+fn bearer(site: &Site, pool: &str, number: u32, bursts: u16, bitrate: &str) -> String {
     let (multicast, bmsc, port) = (multicast(number), site.addresses.bmsc, 40_000 + number);
     format!(
         "[[bearer]]\nid = \"b{number}\"\npool = \"{pool}\"\ntmgi = \"{number:06x}00f110\"\n\
-         multicast = \"{multicast}\"\nmax_bursts = {BURSTS}\nbitrate = \"{bitrate}\"\n\
+         multicast = \"{multicast}\"\nmax_bursts = {bursts}\nbitrate = \"{bitrate}\"\n\
          egress = {{ kind = \"mb2u\", to = \"{bmsc}:{port}\" }}\n"
     )
 }
 
-fn group(site: &Site, pool: &str, id: u32, bearer: u32, port: u16) -> String {
+fn group(site: &Site, pool: &str, id: u32, bearers: Range<u32>, port: u16) -> String {
+    let bearers: Vec<String> = bearers.map(|number| format!("b{number}")).collect();
     let server = site.addresses.server;
     format!(
         "[[group]]\nid = \"g{id}\"\npool = \"{pool}\"\nuri = \"sip:g{id}@example.org\"\n\
-         bearers = [\"b{bearer}\"]\nserver = [\"{server}\"]\nport = {port}\nmax_packet_rate = 1000000\n"
+         bearers = {bearers:?}\nserver = [\"{server}\"]\nport = {port}\nmax_packet_rate = 1000000\n"
     )
 }
 

@@ -12,7 +12,7 @@ use mbms_lab::Process;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tempfile::TempDir;
 
-use super::link::{FLOWS, Link, relay_end};
+use super::link::{Link, relay_end};
 use crate::server::PAYLOAD_TYPE;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -103,7 +103,7 @@ pub(super) fn rtpengine(program: &Program, link: &mut Link) -> Result<Process> {
     command.args(["--port-min=20000", "--port-max=29999", "--timeout=86400", "--tos=184"]);
     command.arg(format!("--interface={}", link.site.addresses.gateway[0]));
     let mut daemon = Daemon::start(link, &mut command, tempfile::tempdir()?, 2223)?;
-    for flow in 0..FLOWS {
+    for flow in 0..link.load.flows() {
         let mut tell = |verb: &str, party: SocketAddr, tags: &[&str]| {
             let (call, sdp) = (format!("call-{flow}"), sdp(party));
             let words = ["command", verb, "call-id", &call, "sdp", &sdp];
@@ -126,12 +126,13 @@ pub(super) fn osmo_mgw(program: &Program, link: &mut Link) -> Result<Process> {
     let configuration = format!(
         "log stderr\n logging level set-all error\nmgcp\n bind ip 127.0.0.1\n bind port 2427\n \
          rtp port-range 20000 29999\n rtp bind-ip {address}\n rtp ip-dscp 46\n \
-         number endpoints {FLOWS}\n"
+         number endpoints {}\n",
+        link.load.flows()
     );
     fs::write(directory.path().join("osmo-mgw.cfg"), configuration)?;
     let mut command = program.command()?;
     let mut daemon = Daemon::start(link, command.args(["-c", "osmo-mgw.cfg"]), directory, 2427)?;
-    for flow in 0..FLOWS {
+    for flow in 0..link.load.flows() {
         let mut connect = |side: u16, party: SocketAddr| {
             let (transaction, call, sdp) = (2 * flow + side, flow + 1, sdp(party));
             audio_port(&daemon.ask(&format!(

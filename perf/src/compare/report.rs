@@ -4,9 +4,8 @@ use std::io::{self, Write};
 
 use serde_json::{Map, Value, json};
 
-use super::link::FLOWS;
 use super::results::{Outcome, Results, Samples, Spread, percentile};
-use super::{Contender, Options, targets};
+use super::{Contender, Load, Options, targets};
 
 pub(super) fn markdown(
     options: &Options,
@@ -47,15 +46,17 @@ pub(super) fn markdown(
         let cells: Vec<_> = cells.iter().map(|cell| cell.as_deref().unwrap_or("–")).collect();
         writeln!(out, "| {title} | {} |", cells.join(" | "))?;
     }
+    other_loads(results, &mut notes, out)?;
     writeln!(out, "\n| Target | Measured | Result |\n|---|---|---|")?;
     for target in targets::judge(results) {
         let figure = target.measured.as_ref().map_or("–", |(figure, _)| figure);
         writeln!(out, "| {} | {figure} | {} |", target.goal, target.verdict())?;
     }
+    let flows = results.load.flows();
     let (Options { rounds, round_ms, rate, .. }, rig) = (options, &results.rig);
     writeln!(
         out,
-        "\n- Medians and quartiles of {rounds} rounds of {round_ms} ms: {FLOWS} flows on veth and \
+        "\n- Medians and quartiles of {rounds} rounds of {round_ms} ms: {flows} flows on veth and \
          one core. Latency is at {rate} packets a second.\n\
          - Taken off for the rig: {} µs of CPU and {:.1} µs of latency. Its own 99th percentile \
          from schedule, {:.0} µs, is not taken off.\n\
@@ -69,10 +70,57 @@ pub(super) fn markdown(
     notes.iter().try_for_each(|note| writeln!(out, "- {note}"))
 }
 
+fn other_loads(results: &Results, notes: &mut Vec<String>, out: &mut impl Write) -> io::Result<()> {
+    if !results.others.is_empty() {
+        writeln!(
+            out,
+            "\n| Load | Relay | CPU, µs a packet sent | × bare | × rtpengine | Lost |\n|---|---|---|---|---|---|"
+        )?;
+    }
+    for results in &results.others {
+        for (&contender, outcome) in &results.outcomes {
+            let (load, title) = (results.load.title(), contender.title());
+            let cell = |ratio: Option<Spread>| {
+                ratio.map_or("–".into(), |it| format!("{:.2}", it.median))
+            };
+            match outcome {
+                Outcome::NotInstalled => {}
+                Outcome::Failed(why) => notes.push(format!("{load}: {title} failed: {why}")),
+                Outcome::Measured(samples) => writeln!(
+                    out,
+                    "| {load} | {title} | {} | {} | {} | {} |",
+                    results.cost(contender).map(|it| it.text(2)).unwrap_or_default(),
+                    cell(times_bare(results, contender)),
+                    cell(results.ratio(contender, Contender::Rtpengine)),
+                    samples.lost,
+                )?,
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Against the bare forwarder, or where packets are copied against the bare sender.
+fn times_bare(results: &Results, contender: Contender) -> Option<Spread> {
+    match results.load {
+        Load::LockStep | Load::Paced => results.ratio(contender, Contender::Bare),
+        Load::Bearers | Load::Listeners | Load::Crowd => results.ratio_to_sender(contender),
+    }
+}
+
+fn contenders(results: &Results) -> Map<String, Value> {
+    results
+        .outcomes
+        .iter()
+        .map(|(&it, outcome)| (it.name().into(), entry(results, it, outcome)))
+        .collect()
+}
+
+fn other_load(results: &Results) -> Value {
+    json!({ "flows": results.load.flows(), "rig": rounds(&results.rig), "contenders": contenders(results) })
+}
+
 pub(super) fn json(options: &Options, results: &Results) -> Value {
-    let contenders = results.outcomes.iter();
-    let contenders: Map<_, _> =
-        contenders.map(|(&it, outcome)| (it.name().into(), entry(results, it, outcome))).collect();
     let targets = targets::judge(results).into_iter().map(|target| {
         let figure = target.measured.as_ref().map(|(figure, _)| figure);
         json!({ "target": target.goal, "measured": figure, "result": target.verdict() })
@@ -80,12 +128,13 @@ pub(super) fn json(options: &Options, results: &Results) -> Value {
     json!({
         "host": results.host,
         "stolen_percent": results.stolen_percent,
-        "flows": FLOWS,
+        "flows": results.load.flows(),
         "rounds": options.rounds,
         "round_ms": options.round_ms,
         "latency_rate": options.rate,
         "rig": rounds(&results.rig),
-        "contenders": contenders,
+        "contenders": contenders(results),
+        "loads": results.others.iter().map(|it| (it.load.name().into(), other_load(it))).collect::<Map<_, _>>(),
         "footprint": results.footprint.as_ref().map(|it| json!({
             "groups": super::ours::GROUPS,
             "resident_mib": it.resident_mib,
@@ -100,7 +149,7 @@ fn entry(results: &Results, contender: Contender, outcome: &Outcome) -> Value {
     let spread = |spread: Option<Spread>| {
         spread.map(|it| json!({ "median": it.median, "quartiles": [it.low, it.high] }))
     };
-    let latency = results.added_latency(contender);
+    let latency = results.added_latency(contender).filter(|_| results.load == Load::LockStep);
     match outcome {
         Outcome::NotInstalled => json!({ "status": "not installed" }),
         Outcome::Failed(why) => json!({ "status": "failed", "error": why }),
@@ -108,7 +157,7 @@ fn entry(results: &Results, contender: Contender, outcome: &Outcome) -> Value {
             "status": "measured",
             "version": samples.version,
             "cpu_us": spread(results.cost(contender)),
-            "times_bare": spread(results.ratio(contender, Contender::Bare)),
+            "times_bare": spread(times_bare(results, contender)),
             "times_rtpengine": spread(results.ratio(contender, Contender::Rtpengine)),
             "added_median_us": spread(latency.map(|[median, _]| median)),
             "added_p99_us": spread(latency.map(|[_, tail]| tail)),

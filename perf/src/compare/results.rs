@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use super::Contender;
 use super::ours::Footprint;
+use super::{Contender, Load};
 
 #[derive(Default)]
 pub(super) struct Results {
+    pub(super) load: Load,
+    /// Beside lock step: the results of each other load.
+    pub(super) others: Vec<Results>,
     pub(super) host: String,
     pub(super) stolen_percent: f64,
     pub(super) rig: Samples,
@@ -64,6 +67,15 @@ impl Results {
         Some(Spread::of(self.costs(contender)?.zip(self.costs(to)?).map(|(own, its)| own / its)))
     }
 
+    /// A copy's cost, against that of a packet from the rig's bare AF_XDP sender.
+    pub(super) fn ratio_to_sender(&self, contender: Contender) -> Option<Spread> {
+        Some(Spread::of(self.costs(contender)?.zip(&self.rig.cpu).map(|(own, its)| own / its)))
+    }
+
+    pub(super) fn under(&self, load: Load) -> Option<&Self> {
+        self.others.iter().chain([self]).find(|results| results.load == load)
+    }
+
     /// The median and the 99th percentile of delay, each less the rig's median.
     pub(super) fn added_latency(&self, contender: Contender) -> Option<[Spread; 2]> {
         let samples = self.samples(contender)?;
@@ -72,7 +84,8 @@ impl Results {
     }
 
     fn costs(&self, contender: Contender) -> Option<impl Iterator<Item = f64>> {
-        Some(less(&self.samples(contender)?.cpu, &self.rig.cpu))
+        let rounds = self.samples(contender)?.cpu.iter().zip(&self.rig.cpu);
+        Some(rounds.map(|(all, rig)| all - rig * self.load.share_of_rig()))
     }
 }
 

@@ -1,6 +1,7 @@
 //! The project's targets, judged on medians.
 
 use super::Contender::{AfXdp, Bare, IoUring, Rtpengine};
+use super::Load::{Bearers, Crowd, Listeners, LockStep, Paced};
 use super::results::Results;
 
 pub(super) struct Target {
@@ -22,12 +23,25 @@ impl Target {
 pub(super) fn judge(results: &Results) -> Vec<Target> {
     let mut targets = Vec::new();
     let mut add = |goal: String, measured| targets.push(Target { goal, measured });
-    for (ours, peer, limit) in
-        [(AfXdp, Bare, 1.15), (AfXdp, Rtpengine, 0.2), (IoUring, Rtpengine, 0.5)]
-    {
+    for (load, ours, peer, limit) in [
+        (LockStep, AfXdp, Bare, 1.15),
+        (LockStep, AfXdp, Rtpengine, 0.167),
+        (LockStep, IoUring, Rtpengine, 0.5),
+        (Paced, AfXdp, Rtpengine, 0.25),
+        (Paced, IoUring, Rtpengine, 0.6),
+    ] {
+        let ratio = results.under(load).and_then(|results| results.ratio(ours, peer));
+        let manner = if load == Paced { ", paced" } else { "" };
         add(
-            format!("{}: CPU at most {limit} × {}", ours.title(), peer.title()),
-            results.ratio(ours, peer).map(|ratio| (ratio.text(3), ratio.median <= limit)),
+            format!("{}{manner}: CPU at most {limit} × {}", ours.title(), peer.title()),
+            ratio.map(|ratio| (ratio.text(3), ratio.median <= limit)),
+        );
+    }
+    for load in [Bearers, Listeners, Crowd] {
+        let ratio = results.under(load).and_then(|results| results.ratio_to_sender(AfXdp));
+        add(
+            format!("{}: CPU at most 1.1 × a bare AF_XDP sender", load.title()),
+            ratio.map(|ratio| (ratio.text(3), ratio.median <= 1.1)),
         );
     }
     for ours in [AfXdp, IoUring] {

@@ -6,44 +6,57 @@ use anyhow::{Result, anyhow, ensure};
 use mbms_wire::{Datagram, ip};
 
 use super::Contender;
-use super::link::{FLOWS, Link, flow_of, voice};
-use super::ours::{self, BURSTS};
+use super::link::Link;
+use super::ours;
 
 const ETHERNET_HEADER: usize = 14;
 
-/// Every packet of a sweep must come once, whole, and to the right place.
+/// Every packet of a sweep must come whole, and once to each of its places.
 pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
-    let tickets = (0..FLOWS.into()).map(|offset| link.ticket.wrapping_add(offset));
-    let mut awaited: BTreeMap<_, _> = tickets.map(|it| (voice(it).to_vec(), flow_of(it))).collect();
+    let load = link.load;
+    let tickets = (0..load.sweep().into()).map(|offset| link.ticket.wrapping_add(offset));
+    let sent: BTreeMap<_, _> =
+        tickets.map(|it| (load.voice(it).to_vec(), load.flow_of(it))).collect();
     let frames = link.capture()?;
     ensure!(!frames.is_empty(), "it delivered nothing");
-    let mut subchannels = BTreeSet::new();
+    let (mut places, mut copies) = (BTreeSet::new(), BTreeMap::<u16, u16>::new());
     for frame in &frames {
         let outer = parse(frame.get(ETHERNET_HEADER..).unwrap_or_default())?;
-        let inner = if contender.is_gateway() { parse(outer.payload)? } else { outer };
-        let flow = awaited.remove(inner.payload);
-        let flow = flow.ok_or_else(|| anyhow!("it altered or repeated {:02x?}", inner.payload))?;
+        let is_tunnelled = contender.is_gateway() && !load.is_unicast();
+        let inner = if is_tunnelled { parse(outer.payload)? } else { outer };
+        let flow =
+            *sent.get(inner.payload).ok_or_else(|| anyhow!("it altered {:02x?}", inner.payload))?;
         let arrived = match contender {
             Contender::Bare => outer.to == link.source(flow),
             Contender::Nat => outer.to.ip() == link.destination(flow).ip(),
             Contender::Rtpengine | Contender::OsmoMgw => outer.to == link.destination(flow),
+            _ if load.is_unicast() => {
+                (0..load.copies()).any(|copy| outer.to == load.listener(flow, copy))
+                    && places.insert(outer.to)
+            }
             Contender::AfXdp | Contender::IoUring | Contender::Sockets => {
                 outer.to.ip() == link.destination(flow).ip()
-                    && inner.to.ip() == ours::multicast((flow / BURSTS).into())
-                    && subchannels.insert(inner.to)
+                    && ours::bearers_of(load, flow)
+                        .any(|bearer| inner.to.ip() == ours::multicast(bearer))
+                    && places.insert(inner.to)
             }
         };
         let relayed = outer.from.ip() == link.site.addresses.gateway[0];
         ensure!(arrived && relayed, "it sent flow {flow} from {} to {}", outer.from, inner.to);
+        let count = copies.entry(flow).or_default();
+        *count += 1;
+        ensure!(*count <= load.copies(), "it repeated a packet of flow {flow}");
     }
-    ensure!(awaited.is_empty(), "it lost {} of {FLOWS} packets", awaited.len());
+    let due = link.sweep_size();
+    ensure!(frames.len() as u64 == due, "it delivered {} of {due} packets", frames.len());
     Ok(())
 }
 
-/// The gateway must have signalled, and must drop the last sweep if it comes again.
+/// The gateway must have signalled on its bearers, and must drop the last sweep if it comes again.
 pub(super) fn features(link: &mut Link) -> Result<()> {
-    ensure!(link.sink.unmarked()? >= 2 * u64::from(FLOWS), "it sent too few Maps and floor states");
-    link.ticket = link.ticket.wrapping_sub(FLOWS.into());
+    let has_signalled = link.load.is_unicast() || link.sink.unmarked()? >= 2 * link.sweep_size();
+    ensure!(has_signalled, "it sent too few Maps and floor states");
+    link.ticket = link.ticket.wrapping_sub(link.load.sweep().into());
     let passed = link.sweep()?;
     ensure!(passed == 0, "it forwarded {passed} duplicates");
     Ok(())

@@ -166,6 +166,17 @@ impl Catalog {
         Ok(())
     }
 
+    /// Puts a listener of the file, if its group is here and it is not.
+    pub(crate) fn restore_listener(&mut self, listener: &api::Listener) {
+        let name = listener_name(&listener.pool, &listener.group, &listener.user);
+        if self.listener(&name).is_none()
+            && self.group(&super::name(&listener.pool, &listener.group)).is_some()
+            && let Err(clash) = self.put_listener(listener.clone())
+        {
+            tracing::warn!("listener {name} of the file is left out: {clash}");
+        }
+    }
+
     pub(crate) fn remove_listener(&mut self, name: &Name) {
         if self.listeners.contains_key(name) {
             self.set_listener(name, None);

@@ -73,7 +73,7 @@ pub(super) fn wrapper(state: &Table<'_>) -> Result<Wrapper, Diagnostic> {
         return Ok(Wrapper::default());
     }
     let path = required_path(state, "key_file")?;
-    let wrapper = super::keys::read_private(&path).and_then(|text| {
+    let wrapper = state.source.read_secret(&path).and_then(|text| {
         let key = hex::decode(text.trim_start_matches('\u{feff}').trim()).map(Zeroizing::new).ok();
         let mend = "it must be 64 hexadecimal digits, such as `openssl rand -hex 32` prints";
         key.and_then(|key| Wrapper::new(&key)).ok_or_else(|| mend.into())

@@ -26,7 +26,9 @@ pub(super) fn keys(root: &Table<'_>) -> Result<(Vec<Located<api::Key>>, Vec<Mast
                 || table.fault("mki", "the key's ID is required; give one such as 0x30000001");
             let mki = table.get("mki", number)?.ok_or_else(required)?;
             let path = super::control::required_path(table, "file")?;
-            let master = read_private(&path)
+            let master = table
+                .source
+                .read_secret(&path)
                 .and_then(|text| text.parse::<Secret>())
                 .and_then(|secret| secret.master(Mki(mki)).map_err(|fault| fault.to_string()));
             masters.push(master.map_err(|problem| {

@@ -106,6 +106,16 @@ impl Config {
         Ok(keys.chain(changes.orders().map(|(_, order)| order.without_options())).collect())
     }
 
+    /// Whether reading the file again would give the same. It costs no parsing.
+    pub(crate) fn is_current(&self) -> bool {
+        self.source.is_current()
+    }
+
+    /// The file's listeners from `start` on.
+    pub(crate) fn listeners_from(&self, start: usize) -> impl Iterator<Item = &api::Listener> {
+        self.listeners.iter().skip(start).map(|(listener, _)| listener)
+    }
+
     pub(crate) fn path(&self) -> &Path {
         &self.source.path
     }
@@ -141,6 +151,7 @@ impl Config {
             (data_plane, "interfaces", old.interfaces == new.interfaces),
             (data_plane, "cores", old.cores == new.cores),
             (data_plane, "busy_poll", old.busy_poll == new.busy_poll),
+            (data_plane, "gather", old.gather == new.gather),
             (control, "listen", running.control.listen == self.control.listen),
             (control, "tls", running.control.tls.is_some() == self.control.tls.is_some()),
             (&self.metrics_location, "listen", running.metrics.listen == self.metrics.listen),

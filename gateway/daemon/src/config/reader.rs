@@ -15,7 +15,7 @@ pub(super) type Read<T> = fn(&DeValue<'_>) -> Result<T, String>;
 /// A table whose keys have all been found to be known. A table that is left out reads as empty.
 #[derive(Clone)]
 pub(super) struct Table<'a> {
-    source: &'a Source,
+    pub(super) source: &'a Source,
     entries: Option<&'a DeTable<'a>>,
     /// The keys that lead here, each followed by a dot.
     prefix: String,

@@ -1,5 +1,7 @@
 //! The keys of each section. What their values must satisfy is the catalog's business.
 
+use std::time::Duration;
+
 use mbms_control_api::v1 as api;
 use mbms_engine::Timers;
 use mbms_io::BackendKind;
@@ -51,6 +53,7 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
         "interfaces",
         "cores",
         "busy_poll",
+        "gather",
         "ttl",
         "dscp",
         "origin_host",
@@ -253,6 +256,18 @@ fn data_plane(table: &Table<'_>) -> Result<data_plane::Settings, Diagnostic> {
         interfaces,
         cores,
         busy_poll: table.or_default("busy_poll", flag)?,
+        gather: gather(table)?,
+    })
+}
+
+fn gather(table: &Table<'_>) -> Result<Duration, Diagnostic> {
+    const SHORTEST: Duration = Duration::from_micros(100);
+    const LONGEST: Duration = data_plane::gathering::LONGEST;
+    let Some(given) = table.get("gather", duration_or_off)? else { return Ok(LONGEST) };
+    let limit = given.map_or(Some(Duration::ZERO), |limit| Duration::try_from(limit).ok());
+    let limit = limit.filter(|limit| limit.is_zero() || (SHORTEST..=LONGEST).contains(limit));
+    limit.ok_or_else(|| {
+        table.fault("gather", "this is out of range; give \"100us\" to \"500us\", or \"off\"")
     })
 }
 

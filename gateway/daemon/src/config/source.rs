@@ -4,6 +4,12 @@ use std::fmt::{self, Display};
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use super::keys::read_private;
 
 const MAX_BYTES: u64 = 64 << 20;
 
@@ -26,11 +32,19 @@ impl Display for Diagnostic {
 
 impl std::error::Error for Diagnostic {}
 
-#[derive(Debug)]
 pub(super) struct Source {
     pub(super) path: PathBuf,
     pub(super) text: String,
     line_ends: Vec<usize>,
+    /// The files of secrets that the text names, each with the digest of what it held.
+    secrets: Mutex<Vec<(PathBuf, [u8; 32])>>,
+}
+
+/// A digest is as good as its secret to one who can guess.
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Source").field("path", &self.path).finish_non_exhaustive()
+    }
 }
 
 impl Source {
@@ -61,7 +75,24 @@ impl Source {
     pub(super) fn new(path: &Path, text: &str) -> Self {
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        Self { path: path.into(), text, line_ends }
+        Self { path: path.into(), text, line_ends, secrets: Mutex::default() }
+    }
+
+    /// Reads a file of secrets that the text names.
+    pub(super) fn read_secret(&self, path: &Path) -> Result<Zeroizing<String>, String> {
+        let text = read_private(path)?;
+        let mut secrets = self.secrets.lock().unwrap_or_else(PoisonError::into_inner);
+        secrets.push((path.into(), digest(&text)));
+        Ok(text)
+    }
+
+    /// Whether the file, and each file of secrets, is as it was read.
+    pub(super) fn is_current(&self) -> bool {
+        let is_same = |(path, old): &(PathBuf, [u8; 32])| {
+            read_private(path).is_ok_and(|text| digest(&text) == *old)
+        };
+        self.secrets.lock().is_ok_and(|secrets| secrets.iter().all(is_same))
+            && Self::read(&self.path).is_ok_and(|new| new.text == self.text)
     }
 
     /// A message about the byte at `offset`, or with `None` about the file as a whole.
@@ -89,6 +120,10 @@ impl Source {
         let shown = crate::catalog::violation::quoted(line.trim());
         self.diagnose(offset, format!("{problem}, in {shown}; {mend}"))
     }
+}
+
+fn digest(secret: &str) -> [u8; 32] {
+    Sha256::digest(secret).into()
 }
 
 /// Reads UTF-8, or UTF-16 with or without its mark. An error gives the line, where it is known.

@@ -3,6 +3,7 @@
 mod affinity;
 mod capture;
 mod events;
+pub(crate) mod gathering;
 mod hand_over;
 mod health;
 mod patient;
@@ -18,7 +19,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use mbms_engine::{Command, CommandError, Engine, Name};
@@ -39,6 +40,7 @@ pub(crate) use wall_clock::knows_tai;
 pub(crate) use worker::Worker;
 pub(crate) use workers::{Unavailable, Workers};
 
+use self::gathering::Gathering;
 use self::hand_over::{Directory, HandOver, Inbox};
 use self::health::Subjects;
 use self::workers::WorkerHandle;
@@ -56,6 +58,8 @@ pub(crate) struct Settings {
     pub(crate) interfaces: Vec<String>,
     pub(crate) cores: Vec<usize>,
     pub(crate) busy_poll: bool,
+    /// The longest that a busy worker lets packets gather.
+    pub(crate) gather: Duration,
 }
 
 /// A handset's word that it has joined its group's subchannel on some bearers, or has left it. It is
@@ -110,8 +114,12 @@ impl DataPlane {
         for (index, (backend, &core)) in backends.into_iter().zip(&settings.cores).enumerate() {
             let (handle, job_queue) = WorkerHandle::new(backend.waker());
             let hand_over = HandOver::new(index, Arc::clone(&inboxes));
+            let mut engine = Engine::new(ssrc);
+            engine.use_huge_pages(mbms_io::ask_for_huge_pages);
+            let gathering =
+                Gathering::new(if settings.busy_poll { Duration::ZERO } else { settings.gather });
             let worker = Worker::new(
-                Engine::new(ssrc),
+                engine,
                 backend,
                 hand_over,
                 events.outbox(),
@@ -121,7 +129,9 @@ impl DataPlane {
             );
             let thread = thread::Builder::new().name(format!("worker-{index}"));
             threads.push(
-                thread.spawn(move || worker.run(&job_queue)).context("cannot start a worker")?,
+                thread
+                    .spawn(move || worker.run(&job_queue, gathering))
+                    .context("cannot start a worker")?,
             );
             if handle.call(move |_| affinity::pin(core)).recv() != Ok(true) {
                 return Err(anyhow!(

@@ -11,6 +11,7 @@ use mbms_wire::DropReason;
 
 use super::capture::Haul;
 use super::events::{News, Outbox};
+use super::gathering::Gathering;
 use super::hand_over::HandOver;
 use super::pipeline::{Discard, Exits, Notes, Pipeline};
 use super::wall_clock::ClockWatch;
@@ -68,7 +69,7 @@ impl Worker {
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
-    pub(super) fn run(mut self, jobs: &Receiver<Job>) -> Totals {
+    pub(super) fn run(mut self, jobs: &Receiver<Job>, mut gathering: Gathering) -> Totals {
         let _guard = AbortOnPanic;
         let mut now = self.read_clock();
         loop {
@@ -90,18 +91,25 @@ impl Worker {
                 return self.totals();
             }
             let is_idle = !had_job && packets == 0 && !was_due;
-            if is_idle {
+            let has_work =
+                had_job || self.backend.is_behind() || deadline.is_some_and(|due| due <= now);
+            let pause = gathering.after_turn(now, packets, has_work);
+            let busy_until = (!is_idle).then(|| self.read_clock());
+            if let Some(pause) = pause {
+                self.backend.pause(pause);
+            } else if is_idle {
                 let pulse = self.tenure.as_ref().map(|_| PULSE);
                 self.backend.wait(
                     deadline.map(|deadline| deadline.since(now)).into_iter().chain(pulse).min(),
                 );
             }
-            let start = std::mem::replace(&mut now, self.read_clock());
+            let end = busy_until.filter(|_| pause.is_none()).unwrap_or_else(|| self.read_clock());
+            let start = std::mem::replace(&mut now, end);
             if self.tenure.as_ref().is_some_and(|tenure| now.since(start) > tenure.longest_pause())
             {
                 self.discard_the_past(now);
-            } else if !is_idle {
-                self.pipeline.notes.totals.note_turn(now.since(start), packets);
+            } else if let Some(busy_until) = busy_until {
+                self.pipeline.notes.totals.note_turn(busy_until.since(start), packets);
             }
         }
     }

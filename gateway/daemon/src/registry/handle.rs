@@ -141,6 +141,30 @@ impl Handle {
         outcome.blocking_recv().map_err(|_| Refusal::Stopping)?
     }
 
+    /// All that a reload of the running file can change: it puts back the listeners that the API has
+    /// removed. It goes a slice at a time, so that no call waits for long.
+    pub(crate) async fn reload_unchanged(&self, config: &Arc<Config>) -> Result<(), Refusal> {
+        const SLICE: usize = 2_000;
+        self.between(
+            |registry| if registry.catalog.is_shared() { registry.sync_pools() } else { Ok(()) },
+        )
+        .await??;
+        for start in
+            (0..).step_by(SLICE).take_while(|&at| config.listeners_from(at).next().is_some())
+        {
+            let config = Arc::clone(config);
+            let restore = move |edit: &mut Edit<'_>| {
+                config
+                    .listeners_from(start)
+                    .take(SLICE)
+                    .for_each(|it| edit.catalog.restore_listener(it));
+                Ok(())
+            };
+            self.change(restore, |()| {}).await?;
+        }
+        Ok(())
+    }
+
     /// Tells how far groups' own counts have come. If that finds no room, a later notice will.
     pub(crate) fn numbered(&self, numbers: Vec<(Name, u16)>) {
         drop(self.send(Request::Numbered(numbers)));

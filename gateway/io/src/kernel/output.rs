@@ -64,7 +64,7 @@ impl<S: Submit> Output<S> {
 
     #[inline]
     fn is_silent(&mut self, flow: &Flow) -> bool {
-        self.next_hops.as_mut().is_some_and(|cache| cache.next_hop(flow) == NextHop::Silent)
+        self.next_hops.as_mut().is_some_and(|cache| cache.next_hop(flow, true) == NextHop::Silent)
     }
 }
 

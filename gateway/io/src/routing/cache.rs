@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use mbms_wire::Flow;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::{Channel, NextHop, Path, Report, Update};
+use super::{Channel, NextHop, Path, Report, Span, Update};
 
 /// The most paths that a worker keeps. Packets on further ones go through the kernel.
 const MAX_PATHS: usize = 100_000;
@@ -38,29 +38,41 @@ impl Cache {
         Self { entries, channel, last: None, period: 0, reported: false }
     }
 
-    /// How to send the next packet of `flow`. When the queue to the follower is full, a later
-    /// packet repeats the report.
+    /// How to send the next packet of `flow`, which `is_short` if it [fits every
+    /// path](super::FITS_EVERY_PATH). When the queue to the follower is full, a later packet repeats
+    /// the report.
     #[inline]
-    pub(crate) fn next_hop(&mut self, flow: &Flow) -> NextHop {
+    pub(crate) fn next_hop(&mut self, flow: &Flow, is_short: bool) -> NextHop {
         let path = Path::of(flow);
         match &self.last {
             Some((last, hop)) if *last == path => *hop,
-            _ => self.look_up(path),
+            Some((last, hop)) if is_short && *last == path.widened(last.span) => *hop,
+            _ => self.look_up(path, is_short),
         }
     }
 
+    /// Takes the widest block that has a router to send to, or else the destination's own entry.
     #[inline(never)]
-    fn look_up(&mut self, path: Path) -> NextHop {
-        let Some(entry) = self.entries.get_mut(&path) else {
-            self.ask(path);
-            return NextHop::Kernel;
-        };
-        if entry.period != self.period && self.channel.reports.push((path, Report::Used)).is_ok() {
-            entry.period = self.period;
-            self.reported = true;
+    fn look_up(&mut self, path: Path, is_short: bool) -> NextHop {
+        let may_share = is_short && path.is_unicast && !path.to.is_multicast();
+        let blocks = Span::BLOCKS.into_iter().filter(|_| may_share).map(|span| path.widened(span));
+        for path in blocks.chain([path]) {
+            let Some(entry) = self.entries.get_mut(&path) else {
+                self.ask(path);
+                continue;
+            };
+            if entry.period != self.period
+                && self.channel.reports.push((path, Report::Used)).is_ok()
+            {
+                entry.period = self.period;
+                self.reported = true;
+            }
+            if path.span == Span::One || matches!(entry.hop, NextHop::Direct(_)) {
+                self.last = Some((path, entry.hop));
+                return if mem::take(&mut entry.confirm) { NextHop::Kernel } else { entry.hop };
+            }
         }
-        self.last = Some((path, entry.hop));
-        if mem::take(&mut entry.confirm) { NextHop::Kernel } else { entry.hop }
+        NextHop::Kernel
     }
 
     /// Whether [`exchange`](Self::exchange) would change a next hop.

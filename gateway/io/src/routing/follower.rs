@@ -14,7 +14,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::netlink::{Event, Netlink, Route};
 use super::silence::{Silence, Unreachable};
 use super::table::Table;
-use super::{Cache, Channel, NextHop, Path, Report, Update};
+use super::{Cache, Channel, NextHop, Path, Report, Span, Update};
 use crate::Waker;
 use crate::background::Background;
 use crate::waker::Sleeper;
@@ -258,7 +258,7 @@ impl Followed {
             (self.route, self.routed) = (table.route(path).unwrap_or(None), Some(period));
         }
         let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(path, route));
-        let may_skip = path.is_unicast && hop == NextHop::Kernel;
+        let may_skip = path.is_unicast && path.span == Span::One && hop == NextHop::Kernel;
         let is_skipped = may_skip && self.route.is_some_and(|it| silence.check(it.next, table));
         self.show(path, is_skipped, silence);
         let hop = if is_skipped { NextHop::Silent } else { hop };

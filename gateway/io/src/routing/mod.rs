@@ -5,6 +5,7 @@
 //! period, and the follower answers whenever the way to one of them changes.
 
 mod addresses;
+mod block;
 mod cache;
 mod follower;
 mod link;
@@ -22,6 +23,8 @@ use std::sync::atomic::AtomicU32;
 use crossbeam::queue::ArrayQueue;
 use mbms_wire::Flow;
 
+pub(crate) use self::block::FITS_EVERY_PATH;
+use self::block::Span;
 pub(crate) use self::cache::Cache;
 pub(crate) use self::follower::start_follower;
 pub(crate) use self::link::Link;
@@ -66,6 +69,8 @@ struct Path {
     interface: Option<NonZeroU32>,
     /// Whether it is from a group's own port, and so not a bearer's.
     is_unicast: bool,
+    /// `to` is the first of these addresses.
+    span: Span,
 }
 
 /// What a worker tells the follower about a path.
@@ -100,7 +105,18 @@ impl Path {
     #[inline]
     fn of(flow: &Flow) -> Self {
         let is_unicast = flow.from.port() != 0;
-        Self { from: flow.from.ip(), to: flow.to.ip(), interface: flow.interface, is_unicast }
+        Self {
+            from: flow.from.ip(),
+            to: flow.to.ip(),
+            interface: flow.interface,
+            is_unicast,
+            span: Span::One,
+        }
+    }
+
+    #[inline]
+    fn widened(self, span: Span) -> Self {
+        Self { to: span.first(self.to), span, ..self }
     }
 }
 
@@ -114,6 +130,6 @@ impl Hash for Path {
                 IpAddr::V6(address) => state.write_u128(address.to_bits()),
             }
         }
-        state.write_u32(self.interface.map_or(0, u32::from));
+        state.write_u32(self.interface.map_or(0, u32::from) << 2 | self.span as u32);
     }
 }

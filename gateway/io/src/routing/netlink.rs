@@ -309,7 +309,7 @@ fn plain_route(answer: &RouteMessage, mut source: Option<IpAddr>, to: IpAddr) ->
     Some(Route { next: Peer { interface: interface?, address }, source: source?, mtu })
 }
 
-fn route_address(address: &RouteAddress) -> Option<IpAddr> {
+pub(super) fn route_address(address: &RouteAddress) -> Option<IpAddr> {
     match *address {
         RouteAddress::Inet(address) => Some(address.into()),
         RouteAddress::Inet6(address) => Some(address.into()),

@@ -9,6 +9,7 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::neighbour_table::{NeighbourTableAttribute, NeighbourTableMessage};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
+use super::block::{Span, Splits};
 use super::netlink::{Neighbour, Netlink, NoRoute, Peer, Route};
 use super::{Direct, Link, Mac, NextHop, Path};
 
@@ -21,6 +22,7 @@ pub(super) struct Table {
     /// By index. One that has been removed has no state.
     links: FxHashMap<u32, Option<Outlet>>,
     neighbours: FxHashMap<Peer, Known>,
+    splits: Splits,
 }
 
 /// A link that a route leaves by.
@@ -39,19 +41,30 @@ struct Known {
 
 impl Table {
     pub(super) fn new(netlink: Netlink) -> Self {
-        Self { netlink, links: FxHashMap::default(), neighbours: FxHashMap::default() }
+        Self {
+            netlink,
+            links: FxHashMap::default(),
+            neighbours: FxHashMap::default(),
+            splits: Splits::default(),
+        }
     }
 
     /// Has each link read again when it is next needed.
     pub(super) fn forget_links(&mut self) {
         self.links.clear();
+        self.splits.forget();
         // This waits for the kernel's routing lock, and so for the end of a change that was
         // announced before it was complete.
         let _ = self.netlink.link(LOOPBACK);
     }
 
+    /// A block has a route only if all of it is behind one router.
     pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
-        self.netlink.route(path)
+        Ok(self.netlink.route(path)?.filter(|route| {
+            path.span == Span::One
+                || route.next.address != path.to
+                    && self.splits.is_whole(path.span, path.to, &mut self.netlink)
+        }))
     }
 
     pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<Route>, NoRoute> {

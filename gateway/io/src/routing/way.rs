@@ -45,7 +45,9 @@ pub enum Neighbourhood {
 /// The way to `to`. `from` may be unspecified.
 pub fn way(from: IpAddr, to: IpAddr, interface: Option<NonZeroU32>) -> io::Result<Way> {
     let mut netlink = Netlink::open()?;
-    let route = netlink.route(Path { from, to, interface, is_unicast: false }).unwrap_or(None);
+    let route = netlink
+        .route(Path { from, to, interface, is_unicast: false, span: super::Span::One })
+        .unwrap_or(None);
     describe(&mut netlink, to, route)
 }
 

@@ -99,6 +99,11 @@ impl Xdp {
         }
     }
 
+    /// Has the next `receive` look at the kernel's path too.
+    pub(crate) fn look_everywhere(&mut self) {
+        self.kernel_path.iter_mut().for_each(KernelPath::note_input);
+    }
+
     pub(crate) fn kernel_drops(&mut self) -> u64 {
         let at_queues: u64 = self.receivers.iter().map(|receiver| receiver.kernel_drops()).sum();
         let slow = self.kernel_path.as_ref().map_or(0, KernelPath::kernel_drops);

@@ -11,7 +11,7 @@ use super::mailbox::MAX_QUEUES;
 use super::queue::{LONGEST_FRAME, Sender};
 use crate::Transmit;
 use crate::kernel::{Batch, SendSockets, SystemCalls, joint_sum};
-use crate::routing::{Cache, Direct, NextHop};
+use crate::routing::{Cache, Direct, FITS_EVERY_PATH, NextHop};
 use crate::unsent::{Destination, Unsent};
 
 /// One worker's ways out.
@@ -67,14 +67,14 @@ impl Output {
     /// Queues a packet, and tells whether that leaves no room for another.
     #[inline]
     fn queue(&mut self, packet: Outgoing<'_>) -> Result<bool, DropReason> {
-        let hop = match self.next_hops.next_hop(packet.flow) {
+        let Flow { from, to, .. } = *packet.flow;
+        let length = ip::overhead(to.ip()) + packet.header.len() + packet.payload.len();
+        let hop = match self.next_hops.next_hop(packet.flow, length <= FITS_EVERY_PATH) {
             NextHop::Direct(hop) => hop,
             NextHop::Kernel => return self.queue_for_kernel(packet),
             NextHop::Silent => return Err(DropReason::Unreachable),
             NextHop::LinkDown => return Err(DropReason::NoRoute),
         };
-        let Flow { from, to, .. } = *packet.flow;
-        let length = ip::overhead(to.ip()) + packet.header.len() + packet.payload.len();
         if length > hop.mtu.into() {
             return Err(DropReason::OverMtu);
         }
