@@ -11,7 +11,7 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use mbms_wire::floor::Message;
-use mbms_wire::{Ssrc, ip, rtp};
+use mbms_wire::{Ssrc, ip, rtp, subchannel};
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
@@ -60,8 +60,10 @@ struct Take {
     /// By the wall clock, with which the kernel stamps arrivals.
     start: Duration,
     first_unit: u16,
-    /// The burst and packet of each floor message, by its sender and number.
-    states: HashMap<(u32, u16), (usize, usize)>,
+    /// The burst and packet of each floor message, by its group and number.
+    states: HashMap<(usize, u16), (usize, usize)>,
+    /// The group at each bearer's floor ports, as its Maps have it.
+    floor_ports: HashMap<(usize, u16), usize>,
 }
 
 impl Player {
@@ -111,6 +113,7 @@ impl Player {
             start: wall_clock(),
             first_unit,
             states: HashMap::new(),
+            floor_ports: HashMap::new(),
         };
         while take.now() < end || cues.peek().is_some() {
             ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
@@ -182,16 +185,26 @@ impl Take {
             _ if place <= script.frames as usize => return talker.voice(),
             _ => server.idle(),
         };
-        self.states.extend(state_key(&state).map(|key| (key, (burst, place))));
+        self.states
+            .extend(state_number(&state).map(|number| ((script.group, number), (burst, place))));
         state
     }
 
-    /// Maps and the like are no part of the ledger.
+    /// Like a handset, it cannot place a floor message that comes before its Map.
     fn hear(&mut self, ip_packet: &[u8], stamp: Duration) -> Option<()> {
         let datagram = ip::parse(ip_packet).ok()?;
-        let bearer = names::bearer_at(datagram.to.ip())? % FAN_OUT;
-        let packet = match state_key(datagram.payload) {
-            Some(key) => *self.states.get(&key)?,
+        let bearer = names::bearer_at(datagram.to.ip())?;
+        if let Ok((subchannel::Message::Map { group, subchannel, .. }, _)) =
+            subchannel::Message::parse(datagram.payload)
+        {
+            self.floor_ports.insert((bearer, subchannel.floor_port), names::group_at(group)?);
+            return Some(());
+        }
+        let packet = match state_number(datagram.payload) {
+            Some(number) => {
+                let group = *self.floor_ports.get(&(bearer, datagram.to.port()))?;
+                *self.states.get(&(group, number))?
+            }
             None => {
                 let (header, _) = rtp::Header::parse(datagram.payload).ok()?;
                 let unit = header.ssrc.0 as u16;
@@ -200,14 +213,13 @@ impl Take {
                 (unit.wrapping_sub(self.first_unit).into(), 1 + frame)
             }
         };
-        self.ledger.note_heard(packet, bearer, stamp.saturating_sub(self.start));
+        self.ledger.note_heard(packet, bearer % FAN_OUT, stamp.saturating_sub(self.start));
         Some(())
     }
 }
 
-fn state_key(packet: &[u8]) -> Option<(u32, u16)> {
-    let message = Message::parse(packet).ok()?;
-    Some((message.sender().0, message.number()?))
+fn state_number(packet: &[u8]) -> Option<u16> {
+    Message::parse(packet).ok()?.number()
 }
 
 fn wall_clock() -> Duration {
