@@ -12,6 +12,7 @@ mod host;
 mod memory;
 mod modes;
 mod network;
+mod overload;
 mod prerequisites;
 mod process;
 mod rig;
