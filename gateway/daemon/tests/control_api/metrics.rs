@@ -54,7 +54,7 @@ async fn every_packet_is_accounted_for(backend: &'static str) {
             bytes += server.send_to(packet, port_of(group)).unwrap();
             packets += 1;
             // Waiting gives the first talker the slot, and keeps the kernel's buffers from filling.
-            if packets == 1 || packets % 60 == 0 {
+            if packets <= 30 || packets % 60 == 0 {
                 await_packets(&rig, packets).await;
             }
         }

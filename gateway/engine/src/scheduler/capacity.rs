@@ -8,6 +8,18 @@ const HALF_LIFE: f64 = 0.5;
 const HEADROOM: f64 = 0.96;
 /// A talker's frames a second, until they have been counted.
 const USUAL_FRAME_RATE: f64 = 50.0;
+/// The time of fewer copies may be one hiccup of the host.
+const LEAST_EVIDENCE: f64 = 2048.0;
+/// By how much a low in the capacity is forgotten in a second.
+const RECOVERY: f64 = 0.08;
+
+/// How many copies the worker can make of one frame from each talker.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Room {
+    pub(super) present: f64,
+    /// At its slowest of late. A core's speed swings, and a burst lasts for seconds.
+    pub(super) dependable: f64,
+}
 
 #[derive(Debug)]
 pub(super) struct Capacity {
@@ -15,11 +27,19 @@ pub(super) struct Capacity {
     seconds: f64,
     is_fresh: bool,
     frame_rate: f64,
+    /// The lowest number of copies a second, of late.
+    slowest: f64,
 }
 
 impl Capacity {
     pub(super) fn new() -> Self {
-        Self { copies: 0.0, seconds: 0.0, is_fresh: false, frame_rate: USUAL_FRAME_RATE }
+        Self {
+            copies: 0.0,
+            seconds: 0.0,
+            is_fresh: false,
+            frame_rate: USUAL_FRAME_RATE,
+            slowest: f64::INFINITY,
+        }
     }
 
     /// Takes the measure of a turn of the loop that left work undone.
@@ -32,13 +52,13 @@ impl Capacity {
         self.is_fresh = true;
     }
 
-    pub(super) fn forget_frame_rate(&mut self) {
-        self.frame_rate = USUAL_FRAME_RATE;
+    /// Forgets what held only for the last overload.
+    pub(super) fn begin_afresh(&mut self) {
+        (self.frame_rate, self.slowest) = (USUAL_FRAME_RATE, f64::INFINITY);
     }
 
-    /// Ends a period in which so many talkers sent so many frames. Returns how many copies the
-    /// worker can make of one frame from each talker.
-    pub(super) fn review(&mut self, talkers: usize, frames: u32, period: Duration) -> f64 {
+    /// Ends a period in which so many talkers sent so many frames.
+    pub(super) fn review(&mut self, talkers: usize, frames: u32, period: Duration) -> Room {
         if talkers > 0 && frames > 0 && !period.is_zero() {
             let rate = f64::from(frames) / talkers as f64 / period.as_secs_f64();
             // What has piled up during a stall comes much faster, and says nothing of the talkers.
@@ -48,10 +68,13 @@ impl Capacity {
         if !std::mem::take(&mut self.is_fresh) {
             self.copies *= 1.02;
         }
-        if self.seconds > 0.0 {
-            HEADROOM * self.copies / self.seconds / self.frame_rate
+        let speed = if self.copies >= LEAST_EVIDENCE || self.seconds >= HALF_LIFE / 4.0 {
+            self.copies / self.seconds
         } else {
             f64::INFINITY
-        }
+        };
+        self.slowest = speed.min(self.slowest * (1.0 + RECOVERY * period.as_secs_f64()));
+        let room = |speed: f64| HEADROOM * speed / self.frame_rate;
+        Room { present: room(speed), dependable: room(self.slowest) }
     }
 }

@@ -2,6 +2,7 @@
 
 use mbms_wire::MAX_PAYLOAD;
 
+use super::clock::Clock;
 use crate::Time;
 
 /// 150 ms of 200,000 packets a second. Pages that no backlog has reached cost nothing.
@@ -16,7 +17,7 @@ pub(super) struct Job<W> {
     pub(super) serial: u64,
     pub(super) queued: Time,
     /// The same on the scheduler's own clock.
-    pub(super) since: Time,
+    pub(super) since: Clock,
     /// The work done so far, in copies.
     pub(super) cost: u32,
     length: u16,
@@ -66,7 +67,7 @@ impl<W> Jobs<W> {
         list: &mut List,
         work: W,
         packet: &[u8],
-        (queued, since): (Time, Time),
+        (queued, since): (Time, Clock),
     ) -> Option<()> {
         let index = if self.free == NONE { self.jobs.len() as u32 } else { self.free };
         let place = self.packets.get_mut(index as usize * MAX_PAYLOAD..)?.get_mut(..MAX_PAYLOAD)?;

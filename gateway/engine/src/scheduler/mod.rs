@@ -5,6 +5,7 @@
 
 mod capacity;
 mod class;
+mod clock;
 mod jobs;
 mod ready;
 mod serving;
@@ -16,6 +17,7 @@ use mbms_wire::DropReason;
 
 use self::capacity::Capacity;
 pub use self::class::{CopyClass, Shedding};
+use self::clock::Clock;
 use self::jobs::{Jobs, List, MAX_JOBS};
 use self::ready::{PoolKey, Ready, Standing};
 pub(crate) use self::serving::Progress;
@@ -96,8 +98,7 @@ pub(crate) struct Scheduler<W> {
     ready: Ready,
     capacity: Capacity,
     turn: Turn,
-    /// Stands still while the worker does, since that is no fault of the load.
-    clock: Time,
+    clock: Clock,
     tickets: u64,
     /// The groups whose voice has been shed, resumed or has run out, each once.
     news: Vec<GroupKey>,
@@ -116,7 +117,7 @@ impl<W: Clone> Scheduler<W> {
             ready: Ready::default(),
             capacity: Capacity::new(),
             turn: Turn::default(),
-            clock: Time::ZERO,
+            clock: Clock::default(),
             tickets: 0,
             news: Vec::new(),
             given_up: [0; _],

@@ -25,6 +25,7 @@ pub(super) struct Turn {
     intake: usize,
     allowance: usize,
     done: usize,
+    done_for_floor: usize,
 }
 
 impl Turn {
@@ -60,7 +61,7 @@ impl<W: Clone> Scheduler<W> {
         let length = now.since(last.began);
         // Jobs that came since the last turn have not waited through it.
         if last.intake < self.jobs.used() {
-            self.clock = self.clock + length.min(LONGEST_TURN);
+            self.clock.advance(length.min(LONGEST_TURN), last.done_for_floor, last.done);
         }
         if last.done >= last.allowance
             && last.done > 0
@@ -116,6 +117,7 @@ impl<W: Clone> Scheduler<W> {
     ) -> Option<(CopyClass, Duration)> {
         let cost = cost.max(1);
         self.turn.done += cost;
+        self.turn.done_for_floor += if queue == Queue::Floor { cost } else { 0 };
         let entry = self.entries.get_mut(group.0 as usize)?;
         if !line.is_ranked() {
             self.tickets += 1;

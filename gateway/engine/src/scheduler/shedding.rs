@@ -8,6 +8,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use super::capacity::Room;
 use super::ready::PoolKey;
 use super::{CopyClass, Queue, Scheduler, VoiceRank};
 use crate::context::GroupKey;
@@ -15,7 +16,9 @@ use crate::{Class, Time};
 
 /// Voice that has waited this long is given up.
 const PATIENCE: Duration = Duration::from_millis(150);
-/// The time between reviews, and the wait that starts them. A worker that keeps up needs a frame's time at most.
+/// The wait that starts the reviews. It is short, since each burst begun too many is later cut.
+const WARNING: Duration = Duration::from_millis(10);
+/// The time between reviews, and the wait from which voice is late.
 const REVIEW: Duration = Duration::from_millis(40);
 /// So many frames can wait and still go in time.
 const TOLERATED_FRAMES: u32 = 5;
@@ -77,6 +80,10 @@ pub(super) struct Overload {
     reviewed: Option<Time>,
     /// Whether voice has waited long since.
     is_late: bool,
+    /// Whether it has waited at all long, so that the reviews go on.
+    is_warned: bool,
+    /// What the last review left for new bursts, in copies of a frame.
+    room: f64,
     frames: u32,
     /// When a new burst last found no room.
     turned_away: Option<Time>,
@@ -121,10 +128,11 @@ impl<W: Clone> Scheduler<W> {
         {
             talk.until = now + PAUSE;
         } else {
-            let waits =
-                self.overload.is_on() && rank.class != Class::Emergency && !self.has_voice(group);
-            let (hearing, cost) =
-                (if waits { Hearing::Pending } else { Hearing::Whole }, estimate() as u32);
+            let cost = estimate() as u32;
+            self.overload.room -= f64::from(cost);
+            let is_full = self.overload.is_on() && self.overload.room < 0.0;
+            let waits = is_full && rank.class != Class::Emergency && !self.has_voice(group);
+            let hearing = if waits { Hearing::Pending } else { Hearing::Whole };
             self.set_talk(
                 group,
                 Talk { rank, hearing, fits: true, cost, until: now + PAUSE, fits_since: None },
@@ -144,13 +152,15 @@ impl<W: Clone> Scheduler<W> {
     /// Gives up what has waited too long in a group's voice or overlap queue.
     pub(super) fn expire(&mut self, group: GroupKey, queue: Queue, now: Time) {
         while let Some(entry) = self.entries.get(group.0 as usize)
-            && let Some(age) =
-                self.jobs.first(entry.list(queue)).map(|job| self.clock.since(job.since))
-            && age > REVIEW
+            && let Some(age) = self
+                .jobs
+                .first(entry.list(queue))
+                .map(|job| self.clock.age(job.since, entry.class(queue)))
+            && age > WARNING
         {
             match queue {
                 Queue::Voice if age > PATIENCE => self.give_up(group, now),
-                Queue::Voice => return self.note_lateness(now),
+                Queue::Voice => return self.note_wait(age, now),
                 _ if age > PATIENCE => self.drop_first(group, queue),
                 _ => return,
             }
@@ -160,7 +170,7 @@ impl<W: Clone> Scheduler<W> {
     /// Sheds a group's burst. Of an emergency, or of a burst that is too much even alone, only the
     /// oldest frame goes: its first bearers and listeners then hear it whole.
     pub(super) fn give_up(&mut self, group: GroupKey, now: Time) {
-        self.note_lateness(now);
+        self.note_wait(PATIENCE, now);
         let is_emergency = self.talk(group).is_some_and(|talk| talk.rank.class == Class::Emergency);
         if is_emergency || self.overload.first == Some(group) {
             self.drop_first(group, Queue::Voice);
@@ -177,21 +187,25 @@ impl<W: Clone> Scheduler<W> {
         let mut candidates = std::mem::take(&mut self.overload.candidates);
         self.list_candidates(&mut candidates, now);
         let frames = std::mem::take(&mut self.overload.frames);
-        let capacity = self.capacity.review(candidates.len(), frames, now.since(last));
+        let Room { present: capacity, dependable } =
+            self.capacity.review(candidates.len(), frames, now.since(last));
         let demand: f64 = candidates.iter().map(|candidate| f64::from(candidate.cost)).sum();
         let is_over = !std::mem::take(&mut self.overload.is_late) && demand <= capacity;
         self.overload.first = candidates.first().map(|first| GroupKey(first.group));
 
-        // What is left for the bursts' frames to come, and what is left if they are to catch up too.
-        let (mut room, mut room_now) = (capacity, capacity);
+        // What is left to begin bursts in, and what is left to those that are heard. Each allows
+        // for catching up: the first with all that waits, the second with what would grow too old.
+        let (mut room, mut room_now) =
+            (if demand <= capacity { capacity } else { dependable }, capacity);
+        let with_backlog = |frames: u32| 1.0 + f64::from(frames) / f64::from(TOLERATED_FRAMES);
         for Candidate { hearing, cost, waiting, group, .. } in candidates.drain(..) {
             let (group, cost) = (GroupKey(group), f64::from(cost));
             let is_first = self.overload.first == Some(group);
             let fits = is_first || cost <= room;
             if fits || hearing.is_heard() {
-                let backlog = f64::from(waiting.saturating_sub(TOLERATED_FRAMES));
-                room -= cost;
-                room_now -= cost * (1.0 + backlog / f64::from(TOLERATED_FRAMES));
+                let is_late = hearing.is_heard() && demand > capacity;
+                room -= cost * with_backlog(if is_late { waiting.saturating_sub(2) } else { 0 });
+                room_now -= cost * with_backlog(waiting.saturating_sub(TOLERATED_FRAMES));
             }
             let is_wanted = self.overload.turned_away.is_some_and(|at| now < at + RESERVE);
             let Some(talk) = self.talk_mut(group) else { continue };
@@ -217,7 +231,8 @@ impl<W: Clone> Scheduler<W> {
             self.expire(group, Queue::Voice, now);
         }
         self.overload.candidates = candidates;
-        let is_over = is_over && !self.overload.is_late;
+        self.overload.room = room;
+        let is_over = !std::mem::take(&mut self.overload.is_warned) && is_over;
         self.overload.reviewed = (!is_over).then_some(now);
         for group in self.overload.talking.extract_if(.., |_| is_over) {
             self.entries
@@ -227,15 +242,16 @@ impl<W: Clone> Scheduler<W> {
         }
     }
 
-    fn note_lateness(&mut self, now: Time) {
-        self.overload.is_late = true;
+    fn note_wait(&mut self, wait: Duration, now: Time) {
+        self.overload.is_warned = true;
+        self.overload.is_late |= wait > REVIEW;
         if self.overload.is_on() {
             return;
         }
         // The first review is due at once, and must know of all who wait.
         self.overload.reviewed = Some(Time::ZERO + now.since(Time::ZERO).saturating_sub(REVIEW));
-        self.overload.first = None;
-        self.capacity.forget_frame_rate();
+        (self.overload.first, self.overload.room) = (None, 0.0);
+        self.capacity.begin_afresh();
         for (entry, group) in self.entries.iter_mut().zip(0..) {
             entry.is_talking = entry.talk.is_some_and(|talk| now < talk.until)
                 || !entry.list(Queue::Voice).is_empty();
