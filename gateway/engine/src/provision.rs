@@ -130,19 +130,6 @@ impl Engine {
         Ok(group.report_session(user, bearers, has_joined, cx)?)
     }
 
-    /// Says whether packets to a listener fail to leave the host. While they do it is skipped, and each
-    /// copy is counted. A packet from it, or a new address, puts it back.
-    pub fn block_listener(
-        &mut self,
-        now: Time,
-        (group, user): (&Name, &str),
-        is_blocked: bool,
-        sink: &mut impl Sink,
-    ) -> Result<(), CommandError> {
-        let (group, cx) = &mut self.group(group, now, sink)?;
-        Ok(group.block_listener(user, is_blocked, cx)?)
-    }
-
     fn check_running(&self) -> Result<(), DropReason> {
         if self.stopping { Err(DropReason::Stopping) } else { Ok(()) }
     }

@@ -124,12 +124,6 @@ impl Engine {
         self.group_keys.get(group).is_some_and(|&key| self.shared.scheduler.is_shed(key))
     }
 
-    /// Whether a listener is skipped; see [`Engine::block_listener`].
-    pub fn is_listener_blocked(&self, group: &Name, user: &str) -> bool {
-        let group = self.group_keys.get(group).and_then(|key| self.groups.view(*key));
-        group.is_some_and(|group| group.is_listener_blocked(user))
-    }
-
     /// Whether a tap still has its subject.
     pub fn is_tapping(&self, tap: usize) -> bool {
         self.shared.taps.is_open(tap)

@@ -129,3 +129,14 @@ fn only_replay_taken_can_be_off() {
         "a time with its unit",
     );
 }
+
+#[test]
+fn a_time_to_gather_is_at_most_half_a_millisecond() {
+    let check = |value: &str| crate::check(&format!("[data_plane]\ngather = \"{value}\""));
+    ["off", "100us", "500us"]
+        .into_iter()
+        .for_each(|value| assert!(check(value).is_ok(), "{value}"));
+    for value in ["1ms", "20us"] {
+        assert!(check(value).unwrap_err().contains("2: data_plane.gather: this is out of range"));
+    }
+}

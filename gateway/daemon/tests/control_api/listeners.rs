@@ -294,6 +294,10 @@ listeners = [{}]"#,
         assert_eq!(path(&rig, "a", unit).await, expected, "unit {unit}");
     }
 
+    rig.api.batch_remove_listeners("a", vec![user(3)]).await.unwrap();
+    rig.reload().unwrap();
+    assert_eq!(path(&rig, "a", 3).await, Path::Bearer);
+
     rig.api.batch_remove_listeners("a", vec![user(1)]).await.unwrap();
     let heir = Listener { media: listener("a", 1, &[]).media, ..listener("a", 5, &[]) };
     rig.api.create_listener(heir).await.unwrap();

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;
 use std::sync::atomic::AtomicBool;
 
-use mbms_perf::compare::{self, Contender, Options};
+use mbms_perf::compare::{self, Contender, Load, Loads, Options};
 
 #[test]
 fn the_rig_counts_what_relays_deliver_and_notices_one_that_delivers_nothing() {
@@ -41,4 +41,31 @@ fn the_rig_counts_what_relays_deliver_and_notices_one_that_delivers_nothing() {
     assert!(text.contains("kernel NAT (nftables) failed: it delivered nothing"), "{text}");
     assert!(!chart.contains("NAT"));
     assert_eq!(code, ExitCode::FAILURE);
+}
+
+#[test]
+fn the_paced_and_fan_out_loads_deliver_every_copy() {
+    if !mbms_lab::privileged_or_skip() {
+        return;
+    }
+    let options = Options {
+        only: vec![Contender::AfXdp],
+        rounds: 1,
+        round_ms: 20,
+        rate: 1000,
+        core: None,
+        json: true,
+        chart: None,
+        gateway: Some(env!("CARGO_BIN_EXE_mbms-gateway").into()),
+        peers: "".into(),
+    };
+    let (mut loads, mut out) = (Loads::default(), Vec::new());
+    loads.loads = Some(vec![Load::Paced, Load::Bearers, Load::Listeners]);
+    let code = compare::run_loads(&options, &loads, &AtomicBool::new(false), &mut out).unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&out).unwrap();
+    assert_eq!(code, ExitCode::SUCCESS, "{report:#}");
+    for (load, least) in [("bearers", 1024), ("listeners", 2000)] {
+        let delivered = &report["loads"][load]["contenders"]["af_xdp"]["delivered"];
+        assert!(delivered.as_u64().unwrap() >= least, "{report:#}");
+    }
 }

@@ -131,6 +131,65 @@ fn twenty_thousand_destinations_all_come_to_bypass_the_kernel() {
 }
 
 #[test]
+fn more_listeners_than_the_cache_holds_all_bypass_the_kernel_behind_one_router() {
+    let Some(mut rig) = Rig::new(AfXdp) else { return };
+    rig.lab.gateway.ip("route add 10.64.0.0/10 via 10.0.0.2").unwrap();
+    rig.settle(&egress(V4), 0, |_| true);
+    let from = rig.open(V4.gateway, 20000);
+    let through_kernel = Tap::new(&rig.lab.gateway, "gw0");
+    let to = |host| flow(from, (Ipv4Addr::from_bits(0x0a40_0000 + host), 9000));
+    (0..2).for_each(|block| rig.settle(&to(block << 16), 0, |_| true));
+    rig.run_until(|rig| {
+        for host in 0..110_000 {
+            rig.backend().send(Outgoing { flow: &to(host), header: &[], payload: b"unicast" });
+        }
+        rig.backend().flush();
+        through_kernel.frames().is_empty()
+    });
+}
+
+#[test]
+fn a_route_or_rule_for_one_listener_is_followed_among_its_neighbours() {
+    let Some(lab) = Lab::new(1) else { return };
+    lab.add_second_link();
+    let mut rig =
+        lab.start(&Settings { interfaces: vec!["gw0".into(), "gw1".into()], ..settings(AfXdp) });
+    for (local, block, hosts, routers, family) in [
+        (
+            V4.gateway,
+            "10.7.0.0/16",
+            ["10.7.0.1", "10.7.0.2", "10.7.9.3"],
+            ["10.0.0.2", "10.1.0.2"],
+            "-4",
+        ),
+        (
+            V6.gateway,
+            "fd07::/32",
+            ["fd07::1", "fd07::2", "fd07:0:9::3"],
+            ["fd00::2", "fd01::2"],
+            "-6",
+        ),
+    ] {
+        let from = rig.open(local, 20000);
+        let [plain, routed, ruled] = hosts.map(|host| flow(from, (address(host), 9000)));
+        rig.lab.gateway.ip(&format!("route add {block} via {}", routers[0])).unwrap();
+        [plain, routed, ruled]
+            .iter()
+            .for_each(|flow| rig.settle(flow, 0, |frame| frame.to == flow.to));
+        for change in [
+            format!("route add {} via {}", hosts[1], routers[1]),
+            format!("route add default via {} table 7", routers[1]),
+            format!("{family} rule add to {} table 7", hosts[2]),
+        ] {
+            rig.lab.gateway.ip(&change).unwrap();
+        }
+        for (flow, link) in [(routed, 1), (ruled, 1), (plain, 0)] {
+            rig.settle(&flow, link, |frame| frame.to == flow.to);
+        }
+    }
+}
+
+#[test]
 fn a_worker_without_a_queue_sends_through_the_kernel() {
     let Some(lab) = Lab::new(1) else { return };
     let mut rig = lab.start(&Settings { workers: 2, ..settings(AfXdp) });

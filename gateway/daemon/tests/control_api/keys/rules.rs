@@ -97,6 +97,10 @@ async fn a_key_file_must_be_private_and_is_never_quoted() {
     write(&good, 0o640);
     rig.reload().unwrap();
     assert!(!rig.gateway.log().contains(digits));
+    // The configuration is unchanged, and its key file is read all the same.
+    write(&good, 0o644);
+    assert!(rig.reload().is_err());
+    write(&good, 0o640);
     rig.restart();
     let csk = rig.api.get_key("csk").await.unwrap();
     assert_eq!(

@@ -55,8 +55,6 @@ pub(super) struct Listener {
     distrusts_bearers: bool,
     /// One bit for each bearer in its own list that only the handset has reported.
     reported: u8,
-    /// Set while the caller says that packets to it cannot leave the host.
-    pub(super) is_blocked: bool,
     /// Whether the last packet for it went by unicast.
     pub(super) on_unicast: bool,
     pub(super) owed: Owed,
@@ -86,7 +84,6 @@ impl Listener {
             heard: SmallVec::new(),
             distrusts_bearers: spec.poor_reception,
             reported: 0,
-            is_blocked: false,
             on_unicast: false,
             owed: Owed::default(),
             voice_ssrc: None,
@@ -187,7 +184,6 @@ impl Listener {
         let was_reported = std::mem::replace(&mut self.reported, reported);
         let old = std::mem::replace(&mut self.spec, spec);
         let (new, was_trusting) = (&self.spec, !self.distrusts_bearers);
-        self.is_blocked &= (old.media.ip(), old.floor.ip()) == (new.media.ip(), new.floor.ip());
         // What NAT has taught holds until signalling says otherwise.
         if (old.media, old.floor) != (new.media, new.floor) || !group.follow_nat {
             (self.media, self.floor) = (new.media, new.floor);

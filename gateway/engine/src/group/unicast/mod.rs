@@ -205,27 +205,6 @@ impl Unicast {
         }
     }
 
-    pub(super) fn block(
-        &mut self,
-        user: &str,
-        is_blocked: bool,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
-    ) -> Result<(), DropReason> {
-        let index = self.roster.named(user).ok_or(DropReason::NoListener)?;
-        if std::mem::replace(&mut self.listener(index)?.is_blocked, is_blocked) && !is_blocked {
-            self.greet(index, false, call, cx);
-        }
-        Ok(())
-    }
-
-    pub(super) fn is_blocked(&self, user: &str) -> bool {
-        self.roster
-            .named(user)
-            .and_then(|index| self.roster.get(index))
-            .is_some_and(|it| it.is_blocked)
-    }
-
     pub(super) fn end_conversation(&mut self) {
         self.requests.clear();
         self.floor_holder = None;
@@ -268,10 +247,6 @@ fn tell(
     message: Relayed<'_>,
     out: &mut Output<'_, impl Sink>,
 ) -> Result<(), DropReason> {
-    if listener.is_blocked {
-        out.unsent(DropReason::Unreachable);
-        return Err(DropReason::Unreachable);
-    }
     let mut copy = ArrayVec::<u8, MAX_PAYLOAD>::new();
     copy.try_extend_from_slice(message.bytes).map_err(|_| DropReason::Oversize)?;
     rtcp::set_sender(&mut copy, listener.signalled_floor_ssrc.unwrap_or(message.sender));

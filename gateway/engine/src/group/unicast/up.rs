@@ -37,8 +37,6 @@ impl Unicast {
         }
         let listener = self.listener(index)?;
         listener.limit.pass(LISTENER_RATE, cx.now)?;
-        // It is there after all, and may be asking for the floor.
-        listener.is_blocked = false;
         if !rtcp::is_rtcp(datagram) {
             return self.voice_up(index, datagram, call, cx);
         }

@@ -58,9 +58,6 @@ impl Visit<'_> {
             self.has_overlap |= is_overlap;
             return;
         }
-        if listener.is_blocked {
-            return out.unsent(DropReason::Unreachable);
-        }
         // Its own voice can come back before anything has said who talks.
         let is_own = listener
             .voice_ssrc

@@ -122,10 +122,6 @@ impl View<'_> {
         self.unicast?.status(user)
     }
 
-    pub(crate) fn is_listener_blocked(&self, user: &str) -> bool {
-        self.unicast.is_some_and(|unicast| unicast.is_blocked(user))
-    }
-
     /// The last number, if the gateway gave it.
     pub(crate) fn own_number(&self) -> Option<u16> {
         self.numbers.own()

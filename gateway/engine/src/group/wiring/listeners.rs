@@ -72,15 +72,6 @@ impl Group {
         unicast.report_session(user, (bearers, has_joined), &self.call, cx)
     }
 
-    pub(crate) fn block_listener(
-        &mut self,
-        user: &str,
-        is_blocked: bool,
-        cx: &mut Context<'_, impl Sink>,
-    ) -> Result<(), DropReason> {
-        self.unicast.as_mut().ok_or(DropReason::NoListener)?.block(user, is_blocked, &self.call, cx)
-    }
-
     pub(crate) fn resend_state(&mut self, cx: &mut Context<'_, impl Sink>) {
         self.unicast.iter_mut().for_each(|unicast| unicast.resend_state(&self.call, cx));
     }

@@ -1,6 +1,6 @@
 //! Groups with many listeners.
 
-use mbms_wire::DropReason::{FanOutBacklog, Unreachable};
+use mbms_wire::DropReason::FanOutBacklog;
 use mbms_wire::floor::Indicator;
 
 use super::*;
@@ -52,25 +52,6 @@ fn a_flood_of_states_is_bounded_and_its_last_reaches_everyone() {
     rig.wait(0);
     assert!(rig.engine.counters().unsent.get(FanOutBacklog) > 80);
     assert_eq!(rig.sent_to(floor_of(CROWD)).last(), Some(&idle(100)));
-}
-
-#[test]
-fn a_listener_that_cannot_be_reached_is_skipped_and_counted_until_it_is_back() {
-    let mut rig = Rig::of([bearer(0, 4)], [served_group(0)]);
-    (1..=3).for_each(|unit| rig.put_listener(listener(0, unit, &[])));
-    let block = |rig: &mut Rig, unit, is_blocked| {
-        let who = (&group_name(0), &*user(unit));
-        rig.engine.block_listener(rig.now(), who, is_blocked, &mut rig.out).unwrap();
-    };
-    [1, 2].into_iter().for_each(|unit| block(&mut rig, unit, true));
-    [taken(1, 77), voice(77, 1)].iter().for_each(|packet| rig.pass(0, packet));
-    assert_eq!([1, 2, 3].map(|unit| rig.got(unit).len()), [0, 0, 2]);
-    assert_eq!(rig.engine.counters().unsent.get(Unreachable), 4);
-    block(&mut rig, 1, false);
-    rig.send_as(floor_of(2), &from_unit(2, Kind::RELEASE, &[])).unwrap();
-    assert!(!rig.engine.is_listener_blocked(&group_name(0), &user(2)));
-    rig.pass(0, &voice(77, 2));
-    assert_eq!([1, 2].map(|unit| rig.got(unit).pop()), [Some(Got::Voice(77)); 2]);
 }
 
 #[test]

@@ -69,6 +69,22 @@ fn as_bursts_come_and_go_those_that_are_heard_are_heard_whole() {
 }
 
 #[test]
+fn a_sudden_incident_begins_few_bursts_that_must_be_cut() {
+    let calls = (0..60).map(|n| Call { start_ms: 17 * n, ..Call::to_listeners(100) });
+    let outcomes = Worker::new(calls).run().outcomes();
+    let cut = outcomes[..30].iter().filter(|(part, _)| (0.001..0.2).contains(part)).count();
+    assert!(tally(&outcomes)[0] >= 15 && cut <= 2, "{outcomes:?}");
+}
+
+#[test]
+fn a_rush_of_floor_messages_costs_an_emergency_no_frame() {
+    let rush = repeat_n(Call { start_ms: 500, ..Call::to_listeners(1000) }, 40);
+    let worker = Worker::new(rush.chain([Call::to_listeners(100).emergency()])).run();
+    let (part, longest) = worker.outcomes()[40];
+    assert!(part == 1.0 && longest > 150_000, "{part} {longest}");
+}
+
+#[test]
 fn pools_get_equal_shares_whatever_their_priorities() {
     let police = repeat_n(Call { pool: "police", priority: 9, ..Call::to_listeners(100) }, 40);
     for (fire_calls, least) in [(5, 5), (20, 9)] {
