@@ -114,8 +114,11 @@ fn reload(
     registry: &registry::Handle,
     gate: &Gate,
 ) -> anyhow::Result<Arc<Config>> {
-    if running.is_current() {
-        let rules = Gate::rules(&running.control)?;
+    // In a cluster, another node may have changed the pools that this file has.
+    if running.cluster.is_none()
+        && running.is_current()
+        && let Ok(rules) = Gate::rules(&running.control)
+    {
         tokio::runtime::Handle::current().block_on(registry.reload_unchanged(running))?;
         gate.replace(rules);
         return Ok(Arc::clone(running));

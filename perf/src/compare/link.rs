@@ -17,7 +17,7 @@ use crate::site::{Host, Layout, PEER_INTERFACE, Site};
 
 const RELAY_MAC: &str = "02:00:00:00:00:01";
 const SENDER_MAC: &str = "02:00:00:00:00:02";
-const ETHERNET: [u8; 14] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 8, 0];
+pub(super) const ETHERNET: [u8; 14] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 8, 0];
 /// What has not come after so long a silence is lost.
 const PATIENCE: Duration = Duration::from_millis(500);
 

@@ -2,7 +2,7 @@
 
 use super::Contender::{AfXdp, Bare, IoUring, Rtpengine};
 use super::Load::{Bearers, Crowd, Listeners, LockStep, Paced};
-use super::results::Results;
+use super::results::{Results, Spread};
 
 pub(super) struct Target {
     pub(super) goal: String,
@@ -23,6 +23,11 @@ impl Target {
 pub(super) fn judge(results: &Results) -> Vec<Target> {
     let mut targets = Vec::new();
     let mut add = |goal: String, measured| targets.push(Target { goal, measured });
+    let judge_ratio = |ratio: Spread, limit: f64, load, ours| {
+        let samples = results.under(load).and_then(|results| results.samples(ours));
+        let loss = if samples.is_some_and(|samples| samples.lost > 0) { ", with loss" } else { "" };
+        (format!("{}{loss}", ratio.text(3)), ratio.median <= limit && loss.is_empty())
+    };
     for (load, ours, peer, limit) in [
         (LockStep, AfXdp, Bare, 1.15),
         (LockStep, AfXdp, Rtpengine, 0.167),
@@ -34,14 +39,14 @@ pub(super) fn judge(results: &Results) -> Vec<Target> {
         let manner = if load == Paced { ", paced" } else { "" };
         add(
             format!("{}{manner}: CPU at most {limit} × {}", ours.title(), peer.title()),
-            ratio.map(|ratio| (ratio.text(3), ratio.median <= limit)),
+            ratio.map(|ratio| judge_ratio(ratio, limit, load, ours)),
         );
     }
     for load in [Bearers, Listeners, Crowd] {
         let ratio = results.under(load).and_then(|results| results.ratio_to_sender(AfXdp));
         add(
             format!("{}: CPU at most 1.1 × a bare AF_XDP sender", load.title()),
-            ratio.map(|ratio| (ratio.text(3), ratio.median <= 1.1)),
+            ratio.map(|ratio| judge_ratio(ratio, 1.1, load, AfXdp)),
         );
     }
     for ours in [AfXdp, IoUring] {

@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, ensure};
 use mbms_wire::{Datagram, ip};
 
 use super::Contender;
-use super::link::Link;
+use super::link::{ETHERNET, Link};
 use super::ours;
 
 const ETHERNET_HEADER: usize = 14;
@@ -21,6 +21,7 @@ pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
     ensure!(!frames.is_empty(), "it delivered nothing");
     let (mut places, mut copies) = (BTreeSet::new(), BTreeMap::<u16, u16>::new());
     for frame in &frames {
+        ensure!(frame.get(..6) == ETHERNET.get(6..12), "it sent a frame to the wrong MAC address");
         let outer = parse(frame.get(ETHERNET_HEADER..).unwrap_or_default())?;
         let is_tunnelled = contender.is_gateway() && !load.is_unicast();
         let inner = if is_tunnelled { parse(outer.payload)? } else { outer };

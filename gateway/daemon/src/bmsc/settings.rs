@@ -48,6 +48,11 @@ impl Credentials {
         Self { ca, own, server_name, written }
     }
 
+    /// Whether no file has been renewed since.
+    pub(crate) fn are_current(&self) -> bool {
+        *self == Self::new(self.ca.clone(), self.own.clone(), self.server_name.clone())
+    }
+
     pub(crate) fn load(&self) -> Result<Arc<ClientConfig>, Violation> {
         let builder = ClientConfig::builder_with_provider(pem::provider())
             .with_safe_default_protocol_versions();

@@ -108,7 +108,8 @@ impl Config {
 
     /// Whether reading the file again would give the same. It costs no parsing.
     pub(crate) fn is_current(&self) -> bool {
-        self.source.is_current()
+        self.bmscs().filter_map(|bmsc| bmsc.credentials.as_ref()).all(|files| files.are_current())
+            && self.source.is_current()
     }
 
     /// The file's listeners from `start` on.

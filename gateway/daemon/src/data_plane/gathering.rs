@@ -8,10 +8,11 @@ use mbms_engine::Time;
 pub(crate) const LONGEST: Duration = Duration::from_micros(500);
 /// A worker that is woken more often than once in this time is woken very often.
 const OFTEN: Duration = Duration::from_micros(125);
-/// How far the wake-ups must run ahead of that pace, so that a chance cluster is not held up.
-const ENOUGH: Duration = Duration::from_millis(2);
+/// How far the wake-ups must run ahead of that pace, so that the frames of a few talkers who share a
+/// clock are not held up.
+const ENOUGH: Duration = Duration::from_millis(20);
 /// The lead is capped, so that gathering ends soon after the load does.
-const MOST: Duration = Duration::from_millis(3);
+const MOST: Duration = Duration::from_millis(21);
 /// The kernel's default timer slack, by which a sleep overruns.
 const SLACK: Duration = Duration::from_micros(50);
 /// A batch of this size has paid for its wake-up, and a longer wait would fill the queues.
@@ -83,7 +84,7 @@ mod tests {
     #[test]
     fn a_worker_that_is_woken_very_often_gathers_within_the_limit() {
         let (wake_ups, waits) = &play(LONGEST, &[25_600])[0];
-        assert!(*wake_ups < 2_100, "{wake_ups}");
+        assert!(*wake_ups < 2_300, "{wake_ups}");
         assert!(waits.iter().all(|&wait| wait <= LONGEST));
     }
 
@@ -95,6 +96,19 @@ mod tests {
     }
 
     #[test]
+    fn nor_do_the_frames_of_a_few_talkers_who_share_a_clock() {
+        let mut gathering = Gathering::new(LONGEST);
+        for micros in
+            (0..50).flat_map(|tick| (0..100).map(move |talker| 20_000 * tick + 20 * talker))
+        {
+            assert_eq!(
+                gathering.after_turn(Time::ZERO + Duration::from_micros(micros), 1, false),
+                None
+            );
+        }
+    }
+
+    #[test]
     fn with_the_setting_off_no_packet_waits() {
         assert!(play(Duration::ZERO, &[25_600])[0].1.iter().all(Duration::is_zero));
     }
@@ -102,7 +116,7 @@ mod tests {
     #[test]
     fn a_worker_with_work_in_hand_or_a_large_batch_does_not_pause() {
         let mut gathering = Gathering::new(LONGEST);
-        assert!((0..50).filter_map(|_| gathering.after_turn(Time::ZERO, 1, false)).count() > 0);
+        assert!((0..200).filter_map(|_| gathering.after_turn(Time::ZERO, 1, false)).count() > 0);
         assert_eq!(gathering.after_turn(Time::ZERO, 1, true), None);
         assert_eq!(gathering.after_turn(Time::ZERO, PLENTY, false), None);
     }

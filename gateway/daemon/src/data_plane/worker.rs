@@ -96,7 +96,8 @@ impl Worker {
             let pause = gathering.after_turn(now, packets, has_work);
             let busy_until = (!is_idle).then(|| self.read_clock());
             if let Some(pause) = pause {
-                self.backend.pause(pause);
+                let worked = busy_until.map_or(Duration::ZERO, |end| end.since(now));
+                self.backend.pause(pause.saturating_sub(worked));
             } else if is_idle {
                 let pulse = self.tenure.as_ref().map(|_| PULSE);
                 self.backend.wait(

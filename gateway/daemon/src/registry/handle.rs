@@ -145,13 +145,8 @@ impl Handle {
     /// removed. It goes a slice at a time, so that no call waits for long.
     pub(crate) async fn reload_unchanged(&self, config: &Arc<Config>) -> Result<(), Refusal> {
         const SLICE: usize = 2_000;
-        self.between(
-            |registry| if registry.catalog.is_shared() { registry.sync_pools() } else { Ok(()) },
-        )
-        .await??;
-        for start in
-            (0..).step_by(SLICE).take_while(|&at| config.listeners_from(at).next().is_some())
-        {
+        let mut start = 0;
+        while config.listeners_from(start).next().is_some() {
             let config = Arc::clone(config);
             let restore = move |edit: &mut Edit<'_>| {
                 config
@@ -160,7 +155,10 @@ impl Handle {
                     .for_each(|it| edit.catalog.restore_listener(it));
                 Ok(())
             };
-            self.change(restore, |()| {}).await?;
+            match self.change(restore, |()| {}).await {
+                Err(Refusal::Busy) => tokio::time::sleep(std::time::Duration::from_millis(1)).await,
+                outcome => start += outcome.map(|()| SLICE)?,
+            }
         }
         Ok(())
     }

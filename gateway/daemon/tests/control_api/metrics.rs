@@ -5,8 +5,10 @@ use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
 use mbms_control_api::v1::*;
-use mbms_perf::server::Talker;
+use mbms_perf::server::{Server, Talker};
 use mbms_perf::site::Host;
+use mbms_wire::Ssrc;
+use mbms_wire::floor::Indicator;
 use tonic::client::Grpc;
 use tonic::transport::Endpoint;
 
@@ -38,7 +40,10 @@ async fn every_packet_is_accounted_for(backend: &'static str) {
     let elsewhere = rig.api.create_group(elsewhere).await.unwrap();
     let server = rig.site.bind(Host::Server, rig.site.addresses.server).unwrap();
     let (mut first, mut second) = (Talker::new(1), Talker::new(2));
-    let (mut packets, mut bytes) = (0, 0);
+    // A talker who is announced keeps the slot.
+    let taken = Server::new(Ssrc(9)).taken(&first, Indicator::NORMAL);
+    let (mut packets, mut bytes) = (1, server.send_to(&taken, port_of(&heard)).unwrap());
+    await_packets(&rig, packets).await;
 
     for _ in 0..ROUNDS {
         let voice = first.voice();
@@ -53,15 +58,15 @@ async fn every_packet_is_accounted_for(backend: &'static str) {
         for (group, packet) in &load {
             bytes += server.send_to(packet, port_of(group)).unwrap();
             packets += 1;
-            // Waiting gives the first talker the slot, and keeps the kernel's buffers from filling.
-            if packets <= 30 || packets % 60 == 0 {
+            // Waiting keeps the kernel's buffers from filling.
+            if packets % 60 == 1 {
                 await_packets(&rig, packets).await;
             }
         }
     }
 
     let (scrape, rounds) = (rig.scrape(), f64::from(ROUNDS));
-    assert_eq!(scrape.sum(FORWARDED, &[]), rounds);
+    assert_eq!(scrape.sum(FORWARDED, &[]), rounds + 1.0);
     for reason in ["duplicate", "malformed_rtp", "malformed_rtcp", "stranger", "no_slot"] {
         assert_eq!(scrape.sum(DROPPED, &[&format!("\"{reason}\"")]), rounds, "{reason}");
     }

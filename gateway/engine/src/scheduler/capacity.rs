@@ -10,6 +10,8 @@ const HEADROOM: f64 = 0.96;
 const USUAL_FRAME_RATE: f64 = 50.0;
 /// The time of fewer copies may be one hiccup of the host.
 const LEAST_EVIDENCE: f64 = 2048.0;
+/// A low is remembered down to this part of the present capacity, lest one hiccup idle the core.
+const DEEPEST_LOW: f64 = 0.8;
 /// By how much a low in the capacity is forgotten in a second.
 const RECOVERY: f64 = 0.08;
 
@@ -58,9 +60,9 @@ impl Capacity {
     }
 
     /// Ends a period in which so many talkers sent so many frames.
-    pub(super) fn review(&mut self, talkers: usize, frames: u32, period: Duration) -> Room {
-        if talkers > 0 && frames > 0 && !period.is_zero() {
-            let rate = f64::from(frames) / talkers as f64 / period.as_secs_f64();
+    pub(super) fn review(&mut self, talkers: f64, frames: u32, period: Duration) -> Room {
+        if talkers > 0.0 && frames > 0 && !period.is_zero() {
+            let rate = f64::from(frames) / talkers / period.as_secs_f64();
             // What has piled up during a stall comes much faster, and says nothing of the talkers.
             self.frame_rate += (rate.min(1.25 * self.frame_rate) - self.frame_rate) / 16.0;
         }
@@ -74,6 +76,7 @@ impl Capacity {
             f64::INFINITY
         };
         self.slowest = speed.min(self.slowest * (1.0 + RECOVERY * period.as_secs_f64()));
+        self.slowest = self.slowest.max(if speed.is_finite() { DEEPEST_LOW * speed } else { 0.0 });
         let room = |speed: f64| HEADROOM * speed / self.frame_rate;
         Room { present: room(speed), dependable: room(self.slowest) }
     }

@@ -7,6 +7,7 @@ mod capacity;
 mod class;
 mod clock;
 mod jobs;
+mod pace;
 mod ready;
 mod serving;
 mod shedding;

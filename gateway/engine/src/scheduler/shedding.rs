@@ -9,6 +9,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::capacity::Room;
+use super::pace::Pace;
 use super::ready::PoolKey;
 use super::{CopyClass, Queue, Scheduler, VoiceRank};
 use crate::context::GroupKey;
@@ -53,6 +54,7 @@ pub(super) struct Talk {
     pub(super) fits: bool,
     /// The work that one frame takes, in copies.
     pub(super) cost: u32,
+    pace: Pace,
     /// Until when it needs room, if no more voice comes.
     until: Time,
     /// Since when there has been room for it, while it is shed.
@@ -123,10 +125,13 @@ impl<W: Clone> Scheduler<W> {
         estimate: impl FnOnce() -> usize,
         now: Time,
     ) {
-        if let Some(talk) =
+        if self.has_voice_above(group, rank.class) {
+            // The frame waits behind those, and they keep their class.
+        } else if let Some(talk) =
             self.talk_mut(group).filter(|talk| talk.rank == rank && now < talk.until)
         {
             talk.until = now + PAUSE;
+            talk.pace.note(now);
         } else {
             let cost = estimate() as u32;
             self.overload.room -= f64::from(cost);
@@ -135,11 +140,27 @@ impl<W: Clone> Scheduler<W> {
             let hearing = if waits { Hearing::Pending } else { Hearing::Whole };
             self.set_talk(
                 group,
-                Talk { rank, hearing, fits: true, cost, until: now + PAUSE, fits_since: None },
+                Talk {
+                    rank,
+                    hearing,
+                    fits: true,
+                    cost,
+                    pace: Pace::new(now),
+                    until: now + PAUSE,
+                    fits_since: None,
+                },
             );
         }
         self.overload.frames += u32::from(self.overload.is_on());
         self.note_talking(group);
+    }
+
+    /// Whether frames of a more urgent burst are still in the group's queue.
+    fn has_voice_above(&self, group: GroupKey, class: Class) -> bool {
+        let Some(entry) = self.entries.get(group.0 as usize) else { return false };
+        let urgent = entry.talk.filter(|talk| talk.rank.class > class);
+        let oldest = || self.jobs.first(entry.list(Queue::Voice));
+        urgent.is_some_and(|talk| oldest().is_some_and(|job| job.queued <= talk.pace.last))
     }
 
     /// A group's bursts have ended, and their room is free.
@@ -185,10 +206,10 @@ impl<W: Clone> Scheduler<W> {
             return;
         };
         let mut candidates = std::mem::take(&mut self.overload.candidates);
-        self.list_candidates(&mut candidates, now);
+        let talkers = self.list_candidates(&mut candidates, now);
         let frames = std::mem::take(&mut self.overload.frames);
         let Room { present: capacity, dependable } =
-            self.capacity.review(candidates.len(), frames, now.since(last));
+            self.capacity.review(talkers, frames, now.since(last));
         let demand: f64 = candidates.iter().map(|candidate| f64::from(candidate.cost)).sum();
         let is_over = !std::mem::take(&mut self.overload.is_late) && demand <= capacity;
         self.overload.first = candidates.first().map(|first| GroupKey(first.group));
@@ -266,19 +287,22 @@ impl<W: Clone> Scheduler<W> {
         }
     }
 
-    fn list_candidates(&mut self, candidates: &mut Vec<Candidate>, now: Time) {
+    /// Returns how many talkers of the usual pace they come to.
+    fn list_candidates(&mut self, candidates: &mut Vec<Candidate>, now: Time) -> f64 {
+        let mut talkers = 0.0;
         self.overload.talking.retain(|group| {
             let Some(entry) = self.entries.get_mut(group.0 as usize) else { return false };
             let waiting = entry.list(Queue::Voice).length;
             entry.talk.take_if(|talk| waiting == 0 && now >= talk.until);
-            candidates.extend(entry.talk.map(|Talk { rank, hearing, cost, .. }| Candidate {
+            talkers += entry.talk.map_or(0.0, |talk| talk.pace.share(now));
+            candidates.extend(entry.talk.map(|Talk { rank, hearing, cost, pace, .. }| Candidate {
                 class: rank.class.into(),
                 depth: 0,
                 pool: entry.pool,
                 priority: Reverse(rank.priority),
                 hearing,
                 burst: rank.burst,
-                cost,
+                cost: (f64::from(cost) * pace.share(now)).ceil() as u32,
                 waiting,
                 group: group.0,
             }));
@@ -293,6 +317,7 @@ impl<W: Clone> Scheduler<W> {
             });
         }
         candidates.sort_unstable();
+        talkers
     }
 
     fn judge(&mut self, group: GroupKey, hearing: Hearing, fits: bool) {

@@ -10,7 +10,9 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use super::{Channel, NextHop, Path, Report, Span, Update};
 
 /// The most paths that a worker keeps. Packets on further ones go through the kernel.
-const MAX_PATHS: usize = 100_000;
+const MAX_PATHS: usize = 110_000;
+/// Single listeners leave the rest to bearers and to blocks.
+const MAX_LISTENERS: usize = 100_000;
 
 /// Answers from memory, and never allocates, locks or waits for the follower.
 pub(crate) struct Cache {
@@ -108,9 +110,9 @@ impl Cache {
 
     #[cold]
     fn ask(&mut self, path: Path) {
-        if self.entries.len() < MAX_PATHS
-            && self.channel.reports.push((path, Report::Missing)).is_ok()
-        {
+        let most =
+            if path.is_unicast && path.span == Span::One { MAX_LISTENERS } else { MAX_PATHS };
+        if self.entries.len() < most && self.channel.reports.push((path, Report::Missing)).is_ok() {
             let entry = Entry { hop: NextHop::Kernel, confirm: false, period: self.period };
             self.entries.insert(path, entry);
             self.reported = true;

@@ -138,6 +138,7 @@ impl State {
         if !self.period.is_multiple_of(ROUTE_PERIODS) {
             return;
         }
+        self.table.forget_splits();
         let mut wanted = FxHashSet::default();
         for Worker { paths, pending, .. } in &mut self.workers {
             for (path, followed) in paths {
@@ -259,7 +260,10 @@ impl Followed {
         }
         let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(path, route));
         let may_skip = path.is_unicast && path.span == Span::One && hop == NextHop::Kernel;
-        let is_skipped = may_skip && self.route.is_some_and(|it| silence.check(it.next, table));
+        let is_skipped = may_skip
+            && self
+                .route
+                .is_some_and(|it| silence.check(it.next, it.next.address != path.to, table));
         self.show(path, is_skipped, silence);
         let hop = if is_skipped { NextHop::Silent } else { hop };
         let confirm = mem::take(&mut self.confirm);

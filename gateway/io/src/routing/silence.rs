@@ -39,6 +39,9 @@ pub(super) struct Silence {
     silent: FxHashMap<Peer, Probing>,
     /// Each of `silent` once, with the time of its next probe.
     probes: VecDeque<(Peer, Instant)>,
+    /// The same for routers, which wait behind no listener.
+    router_probes: VecDeque<(Peer, Instant)>,
+    routers: FxHashSet<Peer>,
     probes_per_tick: usize,
     next_tick: Instant,
 }
@@ -89,16 +92,27 @@ impl Silence {
         let rate =
             (table.most_neighbours().unwrap_or(DEFAULT_TABLE_SIZE) / 8).min(MOST_PROBES_A_SECOND);
         let probes_per_tick = (TICK * rate).as_secs().max(1) as usize;
-        let (doubts, doubted, silent, probes) = Default::default();
-        Self { shown, doubts, doubted, silent, probes, probes_per_tick, next_tick: Instant::now() }
+        let (doubts, doubted, silent, probes, router_probes, routers) = Default::default();
+        Self {
+            shown,
+            doubts,
+            doubted,
+            silent,
+            probes,
+            router_probes,
+            routers,
+            probes_per_tick,
+            next_tick: Instant::now(),
+        }
     }
 
     /// Whether to skip `peer`. One that is unresolved but not yet known as silent is judged soon.
-    pub(super) fn check(&mut self, peer: Peer, table: &mut Table) -> bool {
+    pub(super) fn check(&mut self, peer: Peer, is_router: bool, table: &mut Table) -> bool {
         if !table.is_unresolved(peer) {
             self.forget(peer);
             return false;
         }
+        self.routers.extend(is_router.then_some(peer));
         let is_silent = self.silent.get(&peer).is_some_and(|&probing| probing != Probing::Over);
         if !is_silent && self.doubted.insert(peer) {
             self.doubts.push_back((peer, Instant::now()));
@@ -115,6 +129,7 @@ impl Silence {
     }
 
     pub(super) fn keep(&mut self, wanted: &FxHashSet<Peer>) {
+        self.routers.retain(|router| wanted.contains(router));
         let unwanted = self.silent.iter_mut().filter(|(peer, _)| !wanted.contains(peer));
         unwanted.for_each(|(_, probing)| *probing = Probing::Over);
     }
@@ -135,7 +150,12 @@ impl Silence {
             // Only the kernel's word counts: with no entry, the packets may be going another way.
             let neighbour = table.reread_neighbour(peer);
             if neighbour.unanswered && self.silent.insert(peer, Probing::Works).is_none() {
-                self.probes.push_back((peer, now + PROBE_EVERY));
+                let probes = if self.routers.contains(&peer) {
+                    &mut self.router_probes
+                } else {
+                    &mut self.probes
+                };
+                probes.push_back((peer, now + PROBE_EVERY));
             }
             news.extend((neighbour.unanswered || neighbour.mac.is_some()).then_some(peer));
         }
@@ -149,14 +169,15 @@ impl Silence {
             return;
         }
         self.next_tick = now + TICK;
-        for _ in 0..self.probes_per_tick {
-            let Some(&(peer, _)) = self.probes.front().filter(|(_, due)| *due <= now) else {
-                break;
-            };
-            self.probes.pop_front();
-            if self.silent.remove(&peer).is_some_and(|probing| probing != Probing::Over) {
-                self.silent.insert(peer, probe(peer).map_or(Probing::Refused, |()| Probing::Works));
-                self.probes.push_back((peer, now + PROBE_EVERY));
+        for probes in [&mut self.router_probes, &mut self.probes] {
+            for _ in 0..self.probes_per_tick {
+                let Some(&(peer, _)) = probes.front().filter(|(_, due)| *due <= now) else { break };
+                probes.pop_front();
+                if self.silent.remove(&peer).is_some_and(|probing| probing != Probing::Over) {
+                    self.silent
+                        .insert(peer, probe(peer).map_or(Probing::Refused, |()| Probing::Works));
+                    probes.push_back((peer, now + PROBE_EVERY));
+                }
             }
         }
     }
@@ -164,7 +185,8 @@ impl Silence {
     /// How long there is nothing to judge or probe.
     pub(super) fn patience(&self) -> Duration {
         let judgement = self.doubts.front().map(|(_, since)| *since + self.grace());
-        let probe = self.probes.front().map(|(_, due)| self.next_tick.max(*due));
+        let first = self.probes.front().into_iter().chain(self.router_probes.front());
+        let probe = first.map(|(_, due)| self.next_tick.max(*due));
         let next = judgement.into_iter().chain(probe).min();
         next.map_or(Duration::MAX, |next| next.saturating_duration_since(Instant::now()))
     }

@@ -60,11 +60,23 @@ impl Table {
 
     /// A block has a route only if all of it is behind one router.
     pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
-        Ok(self.netlink.route(path)?.filter(|route| {
-            path.span == Span::One
-                || route.next.address != path.to
-                    && self.splits.is_whole(path.span, path.to, &mut self.netlink)
-        }))
+        Ok(self
+            .netlink
+            .route(path)?
+            .filter(|route| path.span == Span::One || self.may_share(path, route)))
+    }
+
+    fn may_share(&mut self, block: Path, route: &Route) -> bool {
+        let is_bond = self.link(route.next.interface).is_some_and(|link| link.is_bond);
+        // Narrow blocks spread over a bond's members.
+        route.next.address != block.to
+            && !(is_bond && block.span == Span::Wide)
+            && self.splits.is_whole(block.span, block.to, &mut self.netlink)
+    }
+
+    /// A redirect comes unannounced, and splits its block.
+    pub(super) fn forget_splits(&mut self) {
+        self.splits.forget();
     }
 
     pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<Route>, NoRoute> {

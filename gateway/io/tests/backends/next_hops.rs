@@ -137,7 +137,7 @@ fn more_listeners_than_the_cache_holds_all_bypass_the_kernel_behind_one_router()
     rig.settle(&egress(V4), 0, |_| true);
     let from = rig.open(V4.gateway, 20000);
     let through_kernel = Tap::new(&rig.lab.gateway, "gw0");
-    let to = |host| flow(from, (Ipv4Addr::from_bits(0x0a40_0000 + host), 9000));
+    let to = |host: u32| flow(from, (Ipv4Addr::from_bits(0x0a40_0000 + host), 9000));
     (0..2).for_each(|block| rig.settle(&to(block << 16), 0, |_| true));
     rig.run_until(|rig| {
         for host in 0..110_000 {

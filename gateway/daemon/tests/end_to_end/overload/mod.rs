@@ -41,8 +41,13 @@ macro_rules! on_each_backend {
 on_each_backend!(
     an_emergency_reaches_every_bearer_among_too_many_talkers,
     an_emergency_reaches_every_listener_and_shed_groups_are_told_of,
-    nothing_is_shed_once_the_backlog_of_a_stall_has_gone
+    nothing_is_shed_once_the_backlog_of_a_stall_has_gone,
+    turns_that_wait_on_both_ports_through_a_stall_are_heard_whole
 );
+
+fn turns_that_wait_on_both_ports_through_a_stall_are_heard_whole(setup: Setup) {
+    Scene::on_bearers(setup, 0, 10).iter_mut().for_each(Scene::hear_turns_through_a_stall);
+}
 
 fn an_emergency_reaches_every_bearer_among_too_many_talkers(setup: Setup) {
     let bearers = if setup.backend == Some("af_xdp") { 400 } else { 150 };

@@ -13,6 +13,7 @@ use mbms_perf::server::{FRAME, Server, Talker};
 use mbms_perf::site::{Host, Site};
 use mbms_wire::Ssrc;
 use mbms_wire::floor::Indicator;
+use nix::sys::signal::Signal;
 use socket2::SockRef;
 
 use crate::prerequisites::allow;
@@ -100,7 +101,7 @@ impl Scene {
         );
         for group in 0..=groups {
             text += &format!(
-                "[[group]]\nid = \"g{group}\"\nuri = \"sip:g{group}@example.org\"\nmux = true\n\
+                "[[group]]\nid = \"g{group}\"\nuri = \"sip:g{group}@example.org\"\n\
                  server = [\"{sender}\"]\nport = {}\n",
                 port(&site, group).port()
             );
@@ -138,8 +139,29 @@ impl Scene {
 
     pub(super) fn take_floor(&mut self, group: usize, indicator: Indicator) -> Vec<u8> {
         let taken = Server::new(Ssrc(1)).taken(&self.talkers[group], indicator);
-        self.server.send_to(&taken, port(&self.site, group)).expect("sending to the gateway");
+        self.send_floor(group, &taken);
         taken
+    }
+
+    /// Sends three turns of the watched group to a gateway that stands still. All must be heard.
+    pub(super) fn hear_turns_through_a_stall(&mut self) {
+        let (mut server, mut due) = (Server::new(Ssrc(1)), Vec::new());
+        self.gateway.signal(Signal::SIGSTOP).expect("a running gateway");
+        for turn in 1..=3 {
+            self.talkers[WATCHED] = Talker::new(turn);
+            self.send_floor(WATCHED, &server.taken(&self.talkers[WATCHED], Indicator::NORMAL));
+            due.extend((0..25).flat_map(|_| self.speak(WATCHED..WATCHED + 1)));
+            self.send_floor(WATCHED, &server.idle());
+        }
+        self.gateway.signal(Signal::SIGCONT).expect("a running gateway");
+        self.expect_everywhere("some frame", &due);
+    }
+
+    fn send_floor(&self, group: usize, message: &[u8]) {
+        let voice = port(&self.site, group);
+        self.server
+            .send_to(message, (voice.ip(), voice.port() + 1))
+            .expect("sending to the gateway");
     }
 
     /// Sends so many frames of each group in real time, and returns them.

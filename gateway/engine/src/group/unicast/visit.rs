@@ -1,7 +1,7 @@
 //! What a round does for one listener.
 
 use mbms_wire::floor::Kind;
-use mbms_wire::{DropReason, Flow, Outgoing, Ssrc};
+use mbms_wire::{Flow, Outgoing, Ssrc};
 
 use super::listener::{Listener, Owed};
 use super::requests::Requests;

@@ -2,7 +2,7 @@
 
 use mbms_wire::{DropReason, Ssrc};
 
-use crate::bearer::{Lane, Payload, Urgency};
+use crate::bearer::{BurstId, Lane, Payload, Urgency};
 use crate::context::Context;
 use crate::group::subchannels::Stream;
 use crate::group::talkers::{Ended, Turn, Voice};
@@ -42,6 +42,12 @@ impl Call {
     /// A group counts as its most urgent talker.
     fn voice_class(&self) -> Class {
         self.talkers.most_urgent().max(self.class)
+    }
+
+    /// The slot that is kept for a group's last words serves those of its earlier talkers too.
+    fn slot_for_queued(&self, burst: BurstId) -> BurstId {
+        let mut kept = self.floor.draining.iter().map(|&(kept, _)| kept);
+        kept.clone().find(|&kept| kept == burst).or_else(|| kept.next()).unwrap_or(burst)
     }
 }
 
@@ -109,6 +115,7 @@ impl Group {
                 (places.len().div_ceil(8).max((cx.out.counters.sent - before) as usize), progress)
             }
             Step::Broadcast(media, next) => {
+                media.0.burst = self.call.slot_for_queued(media.0.burst);
                 let (media @ (voice, _, stream), (places, progress)) = (*media, advance(next));
                 let (cost, packet) = (places.len(), (voice, stream, Payload::new(bytes)));
                 let Call { subchannels, talkers, .. } = &mut self.call;
@@ -148,9 +155,8 @@ impl Group {
 
     pub(crate) fn release_drained(&mut self, cx: &mut Context<'_, impl Sink>) {
         let is_needed = self.conversation.is_on() && self.call.talkers.bursts().next().is_none();
-        if !(is_needed && cx.scheduler.has_voice(self.call.key))
-            && !self.call.floor.draining.is_empty()
-        {
+        let must_wait = is_needed && cx.scheduler.has_voice(self.call.key);
+        if !must_wait && !self.call.floor.draining.is_empty() {
             let ended = self.call.floor.draining.take();
             self.call.subchannels.release(&ended, cx);
         }

@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use std::iter::repeat_n;
 use std::time::Duration;
 
-use mbms_engine::{CopyClass, Name};
+use mbms_engine::{BearerSpec, CopyClass, Name};
 use mbms_wire::DropReason::Overload;
+use mbms_wire::floor::Indicator;
 
 use self::worker::{COPY, Call, Worker};
 use crate::packets::*;
@@ -60,8 +61,9 @@ fn as_bursts_come_and_go_those_that_are_heard_are_heard_whole() {
     let calls = (0..400).map(|n| Call { start_ms: 50 * n, frames: 150, ..Call::to_listeners(100) });
     let worker = Worker::new(calls).run();
     let outcomes = worker.outcomes();
-    let [heard, in_part, _] = tally(&outcomes[..340]);
-    assert!(heard >= 100 && in_part <= 3, "{heard} {in_part}");
+    // The first overload is known only once voice waits, and the last bursts are taken up midway.
+    let [heard, in_part, _] = tally(&outcomes[24..340]);
+    assert!(heard >= 90 && in_part == 0, "{heard} {in_part}");
     assert!(worker.voice_share(3000, 19_000) > 0.9, "{}", worker.voice_share(3000, 19_000));
     let takens = worker.wire.sent.iter().filter(|sent| sent.frame.is_none());
     let told: std::collections::BTreeSet<_> = takens.map(|sent| (sent.call, sent.to)).collect();
@@ -71,9 +73,11 @@ fn as_bursts_come_and_go_those_that_are_heard_are_heard_whole() {
 #[test]
 fn a_sudden_incident_begins_few_bursts_that_must_be_cut() {
     let calls = (0..60).map(|n| Call { start_ms: 17 * n, ..Call::to_listeners(100) });
-    let outcomes = Worker::new(calls).run().outcomes();
-    let cut = outcomes[..30].iter().filter(|(part, _)| (0.001..0.2).contains(part)).count();
-    assert!(tally(&outcomes)[0] >= 15 && cut <= 2, "{outcomes:?}");
+    let worker = Worker::new(calls).run();
+    let first_frames = worker.wire.sent.iter().filter(|sent| sent.frame == Some(0));
+    let begun: std::collections::BTreeSet<_> = first_frames.map(|sent| sent.call).collect();
+    let [heard, ..] = tally(&worker.outcomes());
+    assert!(heard >= 17 && begun.len() <= heard + 3, "{heard} of {}", begun.len());
 }
 
 #[test]
@@ -197,6 +201,42 @@ fn a_burst_keeps_its_slot_until_its_queued_voice_has_gone() {
     rig.wait(0);
     assert_eq!(rig.timeline(|what| matches!(what, What::Voice(..))).len(), 20);
     assert_eq!(rig.events(), ["g0 admitted", "g1 refused", "g0 ended", "g1 promoted"]);
+}
+
+#[test]
+fn three_turns_that_come_at_once_after_a_stall_are_all_heard() {
+    let ample = |index| BearerSpec { bitrate: 10_000_000, ..bearer(index, 1) };
+    let mut rig = Rig::of((0..10).map(ample), [group(0, &Vec::from_iter(0..10))]);
+    for turn in 0..3 {
+        rig.pass(0, &taken(2 * turn + 1, 7 + u32::from(turn)));
+        (0..25).for_each(|sequence| rig.pass(0, &voice(7 + u32::from(turn), sequence)));
+        rig.pass(0, &idle(2 * turn + 2));
+    }
+    rig.wait(0);
+    assert_eq!(rig.timeline(|what| matches!(what, What::Voice(..))).len(), 750);
+}
+
+#[test]
+fn a_large_group_with_long_packets_takes_only_the_room_that_it_needs() {
+    let large = Call { gap: 100_000, frames: 50, priority: 1, ..Call::to_listeners(3000) };
+    let small =
+        (0..10).map(|n| Call { start_ms: 1000 + 130 * n, frames: 100, ..Call::to_listeners(20) });
+    let outcomes = Worker::new(small.chain([large])).run().outcomes();
+    assert_eq!(tally(&outcomes), [11, 0, 0], "{outcomes:?}");
+}
+
+#[test]
+fn an_emergencys_queued_frames_keep_their_class_when_the_next_talker_begins() {
+    let mut rig = Rig::new(4, 2);
+    rig.pass(0, &taken_as(1, 7, Indicator::EMERGENCY));
+    rig.pass(1, &taken(1, 9));
+    rig.engine.set_behind(true);
+    rig.pass(1, &voice(9, 0));
+    rig.pass(0, &voice(7, 0));
+    [idle(2), taken(3, 8), voice(8, 0)].iter().for_each(|packet| rig.pass(0, packet));
+    rig.wait(0);
+    let heard = rig.timeline(|what| matches!(what, What::Voice(..)));
+    assert!(matches!(heard[0].1, What::Voice(7, ..)), "{heard:?}");
 }
 
 #[test]

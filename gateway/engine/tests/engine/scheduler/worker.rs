@@ -28,6 +28,8 @@ pub(super) struct Call {
     pub(super) is_covered: bool,
     pub(super) start_ms: u64,
     pub(super) frames: u16,
+    /// The time between its packets, in microseconds.
+    pub(super) gap: u64,
 }
 
 impl Call {
@@ -42,6 +44,7 @@ impl Call {
             is_covered: false,
             start_ms: 0,
             frames: 200,
+            gap: FRAME,
         }
     }
 
@@ -159,9 +162,10 @@ impl Worker {
                 (1000 * call.start_ms + index as u64 * 7919 % FRAME, TALKERS + index as u32);
             input.push((start, index, taken_as(1, talker, indicator)));
             input.extend(
-                (0..call.frames).map(|n| (start + FRAME * u64::from(n), index, voice(talker, n))),
+                (0..call.frames)
+                    .map(|n| (start + call.gap * u64::from(n), index, voice(talker, n))),
             );
-            input.push((start + FRAME * u64::from(call.frames), index, idle(2)));
+            input.push((start + call.gap * u64::from(call.frames), index, idle(2)));
         }
         input.sort_by_key(|(at, ..)| *at);
         input.reverse();
