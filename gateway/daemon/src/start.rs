@@ -39,6 +39,7 @@ pub(crate) async fn start(
     let interface = config.cluster.as_ref().and_then(|cluster| cluster.interface.as_deref());
     let interface = interface.map(open_interface).transpose()?;
 
+    mbms_io::release_freed_memory();
     // The capabilities go here, so the cluster's thread must start after it.
     let tenure = config.cluster.as_ref().map(|cluster| Arc::new(Tenure::new(cluster.lease)));
     let (data_plane, events) = DataPlane::start(&config.data_plane, tenure.as_ref())?;

@@ -53,6 +53,14 @@ macro_rules! dispatch {
 }
 
 impl Backend {
+    /// Promises that only the calling thread will use this backend, which lets io_uring leave a
+    /// [`pause`](Self::pause) undisturbed. It has no effect once a port has been attached.
+    pub fn stay_on_this_thread(&mut self) {
+        if let Driver::IoUring(driver) = &mut self.driver {
+            driver.defer_receives();
+        }
+    }
+
     /// Starts to receive on a port from [`Network::open`](crate::Network::open). May allocate.
     pub fn attach(&mut self, port: Port) {
         match (&mut self.driver, port.socket) {

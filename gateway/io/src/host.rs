@@ -28,10 +28,13 @@ pub(crate) fn raise_limits() {
 }
 
 /// Gives the memory that the process has freed back to the system. glibc keeps it otherwise.
+///
+/// From then on a large block gets fresh pages, so that room which is only reserved costs nothing.
 pub fn release_freed_memory() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: the call has no precondition.
+    // SAFETY: the calls have no precondition.
     unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
         libc::malloc_trim(0);
     }
 }

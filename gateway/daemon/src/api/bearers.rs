@@ -113,7 +113,7 @@ impl Api {
         };
         let (label, cause) = (name.clone(), failure.to_string());
         let undo = move |edit: &mut Edit<'_>| match old {
-            _ if api::Bearer::find(edit.catalog, &name) != Some(&new)
+            _ if api::Bearer::find(edit.catalog, &name).as_ref() != Some(&new)
                 || old.as_ref() == Some(&new) =>
             {
                 Ok(())

@@ -26,7 +26,7 @@ impl Api {
                 listener
                     .put(api::Origin::Api, edit)
                     .map_err(|v| v.within(&format!("listeners[{index}]")))?;
-                Ok(api::Listener::find(edit.catalog, &name).cloned().unwrap_or_default())
+                Ok(api::Listener::find(edit.catalog, &name).unwrap_or_default())
             };
             listeners.into_iter().enumerate().map(put).collect()
         };
@@ -82,8 +82,8 @@ impl Resource for api::Listener {
         self.origin()
     }
 
-    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self> {
-        catalog.listener(name).map(|listener| &listener.resource)
+    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+        catalog.listener(name).map(|listener| listener.resource.clone())
     }
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {

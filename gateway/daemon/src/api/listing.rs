@@ -26,7 +26,7 @@ impl Api {
         let query = Query::new(caller, String::new(), request.page_size, &request.page_token)?;
         let page = self.registry.read(move |registry| {
             let pools = query.pools(&registry.catalog)?.filter(|(_, after)| after.is_empty());
-            Ok::<_, Violation>(query.page(pools.map(|(pool, _)| &pool.resource)))
+            Ok::<_, Violation>(query.page(pools.map(|(pool, _)| pool.resource.clone())))
         });
         Ok(page.await??)
     }
@@ -42,7 +42,7 @@ impl Api {
             let bearers = query
                 .pools(catalog)?
                 .flat_map(|(pool, after)| catalog.bearers_in(&pool.resource.id, after));
-            Ok::<_, Violation>(query.page(bearers.map(|bearer| &bearer.resource)))
+            Ok::<_, Violation>(query.page(bearers.map(|bearer| bearer.resource.clone())))
         });
         let (mut bearers, mut token) = page.await??;
         self.add_bearer_status(&mut bearers).await?;
@@ -61,7 +61,7 @@ impl Api {
             let tmgis = query
                 .pools(catalog)?
                 .flat_map(|(pool, after)| catalog.tmgis_in(&pool.resource.id, after));
-            Ok::<_, Violation>(query.page(tmgis.map(|held| &held.resource)))
+            Ok::<_, Violation>(query.page(tmgis.map(|held| held.resource.clone())))
         });
         Ok(page.await??)
     }
@@ -77,11 +77,7 @@ impl Api {
             let keys = query
                 .pools(catalog)?
                 .flat_map(|(pool, after)| catalog.keys_in(&pool.resource.id, after));
-            let keys: Vec<api::Key> = keys
-                .take(query.size + 1)
-                .map(|key| super::keys::with_status(key, registry))
-                .collect();
-            Ok::<_, Violation>(query.page(keys.iter()))
+            Ok::<_, Violation>(query.page(keys.map(|key| super::keys::with_status(key, registry))))
         });
         Ok(page.await??)
     }
@@ -101,13 +97,13 @@ impl Api {
                 let groups = query
                     .pools(catalog)?
                     .flat_map(|(pool, after)| catalog.groups_in(&pool.resource.id, after));
-                return Ok(query.page(groups.map(|group| &group.resource)));
+                return Ok(query.page(groups.map(|group| group.resource.unpack())));
             };
             catalog.bearer(&bearer).ok_or_else(|| missing("bearer", "bearer", &bearer))?;
             let mut groups: Vec<_> =
                 catalog.groups_on(&bearer).filter(|g| g.spec.name > query.after).collect();
             groups.sort_by_key(|group| &group.spec.name);
-            Ok::<_, Violation>(query.page(groups.into_iter().map(|group| &group.resource)))
+            Ok::<_, Violation>(query.page(groups.into_iter().map(|group| group.resource.unpack())))
         });
         let (mut groups, mut token) = page.await??;
         self.add_group_status(&mut groups).await?;
@@ -135,7 +131,7 @@ impl Api {
             if !is_filtered {
                 let listeners =
                     pools.flat_map(|(pool, after)| catalog.listeners_in(&pool.resource.id, after));
-                return Ok(query.page(listeners.map(|listener| &listener.resource)));
+                return Ok(query.page(listeners.map(|listener| listener.resource.clone())));
             }
             if !group.id().is_empty() {
                 catalog.group(&group).ok_or_else(|| missing("group", "group", &group))?;
@@ -149,7 +145,7 @@ impl Api {
                 .filter_map(|name| catalog.listener(name));
             let listeners =
                 listeners.filter(|listener| group.id().is_empty() || listener.spec.group == group);
-            Ok::<_, Violation>(query.page(listeners.map(|listener| &listener.resource)))
+            Ok::<_, Violation>(query.page(listeners.map(|listener| listener.resource.clone())))
         });
         let (mut listeners, token) = page.await??;
         self.add_listener_status(&mut listeners).await?;
@@ -191,14 +187,14 @@ impl Query {
         }))
     }
 
-    fn page<'a, T: Named + 'a>(&self, resources: impl Iterator<Item = &'a T>) -> Page<T> {
+    fn page<T: Named>(&self, resources: impl Iterator<Item = T>) -> Page<T> {
         let mut resources = resources.peekable();
         let (mut page, mut bytes) = (Vec::new(), 0);
         while let Some(resource) =
             resources.next_if(|_| page.len() < self.size && bytes < MAX_PAGE_BYTES)
         {
             bytes += resource.encoded_len();
-            page.push(resource.clone());
+            page.push(resource);
         }
         let token = page.last().filter(|_| resources.peek().is_some()).map(token_after);
         (page, token.unwrap_or_default())

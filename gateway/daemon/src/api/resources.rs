@@ -30,7 +30,7 @@ pub(super) trait Resource: Named + prost::Name + Default + PartialEq + 'static {
     const IS_FIXED_BY_FILE: bool = true;
 
     fn origin(&self) -> api::Origin;
-    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self>;
+    fn find(catalog: &Catalog, name: &Name) -> Option<Self>;
     /// Validates it, and puts it in the catalog with its output-only fields set afresh.
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation>;
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation>;
@@ -85,10 +85,7 @@ impl Api {
 
     pub(super) async fn get<T: Resource>(&self, caller: Client, name: Name) -> Result<T, Status> {
         caller.require(Role::Reader, name.pool())?;
-        Ok(self
-            .registry
-            .read(move |registry| existing::<T>(&registry.catalog, &name).cloned())
-            .await??)
+        Ok(self.registry.read(move |registry| existing::<T>(&registry.catalog, &name)).await??)
     }
 
     pub(super) async fn update<T: Resource>(
@@ -104,10 +101,10 @@ impl Api {
         let change = move |edit: &mut Edit<'_>| {
             let within = |violation: Violation| violation.within(T::KIND);
             let mut merged =
-                mask::merge(changeable::<T>(edit.catalog, &name).map_err(within)?, &new, &paths)?;
+                mask::merge(&changeable::<T>(edit.catalog, &name).map_err(within)?, &new, &paths)?;
             merged.follow_update(&new, &paths);
             merged.put(api::Origin::Api, edit).map_err(within)?;
-            existing::<T>(edit.catalog, &name).cloned()
+            existing::<T>(edit.catalog, &name)
         };
         let log = move |new: &T| info!(caller = caller.name, %fields, "updated {} {}", T::KIND, shown::<T>(&new.name()));
         Ok(self.registry.change(change, log).await?)
@@ -137,13 +134,13 @@ impl Api {
 /// Creates a resource, or finds that it exists just so.
 fn create<T: Resource>(mut resource: T, edit: &mut Edit<'_>) -> Result<T, Violation> {
     let (name, before) = (resource.name(), edit.catalog.savepoint());
-    let Some(old) = T::find(edit.catalog, &name).cloned() else {
+    let Some(old) = T::find(edit.catalog, &name) else {
         resource.put(api::Origin::Api, edit)?;
-        return existing::<T>(edit.catalog, &name).cloned();
+        return existing::<T>(edit.catalog, &name);
     };
     resource.follow_existing(&old);
     let outcome = resource.put(old.origin(), edit);
-    let is_same = outcome.is_ok() && T::find(edit.catalog, &name) == Some(&old);
+    let is_same = outcome.is_ok() && T::find(edit.catalog, &name).as_ref() == Some(&old);
     edit.catalog.roll_back(before);
     match outcome {
         _ if is_same => Ok(old),
@@ -165,11 +162,11 @@ pub(super) fn missing(kind: &str, field: &str, name: &Name) -> Violation {
     Violation::missing(field, format!("{place} no {kind} {}", quoted(name.id())))
 }
 
-fn existing<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T, Violation> {
+fn existing<T: Resource>(catalog: &Catalog, name: &Name) -> Result<T, Violation> {
     T::find(catalog, name).ok_or_else(|| missing(T::KIND, T::KEY, name))
 }
 
-fn changeable<'a, T: Resource>(catalog: &'a Catalog, name: &Name) -> Result<&'a T, Violation> {
+fn changeable<T: Resource>(catalog: &Catalog, name: &Name) -> Result<T, Violation> {
     let resource = existing::<T>(catalog, name)?;
     if T::IS_FIXED_BY_FILE && resource.origin() == api::Origin::File {
         let mend = "change it there, and send the gateway SIGHUP";
@@ -201,8 +198,8 @@ impl Resource for api::Pool {
         self.origin()
     }
 
-    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self> {
-        catalog.pool(name.id()).map(|pool| &pool.resource)
+    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+        catalog.pool(name.id()).map(|pool| pool.resource.clone())
     }
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
@@ -234,14 +231,14 @@ impl Resource for api::Bearer {
         self.origin()
     }
 
-    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self> {
-        catalog.bearer(name).map(|bearer| &bearer.resource)
+    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+        catalog.bearer(name).map(|bearer| bearer.resource.clone())
     }
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
         let name = Named::name(&self);
         let old = Self::find(edit.catalog, &name);
-        let suspended = old.is_some_and(|old| old.suspended);
+        let suspended = old.as_ref().is_some_and(|old| old.suspended);
         let asks_for_tmgi = !self.bmsc.is_empty() && !self.tmgi.is_empty();
         if asks_for_tmgi && old.is_none_or(|old| !old.tmgi.eq_ignore_ascii_case(&self.tmgi)) {
             let held = edit.catalog.tmgi(&catalog::tmgi_name(&self.pool, &self.bmsc, &self.tmgi));
@@ -284,12 +281,12 @@ impl Resource for api::Group {
         self.origin()
     }
 
-    fn find<'a>(catalog: &'a Catalog, name: &Name) -> Option<&'a Self> {
-        catalog.group(name).map(|group| &group.resource)
+    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+        catalog.group(name).map(|group| group.resource.unpack())
     }
 
     fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
-        let old = Self::find(edit.catalog, &Named::name(&self)).cloned();
+        let old = Self::find(edit.catalog, &Named::name(&self));
         edit.catalog.put_group(
             Self { origin: origin.into(), status: None, ..self },
             old.as_ref(),

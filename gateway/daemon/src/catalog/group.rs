@@ -13,7 +13,7 @@ use mbms_wire::Ssrc;
 use super::bearer::media_port;
 use super::violation::Violation;
 use super::{
-    BearerRecord, Catalog, GroupRecord, MAX_GROUPS, PoolRecord, Ports, check_count, fields,
+    BearerRecord, Catalog, GroupRecord, MAX_GROUPS, Packed, PoolRecord, Ports, check_count, fields,
 };
 
 const MAX_SERVERS: usize = 16;
@@ -58,7 +58,7 @@ impl Catalog {
         (group.port, group.address, group.subchannels) =
             (port.into(), pool.address.to_string(), shown);
 
-        let spec = GroupSpec {
+        let mut spec = GroupSpec {
             name: name.clone(),
             uri: group.uri.clone(),
             address: SocketAddr::new(pool.address, port),
@@ -78,9 +78,11 @@ impl Catalog {
             bearer_key,
             subchannels,
         };
+        spec.servers.shrink_to_fit();
+        spec.subchannels.shrink_to_fit();
         self.check_listeners(&spec)?;
-        let record =
-            GroupRecord { resource: group, spec: Arc::new(spec), options, worker: pool.worker };
+        let resource = Packed::new(&group);
+        let record = GroupRecord { resource, spec: Arc::new(spec), options, worker: pool.worker };
         self.set_group(&name, Some(Arc::new(record)));
         Ok(())
     }
@@ -106,8 +108,10 @@ impl Catalog {
         ports: &mut dyn Ports,
     ) -> Result<(), Violation> {
         for name in names {
-            let Some(old) = self.groups.get(&name).cloned() else { continue };
-            self.put_group(old.resource.clone(), Some(&old.resource), ports).map_err(|cause| {
+            let Some(old) = self.groups.get(&name).map(|old| old.resource.unpack()) else {
+                continue;
+            };
+            self.put_group(old.clone(), Some(&old), ports).map_err(|cause| {
                 Violation::conflict(
                     &cause.field,
                     format!("group {} would not fit: {cause}", name.id()),

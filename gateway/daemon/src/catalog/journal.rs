@@ -143,13 +143,15 @@ impl Catalog {
             for local in old.spec.addresses() {
                 self.ports.remove(&(local.ip(), local.port()));
             }
-            for (place, shown) in old.spec.subchannels.iter().zip(&old.resource.subchannels) {
+            for (place, shown) in old.spec.subchannels.iter().zip(old.resource.unpack().subchannels)
+            {
                 self.members.entry(place.bearer.clone()).or_default().remove(&shown.number);
             }
         }
         if let Some(new) = &record {
             self.ports.extend(new.spec.addresses().map(|a| ((a.ip(), a.port()), name.clone())));
-            for (place, shown) in new.spec.subchannels.iter().zip(&new.resource.subchannels) {
+            for (place, shown) in new.spec.subchannels.iter().zip(new.resource.unpack().subchannels)
+            {
                 let member = Member { group: Arc::clone(&new.spec), voice: place.voice };
                 self.members.entry(place.bearer.clone()).or_default().insert(shown.number, member);
             }

@@ -12,6 +12,7 @@ mod interfaces;
 mod journal;
 mod key;
 mod listener;
+mod packed;
 mod pool;
 mod ports;
 mod served;
@@ -35,6 +36,7 @@ pub(crate) use group::delivery;
 pub(crate) use interfaces::InterfaceIndexes;
 pub(crate) use key::{KeyRecord, master};
 pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
+pub(crate) use packed::Packed;
 pub(crate) use ports::{PortRefusal, Ports, Unbound};
 pub(crate) use tmgi::{TmgiRecord, cell, request_of, tmgi_name};
 pub(crate) use violation::{Fault, Violation};
@@ -93,7 +95,8 @@ pub(crate) struct BearerRecord {
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct GroupRecord {
-    pub(crate) resource: api::Group,
+    /// Only the API and the store need it, and a gateway can have a million.
+    pub(crate) resource: Packed<api::Group>,
     pub(crate) spec: Arc<GroupSpec>,
     pub(crate) options: GroupOptions,
     pub(crate) worker: usize,
@@ -148,20 +151,15 @@ pub(crate) struct Resources {
 impl Resources {
     /// The contents of pools that some changes have put, without their secrets.
     pub(crate) fn put_by(changes: &Changes) -> Self {
-        fn each<R, T: Clone>(changes: &[Change<R>], resource: fn(&R) -> &T) -> Vec<T> {
-            changes
-                .iter()
-                .filter_map(|change| change.new.as_deref())
-                .map(resource)
-                .cloned()
-                .collect()
+        fn each<R, T>(changes: &[Change<R>], resource: fn(&R) -> T) -> Vec<T> {
+            changes.iter().filter_map(|change| change.new.as_deref()).map(resource).collect()
         }
         Self {
-            bearers: each(&changes.bearers, |record| &record.resource),
-            groups: each(&changes.groups, |record| &record.resource),
-            listeners: each(&changes.listeners, |record| &record.resource),
-            tmgis: each(&changes.tmgis, |record| &record.resource),
-            keys: each(&changes.keys, |record| &record.resource),
+            bearers: each(&changes.bearers, |record| record.resource.clone()),
+            groups: each(&changes.groups, |record| record.resource.unpack()),
+            listeners: each(&changes.listeners, |record| record.resource.clone()),
+            tmgis: each(&changes.tmgis, |record| record.resource.clone()),
+            keys: each(&changes.keys, |record| record.resource.clone()),
             ..Self::default()
         }
     }
@@ -240,7 +238,7 @@ impl Catalog {
             served: self.served.clone(),
             pools: self.pools().map(|pool| pool.resource.clone()).collect(),
             bearers: self.bearers().map(|bearer| bearer.resource.clone()).collect(),
-            groups: self.groups().map(|group| group.resource.clone()).collect(),
+            groups: self.groups().map(|group| group.resource.unpack()).collect(),
             listeners: self.listeners().map(|listener| listener.resource.clone()).collect(),
             tmgis: self.tmgis().map(|held| held.resource.clone()).collect(),
             keys: self.keys().map(|key| key.resource.clone()).collect(),

@@ -117,9 +117,9 @@ impl Catalog {
         action: &str,
     ) -> Result<(), Violation> {
         let pool = name.pool();
-        let group = self.groups_in(pool, "").map(|group| ("group", &group.resource.id));
-        let bearer = self.bearers_in(pool, "").map(|bearer| ("bearer", &bearer.resource.id));
-        let key = self.keys_in(pool, "").map(|key| ("key", &key.resource.id));
+        let group = self.groups_in(pool, "").map(|group| ("group", group.spec.name.id()));
+        let bearer = self.bearers_in(pool, "").map(|bearer| ("bearer", bearer.spec.name.id()));
+        let key = self.keys_in(pool, "").map(|key| ("key", key.resource.id.as_str()));
         let Some((kind, id)) = group.chain(bearer).chain(key).next() else { return Ok(()) };
         let problem =
             format!("only an empty pool {action}, and {pool} has {kind} {id}; delete that first");

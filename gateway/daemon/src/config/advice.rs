@@ -93,7 +93,7 @@ impl Config {
     }
 
     fn advise_on_groups(&self, catalog: &Catalog, found: &mut Vec<Diagnostic>) {
-        for (group, location) in &self.groups {
+        for (group, location) in self.groups() {
             let name = catalog::name(&group.pool, &group.id);
             let (id, listeners) = (&group.id, catalog.listeners_counted(&name));
             let rivals = catalog.group(&name).and_then(|group| rival_maps(&group.spec));
@@ -157,7 +157,7 @@ impl Config {
         // A bound socket keeps its port from others; AF_XDP binds none.
         let ephemeral = u32::from(low)..=u32::from(high);
         let exposed =
-            self.groups.iter().find(|(group, _)| may_bypass && ephemeral.contains(&group.port));
+            self.groups().find(|(group, _)| may_bypass && ephemeral.contains(&group.port));
         found.extend(exposed.map(|(_, location)| self.note(location, "port", overlap)));
         found
     }

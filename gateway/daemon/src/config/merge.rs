@@ -124,8 +124,9 @@ impl Config {
         })?;
 
         let describe = |g: &api::Group| (catalog::name(&g.pool, &g.id), g.origin());
-        let mut groups = self.entries(&self.groups, &previous.groups, wanted, describe)?;
-        self.groups.iter().for_each(|(group, _)| catalog.reserve_ports(group));
+        let declared: Vec<_> = self.groups().map(|(group, at)| (group, at.clone())).collect();
+        let mut groups = self.entries(&declared, &previous.groups, wanted, describe)?;
+        declared.iter().for_each(|(group, _)| catalog.reserve_ports(group));
         groups.sort_by_key(|entry| entry.previous.is_none());
         // Only a change in the file can bring a group to a bearer that is new to it.
         if !self.groups.is_empty() || !self.bearers.is_empty() {

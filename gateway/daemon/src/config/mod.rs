@@ -29,7 +29,9 @@ use self::reader::{Location, Table};
 use self::sections::Located;
 use self::source::Source;
 use crate::bmsc::Bmsc;
-use crate::catalog::{self, Catalog, DEFAULT_POOL, Defaults, Resources, Unbound, Violation};
+use crate::catalog::{
+    self, Catalog, DEFAULT_POOL, Defaults, Packed, Resources, Unbound, Violation,
+};
 use crate::store::Wrapper;
 use crate::{data_plane, logging, metrics};
 
@@ -59,7 +61,7 @@ pub struct Config {
     /// The secret of each of those.
     masters: Vec<Master>,
     bearers: Vec<Located<api::Bearer>>,
-    groups: Vec<Located<api::Group>>,
+    groups: Vec<Located<Packed<api::Group>>>,
     listeners: Vec<Located<api::Listener>>,
 }
 
@@ -130,9 +132,13 @@ impl Config {
         self.bmscs.iter().map(|(bmsc, _)| &**bmsc)
     }
 
+    fn groups(&self) -> impl Iterator<Item = (api::Group, &Location)> {
+        self.groups.iter().map(|(group, location)| (group.unpack(), location))
+    }
+
     /// The groups whose port the file chooses.
     pub(crate) fn groups_with_ports(&self) -> impl Iterator<Item = Name> {
-        let groups = self.groups.iter().filter(|(group, _)| group.port != 0);
+        let groups = self.groups().filter(|(group, _)| group.port != 0);
         groups.map(|(group, _)| catalog::name(&group.pool, &group.id))
     }
 
@@ -198,7 +204,7 @@ impl Config {
         let (keys, masters) = keys::keys(&root)?;
         drop(document);
         Ok(Self {
-            source,
+            source: source.without_text(),
             data_plane,
             data_plane_location,
             control,

@@ -1,7 +1,10 @@
 //! Reads TOML tables key by key, so that every fault has a line, a key and a mend.
 
+use std::hash::BuildHasher;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use rustc_hash::FxBuildHasher;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -18,7 +21,7 @@ pub(super) struct Table<'a> {
     pub(super) source: &'a Source,
     entries: Option<&'a DeTable<'a>>,
     /// The keys that lead here, each followed by a dot.
-    prefix: String,
+    prefix: Arc<str>,
     offset: Option<usize>,
 }
 
@@ -28,7 +31,7 @@ impl<'a> Table<'a> {
         entries: &'a DeTable<'a>,
         known: &[&str],
     ) -> Result<Self, Diagnostic> {
-        Self { source, entries: Some(entries), prefix: String::new(), offset: None }.checked(known)
+        Self { source, entries: Some(entries), prefix: Arc::default(), offset: None }.checked(known)
     }
 
     pub(super) fn is_present(&self) -> bool {
@@ -63,31 +66,31 @@ impl<'a> Table<'a> {
 
     pub(super) fn table(&self, key: &str, known: &[&str]) -> Result<Self, Diagnostic> {
         match self.value(key) {
-            Some(value) => self.child(key, value)?.checked(known),
-            None => {
-                Ok(Self { entries: None, prefix: format!("{}{key}.", self.prefix), ..self.clone() })
-            }
+            Some(value) => self.child(key, self.prefix_under(key), value)?.checked(known),
+            None => Ok(Self { entries: None, prefix: self.prefix_under(key), ..self.clone() }),
         }
     }
 
     pub(super) fn tables(&self, key: &str, known: &[&str]) -> Result<Vec<Self>, Diagnostic> {
-        self.items(key).iter().map(|item| self.child(key, item)?.checked(known)).collect()
+        let prefix = self.prefix_under(key);
+        let child = |item| self.child(key, Arc::clone(&prefix), item)?.checked(known);
+        self.items(key).iter().map(child).collect()
     }
 
     /// Where the table and each of its keys are, for faults that are found later.
     pub(super) fn location(&self) -> Location {
-        fn collect(table: &DeTable<'_>, prefix: &str, keys: &mut Vec<(Box<str>, usize)>) {
+        fn collect(table: &DeTable<'_>, prefix: &str, keys: &mut Vec<(u32, u32)>) {
             for (key, value) in table {
                 let path = format!("{prefix}{}", key.get_ref());
                 if let Some(inner) = value.get_ref().as_table() {
                     collect(inner, &format!("{path}."), keys);
                 }
-                keys.push((path.into(), key.span().start));
+                keys.push((hash(&path), key.span().start as u32));
             }
         }
         let mut keys = Vec::new();
         self.entries.iter().for_each(|entries| collect(entries, "", &mut keys));
-        Location { prefix: self.prefix.clone(), offset: self.offset, keys }
+        Location { prefix: self.prefix.clone(), offset: self.offset, keys: keys.into() }
     }
 
     pub(super) fn fault(&self, key: &str, problem: &str) -> Diagnostic {
@@ -111,13 +114,21 @@ impl<'a> Table<'a> {
         value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| &items[..])
     }
 
-    fn child(&self, key: &str, value: &'a Spanned<DeValue<'a>>) -> Result<Self, Diagnostic> {
+    fn prefix_under(&self, key: &str) -> Arc<str> {
+        format!("{}{key}.", self.prefix).into()
+    }
+
+    fn child(
+        &self,
+        key: &str,
+        prefix: Arc<str>,
+        value: &'a Spanned<DeValue<'a>>,
+    ) -> Result<Self, Diagnostic> {
         let offset = value.span().start;
         let entries = value.get_ref().as_table().ok_or_else(|| {
             let found = value.get_ref().type_str();
             self.fault_at(offset, key, &format!("expected one table of keys, not this {found}"))
         })?;
-        let prefix = format!("{}{key}.", self.prefix);
         Ok(Self { source: self.source, entries: Some(entries), prefix, offset: Some(offset) })
     }
 
@@ -139,9 +150,10 @@ impl<'a> Table<'a> {
 /// Where a table and its keys are in the file.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Location {
-    prefix: String,
+    prefix: Arc<str>,
     offset: Option<usize>,
-    keys: Vec<(Box<str>, usize)>,
+    /// The hash of each key's path, and its offset. A file can have a million tables.
+    keys: Box<[(u32, u32)]>,
 }
 
 impl Location {
@@ -150,8 +162,12 @@ impl Location {
         let mut paths = std::iter::successors(Some(violation.field.as_str()), |path| {
             path.rsplit_once('.').map(|(parent, _)| parent)
         });
-        let found = paths.find_map(|path| self.keys.iter().find(|(key, _)| **key == *path));
-        let offset = found.map(|(_, offset)| *offset).or(self.offset);
+        let found = paths.find_map(|path| self.keys.iter().find(|(key, _)| *key == hash(path)));
+        let offset = found.map(|(_, offset)| *offset as usize).or(self.offset);
         source.diagnose(offset, format!("{}{violation}", self.prefix))
     }
+}
+
+fn hash(path: &str) -> u32 {
+    FxBuildHasher.hash_one(path) as u32
 }

@@ -13,7 +13,7 @@ use super::values::{
     bitrate, choice, duration, duration_or_off, flag, number, port_range, positive, text,
 };
 use super::{bmsc, listeners};
-use crate::catalog::{DEFAULT_POOL, Defaults, fields};
+use crate::catalog::{DEFAULT_POOL, Defaults, Packed, fields};
 use crate::data_plane::{self, MAX_WORKERS};
 
 pub(super) const SECTIONS: &[&str] = &[
@@ -31,7 +31,7 @@ pub(super) const SECTIONS: &[&str] = &[
     "group",
 ];
 
-type Groups = (Vec<Located<api::Group>>, Vec<Located<api::Listener>>);
+type Groups = (Vec<Located<Packed<api::Group>>>, Vec<Located<api::Listener>>);
 
 pub(super) const FILE: i32 = api::Origin::File as i32;
 
@@ -207,7 +207,7 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
             ..listeners::group_settings(table)?
         };
         listeners.extend(listeners::listeners(table, &group)?);
-        Ok(group)
+        Ok(Packed::new(&group))
     })?;
     Ok((groups, listeners))
 }

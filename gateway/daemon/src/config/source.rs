@@ -34,8 +34,10 @@ impl std::error::Error for Diagnostic {}
 
 pub(super) struct Source {
     pub(super) path: PathBuf,
+    /// Empty once it has been read.
     pub(super) text: String,
-    line_ends: Vec<usize>,
+    text_digest: [u8; 32],
+    line_ends: Box<[u32]>,
     /// The files of secrets that the text names, each with the digest of what it held.
     secrets: Mutex<Vec<(PathBuf, [u8; 32])>>,
 }
@@ -74,8 +76,14 @@ impl Source {
 
     pub(super) fn new(path: &Path, text: &str) -> Self {
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-        let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        Self { path: path.into(), text, line_ends, secrets: Mutex::default() }
+        let line_ends = text.match_indices('\n').map(|(offset, _)| offset as u32).collect();
+        let (text_digest, secrets) = (digest(&text), Mutex::default());
+        Self { path: path.into(), text, text_digest, line_ends, secrets }
+    }
+
+    /// Keeps only what messages and reloads need.
+    pub(super) fn without_text(self) -> Self {
+        Self { text: String::new(), ..self }
     }
 
     /// Reads a file of secrets that the text names.
@@ -92,18 +100,22 @@ impl Source {
             read_private(path).is_ok_and(|text| digest(&text) == *old)
         };
         self.secrets.lock().is_ok_and(|secrets| secrets.iter().all(is_same))
-            && Self::read(&self.path).is_ok_and(|new| new.text == self.text)
+            && Self::read(&self.path).is_ok_and(|new| new.text_digest == self.text_digest)
     }
 
     /// A message about the byte at `offset`, or with `None` about the file as a whole.
     pub(super) fn diagnose(&self, offset: Option<usize>, message: impl Display) -> Diagnostic {
-        let line = offset.map(|offset| self.line_ends.partition_point(|&end| end < offset) + 1);
+        let line = offset.map(|offset| self.lines_before(offset) + 1);
         Diagnostic { path: self.path.clone(), line, message: message.to_string() }
+    }
+
+    fn lines_before(&self, offset: usize) -> usize {
+        self.line_ends.partition_point(|&end| (end as usize) < offset)
     }
 
     pub(super) fn syntax_error(&self, error: &toml::de::Error) -> Diagnostic {
         let offset = error.span().map(|span| span.start);
-        let index = offset.map(|offset| self.line_ends.partition_point(|&end| end < offset));
+        let index = offset.map(|offset| self.lines_before(offset));
         let line = index.and_then(|index| self.text.lines().nth(index)).unwrap_or_default();
         let mend = if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
             "replace the curly quotes with straight ones"
@@ -122,8 +134,8 @@ impl Source {
     }
 }
 
-fn digest(secret: &str) -> [u8; 32] {
-    Sha256::digest(secret).into()
+fn digest(text: &str) -> [u8; 32] {
+    Sha256::digest(text).into()
 }
 
 /// Reads UTF-8, or UTF-16 with or without its mark. An error gives the line, where it is known.

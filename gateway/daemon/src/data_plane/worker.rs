@@ -71,6 +71,7 @@ impl Worker {
     /// Runs until it has been stopped and has sent its last Unmap.
     pub(super) fn run(mut self, jobs: &Receiver<Job>, mut gathering: Gathering) -> Totals {
         let _guard = AbortOnPanic;
+        self.backend.stay_on_this_thread();
         let mut now = self.read_clock();
         loop {
             self.pipeline.notes.now = now;

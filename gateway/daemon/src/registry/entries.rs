@@ -24,7 +24,7 @@ pub(super) fn writes(
     let value = |key: &Key| match key {
         Key::Pool(name) => Some(catalog.pool(name.pool())?.resource.encode_to_vec()),
         Key::Bearer(name) => Some(catalog.bearer(name)?.resource.encode_to_vec()),
-        Key::Group(name) => Some(catalog.group(name)?.resource.encode_to_vec()),
+        Key::Group(name) => Some(catalog.group(name)?.resource.bytes().to_vec()),
         Key::Listener(name) => Some(catalog.listener(name)?.resource.encode_to_vec()),
         Key::Tmgi(name) => Some(catalog.tmgi(name)?.resource.encode_to_vec()),
         Key::Srtcp(name) => Some(catalog.key(name)?.resource.encode_to_vec()),

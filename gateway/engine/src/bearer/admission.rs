@@ -128,8 +128,8 @@ impl Admission {
 
     /// Makes room for this many claims, so that `put` never allocates.
     pub(crate) fn reserve(&mut self, claims: usize) {
-        self.waiting.reserve(claims.saturating_sub(self.waiting.len()));
-        self.changes.reserve(claims.saturating_sub(self.changes.len()));
+        self.waiting.reserve_exact(claims.saturating_sub(self.waiting.len()));
+        self.changes.reserve_exact(claims.saturating_sub(self.changes.len()));
     }
 
     pub(crate) fn next_change(&mut self) -> Option<(GroupKey, SlotChange)> {

@@ -77,12 +77,11 @@ impl Splits {
     fn read(netlink: &mut Netlink) -> Option<Self> {
         let mut prefixes =
             netlink.dump(RouteNetlinkMessage::GetRoute(RouteMessage::default()), prefix).ok()?;
-        // A kernel without policy routing refuses the question.
-        prefixes.extend(
-            netlink
-                .dump(RouteNetlinkMessage::GetRule(RuleMessage::default()), prefix)
-                .unwrap_or_default(),
-        );
+        match netlink.dump(RouteNetlinkMessage::GetRule(RuleMessage::default()), prefix) {
+            // A kernel without policy routing refuses the question.
+            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {}
+            rules => prefixes.extend(rules.ok()?),
+        }
         if prefixes.len() > MOST_ROUTES {
             return Some(Self::TooMany);
         }

@@ -17,6 +17,7 @@ pub(super) struct Buffers {
     entries: *mut Entries,
     bytes: *mut [u8],
     tail: u16,
+    is_leaked: bool,
 }
 
 /// The kernel wants the ring on a page boundary, and pages are up to 64 KiB.
@@ -36,6 +37,7 @@ impl Buffers {
             entries: Box::into_raw(Box::<Entries>::new_zeroed()).cast(),
             bytes: Box::into_raw(vec![0; usize::from(COUNT) * SIZE].into_boxed_slice()),
             tail: 0,
+            is_leaked: false,
         };
         let address = buffers.entries as u64;
         // SAFETY: `entries` holds `COUNT` zeroed entries for as long as the kernel reads them.
@@ -73,6 +75,11 @@ impl Buffers {
         unsafe { BufRingEntry::publish_tail(self.entries.cast(), self.tail) };
     }
 
+    /// Keeps the memory for good, since the kernel may still write to it.
+    pub(super) fn leak(&mut self) {
+        self.is_leaked = true;
+    }
+
     fn start(&self, id: u16) -> *const u8 {
         self.bytes.cast::<u8>().wrapping_add(usize::from(id % COUNT) * SIZE)
     }
@@ -80,6 +87,9 @@ impl Buffers {
 
 impl Drop for Buffers {
     fn drop(&mut self) {
+        if self.is_leaked {
+            return;
+        }
         // SAFETY: both came from `Box::into_raw`, and by the contract of `register` the kernel has
         // done with them.
         drop(unsafe { (Box::from_raw(self.entries), Box::from_raw(self.bytes)) });

@@ -12,7 +12,7 @@ use std::time::Duration;
 use std::{io, mem};
 
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
-use io_uring::{EnterFlags, IoUring, opcode};
+use io_uring::{Builder, EnterFlags, IoUring, opcode};
 
 use self::buffers::Buffers;
 use self::layout::Layout;
@@ -59,7 +59,7 @@ enum Alarm {
 
 impl Uring {
     pub(crate) fn new(waker: &Waker, next_hops: Option<Cache>) -> Result<Self, String> {
-        let ring = receive_ring().map_err(|error| diagnose(&error))?;
+        let ring = receive_ring(&mut IoUring::builder()).map_err(|error| diagnose(&error))?;
         // SAFETY: `drop` ends every receive before the buffers go.
         let buffers = unsafe { Buffers::register(&ring) }.map_err(|error| diagnose(&error))?;
         Ok(Self {
@@ -75,6 +75,21 @@ impl Uring {
             inbox: Inbox::new(),
             unarmed: VecDeque::new(),
         })
+    }
+
+    /// Changes to a ring that receives only when this thread asks. Any other ring wakes the thread
+    /// for each datagram, whatever it sleeps on. Linux 6.0 has no such ring, and keeps the first.
+    pub(crate) fn defer_receives(&mut self) {
+        if self.output.ports.len() == 0
+            && self.received.is_empty()
+            && let Ok(ring) =
+                receive_ring(IoUring::builder().setup_single_issuer().setup_defer_taskrun())
+            // SAFETY: `drop` ends every receive before the buffers go.
+            && let Ok(buffers) = unsafe { Buffers::register(&ring) }
+        {
+            self.end_receives();
+            (self.ring, self.buffers, self.alarm) = (ring, buffers, Alarm::Unset);
+        }
     }
 
     pub(crate) fn attach(&mut self, local: SocketAddr, socket: UdpSocket) {
@@ -167,6 +182,17 @@ impl Uring {
         }
     }
 
+    /// Has the kernel give completions that it holds back: those that overflowed, and those of a
+    /// deferring ring, which makes a few at a time. Says whether any came, since the kernel can
+    /// leave its flag set with nothing to give.
+    fn fetch_held_back(&mut self) -> bool {
+        let before = self.ring.completion().len();
+        if self.ring.submission().taskrun() || self.ring.submission().cq_overflow() {
+            self.enter();
+        }
+        self.ring.completion().len() > before
+    }
+
     fn enter(&mut self) {
         let queued = self.ring.submission().len() as u32;
         let flags = EnterFlags::GETEVENTS.bits();
@@ -180,19 +206,27 @@ impl Uring {
         // This fails when no such receive is in progress, which is as good.
         let _ = self.ring.submitter().register_sync_cancel(None, which);
         self.enter();
+        while self.fetch_held_back() {}
+    }
+
+    fn end_receives(&mut self) {
+        self.cancel(CancelBuilder::any());
+        // After this not even a receive that another thread started can find a buffer. A deferring
+        // ring refuses it to any thread but its own.
+        if self.ring.submitter().unregister_buf_ring(buffers::GROUP).is_err() {
+            self.buffers.leak();
+        }
     }
 }
 
 impl Drop for Uring {
     fn drop(&mut self) {
-        self.cancel(CancelBuilder::any());
-        // After this not even a receive that another thread started can find a buffer.
-        let _ = self.ring.submitter().unregister_buf_ring(buffers::GROUP);
+        self.end_receives();
     }
 }
 
-fn receive_ring() -> io::Result<IoUring> {
-    let ring = IoUring::builder()
+fn receive_ring(builder: &mut Builder) -> io::Result<IoUring> {
+    let ring = builder
         .setup_cqsize(COMPLETIONS)
         .setup_submit_all()
         .setup_coop_taskrun()

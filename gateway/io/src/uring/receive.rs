@@ -1,8 +1,8 @@
 //! Delivers what the ring has received, in the order of arrival.
 //!
-//! The kernel empties one socket after another, so completions are not in that order. But when it
-//! returns to this thread, it has emptied every socket that still has a receive. So all completions
-//! are collected and sorted, and only a socket whose receive has ended can hold anything earlier.
+//! The kernel empties one socket after another, so completions are not in that order. But once it
+//! holds nothing back, it has emptied every socket that still has a receive. So all completions are
+//! collected and sorted, and only a socket whose receive has ended can hold anything earlier.
 
 use std::cmp::Reverse;
 
@@ -63,10 +63,9 @@ impl Uring {
                 let Some(completion) = self.ring.completion().next() else { break };
                 self.note(&completion);
             }
-            if !self.ring.submission().cq_overflow() {
+            if !self.fetch_held_back() {
                 break;
             }
-            self.enter();
         }
         self.received.sort_unstable_by_key(|it| Reverse((it.arrival, it.position)));
         self.is_far_behind |= self.received.len() > ROUND

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use mbms_io::{BackendKind, Handler, Transmit};
 use mbms_wire::Datagram;
+use nix::sys::resource::{UsageWho, getrusage};
 
 use crate::rig::{Rig, V4};
 
@@ -15,10 +16,12 @@ on_every_backend!(
     many_groups_keep_their_order_and_lose_nothing_in_a_stall,
     a_grant_behind_thousands_of_copies_of_taken_arrives,
     datagrams_of_several_ports_come_in_one_batch,
+    datagrams_do_not_wake_a_worker_from_its_pause,
 );
 
 /// Opens the two ports of each of `count` groups, and has each of them heard once.
 fn open_groups(rig: &mut Rig, count: u16) -> (UdpSocket, Vec<SocketAddr>) {
+    rig.backend().stay_on_this_thread();
     let ports: Vec<_> = (0..2 * count).map(|port| rig.open(V4.gateway, 20000 + port)).collect();
     let peer = rig.lab.peer_socket(V4.peer, 0);
     // The kernel begins to stamp packets a moment after the first socket asks for it.
@@ -135,4 +138,25 @@ fn a_flood_is_far_behind_until_it_is_read_and_a_burst_never_is(kind: BackendKind
         assert_eq!((was_far_behind, rig.backend().is_far_behind()), (is_flood, false));
         rig.inbox.0.clear();
     }
+}
+
+fn datagrams_do_not_wake_a_worker_from_its_pause(kind: BackendKind) {
+    let Some(mut rig) = Rig::new(kind) else { return };
+    let (peer, ports) = open_groups(&mut rig, 50);
+    let sleeps = || getrusage(UsageWho::RUSAGE_THREAD).unwrap().voluntary_context_switches();
+    std::thread::scope(|scope| {
+        let sender = scope.spawn(|| {
+            for (number, port) in (0_u32..).zip(&ports) {
+                peer.send_to(&number.to_be_bytes(), port).unwrap();
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        let (before, mut pauses) = (sleeps(), 0);
+        while !sender.is_finished() {
+            rig.backend().pause(Duration::from_millis(200));
+            pauses += 1;
+        }
+        assert!(sleeps() - before < pauses + 10, "{} sleeps", sleeps() - before);
+    });
+    assert_eq!(numbers(&mut rig, 100).len(), 100);
 }
