@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::{env, fs};
 
-use prost::Message;
-
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let descriptors = protox::compile(["mbms/v1/gateway.proto"], ["proto"])?;
+    let mut compiler = protox::Compiler::new(["proto"])?;
+    compiler.include_source_info(true).include_imports(true).open_file("mbms/v1/gateway.proto")?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
+    // Only the compiler's own encoding keeps the options of `routing.proto`.
+    fs::write(out.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
 
     let mut config = prost_build::Config::new();
     // A secret has a `Debug` of its own, which prints nothing of it.
@@ -25,5 +25,5 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .boxed(".mbms.v1.Egress.timing")
         .boxed(".mbms.v1.Bearer.status");
     let services = tonic_prost_build::configure().codec_path("crate::codec::BoundedCodec");
-    Ok(services.compile_fds_with_config(descriptors, config)?)
+    Ok(services.compile_fds_with_config(compiler.file_descriptor_set(), config)?)
 }

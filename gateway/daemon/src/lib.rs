@@ -1,25 +1,28 @@
 //! The inside of the program `mbms-gateway`. It is a library only so that tests can reach it.
+//!
+//! Each module imports only from lower floors; `docs/architecture.md` draws them.
 
 #![forbid(unsafe_code)]
 
 mod api;
-mod bmsc;
+mod app;
+mod call_counts;
 mod catalog;
 mod cluster;
 mod config;
+mod core_network;
 mod data_plane;
 mod doctor;
-mod logging;
+mod etcd;
+mod events;
+mod host;
 mod metrics;
 mod pem;
-mod privileges;
 mod registry;
-mod service;
-mod start;
+mod settings;
 mod store;
-mod supervisor;
+mod violation;
 
+pub use app::{run, start_log};
 pub use config::{Config, Diagnostic, Report};
 pub use doctor::{Findings, examine};
-pub use logging::start_log;
-pub use service::run;

@@ -6,13 +6,13 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::violation::Violation;
 use tokio_rustls::rustls::RootCertStore;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use x509_parser::extensions::GeneralName;
 use zeroize::Zeroizing;
-
-use crate::catalog::Violation;
 
 /// Many times a distribution's whole bundle of authorities.
 const MAX_BYTES: u64 = 4 << 20;
@@ -56,4 +56,22 @@ fn read(field: &str, path: &Path) -> Result<Zeroizing<Vec<u8>>, Violation> {
 pub(crate) fn unusable(field: &str, path: &Path, error: &dyn Display) -> Violation {
     let mend = "give a PEM file that this user can read, with no pass phrase";
     Violation::conflict(field, format!("cannot use {}: {error}; {mend}", path.display()))
+}
+
+/// The names that a certificate bears: its DNS, URI and e-mail names, then its common names.
+pub(crate) fn names(certificate: &CertificateDer<'_>) -> Vec<String> {
+    let Ok((_, certificate)) = x509_parser::parse_x509_certificate(certificate) else {
+        return Vec::new();
+    };
+    let extension = certificate.subject_alternative_name().ok().flatten();
+    let alternative = extension.iter().flat_map(|names| &names.value.general_names).filter_map(
+        |name| match name {
+            GeneralName::DNSName(name) | GeneralName::URI(name) | GeneralName::RFC822Name(name) => {
+                Some(*name)
+            }
+            _ => None,
+        },
+    );
+    let common = certificate.subject().iter_common_name().filter_map(|name| name.as_str().ok());
+    alternative.chain(common).map(String::from).collect()
 }

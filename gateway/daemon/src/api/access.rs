@@ -9,40 +9,12 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use tonic::{Request, Status};
 use tracing::{info, warn};
 
-use super::Settings;
-use super::tls::{self, Stamps, Tls, TlsFiles};
-use crate::catalog::violation::quoted;
-use crate::catalog::{DEFAULT_POOL, Violation};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Role {
-    Reader,
-    Writer,
-}
-
-/// The pools whose resources and events a caller may see.
-#[derive(Clone, Debug)]
-pub(crate) enum Scope {
-    All,
-    Pools(Arc<[String]>),
-}
-
-impl Scope {
-    pub(super) fn includes(&self, pool: &str) -> bool {
-        match self {
-            Self::All => true,
-            Self::Pools(pools) => pools.iter().any(|own| own == pool),
-        }
-    }
-}
-
-/// A caller's rights.
-#[derive(Clone, Debug)]
-pub(crate) struct Client {
-    pub(crate) name: String,
-    pub(crate) role: Role,
-    pub(crate) scope: Scope,
-}
+use crate::catalog::DEFAULT_POOL;
+use crate::pem;
+use crate::settings::{
+    Client, ControlSettings, ModifiedTimes, Role, Scope, ServerTls, ServerTlsFiles,
+};
+use crate::violation::{Violation, quoted};
 
 impl Client {
     pub(super) fn require_role(&self, role: Role) -> Result<(), Status> {
@@ -82,11 +54,11 @@ impl Client {
 
 /// The far end of a connection.
 #[derive(Debug)]
-pub(super) enum Peer {
+pub(super) enum ConnectionPeer {
     /// It may do anything, having reached a listener that asks for no certificate.
     Trusted(String),
     /// Another node of the cluster, calling for someone.
-    Node { node: Arc<Peer>, caller: Client },
+    Node { node: Arc<ConnectionPeer>, caller: Client },
     Certified {
         chain: Vec<CertificateDer<'static>>,
         names: Vec<String>,
@@ -95,9 +67,9 @@ pub(super) enum Peer {
     },
 }
 
-impl Peer {
+impl ConnectionPeer {
     pub(super) fn certified(chain: &[CertificateDer<'static>]) -> Self {
-        let names = chain.first().map(tls::names).unwrap_or_default();
+        let names = chain.first().map(pem::names).unwrap_or_default();
         Self::Certified { chain: chain.to_vec(), names, verified: AtomicU64::new(0) }
     }
 
@@ -108,32 +80,34 @@ impl Peer {
 }
 
 /// The rules in force. They can change at any time, also for connections that are open.
-pub(crate) struct Gate {
-    rules: Mutex<Rules>,
+pub(crate) struct AccessControl {
+    rules: Mutex<AccessRules>,
     changed: watch::Sender<()>,
 }
 
-pub(crate) struct Rules {
+pub(crate) struct AccessRules {
     clients: Vec<Client>,
-    tls: Option<(TlsFiles, Stamps, Tls)>,
+    tls: Option<(ServerTlsFiles, ModifiedTimes, ServerTls)>,
     generation: u64,
 }
 
-impl Gate {
+impl AccessControl {
     /// Loads the certificates that the settings name.
-    pub(crate) fn rules(settings: &Settings) -> Result<Rules, Violation> {
-        let tls =
-            settings.tls.as_ref().map(|files| Ok((files.clone(), files.stamps(), files.load()?)));
-        Ok(Rules { clients: settings.clients.clone(), tls: tls.transpose()?, generation: 1 })
+    pub(crate) fn rules(settings: &ControlSettings) -> Result<AccessRules, Violation> {
+        let tls = settings
+            .tls
+            .as_ref()
+            .map(|files| Ok((files.clone(), files.modified_times(), files.load()?)));
+        Ok(AccessRules { clients: settings.clients.clone(), tls: tls.transpose()?, generation: 1 })
     }
 
-    pub(crate) fn new(rules: Rules) -> Self {
+    pub(crate) fn new(rules: AccessRules) -> Self {
         Self { rules: Mutex::new(rules), changed: watch::Sender::new(()) }
     }
 
-    pub(crate) fn replace(&self, new: Rules) {
+    pub(crate) fn replace(&self, new: AccessRules) {
         let mut rules = self.lock();
-        *rules = Rules { generation: rules.generation + 1, ..new };
+        *rules = AccessRules { generation: rules.generation + 1, ..new };
         self.changed.send_replace(());
     }
 
@@ -145,10 +119,10 @@ impl Gate {
     /// What a new TCP connection must go through, if anything. Certificates that have been renewed
     /// are loaded first.
     pub(super) fn acceptor(&self) -> Option<TlsAcceptor> {
-        let Rules { tls, generation, .. } = &mut *self.lock();
-        let (files, stamps, loaded) = tls.as_mut()?;
-        let latest = files.stamps();
-        if std::mem::replace(stamps, latest) != latest {
+        let AccessRules { tls, generation, .. } = &mut *self.lock();
+        let (files, modified_times, loaded) = tls.as_mut()?;
+        let latest = files.modified_times();
+        if std::mem::replace(modified_times, latest) != latest {
             match files.load() {
                 Ok(renewed) => {
                     (*loaded, *generation) = (renewed, *generation + 1);
@@ -162,18 +136,18 @@ impl Gate {
     }
 
     pub(super) fn caller<T>(&self, request: &Request<T>) -> Result<Client, Status> {
-        self.client(&*Peer::of(request)?)
+        self.client(&*ConnectionPeer::of(request)?)
     }
 
-    pub(super) fn client(&self, peer: &Peer) -> Result<Client, Status> {
+    pub(super) fn client(&self, peer: &ConnectionPeer) -> Result<Client, Status> {
         let (chain, names, verified) = match peer {
-            Peer::Trusted(name) => {
+            ConnectionPeer::Trusted(name) => {
                 return Ok(Client { name: name.clone(), role: Role::Writer, scope: Scope::All });
             }
-            Peer::Node { node, caller } => {
+            ConnectionPeer::Node { node, caller } => {
                 return self.client(node)?.require_all().map(|()| caller.clone());
             }
-            Peer::Certified { chain, names, verified } => (chain, names, verified),
+            ConnectionPeer::Certified { chain, names, verified } => (chain, names, verified),
         };
         let rules = self.lock();
         if verified.load(Ordering::Relaxed) != rules.generation {
@@ -188,7 +162,7 @@ impl Gate {
         })
     }
 
-    fn lock(&self) -> MutexGuard<'_, Rules> {
+    fn lock(&self) -> MutexGuard<'_, AccessRules> {
         self.rules.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -12,10 +12,11 @@ use rustc_hash::FxBuildHasher;
 use tonic::Status;
 
 use super::Api;
-use super::access::{Client, Role};
 use super::resources::missing;
 use super::usage_report::NAMESPACE;
-use crate::catalog::{self, BearerRecord, Catalog, Violation, fields, request_of};
+use crate::catalog::{self, BearerRecord, Catalog, fields, request_of};
+use crate::settings::{Client, Role};
+use crate::violation::Violation;
 
 const MAX_BEARERS: usize = 12;
 /// MCOP holds a Map's ports in signed 16 bits.

@@ -7,8 +7,8 @@ use tonic::{Status, Streaming};
 use tracing::info;
 
 use super::Api;
-use super::access::Client;
-use crate::catalog::Violation;
+use crate::settings::Client;
+use crate::violation::Violation;
 
 const PART_BYTES: usize = 1 << 20;
 /// Well within the fields that a message may have.

@@ -6,11 +6,12 @@ use tonic::Status;
 use tracing::{info, warn};
 
 use super::Api;
-use super::access::{Client, Role};
 use super::resources::{Named, Resource, missing};
-use crate::bmsc::Failure;
-use crate::catalog::{Violation, request_of, tmgi_name};
+use crate::catalog::{request_of, tmgi_name};
+use crate::core_network::StepError;
 use crate::registry::Edit;
+use crate::settings::{Client, Role};
+use crate::violation::Violation;
 
 impl Api {
     pub(super) async fn add_bearer(
@@ -137,7 +138,7 @@ async fn to_the_end<T: Send + 'static>(
 ) -> Result<T, Status> {
     tokio::spawn(work)
         .await
-        .map_err(|_| Status::from(Failure::from(crate::registry::Refusal::Stopping)))?
+        .map_err(|_| Status::from(StepError::from(crate::registry::RegistryError::Stopping)))?
 }
 
 impl Named for api::Tmgi {

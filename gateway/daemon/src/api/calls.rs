@@ -8,11 +8,12 @@ use mbms_wire::{DropReason, Ssrc};
 use tonic::Status;
 use tracing::{debug, info};
 
-use super::access::{Client, Role};
 use super::resources::missing;
 use super::{Api, status};
-use crate::catalog::{self, Violation, fields};
+use crate::catalog::{self, fields};
 use crate::data_plane::Worker;
+use crate::settings::{Client, Role};
+use crate::violation::Violation;
 
 /// The most bearers that a group can be on.
 const MAX_AUDIENCES: usize = 1024;
@@ -117,10 +118,8 @@ impl Api {
         self.workers.ask(worker, job).await?.map_err(|error| match error {
             CommandError::UnknownGroup(group) => missing("group", "group", &group).into(),
             CommandError::UnknownBearer(bearer) => {
-                let problem = format!(
-                    "the group is not on bearer {}",
-                    catalog::violation::quoted(bearer.id())
-                );
+                let problem =
+                    format!("the group is not on bearer {}", crate::violation::quoted(bearer.id()));
                 Violation::missing("call_state.audience", problem).into()
             }
             CommandError::Refused(DropReason::Stopping) => Status::unavailable(error.to_string()),

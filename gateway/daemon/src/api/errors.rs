@@ -1,24 +1,23 @@
 //! Gives each refusal its gRPC status.
 
-use mbms_mb2::Cause;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use crate::bmsc::Failure;
-use crate::catalog::{Fault, Violation};
+use crate::core_network::{Cause, DriverFault, StepError};
 use crate::data_plane::Unavailable;
-use crate::registry::Refusal;
+use crate::registry::RegistryError;
 use crate::store::StoreError;
+use crate::violation::{Violation, ViolationKind};
 
 impl From<Violation> for Status {
     fn from(violation: Violation) -> Self {
         let code = match violation.fault {
-            Fault::Invalid => Code::InvalidArgument,
-            Fault::Missing => Code::NotFound,
-            Fault::Exists => Code::AlreadyExists,
-            Fault::Conflict => Code::FailedPrecondition,
-            Fault::Elsewhere => Code::Unavailable,
-            Fault::Exhausted => Code::ResourceExhausted,
+            ViolationKind::Invalid => Code::InvalidArgument,
+            ViolationKind::Missing => Code::NotFound,
+            ViolationKind::Exists => Code::AlreadyExists,
+            ViolationKind::Conflict => Code::FailedPrecondition,
+            ViolationKind::Elsewhere => Code::Unavailable,
+            ViolationKind::Exhausted => Code::ResourceExhausted,
         };
         let message = violation.to_string();
         let details = ErrorDetails::with_bad_request_violation(violation.field, violation.problem);
@@ -26,14 +25,14 @@ impl From<Violation> for Status {
     }
 }
 
-impl From<Refusal> for Status {
-    fn from(refusal: Refusal) -> Self {
+impl From<RegistryError> for Status {
+    fn from(refusal: RegistryError) -> Self {
         match refusal {
-            Refusal::Violation(violation) => violation.into(),
-            Refusal::File(_) | Refusal::Store(StoreError::NoKeyFile) => {
+            RegistryError::Violation(violation) => violation.into(),
+            RegistryError::File(_) | RegistryError::Store(StoreError::NoKeyFile) => {
                 Self::failed_precondition(refusal.to_string())
             }
-            Refusal::Store(StoreError::Full | StoreError::TooLarge) => {
+            RegistryError::Store(StoreError::Full | StoreError::TooLarge) => {
                 Self::resource_exhausted(refusal.to_string())
             }
             _ => Self::unavailable(refusal.to_string()),
@@ -47,29 +46,28 @@ impl From<Unavailable> for Status {
     }
 }
 
-impl From<Failure> for Status {
-    fn from(failure: Failure) -> Self {
-        let refusal = match failure {
-            Failure::Gateway(refusal) => return refusal.into(),
-            Failure::Bmsc(mbms_mb2::Error::Refused(ref refusal)) => refusal,
-            // A permanent failure (RFC 6733 7.1.5) will not pass by itself.
-            Failure::Bmsc(mbms_mb2::Error::Failed { code: 5000.., .. }) => {
-                return Self::failed_precondition(failure.to_string());
-            }
-            Failure::Bmsc(_) => return Self::unavailable(failure.to_string()),
+impl From<StepError> for Status {
+    fn from(failure: StepError) -> Self {
+        let cause = match &failure {
+            StepError::Gateway(refusal) => return refusal.clone().into(),
+            StepError::Core(error) => match error.fault {
+                DriverFault::Refused(cause) => cause,
+                DriverFault::Permanent => return Self::failed_precondition(failure.to_string()),
+                DriverFault::Transient | DriverFault::OutcomeUnknown => Cause::SystemError,
+            },
         };
-        let blame = |fault: Fault, field: &str| {
+        let blame = |fault: ViolationKind, field: &str| {
             Violation::new(fault, field, &failure).within("bearer").into()
         };
-        match refusal.cause() {
+        match cause {
             Cause::NotAuthorised => Self::permission_denied(failure.to_string()),
-            Cause::OutOfResources | Cause::QuotaExceeded => {
-                Self::resource_exhausted(failure.to_string())
-            }
+            Cause::OutOfResources => Self::resource_exhausted(failure.to_string()),
             Cause::UnknownTmgi | Cause::NoBearer => Self::aborted(failure.to_string()),
-            Cause::UnknownArea => blame(Fault::Invalid, "service_areas"),
-            Cause::AreaOverlaps | Cause::AreaRefused => blame(Fault::Conflict, "service_areas"),
-            Cause::QosRefused => blame(Fault::Conflict, "qci"),
+            Cause::UnknownArea => blame(ViolationKind::Invalid, "service_areas"),
+            Cause::AreaOverlaps | Cause::AreaRefused => {
+                blame(ViolationKind::Conflict, "service_areas")
+            }
+            Cause::QosRefused => blame(ViolationKind::Conflict, "qci"),
             Cause::BadRequest => Self::invalid_argument(failure.to_string()),
             Cause::SystemError => Self::unavailable(failure.to_string()),
         }

@@ -11,11 +11,13 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::Status;
 use tracing::info;
 
-use super::access::{Client, Peer, Role};
+use super::access::ConnectionPeer;
 use super::resources::missing;
 use super::{Api, status};
-use crate::catalog::{Violation, fields, name};
-use crate::data_plane::{Haul, Worker};
+use crate::catalog::{fields, name};
+use crate::data_plane::{CaptureBuffer, Worker};
+use crate::settings::{Client, Role};
+use crate::violation::Violation;
 
 const COLLECT_EVERY: Duration = Duration::from_millis(20);
 /// How long after its end a capture waits for a reader that is behind.
@@ -88,10 +90,10 @@ impl Api {
 
     pub(super) async fn start_capture(
         &self,
-        peer: Arc<Peer>,
+        peer: Arc<ConnectionPeer>,
         request: api::CaptureRequest,
     ) -> Result<mpsc::Receiver<Captured>, Status> {
-        let caller = self.gate.client(&peer)?;
+        let caller = self.access.client(&peer)?;
         caller.require(Role::Writer, &request.pool)?;
         let (kind, id, subject): (_, _, fn(Name) -> Subject) = match &request.subject {
             Some(api::capture_request::Subject::Group(id)) => ("group", id, Subject::Group),
@@ -107,9 +109,9 @@ impl Api {
             span.ok_or_else(|| Violation::invalid("max_duration", "give a time up to an hour"))?;
 
         let worker = self.workers.serving(name.pool()).ok_or_else(|| missing(kind, kind, &name))?;
-        let (owner, subject, haul) = (Arc::new(()), subject(name.clone()), Haul::new());
+        let (owner, subject, buffer) = (Arc::new(()), subject(name.clone()), CaptureBuffer::new());
         let lease = Arc::downgrade(&owner);
-        let tap = self.workers.ask(worker, |worker| worker.start_capture(subject, lease, haul));
+        let tap = self.workers.ask(worker, |worker| worker.start_capture(subject, lease, buffer));
         let tap = tap.await?.map_err(|_| missing(kind, kind, &name))?.ok_or_else(|| {
             Status::resource_exhausted(format!("a worker serves {MAX_TAPS} captures; end one"))
         })?;
@@ -132,7 +134,7 @@ impl Api {
 
 struct Capture {
     api: Api,
-    peer: Arc<Peer>,
+    peer: Arc<ConnectionPeer>,
     name: Name,
     worker: usize,
     tap: usize,
@@ -158,18 +160,18 @@ impl Capture {
 
     async fn pass_on(&mut self, sender: &mpsc::Sender<Captured>) -> Result<(), Status> {
         drop(sender.send(Ok(api::CapturedPackets::default())).await);
-        let (mut haul, tap) = (Haul::new(), self.tap);
+        let (mut buffer, tap) = (CaptureBuffer::new(), self.tap);
         while self.left > 0 {
             let next = self.end.min(Instant::now() + COLLECT_EVERY);
             sleep_until(next).await;
             // Its rights can change while it captures.
-            self.api.gate.client(&self.peer)?.require(Role::Writer, self.name.pool())?;
+            self.api.access.client(&self.peer)?.require(Role::Writer, self.name.pool())?;
             let collect =
-                move |w: &mut Worker| (w.collect(tap, haul), w.now(), w.engine().is_tapping(tap));
+                move |w: &mut Worker| (w.collect(tap, buffer), w.now(), w.engine().is_tapping(tap));
             let (now, is_tapping);
-            (haul, now, is_tapping) = self.api.workers.ask(self.worker, collect).await?;
-            let message = describe(&haul, self.left, now);
-            haul.clear();
+            (buffer, now, is_tapping) = self.api.workers.ask(self.worker, collect).await?;
+            let message = describe(&buffer, self.left, now);
+            buffer.clear();
             self.left -= message.packets.len();
             if message != api::CapturedPackets::default() {
                 drop(sender.send(Ok(message)).await);
@@ -188,17 +190,17 @@ impl Capture {
     }
 }
 
-fn describe(haul: &Haul, most: usize, now: Time) -> api::CapturedPackets {
+fn describe(buffer: &CaptureBuffer, most: usize, now: Time) -> api::CapturedPackets {
     let wall_clock = SystemTime::now();
-    let packets = haul.packets.iter().take(most).map(|packet| api::CapturedPacket {
+    let packets = buffer.packets.iter().take(most).map(|packet| api::CapturedPacket {
         time: Some((wall_clock - now.since(packet.time)).into()),
         outgoing: packet.is_outgoing,
         source: packet.from.to_string(),
         destination: packet.to.to_string(),
-        payload: haul.bytes[packet.payload.clone()].into(),
+        payload: buffer.bytes[packet.payload.clone()].into(),
         drop_reason: packet.drop_reason.map(|reason| reason.to_string()).unwrap_or_default(),
     });
-    let missed = if haul.packets.len() < most { haul.missed } else { 0 };
+    let missed = if buffer.packets.len() < most { buffer.missed } else { 0 };
     api::CapturedPackets { packets: packets.collect(), missed }
 }
 

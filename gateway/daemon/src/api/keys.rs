@@ -6,10 +6,11 @@ use tonic::Status;
 use tracing::info;
 
 use super::Api;
-use super::access::{Client, Role};
 use super::resources::{Named, missing};
-use crate::catalog::{self, Fault, KeyRecord, Violation};
+use crate::catalog::{self, KeyRecord};
 use crate::registry::{Edit, Registry};
+use crate::settings::{Client, Role};
+use crate::violation::{Violation, ViolationKind};
 
 impl Api {
     pub(super) async fn add_key(
@@ -29,7 +30,7 @@ impl Api {
                     "key {} exists, with another `mki` or secret; use another ID",
                     name.id()
                 );
-                return Err(Violation::new(Fault::Exists, "key.id", problem));
+                return Err(Violation::new(ViolationKind::Exists, "key.id", problem));
             }
             // This also gives back its secret to a key that has lost it.
             let origin = old.map_or(api::Origin::Api.into(), |old| old.origin);

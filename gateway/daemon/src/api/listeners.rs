@@ -6,10 +6,11 @@ use tonic::Status;
 use tracing::info;
 
 use super::Api;
-use super::access::{Client, Role};
 use super::resources::{MAX_BATCH, Named, Resource, missing};
-use crate::catalog::{self, Catalog, Violation, listener_name};
+use crate::catalog::{self, Catalog, listener_name};
 use crate::registry::Edit;
+use crate::settings::{Client, Role};
+use crate::violation::Violation;
 
 impl Api {
     pub(super) async fn put_listeners(

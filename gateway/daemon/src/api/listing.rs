@@ -5,9 +5,10 @@ use mbms_engine::Name;
 use tonic::Status;
 
 use super::Api;
-use super::access::{Client, Role, Scope};
 use super::resources::{Named, missing};
-use crate::catalog::{self, Catalog, PoolRecord, Violation};
+use crate::catalog::{self, Catalog, PoolRecord};
+use crate::settings::{Client, Role, Scope};
+use crate::violation::Violation;
 
 const DEFAULT_PAGE: usize = 100;
 const MAX_PAGE: usize = 1_000;
@@ -23,7 +24,7 @@ impl Api {
         caller: Client,
         request: api::ListPoolsRequest,
     ) -> Result<Page<api::Pool>, Status> {
-        let query = Query::new(caller, String::new(), request.page_size, &request.page_token)?;
+        let query = PageQuery::new(caller, String::new(), request.page_size, &request.page_token)?;
         let page = self.registry.read(move |registry| {
             let pools = query.pools(&registry.catalog)?.filter(|(_, after)| after.is_empty());
             Ok::<_, Violation>(query.page(pools.map(|(pool, _)| pool.resource.clone())))
@@ -36,7 +37,7 @@ impl Api {
         caller: Client,
         request: api::ListBearersRequest,
     ) -> Result<Page<api::Bearer>, Status> {
-        let query = Query::new(caller, request.pool, request.page_size, &request.page_token)?;
+        let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
         let page = self.registry.read(move |registry| {
             let catalog = &registry.catalog;
             let bearers = query
@@ -55,7 +56,7 @@ impl Api {
         caller: Client,
         request: api::ListTmgisRequest,
     ) -> Result<Page<api::Tmgi>, Status> {
-        let query = Query::new(caller, request.pool, request.page_size, &request.page_token)?;
+        let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
         let page = self.registry.read(move |registry| {
             let catalog = &registry.catalog;
             let tmgis = query
@@ -71,7 +72,7 @@ impl Api {
         caller: Client,
         request: api::ListKeysRequest,
     ) -> Result<Page<api::Key>, Status> {
-        let query = Query::new(caller, request.pool, request.page_size, &request.page_token)?;
+        let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
         let page = self.registry.read(move |registry| {
             let catalog = &registry.catalog;
             let keys = query
@@ -90,7 +91,7 @@ impl Api {
         let bearer =
             (!request.bearer.is_empty()).then(|| catalog::name(&request.pool, &request.bearer));
         let pool = bearer.as_ref().map_or(request.pool, |bearer| bearer.pool().into());
-        let query = Query::new(caller, pool, request.page_size, &request.page_token)?;
+        let query = PageQuery::new(caller, pool, request.page_size, &request.page_token)?;
         let page = self.registry.read(move |registry| {
             let catalog = &registry.catalog;
             let Some(bearer) = bearer else {
@@ -119,7 +120,7 @@ impl Api {
         let api::ListListenersRequest { page_size, page_token, pool, group, user } = request;
         let (group, is_filtered) =
             (catalog::name(&pool, &group), !group.is_empty() || !user.is_empty());
-        let query = Query::new(
+        let query = PageQuery::new(
             caller,
             if is_filtered { group.pool().into() } else { pool },
             page_size,
@@ -153,7 +154,7 @@ impl Api {
     }
 }
 
-struct Query {
+struct PageQuery {
     scope: Scope,
     /// Empty for all in the scope.
     pool: String,
@@ -162,7 +163,7 @@ struct Query {
     after: Name,
 }
 
-impl Query {
+impl PageQuery {
     fn new(caller: Client, pool: String, size: i32, token: &str) -> Result<Self, Status> {
         if !pool.is_empty() {
             caller.require(Role::Reader, &pool)?;

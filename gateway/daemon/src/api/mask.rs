@@ -2,13 +2,11 @@
 
 use std::sync::LazyLock;
 
+use crate::violation::{Violation, nearest, quoted};
 use prost::{Message, Name};
 use prost_reflect::{
     DescriptorPool, DynamicMessage, FieldDescriptor, MessageDescriptor, ReflectMessage,
 };
-
-use crate::catalog::Violation;
-use crate::catalog::violation::{nearest, quoted};
 
 const MAX_PATHS: usize = 64;
 

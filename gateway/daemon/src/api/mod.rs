@@ -1,15 +1,13 @@
 //! The gRPC service `mbms.v1.Gateway`.
 
 mod access;
-mod across;
 mod announcement;
 mod authority;
 mod backup;
 mod bearers;
 mod calls;
+mod cluster_wide;
 mod errors;
-mod events;
-mod hub;
 mod inspection;
 mod keys;
 mod listeners;
@@ -17,15 +15,15 @@ mod listening;
 mod listing;
 mod mask;
 mod nodes;
-mod peers;
+mod other_nodes;
 mod reports;
 mod resources;
 mod router;
 mod service;
 mod socket;
 mod status;
-mod tls;
 mod usage_report;
+mod watchers;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,41 +35,31 @@ use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Server;
 
-pub(crate) use access::{Client, Gate, Role, Scope};
-pub(crate) use hub::Hub;
-pub(crate) use peers::Peers;
+pub(crate) use access::AccessControl;
+pub(crate) use other_nodes::OtherNodes;
 pub(crate) use service::Api;
-pub(crate) use socket::{Endpoint, Socket};
-pub(crate) use status::About;
-pub(crate) use tls::TlsFiles;
+pub(crate) use socket::Socket;
+pub(crate) use status::GatewayInfo;
+pub(crate) use watchers::MAX_WATCHERS;
 
-use crate::metrics::Calls;
+use crate::call_counts::CallCounts;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
 /// Finds a peer that has vanished, and frees its watchers.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
-/// The section `[control]`.
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub(crate) listen: Vec<Endpoint>,
-    pub(crate) listen_is_default: bool,
-    pub(crate) tls: Option<TlsFiles>,
-    pub(crate) clients: Vec<Client>,
-}
-
 /// Serves the API, with health checks and reflection, until `stop` has come and its calls are over.
 pub(crate) async fn serve(
     api: Api,
     sockets: Vec<Socket>,
-    calls: Calls,
+    calls: CallCounts,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let (accepted, connections) = mpsc::channel(1);
     let mut accepting = tokio::task::JoinSet::new();
     for socket in sockets {
-        accepting.spawn(socket.accept(Arc::clone(&api.gate), accepted.clone()));
+        accepting.spawn(socket.accept(Arc::clone(&api.access), accepted.clone()));
     }
 
     let (health, health_service) = tonic_health::server::health_reporter();

@@ -7,11 +7,11 @@ use tonic::Status;
 use tracing::info;
 
 use super::Api;
-use super::access::{Client, Role};
-use super::peers::{Peers, on_behalf_of};
-use crate::catalog::violation::quoted;
-use crate::catalog::{Violation, pool_name};
-use crate::cluster::View;
+use super::other_nodes::{OtherNodes, on_behalf_of};
+use crate::catalog::pool_name;
+use crate::cluster::ClusterView;
+use crate::settings::{Client, Role};
+use crate::violation::{Violation, quoted};
 
 impl Api {
     pub(super) async fn nodes(&self, caller: Client) -> Result<Vec<api::Node>, Status> {
@@ -54,7 +54,7 @@ impl Api {
     }
 
     /// The router has brought the call to the pool's owner.
-    pub(super) async fn hand_over(
+    pub(super) async fn move_to_node(
         &self,
         caller: Client,
         request: api::MovePoolRequest,
@@ -92,18 +92,18 @@ impl Api {
     }
 
     pub(super) fn add_node(&self, pool: &mut api::Pool) {
-        let views = self.peers.as_ref().map(|peers| peers.cluster.views());
+        let views = self.other_nodes.as_ref().map(|peers| peers.cluster.views());
         pool.node = views
             .and_then(|views| Some(views.borrow().owners.get(&pool.id)?.node.clone()))
             .unwrap_or_default();
     }
 
-    fn in_cluster(&self) -> Result<&Peers, Status> {
+    fn in_cluster(&self) -> Result<&OtherNodes, Status> {
         let problem = "this gateway is alone; give its configuration a [cluster] section";
-        self.peers.as_ref().ok_or_else(|| Status::failed_precondition(problem))
+        self.other_nodes.as_ref().ok_or_else(|| Status::failed_precondition(problem))
     }
 
-    async fn view(&self) -> Result<Arc<View>, Status> {
+    async fn view(&self) -> Result<Arc<ClusterView>, Status> {
         self.in_cluster()?
             .cluster
             .look()
@@ -112,7 +112,7 @@ impl Api {
     }
 }
 
-fn shown(view: &View, name: &str, caller: &Client) -> Result<api::Node, Status> {
+fn shown(view: &ClusterView, name: &str, caller: &Client) -> Result<api::Node, Status> {
     caller.require_role(Role::Reader)?;
     let missing =
         || Violation::missing("node", format!("no running node is named {}", quoted(name)));

@@ -8,12 +8,12 @@ use tonic::Status;
 use tracing::{debug, info};
 
 use super::Api;
-use super::access::{Client, Role};
 use super::listening::{self, Listening};
 use super::usage_report::{self, UsageReport};
-use crate::catalog::violation::quoted;
-use crate::catalog::{self, Catalog, Violation, fields};
+use crate::catalog::{self, Catalog, fields};
 use crate::registry::Edit;
+use crate::settings::{Client, Role};
+use crate::violation::{Violation, quoted};
 
 const MAX_SUSPENSIONS: usize = 64;
 

@@ -6,11 +6,11 @@ use prost_types::FieldMask;
 use tonic::Status;
 use tracing::info;
 
-use super::access::{Client, Role};
 use super::{Api, mask};
-use crate::catalog::violation::quoted;
-use crate::catalog::{self, Catalog, Fault, Violation};
+use crate::catalog::{self, Catalog};
 use crate::registry::Edit;
+use crate::settings::{Client, Role};
+use crate::violation::{Violation, ViolationKind, quoted};
 
 pub(super) const MAX_BATCH: usize = 1_000;
 /// Keeps the answer to a batch within the 4 MiB that clients take by default.
@@ -144,11 +144,11 @@ fn create<T: Resource>(mut resource: T, edit: &mut Edit<'_>) -> Result<T, Violat
     edit.catalog.roll_back(before);
     match outcome {
         _ if is_same => Ok(old),
-        Err(violation) if violation.fault == Fault::Invalid => Err(violation),
+        Err(violation) if violation.fault == ViolationKind::Invalid => Err(violation),
         _ => {
             let problem =
                 format!("{} {} exists, with other fields; update it instead", T::KIND, name.id());
-            Err(Violation::new(Fault::Exists, T::KEY, problem))
+            Err(Violation::new(ViolationKind::Exists, T::KEY, problem))
         }
     }
 }

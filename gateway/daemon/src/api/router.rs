@@ -1,4 +1,6 @@
 //! In a cluster, passes each call that concerns a pool to that pool's owner, bytes and all.
+//!
+//! The options of `routing.proto` say which fields of a request name its pools.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -8,32 +10,23 @@ use std::task::{Context, Poll};
 
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full, Limited};
+use mbms_control_api::v1::Routing;
 use mbms_control_api::v1::gateway_server::{GatewayServer, SERVICE_NAME};
-use prost_reflect::{DynamicMessage, MethodDescriptor, Value};
+use prost_reflect::{DynamicMessage, FieldDescriptor, MethodDescriptor, ReflectMessage, Value};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::Service;
 use tonic::server::NamedService;
 
-use super::access::Peer;
-use super::peers::{self, CALLER, Peers};
+use super::access::ConnectionPeer;
+use super::other_nodes::{self, CALLER, OtherNodes};
 use super::{Api, MAX_REQUEST_BYTES, mask};
-use crate::catalog::{DEFAULT_POOL, Violation};
+use crate::catalog::DEFAULT_POOL;
+use crate::store::Ownership;
+use crate::violation::Violation;
 
 /// The flag and the length that precede a gRPC message.
 const FRAME_HEADER: usize = 5;
-/// Any node can answer these.
-const ANYWHERE: &[&str] = &[
-    "CreatePool",
-    "GetPool",
-    "ListPools",
-    "WatchEvents",
-    "GetStatus",
-    "ListNodes",
-    "DrainNode",
-    "ExportState",
-    "ImportState",
-];
 
 #[derive(Clone)]
 pub(super) struct Router {
@@ -51,24 +44,24 @@ impl Router {
 
     async fn route(
         mut self,
-        peers: Peers,
+        peers: OtherNodes,
         request: Request<Body>,
     ) -> Result<Response<Body>, Status> {
         let (mut head, mut body) = request.into_parts();
-        let peer = head.extensions.get::<Arc<Peer>>().cloned();
+        let peer = head.extensions.get::<Arc<ConnectionPeer>>().cloned();
         let mut peer =
             peer.ok_or_else(|| Status::unauthenticated("the connection has no known peer"))?;
         let is_passed_on = head.headers.contains_key(CALLER);
         if let Some(header) = head.headers.get(CALLER) {
-            let caller = peers::described(header)
+            let caller = other_nodes::described(header)
                 .ok_or_else(|| Status::invalid_argument("the caller's header is not valid"))?;
-            peer = Arc::new(Peer::Node { node: peer, caller });
+            peer = Arc::new(ConnectionPeer::Node { node: peer, caller });
             head.extensions.insert(Arc::clone(&peer));
         }
-        let caller = self.api.gate.client(&peer)?;
-        let name = head.uri.path().rsplit('/').next().unwrap_or_default().to_owned();
+        let caller = self.api.access.client(&peer)?;
+        let method = head.uri.path().rsplit('/').next().and_then(method);
 
-        if let Some(method) = method(&name).filter(|_| !ANYWHERE.contains(&name.as_str())) {
+        if let Some(method) = method.as_ref().filter(|method| is_routed(method)) {
             let too_long =
                 |_| Status::out_of_range(format!("a request is at most {MAX_REQUEST_BYTES} bytes"));
             let bytes = Limited::new(body, FRAME_HEADER + MAX_REQUEST_BYTES)
@@ -78,8 +71,7 @@ impl Router {
                 .to_bytes();
             let mut owners = Vec::new();
             // Whoever may not see a pool is refused here, and learns nothing of it.
-            for pool in pools_of(&method, &bytes).iter().filter(|pool| caller.scope.includes(pool))
-            {
+            for pool in pools_of(method, &bytes).iter().filter(|pool| caller.scope.includes(pool)) {
                 owners.push(peers.owner_of(pool).await?);
             }
             owners.dedup();
@@ -90,9 +82,9 @@ impl Router {
                     return Err(Status::unavailable("the pool has just moved; try again"));
                 }
                 [Some(owner)] => {
-                    head.headers.insert(CALLER, peers::describe(&caller));
+                    head.headers.insert(CALLER, other_nodes::describe(&caller));
                     let mut channel = peers.channel(owner)?;
-                    let failed = |error| peers::unreachable(owner, &error);
+                    let failed = |error| other_nodes::unreachable(owner, &error);
                     std::future::poll_fn(|cx| channel.poll_ready(cx)).await.map_err(failed)?;
                     return channel.call(Request::from_parts(head, body)).await.map_err(failed);
                 }
@@ -105,7 +97,7 @@ impl Router {
                 }
             }
         }
-        if name.contains("Pool") && peers.cluster.problem().is_none() {
+        if method.as_ref().is_some_and(reads_pools) && peers.cluster.problem().is_none() {
             // If this fails, a read gets what is known, and a write is refused by etcd.
             drop(self.api.registry.sync_pools().await);
         }
@@ -124,7 +116,7 @@ impl Service<Request<Body>> for Router {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Some(peers) = self.api.peers.clone() else { return self.local.call(request) };
+        let Some(peers) = self.api.other_nodes.clone() else { return self.local.call(request) };
         let routed = self.clone().route(peers, request);
         Box::pin(async { Ok(routed.await.unwrap_or_else(Status::into_http)) })
     }
@@ -138,33 +130,81 @@ fn method(name: &str) -> Option<MethodDescriptor> {
     mask::MESSAGES.get_service_by_name(SERVICE_NAME)?.methods().find(|method| method.name() == name)
 }
 
-/// The pools that a request names, in its own fields or in those of its resources. A request that
-/// cannot be read has none, and so gets its refusal here; nor has a listing of all pools.
+fn option(options: &DynamicMessage, name: &str) -> Option<Value> {
+    Some(options.get_extension(&mask::MESSAGES.get_extension_by_name(name)?).into_owned())
+}
+
+fn reads_pools(method: &MethodDescriptor) -> bool {
+    option(&method.options(), "mbms.v1.reads_pools") == Some(Value::Bool(true))
+}
+
+fn routing(field: &FieldDescriptor) -> Routing {
+    let number = option(&field.options(), "mbms.v1.routing").and_then(|it| it.as_enum_number());
+    number.and_then(|number| number.try_into().ok()).unwrap_or_default()
+}
+
+fn is_routed(method: &MethodDescriptor) -> bool {
+    method.input().fields().any(|field| routing(&field) != Routing::Unspecified)
+}
+
+/// A request that cannot be read has no pool, and so gets its refusal at this node.
 fn pools_of(method: &MethodDescriptor, frame: &[u8]) -> BTreeSet<String> {
-    let Some(Ok(request)) =
-        frame.get(FRAME_HEADER..).map(|bytes| DynamicMessage::decode(method.input(), bytes))
-    else {
-        return BTreeSet::new();
-    };
-    let text = |message: &DynamicMessage, field: &str| {
-        Some(message.get_field_by_name(field)?.as_str()?.to_owned())
-    };
-    let is_set = |field: &&str| text(&request, field).is_some_and(|value| !value.is_empty());
-    if method.name().starts_with("List") && !["pool", "bearer", "group", "user"].iter().any(is_set)
-    {
-        return BTreeSet::new();
+    let bytes = frame.get(FRAME_HEADER..);
+    let request = bytes.and_then(|bytes| DynamicMessage::decode(method.input(), bytes).ok());
+    request.iter().flat_map(pools_in).collect()
+}
+
+fn pools_in(message: &DynamicMessage) -> Vec<String> {
+    let is_filtered = message.fields().any(|(field, _)| routing(&field) == Routing::Filter);
+    let mut pools = Vec::new();
+    for field in message.descriptor().fields() {
+        let (value, is_set) = (message.get_field(&field), message.has_field(&field));
+        let pool = || value.as_str().filter(|_| is_set).unwrap_or(DEFAULT_POOL).to_owned();
+        match routing(&field) {
+            Routing::Pool => pools.push(pool()),
+            Routing::PoolFilter if is_set || is_filtered => pools.push(pool()),
+            Routing::Resource if is_set => {
+                let resources = value.as_list().unwrap_or(std::slice::from_ref(&value));
+                pools.extend(resources.iter().filter_map(Value::as_message).flat_map(pools_in));
+            }
+            _ => {}
+        }
     }
-    let field = if matches!(method.name(), "UpdatePool" | "DeletePool" | "MovePool") {
-        "id"
-    } else {
-        "pool"
-    };
-    let values = request
-        .fields()
-        .flat_map(|(_, value)| value.as_list().unwrap_or(std::slice::from_ref(value)));
-    let pools = values
-        .filter_map(Value::as_message)
-        .chain([&request])
-        .filter_map(|message| text(message, field));
-    pools.map(|pool| if pool.is_empty() { DEFAULT_POOL.into() } else { pool }).collect()
+    pools
+}
+
+#[cfg(test)]
+mod tests {
+    use mbms_control_api::v1 as api;
+
+    use super::*;
+
+    fn pools(name: &str, request: impl prost::Message) -> Vec<String> {
+        let frame = [vec![0; FRAME_HEADER], request.encode_to_vec()].concat();
+        pools_of(&method(name).unwrap(), &frame).into_iter().collect()
+    }
+
+    #[test]
+    fn only_methods_that_concern_no_one_pool_are_answered_by_any_node() {
+        let service = mask::MESSAGES.get_service_by_name(SERVICE_NAME).unwrap();
+        let names = service.methods().filter(|it| !is_routed(it)).map(|it| it.name().to_owned());
+        assert_eq!(
+            names.collect::<Vec<_>>().join(" "),
+            "CreatePool GetPool ListPools WatchEvents GetStatus ListNodes DrainNode ExportState \
+             ImportState"
+        );
+    }
+
+    #[test]
+    fn a_call_s_pools_are_found_in_its_fields_and_resources() {
+        let groups =
+            ["fire", ""].map(|pool| api::Group { pool: pool.into(), ..Default::default() });
+        let batch = api::BatchCreateGroupsRequest { groups: groups.into() };
+        assert_eq!(pools("BatchCreateGroups", batch), ["default", "fire"]);
+        let moving = api::MovePoolRequest { id: "fire".into(), node: "b".into() };
+        assert_eq!(pools("MovePool", moving), ["fire"]);
+        assert!(pools("ListGroups", api::ListGroupsRequest::default()).is_empty());
+        let filtered = api::ListGroupsRequest { bearer: "north".into(), ..Default::default() };
+        assert_eq!(pools("ListGroups", filtered), ["default"]);
+    }
 }

@@ -6,28 +6,31 @@ use std::sync::Arc;
 use futures_util::Stream;
 use mbms_control_api::v1::gateway_server::Gateway;
 use mbms_control_api::v1::*;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::access::{Client, Gate, Peer};
-use super::{About, Hub, Peers};
-use crate::bmsc::Reconciler;
+use super::access::{AccessControl, ConnectionPeer};
+use super::{GatewayInfo, OtherNodes};
 use crate::catalog::{listener_name, name, pool_name};
+use crate::core_network::Reconciler;
 use crate::data_plane::{Health, Workers};
+use crate::events::EventLog;
 use crate::registry;
+use crate::settings::Client;
 
 #[derive(Clone)]
 pub(crate) struct Api {
     /// Set in a cluster.
-    pub(crate) peers: Option<Peers>,
+    pub(crate) other_nodes: Option<OtherNodes>,
     pub(crate) reconciler: Reconciler,
     pub(crate) registry: registry::Handle,
     pub(crate) workers: Workers,
     pub(crate) health: Health,
-    pub(crate) gate: Arc<Gate>,
-    pub(crate) hub: Arc<Hub>,
-    pub(crate) about: Arc<About>,
+    pub(crate) access: Arc<AccessControl>,
+    pub(crate) event_log: Arc<EventLog>,
+    pub(crate) watcher_room: Arc<Semaphore>,
+    pub(crate) info: Arc<GatewayInfo>,
     /// Why the last reload changed nothing; empty if it succeeded.
     pub(crate) reload_error: watch::Receiver<String>,
 }
@@ -36,7 +39,7 @@ type Answer<T> = Result<Response<T>, Status>;
 
 impl Api {
     fn open<T>(&self, request: Request<T>) -> Result<(Client, T), Status> {
-        Ok((self.gate.caller(&request)?, request.into_inner()))
+        Ok((self.access.caller(&request)?, request.into_inner()))
     }
 }
 
@@ -282,8 +285,7 @@ impl Gateway for Api {
         &self,
         request: Request<WatchEventsRequest>,
     ) -> Answer<Self::WatchEventsStream> {
-        let events =
-            self.hub.watch(Arc::clone(&self.gate), Peer::of(&request)?, request.into_inner())?;
+        let events = self.watch(ConnectionPeer::of(&request)?, request.into_inner())?;
         Ok(Response::new(Box::pin(events)))
     }
 
@@ -295,13 +297,14 @@ impl Gateway for Api {
     type CaptureStream = ReceiverStream<Result<CapturedPackets, Status>>;
 
     async fn capture(&self, request: Request<CaptureRequest>) -> Answer<Self::CaptureStream> {
-        let packets = self.start_capture(Peer::of(&request)?, request.into_inner()).await?;
+        let packets =
+            self.start_capture(ConnectionPeer::of(&request)?, request.into_inner()).await?;
         Ok(Response::new(packets.into()))
     }
 
     async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Answer<ListNodesResponse> {
         Ok(Response::new(ListNodesResponse {
-            nodes: self.nodes(self.gate.caller(&request)?).await?,
+            nodes: self.nodes(self.access.caller(&request)?).await?,
         }))
     }
 
@@ -312,7 +315,7 @@ impl Gateway for Api {
 
     async fn move_pool(&self, request: Request<MovePoolRequest>) -> Answer<Pool> {
         let (caller, request) = self.open(request)?;
-        self.hand_over(caller, request).await.map(Response::new)
+        self.move_to_node(caller, request).await.map(Response::new)
     }
 
     type ExportStateStream = Pin<Box<dyn Stream<Item = Result<BackupPart, Status>> + Send>>;
@@ -321,7 +324,7 @@ impl Gateway for Api {
         &self,
         request: Request<ExportStateRequest>,
     ) -> Answer<Self::ExportStateStream> {
-        let parts = self.export(self.gate.caller(&request)?).await?;
+        let parts = self.export(self.access.caller(&request)?).await?;
         Ok(Response::new(Box::pin(tokio_stream::iter(parts.into_iter().map(Ok)))))
     }
 
@@ -331,6 +334,6 @@ impl Gateway for Api {
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GatewayStatus> {
-        self.gateway_status(self.gate.caller(&request)?).await.map(Response::new)
+        self.gateway_status(self.access.caller(&request)?).await.map(Response::new)
     }
 }

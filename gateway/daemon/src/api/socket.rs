@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -16,8 +16,9 @@ use tokio::time::{sleep, timeout};
 use tonic::transport::server::Connected;
 use tracing::warn;
 
-use super::access::{Gate, Peer};
+use super::access::{AccessControl, ConnectionPeer};
 use super::authority;
+use crate::settings::Endpoint;
 
 /// For each socket, so that a crowded TCP port cannot lock the operator out of a Unix socket.
 const MAX_CONNECTIONS: usize = 256;
@@ -25,28 +26,13 @@ const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 /// The least time between two log lines about refused connections.
 const QUIET: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Endpoint {
-    Tcp(SocketAddr),
-    Unix(PathBuf),
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(address) => address.fmt(f),
-            Self::Unix(path) => write!(f, "unix:{}", path.display()),
-        }
-    }
-}
-
 pub(crate) struct Socket {
-    socket: Bound,
+    socket: BoundSocket,
     /// With the port that the system chose, if it was asked to.
     pub(crate) endpoint: Endpoint,
 }
 
-enum Bound {
+enum BoundSocket {
     Tcp(TcpListener),
     Unix(UnixListener),
 }
@@ -58,36 +44,40 @@ impl Socket {
                 let socket = TcpListener::bind(address).await?;
                 Ok(Self {
                     endpoint: Endpoint::Tcp(socket.local_addr()?),
-                    socket: Bound::Tcp(socket),
+                    socket: BoundSocket::Tcp(socket),
                 })
             }
             Endpoint::Unix(path) => {
-                Ok(Self { socket: Bound::Unix(bind_unix(path)?), endpoint: endpoint.clone() })
+                Ok(Self { socket: BoundSocket::Unix(bind_unix(path)?), endpoint: endpoint.clone() })
             }
         }
     }
 
-    pub(super) async fn accept(self, gate: Arc<Gate>, accepted: mpsc::Sender<Connection>) {
+    pub(super) async fn accept(
+        self,
+        access: Arc<AccessControl>,
+        accepted: mpsc::Sender<Connection>,
+    ) {
         let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        let complaints =
-            Arc::new(Complaints { endpoint: self.endpoint.clone(), last: Default::default() });
+        let refusals =
+            Arc::new(RefusalLog { endpoint: self.endpoint.clone(), last: Default::default() });
         loop {
-            let greeting = match self.next(&gate).await {
-                Ok(greeting) => greeting,
+            let handshake = match self.next(&access).await {
+                Ok(handshake) => handshake,
                 Err(error) => {
-                    complaints.note(&error);
+                    refusals.note(&error);
                     // Most likely the process is out of descriptors, and trying at once would spin.
                     sleep(Duration::from_millis(100)).await;
                     continue;
                 }
             };
             let Ok(permit) = Arc::clone(&room).try_acquire_owned() else {
-                complaints.note(&format!("it has its {MAX_CONNECTIONS} connections"));
+                refusals.note(&format!("it has its {MAX_CONNECTIONS} connections"));
                 continue;
             };
-            let (accepted, complaints) = (accepted.clone(), Arc::clone(&complaints));
+            let (accepted, refusals) = (accepted.clone(), Arc::clone(&refusals));
             tokio::spawn(async move {
-                match timeout(HANDSHAKE_LIMIT, greeting)
+                match timeout(HANDSHAKE_LIMIT, handshake)
                     .await
                     .unwrap_or_else(|late| Err(late.into()))
                 {
@@ -96,21 +86,21 @@ impl Socket {
                             .send(Connection { stream, peer: peer.into(), _permit: permit })
                             .await,
                     ),
-                    Err(error) => complaints.note(&error),
+                    Err(error) => refusals.note(&error),
                 }
             });
         }
     }
 
-    async fn next(&self, gate: &Gate) -> io::Result<Greeting> {
+    async fn next(&self, access: &AccessControl) -> io::Result<Handshake> {
         match &self.socket {
-            Bound::Tcp(listener) => {
+            BoundSocket::Tcp(listener) => {
                 let (stream, from) = listener.accept().await?;
-                Ok(Box::pin(greet(stream, from, gate.acceptor())))
+                Ok(Box::pin(shake_hands(stream, from, access.acceptor())))
             }
-            Bound::Unix(listener) => {
+            BoundSocket::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
-                let peer = Peer::Trusted(format!("uid {}", stream.peer_cred()?.uid()));
+                let peer = ConnectionPeer::Trusted(format!("uid {}", stream.peer_cred()?.uid()));
                 Ok(Box::pin(async { Ok((mended(stream), peer)) }))
             }
         }
@@ -130,18 +120,21 @@ trait Duplex: AsyncRead + AsyncWrite + Send {}
 impl<T: AsyncRead + AsyncWrite + Send> Duplex for T {}
 
 type Stream = Pin<Box<dyn Duplex>>;
-type Greeting = Pin<Box<dyn Future<Output = io::Result<(Stream, Peer)>> + Send>>;
+type Handshake = Pin<Box<dyn Future<Output = io::Result<(Stream, ConnectionPeer)>> + Send>>;
 
-async fn greet(
+async fn shake_hands(
     stream: TcpStream,
     from: SocketAddr,
     tls: Option<tokio_rustls::TlsAcceptor>,
-) -> io::Result<(Stream, Peer)> {
+) -> io::Result<(Stream, ConnectionPeer)> {
     stream.set_nodelay(true)?;
-    let Some(tls) = tls else { return Ok((Box::pin(stream), Peer::Trusted(from.to_string()))) };
+    let Some(tls) = tls else {
+        return Ok((Box::pin(stream), ConnectionPeer::Trusted(from.to_string())));
+    };
     let stream =
         tls.accept(stream).await.map_err(|error| io::Error::other(format!("{from}: {error}")))?;
-    let peer = Peer::certified(stream.get_ref().1.peer_certificates().unwrap_or_default());
+    let peer =
+        ConnectionPeer::certified(stream.get_ref().1.peer_certificates().unwrap_or_default());
     Ok((Box::pin(stream), peer))
 }
 
@@ -166,12 +159,12 @@ fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     socket.listen(128)
 }
 
-struct Complaints {
+struct RefusalLog {
     endpoint: Endpoint,
     last: std::sync::Mutex<Option<Instant>>,
 }
 
-impl Complaints {
+impl RefusalLog {
     fn note(&self, cause: &dyn fmt::Display) {
         if let Ok(mut last) = self.last.lock()
             && last.is_none_or(|last| last.elapsed() >= QUIET)
@@ -184,14 +177,14 @@ impl Complaints {
 
 pub(super) struct Connection {
     stream: Stream,
-    peer: Arc<Peer>,
+    peer: Arc<ConnectionPeer>,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Connected for Connection {
-    type ConnectInfo = Arc<Peer>;
+    type ConnectInfo = Arc<ConnectionPeer>;
 
-    fn connect_info(&self) -> Arc<Peer> {
+    fn connect_info(&self) -> Arc<ConnectionPeer> {
         Arc::clone(&self.peer)
     }
 }

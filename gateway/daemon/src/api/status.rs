@@ -4,24 +4,24 @@ use std::collections::BTreeMap;
 use std::time::{Instant, SystemTime};
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{
-    BearerStatus, BurstStatus, CallState, Class, Delivery, Engine, GroupStatus, Name, Path,
-};
+use mbms_engine::{BearerStatus, CallState, Delivery, Engine, GroupStatus, Name};
 use mbms_wire::DropCounts;
 use tonic::Status;
 
 use super::Api;
-use super::access::{Client, Scope};
 use super::resources::Named;
 use crate::catalog::{Catalog, tmgi_name};
-use crate::data_plane::{Totals, Worker};
+use crate::data_plane::{Worker, WorkerTotals};
+use crate::events::describe::{burst, call_class, path};
+use crate::settings::{Client, Scope};
+use crate::store::Ownership;
 
 const MAX_WAITING_LISTED: usize = 64;
 /// A worker answers for this many resources between two batches of voice.
 const STATUSES_PER_JOB: usize = 64;
 
 /// What does not change while the gateway runs.
-pub(crate) struct About {
+pub(crate) struct GatewayInfo {
     pub(crate) start_time: SystemTime,
     pub(crate) started: Instant,
     pub(crate) backend: String,
@@ -50,14 +50,14 @@ impl Api {
         });
         let mut status = api::GatewayStatus {
             version: env!("CARGO_PKG_VERSION").into(),
-            start_time: Some(self.about.start_time.into()),
-            uptime: self.about.started.elapsed().try_into().ok(),
-            backend: self.about.backend.clone(),
+            start_time: Some(self.info.start_time.into()),
+            uptime: self.info.started.elapsed().try_into().ok(),
+            backend: self.info.backend.clone(),
             backend_detail: self.health.links.describe(),
             receive_error: self.health.receive_problem().unwrap_or_default(),
             ..stored.await?
         };
-        if let Some(peers) = &self.peers {
+        if let Some(peers) = &self.other_nodes {
             status.node = peers.cluster.name().into();
             status.cluster_error = peers.cluster.problem().unwrap_or_default();
         }
@@ -65,7 +65,7 @@ impl Api {
         status.bmscs.retain(|link| caller.scope.includes(&link.pool));
         if matches!(caller.scope, Scope::All) {
             status.reload_error = self.reload_error.borrow().clone();
-            for (worker, &core) in self.about.cores.iter().enumerate() {
+            for (worker, &core) in self.info.cores.iter().enumerate() {
                 status
                     .workers
                     .push(worker_status(core, &self.workers.ask(worker, Worker::totals).await?));
@@ -209,17 +209,6 @@ pub(super) fn by_reason(counts: &DropCounts) -> BTreeMap<String, u64> {
     counts.iter().map(|(reason, count)| (reason.label().into(), count)).collect()
 }
 
-pub(super) fn burst(burst: &BurstStatus) -> api::Burst {
-    api::Burst {
-        id: burst.id,
-        group: burst.group.id().into(),
-        talker_ssrc: burst.talker.map(|talker| talker.0),
-        call_class: call_class(burst.class).into(),
-        priority: burst.priority,
-        audience: burst.audience,
-    }
-}
-
 pub(super) fn call_state(call: &CallState) -> api::CallState {
     let delivery = match call.delivery {
         None => api::Delivery::Unspecified,
@@ -234,23 +223,7 @@ pub(super) fn call_state(call: &CallState) -> api::CallState {
     }
 }
 
-pub(super) fn path(path: Path) -> api::Path {
-    match path {
-        Path::Bearer => api::Path::Bearer,
-        Path::Unicast => api::Path::Unicast,
-        Path::Unanswered => api::Path::Unanswered,
-    }
-}
-
-fn call_class(class: Class) -> api::CallClass {
-    match class {
-        Class::Normal => api::CallClass::Normal,
-        Class::ImminentPeril => api::CallClass::ImminentPeril,
-        Class::Emergency => api::CallClass::Emergency,
-    }
-}
-
-fn worker_status(core: usize, totals: &Totals) -> api::WorkerStatus {
+fn worker_status(core: usize, totals: &WorkerTotals) -> api::WorkerStatus {
     let counters = &totals.counters;
     api::WorkerStatus {
         core: core as u32,

@@ -9,12 +9,12 @@ use mbms_engine::{BearerOptions, BearerSpec, Egress, Name};
 use mbms_wire::Tmgi;
 use mbms_wire::subchannel::Dialect;
 
-use super::egress::{Surroundings, egress};
-use super::violation::{Violation, nearest, quoted};
+use super::egress::{EgressContext, egress};
 use super::{
-    BearerRecord, Catalog, GroupRecord, MAX_BEARERS, PoolRecord, Ports, Unbound, check_count,
+    AllPortsFree, BearerRecord, Catalog, GroupRecord, MAX_BEARERS, PoolRecord, Ports, check_count,
     fields,
 };
+use crate::violation::{Violation, nearest, quoted};
 
 /// Bounds the time that a wrong name can cost.
 const SUGGESTED_AMONG: usize = 1_000;
@@ -142,7 +142,7 @@ impl Catalog {
         let bearer =
             api::Bearer { suspended, ..self.bearer_named(field, pool, id)?.resource.clone() };
         // Nothing changes that would move a port.
-        self.put_bearer(bearer, &mut Unbound)
+        self.put_bearer(bearer, &mut AllPortsFree)
     }
 
     /// The bearers of a pool that a handset may mean by this TMGI.
@@ -170,7 +170,7 @@ impl Catalog {
         multicast: IpAddr,
         pool: &PoolRecord,
     ) -> Result<(Option<Tmgi>, Egress), Violation> {
-        let mut around = Surroundings {
+        let mut around = EgressContext {
             multicast,
             pool_address: pool.address,
             marking: self.defaults.marking,

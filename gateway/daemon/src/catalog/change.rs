@@ -38,14 +38,14 @@ pub(crate) struct Changes {
 }
 
 /// One thing that an engine is told. A `Command` cannot carry a resource's options.
-pub(crate) enum Order {
+pub(crate) enum EngineCommand {
     Bearer(Arc<BearerSpec>, BearerOptions),
     Group(Arc<GroupSpec>, GroupOptions),
     Listener(Arc<ListenerSpec>, ListenerOptions),
     Other(Command),
 }
 
-impl Order {
+impl EngineCommand {
     pub(crate) fn without_options(self) -> Command {
         match self {
             Self::Bearer(spec, _) => Command::PutBearer(spec),
@@ -127,7 +127,7 @@ impl Changes {
     }
 
     /// What each worker's engine must be told, in an order in which every step can succeed.
-    pub(crate) fn orders(&self) -> impl Iterator<Item = (usize, Order)> {
+    pub(crate) fn orders(&self) -> impl Iterator<Item = (usize, EngineCommand)> {
         let leaving = self.groups.iter().filter(|change| !change.is_in_place());
         let leaving = leaving.filter_map(|change| change.old.as_ref());
         let bearers = self.bearers.iter().filter_map(|change| change.new.as_ref());
@@ -142,34 +142,34 @@ impl Changes {
             .map(|old| {
                 (
                     old.worker,
-                    Order::Other(Command::RemoveListener(
+                    EngineCommand::Other(Command::RemoveListener(
                         old.spec.group.clone(),
                         Arc::clone(&old.spec.user),
                     )),
                 )
             })
+            .chain(leaving.map(|old| {
+                (old.worker, EngineCommand::Other(Command::RemoveGroup(old.spec.name.clone())))
+            }))
+            .chain(bearers.map(|new| {
+                (new.worker, EngineCommand::Bearer(Arc::clone(&new.spec), new.options()))
+            }))
             .chain(
-                leaving.map(|old| {
-                    (old.worker, Order::Other(Command::RemoveGroup(old.spec.name.clone())))
+                groups.map(|new| {
+                    (new.worker, EngineCommand::Group(Arc::clone(&new.spec), new.options))
                 }),
             )
-            .chain(
-                bearers
-                    .map(|new| (new.worker, Order::Bearer(Arc::clone(&new.spec), new.options()))),
-            )
-            .chain(groups.map(|new| (new.worker, Order::Group(Arc::clone(&new.spec), new.options))))
-            .chain(
-                listeners
-                    .map(|new| (new.worker, Order::Listener(Arc::clone(&new.spec), new.options()))),
-            )
+            .chain(listeners.map(|new| {
+                (new.worker, EngineCommand::Listener(Arc::clone(&new.spec), new.options()))
+            }))
             .chain(removed.map(|old| {
-                (old.worker, Order::Other(Command::RemoveBearer(old.spec.name.clone())))
+                (old.worker, EngineCommand::Other(Command::RemoveBearer(old.spec.name.clone())))
             }))
             .chain(self.keys.iter().filter_map(|Change { name, old, new }| {
                 let old = old
                     .as_ref()
                     .filter(|old| new.as_ref().is_none_or(|new| new.worker != old.worker));
-                Some((old?.worker, Order::Other(Command::RemoveKey(name.clone()))))
+                Some((old?.worker, EngineCommand::Other(Command::RemoveKey(name.clone()))))
             }))
     }
 

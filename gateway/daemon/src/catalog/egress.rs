@@ -8,13 +8,14 @@ use mbms_engine::{Closing, Egress, Encapsulation, SyncSpec};
 use mbms_wire::gtp::Teid;
 use mbms_wire::{Flow, Marking};
 
-use super::{Violation, fields, interfaces};
+use super::{fields, interfaces};
+use crate::violation::Violation;
 
 const TICK: Duration = Duration::from_millis(10);
 const LONGEST_PERIOD: Duration = Duration::from_secs(600);
 
 /// What a bearer's `egress` is read against.
-pub(super) struct Surroundings<'a> {
+pub(super) struct EgressContext<'a> {
     pub(super) multicast: IpAddr,
     pub(super) pool_address: IpAddr,
     pub(super) marking: Marking,
@@ -24,7 +25,7 @@ pub(super) struct Surroundings<'a> {
 
 pub(super) fn egress(
     egress: &mut api::Egress,
-    around: &Surroundings<'_>,
+    around: &EgressContext<'_>,
 ) -> Result<Egress, Violation> {
     if around.from_bmsc.is_some() && egress.kind == 0 {
         egress.set_kind(api::EgressKind::Mb2u);

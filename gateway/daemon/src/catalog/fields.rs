@@ -4,11 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::violation::{Violation, quoted};
 use mbms_control_api::v1 as api;
 use mbms_engine::{Peer, Timers};
 use mbms_wire::Tmgi;
-
-use super::violation::{Violation, quoted};
 
 /// A text is kept as it was given, so spaces or zeros must not pad it without end.
 const MAX_ADDRESS_BYTES: usize = 80;

@@ -11,10 +11,10 @@ use mbms_engine::{
 use mbms_wire::Ssrc;
 
 use super::bearer::media_port;
-use super::violation::Violation;
 use super::{
     BearerRecord, Catalog, GroupRecord, MAX_GROUPS, Packed, PoolRecord, Ports, check_count, fields,
 };
+use crate::violation::Violation;
 
 const MAX_SERVERS: usize = 16;
 const MAX_BEARERS: usize = 1024;

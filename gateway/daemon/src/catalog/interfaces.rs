@@ -4,7 +4,8 @@ use std::num::NonZeroU32;
 
 use rustc_hash::FxHashMap;
 
-use super::{BearerRecord, Catalog, Unbound, Violation};
+use super::{AllPortsFree, BearerRecord, Catalog};
+use crate::violation::Violation;
 
 /// Stands for an interface that is missing. No host has it, so packets fail rather than leave by
 /// another.
@@ -46,6 +47,6 @@ impl Catalog {
         let outdated = self.bearers().filter(|bearer| indexes.outdates(bearer));
         let outdated: Vec<_> = outdated.map(|bearer| bearer.resource.clone()).collect();
         // Nothing changes that would move a port.
-        outdated.into_iter().try_for_each(|bearer| self.put_bearer(bearer, &mut Unbound))
+        outdated.into_iter().try_for_each(|bearer| self.put_bearer(bearer, &mut AllPortsFree))
     }
 }

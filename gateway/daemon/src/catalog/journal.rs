@@ -6,8 +6,8 @@ use std::sync::Arc;
 use mbms_engine::Name;
 
 use super::{
-    BearerRecord, Catalog, Change, Changes, GroupRecord, KeyRecord, ListenerRecord, Member,
-    PoolRecord, TmgiRecord, unlist,
+    BearerRecord, Catalog, Change, Changes, GroupRecord, KeyRecord, ListenerRecord, PoolRecord,
+    SubchannelUser, TmgiRecord, unlist,
 };
 
 /// What a name stood for before an edit.
@@ -152,7 +152,7 @@ impl Catalog {
             self.ports.extend(new.spec.addresses().map(|a| ((a.ip(), a.port()), name.clone())));
             for (place, shown) in new.spec.subchannels.iter().zip(new.resource.unpack().subchannels)
             {
-                let member = Member { group: Arc::clone(&new.spec), voice: place.voice };
+                let member = SubchannelUser { group: Arc::clone(&new.spec), voice: place.voice };
                 self.members.entry(place.bearer.clone()).or_default().insert(shown.number, member);
             }
         }

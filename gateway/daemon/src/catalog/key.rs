@@ -7,8 +7,8 @@ use mbms_engine::Name;
 use mbms_wire::srtcp::{Master, Mki, Secret};
 use zeroize::Zeroizing;
 
-use super::violation::{Violation, quoted};
 use super::{Catalog, check_count, fields, in_pool};
+use crate::violation::{Violation, quoted};
 
 const MAX_KEYS: usize = 2_000_000;
 const MAX_SERVER_KEYS: usize = 4;

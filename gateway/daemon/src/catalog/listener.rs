@@ -11,8 +11,8 @@ use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 
 use super::key::MAX_LISTENER_KEYS;
-use super::violation::{Violation, quoted};
 use super::{Catalog, GroupRecord, check_count, fields, in_pool, unlist};
+use crate::violation::{Violation, quoted};
 
 const MAX_LISTENERS: usize = 2_000_000;
 const MAX_LISTENERS_PER_GROUP: usize = 10_000;
@@ -43,12 +43,12 @@ pub(super) struct ListenerIndex {
     of_user: FxHashMap<Name, BTreeSet<Name>>,
     in_coverage: FxHashMap<Name, BTreeSet<Name>>,
     /// Within a group, no two listeners have one of these.
-    marks: FxHashMap<(Name, Mark), Arc<str>>,
+    marks: FxHashMap<(Name, PacketIdentity), Arc<str>>,
     counts: FxHashMap<Name, usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Mark {
+enum PacketIdentity {
     Endpoint(SocketAddr),
     Ssrc(Ssrc),
 }
@@ -293,13 +293,13 @@ fn check_fit(listener: &ListenerSpec, group: &GroupSpec) -> Result<(), Violation
 }
 
 /// Each with the field that gives it.
-fn marks(record: &ListenerRecord) -> impl Iterator<Item = (&'static str, (Name, Mark))> {
+fn marks(record: &ListenerRecord) -> impl Iterator<Item = (&'static str, (Name, PacketIdentity))> {
     let listener = &record.spec;
     let marks = [
-        ("media", Some(Mark::Endpoint(listener.media))),
-        ("floor", Some(Mark::Endpoint(listener.floor))),
-        ("ssrc", listener.ssrc.map(Mark::Ssrc)),
-        ("floor_ssrc", record.resource.floor_ssrc.map(Ssrc).map(Mark::Ssrc)),
+        ("media", Some(PacketIdentity::Endpoint(listener.media))),
+        ("floor", Some(PacketIdentity::Endpoint(listener.floor))),
+        ("ssrc", listener.ssrc.map(PacketIdentity::Ssrc)),
+        ("floor_ssrc", record.resource.floor_ssrc.map(Ssrc).map(PacketIdentity::Ssrc)),
     ];
     marks.into_iter().filter_map(|(field, mark)| Some((field, (listener.group.clone(), mark?))))
 }

@@ -15,9 +15,8 @@ mod listener;
 mod packed;
 mod pool;
 mod ports;
-mod served;
+mod served_pools;
 mod tmgi;
-pub(crate) mod violation;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
@@ -31,19 +30,20 @@ use mbms_wire::Marking;
 use mbms_wire::srtcp::Master;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-pub(crate) use change::{Change, Changes, Order};
+pub(crate) use change::{Change, Changes, EngineCommand};
 pub(crate) use group::delivery;
 pub(crate) use interfaces::InterfaceIndexes;
 pub(crate) use key::{KeyRecord, master};
 pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
 pub(crate) use packed::Packed;
-pub(crate) use ports::{PortRefusal, Ports, Unbound};
+pub(crate) use ports::{AllPortsFree, PortRefusal, Ports};
 pub(crate) use tmgi::{TmgiRecord, cell, request_of, tmgi_name};
-pub(crate) use violation::{Fault, Violation};
 
 use self::journal::Undo;
 use self::listener::ListenerIndex;
-use crate::bmsc::Bmsc;
+use crate::settings::Bmsc;
+// The first release's fuzz target compiles `api/usage_report.rs` against these two paths.
+pub(crate) use crate::violation::{self, Violation};
 
 pub(crate) const DEFAULT_POOL: &str = "default";
 
@@ -128,7 +128,7 @@ pub(crate) struct Catalog {
     /// For each pool, where the search for a free port goes on.
     port_cursors: FxHashMap<String, u16>,
     /// For each bearer, its subchannels by number.
-    members: FxHashMap<Name, BTreeMap<u32, Member>>,
+    members: FxHashMap<Name, BTreeMap<u32, SubchannelUser>>,
     /// For each signalling bearer, the bearers that name it.
     signalled: FxHashMap<Name, BTreeSet<Name>>,
     journal: Vec<Undo>,
@@ -167,7 +167,7 @@ impl Resources {
 
 /// The group on one subchannel.
 #[derive(Clone, Debug)]
-struct Member {
+struct SubchannelUser {
     group: Arc<GroupSpec>,
     voice: bool,
 }
@@ -206,7 +206,7 @@ impl Catalog {
         self.members_of(bearer).filter_map(|(_, member)| self.group(&member.group.name))
     }
 
-    fn members_of(&self, bearer: &Name) -> impl Iterator<Item = (&u32, &Member)> + use<'_> {
+    fn members_of(&self, bearer: &Name) -> impl Iterator<Item = (&u32, &SubchannelUser)> + use<'_> {
         self.members.get(bearer).into_iter().flatten()
     }
 

@@ -6,8 +6,8 @@ use std::time::SystemTime;
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::violation::{Violation, quoted};
 use super::{Catalog, DEFAULT_POOL, MAX_POOLS, PoolRecord, Ports, check_count, fields, pool_name};
+use crate::violation::{Violation, quoted};
 
 /// Ends below Linux's ephemeral ports, and has room for 11,384 groups.
 const DEFAULT_PORTS: api::PortRange = api::PortRange { first: 10_000, last: 32_767 };

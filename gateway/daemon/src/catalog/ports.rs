@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::violation::Violation;
 use super::{Catalog, PoolRecord, fields};
+use crate::violation::Violation;
 
 /// The host, as far as it has a say in which ports can be used.
 pub(crate) trait Ports {
@@ -21,16 +21,16 @@ pub(crate) struct PortRefusal {
 }
 
 /// A host on which every port is free, for validating without binding.
-pub(crate) struct Unbound;
+pub(crate) struct AllPortsFree;
 
-impl Ports for Unbound {
+impl Ports for AllPortsFree {
     fn open(&mut self, _: usize, _: SocketAddr) -> Result<(), PortRefusal> {
         Ok(())
     }
 }
 
-/// One group's wish for ports.
-struct Wish<'a> {
+/// One group's request for its ports.
+struct PortRequest<'a> {
     name: &'a Name,
     pool: &'a PoolRecord,
     /// How many ports it has after its first.
@@ -56,35 +56,35 @@ impl Catalog {
         pool: &PoolRecord,
         host: &mut dyn Ports,
     ) -> Result<u16, Violation> {
-        let wish = Wish { name, pool, extra: u16::from(!group.mux) };
-        let highest = u16::MAX - wish.extra;
+        let request = PortRequest { name, pool, extra: u16::from(!group.mux) };
+        let highest = u16::MAX - request.extra;
         if group.port != 0 {
             let port = fields::number("port", group.port, 1..=highest.into())?;
-            self.check_unowned(&wish, port)?;
-            return wish.open(port, host).map(|()| port).map_err(|refusal| refusal.blame(name));
+            self.check_unowned(&request, port)?;
+            return request.open(port, host).map(|()| port).map_err(|refusal| refusal.blame(name));
         }
         let previous = previous.and_then(|port| u16::try_from(port).ok());
         if let Some(port) =
-            previous.filter(|&port| (1..=highest).contains(&port) && self.is_free(&wish, port))
+            previous.filter(|&port| (1..=highest).contains(&port) && self.is_free(&request, port))
         {
             // Its server knows this port, so failing is better than moving it unasked.
-            return wish.open(port, host).map(|()| port).map_err(|refusal| refusal.blame(name));
+            return request.open(port, host).map(|()| port).map_err(|refusal| refusal.blame(name));
         }
 
         // Going on from the last port, rather than from the lowest, keeps a deleted group's late
         // packets from reaching its successor.
-        let (first, last) = (*pool.ports.start(), pool.ports.end() - wish.extra);
+        let (first, last) = (*pool.ports.start(), pool.ports.end() - request.extra);
         let cursor = self.port_cursors.get(name.pool()).map_or(first, |&next| next.max(first));
         for port in (cursor..=last).chain((first..=last).take_while(|&port| port < cursor)) {
-            if !(group.mux || port.is_multiple_of(2)) || !self.is_free(&wish, port) {
+            if !(group.mux || port.is_multiple_of(2)) || !self.is_free(&request, port) {
                 continue;
             }
-            match wish.open(port, host) {
+            match request.open(port, host) {
                 Err(refusal) if refusal.in_use => {}
                 Err(refusal) => return Err(refusal.blame(name)),
                 Ok(()) => {
                     self.port_cursors
-                        .insert(name.pool().into(), port.saturating_add(wish.extra + 1));
+                        .insert(name.pool().into(), port.saturating_add(request.extra + 1));
                     return Ok(port);
                 }
             }
@@ -97,9 +97,9 @@ impl Catalog {
         ))
     }
 
-    fn check_unowned(&self, wish: &Wish<'_>, port: u16) -> Result<(), Violation> {
-        let Some((taken, owner)) = self.owner(wish, port) else { return Ok(()) };
-        let owner = if owner.pool() == wish.name.pool() {
+    fn check_unowned(&self, request: &PortRequest<'_>, port: u16) -> Result<(), Violation> {
+        let Some((taken, owner)) = self.owner(request, port) else { return Ok(()) };
+        let owner = if owner.pool() == request.name.pool() {
             format!("group {}", owner.id())
         } else {
             "another pool".into()
@@ -111,19 +111,19 @@ impl Catalog {
         Err(Violation::conflict("port", problem))
     }
 
-    fn is_free(&self, wish: &Wish<'_>, port: u16) -> bool {
-        let reserved = |port: u16| self.reserved_ports.contains(&(wish.pool.address, port));
-        !(port..=port + wish.extra).any(reserved) && self.owner(wish, port).is_none()
+    fn is_free(&self, request: &PortRequest<'_>, port: u16) -> bool {
+        let reserved = |port: u16| self.reserved_ports.contains(&(request.pool.address, port));
+        !(port..=port + request.extra).any(reserved) && self.owner(request, port).is_none()
     }
 
     /// The first of these ports that another group has.
-    fn owner(&self, wish: &Wish<'_>, port: u16) -> Option<(u16, &Name)> {
-        let owner = |port: u16| Some((port, self.ports.get(&(wish.pool.address, port))?));
-        (port..=port + wish.extra).filter_map(owner).find(|(_, owner)| *owner != wish.name)
+    fn owner(&self, request: &PortRequest<'_>, port: u16) -> Option<(u16, &Name)> {
+        let owner = |port: u16| Some((port, self.ports.get(&(request.pool.address, port))?));
+        (port..=port + request.extra).filter_map(owner).find(|(_, owner)| *owner != request.name)
     }
 }
 
-impl Wish<'_> {
+impl PortRequest<'_> {
     fn open(&self, port: u16, host: &mut dyn Ports) -> Result<(), PortRefusal> {
         let PoolRecord { worker, address, .. } = *self.pool;
         (port..=port + self.extra).try_for_each(|port| host.open(worker, (address, port).into()))

@@ -12,9 +12,9 @@ use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 use mbms_wire::Tmgi;
 
-use super::violation::{Violation, nearest, quoted};
-use super::{Catalog, Unbound, check_count, fields, in_pool};
-use crate::bmsc::Bmsc;
+use super::{AllPortsFree, Catalog, check_count, fields, in_pool};
+use crate::settings::Bmsc;
+use crate::violation::{Violation, nearest, quoted};
 
 const MAX_TMGIS: usize = 250_000;
 const MAX_FEC_BYTES: usize = 4096;
@@ -114,7 +114,7 @@ impl Catalog {
         self.set_tmgi(name, record);
         for name in bearers {
             if let Some(bearer) = self.bearer(&name).map(|bearer| bearer.resource.clone()) {
-                self.put_bearer(bearer, &mut Unbound)?;
+                self.put_bearer(bearer, &mut AllPortsFree)?;
             }
         }
         Ok(())

@@ -12,7 +12,7 @@ use mbms_io::Floating;
 use tokio::sync::mpsc;
 use tracing::warn;
 
-use crate::data_plane::Tenure;
+use crate::data_plane::LeaseStatus;
 
 const LISTEN_EVERY: Duration = Duration::from_millis(10);
 const RENEW_EVERY: Duration = Duration::from_millis(400);
@@ -21,9 +21,9 @@ const INSISTENCE: Duration = Duration::from_secs(4);
 /// Afterwards it does so now and then, for a neighbour or a rival that was cut off.
 const REMIND_EVERY: Duration = Duration::from_secs(5);
 
-/// What the keeper must hear of at once.
+/// What the ownership controller must hear of at once.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Alarm {
+pub(super) enum AddressEvent {
     /// Another host claims an address that this one had no right to defend.
     Taken(IpAddr),
     /// The process has stood still for so long that the lease may have ended.
@@ -31,16 +31,16 @@ pub(super) enum Alarm {
 }
 
 #[derive(Clone)]
-pub(super) struct Addresses(Arc<Mutex<Holdings>>);
+pub(super) struct Addresses(Arc<Mutex<OwnedAddresses>>);
 
-struct Holdings {
+struct OwnedAddresses {
     /// `None` where pools are on loopback addresses alone, which do not move.
     interface: Option<Floating>,
-    held: BTreeMap<IpAddr, Held>,
+    held: BTreeMap<IpAddr, AddressState>,
 }
 
 #[derive(Clone, Copy)]
-enum Held {
+enum AddressState {
     /// It is on the interface, and its ports are being opened.
     Silent,
     Claimed {
@@ -53,11 +53,11 @@ enum Held {
 
 impl Addresses {
     pub(super) fn new(interface: Option<Floating>) -> Self {
-        Self(Arc::new(Mutex::new(Holdings { interface, held: BTreeMap::new() })))
+        Self(Arc::new(Mutex::new(OwnedAddresses { interface, held: BTreeMap::new() })))
     }
 
     pub(super) fn add(&self, address: IpAddr) -> Result<(), String> {
-        let Holdings { interface, held } = &mut *self.lock();
+        let OwnedAddresses { interface, held } = &mut *self.lock();
         if address.is_loopback() {
             return Ok(());
         }
@@ -67,21 +67,21 @@ impl Addresses {
         interface
             .hold(address)
             .map_err(|error| format!("cannot add {address} to the interface: {error}"))?;
-        held.insert(address, Held::Silent);
+        held.insert(address, AddressState::Silent);
         Ok(())
     }
 
     pub(super) fn claim(&self, address: IpAddr) {
-        let (Holdings { interface, held }, now) = (&mut *self.lock(), Instant::now());
+        let (OwnedAddresses { interface, held }, now) = (&mut *self.lock(), Instant::now());
         if let (Some(interface), Some(held)) = (interface, held.get_mut(&address)) {
-            *held = Held::Claimed { since: now, last: now };
+            *held = AddressState::Claimed { since: now, last: now };
             announce(interface, address);
         }
     }
 
     /// Says whether a successor's claim will be seen.
     pub(super) fn stop_defending(&self, address: IpAddr) -> bool {
-        self.lock().held.get_mut(&address).map(|held| *held = Held::Yielding).is_some()
+        self.lock().held.get_mut(&address).map(|held| *held = AddressState::Yielding).is_some()
     }
 
     pub(super) fn remove(&self, address: IpAddr) {
@@ -93,37 +93,41 @@ impl Addresses {
         self.lock().interface.as_mut().is_none_or(Floating::has_carrier)
     }
 
-    pub(super) async fn tend(self, tenure: Arc<Tenure>, alarms: mpsc::UnboundedSender<Alarm>) {
+    pub(super) async fn tend(
+        self,
+        lease_status: Arc<LeaseStatus>,
+        address_events: mpsc::UnboundedSender<AddressEvent>,
+    ) {
         let (mut last, mut renewed) = (Instant::now(), Instant::now());
         let mut had_lease = true;
         loop {
             tokio::time::sleep(LISTEN_EVERY).await;
-            let (now, mut holdings) = (Instant::now(), self.lock());
+            let (now, mut owned) = (Instant::now(), self.lock());
             // With etcd already gone a pause costs no lease, and perhaps no node could take over.
             // If one has, its claim is read below.
-            if now - std::mem::replace(&mut last, now) > tenure.longest_pause() && had_lease {
-                holdings.held.clone().into_keys().for_each(|address| holdings.remove(address));
-                let _ = alarms.send(Alarm::Paused);
+            if now - std::mem::replace(&mut last, now) > lease_status.longest_pause() && had_lease {
+                owned.held.clone().into_keys().for_each(|address| owned.remove(address));
+                let _ = address_events.send(AddressEvent::Paused);
             }
-            had_lease = tenure.is_confirmed();
-            while let Some(address) = holdings.interface.as_mut().and_then(Floating::next_claim) {
-                if holdings.answer_rival(address, tenure.is_confirmed(), now) {
-                    let _ = alarms.send(Alarm::Taken(address));
+            had_lease = lease_status.is_confirmed();
+            while let Some(address) = owned.interface.as_mut().and_then(Floating::next_claim) {
+                if owned.answer_rival(address, lease_status.is_confirmed(), now) {
+                    let _ = address_events.send(AddressEvent::Taken(address));
                 }
             }
             if now - renewed >= RENEW_EVERY {
                 renewed = now;
-                holdings.renew(tenure.is_confirmed(), now);
+                owned.renew(lease_status.is_confirmed(), now);
             }
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Holdings> {
+    fn lock(&self) -> MutexGuard<'_, OwnedAddresses> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Holdings {
+impl OwnedAddresses {
     fn remove(&mut self, address: IpAddr) {
         if let (Some(interface), Some(_)) = (&mut self.interface, self.held.remove(&address)) {
             // If this fails it has expired, or soon will.
@@ -134,14 +138,14 @@ impl Holdings {
     /// Defends an address that is ours beyond doubt. Says whether it has been given up instead.
     fn answer_rival(&mut self, address: IpAddr, is_confirmed: bool, now: Instant) -> bool {
         match (self.held.get_mut(&address), &self.interface) {
-            (Some(Held::Claimed { last, .. }), Some(interface)) if is_confirmed => {
+            (Some(AddressState::Claimed { last, .. }), Some(interface)) if is_confirmed => {
                 if now - *last >= 5 * LISTEN_EVERY {
                     *last = now;
                     announce(interface, address);
                 }
                 false
             }
-            (None | Some(Held::Silent), _) => false,
+            (None | Some(AddressState::Silent), _) => false,
             _ => {
                 self.remove(address);
                 true
@@ -155,7 +159,7 @@ impl Holdings {
             if let Err(error) = interface.hold(address) {
                 warn!("cannot keep {address} on the interface: {error}");
             }
-            if let Held::Claimed { since, last } = held
+            if let AddressState::Claimed { since, last } = held
                 && is_confirmed
                 && (now - *since < INSISTENCE || now - *last >= REMIND_EVERY)
             {

@@ -7,16 +7,17 @@ use etcd_client::{DeleteOptions, TxnOp};
 use mbms_engine::{Command, Name, SavedFloor};
 use mbms_wire::Ssrc;
 
-use super::etcd::{Failure, LONG};
-use super::{Cluster, FLOORS};
+use super::Cluster;
 use crate::data_plane::{Worker, Workers};
+use crate::etcd::{EtcdError, LONG};
+use crate::store::etcd_keys::FLOORS;
 
 const SAVE_EVERY: Duration = Duration::from_millis(250);
 /// With states of the greatest length, this is within the size of request that etcd takes.
 const FLOORS_PER_WRITE: usize = 1000;
 
 /// The states that have changed and are not yet in etcd; `None` where a conversation is over.
-pub(super) type Unsaved = BTreeMap<Name, Option<SavedFloor>>;
+pub(super) type UnsavedFloors = BTreeMap<Name, Option<SavedFloor>>;
 
 impl Cluster {
     pub(super) async fn keep_saving_floors(self, workers: Workers) {
@@ -27,7 +28,7 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn save_floors(&self, workers: &Workers) -> Result<(), Failure> {
+    pub(super) async fn save_floors(&self, workers: &Workers) -> Result<(), EtcdError> {
         let mut unsaved = self.0.unsaved_floors.lock().await;
         for worker in 0..workers.count() {
             unsaved.extend(workers.ask(worker, Worker::changed_floors).await.unwrap_or_default());
@@ -37,7 +38,7 @@ impl Cluster {
         while let Some(pool) = unsaved
             .keys()
             .next()
-            .filter(|_| self.0.tenure.is_confirmed())
+            .filter(|_| self.0.lease_status.is_confirmed())
             .map(|group| group.pool().to_owned())
         {
             let batch =
@@ -56,7 +57,7 @@ impl Cluster {
         &self,
         pool: &str,
         workers: &Workers,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), EtcdError> {
         let (etcd, prefix) = (&self.0.etcd, format!("{FLOORS}{pool}/"));
         let (entries, _) = etcd.read(LONG, std::slice::from_ref(&prefix)).await?;
         let commands = entries.iter().filter_map(|entry| {

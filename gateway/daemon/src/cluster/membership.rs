@@ -9,8 +9,9 @@ use prost::Message;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::etcd::{BRIEF, Failure, LONG};
-use super::{Cluster, NODES};
+use super::Cluster;
+use crate::etcd::{BRIEF, EtcdError, LONG};
+use crate::store::etcd_keys::NODES;
 
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -38,21 +39,21 @@ impl Cluster {
     pub(super) async fn keep_lease(self) {
         loop {
             let outcome = self.renew().await;
-            if outcome.is_err() && !self.0.tenure.is_confirmed() {
+            if outcome.is_err() && !self.0.lease_status.is_confirmed() {
                 self.0.last_cut_off.send_replace(Some(Instant::now()));
             }
             let problem = outcome.as_ref().err().map(ToString::to_string);
             match (self.0.problem.send_replace(problem.clone()), problem) {
-                (None, Some(problem)) if !self.0.tenure.is_confirmed() => warn!("{problem}"),
+                (None, Some(problem)) if !self.0.lease_status.is_confirmed() => warn!("{problem}"),
                 (Some(_), None) => self.0.nudge.notify_one(),
                 _ => {}
             }
-            sleep(if outcome.is_ok() { self.0.tenure.renewal_period() } else { RETRY }).await;
+            sleep(if outcome.is_ok() { self.0.lease_status.renewal_period() } else { RETRY }).await;
         }
     }
 
     /// Writes this node's entry again, after a change of `draining`.
-    pub(super) async fn publish_entry(&self) -> Result<(), Failure> {
+    pub(super) async fn publish_entry(&self) -> Result<(), EtcdError> {
         let (key, lease) = (self.entry_key(), self.lease());
         let condition = Compare::lease(key, CompareOp::Equal, lease);
         self.0.etcd.write(vec![condition], vec![self.entry(lease)]).await.map(drop)
@@ -78,11 +79,11 @@ impl Cluster {
             }
         });
         if renewal.await? {
-            self.0.tenure.extend(asked);
+            self.0.lease_status.extend(asked);
             return Ok(());
         }
         // What was held under the old lease is vouched for by no new one.
-        self.0.tenure.doubt(true);
+        self.0.lease_status.doubt(true);
         if !self.try_to_enrol().await? {
             bail!("the lease has expired, and another node is named {}", self.name());
         }
@@ -91,7 +92,7 @@ impl Cluster {
         Ok(())
     }
 
-    async fn try_to_enrol(&self) -> Result<bool, Failure> {
+    async fn try_to_enrol(&self) -> Result<bool, EtcdError> {
         let (etcd, seconds, asked) =
             (&self.0.etcd, self.settings().lease.as_secs() as i64, Instant::now());
         // This also finds a member that works.
@@ -103,7 +104,7 @@ impl Cluster {
         let has_joined = etcd.write(vec![is_free], vec![self.entry(lease)]).await?.is_some();
         if has_joined {
             self.0.lease.send_replace(lease);
-            self.0.tenure.extend(asked);
+            self.0.lease_status.extend(asked);
         }
         Ok(has_joined)
     }

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use mbms_control_api::v1 as api;
 use prost::Message;
 
-use super::etcd::{BRIEF, Etcd, Failure};
-use super::{NODES, OWNERS, STATE};
+use crate::etcd::{BRIEF, Etcd, EtcdError};
+use crate::store::etcd_keys::{NODES, OWNERS, STATE};
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct View {
-    pub(crate) nodes: BTreeMap<String, Member>,
+pub(crate) struct ClusterView {
+    pub(crate) nodes: BTreeMap<String, LiveNode>,
     /// Each pool, with the revision of its last change.
     pub(crate) pools: BTreeMap<String, i64>,
     pub(crate) owners: BTreeMap<String, Claim>,
@@ -18,7 +18,7 @@ pub(crate) struct View {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Member {
+pub(crate) struct LiveNode {
     pub(crate) node: api::Node,
     pub(super) lease: i64,
 }
@@ -32,8 +32,8 @@ pub(crate) struct Claim {
     pub(super) revision: i64,
 }
 
-impl View {
-    pub(super) async fn read(etcd: &Etcd) -> Result<Self, Failure> {
+impl ClusterView {
+    pub(super) async fn read(etcd: &Etcd) -> Result<Self, EtcdError> {
         let pools = format!("{STATE}pools/");
         let (entries, revision) =
             etcd.read(BRIEF, &[NODES.into(), OWNERS.into(), pools.clone()]).await?;
@@ -46,7 +46,7 @@ impl View {
                 let node = entry.value_str().unwrap_or_default().into();
                 view.owners.insert(pool.into(), Claim { node, lease, revision });
             } else if let Ok(node) = api::Node::decode(entry.value()) {
-                view.nodes.insert(node.name.clone(), Member { node, lease });
+                view.nodes.insert(node.name.clone(), LiveNode { node, lease });
             }
         }
         Ok(view)
@@ -66,7 +66,7 @@ impl View {
         &'a self,
         pools: impl Iterator<Item = &'a String>,
         except: &str,
-    ) -> Vec<(&'a String, &'a Member)> {
+    ) -> Vec<(&'a String, &'a LiveNode)> {
         let takers = self
             .nodes
             .values()
@@ -90,10 +90,10 @@ mod tests {
     fn orphans_go_to_the_least_loaded_and_never_to_a_node_that_drains() {
         let member = |name: &str| {
             let node = api::Node { name: name.into(), draining: name == "c", ..Default::default() };
-            (name.to_string(), Member { node, lease: 1 })
+            (name.to_string(), LiveNode { node, lease: 1 })
         };
         let claim = |pool: &str| (pool.into(), Claim { node: "a".into(), lease: 1, revision: 1 });
-        let view = View {
+        let view = ClusterView {
             nodes: ["a", "b", "c"].map(member).into(),
             pools: ["p", "q", "r", "s", "t"].map(|pool| (pool.into(), 1)).into(),
             owners: ["p", "q"].map(claim).into(),

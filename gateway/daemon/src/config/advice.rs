@@ -8,16 +8,17 @@ use rustc_hash::FxHashMap;
 use super::reader::Location;
 use super::sizing::{signalling_shortfall, voice_shortfall};
 use super::{Config, Diagnostic};
-use crate::api::TlsFiles;
-use crate::bmsc::Credentials;
-use crate::catalog::{self, BearerRecord, Catalog, Violation};
-use crate::data_plane;
+use crate::catalog::{self, BearerRecord, Catalog};
+use crate::host::affinity::usable_cores;
+use crate::host::knows_tai;
+use crate::settings::{Credentials, ServerTlsFiles};
+use crate::violation::Violation;
 
 impl Config {
     /// What the file needs and this host lacks.
     pub(crate) fn host_problems(&self) -> Vec<Diagnostic> {
         let mut found = Vec::new();
-        let usable = data_plane::usable_cores();
+        let usable = usable_cores();
         if let Some(core) = self.data_plane.cores.iter().find(|core| !usable.contains(core)) {
             let problem =
                 format!("this process may not run on core {core}; choose from {usable:?}");
@@ -28,7 +29,7 @@ impl Config {
                 found.push(location.diagnose(&self.source, &problem.within("tls")));
             }
         }
-        if let Some(Err(problem)) = self.control.tls.as_ref().map(TlsFiles::load) {
+        if let Some(Err(problem)) = self.control.tls.as_ref().map(ServerTlsFiles::load) {
             found.push(self.control_location.diagnose(&self.source, &problem.within("tls")));
         }
         found
@@ -68,7 +69,7 @@ impl Config {
                 Encapsulation::Tunnel { teid, sync, .. } => (teid, sync),
                 Encapsulation::None => (None, None),
             };
-            if sync.is_some_and(|sync| sync.uses_tai) && !data_plane::knows_tai() {
+            if sync.is_some_and(|sync| sync.uses_tai) && !knows_tai() {
                 let problem = "this host's TAI clock equals its UTC, so SYNC would be 37 s out; have the time service set the offset, or set `clock = \"utc\"`";
                 found.push(self.note(location, "egress.timing.clock", problem.into()));
             }

@@ -12,8 +12,8 @@ use super::reader::Table;
 use super::sections::{Located, each};
 use super::source::Diagnostic;
 use super::values::{bitrate, choice, duration, flag, instant, number, positive, text, verbatim};
-use crate::bmsc::{Bmsc, Credentials};
 use crate::catalog::fields;
+use crate::settings::{Bmsc, Credentials};
 
 const MAX_PEERS: usize = 16;
 

@@ -9,12 +9,9 @@ use super::reader::Table;
 use super::sections::Located;
 use super::source::Diagnostic;
 use super::values::{duration, text};
-use crate::api::{self, Endpoint};
 use crate::catalog::fields;
-use crate::catalog::violation::quoted;
-use crate::cluster::Settings;
-use crate::cluster::etcd::TlsFiles;
-use crate::store::Wrapper;
+use crate::settings::{ClientTlsFiles, ClusterSettings, ControlSettings, Endpoint, KeyWrap};
+use crate::violation::quoted;
 
 const MAX_ENDPOINTS: usize = 9;
 /// The least that etcd grants with its default timing.
@@ -22,8 +19,8 @@ const LEAST_LEASE: u64 = 2;
 
 pub(super) fn cluster(
     root: &Table<'_>,
-    control: &api::Settings,
-) -> Result<Located<Option<Settings>>, Diagnostic> {
+    control: &ControlSettings,
+) -> Result<Located<Option<ClusterSettings>>, Diagnostic> {
     let table =
         root.table("cluster", &["node", "etcd", "name", "interface", "advertise", "lease", "tls"])?;
     if !table.is_present() {
@@ -63,22 +60,22 @@ pub(super) fn cluster(
     let endpoints = endpoints(&table, tls.is_some())?;
     let (prefix, lease) = (format!("/{name}/"), Duration::from_secs(lease));
     Ok((
-        Some(Settings { node, endpoints, prefix, interface, advertise, lease, tls }),
+        Some(ClusterSettings { node, endpoints, prefix, interface, advertise, lease, tls }),
         table.location(),
     ))
 }
 
-pub(super) fn wrapper(state: &Table<'_>) -> Result<Wrapper, Diagnostic> {
+pub(super) fn key_wrap(state: &Table<'_>) -> Result<KeyWrap, Diagnostic> {
     if !state.has("key_file") {
-        return Ok(Wrapper::default());
+        return Ok(KeyWrap::default());
     }
     let path = required_path(state, "key_file")?;
-    let wrapper = state.source.read_secret(&path).and_then(|text| {
+    let key_wrap = state.source.read_secret(&path).and_then(|text| {
         let key = hex::decode(text.trim_start_matches('\u{feff}').trim()).map(Zeroizing::new).ok();
         let mend = "it must be 64 hexadecimal digits, such as `openssl rand -hex 32` prints";
-        key.and_then(|key| Wrapper::new(&key)).ok_or_else(|| mend.into())
+        key.and_then(|key| KeyWrap::new(&key)).ok_or_else(|| mend.into())
     });
-    wrapper.map_err(|problem| state.fault("key_file", &format!("{}: {problem}", path.display())))
+    key_wrap.map_err(|problem| state.fault("key_file", &format!("{}: {problem}", path.display())))
 }
 
 fn endpoints(table: &Table<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic> {
@@ -103,7 +100,7 @@ fn endpoints(table: &Table<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic
     given.iter().map(endpoint).collect()
 }
 
-fn tls(cluster: &Table<'_>) -> Result<Option<TlsFiles>, Diagnostic> {
+fn tls(cluster: &Table<'_>) -> Result<Option<ClientTlsFiles>, Diagnostic> {
     let table = cluster.table("tls", &["ca", "certificate", "key"])?;
     if !table.is_present() {
         return Ok(None);
@@ -111,5 +108,5 @@ fn tls(cluster: &Table<'_>) -> Result<Option<TlsFiles>, Diagnostic> {
     let path = |key: &str| required_path(&table, key);
     let own = (table.has("certificate") || table.has("key"))
         .then(|| Ok((path("certificate")?, path("key")?)));
-    Ok(Some(TlsFiles { ca: path("ca")?, own: own.transpose()? }))
+    Ok(Some(ClientTlsFiles { ca: path("ca")?, own: own.transpose()? }))
 }

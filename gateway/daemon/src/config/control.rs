@@ -7,14 +7,13 @@ use super::reader::Table;
 use super::sections::Located;
 use super::source::Diagnostic;
 use super::values::{choice, flag, text};
-use crate::api::{Client, Endpoint, Role, Scope, Settings, TlsFiles};
 use crate::catalog::fields;
-use crate::catalog::violation::quoted;
-use crate::store::Wrapper;
+use crate::settings::{Client, ControlSettings, Endpoint, KeyWrap, Role, Scope, ServerTlsFiles};
+use crate::violation::quoted;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:50051";
 
-pub(super) fn control(root: &Table<'_>) -> Result<Located<Settings>, Diagnostic> {
+pub(super) fn control(root: &Table<'_>) -> Result<Located<ControlSettings>, Diagnostic> {
     let table = root.table("control", &["listen", "allow_plaintext", "tls", "client"])?;
     let listen_is_default = !table.has("listen");
     let listen =
@@ -47,14 +46,14 @@ pub(super) fn control(root: &Table<'_>) -> Result<Located<Settings>, Diagnostic>
     if let Some((key, problem)) = fault {
         return Err(table.fault(key, &problem));
     }
-    Ok((Settings { listen, listen_is_default, tls, clients }, table.location()))
+    Ok((ControlSettings { listen, listen_is_default, tls, clients }, table.location()))
 }
 
-pub(super) fn state(root: &Table<'_>) -> Result<Located<(PathBuf, Wrapper)>, Diagnostic> {
+pub(super) fn state(root: &Table<'_>) -> Result<Located<(PathBuf, KeyWrap)>, Diagnostic> {
     let table = root.table("state", &["dir", "key_file"])?;
     let directory =
         if table.has("dir") { required_path(&table, "dir")? } else { table.path("state") };
-    Ok(((directory, super::cluster::wrapper(&table)?), table.location()))
+    Ok(((directory, super::cluster::key_wrap(&table)?), table.location()))
 }
 
 fn endpoint(table: &Table<'_>, text: &str) -> Result<Endpoint, Diagnostic> {
@@ -69,12 +68,12 @@ fn endpoint(table: &Table<'_>, text: &str) -> Result<Endpoint, Diagnostic> {
     })
 }
 
-fn tls(control: &Table<'_>) -> Result<Option<TlsFiles>, Diagnostic> {
+fn tls(control: &Table<'_>) -> Result<Option<ServerTlsFiles>, Diagnostic> {
     let table = control.table("tls", &["certificate", "key", "client_ca"])?;
     if !table.is_present() {
         return Ok(None);
     }
-    Ok(Some(TlsFiles {
+    Ok(Some(ServerTlsFiles {
         certificate: required_path(&table, "certificate")?,
         key: required_path(&table, "key")?,
         client_ca: required_path(&table, "client_ca")?,

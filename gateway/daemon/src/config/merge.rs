@@ -7,7 +7,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::reader::Location;
 use super::sections::Located;
 use super::{Config, Diagnostic};
-use crate::catalog::{self, Catalog, Ports, Resources, Violation};
+use crate::catalog::{self, Catalog, Ports, Resources};
+use crate::violation::Violation;
 
 /// Picks pools by their IDs.
 type Wanted<'a> = &'a dyn Fn(&str) -> bool;
@@ -213,7 +214,7 @@ impl Config {
             let (name, _) = describe(resource);
             if !names.insert(name.clone()) {
                 let problem =
-                    format!("{} is given twice; rename one", catalog::violation::quoted(name.id()));
+                    format!("{} is given twice; rename one", crate::violation::quoted(name.id()));
                 return Err(location.diagnose(&self.source, &Violation::conflict("id", problem)));
             }
         }

@@ -28,12 +28,11 @@ pub use source::Diagnostic;
 use self::reader::{Location, Table};
 use self::sections::Located;
 use self::source::Source;
-use crate::bmsc::Bmsc;
-use crate::catalog::{
-    self, Catalog, DEFAULT_POOL, Defaults, Packed, Resources, Unbound, Violation,
+use crate::catalog::{self, AllPortsFree, Catalog, DEFAULT_POOL, Defaults, Packed, Resources};
+use crate::settings::{
+    Bmsc, ClusterSettings, ControlSettings, DataPlaneSettings, KeyWrap, LogFormat, MetricsSettings,
 };
-use crate::store::Wrapper;
-use crate::{data_plane, logging, metrics};
+use crate::violation::Violation;
 
 const NEEDS_RESTART: &str = "this cannot change while the gateway runs; change it back, or restart";
 
@@ -41,18 +40,18 @@ const NEEDS_RESTART: &str = "this cannot change while the gateway runs; change i
 #[derive(Debug)]
 pub struct Config {
     source: Source,
-    pub(crate) data_plane: data_plane::Settings,
+    pub(crate) data_plane: DataPlaneSettings,
     data_plane_location: Location,
-    pub(crate) control: crate::api::Settings,
+    pub(crate) control: ControlSettings,
     control_location: Location,
-    pub(crate) metrics: metrics::Settings,
+    pub(crate) metrics: MetricsSettings,
     metrics_location: Location,
-    pub(crate) log_format: logging::Format,
+    pub(crate) log_format: LogFormat,
     log_location: Location,
     pub(crate) state_directory: PathBuf,
     state_location: Location,
-    pub(crate) wrapper: Wrapper,
-    pub(crate) cluster: Option<crate::cluster::Settings>,
+    pub(crate) key_wrap: KeyWrap,
+    pub(crate) cluster: Option<ClusterSettings>,
     cluster_location: Location,
     defaults: Defaults,
     bmscs: Vec<Located<Arc<Bmsc>>>,
@@ -125,7 +124,7 @@ impl Config {
 
     /// Whether the log is JSON, so that nothing else may be written beside it.
     pub fn logs_json(&self) -> bool {
-        self.log_format == logging::Format::Json
+        self.log_format == LogFormat::Json
     }
 
     pub(crate) fn bmscs(&self) -> impl Iterator<Item = &Bmsc> {
@@ -164,7 +163,7 @@ impl Config {
             (&self.metrics_location, "listen", running.metrics.listen == self.metrics.listen),
             (&self.log_location, "format", running.log_format == self.log_format),
             (&self.state_location, "dir", running.state_directory == self.state_directory),
-            (&self.state_location, "key_file", running.wrapper.is_same_as(&self.wrapper)),
+            (&self.state_location, "key_file", running.key_wrap.is_same_as(&self.key_wrap)),
             (&self.cluster_location, "node", running.cluster == self.cluster),
         ];
         match fixed.into_iter().find(|(_, _, same)| !same) {
@@ -177,7 +176,7 @@ impl Config {
 
     /// The file's resources alone, with nothing bound.
     pub(crate) fn own_catalog(&self) -> Result<Catalog, Diagnostic> {
-        self.catalog(&Resources::default(), false, &mut Unbound)
+        self.catalog(&Resources::default(), false, &mut AllPortsFree)
     }
 
     fn from_source(source: Source) -> Result<Self, Diagnostic> {
@@ -197,7 +196,7 @@ impl Config {
         pools.insert(0, (default_pool, data_plane_location.clone()));
         let (bearers, (groups, listeners)) = (sections::bearers(&root)?, sections::groups(&root)?);
         let (control, control_location) = control::control(&root)?;
-        let ((state_directory, wrapper), state_location) = control::state(&root)?;
+        let ((state_directory, key_wrap), state_location) = control::state(&root)?;
         let (cluster, cluster_location) = cluster::cluster(&root, &control)?;
         let (metrics, metrics_location) = monitoring::metrics(&root)?;
         let (log_format, log_location) = monitoring::log_format(&root)?;
@@ -215,7 +214,7 @@ impl Config {
             log_location,
             state_directory,
             state_location,
-            wrapper,
+            key_wrap,
             cluster,
             cluster_location,
             defaults,

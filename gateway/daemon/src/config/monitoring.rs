@@ -6,13 +6,12 @@ use super::reader::Table;
 use super::sections::Located;
 use super::source::Diagnostic;
 use super::values::{choice, text};
-use crate::catalog::violation::quoted;
-use crate::logging::Format;
-use crate::metrics::Settings;
+use crate::settings::{LogFormat, MetricsSettings};
+use crate::violation::quoted;
 
 const DEFAULT_PORT: u16 = 9464;
 
-pub(super) fn metrics(root: &Table<'_>) -> Result<Located<Settings>, Diagnostic> {
+pub(super) fn metrics(root: &Table<'_>) -> Result<Located<MetricsSettings>, Diagnostic> {
     let table = root.table("metrics", &["listen"])?;
     let listen_is_default = !table.has("listen");
     let listen = if listen_is_default {
@@ -25,11 +24,11 @@ pub(super) fn metrics(root: &Table<'_>) -> Result<Located<Settings>, Diagnostic>
                 .map_err(|_| format!("{} is not an address to listen at; {mend}", quoted(&text)))
         })?
     };
-    Ok((Settings { listen, listen_is_default }, table.location()))
+    Ok((MetricsSettings { listen, listen_is_default }, table.location()))
 }
 
-pub(super) fn log_format(root: &Table<'_>) -> Result<Located<Format>, Diagnostic> {
-    const FORMATS: &[(&str, Format)] = &[("text", Format::Text), ("json", Format::Json)];
+pub(super) fn log_format(root: &Table<'_>) -> Result<Located<LogFormat>, Diagnostic> {
+    const FORMATS: &[(&str, LogFormat)] = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
     let table = root.table("log", &["format"])?;
     Ok((table.or_default("format", |value| choice(value, FORMATS))?, table.location()))
 }

@@ -9,8 +9,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::source::{Diagnostic, Source};
-use crate::catalog::Violation;
-use crate::catalog::violation::{nearest, quoted};
+use crate::violation::{Violation, nearest, quoted};
 
 /// Reads one value, or says what is expected.
 pub(super) type Read<T> = fn(&DeValue<'_>) -> Result<T, String>;

@@ -14,7 +14,8 @@ use super::values::{
 };
 use super::{bmsc, listeners};
 use crate::catalog::{DEFAULT_POOL, Defaults, Packed, fields};
-use crate::data_plane::{self, MAX_WORKERS};
+use crate::host::affinity::usable_cores;
+use crate::settings::{DataPlaneSettings, LONGEST_GATHER, MAX_WORKERS};
 
 pub(super) const SECTIONS: &[&str] = &[
     "control",
@@ -40,7 +41,7 @@ pub(super) type Located<T> = (T, Location);
 
 /// `[data_plane]` and `[timers]`.
 pub(super) struct Gateway {
-    pub(super) data_plane: Located<data_plane::Settings>,
+    pub(super) data_plane: Located<DataPlaneSettings>,
     pub(super) defaults: Defaults,
     pub(super) default_pool: api::Pool,
 }
@@ -221,7 +222,7 @@ pub(super) fn each<T>(
     root.tables(section, keys)?.iter().map(|table| Ok((read(table)?, table.location()))).collect()
 }
 
-fn data_plane(table: &Table<'_>) -> Result<data_plane::Settings, Diagnostic> {
+fn data_plane(table: &Table<'_>) -> Result<DataPlaneSettings, Diagnostic> {
     const BACKENDS: &[(&str, Option<BackendKind>)] = &[
         ("auto", None),
         ("af_xdp", Some(BackendKind::AfXdp)),
@@ -249,9 +250,9 @@ fn data_plane(table: &Table<'_>) -> Result<data_plane::Settings, Diagnostic> {
         );
     }
     if cores.is_empty() {
-        cores.push(data_plane::usable_cores().pop().unwrap_or(0));
+        cores.push(usable_cores().pop().unwrap_or(0));
     }
-    Ok(data_plane::Settings {
+    Ok(DataPlaneSettings {
         backend,
         interfaces,
         cores,
@@ -262,10 +263,10 @@ fn data_plane(table: &Table<'_>) -> Result<data_plane::Settings, Diagnostic> {
 
 fn gather(table: &Table<'_>) -> Result<Duration, Diagnostic> {
     const SHORTEST: Duration = Duration::from_micros(100);
-    const LONGEST: Duration = data_plane::gathering::LONGEST;
-    let Some(given) = table.get("gather", duration_or_off)? else { return Ok(LONGEST) };
+    let Some(given) = table.get("gather", duration_or_off)? else { return Ok(LONGEST_GATHER) };
     let limit = given.map_or(Some(Duration::ZERO), |limit| Duration::try_from(limit).ok());
-    let limit = limit.filter(|limit| limit.is_zero() || (SHORTEST..=LONGEST).contains(limit));
+    let limit =
+        limit.filter(|limit| limit.is_zero() || (SHORTEST..=LONGEST_GATHER).contains(limit));
     limit.ok_or_else(|| {
         table.fault("gather", "this is out of range; give \"100us\" to \"500us\", or \"off\"")
     })

@@ -129,7 +129,7 @@ impl Source {
             "the file is TOML: `key = value`, with text in double quotes"
         };
         let problem: String = error.message().chars().filter(|c| !c.is_control()).collect();
-        let shown = crate::catalog::violation::quoted(line.trim());
+        let shown = crate::violation::quoted(line.trim());
         self.diagnose(offset, format!("{problem}, in {shown}; {mend}"))
     }
 }

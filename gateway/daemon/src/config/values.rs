@@ -1,10 +1,9 @@
 //! The kinds of value in a configuration file, in the forms in which people write them.
 
+use crate::violation::quoted;
 use mbms_control_api::v1 as api;
 use mbms_wire::bitrate;
 use toml::de::DeValue;
-
-use crate::catalog::violation::quoted;
 
 pub(super) fn text(value: &DeValue<'_>) -> Result<String, String> {
     verbatim(value).map(|text| text.trim().into())

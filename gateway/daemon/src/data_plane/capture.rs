@@ -11,27 +11,27 @@ const MAX_PACKETS: usize = 4096;
 const MAX_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Packet {
+pub(crate) struct CapturedPacket {
     pub(crate) time: Time,
     pub(crate) is_outgoing: bool,
     pub(crate) from: SocketAddr,
     pub(crate) to: SocketAddr,
-    /// Where in [`Haul::bytes`] it is.
+    /// Where in [`CaptureBuffer::bytes`] it is.
     pub(crate) payload: Range<usize>,
     pub(crate) drop_reason: Option<DropReason>,
 }
 
 /// The packets since the last collection. It never grows, so filling it does not allocate.
 #[derive(Debug)]
-pub(crate) struct Haul {
-    pub(crate) packets: Vec<Packet>,
+pub(crate) struct CaptureBuffer {
+    pub(crate) packets: Vec<CapturedPacket>,
     pub(crate) bytes: Vec<u8>,
     pub(crate) missed: u64,
     /// The packet whose outcome is still to come.
     open: Option<usize>,
 }
 
-impl Haul {
+impl CaptureBuffer {
     pub(crate) fn new() -> Self {
         let (packets, bytes) = (Vec::with_capacity(MAX_PACKETS), Vec::with_capacity(MAX_BYTES));
         Self { packets, bytes, missed: 0, open: None }
@@ -64,21 +64,28 @@ impl Haul {
             self.open = Some(self.packets.len());
         }
         parts.iter().for_each(|part| self.bytes.extend_from_slice(part));
-        self.packets.push(Packet { time, is_outgoing, from, to, payload, drop_reason: None });
+        self.packets.push(CapturedPacket {
+            time,
+            is_outgoing,
+            from,
+            to,
+            payload,
+            drop_reason: None,
+        });
     }
 }
 
 /// One worker's captures, by the numbers of their taps. Each lasts while its owner does.
 #[derive(Debug, Default)]
-pub(super) struct Captures([Option<(Weak<()>, Haul)>; MAX_TAPS]);
+pub(super) struct Captures([Option<(Weak<()>, CaptureBuffer)>; MAX_TAPS]);
 
 impl Captures {
     pub(super) fn free_tap(&self) -> Option<usize> {
         self.0.iter().position(Option::is_none)
     }
 
-    pub(super) fn open(&mut self, tap: usize, owner: Weak<()>, haul: Haul) {
-        self.0[tap] = Some((owner, haul));
+    pub(super) fn open(&mut self, tap: usize, owner: Weak<()>, buffer: CaptureBuffer) {
+        self.0[tap] = Some((owner, buffer));
     }
 
     /// Closes one whose owner has gone, and returns its tap.
@@ -88,11 +95,11 @@ impl Captures {
             .position(|open| open.take_if(|(owner, _)| owner.strong_count() == 0).is_some())
     }
 
-    pub(super) fn haul(&mut self, tap: usize) -> Option<&mut Haul> {
-        self.0.get_mut(tap)?.as_mut().map(|(_, haul)| haul)
+    pub(super) fn buffer(&mut self, tap: usize) -> Option<&mut CaptureBuffer> {
+        self.0.get_mut(tap)?.as_mut().map(|(_, buffer)| buffer)
     }
 
     pub(super) fn add(&mut self, tap: usize, time: Time, tapped: Tapped<'_>) {
-        self.haul(tap).into_iter().for_each(|haul| haul.add(time, tapped));
+        self.buffer(tap).into_iter().for_each(|buffer| buffer.add(time, tapped));
     }
 }

@@ -9,9 +9,9 @@ use nix::sys::eventfd::EventFd;
 
 const QUEUED_EVENTS: usize = 16_384;
 
-/// What a worker tells the control plane.
+/// What a worker reports to the control plane.
 #[derive(Clone, Debug)]
-pub(crate) enum News {
+pub(crate) enum WorkerEvent {
     Burst(Event),
     Other(Notice),
     Shedding(Shedding),
@@ -24,30 +24,30 @@ pub(crate) enum News {
 }
 
 struct Queue {
-    events: ArrayQueue<News>,
+    events: ArrayQueue<WorkerEvent>,
     lost: AtomicU64,
 }
 
 /// The reading end.
-pub(crate) struct Events {
+pub(crate) struct EventReceiver {
     queues: Vec<Arc<Queue>>,
     bell: Arc<EventFd>,
 }
 
-impl Events {
+impl EventReceiver {
     pub(super) fn new() -> nix::Result<Self> {
         Ok(Self { queues: Vec::new(), bell: Arc::new(EventFd::new()?) })
     }
 
-    pub(super) fn outbox(&mut self) -> Outbox {
+    pub(super) fn sender(&mut self) -> EventSender {
         let queue =
             Arc::new(Queue { events: ArrayQueue::new(QUEUED_EVENTS), lost: AtomicU64::new(0) });
         self.queues.push(Arc::clone(&queue));
-        Outbox { queue, bell: Arc::clone(&self.bell), unannounced: false }
+        EventSender { queue, bell: Arc::clone(&self.bell), unannounced: false }
     }
 
     /// Waits for events, and returns them with the number lost to a full queue.
-    pub(crate) fn wait(&mut self) -> Option<(Vec<News>, u64)> {
+    pub(crate) fn wait(&mut self) -> Option<(Vec<WorkerEvent>, u64)> {
         match self.bell.read() {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(_) => return None,
@@ -62,14 +62,14 @@ impl Events {
 }
 
 /// One worker's end.
-pub(super) struct Outbox {
+pub(super) struct EventSender {
     queue: Arc<Queue>,
     bell: Arc<EventFd>,
     unannounced: bool,
 }
 
-impl Outbox {
-    pub(super) fn push(&mut self, event: News) {
+impl EventSender {
+    pub(super) fn push(&mut self, event: WorkerEvent) {
         if self.queue.events.push(event).is_err() {
             self.queue.lost.fetch_add(1, Ordering::Relaxed);
         }

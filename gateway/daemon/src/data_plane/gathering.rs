@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use mbms_engine::Time;
 
-/// The longest that a packet may be kept waiting.
-pub(crate) const LONGEST: Duration = Duration::from_micros(500);
 /// A worker that is woken more often than once in this time is woken very often.
 const OFTEN: Duration = Duration::from_micros(125);
 /// How far the wake-ups must run ahead of that pace, so that the frames of a few talkers who share a
@@ -54,6 +52,7 @@ impl Gathering {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::settings::LONGEST_GATHER;
 
     /// Plays evenly spread packets, at each rate for a second. Gives each second's wake-ups and waits.
     fn play(limit: Duration, rates: &[u32]) -> Vec<(usize, Vec<Duration>)> {
@@ -83,21 +82,21 @@ mod tests {
 
     #[test]
     fn a_worker_that_is_woken_very_often_gathers_within_the_limit() {
-        let (wake_ups, waits) = &play(LONGEST, &[25_600])[0];
+        let (wake_ups, waits) = &play(LONGEST_GATHER, &[25_600])[0];
         assert!(*wake_ups < 2_300, "{wake_ups}");
-        assert!(waits.iter().all(|&wait| wait <= LONGEST));
+        assert!(waits.iter().all(|&wait| wait <= LONGEST_GATHER));
     }
 
     #[test]
     fn at_light_load_no_packet_waits_even_soon_after_a_heavy_one() {
-        let seconds = play(LONGEST, &[5_000, 25_600, 5_000]);
+        let seconds = play(LONGEST_GATHER, &[5_000, 25_600, 5_000]);
         assert!(seconds[0].1.iter().all(Duration::is_zero));
         assert!(seconds[2].1[25..].iter().all(Duration::is_zero));
     }
 
     #[test]
     fn nor_do_the_frames_of_a_few_talkers_who_share_a_clock() {
-        let mut gathering = Gathering::new(LONGEST);
+        let mut gathering = Gathering::new(LONGEST_GATHER);
         for micros in
             (0..50).flat_map(|tick| (0..100).map(move |talker| 20_000 * tick + 20 * talker))
         {
@@ -115,7 +114,7 @@ mod tests {
 
     #[test]
     fn a_worker_with_work_in_hand_or_a_large_batch_does_not_pause() {
-        let mut gathering = Gathering::new(LONGEST);
+        let mut gathering = Gathering::new(LONGEST_GATHER);
         assert!((0..200).filter_map(|_| gathering.after_turn(Time::ZERO, 1, false)).count() > 0);
         assert_eq!(gathering.after_turn(Time::ZERO, 1, true), None);
         assert_eq!(gathering.after_turn(Time::ZERO, PLENTY, false), None);

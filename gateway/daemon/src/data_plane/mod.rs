@@ -1,14 +1,13 @@
 //! The workers, as the control plane sees them.
 
-mod affinity;
 mod capture;
 mod events;
-pub(crate) mod gathering;
-mod hand_over;
+mod gathering;
 mod health;
-mod patient;
+mod lease_status;
 mod pipeline;
-mod tenure;
+mod redirect;
+mod retrying_ports;
 mod totals;
 mod wall_clock;
 mod worker;
@@ -23,44 +22,32 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use mbms_engine::{Command, CommandError, Engine, Name};
-use mbms_io::{BackendKind, Network, Port};
+use mbms_io::{Network, Port};
 use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 use tracing::error;
 
-pub(crate) use affinity::usable_cores;
-pub(crate) use capture::Haul;
-pub(crate) use events::{Events, News};
-pub(crate) use hand_over::MAX_WORKERS;
-pub(crate) use health::{Health, Reception};
-pub(crate) use patient::Patient;
-pub(crate) use tenure::Tenure;
-pub(crate) use totals::{ClassTotals, Totals};
-pub(crate) use wall_clock::knows_tai;
+pub(crate) use capture::CaptureBuffer;
+pub(crate) use events::{EventReceiver, WorkerEvent};
+pub(crate) use health::{Health, ReceiveStatus};
+pub(crate) use lease_status::LeaseStatus;
+pub(crate) use retrying_ports::RetryingPorts;
+pub(crate) use totals::{ClassTotals, WorkerTotals};
 pub(crate) use worker::Worker;
 pub(crate) use workers::{Unavailable, Workers};
 
 use self::gathering::Gathering;
-use self::hand_over::{Directory, HandOver, Inbox};
-use self::health::Subjects;
+use self::health::WatchList;
+use self::redirect::{PortDirectory, RedirectQueue, Redirector};
 use self::workers::WorkerHandle;
-use crate::catalog::{Changes, Order, PortRefusal, Ports};
+use crate::catalog::{Changes, EngineCommand, PortRefusal, Ports};
+use crate::host::{affinity, privileges};
+use crate::settings::DataPlaneSettings;
 
 /// A worker takes one job of this many steps between batches of voice.
 const STEPS_PER_JOB: usize = 64;
 /// A large change has no more jobs than this waiting, so that calls need not queue behind it.
 const JOBS_IN_FLIGHT: usize = 8;
-
-/// The `[data_plane]` settings that hold until the process ends.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Settings {
-    pub(crate) backend: Option<BackendKind>,
-    pub(crate) interfaces: Vec<String>,
-    pub(crate) cores: Vec<usize>,
-    pub(crate) busy_poll: bool,
-    /// The longest that a busy worker lets packets gather.
-    pub(crate) gather: Duration,
-}
 
 /// A handset's word that it has joined its group's subchannel on some bearers, or has left it. It is
 /// never stored: after a restart or a move, unicast is the safe guess.
@@ -74,11 +61,11 @@ pub(crate) struct SessionReport {
 
 pub(crate) struct DataPlane {
     workers: Workers,
-    threads: Vec<JoinHandle<Totals>>,
-    directory: Directory,
+    threads: Vec<JoinHandle<WorkerTotals>>,
+    directory: PortDirectory,
     network: Network,
     health: Health,
-    watched: Subjects,
+    watched: WatchList,
     /// Until the first change is applied, an address that the host lacks is waited for.
     is_starting: bool,
     /// How many ports are open at each address.
@@ -91,11 +78,11 @@ pub(crate) struct DataPlane {
 
 impl DataPlane {
     /// Starts the workers, and keeps this thread and its later ones off their cores. A node of a
-    /// cluster has a `tenure`.
+    /// cluster has a lease.
     pub(crate) fn start(
-        settings: &Settings,
-        tenure: Option<&Arc<Tenure>>,
-    ) -> anyhow::Result<(Self, Events)> {
+        settings: &DataPlaneSettings,
+        lease_status: Option<&Arc<LeaseStatus>>,
+    ) -> anyhow::Result<(Self, EventReceiver)> {
         affinity::avoid(&settings.cores);
         let (network, backends) = Network::start_awaiting(&mbms_io::Settings {
             backend: settings.backend,
@@ -104,16 +91,16 @@ impl DataPlane {
             busy_poll: settings.busy_poll,
         })?;
         // Here, so that every later thread is born without them.
-        crate::privileges::shed(tenure.is_some())?;
+        privileges::shed(lease_status.is_some())?;
 
-        let inboxes: Arc<[Inbox]> =
-            backends.iter().map(|backend| Inbox::new(backend.waker())).collect();
-        let mut events = Events::new().context("cannot make an event queue")?;
+        let inboxes: Arc<[RedirectQueue]> =
+            backends.iter().map(|backend| RedirectQueue::new(backend.waker())).collect();
+        let mut events = EventReceiver::new().context("cannot make an event queue")?;
         let (epoch, ssrc) = (Instant::now(), Ssrc(fastrand::u32(..)));
         let (mut workers, mut threads) = (Vec::new(), Vec::new());
         for (index, (backend, &core)) in backends.into_iter().zip(&settings.cores).enumerate() {
             let (handle, job_queue) = WorkerHandle::new(backend.waker());
-            let hand_over = HandOver::new(index, Arc::clone(&inboxes));
+            let redirector = Redirector::new(index, Arc::clone(&inboxes));
             let mut engine = Engine::new(ssrc);
             engine.use_huge_pages(mbms_io::ask_for_huge_pages);
             let gathering =
@@ -121,10 +108,10 @@ impl DataPlane {
             let worker = Worker::new(
                 engine,
                 backend,
-                hand_over,
-                events.outbox(),
+                redirector,
+                events.sender(),
                 epoch,
-                tenure.cloned(),
+                lease_status.cloned(),
                 Arc::clone(&handle.has_failing_sends),
             );
             let thread = thread::Builder::new().name(format!("worker-{index}"));
@@ -140,8 +127,8 @@ impl DataPlane {
             }
             workers.push(handle);
         }
-        let (workers, directory) = (Workers::new(ssrc, workers), Directory::default());
-        let (health, watched) = Health::start(&network, workers.clone(), events.outbox())?;
+        let (workers, directory) = (Workers::new(ssrc, workers), PortDirectory::default());
+        let (health, watched) = Health::start(&network, workers.clone(), events.sender())?;
         let (addresses, open, unattached) = Default::default();
         let data_plane = Self {
             workers,
@@ -182,8 +169,11 @@ impl DataPlane {
             .into_iter()
             .map(|(worker, key, block)| (worker, Command::GrantIndexes(key, block)));
         let keys = changes.key_commands().chain(grants);
-        let mut steps: Vec<(usize, Step)> =
-            keys.map(|(worker, command)| (worker, Step::Order(Order::Other(command)))).collect();
+        let mut steps: Vec<(usize, WorkerStep)> = keys
+            .map(|(worker, command)| {
+                (worker, WorkerStep::EngineCommand(EngineCommand::Other(command)))
+            })
+            .collect();
         let (gained, lost) = (changes.ports_gained(), changes.ports_lost());
         let worker_at =
             |local: &SocketAddr| self.open.get(local).map(|&worker| usize::from(worker));
@@ -194,28 +184,31 @@ impl DataPlane {
                 .update(entries.chain(gained.iter().map(|local| (*local, worker_at(local)))))
             {
                 steps.extend(
-                    (0..self.threads.len()).map(|w| (w, Step::Directory(self.directory.clone()))),
+                    (0..self.threads.len())
+                        .map(|w| (w, WorkerStep::Directory(self.directory.clone()))),
                 );
             }
         }
         steps.extend(changes.orders().map(|(worker, order)| match &order {
-            Order::Group(spec, _) if let Some(&last) = resumed.get(&spec.name) => {
+            EngineCommand::Group(spec, _) if let Some(&last) = resumed.get(&spec.name) => {
                 let group = spec.name.clone();
-                (worker, Step::ResumedGroup(order, group, last))
+                (worker, WorkerStep::ResumedGroup(order, group, last))
             }
-            _ if changes.is_silent => (worker, Step::Silently(order)),
-            _ => (worker, Step::Order(order)),
+            _ if changes.is_silent => (worker, WorkerStep::Silently(order)),
+            _ => (worker, WorkerStep::EngineCommand(order)),
         }));
         for local in &gained {
-            steps.extend(worker_at(local).zip(self.unattached.remove(local).map(Step::Attach)));
+            steps.extend(
+                worker_at(local).zip(self.unattached.remove(local).map(WorkerStep::Attach)),
+            );
         }
         for group in changes.groups.iter().filter_map(|change| change.new.as_deref()) {
             let mut ports = group.spec.addresses();
             let pair = ports.next().zip(ports.next());
-            steps.extend(pair.map(|(one, other)| (group.worker, Step::Pair(one, other))));
+            steps.extend(pair.map(|(one, other)| (group.worker, WorkerStep::Pair(one, other))));
         }
         for local in lost {
-            steps.extend(self.close(local).map(|worker| (worker, Step::Detach(local))));
+            steps.extend(self.close(local).map(|worker| (worker, WorkerStep::Detach(local))));
         }
         self.run_steps(steps);
         self.close_unattached();
@@ -230,7 +223,9 @@ impl DataPlane {
 
     /// Returns when the workers have these, in this order.
     pub(crate) fn report_sessions(&self, reports: Vec<SessionReport>) {
-        self.run_steps(reports.into_iter().map(|it| (it.worker, Step::Session(it))).collect());
+        self.run_steps(
+            reports.into_iter().map(|it| (it.worker, WorkerStep::Session(it))).collect(),
+        );
     }
 
     /// Closes the ports that were opened for a change that is not going to be made.
@@ -242,12 +237,12 @@ impl DataPlane {
 
     /// Ends every conversation and waits for the Unmaps. Returns the workers' totals, and the last
     /// number of each group's own count.
-    pub(crate) fn stop(self) -> (Totals, Vec<(Name, u16)>) {
+    pub(crate) fn stop(self) -> (WorkerTotals, Vec<(Name, u16)>) {
         let answers: Vec<_> =
             self.workers.handles.iter().map(|worker| worker.call(Worker::stop)).collect();
         let numbers = answers.iter().flat_map(|answer| answer.recv()).flatten().collect();
         let totals = self.threads.into_iter().filter_map(|thread| thread.join().ok());
-        (totals.fold(Totals::default(), Totals::plus), numbers)
+        (totals.fold(WorkerTotals::default(), WorkerTotals::plus), numbers)
     }
 
     fn close(&mut self, local: SocketAddr) -> Option<usize> {
@@ -262,14 +257,14 @@ impl DataPlane {
         Some(worker.into())
     }
 
-    fn run_steps(&self, mut steps: Vec<(usize, Step)>) {
+    fn run_steps(&self, mut steps: Vec<(usize, WorkerStep)>) {
         steps.sort_by_key(|(worker, _)| *worker);
         let mut steps = steps.into_iter().peekable();
         let mut in_flight = VecDeque::new();
         while steps.peek().is_some() || !in_flight.is_empty() {
             if let Some(&(worker, _)) = steps.peek().filter(|_| in_flight.len() < JOBS_IN_FLIGHT) {
                 let own = std::iter::from_fn(|| steps.next_if(|(next, _)| *next == worker));
-                let job: Vec<Step> = own.take(STEPS_PER_JOB).map(|(_, step)| step).collect();
+                let job: Vec<WorkerStep> = own.take(STEPS_PER_JOB).map(|(_, step)| step).collect();
                 in_flight.push_back(self.workers.handles[worker].call(
                     |worker| -> Vec<CommandError> {
                         job.into_iter().filter_map(|step| worker.step(step).err()).collect()
@@ -317,14 +312,14 @@ impl Ports for DataPlane {
 }
 
 /// One part of a change.
-enum Step {
-    Directory(Directory),
-    Order(Order),
+enum WorkerStep {
+    Directory(PortDirectory),
+    EngineCommand(EngineCommand),
     Session(SessionReport),
     /// With no packet and no event.
-    Silently(Order),
+    Silently(EngineCommand),
     /// Puts a group and sets its count, with no packet between the two.
-    ResumedGroup(Order, Name, u16),
+    ResumedGroup(EngineCommand, Name, u16),
     Attach(Port),
     /// The two ports of one group.
     Pair(SocketAddr, SocketAddr),

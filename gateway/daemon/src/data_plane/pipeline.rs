@@ -7,54 +7,57 @@ use mbms_engine::{CopyClass, Engine, Event, Notice, Shedding, Sink, Tapped, Time
 use mbms_io::{Handler, Transmit};
 use mbms_wire::{Datagram, Outgoing};
 
-use super::Totals;
+use super::WorkerTotals;
 use super::capture::Captures;
-use super::events::{News, Outbox};
-use super::hand_over::{HandOver, Parcel};
+use super::events::{EventSender, WorkerEvent};
+use super::redirect::{RedirectedPacket, Redirector};
 
 const BATCH: usize = 64;
-/// A parcel has room for the longest packet, so few fit the cache.
-const PARCEL_BATCH: usize = 8;
-const PARCELS_PER_ROUND: usize = 256;
+/// Each has room for the longest packet, so few fit the cache.
+const REDIRECTED_BATCH: usize = 8;
+const REDIRECTED_PER_ROUND: usize = 256;
 
 /// All that a received datagram passes through.
 pub(super) struct Pipeline {
     pub(super) engine: Engine,
-    pub(super) hand_over: HandOver,
-    pub(super) notes: Notes,
+    pub(super) redirector: Redirector,
+    pub(super) telemetry: Telemetry,
 }
 
-/// Where all that the engine tells, other than packets, goes.
-pub(super) struct Notes {
+/// Takes the engine's events, captures and timings.
+pub(super) struct Telemetry {
     /// Read once for each turn of the loop.
     pub(super) now: Time,
-    pub(super) events: Outbox,
+    pub(super) events: EventSender,
     /// While set, the engine's packets and events go nowhere.
     pub(super) is_muted: bool,
     pub(super) captures: Captures,
     /// Its counters are filled in only when they are asked for.
-    pub(super) totals: Totals,
+    pub(super) totals: WorkerTotals,
 }
 
 impl Pipeline {
     /// Takes in packets that other workers have left, and says how many.
     #[inline]
-    pub(super) fn receive_parcels(&mut self, out: &mut impl Transmit) -> usize {
-        let (now, exits) = (self.notes.now, &mut Exits { out, notes: &mut self.notes });
-        let (mut parcels, mut count) = (ArrayVec::<Parcel, PARCEL_BATCH>::new(), 0);
-        while count < PARCELS_PER_ROUND {
-            parcels.extend(std::iter::from_fn(|| self.hand_over.collect()).take(PARCEL_BATCH));
-            if parcels.is_empty() {
+    pub(super) fn receive_redirected(&mut self, out: &mut impl Transmit) -> usize {
+        let (now, sink) =
+            (self.telemetry.now, &mut WorkerSink { out, telemetry: &mut self.telemetry });
+        let (mut redirected, mut count) =
+            (ArrayVec::<RedirectedPacket, REDIRECTED_BATCH>::new(), 0);
+        while count < REDIRECTED_PER_ROUND {
+            redirected
+                .extend(std::iter::from_fn(|| self.redirector.collect()).take(REDIRECTED_BATCH));
+            if redirected.is_empty() {
                 break;
             }
-            let datagrams = parcels.iter().map(Parcel::datagram);
+            let datagrams = redirected.iter().map(RedirectedPacket::datagram);
             self.engine.receive_batch(
                 now,
-                &datagrams.collect::<ArrayVec<_, PARCEL_BATCH>>(),
-                exits,
+                &datagrams.collect::<ArrayVec<_, REDIRECTED_BATCH>>(),
+                sink,
             );
-            count += parcels.len();
-            parcels.clear();
+            count += redirected.len();
+            redirected.clear();
         }
         count
     }
@@ -68,69 +71,70 @@ impl Handler for Pipeline {
 
     #[inline]
     fn batch(&mut self, datagrams: &[Datagram<'_>], out: &mut impl Transmit) {
-        let (now, exits) = (self.notes.now, &mut Exits { out, notes: &mut self.notes });
-        if self.hand_over.is_alone() {
-            return self.engine.receive_batch(now, datagrams, exits);
+        let (now, sink) =
+            (self.telemetry.now, &mut WorkerSink { out, telemetry: &mut self.telemetry });
+        if self.redirector.is_alone() {
+            return self.engine.receive_batch(now, datagrams, sink);
         }
         for datagrams in datagrams.chunks(BATCH) {
-            let own = datagrams.iter().copied().filter(|&datagram| !self.hand_over.take(datagram));
-            self.engine.receive_batch(now, &own.collect::<ArrayVec<_, BATCH>>(), exits);
+            let own = datagrams.iter().copied().filter(|&datagram| !self.redirector.take(datagram));
+            self.engine.receive_batch(now, &own.collect::<ArrayVec<_, BATCH>>(), sink);
         }
     }
 }
 
 /// Counts datagrams, and does nothing else.
-pub(super) struct Discard(pub(super) u64);
+pub(super) struct DiscardingHandler(pub(super) u64);
 
-impl Handler for Discard {
+impl Handler for DiscardingHandler {
     fn datagram(&mut self, _: Datagram<'_>, _: &mut impl Transmit) {
         self.0 += 1;
     }
 }
 
 /// Where the engine's output goes.
-pub(super) struct Exits<'a, T> {
+pub(super) struct WorkerSink<'a, T> {
     pub(super) out: &'a mut T,
-    pub(super) notes: &'a mut Notes,
+    pub(super) telemetry: &'a mut Telemetry,
 }
 
-impl<T: Transmit> Sink for Exits<'_, T> {
+impl<T: Transmit> Sink for WorkerSink<'_, T> {
     #[inline]
     fn send(&mut self, packet: Outgoing<'_>) {
-        if !self.notes.is_muted {
+        if !self.telemetry.is_muted {
             self.out.send(packet);
         }
     }
 
     fn event(&mut self, event: Event) {
-        if !self.notes.is_muted {
-            self.notes.events.push(News::Burst(event));
+        if !self.telemetry.is_muted {
+            self.telemetry.events.push(WorkerEvent::Burst(event));
         }
     }
 
     fn notice(&mut self, notice: Notice) {
-        self.notes.events.push(News::Other(notice));
+        self.telemetry.events.push(WorkerEvent::Other(notice));
     }
 
     fn replayed(&mut self, lateness: Duration) {
-        self.notes.totals.note_replay(lateness);
+        self.telemetry.totals.note_replay(lateness);
     }
 
     fn delayed(&mut self, class: CopyClass, delay: Duration) {
-        self.notes.totals.note_delay(class, delay);
+        self.telemetry.totals.note_delay(class, delay);
     }
 
     fn shed(&mut self, class: CopyClass, packets: u32) {
-        self.notes.totals.note_shed(class, packets);
+        self.telemetry.totals.note_shed(class, packets);
     }
 
     fn shedding(&mut self, shedding: Shedding) {
-        if !self.notes.is_muted {
-            self.notes.events.push(News::Shedding(shedding));
+        if !self.telemetry.is_muted {
+            self.telemetry.events.push(WorkerEvent::Shedding(shedding));
         }
     }
 
     fn tapped(&mut self, tap: usize, packet: Tapped<'_>) {
-        self.notes.captures.add(tap, self.notes.now, packet);
+        self.telemetry.captures.add(tap, self.telemetry.now, packet);
     }
 }

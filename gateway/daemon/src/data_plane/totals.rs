@@ -10,7 +10,7 @@ const LONGEST_MICROSECONDS: u64 = 60_000_000;
 
 /// The counters of one worker, or of several.
 #[derive(Clone, Debug)]
-pub(crate) struct Totals {
+pub(crate) struct WorkerTotals {
     /// The engine's, with what was dropped before it and after it.
     pub(crate) counters: Counters,
     pub(crate) handed_over: u64,
@@ -35,7 +35,7 @@ pub(crate) struct ClassTotals {
     pub(crate) shed: u64,
 }
 
-impl Default for Totals {
+impl Default for WorkerTotals {
     fn default() -> Self {
         // With its bounds given, recording never allocates.
         let histogram = || Histogram::new_with_max(LONGEST_MICROSECONDS, 2).expect("valid bounds");
@@ -52,7 +52,7 @@ impl Default for Totals {
     }
 }
 
-impl Totals {
+impl WorkerTotals {
     pub(crate) fn plus(mut self, other: Self) -> Self {
         self.counters.merge(&other.counters);
         self.handed_over += other.handed_over;

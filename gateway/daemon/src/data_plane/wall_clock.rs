@@ -38,11 +38,6 @@ impl ClockWatch {
     }
 }
 
-/// Whether the host's time service has told the kernel how far TAI is ahead of UTC.
-pub(crate) fn knows_tai() -> bool {
-    read(Instant::now()).is_none_or(|clock| clock.tai.abs_diff(clock.utc) > 1_000_000_000)
-}
-
 /// Gives nothing if the thread is interrupted between the readings each time.
 fn read(epoch: Instant) -> Option<WallClock> {
     (0..3).find_map(|_| {

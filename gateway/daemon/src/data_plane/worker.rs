@@ -9,14 +9,14 @@ use mbms_engine::{Command, CommandError, Engine, Name, Reply, SavedFloor, Subjec
 use mbms_io::{Backend, Destination, SendFailure};
 use mbms_wire::DropReason;
 
-use super::capture::Haul;
-use super::events::{News, Outbox};
+use super::capture::CaptureBuffer;
+use super::events::{EventSender, WorkerEvent};
 use super::gathering::Gathering;
-use super::hand_over::HandOver;
-use super::pipeline::{Discard, Exits, Notes, Pipeline};
+use super::pipeline::{DiscardingHandler, Pipeline, Telemetry, WorkerSink};
+use super::redirect::Redirector;
 use super::wall_clock::ClockWatch;
-use super::{SessionReport, Step, Tenure, Totals};
-use crate::catalog::Order;
+use super::{LeaseStatus, SessionReport, WorkerStep, WorkerTotals};
+use crate::catalog::EngineCommand;
 
 /// While input piles up, a turn reads so many times, or until it has so many packets. Then it
 /// copies, so that a flood cannot shut out the voice that has been taken in.
@@ -36,7 +36,7 @@ pub(crate) struct Worker {
     pipeline: Pipeline,
     epoch: Instant,
     wall_clock: ClockWatch,
-    tenure: Option<Arc<Tenure>>,
+    lease_status: Option<Arc<LeaseStatus>>,
     has_failing_sends: Arc<AtomicBool>,
     stop_by: Option<Time>,
 }
@@ -45,42 +45,42 @@ impl Worker {
     pub(super) fn new(
         engine: Engine,
         backend: Backend,
-        hand_over: HandOver,
-        events: Outbox,
+        redirector: Redirector,
+        events: EventSender,
         epoch: Instant,
-        tenure: Option<Arc<Tenure>>,
+        lease_status: Option<Arc<LeaseStatus>>,
         has_failing_sends: Arc<AtomicBool>,
     ) -> Self {
         let (captures, totals) = Default::default();
         let pipeline = Pipeline {
             engine,
-            hand_over,
-            notes: Notes { now: Time::ZERO, events, is_muted: false, captures, totals },
+            redirector,
+            telemetry: Telemetry { now: Time::ZERO, events, is_muted: false, captures, totals },
         };
         Self {
             backend,
             pipeline,
             epoch,
             wall_clock: ClockWatch::new(epoch),
-            tenure,
+            lease_status,
             has_failing_sends,
             stop_by: None,
         }
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
-    pub(super) fn run(mut self, jobs: &Receiver<Job>, mut gathering: Gathering) -> Totals {
+    pub(super) fn run(mut self, jobs: &Receiver<Job>, mut gathering: Gathering) -> WorkerTotals {
         let _guard = AbortOnPanic;
         self.backend.stay_on_this_thread();
         let mut now = self.read_clock();
         loop {
-            self.pipeline.notes.now = now;
+            self.pipeline.telemetry.now = now;
             if let Some((clock, has_stepped)) = self.wall_clock.check(now) {
                 self.pipeline.engine.set_wall_clock(clock);
-                has_stepped.then(|| self.pipeline.notes.events.push(News::ClockStepped));
+                has_stepped.then(|| self.pipeline.telemetry.events.push(WorkerEvent::ClockStepped));
             }
-            if let Some(tenure) = &self.tenure {
-                let is_confirmed = tenure.is_confirmed_at(self.epoch + now.since(Time::ZERO));
+            if let Some(lease_status) = &self.lease_status {
+                let is_confirmed = lease_status.is_confirmed_at(self.epoch + now.since(Time::ZERO));
                 self.pipeline.engine.set_confirmed(is_confirmed);
             }
             let was_due = self.pipeline.engine.next_deadline().is_some_and(|due| due <= now);
@@ -100,25 +100,28 @@ impl Worker {
                 let worked = busy_until.map_or(Duration::ZERO, |end| end.since(now));
                 self.backend.pause(pause.saturating_sub(worked));
             } else if is_idle {
-                let pulse = self.tenure.as_ref().map(|_| PULSE);
+                let pulse = self.lease_status.as_ref().map(|_| PULSE);
                 self.backend.wait(
                     deadline.map(|deadline| deadline.since(now)).into_iter().chain(pulse).min(),
                 );
             }
             let end = busy_until.filter(|_| pause.is_none()).unwrap_or_else(|| self.read_clock());
             let start = std::mem::replace(&mut now, end);
-            if self.tenure.as_ref().is_some_and(|tenure| now.since(start) > tenure.longest_pause())
+            if self
+                .lease_status
+                .as_ref()
+                .is_some_and(|lease_status| now.since(start) > lease_status.longest_pause())
             {
                 self.discard_the_past(now);
             } else if let Some(busy_until) = busy_until {
-                self.pipeline.notes.totals.note_turn(busy_until.since(start), packets);
+                self.pipeline.telemetry.totals.note_turn(busy_until.since(start), packets);
             }
         }
     }
 
     /// The time of this turn of the loop.
     pub(crate) fn now(&self) -> Time {
-        self.pipeline.notes.now
+        self.pipeline.telemetry.now
     }
 
     /// Starts a capture that lasts while `owner` does, and returns its tap if one is free.
@@ -126,28 +129,28 @@ impl Worker {
         &mut self,
         subject: Subject,
         owner: Weak<()>,
-        haul: Haul,
+        buffer: CaptureBuffer,
     ) -> Result<Option<usize>, CommandError> {
         self.end_abandoned_captures();
-        let Some(tap) = self.pipeline.notes.captures.free_tap() else { return Ok(None) };
+        let Some(tap) = self.pipeline.telemetry.captures.free_tap() else { return Ok(None) };
         self.command(Command::Tap(tap, Some(subject)))?;
-        self.pipeline.notes.captures.open(tap, owner, haul);
+        self.pipeline.telemetry.captures.open(tap, owner, buffer);
         Ok(Some(tap))
     }
 
-    /// Takes what a capture holds, and leaves it an empty haul.
-    pub(crate) fn collect(&mut self, tap: usize, mut empty: Haul) -> Haul {
+    /// Takes what a capture holds, and leaves it an empty one.
+    pub(crate) fn collect(&mut self, tap: usize, mut empty: CaptureBuffer) -> CaptureBuffer {
         self.pipeline
-            .notes
+            .telemetry
             .captures
-            .haul(tap)
+            .buffer(tap)
             .into_iter()
             .for_each(|full| std::mem::swap(full, &mut empty));
         empty
     }
 
     pub(crate) fn end_abandoned_captures(&mut self) {
-        while let Some(tap) = self.pipeline.notes.captures.close_abandoned() {
+        while let Some(tap) = self.pipeline.telemetry.captures.close_abandoned() {
             // It fails only when the engine is stopping.
             drop(self.command(Command::Tap(tap, None)));
         }
@@ -161,34 +164,35 @@ impl Worker {
     /// here is stale.
     #[cold]
     fn discard_the_past(&mut self, now: Time) {
-        self.pipeline.notes.now = now;
+        self.pipeline.telemetry.now = now;
         // It fails only when the engine is stopping.
-        drop(self.silently(Order::Other(Command::EndConversations)));
-        let mut discard =
-            Discard(std::iter::from_fn(|| self.pipeline.hand_over.collect()).count() as u64);
+        drop(self.silently(EngineCommand::Other(Command::EndConversations)));
+        let mut discard = DiscardingHandler(
+            std::iter::from_fn(|| self.pipeline.redirector.collect()).count() as u64,
+        );
         for _ in 0..DISCARDING_TURNS {
             if self.backend.receive(&mut discard) == 0 {
                 break;
             }
         }
-        self.pipeline.hand_over.dropped.add(DropReason::Paused, discard.0);
+        self.pipeline.redirector.dropped.add(DropReason::Paused, discard.0);
     }
 
-    fn silently(&mut self, order: Order) -> Result<(), CommandError> {
-        self.pipeline.notes.is_muted = true;
+    fn silently(&mut self, order: EngineCommand) -> Result<(), CommandError> {
+        self.pipeline.telemetry.is_muted = true;
         let outcome = self.obey(order);
-        self.pipeline.notes.is_muted = false;
+        self.pipeline.telemetry.is_muted = false;
         outcome
     }
 
-    fn obey(&mut self, order: Order) -> Result<(), CommandError> {
-        let Pipeline { engine, notes, .. } = &mut self.pipeline;
-        let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
+    fn obey(&mut self, order: EngineCommand) -> Result<(), CommandError> {
+        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         match order {
-            Order::Bearer(spec, options) => engine.put_bearer(now, spec, options, exits),
-            Order::Group(spec, options) => engine.put_group(now, spec, options, exits),
-            Order::Listener(spec, options) => engine.put_listener(now, spec, options, exits),
-            Order::Other(command) => engine.command(now, command, exits).map(drop),
+            EngineCommand::Bearer(spec, options) => engine.put_bearer(now, spec, options, sink),
+            EngineCommand::Group(spec, options) => engine.put_group(now, spec, options, sink),
+            EngineCommand::Listener(spec, options) => engine.put_listener(now, spec, options, sink),
+            EngineCommand::Other(command) => engine.command(now, command, sink).map(drop),
         }
     }
 
@@ -196,23 +200,24 @@ impl Worker {
         Time::ZERO + self.epoch.elapsed()
     }
 
-    pub(super) fn step(&mut self, step: Step) -> Result<(), CommandError> {
+    pub(super) fn step(&mut self, step: WorkerStep) -> Result<(), CommandError> {
         match step {
-            Step::Directory(directory) => self.pipeline.hand_over.directory = directory,
-            Step::Attach(port) => self.backend.attach(port),
-            Step::Pair(one, other) => self.backend.pair(one, other),
-            Step::Order(order) => self.obey(order)?,
-            Step::Silently(order) => self.silently(order)?,
-            Step::Session(SessionReport { group, user, bearers, has_joined, .. }) => {
-                let Pipeline { engine, notes, .. } = &mut self.pipeline;
-                let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
-                engine.report_session(now, (&group, &user), &bearers, has_joined, exits)?;
+            WorkerStep::Directory(directory) => self.pipeline.redirector.directory = directory,
+            WorkerStep::Attach(port) => self.backend.attach(port),
+            WorkerStep::Pair(one, other) => self.backend.pair(one, other),
+            WorkerStep::EngineCommand(order) => self.obey(order)?,
+            WorkerStep::Silently(order) => self.silently(order)?,
+            WorkerStep::Session(SessionReport { group, user, bearers, has_joined, .. }) => {
+                let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+                let (now, sink) =
+                    (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
+                engine.report_session(now, (&group, &user), &bearers, has_joined, sink)?;
             }
-            Step::ResumedGroup(put, group, last) => {
+            WorkerStep::ResumedGroup(put, group, last) => {
                 self.obey(put)?;
                 self.command(Command::ResumeNumbers { group, last })?;
             }
-            Step::Detach(local) => self.backend.detach(local),
+            WorkerStep::Detach(local) => self.backend.detach(local),
         }
         Ok(())
     }
@@ -230,8 +235,12 @@ impl Worker {
     }
 
     pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
-        let Pipeline { engine, notes, .. } = &mut self.pipeline;
-        engine.command(notes.now, command, &mut Exits { out: &mut self.backend, notes })
+        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        engine.command(
+            telemetry.now,
+            command,
+            &mut WorkerSink { out: &mut self.backend, telemetry },
+        )
     }
 
     pub(super) fn failing_sends(&mut self) -> Vec<(Destination, SendFailure)> {
@@ -239,19 +248,19 @@ impl Worker {
     }
 
     pub(super) fn block_bearer(&mut self, bearer: &Name, is_blocked: bool) {
-        let Pipeline { engine, notes, .. } = &mut self.pipeline;
-        let (now, exits) = (notes.now, &mut Exits { out: &mut self.backend, notes });
+        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         // It fails only for a bearer that has just been removed.
-        drop(engine.block_bearer(now, bearer, is_blocked, exits));
+        drop(engine.block_bearer(now, bearer, is_blocked, sink));
     }
 
     /// Takes packets in, and does what is due. Returns how many packets came.
     fn turn(&mut self) -> usize {
         let packets = self.take_in();
-        let Pipeline { engine, notes, .. } = &mut self.pipeline;
-        engine.advance(notes.now, &mut Exits { out: &mut self.backend, notes });
+        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        engine.advance(telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         self.backend.flush();
-        notes.events.announce();
+        telemetry.events.announce();
         self.has_failing_sends.store(self.backend.has_failing_sends(), Ordering::Relaxed);
         packets
     }
@@ -261,9 +270,9 @@ impl Worker {
         let mut packets = 0;
         for _ in 0..INTAKE_ROUNDS {
             packets += self.backend.receive(&mut self.pipeline);
-            self.pipeline.hand_over.announce();
-            packets += self.pipeline.receive_parcels(&mut self.backend);
-            let is_behind = self.backend.is_far_behind() || self.pipeline.hand_over.is_deep();
+            self.pipeline.redirector.announce();
+            packets += self.pipeline.receive_redirected(&mut self.backend);
+            let is_behind = self.backend.is_far_behind() || self.pipeline.redirector.is_deep();
             self.pipeline.engine.set_behind(is_behind);
             if !is_behind || packets >= INTAKE_PACKETS {
                 break;
@@ -272,19 +281,19 @@ impl Worker {
         packets
     }
 
-    pub(crate) fn totals(&mut self) -> Totals {
+    pub(crate) fn totals(&mut self) -> WorkerTotals {
         let mut counters = self.pipeline.engine.counters().clone();
-        for early in [self.backend.dropped(), &self.pipeline.hand_over.dropped] {
+        for early in [self.backend.dropped(), &self.pipeline.redirector.dropped] {
             counters.received += early.total();
             counters.dropped.merge(early);
         }
         counters.sent = counters.sent.saturating_sub(self.backend.unsent().total());
         counters.unsent.merge(self.backend.unsent());
-        let handed_over = self.pipeline.hand_over.handed_over;
+        let handed_over = self.pipeline.redirector.handed_over;
         let kernel_drops = self.backend.kernel_drops();
         let through_kernel = self.backend.received_through_kernel();
-        let timed = self.pipeline.notes.totals.clone();
-        Totals { counters, handed_over, kernel_drops, through_kernel, ..timed }
+        let timed = self.pipeline.telemetry.totals.clone();
+        WorkerTotals { counters, handed_over, kernel_drops, through_kernel, ..timed }
     }
 }
 

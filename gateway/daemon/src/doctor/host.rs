@@ -3,9 +3,9 @@
 use mbms_engine::Encapsulation;
 use mbms_io::{BackendKind, survey};
 
-use super::{Case, Findings, Verdict};
+use super::{Examination, Findings, Verdict};
 
-pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
     kernel(case, found);
     if case.may_use(BackendKind::AfXdp) {
         af_xdp(case, found);
@@ -27,7 +27,7 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
     }
 }
 
-pub(super) fn clock(case: &Case<'_>, found: &mut Findings) {
+pub(super) fn clock(case: &Examination<'_>, found: &mut Findings) {
     let needs_sync = case.catalog.bearers().any(|bearer| {
         matches!(bearer.spec.egress.encapsulation, Encapsulation::Tunnel { sync: Some(_), .. })
     });
@@ -47,7 +47,7 @@ pub(super) fn clock(case: &Case<'_>, found: &mut Findings) {
     found.add(verdict, "clock", text);
 }
 
-fn kernel(case: &Case<'_>, found: &mut Findings) {
+fn kernel(case: &Examination<'_>, found: &mut Findings) {
     let release = survey::kernel_release().unwrap_or_else(|| "of an unknown release".into());
     found.ok_unless("kernel", format!("Linux {release}"), |found| {
         for (backend, least) in [(BackendKind::AfXdp, (5, 19)), (BackendKind::IoUring, (6, 0))] {
@@ -69,7 +69,7 @@ fn version(release: &str) -> Option<(u32, u32)> {
     Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
 }
 
-fn af_xdp(case: &Case<'_>, found: &mut Findings) {
+fn af_xdp(case: &Examination<'_>, found: &mut Findings) {
     if let Err(problem) = survey::xdp_capabilities() {
         return found.add(case.loss_of_backend(), "capabilities", problem);
     }
@@ -84,7 +84,7 @@ fn af_xdp(case: &Case<'_>, found: &mut Findings) {
     }
 }
 
-fn memlock(case: &Case<'_>, found: &mut Findings) {
+fn memlock(case: &Examination<'_>, found: &mut Findings) {
     let locked = |interface: &survey::Interface| {
         let frame_sizes = if interface.xdp == Some(survey::XdpSupport::ZeroCopy) { 2 } else { 1 };
         u64::from(interface.queues) * frame_sizes * survey::LOCKED_BYTES_PER_QUEUE

@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind};
 use mbms_io::survey::{self, Interface, LARGEST_MTU, XdpSupport};
 use mbms_io::{BackendKind, Network, Settings};
 
-use super::{Case, Findings, Verdict, counted};
-use crate::Config;
+use super::{Examination, Findings, Verdict, counted};
+use crate::config::Config;
 
 pub(super) fn read(config: &Config, found: &mut Findings) -> Vec<Interface> {
     let mut interfaces = Vec::new();
@@ -38,7 +38,7 @@ pub(super) fn read(config: &Config, found: &mut Findings) -> Vec<Interface> {
     interfaces
 }
 
-pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
     for interface in &case.interfaces {
         let name = &interface.name;
         if !interface.is_ethernet {
@@ -60,7 +60,7 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
 }
 
 /// Starts AF_XDP as the gateway would, with no port, unless something is known to stand in its way.
-pub(super) fn try_start(case: &Case<'_>, found: &mut Findings) {
+pub(super) fn try_start(case: &Examination<'_>, found: &mut Findings) {
     let is_free = |link: &Interface| link.is_ethernet && link.program.is_none();
     let can_try = !case.is_running && survey::xdp_capabilities().is_ok();
     if !can_try || case.interfaces.is_empty() || !case.interfaces.iter().all(is_free) {

@@ -11,8 +11,8 @@ use std::fs::{File, TryLockError};
 use mbms_io::{BackendKind, survey};
 
 use crate::catalog::Catalog;
-use crate::privileges::as_the_service;
-use crate::{Config, Diagnostic};
+use crate::config::{Config, Diagnostic};
+use crate::host::privileges::as_the_service;
 
 /// What `doctor` has found. It displays as a table.
 #[derive(Debug, Default)]
@@ -36,7 +36,7 @@ enum Verdict {
 }
 
 /// The configuration under examination.
-struct Case<'a> {
+struct Examination<'a> {
     config: &'a Config,
     catalog: Catalog,
     /// The links that AF_XDP would serve: for a bond, its members.
@@ -48,7 +48,7 @@ struct Case<'a> {
 /// Examines the host. The error is a fault in the file.
 pub fn examine(config: &Config) -> Result<Findings, Diagnostic> {
     let mut found = Findings::default();
-    let mut case = Case {
+    let mut case = Examination {
         config,
         catalog: config.own_catalog()?,
         interfaces: Vec::new(),
@@ -71,7 +71,7 @@ pub fn examine(config: &Config) -> Result<Findings, Diagnostic> {
     Ok(found)
 }
 
-fn file(Case { config, catalog, .. }: &Case<'_>, found: &mut Findings) {
+fn file(Examination { config, catalog, .. }: &Examination<'_>, found: &mut Findings) {
     let on_ports = config.port_advice(catalog);
     found.ok_unless("file", format!("{} is valid", config.path().display()), |found| {
         for problem in config.host_problems() {
@@ -93,7 +93,7 @@ fn is_running(config: &Config) -> bool {
         .is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
-impl Case<'_> {
+impl Examination<'_> {
     fn may_use(&self, backend: BackendKind) -> bool {
         let settings = &self.config.data_plane;
         match settings.backend {

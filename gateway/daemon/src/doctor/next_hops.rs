@@ -10,7 +10,7 @@ use mbms_io::survey::{self, Neighbourhood, Way};
 use mbms_io::{Obstacle, Ways};
 use mbms_wire::{Flow, Marking};
 
-use super::{Case, Findings, Verdict};
+use super::{Examination, Findings, Verdict};
 
 /// Time for a next hop to answer the second question, if the first was lost.
 const PATIENCE: Duration = Duration::from_millis(1500);
@@ -23,7 +23,7 @@ struct Path {
 }
 
 /// Of the resources that share a path, the one that sends the longest packets.
-struct User {
+struct LongestSender {
     name: String,
     /// Only a bearer has one.
     mtu: Option<u16>,
@@ -31,7 +31,7 @@ struct User {
     flow: Flow,
 }
 
-pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
     let paths = paths(case);
     probe(paths.values().map(|user| &user.flow));
     for (path, user) in paths {
@@ -62,12 +62,12 @@ fn probe<'a>(flows: impl Iterator<Item = &'a Flow> + Clone) {
     }
 }
 
-fn paths(case: &Case<'_>) -> BTreeMap<Path, User> {
+fn paths(case: &Examination<'_>) -> BTreeMap<Path, LongestSender> {
     let mut paths = BTreeMap::new();
     let mut add = |flow: Flow, name, mtu| {
         let path = Path { to: flow.to.ip(), from: flow.from.ip(), interface: flow.interface };
-        if paths.get(&path).is_none_or(|known: &User| known.mtu < mtu) {
-            paths.insert(path, User { name, mtu, flow });
+        if paths.get(&path).is_none_or(|known: &LongestSender| known.mtu < mtu) {
+            paths.insert(path, LongestSender { name, mtu, flow });
         }
     };
     // A BM-SC tells the address of its bearers only when it brings them up.
@@ -103,7 +103,14 @@ fn plain(from: IpAddr, to: IpAddr) -> Flow {
     }
 }
 
-fn judge(case: &Case<'_>, place: &str, path: &Path, user: &User, way: Way, found: &mut Findings) {
+fn judge(
+    case: &Examination<'_>,
+    place: &str,
+    path: &Path,
+    user: &LongestSender,
+    way: Way,
+    found: &mut Findings,
+) {
     let (interface, has_carrier, mtu, next_hop, neighbour) = match way {
         Way::Local => return found.ok("next hop", format!("{place} is on this host")),
         Way::None => {

@@ -5,13 +5,13 @@ use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 
 use mbms_io::{BackendKind, Obstacle, Ways, survey};
 
-use super::{Case, Findings, Verdict, counted};
-use crate::api::Endpoint;
+use super::{Examination, Findings, Verdict, counted};
+use crate::settings::Endpoint;
 
 /// For the API's connections, the store and the workers.
 const OTHER_DESCRIPTORS: usize = 512;
 
-pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
     let ranges = "no pool's range is among the host's ephemeral ports";
     found.ok_unless("ports", ranges.into(), |found| {
         for advice in case.config.port_advice(&case.catalog) {
@@ -35,7 +35,7 @@ pub(super) fn examine(case: &Case<'_>, found: &mut Findings) {
     }
 }
 
-fn descriptors(case: &Case<'_>, found: &mut Findings) {
+fn descriptors(case: &Examination<'_>, found: &mut Findings) {
     let ports = case.catalog.groups().flat_map(|group| group.spec.addresses()).count();
     let need = (ports + OTHER_DESCRIPTORS) as u64;
     if !case.may_use(BackendKind::AfXdp)
@@ -51,7 +51,7 @@ fn descriptors(case: &Case<'_>, found: &mut Findings) {
 }
 
 /// A group without a `port` is given one that is free.
-fn groups(case: &Case<'_>, found: &mut Findings) {
+fn groups(case: &Examination<'_>, found: &mut Findings) {
     for name in case.config.groups_with_ports() {
         let Some(group) = case.catalog.group(&name) else { continue };
         for local in group.spec.addresses() {
@@ -69,7 +69,7 @@ fn groups(case: &Case<'_>, found: &mut Findings) {
     }
 }
 
-fn listeners(case: &Case<'_>, found: &mut Findings) {
+fn listeners(case: &Examination<'_>, found: &mut Findings) {
     let (control, metrics) = (&case.config.control, &case.config.metrics);
     let mut look = |key: &str, address: &SocketAddr, is_default: bool| {
         if let Err(error) = TcpListener::bind(address) {

@@ -2,35 +2,35 @@
 
 use std::time::UNIX_EPOCH;
 
+use super::Sources;
 use super::page::Page;
-use crate::api::Api;
+use crate::store::Ownership;
 
-pub(super) fn write(page: &mut Page, api: &Api, registry_answers: bool) {
-    let about = &api.about;
+pub(super) fn write(page: &mut Page, sources: &Sources, registry_answers: bool) {
     page.metric("gateway_info", "The version, and the backend in use.")
-        .sample(&[("version", env!("CARGO_PKG_VERSION")), ("backend", &about.backend)], 1);
+        .sample(&[("version", env!("CARGO_PKG_VERSION")), ("backend", &sources.backend)], 1);
     page.metric("start_time_seconds", "When the gateway started, in Unix time.")
-        .sample(&[], about.start_time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
+        .sample(&[], sources.start_time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs());
     page.metric("last_reload_successful", "0 if the last reload was refused.")
-        .sample(&[], u8::from(api.reload_error.borrow().is_empty()));
+        .sample(&[], u8::from(sources.reload_error.borrow().is_empty()));
     page.metric("registry_up", "Whether the keeper of the resources answered this scrape.")
         .sample(&[], u8::from(registry_answers));
     page.metric("receive_up", "0 while an interface or address cannot receive.")
-        .sample(&[], u8::from(api.health.receive_problem().is_none()));
+        .sample(&[], u8::from(sources.health.receive_problem().is_none()));
     page.metric("packets_without_socket_total", "Packets that met a queue with no AF_XDP socket.")
-        .sample(&[], api.health.links.report().packets_without_socket);
+        .sample(&[], sources.health.links.report().packets_without_socket);
 
     let mut lease = page.metric("cluster_up", "Whether etcd has confirmed this node's lease.");
-    if let Some(peers) = &api.peers {
-        lease.sample(&[], u8::from(peers.cluster.problem().is_none()));
+    if let Some(cluster) = &sources.cluster {
+        lease.sample(&[], u8::from(cluster.problem().is_none()));
     }
     let mut served = page.metric("cluster_pools", "The pools that this node serves.");
-    if let Some(peers) = &api.peers {
-        served.sample(&[], peers.cluster.served().borrow().len());
+    if let Some(cluster) = &sources.cluster {
+        served.sample(&[], cluster.served().borrow().len());
     }
 
     let mut peers = page.metric("bmsc_up", "Whether a BM-SC answers a pool over Diameter.");
-    for link in api.reconciler.link_statuses() {
+    for link in sources.reconciler.link_statuses() {
         peers.sample(&[("pool", &link.pool), ("bmsc", &link.bmsc)], u8::from(link.reachable));
     }
 }

@@ -2,54 +2,60 @@
 //!
 //! Nothing is kept for them on the packet path: a scrape asks each worker for its own totals.
 
-mod calls;
 mod gateway;
 mod http;
 mod page;
 mod resources;
 mod workers;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
 use tokio::net::TcpListener;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 use tracing::info;
 
-pub(crate) use self::calls::Calls;
 use self::page::Page;
-use crate::api::Api;
-use crate::data_plane::Worker;
-use crate::start::bound;
+use crate::call_counts::CallCounts;
+use crate::cluster::Cluster;
+use crate::core_network::Reconciler;
+use crate::data_plane::{Health, Worker, Workers};
+use crate::host::judge_bind;
+use crate::registry;
+use crate::settings::MetricsSettings;
 
 /// How long a worker or the registry has to answer, before the rest is reported without it.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-/// The section `[metrics]`.
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub(crate) listen: Vec<SocketAddr>,
-    pub(crate) listen_is_default: bool,
+/// The parts of the gateway that a scrape asks.
+pub(crate) struct Sources {
+    pub(crate) start_time: SystemTime,
+    pub(crate) backend: String,
+    pub(crate) workers: Workers,
+    pub(crate) health: Health,
+    pub(crate) registry: registry::Handle,
+    pub(crate) reconciler: Reconciler,
+    pub(crate) cluster: Option<Cluster>,
+    pub(crate) calls: CallCounts,
+    pub(crate) reload_error: watch::Receiver<String>,
 }
 
 pub(crate) struct Metrics {
-    api: Api,
-    calls: Calls,
+    sources: Sources,
     stopping: AtomicBool,
     /// One scrape at a time, so that a crowd of scrapers cannot fill the workers' queues.
     turn: Mutex<()>,
 }
 
-pub(crate) async fn listen(settings: &Settings) -> anyhow::Result<Vec<TcpListener>> {
+pub(crate) async fn listen(settings: &MetricsSettings) -> anyhow::Result<Vec<TcpListener>> {
     let mut sockets = Vec::new();
     for address in &settings.listen {
         let outcome = TcpListener::bind(address).await;
         if let Some(socket) =
-            bound(outcome, address, settings.listen_is_default, "metrics", "metrics")?
+            judge_bind(outcome, address, settings.listen_is_default, "metrics", "metrics")?
         {
             info!(address = %socket.local_addr()?, "serving metrics");
             sockets.push(socket);
@@ -60,8 +66,8 @@ pub(crate) async fn listen(settings: &Settings) -> anyhow::Result<Vec<TcpListene
 
 impl Metrics {
     /// Serves the sockets for as long as the runtime lives.
-    pub(crate) fn start(api: Api, calls: Calls, sockets: Vec<TcpListener>) -> Arc<Self> {
-        let metrics = Arc::new(Self { api, calls, stopping: false.into(), turn: Mutex::new(()) });
+    pub(crate) fn start(sources: Sources, sockets: Vec<TcpListener>) -> Arc<Self> {
+        let metrics = Arc::new(Self { sources, stopping: false.into(), turn: Mutex::new(()) });
         for socket in sockets {
             tokio::spawn(http::serve(socket, Arc::clone(&metrics)));
         }
@@ -76,12 +82,15 @@ impl Metrics {
     async fn scrape(&self) -> String {
         let _turn = self.turn.lock().await;
         let (totals, resources) =
-            tokio::join!(self.ask_all(Worker::totals), resources::gather(&self.api));
+            tokio::join!(self.ask_all(Worker::totals), resources::gather(&self.sources));
         let mut page = Page::default();
-        gateway::write(&mut page, &self.api, resources.is_some());
+        gateway::write(&mut page, &self.sources, resources.is_some());
         workers::write(&mut page, &totals);
         resources.inspect(|resources| resources.write(&mut page));
-        self.calls.write(&mut page);
+        let mut calls = page.metric("rpc_calls_total", "Calls of the control API, by outcome.");
+        self.sources
+            .calls
+            .each(|method, code, n| calls.sample(&[("method", method), ("code", code)], n));
         page.into_text()
     }
 
@@ -95,7 +104,7 @@ impl Metrics {
             return Err("the gateway is stopping".into());
         }
         self.workers_answer().await?;
-        self.api.health.receive_problem().map_or(Ok(()), Err)
+        self.sources.health.receive_problem().map_or(Ok(()), Err)
     }
 
     async fn workers_answer(&self) -> Result<(), String> {
@@ -108,8 +117,8 @@ impl Metrics {
     /// Each worker's answer, if it gives one in time.
     async fn ask_all<T: Send + 'static>(&self, job: fn(&mut Worker) -> T) -> Vec<Option<T>> {
         let ask = |worker| async move {
-            timeout(PATIENCE, self.api.workers.ask(worker, job)).await.ok()?.ok()
+            timeout(PATIENCE, self.sources.workers.ask(worker, job)).await.ok()?.ok()
         };
-        join_all((0..self.api.about.cores.len()).map(ask)).await
+        join_all((0..self.sources.workers.count()).map(ask)).await
     }
 }

@@ -6,9 +6,8 @@ use futures_util::future::join_all;
 use mbms_engine::BearerSpec;
 use tokio::time::timeout;
 
-use super::PATIENCE;
 use super::page::Page;
-use crate::api::Api;
+use super::{PATIENCE, Sources};
 use crate::data_plane::Worker;
 use crate::registry::Registry;
 
@@ -62,19 +61,19 @@ const OF_BEARERS: &[Metric] = &[
 ];
 
 /// Gives nothing if the registry does not answer, as when its disk hangs.
-pub(super) async fn gather(api: &Api) -> Option<Resources> {
-    let mut resources = timeout(PATIENCE, api.registry.read(Resources::of)).await.ok()?.ok()?;
+pub(super) async fn gather(sources: &Sources) -> Option<Resources> {
+    let mut resources = timeout(PATIENCE, sources.registry.read(Resources::of)).await.ok()?.ok()?;
     for bearer in &mut resources.bearers {
-        bearer.is_blocked = api.health.bearer_problem(&bearer.spec.name).is_some();
+        bearer.is_blocked = sources.health.bearer_problem(&bearer.spec.name).is_some();
     }
     resources.bearers.sort_by_key(|bearer| bearer.worker);
     let shares = resources.bearers.chunk_by_mut(|a, b| a.worker == b.worker);
-    join_all(shares.map(|share| timeout(PATIENCE, add_usage(api, share)))).await;
+    join_all(shares.map(|share| timeout(PATIENCE, add_usage(sources, share)))).await;
     Some(resources)
 }
 
 /// The bearers are all one worker's.
-async fn add_usage(api: &Api, bearers: &mut [Bearer]) {
+async fn add_usage(sources: &Sources, bearers: &mut [Bearer]) {
     for bearers in bearers.chunks_mut(BEARERS_PER_JOB) {
         let names: Vec<_> = bearers.iter().map(|bearer| bearer.spec.name.clone()).collect();
         let job = move |worker: &mut Worker| -> Vec<Option<Usage>> {
@@ -85,7 +84,7 @@ async fn add_usage(api: &Api, bearers: &mut [Bearer]) {
             };
             names.iter().map(usage).collect()
         };
-        let Ok(usages) = api.workers.ask(bearers[0].worker, job).await else { return };
+        let Ok(usages) = sources.workers.ask(bearers[0].worker, job).await else { return };
         bearers.iter_mut().zip(usages).for_each(|(bearer, usage)| bearer.usage = usage);
     }
 }

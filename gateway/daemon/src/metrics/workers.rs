@@ -5,10 +5,10 @@ use mbms_engine::CopyClass;
 use mbms_wire::{DropCounts, DropReason};
 
 use super::page::Page;
-use crate::data_plane::{ClassTotals, Totals};
+use crate::data_plane::{ClassTotals, WorkerTotals};
 
 /// A name, its help, and how to read it.
-type Count = (&'static str, &'static str, fn(&Totals) -> u64);
+type Count = (&'static str, &'static str, fn(&WorkerTotals) -> u64);
 
 const COUNTS: &[Count] = &[
     ("received_packets_total", "Packets taken in: the forwarded plus the dropped.", |t| {
@@ -49,7 +49,7 @@ const LATENESS: &[u64] =
     &[1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000];
 
 /// A worker that has not answered has no series but `worker_up`, so that none seems to reset.
-pub(super) fn write(page: &mut Page, totals: &[Option<Totals>]) {
+pub(super) fn write(page: &mut Page, totals: &[Option<WorkerTotals>]) {
     let mut up = page.metric("worker_up", "Whether the worker answered this scrape.");
     let mut workers = Workers(Vec::new());
     for (worker, totals) in totals.iter().enumerate() {
@@ -84,7 +84,7 @@ pub(super) fn write(page: &mut Page, totals: &[Option<Totals>]) {
 }
 
 /// Those that have answered, each with its label.
-struct Workers<'a>(Vec<(String, &'a Totals)>);
+struct Workers<'a>(Vec<(String, &'a WorkerTotals)>);
 
 impl Workers<'_> {
     fn classes(&self) -> impl Iterator<Item = ([(&'static str, &str); 2], &ClassTotals)> {
@@ -100,7 +100,7 @@ impl Workers<'_> {
         page: &mut Page,
         name: &'static str,
         help: &str,
-        read: fn(&Totals) -> T,
+        read: fn(&WorkerTotals) -> T,
     ) {
         let mut family = page.metric(name, help);
         for (worker, totals) in &self.0 {
@@ -114,7 +114,7 @@ impl Workers<'_> {
         page: &mut Page,
         name: &'static str,
         help: &str,
-        read: fn(&Totals) -> &DropCounts,
+        read: fn(&WorkerTotals) -> &DropCounts,
     ) {
         let mut family = page.metric(name, help);
         for (worker, totals) in &self.0 {
@@ -131,7 +131,7 @@ impl Workers<'_> {
         name: &'static str,
         help: &str,
         bounds: &[u64],
-        read: fn(&Totals) -> &Histogram<u64>,
+        read: fn(&WorkerTotals) -> &Histogram<u64>,
     ) {
         let mut family = page.histogram(name, help);
         for (worker, totals) in &self.0 {

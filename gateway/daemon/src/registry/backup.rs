@@ -7,18 +7,19 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use zeroize::Zeroizing;
 
 use super::entries::{every_key, writes};
-use super::indexes::Indexes;
-use super::numbers::Ceilings;
-use super::{Refusal, Registry};
-use crate::catalog::{Catalog, Resources, Unbound, Violation};
-use crate::store::{self, Entry, Key, State, Write};
+use super::indexes::ReservedIndexes;
+use super::numbers::ReservedNumbers;
+use super::{Registry, RegistryError};
+use crate::catalog::{AllPortsFree, Catalog, Resources};
+use crate::store::{self, Entry, Key, State, StoreError, Write};
+use crate::violation::Violation;
 
 /// The gateway that a backup came from may have run on. So many indexes are left to it.
 const INDEX_MARGIN: u32 = INDEX_LIMIT / 32;
 
 impl Registry {
     /// Secrets are wrapped under the operator's key.
-    pub(super) fn export(&mut self) -> Result<Vec<api::BackupEntry>, Refusal> {
+    pub(super) fn export(&mut self) -> Result<Vec<api::BackupEntry>, RegistryError> {
         let entries: Vec<Entry> = if self.catalog.is_shared() {
             let entries = self.store.load(&[String::new()])?;
             check_secrets(&entries)?;
@@ -36,16 +37,19 @@ impl Registry {
                 .collect()
         };
         let wrap = |(key, value): Entry| {
-            Ok(api::BackupEntry { value: self.config.wrapper.wrap(&key, &value)?, key })
+            Ok(api::BackupEntry {
+                value: self.config.key_wrap.wrap(&key, &value).ok_or(StoreError::NoKeyFile)?,
+                key,
+            })
         };
         entries.into_iter().map(wrap).collect()
     }
 
     /// Takes a backup in, whole or not at all.
-    pub(super) fn import(&mut self, entries: Vec<api::BackupEntry>) -> Result<(), Refusal> {
+    pub(super) fn import(&mut self, entries: Vec<api::BackupEntry>) -> Result<(), RegistryError> {
         let damaged = |problem: String| Violation::invalid("backup", problem);
         let unwrap = |entry: api::BackupEntry| -> Result<(String, Zeroizing<Vec<u8>>), Violation> {
-            let value = self.config.wrapper.unwrap(&entry.key, &entry.value);
+            let value = self.config.key_wrap.unwrap(&entry.key, &entry.value);
             let mend = "set `state.key_file` to the file under which it was made, and restart";
             Ok((
                 entry.key,
@@ -73,11 +77,11 @@ impl Registry {
         let kept: Vec<api::Pool> =
             present.resources.pools.iter().filter(|pool| is_new(pool)).cloned().collect();
         resources.pools.extend(kept);
-        let mut indexes = Indexes::new(present.indexes.clone());
+        let mut indexes = ReservedIndexes::new(present.indexes.clone());
         indexes.raise(&backup.indexes, INDEX_MARGIN);
-        let ceilings = Ceilings::new(backup.numbers, backup.common_numbers.clone());
+        let ceilings = ReservedNumbers::new(backup.numbers, backup.common_numbers.clone());
         if is_shared {
-            let catalog = self.config.catalog(&backup.resources, false, &mut Unbound)?;
+            let catalog = self.config.catalog(&backup.resources, false, &mut AllPortsFree)?;
             return Ok(self
                 .store
                 .import(&shared_writes(&present, &catalog, ceilings, &indexes))?);
@@ -117,8 +121,8 @@ impl Registry {
 fn shared_writes(
     present: &State,
     catalog: &Catalog,
-    mut ceilings: Ceilings,
-    indexes: &Indexes,
+    mut ceilings: ReservedNumbers,
+    indexes: &ReservedIndexes,
 ) -> Vec<Write> {
     ceilings.split(catalog.pools().map(|pool| pool.resource.id.as_str()));
     let mut keys = every_key(catalog, &ceilings, indexes);

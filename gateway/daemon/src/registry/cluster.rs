@@ -8,9 +8,9 @@ use rustc_hash::FxHashMap;
 use tracing::warn;
 
 use super::entries::outdated;
-use super::{Refusal, Registry};
-use crate::catalog::{Changes, Resources, Unbound, pool_name};
-use crate::data_plane::Patient;
+use super::{Registry, RegistryError};
+use crate::catalog::{AllPortsFree, Changes, Resources, pool_name};
+use crate::data_plane::RetryingPorts;
 use crate::store::{Key, State, StoreError};
 
 const RACES_FOR_POOLS: usize = 8;
@@ -20,13 +20,13 @@ impl Registry {
     pub(super) fn settle_pools(
         &mut self,
         mut saved: Result<(), StoreError>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), RegistryError> {
         for _ in 0..RACES_FOR_POOLS {
             if !matches!(saved, Err(StoreError::Conflict)) {
                 break;
             }
             saved = match self.reload(Arc::clone(&self.config)) {
-                Err(Refusal::Store(error)) => Err(error),
+                Err(RegistryError::Store(error)) => Err(error),
                 other => return other,
             };
         }
@@ -34,7 +34,7 @@ impl Registry {
     }
 
     /// Brings the list of pools in line with the store's.
-    pub(super) fn sync_pools(&mut self) -> Result<(), Refusal> {
+    pub(super) fn sync_pools(&mut self) -> Result<(), RegistryError> {
         let stored = State::of(self.store.load(&["pools/".into()])?)?.resources.pools;
         self.unsaved.retain(|key| !matches!(key, Key::Pool(_)));
         let known: Vec<String> =
@@ -45,7 +45,7 @@ impl Registry {
         }
         for pool in stored {
             let (id, before) = (pool.id.clone(), self.catalog.savepoint());
-            if let Err(misfit) = self.catalog.learn_pool(pool, &mut Unbound) {
+            if let Err(misfit) = self.catalog.learn_pool(pool, &mut AllPortsFree) {
                 self.catalog.roll_back(before);
                 warn!("pool {id} does not fit this node: {misfit}");
             }
@@ -57,10 +57,10 @@ impl Registry {
     }
 
     /// Begins to serve a pool that this node has claimed.
-    pub(super) fn adopt(&mut self, pool: &str) -> Result<(), Refusal> {
+    pub(super) fn adopt(&mut self, pool: &str) -> Result<(), RegistryError> {
         let State { resources, mut numbers, common_numbers, .. } =
             State::of(self.store.load(&Key::prefixes_of(pool))?)?;
-        let ports = &mut Patient::new(&mut self.data_plane);
+        let ports = &mut RetryingPorts::new(&mut self.data_plane);
         let outcome = self.config.add_pool_contents(&mut self.catalog, pool, &resources, ports);
         if let Err(misfit) = outcome {
             self.catalog.roll_back(Default::default());

@@ -9,8 +9,8 @@ use mbms_engine::Name;
 use prost::Message;
 use rustc_hash::FxHashMap;
 
-use super::indexes::Indexes;
-use super::numbers::Ceilings;
+use super::indexes::ReservedIndexes;
+use super::numbers::ReservedNumbers;
 use crate::catalog::{self, Catalog, Resources};
 use crate::store::{Key, Write};
 
@@ -18,8 +18,8 @@ use crate::store::{Key, Write};
 pub(super) fn writes(
     keys: &BTreeSet<Key>,
     catalog: &Catalog,
-    ceilings: &Ceilings,
-    indexes: &Indexes,
+    ceilings: &ReservedNumbers,
+    indexes: &ReservedIndexes,
 ) -> Vec<Write> {
     let value = |key: &Key| match key {
         Key::Pool(name) => Some(catalog.pool(name.pool())?.resource.encode_to_vec()),
@@ -47,8 +47,8 @@ pub(super) fn writes(
 /// The keys of all that there is.
 pub(super) fn every_key(
     catalog: &Catalog,
-    ceilings: &Ceilings,
-    indexes: &Indexes,
+    ceilings: &ReservedNumbers,
+    indexes: &ReservedIndexes,
 ) -> BTreeSet<Key> {
     let mut keys = outdated(&Resources::default(), &catalog.resources());
     keys.extend(ceilings.own.keys().cloned().map(Key::Numbers));

@@ -8,10 +8,10 @@ use mbms_engine::Name;
 use tokio::sync::oneshot;
 
 use super::{Edit, Registry};
-use crate::catalog::Violation;
-use crate::data_plane::Totals;
+use crate::config::{Config, Diagnostic};
+use crate::data_plane::WorkerTotals;
 use crate::store::StoreError;
-use crate::{Config, Diagnostic};
+use crate::violation::Violation;
 
 /// Edits the catalog, and returns what to do once the outcome of the write is known.
 pub(super) type Change = Box<dyn FnOnce(&mut Edit<'_>) -> Answer + Send>;
@@ -25,12 +25,12 @@ pub(super) enum Request {
     IndexesLow(Name),
     /// Runs between two writes, so it sees only what is stored.
     Between(Box<dyn FnOnce(&mut Registry) + Send>),
-    Stop(oneshot::Sender<Totals>),
+    Stop(oneshot::Sender<WorkerTotals>),
 }
 
 /// Why a request came to nothing.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(crate) enum RegistryError {
     #[error(transparent)]
     Violation(#[from] Violation),
     #[error(transparent)]
@@ -53,7 +53,7 @@ impl Handle {
         &self,
         change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
         done: impl FnOnce(&T) + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, RegistryError> {
         self.submit(Request::Change, change, done).await
     }
 
@@ -62,7 +62,7 @@ impl Handle {
         &self,
         change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
         done: impl FnOnce(&T) + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, RegistryError> {
         self.submit(Request::Urgent, change, done).await
     }
 
@@ -71,79 +71,82 @@ impl Handle {
         request: fn(Change) -> Request,
         change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
         done: impl FnOnce(&T) + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, RegistryError> {
         let (answer, outcome) = oneshot::channel();
         self.send(request(Box::new(move |edit| {
             let before = edit.catalog.savepoint();
             let result = change(edit).inspect_err(|_| edit.catalog.roll_back(before));
             let edited = edit.catalog.savepoint() != before;
             Box::new(move |stored| {
-                let result =
-                    result.map_err(Refusal::from).and_then(|value| Ok(stored.map(|()| value)?));
+                let result = result
+                    .map_err(RegistryError::from)
+                    .and_then(|value| Ok(stored.map(|()| value)?));
                 if let (Ok(value), true) = (&result, edited) {
                     done(value);
                 }
                 drop(answer.send(result));
             })
         })))?;
-        outcome.await.map_err(|_| Refusal::Stopping)?
+        outcome.await.map_err(|_| RegistryError::Stopping)?
     }
 
     pub(crate) async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Registry) -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, RegistryError> {
         self.between(|registry| read(registry)).await
     }
 
-    pub(crate) async fn sync_pools(&self) -> Result<(), Refusal> {
+    pub(crate) async fn sync_pools(&self) -> Result<(), RegistryError> {
         self.between(Registry::sync_pools).await?
     }
 
-    pub(crate) async fn adopt(&self, pool: String) -> Result<(), Refusal> {
+    pub(crate) async fn adopt(&self, pool: String) -> Result<(), RegistryError> {
         self.between(move |registry| registry.adopt(&pool)).await?
     }
 
     /// Waits for room in the line, since a pool that is lost must not go on being served.
-    pub(crate) async fn release(&self, pool: String) -> Result<(), Refusal> {
+    pub(crate) async fn release(&self, pool: String) -> Result<(), RegistryError> {
         loop {
             let pool = pool.clone();
             match self.between(move |registry| registry.release(&pool)).await {
-                Err(Refusal::Busy) => tokio::time::sleep(std::time::Duration::from_millis(1)).await,
+                Err(RegistryError::Busy) => {
+                    tokio::time::sleep(std::time::Duration::from_millis(1)).await
+                }
                 outcome => return outcome,
             }
         }
     }
 
-    pub(crate) async fn export(&self) -> Result<Vec<BackupEntry>, Refusal> {
+    pub(crate) async fn export(&self) -> Result<Vec<BackupEntry>, RegistryError> {
         self.between(Registry::export).await?
     }
 
-    pub(crate) async fn import(&self, entries: Vec<BackupEntry>) -> Result<(), Refusal> {
+    pub(crate) async fn import(&self, entries: Vec<BackupEntry>) -> Result<(), RegistryError> {
         self.between(|registry| registry.import(entries)).await?
     }
 
     async fn between<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Registry) -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, RegistryError> {
         let (answer, outcome) = oneshot::channel();
         self.send(Request::Between(Box::new(move |registry| drop(answer.send(job(registry))))))?;
-        outcome.await.map_err(|_| Refusal::Stopping)
+        outcome.await.map_err(|_| RegistryError::Stopping)
     }
 
     /// Brings the resources in line with a new file, all or nothing. This blocks.
-    pub(crate) fn reload(&self, config: Arc<Config>) -> Result<(), Refusal> {
+    pub(crate) fn reload(&self, config: Arc<Config>) -> Result<(), RegistryError> {
         let (answer, outcome) = oneshot::channel();
         let request =
             Request::Between(Box::new(move |registry| drop(answer.send(registry.reload(config)))));
-        self.0.send(request).map_err(|_| Refusal::Stopping)?;
-        outcome.blocking_recv().map_err(|_| Refusal::Stopping)?
+        self.0.send(request).map_err(|_| RegistryError::Stopping)?;
+        outcome.blocking_recv().map_err(|_| RegistryError::Stopping)?
     }
 
     /// All that a reload of the running file can change: it puts back the listeners that the API has
     /// removed. It goes a slice at a time, so that no call waits for long.
-    pub(crate) async fn reload_unchanged(&self, config: &Arc<Config>) -> Result<(), Refusal> {
+    pub(crate) async fn reload_unchanged(&self, config: &Arc<Config>) -> Result<(), RegistryError> {
         const SLICE: usize = 2_000;
         let mut start = 0;
         while config.listeners_from(start).next().is_some() {
@@ -156,7 +159,9 @@ impl Handle {
                 Ok(())
             };
             match self.change(restore, |()| {}).await {
-                Err(Refusal::Busy) => tokio::time::sleep(std::time::Duration::from_millis(1)).await,
+                Err(RegistryError::Busy) => {
+                    tokio::time::sleep(std::time::Duration::from_millis(1)).await
+                }
                 outcome => start += outcome.map(|()| SLICE)?,
             }
         }
@@ -185,16 +190,16 @@ impl Handle {
     }
 
     /// Stops the workers, and returns their totals. This blocks.
-    pub(crate) fn stop(&self) -> Option<Totals> {
+    pub(crate) fn stop(&self) -> Option<WorkerTotals> {
         let (answer, outcome) = oneshot::channel();
         self.0.send(Request::Stop(answer)).ok()?;
         outcome.blocking_recv().ok()
     }
 
-    fn send(&self, request: Request) -> Result<(), Refusal> {
+    fn send(&self, request: Request) -> Result<(), RegistryError> {
         self.0.try_send(request).map_err(|error| match error {
-            TrySendError::Full(_) => Refusal::Busy,
-            TrySendError::Disconnected(_) => Refusal::Stopping,
+            TrySendError::Full(_) => RegistryError::Busy,
+            TrySendError::Disconnected(_) => RegistryError::Stopping,
         })
     }
 }

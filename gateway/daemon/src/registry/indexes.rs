@@ -23,7 +23,7 @@ const MOST_BLOCK: u32 = 1 << 24;
 const BLOCK_LIFE: Duration = Duration::from_secs(1200);
 
 #[derive(Debug)]
-pub(super) struct Indexes {
+pub(super) struct ReservedIndexes {
     pub(super) next: FxHashMap<u128, u32>,
     /// The blocks that wait for a write, each with the fingerprint that it is of.
     reserved: FxHashMap<Name, (u128, Range<u32>)>,
@@ -31,7 +31,7 @@ pub(super) struct Indexes {
     last: FxHashMap<Name, (Instant, u32)>,
 }
 
-impl Indexes {
+impl ReservedIndexes {
     pub(super) fn new(next: FxHashMap<u128, u32>) -> Self {
         Self { next, reserved: FxHashMap::default(), last: FxHashMap::default() }
     }
@@ -98,12 +98,16 @@ mod tests {
     use mbms_wire::srtcp::Master;
 
     use super::*;
-    use crate::catalog::{Unbound, name};
+    use crate::catalog::{AllPortsFree, name};
 
     fn two_names_for_one_secret() -> Catalog {
         let mut catalog = Catalog::new(Default::default());
         catalog
-            .put_pool(api::Pool { id: "default".into(), ..Default::default() }, None, &mut Unbound)
+            .put_pool(
+                api::Pool { id: "default".into(), ..Default::default() },
+                None,
+                &mut AllPortsFree,
+            )
             .unwrap();
         for id in ["a", "b"] {
             catalog
@@ -117,7 +121,7 @@ mod tests {
     }
 
     fn grant(
-        indexes: &mut Indexes,
+        indexes: &mut ReservedIndexes,
         catalog: &Catalog,
         id: &str,
         now: Instant,
@@ -129,11 +133,12 @@ mod tests {
     #[test]
     fn blocks_follow_each_other_across_names_and_restarts_and_grow_with_use() {
         let (catalog, start) = (two_names_for_one_secret(), Instant::now());
-        let mut indexes = Indexes::new(FxHashMap::default());
+        let mut indexes = ReservedIndexes::new(FxHashMap::default());
         let first = grant(&mut indexes, &catalog, "a", start).unwrap();
         let other = grant(&mut indexes, &catalog, "b", start).unwrap();
         let soon = grant(&mut indexes, &catalog, "a", start + BLOCK_LIFE / 8).unwrap();
-        let restarted = grant(&mut Indexes::new(indexes.next), &catalog, "a", start).unwrap();
+        let restarted =
+            grant(&mut ReservedIndexes::new(indexes.next), &catalog, "a", start).unwrap();
         assert!(first.start >= FIRST);
         assert_eq!([other.start, soon.start, restarted.start], [first.end, other.end, soon.end]);
         assert_eq!([soon.len(), restarted.len()], [4 * first.len(), first.len()]);
@@ -143,7 +148,7 @@ mod tests {
     fn a_key_is_used_up_at_the_last_index() {
         let (catalog, now) = (two_names_for_one_secret(), Instant::now());
         let count = (fingerprint(&name("", "a"), &catalog).unwrap(), INDEX_LIMIT - 5);
-        let mut indexes = Indexes::new([count].into_iter().collect());
+        let mut indexes = ReservedIndexes::new([count].into_iter().collect());
         assert_eq!(grant(&mut indexes, &catalog, "a", now), Some(INDEX_LIMIT - 5..INDEX_LIMIT));
         assert_eq!(grant(&mut indexes, &catalog, "a", now), None);
     }

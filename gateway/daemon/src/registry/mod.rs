@@ -23,16 +23,15 @@ use mbms_wire::srtcp::Master;
 use rustc_hash::FxHashMap;
 use tracing::{error, info};
 
-pub(crate) use handle::{Handle, Refusal};
+pub(crate) use handle::{Handle, RegistryError};
 
 use self::entries::{outdated, writes};
 use self::handle::Request;
-use self::indexes::Indexes;
-use self::numbers::Ceilings;
-use crate::Config;
-use crate::bmsc::Observer;
+use self::indexes::ReservedIndexes;
+use self::numbers::ReservedNumbers;
 use crate::catalog::{Catalog, Change, Changes, Ports, Resources};
-use crate::data_plane::{DataPlane, Patient, SessionReport, Totals};
+use crate::config::Config;
+use crate::data_plane::{DataPlane, RetryingPorts, SessionReport, WorkerTotals};
 use crate::store::{Key, State, Store, StoreError};
 
 const QUEUED_REQUESTS: usize = 1024;
@@ -43,6 +42,13 @@ const RETRY: Duration = Duration::from_secs(5);
 const KEYS_PER_PART: usize = 512;
 /// How often a write is tried again because another node has reserved indexes under the same key.
 const RACES_FOR_INDEXES: usize = 4;
+
+/// Hears of each change once it is in force. It runs on the registry's thread, so it must not wait.
+pub(crate) trait Observer: Send {
+    fn changed(&self, changes: &Changes, catalog: &Catalog);
+    /// The file has been read again, or a pool has left this node.
+    fn settings_changed(&self);
+}
 
 /// What a change works on.
 pub(crate) struct Edit<'a> {
@@ -58,10 +64,10 @@ pub(crate) struct Registry {
     pub(crate) store_error: Option<StoreError>,
     config: Arc<Config>,
     data_plane: DataPlane,
-    observer: Observer,
+    observer: Box<dyn Observer>,
     store: Box<dyn Store>,
-    ceilings: Ceilings,
-    indexes: Indexes,
+    ceilings: ReservedNumbers,
+    indexes: ReservedIndexes,
     /// The keys whose stored value may differ from ours. A write that fails leaves its keys here,
     /// since it may have reached the disk all the same.
     unsaved: BTreeSet<Key>,
@@ -75,15 +81,15 @@ impl Registry {
         State { resources, numbers, common_numbers, indexes }: State,
         store: Box<dyn Store>,
         mut data_plane: DataPlane,
-        observer: Observer,
+        observer: Box<dyn Observer>,
     ) -> anyhow::Result<Self> {
         // The file alone has been found valid, so a failure is the host's or the state's, and a
         // supervisor may try again.
-        let catalog = config.catalog(&resources, false, &mut Patient::new(&mut data_plane));
+        let catalog = config.catalog(&resources, false, &mut RetryingPorts::new(&mut data_plane));
         let catalog = catalog.map_err(|problem| anyhow!("{problem}"))?;
         let changes = catalog.changes_since(&Catalog::default());
         let mut unsaved = outdated(&resources, &catalog.resources());
-        let ceilings = Ceilings::new(numbers, common_numbers);
+        let ceilings = ReservedNumbers::new(numbers, common_numbers);
         unsaved.extend(
             ceilings.common.keys().filter(|_| !catalog.is_shared()).cloned().map(Key::CommonNumber),
         );
@@ -95,7 +101,7 @@ impl Registry {
             store,
             config: Arc::clone(config),
             ceilings,
-            indexes: Indexes::new(indexes),
+            indexes: ReservedIndexes::new(indexes),
             unsaved,
             retry_at: None,
         };
@@ -187,7 +193,7 @@ impl Registry {
         Ok(())
     }
 
-    fn reload(&mut self, config: Arc<Config>) -> Result<(), Refusal> {
+    fn reload(&mut self, config: Arc<Config>) -> Result<(), RegistryError> {
         if self.catalog.is_shared() {
             self.sync_pools()?;
         }
@@ -197,7 +203,7 @@ impl Registry {
     }
 
     /// Makes the catalog anew from a file and the API's share of `previous`, all or nothing.
-    fn rebuild(&mut self, config: &Config, previous: &Resources) -> Result<(), Refusal> {
+    fn rebuild(&mut self, config: &Config, previous: &Resources) -> Result<(), RegistryError> {
         let new = config.catalog(previous, true, &mut self.data_plane);
         let new = new.inspect_err(|_| self.data_plane.close_unattached())?;
         let changes = new.changes_since(&self.catalog);
@@ -332,7 +338,7 @@ impl Registry {
     }
 
     /// After a clean stop the counts go on with no jump.
-    fn stop(mut self) -> Totals {
+    fn stop(mut self) -> WorkerTotals {
         let (totals, numbers) = self.data_plane.stop();
         self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(Key::Numbers));
         let pools = self

@@ -13,38 +13,41 @@ use crate::catalog::{Change, Changes};
 const BLOCK: u16 = 8 * NUMBERS_PER_NOTICE;
 
 #[derive(Debug)]
-pub(super) struct Ceilings {
+pub(super) struct ReservedNumbers {
     pub(super) own: FxHashMap<Name, u16>,
     /// By pool, and under the empty name for the pools that have none.
-    pub(super) common: FxHashMap<String, Common>,
+    pub(super) common: FxHashMap<String, SharedReservation>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Common {
+pub(super) struct SharedReservation {
     /// Where a group with no ceiling of its own starts in this run.
     start: u16,
     pub(super) ceiling: u16,
 }
 
-impl Common {
+impl SharedReservation {
     /// Reserves the block that follows the stored one.
     fn after(start: u16) -> Self {
         Self { start, ceiling: start.wrapping_add(BLOCK) }
     }
 }
 
-impl Ceilings {
+impl ReservedNumbers {
     pub(super) fn new(own: FxHashMap<Name, u16>, mut stored: FxHashMap<String, u16>) -> Self {
         stored.entry(String::new()).or_default();
         Self {
             own,
-            common: stored.into_iter().map(|(pool, start)| (pool, Common::after(start))).collect(),
+            common: stored
+                .into_iter()
+                .map(|(pool, start)| (pool, SharedReservation::after(start)))
+                .collect(),
         }
     }
 
     /// Takes on the stored ceilings of a pool that comes to this node.
     pub(super) fn open(&mut self, pool: &str, common: u16, own: FxHashMap<Name, u16>) {
-        self.common.insert(pool.into(), Common::after(common));
+        self.common.insert(pool.into(), SharedReservation::after(common));
         self.own.extend(own);
     }
 
@@ -94,7 +97,7 @@ impl Ceilings {
         moves
     }
 
-    fn common_of(&self, pool: &str) -> Common {
+    fn common_of(&self, pool: &str) -> SharedReservation {
         self.common.get(pool).or(self.common.get("")).copied().unwrap_or_default()
     }
 }

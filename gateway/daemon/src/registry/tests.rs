@@ -30,6 +30,13 @@ impl Store for HeldStore {
     }
 }
 
+struct Unobserved;
+
+impl Observer for Unobserved {
+    fn changed(&self, _: &Changes, _: &Catalog) {}
+    fn settings_changed(&self) {}
+}
+
 struct Rig {
     registry: Handle,
     begun: Receiver<Vec<Write>>,
@@ -45,7 +52,7 @@ impl Rig {
         let store = Box::new(HeldStore { begun: begun.0, outcomes: outcomes.1 });
         outcomes.0.send(Ok(())).unwrap();
         let registry =
-            Registry::restore(&config, State::default(), store, data_plane, Observer::new().0)
+            Registry::restore(&config, State::default(), store, data_plane, Box::new(Unobserved))
                 .unwrap();
         let rig =
             Self { registry: registry.spawn().unwrap(), begun: begun.1, outcomes: outcomes.0 };
@@ -53,7 +60,7 @@ impl Rig {
         rig
     }
 
-    async fn add_pool(&self, id: String) -> Result<(), Refusal> {
+    async fn add_pool(&self, id: String) -> Result<(), RegistryError> {
         let pool = api::Pool { id, origin: api::Origin::Api.into(), ..api::Pool::default() };
         self.registry.change(|edit| edit.catalog.put_pool(pool, None, edit.ports), |()| ()).await
     }
@@ -87,7 +94,10 @@ async fn changes_that_arrive_during_one_write_share_the_next_and_wait_for_it() {
 async fn a_write_that_failed_is_undone_in_memory_and_then_in_the_store() {
     let rig = Rig::start();
     rig.outcomes.send(Err(StoreError::Full)).unwrap();
-    assert!(matches!(rig.add_pool("lost".into()).await, Err(Refusal::Store(StoreError::Full))));
+    assert!(matches!(
+        rig.add_pool("lost".into()).await,
+        Err(RegistryError::Store(StoreError::Full))
+    ));
     assert_eq!(rig.next_write(), [("pools/lost".into(), true)]);
     assert!(rig.registry.read(|registry| registry.catalog.pool("lost").is_none()).await.unwrap());
 

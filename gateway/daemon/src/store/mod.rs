@@ -18,10 +18,10 @@
 //! | `numbers/POOL` | the same, for each of the pool's groups that has no such entry |
 //! | `numbers` | the same, for every other group |
 
-mod embedded;
+mod etcd;
+pub(crate) mod etcd_keys;
+mod file;
 mod overlay;
-mod shared;
-mod wrap;
 
 use std::fmt;
 
@@ -31,12 +31,11 @@ use prost::Message;
 use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
-pub(crate) use embedded::Embedded;
-pub(crate) use shared::Shared;
-pub(crate) use wrap::Wrapper;
+pub(crate) use etcd::{EtcdStore, Ownership};
+pub(crate) use file::FileStore;
 
 use crate::catalog::Resources;
-use crate::catalog::violation::quoted;
+use crate::violation::quoted;
 
 const FORMAT_KEY: &str = "format";
 const FORMAT: u32 = 1;

@@ -21,7 +21,7 @@ use tracing::warn;
 
 use self::monitor::Monitor;
 use super::Workers;
-use super::events::Outbox;
+use super::events::EventSender;
 use crate::catalog::{BearerRecord, Changes};
 
 /// The latest findings.
@@ -31,12 +31,12 @@ pub(crate) struct Health {
     pub(crate) unreachable: Unreachable,
     /// Why each bearer that is down for want of a way out is so.
     blocked: Arc<Mutex<FxHashMap<Name, Arc<str>>>>,
-    reception: watch::Sender<Reception>,
+    reception: watch::Sender<ReceiveStatus>,
 }
 
 /// How the gateway receives.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Reception {
+pub(crate) struct ReceiveStatus {
     /// The backend, with the mode of each interface.
     pub(crate) backend: String,
     /// Why it does not receive all that it should, if it does not.
@@ -44,7 +44,7 @@ pub(crate) struct Reception {
 }
 
 /// Tells the monitor what to watch. The monitor ends when this is dropped.
-pub(super) struct Subjects(Sender<Update>);
+pub(super) struct WatchList(Sender<Update>);
 
 enum Update {
     Bearer(Name, Option<Arc<BearerRecord>>),
@@ -58,9 +58,9 @@ impl Health {
     pub(super) fn start(
         network: &Network,
         workers: Workers,
-        events: Outbox,
-    ) -> anyhow::Result<(Self, Subjects)> {
-        let reception = watch::Sender::new(Reception::default());
+        events: EventSender,
+    ) -> anyhow::Result<(Self, WatchList)> {
+        let reception = watch::Sender::new(ReceiveStatus::default());
         if network.kind() != BackendKind::AfXdp
             && let Some(problem) = survey::capped_buffers()
         {
@@ -75,7 +75,7 @@ impl Health {
         let (updates, queue) = channel::unbounded();
         let thread = thread::Builder::new().name("health".into());
         thread.spawn(move || monitor.run(&queue)).context("cannot start a thread")?;
-        Ok((health, Subjects(updates)))
+        Ok((health, WatchList(updates)))
     }
 
     /// Why a bearer's packets cannot leave, if they cannot.
@@ -83,7 +83,7 @@ impl Health {
         self.blocked().get(bearer).cloned()
     }
 
-    pub(crate) fn reception(&self) -> watch::Receiver<Reception> {
+    pub(crate) fn reception(&self) -> watch::Receiver<ReceiveStatus> {
         self.reception.subscribe()
     }
 
@@ -97,7 +97,7 @@ impl Health {
     }
 }
 
-impl Subjects {
+impl WatchList {
     /// Follows changes that the workers have been given.
     pub(super) fn follow_bearers(&self, changes: &Changes) {
         for change in &changes.bearers {

@@ -14,11 +14,11 @@ use tracing::{error, info};
 
 use super::skipped::SkippedLog;
 use super::verdict::Verdict;
-use super::{Health, Reception, Update};
+use super::{Health, ReceiveStatus, Update};
 use crate::catalog::{BearerRecord, InterfaceIndexes};
-use crate::data_plane::events::Outbox;
-use crate::data_plane::{News, Worker, Workers};
-use crate::logging::UNLIMITED;
+use crate::data_plane::events::EventSender;
+use crate::data_plane::{Worker, WorkerEvent, Workers};
+use crate::host::UNLIMITED;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// A worker blocks or frees this many bearers between two batches of voice.
@@ -29,7 +29,7 @@ pub(super) struct Monitor {
     /// `None` if the host forbids netlink.
     ways: Option<Ways>,
     workers: Workers,
-    events: Outbox,
+    events: EventSender,
     bearers: FxHashMap<Name, (Arc<BearerRecord>, Verdict)>,
     addresses: BTreeSet<IpAddr>,
     /// Whether the bearers must be judged although the kernel has no news.
@@ -44,7 +44,7 @@ impl Monitor {
         health: Health,
         ways: Option<Ways>,
         workers: Workers,
-        events: Outbox,
+        events: EventSender,
     ) -> Self {
         let (bearers, addresses, is_unsettled, untold, skipped) = Default::default();
         Self { health, ways, workers, events, bearers, addresses, is_unsettled, untold, skipped }
@@ -148,7 +148,7 @@ impl Monitor {
         }
         if has_outdated_interface {
             self.is_unsettled = true;
-            self.events.push(News::InterfaceChanged);
+            self.events.push(WorkerEvent::InterfaceChanged);
             self.events.announce();
         }
     }
@@ -175,7 +175,7 @@ impl Monitor {
             }
         }
         let problem = (!faults.is_empty()).then(|| faults.join(". Also, "));
-        let new = Reception { backend: self.health.links.describe(), problem };
+        let new = ReceiveStatus { backend: self.health.links.describe(), problem };
         self.health.reception.send_if_modified(|known| {
             match &new.problem {
                 problem if *problem == known.problem => {}

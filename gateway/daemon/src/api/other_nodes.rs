@@ -1,0 +1,140 @@
+//! The other nodes, as this one's API reaches them.
+//!
+//! A node calls another under its own certificate, and names the caller for whom it does so. Only a
+//! peer who may do anything can name one, so that can only take rights away.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use http::HeaderValue;
+use mbms_control_api::v1 as api;
+use mbms_control_api::v1::gateway_client::GatewayClient;
+use tokio::time::{Instant, sleep};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tonic::{Request, Status};
+
+use crate::cluster::Cluster;
+use crate::settings::{Client, Role, Scope};
+use crate::store::Ownership;
+use crate::violation::quoted;
+
+pub(super) const CALLER: &str = "mbms-caller";
+/// How long a call waits for its pool to have an owner: longer than a failover takes.
+const OWNER_PATIENCE: Duration = Duration::from_secs(6);
+const LOOK_EVERY: Duration = Duration::from_millis(25);
+const SILENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub(crate) struct OtherNodes {
+    pub(crate) cluster: Cluster,
+    tls: Option<ClientTlsConfig>,
+    channels: Arc<Mutex<BTreeMap<String, Channel>>>,
+}
+
+impl OtherNodes {
+    pub(crate) fn new(cluster: Cluster, tls: Option<ClientTlsConfig>) -> Self {
+        Self { cluster, tls, channels: Arc::default() }
+    }
+
+    /// The node that answers for a pool; `None` if that is this one, or there is no such pool.
+    pub(super) async fn owner_of(&self, pool: &str) -> Result<Option<api::Node>, Status> {
+        let deadline = Instant::now() + OWNER_PATIENCE;
+        loop {
+            if self.cluster.served().borrow().contains(pool) {
+                return Ok(None);
+            }
+            // The last view would do, but for a pool that has only just moved.
+            let fresh = if self.cluster.problem().is_none() {
+                self.cluster.look().await.ok()
+            } else {
+                None
+            };
+            let view = fresh.clone().unwrap_or_else(|| Arc::clone(&self.cluster.views().borrow()));
+            match view.owners.get(pool).and_then(|claim| view.nodes.get(&claim.node)) {
+                _ if fresh.is_some() && !view.pools.contains_key(pool) => return Ok(None),
+                Some(owner) if owner.node.name != self.cluster.name() => {
+                    return Ok(Some(owner.node.clone()));
+                }
+                _ if Instant::now() < deadline => sleep(LOOK_EVERY).await,
+                _ => {
+                    return Err(Status::unavailable(format!(
+                        "no node serves pool {} yet; try again",
+                        quoted(pool)
+                    )));
+                }
+            }
+        }
+    }
+
+    pub(super) fn channel(&self, node: &api::Node) -> Result<Channel, Status> {
+        let mut channels = self.channels.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(channel) = channels.get(&node.endpoint) {
+            return Ok(channel.clone());
+        }
+        let view = Arc::clone(&self.cluster.views().borrow());
+        channels.retain(|endpoint, _| {
+            view.nodes.values().any(|member| member.node.endpoint == *endpoint)
+        });
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{}", node.endpoint));
+        let endpoint = endpoint.and_then(|plain| match self.tls.clone() {
+            Some(tls) => plain.tls_config(tls),
+            None => Ok(plain),
+        });
+        let endpoint = endpoint.map_err(|error| unreachable(node, &error))?;
+        let channel = endpoint
+            .connect_timeout(SILENCE)
+            .http2_keep_alive_interval(SILENCE)
+            .keep_alive_timeout(SILENCE)
+            .connect_lazy();
+        Ok(channels.entry(node.endpoint.clone()).or_insert(channel).clone())
+    }
+
+    pub(super) fn client(&self, node: &api::Node) -> Result<GatewayClient<Channel>, Status> {
+        self.channel(node).map(GatewayClient::new)
+    }
+}
+
+pub(super) fn unreachable(node: &api::Node, error: &(dyn std::error::Error + 'static)) -> Status {
+    let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
+    Status::unavailable(format!(
+        "node {} at {} cannot be reached: {root}; try again",
+        node.name, node.endpoint
+    ))
+}
+
+pub(super) fn on_behalf_of<T>(caller: &Client, message: T) -> Request<T> {
+    let headers =
+        http::HeaderMap::from_iter([(http::HeaderName::from_static(CALLER), describe(caller))]);
+    Request::from_parts(
+        tonic::metadata::MetadataMap::from_headers(headers),
+        Default::default(),
+        message,
+    )
+}
+
+/// The role, the pools and the name. A pool's ID has no space, comma or star.
+pub(super) fn describe(caller: &Client) -> HeaderValue {
+    let role = if caller.role == Role::Writer { "writer" } else { "reader" };
+    let pools = match &caller.scope {
+        Scope::All => "*".into(),
+        Scope::Pools(pools) => pools.join(","),
+    };
+    let text = format!("{role} {pools} {}", hex::encode(&caller.name));
+    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("nobody"))
+}
+
+pub(super) fn described(header: &HeaderValue) -> Option<Client> {
+    let [role, pools, name] =
+        header.to_str().ok()?.split(' ').collect::<Vec<_>>().try_into().ok()?;
+    Some(Client {
+        name: String::from_utf8(hex::decode(name).ok()?).ok()?,
+        role: if role == "writer" { Role::Writer } else { Role::Reader },
+        scope: if pools == "*" {
+            Scope::All
+        } else {
+            Scope::Pools(pools.split(',').map(String::from).collect())
+        },
+    })
+}

@@ -1,0 +1,210 @@
+//! Brings the gateway up: its store, workers, registry and sockets.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Instant, SystemTime};
+
+use anyhow::Context;
+use mbms_engine::{Event, Notice, Shedding};
+use mbms_io::Floating;
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, watch};
+use tracing::{debug, info, warn};
+
+use crate::api::{AccessControl, Api, GatewayInfo, MAX_WATCHERS, OtherNodes, Socket};
+use crate::cluster::{Cluster, PoolMoveQueue};
+use crate::config::Config;
+use crate::core_network::{CatalogObserver, Reconciler};
+use crate::data_plane::{DataPlane, EventReceiver, Health, LeaseStatus, WorkerEvent};
+use crate::events::EventLog;
+use crate::host::{UNLIMITED, judge_bind};
+use crate::metrics;
+use crate::registry::{self, Registry};
+use crate::settings::{ClientTlsFiles, ClusterSettings, ControlSettings, Endpoint};
+use crate::store::{FileStore, State, Store};
+
+pub(crate) async fn start(
+    config: &Arc<Config>,
+    reload_error: watch::Receiver<String>,
+) -> anyhow::Result<(Api, Vec<Socket>, Vec<TcpListener>)> {
+    let (start_time, started) = (SystemTime::now(), Instant::now());
+    config.check_for_host()?.iter().for_each(|advice| warn!(target: UNLIMITED, "{advice}"));
+    let access = Arc::new(AccessControl::new(AccessControl::rules(&config.control)?));
+
+    let own_store = config.cluster.is_none().then(|| open_file_store(config)).transpose()?;
+    let sockets = listen(&config.control).await?;
+    let scrape_sockets = metrics::listen(&config.metrics).await?;
+    let interface = config.cluster.as_ref().and_then(|cluster| cluster.interface.as_deref());
+    let interface = interface.map(open_interface).transpose()?;
+
+    mbms_io::release_freed_memory();
+    // The capabilities go here, so the cluster's thread must start after it.
+    let lease_status =
+        config.cluster.as_ref().map(|cluster| Arc::new(LeaseStatus::new(cluster.lease)));
+    let (data_plane, events) = DataPlane::start(&config.data_plane, lease_status.as_ref())?;
+    let (health, workers) = (data_plane.health().clone(), data_plane.workers().clone());
+    let backend = data_plane.network().kind().to_string();
+    info!("{}", health.links.describe());
+    let membership = match config.cluster.as_ref().zip(lease_status) {
+        Some((settings, lease_status)) => {
+            Some(join(config, settings, &sockets, lease_status).await?)
+        }
+        None => None,
+    };
+    let (store, state) = match &membership {
+        Some((peers, _)) => open_etcd_store(config, &peers.cluster)?,
+        None => own_store.context("there is no store")?,
+    };
+
+    let (observer, triggers) = CatalogObserver::new();
+    let registry = Registry::restore(config, state, store, data_plane, Box::new(observer))?;
+    let (bearers, groups) = (registry.catalog.bearers().count(), registry.catalog.groups().count());
+    let registry = registry.spawn()?;
+    mbms_io::release_freed_memory();
+
+    let event_log = Arc::new(EventLog::new(
+        start_time,
+        config.cluster.as_ref().map(|cluster| cluster.node.as_str()),
+    ));
+    let (to_log, to_registry, causes) = (Arc::clone(&event_log), registry.clone(), health.clone());
+    thread::Builder::new()
+        .name("events".into())
+        .spawn(move || pass_on(events, &to_log, &to_registry, &causes))?;
+    let reconciler = Reconciler::start(registry.clone(), Arc::clone(&event_log), triggers);
+    let peers = membership.map(|(peers, joined)| {
+        tokio::spawn(peers.clone().gather_events(Arc::clone(&event_log)));
+        peers.cluster.serve(
+            joined,
+            interface,
+            registry.clone(),
+            workers.clone(),
+            Arc::clone(&event_log),
+        );
+        peers
+    });
+
+    let cores = config.data_plane.cores.clone();
+    let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
+    info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
+    let info = Arc::new(GatewayInfo { start_time, started, backend, cores });
+    let watcher_room = Arc::new(Semaphore::new(MAX_WATCHERS));
+    let api = Api {
+        watcher_room,
+        other_nodes: peers,
+        registry,
+        reconciler,
+        workers,
+        health,
+        access,
+        event_log,
+        info,
+        reload_error,
+    };
+    Ok((api, sockets, scrape_sockets))
+}
+
+fn open_file_store(config: &Config) -> anyhow::Result<(Box<dyn Store>, State)> {
+    let unusable = || format!("cannot use the state in {}", config.state_directory.display());
+    let mut store = FileStore::open(&config.state_directory).with_context(unusable)?;
+    let state = State::load(&mut store, &[String::new()]).with_context(unusable)?;
+    Ok((Box::new(store), state))
+}
+
+/// A node starts with the list of pools, and with the contents of none.
+fn open_etcd_store(config: &Config, cluster: &Cluster) -> anyhow::Result<(Box<dyn Store>, State)> {
+    let mut store = cluster.store(config.key_wrap.clone());
+    let state = State::load(&mut store, &["format".into(), "pools/".into()]);
+    let mut state = state.context("cannot use the state in etcd")?;
+    state.resources.served = Some(BTreeSet::new());
+    Ok((Box::new(store), state))
+}
+
+fn open_interface(name: &str) -> anyhow::Result<Floating> {
+    let mend = "name an Ethernet interface, and grant CAP_NET_RAW and CAP_NET_ADMIN";
+    Floating::open(name)
+        .with_context(|| format!("`cluster.interface` {name} cannot be used; {mend}"))
+}
+
+async fn join(
+    config: &Config,
+    settings: &ClusterSettings,
+    sockets: &[Socket],
+    lease_status: Arc<LeaseStatus>,
+) -> anyhow::Result<(OtherNodes, PoolMoveQueue)> {
+    let own = sockets.iter().filter_map(|socket| match socket.endpoint {
+        Endpoint::Tcp(address) if !address.ip().is_unspecified() => Some(address),
+        _ => None,
+    });
+    let own: Option<SocketAddr> =
+        settings.advertise.or(own.min_by_key(|address| address.ip().is_loopback()));
+    let endpoint = own.context("the other nodes could not reach this one; set `control.listen`")?;
+    // Toward the other nodes, this one is a client with the certificate that it serves under.
+    let tls = config
+        .control
+        .tls
+        .clone()
+        .map(|tls| ClientTlsFiles { ca: tls.client_ca, own: Some((tls.certificate, tls.key)) });
+    let tls = tls.as_ref().map(ClientTlsFiles::load).transpose()?;
+    let (cluster, joined) = Cluster::join(settings.clone(), endpoint, lease_status).await?;
+    info!(node = settings.node, %endpoint, "joined the cluster");
+    Ok((OtherNodes::new(cluster, tls), joined))
+}
+
+async fn listen(settings: &ControlSettings) -> anyhow::Result<Vec<Socket>> {
+    let mut sockets = Vec::new();
+    for endpoint in &settings.listen {
+        let outcome = Socket::bind(endpoint).await;
+        sockets.extend(judge_bind(
+            outcome,
+            endpoint,
+            settings.listen_is_default,
+            "API",
+            "control",
+        )?);
+    }
+    Ok(sockets)
+}
+
+/// Takes the workers' events to the log, the registry and the API's watchers.
+fn pass_on(
+    mut events: EventReceiver,
+    event_log: &EventLog,
+    registry: &registry::Handle,
+    health: &Health,
+) {
+    while let Some((mut news, lost)) = events.wait() {
+        let mut numbers = Vec::new();
+        news.retain_mut(|news| {
+            if let WorkerEvent::Other(Notice::BearerUp(bearer, false)) = news
+                && let Some(cause) = health.bearer_problem(bearer)
+            {
+                *news = WorkerEvent::BearerBlocked(bearer.clone(), cause);
+            }
+            match news {
+                WorkerEvent::Other(Notice::Numbered(group, number)) => numbers.push((group.clone(), *number)),
+                WorkerEvent::Other(Notice::IndexesLow(key)) => registry.indexes_low(key.clone()),
+                WorkerEvent::Other(Notice::BearerUp(bearer, true)) => info!(%bearer, "bearer up"),
+                WorkerEvent::Other(Notice::BearerUp(bearer, false)) => warn!(%bearer, "bearer down"),
+                WorkerEvent::Other(Notice::TmgiChanged(bearer, tmgi)) => info!(%bearer, %tmgi, "TMGI changed"),
+                WorkerEvent::BearerBlocked(bearer, cause) => warn!(%bearer, "bearer down: {cause}"),
+                WorkerEvent::InterfaceChanged => registry.follow_interfaces(),
+                WorkerEvent::ClockStepped => warn!("the system clock has stepped, and SYNC follows it"),
+                WorkerEvent::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),
+                WorkerEvent::Shedding(Shedding { group, class, is_shed: true, .. }) => {
+                    warn!(%group, ?class, "burst shed: its worker has more to send than it can; spread the pools over more workers");
+                }
+                WorkerEvent::Shedding(Shedding { group, .. }) => debug!(%group, "burst heard again"),
+                WorkerEvent::Burst(Event { kind, group, bearer, talker, class, .. }) => {
+                    debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
+                }
+            }
+            !matches!(news, WorkerEvent::ClockStepped | WorkerEvent::InterfaceChanged | WorkerEvent::Other(Notice::Numbered(..) | Notice::IndexesLow(_)))
+        });
+        if !numbers.is_empty() {
+            registry.numbered(numbers);
+        }
+        event_log.publish(news, lost);
+    }
+}

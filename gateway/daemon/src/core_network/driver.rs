@@ -1,0 +1,91 @@
+//! What the reconciler asks of a core network, in terms that name no protocol.
+
+use std::time::Duration;
+
+use mbms_control_api::v1 as api;
+use mbms_wire::Tmgi;
+
+/// One pool's connection to one node of the core network.
+#[tonic::async_trait]
+pub(super) trait Driver: Send + Sync {
+    /// Gets a new TMGI, or gives the one that is `held` a new lifetime.
+    async fn lease(&self, held: Option<Tmgi>) -> Result<TmgiLease, DriverError>;
+    /// Gives a TMGI back, which ends whatever it carries.
+    async fn release(&self, tmgi: Tmgi) -> Result<(), DriverError>;
+    /// Starts a bearer. Also says whether it is up already; if not, a [`BearerEvent`] follows.
+    async fn activate(
+        &self,
+        tmgi: Tmgi,
+        wanted: &api::Bearer,
+    ) -> Result<(api::Activation, bool), DriverError>;
+    /// Whether [`modify`](Self::modify) can make this change, so that the bearer keeps its TMGI.
+    fn can_modify(&self, granted: &api::Bearer, wanted: &api::Bearer) -> bool;
+    async fn modify(&self, tmgi: Tmgi, flow: u32, wanted: &api::Bearer) -> Result<(), DriverError>;
+    async fn deactivate(&self, tmgi: Tmgi, flow: u32) -> Result<(), DriverError>;
+    async fn disconnect(&self);
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct TmgiLease {
+    pub(super) tmgi: Tmgi,
+    /// `None` is for ever.
+    pub(super) lifetime: Option<Duration>,
+    pub(super) restart_counter: Option<u32>,
+}
+
+/// What the core network says unasked.
+pub(super) enum CoreNotice {
+    Reachable,
+    Unreachable(String),
+    /// When it is first heard, and whenever it differs.
+    RestartCounter(u32),
+    Expired(Vec<Tmgi>),
+    Bearer {
+        tmgi: Tmgi,
+        flow: u32,
+        event: BearerEvent,
+    },
+}
+
+#[derive(Clone)]
+pub(super) enum BearerEvent {
+    Activated,
+    Ended(String),
+    /// Why header compression does not work; empty if it does again.
+    Rohc(String),
+    /// The same for forward error correction.
+    Fec(String),
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct DriverError {
+    pub(crate) fault: DriverFault,
+    pub(super) message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DriverFault {
+    /// The request was not carried out, and may succeed later.
+    Transient,
+    /// It was not carried out, and will fail again.
+    Permanent,
+    /// It may have been carried out.
+    OutcomeUnknown,
+    /// The core understood it, and said no.
+    Refused(Cause),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    NotAuthorised,
+    OutOfResources,
+    UnknownTmgi,
+    NoBearer,
+    UnknownArea,
+    AreaOverlaps,
+    AreaRefused,
+    QosRefused,
+    BadRequest,
+    SystemError,
+}

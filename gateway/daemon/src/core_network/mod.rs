@@ -1,0 +1,196 @@
+//! The reconciler, which keeps bearers up in the carrier's core network. It asks through a
+//! [`driver::Driver`]; `mb2` is the one for a BM-SC.
+//!
+//! The catalog holds both what is wanted and what has been granted. For one bearer or one TMGI, a
+//! *step* compares the two and does what is missing, so a step can be repeated at any time and after
+//! any crash. The `scheduler` runs one whenever something changes, falls due or has failed.
+
+mod bearers;
+mod driver;
+mod links;
+mod mb2;
+mod scheduler;
+mod tmgis;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use mbms_control_api::v1 as api;
+use mbms_engine::Name;
+use rustc_hash::FxHashMap;
+use tokio::sync::{mpsc, oneshot};
+
+pub(crate) use driver::{Cause, DriverError, DriverFault};
+
+use self::links::Links;
+use self::scheduler::{BearerOrTmgi, Trigger};
+use crate::catalog::{Catalog, Changes, TmgiRecord};
+use crate::events::EventLog;
+use crate::registry::{self, Edit, RegistryError};
+use crate::violation::Violation;
+
+/// Why a step did not get through.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum StepError {
+    #[error(transparent)]
+    Core(#[from] DriverError),
+    #[error(transparent)]
+    Gateway(#[from] RegistryError),
+}
+
+impl From<Violation> for StepError {
+    fn from(violation: Violation) -> Self {
+        RegistryError::from(violation).into()
+    }
+}
+
+/// Tells the reconciler of changes in the catalog.
+pub(crate) struct CatalogObserver(mpsc::UnboundedSender<Trigger>);
+
+/// The other end of an [`CatalogObserver`], until the reconciler starts.
+pub(crate) struct TriggerQueue(mpsc::UnboundedSender<Trigger>, mpsc::UnboundedReceiver<Trigger>);
+
+impl CatalogObserver {
+    pub(crate) fn new() -> (Self, TriggerQueue) {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        (Self(sender.clone()), TriggerQueue(sender, receiver))
+    }
+}
+
+impl registry::Observer for CatalogObserver {
+    fn changed(&self, changes: &Changes, catalog: &Catalog) {
+        // Nobody listens once the gateway is stopping.
+        let trigger = |trigger: Trigger| drop(self.0.send(trigger));
+        for change in &changes.bearers {
+            let [old, new] =
+                [&change.old, &change.new].map(|record| record.as_ref().map(|r| &r.resource));
+            if old != new && old.into_iter().chain(new).any(|bearer| !bearer.bmsc.is_empty()) {
+                trigger(Trigger::Afresh(BearerOrTmgi::Bearer(change.name.clone()), None));
+                catalog
+                    .tmgis_of(&change.name)
+                    .for_each(|held| trigger(Trigger::Changed(BearerOrTmgi::Tmgi(held.name()))));
+            }
+        }
+        for change in &changes.tmgis {
+            trigger(Trigger::Changed(BearerOrTmgi::Tmgi(change.name.clone())));
+            let bearers = change.old.iter().chain(&change.new).filter_map(|record| record.bearer());
+            bearers.for_each(|bearer| trigger(Trigger::Changed(BearerOrTmgi::Bearer(bearer))));
+        }
+        if !changes.pools.is_empty() {
+            self.settings_changed();
+        }
+    }
+
+    fn settings_changed(&self) {
+        drop(self.0.send(Trigger::Settings));
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Reconciler(Arc<ReconcilerState>);
+
+struct ReconcilerState {
+    registry: registry::Handle,
+    event_log: Arc<EventLog>,
+    triggers: mpsc::UnboundedSender<Trigger>,
+    links: Mutex<Links>,
+    /// Why the last step of each bearer or TMGI failed.
+    problems: Mutex<FxHashMap<Name, String>>,
+}
+
+impl Reconciler {
+    pub(crate) fn start(
+        registry: registry::Handle,
+        event_log: Arc<EventLog>,
+        TriggerQueue(triggers, queue): TriggerQueue,
+    ) -> Self {
+        let reconciler = Self(Arc::new(ReconcilerState {
+            registry,
+            event_log,
+            triggers,
+            links: Mutex::default(),
+            problems: Mutex::default(),
+        }));
+        tokio::spawn(scheduler::run(reconciler.clone(), queue));
+        reconciler
+    }
+
+    /// Takes a step for a bearer now, and waits for its outcome.
+    pub(crate) async fn settle_bearer(&self, name: Name) -> Result<(), StepError> {
+        self.settle(BearerOrTmgi::Bearer(name)).await
+    }
+
+    /// Takes a step for a TMGI now, and waits for its outcome.
+    pub(crate) async fn settle_tmgi(&self, name: Name) -> Result<(), StepError> {
+        self.settle(BearerOrTmgi::Tmgi(name)).await
+    }
+
+    pub(crate) fn problem_of(&self, subject: &Name) -> Option<String> {
+        lock(&self.0.problems).get(subject).cloned()
+    }
+
+    async fn settle(&self, subject: BearerOrTmgi) -> Result<(), StepError> {
+        let (answer, outcome) = oneshot::channel();
+        self.trigger(Trigger::Afresh(subject, Some(answer)));
+        outcome.await.map_err(|_| RegistryError::Stopping)?
+    }
+
+    fn trigger(&self, trigger: Trigger) {
+        drop(self.0.triggers.send(trigger));
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Catalog) -> T + Send + 'static,
+    ) -> Result<T, StepError> {
+        Ok(self.0.registry.read(|registry| read(&registry.catalog)).await?)
+    }
+
+    /// Makes a change that must be on disk before the BM-SC is asked for more.
+    async fn store<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Catalog) -> Result<T, Violation> + Send + 'static,
+    ) -> Result<T, StepError> {
+        Ok(self.0.registry.change(|edit: &mut Edit<'_>| change(edit.catalog), |_| ()).await?)
+    }
+
+    /// Notes what has already happened at the BM-SC. It holds even if the disk fails.
+    async fn note(
+        &self,
+        change: impl FnOnce(&mut Catalog) -> Result<(), Violation> + Clone + Send + 'static,
+    ) -> Result<(), StepError> {
+        loop {
+            let change = change.clone();
+            match self
+                .0
+                .registry
+                .change_at_once(|edit: &mut Edit<'_>| change(edit.catalog), |()| ())
+                .await
+            {
+                Ok(()) | Err(RegistryError::Store(_)) => return Ok(()),
+                Err(RegistryError::Busy) => {
+                    tokio::time::sleep(std::time::Duration::from_millis(10)).await
+                }
+                Err(refusal) => return Err(refusal.into()),
+            }
+        }
+    }
+}
+
+/// Changes a TMGI's record, if it is still there.
+fn amend(
+    catalog: &mut Catalog,
+    name: &Name,
+    change: impl FnOnce(&mut api::Tmgi),
+) -> Result<(), Violation> {
+    let Some(mut resource) =
+        catalog.tmgi(name).map(|record: &Arc<TmgiRecord>| record.resource.clone())
+    else {
+        return Ok(());
+    };
+    change(&mut resource);
+    catalog.put_tmgi(resource)
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

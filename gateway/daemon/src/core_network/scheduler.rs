@@ -1,0 +1,177 @@
+//! Runs steps: one at a time for each subject, and again after a failure, with back-off.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, SystemTime};
+
+use mbms_engine::Name;
+use rustc_hash::FxHashMap;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+use tracing::warn;
+
+use super::{Reconciler, StepError, lock};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// The least time between two log lines about failed steps.
+const QUIET: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum BearerOrTmgi {
+    Bearer(Name),
+    Tmgi(Name),
+}
+
+type Waiter = oneshot::Sender<Result<(), StepError>>;
+
+pub(super) enum Trigger {
+    /// Its record has changed. If it is backing off, it goes on doing so.
+    Changed(BearerOrTmgi),
+    /// What is wanted of it has changed, so there is no reason to back off.
+    Afresh(BearerOrTmgi, Option<Waiter>),
+    /// The BM-SC may have changed it unheard, and must be asked.
+    Doubt(BearerOrTmgi),
+    /// A pool or a BM-SC may have new settings.
+    Settings,
+}
+
+/// What a step came to.
+pub(super) struct StepOutcome {
+    pub(super) result: Result<(), StepError>,
+    /// When the next is due at the latest, whatever the back-off.
+    pub(super) next: Option<SystemTime>,
+}
+
+impl From<Result<Option<SystemTime>, StepError>> for StepOutcome {
+    fn from(result: Result<Option<SystemTime>, StepError>) -> Self {
+        Self { next: result.as_ref().ok().copied().flatten(), result: result.map(drop) }
+    }
+}
+
+/// A subject that has a step running, due or waited for.
+#[derive(Default)]
+struct StepState {
+    is_running: bool,
+    /// Whether another step must follow the one that runs.
+    is_outdated: bool,
+    /// Whether the step that runs may be after something that is no longer wanted.
+    is_superseded: bool,
+    is_in_doubt: bool,
+    failures: u32,
+    due: Option<Instant>,
+    waiters: Vec<Waiter>,
+}
+
+struct Scheduler {
+    reconciler: Reconciler,
+    subjects: FxHashMap<BearerOrTmgi, StepState>,
+    due: BTreeSet<(Instant, BearerOrTmgi)>,
+    running: JoinSet<(BearerOrTmgi, Vec<Waiter>, StepOutcome)>,
+    next_complaint: Instant,
+}
+
+pub(super) async fn run(reconciler: Reconciler, mut triggers: mpsc::UnboundedReceiver<Trigger>) {
+    let (subjects, due, running) = Default::default();
+    let mut scheduler =
+        Scheduler { reconciler, subjects, due, running, next_complaint: Instant::now() };
+    loop {
+        let next = scheduler.due.first().map(|(at, _)| *at);
+        tokio::select! {
+            Some(trigger) = triggers.recv() => scheduler.trigger(trigger),
+            Some(Ok((subject, waiters, outcome))) = scheduler.running.join_next() => {
+                scheduler.finish(subject, waiters, outcome);
+            }
+            () = sleep_until(next.unwrap_or_else(Instant::now)), if next.is_some() => {
+                scheduler.due.pop_first().into_iter().for_each(|(_, subject)| scheduler.start(subject));
+            }
+        }
+    }
+}
+
+impl Scheduler {
+    fn trigger(&mut self, trigger: Trigger) {
+        let is_new_request =
+            matches!(trigger, Trigger::Afresh(_, None) | Trigger::Afresh(BearerOrTmgi::Tmgi(_), _));
+        let (subject, waiter, is_afresh, is_doubt) = match trigger {
+            Trigger::Changed(subject) => (subject, None, false, false),
+            Trigger::Afresh(subject, waiter) => (subject, waiter, true, false),
+            Trigger::Doubt(subject) => (subject, None, true, true),
+            Trigger::Settings => return drop(tokio::spawn(self.reconciler.clone().renew_links())),
+        };
+        let state = self.subjects.entry(subject.clone()).or_default();
+        state.waiters.extend(waiter);
+        state.is_in_doubt |= is_doubt;
+        if state.is_running {
+            state.is_outdated = true;
+            state.is_superseded |= is_new_request;
+        } else if is_afresh || state.failures == 0 {
+            self.start(subject);
+        }
+    }
+
+    fn start(&mut self, subject: BearerOrTmgi) {
+        let state = self.subjects.entry(subject.clone()).or_default();
+        state.due.take().map(|at| self.due.remove(&(at, subject.clone())));
+        (state.is_running, state.is_outdated, state.is_superseded) = (true, false, false);
+        let (waiters, in_doubt) =
+            (std::mem::take(&mut state.waiters), std::mem::take(&mut state.is_in_doubt));
+        let reconciler = self.reconciler.clone();
+        self.running.spawn(async move {
+            let outcome = match &subject {
+                BearerOrTmgi::Bearer(name) => reconciler.step_bearer(name, in_doubt).await.into(),
+                BearerOrTmgi::Tmgi(name) => reconciler.step_tmgi(name, in_doubt).await,
+            };
+            (subject, waiters, outcome)
+        });
+    }
+
+    fn finish(
+        &mut self,
+        subject: BearerOrTmgi,
+        mut waiters: Vec<Waiter>,
+        StepOutcome { result, next }: StepOutcome,
+    ) {
+        self.report(&subject, result.as_ref().err());
+        let mut state = self.subjects.remove(&subject).unwrap_or_default();
+        // A change starts its step before its caller comes to wait, who must not cause a second try.
+        if result.is_err() && !state.is_superseded {
+            waiters.append(&mut state.waiters);
+        }
+        waiters.into_iter().for_each(|waiter| drop(waiter.send(result.clone())));
+
+        let now = Instant::now();
+        let next = next.map(|at| now + at.duration_since(SystemTime::now()).unwrap_or_default());
+        // A step's own writes outdate it, which after a failure must not cut its pause short.
+        let is_wanted_now = state.is_superseded || state.is_outdated && result.is_ok();
+        let pause =
+            FIRST_PAUSE.saturating_mul(2u32.saturating_pow(state.failures)).min(LONGEST_PAUSE);
+        let retry = result.is_err().then(|| now + pause.mul_f64(0.5 + fastrand::f64() / 2.0));
+        let Some(due) = [is_wanted_now.then_some(now), retry, next].into_iter().flatten().min()
+        else {
+            return;
+        };
+
+        state.failures = if result.is_ok() { 0 } else { state.failures + 1 };
+        (state.is_running, state.due) = (false, Some(due));
+        state.is_in_doubt |= result.is_err();
+        self.due.insert((due, subject.clone()));
+        self.subjects.insert(subject, state);
+    }
+
+    fn report(&mut self, subject: &BearerOrTmgi, failure: Option<&StepError>) {
+        let (kind, name) = match subject {
+            BearerOrTmgi::Bearer(name) => ("bearer", name),
+            BearerOrTmgi::Tmgi(name) => ("TMGI", name),
+        };
+        let mut problems = lock(&self.reconciler.0.problems);
+        let Some(problem) = failure.map(StepError::to_string) else {
+            return drop(problems.remove(name));
+        };
+        if problems.get(name) != Some(&problem) && Instant::now() >= self.next_complaint {
+            self.next_complaint = Instant::now() + QUIET;
+            warn!("{kind} {name}: {problem}");
+        }
+        problems.insert(name.clone(), problem);
+    }
+}

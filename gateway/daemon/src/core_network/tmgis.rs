@@ -1,0 +1,186 @@
+//! The step for a TMGI: refresh it while it is wanted, and give it back when it is not.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use mbms_control_api::v1 as api;
+use mbms_control_api::v1::TmgiState::{Held, Releasing, Stopping};
+use mbms_engine::Name;
+use prost_types::Timestamp;
+
+use super::driver::DriverFault::Refused;
+use super::driver::{Cause, DriverError, TmgiLease};
+use super::links::{Link, LinkSettings};
+use super::scheduler::StepOutcome;
+use super::{Reconciler, StepError, amend, bearers};
+use crate::catalog::{Catalog, TmgiRecord};
+
+impl Reconciler {
+    /// Gets a TMGI that is kept whether or not a bearer uses it.
+    pub(crate) async fn reserve_tmgi(
+        &self,
+        pool: String,
+        bmsc: String,
+    ) -> Result<api::Tmgi, StepError> {
+        let settings = self.read(move |catalog| LinkSettings::of(catalog, &pool, &bmsc)).await??;
+        Ok(self.allocate_on(&*self.link(settings)?, "").await?.resource.clone())
+    }
+
+    /// Gets a TMGI for a bearer, or with an empty name for none, and stores it.
+    pub(super) async fn allocate_on(
+        &self,
+        link: &Link,
+        bearer: &str,
+    ) -> Result<Arc<TmgiRecord>, StepError> {
+        let (asked, lease) =
+            link.ask(async { (SystemTime::now(), link.driver.lease(None).await) }).await;
+        let lease = lease?;
+        let mut resource = api::Tmgi {
+            tmgi: lease.tmgi.to_string(),
+            pool: link.settings.pool.clone(),
+            bmsc: link.settings.bmsc.id.clone(),
+            reserved: bearer.is_empty(),
+            bearer: bearer.into(),
+            state: Held.into(),
+            bmsc_restart_counter: lease.restart_counter,
+            ..api::Tmgi::default()
+        };
+        set_times(&mut resource, &lease, asked);
+        let record = Arc::new(TmgiRecord { resource: resource.clone(), tmgi: lease.tmgi });
+        if let Err(failure) = self.store(|catalog| catalog.put_tmgi(resource)).await {
+            // If this fails too, it expires.
+            drop(link.ask(link.driver.release(lease.tmgi)).await);
+            return Err(failure);
+        }
+        Ok(record)
+    }
+
+    pub(super) async fn step_tmgi(&self, name: &Name, in_doubt: bool) -> StepOutcome {
+        let wanted = name.clone();
+        let view = self.read(move |catalog| {
+            let held = Arc::clone(catalog.tmgi(&wanted)?);
+            let link = LinkSettings::of(catalog, &held.resource.pool, &held.resource.bmsc).ok()?;
+            Some((is_orphan(catalog, &held), held, link))
+        });
+        let (is_orphan, held, link) = match view.await {
+            Ok(Some(view)) => view,
+            other => return other.map(|_| None).into(),
+        };
+        let expiry = time_of(held.resource.expire_time);
+        let work = async {
+            if is_orphan {
+                return self.note_orphan(name.clone()).await.map(|()| None);
+            }
+            self.maintain(&*self.link(link)?, &held, in_doubt).await
+        };
+        let Some(left) = expiry.map(|expiry| expiry.duration_since(SystemTime::now())) else {
+            return work.await.into();
+        };
+        if let Ok(left) = left
+            && let Ok(result) = tokio::time::timeout(left, work).await
+        {
+            let outcome = StepOutcome::from(result);
+            return StepOutcome { next: outcome.next.or(expiry), ..outcome };
+        }
+        let expired = held.resource.expire_time;
+        self.forget(name.clone(), move |held| held.expire_time == expired)
+            .await
+            .map(|()| None)
+            .into()
+    }
+
+    async fn note_orphan(&self, name: Name) -> Result<(), StepError> {
+        self.note(move |catalog| match catalog.tmgi(&name) {
+            Some(held) if is_orphan(catalog, held) => amend(catalog, &name, bearers::retire),
+            _ => Ok(()),
+        })
+        .await
+    }
+
+    /// Returns when it is next to be refreshed.
+    async fn maintain(
+        &self,
+        link: &Link,
+        held: &TmgiRecord,
+        in_doubt: bool,
+    ) -> Result<Option<SystemTime>, StepError> {
+        let (name, tmgi, refresh_time) =
+            (held.name(), held.tmgi, time_of(held.resource.refresh_time));
+        let flow = held.resource.activation.as_ref().map_or(0, |active| active.flow);
+        let outcome = match held.resource.state() {
+            Releasing => match link.ask(link.driver.release(tmgi)).await {
+                // One that the BM-SC will not take back expires.
+                Ok(()) | Err(DriverError { fault: Refused(_), .. }) => {
+                    self.forget(name, |held| held.state() == Releasing).await
+                }
+                Err(error) => Err(error.into()),
+            },
+            Stopping => match link.ask(link.driver.deactivate(tmgi, flow)).await {
+                Err(DriverError { fault: Refused(cause), .. }) if cause != Cause::NoBearer => {
+                    self.note(move |catalog| {
+                        amend(catalog, &name, |held| held.set_state(Releasing))
+                    })
+                    .await
+                }
+                Ok(()) | Err(DriverError { fault: Refused(_), .. }) => {
+                    self.note(move |catalog| amend(catalog, &name, bearers::end)).await
+                }
+                Err(error) => Err(error.into()),
+            },
+            _ if !in_doubt && refresh_time.is_none_or(|due| SystemTime::now() < due) => {
+                return Ok(refresh_time);
+            }
+            _ => {
+                match link
+                    .ask(async { (SystemTime::now(), link.driver.lease(Some(tmgi)).await) })
+                    .await
+                {
+                    (asked, Ok(lease)) => {
+                        self.note(move |catalog| {
+                            amend(catalog, &name, |held| set_times(held, &lease, asked))
+                        })
+                        .await
+                    }
+                    (_, Err(error)) if error.fault == Refused(Cause::UnknownTmgi) => {
+                        let expiry = held.resource.expire_time;
+                        self.forget(name, move |held| held.expire_time == expiry).await
+                    }
+                    (_, Err(error)) => Err(error.into()),
+                }
+            }
+        };
+        // What has been noted brings the next step.
+        outcome.map(|()| None)
+    }
+
+    /// Removes a record, unless the same TMGI has been given to us anew in the meantime.
+    async fn forget(
+        &self,
+        name: Name,
+        is_same: impl Fn(&api::Tmgi) -> bool + Clone + Send + 'static,
+    ) -> Result<(), StepError> {
+        self.note(move |catalog| match catalog.tmgi(&name) {
+            Some(held) if is_same(&held.resource) => catalog.remove_tmgi(&name),
+            _ => Ok(()),
+        })
+        .await
+    }
+}
+
+pub(super) fn time_of(stamp: Option<Timestamp>) -> Option<SystemTime> {
+    stamp?.try_into().ok()
+}
+
+/// Whether the bearer that it was for is gone, or has gone to another BM-SC.
+fn is_orphan(catalog: &Catalog, held: &TmgiRecord) -> bool {
+    let bearer = held.bearer().map(|name| catalog.bearer(&name));
+    bearer.is_some_and(|bearer| {
+        bearer.is_none_or(|bearer| bearer.resource.bmsc != held.resource.bmsc)
+    })
+}
+
+/// The lifetime counts from the request, and the refresh comes halfway through it.
+fn set_times(held: &mut api::Tmgi, lease: &TmgiLease, asked: SystemTime) {
+    held.expire_time = lease.lifetime.map(|lifetime| (asked + lifetime).into());
+    held.refresh_time = lease.lifetime.map(|lifetime| (asked + lifetime / 2).into());
+}

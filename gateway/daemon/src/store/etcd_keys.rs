@@ -1,0 +1,14 @@
+//! The names of the keys in etcd. Under the cluster's prefix are:
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `state/...` | the entries of the [store](super) |
+//! | `live/nodes/NODE` | an `mbms.v1.Node`, under that node's lease |
+//! | `live/owners/POOL` | a node's name, under that node's lease |
+//! | `floors/POOL/GROUP` | the group's latest floor state |
+
+pub(crate) const STATE: &str = "state/";
+pub(crate) const OWNERS: &str = "live/owners/";
+pub(crate) const NODES: &str = "live/nodes/";
+pub(crate) const LIVE: &str = "live/";
+pub(crate) const FLOORS: &str = "floors/";
