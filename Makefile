@@ -8,11 +8,14 @@ BUILT := target/$(patsubst dev,debug,$(PROFILE))
 FUZZ_SECONDS ?= 600
 VENV := target/venv
 STUBS := target/python
-PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop vm
+PYTHON_SOURCES := examples/python control-api/reference.py gateway/ctl/tests/against_gateway \
+	gateway/daemon/tests/control_api/interop vm
 RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
+API_REFERENCE := $(PROTOC) --include_source_info --descriptor_set_out=target/api.binpb && \
+	$(VENV)/bin/python control-api/reference.py target/api.binpb >target/api.md
 
-.PHONY: build demo python test lint fuzz bench package
+.PHONY: build demo python api-reference test lint fuzz bench package
 .PHONY: check-release check-install check-package check-cargo-install check-vm
 
 build: ## The programs, in target/release
@@ -28,6 +31,10 @@ demo: ## 20 talk groups on a bearer with 4 slots, for 15 s
 python: $(VENV)/requirements.txt ## A Python with grpcio in target/venv, and the API's stubs in target/python
 	@mkdir -p $(STUBS)
 	$(PROTOC) --python_out=$(STUBS) --grpc_python_out=$(STUBS)
+
+api-reference: $(VENV)/requirements.txt ## docs/api.md, from the .proto files
+	$(API_REFERENCE)
+	cp target/api.md docs/api.md
 
 test: $(VENV)/requirements-test.txt ## Every test; those that need root skip without it
 	@scripts/install-packages build test
@@ -47,6 +54,8 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	scripts/check-unit
 	clang-format --dry-run --Werror $$(git ls-files '*.c' '*.h')
 	$(VENV)/bin/buf lint control-api
+	$(API_REFERENCE)
+	@diff -u docs/api.md target/api.md || { echo 'error: docs/api.md is stale; run `make api-reference`' >&2; exit 1; }
 	$(VENV)/bin/ruff check $(RUFF) $(PYTHON_SOURCES)
 	$(VENV)/bin/ruff format $(RUFF) --check $(PYTHON_SOURCES)
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" $(PROTOC) --mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS)

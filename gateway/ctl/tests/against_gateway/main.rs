@@ -12,6 +12,7 @@ mod explain;
 mod failures;
 mod keys;
 mod listeners;
+mod manual;
 mod python;
 mod resources;
 mod rig;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs, thread};
 
+use mbms_perf::bmsc::{Emulator, Settings};
 use tempfile::TempDir;
 
 use crate::rig::{Gateway, assert_fails, success};
@@ -62,6 +63,36 @@ fn a_stock_client_is_answered_on_a_unix_socket() {
     let Some(python) = Python::or_skip() else { return };
     let found = success(&mut python.example("discover.py", &Gateway::on_unix_socket()));
     assert!(found.contains("health of mbms.v1.Gateway: SERVING"), "{found}");
+}
+
+#[test]
+fn the_requests_of_the_integration_page_get_the_answers_that_it_shows() {
+    let Some(python) = Python::or_skip() else { return };
+    let page = include_str!("../../../../docs/integration.md");
+    let start = || {
+        let bmsc = Emulator::start(Settings::at(([127, 0, 0, 1], 0).into())).unwrap();
+        let (_, section) = page.split_once("[[bmsc]]\n").unwrap();
+        let (section, _) = section.split_once("EOF").unwrap();
+        let section = section.replace("127.0.0.1:3868", &bmsc.address().to_string());
+        (Gateway::with_control(&format!("listen = '127.0.0.1:0'\n[[bmsc]]\n{section}")), bmsc)
+    };
+    let play = |page: &str, gateway: &Gateway| {
+        let copy = python.stubs.path().join("integration.md");
+        let address = format!("\"address\": \"{}\"", gateway.address);
+        fs::write(&copy, page.replace("\"address\": \"127.0.0.1\"", &address)).unwrap();
+        let mut command = interpreter();
+        command.arg(repository().join("gateway/ctl/tests/against_gateway/play_page.py"));
+        command.arg(copy).arg(&gateway.server);
+        command.env("PYTHONPATH", python.stubs.path()).env("no_grpc_proxy", "127.0.0.1");
+        command
+    };
+    let (gateway, _bmsc) = start();
+    let played = success(&mut play(page, &gateway));
+    assert_eq!(played.trim().parse(), Ok(page.matches("$ grpcurl").count()));
+
+    let (gateway, _bmsc) = start();
+    let wrong = page.replace("\"mediaPort\": 41002", "\"mediaPort\": 41006");
+    assert_fails(&mut play(&wrong, &gateway), 1, "CreateGroup: the page shows");
 }
 
 /// The interpreter that `make python` sets up, with stubs fresh from the `.proto` files.
