@@ -21,9 +21,9 @@ PACKAGE = ".mbms.v1."
 HEADING = """\
 # API reference
 
-Every method, message and enum of `mbms.v1`. [Integration](integration.md) follows one call through them, and the
-[glossary](glossary.md) explains the terms. `make api-reference` writes this page from the
-[.proto files](../control-api/proto/mbms/v1), so make any change there.
+Every method, message and enum of `mbms.v1`. [Integration](integration.md) follows one call through
+them, and the [glossary](glossary.md) explains the terms. `make api-reference` writes this page from
+the [.proto files](../control-api/proto/mbms/v1), so make any change there.
 
 [Methods](#methods) · [Messages](#messages) · [Enums](#enums)"""
 
