@@ -12,7 +12,7 @@ pub(super) const FIELD: &str = "usage_xml";
 const MAX_BYTES: usize = 16 << 10;
 /// This also bounds the depth.
 const MAX_TAGS: usize = 400;
-/// ReceiveStatus quality runs from 0 to 5.
+/// Reception quality runs from 0 to 5.
 const LEAST_GOOD_QUALITY: u8 = 2;
 
 #[derive(Debug, Default, PartialEq)]
