@@ -61,12 +61,3 @@ impl<T> Arena<T> {
         self.values.get_mut(key as usize)
     }
 }
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn groups_and_bearers_are_an_odd_number_of_lines() {
-        let sizes = [size_of::<crate::group::Group>(), size_of::<crate::bearer::Bearer>()];
-        assert_eq!(sizes.map(|size| size % 128), [64, 64], "adjust their padding: {sizes:?}");
-    }
-}

@@ -4,11 +4,10 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use mbms_wire::DropReason;
+use mbms_wire::{DropReason, Ssrc};
 
-use crate::{
-    BearerSpec, Class, Delivery, GroupSpec, KeySpec, ListenerSpec, Name, SavedFloor, Subject,
-};
+use crate::spec::{BearerSpec, Class, Delivery, GroupSpec, KeySpec, ListenerSpec, Name};
+use crate::tap::Subject;
 
 /// A change or a request. A command that fails changes nothing.
 #[derive(Clone, Debug)]
@@ -55,10 +54,10 @@ pub enum Command {
     },
     /// Ends the group's call and its conversation.
     EndCall(Name),
-    /// Has the tap of this number, below [`MAX_TAPS`](crate::MAX_TAPS), follow a subject or none.
+    /// Has the tap of this number, below [`MAX_TAPS`](crate::tap::MAX_TAPS), follow a subject or none.
     Tap(usize, Option<Subject>),
     /// Ends every conversation and refuses packets from now on. Unmaps, and SYNC's sequences,
-    /// go on for as long as [`Engine::advance`](crate::Engine::advance) is called.
+    /// go on for as long as `Engine::advance` is called.
     Stop,
 }
 
@@ -114,4 +113,13 @@ pub enum CommandError {
     /// The request meets what would have dropped it as a packet.
     #[error("{}", .0.help())]
     Refused(#[from] DropReason),
+}
+
+/// The state that a group is replaying.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SavedFloor {
+    /// The Floor Taken or Floor Idle, with its number and under its server's SSRC.
+    pub message: Vec<u8>,
+    /// The talker of a Taken, once known.
+    pub talker: Option<Ssrc>,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mbms_wire::{Ssrc, Tmgi};
 
-use crate::{Class, Name};
+use crate::spec::{Class, Name};
 
 /// Something that happened to a burst on one bearer.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,7 +75,7 @@ pub enum BurstEnd {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
     /// How far a group's own count has come, for a caller who stores it. It comes when the group
-    /// begins to number its states, and then every [`NUMBERS_PER_NOTICE`](crate::NUMBERS_PER_NOTICE).
+    /// begins to number its states, and then every `NUMBERS_PER_NOTICE`.
     Numbered(Name, u16),
     /// A key has used half of the indexes that it was last granted.
     IndexesLow(Name),
@@ -103,4 +103,20 @@ pub enum Path {
     Unicast,
     /// By unicast, because it has stopped answering probes.
     Unanswered,
+}
+
+/// A burst has been given up for want of time, or is heard again.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shedding {
+    /// Its group.
+    pub group: Name,
+    /// The burst, as in its other events.
+    pub burst: u64,
+    /// The talker, once known.
+    pub talker: Option<Ssrc>,
+    /// Its class.
+    pub class: Class,
+    /// False when it is heard again.
+    pub is_shed: bool,
 }

@@ -12,7 +12,8 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::arena::Arena;
-use crate::{CommandError, KeySpec, Name};
+use crate::command::CommandError;
+use crate::spec::{KeySpec, Name};
 
 /// While a key is short of indexes, it says so at every so many uses: a notice can be lost.
 const USES_PER_NOTICE: u32 = 256;

@@ -16,32 +16,31 @@
 mod arena;
 mod bearer;
 mod command;
-mod context;
 mod engine;
 mod event;
 mod group;
+mod ids;
 mod keyring;
 mod options;
 mod output;
 mod ports;
 mod prefetch;
-mod provision;
 mod rate_limit;
 mod scheduler;
 mod spec;
 mod status;
 mod tap;
 mod time;
+mod timer_kind;
 mod wheel;
 
 pub use arena::HugePageAdvice;
-pub use command::{CallState, Command, CommandError, Placement, Reply};
+pub use command::{CallState, Command, CommandError, Placement, Reply, SavedFloor};
 pub use engine::Engine;
-pub use event::{BurstEnd, Event, EventKind, Notice, Path};
-pub use group::SavedFloor;
+pub use event::{BurstEnd, Event, EventKind, Notice, Path, Shedding};
 pub use options::{BearerOptions, GroupOptions, ListenerOptions};
 pub use output::{Counters, NUMBERS_PER_NOTICE, Sink};
-pub use scheduler::{CopyClass, Shedding};
+pub use scheduler::CopyClass;
 pub use spec::{
     BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, KeySpec, ListenerSpec,
     Name, Numbering, Peer, Probe, SubchannelSpec, SyncSpec, Timers, Uplink,

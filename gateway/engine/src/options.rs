@@ -2,9 +2,9 @@
 
 use mbms_wire::Ssrc;
 
-use crate::Name;
+use crate::spec::Name;
 
-/// What [`Engine::put_bearer`](crate::Engine::put_bearer) takes beside the spec.
+/// What `Engine::put_bearer` takes beside the spec.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BearerOptions {
@@ -20,7 +20,7 @@ impl Default for BearerOptions {
     }
 }
 
-/// What [`Engine::put_group`](crate::Engine::put_group) takes beside the spec.
+/// What `Engine::put_group` takes beside the spec.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct GroupOptions {
@@ -36,13 +36,13 @@ impl Default for GroupOptions {
     }
 }
 
-/// What [`Engine::put_listener`](crate::Engine::put_listener) takes beside the spec.
+/// What `Engine::put_listener` takes beside the spec.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ListenerOptions {
     /// The header SSRC of every floor message to it.
     pub floor_ssrc: Option<Ssrc>,
     /// Those of its bearers that only the handset has reported. On these, unicast ends only with
-    /// [`Engine::report_session`](crate::Engine::report_session).
+    /// `Engine::report_session`.
     pub reported: Vec<Name>,
 }

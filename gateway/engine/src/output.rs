@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use mbms_wire::{DropCounts, DropReason, Outgoing};
 
-use crate::context::{BearerKey, GroupKey};
+use crate::event::{Event, EventKind, Notice, Shedding};
+use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::{Keyring, Seal};
-use crate::tap::{Taps, Target};
-use crate::{CopyClass, Event, EventKind, Notice, Shedding, Tapped, WallClock};
+use crate::scheduler::CopyClass;
+use crate::tap::{Tapped, Taps, Target};
+use crate::time::WallClock;
 
 /// How many states a group numbers between one [`Notice::Numbered`] and the next.
 pub const NUMBERS_PER_NOTICE: u16 = 64;
@@ -106,7 +108,7 @@ impl<S: Sink> Output<'_, S> {
         concerns: impl Fn(Target) -> bool,
     ) {
         if self.taps.are_on {
-            self.taps.show(packet(), concerns, self.sink);
+            show_to_taps(self.taps, packet(), concerns, self.sink);
         }
     }
 
@@ -182,6 +184,19 @@ impl<S: Sink> Output<'_, S> {
         self.counters.refusals += u64::from(event.kind == EventKind::Refused);
         self.sink.event(event);
     }
+}
+
+#[cold]
+#[inline(never)]
+fn show_to_taps(
+    taps: &Taps,
+    packet: Tapped<'_>,
+    concerns: impl Fn(Target) -> bool,
+    sink: &mut impl Sink,
+) {
+    let taps = taps.targets.iter().enumerate();
+    taps.filter(|(_, target)| target.is_some_and(&concerns))
+        .for_each(|(tap, _)| sink.tapped(tap, packet));
 }
 
 /// Joins the outcomes of a packet's copies or parts: it is forwarded if any is, and otherwise

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 
-use crate::context::GroupKey;
+use crate::ids::GroupKey;
 
 const PORTS: usize = 1 << u16::BITS;
 

@@ -2,7 +2,7 @@
 
 use mbms_wire::DropReason;
 
-use crate::Time;
+use crate::time::Time;
 
 const SECOND: u32 = 1_000_000_000;
 /// How far ahead of its rate a sender may get. Servers send a copy of each state for every participant.

@@ -10,6 +10,9 @@ use mbms_wire::srtcp::Cipher;
 use mbms_wire::subchannel::Dialect;
 use mbms_wire::{Flow, Marking, Ssrc, Tmgi};
 
+/// The most talkers that a group has at once.
+pub(crate) const MAX_TALKERS: usize = 4;
+
 /// The pool and ID of a bearer or group. Cloning does not allocate.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Name(Arc<(Box<str>, Box<str>)>);

@@ -6,7 +6,9 @@ use std::time::Duration;
 use mbms_wire::floor::Kind;
 use mbms_wire::{DropCounts, DropReason, Ssrc};
 
-use crate::{CallState, Class, Engine, Name, Path, Time};
+use crate::command::CallState;
+use crate::event::Path;
+use crate::spec::{Class, Name};
 
 /// One burst.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,7 +45,7 @@ pub struct GroupStatus {
     pub in_conversation: bool,
     /// Its bursts.
     pub bursts: Vec<BurstStatus>,
-    /// What [`Command::SetCallState`](crate::Command::SetCallState) has set.
+    /// What `Command::SetCallState` has set.
     pub call: CallState,
     /// How many listeners it has.
     pub listeners: usize,
@@ -111,42 +113,4 @@ pub struct Place {
     pub held_back: Option<(Duration, DropReason)>,
     /// Who holds the slots, and who waits.
     pub status: BearerStatus,
-}
-
-impl Engine {
-    /// Why a group is heard, or is not. This allocates.
-    pub fn explain(&self, name: &Name, now: Time) -> Option<Explanation> {
-        Some(self.groups.view(*self.group_keys.get(name)?)?.explain(&self.shared.bearers, now))
-    }
-
-    /// Whether a group's voice is being given up, because the worker has more to send than it can.
-    pub fn is_shed(&self, group: &Name) -> bool {
-        self.group_keys.get(group).is_some_and(|&key| self.shared.scheduler.is_shed(key))
-    }
-
-    /// Whether a tap still has its subject.
-    pub fn is_tapping(&self, tap: usize) -> bool {
-        self.shared.taps.is_open(tap)
-    }
-
-    /// Where a listener is.
-    pub fn listener_status(&self, group: &Name, user: &str) -> Option<ListenerStatus> {
-        self.groups.view(*self.group_keys.get(group)?)?.listener_status(user)
-    }
-
-    /// What a bearer is doing. This allocates.
-    pub fn bearer_status(&self, name: &Name) -> Option<BearerStatus> {
-        Some(self.shared.bearers.get(self.bearer_keys.get(name)?.0)?.status())
-    }
-
-    /// What a group is doing. This allocates.
-    pub fn group_status(&self, name: &Name) -> Option<GroupStatus> {
-        Some(self.groups.view(*self.group_keys.get(name)?)?.status())
-    }
-
-    /// The last number of each group whose latest state the gateway numbered itself.
-    pub fn own_numbers(&self) -> impl Iterator<Item = (&Name, u16)> {
-        let keys = self.group_keys.iter();
-        keys.filter_map(|(name, key)| Some((name, self.groups.view(*key)?.own_number()?)))
-    }
 }

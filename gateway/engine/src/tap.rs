@@ -2,8 +2,8 @@
 
 use mbms_wire::{Datagram, DropReason, Outgoing};
 
-use crate::context::{BearerKey, GroupKey};
-use crate::{Name, Sink};
+use crate::ids::{BearerKey, GroupKey};
+use crate::spec::Name;
 
 /// The most taps that an engine has at once.
 pub const MAX_TAPS: usize = 4;
@@ -38,7 +38,7 @@ pub(crate) enum Target {
 pub(crate) struct Taps {
     /// All that a packet pays for while nobody looks.
     pub(crate) are_on: bool,
-    targets: [Option<Target>; MAX_TAPS],
+    pub(crate) targets: [Option<Target>; MAX_TAPS],
 }
 
 impl Taps {
@@ -56,18 +56,5 @@ impl Taps {
         while let Some(tap) = self.targets.iter().position(|&target| target == Some(gone)) {
             self.set(tap, None);
         }
-    }
-
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn show(
-        &self,
-        packet: Tapped<'_>,
-        concerns: impl Fn(Target) -> bool,
-        sink: &mut impl Sink,
-    ) {
-        let taps = self.targets.iter().enumerate();
-        taps.filter(|(_, target)| target.is_some_and(&concerns))
-            .for_each(|(tap, _)| sink.tapped(tap, packet));
     }
 }

@@ -7,7 +7,7 @@
 
 use slab::Slab;
 
-use crate::Time;
+use crate::time::Time;
 
 const TICK_NANOS: u64 = 1_000_000;
 const DIGIT_BITS: usize = 12;

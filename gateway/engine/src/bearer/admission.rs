@@ -7,8 +7,11 @@ use mbms_wire::Ssrc;
 use smallvec::SmallVec;
 
 use super::budget::Share;
-use crate::context::GroupKey;
-use crate::{BearerStatus, BurstStatus, Class, EventKind, Name, Time};
+use crate::event::EventKind;
+use crate::ids::GroupKey;
+use crate::spec::{Class, Name};
+use crate::status::{BearerStatus, BurstStatus};
+use crate::time::Time;
 
 /// How long a holder is safe from a burst that is ahead by audience alone.
 const TENURE: Duration = Duration::from_secs(1);

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use crate::context::{BearerKey, GroupKey};
+use crate::ids::{BearerKey, GroupKey};
 
 /// New messages go before repeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

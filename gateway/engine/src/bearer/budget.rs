@@ -6,7 +6,8 @@
 use std::time::Duration;
 
 use super::Urgency;
-use crate::{BearerSpec, Time};
+use crate::spec::BearerSpec;
+use crate::time::Time;
 
 /// How far ahead of its rate a sender may get.
 const BUNCHING: u64 = 500_000_000;

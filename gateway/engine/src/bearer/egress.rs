@@ -7,9 +7,10 @@ use mbms_wire::ip::{self, Template};
 use mbms_wire::{DropReason, Flow, Outgoing, sync};
 
 use super::sequencer::Sequencer;
-use crate::context::BearerKey;
-use crate::output::Output;
-use crate::{BearerSpec, Egress, Encapsulation, Sink, Time, WallClock};
+use crate::ids::BearerKey;
+use crate::output::{Output, Sink};
+use crate::spec::{BearerSpec, Egress, Encapsulation};
+use crate::time::{Time, WallClock};
 
 const MAX_HEADERS: usize = gtp::HEADER + sync::DATA_HEADER + ip::MAX_HEADERS;
 

@@ -21,14 +21,17 @@ use self::admission::Admission;
 use self::backlog::Backlog;
 use self::budget::Budget;
 use self::egress::Exit;
-use crate::context::{Alarm, BearerKey, GroupKey};
-use crate::group::MAX_TALKERS;
+use crate::event::{BurstEnd, Event, EventKind};
+use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::{Keyring, Seal};
-use crate::output::Output;
+use crate::options::BearerOptions;
+use crate::output::{Output, Sink};
+use crate::prefetch;
+use crate::spec::{BearerSpec, MAX_TALKERS, Name};
+use crate::status::BearerStatus;
+use crate::time::Time;
+use crate::timer_kind::Alarm;
 use crate::wheel::{Timer, Wheel};
-use crate::{
-    BearerOptions, BearerSpec, BearerStatus, BurstEnd, Event, EventKind, Name, Sink, Time, prefetch,
-};
 
 /// A stream's claim on the bit rate of its burst's slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

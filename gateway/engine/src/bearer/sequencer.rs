@@ -6,7 +6,8 @@
 use arrayvec::ArrayVec;
 use mbms_wire::sync::{self, Count, DATA_HEADER, MAX_CLOSING, MAX_LENGTHS, Timestamp};
 
-use crate::{Closing, SyncSpec, Time, WallClock};
+use crate::spec::{Closing, SyncSpec};
+use crate::time::{Time, WallClock};
 
 const TIMESTAMP_NANOS: i64 = 10_000_000;
 

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use crate::context::{Alarm, GroupKey};
+use crate::ids::GroupKey;
+use crate::spec::Timers;
+use crate::time::Time;
+use crate::timer_kind::Alarm;
 use crate::wheel::{Timer, Wheel};
-use crate::{Time, Timers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {

@@ -8,7 +8,8 @@ use std::time::Duration;
 use mbms_wire::checksum::Sum;
 use mbms_wire::{Ssrc, rtp};
 
-use crate::{Time, prefetch};
+use crate::prefetch;
+use crate::time::Time;
 
 const REMEMBERED: u8 = 64;
 /// After this long without a new packet, even the same bytes are a new start.

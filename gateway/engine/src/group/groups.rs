@@ -10,9 +10,10 @@ use super::Group;
 use super::record::Record;
 use super::resting::Resting;
 use super::wiring::View;
-use crate::GroupSpec;
 use crate::arena::{Arena, HugePageAdvice};
-use crate::context::{Alarm, GroupKey};
+use crate::ids::GroupKey;
+use crate::spec::GroupSpec;
+use crate::timer_kind::Alarm;
 use crate::wheel::Wheel;
 
 const NOWHERE: u32 = u32::MAX;

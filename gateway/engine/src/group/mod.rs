@@ -3,6 +3,7 @@
 //! Each part keeps its state to itself, and has a few verbs. [`Group`] holds the parts, and `wiring`
 //! passes each packet, command and timer among them. Outside a conversation a group is [`resting`].
 
+mod context;
 mod conversation;
 mod duplicates;
 mod groups;
@@ -23,10 +24,9 @@ use std::mem::offset_of;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub(crate) use context::{Context, Shared};
 pub(crate) use groups::Groups;
 pub(crate) use subchannels::Subchannel;
-pub(crate) use talkers::MAX_TALKERS;
-pub use wiring::SavedFloor;
 pub(crate) use wiring::Work;
 
 use self::conversation::Conversation;
@@ -43,11 +43,14 @@ use self::talkers::{Ended, Talkers};
 use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::{Bearer, BurstId};
-use crate::context::{Alarm, GroupKey};
+use crate::ids::GroupKey;
 use crate::keyring::Seal;
+use crate::options::GroupOptions;
+use crate::prefetch;
+use crate::spec::{Class, Delivery, GroupSpec};
 use crate::tap::Target;
+use crate::timer_kind::Alarm;
 use crate::wheel::Timer;
-use crate::{Class, Delivery, GroupOptions, GroupSpec, prefetch};
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
@@ -158,5 +161,14 @@ impl Group {
     fn prefetch_bearer<'a>(&self, bearers: &'a Arena<Bearer>) -> Option<&'a Bearer> {
         let first = self.call.subchannels.iter().next()?;
         bearers.get(first.bearer().0).inspect(|bearer| bearer.prefetch())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn groups_and_bearers_are_an_odd_number_of_lines() {
+        let sizes = [size_of::<super::Group>(), size_of::<super::Bearer>()];
+        assert_eq!(sizes.map(|size| size % 128), [64, 64], "adjust their padding: {sizes:?}");
     }
 }

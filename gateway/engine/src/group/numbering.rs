@@ -3,7 +3,8 @@
 use mbms_wire::rtp;
 
 use super::order::Count;
-use crate::{NUMBERS_PER_NOTICE, Numbering};
+use crate::output::NUMBERS_PER_NOTICE;
+use crate::spec::Numbering;
 
 /// A group's Message Sequence Numbers, which run on from one conversation to the next.
 #[derive(Debug, Default)]

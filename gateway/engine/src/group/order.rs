@@ -13,7 +13,7 @@ use mbms_wire::{DropReason, Ssrc, rtp};
 use rustc_hash::FxBuildHasher;
 
 use super::talkers::{Grant, Sharing, UserHash};
-use crate::Time;
+use crate::time::Time;
 
 /// How long after a state its copies and its predecessors may still arrive.
 const WINDOW: Duration = Duration::from_secs(1);

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use mbms_wire::{DropCounts, DropReason};
 
-use crate::context::BearerKey;
-use crate::{Arrival, Explanation, Time};
+use crate::ids::BearerKey;
+use crate::status::{Arrival, Explanation};
+use crate::time::Time;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Record {

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::state_log::Serial;
-use crate::context::GroupKey;
-use crate::{Time, Timers};
+use crate::ids::GroupKey;
+use crate::spec::Timers;
+use crate::time::Time;
 
 /// With `replay_taken` off, a Taken is repeated so many times, this far apart.
 pub(super) const QUICK_REPEATS: u8 = 2;

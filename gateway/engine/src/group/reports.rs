@@ -7,8 +7,8 @@ use mbms_wire::floor::Message;
 use mbms_wire::rtcp::Compound;
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, mcpc};
 
-use crate::Time;
 use crate::bearer::Payload;
+use crate::time::Time;
 
 /// How long a report waits for its sender's first voice.
 const WAIT: Duration = Duration::from_secs(1);

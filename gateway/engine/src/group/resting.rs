@@ -13,10 +13,12 @@ use super::subchannels::Subchannels;
 use super::talkers::Talkers;
 use super::unicast::Unicast;
 use super::{Call, Floor, Group};
-use crate::context::{Alarm, GroupKey};
+use crate::ids::GroupKey;
 use crate::keyring::Seal;
+use crate::options::GroupOptions;
+use crate::spec::{Class, Delivery, GroupSpec};
+use crate::timer_kind::Alarm;
 use crate::wheel::{Timer, Wheel};
-use crate::{Class, Delivery, GroupOptions, GroupSpec};
 
 /// Each field is that of [`Group`] with the same name.
 #[derive(Debug)]

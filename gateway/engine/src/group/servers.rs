@@ -9,7 +9,9 @@ use smallvec::SmallVec;
 
 use crate::keyring::{Keyring, Party, Seal};
 use crate::rate_limit::{Limit, Rate};
-use crate::{Arrival, GroupSpec, Peer, Time};
+use crate::spec::{GroupSpec, Peer};
+use crate::status::Arrival;
+use crate::time::Time;
 
 /// How many pairs of key and SSRC a group tells replays of.
 const SERVER_STREAMS: usize = 16;

@@ -1,8 +1,6 @@
-//! The classes of copies, and what the caller is told of shedding.
+//! The classes of copies, in the order in which they are served.
 
-use mbms_wire::Ssrc;
-
-use crate::{Class, Name};
+use crate::spec::Class;
 
 /// What a copy is for. When not all can be made at once, the first class goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,20 +58,4 @@ impl From<Class> for CopyClass {
             Class::Emergency => Self::Emergency,
         }
     }
-}
-
-/// A burst has been given up for want of time, or is heard again.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Shedding {
-    /// Its group.
-    pub group: Name,
-    /// The burst, as in its other events.
-    pub burst: u64,
-    /// The talker, once known.
-    pub talker: Option<Ssrc>,
-    /// Its class.
-    pub class: Class,
-    /// False when it is heard again.
-    pub is_shed: bool,
 }

@@ -3,7 +3,7 @@
 use mbms_wire::MAX_PAYLOAD;
 
 use super::clock::Clock;
-use crate::Time;
+use crate::time::Time;
 
 /// 150 ms of 200,000 packets a second. Pages that no backlog has reached cost nothing.
 pub(super) const MAX_JOBS: usize = 32_768;

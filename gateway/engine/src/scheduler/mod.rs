@@ -17,15 +17,16 @@ use std::cmp::Reverse;
 use mbms_wire::DropReason;
 
 use self::capacity::Capacity;
-pub use self::class::{CopyClass, Shedding};
+pub use self::class::CopyClass;
 use self::clock::Clock;
 use self::jobs::{Jobs, List, MAX_JOBS};
 use self::ready::{PoolKey, Ready, Standing};
 pub(crate) use self::serving::Progress;
 use self::serving::Turn;
 use self::shedding::{Hearing, Overload, Talk};
-use crate::context::GroupKey;
-use crate::{Class, Time};
+use crate::ids::GroupKey;
+use crate::spec::Class;
+use crate::time::Time;
 
 /// How many copies are made before anything more urgent gets its turn.
 pub(crate) const SLICE: usize = 64;

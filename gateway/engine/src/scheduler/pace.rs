@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Time;
+use crate::time::Time;
 
 /// Speech mostly comes as one frame in each packet.
 const USUAL: Duration = Duration::from_millis(20);

@@ -6,7 +6,7 @@ use std::collections::{BinaryHeap, VecDeque};
 use rustc_hash::FxHashMap;
 
 use super::{CopyClass, SLICE};
-use crate::context::GroupKey;
+use crate::ids::GroupKey;
 
 const CLASSES: usize = CopyClass::ALL.len();
 

@@ -6,8 +6,8 @@ use arrayvec::ArrayVec;
 use mbms_wire::MAX_PAYLOAD;
 
 use super::{CopyClass, Queue, SLICE, Scheduler};
-use crate::Time;
-use crate::context::GroupKey;
+use crate::ids::GroupKey;
+use crate::time::Time;
 
 /// The least and the most work in one turn of the loop, in copies.
 const TURN: (usize, usize) = (2 * SLICE, 8 * SLICE);

@@ -12,8 +12,9 @@ use super::capacity::Room;
 use super::pace::Pace;
 use super::ready::PoolKey;
 use super::{CopyClass, Queue, Scheduler, VoiceRank};
-use crate::context::GroupKey;
-use crate::{Class, Time};
+use crate::ids::GroupKey;
+use crate::spec::Class;
+use crate::time::Time;
 
 /// Voice that has waited this long is given up.
 const PATIENCE: Duration = Duration::from_millis(150);

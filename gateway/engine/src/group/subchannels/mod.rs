@@ -16,8 +16,11 @@ use super::replay::QUICK_REPEATS;
 use super::state_log::{Serial, StateLog};
 use super::talkers::Ended;
 use crate::bearer::{Lane, Urgency};
-use crate::context::{BearerKey, Context, GroupKey};
-use crate::{Delivery, Sink, prefetch};
+use crate::group::Context;
+use crate::ids::{BearerKey, GroupKey};
+use crate::output::Sink;
+use crate::prefetch;
+use crate::spec::Delivery;
 
 /// The port within a subchannel, counted from its media port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,10 +4,13 @@ use mbms_wire::subchannel::{self, AUDIO_LINE, FLOOR_LINE, Message};
 
 use super::Stream;
 use crate::bearer::{Lane, Meter, Turn, Urgency};
-use crate::context::{BearerKey, Context, GroupKey};
+use crate::group::Context;
 use crate::group::state_log::Serial;
 use crate::group::talkers::Ended;
-use crate::{Sink, SubchannelSpec, Time};
+use crate::ids::{BearerKey, GroupKey};
+use crate::output::Sink;
+use crate::spec::SubchannelSpec;
+use crate::time::Time;
 
 #[derive(Debug)]
 pub(crate) struct Subchannel {

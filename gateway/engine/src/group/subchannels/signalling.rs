@@ -7,11 +7,14 @@ use mbms_wire::{DropReason, floor};
 
 use super::{Stream, Subchannel, Subchannels};
 use crate::bearer::{BurstId, Lane, Payload, Role, Turn, Urgency};
-use crate::context::{Context, GroupKey};
+use crate::group::Context;
 use crate::group::replay::Replay;
 use crate::group::state_log::{Serial, StateLog};
+use crate::ids::GroupKey;
 use crate::keyring::Seal;
-use crate::{GroupSpec, Sink, Time};
+use crate::output::Sink;
+use crate::spec::GroupSpec;
+use crate::time::Time;
 
 /// What a group's signalling is made from.
 pub(in crate::group) struct Signals<'a> {

@@ -7,12 +7,12 @@ use mbms_wire::DropReason;
 
 use super::{Coverage, Stream, Subchannel, Subchannels};
 use crate::bearer::{BurstId, Claim, Payload, Role, Urgency};
-use crate::context::Context;
+use crate::command::Placement;
+use crate::group::Context;
 use crate::group::record::Record;
 use crate::group::state_log::Serial;
 use crate::group::talkers::{Ended, Talkers, Voice};
-use crate::output::Verdict;
-use crate::{Placement, Sink};
+use crate::output::{Sink, Verdict};
 
 impl Subchannels {
     /// Asks each bearer for a slot, or brings the request up to date.

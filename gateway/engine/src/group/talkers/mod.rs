@@ -14,10 +14,9 @@ use self::table::Input;
 pub(super) use self::table::State;
 pub(super) use self::turn::{Grant, Packet, Sharing, Turn, UserHash};
 use crate::bearer::{BurstId, Role};
-use crate::{BurstEnd, Class, Time};
-
-/// The most talkers that a group has at once.
-pub(crate) const MAX_TALKERS: usize = 4;
+use crate::event::BurstEnd;
+use crate::spec::{Class, MAX_TALKERS};
+use crate::time::Time;
 
 /// The bursts that a change has ended.
 pub(super) type Ended = ArrayVec<(BurstId, BurstEnd), MAX_TALKERS>;

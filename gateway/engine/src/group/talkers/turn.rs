@@ -9,7 +9,8 @@ use rustc_hash::FxBuildHasher;
 
 use super::table::{Input, State};
 use crate::bearer::{BurstId, Role};
-use crate::{Class, Time};
+use crate::spec::Class;
+use crate::time::Time;
 
 /// How far voice may lag behind the floor message that ends it.
 const TRAIL: Duration = Duration::from_millis(300);

@@ -12,11 +12,11 @@ use super::listener::Owed;
 use super::roster::Index;
 use super::speakers::ROUND_TRIP;
 use super::{Unicast, tell};
-use crate::context::Context;
-use crate::group::Call;
 use crate::group::state_log::Relayed;
 use crate::group::talkers::{Grant, Sharing, Turn, UserHash};
-use crate::{Sink, Time};
+use crate::group::{Call, Context};
+use crate::output::Sink;
+use crate::time::Time;
 
 /// How long a Floor Granted waits for the Taken that names its listener.
 const GRANT_WAIT: Duration = Duration::from_millis(100);

@@ -10,12 +10,12 @@ use super::listener::Listener;
 use super::roster::Index;
 use super::round::{Reach, Round, Task};
 use crate::bearer::Role;
-use crate::context::Context;
-use crate::group::Call;
 use crate::group::state_log::Serial;
 use crate::group::subchannels::Stream;
 use crate::group::talkers::{Grant, Talkers, Turn, Voice};
-use crate::{Delivery, Sink};
+use crate::group::{Call, Context};
+use crate::output::Sink;
+use crate::spec::Delivery;
 
 /// How long a listener has to answer a probe. It covers the radio's scheduling delay.
 const PROBE_PATIENCE: Duration = Duration::from_millis(1500);

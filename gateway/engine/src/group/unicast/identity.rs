@@ -7,10 +7,10 @@ use super::Unicast;
 use super::listener::{Listener, Used};
 use super::roster::Index;
 use super::speakers::ROUND_TRIP;
-use crate::Time;
 use crate::group::Call;
 use crate::group::subchannels::Stream;
 use crate::keyring::Keyring;
+use crate::time::Time;
 
 impl Unicast {
     pub(in crate::group) fn sender(

@@ -7,11 +7,14 @@ use arrayvec::ArrayVec;
 use mbms_wire::Ssrc;
 use smallvec::SmallVec;
 
+use crate::event::Path;
 use crate::group::subchannels::{Coverage, Stream};
 use crate::group::talkers::UserHash;
 use crate::keyring::Party;
+use crate::options::ListenerOptions;
 use crate::rate_limit::Limit;
-use crate::{GroupSpec, ListenerOptions, ListenerSpec, Name, Path, Time};
+use crate::spec::{GroupSpec, ListenerSpec, Name};
+use crate::time::Time;
 
 /// The most of a group's bearers in whose coverage one listener counts.
 const MAX_HEARD: usize = 8;

@@ -33,11 +33,17 @@ use super::duplicates::Duplicates;
 use super::state_log::Relayed;
 use super::subchannels::{Coverage, Stream};
 use super::talkers::Talkers;
-use crate::context::{Alarm, Context, GroupKey};
+use crate::event::Notice;
+use crate::group::Context;
+use crate::ids::GroupKey;
 use crate::keyring::{Party, Seal};
-use crate::output::Output;
+use crate::options::ListenerOptions;
+use crate::output::{Output, Sink};
+use crate::spec::{GroupSpec, ListenerSpec, Name};
+use crate::status::ListenerStatus;
+use crate::time::Time;
+use crate::timer_kind::Alarm;
 use crate::wheel::{Timer, Wheel};
-use crate::{GroupSpec, ListenerOptions, ListenerSpec, ListenerStatus, Name, Notice, Sink, Time};
 
 #[derive(Debug)]
 pub(super) struct Unicast {

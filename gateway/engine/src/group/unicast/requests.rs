@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::roster::Index;
 use super::speakers::ROUND_TRIP;
-use crate::Time;
+use crate::time::Time;
 
 /// How long a request counts as unanswered.
 const PATIENCE: Duration = Duration::from_secs(3);

@@ -10,7 +10,9 @@ use smallvec::SmallVec;
 
 use super::listener::Listener;
 use crate::group::talkers::UserHash;
-use crate::{GroupSpec, ListenerOptions, ListenerSpec, Time};
+use crate::options::ListenerOptions;
+use crate::spec::{GroupSpec, ListenerSpec};
+use crate::time::Time;
 
 /// A listener's place in its roster, which does not change while it is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,11 +11,12 @@ use super::listener::Listener;
 use super::roster::Index;
 use super::visit::Visit;
 use super::{Unicast, flow};
-use crate::context::Context;
 use crate::group::subchannels::{Coverage, Stream};
-use crate::group::{Call, MAX_TALKERS, Work};
+use crate::group::{Call, Context, Work};
+use crate::output::Sink;
 use crate::scheduler::{Progress, Queue};
-use crate::{Delivery, Sink, Time};
+use crate::spec::{Delivery, MAX_TALKERS};
+use crate::time::Time;
 
 const RESEND_AFTER: Duration = Duration::from_millis(100);
 /// So many listeners can be passed over in the time of one copy.

@@ -6,11 +6,11 @@ use arrayvec::ArrayVec;
 use mbms_wire::Ssrc;
 
 use super::roster::{Index, Roster};
-use crate::Time;
 use crate::bearer::BurstId;
-use crate::group::MAX_TALKERS;
 use crate::group::order::push_latest;
 use crate::group::talkers::{Talkers, Turn, UserHash};
+use crate::spec::MAX_TALKERS;
+use crate::time::Time;
 
 /// How long a listener's voice, or a Floor Granted for it, may take to show as a burst.
 pub(super) const ROUND_TRIP: Duration = Duration::from_secs(1);

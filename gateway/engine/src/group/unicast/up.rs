@@ -11,14 +11,12 @@ use super::listener::Listener;
 use super::roster::Index;
 use super::speakers::ROUND_TRIP;
 use super::{Unicast, send};
-use crate::Sink;
-use crate::context::Context;
-use crate::group::Call;
 use crate::group::duplicates::Fingerprint;
 use crate::group::reports::without_control_messages;
 use crate::group::subchannels::Stream;
+use crate::group::{Call, Context};
 use crate::keyring::is_ours;
-use crate::output::Verdict;
+use crate::output::{Sink, Verdict};
 use crate::rate_limit::Rate;
 
 /// Four times what a talker sends.

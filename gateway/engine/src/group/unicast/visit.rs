@@ -11,8 +11,8 @@ use super::speakers::ROUND_TRIP;
 use super::{note_move, tell};
 use crate::group::state_log::Relayed;
 use crate::group::subchannels::Stream;
-use crate::output::Output;
-use crate::{GroupSpec, Sink};
+use crate::output::{Output, Sink};
+use crate::spec::GroupSpec;
 
 /// A new state is sent this many times more.
 const RESENDS: u8 = 2;

@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
-use crate::context::{BearerKey, Context};
+use crate::command::{CallState, CommandError, Placement};
 use crate::group::subchannels::{Coverage, RunningCall, Subchannels};
-use crate::group::{Call, Group, Subchannel};
+use crate::group::{Call, Context, Group, Subchannel};
+use crate::ids::BearerKey;
 use crate::keyring::Seal;
-use crate::{CallState, Class, CommandError, GroupOptions, GroupSpec, Name, Placement, Sink};
+use crate::options::GroupOptions;
+use crate::output::Sink;
+use crate::spec::{Class, GroupSpec, Name};
 
 impl Group {
     /// Takes new settings. A subchannel that stays where it is keeps its slots.

@@ -3,13 +3,14 @@
 use mbms_wire::{DropReason, Ssrc};
 
 use crate::bearer::{BurstId, Lane, Payload, Urgency};
-use crate::context::Context;
+use crate::event::Shedding;
 use crate::group::subchannels::Stream;
 use crate::group::talkers::{Ended, Turn, Voice};
 use crate::group::unicast::Round;
-use crate::group::{Call, Group};
+use crate::group::{Call, Context, Group};
+use crate::output::Sink;
 use crate::scheduler::{Progress, Queue, VoiceRank};
-use crate::{Class, Shedding, Sink};
+use crate::spec::Class;
 
 /// What a queued job is to do, and how far it has come.
 #[derive(Clone, Debug)]

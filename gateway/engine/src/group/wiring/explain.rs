@@ -4,6 +4,7 @@ use mbms_wire::floor::Message;
 
 use crate::arena::Arena;
 use crate::bearer::Bearer;
+use crate::command::CallState;
 use crate::group::numbering::Numbers;
 use crate::group::record::Record;
 use crate::group::resting::Resting;
@@ -12,10 +13,9 @@ use crate::group::subchannels::Subchannels;
 use crate::group::talkers::Turn;
 use crate::group::unicast::Unicast;
 use crate::group::{Call, Group, Subchannel};
-use crate::{
-    BurstStatus, CallState, Class, Delivery, Explanation, GroupSpec, GroupStatus, ListenerStatus,
-    Place, Time,
-};
+use crate::spec::{Class, Delivery, GroupSpec};
+use crate::status::{BurstStatus, Explanation, GroupStatus, ListenerStatus, Place};
+use crate::time::Time;
 
 /// A group to look at, awake or resting.
 pub(crate) struct View<'a> {

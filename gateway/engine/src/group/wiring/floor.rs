@@ -5,13 +5,14 @@ use std::net::SocketAddr;
 use mbms_wire::floor::{Field, Indicator, Kind, Message};
 use mbms_wire::{Datagram, DropReason, Flow, Outgoing, Ssrc};
 
-use crate::context::Context;
+use crate::event::Notice;
 use crate::group::order::{Count, Origin};
 use crate::group::state_log::{MAX_STATE, Relayed, Serial};
 use crate::group::talkers::Grant;
 use crate::group::unicast::Round;
-use crate::group::{Call, Group};
-use crate::{Class, Notice, Numbering, Sink};
+use crate::group::{Call, Context, Group};
+use crate::output::Sink;
+use crate::spec::{Class, Numbering};
 
 impl Group {
     pub(super) fn receive_floor(

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use mbms_wire::{Datagram, DropReason};
 
-use crate::context::Context;
 use crate::group::subchannels::Coverage;
 use crate::group::unicast::Unicast;
-use crate::group::{Call, Group, Work};
-use crate::{GroupSpec, ListenerOptions, ListenerSpec, Name, Sink, Time};
+use crate::group::{Call, Context, Group, Work};
+use crate::options::ListenerOptions;
+use crate::output::Sink;
+use crate::spec::{GroupSpec, ListenerSpec, Name};
+use crate::time::Time;
 
 impl Group {
     /// Takes a datagram that is not from a server.

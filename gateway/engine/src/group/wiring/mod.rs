@@ -20,15 +20,15 @@ use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, mcpc, srtcp};
 
 pub(crate) use self::copying::Work;
 pub(crate) use self::explain::View;
-pub use self::snapshot::SavedFloor;
 use super::subchannels::{Signals, Subchannels};
 use super::talkers::{Ended, State};
 use super::{Call, Floor, Group};
 use crate::bearer::{Claim, Lane, Rank, Turn, Urgency};
-use crate::context::Context;
+use crate::group::Context;
 use crate::keyring::is_ours;
-use crate::output::Verdict;
-use crate::{Class, Sink, Time};
+use crate::output::{Sink, Verdict};
+use crate::spec::Class;
+use crate::time::Time;
 
 impl Group {
     #[inline]

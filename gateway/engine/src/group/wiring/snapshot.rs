@@ -1,24 +1,16 @@
 //! What lets a group's floor state outlive the gateway that serves it.
 
 use mbms_wire::floor::{Kind, Message};
-use mbms_wire::{DropReason, Ssrc, rtcp};
+use mbms_wire::{DropReason, rtcp};
 
 use super::floor::check_length;
-use crate::context::Context;
+use crate::command::SavedFloor;
 use crate::group::order::Count;
 use crate::group::state_log::Relayed;
 use crate::group::talkers::{Ended, Grant, Turn};
-use crate::group::{Call, Group};
-use crate::{Numbering, Sink};
-
-/// The state that a group is replaying.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SavedFloor {
-    /// The Floor Taken or Floor Idle, with its number and under its server's SSRC.
-    pub message: Vec<u8>,
-    /// The talker of a Taken, once known.
-    pub talker: Option<Ssrc>,
-}
+use crate::group::{Call, Context, Group};
+use crate::output::Sink;
+use crate::spec::Numbering;
 
 impl Group {
     /// Puts the group among those whose floor is to be saved.

@@ -3,14 +3,16 @@
 use mbms_wire::DropReason;
 
 use crate::bearer::{Lane, SlotChange, Urgency};
-use crate::context::{BearerKey, Context};
 use crate::group::conversation::{Repeat, next_period};
 use crate::group::order::FloorOrder;
 use crate::group::replay::QUICK_PERIOD;
 use crate::group::subchannels::Coverage;
 use crate::group::talkers::Talkers;
-use crate::group::{Call, Group};
-use crate::{Delivery, Sink, Time};
+use crate::group::{Call, Context, Group};
+use crate::ids::BearerKey;
+use crate::output::Sink;
+use crate::spec::Delivery;
+use crate::time::Time;
 
 impl Group {
     /// Sets the timer for the first deadline as it stands. Packets only move deadlines later, so

@@ -4,13 +4,13 @@ use mbms_wire::rtcp::Compound;
 use mbms_wire::{Datagram, DropReason, Ssrc, rtp};
 
 use crate::bearer::{Payload, Role};
-use crate::context::Context;
 use crate::group::duplicates::Fingerprint;
 use crate::group::reports::without_control_messages;
 use crate::group::subchannels::Stream;
 use crate::group::talkers::{Change, Ended, Packet, Voice};
-use crate::group::{Call, Group};
-use crate::{Class, Sink};
+use crate::group::{Call, Context, Group};
+use crate::output::Sink;
+use crate::spec::Class;
 
 impl Call {
     /// Refuses the group's voice while the worker keeps its time for more urgent calls.

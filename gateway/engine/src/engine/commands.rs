@@ -5,14 +5,17 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
+use super::Engine;
 use crate::bearer::Bearer;
-use crate::context::{BearerKey, Context, GroupKey, Shared};
-use crate::group::{Group, Groups, Subchannel};
-use crate::tap::Target;
-use crate::{
-    BearerOptions, BearerSpec, Command, CommandError, Engine, GroupOptions, GroupSpec,
-    ListenerOptions, ListenerSpec, Name, Notice, Reply, Sink, Subject, Time,
-};
+use crate::command::{Command, CommandError, Reply};
+use crate::event::Notice;
+use crate::group::{Context, Group, Groups, Shared, Subchannel};
+use crate::ids::{BearerKey, GroupKey};
+use crate::options::{BearerOptions, GroupOptions, ListenerOptions};
+use crate::output::Sink;
+use crate::spec::{BearerSpec, GroupSpec, ListenerSpec, Name};
+use crate::tap::{Subject, Target};
+use crate::time::Time;
 
 impl Engine {
     /// Carries out one command.

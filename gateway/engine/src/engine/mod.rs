@@ -1,5 +1,8 @@
 //! The engine's entry points for packets and time.
 
+mod commands;
+mod queries;
+
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -8,14 +11,18 @@ use rustc_hash::FxHashMap;
 
 use crate::arena::{Arena, HugePageAdvice};
 use crate::bearer::{Bearer, Urgency};
-use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
-use crate::group::Groups;
+use crate::command::SavedFloor;
+use crate::group::{Context, Groups, Shared};
+use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
+use crate::output::{Counters, Sink};
 use crate::ports::Ports;
 use crate::scheduler::Scheduler;
-use crate::tap::Taps;
+use crate::spec::{Class, Name};
+use crate::tap::{Tapped, Taps};
+use crate::time::{Time, WallClock};
+use crate::timer_kind::Alarm;
 use crate::wheel::Wheel;
-use crate::{Class, Counters, Name, SavedFloor, Sink, Tapped, Time, WallClock};
 
 /// How many timers are fetched ahead. More would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
@@ -27,14 +34,14 @@ const LEAD: usize = 4;
 /// The bearers and groups of one worker.
 #[derive(Debug)]
 pub struct Engine {
-    pub(crate) ports: Ports,
-    pub(crate) groups: Groups,
-    pub(crate) shared: Shared,
-    pub(crate) group_keys: FxHashMap<Name, GroupKey>,
-    pub(crate) bearer_keys: FxHashMap<Name, BearerKey>,
-    pub(crate) stopping: bool,
+    ports: Ports,
+    groups: Groups,
+    shared: Shared,
+    group_keys: FxHashMap<Name, GroupKey>,
+    bearer_keys: FxHashMap<Name, BearerKey>,
+    stopping: bool,
     /// The groups removed since floors were last taken, if they are taken.
-    pub(crate) removed: Vec<Name>,
+    removed: Vec<Name>,
 }
 
 impl Engine {

@@ -2,60 +2,18 @@
 
 use mbms_wire::Ssrc;
 
+use super::Work;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
-use crate::group::Work;
+use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
-use crate::output::Output;
+use crate::output::{Counters, Output};
 use crate::scheduler::Scheduler;
+use crate::spec::Class;
 use crate::tap::Taps;
+use crate::time::{Time, WallClock};
+use crate::timer_kind::Alarm;
 use crate::wheel::Wheel;
-use crate::{Class, Counters, Time, WallClock};
-
-/// A group's place in the engine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct GroupKey(pub(crate) u32);
-
-/// A bearer's place in the engine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct BearerKey(pub(crate) u32);
-
-/// What a timer is for.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Alarm {
-    /// A burst or the conversation may have gone silent, or a held report has had its time.
-    Silence(GroupKey),
-    /// A Map or an Unmap is due.
-    Mapping(GroupKey),
-    /// The floor state is due again.
-    Replay(GroupKey),
-    /// The floor state is due again on unicast.
-    Resend(GroupKey),
-    /// The answers to a probe have had their time.
-    Probe(GroupKey),
-    /// A Floor Granted has waited long enough for the Taken that names its listener.
-    Grant(GroupKey),
-    /// The bearer has room for signalling that waits.
-    Backlog(BearerKey),
-    /// A burst has lost or gained a slot, or has had the time that protects it from a larger audience.
-    Slots(BearerKey),
-    /// A SYNC sequence is over.
-    Sequence(BearerKey),
-}
-
-impl Alarm {
-    pub(crate) fn group(self) -> Option<GroupKey> {
-        match self {
-            Self::Silence(group)
-            | Self::Mapping(group)
-            | Self::Replay(group)
-            | Self::Resend(group)
-            | Self::Probe(group)
-            | Self::Grant(group) => Some(group),
-            Self::Backlog(_) | Self::Slots(_) | Self::Sequence(_) => None,
-        }
-    }
-}
 
 /// All of the engine but its groups.
 #[derive(Debug)]
