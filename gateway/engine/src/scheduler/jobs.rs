@@ -32,6 +32,12 @@ pub(super) struct List {
     pub(super) length: u32,
 }
 
+impl Default for List {
+    fn default() -> Self {
+        Self::EMPTY
+    }
+}
+
 impl List {
     pub(super) const EMPTY: Self = Self { first: NONE, last: NONE, length: 0 };
 

@@ -54,7 +54,7 @@ pub(crate) struct VoiceRank {
 }
 
 /// All that the scheduler keeps for one group.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Entry {
     lists: [List; 4],
     /// The class in whose line each queue stands.
@@ -66,15 +66,6 @@ struct Entry {
 }
 
 impl Entry {
-    const NEW: Self = Self {
-        lists: [List::EMPTY; 4],
-        lines: [None; 4],
-        pool: PoolKey::FIRST,
-        talk: None,
-        is_talking: false,
-        has_news: false,
-    };
-
     fn list(&self, queue: Queue) -> List {
         self.lists.get(queue as usize).copied().unwrap_or(List::EMPTY)
     }
@@ -129,10 +120,10 @@ impl<W: Clone> Scheduler<W> {
     /// Makes all the room that a group can need. This allocates.
     pub(crate) fn add_group(&mut self, group: GroupKey, pool: &str) {
         let groups = self.entries.len().max(group.0 as usize + 1);
-        self.entries.resize(groups, Entry::NEW);
+        self.entries.resize(groups, Entry::default());
         self.news.reserve(groups.saturating_sub(self.news.len()));
         self.overload.reserve(groups);
-        let entry = Entry { pool: self.ready.join(group, pool), ..Entry::NEW };
+        let entry = Entry { pool: self.ready.join(group, pool), ..Entry::default() };
         self.entries.get_mut(group.0 as usize).into_iter().for_each(|place| *place = entry);
     }
 
@@ -146,11 +137,7 @@ impl<W: Clone> Scheduler<W> {
     /// Forgets all that a group has waiting.
     pub(crate) fn discard(&mut self, group: GroupKey) {
         for queue in [Queue::Floor, Queue::Voice, Queue::Repeats, Queue::Overlap] {
-            while self
-                .entries
-                .get(group.0 as usize)
-                .is_some_and(|entry| !entry.list(queue).is_empty())
-            {
+            while !self.list(group, queue).is_empty() {
                 self.pop(group, queue);
             }
         }
@@ -175,9 +162,7 @@ impl<W: Clone> Scheduler<W> {
 
     /// Whether a group's floor states come faster than they can be copied.
     pub(crate) fn floods(&self, group: GroupKey) -> bool {
-        self.entries
-            .get(group.0 as usize)
-            .is_some_and(|entry| entry.list(Queue::Floor).length >= MAX_FLOOR_JOBS)
+        self.list(group, Queue::Floor).length >= MAX_FLOOR_JOBS
     }
 
     /// Queues a job other than voice.
@@ -212,11 +197,7 @@ impl<W: Clone> Scheduler<W> {
     }
 
     pub(crate) fn has_voice(&self, group: GroupKey) -> bool {
-        self.jobs.used() > 0
-            && self
-                .entries
-                .get(group.0 as usize)
-                .is_some_and(|entry| !entry.list(Queue::Voice).is_empty())
+        self.jobs.used() > 0 && !self.list(group, Queue::Voice).is_empty()
     }
 
     pub(crate) fn is_shed(&self, group: GroupKey) -> bool {
@@ -250,11 +231,12 @@ impl<W: Clone> Scheduler<W> {
 
     /// How many jobs of each class have been given up since the last call.
     pub(crate) fn take_given_up(&mut self) -> impl Iterator<Item = (CopyClass, u32)> + use<W> {
-        CopyClass::ALL
-            .iter()
-            .copied()
-            .zip(std::mem::take(&mut self.given_up))
-            .filter(|&(_, jobs)| jobs > 0)
+        let counts = std::mem::take(&mut self.given_up);
+        CopyClass::ALL.iter().copied().zip(counts).filter(|&(_, jobs)| jobs > 0)
+    }
+
+    fn list(&self, group: GroupKey, queue: Queue) -> List {
+        self.entries.get(group.0 as usize).map_or(List::EMPTY, |entry| entry.list(queue))
     }
 
     fn add(
@@ -284,23 +266,16 @@ impl<W: Clone> Scheduler<W> {
     }
 
     fn pop(&mut self, group: GroupKey, queue: Queue) {
-        let entry = self.entries.get_mut(group.0 as usize);
-        entry
-            .and_then(|entry| entry.lists.get_mut(queue as usize))
-            .into_iter()
-            .for_each(|list| self.jobs.pop(list));
+        let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
+        entry.lists.get_mut(queue as usize).into_iter().for_each(|list| self.jobs.pop(list));
         self.line_up(group, queue);
     }
 
     /// Gives up a queue's oldest job.
     fn drop_first(&mut self, group: GroupKey, queue: Queue) {
-        let entry =
-            self.entries.get(group.0 as usize).filter(|entry| !entry.list(queue).is_empty());
-        let Some(count) =
-            entry.and_then(|entry| self.given_up.get_mut(entry.class(queue) as usize))
-        else {
-            return;
-        };
+        let Some(entry) = self.entries.get(group.0 as usize) else { return };
+        let count = self.given_up.get_mut(entry.class(queue) as usize);
+        let Some(count) = count.filter(|_| !entry.list(queue).is_empty()) else { return };
         *count += 1;
         self.pop(group, queue);
         self.note_news(group);

@@ -14,10 +14,6 @@ const CLASSES: usize = CopyClass::ALL.len();
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct PoolKey(u32);
 
-impl PoolKey {
-    pub(super) const FIRST: Self = Self(0);
-}
-
 /// A group's place in the line of its pool and class. Higher goes first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Standing {

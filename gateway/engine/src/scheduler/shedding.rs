@@ -1,9 +1,13 @@
 //! Which bursts are heard while the worker has more to send than it can.
 //!
-//! Only age takes a burst off. As soon as voice waits, a review begins to run, which sets the bursts
-//! in order of rank against the worker's capacity. Those that do not fit are served last, so it is
-//! they that grow old. It also decides which new bursts begin and which shed ones come back, so
-//! that a burst is not begun only to be cut.
+//! Once voice has to wait, a periodic review lists the bursts by rank and compares their cost with
+//! an estimate of the worker's capacity. A burst is shed in one of two ways:
+//!
+//! - One that is being heard is shed only when its voice has waited too long. Those that do not fit
+//!   the estimate are served last, so it is their voice that waits.
+//! - A new one is refused if it does not fit the estimate, so that it is not begun only to be cut.
+//!
+//! The review also resumes shed bursts when there is room again.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -77,6 +81,37 @@ struct Candidate {
     group: u32,
 }
 
+/// The capacity that a review has not yet given out, in copies of a frame.
+struct CapacityLeft {
+    /// What new and shed bursts may have, once late ones can catch up on nearly all their backlog.
+    for_new: f64,
+    /// What is left if bursts catch up only on the frames that would otherwise grow too old.
+    for_heard: f64,
+    /// Whether the bursts together need more than there is.
+    is_short: bool,
+}
+
+impl CapacityLeft {
+    fn new(Room { present, dependable }: Room, candidates: &[Candidate]) -> Self {
+        let demand: f64 = candidates.iter().map(|candidate| f64::from(candidate.cost)).sum();
+        let is_short = demand > present;
+        Self { for_new: if is_short { dependable } else { present }, for_heard: present, is_short }
+    }
+
+    /// Says whether a burst fits, and deducts its cost if it does or is being heard anyway.
+    fn allot(&mut self, burst: &Candidate, is_first: bool) -> bool {
+        let (cost, is_heard) = (f64::from(burst.cost), burst.hearing.is_heard());
+        let fits = is_first || cost <= self.for_new;
+        if fits || is_heard {
+            let with_backlog = |frames: u32| 1.0 + f64::from(frames) / f64::from(TOLERATED_FRAMES);
+            let late = if is_heard && self.is_short { burst.waiting.saturating_sub(2) } else { 0 };
+            self.for_new -= cost * with_backlog(late);
+            self.for_heard -= cost * with_backlog(burst.waiting.saturating_sub(TOLERATED_FRAMES));
+        }
+        fits
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Overload {
     /// When the last review was, while they run.
@@ -126,41 +161,35 @@ impl<W: Clone> Scheduler<W> {
         estimate: impl FnOnce() -> usize,
         now: Time,
     ) {
-        if self.has_voice_above(group, rank.class) {
-            // The frame waits behind those, and they keep their class.
-        } else if let Some(talk) =
-            self.talk_mut(group).filter(|talk| talk.rank == rank && now < talk.until)
-        {
-            talk.until = now + PAUSE;
-            talk.pace.note(now);
-        } else {
-            let cost = estimate() as u32;
-            self.overload.room -= f64::from(cost);
-            let is_full = self.overload.is_on() && self.overload.room < 0.0;
-            let waits = is_full && rank.class != Class::Emergency && !self.has_voice(group);
-            let hearing = if waits { Hearing::Pending } else { Hearing::Whole };
-            self.set_talk(
-                group,
-                Talk {
-                    rank,
-                    hearing,
-                    fits: true,
-                    cost,
-                    pace: Pace::new(now),
-                    until: now + PAUSE,
-                    fits_since: None,
-                },
-            );
+        // While a more urgent burst has frames queued, this one waits behind them at their rank.
+        if !self.has_voice_above(group, rank.class) {
+            match self.talk_mut(group).filter(|talk| talk.rank == rank && now < talk.until) {
+                Some(talk) => {
+                    talk.until = now + PAUSE;
+                    talk.pace.note(now);
+                }
+                None => self.begin_talk(group, rank, estimate() as u32, now),
+            }
         }
         self.overload.frames += u32::from(self.overload.is_on());
         self.note_talking(group);
     }
 
+    /// Lets a new burst be heard at once if the last review left room, or else holds it for the next.
+    fn begin_talk(&mut self, group: GroupKey, rank: VoiceRank, cost: u32, now: Time) {
+        self.overload.room -= f64::from(cost);
+        let is_full = self.overload.is_on() && self.overload.room < 0.0;
+        let waits = is_full && rank.class != Class::Emergency && !self.has_voice(group);
+        let hearing = if waits { Hearing::Pending } else { Hearing::Whole };
+        let (pace, until) = (Pace::new(now), now + PAUSE);
+        let talk = Talk { rank, hearing, fits: true, cost, pace, until, fits_since: None };
+        self.set_talk(group, talk);
+    }
+
     /// Whether frames of a more urgent burst are still in the group's queue.
     fn has_voice_above(&self, group: GroupKey, class: Class) -> bool {
-        let Some(entry) = self.entries.get(group.0 as usize) else { return false };
-        let urgent = entry.talk.filter(|talk| talk.rank.class > class);
-        let oldest = || self.jobs.first(entry.list(Queue::Voice));
+        let urgent = self.talk(group).filter(|talk| talk.rank.class > class);
+        let oldest = || self.jobs.first(self.list(group, Queue::Voice));
         urgent.is_some_and(|talk| oldest().is_some_and(|job| job.queued <= talk.pace.last))
     }
 
@@ -174,10 +203,8 @@ impl<W: Clone> Scheduler<W> {
     /// Gives up what has waited too long in a group's voice or overlap queue.
     pub(super) fn expire(&mut self, group: GroupKey, queue: Queue, now: Time) {
         while let Some(entry) = self.entries.get(group.0 as usize)
-            && let Some(age) = self
-                .jobs
-                .first(entry.list(queue))
-                .map(|job| self.clock.age(job.since, entry.class(queue)))
+            && let Some(job) = self.jobs.first(entry.list(queue))
+            && let age = self.clock.age(job.since, entry.class(queue))
             && age > WARNING
         {
             match queue {
@@ -209,58 +236,55 @@ impl<W: Clone> Scheduler<W> {
         let mut candidates = std::mem::take(&mut self.overload.candidates);
         let talkers = self.list_candidates(&mut candidates, now);
         let frames = std::mem::take(&mut self.overload.frames);
-        let Room { present: capacity, dependable } =
-            self.capacity.review(talkers, frames, now.since(last));
-        let demand: f64 = candidates.iter().map(|candidate| f64::from(candidate.cost)).sum();
-        let is_over = !std::mem::take(&mut self.overload.is_late) && demand <= capacity;
+        let capacity = self.capacity.review(talkers, frames, now.since(last));
+        let mut left = CapacityLeft::new(capacity, &candidates);
+        let is_over = !std::mem::take(&mut self.overload.is_late) && !left.is_short;
         self.overload.first = candidates.first().map(|first| GroupKey(first.group));
-
-        // What is left to begin bursts in, and what is left to those that are heard. Each allows
-        // for catching up: the first with all that waits, the second with what would grow too old.
-        let (mut room, mut room_now) =
-            (if demand <= capacity { capacity } else { dependable }, capacity);
-        let with_backlog = |frames: u32| 1.0 + f64::from(frames) / f64::from(TOLERATED_FRAMES);
-        for Candidate { hearing, cost, waiting, group, .. } in candidates.drain(..) {
-            let (group, cost) = (GroupKey(group), f64::from(cost));
+        for candidate in candidates.drain(..) {
+            let group = GroupKey(candidate.group);
             let is_first = self.overload.first == Some(group);
-            let fits = is_first || cost <= room;
-            if fits || hearing.is_heard() {
-                let is_late = hearing.is_heard() && demand > capacity;
-                room -= cost * with_backlog(if is_late { waiting.saturating_sub(2) } else { 0 });
-                room_now -= cost * with_backlog(waiting.saturating_sub(TOLERATED_FRAMES));
-            }
-            let is_wanted = self.overload.turned_away.is_some_and(|at| now < at + RESERVE);
-            let Some(talk) = self.talk_mut(group) else { continue };
-            talk.fits_since =
-                talk.fits_since.or(Some(now)).filter(|_| fits && hearing == Hearing::Shed);
-            let hearing = match hearing {
-                Hearing::Pending if fits => Hearing::Whole,
-                Hearing::Pending => {
-                    self.overload.turned_away = Some(now);
-                    Hearing::Shed
-                }
-                Hearing::Shed
-                    if is_over
-                        || talk.fits_since.is_some_and(|at| {
-                            now >= at + if is_wanted { RESERVE } else { PATIENCE }
-                        }) =>
-                {
-                    Hearing::Resumed
-                }
-                hearing => hearing,
-            };
-            self.judge(group, hearing, is_first || is_over || room_now >= 0.0);
+            let fits = left.allot(&candidate, is_first);
+            let Some(hearing) = self.next_state(candidate, fits, is_over, now) else { continue };
+            self.judge(group, hearing, is_first || is_over || left.for_heard >= 0.0);
             self.expire(group, Queue::Voice, now);
         }
-        self.overload.candidates = candidates;
-        self.overload.room = room;
-        let is_over = !std::mem::take(&mut self.overload.is_warned) && is_over;
-        self.overload.reviewed = (!is_over).then_some(now);
-        for group in self.overload.talking.extract_if(.., |_| is_over) {
-            self.entries
-                .get_mut(group.0 as usize)
-                .into_iter()
-                .for_each(|entry| entry.is_talking = false);
+        (self.overload.candidates, self.overload.room) = (candidates, left.for_new);
+        self.overload.reviewed = Some(now);
+        if !std::mem::take(&mut self.overload.is_warned) && is_over {
+            self.end_reviews();
+        }
+    }
+
+    /// Begins or refuses a pending burst, and resumes a shed one that has fitted for long enough.
+    fn next_state(
+        &mut self,
+        was: Candidate,
+        fits: bool,
+        is_over: bool,
+        now: Time,
+    ) -> Option<Hearing> {
+        let is_reserved = self.overload.turned_away.is_some_and(|at| now < at + RESERVE);
+        let delay = if is_reserved { RESERVE } else { PATIENCE };
+        let fits_since = &mut self.talk_mut(GroupKey(was.group))?.fits_since;
+        *fits_since = fits_since.or(Some(now)).filter(|_| fits && was.hearing == Hearing::Shed);
+        let may_resume = is_over || fits_since.is_some_and(|at| now >= at + delay);
+        Some(match was.hearing {
+            Hearing::Pending if fits => Hearing::Whole,
+            Hearing::Pending => {
+                self.overload.turned_away = Some(now);
+                Hearing::Shed
+            }
+            Hearing::Shed if may_resume => Hearing::Resumed,
+            unchanged => unchanged,
+        })
+    }
+
+    fn end_reviews(&mut self) {
+        self.overload.reviewed = None;
+        for group in self.overload.talking.drain(..) {
+            if let Some(entry) = self.entries.get_mut(group.0 as usize) {
+                entry.is_talking = false;
+            }
         }
     }
 
