@@ -15,11 +15,13 @@ pub(crate) struct Arena<T> {
     pub(crate) advice: Option<HugePageAdvice>,
 }
 
-impl<T> Arena<T> {
-    pub(crate) fn new() -> Self {
+impl<T> Default for Arena<T> {
+    fn default() -> Self {
         Self { values: Vec::new(), free: Vec::new(), advice: None }
     }
+}
 
+impl<T> Arena<T> {
     /// Makes room for so many values in all. Room that is never used is never touched, and costs nothing.
     pub(crate) fn reserve(&mut self, count: usize) {
         if count > self.values.capacity() {

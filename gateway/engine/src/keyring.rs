@@ -32,7 +32,7 @@ pub(crate) enum Seal {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct KeyRef(u32);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Keyring {
     keys: Arena<Option<Key>>,
     by_name: FxHashMap<Name, KeyRef>,
@@ -56,19 +56,13 @@ pub(crate) struct Party<const SENDERS: usize> {
 }
 
 impl Keyring {
-    pub(crate) fn new() -> Self {
-        Self { keys: Arena::new(), by_name: FxHashMap::default() }
-    }
-
     pub(crate) fn put(&mut self, spec: Arc<KeySpec>) {
         let vacant = || KeyRef(self.keys.insert(|_| None));
         let place = *self.by_name.entry(spec.name.clone()).or_insert_with(vacant);
         let key = Key { spec, current: 0..0, next: 0..0, low: 0, uses_while_low: 0 };
-        self.keys
-            .get_mut(place.0)
-            .into_iter()
-            .zip([key])
-            .for_each(|(place, key)| *place = Some(key));
+        if let Some(place) = self.keys.get_mut(place.0) {
+            *place = Some(key);
+        }
     }
 
     /// The caller has seen to it that nothing names the key.

@@ -133,14 +133,6 @@ impl<S: Sink> Output<'_, S> {
         })
     }
 
-    pub(crate) fn replayed(&mut self, lateness: Duration) {
-        self.sink.replayed(lateness);
-    }
-
-    pub(crate) fn delayed(&mut self, class: CopyClass, delay: Duration) {
-        self.sink.delayed(class, delay);
-    }
-
     /// Counts a packet that is dropped as it comes, since its burst is shed.
     pub(crate) fn shed_at_intake(&mut self, class: CopyClass) {
         self.sink.shed(class, 1);
@@ -150,10 +142,6 @@ impl<S: Sink> Output<'_, S> {
     pub(crate) fn given_up(&mut self, class: CopyClass, packets: u32) {
         self.counters.unsent.add(DropReason::Overload, packets.into());
         self.sink.shed(class, packets);
-    }
-
-    pub(crate) fn shedding(&mut self, shedding: Shedding) {
-        self.sink.shedding(shedding);
     }
 
     pub(crate) fn fell_back(&mut self) {
@@ -173,10 +161,6 @@ impl<S: Sink> Output<'_, S> {
     #[inline]
     pub(crate) fn unsent(&mut self, reason: DropReason) {
         self.counters.unsent.count(reason);
-    }
-
-    pub(crate) fn notice(&mut self, notice: Notice) {
-        self.sink.notice(notice);
     }
 
     pub(crate) fn event(&mut self, event: Event) {

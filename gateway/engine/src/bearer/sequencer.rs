@@ -23,13 +23,8 @@ pub(super) struct Sequencer {
 
 impl Sequencer {
     pub(super) fn new(spec: SyncSpec) -> Self {
-        Self {
-            spec,
-            open: None,
-            in_sequence: Count::default(),
-            in_period: Count::default(),
-            lengths: ArrayVec::new(),
-        }
+        let (in_sequence, in_period, lengths) = Default::default();
+        Self { spec, open: None, in_sequence, in_period, lengths }
     }
 
     /// Moves on to the sequence that `now` calls for, and gives the PDU that closes the last.

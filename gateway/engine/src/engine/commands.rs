@@ -98,7 +98,7 @@ impl Engine {
         let was_on_air = bearer.is_on_air();
         bearer.is_blocked = is_blocked;
         if bearer.is_on_air() != was_on_air {
-            cx.out.notice(Notice::BearerUp(name.clone(), !was_on_air));
+            cx.out.sink.notice(Notice::BearerUp(name.clone(), !was_on_air));
             for_each_member(key, &mut self.groups, cx, |group, cx| group.map_again(key, cx));
         }
         Ok(())
@@ -167,10 +167,9 @@ impl Engine {
                 bearers.insert(|key| Bearer::new(BearerKey(key), spec, options, wheel, keyring));
             self.bearer_keys.insert(name, BearerKey(key));
             let cx = &mut self.shared.context(now, sink);
-            cx.bearers
-                .get(BearerKey(key))
-                .into_iter()
-                .for_each(|new| new.close_sequence(now, cx.wheel, &mut cx.out));
+            if let Some(new) = cx.bearers.get(BearerKey(key)) {
+                new.close_sequence(now, cx.wheel, &mut cx.out);
+            }
             return Ok(());
         };
         let cx = &mut self.shared.context(now, sink);
@@ -181,10 +180,10 @@ impl Engine {
             || bearer.options().mux != options.mux;
         let goes_off_air = old.up && !spec.up;
         if let Some(tmgi) = spec.tmgi.filter(|_| old.tmgi != spec.tmgi) {
-            cx.out.notice(Notice::TmgiChanged(spec.name.clone(), tmgi));
+            cx.out.sink.notice(Notice::TmgiChanged(spec.name.clone(), tmgi));
         }
         if old.up != spec.up && !bearer.is_blocked {
-            cx.out.notice(Notice::BearerUp(spec.name.clone(), spec.up));
+            cx.out.sink.notice(Notice::BearerUp(spec.name.clone(), spec.up));
         }
         bearer.update(spec, options, now, cx.wheel, &mut cx.out);
         if goes_off_air {
@@ -233,10 +232,9 @@ impl Engine {
             let key = self.groups.insert(&spec, &mut self.shared.wheel);
             self.group_keys.insert(spec.name.clone(), key);
             self.shared.scheduler.add_group(key, spec.name.pool());
-            self.shared
-                .changed_floors
-                .iter_mut()
-                .for_each(|all| all.reserve(self.group_keys.len()));
+            if let Some(changed) = &mut self.shared.changed_floors {
+                changed.reserve(self.group_keys.len());
+            }
             key
         });
         if let Some(group) = self.groups.get_mut(key) {

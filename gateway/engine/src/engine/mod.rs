@@ -48,12 +48,12 @@ impl Engine {
     /// Makes an empty engine, whose own messages carry `ssrc`.
     pub fn new(ssrc: Ssrc) -> Self {
         let shared = Shared {
-            bearers: Arena::new(),
+            bearers: Arena::default(),
             wheel: Wheel::new(),
             counters: Counters::default(),
             clock: WallClock::default(),
             taps: Taps::default(),
-            keyring: Keyring::new(),
+            keyring: Keyring::default(),
             least_class: Class::Normal,
             is_confirmed: true,
             changed_floors: None,
@@ -63,7 +63,7 @@ impl Engine {
         };
         Self {
             ports: Ports::default(),
-            groups: Groups::new(),
+            groups: Groups::default(),
             shared,
             group_keys: FxHashMap::default(),
             bearer_keys: FxHashMap::default(),
@@ -125,12 +125,8 @@ impl Engine {
 
     /// When [`Engine::advance`] must next be called; `None` if only input can bring work.
     pub fn next_deadline(&self) -> Option<Time> {
-        self.shared
-            .wheel
-            .next_deadline()
-            .into_iter()
-            .chain(self.shared.scheduler.next_deadline())
-            .min()
+        let Shared { wheel, scheduler, .. } = &self.shared;
+        wheel.next_deadline().into_iter().chain(scheduler.next_deadline()).min()
     }
 
     /// Sets the wall clocks, at the start and after each step. SYNC follows with its next packet.
@@ -193,7 +189,7 @@ impl Engine {
             cx.out.group = Some(slice.group);
             let outcome = group.work(&mut slice.work, &packet, slice.limit, cx);
             if let Some((class, delay)) = cx.scheduler.end_slice(slice, outcome, now) {
-                cx.out.delayed(class, delay);
+                cx.out.sink.delayed(class, delay);
                 group.release_drained(cx);
             }
         }

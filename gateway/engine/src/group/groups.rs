@@ -26,7 +26,7 @@ struct Home {
     record: Option<u32>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Groups {
     /// By key: each group's place in `awake`, if it has one.
     places: Vec<u32>,
@@ -40,11 +40,6 @@ pub(crate) struct Groups {
 }
 
 impl Groups {
-    pub(crate) fn new() -> Self {
-        let (awake, homes, records) = (Arena::new(), Arena::new(), Arena::new());
-        Self { places: Vec::new(), awake, homes, records, last_used: None, blank: None }
-    }
-
     pub(crate) fn use_huge_pages(&mut self, advice: HugePageAdvice) {
         self.awake.advice = Some(advice);
     }

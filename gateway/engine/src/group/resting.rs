@@ -63,36 +63,18 @@ impl Resting {
     }
 
     pub(super) fn wake(self, key: GroupKey, record: Record) -> Group {
-        let Self {
-            spec,
-            servers,
-            mut subchannels,
-            numbers,
-            class,
-            delivery,
-            options,
-            has_changed,
-            server,
-            ..
-        } = self;
+        let Self { spec, servers, mut subchannels, class, delivery, options, .. } = self;
+        let Self { numbers, has_changed, server, .. } = self;
         let floor = Floor { numbers, has_changed, server, ..Floor::default() };
         subchannels.skip_states(&floor.log);
         let talkers = Talkers::default();
+        let call =
+            Call { servers, subchannels, talkers, spec, key, options, class, delivery, floor };
         Group {
             duplicates: Duplicates::new(),
             conversation: self.conversation,
             unicast: self.unicast,
-            call: Call {
-                servers,
-                subchannels,
-                talkers,
-                spec,
-                key,
-                options,
-                class,
-                delivery,
-                floor,
-            },
+            call,
             bearer_seal: self.bearer_seal,
             replay_timer: self.replay_timer,
             silence_timer: self.silence_timer,

@@ -63,11 +63,8 @@ impl<W: Clone> Scheduler<W> {
         if last.intake < self.jobs.used() {
             self.clock.advance(length.min(LONGEST_TURN), last.done_for_floor, last.done);
         }
-        if last.done >= last.allowance
-            && last.done > 0
-            && last.intake < self.jobs.used()
-            && length <= LONGEST_TURN
-        {
+        let was_busy = last.done >= last.allowance && last.done > 0;
+        if was_busy && last.intake < self.jobs.used() && length <= LONGEST_TURN {
             self.capacity.note_busy_turn(last.done, length);
         }
         // Copying keeps pace with intake, and yet neither shuts out the other.
@@ -152,12 +149,12 @@ impl<W: Clone> Scheduler<W> {
     fn yields_to_own_voice(&self, group: GroupKey, now: Time) -> bool {
         let Some(entry) = self.entries.get(group.0 as usize) else { return false };
         let [_, Some(voice_class), ..] = entry.lines else { return false };
-        let jobs = self
-            .jobs
-            .first(entry.list(Queue::Floor))
-            .zip(self.jobs.first(entry.list(Queue::Voice)));
-        jobs.is_some_and(|(floor, voice)| {
-            voice.serial < floor.serial && now < floor.queued + COURTESY
-        }) && !self.ready.has_any_between(CopyClass::Floor, voice_class)
+        let oldest = |queue| self.jobs.first(entry.list(queue));
+        let Some((floor, voice)) = oldest(Queue::Floor).zip(oldest(Queue::Voice)) else {
+            return false;
+        };
+        voice.serial < floor.serial
+            && now < floor.queued + COURTESY
+            && !self.ready.has_any_between(CopyClass::Floor, voice_class)
     }
 }

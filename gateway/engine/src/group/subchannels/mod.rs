@@ -78,11 +78,7 @@ impl Subchannels {
 
     /// How many listeners are in their coverage, counting each once for each bearer.
     pub(super) fn listeners(&self) -> usize {
-        self.0
-            .iter()
-            .filter(|s| s.takes_voice())
-            .map(|subchannel| subchannel.listeners as usize)
-            .sum()
+        self.taking_voice().map(|subchannel| subchannel.listeners as usize).sum()
     }
 
     /// Whether a first Map or an Unmap is due on any.
@@ -273,6 +269,10 @@ impl Subchannels {
 
     pub(super) fn forget_listeners(&mut self) {
         self.0.iter_mut().for_each(|subchannel| subchannel.listeners = 0);
+    }
+
+    fn taking_voice(&self) -> impl Iterator<Item = &Subchannel> {
+        self.0.iter().filter(|subchannel| subchannel.takes_voice())
     }
 
     fn in_use(&mut self) -> impl Iterator<Item = &mut Subchannel> {

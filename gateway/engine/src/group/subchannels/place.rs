@@ -12,7 +12,7 @@ use crate::output::Sink;
 use crate::spec::SubchannelSpec;
 use crate::time::Time;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Subchannel {
     pub(super) bearer: BearerKey,
     pub(super) mapped_on: BearerKey,
@@ -46,28 +46,8 @@ pub(crate) struct Subchannel {
 
 impl Subchannel {
     pub(crate) fn new(bearer: BearerKey, mapped_on: BearerKey, place: &SubchannelSpec) -> Self {
-        Self {
-            bearer,
-            mapped_on,
-            media_port: place.media_port,
-            is_muxed: false,
-            voice: place.voice,
-            in_use: false,
-            listeners: 0,
-            told_audience: None,
-            first_mapped: Time::ZERO,
-            map: None,
-            map_message: Box::default(),
-            unmap: None,
-            paging: false,
-            replay: false,
-            quick_repeats: 0,
-            next_state: Serial::default(),
-            flood_meter: Meter::default(),
-            floods: false,
-            map_queue: None,
-            floor_queue: None,
-        }
+        let SubchannelSpec { media_port, voice, .. } = *place;
+        Self { bearer, mapped_on, media_port, voice, ..Self::default() }
     }
 
     pub(in crate::group) fn bearer(&self) -> BearerKey {

@@ -49,11 +49,9 @@ impl Subchannels {
         signals: &Signals<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) {
-        self.0
-            .get_mut(places)
-            .into_iter()
-            .flatten()
-            .for_each(|subchannel| subchannel.drain(lane, signals, cx));
+        for subchannel in self.0.get_mut(places).unwrap_or_default() {
+            subchannel.drain(lane, signals, cx);
+        }
     }
 
     /// Sends one message for the lane at the head of a backlog, and puts the lane at the back if
@@ -189,7 +187,7 @@ impl Subchannel {
             Due::Replay(serial) => {
                 self.send_floor(log.get(serial), seal, urgency, cx)?;
                 self.replay = false;
-                cx.out.replayed(replay.lateness(cx.now));
+                cx.out.sink.replayed(replay.lateness(cx.now));
             }
         }
         Ok(())

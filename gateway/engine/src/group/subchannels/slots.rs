@@ -17,7 +17,7 @@ use crate::output::{Sink, Verdict};
 impl Subchannels {
     /// Asks each bearer for a slot, or brings the request up to date.
     pub(in crate::group) fn claim(&self, claim: &Claim, cx: &mut Context<'_, impl Sink>) {
-        for subchannel in self.0.iter().filter(|subchannel| subchannel.takes_voice()) {
+        for subchannel in self.taking_voice() {
             let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
             let mut claim = claim.clone();
             claim.rank.audience = subchannel.audience();
@@ -35,8 +35,7 @@ impl Subchannels {
         burst: BurstId,
         cx: &mut Context<'_, impl Sink>,
     ) -> Vec<Placement> {
-        let subchannels = self.0.iter().filter(|subchannel| subchannel.takes_voice());
-        let placements = subchannels.filter_map(|subchannel| {
+        let placements = self.taking_voice().filter_map(|subchannel| {
             let bearer = cx.bearers.get(subchannel.bearer)?;
             let admitted = bearer.is_on_air() && bearer.carries(burst);
             Some(Placement { bearer: bearer.spec().name.clone(), admitted })
@@ -55,13 +54,8 @@ impl Subchannels {
         cx: &mut Context<'_, impl Sink>,
     ) -> Verdict {
         let mut verdict = Verdict::default();
-        for subchannel in self
-            .0
-            .get_mut(places)
-            .unwrap_or_default()
-            .iter_mut()
-            .filter(|subchannel| subchannel.takes_voice())
-        {
+        let subchannels = self.0.get_mut(places).unwrap_or_default().iter_mut();
+        for subchannel in subchannels.filter(|subchannel| subchannel.takes_voice()) {
             if subchannel.awaits_first_map() {
                 subchannel.map_in_slot(voice.burst, cx);
             }

@@ -1,9 +1,10 @@
 //! The life of a talker's turn, as one table. The manual shows the same.
 
 /// Where a turn stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::group) enum State {
     /// There is no turn.
+    #[default]
     Free,
     /// The server has asked for a slot, for a talker to come.
     Reserved,

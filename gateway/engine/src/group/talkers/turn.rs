@@ -99,7 +99,7 @@ impl Packet {
 }
 
 /// The fields that the holder's packets touch come first.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub(in crate::group) struct Turn {
     /// The stream that has first claim on the slot.
@@ -133,21 +133,9 @@ impl Turn {
 
     /// A free turn. `predecessor` is a stream whose tail may still come.
     pub(super) fn new(class: Class, predecessor: Option<Ssrc>, now: Time) -> Self {
-        Self {
-            holder: None,
-            heard: Time::ZERO,
-            burst: BurstId::default(),
-            state: State::Free,
-            payload_type: None,
-            is_latest: false,
-            is_restored: false,
-            grant: Grant { class, ..Grant::default() },
-            rider: predecessor,
-            stirred: now,
-            heard_before: None,
-            in_doubt_until: now + TALKER_CHANGE,
-            id: BurstId::default(),
-        }
+        let grant = Grant { class, ..Grant::default() };
+        let in_doubt_until = now + TALKER_CHANGE;
+        Self { grant, rider: predecessor, stirred: now, in_doubt_until, ..Self::default() }
     }
 
     /// A turn that has the floor, and waits for this very stream.

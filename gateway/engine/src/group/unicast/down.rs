@@ -150,12 +150,8 @@ impl Unicast {
         let (mut aired, _) =
             call.subchannels.coverage(std::iter::empty(), call.spec.timers.overlap, cx);
         aired.intersect(&call.subchannels.having_sent(probe));
-        self.begin_round(
-            Round::new(Task::Judge, Reach::beyond((aired, aired), cx.now)),
-            &[],
-            call,
-            cx,
-        );
+        let round = Round::new(Task::Judge, Reach::beyond((aired, aired), cx.now));
+        self.begin_round(round, &[], call, cx);
     }
 
     /// A state goes to whoever talks, and to whoever lacks a bearer that carries every burst.

@@ -242,7 +242,7 @@ impl Unicast {
 
 fn note_move(group: &GroupSpec, listener: &Listener, out: &mut Output<'_, impl Sink>) {
     let (group, user) = (group.name.clone(), Arc::clone(&listener.spec.user));
-    out.notice(Notice::ListenerMoved { group, user, path: listener.path() });
+    out.sink.notice(Notice::ListenerMoved { group, user, path: listener.path() });
 }
 
 /// Sends a control message to a listener: under the SSRC that it expects and under its key, and

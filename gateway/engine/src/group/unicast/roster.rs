@@ -105,15 +105,10 @@ impl Roster {
     /// The listener that has the SSRC by signalling, or else the one that used it last.
     pub(super) fn with_ssrc(&self, ssrc: Ssrc) -> Option<Index> {
         let known = self.iter().filter(|(_, listener)| listener.is_known_by(ssrc));
-        known
-            .max_by_key(|(_, l)| {
-                (
-                    l.signalled_floor_ssrc == Some(ssrc),
-                    l.spec.ssrc == Some(ssrc),
-                    l.last_use_of(ssrc),
-                )
-            })
-            .map(|(index, _)| index)
+        let claim = |l: &Listener| {
+            (l.signalled_floor_ssrc == Some(ssrc), l.spec.ssrc == Some(ssrc), l.last_use_of(ssrc))
+        };
+        known.max_by_key(|(_, listener)| claim(listener)).map(|(index, _)| index)
     }
 
     pub(super) fn at_address(&self, address: IpAddr) -> &[Index] {

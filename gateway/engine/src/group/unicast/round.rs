@@ -68,14 +68,8 @@ pub(in crate::group) struct Reach {
 impl Reach {
     /// All who are beyond this coverage.
     pub(super) fn beyond((coverage, carrying): (Coverage, Coverage), at: Time) -> Self {
-        Self {
-            coverage,
-            carrying,
-            falls_back: true,
-            always: ArrayVec::new(),
-            never: ArrayVec::new(),
-            at,
-        }
+        let (always, never) = Default::default();
+        Self { coverage, carrying, falls_back: true, always, never, at }
     }
 
     pub(super) fn leaves_to_bearer(&self, index: Index, listener: &Listener) -> bool {

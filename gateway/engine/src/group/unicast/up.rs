@@ -59,13 +59,8 @@ impl Unicast {
         }
         if opened.is_none() {
             let senders = compound.clone().filter_map(|packet| packet.reporting_sender());
-            verdict.add(self.report_up(
-                index,
-                senders,
-                &without_control_messages(compound)?,
-                call,
-                cx,
-            ));
+            let report = without_control_messages(compound)?;
+            verdict.add(self.report_up(index, senders, &report, call, cx));
         }
         verdict.or(DropReason::UnusedRtcp)
     }

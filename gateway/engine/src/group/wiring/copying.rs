@@ -174,7 +174,7 @@ impl Group {
             Shedding { group: spec.name.clone(), burst: burst.0, talker, class, is_shed };
         let told = std::mem::replace(&mut self.call.floor.shed, is_shed.then_some(burst));
         if (told == Some(burst)) != is_shed {
-            cx.out.shedding(shedding);
+            cx.out.sink.shedding(shedding);
         }
     }
 

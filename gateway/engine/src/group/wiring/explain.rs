@@ -33,23 +33,10 @@ pub(crate) struct View<'a> {
 
 impl Group {
     pub(in crate::group) fn view(&self) -> View<'_> {
-        let Call { spec, servers, subchannels, floor, class, delivery, .. } = &self.call;
-        let (unicast, record, live) = (
-            self.unicast.as_deref(),
-            Some(&self.record),
-            self.conversation.is_on().then_some(self),
-        );
-        View {
-            spec,
-            servers,
-            subchannels,
-            numbers: &floor.numbers,
-            unicast,
-            record,
-            class: *class,
-            delivery: *delivery,
-            live,
-        }
+        let Call { ref spec, ref servers, ref subchannels, class, delivery, .. } = self.call;
+        let (numbers, unicast) = (&self.call.floor.numbers, self.unicast.as_deref());
+        let (record, live) = (Some(&self.record), self.conversation.is_on().then_some(self));
+        View { spec, servers, subchannels, numbers, unicast, record, class, delivery, live }
     }
 }
 

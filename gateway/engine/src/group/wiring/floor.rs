@@ -91,7 +91,7 @@ impl Group {
     ) -> u16 {
         let stamp = self.call.floor.numbers.stamp(given, count, whose);
         if stamp.is_milestone {
-            cx.out.notice(Notice::Numbered(self.call.spec.name.clone(), stamp.number));
+            cx.out.sink.notice(Notice::Numbered(self.call.spec.name.clone(), stamp.number));
         }
         stamp.number
     }
