@@ -1,4 +1,4 @@
-//! The opened addresses and ports, in the form in which the program looks them up.
+//! The opened addresses and ports, in the form in which the BPF programs look them up.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};

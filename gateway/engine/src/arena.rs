@@ -1,6 +1,6 @@
-//! Where groups, bearers and keys live.
+//! The storage for groups, bearers and keys, indexed by small integers.
 
-/// Asks for huge pages for so many bytes from this address on, none of which has been touched.
+/// Asks the host for huge pages for an address range (start, length) that has not been touched yet.
 pub type HugePageAdvice = fn(*const u8, usize);
 
 /// A vector whose places are reused. Unlike a slab it has no vacancy tag, which a packet would
@@ -22,7 +22,7 @@ impl<T> Default for Arena<T> {
 }
 
 impl<T> Arena<T> {
-    /// Makes room for so many values in all. Room that is never used is never touched, and costs nothing.
+    /// Makes room for `count` values in all. Unused room is never touched, and so costs no memory.
     pub(crate) fn reserve(&mut self, count: usize) {
         if count > self.values.capacity() {
             // To grow in place would copy the unused room too.
@@ -47,7 +47,7 @@ impl<T> Arena<T> {
         key
     }
 
-    /// Frees a place, and gives its value for the last time.
+    /// Frees a place, and returns its value so that the caller can clean it up.
     pub(crate) fn free(&mut self, key: u32) -> Option<&mut T> {
         self.free.push(key);
         self.get_mut(key)

@@ -30,7 +30,7 @@ pub enum Command {
     RemoveKey(Name),
     /// Lets a key use SRTCP indexes that nothing else has, or ever will.
     GrantIndexes(Name, Range<u32>),
-    /// Has a group's own count go on from where an earlier run may have left it.
+    /// Continues the Message Sequence Numbers that the gateway gave a group before a restart.
     ResumeNumbers {
         /// The group.
         group: Name,
@@ -39,11 +39,11 @@ pub enum Command {
     },
     /// Has a group replay what another gateway was replaying for it.
     RestoreFloor(Name, SavedFloor),
-    /// Ends every conversation, for a caller who has stood still so long that none can be trusted.
+    /// Ends every conversation. For use after a stall so long that their state may be out of date.
     EndConversations,
     /// Opens a burst for a talker yet to come; it lapses after a second.
     ReserveBurst(Name),
-    /// Tells what packets cannot about a group's call. It holds until [`Command::EndCall`].
+    /// Sets a call's class, delivery or audience, which packets do not carry, until [`Command::EndCall`].
     SetCallState(Name, CallState),
     /// Takes a floor state as if the group's server had sent it.
     PublishFloor {
@@ -64,7 +64,7 @@ pub enum Command {
 /// What a server knows of a call. In a command, what is left out stays as it is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CallState {
-    /// The least class of its bursts.
+    /// The lowest class that its bursts count as.
     pub class: Option<Class>,
     /// Its delivery, in place of the group's.
     pub delivery: Option<Delivery>,
@@ -110,7 +110,7 @@ pub enum CommandError {
     /// Another group has the port.
     #[error("another group receives at {0}")]
     PortInUse(SocketAddr),
-    /// The request meets what would have dropped it as a packet.
+    /// The request is refused for a reason for which a packet would have been dropped.
     #[error("{}", .0.help())]
     Refused(#[from] DropReason),
 }

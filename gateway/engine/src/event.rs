@@ -74,7 +74,7 @@ pub enum BurstEnd {
 /// Something that happened, other than to a burst.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
-    /// How far a group's own count has come, for a caller who stores it. It comes when the group
+    /// The last Message Sequence Number that the gateway gave, for storing. It comes when the group
     /// begins to number its states, and then every `NUMBERS_PER_NOTICE`.
     Numbered(Name, u16),
     /// A key has used half of the indexes that it was last granted.

@@ -15,10 +15,10 @@ use crate::arena::Arena;
 use crate::command::CommandError;
 use crate::spec::{KeySpec, Name};
 
-/// While a key is short of indexes, it says so at every so many uses: a notice can be lost.
+/// A key that is short of indexes repeats its notice after this many uses, in case one is lost.
 const USES_PER_NOTICE: u32 = 256;
 
-/// How a message is to leave.
+/// Whether a message leaves under SRTCP, and under which key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Seal {
     #[default]
@@ -43,7 +43,7 @@ struct Key {
     spec: Arc<KeySpec>,
     current: Range<u32>,
     next: Range<u32>,
-    /// With so few left, it asks for more.
+    /// When only this many indexes are left, the key asks for more.
     low: usize,
     uses_while_low: u32,
 }
@@ -65,12 +65,12 @@ impl Keyring {
         }
     }
 
-    /// The caller has seen to it that nothing names the key.
+    /// The caller has checked that no group, bearer or listener uses the key.
     pub(crate) fn remove(&mut self, name: &Name) {
         self.by_name.remove(name).and_then(|place| self.keys.free(place.0)?.take());
     }
 
-    /// Adds indexes, above all that the key has had. It holds two blocks, and forgoes any between.
+    /// Adds a block of indexes above all earlier ones. A key holds two blocks: a third replaces the second.
     pub(crate) fn grant(&mut self, name: &Name, indexes: Range<u32>) -> Result<(), CommandError> {
         let key = self.by_name.get(name).and_then(|place| self.keys.get_mut(place.0)?.as_mut());
         let key = key.ok_or_else(|| CommandError::UnknownKey(name.clone()))?;
@@ -123,7 +123,7 @@ impl Keyring {
 }
 
 impl<const SENDERS: usize> Party<SENDERS> {
-    /// Gives a party its keys. One that keeps some keeps what it knows of replays.
+    /// Sets a peer's keys. Its replay list is kept unless it is left with no key.
     pub(crate) fn update(party: &mut Option<Box<Self>>, names: &[Name], keyring: &Keyring) {
         if names.is_empty() {
             *party = None;
@@ -145,7 +145,7 @@ impl<const SENDERS: usize> Party<SENDERS> {
         self.keys.first().copied().unwrap_or(Seal::Missing)
     }
 
-    /// Verifies and decrypts a datagram, which from then on is a replay.
+    /// Verifies and decrypts a datagram, and records it so that a second copy is refused as a replay.
     pub(crate) fn open(
         &mut self,
         datagram: &[u8],

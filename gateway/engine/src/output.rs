@@ -1,4 +1,4 @@
-//! The engine's way out: the caller's sink, and the counting of all that passes.
+//! The engine's output: the caller's sink, and the packet counters.
 
 use std::time::Duration;
 
@@ -20,13 +20,13 @@ pub trait Sink {
     fn send(&mut self, packet: Outgoing<'_>);
     /// Reports an event.
     fn event(&mut self, event: Event);
-    /// Reports something else.
+    /// Reports a change that does not concern a burst.
     fn notice(&mut self, _: Notice) {}
-    /// Reports that a floor state has been replayed, so long after it was due.
+    /// Reports that a floor state has been replayed, and how late that was.
     fn replayed(&mut self, _lateness: Duration) {}
-    /// Reports that a packet's copies could not be made at once, and that the last was made so long after it came.
+    /// Reports that a packet was queued, and how long after its arrival its last copy was made.
     fn delayed(&mut self, _: CopyClass, _delay: Duration) {}
-    /// Reports that so many packets have been given up for want of time.
+    /// Reports packets that were dropped because the worker is overloaded.
     fn shed(&mut self, _: CopyClass, _packets: u32) {}
     /// Reports that a burst has been given up, or is heard again.
     fn shedding(&mut self, _: Shedding) {}
@@ -82,7 +82,7 @@ pub(crate) struct Output<'a, S> {
     pub(crate) clock: &'a WallClock,
     pub(crate) taps: &'a Taps,
     pub(crate) keyring: &'a mut Keyring,
-    /// The group that is at work, for its tap.
+    /// The group being handled, so that its tap sees what is sent.
     pub(crate) group: Option<GroupKey>,
 }
 
@@ -112,7 +112,7 @@ impl<S: Sink> Output<'_, S> {
         }
     }
 
-    /// Gives `send` a message as it is to leave. One that cannot be protected is counted instead.
+    /// Protects a message if `seal` says so, and gives it to `send`. A failure is counted as unsent.
     #[inline]
     pub(crate) fn sealed<T>(
         &mut self,
@@ -138,7 +138,7 @@ impl<S: Sink> Output<'_, S> {
         self.sink.shed(class, 1);
     }
 
-    /// Counts packets that had been taken in.
+    /// Counts queued packets that were dropped because the worker is overloaded.
     pub(crate) fn given_up(&mut self, class: CopyClass, packets: u32) {
         self.counters.unsent.add(DropReason::Overload, packets.into());
         self.sink.shed(class, packets);

@@ -1,14 +1,14 @@
-//! Holds a sender to so many packets a second.
+//! Limits the packets per second of a sender.
 
 use mbms_wire::DropReason;
 
 use crate::time::Time;
 
 const SECOND: u32 = 1_000_000_000;
-/// How far ahead of its rate a sender may get. Servers send a copy of each state for every participant.
+/// The burst allowed, as time at the full rate. Servers send each state once for every participant.
 const DEPTH: u64 = 2 * SECOND as u64;
 
-/// The nanoseconds that each packet uses up.
+/// A packet rate, kept as the nanoseconds between two packets.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Rate(u32);
 
@@ -18,7 +18,7 @@ impl Rate {
     }
 }
 
-/// The time by which all that has passed is paid for.
+/// A leaky bucket, kept as the time at which it will be empty.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Limit(Time);
 

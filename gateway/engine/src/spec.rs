@@ -167,7 +167,7 @@ pub struct GroupSpec {
     pub follow_nat: bool,
     /// Whether, and how, listeners on bearers are asked to show that they hear.
     pub probe: Option<Probe>,
-    /// The most packets a second from its servers: so many of voice, and as many of RTCP.
+    /// The most packets a second from its servers. Voice and RTCP each have this limit.
     pub max_packet_rate: u32,
     /// The keys under which its servers may send: SPKs. They are answered under the first.
     pub server_keys: Vec<Name>,
@@ -240,7 +240,7 @@ pub struct ListenerSpec {
     pub poor_reception: bool,
     /// Whether it is known to be radio-connected, and so able to answer a probe.
     pub connected: bool,
-    /// Differs from one report to the next.
+    /// Changes with each new report of its reception, which clears its missed probes.
     pub report: u64,
     /// The keys under which it may send: CSKs. It is sent to under the first.
     pub keys: Vec<Name>,

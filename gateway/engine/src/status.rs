@@ -1,4 +1,4 @@
-//! What bearers and groups are doing, for those who ask.
+//! The status of bearers, groups and listeners, as the API shows it.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -64,7 +64,7 @@ pub struct ListenerStatus {
     pub floor: SocketAddr,
 }
 
-/// All that bears on whether a group is heard.
+/// The facts that explain why a group is heard, or is not.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Explanation {
     /// Its call.
@@ -75,15 +75,15 @@ pub struct Explanation {
     pub last_voice: Option<Duration>,
     /// The last packet from a listener.
     pub from_listener: Option<Arrival>,
-    /// The last from anyone else.
+    /// The last packet from an unknown sender.
     pub from_stranger: Option<Arrival>,
-    /// The last that was dropped, strangers' aside.
+    /// The last packet that was dropped, other than those of unknown senders.
     pub last_drop: Option<(Arrival, DropReason)>,
     /// The packets to it that were dropped.
     pub drops: DropCounts,
     /// The conversation's latest floor state.
     pub floor: Option<Kind>,
-    /// The talker whom that names.
+    /// The talker that this floor state names.
     pub granted_party: Option<Vec<u8>>,
     /// Whether a state is being replayed.
     pub is_replayed: bool,

@@ -1,4 +1,4 @@
-//! Copies of the packets of a group or a bearer, for whoever is looking for a fault.
+//! Packet capture: copies of the packets of a group or a bearer, for troubleshooting.
 
 use mbms_wire::{Datagram, DropReason, Outgoing};
 
@@ -36,7 +36,7 @@ pub(crate) enum Target {
 
 #[derive(Debug, Default)]
 pub(crate) struct Taps {
-    /// All that a packet pays for while nobody looks.
+    /// Whether any tap is open. While none is, a packet costs only a test of this.
     pub(crate) are_on: bool,
     pub(crate) targets: [Option<Target>; MAX_TAPS],
 }
@@ -51,7 +51,7 @@ impl Taps {
         self.targets.get(tap).is_some_and(Option::is_some)
     }
 
-    /// Closes the taps of what is gone, since its key will be another's.
+    /// Closes the taps of a removed group or bearer, since its key will be reused.
     pub(crate) fn forget(&mut self, gone: Target) {
         while let Some(tap) = self.targets.iter().position(|&target| target == Some(gone)) {
             self.set(tap, None);

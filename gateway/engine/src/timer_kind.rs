@@ -5,7 +5,7 @@ use crate::ids::{BearerKey, GroupKey};
 /// What a timer is for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Alarm {
-    /// A burst or the conversation may have gone silent, or a held report has had its time.
+    /// A burst or the conversation may have gone silent, or a held sender report has expired.
     Silence(GroupKey),
     /// A Map or an Unmap is due.
     Mapping(GroupKey),
@@ -13,13 +13,13 @@ pub(crate) enum Alarm {
     Replay(GroupKey),
     /// The floor state is due again on unicast.
     Resend(GroupKey),
-    /// The answers to a probe have had their time.
+    /// The time for answering a reception probe is over.
     Probe(GroupKey),
     /// A Floor Granted has waited long enough for the Taken that names its listener.
     Grant(GroupKey),
     /// The bearer has room for signalling that waits.
     Backlog(BearerKey),
-    /// A burst has lost or gained a slot, or has had the time that protects it from a larger audience.
+    /// A burst has lost or gained a slot, or may now be pre-empted by one with a larger audience.
     Slots(BearerKey),
     /// A SYNC sequence is over.
     Sequence(BearerKey),

@@ -75,7 +75,7 @@ impl Backend {
     /// already, unless one of them has been paired with another.
     pub fn pair(&mut self, one: SocketAddr, other: SocketAddr) {
         match &mut self.driver {
-            // A queue has its packets in that order.
+            // An AF_XDP queue already has its packets in the order of arrival.
             Driver::AfXdp(_) => {}
             Driver::IoUring(driver) => driver.output.ports.pair(one, other),
             Driver::Sockets(driver) => driver.output.ports.pair(one, other),
@@ -126,7 +126,7 @@ impl Backend {
         }
     }
 
-    /// Sleeps for so long, whatever comes meanwhile.
+    /// Sleeps for the whole time given, even if input comes.
     pub fn pause(&mut self, length: Duration) {
         std::thread::sleep(length);
         if let Driver::AfXdp(driver) = &mut self.driver {

@@ -63,7 +63,7 @@ impl Floating {
     /// Puts an address on the interface for two seconds from now.
     pub fn hold(&mut self, address: IpAddr) -> io::Result<()> {
         let (mut message, mut life) = (self.message(address), CacheInfo::default());
-        // Never being preferred keeps it from becoming the source of the host's own connections.
+        // The address is marked deprecated, so that the host never picks it as the source of its own connections.
         life.ifa_valid = LIFE_SECONDS;
         message.attributes.extend([
             AddressAttribute::CacheInfo(life),

@@ -47,11 +47,11 @@ pub struct Port {
 /// The control side. Dropping it detaches the XDP programs.
 pub struct Network {
     kind: BackendKind,
-    /// Why this backend and no better one.
+    /// Why this backend was chosen over faster ones.
     choice: String,
     steering: Option<Steering>,
     unreachable: Unreachable,
-    /// With AF_XDP, `steering` has it.
+    /// The thread that follows routes. With AF_XDP, `steering` owns it instead.
     _follower: Option<Background>,
 }
 
@@ -79,7 +79,7 @@ impl Network {
             choice += "; af_xdp needs `interfaces`";
             &[BackendKind::IoUring]
         } else {
-            // That is a mistake in the settings, which a slower backend would only hide.
+            // A bad list of interfaces is a mistake in the settings, which a slower backend would only hide.
             xdp::check_names(&settings.interfaces)
                 .map_err(|cause| StartError::new(BackendKind::AfXdp, cause))?;
             &[BackendKind::AfXdp, BackendKind::IoUring]

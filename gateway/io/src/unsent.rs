@@ -46,7 +46,7 @@ struct Failing {
 }
 
 impl Destination {
-    /// That of a bearer's flow; `None` for a flow from a group's own port.
+    /// The destination of a bearer's flow; `None` for a flow from a group's own port.
     #[inline]
     pub fn of(flow: &Flow) -> Option<Self> {
         let port = if flow.to.ip().is_multicast() { 0 } else { flow.to.port() };

@@ -57,7 +57,7 @@ pub(crate) fn disconnect(settings: &Settings) -> Message {
     Message::request(Command::DISCONNECT, origin(settings).with(avp::DISCONNECT_CAUSE, REBOOTING))
 }
 
-/// Whether the sender of a DPR would have us back soon (RFC 6733 5.4.3).
+/// Whether the sender of a DPR allows us to reconnect soon (RFC 6733 5.4.3).
 pub(crate) fn is_rebooting(request: &Message) -> bool {
     request.avps.get(avp::DISCONNECT_CAUSE) == Ok(Some(REBOOTING))
 }

@@ -13,13 +13,13 @@ use crate::peer::{Job, State, Task};
 use crate::{Activation, BearerRequest, Error, FlowId, Lease, Notice, Settings};
 use crate::{answer, avp, base, request};
 
-/// More than the longest GNR holds. One that finds no room is answered "too busy".
+/// Room for more notices than the longest GNR holds. A GNR that finds no room is answered "too busy".
 const MAX_NOTICES: usize = 4096;
 const MAX_QUEUED_REQUESTS: usize = 64;
 /// How many heartbeats in a row must fail for the BM-SC to count as lost.
 const MISSED_HEARTBEATS: u32 = 3;
 
-/// A link to one BM-SC. Dropping it takes leave of the peers.
+/// A link to one BM-SC. Dropping it disconnects from the peers.
 pub struct Client(Arc<Shared>);
 
 pub(crate) struct Shared {
@@ -103,7 +103,7 @@ impl Client {
         answer::bearer(&self.0.exchange(request::deactivation(tmgi, flow)).await?).map(drop)
     }
 
-    /// Takes leave of the peers, and waits at most half a second for their answers.
+    /// Sends each peer a disconnect request, and waits at most half a second for their answers.
     pub async fn disconnect(&self) {
         self.0.is_stopping.send_replace(true);
         for jobs in &self.0.jobs {
@@ -158,7 +158,7 @@ impl Shared {
             };
             self.note_restart_counter(&answer);
             match (answer.result(), base::check(&answer)) {
-                // Doubt about an earlier try outweighs this.
+                // An earlier try that may have taken effect is the more important error, so it is kept.
                 (Ok(ResultCode::UNABLE_TO_DELIVER | ResultCode::TOO_BUSY), Err(error)) => {
                     failure.get_or_insert(error);
                 }
@@ -211,7 +211,7 @@ impl Shared {
                 Err(error @ (Error::Unanswered | Error::Failed { code: 3000..4000, .. })) => {
                     Some(error)
                 }
-                // A refusal is an answer too, and a want of peers is told by their states.
+                // A refusal still shows that the BM-SC is there, and the peers' states already tell of a lost link.
                 _ => None,
             };
             missed = if problem.is_some() { missed.saturating_add(1) } else { 0 };

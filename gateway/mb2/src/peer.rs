@@ -15,7 +15,7 @@ use crate::watchdog::{Action, Watchdog};
 use crate::{avp, base, notice, request};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-/// A connection that lasted this long did not fail for the reason that the last one did.
+/// After a connection has lasted this long, its failure counts as new, not as a repeat of the last.
 const SETTLED: Duration = Duration::from_secs(5);
 /// How long a stop waits for the DPA.
 const FAREWELL: Duration = Duration::from_millis(500);
@@ -158,7 +158,7 @@ impl Task {
         }
     }
 
-    /// Passes on all the news in a GNR or none, and returns the answer that says which.
+    /// Passes on all the notices in a GNR or none, and returns the answer that says which.
     fn notify(&self, request: &Message) -> Message {
         let settings = &self.shared.settings;
         let notices = match notice::read(settings, request) {

@@ -12,7 +12,7 @@ use crate::{Settings, base};
 const NO_STATE_MAINTAINED: u32 = 1;
 pub(crate) const FEATURE_LIST_ID: u32 = 1;
 
-/// The bits of that list which we use.
+/// The bits of MB2-C's Feature-List that we use.
 #[derive(Clone, Copy)]
 pub(crate) enum Feature {
     Heartbeat = 1,

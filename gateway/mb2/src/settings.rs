@@ -1,4 +1,4 @@
-//! Who we are, and whom we talk to.
+//! The gateway's Diameter identity, and its peers.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

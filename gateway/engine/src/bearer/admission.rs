@@ -13,7 +13,7 @@ use crate::spec::{Class, Name};
 use crate::status::{BearerStatus, BurstStatus};
 use crate::time::Time;
 
-/// How long a holder is safe from a burst that is ahead by audience alone.
+/// How long a burst keeps its slot against one whose only advantage is a larger audience.
 const TENURE: Duration = Duration::from_secs(1);
 
 const USUAL_SLOTS: usize = 4;
@@ -32,7 +32,7 @@ pub(crate) struct Rank {
     pub(crate) audience: u32,
 }
 
-/// A burst's wish for a slot.
+/// A burst's request for a slot.
 #[derive(Clone, Debug)]
 pub(crate) struct Claim {
     pub(crate) burst: BurstId,
@@ -67,11 +67,11 @@ impl Claim {
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(crate) struct Admission {
-    /// All that a voice packet needs of each slot, kept apart from `seats` to stay in cache.
+    /// The part of each slot that voice packets touch, kept apart from `occupancies` to stay in cache.
     slots: SmallVec<[Slot; USUAL_SLOTS]>,
     seats: Vec<Seat>,
     waiting: Vec<Claim>,
-    /// The latest change for each burst whose group has yet to hear of it.
+    /// The latest change for each burst whose group has not been told yet.
     changes: Vec<(BurstId, GroupKey, SlotChange)>,
 }
 
@@ -167,7 +167,7 @@ impl Admission {
         false
     }
 
-    /// Leaves a burst that has been withdrawn no slot to trail in.
+    /// Stops the late packets of a withdrawn burst from using the slot that it had.
     pub(crate) fn forget(&mut self, burst: BurstId) {
         let slots = self.slots.iter_mut().filter(|slot| slot.user == burst);
         slots.for_each(|slot| slot.user = BurstId::default());
@@ -207,7 +207,7 @@ impl Admission {
         self.seats.resize(slots, Seat::default());
     }
 
-    /// Seats waiting bursts until none can get a slot. Returns when there is more to do with no
+    /// Gives slots to waiting bursts until none can get one. Returns when to call again if there is no
     /// further input. `newcomer` is a claim that has only just been put.
     pub(crate) fn settle(
         &mut self,
@@ -264,7 +264,7 @@ impl Admission {
 }
 
 impl Seat {
-    /// From when a burst of this rank may take the seat, if ever.
+    /// From when a burst of this rank may take the slot, if ever.
     fn yields_at(&self, rank: Rank) -> Option<Time> {
         let Some(Claim { rank: held, .. }) = self.holder else { return Some(Time::ZERO) };
         if !(rank.is_firm && held.is_firm) {

@@ -1,7 +1,7 @@
 //! The signalling that waits for room on a bearer.
 //!
-//! What waits is a turn, not a message. The group decides what to send when its turn comes, so
-//! nothing that has become untrue in the meantime goes out.
+//! The backlog holds subchannels, not messages. The group chooses the message when there is room, so
+//! nothing that has become out of date in the meantime goes out.
 
 use std::collections::VecDeque;
 
@@ -14,7 +14,7 @@ pub(crate) enum Urgency {
     New,
 }
 
-/// The two streams of signalling that a subchannel has.
+/// The two kinds of signalling that a subchannel has. Each waits in a backlog by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lane {
     /// Maps, on a general purpose port.
@@ -23,7 +23,7 @@ pub(crate) enum Lane {
     Floor,
 }
 
-/// One lane of the subchannel that `group` has on `bearer`.
+/// One kind of signalling of the subchannel that `group` has on `bearer`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Turn {
     pub(crate) group: GroupKey,
@@ -31,7 +31,7 @@ pub(crate) struct Turn {
     pub(crate) lane: Lane,
 }
 
-/// Holds each lane at most once.
+/// Holds each entry at most once.
 #[derive(Debug, Default)]
 pub(crate) struct Backlog {
     new: VecDeque<Turn>,
@@ -39,7 +39,7 @@ pub(crate) struct Backlog {
 }
 
 impl Backlog {
-    /// Makes room for this many lanes, so that `push` never allocates.
+    /// Makes room for this many entries, so that `push` never allocates.
     pub(crate) fn reserve(&mut self, lanes: usize) {
         for queue in [&mut self.new, &mut self.repeats] {
             queue.reserve(lanes.saturating_sub(queue.len()));

@@ -1,7 +1,7 @@
 //! A bearer's bit rate, and its division between slots and signalling.
 //!
 //! Every packet is charged to one meter, its slot's or that of signalling. Their rates add up to
-//! the bearer's and all have one depth, so they keep senders apart and are together the cap.
+//! the bearer's and all have one depth, so they isolate senders and together enforce the bearer's cap.
 
 use std::time::Duration;
 
@@ -9,19 +9,19 @@ use super::Urgency;
 use crate::spec::BearerSpec;
 use crate::time::Time;
 
-/// How far ahead of its rate a sender may get.
+/// The depth of each meter: the burst allowed, in nanoseconds at the full rate.
 const BUNCHING: u64 = 500_000_000;
-/// Repeats stop here, and so leave room for new messages.
+/// Repeats may fill a meter only this far, which leaves room for new messages.
 const REPEAT_BUNCHING: u64 = BUNCHING / 2;
-/// A slot's other streams stop here, and so leave room for its holder.
+/// Riders may fill a slot's meter only this far, which leaves room for its holder.
 const RIDER_BUNCHING: u64 = BUNCHING * 2 / 5;
-/// For this long, a talker who finds its slot's meter drained may borrow from signalling.
+/// For this long, a talker who finds its slot's meter full may borrow from signalling.
 const GRACE: Duration = Duration::from_millis(500);
 /// A slot borrows at most a tenth of its share, and 100 ms of it at once.
 const LOAN_DIVISOR: u64 = 10;
 const LOAN_DEPTH: u64 = 1_000_000_000;
 
-/// A leaky bucket, kept as the time by which all that it let through is paid for (ITU-T I.371).
+/// A leaky bucket, kept as the time at which it will be empty (ITU-T I.371).
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Meter(Time);
 
@@ -64,7 +64,7 @@ impl Rate {
     }
 }
 
-/// One slot's meter. It outlives each talker, or quick turns could exceed the cap.
+/// One slot's share of the bit rate. It outlives each talker, or quick changes could exceed the cap.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Share {
     meter: Meter,
@@ -115,7 +115,7 @@ impl Budget {
         has_room
     }
 
-    /// Spares a talker the excess of its predecessor, or of a rider. Signalling can wait.
+    /// Charges signalling, which can wait, so that a talker loses nothing to a predecessor or a rider.
     #[cold]
     fn lend(&mut self, loans: &mut Meter, bytes: usize, now: Time) -> bool {
         let (loan, cost) =

@@ -1,4 +1,4 @@
-//! Wraps a bearer's packets for the way out.
+//! Puts the IP, UDP, SYNC and GTP-U headers on a bearer's packets, and sends them.
 
 use arrayvec::ArrayVec;
 use mbms_wire::checksum::Sum;
@@ -34,7 +34,7 @@ pub(super) struct Exit {
     /// The inner headers, if there is a tunnel.
     inner: Option<Template>,
     framing: Option<Box<Framing>>,
-    /// Of the IP packets that have gone on the air.
+    /// The total length of the IP packets that have gone on the air.
     pub(super) bytes: u64,
     key: BearerKey,
     overhead: u16,
@@ -92,7 +92,7 @@ impl Exit {
         }
     }
 
-    /// The length of the IP packet that goes on the air, if it fits the way out.
+    /// The length of the IP packet that goes on the air, if it fits the MTU with its tunnel headers.
     #[inline]
     pub(super) fn inner_length(&self, payload: usize) -> Result<usize, DropReason> {
         let length = usize::from(self.overhead) + payload;

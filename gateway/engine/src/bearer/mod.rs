@@ -33,12 +33,12 @@ use crate::time::Time;
 use crate::timer_kind::Alarm;
 use crate::wheel::{Timer, Wheel};
 
-/// A stream's claim on the bit rate of its burst's slot.
+/// How an RTP stream shares the bit rate of its burst's slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// It comes first.
+    /// The talker's own stream, which is served first.
     Holder,
-    /// It gets what the holder leaves.
+    /// Another stream, such as DTMF or the last talker's tail. It gets what the holder leaves.
     Rider,
 }
 
@@ -53,11 +53,11 @@ pub(crate) struct Bearer {
     pub(crate) backlog_timer: Timer,
     slots_timer: Timer,
     sequence_timer: Timer,
-    /// One entry for each lane that this bearer carries.
+    /// A group is listed once for its Maps and once for its subchannel, if this bearer carries them.
     members: Vec<GroupKey>,
     spec: Arc<BearerSpec>,
     options: BearerOptions,
-    /// For Maps and Unmaps.
+    /// The protection of Maps and Unmaps.
     pub(crate) seal: Seal,
     /// The count of bytes when the last sequence ended.
     bytes_at_sequence: u64,
@@ -148,7 +148,7 @@ impl Bearer {
         &self.members
     }
 
-    /// Takes on one lane of a group, with all the room that it can need.
+    /// Starts to carry one kind of a group's signalling, and reserves the memory for it.
     pub(crate) fn add_lane(&mut self, group: GroupKey, lane: Lane) {
         self.members.push(group);
         self.backlog.reserve(self.members.len());
@@ -228,7 +228,7 @@ impl Bearer {
         }
     }
 
-    /// Like `close_sequence`. A gateway that may have lost the bearer closes only what it has filled.
+    /// Like `close_sequence`, but a gateway that may have lost the bearer skips empty sequences.
     pub(crate) fn end_sequence(
         &mut self,
         is_confirmed: bool,

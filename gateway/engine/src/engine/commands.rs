@@ -118,7 +118,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes a handset's word that it has joined its group's subchannel on these bearers, or has left
+    /// Takes a handset's report that it has joined its group's subchannel on these bearers, or has left
     /// it. That holds until the subchannel's next Unmap, or until the bearer leaves its coverage.
     pub fn report_session(
         &mut self,

@@ -28,7 +28,7 @@ use crate::wheel::Wheel;
 const PREFETCHED: usize = 32;
 
 const BATCH: usize = 64;
-/// How many packets ahead memory is asked for.
+/// How many packets ahead of the current one a group's memory is prefetched.
 const LEAD: usize = 4;
 
 /// The bearers and groups of one worker.
@@ -40,7 +40,7 @@ pub struct Engine {
     group_keys: FxHashMap<Name, GroupKey>,
     bearer_keys: FxHashMap<Name, BearerKey>,
     stopping: bool,
-    /// The groups removed since floors were last taken, if they are taken.
+    /// The groups removed since the last [`Engine::changed_floors`], if that is in use.
     removed: Vec<Name>,
 }
 
@@ -146,8 +146,8 @@ impl Engine {
         self.shared.least_class = class;
     }
 
-    /// Says whether the groups are known to be this gateway's still. While they are not, it sends
-    /// Maps, Unmaps and replays for a group, and closes SYNC's sequences, only beside fresh packets.
+    /// Says whether the cluster confirms that this gateway still owns its groups. If not, it sends
+    /// Maps, Unmaps and replays, and closes SYNC's sequences, only while packets keep coming for them.
     pub fn set_confirmed(&mut self, is_confirmed: bool) {
         self.shared.is_confirmed = is_confirmed;
     }
@@ -200,7 +200,7 @@ impl Engine {
         cx.scheduler.take_given_up().for_each(|(class, packets)| cx.out.given_up(class, packets));
     }
 
-    /// Fetches what the next few timers will touch, and says how many those are.
+    /// Prefetches the memory that the next few timers will touch, and returns the number of timers.
     fn prefetch_alarms(&self, now: Time) -> usize {
         let alarms: ArrayVec<Alarm, PREFETCHED> =
             self.shared.wheel.peek(now).take(PREFETCHED).collect();

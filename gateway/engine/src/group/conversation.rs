@@ -53,7 +53,7 @@ impl Conversation {
         self.last_input = now;
     }
 
-    /// When T15 runs out, as things stand.
+    /// When T15 runs out, if no more input comes.
     pub(super) fn deadline(&self, timers: &Timers) -> Option<Time> {
         self.is_on().then(|| self.last_input + timers.conversation)
     }
@@ -69,7 +69,7 @@ impl Conversation {
         self.unmap(timers.unmap_repeats, now + timers.unmap, wheel);
     }
 
-    /// Says what to repeat now that the timer has rung, and sets it again.
+    /// Says what to repeat now that the timer has fired, and sets it again.
     pub(super) fn repeat(
         &mut self,
         timers: &Timers,

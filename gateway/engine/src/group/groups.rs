@@ -22,7 +22,7 @@ const NOWHERE: u32 = u32::MAX;
 struct Home {
     /// `None` while the group is awake, or once it is removed.
     resting: Option<Resting>,
-    /// Its place in `records`, if it has ever had anything to record.
+    /// Its place in `histories`, once it has anything to keep there.
     record: Option<u32>,
 }
 
@@ -35,7 +35,7 @@ pub(crate) struct Groups {
     records: Arena<Record>,
     /// The last group that was given out for anything but a packet, which may be quiet now.
     last_used: Option<GroupKey>,
-    /// Any spec, for the free places in `awake`.
+    /// A placeholder spec for the free places in `awake`.
     blank: Option<Arc<GroupSpec>>,
 }
 
@@ -69,7 +69,7 @@ impl Groups {
         self.awake.get(*self.places.get(key.0 as usize)?)
     }
 
-    /// A group, for a packet. No packet ends a conversation, so one that is awake needs no more care.
+    /// Like `get_mut`, but quicker: no packet ends a conversation, so an awake group need not be put to rest.
     #[inline]
     pub(crate) fn for_packet(&mut self, key: GroupKey) -> Option<&mut Group> {
         match *self.places.get(key.0 as usize)? {

@@ -1,6 +1,6 @@
 //! A talk group, and all that happens to it.
 //!
-//! Each part keeps its state to itself, and has a few verbs. [`Group`] holds the parts, and `wiring`
+//! Each part keeps its state private, behind a few methods. [`Group`] holds the parts, and `wiring`
 //! passes each packet, command and timer among them. Outside a conversation a group is [`resting`].
 
 mod context;
@@ -59,11 +59,11 @@ pub(crate) struct Group {
     conversation: Conversation,
     /// Made with its first listener.
     unicast: Option<Box<Unicast>>,
-    /// For floor states on bearers.
+    /// The protection of floor states on bearers.
     bearer_seal: Seal,
     replay_timer: Timer,
     silence_timer: Timer,
-    /// Whether a round of the bearers waits in the scheduler: for news, and for repeats.
+    /// Whether a job to send the bearers' signalling is queued: for new messages, and for repeats.
     is_signal_queued: (bool, bool),
     call: Call,
     duplicates: Duplicates,
@@ -79,9 +79,9 @@ struct Call {
     spec: Arc<GroupSpec>,
     key: GroupKey,
     options: GroupOptions,
-    /// The least class of its bursts, as the API has it.
+    /// The lowest class that its bursts count as, set through the API.
     class: Class,
-    /// Its delivery, as the API has it.
+    /// Its delivery, if set through the API.
     delivery: Option<Delivery>,
     talkers: Talkers,
     floor: Floor,
@@ -109,7 +109,7 @@ struct Floor {
 }
 
 impl Floor {
-    /// Up to the end of a first state of common length.
+    /// The bytes to prefetch: up to the end of the log's first state, if that is of the usual length.
     const HOT_BYTES: usize = 176;
 }
 
@@ -139,14 +139,14 @@ impl Group {
         prefetch::fields(&self.duplicates, Duplicates::HOT_BYTES);
     }
 
-    /// Fetches what those fields lead a voice packet to.
+    /// Prefetches what a voice packet reaches through the fields that `prefetch` has fetched.
     #[inline]
     pub(crate) fn prefetch_for_voice(&self, bearers: &Arena<Bearer>) {
         self.duplicates.prefetch();
         self.prefetch_bearer(bearers);
     }
 
-    /// Fetches what those fields lead a timer to.
+    /// Prefetches what a timer reaches through the fields that `prefetch` has fetched.
     #[inline]
     pub(crate) fn prefetch_for_timer(&self, alarm: Alarm, bearers: &Arena<Bearer>) {
         prefetch::whole(&self.call.spec.timers);

@@ -1,4 +1,4 @@
-//! Gives each Floor Taken and Idle the one number that it has everywhere.
+//! Gives each Floor Taken and Idle one Message Sequence Number, for all bearers and listeners.
 
 use mbms_wire::rtp;
 
@@ -38,7 +38,7 @@ impl Numbers {
         Stamp { number, is_milestone }
     }
 
-    /// Has the gateway's own count go on from where an earlier run may have left it.
+    /// Continues the gateway's own numbers from where an earlier run may have left them.
     pub(super) fn resume(&mut self, last: u16) {
         (self.last, self.is_own) = (last, true);
     }
@@ -46,7 +46,7 @@ impl Numbers {
     /// Takes up the number of a state that another gateway has sent.
     pub(super) fn restore(&mut self, number: Option<u16>) {
         self.has_aired = true;
-        // The gateway's own count has been resumed from beyond it.
+        // The gateway's own numbers have already been resumed from a later one, so they stay.
         if !self.is_own {
             self.last = number.unwrap_or(self.last);
         }

@@ -43,15 +43,15 @@ pub(super) struct FloorOrder {
     contents: ArrayVec<Content, 8>,
     /// Counts the accepted states.
     current: u32,
-    /// The latest of them that had a number.
+    /// The latest accepted state that had a number.
     last_numbered: u32,
     /// The current state's origin and number.
     number: Option<(Origin, u16)>,
-    /// Whether every leg has one count, once two copies have shown it.
+    /// Whether the server numbers every participant's copy alike, once two copies have shown it.
     is_count_shared: Option<bool>,
 }
 
-/// The last that one sender had of the accepted states.
+/// The latest accepted state that one sender has sent.
 #[derive(Clone, Copy, Debug)]
 struct Sender {
     id: (Origin, Ssrc),
@@ -117,7 +117,7 @@ impl FloorOrder {
         Ok(if goes_on { Count::GoesOn } else { Count::StartsAnew })
     }
 
-    /// Refuses what a sender who is not one of the current state's has in common with recent states.
+    /// Refuses a state that repeats a recent one's content, from a sender whose numbers cannot be relied on.
     fn judge_by_content(
         &mut self,
         sender: Sender,

@@ -1,4 +1,4 @@
-//! What has become of a group's packets, kept to explain why it is not heard.
+//! A group's latest arrivals and drops, kept to explain why it is not heard.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -49,7 +49,7 @@ impl Record {
         last.map(|(at, _, reason)| (now.since(at), reason))
     }
 
-    /// Its own part of an explanation.
+    /// The fields of an explanation that come from this history.
     pub(super) fn explain(&self, now: Time) -> Explanation {
         let arrival = |(at, from): (Time, SocketAddr)| Arrival { age: now.since(at), from };
         Explanation {

@@ -7,7 +7,7 @@ use crate::ids::GroupKey;
 use crate::spec::Timers;
 use crate::time::Time;
 
-/// With `replay_taken` off, a Taken is repeated so many times, this far apart.
+/// With `replays_taken` off, a Taken is repeated this many times, [`QUICK_PERIOD`] apart.
 pub(super) const QUICK_REPEATS: u8 = 2;
 pub(super) const QUICK_PERIOD: Duration = Duration::from_millis(100);
 
@@ -28,7 +28,7 @@ enum Subject {
 pub(super) struct Replay {
     state: Serial,
     subject: Subject,
-    /// Until when a listener waits for an answer, for which it could mistake a Taken.
+    /// Until when a Taken is not repeated: a listener who has asked for the floor could take it for a refusal.
     held_until: Time,
     /// When the oldest repeat that has not gone out was due.
     due: Time,
@@ -77,12 +77,12 @@ impl Replay {
         (self.subject != Subject::Nothing).then_some(self.state)
     }
 
-    /// The same, while it is known to be true.
+    /// The latest Taken or Idle, while it is known to be true: not while its talker is silent.
     pub(super) fn current(&self) -> Option<Serial> {
         matches!(self.subject, Subject::Idle | Subject::Talker).then_some(self.state)
     }
 
-    /// The same, if it may be repeated on the bearers now.
+    /// The current Taken or Idle, if it may be repeated on the bearers now.
     pub(super) fn repeatable(&self, now: Time) -> Option<Serial> {
         self.current().filter(|_| self.hold(now).is_none())
     }

@@ -18,9 +18,9 @@ pub(super) type HeldReport = ArrayVec<u8, 192>;
 
 #[derive(Debug, Default)]
 pub(super) struct Reports {
-    /// The sum of the last one, to know its copy.
+    /// The checksum of the last report, to recognise a copy.
     last: Option<u16>,
-    /// The sender of the one that waits, and until when.
+    /// The sender of the held report, and when that expires.
     early: Option<(Ssrc, Time)>,
     held: HeldReport,
 }

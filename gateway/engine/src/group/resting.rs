@@ -95,7 +95,7 @@ impl Group {
             && !subchannels.owe_states(&floor.log)
     }
 
-    /// Gives up all that lasts, and keeps `blank` for a spec. What is left holds no memory of its own.
+    /// Moves the lasting state out, and leaves `blank` as the spec. What is left owns no heap memory.
     pub(super) fn rest(&mut self, blank: Arc<GroupSpec>) -> Resting {
         let Call { servers, subchannels, spec, options, class, delivery, floor, .. } =
             &mut self.call;

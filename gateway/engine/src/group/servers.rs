@@ -13,7 +13,7 @@ use crate::spec::{GroupSpec, Peer};
 use crate::status::Arrival;
 use crate::time::Time;
 
-/// How many pairs of key and SSRC a group tells replays of.
+/// For how many pairs of key and SSRC a group detects replayed packets.
 const SERVER_STREAMS: usize = 16;
 /// For this long, a server's packet shows that the group's address is still this gateway's.
 const FRESH: Duration = Duration::from_millis(500);
@@ -71,7 +71,7 @@ impl Servers {
         self.keys.as_mut().map(|keys| keys.open(datagram, keyring))
     }
 
-    /// For what is sent to them.
+    /// The protection of what is sent to the servers.
     pub(super) fn seal(&self) -> Seal {
         self.keys.as_ref().map_or(Seal::Plain, |keys| keys.seal())
     }

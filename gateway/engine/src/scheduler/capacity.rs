@@ -1,25 +1,25 @@
-//! How many copies a second the worker makes when it has no time to spare, and how many a talker needs.
+//! Estimates how many copies a second the worker can make, and how many frames a talker sends.
 
 use std::time::Duration;
 
-/// Older measurements count for half after this much work.
+/// Older measurements count for half after this many seconds of work.
 const HALF_LIFE: f64 = 0.5;
 /// The part of the capacity that voice may be promised. The rest is for signalling and for noise.
 const HEADROOM: f64 = 0.96;
 /// A talker's frames a second, until they have been counted.
 const USUAL_FRAME_RATE: f64 = 50.0;
-/// The time of fewer copies may be one hiccup of the host.
+/// Fewer copies than this give no estimate, since one stall of the host could distort it.
 const LEAST_EVIDENCE: f64 = 2048.0;
-/// A low is remembered down to this part of the present capacity, lest one hiccup idle the core.
+/// The dependable capacity is at least this part of the present one, so one stall cannot idle the core.
 const DEEPEST_LOW: f64 = 0.8;
-/// By how much a low in the capacity is forgotten in a second.
+/// By what fraction each second the dependable capacity recovers from a low.
 const RECOVERY: f64 = 0.08;
 
 /// How many copies the worker can make of one frame from each talker.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Room {
     pub(super) present: f64,
-    /// At its slowest of late. A core's speed swings, and a burst lasts for seconds.
+    /// The same at the lowest recent speed. A core's speed varies, and a burst lasts for seconds.
     pub(super) dependable: f64,
 }
 
@@ -44,7 +44,7 @@ impl Capacity {
         }
     }
 
-    /// Takes the measure of a turn of the loop that left work undone.
+    /// Measures a turn of the loop that left work undone, and so ran at full speed.
     pub(super) fn note_busy_turn(&mut self, copies: usize, length: Duration) {
         (self.copies, self.seconds) =
             (self.copies + copies as f64, self.seconds + length.as_secs_f64());
@@ -59,7 +59,7 @@ impl Capacity {
         (self.frame_rate, self.slowest) = (USUAL_FRAME_RATE, f64::INFINITY);
     }
 
-    /// Ends a period in which so many talkers sent so many frames.
+    /// Updates the estimate after a period in which `talkers` sent `frames`.
     pub(super) fn review(&mut self, talkers: f64, frames: u32, period: Duration) -> Room {
         if talkers > 0.0 && frames > 0 && !period.is_zero() {
             let rate = f64::from(frames) / talkers / period.as_secs_f64();

@@ -1,10 +1,10 @@
-//! The scheduler's own clock, by which jobs grow old.
+//! The clock by which the age of a queued job is measured.
 
 use std::time::Duration;
 
 use super::CopyClass;
 
-/// Stands still while the worker does, since that is no fault of the load.
+/// It skips stalls of the host, since those are not a sign of overload.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Clock {
     all: Duration,
@@ -13,13 +13,13 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    /// Adds a turn in which `floor` of so many `copies` were of floor messages.
+    /// Adds a turn of the loop that made `copies`, of which `floor` were floor messages.
     pub(super) fn advance(&mut self, length: Duration, floor: usize, copies: usize) {
         self.all += length;
         self.floor += length * floor as u32 / copies.max(1) as u32;
     }
 
-    /// A rush of floor messages makes an emergency late, but costs it no frame.
+    /// A job's age. For an emergency, time spent on floor messages is left out, so they cost it no frame.
     pub(super) fn age(self, since: Self, class: CopyClass) -> Duration {
         let excused = if class == CopyClass::Emergency {
             self.floor.saturating_sub(since.floor)

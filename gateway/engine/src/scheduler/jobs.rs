@@ -9,14 +9,14 @@ use crate::time::Time;
 pub(super) const MAX_JOBS: usize = 32_768;
 const NONE: u32 = u32::MAX;
 
-/// One packet's copies, or one round of a group's signalling.
+/// One packet's copies, or one pass over a group's signalling.
 #[derive(Debug)]
 pub(super) struct Job<W> {
     pub(super) work: W,
     /// Counts up, so that jobs of one instant have an order.
     pub(super) serial: u64,
     pub(super) queued: Time,
-    /// The same on the scheduler's own clock.
+    /// When it was queued, on the [`AgeClock`].
     pub(super) since: Clock,
     /// The work done so far, in copies.
     pub(super) cost: u32,
@@ -50,7 +50,7 @@ impl List {
 pub(super) struct Jobs<W> {
     jobs: Vec<Job<W>>,
     packets: Vec<u8>,
-    /// A stack, so that a short queue stays in the cache.
+    /// The first free job. Free jobs form a stack, so that a short queue stays in the cache.
     free: u32,
     used: usize,
     serial: u64,

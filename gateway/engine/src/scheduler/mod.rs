@@ -1,7 +1,7 @@
 //! Orders the copies that cannot be made at once, for bearers and listeners alike.
 //!
 //! One packet in can be ten thousand out, so intake only queues a job. Each group has four queues.
-//! `ready` says whose is next, `serving` hands out the slices, and `shedding` gives up what is too old.
+//! `ready` picks the next group, `slices` hands out its work, and `shedding` drops voice in overload.
 
 mod capacity;
 mod class;
@@ -57,7 +57,7 @@ pub(crate) struct VoiceRank {
 #[derive(Clone, Copy, Debug, Default)]
 struct Entry {
     lists: [List; 4],
-    /// The class in whose line each queue stands.
+    /// The class under which each queue is listed in [`ReadyGroups`], if it is.
     lines: [Option<CopyClass>; 4],
     pool: PoolKey,
     talk: Option<Talk>,
@@ -143,7 +143,7 @@ impl<W: Clone> Scheduler<W> {
         }
     }
 
-    /// While input is waiting, even single copies are queued: intake is cheap, and the kernel drops without rank.
+    /// While input piles up, all copies are queued: that is quick, and the kernel would drop regardless of rank.
     pub(crate) fn set_behind(&mut self, is_behind: bool) {
         self.is_behind = is_behind;
     }
@@ -152,7 +152,7 @@ impl<W: Clone> Scheduler<W> {
         self.credit = CREDIT;
     }
 
-    /// Whether so many copies may be made at once, without a job.
+    /// Whether these copies may be made at once, without queueing a job.
     #[inline]
     pub(crate) fn may_copy_now(&mut self, copies: usize) -> bool {
         let is_free = self.jobs.used() == 0 && !self.is_behind && !self.overload.is_on();
@@ -281,7 +281,7 @@ impl<W: Clone> Scheduler<W> {
         self.note_news(group);
     }
 
-    /// Puts a queue in the line where it now belongs, or in none.
+    /// Lists a queue in [`ReadyGroups`] under its present class, or unlists it if it has nothing to send.
     fn line_up(&mut self, group: GroupKey, queue: Queue) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
         let is_held =

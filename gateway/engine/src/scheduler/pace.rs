@@ -6,7 +6,7 @@ use crate::time::Time;
 
 /// Speech mostly comes as one frame in each packet.
 const USUAL: Duration = Duration::from_millis(20);
-/// Older packets count for half after so many.
+/// Older packets count for half after this many new ones.
 const HALF_LIFE: u32 = 16;
 
 #[derive(Clone, Copy, Debug)]

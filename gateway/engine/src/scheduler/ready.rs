@@ -1,4 +1,4 @@
-//! Whose turn it is: the highest class, each pool in turn within that, and the best of that pool.
+//! Picks the group to serve next: the highest class, its pools in turn, and a pool's best group.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -26,8 +26,8 @@ pub(super) struct Standing {
 /// The groups of one pool that wait in one class.
 #[derive(Debug, Default)]
 struct Line {
-    /// Each with its group and that group's visit. Leaving only ends the visit, and the place is
-    /// cleared away later. The best is never such a one.
+    /// Each rank with its group and generation. Removal only steps the generation, and the stale entry is
+    /// cleared away later. The top entry is never stale.
     places: BinaryHeap<(Standing, u32, u32)>,
     waiting: usize,
 }
@@ -38,7 +38,7 @@ struct Pool {
     groups: usize,
 }
 
-/// Counts how often each group has left each class's line.
+/// Counts how often each group has left each class's queue, which tells stale heap entries from live ones.
 #[derive(Debug, Default)]
 struct Visits(Vec<[u32; CLASSES]>);
 
@@ -59,7 +59,7 @@ pub(super) struct Ready {
     visits: Visits,
     /// For each class, the pools that have a group in line.
     rounds: [VecDeque<PoolKey>; CLASSES],
-    /// How much of its slice the first of each has had.
+    /// For each class, how much of its slice the pool at the front has used.
     spent: [usize; CLASSES],
 }
 

@@ -42,7 +42,7 @@ pub(crate) struct Slice<W> {
     /// The most copies to make.
     pub(crate) limit: usize,
     queue: Queue,
-    /// The line whose turn it is.
+    /// The class that is being served.
     line: CopyClass,
 }
 
@@ -67,7 +67,7 @@ impl<W: Clone> Scheduler<W> {
         if was_busy && last.intake < self.jobs.used() && length <= LONGEST_TURN {
             self.capacity.note_busy_turn(last.done, length);
         }
-        // Copying keeps pace with intake, and yet neither shuts out the other.
+        // The allowance follows the intake, within bounds, so that neither copying nor receiving starves.
         let allowance = last.intake.clamp(TURN.0, TURN.1);
         self.turn = Turn { began: now, allowance, ..Turn::default() };
         self.review(now);

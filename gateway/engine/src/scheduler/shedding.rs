@@ -22,18 +22,18 @@ use crate::time::Time;
 
 /// Voice that has waited this long is given up.
 const PATIENCE: Duration = Duration::from_millis(150);
-/// The wait that starts the reviews. It is short, since each burst begun too many is later cut.
+/// Voice that waits this long starts the reviews. It is short, so that few bursts begin only to be cut.
 const WARNING: Duration = Duration::from_millis(10);
 /// The time between reviews, and the wait from which voice is late.
 const REVIEW: Duration = Duration::from_millis(40);
-/// So many frames can wait and still go in time.
+/// This many frames of a burst can be queued and still leave in time.
 const TOLERATED_FRAMES: u32 = 5;
-/// While new bursts find no room, what comes free is kept so long for one, which can be heard whole.
+/// While new bursts are being refused, a shed one waits this long to resume, so a new one gets the room.
 const RESERVE: Duration = Duration::from_secs(1);
 /// A group whose voice has paused for this long needs no room. Silence frames come every 160 ms.
 const PAUSE: Duration = Duration::from_millis(400);
 
-/// In the order in which bursts of one rank get room.
+/// Whether a burst is heard or shed. Among bursts of one rank, the earlier state gets room first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Hearing {
     Whole,
@@ -55,7 +55,7 @@ impl Hearing {
 pub(super) struct Talk {
     pub(super) rank: VoiceRank,
     pub(super) hearing: Hearing,
-    /// As of the last review.
+    /// Whether the last review found room for it.
     pub(super) fits: bool,
     /// The work that one frame takes, in copies.
     pub(super) cost: u32,
@@ -116,19 +116,19 @@ impl CapacityLeft {
 pub(super) struct Overload {
     /// When the last review was, while they run.
     reviewed: Option<Time>,
-    /// Whether voice has waited long since.
+    /// Whether voice has waited longer than [`REVIEW_PERIOD`] since the last review.
     is_late: bool,
-    /// Whether it has waited at all long, so that the reviews go on.
+    /// Whether voice has waited longer than [`WARNING_WAIT`] since then, which keeps the reviews going.
     is_warned: bool,
     /// What the last review left for new bursts, in copies of a frame.
     room: f64,
     frames: u32,
     /// When a new burst last found no room.
     turned_away: Option<Time>,
-    /// The groups that have talked since they began.
+    /// The groups that have talked since the reviews began.
     talking: Vec<GroupKey>,
     candidates: Vec<Candidate>,
-    /// The group that came first in the last.
+    /// The group that ranked first in the last review. Its burst is never shed whole.
     first: Option<GroupKey>,
 }
 
@@ -228,7 +228,7 @@ impl<W: Clone> Scheduler<W> {
         }
     }
 
-    /// Sets the bursts against the capacity, best first.
+    /// Shares the estimated capacity among the bursts, best first, if a review is due.
     pub(super) fn review(&mut self, now: Time) {
         let Some(last) = self.overload.reviewed.filter(|&last| now >= last + REVIEW) else {
             return;
@@ -312,7 +312,7 @@ impl<W: Clone> Scheduler<W> {
         }
     }
 
-    /// Returns how many talkers of the usual pace they come to.
+    /// Lists the bursts by rank. Returns their number, weighted by their frame rates.
     fn list_candidates(&mut self, candidates: &mut Vec<Candidate>, now: Time) -> f64 {
         let mut talkers = 0.0;
         self.overload.talking.retain(|group| {

@@ -25,7 +25,7 @@ impl Arrival {
         Self(time().unwrap_or_default())
     }
 
-    /// That of the datagram that a socket would give next, if it has one.
+    /// The arrival time of a socket's next datagram, if it has one.
     pub(crate) fn of_next(socket: RawFd) -> Option<Self> {
         let mut control = [0_u8; STAMP_SPACE];
         // SAFETY: the header is integers and raw pointers, for which zero is valid.

@@ -108,7 +108,7 @@ impl Batch {
             u16::try_from(header.len() + payload.len()).map_err(|_| DropReason::OverMtu)?;
         let headers =
             Headers::new(flow.from, flow.to, flow.marking, length, joint_sum(header, payload));
-        // To a raw socket, a port would name a protocol.
+        // The port stays zero, since a raw socket would read it as a protocol number.
         let mut flow = *flow;
         flow.to.set_port(0);
         self.push(socket, &flow, &[headers.as_bytes(), header, payload])

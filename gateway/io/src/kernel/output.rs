@@ -10,7 +10,7 @@ use crate::unsent::Unsent;
 
 /// Finds the socket for each packet, and batches the sends.
 pub(crate) struct Output<S> {
-    /// They live here because a reply leaves by the socket that received.
+    /// The receiving ports. They are kept here because a reply leaves by the socket that received.
     pub(crate) ports: Ports,
     pub(crate) unsent: Unsent,
     egress: SendSockets,

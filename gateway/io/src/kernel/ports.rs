@@ -21,7 +21,7 @@ pub(crate) struct Ports {
     kernel_drops: u64,
 }
 
-/// A port, as one who reads it needs it.
+/// What a backend needs to read a port.
 #[derive(Clone, Copy)]
 pub(crate) struct Source {
     pub(crate) local: SocketAddr,

@@ -16,7 +16,7 @@ pub(crate) const NAME_SPACE: usize = size_of::<libc::sockaddr_in6>();
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Absence {
     Refuse,
-    /// Receive there once it has come.
+    /// Accept it, and start to receive when it appears.
     Await,
 }
 

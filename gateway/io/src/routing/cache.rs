@@ -11,7 +11,7 @@ use super::{Channel, NextHop, Path, Report, Span, Update};
 
 /// The most paths that a worker keeps. Packets on further ones go through the kernel.
 const MAX_PATHS: usize = 110_000;
-/// Single listeners leave the rest to bearers and to blocks.
+/// Paths to single listeners may fill only this much of the cache; the rest is for bearers and blocks.
 const MAX_LISTENERS: usize = 100_000;
 
 /// Answers from memory, and never allocates, locks or waits for the follower.

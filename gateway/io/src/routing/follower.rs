@@ -1,4 +1,4 @@
-//! The thread that keeps the workers' next hops true.
+//! The follower: a thread that updates the workers' next hops as routes and neighbours change.
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
@@ -66,7 +66,7 @@ pub(crate) fn start_follower(
     let waker = Waker::new()?;
     let workers: Vec<_> = workers.iter().map(|worker| Worker::new(worker, &waker)).collect();
     let caches = workers.iter().map(|worker| Cache::new(worker.channel.clone())).collect();
-    // Subscribing comes first, so that no change falls between a question and the news.
+    // Subscribe before the first query, so that no change is missed between the two.
     let events = Netlink::subscribe()?;
     let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
     let (mut table, period_ends) = (Table::new(Netlink::open()?), Instant::now() + PERIOD);
@@ -219,7 +219,7 @@ impl Worker {
         }
     }
 
-    /// How long the follower may sleep for all this worker cares.
+    /// The longest that the follower may sleep, as far as this worker is concerned.
     fn patience(&self) -> Duration {
         match (self.pending.is_empty(), self.channel.updates.is_full()) {
             (true, _) => Duration::MAX,

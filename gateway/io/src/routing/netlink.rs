@@ -1,4 +1,4 @@
-//! Questions to the kernel about links, routes and neighbours, and its news of them.
+//! Netlink queries about links, routes and neighbours, and the kernel's notifications of changes.
 
 use std::io;
 use std::net::IpAddr;
@@ -58,12 +58,12 @@ pub(crate) struct Neighbour {
     pub(super) unanswered: bool,
 }
 
-/// News from the kernel.
+/// A notification from the kernel.
 pub(crate) enum Event {
     Neighbour(Peer, Neighbour),
     /// A link, address, rule or route has changed.
     Routing,
-    /// Some news was lost.
+    /// Some notifications were lost.
     Overrun,
 }
 
@@ -143,7 +143,7 @@ impl Netlink {
         Ok(netlink)
     }
 
-    /// The next piece of news, if there is any.
+    /// The next notification, if there is one.
     pub(crate) fn event(&mut self) -> Option<Event> {
         loop {
             match self.read() {

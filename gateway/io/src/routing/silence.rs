@@ -16,7 +16,7 @@ use super::ways::probe;
 
 /// A neighbour that answers within this loses nothing, since the kernel keeps its packets.
 const GRACE: Duration = Duration::from_millis(250);
-/// The packets of a crowd would fill a socket in that time.
+/// The grace while many neighbours are unresolved, whose packets would otherwise fill a socket.
 const CROWD: usize = 64;
 const GRACE_IN_A_CROWD: Duration = Duration::from_millis(20);
 /// After a probe the kernel asks each second, three times.
@@ -39,7 +39,7 @@ pub(super) struct Silence {
     silent: FxHashMap<Peer, Probing>,
     /// Each of `silent` once, with the time of its next probe.
     probes: VecDeque<(Peer, Instant)>,
-    /// The same for routers, which wait behind no listener.
+    /// The same for routers, in a queue of their own so that listeners do not delay them.
     router_probes: VecDeque<(Peer, Instant)>,
     routers: FxHashSet<Peer>,
     probes_per_tick: usize,
@@ -134,7 +134,7 @@ impl Silence {
         unwanted.for_each(|(_, probing)| *probing = Probing::Over);
     }
 
-    /// Judges up to `most` of the doubts that are due, and returns the peers of which it has news.
+    /// Checks up to `most` unresolved neighbours whose grace is over, and returns those that have changed.
     pub(super) fn judge(&mut self, table: &mut Table, most: usize) -> FxHashSet<Peer> {
         let (now, grace, mut news) = (Instant::now(), self.grace(), FxHashSet::default());
         for _ in 0..most {
@@ -147,7 +147,7 @@ impl Silence {
             if !table.is_unresolved(peer) {
                 continue;
             }
-            // Only the kernel's word counts: with no entry, the packets may be going another way.
+            // Trust only the kernel's neighbour entry: if there is none, the packets may be going another way.
             let neighbour = table.reread_neighbour(peer);
             if neighbour.unanswered && self.silent.insert(peer, Probing::Works).is_none() {
                 let probes = if self.routers.contains(&peer) {
@@ -162,7 +162,7 @@ impl Silence {
         news
     }
 
-    /// Has the kernel ask again for those whose turn it is. An answer comes as its news.
+    /// Has the kernel resolve again the silent neighbours that are due. An answer comes as a notification.
     pub(super) fn probe(&mut self) {
         let now = Instant::now();
         if now < self.next_tick {

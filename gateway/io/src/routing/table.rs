@@ -74,7 +74,7 @@ impl Table {
             && self.splits.is_whole(block.span, block.to, &mut self.netlink)
     }
 
-    /// A redirect comes unannounced, and splits its block.
+    /// Rereads the split blocks later: an ICMP redirect splits a block, and netlink does not report it.
     pub(super) fn forget_splits(&mut self) {
         self.splits.forget();
     }
@@ -147,7 +147,7 @@ impl Table {
         self.links.entry(index).or_insert_with(read).as_ref()
     }
 
-    /// Takes the kernel's news of a neighbour, and returns what was known of it, if anything.
+    /// Takes a notification about a neighbour, and returns what was known of it, if anything.
     pub(super) fn note(&mut self, peer: Peer, state: Neighbour) -> Option<Neighbour> {
         Some(std::mem::replace(&mut self.neighbours.get_mut(&peer)?.state, state))
     }

@@ -13,13 +13,13 @@ use super::netlink::{Event, Netlink, NoRoute, Peer, Route};
 use super::table::Table;
 use crate::kernel::set_option;
 
-/// The kernel repeats its own question as often.
+/// The time between probes, which is how often the kernel repeats its own ARP requests.
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// All that is remembered is read again this often, which also forgets what nobody asks for.
 const MEMORY: Duration = Duration::from_secs(30);
 /// RFC 863.
 const DISCARD_PORT: u16 = 9;
-/// The most pieces of news that one refresh reads.
+/// The most notifications that one refresh reads.
 const ROUND: usize = 65_536;
 
 /// What keeps packets from leaving or arriving. It displays as a cause, a semicolon and a mend.
@@ -57,7 +57,7 @@ impl Ways {
         Ok(Self { events, table, routes, arrivals, probed, silent, read_at: Instant::now() })
     }
 
-    /// Takes the kernel's news, and tells whether any earlier answer may have changed.
+    /// Reads the kernel's notifications, and tells whether any earlier answer may have changed.
     pub fn refresh(&mut self) -> bool {
         let (mut rerouted, mut is_outdated) = (false, self.read_at.elapsed() > MEMORY);
         let mut has_moved = false;
@@ -103,7 +103,7 @@ impl Ways {
         let is_due = self.probed.get(&next).is_none_or(|at| at.elapsed() >= PROBE_EVERY);
         if is_due && (neighbour.mac.is_none() || neighbour.stale) {
             self.probed.insert(next, Instant::now());
-            // Only the kernel's word counts, since a probe may be blocked or led astray.
+            // Trust only the kernel's neighbour entry, since a probe may be blocked or routed elsewhere.
             let _ = probe(next);
             neighbour = self.table.reread_neighbour(next);
             self.silent.remove(&next);

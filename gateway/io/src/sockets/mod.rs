@@ -106,7 +106,7 @@ impl Sockets {
         // The one error to expect is a signal, which may end a wait.
         self.ready = 0..self.epoll.wait(&mut self.events, timeout).unwrap_or(0);
         for event in self.events.iter().take(self.ready.end) {
-            // A wake names no port. It stays raised for `wait`.
+            // The waker's event matches no port. It stays raised for `wait`.
             if let Some(reading) = self.output.ports.reading(event.data()) {
                 reading.is_waiting = true;
             }

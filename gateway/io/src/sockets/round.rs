@@ -8,7 +8,7 @@ use crate::kernel::{
     self, Arrival, DATAGRAMS_PER_SOCKET, Inbox, Output, Slot, Source, SystemCalls, Token,
 };
 
-/// More than a socket holds. After a step back of the clock, a flood would seem earlier for ever.
+/// Bounds a merge, at more than a socket holds: if the clock steps back, a flood always seems earlier.
 const LONGEST_MERGE: usize = 16_384;
 
 /// One call of `receive`.
@@ -51,7 +51,7 @@ impl<'a, H: Handler> Round<'a, H> {
         Some(port)
     }
 
-    /// What is read cannot be put back, so this looks before it takes each datagram.
+    /// A read cannot be undone, so this peeks at each datagram's arrival time before taking it.
     #[inline(never)]
     fn read_both(&mut self, one: Source, other: Source) {
         let mut heads = [one, other].map(|port| (port, Arrival::of_next(port.socket)));

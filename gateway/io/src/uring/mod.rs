@@ -42,7 +42,7 @@ pub(crate) struct Uring {
     unarmed: VecDeque<Token>,
     /// What has been collected and not yet delivered, the earliest last.
     received: Vec<Received>,
-    /// For what is read past the ring.
+    /// For datagrams that are read straight from a socket, not through the ring.
     inbox: Inbox,
     waker: Waker,
     alarm: Alarm,
@@ -170,7 +170,7 @@ impl Uring {
         }
     }
 
-    /// A wake that is behind packets is taken with them.
+    /// A wake whose completion is queued behind packets is handled with those packets.
     fn take_lone_wake(&mut self) {
         let mut completions = self.ring.completion();
         if completions.next().is_some_and(|first| first.user_data() == WAKE) {

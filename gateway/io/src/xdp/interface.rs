@@ -35,12 +35,12 @@ pub(super) struct Interface {
     /// How many of its queues have a socket: the first so many.
     pub(super) queues: u32,
     program_id: Option<u32>,
-    /// The socket of its first queue. The kernel unbinds all of them together.
+    /// The socket of its first queue, to tell whether the kernel has unbound them: it unbinds all together.
     witness: Option<OwnedFd>,
     mtu: u32,
     /// Why the program runs in generic mode, if it does.
     generic: Option<String>,
-    /// What its next queue is to try.
+    /// The copy mode to try for its next queue.
     transfer: Transfer,
 }
 

@@ -26,7 +26,7 @@ pub(super) struct Links {
 #[derive(Default)]
 pub(super) struct Round {
     pub(super) report: LinkReport,
-    /// Those of the report's faults that waiting will not mend.
+    /// The faults in the report that will not go away by themselves.
     pub(super) refusals: Vec<String>,
 }
 
@@ -107,7 +107,7 @@ impl Links {
         let mut total: usize = self.served.iter().map(|served| served.queues as usize).sum();
         let served = self.served.iter_mut().find(|served| served.index == link.index);
         let Some(served) = served else { return Ok(()) };
-        // Only now, since attaching makes some drivers add queues.
+        // Count the queues only now, since attaching makes some drivers add queues.
         let (queues, send_queues) = served.follow(link);
         if served.queues > queues {
             served.queues = queues;

@@ -17,7 +17,7 @@ pub(super) enum Change {
 
 pub(super) struct Mailbox {
     pub(super) changes: ArrayQueue<Change>,
-    /// What the worker has let go of. Closing a socket takes milliseconds, so it does not do that.
+    /// Queues that the worker has dropped, for another thread to close: closing takes milliseconds.
     pub(super) retired: ArrayQueue<Box<dyn Send>>,
     pub(super) worker: Waker,
 }

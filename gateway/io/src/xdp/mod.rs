@@ -132,7 +132,7 @@ impl Xdp {
 
     fn remove_queues(&mut self, link: u32, first: u32) {
         let goes = |id: QueueId| id.link == link && id.number >= first;
-        // If the way back is full, the socket is closed here.
+        // If the mailbox's return queue is full, the socket is closed here.
         for receiver in self.receivers.extract_if(.., |receiver| goes(receiver.id)) {
             self.past_kernel_drops += receiver.kernel_drops();
             let _ = self.mailbox.retired.push(receiver);

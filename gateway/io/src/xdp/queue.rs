@@ -68,7 +68,7 @@ pub(super) struct Sender {
     /// A stack, so that the frames in use are those still in the processor's cache.
     free: Vec<FrameDesc>,
     batch: ArrayVec<FrameDesc, BATCH>,
-    /// Those of the bearers' frames since the last flush.
+    /// The destinations of the bearers' frames since the last flush.
     destinations: ArrayVec<Destination, BATCH>,
     progress: Progress,
     reclaimed: [FrameDesc; BATCH],
@@ -239,7 +239,7 @@ impl Sender {
             return Err(DropReason::OverMtu);
         }
         self.batch.push(frame);
-        // There is never more of these than of the batch.
+        // This list is never longer than the batch.
         self.destinations.extend(to);
         Ok(())
     }

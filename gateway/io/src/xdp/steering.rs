@@ -24,7 +24,7 @@ use crate::{LinkWatch, OpenError, Waker, ephemeral_ports};
 
 /// The kernel does not announce a change in the number of queues.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// The least time between two looks, however much news there is.
+/// The least time between two scans of the links, however many notifications come.
 const SETTLING_TIME: Duration = Duration::from_millis(20);
 
 /// The programs on the links, and the threads that follow those and the routes out of them.
@@ -47,7 +47,7 @@ pub(crate) fn start(
     interface::check_names(names)?;
     interface::check_capabilities()?;
     let no_netlink = |error| format!("following links and routes by netlink: {error}");
-    // Subscribing comes first, so that no change falls between a question and the news.
+    // Subscribe before the first query, so that no change is missed between the two.
     let events = Netlink::subscribe().map_err(no_netlink)?;
     let (program, kernel_path) = fallback::start()?;
     let mailboxes: Vec<_> = wakers.iter().map(|waker| Arc::new(Mailbox::new(waker))).collect();

@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use crate::kernel::{self, Absence};
 
-/// How long a survey is trusted. Nothing stops a program from binding a port later in any case.
+/// How long a list of bound ports is trusted. Nothing stops a program from binding a port later anyway.
 const FRESH: Duration = Duration::from_millis(50);
 /// Whether the ports below this may be used depends on capabilities, which only a bind tests.
 const FIRST_UNPRIVILEGED: u16 = 1024;

@@ -1,6 +1,6 @@
 //! A group's subchannels: how they come and go, and what each is to send.
 //!
-//! The verbs here only note what is due. `signalling` sends it, and `slots` carries the voice.
+//! The methods here only note what is due. `signalling` sends it, and `slots` carries the voice.
 
 mod place;
 mod signalling;

@@ -1,4 +1,4 @@
-//! A group's place on one bearer, and what it owes there.
+//! A group's subchannel on one bearer, and the signalling that is due there.
 
 use mbms_wire::subchannel::{self, AUDIO_LINE, FLOOR_LINE, Message};
 
@@ -24,7 +24,7 @@ pub(crate) struct Subchannel {
     pub(super) in_use: bool,
     /// How many of the group's listeners are in the bearer's coverage.
     pub(super) listeners: u32,
-    /// The audience as the API has it.
+    /// The audience, if set through the API.
     pub(super) told_audience: Option<u32>,
     /// When handsets could first learn where the conversation now is.
     pub(super) first_mapped: Time,
@@ -39,7 +39,7 @@ pub(crate) struct Subchannel {
     pub(super) next_state: Serial,
     pub(super) flood_meter: Meter,
     pub(super) floods: bool,
-    /// The backlog queue, if any, in which each lane waits.
+    /// The backlog queue, if any, in which each kind of signalling waits.
     map_queue: Option<Urgency>,
     floor_queue: Option<Urgency>,
 }
@@ -80,7 +80,7 @@ impl Subchannel {
         if self.is_muxed { self.media_port } else { self.media_port.wrapping_add(stream as u16) }
     }
 
-    /// The bearer on which a lane's messages go.
+    /// The bearer on which this kind of signalling goes.
     pub(super) fn carrier(&self, lane: Lane) -> BearerKey {
         match lane {
             Lane::Map => self.mapped_on,
@@ -95,7 +95,7 @@ impl Subchannel {
         }
     }
 
-    /// Moves a lane to the back of a backlog queue, or with `None` out of the backlog.
+    /// Moves this kind of signalling to the back of a backlog queue, or with `None` out of the backlog.
     pub(super) fn queue(
         &mut self,
         group: GroupKey,

@@ -24,13 +24,13 @@ pub(in crate::group) struct Signals<'a> {
     pub(in crate::group) replay: &'a Replay,
     /// The state that asks for Floor Ack when it first goes on a bearer.
     pub(in crate::group) probe: &'a Option<Serial>,
-    /// For floor states.
+    /// The protection of floor states.
     pub(in crate::group) seal: Seal,
     /// False while another gateway may have the group. Nothing is repeated then.
     pub(in crate::group) is_vouched_for: bool,
 }
 
-/// What a lane has to send next.
+/// The message that a subchannel has to send next.
 #[derive(Clone, Copy, Debug)]
 enum Due {
     Map,
@@ -41,7 +41,7 @@ enum Due {
 }
 
 impl Subchannels {
-    /// Sends all that is due in a lane, and queues it where there is no room.
+    /// Sends all due signalling of one kind, and queues it where there is no room.
     pub(in crate::group) fn signal(
         &mut self,
         lane: Lane,
@@ -54,7 +54,7 @@ impl Subchannels {
         }
     }
 
-    /// Sends one message for the lane at the head of a backlog, and puts the lane at the back if
+    /// Sends one message for the entry at the head of a backlog, and puts the entry at the back if
     /// it has more. Returns false if the bearer has no room yet.
     pub(in crate::group) fn take_turn(
         &mut self,
@@ -85,7 +85,7 @@ impl Subchannel {
         self.map == Some(Urgency::New) && self.mapped_on == self.bearer
     }
 
-    /// Sends a Map that is waiting for room at its burst's expense, so that it precedes the voice.
+    /// Sends a waiting Map out of the burst's own bit rate, so that it precedes the voice.
     #[cold]
     pub(super) fn map_in_slot(&mut self, burst: BurstId, cx: &mut Context<'_, impl Sink>) {
         let Some(bearer) = cx.bearers.get(self.bearer) else { return };
@@ -133,7 +133,7 @@ impl Subchannel {
         if lane == Lane::Map {
             return self.map.map(|urgency| (Due::Map, urgency));
         }
-        // A group that floods takes turns with the repeats, and so delays no one's news.
+        // A flooding group's new states queue as repeats, so that they delay no other group's.
         let news = if self.floods { Urgency::Repeat } else { Urgency::New };
         if self.next_state < signals.log.end() {
             return Some((Due::State(self.next_state), news));

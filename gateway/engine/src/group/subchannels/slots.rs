@@ -117,7 +117,7 @@ impl Subchannels {
 }
 
 impl Subchannel {
-    /// Sends the packet of a burst that has no slot in that of another of the group, if it may.
+    /// Sends a slotless burst's packet in the slot of another burst of the group, if that is allowed.
     #[cold]
     fn ride(
         &self,

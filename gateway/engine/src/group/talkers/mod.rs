@@ -21,7 +21,7 @@ use crate::time::Time;
 /// The bursts that a change has ended.
 pub(super) type Ended = ArrayVec<(BurstId, BurstEnd), MAX_TALKERS>;
 
-/// Where a voice packet goes.
+/// The burst in whose slot a voice packet goes, and its role there.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Voice {
     pub(super) burst: BurstId,
@@ -112,7 +112,7 @@ impl Talkers {
         Some(Voice { burst, role: Role::Holder })
     }
 
-    /// Places any other packet.
+    /// Finds or opens the burst for a packet that `continue_burst` did not take.
     pub(super) fn new_voice(
         &mut self,
         packet: &Packet,
@@ -143,7 +143,7 @@ impl Talkers {
     pub(super) fn taken(&mut self, grant: Grant, now: Time, opened: &mut u64) -> (Ended, bool) {
         let is_sole = grant.sharing == Sharing::Sole;
         let known = self.turn_named(&grant, |turn| turn.state() != State::Trailing);
-        // An overrider overrides somebody, who may be one whose Taken was lost.
+        // An overriding talker implies an overridden one, who may be the speaker whose Taken was lost.
         let is_overridden = |turn: &Turn| {
             grant.sharing == Sharing::Overrides
                 && turn.is_speaking(now)

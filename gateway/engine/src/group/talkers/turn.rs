@@ -17,12 +17,12 @@ const TRAIL: Duration = Duration::from_millis(300);
 /// A stream is silent after this long. Silence frames come every 160 ms.
 const GAP: Duration = Duration::from_millis(300);
 const RESERVATION: Duration = Duration::from_secs(1);
-/// Three packets within this time are no stray ones.
+/// Three packets within this time show a real talker rather than stray packets.
 const TRIAL: Duration = Duration::from_millis(200);
 /// For this long after a change of talker, the last talker's stream may be a mere tail.
 const TALKER_CHANGE: Duration = Duration::from_secs(1);
 
-/// Stands for an MCPTT ID, which is too long to keep.
+/// A hash of an MCPTT ID, which is too long to keep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::group) struct UserHash(u64);
 
@@ -51,7 +51,7 @@ pub(in crate::group) enum Sharing {
 #[derive(Clone, Copy, Debug, Default)]
 pub(in crate::group) struct Grant {
     pub(in crate::group) user: Option<UserHash>,
-    /// Field 14. It is a hint, since relays rewrite SSRCs.
+    /// The talker's SSRC (field 14). It is only a hint, since relays rewrite SSRCs.
     pub(in crate::group) stream: Option<Ssrc>,
     pub(in crate::group) class: Class,
     pub(in crate::group) sharing: Sharing,
@@ -109,20 +109,20 @@ pub(in crate::group) struct Turn {
     /// The latest of its bursts. Each return from a pause is a new one.
     burst: BurstId,
     state: State,
-    /// That of the holder, unless it began with a tone. Tones hold only until there is speech.
+    /// The holder's payload type, or `None` if it began with DTMF: it then yields to any speech.
     payload_type: Option<u8>,
     /// Whether the latest floor state is its Taken.
     pub(super) is_latest: bool,
-    /// Whether its Taken is another gateway's, which no voice has yet borne out.
+    /// Whether its Taken was restored from another gateway, and no voice has confirmed it yet.
     pub(super) is_restored: bool,
     grant: Grant,
     /// The last stream to ride on its slot, or to have held it.
     rider: Option<Ssrc>,
-    /// The last that happened to it, other than the holder's packets.
+    /// The time of its last change or rider's packet. The holder's packets do not count.
     stirred: Time,
     /// The holder's last packet but one, while on trial.
     heard_before: Option<Time>,
-    /// Until when the last talker's stream holds only for want of another.
+    /// Until when the previous talker's stream, if it is the holder, yields to any new one.
     in_doubt_until: Time,
     /// Its first burst, which names it.
     id: BurstId,
@@ -220,7 +220,7 @@ impl Turn {
             || self.payload_type.is_none() && !packet.is_tone
     }
 
-    /// Takes any other packet, and says what it is to the turn.
+    /// Takes a packet that `goes_on` refused. Returns its role in the slot, and its input to the table.
     pub(super) fn hear(&mut self, packet: &Packet, now: Time) -> (Role, Input) {
         if !self.is_held_by(packet.ssrc) {
             if !self.yields_to(packet, now) {
@@ -280,7 +280,7 @@ impl Turn {
         (old.is_burst() && !new.is_burst()).then_some(self.burst)
     }
 
-    /// When it times out, as things stand.
+    /// When it times out, if no more voice comes.
     pub(super) fn deadline(&self, silence: Duration) -> Time {
         match self.state {
             State::Reserved => self.stirred + RESERVATION,

@@ -35,7 +35,7 @@ pub(super) type HeldAnswers = ArrayVec<ArrayVec<u8, 128>, 4>;
 pub(super) struct FloorHolder {
     pub(super) listener: Index,
     pub(super) since: Time,
-    /// Its header SSRC and its field 14, to know a repeat.
+    /// Its header SSRC and its talker's SSRC, to recognise a repeat.
     marks: (Ssrc, Option<Ssrc>),
     /// Until when it may be repeated.
     repeats_until: Time,
@@ -59,7 +59,7 @@ impl Unicast {
             return self.deliver(index, message, bytes, call, cx);
         }
         let kind = message.kind();
-        // Until the winner is known, so are the losers not.
+        // A refusal cannot be matched to a loser until the winner is known, so it waits too.
         let waits = !self.held.is_empty() && matches!(kind, Kind::DENY | Kind::QUEUE_POSITION_INFO);
         let by_role =
             || self.by_role(message, call, cx.now).filter(|_| !waits || self.held.is_full());
@@ -110,7 +110,7 @@ impl Unicast {
         }
     }
 
-    /// Takes note of what a listener has sent up.
+    /// Takes note of a floor message that a listener has sent to the server.
     pub(super) fn note_sent(&mut self, index: Index, kind: Kind, now: Time) {
         let is_just_granted =
             self.floor_holder.is_some_and(|h| h.listener == index && now < h.repeats_until);
@@ -242,7 +242,7 @@ impl Unicast {
         tell(&call.spec, listener, Relayed { bytes, sender: message.sender() }, &mut cx.out)?;
         match message.kind() {
             Kind::GRANTED => {
-                // What it is still owed is older than its own turn.
+                // Its pending repeats are of a state from before it got the floor.
                 (listener.granted, listener.owed) = (Some(cx.now), Owed::default());
                 self.speakers.note_granted(index, &call.talkers, cx.now);
                 let marks = (message.sender(), message.talker());

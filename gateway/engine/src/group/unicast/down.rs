@@ -73,7 +73,7 @@ impl Unicast {
         Some(Round::new(Task::Media { stream, talker, is_alone }, reach))
     }
 
-    /// Who needs a new state: now, or `before` it ended their bursts.
+    /// Who is to get a new state: those who need unicast now, or did `before` it ended their bursts.
     pub(in crate::group) fn state_round(
         &mut self,
         (kind, grant, sender): (Kind, Grant, Ssrc),

@@ -35,7 +35,7 @@ struct Heard {
     settled: Time,
 }
 
-/// The floor state that a listener is still owed copies of.
+/// How many more times a listener is to be sent the floor state.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Owed {
     pub(super) copies: u8,
@@ -70,7 +70,7 @@ pub(super) struct Listener {
     pub(super) awaits_ack: bool,
     pub(super) missed_probes: u8,
     pub(super) user: UserHash,
-    /// What stands for it in Track Info.
+    /// The reference that identifies it in Track Info.
     pub(super) reference: u32,
     pub(super) limit: Limit,
     /// Set if it uses SRTCP.
@@ -142,7 +142,7 @@ impl Listener {
         uses.filter(|used| used.ssrc == ssrc).map(|used| used.at).max()
     }
 
-    /// Takes its handset's word that it has joined the group's subchannel on these bearers, or has left.
+    /// Takes its handset's report that it has joined, or left, the group's subchannel on these bearers.
     pub(super) fn report_session(&mut self, bearers: &[Name], has_joined: bool, settled: Time) {
         for heard in self.heard.iter_mut().filter(|heard| is_set(self.reported, heard.listed)) {
             let is_meant = self
@@ -187,7 +187,7 @@ impl Listener {
         let was_reported = std::mem::replace(&mut self.reported, reported);
         let old = std::mem::replace(&mut self.spec, spec);
         let (new, was_trusting) = (&self.spec, !self.distrusts_bearers);
-        // What NAT has taught holds until signalling says otherwise.
+        // Ports learned through NAT are kept until signalling gives new addresses.
         if (old.media, old.floor) != (new.media, new.floor) || !group.follow_nat {
             (self.media, self.floor) = (new.media, new.floor);
         }

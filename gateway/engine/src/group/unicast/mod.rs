@@ -1,8 +1,8 @@
 //! A group's listeners, and all that passes to and from them by unicast.
 //!
-//! `roster` knows who they are, `speakers` which of them talk and `requests` which want to. `down`
-//! decides who gets a packet, `round` and `visit` make the copies, `answers` passes what is for one
-//! listener, and `up` takes what listeners send, once `identity` has said whose it is.
+//! `roster` knows who they are, `speakers` which of them talk and `requests` which want to. `downlink`
+//! decides who gets a packet, `fan_out` and `sender` make the copies, `answers` passes what is for one
+//! listener, and `uplink` takes what listeners send, once `identity` has said whose it is.
 
 mod answers;
 mod down;
@@ -112,7 +112,7 @@ impl Unicast {
         cx: &mut Context<'_, impl Sink>,
     ) -> Put {
         let standing = |l: &Listener| (l.path(), l.places());
-        // It could not read what it was told at another address, or under another key or SSRC.
+        // If its address, key or SSRC changes, it may have missed the floor state, which is sent again.
         let access = |l: &Listener| {
             (l.media, l.floor, l.keys.as_ref().map(|keys| keys.seal()), l.signalled_floor_ssrc)
         };

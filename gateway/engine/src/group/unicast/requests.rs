@@ -16,7 +16,7 @@ enum Stage {
     Queued,
     /// It is queued, and has asked for its place.
     AskingPosition,
-    /// It has let go before its answer came, which may be on its way.
+    /// It has released before its answer came, which may be on its way.
     Withdrawn,
     /// It was queued until the floor fell idle. Its Floor Granted may yet follow.
     Lapsing,
@@ -124,7 +124,7 @@ impl Requests {
             .any(|r| r.listener == listener && r.stage == Stage::Asking && r.is_open(now))
     }
 
-    /// Until when that holds for any listener.
+    /// Until when any listener's Floor Request is unanswered.
     pub(super) fn unanswered_until(&self) -> Option<Time> {
         let latest = self.open.iter().rfind(|request| request.stage == Stage::Asking);
         latest.map(|request| request.since + PATIENCE)

@@ -123,7 +123,7 @@ impl Roster {
         }
     }
 
-    /// Signalling outranks what NAT has taught of a port.
+    /// Resets other listeners' NAT-learned ports that signalling has now given to this one.
     fn unlearn(&mut self, signalled: &ListenerSpec) {
         let endpoints = [signalled.media, signalled.floor];
         for index in
@@ -140,7 +140,7 @@ impl Roster {
 
     fn add(&mut self, spec: &Arc<ListenerSpec>) -> Index {
         let user = UserHash::of(spec.user.as_bytes());
-        // It comes from the name, so that an answer finds its way even across a restart.
+        // The reference derives from the user's ID, so that an answer finds its listener after a restart too.
         let mut reference = user.folded();
         while self.by_reference.contains_key(&reference) {
             reference = reference.wrapping_add(1);

@@ -1,4 +1,4 @@
-//! Goes through a group's listeners: at once, or in the scheduler's slices.
+//! Fan-out: one task for each of a group's listeners, done at once or in the scheduler's slices.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use crate::spec::{Delivery, MAX_TALKERS};
 use crate::time::Time;
 
 const RESEND_AFTER: Duration = Duration::from_millis(100);
-/// So many listeners can be passed over in the time of one copy.
+/// Skipping this many listeners takes as long as making one copy.
 const SKIPS_PER_COPY: usize = 16;
 
 /// What is to be done for each listener.
@@ -33,13 +33,13 @@ pub(super) enum Task {
     Review,
     /// Send it to all who are on unicast, who have missed some states.
     CatchUp,
-    /// Send it to those who are owed another copy.
+    /// Send it to those who have repeats pending.
     Resend,
     /// Count unanswered probes.
     Judge,
 }
 
-/// Which of the listeners in reach a round is for.
+/// Which of the recipients a pass of a fan-out is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Pass {
     All,
@@ -56,7 +56,7 @@ type Few = ArrayVec<Index, { 2 * MAX_TALKERS + 1 }>;
 #[derive(Clone, Debug)]
 pub(in crate::group) struct Reach {
     pub(super) coverage: Coverage,
-    /// The same, and the subchannels that handsets may yet have to find.
+    /// `coverage`, plus the subchannels that carry the burst but that handsets may not have found yet.
     pub(super) carrying: Coverage,
     /// Whether those whom no bearer covers get it.
     pub(super) falls_back: bool,
@@ -82,7 +82,7 @@ impl Reach {
         (falls_back || self.always.contains(&index)) && !self.never.contains(&index)
     }
 
-    /// Whether a listener in reach would be left to its bearer but for the overlap.
+    /// Whether a recipient would be left to its bearer but for the overlap.
     #[inline]
     pub(super) fn is_overlap(&self, index: Index, listener: &Listener) -> bool {
         listener.is_covered(&self.carrying, Time::NEVER) && !self.always.contains(&index)
@@ -114,7 +114,7 @@ impl Round {
     }
 }
 
-/// The rounds of which one waiting is enough, since each acts on things as they are when it begins.
+/// The fan-outs that are queued at most once, since each uses the state at the time it begins.
 #[derive(Debug, Default)]
 pub(super) struct QueuedRounds {
     review: bool,

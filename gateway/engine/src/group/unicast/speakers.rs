@@ -15,11 +15,11 @@ use crate::time::Time;
 /// How long a listener's voice, or a Floor Granted for it, may take to show as a burst.
 pub(super) const ROUND_TRIP: Duration = Duration::from_secs(1);
 
-/// Those of the current turns, and of the last few, whose voice may still trail.
+/// The listeners who talk in the current turns, and in the last few, whose voice may still trail.
 #[derive(Debug, Default)]
 pub(super) struct Speakers {
     known: ArrayVec<Speaker, { 2 * MAX_TALKERS }>,
-    /// The listener to whom the latest Floor Granted went, until a turn is put down to it.
+    /// The listener to whom the latest Floor Granted went, until a turn is matched to it.
     granted: Option<(Index, Time)>,
 }
 
@@ -78,7 +78,7 @@ impl Speakers {
         }
     }
 
-    /// By name, else as before, else by SSRC, else by the latest Floor Granted.
+    /// Finds a turn's listener: by user ID, else as before, else by SSRC, else by the latest Floor Granted.
     fn find_one(&mut self, turn: &Turn, is_newest: bool, roster: &Roster, now: Time) {
         let (user, talker) = (turn.grant().user, turn.talker());
         let before = self.known.iter().position(|speaker| speaker.turn == turn.id());

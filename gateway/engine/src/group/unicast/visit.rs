@@ -25,9 +25,9 @@ pub(super) struct Visit<'a> {
     pub(super) packet: &'a [u8],
     /// The latest Taken or Idle, while it is true.
     pub(super) current: Option<Relayed<'a>>,
-    /// Set if that is a Taken, which those who are asking for the floor could take for a refusal.
+    /// The open requests, if `current` is a Taken, which a requester could mistake for a refusal.
     pub(super) requests: Option<&'a Requests>,
-    /// The listener whose own Taken that is.
+    /// The listener whom `current` names as the talker.
     pub(super) current_speaker: Option<Index>,
     /// The latest state of any kind.
     pub(super) latest: Option<Relayed<'a>>,

@@ -31,7 +31,7 @@ impl Work {
         Self(Step::Listeners(round))
     }
 
-    /// The subchannels have changed places, so send to all rather than to the wrong ones.
+    /// The subchannels' positions have changed, so send to all listeners rather than to the wrong ones.
     pub(in crate::group) fn forget_coverage(&mut self) {
         if let Step::Listeners(round) = &mut self.0 {
             round.forget_coverage();
@@ -45,7 +45,7 @@ impl Call {
         self.talkers.most_urgent().max(self.class)
     }
 
-    /// The slot that is kept for a group's last words serves those of its earlier talkers too.
+    /// The slot for a queued packet. One kept for a group's queued voice serves its earlier talkers too.
     fn slot_for_queued(&self, burst: BurstId) -> BurstId {
         let mut kept = self.floor.draining.iter().map(|&(kept, _)| kept);
         kept.clone().find(|&kept| kept == burst).or_else(|| kept.next()).unwrap_or(burst)
@@ -136,7 +136,7 @@ impl Group {
         }
     }
 
-    /// Frees the slots of bursts that have ended. If their last words are still queued, that waits for them.
+    /// Frees the slots of bursts that have ended, or keeps them until their queued voice has gone.
     pub(super) fn release_slots(&mut self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
         let is_last = self.call.talkers.bursts().next().is_none();
         if is_last {
@@ -196,7 +196,7 @@ impl Group {
         queued.inspect_err(|_| cx.out.shed_at_intake(rank.class.into()))
     }
 
-    /// Queues a round of the bearers, unless one is waiting. Says whether there is one now.
+    /// Queues a job to send the bearers' signalling, unless one waits. Says whether there is one now.
     fn queue_signal(&mut self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) -> bool {
         let (key, work) = (self.call.key, Work(Step::Signal(urgency, 0)));
         let queue = if urgency == Urgency::New { Queue::Floor } else { Queue::Repeats };

@@ -1,4 +1,4 @@
-//! What a group is doing, for those who ask. All of this may allocate.
+//! A group's status and explanation, for the API. All of this may allocate.
 
 use mbms_wire::floor::Message;
 

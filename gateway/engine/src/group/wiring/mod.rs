@@ -55,7 +55,7 @@ impl Group {
         self.record.note_drop(reason, from, now);
     }
 
-    /// Sends one message for the lane at the head of a backlog. Returns false if there is no room yet.
+    /// Sends one message for the entry at the head of a backlog. Returns false if there is no room yet.
     pub(crate) fn take_turn(
         &mut self,
         turn: Turn,
@@ -83,7 +83,7 @@ impl Group {
         }
         let opened = opened.transpose()?;
         let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
-        // Only now, or forgeries could use up the rate and silence the server's floor control.
+        // Limit only after verifying, or forgeries could use up the rate and silence the server's floor control.
         self.call.servers.limit_rtcp(cx.now)?;
         let mut verdict = Verdict::default();
         for packet in compound.clone() {
@@ -112,7 +112,7 @@ impl Group {
         }
     }
 
-    /// Brings all else in line with a change among the talkers.
+    /// Updates the replay, the speakers and the slots after a change among the talkers.
     fn follow_talkers(&mut self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
         let Call { talkers, floor, .. } = &mut self.call;
         floor.replay.follow_talker(talkers.latest().map(|turn| turn.state().is_burst()));

@@ -1,4 +1,4 @@
-//! What lets a group's floor state outlive the gateway that serves it.
+//! Saves and restores a group's floor state, so that another gateway can take the group over.
 
 use mbms_wire::floor::{Kind, Message};
 use mbms_wire::{DropReason, rtcp};

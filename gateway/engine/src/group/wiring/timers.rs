@@ -1,4 +1,4 @@
-//! What a group does by the clock: repeats, and the ends that silence brings.
+//! A group's timers: repeats, and the ends of bursts and conversations after silence.
 
 use mbms_wire::DropReason;
 

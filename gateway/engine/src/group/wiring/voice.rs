@@ -39,7 +39,7 @@ impl Group {
             return Err(DropReason::Duplicate);
         }
         let voice = if rtp::is_empty(datagram.payload, frames) {
-            // Within a burst it passes, lest handsets take its number for a lost frame.
+            // A keep-alive passes within a burst, or handsets would take its missing number for a lost frame.
             let voice = self.call.talkers.burst_of(header.ssrc);
             voice.filter(|voice| voice.role == Role::Holder).ok_or(DropReason::KeepAlive)?
         } else {
