@@ -13,13 +13,13 @@ use crate::{Error, PortSet};
 
 /// The loaded program and its maps. It leaves the network namespace when this value is dropped or
 /// the process dies.
-pub struct Fallback {
+pub struct FallbackProgram {
     object: Ebpf,
     ports: PortMap,
     receivers: SockMap<aya::maps::MapData>,
 }
 
-impl Fallback {
+impl FallbackProgram {
     const NAME: &str = "mbms_fallback";
 
     /// Loads the program. Needs `CAP_BPF` and `CAP_NET_ADMIN`.

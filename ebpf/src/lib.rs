@@ -10,7 +10,7 @@ mod object;
 mod ports;
 mod program;
 
-pub use fallback::Fallback;
+pub use fallback::FallbackProgram;
 pub use object::Error;
 pub use ports::PortSet;
 pub use program::{Mode, Program};

@@ -11,23 +11,23 @@ const PORTS_PER_BLOCK: u16 = 64;
 
 /// A set of addresses and ports: the original, of which each program has a copy.
 #[derive(Debug, Default)]
-pub struct PortSet(HashMap<Block, u64>);
+pub struct PortSet(HashMap<PortBlock, u64>);
 
 /// `struct block` of the program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(C)]
-pub(crate) struct Block {
+pub(crate) struct PortBlock {
     address: [u8; 16],
     number: u64,
 }
 
 // SAFETY: the fields are integers, with no padding between or after them.
-unsafe impl aya::Pod for Block {}
+unsafe impl aya::Pod for PortBlock {}
 
 impl PortSet {
     /// Adds a port, and tells whether it is new.
     pub fn insert(&mut self, local: SocketAddr) -> bool {
-        let opened = self.0.entry(Block::of(local)).or_default();
+        let opened = self.0.entry(PortBlock::of(local)).or_default();
         let new = *opened & bit(local) == 0;
         *opened |= bit(local);
         new
@@ -42,14 +42,14 @@ impl PortSet {
     }
 
     /// The block that `local` falls in, with one bit for each of its opened ports.
-    fn block(&self, local: SocketAddr) -> (Block, u64) {
-        let block = Block::of(local);
+    fn block(&self, local: SocketAddr) -> (PortBlock, u64) {
+        let block = PortBlock::of(local);
         (block, self.0.get(&block).copied().unwrap_or(0))
     }
 }
 
 /// One program's copy of a [`PortSet`].
-pub(crate) struct PortMap(pub(crate) aya::maps::HashMap<MapData, Block, u64>);
+pub(crate) struct PortMap(pub(crate) aya::maps::HashMap<MapData, PortBlock, u64>);
 
 impl PortMap {
     pub(crate) fn update(&mut self, ports: &PortSet, local: SocketAddr) -> Result<(), Error> {
@@ -69,7 +69,7 @@ impl PortMap {
     }
 }
 
-impl Block {
+impl PortBlock {
     fn of(local: SocketAddr) -> Self {
         let address = match local.ip() {
             IpAddr::V4(address) => address.to_ipv6_mapped(),

@@ -20,7 +20,7 @@ const USES_PER_NOTICE: u32 = 256;
 
 /// Whether a message leaves under SRTCP, and under which key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Seal {
+pub(crate) enum SealMode {
     #[default]
     Plain,
     With(KeyRef),
@@ -50,8 +50,8 @@ struct Key {
 
 /// The keys under which one party may send, of which the first is also the one to answer under.
 #[derive(Debug, Default)]
-pub(crate) struct Party<const SENDERS: usize> {
-    keys: SmallVec<[Seal; 2]>,
+pub(crate) struct PeerKeys<const SENDERS: usize> {
+    keys: SmallVec<[SealMode; 2]>,
     replays: ReplayList<SENDERS>,
 }
 
@@ -82,9 +82,9 @@ impl Keyring {
     }
 
     /// How to protect under the key of this name, if one is named.
-    pub(crate) fn seal_for(&self, name: Option<&Name>) -> Seal {
-        name.map_or(Seal::Plain, |name| {
-            self.by_name.get(name).map_or(Seal::Missing, |&key| Seal::With(key))
+    pub(crate) fn seal_for(&self, name: Option<&Name>) -> SealMode {
+        name.map_or(SealMode::Plain, |name| {
+            self.by_name.get(name).map_or(SealMode::Missing, |&key| SealMode::With(key))
         })
     }
 
@@ -108,21 +108,21 @@ impl Keyring {
     }
 
     /// The key's own SSRC.
-    pub(crate) fn sender(&self, seal: Seal) -> Option<Ssrc> {
+    pub(crate) fn sender(&self, seal: SealMode) -> Option<Ssrc> {
         Some(self.spec(seal)?.ssrc)
     }
 
-    fn cipher(&self, seal: Seal) -> Option<&Cipher> {
+    fn cipher(&self, seal: SealMode) -> Option<&Cipher> {
         self.spec(seal)?.cipher.as_ref()
     }
 
-    fn spec(&self, seal: Seal) -> Option<&KeySpec> {
-        let Seal::With(key) = seal else { return None };
+    fn spec(&self, seal: SealMode) -> Option<&KeySpec> {
+        let SealMode::With(key) = seal else { return None };
         Some(&self.keys.get(key.0)?.as_ref()?.spec)
     }
 }
 
-impl<const SENDERS: usize> Party<SENDERS> {
+impl<const SENDERS: usize> PeerKeys<SENDERS> {
     /// Sets a peer's keys. Its replay list is kept unless it is left with no key.
     pub(crate) fn update(party: &mut Option<Box<Self>>, names: &[Name], keyring: &Keyring) {
         if names.is_empty() {
@@ -133,7 +133,7 @@ impl<const SENDERS: usize> Party<SENDERS> {
         let keys = names.iter().map(|name| keyring.seal_for(Some(name))).collect();
         let old = std::mem::replace(&mut party.keys, keys);
         // A key that takes over the MKI of another starts its count anew.
-        let mki = |key: &Seal| keyring.cipher(*key).map(Cipher::mki);
+        let mki = |key: &SealMode| keyring.cipher(*key).map(Cipher::mki);
         for new in party.keys.iter().filter(|key| !old.contains(key)).filter_map(mki) {
             if old.iter().any(|key| mki(key) == Some(new)) {
                 party.replays.forget(new);
@@ -141,8 +141,8 @@ impl<const SENDERS: usize> Party<SENDERS> {
         }
     }
 
-    pub(crate) fn seal(&self) -> Seal {
-        self.keys.first().copied().unwrap_or(Seal::Missing)
+    pub(crate) fn seal(&self) -> SealMode {
+        self.keys.first().copied().unwrap_or(SealMode::Missing)
     }
 
     /// Verifies and decrypts a datagram, and records it so that a second copy is refused as a replay.

@@ -6,9 +6,9 @@ use mbms_wire::{DropCounts, DropReason, Outgoing};
 
 use crate::event::{Event, EventKind, Notice, Shedding};
 use crate::ids::{BearerKey, GroupKey};
-use crate::keyring::{Keyring, Seal};
+use crate::keyring::{Keyring, SealMode};
 use crate::scheduler::CopyClass;
-use crate::tap::{Tapped, Taps, Target};
+use crate::tap::{TapTarget, Tapped, Taps};
 use crate::time::WallClock;
 
 /// How many states a group numbers between one [`Notice::Numbered`] and the next.
@@ -97,7 +97,7 @@ impl<S: Sink> Output<'_, S> {
         self.counters.sent += 1;
         self.counters.sent_bytes += (packet.header.len() + packet.payload.len()) as u64;
         self.sink.send(packet);
-        let targets = [self.group.map(Target::Group), bearer.map(Target::Bearer)];
+        let targets = [self.group.map(TapTarget::Group), bearer.map(TapTarget::Bearer)];
         self.tap(|| Tapped::Out(packet), |target| targets.contains(&Some(target)));
     }
 
@@ -105,7 +105,7 @@ impl<S: Sink> Output<'_, S> {
     pub(crate) fn tap<'p>(
         &mut self,
         packet: impl FnOnce() -> Tapped<'p>,
-        concerns: impl Fn(Target) -> bool,
+        concerns: impl Fn(TapTarget) -> bool,
     ) {
         if self.taps.are_on {
             show_to_taps(self.taps, packet(), concerns, self.sink);
@@ -116,16 +116,16 @@ impl<S: Sink> Output<'_, S> {
     #[inline]
     pub(crate) fn sealed<T>(
         &mut self,
-        seal: Seal,
+        seal: SealMode,
         message: &[u8],
         send: impl FnOnce(&mut Self, &[u8]) -> T,
     ) -> Result<T, DropReason> {
         let sealed = match seal {
-            Seal::Plain => return Ok(send(self, message)),
-            Seal::With(key) => self.keyring.seal(key, message, |name| {
+            SealMode::Plain => return Ok(send(self, message)),
+            SealMode::With(key) => self.keyring.seal(key, message, |name| {
                 self.sink.notice(Notice::IndexesLow(name.clone()));
             }),
-            Seal::Missing => Err(DropReason::NoKey),
+            SealMode::Missing => Err(DropReason::NoKey),
         };
         sealed.as_ref().map(|sealed| send(self, sealed)).map_err(|&reason| {
             self.unsent(reason);
@@ -133,19 +133,10 @@ impl<S: Sink> Output<'_, S> {
         })
     }
 
-    /// Counts a packet that is dropped as it comes, since its burst is shed.
-    pub(crate) fn shed_at_intake(&mut self, class: CopyClass) {
-        self.sink.shed(class, 1);
-    }
-
     /// Counts queued packets that were dropped because the worker is overloaded.
     pub(crate) fn given_up(&mut self, class: CopyClass, packets: u32) {
         self.counters.unsent.add(DropReason::Overload, packets.into());
         self.sink.shed(class, packets);
-    }
-
-    pub(crate) fn fell_back(&mut self) {
-        self.counters.fallbacks += 1;
     }
 
     #[inline]
@@ -175,7 +166,7 @@ impl<S: Sink> Output<'_, S> {
 fn show_to_taps(
     taps: &Taps,
     packet: Tapped<'_>,
-    concerns: impl Fn(Target) -> bool,
+    concerns: impl Fn(TapTarget) -> bool,
     sink: &mut impl Sink,
 ) {
     let taps = taps.targets.iter().enumerate();

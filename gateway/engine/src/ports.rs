@@ -10,10 +10,10 @@ const PORTS: usize = 1 << u16::BITS;
 /// A table for each address, chained by a hash of its last bytes. Addresses are few and are the
 /// operator's, so this takes a quarter of the instructions of a general map.
 #[derive(Debug)]
-pub(crate) struct Ports(Box<[Vec<Table>; 256]>);
+pub(crate) struct Ports(Box<[Vec<PortTable>; 256]>);
 
 #[derive(Debug)]
-struct Table {
+struct PortTable {
     address: u128,
     /// Each port's group key plus one. The zeroed pages of unused ports cost no memory.
     groups: Box<[Option<NonZeroU32>]>,
@@ -46,7 +46,7 @@ impl Ports {
         let address = bits(&local);
         let Some(tables) = self.0.get_mut(chain(address)) else { return };
         if !tables.iter().any(|table| table.address == address) {
-            tables.push(Table { address, groups: vec![None; PORTS].into(), used: 0 });
+            tables.push(PortTable { address, groups: vec![None; PORTS].into(), used: 0 });
         }
         for table in tables.iter_mut().filter(|table| table.address == address) {
             let Some(entry) = table.groups.get_mut(usize::from(local.port())) else { continue };

@@ -29,7 +29,7 @@ pub enum Tapped<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Target {
+pub(crate) enum TapTarget {
     Group(GroupKey),
     Bearer(BearerKey),
 }
@@ -38,11 +38,11 @@ pub(crate) enum Target {
 pub(crate) struct Taps {
     /// Whether any tap is open. While none is, a packet costs only a test of this.
     pub(crate) are_on: bool,
-    pub(crate) targets: [Option<Target>; MAX_TAPS],
+    pub(crate) targets: [Option<TapTarget>; MAX_TAPS],
 }
 
 impl Taps {
-    pub(crate) fn set(&mut self, tap: usize, target: Option<Target>) {
+    pub(crate) fn set(&mut self, tap: usize, target: Option<TapTarget>) {
         self.targets.get_mut(tap).into_iter().for_each(|place| *place = target);
         self.are_on = self.targets.iter().any(Option::is_some);
     }
@@ -52,7 +52,7 @@ impl Taps {
     }
 
     /// Closes the taps of a removed group or bearer, since its key will be reused.
-    pub(crate) fn forget(&mut self, gone: Target) {
+    pub(crate) fn forget(&mut self, gone: TapTarget) {
         while let Some(tap) = self.targets.iter().position(|&target| target == Some(gone)) {
             self.set(tap, None);
         }

@@ -4,7 +4,7 @@ use crate::ids::{BearerKey, GroupKey};
 
 /// What a timer is for.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Alarm {
+pub(crate) enum TimerKind {
     /// A burst or the conversation may have gone silent, or a held sender report has expired.
     Silence(GroupKey),
     /// A Map or an Unmap is due.
@@ -25,7 +25,7 @@ pub(crate) enum Alarm {
     Sequence(BearerKey),
 }
 
-impl Alarm {
+impl TimerKind {
     pub(crate) fn group(self) -> Option<GroupKey> {
         match self {
             Self::Silence(group)

@@ -10,13 +10,13 @@ use caps::{CapSet, Capability, CapsHashSet};
 use crate::Waker;
 
 /// The running thread. Dropping this ends it.
-pub(crate) struct Background {
+pub(crate) struct BackgroundThread {
     stop: Arc<AtomicBool>,
     waker: Waker,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Background {
+impl BackgroundThread {
     /// Repeats `round`, which must return soon after a wake, with no capability but those `kept`.
     pub(crate) fn start(
         name: &'static str,
@@ -39,7 +39,7 @@ impl Background {
     }
 }
 
-impl Drop for Background {
+impl Drop for BackgroundThread {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Relaxed);
         self.waker.wake();

@@ -3,9 +3,11 @@
 use std::fs;
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
+use std::os::fd::AsRawFd;
 
 use nix::net::if_::if_nametoindex;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use socket2::{Domain, Socket, Type};
 
 /// The index of the interface with this name, if there is one.
 pub fn interface_index(name: &str) -> Option<NonZeroU32> {
@@ -48,4 +50,20 @@ pub fn ask_for_huge_pages(start: *const u8, length: usize) {
     let start = start.wrapping_add(skipped).cast_mut().cast();
     // SAFETY: this advice changes no byte and no mapping, whatever the range.
     unsafe { libc::madvise(start, length, libc::MADV_HUGEPAGE) };
+}
+
+/// Runs the ethtool command in the first word of `data`, and lets the kernel fill in the rest.
+///
+/// # Safety
+/// `data` must be as long as the structure of that command.
+pub(crate) unsafe fn ethtool(interface: &str, data: &mut [u32]) -> Option<()> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;
+    // SAFETY: the request is integers and raw pointers, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    let bytes = interface.bytes().take(libc::IFNAMSIZ - 1);
+    request.ifr_name.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = byte as libc::c_char);
+    request.ifr_ifru.ifru_data = data.as_mut_ptr().cast();
+    // SAFETY: the request points to the command's whole structure, which outlives the call.
+    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
+    (result == 0).then_some(())
 }

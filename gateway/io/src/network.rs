@@ -4,9 +4,9 @@ use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
 
 use crate::backend::Driver;
-use crate::background::Background;
-use crate::kernel::Absence;
-use crate::routing::{self, Cache, Unreachable};
+use crate::background::BackgroundThread;
+use crate::kernel::IfMissing;
+use crate::routing::{self, NextHopCache, Unreachable};
 use crate::sockets::Sockets;
 use crate::uring::Uring;
 use crate::xdp::{self, Steering};
@@ -52,7 +52,7 @@ pub struct Network {
     steering: Option<Steering>,
     unreachable: Unreachable,
     /// The thread that follows routes. With AF_XDP, `steering` owns it instead.
-    _follower: Option<Background>,
+    _follower: Option<BackgroundThread>,
 }
 
 impl Network {
@@ -117,22 +117,22 @@ impl Network {
     /// Starts to receive at `local`, which is a unicast address of this host with a port other than
     /// zero. Call it in the network namespace of [`start`](Self::start).
     pub fn open(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
-        self.open_port(local, Absence::Refuse)
+        self.open_port(local, IfMissing::Refuse)
     }
 
     /// Like [`open`](Self::open), but the address need not be the host's yet.
     pub fn open_awaiting(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
-        self.open_port(local, Absence::Await)
+        self.open_port(local, IfMissing::Await)
     }
 
-    fn open_port(&mut self, local: SocketAddr, absence: Absence) -> Result<Port, OpenError> {
+    fn open_port(&mut self, local: SocketAddr, if_missing: IfMissing) -> Result<Port, OpenError> {
         if local.ip().is_unspecified() || local.ip().is_multicast() || local.port() == 0 {
             return Err(OpenError::new(local, "name one unicast address of this host, and a port"));
         }
         if let Some(steering) = &mut self.steering {
-            return steering.open(local, absence).map(|()| Port { local, socket: None });
+            return steering.open(local, if_missing).map(|()| Port { local, socket: None });
         }
-        let socket = kernel::bind_port(local, absence)
+        let socket = kernel::bind_port(local, if_missing)
             .map_err(|error| OpenError::from_bind(local, &error))?;
         Ok(Port { local, socket: Some(socket) })
     }
@@ -156,7 +156,7 @@ impl Network {
         let wakers: Result<Vec<_>, _> = (0..settings.workers).map(|_| Waker::new()).collect();
         let wakers = wakers.map_err(|error| failed(format!("making an eventfd: {error}")))?;
         let (mut steering, mut follower, unreachable) = (None, None, Unreachable::default());
-        let mut caches = || -> Vec<Option<Cache>> {
+        let mut caches = || -> Vec<Option<NextHopCache>> {
             match routing::start_follower(&wakers, &unreachable) {
                 Ok((thread, caches)) => {
                     follower = Some(thread);

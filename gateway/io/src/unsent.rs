@@ -35,10 +35,10 @@ pub struct SendFailure {
 
 pub(crate) struct Unsent {
     pub(crate) counts: DropCounts,
-    failing: FxHashMap<Destination, Failing>,
+    failing: FxHashMap<Destination, FailingDestination>,
 }
 
-struct Failing {
+struct FailingDestination {
     run: SendFailure,
     /// Whether the last packet failed in a ring. One packet through the kernel, such as checks a
     /// stale neighbour, does not show that the ring works.
@@ -118,7 +118,7 @@ impl Unsent {
             (failure.run.reason, failure.run.last, failure.in_ring) = (reason, now, in_ring);
         } else if self.failing.len() < MAX_FAILING {
             let run = SendFailure { reason, first: now, last: now };
-            self.failing.insert(to, Failing { run, in_ring });
+            self.failing.insert(to, FailingDestination { run, in_ring });
         }
     }
 }

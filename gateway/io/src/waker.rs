@@ -11,10 +11,10 @@ use nix::sys::time::TimeSpec;
 
 /// Ends the current or the next [`Backend::wait`](crate::Backend::wait).
 #[derive(Clone, Debug)]
-pub struct Waker(Arc<Signal>);
+pub struct Waker(Arc<WakeSignal>);
 
 #[derive(Debug)]
-struct Signal {
+struct WakeSignal {
     event: EventFd,
     raised: AtomicBool,
 }
@@ -31,7 +31,7 @@ impl Waker {
 
     pub(crate) fn new() -> io::Result<Self> {
         let event = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
-        Ok(Self(Arc::new(Signal { event, raised: AtomicBool::new(false) })))
+        Ok(Self(Arc::new(WakeSignal { event, raised: AtomicBool::new(false) })))
     }
 
     pub(crate) fn fd(&self) -> BorrowedFd<'_> {

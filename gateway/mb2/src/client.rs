@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::diameter::{Avps, Message, ResultCode};
-use crate::peer::{Job, State, Task};
+use crate::peer::{PeerState, PeerTask, PendingRequest};
 use crate::{Activation, BearerRequest, Error, FlowId, Lease, Notice, Settings};
 use crate::{answer, avp, base, request};
 
@@ -26,8 +26,8 @@ pub(crate) struct Shared {
     pub(crate) settings: Settings,
     pub(crate) notices: mpsc::Sender<Notice>,
     /// By peer, as is `jobs`.
-    pub(crate) states: watch::Sender<Vec<State>>,
-    jobs: Vec<mpsc::Sender<Job>>,
+    pub(crate) states: watch::Sender<Vec<PeerState>>,
+    jobs: Vec<mpsc::Sender<PendingRequest>>,
     /// Why heartbeats fail, once enough have.
     heartbeat_problem: watch::Sender<Option<String>>,
     restart_counter: watch::Sender<Option<u32>>,
@@ -45,7 +45,7 @@ impl Client {
         // The time in the high bits keeps both unique across restarts (RFC 6733 3 and 8.8).
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let shared = Arc::new(Shared {
-            states: watch::Sender::new(vec![State::Starting; settings.peers.len()]),
+            states: watch::Sender::new(vec![PeerState::Starting; settings.peers.len()]),
             settings,
             notices,
             jobs,
@@ -56,7 +56,7 @@ impl Client {
             next_end_to_end: ((now as u32) << 20 | fastrand::u32(..1 << 20)).into(),
         });
         for (index, jobs) in queues.into_iter().enumerate() {
-            tokio::spawn(Task { shared: Arc::clone(&shared), index, jobs }.run());
+            tokio::spawn(PeerTask { shared: Arc::clone(&shared), index, jobs }.run());
         }
         let client = Self(Arc::clone(&shared));
         tokio::spawn(async move {
@@ -144,7 +144,7 @@ impl Shared {
 
         let mut failure = None;
         for (index, jobs) in self.jobs.iter().enumerate() {
-            if states.borrow()[index] != State::Usable {
+            if states.borrow()[index] != PeerState::Usable {
                 continue;
             }
             let (waiter, answer) = oneshot::channel();
@@ -223,12 +223,12 @@ impl Shared {
 }
 
 /// Whether some peer is usable, or why none is; `None` until that is known.
-fn health(settings: &Settings, states: &[State]) -> Option<Result<(), String>> {
-    if states.contains(&State::Usable) {
+fn health(settings: &Settings, states: &[PeerState]) -> Option<Result<(), String>> {
+    if states.contains(&PeerState::Usable) {
         return Some(Ok(()));
     }
     let causes = settings.peers.iter().zip(states).map(|(peer, state)| match state {
-        State::Down(cause) => Some(format!("{}: {cause}", peer.address)),
+        PeerState::Down(cause) => Some(format!("{}: {cause}", peer.address)),
         _ => None,
     });
     Some(Err(causes.collect::<Option<Vec<String>>>()?.join("; ")))

@@ -22,36 +22,36 @@ const FAREWELL: Duration = Duration::from_millis(500);
 const MAX_JITTER: Duration = Duration::from_secs(2);
 
 /// A request, and who waits for its answer. If the connection fails, the sender is dropped.
-pub(crate) type Job = (Message, oneshot::Sender<Message>);
+pub(crate) type PendingRequest = (Message, oneshot::Sender<Message>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum State {
+pub(crate) enum PeerState {
     /// The first try has not ended.
     Starting,
     Usable,
     Down(String),
 }
 
-pub(crate) struct Task {
+pub(crate) struct PeerTask {
     pub(crate) shared: Arc<Shared>,
     pub(crate) index: usize,
-    pub(crate) jobs: mpsc::Receiver<Job>,
+    pub(crate) jobs: mpsc::Receiver<PendingRequest>,
 }
 
 /// Why a connection has ended.
-enum End {
+enum Disconnect {
     Failed(String),
     /// The peer has asked to be left alone.
     Dismissed,
 }
 
-impl From<String> for End {
+impl From<String> for Disconnect {
     fn from(cause: String) -> Self {
         Self::Failed(cause)
     }
 }
 
-impl Task {
+impl PeerTask {
     pub(crate) async fn run(mut self) {
         let (shared, mut pause, mut is_first) = (Arc::clone(&self.shared), FIRST_PAUSE, true);
         loop {
@@ -65,17 +65,17 @@ impl Task {
                     Ok(()) => return,
                     Err(end) => end,
                 },
-                Err(cause) => End::Failed(cause),
+                Err(cause) => Disconnect::Failed(cause),
             };
             let cause;
             (cause, pause) = match end {
-                End::Failed(cause) if start.elapsed() > SETTLED => (cause, FIRST_PAUSE),
-                End::Failed(cause) => (cause, pause.min(shared.settings.reconnect)),
-                End::Dismissed => {
+                Disconnect::Failed(cause) if start.elapsed() > SETTLED => (cause, FIRST_PAUSE),
+                Disconnect::Failed(cause) => (cause, pause.min(shared.settings.reconnect)),
+                Disconnect::Dismissed => {
                     ("it is busy, or does not want us".into(), shared.settings.reconnect)
                 }
             };
-            self.report(State::Down(cause));
+            self.report(PeerState::Down(cause));
             while self.jobs.try_recv().is_ok() {}
             tokio::select! {
                 () = sleep(pause.mul_f64(0.75 + fastrand::f64() / 4.0)) => pause *= 2,
@@ -97,22 +97,28 @@ impl Task {
     }
 
     /// Returns `Ok` when the client stops.
-    async fn serve(&mut self, mut connection: Connection, is_first: bool) -> Result<(), End> {
+    async fn serve(
+        &mut self,
+        mut connection: Connection,
+        is_first: bool,
+    ) -> Result<(), Disconnect> {
         let shared = Arc::clone(&self.shared);
         let mut pending: HashMap<u32, oneshot::Sender<Message>> = HashMap::new();
         let (mut watchdog, mut action) = Watchdog::new(is_first);
         let mut expiry = self.next_expiry();
         loop {
             match action.take() {
-                Some(Action::Close) => return Err(End::Failed("it has gone silent".into())),
+                Some(Action::Close) => {
+                    return Err(Disconnect::Failed("it has gone silent".into()));
+                }
                 Some(Action::Probe) => {
                     connection.ask(shared.numbered(base::watchdog(&shared.settings))).await?;
                 }
                 None if watchdog == Watchdog::Suspect => {
-                    self.report(State::Down("it does not answer the watchdog".into()));
+                    self.report(PeerState::Down("it does not answer the watchdog".into()));
                     pending.clear();
                 }
-                None if watchdog.is_usable() => self.report(State::Usable),
+                None if watchdog.is_usable() => self.report(PeerState::Usable),
                 None => {}
             }
             tokio::select! {
@@ -141,7 +147,11 @@ impl Task {
         }
     }
 
-    async fn answer(&mut self, connection: &mut Connection, request: &Message) -> Result<(), End> {
+    async fn answer(
+        &mut self,
+        connection: &mut Connection,
+        request: &Message,
+    ) -> Result<(), Disconnect> {
         let result = match request.command {
             Command::NOTIFICATION => return Ok(connection.send(self.notify(request)).await?),
             Command::WATCHDOG | Command::DISCONNECT => ResultCode::SUCCESS,
@@ -151,9 +161,9 @@ impl Task {
         connection.send(request.answer(result, base::origin(&self.shared.settings))).await?;
         match request.command {
             Command::DISCONNECT if base::is_rebooting(request) => {
-                Err(End::Failed("it is restarting".into()))
+                Err(Disconnect::Failed("it is restarting".into()))
             }
-            Command::DISCONNECT => Err(End::Dismissed),
+            Command::DISCONNECT => Err(Disconnect::Dismissed),
             _ => Ok(()),
         }
     }
@@ -180,11 +190,11 @@ impl Task {
         Instant::now() + interval - jitter + jitter.mul_f64(2.0 * fastrand::f64())
     }
 
-    fn report(&self, state: State) {
+    fn report(&self, state: PeerState) {
         let settings = &self.shared.settings;
         self.shared.states.send_if_modified(|states| {
             let is_new = states[self.index] != state;
-            if let (true, State::Down(cause)) = (is_new, &state) {
+            if let (true, PeerState::Down(cause)) = (is_new, &state) {
                 let address = settings.peers[self.index].address;
                 warn!(
                     origin_host = settings.origin_host,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use mbms_wire::Ssrc;
 use smallvec::SmallVec;
 
-use super::budget::Share;
+use super::budget::SlotShare;
 use crate::event::EventKind;
 use crate::ids::GroupKey;
 use crate::spec::{Class, Name};
@@ -14,7 +14,7 @@ use crate::status::{BearerStatus, BurstStatus};
 use crate::time::Time;
 
 /// How long a burst keeps its slot against one whose only advantage is a larger audience.
-const TENURE: Duration = Duration::from_secs(1);
+const MIN_HOLD_TIME: Duration = Duration::from_secs(1);
 
 const USUAL_SLOTS: usize = 4;
 
@@ -24,7 +24,7 @@ pub(crate) struct BurstId(pub(crate) u64);
 
 /// Compared field by field; higher wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Rank {
+pub(crate) struct ClaimRank {
     /// False for a burst that may be no more than a stray packet. It takes only a free slot.
     pub(crate) is_firm: bool,
     pub(crate) class: Class,
@@ -34,9 +34,9 @@ pub(crate) struct Rank {
 
 /// A burst's request for a slot.
 #[derive(Clone, Debug)]
-pub(crate) struct Claim {
+pub(crate) struct SlotClaim {
     pub(crate) burst: BurstId,
-    pub(crate) rank: Rank,
+    pub(crate) rank: ClaimRank,
     pub(crate) group: Name,
     pub(crate) key: GroupKey,
     pub(crate) talker: Option<Ssrc>,
@@ -51,15 +51,15 @@ pub(crate) enum SlotChange {
     Gained,
 }
 
-impl Claim {
+impl SlotClaim {
     fn status(&self) -> BurstStatus {
         let Self { burst, rank, group, talker, .. } = self.clone();
-        let Rank { class, priority, audience, .. } = rank;
+        let ClaimRank { class, priority, audience, .. } = rank;
         BurstStatus { id: burst.0, group, talker, class, priority, audience }
     }
 
     /// Among equal ranks the oldest is promoted first and the newest evicted first.
-    fn standing(&self) -> (Rank, Reverse<BurstId>) {
+    fn standing(&self) -> (ClaimRank, Reverse<BurstId>) {
         (self.rank, Reverse(self.burst))
     }
 }
@@ -67,10 +67,10 @@ impl Claim {
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(crate) struct Admission {
-    /// The part of each slot that voice packets touch, kept apart from `occupancies` to stay in cache.
+    /// The part of each slot that voice packets touch, kept apart from `usages` to stay in cache.
     slots: SmallVec<[Slot; USUAL_SLOTS]>,
-    seats: Vec<Seat>,
-    waiting: Vec<Claim>,
+    usages: Vec<SlotUsage>,
+    waiting: Vec<SlotClaim>,
     /// The latest change for each burst whose group has not been told yet.
     changes: Vec<(BurstId, GroupKey, SlotChange)>,
 }
@@ -79,12 +79,12 @@ pub(crate) struct Admission {
 struct Slot {
     /// The holder, or in a free slot the last one, whose trailing voice may still pass.
     user: BurstId,
-    share: Share,
+    share: SlotShare,
 }
 
 #[derive(Clone, Debug, Default)]
-struct Seat {
-    holder: Option<Claim>,
+struct SlotUsage {
+    holder: Option<SlotClaim>,
     /// When it was last taken or freed.
     since: Time,
     /// When its holder, or its last one, came to it after waiting.
@@ -92,11 +92,11 @@ struct Seat {
 }
 
 impl Admission {
-    pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, seats);
+    pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, usages);
 
     /// The share of the slot that carries this burst's voice.
     #[inline]
-    pub(crate) fn share_of(&mut self, burst: BurstId) -> Option<&mut Share> {
+    pub(crate) fn share_of(&mut self, burst: BurstId) -> Option<&mut SlotShare> {
         // Looking at every slot is cheaper than a branch that cannot be predicted.
         let slots = self.slots.as_mut_slice();
         let find = |slots: &[Slot]| {
@@ -112,16 +112,16 @@ impl Admission {
 
     /// Whether the burst has a slot, and has had it from its start or for `overlap`.
     pub(crate) fn has_settled(&self, burst: BurstId, overlap: Duration, now: Time) -> bool {
-        let mut seats = self.slots.iter().zip(&self.seats).filter(|(slot, _)| slot.user == burst);
-        seats.any(|(_, seat)| seat.promoted.is_none_or(|promoted| now >= promoted + overlap))
+        let mut usages = self.slots.iter().zip(&self.usages).filter(|(slot, _)| slot.user == burst);
+        usages.any(|(_, usage)| usage.promoted.is_none_or(|promoted| now >= promoted + overlap))
     }
 
     pub(crate) fn status(&self, bytes: u64) -> BearerStatus {
-        let ranked = |mut claims: Vec<&Claim>| {
+        let ranked = |mut claims: Vec<&SlotClaim>| {
             claims.sort_by_key(|claim| Reverse(claim.standing()));
-            claims.into_iter().map(Claim::status).collect()
+            claims.into_iter().map(SlotClaim::status).collect()
         };
-        let holders = self.seats.iter().filter_map(|seat| seat.holder.as_ref());
+        let holders = self.usages.iter().filter_map(|usage| usage.holder.as_ref());
         BearerStatus {
             on_air: ranked(holders.collect()),
             waiting: ranked(self.waiting.iter().collect()),
@@ -147,11 +147,11 @@ impl Admission {
     /// Adds a claim or brings it up to date, and says whether it is new. `settle` must follow.
     pub(crate) fn put(
         &mut self,
-        claim: Claim,
+        claim: SlotClaim,
         now: Time,
-        mut report: impl FnMut(&Claim, EventKind),
+        mut report: impl FnMut(&SlotClaim, EventKind),
     ) -> bool {
-        let holders = self.seats.iter_mut().filter_map(|seat| seat.holder.as_mut());
+        let holders = self.usages.iter_mut().filter_map(|usage| usage.holder.as_mut());
         let Some(known) = holders.chain(&mut self.waiting).find(|c| c.burst == claim.burst) else {
             self.waiting.push(claim);
             return true;
@@ -162,7 +162,7 @@ impl Admission {
         }
         *known = claim;
         if let Some(share) = self.share_of(burst).filter(|_| new_talker) {
-            share.hand_over(now);
+            share.change_talker(now);
         }
         false
     }
@@ -174,27 +174,28 @@ impl Admission {
     }
 
     /// Withdraws a claim. `settle` must follow.
-    pub(crate) fn remove(&mut self, burst: BurstId, now: Time) -> Option<Claim> {
+    pub(crate) fn remove(&mut self, burst: BurstId, now: Time) -> Option<SlotClaim> {
         self.changes.retain(|(other, ..)| *other != burst);
         if let Some(position) = self.waiting.iter().position(|claim| claim.burst == burst) {
             return Some(self.waiting.swap_remove(position));
         }
-        self.seats.iter_mut().find_map(|seat| {
-            let claim = seat.holder.take_if(|claim| claim.burst == burst)?;
-            seat.since = now;
+        self.usages.iter_mut().find_map(|usage| {
+            let claim = usage.holder.take_if(|claim| claim.burst == burst)?;
+            usage.since = now;
             Some(claim)
         })
     }
 
     /// Sets the number of slots. Free ones go first, then those of the lowest ranks. `settle`
     /// must follow.
-    pub(crate) fn resize(&mut self, slots: usize, mut report: impl FnMut(&Claim, EventKind)) {
-        while self.seats.len() > slots {
-            let seats = self.seats.iter().enumerate();
-            let lowest = seats.min_by_key(|(_, seat)| seat.holder.as_ref().map(Claim::standing));
+    pub(crate) fn resize(&mut self, slots: usize, mut report: impl FnMut(&SlotClaim, EventKind)) {
+        while self.usages.len() > slots {
+            let usages = self.usages.iter().enumerate();
+            let lowest =
+                usages.min_by_key(|(_, usage)| usage.holder.as_ref().map(SlotClaim::standing));
             let Some((index, _)) = lowest else { break };
             self.slots.remove(index);
-            if let Some(evicted) = self.seats.remove(index).holder {
+            if let Some(evicted) = self.usages.remove(index).holder {
                 report(&evicted, EventKind::Preempted { by: None });
                 // When the last slot goes, the whole bearer is paged.
                 if slots > 0 {
@@ -204,7 +205,7 @@ impl Admission {
             }
         }
         self.slots.resize(slots, Slot::default());
-        self.seats.resize(slots, Seat::default());
+        self.usages.resize(slots, SlotUsage::default());
     }
 
     /// Gives slots to waiting bursts until none can get one. Returns when to call again if there is no
@@ -213,30 +214,31 @@ impl Admission {
         &mut self,
         mut newcomer: Option<BurstId>,
         now: Time,
-        mut report: impl FnMut(&Claim, EventKind),
+        mut report: impl FnMut(&SlotClaim, EventKind),
     ) -> Option<Time> {
         let mut retry = None;
         while let Some((position, best)) =
             self.waiting.iter().enumerate().max_by_key(|(_, claim)| claim.standing())
         {
-            let Some(index) = self.seat_for(best.rank, now) else {
-                retry = self.seats.iter().filter_map(|seat| seat.yields_at(best.rank)).min();
+            let Some(index) = self.slot_for(best.rank, now) else {
+                retry = self.usages.iter().filter_map(|usage| usage.yields_at(best.rank)).min();
                 break;
             };
-            let (Some(seat), Some(slot)) = (self.seats.get_mut(index), self.slots.get_mut(index))
+            let (Some(usage), Some(slot)) = (self.usages.get_mut(index), self.slots.get_mut(index))
             else {
                 break;
             };
             let claim = self.waiting.swap_remove(position);
             let (burst, key) = (claim.burst, claim.key);
-            let evicted = seat.holder.take().inspect(|evicted| {
+            let evicted = usage.holder.take().inspect(|evicted| {
                 report(evicted, EventKind::Preempted { by: Some(claim.group.clone()) });
             });
             let is_new = newcomer.take_if(|newcomer| *newcomer == burst).is_some();
             report(&claim, if is_new { EventKind::Admitted } else { EventKind::Promoted });
             slot.user = burst;
-            slot.share.hand_over(now);
-            *seat = Seat { holder: Some(claim), since: now, promoted: (!is_new).then_some(now) };
+            slot.share.change_talker(now);
+            *usage =
+                SlotUsage { holder: Some(claim), since: now, promoted: (!is_new).then_some(now) };
             if let Some(evicted) = evicted {
                 self.note_change(evicted.burst, evicted.key, SlotChange::Denied);
                 self.waiting.push(evicted);
@@ -254,19 +256,19 @@ impl Admission {
 
     /// The slot that has been free longest, which spares trailing voice; else the lowest holder
     /// that yields.
-    fn seat_for(&self, rank: Rank, now: Time) -> Option<usize> {
-        let seats = self.seats.iter().enumerate();
-        let open = seats.filter(|(_, seat)| seat.yields_at(rank).is_some_and(|at| at <= now));
-        let best =
-            open.min_by_key(|(_, seat)| (seat.holder.as_ref().map(Claim::standing), seat.since));
+    fn slot_for(&self, rank: ClaimRank, now: Time) -> Option<usize> {
+        let usages = self.usages.iter().enumerate();
+        let open = usages.filter(|(_, usage)| usage.yields_at(rank).is_some_and(|at| at <= now));
+        let best = open
+            .min_by_key(|(_, usage)| (usage.holder.as_ref().map(SlotClaim::standing), usage.since));
         best.map(|(index, _)| index)
     }
 }
 
-impl Seat {
+impl SlotUsage {
     /// From when a burst of this rank may take the slot, if ever.
-    fn yields_at(&self, rank: Rank) -> Option<Time> {
-        let Some(Claim { rank: held, .. }) = self.holder else { return Some(Time::ZERO) };
+    fn yields_at(&self, rank: ClaimRank) -> Option<Time> {
+        let Some(SlotClaim { rank: held, .. }) = self.holder else { return Some(Time::ZERO) };
         if !(rank.is_firm && held.is_firm) {
             return rank.is_firm.then_some(Time::ZERO);
         }
@@ -275,6 +277,6 @@ impl Seat {
             return Some(Time::ZERO);
         }
         let outnumbers = u64::from(rank.audience) > 2 * u64::from(held.audience);
-        (ours == theirs && outnumbers).then(|| self.since + TENURE)
+        (ours == theirs && outnumbers).then(|| self.since + MIN_HOLD_TIME)
     }
 }

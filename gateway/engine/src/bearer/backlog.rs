@@ -16,7 +16,7 @@ pub(crate) enum Urgency {
 
 /// The two kinds of signalling that a subchannel has. Each waits in a backlog by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lane {
+pub(crate) enum SignalKind {
     /// Maps, on a general purpose port.
     Map,
     /// Floor states and Unmaps, on its own floor port.
@@ -25,30 +25,30 @@ pub(crate) enum Lane {
 
 /// One kind of signalling of the subchannel that `group` has on `bearer`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Turn {
+pub(crate) struct BacklogEntry {
     pub(crate) group: GroupKey,
     pub(crate) bearer: BearerKey,
-    pub(crate) lane: Lane,
+    pub(crate) kind: SignalKind,
 }
 
 /// Holds each entry at most once.
 #[derive(Debug, Default)]
 pub(crate) struct Backlog {
-    new: VecDeque<Turn>,
-    repeats: VecDeque<Turn>,
+    new: VecDeque<BacklogEntry>,
+    repeats: VecDeque<BacklogEntry>,
 }
 
 impl Backlog {
     /// Makes room for this many entries, so that `push` never allocates.
-    pub(crate) fn reserve(&mut self, lanes: usize) {
+    pub(crate) fn reserve(&mut self, entries: usize) {
         for queue in [&mut self.new, &mut self.repeats] {
-            queue.reserve(lanes.saturating_sub(queue.len()));
+            queue.reserve(entries.saturating_sub(queue.len()));
         }
     }
 
-    pub(crate) fn next(&self) -> Option<(Turn, Urgency)> {
-        let new = self.new.front().map(|&turn| (turn, Urgency::New));
-        new.or_else(|| self.repeats.front().map(|&turn| (turn, Urgency::Repeat)))
+    pub(crate) fn next(&self) -> Option<(BacklogEntry, Urgency)> {
+        let new = self.new.front().map(|&entry| (entry, Urgency::New));
+        new.or_else(|| self.repeats.front().map(|&entry| (entry, Urgency::Repeat)))
     }
 
     /// Whether a message of this urgency would have to wait behind others.
@@ -56,18 +56,18 @@ impl Backlog {
         self.next().is_some_and(|(_, first)| first >= urgency)
     }
 
-    pub(crate) fn push(&mut self, turn: Turn, urgency: Urgency) {
-        self.queue(urgency).push_back(turn);
+    pub(crate) fn push(&mut self, entry: BacklogEntry, urgency: Urgency) {
+        self.queue(urgency).push_back(entry);
     }
 
-    pub(crate) fn remove(&mut self, turn: Turn, urgency: Urgency) {
+    pub(crate) fn remove(&mut self, entry: BacklogEntry, urgency: Urgency) {
         let queue = self.queue(urgency);
-        if let Some(position) = queue.iter().position(|&waiting| waiting == turn) {
+        if let Some(position) = queue.iter().position(|&waiting| waiting == entry) {
             queue.remove(position);
         }
     }
 
-    fn queue(&mut self, urgency: Urgency) -> &mut VecDeque<Turn> {
+    fn queue(&mut self, urgency: Urgency) -> &mut VecDeque<BacklogEntry> {
         match urgency {
             Urgency::New => &mut self.new,
             Urgency::Repeat => &mut self.repeats,

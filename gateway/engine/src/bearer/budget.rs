@@ -9,12 +9,12 @@ use super::Urgency;
 use crate::spec::BearerSpec;
 use crate::time::Time;
 
-/// The depth of each meter: the burst allowed, in nanoseconds at the full rate.
-const BUNCHING: u64 = 500_000_000;
+/// The depth of each meter: how far ahead of its rate a sender may get, in nanoseconds.
+const DEPTH: u64 = 500_000_000;
 /// Repeats may fill a meter only this far, which leaves room for new messages.
-const REPEAT_BUNCHING: u64 = BUNCHING / 2;
+const REPEAT_DEPTH: u64 = DEPTH / 2;
 /// Riders may fill a slot's meter only this far, which leaves room for its holder.
-const RIDER_BUNCHING: u64 = BUNCHING * 2 / 5;
+const RIDER_DEPTH: u64 = DEPTH * 2 / 5;
 /// For this long, a talker who finds its slot's meter full may borrow from signalling.
 const GRACE: Duration = Duration::from_millis(500);
 /// A slot borrows at most a tenth of its share, and 100 ms of it at once.
@@ -50,9 +50,9 @@ impl Meter {
 
 /// The nanoseconds that a byte takes, in 256ths.
 #[derive(Clone, Copy, Debug, Default)]
-struct Rate(u64);
+struct ByteCost(u64);
 
-impl Rate {
+impl ByteCost {
     fn new(bits_per_second: u32) -> Self {
         let byte_at_one_bit_per_second = Duration::from_secs(8).as_nanos() as u64;
         Self((byte_at_one_bit_per_second << 8).div_ceil(bits_per_second.max(1).into()))
@@ -66,37 +66,37 @@ impl Rate {
 
 /// One slot's share of the bit rate. It outlives each talker, or quick changes could exceed the cap.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Share {
+pub(crate) struct SlotShare {
     meter: Meter,
     loans: Meter,
     grace_until: Time,
 }
 
-impl Share {
-    pub(crate) fn hand_over(&mut self, now: Time) {
-        self.grace_until = if self.meter.debt(now) > BUNCHING / 2 { now + GRACE } else { now };
+impl SlotShare {
+    pub(crate) fn change_talker(&mut self, now: Time) {
+        self.grace_until = if self.meter.debt(now) > DEPTH / 2 { now + GRACE } else { now };
     }
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Budget {
-    share_rate: Rate,
+pub(crate) struct BitrateBudget {
+    share_rate: ByteCost,
     signalling: Meter,
-    signalling_rate: Rate,
+    signalling_rate: ByteCost,
 }
 
-impl Budget {
+impl BitrateBudget {
     pub(crate) fn set_rates(&mut self, spec: &BearerSpec) {
         let voice = spec.bitrate.saturating_sub(spec.signalling_bitrate);
-        self.share_rate = Rate::new(voice / u32::from(spec.max_bursts.max(1)));
-        self.signalling_rate = Rate::new(spec.signalling_bitrate);
+        self.share_rate = ByteCost::new(voice / u32::from(spec.max_bursts.max(1)));
+        self.signalling_rate = ByteCost::new(spec.signalling_bitrate);
     }
 
     /// Charges a packet to a slot, if the slot has room.
     #[inline]
-    pub(crate) fn spend_share(&mut self, share: &mut Share, bytes: usize, now: Time) -> bool {
+    pub(crate) fn spend_share(&mut self, share: &mut SlotShare, bytes: usize, now: Time) -> bool {
         let cost = self.share_rate.cost(bytes);
-        if !share.meter.has_room(cost, BUNCHING, now) {
+        if !share.meter.has_room(cost, DEPTH, now) {
             return now < share.grace_until && self.lend(&mut share.loans, bytes, now);
         }
         share.meter.charge(cost, now);
@@ -105,9 +105,9 @@ impl Budget {
 
     /// Charges a packet to what the slot's holder leaves unused.
     #[cold]
-    pub(crate) fn spend_remainder(&self, share: &mut Share, bytes: usize, now: Time) -> bool {
+    pub(crate) fn spend_remainder(&self, share: &mut SlotShare, bytes: usize, now: Time) -> bool {
         let cost = self.share_rate.cost(bytes);
-        let has_room = share.meter.has_room(cost, RIDER_BUNCHING, now);
+        let has_room = share.meter.has_room(cost, RIDER_DEPTH, now);
         if has_room {
             share.meter.charge(cost, now);
             share.grace_until = now + GRACE;
@@ -121,7 +121,7 @@ impl Budget {
         let (loan, cost) =
             (LOAN_DIVISOR * self.share_rate.cost(bytes), self.signalling_rate.cost(bytes));
         let lends =
-            loans.has_room(loan, LOAN_DEPTH, now) && self.signalling.has_room(cost, BUNCHING, now);
+            loans.has_room(loan, LOAN_DEPTH, now) && self.signalling.has_room(cost, DEPTH, now);
         if lends {
             loans.charge(loan, now);
             self.signalling.charge(cost, now);
@@ -137,8 +137,8 @@ impl Budget {
         now: Time,
     ) -> Result<(), Time> {
         let depth = match urgency {
-            Urgency::New => BUNCHING,
-            Urgency::Repeat => REPEAT_BUNCHING,
+            Urgency::New => DEPTH,
+            Urgency::Repeat => REPEAT_DEPTH,
         };
         let cost = self.signalling_rate.cost(bytes);
         let ready = self.signalling.ready_at(cost, depth);
@@ -153,7 +153,7 @@ impl Budget {
     /// floods: whether it wants more than half of the bearer's signalling.
     pub(crate) fn floods(&self, group: &mut Meter, bytes: usize, now: Time) -> bool {
         let cost = 2 * self.signalling_rate.cost(bytes);
-        let floods = group.ready_at(cost, 2 * BUNCHING) > now;
+        let floods = group.ready_at(cost, 2 * DEPTH) > now;
         if !floods {
             group.charge(cost, now);
         }

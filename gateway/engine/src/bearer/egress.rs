@@ -6,7 +6,7 @@ use mbms_wire::gtp::{self, Teid};
 use mbms_wire::ip::{self, Template};
 use mbms_wire::{DropReason, Flow, Outgoing, sync};
 
-use super::sequencer::Sequencer;
+use super::sequencer::SyncSequencer;
 use crate::ids::BearerKey;
 use crate::output::{Output, Sink};
 use crate::spec::{BearerSpec, Egress, Encapsulation};
@@ -29,11 +29,11 @@ impl<'a> Payload<'a> {
 }
 
 #[derive(Debug)]
-pub(super) struct Exit {
+pub(super) struct Encapsulator {
     flow: Flow,
     /// The inner headers, if there is a tunnel.
     inner: Option<Template>,
-    framing: Option<Box<Framing>>,
+    framing: Option<Box<TunnelFraming>>,
     /// The total length of the IP packets that have gone on the air.
     pub(super) bytes: u64,
     key: BearerKey,
@@ -46,22 +46,21 @@ pub(super) struct Exit {
 
 /// What goes between a tunnel's UDP header and the inner packet.
 #[derive(Debug)]
-struct Framing {
+struct TunnelFraming {
     bearer: BearerKey,
     teid: Option<Teid>,
-    sequencer: Option<Sequencer>,
+    sequencer: Option<SyncSequencer>,
 }
 
-impl Exit {
+impl Encapsulator {
     pub(super) fn new(key: BearerKey, spec: &BearerSpec) -> Self {
         let Egress { encapsulation, mut flow, mtu } = spec.egress;
         let (mut inner, mut framing, mut tunnel) = (None, None, 0);
         if let Encapsulation::Tunnel { inner_source, teid, sync } = encapsulation {
             inner = Some(Template::new(inner_source, spec.multicast, flow.marking));
             let extra = teid.map_or(0, |_| gtp::HEADER) + sync.map_or(0, |_| sync::DATA_HEADER);
-            framing = (extra > 0).then(|| {
-                Box::new(Framing { bearer: key, teid, sequencer: sync.map(Sequencer::new) })
-            });
+            let sequencer = sync.map(SyncSequencer::new);
+            framing = (extra > 0).then(|| Box::new(TunnelFraming { bearer: key, teid, sequencer }));
             tunnel = (ip::overhead(flow.to.ip()) + extra) as u16;
         } else {
             flow.to.set_ip(spec.multicast);
@@ -147,7 +146,7 @@ impl Exit {
     }
 }
 
-impl Framing {
+impl TunnelFraming {
     #[inline(never)]
     fn send(
         &mut self,

@@ -12,30 +12,30 @@ use std::time::Duration;
 
 use mbms_wire::{DropReason, srtcp};
 
-pub(crate) use admission::{BurstId, Claim, Rank, SlotChange};
-pub(crate) use backlog::{Lane, Turn, Urgency};
+pub(crate) use admission::{BurstId, ClaimRank, SlotChange, SlotClaim};
+pub(crate) use backlog::{BacklogEntry, SignalKind, Urgency};
 pub(crate) use budget::Meter;
 pub(crate) use egress::Payload;
 
 use self::admission::Admission;
 use self::backlog::Backlog;
-use self::budget::Budget;
-use self::egress::Exit;
+use self::budget::BitrateBudget;
+use self::egress::Encapsulator;
 use crate::event::{BurstEnd, Event, EventKind};
 use crate::ids::{BearerKey, GroupKey};
-use crate::keyring::{Keyring, Seal};
+use crate::keyring::{Keyring, SealMode};
 use crate::options::BearerOptions;
 use crate::output::{Output, Sink};
 use crate::prefetch;
 use crate::spec::{BearerSpec, MAX_TALKERS, Name};
 use crate::status::BearerStatus;
 use crate::time::Time;
-use crate::timer_kind::Alarm;
+use crate::timer_kind::TimerKind;
 use crate::wheel::{Timer, Wheel};
 
 /// How an RTP stream shares the bit rate of its burst's slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
+pub(crate) enum SlotRole {
     /// The talker's own stream, which is served first.
     Holder,
     /// Another stream, such as DTMF or the last talker's tail. It gets what the holder leaves.
@@ -46,8 +46,8 @@ pub(crate) enum Role {
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub(crate) struct Bearer {
-    exit: Exit,
-    budget: Budget,
+    egress: Encapsulator,
+    budget: BitrateBudget,
     admission: Admission,
     pub(crate) backlog: Backlog,
     pub(crate) backlog_timer: Timer,
@@ -58,7 +58,7 @@ pub(crate) struct Bearer {
     spec: Arc<BearerSpec>,
     options: BearerOptions,
     /// The protection of Maps and Unmaps.
-    pub(crate) seal: Seal,
+    pub(crate) seal: SealMode,
     /// The count of bytes when the last sequence ended.
     bytes_at_sequence: u64,
     /// Set while the caller says that its packets cannot leave the host.
@@ -71,17 +71,17 @@ impl Bearer {
         key: BearerKey,
         spec: Arc<BearerSpec>,
         options: BearerOptions,
-        wheel: &mut Wheel<Alarm>,
+        wheel: &mut Wheel<TimerKind>,
         keyring: &Keyring,
     ) -> Self {
         let mut bearer = Self {
-            exit: Exit::new(key, &spec),
-            budget: Budget::default(),
+            egress: Encapsulator::new(key, &spec),
+            budget: BitrateBudget::default(),
             admission: Admission::default(),
             backlog: Backlog::default(),
-            backlog_timer: wheel.create(Alarm::Backlog(key)),
-            slots_timer: wheel.create(Alarm::Slots(key)),
-            sequence_timer: wheel.create(Alarm::Sequence(key)),
+            backlog_timer: wheel.create(TimerKind::Backlog(key)),
+            slots_timer: wheel.create(TimerKind::Slots(key)),
+            sequence_timer: wheel.create(TimerKind::Sequence(key)),
             members: Vec::new(),
             bytes_at_sequence: 0,
             seal: keyring.seal_for(spec.key.as_ref()),
@@ -100,10 +100,10 @@ impl Bearer {
         spec: Arc<BearerSpec>,
         options: BearerOptions,
         now: Time,
-        wheel: &mut Wheel<Alarm>,
+        wheel: &mut Wheel<TimerKind>,
         out: &mut Output<'_, impl Sink>,
     ) {
-        self.exit.update(&spec);
+        self.egress.update(&spec);
         self.seal = out.keyring.seal_for(spec.key.as_ref());
         self.close_sequence(now, wheel, out);
         self.budget.set_rates(&spec);
@@ -112,7 +112,7 @@ impl Bearer {
         self.settle(None, now, wheel, out);
     }
 
-    pub(crate) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
+    pub(crate) fn destroy(&self, wheel: &mut Wheel<TimerKind>) {
         wheel.destroy(self.backlog_timer);
         wheel.destroy(self.slots_timer);
         wheel.destroy(self.sequence_timer);
@@ -132,11 +132,11 @@ impl Bearer {
     }
 
     pub(crate) fn status(&self) -> BearerStatus {
-        self.admission.status(self.exit.bytes)
+        self.admission.status(self.egress.bytes)
     }
 
     pub(crate) fn general_port(&self) -> u16 {
-        self.exit.general_port
+        self.egress.general_port
     }
 
     #[inline]
@@ -149,15 +149,15 @@ impl Bearer {
     }
 
     /// Starts to carry one kind of a group's signalling, and reserves the memory for it.
-    pub(crate) fn add_lane(&mut self, group: GroupKey, lane: Lane) {
+    pub(crate) fn add_member(&mut self, group: GroupKey, kind: SignalKind) {
         self.members.push(group);
         self.backlog.reserve(self.members.len());
-        self.subchannels += u32::from(lane == Lane::Floor);
+        self.subchannels += u32::from(kind == SignalKind::Floor);
         self.admission.reserve(self.subchannels as usize * MAX_TALKERS);
     }
 
-    pub(crate) fn remove_lane(&mut self, group: GroupKey, lane: Lane) {
-        self.subchannels -= u32::from(lane == Lane::Floor);
+    pub(crate) fn remove_member(&mut self, group: GroupKey, kind: SignalKind) {
+        self.subchannels -= u32::from(kind == SignalKind::Floor);
         if let Some(position) = self.members.iter().position(|&member| member == group) {
             self.members.swap_remove(position);
         }
@@ -166,9 +166,9 @@ impl Bearer {
     /// Asks for a slot, or brings the request up to date.
     pub(crate) fn claim(
         &mut self,
-        claim: Claim,
+        claim: SlotClaim,
         now: Time,
-        wheel: &mut Wheel<Alarm>,
+        wheel: &mut Wheel<TimerKind>,
         out: &mut Output<'_, impl Sink>,
     ) {
         let burst = claim.burst;
@@ -198,7 +198,7 @@ impl Bearer {
         &mut self,
         newcomer: Option<BurstId>,
         now: Time,
-        wheel: &mut Wheel<Alarm>,
+        wheel: &mut Wheel<TimerKind>,
         out: &mut Output<'_, impl Sink>,
     ) {
         match self.admission.settle(newcomer, now, reporter(&self.spec.name, out)) {
@@ -219,10 +219,10 @@ impl Bearer {
     pub(crate) fn close_sequence(
         &mut self,
         now: Time,
-        wheel: &mut Wheel<Alarm>,
+        wheel: &mut Wheel<TimerKind>,
         out: &mut Output<'_, impl Sink>,
     ) {
-        match self.exit.close_sequence(now, out) {
+        match self.egress.close_sequence(now, out) {
             Some(next) => wheel.arm(self.sequence_timer, next),
             None => wheel.cancel(self.sequence_timer),
         }
@@ -233,12 +233,12 @@ impl Bearer {
         &mut self,
         is_confirmed: bool,
         now: Time,
-        wheel: &mut Wheel<Alarm>,
+        wheel: &mut Wheel<TimerKind>,
         out: &mut Output<'_, impl Sink>,
     ) {
         let has_sent =
-            std::mem::replace(&mut self.bytes_at_sequence, self.exit.bytes) != self.exit.bytes;
-        match self.exit.next_boundary(now, out.clock) {
+            std::mem::replace(&mut self.bytes_at_sequence, self.egress.bytes) != self.egress.bytes;
+        match self.egress.next_boundary(now, out.clock) {
             Some(next) if !is_confirmed && !has_sent => wheel.arm(self.sequence_timer, next),
             _ => self.close_sequence(now, wheel, out),
         }
@@ -252,22 +252,22 @@ impl Bearer {
     #[inline]
     pub(crate) fn send_in_slot(
         &mut self,
-        (burst, role): (BurstId, Role),
+        (burst, role): (BurstId, SlotRole),
         port: u16,
         payload: Payload<'_>,
         now: Time,
         out: &mut Output<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let share = self.admission.share_of(burst).ok_or(DropReason::NoSlot)?;
-        let length = self.exit.inner_length(payload.bytes.len())?;
+        let length = self.egress.inner_length(payload.bytes.len())?;
         let has_room = match role {
-            Role::Holder => self.budget.spend_share(share, length, now),
-            Role::Rider => self.budget.spend_remainder(share, length, now),
+            SlotRole::Holder => self.budget.spend_share(share, length, now),
+            SlotRole::Rider => self.budget.spend_remainder(share, length, now),
         };
         if !has_room {
             return Err(DropReason::OverShare);
         }
-        self.exit.send(port, payload, now, out);
+        self.egress.send(port, payload, now, out);
         Ok(())
     }
 
@@ -276,18 +276,18 @@ impl Bearer {
         &mut self,
         urgency: Urgency,
         port: u16,
-        (message, seal): (&[u8], Seal),
+        (message, seal): (&[u8], SealMode),
         now: Time,
         out: &mut Output<'_, impl Sink>,
     ) -> Result<(), Time> {
-        let growth = if seal == Seal::Plain { 0 } else { srtcp::OVERHEAD };
-        match self.exit.inner_length(message.len() + growth) {
-            Ok(_) if !self.exit.is_open => {}
+        let growth = if seal == SealMode::Plain { 0 } else { srtcp::OVERHEAD };
+        match self.egress.inner_length(message.len() + growth) {
+            Ok(_) if !self.egress.is_open => {}
             Ok(length) => {
                 self.budget.spend_signalling(urgency, length, now)?;
                 // A failure has been counted.
                 let _ = out.sealed(seal, message, |out, message| {
-                    self.exit.send(port, Payload::new(message), now, out);
+                    self.egress.send(port, Payload::new(message), now, out);
                 });
             }
             Err(reason) => out.unsent(reason),
@@ -297,9 +297,8 @@ impl Bearer {
 
     /// Notes a new floor state on its group's meter, and says whether the group floods.
     pub(crate) fn floods(&self, group: &mut Meter, message: &[u8], now: Time) -> bool {
-        self.exit
-            .inner_length(message.len())
-            .is_ok_and(|length| self.budget.floods(group, length, now))
+        let length = self.egress.inner_length(message.len());
+        length.is_ok_and(|length| self.budget.floods(group, length, now))
     }
 }
 
@@ -307,8 +306,8 @@ fn slots(spec: &BearerSpec) -> usize {
     if spec.up { spec.max_bursts.into() } else { 0 }
 }
 
-fn reporter(bearer: &Name, out: &mut Output<'_, impl Sink>) -> impl FnMut(&Claim, EventKind) {
-    |claim: &Claim, kind: EventKind| {
+fn reporter(bearer: &Name, out: &mut Output<'_, impl Sink>) -> impl FnMut(&SlotClaim, EventKind) {
+    |claim: &SlotClaim, kind: EventKind| {
         let (group, bearer) = (claim.group.clone(), bearer.clone());
         let (burst, talker, class) = (claim.burst.0, claim.talker, claim.rank.class);
         out.event(Event { kind, group, bearer, burst, talker, class });

@@ -12,7 +12,7 @@ use crate::time::{Time, WallClock};
 const TIMESTAMP_NANOS: i64 = 10_000_000;
 
 #[derive(Debug)]
-pub(super) struct Sequencer {
+pub(super) struct SyncSequencer {
     pub(super) spec: SyncSpec,
     /// The sequence that packets now join, counted from the epoch.
     open: Option<i64>,
@@ -21,7 +21,7 @@ pub(super) struct Sequencer {
     lengths: ArrayVec<u16, MAX_LENGTHS>,
 }
 
-impl Sequencer {
+impl SyncSequencer {
     pub(super) fn new(spec: SyncSpec) -> Self {
         let (in_sequence, in_period, lengths) = Default::default();
         Self { spec, open: None, in_sequence, in_period, lengths }

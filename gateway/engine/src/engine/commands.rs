@@ -9,12 +9,12 @@ use super::Engine;
 use crate::bearer::Bearer;
 use crate::command::{Command, CommandError, Reply};
 use crate::event::Notice;
-use crate::group::{Context, Group, Groups, Shared, Subchannel};
+use crate::group::{Context, Group, Groups, SharedState, Subchannel};
 use crate::ids::{BearerKey, GroupKey};
 use crate::options::{BearerOptions, GroupOptions, ListenerOptions};
 use crate::output::Sink;
 use crate::spec::{BearerSpec, GroupSpec, ListenerSpec, Name};
-use crate::tap::{Subject, Target};
+use crate::tap::{Subject, TapTarget};
 use crate::time::Time;
 
 impl Engine {
@@ -71,8 +71,8 @@ impl Engine {
             }
             Command::Tap(tap, subject) => {
                 let target = subject.map(|subject| match subject {
-                    Subject::Group(name) => self.group_key(&name).map(Target::Group),
-                    Subject::Bearer(name) => self.bearer_key(&name).map(Target::Bearer),
+                    Subject::Group(name) => self.group_key(&name).map(TapTarget::Group),
+                    Subject::Bearer(name) => self.bearer_key(&name).map(TapTarget::Bearer),
                 });
                 self.shared.taps.set(tap, target.transpose()?);
             }
@@ -99,7 +99,7 @@ impl Engine {
         bearer.is_blocked = is_blocked;
         if bearer.is_on_air() != was_on_air {
             cx.out.sink.notice(Notice::BearerUp(name.clone(), !was_on_air));
-            for_each_member(key, &mut self.groups, cx, |group, cx| group.map_again(key, cx));
+            for_each_of(members(key, cx), &mut self.groups, cx, |it, cx| it.map_again(key, cx));
         }
         Ok(())
     }
@@ -161,7 +161,7 @@ impl Engine {
     ) -> Result<(), CommandError> {
         self.check_running()?;
         let Some(&key) = self.bearer_keys.get(&spec.name) else {
-            let (name, Shared { bearers, wheel, keyring, .. }) =
+            let (name, SharedState { bearers, wheel, keyring, .. }) =
                 (spec.name.clone(), &mut self.shared);
             let key =
                 bearers.insert(|key| Bearer::new(BearerKey(key), spec, options, wheel, keyring));
@@ -187,10 +187,10 @@ impl Engine {
         }
         bearer.update(spec, options, now, cx.wheel, &mut cx.out);
         if goes_off_air {
-            for_each_member(key, &mut self.groups, cx, |group, cx| group.page(key, cx));
+            for_each_of(members(key, cx), &mut self.groups, cx, |it, cx| it.page(key, cx));
         }
         if moved {
-            for_each_member(key, &mut self.groups, cx, |group, cx| group.map_again(key, cx));
+            for_each_of(members(key, cx), &mut self.groups, cx, |it, cx| it.map_again(key, cx));
         }
         Ok(())
     }
@@ -201,7 +201,7 @@ impl Engine {
             return Err(CommandError::BearerInUse(name));
         }
         self.bearer_keys.remove(&name);
-        self.shared.taps.forget(Target::Bearer(BearerKey(key)));
+        self.shared.taps.forget(TapTarget::Bearer(BearerKey(key)));
         if let Some(bearer) = self.shared.bearers.free(key) {
             bearer.destroy(&mut self.shared.wheel);
         }
@@ -260,7 +260,7 @@ impl Engine {
         group.spec().addresses().for_each(|local| self.ports.remove(local));
         if let Some(key) = self.group_keys.remove(&name) {
             self.groups.remove(key);
-            self.shared.taps.forget(Target::Group(key));
+            self.shared.taps.forget(TapTarget::Group(key));
             if let Some(changed) = &mut self.shared.changed_floors {
                 changed.retain(|&other| other != key);
                 self.removed.push(name);
@@ -276,13 +276,8 @@ impl Engine {
         work: impl Fn(&mut Group, &mut Context<'_, S>),
     ) {
         let cx = &mut self.shared.context(now, sink);
-        let keys: BTreeSet<u32> = self.group_keys.values().map(|key| key.0).collect();
-        for key in keys {
-            if let Some(group) = self.groups.get_mut(GroupKey(key)) {
-                cx.out.group = Some(GroupKey(key));
-                work(group, cx);
-            }
-        }
+        let keys = self.group_keys.values().map(|key| key.0).collect();
+        for_each_of(keys, &mut self.groups, cx, work);
     }
 
     fn group_key(&self, name: &Name) -> Result<GroupKey, CommandError> {
@@ -296,16 +291,20 @@ impl Engine {
     }
 }
 
-fn for_each_member<S: Sink>(
-    bearer: BearerKey,
+/// The groups that have a subchannel or a Map on a bearer.
+fn members(bearer: BearerKey, cx: &mut Context<'_, impl Sink>) -> BTreeSet<u32> {
+    cx.bearers.get(bearer).iter().flat_map(|bearer| bearer.members()).map(|key| key.0).collect()
+}
+
+fn for_each_of<S: Sink>(
+    keys: BTreeSet<u32>,
     groups: &mut Groups,
     cx: &mut Context<'_, S>,
     work: impl Fn(&mut Group, &mut Context<'_, S>),
 ) {
-    let members = cx.bearers.get(bearer).map_or(&[][..], |bearer| bearer.members());
-    for member in members.iter().map(|key| key.0).collect::<BTreeSet<_>>() {
-        if let Some(group) = groups.get_mut(GroupKey(member)) {
-            cx.out.group = Some(GroupKey(member));
+    for key in keys.into_iter().map(GroupKey) {
+        if let Some(group) = groups.get_mut(key) {
+            cx.out.group = Some(key);
             work(group, cx);
         }
     }

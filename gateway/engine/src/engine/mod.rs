@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use crate::arena::{Arena, HugePageAdvice};
 use crate::bearer::{Bearer, Urgency};
 use crate::command::SavedFloor;
-use crate::group::{Context, Groups, Shared};
+use crate::group::{Context, Groups, SharedState};
 use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
 use crate::output::{Counters, Sink};
@@ -21,7 +21,7 @@ use crate::scheduler::Scheduler;
 use crate::spec::{Class, Name};
 use crate::tap::{Tapped, Taps};
 use crate::time::{Time, WallClock};
-use crate::timer_kind::Alarm;
+use crate::timer_kind::TimerKind;
 use crate::wheel::Wheel;
 
 /// How many timers are fetched ahead. More would push each other out of the first-level cache.
@@ -36,7 +36,7 @@ const LEAD: usize = 4;
 pub struct Engine {
     ports: Ports,
     groups: Groups,
-    shared: Shared,
+    shared: SharedState,
     group_keys: FxHashMap<Name, GroupKey>,
     bearer_keys: FxHashMap<Name, BearerKey>,
     stopping: bool,
@@ -47,7 +47,7 @@ pub struct Engine {
 impl Engine {
     /// Makes an empty engine, whose own messages carry `ssrc`.
     pub fn new(ssrc: Ssrc) -> Self {
-        let shared = Shared {
+        let shared = SharedState {
             bearers: Arena::default(),
             wheel: Wheel::new(),
             counters: Counters::default(),
@@ -118,14 +118,14 @@ impl Engine {
     /// Does all that is due by `now`, and a few slices of the copies that wait.
     pub fn advance(&mut self, now: Time, sink: &mut impl Sink) {
         self.shared.scheduler.renew_credit();
-        self.ring_alarms(now, sink);
+        self.fire_timers(now, sink);
         self.make_copies(now, sink);
         self.shared.scheduler.renew_credit();
     }
 
     /// When [`Engine::advance`] must next be called; `None` if only input can bring work.
     pub fn next_deadline(&self) -> Option<Time> {
-        let Shared { wheel, scheduler, .. } = &self.shared;
+        let SharedState { wheel, scheduler, .. } = &self.shared;
         wheel.next_deadline().into_iter().chain(scheduler.next_deadline()).min()
     }
 
@@ -155,10 +155,8 @@ impl Engine {
     /// The floor of each group whose floor has changed since the last call; `None` where there is
     /// nothing to replay. The first call begins to keep track. This allocates.
     pub fn changed_floors(&mut self) -> Vec<(Name, Option<SavedFloor>)> {
-        let changed = self
-            .shared
-            .changed_floors
-            .get_or_insert_with(|| Vec::with_capacity(self.group_keys.len()));
+        let reserved = || Vec::with_capacity(self.group_keys.len());
+        let changed = self.shared.changed_floors.get_or_insert_with(reserved);
         let floors = changed.drain(..).filter_map(|key| {
             let group = self.groups.get_mut(key)?;
             Some((group.spec().name.clone(), group.take_floor()))
@@ -171,11 +169,11 @@ impl Engine {
         &self.shared.counters
     }
 
-    fn ring_alarms(&mut self, now: Time, sink: &mut impl Sink) {
+    fn fire_timers(&mut self, now: Time, sink: &mut impl Sink) {
         loop {
-            for _ in 0..self.prefetch_alarms(now).max(1) {
-                let Some((alarm, deadline)) = self.shared.wheel.pop(now) else { return };
-                ring(alarm, deadline, &mut self.groups, &mut self.shared.context(now, sink));
+            for _ in 0..self.prefetch_timers(now).max(1) {
+                let Some((kind, deadline)) = self.shared.wheel.pop(now) else { return };
+                fire(kind, deadline, &mut self.groups, &mut self.shared.context(now, sink));
             }
         }
     }
@@ -193,7 +191,7 @@ impl Engine {
                 group.release_drained(cx);
             }
         }
-        while let Some(key) = cx.scheduler.next_news() {
+        while let Some(key) = cx.scheduler.next_changed() {
             cx.out.group = Some(key);
             self.groups.get_mut(key).into_iter().for_each(|group| group.follow_scheduler(cx));
         }
@@ -201,14 +199,14 @@ impl Engine {
     }
 
     /// Prefetches the memory that the next few timers will touch, and returns the number of timers.
-    fn prefetch_alarms(&self, now: Time) -> usize {
-        let alarms: ArrayVec<Alarm, PREFETCHED> =
+    fn prefetch_timers(&self, now: Time) -> usize {
+        let timers: ArrayVec<TimerKind, PREFETCHED> =
             self.shared.wheel.peek(now).take(PREFETCHED).collect();
         let groups =
-            alarms.iter().filter_map(|&alarm| Some((alarm, self.groups.awake(alarm.group()?)?)));
+            timers.iter().filter_map(|&kind| Some((kind, self.groups.awake(kind.group()?)?)));
         groups.clone().for_each(|(_, group)| group.prefetch());
-        groups.for_each(|(alarm, group)| group.prefetch_for_timer(alarm, &self.shared.bearers));
-        alarms.len()
+        groups.for_each(|(kind, group)| group.prefetch_for_timer(kind, &self.shared.bearers));
+        timers.len()
     }
 }
 
@@ -235,23 +233,23 @@ fn deliver(
     outcome
 }
 
-fn ring(alarm: Alarm, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl Sink>) {
-    cx.out.group = alarm.group();
-    match (alarm, alarm.group().and_then(|key| groups.get_mut(key))) {
-        (Alarm::Silence(_), Some(group)) => group.check_silence(cx),
-        (Alarm::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),
-        (Alarm::Replay(_), Some(group)) => group.repeat_state(due, cx),
-        (Alarm::Resend(_), Some(group)) => group.resend_state(cx),
-        (Alarm::Probe(_), Some(group)) => group.judge_probe(cx),
-        (Alarm::Grant(_), Some(group)) => group.give_up_grant(cx),
-        (Alarm::Backlog(key), _) => {
-            while let Some((turn, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
+fn fire(kind: TimerKind, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl Sink>) {
+    cx.out.group = kind.group();
+    match (kind, kind.group().and_then(|key| groups.get_mut(key))) {
+        (TimerKind::Silence(_), Some(group)) => group.check_silence(cx),
+        (TimerKind::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),
+        (TimerKind::Replay(_), Some(group)) => group.repeat_state(due, cx),
+        (TimerKind::Resend(_), Some(group)) => group.resend_state(cx),
+        (TimerKind::Probe(_), Some(group)) => group.judge_probe(cx),
+        (TimerKind::Grant(_), Some(group)) => group.give_up_grant(cx),
+        (TimerKind::Backlog(key), _) => {
+            while let Some((entry, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
                 && !(urgency == Urgency::Repeat && yields_to_voice(key, cx))
-                && let Some(group) = groups.get_mut(turn.group)
-                && group.take_turn(turn, urgency, cx)
+                && let Some(group) = groups.get_mut(entry.group)
+                && group.serve_backlog(entry, urgency, cx)
             {}
         }
-        (Alarm::Slots(key), _) => {
+        (TimerKind::Slots(key), _) => {
             while let Some((group, change)) = cx.bearers.get(key).and_then(Bearer::next_slot_change)
             {
                 cx.out.group = Some(group);
@@ -261,7 +259,7 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl 
                 bearer.settle(None, cx.now, cx.wheel, &mut cx.out);
             }
         }
-        (Alarm::Sequence(key), _) => {
+        (TimerKind::Sequence(key), _) => {
             if let Some(bearer) = cx.bearers.get(key) {
                 bearer.end_sequence(cx.is_confirmed, cx.now, cx.wheel, &mut cx.out);
             }

@@ -2,7 +2,7 @@
 
 use mbms_wire::Ssrc;
 
-use super::Work;
+use super::CopyWork;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::ids::{BearerKey, GroupKey};
@@ -12,14 +12,14 @@ use crate::scheduler::Scheduler;
 use crate::spec::Class;
 use crate::tap::Taps;
 use crate::time::{Time, WallClock};
-use crate::timer_kind::Alarm;
+use crate::timer_kind::TimerKind;
 use crate::wheel::Wheel;
 
 /// All of the engine but its groups.
 #[derive(Debug)]
-pub(crate) struct Shared {
+pub(crate) struct SharedState {
     pub(crate) bearers: Arena<Bearer>,
-    pub(crate) wheel: Wheel<Alarm>,
+    pub(crate) wheel: Wheel<TimerKind>,
     pub(crate) counters: Counters,
     pub(crate) clock: WallClock,
     pub(crate) taps: Taps,
@@ -33,10 +33,10 @@ pub(crate) struct Shared {
     /// The SSRC of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(crate) bursts_opened: u64,
-    pub(crate) scheduler: Scheduler<Work>,
+    pub(crate) scheduler: Scheduler<CopyWork>,
 }
 
-impl Shared {
+impl SharedState {
     #[inline]
     pub(crate) fn context<'a, S>(&'a mut self, now: Time, sink: &'a mut S) -> Context<'a, S> {
         Context {
@@ -68,9 +68,9 @@ pub(crate) struct Context<'a, S> {
     pub(crate) is_confirmed: bool,
     pub(crate) changed_floors: &'a mut Option<Vec<GroupKey>>,
     pub(crate) bearers: Bearers<'a>,
-    pub(crate) wheel: &'a mut Wheel<Alarm>,
+    pub(crate) wheel: &'a mut Wheel<TimerKind>,
     pub(crate) bursts_opened: &'a mut u64,
-    pub(crate) scheduler: &'a mut Scheduler<Work>,
+    pub(crate) scheduler: &'a mut Scheduler<CopyWork>,
     pub(crate) out: Output<'a, S>,
 }
 

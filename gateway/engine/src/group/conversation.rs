@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::ids::GroupKey;
 use crate::spec::Timers;
 use crate::time::Time;
-use crate::timer_kind::Alarm;
+use crate::timer_kind::TimerKind;
 use crate::wheel::{Timer, Wheel};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +17,7 @@ enum Phase {
 
 /// What the mapping timer calls for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Repeat {
+pub(super) enum MappingRepeat {
     Map,
     Unmap,
 }
@@ -30,15 +30,15 @@ pub(super) struct Conversation {
 }
 
 impl Conversation {
-    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<Alarm>) -> Self {
+    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<TimerKind>) -> Self {
         Self {
             last_input: Time::ZERO,
             phase: Phase::Quiet,
-            timer: wheel.create(Alarm::Mapping(group)),
+            timer: wheel.create(TimerKind::Mapping(group)),
         }
     }
 
-    pub(super) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
+    pub(super) fn destroy(&self, wheel: &mut Wheel<TimerKind>) {
         wheel.destroy(self.timer);
     }
 
@@ -59,13 +59,13 @@ impl Conversation {
     }
 
     /// Begins it, with the next Map due at `next_map`.
-    pub(super) fn begin(&mut self, next_map: Time, wheel: &mut Wheel<Alarm>) {
+    pub(super) fn begin(&mut self, next_map: Time, wheel: &mut Wheel<TimerKind>) {
         self.phase = Phase::Mapped;
         wheel.arm(self.timer, next_map);
     }
 
     /// Ends it. The first Unmap is the caller's to send.
-    pub(super) fn end(&mut self, timers: &Timers, now: Time, wheel: &mut Wheel<Alarm>) {
+    pub(super) fn end(&mut self, timers: &Timers, now: Time, wheel: &mut Wheel<TimerKind>) {
         self.unmap(timers.unmap_repeats, now + timers.unmap, wheel);
     }
 
@@ -74,22 +74,22 @@ impl Conversation {
         &mut self,
         timers: &Timers,
         (due, now): (Time, Time),
-        wheel: &mut Wheel<Alarm>,
-    ) -> Option<Repeat> {
+        wheel: &mut Wheel<TimerKind>,
+    ) -> Option<MappingRepeat> {
         match self.phase {
             Phase::Quiet => None,
             Phase::Mapped => {
                 wheel.arm(self.timer, next_period(due, timers.map, now));
-                Some(Repeat::Map)
+                Some(MappingRepeat::Map)
             }
             Phase::Unmapping { repeats_left } => {
                 self.unmap(repeats_left.saturating_sub(1), now + timers.unmap, wheel);
-                Some(Repeat::Unmap)
+                Some(MappingRepeat::Unmap)
             }
         }
     }
 
-    fn unmap(&mut self, repeats_left: u8, next: Time, wheel: &mut Wheel<Alarm>) {
+    fn unmap(&mut self, repeats_left: u8, next: Time, wheel: &mut Wheel<TimerKind>) {
         if repeats_left == 0 {
             self.phase = Phase::Quiet;
             wheel.cancel(self.timer);

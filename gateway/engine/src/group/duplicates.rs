@@ -36,7 +36,7 @@ impl Fingerprint {
 
 #[derive(Debug)]
 #[repr(C)]
-pub(super) struct Duplicates {
+pub(super) struct DuplicateFilter {
     last: Fingerprint,
     forget_at: Time,
     length: u8,
@@ -47,7 +47,7 @@ pub(super) struct Duplicates {
     ring: [u32; REMEMBERED as usize],
 }
 
-impl Duplicates {
+impl DuplicateFilter {
     pub(super) const HOT_BYTES: usize = std::mem::offset_of!(Self, ring);
 
     pub(super) fn new() -> Self {

@@ -7,23 +7,23 @@
 use std::sync::Arc;
 
 use super::Group;
-use super::record::Record;
-use super::resting::Resting;
-use super::wiring::View;
+use super::history::PacketHistory;
+use super::resting::RestingGroup;
+use super::wiring::GroupView;
 use crate::arena::{Arena, HugePageAdvice};
 use crate::ids::GroupKey;
 use crate::spec::GroupSpec;
-use crate::timer_kind::Alarm;
+use crate::timer_kind::TimerKind;
 use crate::wheel::Wheel;
 
 const NOWHERE: u32 = u32::MAX;
 
 #[derive(Debug, Default)]
-struct Home {
+struct StoredGroup {
     /// `None` while the group is awake, or once it is removed.
-    resting: Option<Resting>,
+    resting: Option<RestingGroup>,
     /// Its place in `histories`, once it has anything to keep there.
-    record: Option<u32>,
+    history: Option<u32>,
 }
 
 #[derive(Debug, Default)]
@@ -31,8 +31,8 @@ pub(crate) struct Groups {
     /// By key: each group's place in `awake`, if it has one.
     places: Vec<u32>,
     awake: Arena<Group>,
-    homes: Arena<Home>,
-    records: Arena<Record>,
+    stored: Arena<StoredGroup>,
+    histories: Arena<PacketHistory>,
     /// The last group that was given out for anything but a packet, which may be quiet now.
     last_used: Option<GroupKey>,
     /// A placeholder spec for the free places in `awake`.
@@ -45,22 +45,26 @@ impl Groups {
     }
 
     /// Adds a group, with the room that it needs to wake. This allocates.
-    pub(crate) fn insert(&mut self, spec: &Arc<GroupSpec>, wheel: &mut Wheel<Alarm>) -> GroupKey {
+    pub(crate) fn insert(
+        &mut self,
+        spec: &Arc<GroupSpec>,
+        wheel: &mut Wheel<TimerKind>,
+    ) -> GroupKey {
         self.blank.get_or_insert_with(|| Arc::clone(spec));
-        let key = self.homes.insert(|key| {
-            let resting = Some(Resting::new(GroupKey(key), Arc::clone(spec), wheel));
-            Home { resting, record: None }
+        let key = self.stored.insert(|key| {
+            let resting = Some(RestingGroup::new(GroupKey(key), Arc::clone(spec), wheel));
+            StoredGroup { resting, history: None }
         });
         self.places.resize(self.places.len().max(key as usize + 1), NOWHERE);
         self.awake.reserve(self.places.len());
-        self.records.reserve(self.places.len());
+        self.histories.reserve(self.places.len());
         GroupKey(key)
     }
 
     pub(crate) fn remove(&mut self, key: GroupKey) {
         self.rest(key);
-        let record = self.homes.free(key.0).and_then(|home| std::mem::take(home).record);
-        record.and_then(|record| self.records.free(record));
+        let history = self.stored.free(key.0).and_then(|stored| std::mem::take(stored).history);
+        history.and_then(|history| self.histories.free(history));
     }
 
     /// A group, if it is awake.
@@ -92,35 +96,33 @@ impl Groups {
     }
 
     /// A group as it is, awake or not.
-    pub(crate) fn view(&self, key: GroupKey) -> Option<View<'_>> {
+    pub(crate) fn view(&self, key: GroupKey) -> Option<GroupView<'_>> {
         self.awake(key).map(Group::view).or_else(|| {
-            let Home { resting, record } = self.homes.get(key.0)?;
-            Some(resting.as_ref()?.view(record.and_then(|record| self.records.get(record))))
+            let StoredGroup { resting, history } = self.stored.get(key.0)?;
+            Some(resting.as_ref()?.view(history.and_then(|history| self.histories.get(history))))
         })
     }
 
     #[cold]
     fn wake(&mut self, key: GroupKey) -> Option<()> {
-        let home = self.homes.get_mut(key.0)?;
-        let record =
-            home.record.and_then(|record| self.records.get(record)).cloned().unwrap_or_default();
-        let resting = home.resting.take()?;
-        *self.places.get_mut(key.0 as usize)? = self.awake.insert(|_| resting.wake(key, record));
+        let stored = self.stored.get_mut(key.0)?;
+        let history = stored.history.and_then(|place| self.histories.get(place));
+        let history = history.cloned().unwrap_or_default();
+        let resting = stored.resting.take()?;
+        *self.places.get_mut(key.0 as usize)? = self.awake.insert(|_| resting.wake(key, history));
         Some(())
     }
 
     #[cold]
     fn rest(&mut self, key: GroupKey) -> Option<()> {
         let place = std::mem::replace(self.places.get_mut(key.0 as usize)?, NOWHERE);
-        let (home, blank) = (self.homes.get_mut(key.0)?, self.blank.clone()?);
-        let group = Some(place)
-            .filter(|&place| place != NOWHERE)
-            .and_then(|place| self.awake.free(place))?;
-        home.resting = Some(group.rest(blank));
-        if !group.record.is_empty() {
-            let record =
-                *home.record.get_or_insert_with(|| self.records.insert(|_| Record::default()));
-            self.records.get_mut(record)?.clone_from(&group.record);
+        let (stored, blank) = (self.stored.get_mut(key.0)?, self.blank.clone()?);
+        let group = (place != NOWHERE).then(|| self.awake.free(place))??;
+        stored.resting = Some(group.rest(blank));
+        if !group.history.is_empty() {
+            let new_place = || self.histories.insert(|_| PacketHistory::default());
+            let history = *stored.history.get_or_insert_with(new_place);
+            self.histories.get_mut(history)?.clone_from(&group.history);
         }
         Some(())
     }

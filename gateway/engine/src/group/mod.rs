@@ -7,9 +7,9 @@ mod context;
 mod conversation;
 mod duplicates;
 mod groups;
+mod history;
 mod numbering;
 mod order;
-mod record;
 mod replay;
 mod reports;
 mod resting;
@@ -24,32 +24,32 @@ use std::mem::offset_of;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub(crate) use context::{Context, Shared};
+pub(crate) use context::{Context, SharedState};
 pub(crate) use groups::Groups;
 pub(crate) use subchannels::Subchannel;
-pub(crate) use wiring::Work;
+pub(crate) use wiring::CopyWork;
 
 use self::conversation::Conversation;
-use self::duplicates::Duplicates;
-use self::numbering::Numbers;
+use self::duplicates::DuplicateFilter;
+use self::history::PacketHistory;
+use self::numbering::SequenceNumbers;
 use self::order::FloorOrder;
-use self::record::Record;
 use self::replay::Replay;
-use self::reports::Reports;
+use self::reports::SenderReports;
 use self::servers::Servers;
-use self::state_log::{Serial, StateLog};
+use self::state_log::{StateLog, StateSerial};
 use self::subchannels::Subchannels;
-use self::talkers::{Ended, Talkers};
+use self::talkers::{BurstEnds, Talkers};
 use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::{Bearer, BurstId};
 use crate::ids::GroupKey;
-use crate::keyring::Seal;
+use crate::keyring::SealMode;
 use crate::options::GroupOptions;
 use crate::prefetch;
 use crate::spec::{Class, Delivery, GroupSpec};
-use crate::tap::Target;
-use crate::timer_kind::Alarm;
+use crate::tap::TapTarget;
+use crate::timer_kind::TimerKind;
 use crate::wheel::Timer;
 
 /// The fields that a voice packet touches come first.
@@ -60,14 +60,14 @@ pub(crate) struct Group {
     /// Made with its first listener.
     unicast: Option<Box<Unicast>>,
     /// The protection of floor states on bearers.
-    bearer_seal: Seal,
+    bearer_seal: SealMode,
     replay_timer: Timer,
     silence_timer: Timer,
     /// Whether a job to send the bearers' signalling is queued: for new messages, and for repeats.
     is_signal_queued: (bool, bool),
     call: Call,
-    duplicates: Duplicates,
-    record: Record,
+    duplicates: DuplicateFilter,
+    history: PacketHistory,
 }
 
 /// The parts that unicast reads.
@@ -94,16 +94,16 @@ struct Floor {
     replay: Replay,
     log: StateLog,
     /// The state that asks for Floor Ack when it first goes on a bearer.
-    probe: Option<Serial>,
+    probe: Option<StateSerial>,
     /// Whether the group is among those whose floor is to be saved.
     has_changed: bool,
     /// Where a server last sent a floor message from.
     server: Option<SocketAddr>,
     order: FloorOrder,
-    numbers: Numbers,
-    reports: Reports,
+    numbers: SequenceNumbers,
+    reports: SenderReports,
     /// Bursts that have ended, and keep their slots until their queued voice has gone.
-    draining: Ended,
+    draining: BurstEnds,
     /// The burst that has been reported as shed.
     shed: Option<BurstId>,
 }
@@ -125,10 +125,10 @@ impl Group {
     }
 
     /// Whether a tap is shown what reaches this group.
-    pub(crate) fn feeds(&self, target: Target) -> bool {
+    pub(crate) fn feeds(&self, target: TapTarget) -> bool {
         match target {
-            Target::Group(key) => key == self.call.key,
-            Target::Bearer(key) => self.call.subchannels.iter().any(|place| place.bearer() == key),
+            TapTarget::Group(key) => key == self.call.key,
+            TapTarget::Bearer(key) => self.call.subchannels.iter().any(|s| s.bearer() == key),
         }
     }
 
@@ -136,7 +136,7 @@ impl Group {
     #[inline]
     pub(crate) fn prefetch(&self) {
         prefetch::fields(self, offset_of!(Self, call.talkers) + Talkers::HOT_BYTES);
-        prefetch::fields(&self.duplicates, Duplicates::HOT_BYTES);
+        prefetch::fields(&self.duplicates, DuplicateFilter::HOT_BYTES);
     }
 
     /// Prefetches what a voice packet reaches through the fields that `prefetch` has fetched.
@@ -148,10 +148,10 @@ impl Group {
 
     /// Prefetches what a timer reaches through the fields that `prefetch` has fetched.
     #[inline]
-    pub(crate) fn prefetch_for_timer(&self, alarm: Alarm, bearers: &Arena<Bearer>) {
+    pub(crate) fn prefetch_for_timer(&self, kind: TimerKind, bearers: &Arena<Bearer>) {
         prefetch::whole(&self.call.spec.timers);
-        match alarm {
-            Alarm::Mapping(_) => self.call.subchannels.prefetch_map(),
+        match kind {
+            TimerKind::Mapping(_) => self.call.subchannels.prefetch_map(),
             _ => prefetch::fields(&self.call.floor, Floor::HOT_BYTES),
         }
         self.prefetch_bearer(bearers).inspect(|bearer| prefetch::whole(&bearer.backlog));

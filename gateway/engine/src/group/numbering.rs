@@ -2,13 +2,13 @@
 
 use mbms_wire::rtp;
 
-use super::order::Count;
+use super::order::Continuity;
 use crate::output::NUMBERS_PER_NOTICE;
 use crate::spec::Numbering;
 
 /// A group's Message Sequence Numbers, which run on from one conversation to the next.
 #[derive(Debug, Default)]
-pub(super) struct Numbers {
+pub(super) struct SequenceNumbers {
     last: u16,
     /// Whether that number has gone out in this conversation.
     has_aired: bool,
@@ -18,24 +18,29 @@ pub(super) struct Numbers {
 
 /// A state's number.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Stamp {
+pub(super) struct AssignedNumber {
     pub(super) number: u16,
     /// Whether the caller must be told how far the gateway's own count has come.
     pub(super) is_milestone: bool,
 }
 
-impl Numbers {
+impl SequenceNumbers {
     /// Numbers a new state, which came with `given`.
-    pub(super) fn stamp(&mut self, given: Option<u16>, count: Count, whose: Numbering) -> Stamp {
+    pub(super) fn stamp(
+        &mut self,
+        given: Option<u16>,
+        count: Continuity,
+        whose: Numbering,
+    ) -> AssignedNumber {
         // A handset may take only rising numbers, and the counts of a server's legs drift apart.
         let fits = |number: &u16| {
-            !self.has_aired || rtp::is_after(*number, self.last) || count == Count::StartsAnew
+            !self.has_aired || rtp::is_after(*number, self.last) || count == Continuity::StartsAnew
         };
         let kept = given.filter(|_| whose == Numbering::Server).filter(fits);
         let (number, is_own) = (kept.unwrap_or(self.last.wrapping_add(1)), kept.is_none());
         let is_milestone = is_own && (!self.is_own || number.is_multiple_of(NUMBERS_PER_NOTICE));
         *self = Self { last: number, has_aired: true, is_own };
-        Stamp { number, is_milestone }
+        AssignedNumber { number, is_milestone }
     }
 
     /// Continues the gateway's own numbers from where an earlier run may have left them.

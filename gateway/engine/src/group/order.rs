@@ -12,7 +12,7 @@ use mbms_wire::floor::{FieldId, Indicator, Kind, Message};
 use mbms_wire::{DropReason, Ssrc, rtp};
 use rustc_hash::FxBuildHasher;
 
-use super::talkers::{Grant, Sharing, UserHash};
+use super::talkers::{FloorSharing, Grant, UserHash};
 use crate::time::Time;
 
 /// How long after a state its copies and its predecessors may still arrive.
@@ -22,7 +22,7 @@ const TRUSTED_SENDERS: usize = 4;
 
 /// Where a state comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(super) enum StateOrigin {
     Server(IpAddr),
     /// It sends no copies, so its states are always in order.
     Api,
@@ -30,7 +30,7 @@ pub(super) enum Origin {
 
 /// How a new state's number relates to its sender's last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Count {
+pub(super) enum Continuity {
     GoesOn,
     StartsAnew,
 }
@@ -38,23 +38,23 @@ pub(super) enum Count {
 #[derive(Debug, Default)]
 pub(super) struct FloorOrder {
     /// The current state's senders, and some earlier ones. The latest is last.
-    senders: ArrayVec<Sender, { 2 * TRUSTED_SENDERS }>,
+    senders: ArrayVec<SenderHistory, { 2 * TRUSTED_SENDERS }>,
     /// The latest is last.
-    contents: ArrayVec<Content, 8>,
+    contents: ArrayVec<StateContent, 8>,
     /// Counts the accepted states.
     current: u32,
     /// The latest accepted state that had a number.
     last_numbered: u32,
     /// The current state's origin and number.
-    number: Option<(Origin, u16)>,
+    number: Option<(StateOrigin, u16)>,
     /// Whether the server numbers every participant's copy alike, once two copies have shown it.
     is_count_shared: Option<bool>,
 }
 
 /// The latest accepted state that one sender has sent.
 #[derive(Clone, Copy, Debug)]
-struct Sender {
-    id: (Origin, Ssrc),
+struct SenderHistory {
+    id: (StateOrigin, Ssrc),
     state: u32,
     content: u64,
     /// Its last number, which a state without one leaves standing.
@@ -64,7 +64,7 @@ struct Sender {
 }
 
 #[derive(Debug)]
-struct Content {
+struct StateContent {
     hash: u64,
     /// The one talker whom it concerns, if it leaves the others as they are.
     only: Option<UserHash>,
@@ -76,14 +76,14 @@ impl FloorOrder {
     /// Accepts a state if it is new.
     pub(super) fn accept(
         &mut self,
-        origin: Origin,
+        origin: StateOrigin,
         message: &Message<'_>,
         now: Time,
-    ) -> Result<Count, DropReason> {
-        let content = Content::of(message, now);
+    ) -> Result<Continuity, DropReason> {
+        let content = StateContent::of(message, now);
         let id = (origin, message.sender());
         let (state, number) = (self.current, message.number());
-        let sender = Sender { id, state, content: content.hash, number, numbered: state };
+        let sender = SenderHistory { id, state, content: content.hash, number, numbered: state };
         let last = self.senders.iter().find(|last| last.id == id).copied();
         let numbers = sender.number.zip(last.and_then(|last| last.number));
         let goes_on = numbers.is_none_or(|(new, last)| rtp::is_after(new, last));
@@ -100,7 +100,7 @@ impl FloorOrder {
             last.state == self.current
                 && (sender.number.is_none() || last.numbered == self.last_numbered)
         });
-        if origin != Origin::Api && !is_trusted {
+        if origin != StateOrigin::Api && !is_trusted {
             self.judge_by_content(sender, last, is_recent, now)?;
         } else if numbers.is_none()
             && self.standing(content.hash).is_some_and(|same| now <= same.accepted + WINDOW)
@@ -113,15 +113,15 @@ impl FloorOrder {
         self.current = self.current.wrapping_add(1);
         self.number = sender.number.map(|number| (origin, number));
         self.last_numbered = sender.number.map_or(self.last_numbered, |_| self.current);
-        self.remember(Sender { state: self.current, numbered: self.current, ..sender });
-        Ok(if goes_on { Count::GoesOn } else { Count::StartsAnew })
+        self.remember(SenderHistory { state: self.current, numbered: self.current, ..sender });
+        Ok(if goes_on { Continuity::GoesOn } else { Continuity::StartsAnew })
     }
 
     /// Refuses a state that repeats a recent one's content, from a sender whose numbers cannot be relied on.
     fn judge_by_content(
         &mut self,
-        sender: Sender,
-        last: Option<Sender>,
+        sender: SenderHistory,
+        last: Option<SenderHistory>,
         is_recent: bool,
         now: Time,
     ) -> Result<(), DropReason> {
@@ -148,7 +148,7 @@ impl FloorOrder {
         if was_replaced || is_overtaken { Err(DropReason::StaleFloor) } else { Ok(()) }
     }
 
-    fn note_copy(&mut self, sender: Sender, numbers: Option<(u16, u16)>) {
+    fn note_copy(&mut self, sender: SenderHistory, numbers: Option<(u16, u16)>) {
         if let Some((own, current)) = numbers {
             self.is_count_shared = Some(own == current && self.is_count_shared != Some(false));
         }
@@ -158,23 +158,23 @@ impl FloorOrder {
         }
     }
 
-    fn remember(&mut self, sender: Sender) {
+    fn remember(&mut self, sender: SenderHistory) {
         let position = self.senders.iter().position(|last| last.id == sender.id);
         let last = position.and_then(|position| self.senders.pop_at(position));
         let (number, numbered) = match sender.number {
             Some(_) => (sender.number, sender.numbered),
             None => last.map_or((None, 0), |last| (last.number, last.numbered)),
         };
-        push_latest(&mut self.senders, Sender { number, numbered, ..sender });
+        push_latest(&mut self.senders, SenderHistory { number, numbered, ..sender });
     }
 
     /// A state with this content that no later one has overruled.
-    fn standing(&self, hash: u64) -> Option<&Content> {
+    fn standing(&self, hash: u64) -> Option<&StateContent> {
         self.contents.iter().find(|old| old.hash == hash && old.replaced.is_none())
     }
 }
 
-impl Content {
+impl StateContent {
     fn of(message: &Message<'_>, accepted: Time) -> Self {
         let mut hasher = FxBuildHasher.build_hasher();
         (message.kind(), message.indicator().0 & !Indicator::QUEUEING.0).hash(&mut hasher);
@@ -191,7 +191,7 @@ impl Content {
         }
         let grant = Grant::of(message);
         let is_for_one = match message.kind() {
-            Kind::TAKEN => grant.sharing != Sharing::Sole,
+            Kind::TAKEN => grant.sharing != FloorSharing::Sole,
             kind => kind == Kind::RELEASE_MULTI_TALKER,
         };
         let only = is_for_one.then(|| grant.user.unwrap_or(UserHash::of(&[])));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::state_log::Serial;
+use super::state_log::StateSerial;
 use crate::ids::GroupKey;
 use crate::spec::Timers;
 use crate::time::Time;
@@ -13,7 +13,7 @@ pub(super) const QUICK_PERIOD: Duration = Duration::from_millis(100);
 
 /// What the latest Taken or Idle says.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Subject {
+enum ReplayedState {
     /// Something has contradicted it.
     #[default]
     Nothing,
@@ -26,8 +26,8 @@ enum Subject {
 
 #[derive(Debug, Default)]
 pub(super) struct Replay {
-    state: Serial,
-    subject: Subject,
+    state: StateSerial,
+    subject: ReplayedState,
     /// Until when a Taken is not repeated: a listener who has asked for the floor could take it for a refusal.
     held_until: Time,
     /// When the oldest repeat that has not gone out was due.
@@ -35,31 +35,31 @@ pub(super) struct Replay {
 }
 
 impl Replay {
-    pub(super) fn start_taken(&mut self, state: Serial, now: Time) {
-        (self.state, self.subject, self.due) = (state, Subject::Talker, now);
+    pub(super) fn start_taken(&mut self, state: StateSerial, now: Time) {
+        (self.state, self.subject, self.due) = (state, ReplayedState::Talker, now);
     }
 
-    pub(super) fn start_idle(&mut self, state: Serial, now: Time) {
-        (self.state, self.subject, self.due) = (state, Subject::Idle, now);
+    pub(super) fn start_idle(&mut self, state: StateSerial, now: Time) {
+        (self.state, self.subject, self.due) = (state, ReplayedState::Idle, now);
     }
 
     /// Keeps a Taken in step with its talker, who has a burst, is silent, or (`None`) has left.
     pub(super) fn follow_talker(&mut self, has_burst: Option<bool>) {
         if self.is_taken() {
             self.subject = match has_burst {
-                Some(true) => Subject::Talker,
-                Some(false) => Subject::SilentTalker,
-                None => Subject::Nothing,
+                Some(true) => ReplayedState::Talker,
+                Some(false) => ReplayedState::SilentTalker,
+                None => ReplayedState::Nothing,
             };
         }
     }
 
     pub(super) fn stop(&mut self) {
-        self.subject = Subject::Nothing;
+        self.subject = ReplayedState::Nothing;
     }
 
     pub(super) fn stop_idle(&mut self) {
-        if self.subject == Subject::Idle {
+        if self.subject == ReplayedState::Idle {
             self.stop();
         }
     }
@@ -69,21 +69,21 @@ impl Replay {
     }
 
     pub(super) fn is_taken(&self) -> bool {
-        matches!(self.subject, Subject::Talker | Subject::SilentTalker)
+        matches!(self.subject, ReplayedState::Talker | ReplayedState::SilentTalker)
     }
 
     /// The latest Taken or Idle, unless something has contradicted it.
-    pub(super) fn standing(&self) -> Option<Serial> {
-        (self.subject != Subject::Nothing).then_some(self.state)
+    pub(super) fn standing(&self) -> Option<StateSerial> {
+        (self.subject != ReplayedState::Nothing).then_some(self.state)
     }
 
     /// The latest Taken or Idle, while it is known to be true: not while its talker is silent.
-    pub(super) fn current(&self) -> Option<Serial> {
-        matches!(self.subject, Subject::Idle | Subject::Talker).then_some(self.state)
+    pub(super) fn current(&self) -> Option<StateSerial> {
+        matches!(self.subject, ReplayedState::Idle | ReplayedState::Talker).then_some(self.state)
     }
 
     /// The current Taken or Idle, if it may be repeated on the bearers now.
-    pub(super) fn repeatable(&self, now: Time) -> Option<Serial> {
+    pub(super) fn repeatable(&self, now: Time) -> Option<StateSerial> {
         self.current().filter(|_| self.hold(now).is_none())
     }
 

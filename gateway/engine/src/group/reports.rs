@@ -17,7 +17,7 @@ const WAIT: Duration = Duration::from_secs(1);
 pub(super) type HeldReport = ArrayVec<u8, 192>;
 
 #[derive(Debug, Default)]
-pub(super) struct Reports {
+pub(super) struct SenderReports {
     /// The checksum of the last report, to recognise a copy.
     last: Option<u16>,
     /// The sender of the held report, and when that expires.
@@ -25,15 +25,12 @@ pub(super) struct Reports {
     held: HeldReport,
 }
 
-impl Reports {
+impl SenderReports {
     /// Refuses a copy of the last report.
     pub(super) fn check_new(&mut self, report: Payload<'_>) -> Result<(), DropReason> {
         let sum = Some(report.sum.fold());
-        if std::mem::replace(&mut self.last, sum) == sum {
-            Err(DropReason::Duplicate)
-        } else {
-            Ok(())
-        }
+        let is_copy = std::mem::replace(&mut self.last, sum) == sum;
+        if is_copy { Err(DropReason::Duplicate) } else { Ok(()) }
     }
 
     /// Keeps a report until its sender is heard. Says whether an earlier one has given way.

@@ -5,34 +5,34 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::conversation::Conversation;
-use super::duplicates::Duplicates;
-use super::numbering::Numbers;
-use super::record::Record;
+use super::duplicates::DuplicateFilter;
+use super::history::PacketHistory;
+use super::numbering::SequenceNumbers;
 use super::servers::Servers;
 use super::subchannels::Subchannels;
 use super::talkers::Talkers;
 use super::unicast::Unicast;
 use super::{Call, Floor, Group};
 use crate::ids::GroupKey;
-use crate::keyring::Seal;
+use crate::keyring::SealMode;
 use crate::options::GroupOptions;
 use crate::spec::{Class, Delivery, GroupSpec};
-use crate::timer_kind::Alarm;
+use crate::timer_kind::TimerKind;
 use crate::wheel::{Timer, Wheel};
 
 /// Each field is that of [`Group`] with the same name.
 #[derive(Debug)]
-pub(super) struct Resting {
+pub(super) struct RestingGroup {
     pub(super) spec: Arc<GroupSpec>,
     pub(super) servers: Servers,
     pub(super) subchannels: Subchannels,
     pub(super) unicast: Option<Box<Unicast>>,
-    pub(super) numbers: Numbers,
+    pub(super) numbers: SequenceNumbers,
     pub(super) class: Class,
     pub(super) delivery: Option<Delivery>,
     conversation: Conversation,
     options: GroupOptions,
-    bearer_seal: Seal,
+    bearer_seal: SealMode,
     replay_timer: Timer,
     silence_timer: Timer,
     is_signal_queued: (bool, bool),
@@ -40,29 +40,29 @@ pub(super) struct Resting {
     server: Option<SocketAddr>,
 }
 
-impl Resting {
+impl RestingGroup {
     /// Makes a group that is on no bearer until `update`.
-    pub(super) fn new(key: GroupKey, spec: Arc<GroupSpec>, wheel: &mut Wheel<Alarm>) -> Self {
+    pub(super) fn new(key: GroupKey, spec: Arc<GroupSpec>, wheel: &mut Wheel<TimerKind>) -> Self {
         Self {
             spec,
             servers: Servers::default(),
             subchannels: Subchannels::default(),
             unicast: None,
-            numbers: Numbers::default(),
+            numbers: SequenceNumbers::default(),
             class: Class::Normal,
             delivery: None,
             conversation: Conversation::new(key, wheel),
             options: GroupOptions::default(),
-            bearer_seal: Seal::Missing,
-            replay_timer: wheel.create(Alarm::Replay(key)),
-            silence_timer: wheel.create(Alarm::Silence(key)),
+            bearer_seal: SealMode::Missing,
+            replay_timer: wheel.create(TimerKind::Replay(key)),
+            silence_timer: wheel.create(TimerKind::Silence(key)),
             is_signal_queued: (false, false),
             has_changed: false,
             server: None,
         }
     }
 
-    pub(super) fn wake(self, key: GroupKey, record: Record) -> Group {
+    pub(super) fn wake(self, key: GroupKey, history: PacketHistory) -> Group {
         let Self { spec, servers, mut subchannels, class, delivery, options, .. } = self;
         let Self { numbers, has_changed, server, .. } = self;
         let floor = Floor { numbers, has_changed, server, ..Floor::default() };
@@ -71,7 +71,7 @@ impl Resting {
         let call =
             Call { servers, subchannels, talkers, spec, key, options, class, delivery, floor };
         Group {
-            duplicates: Duplicates::new(),
+            duplicates: DuplicateFilter::new(),
             conversation: self.conversation,
             unicast: self.unicast,
             call,
@@ -79,13 +79,13 @@ impl Resting {
             replay_timer: self.replay_timer,
             silence_timer: self.silence_timer,
             is_signal_queued: self.is_signal_queued,
-            record,
+            history,
         }
     }
 }
 
 impl Group {
-    /// Whether it has nothing that [`Resting`] would lose.
+    /// Whether it has nothing that [`RestingGroup`] would lose.
     #[inline]
     pub(super) fn may_rest(&self) -> bool {
         let Call { floor, subchannels, .. } = &self.call;
@@ -96,10 +96,10 @@ impl Group {
     }
 
     /// Moves the lasting state out, and leaves `blank` as the spec. What is left owns no heap memory.
-    pub(super) fn rest(&mut self, blank: Arc<GroupSpec>) -> Resting {
+    pub(super) fn rest(&mut self, blank: Arc<GroupSpec>) -> RestingGroup {
         let Call { servers, subchannels, spec, options, class, delivery, floor, .. } =
             &mut self.call;
-        Resting {
+        RestingGroup {
             spec: mem::replace(spec, blank),
             servers: mem::take(servers),
             subchannels: mem::take(subchannels),

@@ -7,8 +7,8 @@ use mbms_wire::DropReason;
 use mbms_wire::srtcp::Buffer;
 use smallvec::SmallVec;
 
-use crate::keyring::{Keyring, Party, Seal};
-use crate::rate_limit::{Limit, Rate};
+use crate::keyring::{Keyring, PeerKeys, SealMode};
+use crate::rate_limit::{PacketRate, RateLimiter};
 use crate::spec::{GroupSpec, Peer};
 use crate::status::Arrival;
 use crate::time::Time;
@@ -25,11 +25,11 @@ pub(super) struct Servers {
     heard: Time,
     last_port: u16,
     last_peer: Option<u8>,
-    rate: Rate,
-    voice_limit: Limit,
-    rtcp_limit: Limit,
+    rate: PacketRate,
+    voice_limit: RateLimiter,
+    rtcp_limit: RateLimiter,
     /// Set if they use SRTCP.
-    keys: Option<Box<Party<SERVER_STREAMS>>>,
+    keys: Option<Box<PeerKeys<SERVER_STREAMS>>>,
 }
 
 impl Servers {
@@ -38,19 +38,17 @@ impl Servers {
         let position = spec.servers.iter().position(|peer| Some(peer.address) == last);
         self.last_peer = position.map(|position| position as u8);
         self.peers = spec.servers.as_slice().into();
-        self.rate = Rate::per_second(spec.max_packet_rate);
-        Party::update(&mut self.keys, &spec.server_keys, keyring);
+        self.rate = PacketRate::per_second(spec.max_packet_rate);
+        PeerKeys::update(&mut self.keys, &spec.server_keys, keyring);
     }
 
     /// Whether a packet is a server's. If so it is noted.
     #[inline]
     pub(super) fn recognise(&mut self, from: SocketAddr, now: Time) -> bool {
         let position = self.peers.iter().position(|server| server.matches(from));
-        position
-            .inspect(|&peer| {
-                (self.heard, self.last_port, self.last_peer) = (now, from.port(), Some(peer as u8))
-            })
-            .is_some()
+        let Some(peer) = position else { return false };
+        (self.heard, self.last_port, self.last_peer) = (now, from.port(), Some(peer as u8));
+        true
     }
 
     #[inline]
@@ -72,8 +70,8 @@ impl Servers {
     }
 
     /// The protection of what is sent to the servers.
-    pub(super) fn seal(&self) -> Seal {
-        self.keys.as_ref().map_or(Seal::Plain, |keys| keys.seal())
+    pub(super) fn seal(&self) -> SealMode {
+        self.keys.as_ref().map_or(SealMode::Plain, |keys| keys.seal())
     }
 
     /// Whether one has just sent to this gateway, which shows that the group is still here.

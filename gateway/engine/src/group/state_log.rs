@@ -12,9 +12,9 @@ const MAX_STATES: usize = 8;
 
 /// Counts a group's states.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Serial(u64);
+pub(super) struct StateSerial(u64);
 
-impl Serial {
+impl StateSerial {
     pub(super) fn next(self) -> Self {
         Self(self.0 + 1)
     }
@@ -23,7 +23,7 @@ impl Serial {
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(super) struct StateLog {
-    oldest: Serial,
+    oldest: StateSerial,
     lengths: ArrayVec<u16, MAX_STATES>,
     bytes: ArrayVec<u8, MAX_STATE>,
     senders: ArrayVec<Ssrc, MAX_STATES>,
@@ -31,27 +31,27 @@ pub(super) struct StateLog {
 
 /// A control message, and the header SSRC under which it came.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Relayed<'a> {
+pub(super) struct RelayedMessage<'a> {
     pub(super) bytes: &'a [u8],
     pub(super) sender: Ssrc,
 }
 
 impl StateLog {
-    pub(super) fn oldest(&self) -> Serial {
+    pub(super) fn oldest(&self) -> StateSerial {
         self.oldest
     }
 
     /// The serial that the next state will have.
-    pub(super) fn end(&self) -> Serial {
-        Serial(self.oldest.0 + self.lengths.len() as u64)
+    pub(super) fn end(&self) -> StateSerial {
+        StateSerial(self.oldest.0 + self.lengths.len() as u64)
     }
 
     /// Adds a state of at most [`MAX_STATE`] bytes.
     pub(super) fn push(
         &mut self,
-        Relayed { bytes: state, sender }: Relayed<'_>,
+        RelayedMessage { bytes: state, sender }: RelayedMessage<'_>,
         own: Ssrc,
-    ) -> Serial {
+    ) -> StateSerial {
         while self.lengths.is_full() || self.bytes.remaining_capacity() < state.len() {
             let Some(length) = self.lengths.pop_at(0) else { break };
             self.bytes.drain(..usize::from(length));
@@ -67,16 +67,16 @@ impl StateLog {
         serial
     }
 
-    pub(super) fn latest(&self) -> Option<Relayed<'_>> {
-        self.relayed(Serial(self.end().0.checked_sub(1)?))
+    pub(super) fn latest(&self) -> Option<RelayedMessage<'_>> {
+        self.relayed(StateSerial(self.end().0.checked_sub(1)?))
     }
 
-    pub(super) fn relayed(&self, serial: Serial) -> Option<Relayed<'_>> {
+    pub(super) fn relayed(&self, serial: StateSerial) -> Option<RelayedMessage<'_>> {
         let index = usize::try_from(serial.0.checked_sub(self.oldest.0)?).ok()?;
-        Some(Relayed { bytes: self.get(serial)?, sender: *self.senders.get(index)? })
+        Some(RelayedMessage { bytes: self.get(serial)?, sender: *self.senders.get(index)? })
     }
 
-    pub(super) fn get(&self, serial: Serial) -> Option<&[u8]> {
+    pub(super) fn get(&self, serial: StateSerial) -> Option<&[u8]> {
         let index = usize::try_from(serial.0.checked_sub(self.oldest.0)?).ok()?;
         let start = self.lengths.get(..index)?.iter().copied().map(usize::from).sum();
         self.bytes.get(start..start + usize::from(*self.lengths.get(index)?))

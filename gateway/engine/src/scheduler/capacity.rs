@@ -17,7 +17,7 @@ const RECOVERY: f64 = 0.08;
 
 /// How many copies the worker can make of one frame from each talker.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Room {
+pub(super) struct FrameCapacity {
     pub(super) present: f64,
     /// The same at the lowest recent speed. A core's speed varies, and a burst lasts for seconds.
     pub(super) dependable: f64,
@@ -35,13 +35,8 @@ pub(super) struct Capacity {
 
 impl Capacity {
     pub(super) fn new() -> Self {
-        Self {
-            copies: 0.0,
-            seconds: 0.0,
-            is_fresh: false,
-            frame_rate: USUAL_FRAME_RATE,
-            slowest: f64::INFINITY,
-        }
+        let (frame_rate, slowest) = (USUAL_FRAME_RATE, f64::INFINITY);
+        Self { copies: 0.0, seconds: 0.0, is_fresh: false, frame_rate, slowest }
     }
 
     /// Measures a turn of the loop that left work undone, and so ran at full speed.
@@ -60,7 +55,7 @@ impl Capacity {
     }
 
     /// Updates the estimate after a period in which `talkers` sent `frames`.
-    pub(super) fn review(&mut self, talkers: f64, frames: u32, period: Duration) -> Room {
+    pub(super) fn review(&mut self, talkers: f64, frames: u32, period: Duration) -> FrameCapacity {
         if talkers > 0.0 && frames > 0 && !period.is_zero() {
             let rate = f64::from(frames) / talkers / period.as_secs_f64();
             // What has piled up during a stall comes much faster, and says nothing of the talkers.
@@ -78,6 +73,6 @@ impl Capacity {
         self.slowest = speed.min(self.slowest * (1.0 + RECOVERY * period.as_secs_f64()));
         self.slowest = self.slowest.max(if speed.is_finite() { DEEPEST_LOW * speed } else { 0.0 });
         let room = |speed: f64| HEADROOM * speed / self.frame_rate;
-        Room { present: room(speed), dependable: room(self.slowest) }
+        FrameCapacity { present: room(speed), dependable: room(self.slowest) }
     }
 }

@@ -6,13 +6,13 @@ use super::CopyClass;
 
 /// It skips stalls of the host, since those are not a sign of overload.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Clock {
+pub(super) struct AgeClock {
     all: Duration,
     /// The part that went to floor messages.
     floor: Duration,
 }
 
-impl Clock {
+impl AgeClock {
     /// Adds a turn of the loop that made `copies`, of which `floor` were floor messages.
     pub(super) fn advance(&mut self, length: Duration, floor: usize, copies: usize) {
         self.all += length;

@@ -2,7 +2,7 @@
 
 use mbms_wire::MAX_PAYLOAD;
 
-use super::clock::Clock;
+use super::clock::AgeClock;
 use crate::time::Time;
 
 /// 150 ms of 200,000 packets a second. Pages that no backlog has reached cost nothing.
@@ -17,7 +17,7 @@ pub(super) struct Job<W> {
     pub(super) serial: u64,
     pub(super) queued: Time,
     /// When it was queued, on the [`AgeClock`].
-    pub(super) since: Clock,
+    pub(super) since: AgeClock,
     /// The work done so far, in copies.
     pub(super) cost: u32,
     length: u16,
@@ -26,19 +26,19 @@ pub(super) struct Job<W> {
 
 /// Jobs in order, the oldest first.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct List {
+pub(super) struct JobList {
     first: u32,
     last: u32,
     pub(super) length: u32,
 }
 
-impl Default for List {
+impl Default for JobList {
     fn default() -> Self {
         Self::EMPTY
     }
 }
 
-impl List {
+impl JobList {
     pub(super) const EMPTY: Self = Self { first: NONE, last: NONE, length: 0 };
 
     pub(super) fn is_empty(self) -> bool {
@@ -70,10 +70,10 @@ impl<W> Jobs<W> {
     /// Adds a job to a list, unless there is no room.
     pub(super) fn push(
         &mut self,
-        list: &mut List,
+        list: &mut JobList,
         work: W,
         packet: &[u8],
-        (queued, since): (Time, Clock),
+        (queued, since): (Time, AgeClock),
     ) -> Option<()> {
         let index = if self.free == NONE { self.jobs.len() as u32 } else { self.free };
         let place = self.packets.get_mut(index as usize * MAX_PAYLOAD..)?.get_mut(..MAX_PAYLOAD)?;
@@ -89,26 +89,26 @@ impl<W> Jobs<W> {
         Some(())
     }
 
-    pub(super) fn first(&self, list: List) -> Option<&Job<W>> {
+    pub(super) fn first(&self, list: JobList) -> Option<&Job<W>> {
         self.jobs.get(list.first as usize)
     }
 
-    pub(super) fn second(&self, list: List) -> Option<&Job<W>> {
+    pub(super) fn second(&self, list: JobList) -> Option<&Job<W>> {
         self.jobs.get(self.first(list)?.next as usize)
     }
 
-    pub(super) fn first_mut(&mut self, list: List) -> Option<&mut Job<W>> {
+    pub(super) fn first_mut(&mut self, list: JobList) -> Option<&mut Job<W>> {
         self.jobs.get_mut(list.first as usize)
     }
 
-    pub(super) fn first_packet(&self, list: List) -> &[u8] {
+    pub(super) fn first_packet(&self, list: JobList) -> &[u8] {
         let (start, length) =
             (list.first as usize * MAX_PAYLOAD, self.first(list).map_or(0, |job| job.length));
         self.packets.get(start..start + usize::from(length)).unwrap_or_default()
     }
 
     /// Ends a list's first job.
-    pub(super) fn pop(&mut self, list: &mut List) {
+    pub(super) fn pop(&mut self, list: &mut JobList) {
         if let Some(index) = self.unlink(list)
             && let Some(job) = self.jobs.get_mut(index as usize)
         {
@@ -118,13 +118,13 @@ impl<W> Jobs<W> {
     }
 
     /// Moves a list's first job to the end of another.
-    pub(super) fn pass_on(&mut self, from: &mut List, to: &mut List) {
+    pub(super) fn pass_on(&mut self, from: &mut JobList, to: &mut JobList) {
         if let Some(index) = self.unlink(from) {
             self.append(to, index);
         }
     }
 
-    pub(super) fn for_each(&mut self, list: List, mut change: impl FnMut(&mut W)) {
+    pub(super) fn for_each(&mut self, list: JobList, mut change: impl FnMut(&mut W)) {
         let mut index = list.first;
         while let Some(job) = self.jobs.get_mut(index as usize) {
             change(&mut job.work);
@@ -132,7 +132,7 @@ impl<W> Jobs<W> {
         }
     }
 
-    fn append(&mut self, list: &mut List, index: u32) {
+    fn append(&mut self, list: &mut JobList, index: u32) {
         match self.jobs.get_mut(list.last as usize).filter(|_| !list.is_empty()) {
             Some(last) => last.next = index,
             None => list.first = index,
@@ -140,7 +140,7 @@ impl<W> Jobs<W> {
         (list.last, list.length) = (index, list.length + 1);
     }
 
-    fn unlink(&mut self, list: &mut List) -> Option<u32> {
+    fn unlink(&mut self, list: &mut JobList) -> Option<u32> {
         let index = list.first;
         list.first = std::mem::replace(&mut self.jobs.get_mut(index as usize)?.next, NONE);
         list.length -= 1;

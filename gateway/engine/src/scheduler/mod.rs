@@ -6,11 +6,11 @@
 mod capacity;
 mod class;
 mod clock;
+mod frame_rate;
 mod jobs;
-mod pace;
 mod ready;
-mod serving;
 mod shedding;
+mod slices;
 
 use std::cmp::Reverse;
 
@@ -18,12 +18,12 @@ use mbms_wire::DropReason;
 
 use self::capacity::Capacity;
 pub use self::class::CopyClass;
-use self::clock::Clock;
-use self::jobs::{Jobs, List, MAX_JOBS};
-use self::ready::{PoolKey, Ready, Standing};
-pub(crate) use self::serving::Progress;
-use self::serving::Turn;
-use self::shedding::{Hearing, Overload, Talk};
+use self::clock::AgeClock;
+use self::jobs::{JobList, Jobs, MAX_JOBS};
+use self::ready::{PoolKey, QueueRank, ReadyGroups};
+use self::shedding::{ActiveBurst, Overload, ShedState};
+pub(crate) use self::slices::JobProgress;
+use self::slices::LoopTurn;
 use crate::ids::GroupKey;
 use crate::spec::Class;
 use crate::time::Time;
@@ -55,25 +55,25 @@ pub(crate) struct VoiceRank {
 
 /// All that the scheduler keeps for one group.
 #[derive(Clone, Copy, Debug, Default)]
-struct Entry {
-    lists: [List; 4],
+struct GroupQueues {
+    lists: [JobList; 4],
     /// The class under which each queue is listed in [`ReadyGroups`], if it is.
     lines: [Option<CopyClass>; 4],
     pool: PoolKey,
-    talk: Option<Talk>,
+    active: Option<ActiveBurst>,
     is_talking: bool,
-    has_news: bool,
+    has_changed: bool,
 }
 
-impl Entry {
-    fn list(&self, queue: Queue) -> List {
-        self.lists.get(queue as usize).copied().unwrap_or(List::EMPTY)
+impl GroupQueues {
+    fn list(&self, queue: Queue) -> JobList {
+        self.lists.get(queue as usize).copied().unwrap_or(JobList::EMPTY)
     }
 
     fn class(&self, queue: Queue) -> CopyClass {
         match queue {
             Queue::Floor => CopyClass::Floor,
-            Queue::Voice => self.talk.map_or(CopyClass::Normal, |talk| talk.rank.class.into()),
+            Queue::Voice => self.active.map_or(CopyClass::Normal, |it| it.rank.class.into()),
             Queue::Repeats => CopyClass::Repeat,
             Queue::Overlap => CopyClass::Overlap,
         }
@@ -87,14 +87,14 @@ pub(crate) struct Scheduler<W> {
     is_behind: bool,
     overload: Overload,
     jobs: Jobs<W>,
-    entries: Vec<Entry>,
-    ready: Ready,
+    entries: Vec<GroupQueues>,
+    ready: ReadyGroups,
     capacity: Capacity,
-    turn: Turn,
-    clock: Clock,
+    turn: LoopTurn,
+    clock: AgeClock,
     tickets: u64,
     /// The groups whose voice has been shed, resumed or has run out, each once.
-    news: Vec<GroupKey>,
+    changed: Vec<GroupKey>,
     /// The jobs of each class that have been given up, until they are counted.
     given_up: [u32; CopyClass::ALL.len()],
 }
@@ -107,12 +107,12 @@ impl<W: Clone> Scheduler<W> {
             overload: Overload::default(),
             jobs: Jobs::new(),
             entries: Vec::new(),
-            ready: Ready::default(),
+            ready: ReadyGroups::default(),
             capacity: Capacity::new(),
-            turn: Turn::default(),
-            clock: Clock::default(),
+            turn: LoopTurn::default(),
+            clock: AgeClock::default(),
             tickets: 0,
-            news: Vec::new(),
+            changed: Vec::new(),
             given_up: [0; _],
         }
     }
@@ -120,17 +120,17 @@ impl<W: Clone> Scheduler<W> {
     /// Makes all the room that a group can need. This allocates.
     pub(crate) fn add_group(&mut self, group: GroupKey, pool: &str) {
         let groups = self.entries.len().max(group.0 as usize + 1);
-        self.entries.resize(groups, Entry::default());
-        self.news.reserve(groups.saturating_sub(self.news.len()));
+        self.entries.resize(groups, GroupQueues::default());
+        self.changed.reserve(groups.saturating_sub(self.changed.len()));
         self.overload.reserve(groups);
-        let entry = Entry { pool: self.ready.join(group, pool), ..Entry::default() };
+        let entry = GroupQueues { pool: self.ready.join(group, pool), ..GroupQueues::default() };
         self.entries.get_mut(group.0 as usize).into_iter().for_each(|place| *place = entry);
     }
 
     pub(crate) fn remove_group(&mut self, group: GroupKey) {
         self.discard(group);
         self.overload.forget(group);
-        self.news.retain(|other| *other != group);
+        self.changed.retain(|other| *other != group);
         self.entries.get(group.0 as usize).inspect(|entry| self.ready.leave(entry.pool));
     }
 
@@ -201,7 +201,7 @@ impl<W: Clone> Scheduler<W> {
     }
 
     pub(crate) fn is_shed(&self, group: GroupKey) -> bool {
-        self.overload.is_on() && self.talk(group).is_some_and(|talk| talk.hearing == Hearing::Shed)
+        self.overload.is_on() && self.active(group).is_some_and(|it| it.state == ShedState::Shed)
     }
 
     /// Whether anything waits that goes before repeats.
@@ -219,13 +219,13 @@ impl<W: Clone> Scheduler<W> {
     #[inline]
     pub(crate) fn next_deadline(&self) -> Option<Time> {
         let has_work =
-            self.jobs.used() > 0 && self.ready.best_class().is_some() || !self.news.is_empty();
+            self.jobs.used() > 0 && self.ready.best_class().is_some() || !self.changed.is_empty();
         if has_work { Some(Time::ZERO) } else { self.overload.next_review() }
     }
 
-    pub(crate) fn next_news(&mut self) -> Option<GroupKey> {
-        let group = self.news.pop()?;
-        self.entries.get_mut(group.0 as usize)?.has_news = false;
+    pub(crate) fn next_changed(&mut self) -> Option<GroupKey> {
+        let group = self.changed.pop()?;
+        self.entries.get_mut(group.0 as usize)?.has_changed = false;
         Some(group)
     }
 
@@ -235,8 +235,8 @@ impl<W: Clone> Scheduler<W> {
         CopyClass::ALL.iter().copied().zip(counts).filter(|&(_, jobs)| jobs > 0)
     }
 
-    fn list(&self, group: GroupKey, queue: Queue) -> List {
-        self.entries.get(group.0 as usize).map_or(List::EMPTY, |entry| entry.list(queue))
+    fn list(&self, group: GroupKey, queue: Queue) -> JobList {
+        self.entries.get(group.0 as usize).map_or(JobList::EMPTY, |entry| entry.list(queue))
     }
 
     fn add(
@@ -255,10 +255,8 @@ impl<W: Clone> Scheduler<W> {
             CopyClass::ImminentPeril => 14,
             _ => 13,
         };
-        let list = entry
-            .lists
-            .get_mut(queue as usize)
-            .filter(|_| self.jobs.used() < MAX_JOBS / 16 * sixteenths)?;
+        let has_room = self.jobs.used() < MAX_JOBS / 16 * sixteenths;
+        let list = entry.lists.get_mut(queue as usize).filter(|_| has_room)?;
         self.jobs.push(list, work, packet, (now, self.clock))?;
         self.turn.note_intake();
         self.line_up(group, queue);
@@ -278,14 +276,14 @@ impl<W: Clone> Scheduler<W> {
         let Some(count) = count.filter(|_| !entry.list(queue).is_empty()) else { return };
         *count += 1;
         self.pop(group, queue);
-        self.note_news(group);
+        self.note_change(group);
     }
 
     /// Lists a queue in [`ReadyGroups`] under its present class, or unlists it if it has nothing to send.
     fn line_up(&mut self, group: GroupKey, queue: Queue) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
         let is_held =
-            queue == Queue::Voice && entry.talk.is_some_and(|talk| !talk.hearing.is_heard());
+            queue == Queue::Voice && entry.active.is_some_and(|active| !active.state.is_heard());
         let wanted = (!is_held && !entry.list(queue).is_empty()).then(|| entry.class(queue));
         let Some(line) = entry.lines.get_mut(queue as usize).filter(|line| **line != wanted) else {
             return;
@@ -295,21 +293,20 @@ impl<W: Clone> Scheduler<W> {
         }
         if let Some(class) = wanted {
             self.tickets += 1;
-            let in_turn = Standing { ticket: Reverse(self.tickets), ..Standing::default() };
+            let in_turn = QueueRank { ticket: Reverse(self.tickets), ..QueueRank::default() };
             let oldest = self.jobs.first(entry.list(queue)).filter(|_| class.is_ranked());
-            let ranked = entry.talk.zip(oldest).map(|(Talk { rank, fits, .. }, oldest)| Standing {
-                priority: rank.priority,
-                fits,
-                ticket: Reverse(oldest.serial),
-            });
+            let ranked =
+                entry.active.zip(oldest).map(|(ActiveBurst { rank, fits, .. }, oldest)| {
+                    QueueRank { priority: rank.priority, fits, ticket: Reverse(oldest.serial) }
+                });
             self.ready.add(class, entry.pool, ranked.unwrap_or(in_turn), group);
         }
     }
 
-    fn note_news(&mut self, group: GroupKey) {
+    fn note_change(&mut self, group: GroupKey) {
         let entry = self.entries.get_mut(group.0 as usize);
-        if entry.is_some_and(|entry| !std::mem::replace(&mut entry.has_news, true)) {
-            self.news.push(group);
+        if entry.is_some_and(|entry| !std::mem::replace(&mut entry.has_changed, true)) {
+            self.changed.push(group);
         }
     }
 }

@@ -16,57 +16,59 @@ pub(super) struct PoolKey(u32);
 
 /// A group's place in the line of its pool and class. Higher goes first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Standing {
+pub(super) struct QueueRank {
     pub(super) priority: u32,
     /// False for a burst that is to have only the time that the others leave.
     pub(super) fits: bool,
     pub(super) ticket: Reverse<u64>,
 }
 
+/// A rank, its group, and that group's generation when the entry was made.
+type HeapEntry = (QueueRank, u32, u32);
+
 /// The groups of one pool that wait in one class.
 #[derive(Debug, Default)]
-struct Line {
-    /// Each rank with its group and generation. Removal only steps the generation, and the stale entry is
-    /// cleared away later. The top entry is never stale.
-    places: BinaryHeap<(Standing, u32, u32)>,
+struct ReadyQueue {
+    /// Removal only steps the generation; stale entries are cleared later. The top is never stale.
+    places: BinaryHeap<HeapEntry>,
     waiting: usize,
 }
 
 #[derive(Debug, Default)]
 struct Pool {
-    lines: [Line; CLASSES],
+    lines: [ReadyQueue; CLASSES],
     groups: usize,
 }
 
 /// Counts how often each group has left each class's queue, which tells stale heap entries from live ones.
 #[derive(Debug, Default)]
-struct Visits(Vec<[u32; CLASSES]>);
+struct Generations(Vec<[u32; CLASSES]>);
 
-impl Visits {
+impl Generations {
     fn of(&mut self, group: u32, class: CopyClass) -> Option<&mut u32> {
         self.0.get_mut(group as usize)?.get_mut(class as usize)
     }
 
-    fn is_current(&mut self, &(_, group, visit): &(Standing, u32, u32), class: CopyClass) -> bool {
-        self.of(group, class).is_some_and(|current| *current == visit)
+    fn is_current(&mut self, &(_, group, generation): &HeapEntry, class: CopyClass) -> bool {
+        self.of(group, class).is_some_and(|current| *current == generation)
     }
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Ready {
+pub(super) struct ReadyGroups {
     pools: Vec<Pool>,
     pool_keys: FxHashMap<Box<str>, PoolKey>,
-    visits: Visits,
+    generations: Generations,
     /// For each class, the pools that have a group in line.
     rounds: [VecDeque<PoolKey>; CLASSES],
     /// For each class, how much of its slice the pool at the front has used.
     spent: [usize; CLASSES],
 }
 
-impl Ready {
+impl ReadyGroups {
     /// Makes room for one more group of a pool. This allocates.
     pub(super) fn join(&mut self, group: GroupKey, name: &str) -> PoolKey {
-        self.visits.0.resize(self.visits.0.len().max(group.0 as usize + 1), [0; CLASSES]);
+        self.generations.0.resize(self.generations.0.len().max(group.0 as usize + 1), [0; CLASSES]);
         let key = self.pool_keys.get(name).copied().unwrap_or_else(|| {
             let vacant = self.pools.iter().position(|pool| pool.groups == 0);
             let key = PoolKey(vacant.unwrap_or(self.pools.len()) as u32);
@@ -77,7 +79,7 @@ impl Ready {
         });
         if let Some(Pool { lines, groups }) = self.pools.get_mut(key.0 as usize) {
             *groups += 1;
-            for Line { places, .. } in lines {
+            for ReadyQueue { places, .. } in lines {
                 places.reserve((2 * *groups).saturating_sub(places.len()));
             }
         }
@@ -116,39 +118,36 @@ impl Ready {
         &mut self,
         class: CopyClass,
         pool: PoolKey,
-        standing: Standing,
+        rank: QueueRank,
         group: GroupKey,
     ) {
-        let Some((line, round, visits)) = self.line(class, pool) else { return };
+        let Some((line, round, generations)) = self.line(class, pool) else { return };
         if line.waiting == 0 {
             round.push_back(pool);
         }
         if line.places.len() == line.places.capacity() {
-            line.places.retain(|place| visits.is_current(place, class));
+            line.places.retain(|place| generations.is_current(place, class));
         }
-        line.places.extend(visits.of(group.0, class).map(|visit| (standing, group.0, *visit)));
+        line.places.extend(generations.of(group.0, class).map(|it| (rank, group.0, *it)));
         line.waiting += 1;
     }
 
     pub(super) fn remove(&mut self, class: CopyClass, pool: PoolKey, group: GroupKey) {
-        let Some((line, round, visits)) = self.line(class, pool) else { return };
-        visits.of(group.0, class).into_iter().for_each(|visit| *visit = visit.wrapping_add(1));
+        let Some((line, round, generations)) = self.line(class, pool) else { return };
+        generations.of(group.0, class).into_iter().for_each(|it| *it = it.wrapping_add(1));
         line.waiting -= 1;
         if line.waiting == 0 {
             line.places.clear();
-            round
-                .iter()
-                .position(|other| *other == pool)
-                .and_then(|position| round.remove(position));
+            round.iter().position(|other| *other == pool).and_then(|at| round.remove(at));
         }
-        line.clear_top(class, visits);
+        line.clear_top(class, generations);
     }
 
     /// Gives the first group of a line a later ticket.
     pub(super) fn yield_turn(&mut self, class: CopyClass, pool: PoolKey, ticket: u64) {
-        let Some((line, _, visits)) = self.line(class, pool) else { return };
+        let Some((line, _, generations)) = self.line(class, pool) else { return };
         line.places.peek_mut().into_iter().for_each(|mut first| first.0.ticket = Reverse(ticket));
-        line.clear_top(class, visits);
+        line.clear_top(class, generations);
     }
 
     /// Charges work to the pool whose turn it is, and passes the turn on after a slice.
@@ -172,15 +171,15 @@ impl Ready {
         &mut self,
         class: CopyClass,
         pool: PoolKey,
-    ) -> Option<(&mut Line, &mut VecDeque<PoolKey>, &mut Visits)> {
+    ) -> Option<(&mut ReadyQueue, &mut VecDeque<PoolKey>, &mut Generations)> {
         let line = self.pools.get_mut(pool.0 as usize)?.lines.get_mut(class as usize)?;
-        Some((line, self.rounds.get_mut(class as usize)?, &mut self.visits))
+        Some((line, self.rounds.get_mut(class as usize)?, &mut self.generations))
     }
 }
 
-impl Line {
-    fn clear_top(&mut self, class: CopyClass, visits: &mut Visits) {
-        while self.places.peek().is_some_and(|first| !visits.is_current(first, class)) {
+impl ReadyQueue {
+    fn clear_top(&mut self, class: CopyClass, generations: &mut Generations) {
+        while self.places.peek().is_some_and(|first| !generations.is_current(first, class)) {
             self.places.pop();
         }
     }

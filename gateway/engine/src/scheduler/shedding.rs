@@ -12,8 +12,8 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::capacity::Room;
-use super::pace::Pace;
+use super::capacity::FrameCapacity;
+use super::frame_rate::FrameRate;
 use super::ready::PoolKey;
 use super::{CopyClass, Queue, Scheduler, VoiceRank};
 use crate::ids::GroupKey;
@@ -21,22 +21,22 @@ use crate::spec::Class;
 use crate::time::Time;
 
 /// Voice that has waited this long is given up.
-const PATIENCE: Duration = Duration::from_millis(150);
+const MAX_WAIT: Duration = Duration::from_millis(150);
 /// Voice that waits this long starts the reviews. It is short, so that few bursts begin only to be cut.
-const WARNING: Duration = Duration::from_millis(10);
+const WARNING_WAIT: Duration = Duration::from_millis(10);
 /// The time between reviews, and the wait from which voice is late.
-const REVIEW: Duration = Duration::from_millis(40);
+const REVIEW_PERIOD: Duration = Duration::from_millis(40);
 /// This many frames of a burst can be queued and still leave in time.
 const TOLERATED_FRAMES: u32 = 5;
 /// While new bursts are being refused, a shed one waits this long to resume, so a new one gets the room.
-const RESERVE: Duration = Duration::from_secs(1);
+const RESERVE_TIME: Duration = Duration::from_secs(1);
 /// A group whose voice has paused for this long needs no room. Silence frames come every 160 ms.
 const PAUSE: Duration = Duration::from_millis(400);
 
 /// Whether a burst is heard or shed. Among bursts of one rank, the earlier state gets room first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Hearing {
-    Whole,
+pub(super) enum ShedState {
+    Heard,
     /// It has been shed, and is heard again.
     Resumed,
     /// It has just begun, and its voice waits for the next review.
@@ -44,7 +44,7 @@ pub(super) enum Hearing {
     Shed,
 }
 
-impl Hearing {
+impl ShedState {
     pub(super) fn is_heard(self) -> bool {
         self <= Self::Resumed
     }
@@ -52,14 +52,14 @@ impl Hearing {
 
 /// A group's voice, as the scheduler knows it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Talk {
+pub(super) struct ActiveBurst {
     pub(super) rank: VoiceRank,
-    pub(super) hearing: Hearing,
+    pub(super) state: ShedState,
     /// Whether the last review found room for it.
     pub(super) fits: bool,
     /// The work that one frame takes, in copies.
     pub(super) cost: u32,
-    pace: Pace,
+    frame_rate: FrameRate,
     /// Until when it needs room, if no more voice comes.
     until: Time,
     /// Since when there has been room for it, while it is shed.
@@ -68,13 +68,13 @@ pub(super) struct Talk {
 
 /// One line of a review. The lines sort by who is to get room first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Candidate {
+struct ReviewCandidate {
     class: CopyClass,
     /// The cost of this burst and all before it in its pool, which gives pools equal shares.
     depth: u64,
     pool: PoolKey,
     priority: Reverse<u32>,
-    hearing: Hearing,
+    state: ShedState,
     burst: u64,
     cost: u32,
     waiting: u32,
@@ -92,15 +92,16 @@ struct CapacityLeft {
 }
 
 impl CapacityLeft {
-    fn new(Room { present, dependable }: Room, candidates: &[Candidate]) -> Self {
+    fn new(capacity: FrameCapacity, candidates: &[ReviewCandidate]) -> Self {
+        let FrameCapacity { present, dependable } = capacity;
         let demand: f64 = candidates.iter().map(|candidate| f64::from(candidate.cost)).sum();
         let is_short = demand > present;
         Self { for_new: if is_short { dependable } else { present }, for_heard: present, is_short }
     }
 
     /// Says whether a burst fits, and deducts its cost if it does or is being heard anyway.
-    fn allot(&mut self, burst: &Candidate, is_first: bool) -> bool {
-        let (cost, is_heard) = (f64::from(burst.cost), burst.hearing.is_heard());
+    fn allot(&mut self, burst: &ReviewCandidate, is_first: bool) -> bool {
+        let (cost, is_heard) = (f64::from(burst.cost), burst.state.is_heard());
         let fits = is_first || cost <= self.for_new;
         if fits || is_heard {
             let with_backlog = |frames: u32| 1.0 + f64::from(frames) / f64::from(TOLERATED_FRAMES);
@@ -127,7 +128,7 @@ pub(super) struct Overload {
     turned_away: Option<Time>,
     /// The groups that have talked since the reviews began.
     talking: Vec<GroupKey>,
-    candidates: Vec<Candidate>,
+    candidates: Vec<ReviewCandidate>,
     /// The group that ranked first in the last review. Its burst is never shed whole.
     first: Option<GroupKey>,
 }
@@ -139,7 +140,7 @@ impl Overload {
     }
 
     pub(super) fn next_review(&self) -> Option<Time> {
-        self.reviewed.map(|at| at + REVIEW)
+        self.reviewed.map(|at| at + REVIEW_PERIOD)
     }
 
     pub(super) fn reserve(&mut self, groups: usize) {
@@ -163,12 +164,12 @@ impl<W: Clone> Scheduler<W> {
     ) {
         // While a more urgent burst has frames queued, this one waits behind them at their rank.
         if !self.has_voice_above(group, rank.class) {
-            match self.talk_mut(group).filter(|talk| talk.rank == rank && now < talk.until) {
-                Some(talk) => {
-                    talk.until = now + PAUSE;
-                    talk.pace.note(now);
+            match self.active_mut(group).filter(|it| it.rank == rank && now < it.until) {
+                Some(active) => {
+                    active.until = now + PAUSE;
+                    active.frame_rate.note(now);
                 }
-                None => self.begin_talk(group, rank, estimate() as u32, now),
+                None => self.begin_burst(group, rank, estimate() as u32, now),
             }
         }
         self.overload.frames += u32::from(self.overload.is_on());
@@ -176,27 +177,28 @@ impl<W: Clone> Scheduler<W> {
     }
 
     /// Lets a new burst be heard at once if the last review left room, or else holds it for the next.
-    fn begin_talk(&mut self, group: GroupKey, rank: VoiceRank, cost: u32, now: Time) {
+    fn begin_burst(&mut self, group: GroupKey, rank: VoiceRank, cost: u32, now: Time) {
         self.overload.room -= f64::from(cost);
         let is_full = self.overload.is_on() && self.overload.room < 0.0;
         let waits = is_full && rank.class != Class::Emergency && !self.has_voice(group);
-        let hearing = if waits { Hearing::Pending } else { Hearing::Whole };
-        let (pace, until) = (Pace::new(now), now + PAUSE);
-        let talk = Talk { rank, hearing, fits: true, cost, pace, until, fits_since: None };
-        self.set_talk(group, talk);
+        let state = if waits { ShedState::Pending } else { ShedState::Heard };
+        let (frame_rate, until) = (FrameRate::new(now), now + PAUSE);
+        let active =
+            ActiveBurst { rank, state, fits: true, cost, frame_rate, until, fits_since: None };
+        self.set_active(group, active);
     }
 
     /// Whether frames of a more urgent burst are still in the group's queue.
     fn has_voice_above(&self, group: GroupKey, class: Class) -> bool {
-        let urgent = self.talk(group).filter(|talk| talk.rank.class > class);
+        let urgent = self.active(group).filter(|active| active.rank.class > class);
         let oldest = || self.jobs.first(self.list(group, Queue::Voice));
-        urgent.is_some_and(|talk| oldest().is_some_and(|job| job.queued <= talk.pace.last))
+        urgent.is_some_and(|it| oldest().is_some_and(|job| job.queued <= it.frame_rate.last))
     }
 
     /// A group's bursts have ended, and their room is free.
-    pub(crate) fn end_talk(&mut self, group: GroupKey, now: Time) {
+    pub(crate) fn end_bursts(&mut self, group: GroupKey, now: Time) {
         if self.overload.is_on() {
-            self.talk_mut(group).into_iter().for_each(|talk| talk.until = now);
+            self.active_mut(group).into_iter().for_each(|active| active.until = now);
         }
     }
 
@@ -205,12 +207,12 @@ impl<W: Clone> Scheduler<W> {
         while let Some(entry) = self.entries.get(group.0 as usize)
             && let Some(job) = self.jobs.first(entry.list(queue))
             && let age = self.clock.age(job.since, entry.class(queue))
-            && age > WARNING
+            && age > WARNING_WAIT
         {
             match queue {
-                Queue::Voice if age > PATIENCE => self.give_up(group, now),
+                Queue::Voice if age > MAX_WAIT => self.give_up(group, now),
                 Queue::Voice => return self.note_wait(age, now),
-                _ if age > PATIENCE => self.drop_first(group, queue),
+                _ if age > MAX_WAIT => self.drop_first(group, queue),
                 _ => return,
             }
         }
@@ -219,18 +221,18 @@ impl<W: Clone> Scheduler<W> {
     /// Sheds a group's burst. Of an emergency, or of a burst that is too much even alone, only the
     /// oldest frame goes: its first bearers and listeners then hear it whole.
     pub(super) fn give_up(&mut self, group: GroupKey, now: Time) {
-        self.note_wait(PATIENCE, now);
-        let is_emergency = self.talk(group).is_some_and(|talk| talk.rank.class == Class::Emergency);
+        self.note_wait(MAX_WAIT, now);
+        let is_emergency = self.active(group).is_some_and(|it| it.rank.class == Class::Emergency);
         if is_emergency || self.overload.first == Some(group) {
             self.drop_first(group, Queue::Voice);
         } else {
-            self.judge(group, Hearing::Shed, false);
+            self.set_state(group, ShedState::Shed, false);
         }
     }
 
     /// Shares the estimated capacity among the bursts, best first, if a review is due.
     pub(super) fn review(&mut self, now: Time) {
-        let Some(last) = self.overload.reviewed.filter(|&last| now >= last + REVIEW) else {
+        let Some(last) = self.overload.reviewed.filter(|&last| now >= last + REVIEW_PERIOD) else {
             return;
         };
         let mut candidates = std::mem::take(&mut self.overload.candidates);
@@ -244,8 +246,8 @@ impl<W: Clone> Scheduler<W> {
             let group = GroupKey(candidate.group);
             let is_first = self.overload.first == Some(group);
             let fits = left.allot(&candidate, is_first);
-            let Some(hearing) = self.next_state(candidate, fits, is_over, now) else { continue };
-            self.judge(group, hearing, is_first || is_over || left.for_heard >= 0.0);
+            let Some(state) = self.next_state(candidate, fits, is_over, now) else { continue };
+            self.set_state(group, state, is_first || is_over || left.for_heard >= 0.0);
             self.expire(group, Queue::Voice, now);
         }
         (self.overload.candidates, self.overload.room) = (candidates, left.for_new);
@@ -258,23 +260,23 @@ impl<W: Clone> Scheduler<W> {
     /// Begins or refuses a pending burst, and resumes a shed one that has fitted for long enough.
     fn next_state(
         &mut self,
-        was: Candidate,
+        was: ReviewCandidate,
         fits: bool,
         is_over: bool,
         now: Time,
-    ) -> Option<Hearing> {
-        let is_reserved = self.overload.turned_away.is_some_and(|at| now < at + RESERVE);
-        let delay = if is_reserved { RESERVE } else { PATIENCE };
-        let fits_since = &mut self.talk_mut(GroupKey(was.group))?.fits_since;
-        *fits_since = fits_since.or(Some(now)).filter(|_| fits && was.hearing == Hearing::Shed);
+    ) -> Option<ShedState> {
+        let is_reserved = self.overload.turned_away.is_some_and(|at| now < at + RESERVE_TIME);
+        let delay = if is_reserved { RESERVE_TIME } else { MAX_WAIT };
+        let fits_since = &mut self.active_mut(GroupKey(was.group))?.fits_since;
+        *fits_since = fits_since.or(Some(now)).filter(|_| fits && was.state == ShedState::Shed);
         let may_resume = is_over || fits_since.is_some_and(|at| now >= at + delay);
-        Some(match was.hearing {
-            Hearing::Pending if fits => Hearing::Whole,
-            Hearing::Pending => {
+        Some(match was.state {
+            ShedState::Pending if fits => ShedState::Heard,
+            ShedState::Pending => {
                 self.overload.turned_away = Some(now);
-                Hearing::Shed
+                ShedState::Shed
             }
-            Hearing::Shed if may_resume => Hearing::Resumed,
+            ShedState::Shed if may_resume => ShedState::Resumed,
             unchanged => unchanged,
         })
     }
@@ -290,16 +292,17 @@ impl<W: Clone> Scheduler<W> {
 
     fn note_wait(&mut self, wait: Duration, now: Time) {
         self.overload.is_warned = true;
-        self.overload.is_late |= wait > REVIEW;
+        self.overload.is_late |= wait > REVIEW_PERIOD;
         if self.overload.is_on() {
             return;
         }
         // The first review is due at once, and must know of all who wait.
-        self.overload.reviewed = Some(Time::ZERO + now.since(Time::ZERO).saturating_sub(REVIEW));
+        self.overload.reviewed =
+            Some(Time::ZERO + now.since(Time::ZERO).saturating_sub(REVIEW_PERIOD));
         (self.overload.first, self.overload.room) = (None, 0.0);
         self.capacity.begin_afresh();
         for (entry, group) in self.entries.iter_mut().zip(0..) {
-            entry.is_talking = entry.talk.is_some_and(|talk| now < talk.until)
+            entry.is_talking = entry.active.is_some_and(|active| now < active.until)
                 || !entry.list(Queue::Voice).is_empty();
             self.overload.talking.extend(entry.is_talking.then_some(GroupKey(group)));
         }
@@ -313,26 +316,29 @@ impl<W: Clone> Scheduler<W> {
     }
 
     /// Lists the bursts by rank. Returns their number, weighted by their frame rates.
-    fn list_candidates(&mut self, candidates: &mut Vec<Candidate>, now: Time) -> f64 {
+    fn list_candidates(&mut self, candidates: &mut Vec<ReviewCandidate>, now: Time) -> f64 {
         let mut talkers = 0.0;
         self.overload.talking.retain(|group| {
             let Some(entry) = self.entries.get_mut(group.0 as usize) else { return false };
             let waiting = entry.list(Queue::Voice).length;
-            entry.talk.take_if(|talk| waiting == 0 && now >= talk.until);
-            talkers += entry.talk.map_or(0.0, |talk| talk.pace.share(now));
-            candidates.extend(entry.talk.map(|Talk { rank, hearing, cost, pace, .. }| Candidate {
+            entry.active.take_if(|active| waiting == 0 && now >= active.until);
+            entry.is_talking = entry.active.is_some();
+            let Some(ActiveBurst { rank, state, cost, frame_rate, .. }) = entry.active else {
+                return false;
+            };
+            talkers += frame_rate.share(now);
+            candidates.push(ReviewCandidate {
                 class: rank.class.into(),
                 depth: 0,
                 pool: entry.pool,
                 priority: Reverse(rank.priority),
-                hearing,
+                state,
                 burst: rank.burst,
-                cost: (f64::from(cost) * pace.share(now)).ceil() as u32,
+                cost: (f64::from(cost) * frame_rate.share(now)).ceil() as u32,
                 waiting,
                 group: group.0,
-            }));
-            entry.is_talking = entry.talk.is_some();
-            entry.is_talking
+            });
+            true
         });
         candidates.sort_unstable();
         for run in candidates.chunk_by_mut(|a, b| (a.class, a.pool) == (b.class, b.pool)) {
@@ -345,34 +351,32 @@ impl<W: Clone> Scheduler<W> {
         talkers
     }
 
-    fn judge(&mut self, group: GroupKey, hearing: Hearing, fits: bool) {
-        if let Some(talk) =
-            self.talk(group).filter(|talk| (talk.hearing, talk.fits) != (hearing, fits))
-        {
-            self.set_talk(group, Talk { hearing, fits, ..talk });
+    fn set_state(&mut self, group: GroupKey, state: ShedState, fits: bool) {
+        if let Some(active) = self.active(group).filter(|it| (it.state, it.fits) != (state, fits)) {
+            self.set_active(group, ActiveBurst { state, fits, ..active });
         }
-        while hearing == Hearing::Shed && self.has_voice(group) {
+        while state == ShedState::Shed && self.has_voice(group) {
             self.drop_first(group, Queue::Voice);
         }
     }
 
-    pub(super) fn talk(&self, group: GroupKey) -> Option<Talk> {
-        self.entries.get(group.0 as usize)?.talk
+    pub(super) fn active(&self, group: GroupKey) -> Option<ActiveBurst> {
+        self.entries.get(group.0 as usize)?.active
     }
 
-    fn talk_mut(&mut self, group: GroupKey) -> Option<&mut Talk> {
-        self.entries.get_mut(group.0 as usize)?.talk.as_mut()
+    fn active_mut(&mut self, group: GroupKey) -> Option<&mut ActiveBurst> {
+        self.entries.get_mut(group.0 as usize)?.active.as_mut()
     }
 
-    fn set_talk(&mut self, group: GroupKey, talk: Talk) {
+    fn set_active(&mut self, group: GroupKey, active: ActiveBurst) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
-        entry.talk = Some(talk);
+        entry.active = Some(active);
         if let Some(old) = entry.lines.get_mut(Queue::Voice as usize).and_then(Option::take) {
             self.ready.remove(old, entry.pool, group);
         }
         self.line_up(group, Queue::Voice);
         if self.overload.is_on() {
-            self.note_news(group);
+            self.note_change(group);
         }
     }
 }

@@ -11,9 +11,9 @@ const OVERDUE: Duration = Duration::from_secs(1);
 
 /// Nanoseconds on the wall clock. A step of that clock can only misorder what waits at the time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Arrival(u64);
+pub(crate) struct ArrivalTime(u64);
 
-impl Arrival {
+impl ArrivalTime {
     /// Reads the control message of a [port's socket](super::bind_port).
     #[inline]
     pub(crate) fn read(control: &[u8]) -> Self {

@@ -3,9 +3,9 @@
 use mbms_wire::{DropReason, Flow, Outgoing};
 
 use super::ports::Ports;
-use super::{Batch, SendSockets, Submit, SystemCalls};
+use super::{SendBatch, SendSockets, Submit, SystemCalls};
 use crate::Transmit;
-use crate::routing::{Cache, NextHop};
+use crate::routing::{NextHop, NextHopCache};
 use crate::unsent::Unsent;
 
 /// Finds the socket for each packet, and batches the sends.
@@ -14,25 +14,25 @@ pub(crate) struct Output<S> {
     pub(crate) ports: Ports,
     pub(crate) unsent: Unsent,
     egress: SendSockets,
-    batch: Batch,
+    batch: SendBatch,
     kernel: S,
     /// `None` if the host forbids netlink.
-    next_hops: Option<Cache>,
+    next_hops: Option<NextHopCache>,
     /// For what a port's own socket has no room for, as when it is full of packets for silent
     /// neighbours that are yet to be found out. `None` without CAP_NET_RAW at the start.
-    spillway: Option<(SendSockets, Batch)>,
+    spillway: Option<(SendSockets, SendBatch)>,
 }
 
 impl<S: Submit> Output<S> {
-    pub(crate) fn new(kernel: S, next_hops: Option<Cache>) -> Result<Self, String> {
+    pub(crate) fn new(kernel: S, next_hops: Option<NextHopCache>) -> Result<Self, String> {
         Ok(Self {
             ports: Ports::default(),
             unsent: Unsent::new(),
             egress: SendSockets::udp()?,
-            batch: Batch::new(),
+            batch: SendBatch::new(),
             kernel,
             next_hops,
-            spillway: SendSockets::raw().ok().map(|raw| (raw, Batch::new())),
+            spillway: SendSockets::raw().ok().map(|raw| (raw, SendBatch::new())),
         })
     }
 
@@ -51,13 +51,13 @@ impl<S: Submit> Output<S> {
         if let Some((_, spilled)) = &mut self.spillway {
             spilled.flush(&mut SystemCalls, &mut self.unsent);
         }
-        self.next_hops.iter_mut().for_each(Cache::exchange);
+        self.next_hops.iter_mut().for_each(NextHopCache::exchange);
     }
 
     /// Takes the changes to next hops that came while the worker slept.
     #[inline]
     pub(crate) fn follow_routes(&mut self) {
-        if self.next_hops.as_ref().is_some_and(Cache::has_updates) {
+        if self.next_hops.as_ref().is_some_and(NextHopCache::has_updates) {
             self.flush();
         }
     }

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use super::{Arrival, socket};
+use super::{ArrivalTime, socket};
 
 /// Names a port to the kernel. The low half is its slot. The high half is a serial number, so that
 /// a late event for a closed port is not taken for the slot's next user.
@@ -23,7 +23,7 @@ pub(crate) struct Ports {
 
 /// What a backend needs to read a port.
 #[derive(Clone, Copy)]
-pub(crate) struct Source {
+pub(crate) struct ReadablePort {
     pub(crate) local: SocketAddr,
     pub(crate) socket: RawFd,
     /// The other port of its group, if that is open or has been.
@@ -32,18 +32,18 @@ pub(crate) struct Source {
 
 /// What a backend keeps on each port, to read it in order with its partner.
 #[derive(Default)]
-pub(crate) struct Reading {
+pub(crate) struct ReadState {
     /// Whether the socket may hold datagrams that only a direct read will bring out.
     pub(crate) is_waiting: bool,
     /// The arrival of its latest datagram that is yet to be delivered.
-    pub(crate) latest: Arrival,
+    pub(crate) latest: ArrivalTime,
 }
 
 struct Entry {
     token: Token,
     local: SocketAddr,
     partner: Option<Token>,
-    reading: Reading,
+    reading: ReadState,
     socket: UdpSocket,
     /// Whether it has received since its drops were read. An idle socket has no new ones.
     active: bool,
@@ -61,7 +61,7 @@ impl Ports {
         self.serial = self.serial.wrapping_add(1);
         self.by_address.insert((local.ip(), local.port()), (token, socket.as_raw_fd()));
         let local = SocketAddr::new(local.ip(), local.port());
-        let (partner, reading) = (None, Reading::default());
+        let (partner, reading) = (None, ReadState::default());
         self.slots.insert(Entry {
             token,
             local,
@@ -102,21 +102,21 @@ impl Ports {
 
     /// A port that is about to be read, if it is still open.
     #[inline]
-    pub(crate) fn for_reading(&mut self, token: Token) -> Option<(Source, &mut Reading)> {
+    pub(crate) fn for_reading(&mut self, token: Token) -> Option<(ReadablePort, &mut ReadState)> {
         let entry = self.entry(token)?;
         entry.active = true;
         let (local, socket, partner) = (entry.local, entry.socket.as_raw_fd(), entry.partner);
-        Some((Source { local, socket, partner }, &mut entry.reading))
+        Some((ReadablePort { local, socket, partner }, &mut entry.reading))
     }
 
     #[inline]
-    pub(crate) fn reading(&mut self, token: Token) -> Option<&mut Reading> {
+    pub(crate) fn reading(&mut self, token: Token) -> Option<&mut ReadState> {
         self.entry(token).map(|entry| &mut entry.reading)
     }
 
     /// Like [`for_reading`](Self::for_reading), if the port [is waiting](Reading::is_waiting).
     #[inline]
-    pub(crate) fn if_waiting(&mut self, token: Token) -> Option<(Source, &mut Reading)> {
+    pub(crate) fn if_waiting(&mut self, token: Token) -> Option<(ReadablePort, &mut ReadState)> {
         self.reading(token)?.is_waiting.then(|| self.for_reading(token))?
     }
 

@@ -16,7 +16,7 @@ const MOST_ROUTES: usize = 20_000;
 
 /// How many addresses a path stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Span {
+pub(super) enum BlockSize {
     /// A /16, or in IPv6 a /40.
     Wide,
     /// A /24, or in IPv6 a /48.
@@ -24,7 +24,7 @@ pub(super) enum Span {
     One,
 }
 
-impl Span {
+impl BlockSize {
     pub(super) const BLOCKS: [Self; 2] = [Self::Wide, Self::Narrow];
 
     #[inline]
@@ -52,14 +52,14 @@ impl Span {
 
 /// The blocks of which some route or rule, in any table, covers only a part.
 #[derive(Default)]
-pub(super) enum Splits {
+pub(super) enum SplitBlocks {
     #[default]
     Unread,
-    Known(FxHashSet<(Span, IpAddr)>),
+    Known(FxHashSet<(BlockSize, IpAddr)>),
     TooMany,
 }
 
-impl Splits {
+impl SplitBlocks {
     pub(super) fn forget(&mut self) {
         if matches!(self, Self::Known(_)) {
             *self = Self::Unread;
@@ -67,11 +67,16 @@ impl Splits {
     }
 
     /// Whether the kernel routes all of a block alike.
-    pub(super) fn is_whole(&mut self, span: Span, first: IpAddr, netlink: &mut Netlink) -> bool {
+    pub(super) fn is_whole(
+        &mut self,
+        size: BlockSize,
+        first: IpAddr,
+        netlink: &mut Netlink,
+    ) -> bool {
         if matches!(self, Self::Unread) {
             *self = Self::read(netlink).unwrap_or_default();
         }
-        matches!(self, Self::Known(splits) if !splits.contains(&(span, first)))
+        matches!(self, Self::Known(splits) if !splits.contains(&(size, first)))
     }
 
     fn read(netlink: &mut Netlink) -> Option<Self> {
@@ -86,9 +91,9 @@ impl Splits {
             return Some(Self::TooMany);
         }
         let split_by = |(address, length): (IpAddr, u8)| {
-            let spans =
-                Span::BLOCKS.into_iter().filter(move |span| span.prefix_length(address) < length);
-            spans.map(move |span| (span, span.first(address)))
+            let is_split = move |size: &BlockSize| size.prefix_length(address) < length;
+            let sizes = BlockSize::BLOCKS.into_iter().filter(is_split);
+            sizes.map(move |size| (size, size.first(address)))
         };
         Some(Self::Known(prefixes.into_iter().flat_map(split_by).collect()))
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use mbms_wire::Flow;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::{Channel, NextHop, Path, Report, Span, Update};
+use super::{BlockSize, FollowerChannel, NextHop, Path, PathReport, PathUpdate};
 
 /// The most paths that a worker keeps. Packets on further ones go through the kernel.
 const MAX_PATHS: usize = 110_000;
@@ -15,9 +15,9 @@ const MAX_PATHS: usize = 110_000;
 const MAX_LISTENERS: usize = 100_000;
 
 /// Answers from memory, and never allocates, locks or waits for the follower.
-pub(crate) struct Cache {
+pub(crate) struct NextHopCache {
     entries: FxHashMap<Path, Entry>,
-    channel: Arc<Channel>,
+    channel: Arc<FollowerChannel>,
     /// The latest answer, since a bearer's packets, and most bearers, go one way.
     last: Option<(Path, NextHop)>,
     period: u32,
@@ -32,8 +32,8 @@ struct Entry {
     period: u32,
 }
 
-impl Cache {
-    pub(super) fn new(channel: Arc<Channel>) -> Self {
+impl NextHopCache {
+    pub(super) fn new(channel: Arc<FollowerChannel>) -> Self {
         // A table that stays under half full reclaims removed entries in place, and so never
         // grows. Its pages are touched only as it fills.
         let entries = FxHashMap::with_capacity_and_hasher(2 * (MAX_PATHS + 1), FxBuildHasher);
@@ -48,7 +48,7 @@ impl Cache {
         let path = Path::of(flow);
         match &self.last {
             Some((last, hop)) if *last == path => *hop,
-            Some((last, hop)) if is_short && *last == path.widened(last.span) => *hop,
+            Some((last, hop)) if is_short && *last == path.widened(last.size) => *hop,
             _ => self.look_up(path, is_short),
         }
     }
@@ -57,19 +57,20 @@ impl Cache {
     #[inline(never)]
     fn look_up(&mut self, path: Path, is_short: bool) -> NextHop {
         let may_share = is_short && path.is_unicast && !path.to.is_multicast();
-        let blocks = Span::BLOCKS.into_iter().filter(|_| may_share).map(|span| path.widened(span));
+        let blocks =
+            BlockSize::BLOCKS.into_iter().filter(|_| may_share).map(|size| path.widened(size));
         for path in blocks.chain([path]) {
             let Some(entry) = self.entries.get_mut(&path) else {
                 self.ask(path);
                 continue;
             };
             if entry.period != self.period
-                && self.channel.reports.push((path, Report::Used)).is_ok()
+                && self.channel.reports.push((path, PathReport::Used)).is_ok()
             {
                 entry.period = self.period;
                 self.reported = true;
             }
-            if path.span == Span::One || matches!(entry.hop, NextHop::Direct(_)) {
+            if path.size == BlockSize::One || matches!(entry.hop, NextHop::Direct(_)) {
                 self.last = Some((path, entry.hop));
                 return if mem::take(&mut entry.confirm) { NextHop::Kernel } else { entry.hop };
             }
@@ -97,12 +98,12 @@ impl Cache {
         for _ in 0..self.channel.updates.len() {
             self.last = None;
             match self.channel.updates.pop() {
-                Some((path, Update::Set { hop, confirm })) => {
+                Some((path, PathUpdate::Set { hop, confirm })) => {
                     if let Some(entry) = self.entries.get_mut(&path) {
                         (entry.hop, entry.confirm) = (hop, confirm);
                     }
                 }
-                Some((path, Update::Forget)) => drop(self.entries.remove(&path)),
+                Some((path, PathUpdate::Forget)) => drop(self.entries.remove(&path)),
                 None => break,
             }
         }
@@ -111,8 +112,10 @@ impl Cache {
     #[cold]
     fn ask(&mut self, path: Path) {
         let most =
-            if path.is_unicast && path.span == Span::One { MAX_LISTENERS } else { MAX_PATHS };
-        if self.entries.len() < most && self.channel.reports.push((path, Report::Missing)).is_ok() {
+            if path.is_unicast && path.size == BlockSize::One { MAX_LISTENERS } else { MAX_PATHS };
+        if self.entries.len() < most
+            && self.channel.reports.push((path, PathReport::Missing)).is_ok()
+        {
             let entry = Entry { hop: NextHop::Kernel, confirm: false, period: self.period };
             self.entries.insert(path, entry);
             self.reported = true;

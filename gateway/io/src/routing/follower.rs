@@ -12,11 +12,11 @@ use crossbeam::queue::ArrayQueue;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::netlink::{Event, Netlink, Route};
-use super::silence::{Silence, Unreachable};
-use super::table::Table;
-use super::{Cache, Channel, NextHop, Path, Report, Span, Update};
+use super::silent_hops::{SilentHops, Unreachable};
+use super::table::RouteTable;
+use super::{BlockSize, FollowerChannel, NextHop, NextHopCache, Path, PathReport, PathUpdate};
 use crate::Waker;
-use crate::background::Background;
+use crate::background::BackgroundThread;
 use crate::waker::Sleeper;
 
 /// How often a worker reports each path that it uses.
@@ -29,10 +29,10 @@ const QUEUE: usize = 4096;
 /// How much of each kind of work one round does, so that none holds up the others.
 const ROUND: usize = 512;
 
-struct State {
+struct Follower {
     events: Netlink,
-    table: Table,
-    silence: Silence,
+    table: RouteTable,
+    silent_hops: SilentHops,
     workers: Vec<Worker>,
     period: u32,
     period_ends: Instant,
@@ -40,13 +40,13 @@ struct State {
 
 /// The follower's view of one cache.
 struct Worker {
-    channel: Arc<Channel>,
-    paths: FxHashMap<Path, Followed>,
+    channel: Arc<FollowerChannel>,
+    paths: FxHashMap<Path, FollowedPath>,
     /// The paths that have `pending` set, each once.
     pending: VecDeque<Path>,
 }
 
-struct Followed {
+struct FollowedPath {
     route: Option<Route>,
     /// The period in which `route` was read, or `None` if it must be read again.
     routed: Option<u32>,
@@ -62,47 +62,47 @@ struct Followed {
 pub(crate) fn start_follower(
     workers: &[Waker],
     unreachable: &Unreachable,
-) -> io::Result<(Background, Vec<Cache>)> {
+) -> io::Result<(BackgroundThread, Vec<NextHopCache>)> {
     let waker = Waker::new()?;
     let workers: Vec<_> = workers.iter().map(|worker| Worker::new(worker, &waker)).collect();
-    let caches = workers.iter().map(|worker| Cache::new(worker.channel.clone())).collect();
+    let caches = workers.iter().map(|worker| NextHopCache::new(worker.channel.clone())).collect();
     // Subscribe before the first query, so that no change is missed between the two.
     let events = Netlink::subscribe()?;
     let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
-    let (mut table, period_ends) = (Table::new(Netlink::open()?), Instant::now() + PERIOD);
-    let silence = Silence::new(unreachable.clone(), &mut table);
-    let mut state = State { events, table, silence, workers, period: 0, period_ends };
+    let (mut table, period_ends) = (RouteTable::new(Netlink::open()?), Instant::now() + PERIOD);
+    let silent_hops = SilentHops::new(unreachable.clone(), &mut table);
+    let mut state = Follower { events, table, silent_hops, workers, period: 0, period_ends };
     let round = move || sleeper.sleep(Some(state.round()));
-    Ok((Background::start("netlink", &[], waker, round)?, caches))
+    Ok((BackgroundThread::start("netlink", &[], waker, round)?, caches))
 }
 
-impl State {
+impl Follower {
     /// Returns how long there is nothing more to do.
     fn round(&mut self) -> Duration {
         self.read_events();
-        self.silence.probe();
+        self.silent_hops.probe();
         if Instant::now() >= self.period_ends {
             self.period_ends = Instant::now() + PERIOD;
             self.next_period();
         }
         let mut pause = self.period_ends.saturating_duration_since(Instant::now());
         for worker in &mut self.workers {
-            worker.read_reports(&mut self.table, &self.silence, self.period);
-            worker.answer(&mut self.table, &mut self.silence, self.period);
-            pause = pause.min(worker.patience());
+            worker.read_reports(&mut self.table, &self.silent_hops, self.period);
+            worker.answer(&mut self.table, &mut self.silent_hops, self.period);
+            pause = pause.min(worker.idle_time());
         }
-        pause.min(self.silence.patience())
+        pause.min(self.silent_hops.idle_time())
     }
 
     fn read_events(&mut self) {
         let mut rerouted = false;
-        let mut moved = self.silence.judge(&mut self.table, ROUND);
+        let mut moved = self.silent_hops.judge(&mut self.table, ROUND);
         for event in iter::from_fn(|| self.events.event()).take(ROUND) {
             match event {
                 Event::Neighbour(peer, state) => {
                     let old = self.table.note(peer, state);
                     if state.mac.is_some() {
-                        self.silence.forget(peer);
+                        self.silent_hops.forget(peer);
                     }
                     moved.extend(old.filter(|old| old.mac != state.mac).map(|_| peer));
                 }
@@ -149,13 +149,13 @@ impl State {
             }
         }
         self.table.keep_neighbours(&wanted);
-        self.silence.keep(&wanted);
+        self.silent_hops.keep(&wanted);
     }
 }
 
 impl Worker {
     fn new(worker: &Waker, follower: &Waker) -> Self {
-        let channel = Channel {
+        let channel = FollowerChannel {
             reports: ArrayQueue::new(QUEUE),
             updates: ArrayQueue::new(QUEUE),
             period: AtomicU32::new(0),
@@ -165,9 +165,9 @@ impl Worker {
         Self { channel: Arc::new(channel), paths: FxHashMap::default(), pending: VecDeque::new() }
     }
 
-    fn read_reports(&mut self, table: &mut Table, silence: &Silence, period: u32) {
+    fn read_reports(&mut self, table: &mut RouteTable, silent_hops: &SilentHops, period: u32) {
         for (path, report) in iter::from_fn(|| self.channel.reports.pop()).take(QUEUE) {
-            let followed = self.paths.entry(path).or_insert(Followed {
+            let followed = self.paths.entry(path).or_insert(FollowedPath {
                 route: None,
                 routed: None,
                 used: period,
@@ -177,13 +177,13 @@ impl Worker {
                 pending: false,
             });
             followed.used = period;
-            if report == Report::Missing {
+            if report == PathReport::Missing {
                 followed.told = None;
             }
             followed.routed = followed.routed.filter(|&at| period.wrapping_sub(at) < ROUTE_PERIODS);
             let next = followed.route.map(|route| route.next);
             followed.confirm |= next.is_some_and(|next| {
-                table.take_confirmation(next, period) || silence.needs_a_packet(next)
+                table.take_confirmation(next, period) || silent_hops.needs_a_packet(next)
             });
             // The kernel does not announce that a packet has made it ask for a neighbour.
             let is_in_doubt = followed.told == Some(NextHop::Kernel)
@@ -199,15 +199,15 @@ impl Worker {
     }
 
     /// Works out the pending paths, as far as the queue to the worker has room.
-    fn answer(&mut self, table: &mut Table, silence: &mut Silence, period: u32) {
+    fn answer(&mut self, table: &mut RouteTable, silent_hops: &mut SilentHops, period: u32) {
         let room = QUEUE - self.channel.updates.len();
         for path in self.pending.drain(..self.pending.len().min(room).min(ROUND)) {
             let Entry::Occupied(mut entry) = self.paths.entry(path) else { continue };
             let update = if entry.get().is_idle(period) {
-                entry.remove().show(path, false, silence);
-                Some(Update::Forget)
+                entry.remove().show(path, false, silent_hops);
+                Some(PathUpdate::Forget)
             } else {
-                entry.get_mut().settle(path, table, silence, period)
+                entry.get_mut().settle(path, table, silent_hops, period)
             };
             if let Some(update) = update {
                 // Only this thread pushes, and it has counted the room.
@@ -220,7 +220,7 @@ impl Worker {
     }
 
     /// The longest that the follower may sleep, as far as this worker is concerned.
-    fn patience(&self) -> Duration {
+    fn idle_time(&self) -> Duration {
         match (self.pending.is_empty(), self.channel.updates.is_full()) {
             (true, _) => Duration::MAX,
             (false, true) => Duration::from_millis(5),
@@ -229,16 +229,16 @@ impl Worker {
     }
 }
 
-impl Followed {
+impl FollowedPath {
     fn review(&mut self, path: Path, pending: &mut VecDeque<Path>) {
         if !mem::replace(&mut self.pending, true) {
             pending.push_back(path);
         }
     }
 
-    fn show(&mut self, path: Path, is_skipped: bool, silence: &Silence) {
+    fn show(&mut self, path: Path, is_skipped: bool, silent_hops: &SilentHops) {
         if mem::replace(&mut self.is_skipped, is_skipped) != is_skipped {
-            silence.shown.note(path.to, is_skipped);
+            silent_hops.shown.note(path.to, is_skipped);
         }
     }
 
@@ -250,23 +250,23 @@ impl Followed {
     fn settle(
         &mut self,
         path: Path,
-        table: &mut Table,
-        silence: &mut Silence,
+        table: &mut RouteTable,
+        silent_hops: &mut SilentHops,
         period: u32,
-    ) -> Option<Update> {
+    ) -> Option<PathUpdate> {
         self.pending = false;
         if self.routed.is_none() {
             (self.route, self.routed) = (table.route(path).unwrap_or(None), Some(period));
         }
         let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(path, route));
-        let may_skip = path.is_unicast && path.span == Span::One && hop == NextHop::Kernel;
+        let may_skip = path.is_unicast && path.size == BlockSize::One && hop == NextHop::Kernel;
         let is_skipped = may_skip
             && self
                 .route
-                .is_some_and(|it| silence.check(it.next, it.next.address != path.to, table));
-        self.show(path, is_skipped, silence);
+                .is_some_and(|it| silent_hops.check(it.next, it.next.address != path.to, table));
+        self.show(path, is_skipped, silent_hops);
         let hop = if is_skipped { NextHop::Silent } else { hop };
         let confirm = mem::take(&mut self.confirm);
-        (self.told.replace(hop) != Some(hop) || confirm).then_some(Update::Set { hop, confirm })
+        (self.told.replace(hop) != Some(hop) || confirm).then_some(PathUpdate::Set { hop, confirm })
     }
 }

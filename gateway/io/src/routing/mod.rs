@@ -1,7 +1,7 @@
 //! The host's links, routes and neighbours: whether there is a way, which next hops are silent,
 //! and the next hops for AF_XDP, which writes its own Ethernet headers.
 //!
-//! Each worker has a [`Cache`]. It tells the follower thread which paths it uses, once in each
+//! Each worker has a [`NextHopCache`]. It tells the follower thread which paths it uses, once in each
 //! period, and the follower answers whenever the way to one of them changes.
 
 mod addresses;
@@ -10,10 +10,10 @@ mod cache;
 mod follower;
 mod link;
 mod netlink;
-mod silence;
+mod obstacles;
+mod silent_hops;
 mod table;
 mod way;
-mod ways;
 
 use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
@@ -23,15 +23,15 @@ use std::sync::atomic::AtomicU32;
 use crossbeam::queue::ArrayQueue;
 use mbms_wire::Flow;
 
+use self::block::BlockSize;
 pub(crate) use self::block::FITS_EVERY_PATH;
-use self::block::Span;
-pub(crate) use self::cache::Cache;
+pub(crate) use self::cache::NextHopCache;
 pub(crate) use self::follower::start_follower;
 pub(crate) use self::link::Link;
 pub(crate) use self::netlink::{Event, Netlink};
-pub use self::silence::Unreachable;
+pub use self::obstacles::{Obstacle, Ways};
+pub use self::silent_hops::Unreachable;
 pub use self::way::{Neighbourhood, Way, way, way_of};
-pub use self::ways::{Obstacle, Ways};
 use crate::Waker;
 
 /// An Ethernet address.
@@ -41,7 +41,7 @@ pub(crate) type Mac = [u8; 6];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NextHop {
     /// As a frame, if the worker has a queue on that interface.
-    Direct(Direct),
+    Direct(FrameRoute),
     /// Through a kernel socket.
     Kernel,
     /// Not at all: the route leaves by a link that has no carrier.
@@ -52,7 +52,7 @@ pub(crate) enum NextHop {
 
 /// What a frame needs beyond its flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Direct {
+pub(crate) struct FrameRoute {
     /// The index of the interface; for a bond, of one of its members.
     pub(crate) interface: u32,
     pub(crate) mtu: u16,
@@ -70,12 +70,12 @@ struct Path {
     /// Whether it is from a group's own port, and so not a bearer's.
     is_unicast: bool,
     /// `to` is the first of these addresses.
-    span: Span,
+    size: BlockSize,
 }
 
 /// What a worker tells the follower about a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Report {
+enum PathReport {
     /// The cache has no next hop for it, whatever it was told before.
     Missing,
     /// It is still in use.
@@ -84,7 +84,7 @@ enum Report {
 
 /// What the follower tells a worker about a path.
 #[derive(Clone, Copy, Debug)]
-enum Update {
+enum PathUpdate {
     /// With `confirm`, the next packet goes through the kernel, which then checks the neighbour.
     Set { hop: NextHop, confirm: bool },
     /// The path has not been used for a long time.
@@ -92,9 +92,9 @@ enum Update {
 }
 
 /// The queues between one worker and the follower.
-struct Channel {
-    reports: ArrayQueue<(Path, Report)>,
-    updates: ArrayQueue<(Path, Update)>,
+struct FollowerChannel {
+    reports: ArrayQueue<(Path, PathReport)>,
+    updates: ArrayQueue<(Path, PathUpdate)>,
     /// The number of the current period. It wraps.
     period: AtomicU32,
     worker: Waker,
@@ -110,13 +110,13 @@ impl Path {
             to: flow.to.ip(),
             interface: flow.interface,
             is_unicast,
-            span: Span::One,
+            size: BlockSize::One,
         }
     }
 
     #[inline]
-    fn widened(self, span: Span) -> Self {
-        Self { to: span.first(self.to), span, ..self }
+    fn widened(self, size: BlockSize) -> Self {
+        Self { to: size.first(self.to), size, ..self }
     }
 }
 
@@ -130,6 +130,6 @@ impl Hash for Path {
                 IpAddr::V6(address) => state.write_u128(address.to_bits()),
             }
         }
-        state.write_u32(self.interface.map_or(0, u32::from) << 2 | self.span as u32);
+        state.write_u32(self.interface.map_or(0, u32::from) << 2 | self.size as u32);
     }
 }

@@ -32,7 +32,7 @@ pub(crate) struct Netlink {
 /// The kernel's route for one path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Route {
-    pub(super) next: Peer,
+    pub(super) next: NeighbourKey,
     pub(super) source: IpAddr,
     pub(super) mtu: Option<u32>,
 }
@@ -43,7 +43,7 @@ pub(super) struct NoRoute;
 
 /// An address on a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Peer {
+pub(crate) struct NeighbourKey {
     pub(super) interface: u32,
     pub(super) address: IpAddr,
 }
@@ -60,7 +60,7 @@ pub(crate) struct Neighbour {
 
 /// A notification from the kernel.
 pub(crate) enum Event {
-    Neighbour(Peer, Neighbour),
+    Neighbour(NeighbourKey, Neighbour),
     /// A link, address, rule or route has changed.
     Routing,
     /// Some notifications were lost.
@@ -167,7 +167,7 @@ impl Netlink {
             // A bridge's forwarding entries come as neighbours with no IP address.
             if let Some(address) = message.attributes.iter().find_map(neighbour_address) {
                 return Some(Event::Neighbour(
-                    Peer { interface: message.header.ifindex, address },
+                    NeighbourKey { interface: message.header.ifindex, address },
                     state,
                 ));
             }
@@ -217,7 +217,7 @@ impl Netlink {
         }
     }
 
-    pub(super) fn neighbour(&mut self, peer: Peer) -> Neighbour {
+    pub(super) fn neighbour(&mut self, peer: NeighbourKey) -> Neighbour {
         let mut question = NeighbourMessage::default();
         question.header.family = family(peer.address);
         question.header.ifindex = peer.interface;
@@ -306,7 +306,7 @@ fn plain_route(answer: &RouteMessage, mut source: Option<IpAddr>, to: IpAddr) ->
         }
     }
     let address = gateway.filter(|_| !to.is_multicast()).unwrap_or(to);
-    Some(Route { next: Peer { interface: interface?, address }, source: source?, mtu })
+    Some(Route { next: NeighbourKey { interface: interface?, address }, source: source?, mtu })
 }
 
 pub(super) fn route_address(address: &RouteAddress) -> Option<IpAddr> {

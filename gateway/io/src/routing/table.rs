@@ -9,43 +9,43 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::neighbour_table::{NeighbourTableAttribute, NeighbourTableMessage};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::block::{Span, Splits};
-use super::netlink::{Neighbour, Netlink, NoRoute, Peer, Route};
-use super::{Direct, Link, Mac, NextHop, Path};
+use super::block::{BlockSize, SplitBlocks};
+use super::netlink::{Neighbour, NeighbourKey, Netlink, NoRoute, Route};
+use super::{FrameRoute, Link, Mac, NextHop, Path};
 
 /// The index of `lo` in every network namespace.
 const LOOPBACK: u32 = 1;
 
 /// Turns routes into next hops.
-pub(super) struct Table {
+pub(super) struct RouteTable {
     netlink: Netlink,
     /// By index. One that has been removed has no state.
-    links: FxHashMap<u32, Option<Outlet>>,
-    neighbours: FxHashMap<Peer, Known>,
-    splits: Splits,
+    links: FxHashMap<u32, Option<EgressLink>>,
+    neighbours: FxHashMap<NeighbourKey, CachedNeighbour>,
+    splits: SplitBlocks,
 }
 
 /// A link that a route leaves by.
-struct Outlet {
+struct EgressLink {
     link: Link,
     /// The index and MAC of each interface on which its frames may be put: its own, or for a bond
     /// those of the members that send.
     senders: Vec<(u32, Mac)>,
 }
 
-struct Known {
+struct CachedNeighbour {
     state: Neighbour,
     /// The period in which a worker was last asked to have it confirmed.
     confirmed: Option<u32>,
 }
 
-impl Table {
+impl RouteTable {
     pub(super) fn new(netlink: Netlink) -> Self {
         Self {
             netlink,
             links: FxHashMap::default(),
             neighbours: FxHashMap::default(),
-            splits: Splits::default(),
+            splits: SplitBlocks::default(),
         }
     }
 
@@ -63,15 +63,15 @@ impl Table {
         Ok(self
             .netlink
             .route(path)?
-            .filter(|route| path.span == Span::One || self.may_share(path, route)))
+            .filter(|route| path.size == BlockSize::One || self.may_share(path, route)))
     }
 
     fn may_share(&mut self, block: Path, route: &Route) -> bool {
         let is_bond = self.link(route.next.interface).is_some_and(|link| link.is_bond);
         // Narrow blocks spread over a bond's members.
         route.next.address != block.to
-            && !(is_bond && block.span == Span::Wide)
-            && self.splits.is_whole(block.span, block.to, &mut self.netlink)
+            && !(is_bond && block.size == BlockSize::Wide)
+            && self.splits.is_whole(block.size, block.to, &mut self.netlink)
     }
 
     /// Rereads the split blocks later: an ICMP redirect splits a block, and netlink does not report it.
@@ -84,7 +84,7 @@ impl Table {
     }
 
     pub(super) fn link(&mut self, index: u32) -> Option<&Link> {
-        self.outlet(index).map(|outlet| &outlet.link)
+        self.egress_link(index).map(|egress_link| &egress_link.link)
     }
 
     pub(super) fn interface_with_address(&mut self, local: IpAddr) -> io::Result<Option<u32>> {
@@ -92,7 +92,7 @@ impl Table {
     }
 
     pub(super) fn next_hop(&mut self, path: Path, route: Route) -> NextHop {
-        let Some(Outlet { link, senders }) = self.outlet(route.next.interface) else {
+        let Some(EgressLink { link, senders }) = self.egress_link(route.next.interface) else {
             return NextHop::Kernel;
         };
         if !link.carrier {
@@ -106,7 +106,7 @@ impl Table {
         };
         let mac = multicast_mac(route.next.address).or_else(|| self.neighbour(route.next).mac);
         let Some(destination_mac) = mac else { return NextHop::Kernel };
-        NextHop::Direct(Direct {
+        NextHop::Direct(FrameRoute {
             interface,
             mtu,
             destination_mac,
@@ -116,7 +116,7 @@ impl Table {
     }
 
     /// Whether packets for `peer` must wait for it to answer.
-    pub(super) fn is_unresolved(&mut self, peer: Peer) -> bool {
+    pub(super) fn is_unresolved(&mut self, peer: NeighbourKey) -> bool {
         let asks = |link: &Link| link.has_neighbours && link.mac.is_some();
         !peer.address.is_multicast()
             && self.link(peer.interface).is_some_and(asks)
@@ -136,42 +136,42 @@ impl Table {
         limits.ok()?.into_iter().min()
     }
 
-    fn outlet(&mut self, index: u32) -> Option<&Outlet> {
+    fn egress_link(&mut self, index: u32) -> Option<&EgressLink> {
         let read = || {
             let link = self.netlink.link(index).ok()?;
             let members = self.netlink.carriers_of(&link).unwrap_or_default().into_iter();
             let sending = members.filter(|m| m.index == index || m.carrier && !m.is_standby);
             let senders = sending.filter_map(|member| Some((member.index, member.mac?))).collect();
-            Some(Outlet { link, senders })
+            Some(EgressLink { link, senders })
         };
         self.links.entry(index).or_insert_with(read).as_ref()
     }
 
     /// Takes a notification about a neighbour, and returns what was known of it, if anything.
-    pub(super) fn note(&mut self, peer: Peer, state: Neighbour) -> Option<Neighbour> {
+    pub(super) fn note(&mut self, peer: NeighbourKey, state: Neighbour) -> Option<Neighbour> {
         Some(std::mem::replace(&mut self.neighbours.get_mut(&peer)?.state, state))
     }
 
     /// Whether a packet for `peer` should go through the kernel. Frames from AF_XDP never make it
     /// check a stale neighbour, but one packet of its own does. Says yes once in a period at most.
-    pub(super) fn take_confirmation(&mut self, peer: Peer, period: u32) -> bool {
+    pub(super) fn take_confirmation(&mut self, peer: NeighbourKey, period: u32) -> bool {
         let stale = self.neighbours.get_mut(&peer).filter(|known| known.state.stale);
         stale.is_some_and(|known| known.confirmed.replace(period) != Some(period))
     }
 
     /// Forgets the other neighbours. They are read again when they are next needed.
-    pub(super) fn keep_neighbours(&mut self, wanted: &FxHashSet<Peer>) {
+    pub(super) fn keep_neighbours(&mut self, wanted: &FxHashSet<NeighbourKey>) {
         self.neighbours.retain(|peer, _| wanted.contains(peer));
     }
 
     /// The kernel does not announce that it has begun to ask for a neighbour.
-    pub(super) fn reread_neighbour(&mut self, peer: Peer) -> Neighbour {
+    pub(super) fn reread_neighbour(&mut self, peer: NeighbourKey) -> Neighbour {
         self.neighbours.remove(&peer);
         self.neighbour(peer)
     }
 
-    pub(super) fn neighbour(&mut self, peer: Peer) -> Neighbour {
-        let read = || Known { state: self.netlink.neighbour(peer), confirmed: None };
+    pub(super) fn neighbour(&mut self, peer: NeighbourKey) -> Neighbour {
+        let read = || CachedNeighbour { state: self.netlink.neighbour(peer), confirmed: None };
         self.neighbours.entry(peer).or_insert_with(read).state
     }
 }

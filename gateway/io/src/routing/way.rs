@@ -46,7 +46,7 @@ pub enum Neighbourhood {
 pub fn way(from: IpAddr, to: IpAddr, interface: Option<NonZeroU32>) -> io::Result<Way> {
     let mut netlink = Netlink::open()?;
     let route = netlink
-        .route(Path { from, to, interface, is_unicast: false, span: super::Span::One })
+        .route(Path { from, to, interface, is_unicast: false, size: super::BlockSize::One })
         .unwrap_or(None);
     describe(&mut netlink, to, route)
 }

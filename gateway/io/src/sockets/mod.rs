@@ -1,6 +1,6 @@
 //! The plain-socket backend: epoll, `recvmmsg` and `sendmmsg`.
 
-mod round;
+mod pass;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
@@ -9,9 +9,9 @@ use std::time::Duration;
 use mbms_wire::DropCounts;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use self::round::Round;
-use crate::kernel::{Inbox, Output, SystemCalls, Token};
-use crate::routing::Cache;
+use self::pass::ReceivePass;
+use crate::kernel::{Output, ReceiveBatch, SystemCalls, Token};
+use crate::routing::NextHopCache;
 use crate::{Handler, Waker};
 
 /// How many ready sockets one round reads. The rest come first in the next, so none starves.
@@ -30,11 +30,11 @@ pub(crate) struct Sockets {
     events: Vec<EpollEvent>,
     /// The `events` that are yet to be read.
     ready: Range<usize>,
-    inbox: Inbox,
+    batch: ReceiveBatch,
 }
 
 impl Sockets {
-    pub(crate) fn new(waker: &Waker, next_hops: Option<Cache>) -> Result<Self, String> {
+    pub(crate) fn new(waker: &Waker, next_hops: Option<NextHopCache>) -> Result<Self, String> {
         let failed = |error| format!("setting up epoll: {error}");
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(failed)?;
         epoll.add(waker.fd(), EpollEvent::new(EpollFlags::EPOLLIN, WAKE)).map_err(failed)?;
@@ -46,7 +46,7 @@ impl Sockets {
             waker: waker.clone(),
             events: vec![EpollEvent::empty()],
             ready: 0..0,
-            inbox: Inbox::new(),
+            batch: ReceiveBatch::new(),
         })
     }
 
@@ -78,14 +78,14 @@ impl Sockets {
             self.poll(EpollTimeout::ZERO);
         }
         self.is_behind = self.ready.len() >= SOCKETS_PER_ROUND;
-        let mut round = Round::new(&mut self.inbox, &mut self.output, handler, dropped);
+        let mut pass = ReceivePass::new(&mut self.batch, &mut self.output, handler, dropped);
         for event in self.ready.by_ref().take(SOCKETS_PER_ROUND).filter_map(|i| self.events.get(i))
         {
-            round.read(event.data());
+            pass.read(event.data());
         }
-        round.deliver();
-        self.is_far_behind = round.is_far_behind;
-        round.taken
+        pass.deliver();
+        self.is_far_behind = pass.is_far_behind;
+        pass.taken
     }
 
     pub(crate) fn wait(&mut self, timeout: Option<Duration>) {

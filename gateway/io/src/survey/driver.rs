@@ -1,11 +1,10 @@
 //! Asks the kernel which driver an interface has, and what that can do for XDP.
 
 use std::ffi::CStr;
-use std::mem;
-use std::os::fd::AsRawFd;
 
 use netlink_sys::protocols::NETLINK_GENERIC;
-use socket2::{Domain, Socket, Type};
+
+use crate::host::ethtool;
 
 // From `linux/genetlink.h` and `linux/netdev.h`.
 const GENL_ID_CTRL: u16 = 16;
@@ -36,20 +35,13 @@ pub enum XdpSupport {
 /// As `ethtool -i` shows it.
 pub(super) fn name(interface: &str) -> Option<String> {
     const ETHTOOL_GDRVINFO: u32 = 3;
-    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;
     // `struct ethtool_drvinfo`: the command, the name in 32 bytes, and 160 bytes more.
     let mut info = [0; 49];
     info[0] = ETHTOOL_GDRVINFO;
-    // SAFETY: the request is integers and raw pointers, for which zero is valid.
-    let mut request: libc::ifreq = unsafe { mem::zeroed() };
-    let bytes = interface.bytes().take(libc::IFNAMSIZ - 1);
-    request.ifr_name.iter_mut().zip(bytes).for_each(|(slot, byte)| *slot = byte as libc::c_char);
-    request.ifr_ifru.ifru_data = info.as_mut_ptr().cast();
-    // SAFETY: the request points to a whole `ethtool_drvinfo`, which outlives the call.
-    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
+    // SAFETY: `info` is as long as that structure.
+    unsafe { ethtool(interface, &mut info) }?;
     let name: Vec<u8> = info.iter().skip(1).flat_map(|word| word.to_ne_bytes()).collect();
-    let name = CStr::from_bytes_until_nul(&name).ok().filter(|_| result == 0)?;
-    Some(name.to_string_lossy().into())
+    Some(CStr::from_bytes_until_nul(&name).ok()?.to_string_lossy().into())
 }
 
 pub(super) fn xdp_support(index: u32) -> Option<XdpSupport> {

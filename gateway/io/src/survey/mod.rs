@@ -5,7 +5,7 @@ mod driver;
 use std::{fs, io, mem};
 
 use caps::{CapSet, Capability};
-use mbms_ebpf::{Fallback, Program};
+use mbms_ebpf::{FallbackProgram, Program};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use socket2::{Domain, Socket, Type};
 
@@ -80,7 +80,7 @@ pub fn xdp_capabilities() -> Result<(), String> {
 pub fn try_af_xdp() -> Result<(), String> {
     Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)
         .map_err(|error| format!("the kernel gives no AF_XDP socket: {error}"))?;
-    let loaded = Program::load(1).and_then(|_| Fallback::load());
+    let loaded = Program::load(1).and_then(|_| FallbackProgram::load());
     loaded.map(drop).map_err(|error| format!("the kernel refuses the program: {error}"))
 }
 

@@ -6,15 +6,15 @@ use std::net::SocketAddr;
 use io_uring::types::RecvMsgOut;
 use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD};
 
-use crate::kernel::{self, Arrival, NAME_SPACE, STAMP_SPACE};
+use crate::kernel::{self, ArrivalTime, NAME_SPACE, STAMP_SPACE};
 
 /// Tells the kernel how much of each buffer to keep for the sender's name and the time.
-pub(super) struct Layout(pub(super) libc::msghdr);
+pub(super) struct BufferLayout(pub(super) libc::msghdr);
 
 // SAFETY: every pointer in the header is null.
-unsafe impl Send for Layout {}
+unsafe impl Send for BufferLayout {}
 
-impl Layout {
+impl BufferLayout {
     pub(super) fn new() -> Self {
         // SAFETY: the header is integers and raw pointers, for which zero is valid.
         let mut header: libc::msghdr = unsafe { mem::zeroed() };
@@ -24,9 +24,9 @@ impl Layout {
     }
 
     #[inline]
-    pub(super) fn arrival(&self, bytes: &[u8]) -> Arrival {
+    pub(super) fn arrival(&self, bytes: &[u8]) -> ArrivalTime {
         let message = RecvMsgOut::parse(bytes, &self.0);
-        message.map(|message| Arrival::read(message.control_data())).unwrap_or_default()
+        message.map(|message| ArrivalTime::read(message.control_data())).unwrap_or_default()
     }
 
     #[inline]

@@ -15,12 +15,12 @@ use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{Builder, EnterFlags, IoUring, opcode};
 
 use self::buffers::Buffers;
-use self::layout::Layout;
+use self::layout::BufferLayout;
 use self::receive::Received;
 use self::send::SendRing;
 use crate::Waker;
-use crate::kernel::{Inbox, Output, Token};
-use crate::routing::Cache;
+use crate::kernel::{Output, ReceiveBatch, Token};
+use crate::routing::NextHopCache;
 
 /// How many datagrams one round takes, and how many receives it starts.
 const ROUND: usize = 256;
@@ -36,43 +36,43 @@ pub(crate) struct Uring {
     pub(crate) is_far_behind: bool,
     ring: IoUring,
     buffers: Buffers,
-    layout: Box<Layout>,
+    layout: Box<BufferLayout>,
     /// The ports with no receive in progress. A receive belongs to the thread that starts it, so
     /// even a new port waits here for the worker.
     unarmed: VecDeque<Token>,
     /// What has been collected and not yet delivered, the earliest last.
     received: Vec<Received>,
     /// For datagrams that are read straight from a socket, not through the ring.
-    inbox: Inbox,
+    batch: ReceiveBatch,
     waker: Waker,
-    alarm: Alarm,
+    wake_poll: WakePoll,
 }
 
 /// The state of the poll by which the waker ends a wait.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Alarm {
+enum WakePoll {
     Unset,
     Set,
     /// A wake has been taken, and the worker must look for work before it sleeps.
-    Rung,
+    Fired,
 }
 
 impl Uring {
-    pub(crate) fn new(waker: &Waker, next_hops: Option<Cache>) -> Result<Self, String> {
+    pub(crate) fn new(waker: &Waker, next_hops: Option<NextHopCache>) -> Result<Self, String> {
         let ring = receive_ring(&mut IoUring::builder()).map_err(|error| diagnose(&error))?;
         // SAFETY: `drop` ends every receive before the buffers go.
         let buffers = unsafe { Buffers::register(&ring) }.map_err(|error| diagnose(&error))?;
         Ok(Self {
             output: Output::new(SendRing::new().map_err(|error| diagnose(&error))?, next_hops)?,
             waker: waker.clone(),
-            alarm: Alarm::Unset,
+            wake_poll: WakePoll::Unset,
             is_behind: false,
             is_far_behind: false,
             ring,
             buffers,
-            layout: Box::new(Layout::new()),
+            layout: Box::new(BufferLayout::new()),
             received: Vec::with_capacity(buffers::COUNT.into()),
-            inbox: Inbox::new(),
+            batch: ReceiveBatch::new(),
             unarmed: VecDeque::new(),
         })
     }
@@ -88,7 +88,7 @@ impl Uring {
             && let Ok(buffers) = unsafe { Buffers::register(&ring) }
         {
             self.end_receives();
-            (self.ring, self.buffers, self.alarm) = (ring, buffers, Alarm::Unset);
+            (self.ring, self.buffers, self.wake_poll) = (ring, buffers, WakePoll::Unset);
         }
     }
 
@@ -113,12 +113,12 @@ impl Uring {
             return;
         }
         self.arm();
-        match self.alarm {
-            Alarm::Rung => self.alarm = Alarm::Unset,
-            Alarm::Unset => self.set_alarm(),
-            Alarm::Set => {}
+        match self.wake_poll {
+            WakePoll::Fired => self.wake_poll = WakePoll::Unset,
+            WakePoll::Unset => self.arm_wake_poll(),
+            WakePoll::Set => {}
         }
-        if self.alarm == Alarm::Set && self.unarmed.is_empty() {
+        if self.wake_poll == WakePoll::Set && self.unarmed.is_empty() {
             let timeout = timeout.map(Timespec::from);
             let limit = timeout.iter().fold(SubmitArgs::new(), SubmitArgs::timespec);
             let mut flags = EnterFlags::empty();
@@ -162,11 +162,11 @@ impl Uring {
         }
     }
 
-    fn set_alarm(&mut self) {
+    fn arm_wake_poll(&mut self) {
         let poll = opcode::PollAdd::new(Fd(self.waker.fd().as_raw_fd()), libc::POLLIN as u32);
         // SAFETY: the entry points to nothing.
         if unsafe { self.ring.submission().push(&poll.build().user_data(WAKE)) }.is_ok() {
-            self.alarm = Alarm::Set;
+            self.wake_poll = WakePoll::Set;
         }
     }
 
@@ -175,7 +175,7 @@ impl Uring {
         let mut completions = self.ring.completion();
         if completions.next().is_some_and(|first| first.user_data() == WAKE) {
             self.waker.reset();
-            self.alarm = Alarm::Unset;
+            self.wake_poll = WakePoll::Unset;
         } else {
             // Only dropping the queue tells the kernel what was read, so the entry stays.
             mem::forget(completions);

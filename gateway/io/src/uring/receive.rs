@@ -10,16 +10,16 @@ use arrayvec::ArrayVec;
 use io_uring::cqueue;
 use mbms_wire::{DropCounts, DropReason};
 
-use super::{Alarm, ROUND, Uring, WAKE};
+use super::{ROUND, Uring, WAKE, WakePoll};
 use crate::Handler;
-use crate::kernel::{self, Arrival, Ports, Source, Token};
+use crate::kernel::{self, ArrivalTime, Ports, ReadablePort, Token};
 
 const BATCH: usize = 64;
 
 /// A buffer that the kernel has filled.
 #[derive(Clone, Copy)]
 pub(super) struct Received {
-    arrival: Arrival,
+    arrival: ArrivalTime,
     token: Token,
     /// Its place among the completions, which settles a tie.
     position: u16,
@@ -77,7 +77,7 @@ impl Uring {
         let (token, flags) = (completion.user_data(), completion.flags());
         if token == WAKE {
             self.waker.reset();
-            self.alarm = Alarm::Rung;
+            self.wake_poll = WakePoll::Fired;
         }
         // Running out of buffers or of completions ends a multishot receive. Nothing is lost
         // until the socket's own buffer is full too.
@@ -118,7 +118,7 @@ impl Uring {
                 dropped.count(DropReason::UnknownPort);
                 continue;
             };
-            reading.latest = Arrival::default();
+            reading.latest = ArrivalTime::default();
             // SAFETY: a completion named the buffer, and it is given back only below.
             let bytes = unsafe { self.buffers.filled(next.buffer, next.length as usize) };
             match self.layout.read(bytes, port.local) {
@@ -136,25 +136,25 @@ impl Uring {
     #[cold]
     fn catch_up(
         &mut self,
-        port: Source,
-        limit: Arrival,
+        port: ReadablePort,
+        limit: ArrivalTime,
         handler: &mut impl Handler,
         dropped: &mut DropCounts,
     ) -> usize {
-        while self.inbox.has_room()
-            && !self.inbox.read(port, 1).is_empty()
-            && Arrival::of_next(port.socket).is_some_and(|head| head < limit)
+        while self.batch.has_room()
+            && !self.batch.read(port, 1).is_empty()
+            && ArrivalTime::of_next(port.socket).is_some_and(|head| head < limit)
         {}
-        self.inbox.deliver(handler, &mut self.output, dropped)
+        self.batch.deliver(handler, &mut self.output, dropped)
     }
 }
 
 /// The other port of a datagram's group, if an earlier one is still in its socket.
 #[inline]
-fn earlier_partner(ports: &mut Ports, datagram: Received) -> Option<Source> {
+fn earlier_partner(ports: &mut Ports, datagram: Received) -> Option<ReadablePort> {
     let partner = ports.for_reading(datagram.token)?.0.partner?;
     let (partner, reading) = ports.if_waiting(partner)?;
     // What it has in the ring comes before what it has in its socket.
     let may_be_earlier = reading.latest < datagram.arrival;
-    (may_be_earlier && Arrival::of_next(partner.socket)? < datagram.arrival).then_some(partner)
+    (may_be_earlier && ArrivalTime::of_next(partner.socket)? < datagram.arrival).then_some(partner)
 }

@@ -6,14 +6,14 @@ use std::os::fd::RawFd;
 use io_uring::{IoUring, opcode, squeue, types};
 use mbms_wire::DropReason;
 
-use crate::kernel::{self, Batch, Submit};
+use crate::kernel::{self, SendBatch, Submit};
 
 /// A ring for sends alone, so that their results never queue behind received packets.
 pub(crate) struct SendRing(IoUring);
 
 impl SendRing {
     pub(super) fn new() -> io::Result<Self> {
-        IoUring::builder().setup_submit_all().build(Batch::CAPACITY as u32).map(Self)
+        IoUring::builder().setup_submit_all().build(SendBatch::CAPACITY as u32).map(Self)
     }
 }
 

@@ -7,10 +7,10 @@ use std::fs::File;
 use std::net::UdpSocket;
 use std::os::fd::{AsRawFd, RawFd};
 
-use mbms_ebpf::Fallback;
+use mbms_ebpf::FallbackProgram;
 use mbms_wire::DropCounts;
 
-use crate::kernel::{self, DATAGRAMS_PER_SOCKET, Inbox};
+use crate::kernel::{self, DATAGRAMS_PER_SOCKET, ReceiveBatch};
 use crate::{Handler, Transmit};
 
 /// A worker that never sleeps is not told of input here, so it looks after this many rounds.
@@ -22,16 +22,17 @@ pub(super) struct KernelPath {
     pub(super) received: u64,
     pub(super) is_far_behind: bool,
     sockets: Vec<UdpSocket>,
-    inbox: Inbox,
+    batch: ReceiveBatch,
     rounds_to_skip: u32,
 }
 
 /// Attaches the program to the calling thread's network namespace.
-pub(super) fn start() -> Result<(Fallback, KernelPath), String> {
+pub(super) fn start() -> Result<(FallbackProgram, KernelPath), String> {
     let sockets = kernel::catch_all_sockets().map_err(|error| format!("opening UDP: {error}"))?;
     let namespace = File::open("/proc/thread-self/ns/net")
         .map_err(|error| format!("finding the network namespace in /proc: {error}"))?;
-    let mut program = Fallback::load().map_err(|error| super::interface::why_refused(&error))?;
+    let mut program =
+        FallbackProgram::load().map_err(|error| super::interface::why_refused(&error))?;
     sockets
         .iter()
         .try_for_each(|socket| program.deliver_to(socket))
@@ -42,7 +43,7 @@ pub(super) fn start() -> Result<(Fallback, KernelPath), String> {
         KernelPath {
             received: 0,
             sockets,
-            inbox: Inbox::new(),
+            batch: ReceiveBatch::new(),
             is_far_behind: false,
             rounds_to_skip: 0,
         },
@@ -74,9 +75,9 @@ impl KernelPath {
         let mut taken = 0;
         for socket in &self.sockets {
             let is_full =
-                self.inbox.read_catch_all(socket.as_raw_fd()).len() == DATAGRAMS_PER_SOCKET;
+                self.batch.read_catch_all(socket.as_raw_fd()).len() == DATAGRAMS_PER_SOCKET;
             self.is_far_behind |= is_full && kernel::is_half_full(socket.as_raw_fd());
-            taken += self.inbox.deliver(handler, out, dropped);
+            taken += self.batch.deliver(handler, out, dropped);
         }
         self.received += taken as u64;
         self.rounds_to_skip = if taken == 0 { ROUNDS_BETWEEN_LOOKS } else { 0 };

@@ -2,27 +2,27 @@
 
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
-use std::{fmt, io, mem, thread};
+use std::{fmt, io, thread};
 
 use caps::{CapSet, Capability};
 use mbms_ebpf::{Mode, PortSet, Program};
 use rustc_hash::FxHashSet;
-use socket2::{Domain, Socket, Type};
 
 use super::ETHERNET_HEADER;
 use super::mailbox::MAX_QUEUES;
-use super::queue::{self, LOCKED_BYTES, LONGEST_FRAME, QueueId, Receiver, Sender, Transfer};
+use super::queue::{self, CopyMode, LOCKED_BYTES, LONGEST_FRAME, QueueId, Receiver, Sender};
+use crate::host::ethtool;
 use crate::routing::{Link, Netlink};
 
 /// The kernel lets go of a dead process's program and queues a moment after the process is gone.
-const PROGRAM_PATIENCE: Duration = Duration::from_secs(1);
-const QUEUE_PATIENCE: Duration = Duration::from_secs(5);
+const PROGRAM_WAIT: Duration = Duration::from_secs(1);
+const QUEUE_WAIT: Duration = Duration::from_secs(5);
 /// The largest MTU whose packets fit a frame.
 pub(crate) const LARGEST_MTU: u32 = (LONGEST_FRAME - ETHERNET_HEADER) as u32;
 
 /// Whether to wait for a program or a queue that somebody still holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Patience {
+pub(super) enum WhenBusy {
     Wait,
     TryOnce,
 }
@@ -41,7 +41,7 @@ pub(super) struct Interface {
     /// Why the program runs in generic mode, if it does.
     generic: Option<String>,
     /// The copy mode to try for its next queue.
-    transfer: Transfer,
+    copy_mode: CopyMode,
 }
 
 /// Refuses a list of interfaces that can never be right.
@@ -88,9 +88,9 @@ impl Interface {
         link: &Link,
         ports: &PortSet,
         netlink: &mut Netlink,
-        patience: Patience,
+        when_busy: WhenBusy,
     ) -> Result<Self, String> {
-        let (name, index, deadline) = (&link.name, link.index, patience.until(PROGRAM_PATIENCE));
+        let (name, index, deadline) = (&link.name, link.index, when_busy.until(PROGRAM_WAIT));
         while let Some(id) = netlink.link(index).ok().and_then(|link| link.program) {
             if !pause_before(deadline) {
                 return Err(format!(
@@ -119,7 +119,7 @@ impl Interface {
             witness: None,
             mtu: link.mtu,
             generic,
-            transfer: if copies { Transfer::Copy } else { Transfer::ZeroCopy },
+            copy_mode: if copies { CopyMode::Copy } else { CopyMode::ZeroCopy },
         })
     }
 
@@ -142,17 +142,17 @@ impl Interface {
         &mut self,
         number: u32,
         queues: u32,
-        patience: Patience,
+        when_busy: WhenBusy,
     ) -> Result<(Receiver, Sender), String> {
-        let (id, deadline) = (QueueId { link: self.index, number }, patience.until(QUEUE_PATIENCE));
+        let (id, deadline) = (QueueId { link: self.index, number }, when_busy.until(QUEUE_WAIT));
         let (receiver, sender) = loop {
-            let error = match queue::bind(&self.name, id, self.transfer) {
+            let error = match queue::bind(&self.name, id, self.copy_mode) {
                 Ok(halves) => break halves,
                 Err(error) => error,
             };
             let is_busy = error.raw_os_error() == Some(libc::EBUSY);
-            if !is_busy && self.transfer == Transfer::ZeroCopy {
-                self.transfer = Transfer::Copy;
+            if !is_busy && self.copy_mode == CopyMode::ZeroCopy {
+                self.copy_mode = CopyMode::Copy;
             } else if !is_busy || !pause_before(deadline) {
                 return Err(self.diagnose(number, queues, &error));
             }
@@ -195,7 +195,7 @@ impl fmt::Display for Interface {
         write!(f, "{name}: {queues} queue{}, ", if *queues == 1 { "" } else { "s" })?;
         match &self.generic {
             Some(reason) => write!(f, "generic XDP ({reason}), copy mode"),
-            None if self.transfer == Transfer::ZeroCopy => write!(f, "native XDP, zero-copy"),
+            None if self.copy_mode == CopyMode::ZeroCopy => write!(f, "native XDP, zero-copy"),
             None if *mtu > LARGEST_MTU => {
                 write!(f, "native XDP, copy mode (MTU {mtu} is above {LARGEST_MTU})")
             }
@@ -214,7 +214,7 @@ fn why_generic(error: &mbms_ebpf::Error, mtu: u32) -> String {
     }
 }
 
-impl Patience {
+impl WhenBusy {
     fn until(self, longest: Duration) -> Instant {
         Instant::now() + if self == Self::Wait { longest } else { Duration::ZERO }
     }
@@ -233,17 +233,10 @@ fn pause_before(deadline: Instant) -> bool {
 /// driver has allocated.
 pub(crate) fn channels(name: &str) -> Option<(u32, u32)> {
     const ETHTOOL_GCHANNELS: u32 = 0x3c;
-    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;
     // `struct ethtool_channels`: the command, four maxima and four counts.
     let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
-    // SAFETY: the request is integers and raw pointers, for which zero is valid.
-    let mut request: libc::ifreq = unsafe { mem::zeroed() };
-    for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes().take(libc::IFNAMSIZ - 1)) {
-        *slot = byte as libc::c_char;
-    }
-    request.ifr_ifru.ifru_data = channels.as_mut_ptr().cast();
-    // SAFETY: the request points to a whole `ethtool_channels`, which outlives the call.
-    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
+    // SAFETY: `channels` is as long as that structure.
+    unsafe { ethtool(name, &mut channels) }?;
     let [.., receive, send, _other, combined] = channels;
-    (result == 0 && receive + combined > 0).then_some((receive + combined, send + combined))
+    (receive + combined > 0).then_some((receive + combined, send + combined))
 }

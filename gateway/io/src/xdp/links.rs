@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mbms_ebpf::{Fallback, PortSet};
+use mbms_ebpf::{FallbackProgram, PortSet};
 
-use super::interface::{Interface, Patience};
-use super::mailbox::{Change, MAX_QUEUES, Mailbox};
+use super::interface::{Interface, WhenBusy};
+use super::mailbox::{MAX_QUEUES, Mailbox, QueueChange};
 use crate::routing::{Link, Netlink};
 use crate::{LinkReport, Obstacle, interface_index};
 
@@ -16,7 +16,7 @@ pub(super) struct Links {
     names: Vec<String>,
     netlink: Netlink,
     served: Vec<Interface>,
-    fallback: Fallback,
+    fallback: FallbackProgram,
     workers: Vec<Arc<Mailbox>>,
     /// What the programs on links that are gone had counted.
     past_packets_without_socket: u64,
@@ -24,7 +24,7 @@ pub(super) struct Links {
 
 /// The state after a round of [`Links::follow`].
 #[derive(Default)]
-pub(super) struct Round {
+pub(super) struct LinkScan {
     pub(super) report: LinkReport,
     /// The faults in the report that will not go away by themselves.
     pub(super) refusals: Vec<String>,
@@ -34,7 +34,7 @@ impl Links {
     pub(super) fn new(
         names: &[String],
         netlink: Netlink,
-        fallback: Fallback,
+        fallback: FallbackProgram,
         workers: Vec<Arc<Mailbox>>,
     ) -> Self {
         let (ports, served, past_packets_without_socket) = Default::default();
@@ -43,33 +43,32 @@ impl Links {
     }
 
     /// Makes what is served agree with what the host has now.
-    pub(super) fn follow(&mut self, patience: Patience) -> Round {
-        let (mut round, mut wanted, mut shown) = (Round::default(), Vec::new(), Vec::new());
+    pub(super) fn follow(&mut self, when_busy: WhenBusy) -> LinkScan {
+        let (mut scan, mut wanted, mut shown) = (LinkScan::default(), Vec::new(), Vec::new());
         for name in &self.names {
-            match carriers(&mut self.netlink, name, &mut round.report.faults) {
+            match carriers(&mut self.netlink, name, &mut scan.report.faults) {
                 Ok(links) => {
                     shown.push((name.clone(), links.iter().map(|link| link.index).collect()));
                     wanted.extend(links);
                 }
                 // What cannot be read is left as it is.
                 Err(error) => {
-                    round.refusals.push(format!("reading {name}: {error}"));
-                    round.report.faults.clone_from(&round.refusals);
-                    return round;
+                    scan.refusals.push(format!("reading {name}: {error}"));
+                    scan.report.faults.clone_from(&scan.refusals);
+                    return scan;
                 }
             }
         }
         self.retire_all_but(&wanted);
         for link in &wanted {
-            round.refusals.extend(self.serve(link, patience).err());
+            scan.refusals.extend(self.serve(link, when_busy).err());
         }
-        round.report.faults.extend(round.refusals.iter().cloned());
+        scan.report.faults.extend(scan.refusals.iter().cloned());
         let parts = shown.iter().map(|(name, links): &(_, Vec<_>)| self.describe(name, links));
-        round.report.description = parts.collect::<Vec<_>>().join("; ");
+        scan.report.description = parts.collect::<Vec<_>>().join("; ");
         let counts = self.served.iter().map(|link| link.program.packets_without_socket());
-        round.report.packets_without_socket =
-            self.past_packets_without_socket + counts.sum::<u64>();
-        round
+        scan.report.packets_without_socket = self.past_packets_without_socket + counts.sum::<u64>();
+        scan
     }
 
     /// Makes every program take or pass `local`, according to whether `ports` has it.
@@ -86,14 +85,14 @@ impl Links {
         let stays = |served: &Interface| wanted.iter().any(|link| served.is_on(link));
         for gone in self.served.extract_if(.., |served| !stays(served)) {
             self.past_packets_without_socket += gone.program.packets_without_socket();
-            self.workers.iter().for_each(|worker| worker.post(Change::Remove(gone.index, 0)));
+            self.workers.iter().for_each(|worker| worker.post(QueueChange::Remove(gone.index, 0)));
         }
         for worker in &self.workers {
             while worker.retired.pop().is_some() {}
         }
     }
 
-    fn serve(&mut self, link: &Link, patience: Patience) -> Result<(), String> {
+    fn serve(&mut self, link: &Link, when_busy: WhenBusy) -> Result<(), String> {
         if link.mac.is_none() {
             return Err(format!("{} is not an Ethernet interface; name one that is", link.name));
         }
@@ -102,7 +101,7 @@ impl Links {
             return Ok(());
         }
         if !self.served.iter().any(|served| served.index == link.index) {
-            self.served.push(Interface::attach(link, &self.ports, &mut self.netlink, patience)?);
+            self.served.push(Interface::attach(link, &self.ports, &mut self.netlink, when_busy)?);
         }
         let mut total: usize = self.served.iter().map(|served| served.queues as usize).sum();
         let served = self.served.iter_mut().find(|served| served.index == link.index);
@@ -111,7 +110,7 @@ impl Links {
         let (queues, send_queues) = served.follow(link);
         if served.queues > queues {
             served.queues = queues;
-            self.workers.iter().for_each(|worker| worker.post(Change::Remove(link.index, queues)));
+            self.workers.iter().for_each(|it| it.post(QueueChange::Remove(link.index, queues)));
         }
         let had = served.queues;
         for (queue, worker) in (0..queues).zip(self.workers.iter().cycle()).skip(had as usize) {
@@ -119,10 +118,10 @@ impl Links {
             if total > MAX_QUEUES {
                 return Err(format!("at most {MAX_QUEUES} queues are served; see `ethtool -L`"));
             }
-            let (receiver, sender) = served.serve(queue, queues, patience)?;
+            let (receiver, sender) = served.serve(queue, queues, when_busy)?;
             // Sending on a single queue keeps the worker's packets in order.
             let sends = queue < send_queues && (queue as usize) < self.workers.len();
-            worker.post(Change::Add(receiver.into(), sends.then(|| sender.into())));
+            worker.post(QueueChange::Add(receiver.into(), sends.then(|| sender.into())));
         }
         let (name, workers) = (&link.name, self.workers.len());
         if had != queues && (queues.min(send_queues) as usize) < workers {

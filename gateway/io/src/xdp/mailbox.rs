@@ -9,14 +9,14 @@ use crate::Waker;
 pub(super) const MAX_QUEUES: usize = 1024;
 
 /// A change to one worker's queues.
-pub(super) enum Change {
+pub(super) enum QueueChange {
     Add(Box<Receiver>, Option<Box<Sender>>),
     /// The queues of the link with this index, from this number up.
     Remove(u32, u32),
 }
 
 pub(super) struct Mailbox {
-    pub(super) changes: ArrayQueue<Change>,
+    pub(super) changes: ArrayQueue<QueueChange>,
     /// Queues that the worker has dropped, for another thread to close: closing takes milliseconds.
     pub(super) retired: ArrayQueue<Box<dyn Send>>,
     pub(super) worker: Waker,
@@ -28,7 +28,7 @@ impl Mailbox {
         Self { changes, retired, worker: worker.clone() }
     }
 
-    pub(super) fn post(&self, change: Change) {
+    pub(super) fn post(&self, change: QueueChange) {
         // It fills only if the worker has stopped.
         let _ = self.changes.push(change);
         self.worker.wake();

@@ -8,10 +8,10 @@ mod interface;
 mod links;
 mod mailbox;
 mod output;
-mod progress;
+mod port_probe;
 mod queue;
+mod stall_detector;
 mod steering;
-mod vacancy;
 
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD, ip};
 
 use self::fallback::KernelPath;
 pub(crate) use self::interface::{LARGEST_MTU, channels, check_capabilities, check_names};
-use self::mailbox::{Change, MAX_QUEUES, Mailbox};
+use self::mailbox::{MAX_QUEUES, Mailbox, QueueChange};
 use self::output::Output;
 pub(crate) use self::queue::LOCKED_BYTES;
 use self::queue::{QueueId, Receiver};
@@ -119,11 +119,11 @@ impl Xdp {
         self.output.flush();
         while let Some(change) = self.mailbox.changes.pop() {
             match change {
-                Change::Add(receiver, sender) => {
+                QueueChange::Add(receiver, sender) => {
                     self.receivers.push(receiver);
                     self.output.senders.extend(sender);
                 }
-                Change::Remove(link, first) => self.remove_queues(link, first),
+                QueueChange::Remove(link, first) => self.remove_queues(link, first),
             }
         }
         let slow = self.kernel_path.iter().flat_map(KernelPath::descriptors);

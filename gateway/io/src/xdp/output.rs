@@ -10,8 +10,8 @@ use super::ETHERNET_HEADER;
 use super::mailbox::MAX_QUEUES;
 use super::queue::{LONGEST_FRAME, Sender};
 use crate::Transmit;
-use crate::kernel::{Batch, SendSockets, SystemCalls, joint_sum};
-use crate::routing::{Cache, Direct, FITS_EVERY_PATH, NextHop};
+use crate::kernel::{SendBatch, SendSockets, SystemCalls, joint_sum};
+use crate::routing::{FITS_EVERY_PATH, FrameRoute, NextHop, NextHopCache};
 use crate::unsent::{Destination, Unsent};
 
 /// One worker's ways out.
@@ -19,17 +19,17 @@ pub(crate) struct Output {
     pub(crate) unsent: Unsent,
     /// One for each interface on which the worker has a queue. Boxed, they move with no allocation.
     pub(super) senders: Vec<Box<Sender>>,
-    next_hops: Cache,
+    next_hops: NextHopCache,
     egress: SendSockets,
     /// Frames use the ports of `egress`, so a flow looks the same whichever way it leaves.
     egress_ports: [u16; 2],
     raw: SendSockets,
     /// What is to go through the kernel.
-    batch: Batch,
+    batch: SendBatch,
 }
 
 impl Output {
-    pub(super) fn new(next_hops: Cache) -> Result<Self, String> {
+    pub(super) fn new(next_hops: NextHopCache) -> Result<Self, String> {
         let egress = SendSockets::udp()?;
         Ok(Self {
             unsent: Unsent::new(),
@@ -38,7 +38,7 @@ impl Output {
             egress_ports: egress.ports(),
             egress,
             raw: SendSockets::raw()?,
-            batch: Batch::new(),
+            batch: SendBatch::new(),
         })
     }
 
@@ -129,7 +129,7 @@ impl Transmit for Output {
 #[inline]
 fn write_frame(
     frame: &mut [u8],
-    hop: &Direct,
+    hop: &FrameRoute,
     source_port: u16,
     packet: Outgoing<'_>,
 ) -> Option<()> {

@@ -13,7 +13,7 @@ use xsk_rs::config::{
 };
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::progress::Progress;
+use super::stall_detector::StallDetector;
 use crate::unsent::{Destination, Unsent};
 
 const COPY_FRAME_SIZE: u32 = 2048;
@@ -43,7 +43,7 @@ pub(super) struct QueueId {
 
 /// Who moves a frame between the NIC and the socket's memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Transfer {
+pub(super) enum CopyMode {
     ZeroCopy,
     Copy,
 }
@@ -70,7 +70,7 @@ pub(super) struct Sender {
     batch: ArrayVec<FrameDesc, BATCH>,
     /// The destinations of the bearers' frames since the last flush.
     destinations: ArrayVec<Destination, BATCH>,
-    progress: Progress,
+    stall_detector: StallDetector,
     reclaimed: [FrameDesc; BATCH],
     zero_copy: bool,
     /// Set while frames are stuck in the ring.
@@ -78,10 +78,10 @@ pub(super) struct Sender {
 }
 
 /// Binds a socket to a queue of the link with this name.
-pub(super) fn bind(name: &str, id: QueueId, transfer: Transfer) -> io::Result<(Receiver, Sender)> {
-    let (frame_size, mode) = match transfer {
-        Transfer::ZeroCopy => (ZERO_COPY_FRAME_SIZE, BindFlags::XDP_ZEROCOPY),
-        Transfer::Copy => (COPY_FRAME_SIZE, BindFlags::XDP_COPY),
+pub(super) fn bind(name: &str, id: QueueId, copy_mode: CopyMode) -> io::Result<(Receiver, Sender)> {
+    let (frame_size, mode) = match copy_mode {
+        CopyMode::ZeroCopy => (ZERO_COPY_FRAME_SIZE, BindFlags::XDP_ZEROCOPY),
+        CopyMode::Copy => (COPY_FRAME_SIZE, BindFlags::XDP_COPY),
     };
     let receive_ring = QueueSize::new(RECEIVE_FRAMES).map_err(io::Error::other)?;
     let send_ring = QueueSize::new(SEND_FRAMES).map_err(io::Error::other)?;
@@ -127,9 +127,9 @@ pub(super) fn bind(name: &str, id: QueueId, transfer: Transfer) -> io::Result<(R
         free,
         batch: ArrayVec::new(),
         destinations: ArrayVec::new(),
-        progress: Progress::default(),
+        stall_detector: StallDetector::default(),
         reclaimed: blank,
-        zero_copy: transfer == Transfer::ZeroCopy,
+        zero_copy: copy_mode == CopyMode::ZeroCopy,
         retry_after: None,
     };
     Ok((receiver, sender))
@@ -261,7 +261,7 @@ impl Sender {
             self.drain(&mut dropped).or((!self.batch.is_empty()).then_some(WHILE_BUSY));
         (0..dropped).for_each(|_| unsent.counts.count(DropReason::SendFailed));
         let waiting = if self.retry_after.is_some() { self.waiting() } else { 0 };
-        unsent.note_ring(&self.destinations, self.progress.judge(added, dropped, waiting));
+        unsent.note_ring(&self.destinations, self.stall_detector.judge(added, dropped, waiting));
         self.destinations.clear();
         loop {
             // SAFETY: the descriptors are overwritten with frames of this socket's memory.

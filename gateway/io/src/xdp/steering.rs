@@ -9,15 +9,15 @@ use std::{io, iter};
 
 use caps::Capability::{CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW, CAP_SYS_ADMIN};
 
-use super::interface::{self, Patience};
+use super::interface::{self, WhenBusy};
 use super::links::Links;
 use super::mailbox::Mailbox;
 use super::output::Output;
-use super::vacancy::Vacancy;
+use super::port_probe::PortProbe;
 use super::{Xdp, fallback};
 use crate::Unreachable;
-use crate::background::{self, Background};
-use crate::kernel::Absence;
+use crate::background::{self, BackgroundThread};
+use crate::kernel::IfMissing;
 use crate::routing::{self, Event, Netlink};
 use crate::waker::Sleeper;
 use crate::{LinkWatch, OpenError, Waker, ephemeral_ports};
@@ -31,10 +31,10 @@ const SETTLING_TIME: Duration = Duration::from_millis(20);
 pub(crate) struct Steering {
     pub(crate) watch: LinkWatch,
     links: Arc<Mutex<Links>>,
-    vacancy: Vacancy,
+    port_probe: PortProbe,
     /// The host's ephemeral ports, until opening one of them has been warned of.
     ephemeral: Option<RangeInclusive<u16>>,
-    _threads: [Background; 2],
+    _threads: [BackgroundThread; 2],
 }
 
 /// Serves every queue of the named interfaces, with one worker for each waker. One that is missing
@@ -53,8 +53,8 @@ pub(crate) fn start(
     let mailboxes: Vec<_> = wakers.iter().map(|waker| Arc::new(Mailbox::new(waker))).collect();
     let netlink = Netlink::open().map_err(no_netlink)?;
     let mut links = Links::new(names, netlink, program, mailboxes.clone());
-    let round = links.follow(Patience::Wait);
-    if let Some(refusal) = round.refusals.into_iter().next() {
+    let scan = links.follow(WhenBusy::Wait);
+    if let Some(refusal) = scan.refusals.into_iter().next() {
         return Err(refusal);
     }
 
@@ -64,27 +64,27 @@ pub(crate) fn start(
         workers.push(Xdp::new(mailbox, kernel_path.take(), Output::new(cache)?));
     }
     let (links, watch) = (Arc::new(Mutex::new(links)), LinkWatch::default());
-    watch.set(round.report);
+    watch.set(scan.report);
     let thread = follow_links(Arc::clone(&links), events, watch.clone()).map_err(no_netlink)?;
-    let (vacancy, ephemeral) = (Vacancy::default(), ephemeral_ports());
-    Ok((Steering { watch, links, vacancy, ephemeral, _threads: [thread, follower] }, workers))
+    let (port_probe, ephemeral) = (PortProbe::default(), ephemeral_ports());
+    Ok((Steering { watch, links, port_probe, ephemeral, _threads: [thread, follower] }, workers))
 }
 
 fn follow_links(
     links: Arc<Mutex<Links>>,
     mut events: Netlink,
     watch: LinkWatch,
-) -> io::Result<Background> {
+) -> io::Result<BackgroundThread> {
     let waker = Waker::new()?;
     let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
     let mut next_look = Instant::now();
     let mut kept = vec![CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW];
     kept.extend((!background::has(CAP_BPF)).then_some(CAP_SYS_ADMIN));
-    Background::start("links", &kept, waker, move || {
+    BackgroundThread::start("links", &kept, waker, move || {
         let news = iter::from_fn(|| events.event()).take(4096);
         let has_changed = news.filter(|event| !matches!(event, Event::Neighbour(..))).count() > 0;
         if has_changed || next_look <= Instant::now() {
-            let report = lock(&links).follow(Patience::TryOnce).report;
+            let report = lock(&links).follow(WhenBusy::TryOnce).report;
             if report.description != watch.report().description {
                 tracing::info!("af_xdp is now on {}", report.description);
             }
@@ -101,13 +101,19 @@ fn lock(links: &Mutex<Links>) -> MutexGuard<'_, Links> {
 }
 
 impl Steering {
-    pub(crate) fn open(&mut self, local: SocketAddr, absence: Absence) -> Result<(), OpenError> {
+    pub(crate) fn open(
+        &mut self,
+        local: SocketAddr,
+        if_missing: IfMissing,
+    ) -> Result<(), OpenError> {
         if local.ip().is_loopback() {
             let cause = "AF_XDP does not hear loopback; choose an address that is reached through \
                          one of `interfaces`, or another backend";
             return Err(OpenError::new(local, cause));
         }
-        self.vacancy.check(local, absence).map_err(|error| OpenError::from_bind(local, &error))?;
+        self.port_probe
+            .check(local, if_missing)
+            .map_err(|error| OpenError::from_bind(local, &error))?;
         let mut links = lock(&self.links);
         if !links.ports.insert(local) {
             let in_use = io::Error::from_raw_os_error(libc::EADDRINUSE);

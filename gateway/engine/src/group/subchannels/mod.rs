@@ -2,20 +2,20 @@
 //!
 //! The methods here only note what is due. `signalling` sends it, and `slots` carries the voice.
 
-mod place;
 mod signalling;
 mod slots;
+mod subchannel;
 
 use mbms_wire::DropReason;
 use mbms_wire::subchannel::Dialect;
 use smallvec::SmallVec;
 
-pub(crate) use self::place::Subchannel;
-pub(super) use self::signalling::Signals;
+pub(super) use self::signalling::SignalData;
+pub(crate) use self::subchannel::Subchannel;
 use super::replay::QUICK_REPEATS;
-use super::state_log::{Serial, StateLog};
-use super::talkers::Ended;
-use crate::bearer::{Lane, Urgency};
+use super::state_log::{StateLog, StateSerial};
+use super::talkers::BurstEnds;
+use crate::bearer::{SignalKind, Urgency};
 use crate::group::Context;
 use crate::ids::{BearerKey, GroupKey};
 use crate::output::Sink;
@@ -24,7 +24,7 @@ use crate::spec::Delivery;
 
 /// The port within a subchannel, counted from its media port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stream {
+pub(super) enum StreamKind {
     Voice = 0,
     Reports = 1,
     Floor = 2,
@@ -32,9 +32,9 @@ pub(super) enum Stream {
 
 /// One bit for each of a group's voice subchannels.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Coverage([u64; 16]);
+pub(super) struct SubchannelSet([u64; 16]);
 
-impl Coverage {
+impl SubchannelSet {
     pub(super) const ALL: Self = Self([u64::MAX; _]);
 
     pub(super) fn add(&mut self, place: usize) {
@@ -59,7 +59,7 @@ pub(super) struct RunningCall<'a> {
     /// The URI under which it has been mapped.
     pub(super) uri: &'a str,
     pub(super) is_mapped: bool,
-    pub(super) bursts: Ended,
+    pub(super) bursts: BurstEnds,
 }
 
 /// In the order of the group's spec.
@@ -96,7 +96,7 @@ impl Subchannels {
         &mut self,
         (wanted, uri): (Vec<Subchannel>, &str),
         call: &RunningCall<'_>,
-        next_state: Serial,
+        next_state: StateSerial,
         cx: &mut Context<'_, impl Sink>,
     ) {
         let stays =
@@ -108,15 +108,15 @@ impl Subchannels {
             if let Some(position) = kept.iter().position(|old| old.is_same_place(&new)) {
                 let mut old = kept.swap_remove(position);
                 if old.mapped_on != new.mapped_on {
-                    old.leave(call.group, Lane::Map, cx);
+                    old.leave(call.group, SignalKind::Map, cx);
                     old.mapped_on = new.mapped_on;
                     old.map = (call.is_mapped && old.in_use).then_some(Urgency::New);
-                    old.join(call.group, Lane::Map, cx);
+                    old.join(call.group, SignalKind::Map, cx);
                 }
                 new = old;
             } else {
-                new.join(call.group, Lane::Map, cx);
-                new.join(call.group, Lane::Floor, cx);
+                new.join(call.group, SignalKind::Map, cx);
+                new.join(call.group, SignalKind::Floor, cx);
                 new.next_state = next_state;
             }
             new.prepare_map(uri, cx);
@@ -131,8 +131,8 @@ impl Subchannels {
         (delivery, min_audience): (Delivery, u32),
         call: &RunningCall<'_>,
         cx: &mut Context<'_, impl Sink>,
-    ) -> (Coverage, bool) {
-        let (mut left, mut has_gained, mut any_in_use) = (Coverage::default(), false, false);
+    ) -> (SubchannelSet, bool) {
+        let (mut left, mut has_gained, mut any_in_use) = (SubchannelSet::default(), false, false);
         for (place, subchannel) in self.0.iter_mut().enumerate() {
             // Those without voice come last, and serve the others.
             let wanted = match delivery {
@@ -248,10 +248,7 @@ impl Subchannels {
     }
 
     pub(super) fn tell_audience(&mut self, place: usize, size: u32) {
-        self.0
-            .get_mut(place)
-            .into_iter()
-            .for_each(|subchannel| subchannel.told_audience = Some(size));
+        self.0.get_mut(place).into_iter().for_each(|s| s.told_audience = Some(size));
     }
 
     pub(super) fn forget_told_audiences(&mut self) {
@@ -292,7 +289,7 @@ impl Subchannel {
         if is_mapped && self.send_unmap(call.uri, Urgency::New, cx).is_err() {
             cx.out.unsent(DropReason::SignallingOverflow);
         }
-        self.leave(call.group, Lane::Map, cx);
-        self.leave(call.group, Lane::Floor, cx);
+        self.leave(call.group, SignalKind::Map, cx);
+        self.leave(call.group, SignalKind::Floor, cx);
     }
 }

@@ -5,76 +5,76 @@ use std::ops::Range;
 use mbms_wire::subchannel::{Message, Paging};
 use mbms_wire::{DropReason, floor};
 
-use super::{Stream, Subchannel, Subchannels};
-use crate::bearer::{BurstId, Lane, Payload, Role, Turn, Urgency};
+use super::{StreamKind, Subchannel, Subchannels};
+use crate::bearer::{BacklogEntry, BurstId, Payload, SignalKind, SlotRole, Urgency};
 use crate::group::Context;
 use crate::group::replay::Replay;
-use crate::group::state_log::{Serial, StateLog};
+use crate::group::state_log::{StateLog, StateSerial};
 use crate::ids::GroupKey;
-use crate::keyring::Seal;
+use crate::keyring::SealMode;
 use crate::output::Sink;
 use crate::spec::GroupSpec;
 use crate::time::Time;
 
 /// What a group's signalling is made from.
-pub(in crate::group) struct Signals<'a> {
+pub(in crate::group) struct SignalData<'a> {
     pub(in crate::group) group: GroupKey,
     pub(in crate::group) spec: &'a GroupSpec,
     pub(in crate::group) log: &'a StateLog,
     pub(in crate::group) replay: &'a Replay,
     /// The state that asks for Floor Ack when it first goes on a bearer.
-    pub(in crate::group) probe: &'a Option<Serial>,
+    pub(in crate::group) probe: &'a Option<StateSerial>,
     /// The protection of floor states.
-    pub(in crate::group) seal: Seal,
+    pub(in crate::group) seal: SealMode,
     /// False while another gateway may have the group. Nothing is repeated then.
     pub(in crate::group) is_vouched_for: bool,
 }
 
 /// The message that a subchannel has to send next.
 #[derive(Clone, Copy, Debug)]
-enum Due {
+enum DueSignal {
     Map,
-    State(Serial),
+    State(StateSerial),
     Paging,
     Unmap,
-    Replay(Serial),
+    Replay(StateSerial),
 }
 
 impl Subchannels {
     /// Sends all due signalling of one kind, and queues it where there is no room.
     pub(in crate::group) fn signal(
         &mut self,
-        lane: Lane,
+        kind: SignalKind,
         places: Range<usize>,
-        signals: &Signals<'_>,
+        signals: &SignalData<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) {
         for subchannel in self.0.get_mut(places).unwrap_or_default() {
-            subchannel.drain(lane, signals, cx);
+            subchannel.drain(kind, signals, cx);
         }
     }
 
     /// Sends one message for the entry at the head of a backlog, and puts the entry at the back if
     /// it has more. Returns false if the bearer has no room yet.
-    pub(in crate::group) fn take_turn(
+    pub(in crate::group) fn serve_backlog(
         &mut self,
-        (turn, urgency): (Turn, Urgency),
-        signals: &Signals<'_>,
+        (entry, urgency): (BacklogEntry, Urgency),
+        signals: &SignalData<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> bool {
-        let Some(subchannel) = self.0.iter_mut().find(|s| s.bearer == turn.bearer) else {
+        let Some(subchannel) = self.0.iter_mut().find(|s| s.bearer == entry.bearer) else {
             return false;
         };
-        if let Some((due, _)) = subchannel.due(turn.lane, signals, cx.now)
+        if let Some((due, _)) = subchannel.due(entry.kind, signals, cx.now)
             && let Err(ready) = subchannel.send(due, urgency, signals, cx)
         {
-            if let Some(bearer) = cx.bearers.get(subchannel.carrier(turn.lane)) {
+            if let Some(bearer) = cx.bearers.get(subchannel.carrier(entry.kind)) {
                 cx.wheel.arm(bearer.backlog_timer, ready);
             }
             return false;
         }
-        let next = subchannel.due(turn.lane, signals, cx.now).map(|(_, urgency)| urgency);
-        subchannel.queue(signals.group, turn.lane, next, cx);
+        let next = subchannel.due(entry.kind, signals, cx.now).map(|(_, urgency)| urgency);
+        subchannel.queue(signals.group, entry.kind, next, cx);
         true
     }
 }
@@ -94,7 +94,7 @@ impl Subchannel {
         }
         let sent = cx.out.sealed(bearer.seal, &self.map_message, |out, map| {
             let (port, map) = (bearer.general_port(), Payload::new(map));
-            bearer.send_in_slot((burst, Role::Holder), port, map, cx.now, out)
+            bearer.send_in_slot((burst, SlotRole::Holder), port, map, cx.now, out)
         });
         if sent == Ok(Ok(())) {
             self.note_map_sent(cx.now);
@@ -112,10 +112,15 @@ impl Subchannel {
         self.send_floor(unmap.finish().ok(), bearer.seal, urgency, cx)
     }
 
-    fn drain(&mut self, lane: Lane, signals: &Signals<'_>, cx: &mut Context<'_, impl Sink>) {
-        while let Some((due, urgency)) = self.due(lane, signals, cx.now) {
-            let Some(bearer) = cx.bearers.get(self.carrier(lane)) else { return };
-            if self.queued(lane) >= Some(urgency) {
+    fn drain(
+        &mut self,
+        kind: SignalKind,
+        signals: &SignalData<'_>,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        while let Some((due, urgency)) = self.due(kind, signals, cx.now) {
+            let Some(bearer) = cx.bearers.get(self.carrier(kind)) else { return };
+            if self.queued(kind) >= Some(urgency) {
                 return;
             }
             let timer = bearer.backlog_timer;
@@ -125,45 +130,52 @@ impl Subchannel {
                     Err(ready) => cx.wheel.arm(timer, ready),
                 }
             }
-            return self.queue(signals.group, lane, Some(urgency), cx);
+            return self.queue(signals.group, kind, Some(urgency), cx);
         }
     }
 
-    fn due(&self, lane: Lane, signals: &Signals<'_>, now: Time) -> Option<(Due, Urgency)> {
-        if lane == Lane::Map {
-            return self.map.map(|urgency| (Due::Map, urgency));
+    fn due(
+        &self,
+        kind: SignalKind,
+        signals: &SignalData<'_>,
+        now: Time,
+    ) -> Option<(DueSignal, Urgency)> {
+        if kind == SignalKind::Map {
+            return self.map.map(|urgency| (DueSignal::Map, urgency));
         }
         // A flooding group's new states queue as repeats, so that they delay no other group's.
         let news = if self.floods { Urgency::Repeat } else { Urgency::New };
         if self.next_state < signals.log.end() {
-            return Some((Due::State(self.next_state), news));
+            return Some((DueSignal::State(self.next_state), news));
         }
         if self.paging {
-            return Some((Due::Paging, news));
+            return Some((DueSignal::Paging, news));
         }
         if let Some(urgency) = self.unmap {
-            return Some((Due::Unmap, urgency));
+            return Some((DueSignal::Unmap, urgency));
         }
         let state = signals.replay.repeatable(now).filter(|_| self.replay)?;
-        Some((Due::Replay(state), Urgency::Repeat))
+        Some((DueSignal::Replay(state), Urgency::Repeat))
     }
 
     fn send(
         &mut self,
-        due: Due,
+        due: DueSignal,
         urgency: Urgency,
-        &Signals { spec, log, replay, probe, seal, is_vouched_for, .. }: &Signals<'_>,
+        &SignalData { spec, log, replay, probe, seal, is_vouched_for, .. }: &SignalData<'_>,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), Time> {
         match due {
-            Due::Map if !is_vouched_for && self.map == Some(Urgency::Repeat) => self.map = None,
-            Due::Unmap if !is_vouched_for => self.unmap = None,
-            Due::Replay(_) if !is_vouched_for => self.replay = false,
-            Due::Map => {
+            DueSignal::Map if !is_vouched_for && self.map == Some(Urgency::Repeat) => {
+                self.map = None
+            }
+            DueSignal::Unmap if !is_vouched_for => self.unmap = None,
+            DueSignal::Replay(_) if !is_vouched_for => self.replay = false,
+            DueSignal::Map => {
                 self.send_map(urgency, cx)?;
                 self.note_map_sent(cx.now);
             }
-            Due::State(serial) => {
+            DueSignal::State(serial) => {
                 let state = log.get(serial);
                 let probed = state.filter(|_| *probe == Some(serial));
                 match probed.and_then(|state| floor::Message::parse(state).ok()) {
@@ -174,17 +186,18 @@ impl Subchannel {
                 }
                 self.next_state = serial.next();
             }
-            Due::Paging => {
-                let seal = cx.bearers.get(self.bearer).map_or(Seal::Missing, |bearer| bearer.seal);
+            DueSignal::Paging => {
+                let seal =
+                    cx.bearers.get(self.bearer).map_or(SealMode::Missing, |bearer| bearer.seal);
                 let paging = Paging { group: spec.uri.as_bytes() }.build(cx.ssrc);
                 self.send_floor(paging.finish().ok(), seal, urgency, cx)?;
                 self.paging = false;
             }
-            Due::Unmap => {
+            DueSignal::Unmap => {
                 self.send_unmap(&spec.uri, urgency, cx)?;
                 self.unmap = None;
             }
-            Due::Replay(serial) => {
+            DueSignal::Replay(serial) => {
                 self.send_floor(log.get(serial), seal, urgency, cx)?;
                 self.replay = false;
                 cx.out.sink.replayed(replay.lateness(cx.now));
@@ -202,7 +215,7 @@ impl Subchannel {
     fn send_floor(
         &self,
         message: Option<&[u8]>,
-        seal: Seal,
+        seal: SealMode,
         urgency: Urgency,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), Time> {
@@ -210,7 +223,7 @@ impl Subchannel {
             cx.out.unsent(DropReason::FloorTooLong);
             return Ok(());
         };
-        let port = self.port(Stream::Floor);
+        let port = self.port(StreamKind::Floor);
         bearer.send_signalling(urgency, port, (message, seal), cx.now, &mut cx.out)
     }
 

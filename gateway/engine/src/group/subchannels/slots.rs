@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use mbms_wire::DropReason;
 
-use super::{Coverage, Stream, Subchannel, Subchannels};
-use crate::bearer::{BurstId, Claim, Payload, Role, Urgency};
+use super::{StreamKind, Subchannel, SubchannelSet, Subchannels};
+use crate::bearer::{BurstId, Payload, SlotClaim, SlotRole, Urgency};
 use crate::command::Placement;
 use crate::group::Context;
-use crate::group::record::Record;
-use crate::group::state_log::Serial;
-use crate::group::talkers::{Ended, Talkers, Voice};
+use crate::group::history::PacketHistory;
+use crate::group::state_log::StateSerial;
+use crate::group::talkers::{BurstEnds, Talkers, VoiceSlot};
 use crate::output::{Sink, Verdict};
 
 impl Subchannels {
     /// Asks each bearer for a slot, or brings the request up to date.
-    pub(in crate::group) fn claim(&self, claim: &Claim, cx: &mut Context<'_, impl Sink>) {
+    pub(in crate::group) fn claim(&self, claim: &SlotClaim, cx: &mut Context<'_, impl Sink>) {
         for subchannel in self.taking_voice() {
             let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
             let mut claim = claim.clone();
@@ -25,7 +25,7 @@ impl Subchannels {
         }
     }
 
-    pub(in crate::group) fn release(&self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
+    pub(in crate::group) fn release(&self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
         self.0.iter().for_each(|subchannel| subchannel.release_slots(ended, cx));
     }
 
@@ -47,10 +47,10 @@ impl Subchannels {
     #[inline]
     pub(in crate::group) fn broadcast(
         &mut self,
-        (voice, stream, payload): (Voice, Stream, Payload<'_>),
+        (voice, stream, payload): (VoiceSlot, StreamKind, Payload<'_>),
         places: Range<usize>,
         talkers: &Talkers,
-        record: &mut Record,
+        history: &mut PacketHistory,
         cx: &mut Context<'_, impl Sink>,
     ) -> Verdict {
         let mut verdict = Verdict::default();
@@ -67,7 +67,7 @@ impl Subchannels {
             }
             if let Err(reason) = outcome {
                 cx.out.unsent(reason);
-                record.note_held_back(subchannel.bearer, reason, cx.now);
+                history.note_held_back(subchannel.bearer, reason, cx.now);
             }
             verdict.add(outcome);
         }
@@ -81,8 +81,9 @@ impl Subchannels {
         bursts: impl Iterator<Item = BurstId> + Clone,
         overlap: Duration,
         cx: &mut Context<'_, impl Sink>,
-    ) -> (Coverage, Coverage) {
-        let (mut found, mut carrying, now) = (Coverage::default(), Coverage::default(), cx.now);
+    ) -> (SubchannelSet, SubchannelSet) {
+        let (mut found, mut carrying, now) =
+            (SubchannelSet::default(), SubchannelSet::default(), cx.now);
         for (place, subchannel) in self.0.iter().enumerate().filter(|(_, s)| s.takes_voice()) {
             let is_mapped =
                 cx.bearers.get(subchannel.mapped_on).is_some_and(|carrier| carrier.is_on_air());
@@ -106,12 +107,10 @@ impl Subchannels {
     }
 
     /// The subchannels on which a state has gone out in good time.
-    pub(in crate::group) fn having_sent(&self, state: Serial) -> Coverage {
-        let mut sent = Coverage::default();
-        let subchannels = self.0.iter().enumerate();
-        subchannels
-            .filter(|(_, s)| s.next_state > state && !s.floods)
-            .for_each(|(place, _)| sent.add(place));
+    pub(in crate::group) fn having_sent(&self, state: StateSerial) -> SubchannelSet {
+        let mut sent = SubchannelSet::default();
+        let done = self.0.iter().enumerate().filter(|(_, s)| s.next_state > state && !s.floods);
+        done.for_each(|(place, _)| sent.add(place));
         sent
     }
 }
@@ -129,7 +128,7 @@ impl Subchannel {
     ) -> Result<(), DropReason> {
         let bearer = cx.bearers.get(self.bearer).ok_or(DropReason::NoSlot)?;
         let host = talkers.hosts_for(burst, cx.now).find(|&host| bearer.carries(host));
-        let slot = (host.ok_or(DropReason::NoSlot)?, Role::Rider);
+        let slot = (host.ok_or(DropReason::NoSlot)?, SlotRole::Rider);
         bearer.send_in_slot(slot, port, payload, cx.now, &mut cx.out)
     }
 }

@@ -10,27 +10,27 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use mbms_wire::{DropReason, Ssrc};
 
-use self::table::Input;
-pub(super) use self::table::State;
-pub(super) use self::turn::{Grant, Packet, Sharing, Turn, UserHash};
-use crate::bearer::{BurstId, Role};
+use self::table::TurnInput;
+pub(super) use self::table::TurnState;
+pub(super) use self::turn::{FloorSharing, Grant, StreamInfo, TalkerTurn, UserHash};
+use crate::bearer::{BurstId, SlotRole};
 use crate::event::BurstEnd;
 use crate::spec::{Class, MAX_TALKERS};
 use crate::time::Time;
 
 /// The bursts that a change has ended.
-pub(super) type Ended = ArrayVec<(BurstId, BurstEnd), MAX_TALKERS>;
+pub(super) type BurstEnds = ArrayVec<(BurstId, BurstEnd), MAX_TALKERS>;
 
 /// The burst in whose slot a voice packet goes, and its role there.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Voice {
+pub(super) struct VoiceSlot {
     pub(super) burst: BurstId,
-    pub(super) role: Role,
+    pub(super) role: SlotRole,
 }
 
 /// What a packet from a new stream has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Change {
+pub(super) enum BurstChange {
     None,
     /// A burst has begun, or has another holder or standing.
     Burst,
@@ -42,40 +42,41 @@ pub(super) enum Change {
 #[repr(C)]
 pub(super) struct Talkers {
     /// The oldest first.
-    turns: ArrayVec<Turn, MAX_TALKERS>,
+    turns: ArrayVec<TalkerTurn, MAX_TALKERS>,
     /// What the last Idle said of the call, for a burst whose voice comes before its Taken.
     class: Class,
 }
 
 impl Talkers {
     /// The number of turns, and the start of the first.
-    pub(super) const HOT_BYTES: usize = size_of::<u64>() + Turn::HOT_BYTES;
+    pub(super) const HOT_BYTES: usize = size_of::<u64>() + TalkerTurn::HOT_BYTES;
 
     /// The turns that are not over.
-    pub(super) fn current(&self) -> impl Iterator<Item = &Turn> + Clone {
-        self.turns.iter().filter(|turn| turn.state() != State::Trailing)
+    pub(super) fn current(&self) -> impl Iterator<Item = &TalkerTurn> + Clone {
+        self.turns.iter().filter(|turn| turn.is_current())
     }
 
     /// Those that claim a slot.
-    pub(super) fn bursts(&self) -> impl Iterator<Item = &Turn> + Clone {
+    pub(super) fn bursts(&self) -> impl Iterator<Item = &TalkerTurn> + Clone {
         self.turns.iter().filter(|turn| turn.state().is_burst())
     }
 
     /// The turn whose Taken is the latest floor state, while it has the floor.
-    pub(super) fn latest(&self) -> Option<&Turn> {
+    pub(super) fn latest(&self) -> Option<&TalkerTurn> {
         self.turns.iter().find(|turn| turn.is_latest && turn.state().has_floor())
     }
 
     /// The turn that a burst belongs to, even if its voice only trails.
-    pub(super) fn turn_of(&self, burst: BurstId) -> Option<&Turn> {
+    pub(super) fn turn_of(&self, burst: BurstId) -> Option<&TalkerTurn> {
         self.turns.iter().find(|turn| turn.burst() == burst)
     }
 
     /// The burst in which a stream has been announced or heard.
-    pub(super) fn burst_of(&self, ssrc: Ssrc) -> Option<Voice> {
+    pub(super) fn burst_of(&self, ssrc: Ssrc) -> Option<VoiceSlot> {
         let held = self.bursts().find(|turn| turn.talker() == Some(ssrc));
         let turn = held.or_else(|| self.bursts().find(|turn| turn.knows(ssrc)))?;
-        Some(Voice { burst: turn.burst(), role: held.map_or(Role::Rider, |_| Role::Holder) })
+        let role = held.map_or(SlotRole::Rider, |_| SlotRole::Holder);
+        Some(VoiceSlot { burst: turn.burst(), role })
     }
 
     /// The highest class of any turn, even one that only trails.
@@ -85,12 +86,12 @@ impl Talkers {
 
     /// Whether anyone has the floor or is heard.
     pub(super) fn are_any(&self) -> bool {
-        self.current().any(|turn| turn.state() != State::Reserved)
+        self.current().any(|turn| turn.state() != TurnState::Reserved)
     }
 
     /// Whether the talker of one turn is to hear the voice of another.
-    pub(super) fn hears(own: &Turn, other: &Turn) -> bool {
-        let overrides = |turn: &Turn| turn.grant().sharing == Sharing::Overrides;
+    pub(super) fn hears(own: &TalkerTurn, other: &TalkerTurn) -> bool {
+        let overrides = |turn: &TalkerTurn| turn.grant().sharing == FloorSharing::Overrides;
         !overrides(own) || overrides(other) && other.id() > own.id()
     }
 
@@ -98,54 +99,55 @@ impl Talkers {
     /// who have the floor never share one while both speak.
     pub(super) fn hosts_for(&self, burst: BurstId, now: Time) -> impl Iterator<Item = BurstId> {
         let has_floor = self.turn_of(burst).is_some_and(|own| own.state().has_floor());
-        let may_host = move |other: &&Turn| {
+        let may_host = move |other: &&TalkerTurn| {
             other.burst() != burst
                 && !(has_floor && other.state().has_floor() && other.is_speaking(now))
         };
-        self.bursts().filter(may_host).map(Turn::burst)
+        self.bursts().filter(may_host).map(TalkerTurn::burst)
     }
 
     /// The burst that a packet continues, if its stream is that burst's holder.
     #[inline]
-    pub(super) fn continue_burst(&mut self, ssrc: Ssrc, now: Time) -> Option<Voice> {
+    pub(super) fn continue_burst(&mut self, ssrc: Ssrc, now: Time) -> Option<VoiceSlot> {
         let burst = self.turns.iter_mut().find_map(|t| t.goes_on(ssrc, now).then(|| t.burst()))?;
-        Some(Voice { burst, role: Role::Holder })
+        Some(VoiceSlot { burst, role: SlotRole::Holder })
     }
 
     /// Finds or opens the burst for a packet that `continue_burst` did not take.
     pub(super) fn new_voice(
         &mut self,
-        packet: &Packet,
+        packet: &StreamInfo,
         now: Time,
         opened: &mut u64,
-    ) -> Result<(Voice, Change), DropReason> {
+    ) -> Result<(VoiceSlot, BurstChange), DropReason> {
         self.forget_trailing(now);
         // Another stream shows that another gateway's Taken is out of date.
         self.turns.retain(|turn| !turn.is_restored || turn.is_held_by(packet.ssrc));
         let position = self.turn_for(packet, now).or_else(|| self.open(now));
         let turn = position.and_then(|position| self.turns.get_mut(position));
         let turn = turn.ok_or(DropReason::TooManyTalkers)?;
-        if turn.state() == State::Trailing {
-            return Ok((Voice { burst: turn.burst(), role: Role::Holder }, Change::None));
+        if turn.state() == TurnState::Trailing {
+            let slot = VoiceSlot { burst: turn.burst(), role: SlotRole::Holder };
+            return Ok((slot, BurstChange::None));
         }
         let before = (turn.state(), turn.talker(), turn.awaits_voice());
         let (role, input) = turn.hear(packet, now);
         turn.step(input, now, opened);
         let change = match before {
-            (State::Paused, ..) => Change::Resumed,
-            _ if before == (turn.state(), turn.talker(), false) => Change::None,
-            _ => Change::Burst,
+            (TurnState::Paused, ..) => BurstChange::Resumed,
+            _ if before == (turn.state(), turn.talker(), false) => BurstChange::None,
+            _ => BurstChange::Burst,
         };
-        Ok((Voice { burst: turn.burst(), role }, change))
+        Ok((VoiceSlot { burst: turn.burst(), role }, change))
     }
 
     /// Takes a Floor Taken. Also says whether the group's voice starts afresh.
-    pub(super) fn taken(&mut self, grant: Grant, now: Time, opened: &mut u64) -> (Ended, bool) {
-        let is_sole = grant.sharing == Sharing::Sole;
-        let known = self.turn_named(&grant, |turn| turn.state() != State::Trailing);
+    pub(super) fn taken(&mut self, grant: Grant, now: Time, opened: &mut u64) -> (BurstEnds, bool) {
+        let is_sole = grant.sharing == FloorSharing::Sole;
+        let known = self.turn_named(&grant);
         // An overriding talker implies an overridden one, who may be the speaker whose Taken was lost.
-        let is_overridden = |turn: &Turn| {
-            grant.sharing == Sharing::Overrides
+        let is_overridden = |turn: &TalkerTurn| {
+            grant.sharing == FloorSharing::Overrides
                 && turn.is_speaking(now)
                 && self.current().count() == 1
         };
@@ -157,77 +159,79 @@ impl Talkers {
             .or_else(|| self.find(|turn| is_sole && turn.state().has_floor()))
             .or_else(|| self.open(now));
 
-        let (mut ended, mut is_fresh) = (Ended::new(), false);
+        let (mut ended, mut is_fresh) = (BurstEnds::new(), false);
         for (index, turn) in self.turns.iter_mut().enumerate() {
             turn.is_latest = Some(index) == position;
             // The overridden talker's own Taken may come again, without the dual floor bit.
             let still_overrides = known.is_some()
-                && turn.grant().sharing == Sharing::Overrides
+                && turn.grant().sharing == FloorSharing::Overrides
                 && turn.is_speaking(now);
             if turn.is_latest {
                 is_fresh = turn.announce(grant, now);
-                turn.step(Input::Taken, now, opened);
+                turn.step(TurnInput::Taken, now, opened);
             } else if is_sole && !still_overrides {
-                ended.extend(turn.step(Input::Idle, now, opened).map(|id| (id, BurstEnd::Floor)));
+                let burst = turn.step(TurnInput::Idle, now, opened);
+                ended.extend(burst.map(|id| (id, BurstEnd::Floor)));
             } else if let Some(ssrc) = grant.stream.filter(|_| known.is_none()) {
                 turn.disown(ssrc);
             }
         }
         // The tails of those whom it replaces ride on the new talker's slot.
-        self.turns
-            .retain(|t| t.state() != State::Free && !(is_sole && t.state() == State::Trailing));
+        self.turns.retain(|t| t.state() != TurnState::Free && (!is_sole || t.is_current()));
         (ended, is_fresh && self.current().count() == 1)
     }
 
     /// Takes a Floor Idle. In dual floor it ends one talker alone: with the dual floor bit, the overrider.
-    pub(super) fn idle(&mut self, idle: Grant, now: Time) -> Ended {
+    pub(super) fn idle(&mut self, idle: Grant, now: Time) -> BurstEnds {
         self.class = idle.class;
         self.turns.iter_mut().for_each(|turn| turn.is_latest = false);
-        let overriders = self.current().filter(|turn| turn.grant().sharing == Sharing::Overrides);
-        let overrider = overriders.last().map(Turn::id);
+        let overriders =
+            self.current().filter(|turn| turn.grant().sharing == FloorSharing::Overrides);
+        let overrider = overriders.last().map(TalkerTurn::id);
         let has_other =
-            self.current().any(|t| Some(t.id()) != overrider && t.state() != State::Reserved);
-        self.step_each(Input::Idle, now, |turn| match (idle.sharing, overrider) {
-            (Sharing::Overrides, Some(overrider)) => turn.id() == overrider,
-            (Sharing::Overrides, None) => !turn.state().has_floor(),
+            self.current().any(|t| Some(t.id()) != overrider && t.state() != TurnState::Reserved);
+        self.step_each(TurnInput::Idle, now, |turn| match (idle.sharing, overrider) {
+            (FloorSharing::Overrides, Some(overrider)) => turn.id() == overrider,
+            (FloorSharing::Overrides, None) => !turn.state().has_floor(),
             (_, Some(overrider)) if has_other => turn.id() != overrider,
             _ => true,
         })
     }
 
     /// Takes a Floor Release Multi Talker.
-    pub(super) fn release(&mut self, leaver: Grant, now: Time) -> Ended {
-        let position = self.turn_named(&leaver, |turn| turn.state() != State::Trailing);
-        let leaver = position.and_then(|position| self.turns.get(position)).map(Turn::id);
-        self.step_each(Input::Idle, now, |turn| Some(turn.id()) == leaver)
+    pub(super) fn release(&mut self, leaver: Grant, now: Time) -> BurstEnds {
+        let position = self.turn_named(&leaver);
+        let leaver = position.and_then(|position| self.turns.get(position)).map(TalkerTurn::id);
+        self.step_each(TurnInput::Idle, now, |turn| Some(turn.id()) == leaver)
     }
 
     /// Takes up another gateway's Taken, in a group where nobody has been heard.
     pub(super) fn restore(&mut self, grant: Grant, holder: Ssrc, now: Time, opened: &mut u64) {
         *opened += 1;
-        self.turns = [Turn::restored(BurstId(*opened), grant, holder, now)].into_iter().collect();
+        self.turns =
+            [TalkerTurn::restored(BurstId(*opened), grant, holder, now)].into_iter().collect();
     }
 
     /// The burst that the next talker will have.
     pub(super) fn reserve(&mut self, now: Time, opened: &mut u64) -> Result<BurstId, DropReason> {
         let is_shared = self.is_shared();
-        let is_next = |turn: &Turn| match turn.state() {
-            State::Trailing => false,
-            state => state == State::Reserved || !is_shared,
+        let is_next = |turn: &TalkerTurn| match turn.state() {
+            TurnState::Trailing => false,
+            state => state == TurnState::Reserved || !is_shared,
         };
         let position = self.find(is_next).or_else(|| self.open(now));
         let turn = position.and_then(|position| self.turns.get_mut(position));
         let turn = turn.ok_or(DropReason::TooManyTalkers)?;
         if turn.is_restored {
-            *turn = Turn::new(self.class, None, now);
+            *turn = TalkerTurn::new(self.class, None, now);
         }
-        turn.step(Input::Reserve, now, opened);
+        turn.step(TurnInput::Reserve, now, opened);
         Ok(turn.burst())
     }
 
     /// Ends the bursts that have had no voice for `silence`.
-    pub(super) fn expire(&mut self, silence: Duration, now: Time) -> Ended {
-        self.step_each(Input::Timeout, now, |turn| turn.deadline(silence) <= now)
+    pub(super) fn expire(&mut self, silence: Duration, now: Time) -> BurstEnds {
+        self.step_each(TurnInput::Timeout, now, |turn| turn.deadline(silence) <= now)
     }
 
     pub(super) fn next_expiry(&self, silence: Duration) -> Option<Time> {
@@ -235,69 +239,76 @@ impl Talkers {
     }
 
     /// Each burst, as ended by the end of the call.
-    pub(super) fn all_ending(&self) -> Ended {
+    pub(super) fn all_ending(&self) -> BurstEnds {
         self.bursts().map(|turn| (turn.burst(), BurstEnd::CallEnded)).collect()
     }
 
     /// The turn that a packet belongs to, unless it is to open one.
-    fn turn_for(&self, packet: &Packet, now: Time) -> Option<usize> {
-        let (ssrc, is_current) = (packet.ssrc, |turn: &Turn| turn.state() != State::Trailing);
+    fn turn_for(&self, packet: &StreamInfo, now: Time) -> Option<usize> {
+        let ssrc = packet.ssrc;
         let may_open = self.is_shared() && !self.turns.is_full();
-        self.find(|turn| is_current(turn) && turn.is_held_by(ssrc))
-            .or_else(|| self.find(|turn| is_current(turn) && turn.grant().stream == Some(ssrc)))
-            .or_else(|| self.find(|turn| is_current(turn) && turn.has_beside_it(packet, now)))
-            .or_else(|| self.find(|turn| is_current(turn) && turn.awaits_voice()))
-            .or_else(|| self.find(|turn| !is_current(turn) && turn.knows(ssrc)))
-            .or_else(|| self.find(|turn| is_current(turn) && turn.yields_to(packet, now)))
+        self.find(|turn| turn.is_current() && turn.is_held_by(ssrc))
+            .or_else(|| self.find(|turn| turn.is_current() && turn.grant().stream == Some(ssrc)))
+            .or_else(|| self.find(|turn| turn.is_current() && turn.has_beside_it(packet, now)))
+            .or_else(|| self.find(|turn| turn.is_current() && turn.awaits_voice()))
+            .or_else(|| self.find(|turn| !turn.is_current() && turn.knows(ssrc)))
+            .or_else(|| self.find(|turn| turn.is_current() && turn.yields_to(packet, now)))
             .or_else(|| {
-                self.find(|turn| is_current(turn) && (turn.expects_tail(ssrc, now) || !may_open))
+                self.find(|turn| turn.is_current() && (turn.expects_tail(ssrc, now) || !may_open))
             })
-            .or_else(|| self.find(|turn| !is_current(turn) && turn.awaits_voice()))
+            .or_else(|| self.find(|turn| !turn.is_current() && turn.awaits_voice()))
     }
 
-    /// The turn that a floor state speaks of: by its user, and else by its SSRC.
-    fn turn_named(&self, said: &Grant, may_be: impl Fn(&Turn) -> bool) -> Option<usize> {
-        let is_same = |turn: &Turn| turn.grant().is_same_talker(said);
-        let is_held = |turn: &Turn| said.stream.is_some_and(|ssrc| turn.is_held_by(ssrc));
-        self.find(|turn| may_be(turn) && is_same(turn) == Some(true))
-            .or_else(|| self.find(|turn| may_be(turn) && is_same(turn).is_none() && is_held(turn)))
+    /// The current turn that a floor state speaks of: by its user, and else by its SSRC.
+    fn turn_named(&self, said: &Grant) -> Option<usize> {
+        let is_same = |turn: &TalkerTurn| turn.grant().is_same_talker(said);
+        let is_held = |turn: &TalkerTurn| said.stream.is_some_and(|ssrc| turn.is_held_by(ssrc));
+        self.find(|turn| turn.is_current() && is_same(turn) == Some(true)).or_else(|| {
+            self.find(|turn| turn.is_current() && is_same(turn).is_none() && is_held(turn))
+        })
     }
 
     /// Whether the Floor Indicator has allowed a second talker.
     fn is_shared(&self) -> bool {
-        self.current().any(|turn| turn.grant().sharing != Sharing::Sole)
+        self.current().any(|turn| turn.grant().sharing != FloorSharing::Sole)
     }
 
-    fn find(&self, test: impl Fn(&Turn) -> bool) -> Option<usize> {
+    fn find(&self, test: impl Fn(&TalkerTurn) -> bool) -> Option<usize> {
         self.turns.iter().position(test)
     }
 
     /// Adds a free turn, in place of one that is over or, if need be, of one that is silent.
     fn open(&mut self, now: Time) -> Option<usize> {
-        let over = self.find(|turn| turn.state() == State::Trailing);
-        let silent = || self.find(|turn| self.turns.is_full() && turn.state() == State::Paused);
+        let over = self.find(|turn| turn.state() == TurnState::Trailing);
+        let silent = || self.find(|turn| self.turns.is_full() && turn.state() == TurnState::Paused);
         let replaced = over.or_else(silent).and_then(|position| self.turns.pop_at(position));
         let class = if self.are_any() { Class::Normal } else { self.class };
-        self.turns.try_push(Turn::new(class, replaced.and_then(|turn| turn.talker()), now)).ok()?;
+        let predecessor = replaced.and_then(|turn| turn.talker());
+        self.turns.try_push(TalkerTurn::new(class, predecessor, now)).ok()?;
         Some(self.turns.len() - 1)
     }
 
     fn forget_trailing(&mut self, now: Time) {
-        self.turns.retain(|t| t.state() != State::Trailing || now < t.deadline(Duration::ZERO));
+        self.turns.retain(|t| t.is_current() || now < t.deadline(Duration::ZERO));
     }
 
-    fn step_each(&mut self, input: Input, now: Time, is_due: impl Fn(&Turn) -> bool) -> Ended {
-        let mut ended = Ended::new();
+    fn step_each(
+        &mut self,
+        input: TurnInput,
+        now: Time,
+        is_due: impl Fn(&TalkerTurn) -> bool,
+    ) -> BurstEnds {
+        let mut ended = BurstEnds::new();
         for turn in self.turns.iter_mut().filter(|turn| is_due(turn)) {
             let end = match (input, turn.state()) {
-                (Input::Timeout, State::Reserved) => BurstEnd::Lapsed,
-                (Input::Timeout, _) => BurstEnd::Silence,
+                (TurnInput::Timeout, TurnState::Reserved) => BurstEnd::Lapsed,
+                (TurnInput::Timeout, _) => BurstEnd::Silence,
                 _ => BurstEnd::Floor,
             };
             // Neither input opens a burst.
             ended.extend(turn.step(input, now, &mut 0).map(|burst| (burst, end)));
         }
-        self.turns.retain(|turn| turn.state() != State::Free);
+        self.turns.retain(|turn| turn.state() != TurnState::Free);
         ended
     }
 }

@@ -2,7 +2,7 @@
 
 /// Where a turn stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::group) enum State {
+pub(in crate::group) enum TurnState {
     /// There is no turn.
     #[default]
     Free,
@@ -22,7 +22,7 @@ pub(in crate::group) enum State {
 
 /// What can happen to a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Input {
+pub(super) enum TurnInput {
     Reserve,
     Taken,
     Voice,
@@ -33,9 +33,9 @@ pub(super) enum Input {
     Timeout,
 }
 
-impl State {
-    pub(super) fn after(self, input: Input) -> Self {
-        use State::*;
+impl TurnState {
+    pub(super) fn after(self, input: TurnInput) -> Self {
+        use TurnState::*;
         #[rustfmt::skip]
         let [reserve, taken, voice, steady_voice, idle, timeout] = match self {
             Free        => [Reserved,    Granted, OnTrial,     Unannounced, Free,     Free],
@@ -47,12 +47,12 @@ impl State {
             Trailing    => [Reserved,    Granted, Trailing,    Trailing,    Trailing, Free],
         };
         match input {
-            Input::Reserve => reserve,
-            Input::Taken => taken,
-            Input::Voice => voice,
-            Input::SteadyVoice => steady_voice,
-            Input::Idle => idle,
-            Input::Timeout => timeout,
+            TurnInput::Reserve => reserve,
+            TurnInput::Taken => taken,
+            TurnInput::Voice => voice,
+            TurnInput::SteadyVoice => steady_voice,
+            TurnInput::Idle => idle,
+            TurnInput::Timeout => timeout,
         }
     }
 
@@ -70,8 +70,8 @@ impl State {
 
 #[cfg(test)]
 mod tests {
-    use super::Input::*;
-    use super::State::*;
+    use super::TurnInput::*;
+    use super::TurnState::*;
 
     #[test]
     fn the_manual_shows_the_table() {

@@ -7,8 +7,8 @@ use mbms_wire::floor::{Indicator, Message};
 use mbms_wire::{Ssrc, rtp};
 use rustc_hash::FxBuildHasher;
 
-use super::table::{Input, State};
-use crate::bearer::{BurstId, Role};
+use super::table::{TurnInput, TurnState};
+use crate::bearer::{BurstId, SlotRole};
 use crate::spec::Class;
 use crate::time::Time;
 
@@ -38,7 +38,7 @@ impl UserHash {
 
 /// How a talker has the floor.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::group) enum Sharing {
+pub(in crate::group) enum FloorSharing {
     #[default]
     Sole,
     /// It overrides another talker, in dual floor.
@@ -54,7 +54,7 @@ pub(in crate::group) struct Grant {
     /// The talker's SSRC (field 14). It is only a hint, since relays rewrite SSRCs.
     pub(in crate::group) stream: Option<Ssrc>,
     pub(in crate::group) class: Class,
-    pub(in crate::group) sharing: Sharing,
+    pub(in crate::group) sharing: FloorSharing,
 }
 
 impl Grant {
@@ -69,9 +69,9 @@ impl Grant {
                 _ => Class::Normal,
             },
             sharing: match (has(Indicator::DUAL_FLOOR), has(Indicator::MULTI_TALKER)) {
-                (true, _) => Sharing::Overrides,
-                (_, true) => Sharing::MultiTalker,
-                _ => Sharing::Sole,
+                (true, _) => FloorSharing::Overrides,
+                (_, true) => FloorSharing::MultiTalker,
+                _ => FloorSharing::Sole,
             },
         }
     }
@@ -85,14 +85,14 @@ impl Grant {
 
 /// What tells one stream from another.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::group) struct Packet {
+pub(in crate::group) struct StreamInfo {
     pub(super) ssrc: Ssrc,
     payload_type: u8,
     /// Whether it has the size of a DTMF event (RFC 4733 2.3).
     is_tone: bool,
 }
 
-impl Packet {
+impl StreamInfo {
     pub(in crate::group) fn new(header: &rtp::Header, payload: &[u8]) -> Self {
         Self { ssrc: header.ssrc, payload_type: header.payload_type, is_tone: payload.len() == 4 }
     }
@@ -101,14 +101,14 @@ impl Packet {
 /// The fields that the holder's packets touch come first.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
-pub(in crate::group) struct Turn {
+pub(in crate::group) struct TalkerTurn {
     /// The stream that has first claim on the slot.
     holder: Option<Ssrc>,
     /// The holder's last packet.
     heard: Time,
     /// The latest of its bursts. Each return from a pause is a new one.
     burst: BurstId,
-    state: State,
+    state: TurnState,
     /// The holder's payload type, or `None` if it began with DTMF: it then yields to any speech.
     payload_type: Option<u8>,
     /// Whether the latest floor state is its Taken.
@@ -119,7 +119,7 @@ pub(in crate::group) struct Turn {
     /// The last stream to ride on its slot, or to have held it.
     rider: Option<Ssrc>,
     /// The time of its last change or rider's packet. The holder's packets do not count.
-    stirred: Time,
+    last_change: Time,
     /// The holder's last packet but one, while on trial.
     heard_before: Option<Time>,
     /// Until when the previous talker's stream, if it is the holder, yields to any new one.
@@ -128,20 +128,20 @@ pub(in crate::group) struct Turn {
     id: BurstId,
 }
 
-impl Turn {
+impl TalkerTurn {
     pub(super) const HOT_BYTES: usize = std::mem::offset_of!(Self, payload_type);
 
     /// A free turn. `predecessor` is a stream whose tail may still come.
     pub(super) fn new(class: Class, predecessor: Option<Ssrc>, now: Time) -> Self {
         let grant = Grant { class, ..Grant::default() };
         let in_doubt_until = now + TALKER_CHANGE;
-        Self { grant, rider: predecessor, stirred: now, in_doubt_until, ..Self::default() }
+        Self { grant, rider: predecessor, last_change: now, in_doubt_until, ..Self::default() }
     }
 
     /// A turn that has the floor, and waits for this very stream.
     pub(super) fn restored(id: BurstId, grant: Grant, holder: Ssrc, now: Time) -> Self {
         let (state, holder, turn) =
-            (State::Paused, Some(holder), Self::new(grant.class, None, now));
+            (TurnState::Paused, Some(holder), Self::new(grant.class, None, now));
         Self { id, state, holder, grant, is_latest: true, is_restored: true, ..turn }
     }
 
@@ -153,7 +153,7 @@ impl Turn {
         self.burst
     }
 
-    pub(in crate::group) fn state(&self) -> State {
+    pub(in crate::group) fn state(&self) -> TurnState {
         self.state
     }
 
@@ -172,6 +172,11 @@ impl Turn {
 
     pub(in crate::group) fn is_speaking(&self, now: Time) -> bool {
         self.last_voice().is_some_and(|heard| now < heard + GAP)
+    }
+
+    /// Whether it is not over.
+    pub(super) fn is_current(&self) -> bool {
+        self.state != TurnState::Trailing
     }
 
     pub(super) fn is_held_by(&self, ssrc: Ssrc) -> bool {
@@ -195,8 +200,8 @@ impl Turn {
     /// Takes a packet, if it is the holder's and changes nothing else.
     #[inline]
     pub(super) fn goes_on(&mut self, ssrc: Ssrc, now: Time) -> bool {
-        let goes_on =
-            self.holder == Some(ssrc) && matches!(self.state, State::Granted | State::Unannounced);
+        let goes_on = self.holder == Some(ssrc)
+            && matches!(self.state, TurnState::Granted | TurnState::Unannounced);
         if goes_on {
             self.heard = now;
         }
@@ -204,12 +209,12 @@ impl Turn {
     }
 
     /// Whether a packet is of another kind than its holder is sending, as DTMF is, and so no talker's.
-    pub(super) fn has_beside_it(&self, packet: &Packet, now: Time) -> bool {
+    pub(super) fn has_beside_it(&self, packet: &StreamInfo, now: Time) -> bool {
         self.is_speaking(now) && self.payload_type.is_some_and(|own| own != packet.payload_type)
     }
 
     /// Whether a stream that is not the holder may become it.
-    pub(super) fn yields_to(&self, packet: &Packet, now: Time) -> bool {
+    pub(super) fn yields_to(&self, packet: &StreamInfo, now: Time) -> bool {
         let is_successor = now < self.in_doubt_until
             && self.holder == self.rider
             && self.holder != self.grant.stream
@@ -221,24 +226,24 @@ impl Turn {
     }
 
     /// Takes a packet that `goes_on` refused. Returns its role in the slot, and its input to the table.
-    pub(super) fn hear(&mut self, packet: &Packet, now: Time) -> (Role, Input) {
+    pub(super) fn hear(&mut self, packet: &StreamInfo, now: Time) -> (SlotRole, TurnInput) {
         if !self.is_held_by(packet.ssrc) {
             if !self.yields_to(packet, now) {
-                (self.rider, self.stirred) = (Some(packet.ssrc), now);
-                return (Role::Rider, Input::Voice);
+                (self.rider, self.last_change) = (Some(packet.ssrc), now);
+                return (SlotRole::Rider, TurnInput::Voice);
             }
             self.rider = self.holder.replace(packet.ssrc).or(self.rider);
             self.payload_type = (!packet.is_tone || self.grant.stream == self.holder)
                 .then_some(packet.payload_type);
             (self.heard, self.heard_before) = (now, None);
-            return (Role::Holder, Input::Voice);
+            return (SlotRole::Holder, TurnInput::Voice);
         }
         let is_steady = self.heard_before.replace(self.heard).is_some_and(|at| now <= at + TRIAL);
         if std::mem::take(&mut self.is_restored) {
             self.payload_type = Some(packet.payload_type);
         }
         self.heard = now;
-        (Role::Holder, if is_steady { Input::SteadyVoice } else { Input::Voice })
+        (SlotRole::Holder, if is_steady { TurnInput::SteadyVoice } else { TurnInput::Voice })
     }
 
     /// Takes a Floor Taken, and says whether the voice to come is a fresh start.
@@ -264,16 +269,22 @@ impl Turn {
     }
 
     /// Moves through the table. Returns the burst that this ends, if any.
-    pub(super) fn step(&mut self, input: Input, now: Time, opened: &mut u64) -> Option<BurstId> {
+    pub(super) fn step(
+        &mut self,
+        input: TurnInput,
+        now: Time,
+        opened: &mut u64,
+    ) -> Option<BurstId> {
         let (old, new) = (self.state, self.state.after(input));
-        let is_renewed = input == Input::Taken || input == Input::Reserve && new == State::Reserved;
+        let is_renewed =
+            input == TurnInput::Taken || input == TurnInput::Reserve && new == TurnState::Reserved;
         if new != old || is_renewed {
-            (self.state, self.stirred) = (new, now);
+            (self.state, self.last_change) = (new, now);
         }
         if new.is_burst() && !old.is_burst() {
             *opened += 1;
             self.burst = BurstId(*opened);
-            if old != State::Paused {
+            if old != TurnState::Paused {
                 self.id = self.burst;
             }
         }
@@ -283,9 +294,9 @@ impl Turn {
     /// When it times out, if no more voice comes.
     pub(super) fn deadline(&self, silence: Duration) -> Time {
         match self.state {
-            State::Reserved => self.stirred + RESERVATION,
-            State::Trailing => self.stirred + TRAIL,
-            _ => self.stirred.max(self.heard) + silence,
+            TurnState::Reserved => self.last_change + RESERVATION,
+            TurnState::Trailing => self.last_change + TRAIL,
+            _ => self.last_change.max(self.heard) + silence,
         }
     }
 }

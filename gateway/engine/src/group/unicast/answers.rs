@@ -8,12 +8,12 @@ use arrayvec::ArrayVec;
 use mbms_wire::floor::{Field, Kind, Message};
 use mbms_wire::{DropReason, Ssrc};
 
-use super::listener::Owed;
-use super::roster::Index;
+use super::listener::PendingRepeats;
+use super::roster::ListenerIndex;
 use super::speakers::ROUND_TRIP;
-use super::{Unicast, tell};
-use crate::group::state_log::Relayed;
-use crate::group::talkers::{Grant, Sharing, Turn, UserHash};
+use super::{Unicast, send_control};
+use crate::group::state_log::RelayedMessage;
+use crate::group::talkers::{FloorSharing, Grant, TalkerTurn, UserHash};
 use crate::group::{Call, Context};
 use crate::output::Sink;
 use crate::time::Time;
@@ -33,7 +33,7 @@ pub(super) type HeldAnswers = ArrayVec<ArrayVec<u8, 128>, 4>;
 /// The latest Floor Granted that has passed.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct FloorHolder {
-    pub(super) listener: Index,
+    pub(super) listener: ListenerIndex,
     pub(super) since: Time,
     /// Its header SSRC and its talker's SSRC, to recognise a repeat.
     marks: (Ssrc, Option<Ssrc>),
@@ -79,19 +79,19 @@ impl Unicast {
 
     pub(in crate::group) fn pass_call_control(
         &self,
-        message: Relayed<'_>,
+        message: RelayedMessage<'_>,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let listener =
             self.roster.with_ssrc(message.sender).and_then(|index| self.roster.get(index));
-        tell(&call.spec, listener.ok_or(DropReason::NoListener)?, message, &mut cx.out)
+        send_control(&call.spec, listener.ok_or(DropReason::NoListener)?, message, &mut cx.out)
     }
 
     /// Passes on the answers that have waited. Without a `winner` the Floor Granted is given up.
     pub(in crate::group) fn release_held(
         &mut self,
-        winner: Option<Index>,
+        winner: Option<ListenerIndex>,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) {
@@ -111,7 +111,7 @@ impl Unicast {
     }
 
     /// Takes note of a floor message that a listener has sent to the server.
-    pub(super) fn note_sent(&mut self, index: Index, kind: Kind, now: Time) {
+    pub(super) fn note_sent(&mut self, index: ListenerIndex, kind: Kind, now: Time) {
         let is_just_granted =
             self.floor_holder.is_some_and(|h| h.listener == index && now < h.repeats_until);
         match kind {
@@ -126,11 +126,10 @@ impl Unicast {
         }
     }
 
-    fn end_repeats(&mut self, index: Index, now: Time) {
-        self.floor_holder
-            .iter_mut()
-            .filter(|holder| holder.listener == index)
-            .for_each(|h| h.repeats_until = now);
+    fn end_repeats(&mut self, index: ListenerIndex, now: Time) {
+        if let Some(holder) = self.floor_holder.as_mut().filter(|it| it.listener == index) {
+            holder.repeats_until = now;
+        }
     }
 
     /// Learns from a new Floor Taken who has won, and passes on the Floor Granted that waits for it.
@@ -145,7 +144,7 @@ impl Unicast {
             None => taken.stream.and_then(|ssrc| self.roster.with_ssrc(ssrc)),
         };
         self.requests.note_winner(named);
-        if taken.user.is_some() && taken.sharing == Sharing::Sole {
+        if taken.user.is_some() && taken.sharing == FloorSharing::Sole {
             self.floor_holder.take_if(|holder| Some(holder.listener) != named);
         }
         self.last_taken = Some(cx.now);
@@ -156,9 +155,9 @@ impl Unicast {
         }
     }
 
-    fn by_ssrc(&self, message: &Message<'_>, now: Time) -> Option<Index> {
+    fn by_ssrc(&self, message: &Message<'_>, now: Time) -> Option<ListenerIndex> {
         // A server may pick one SSRC for every talker, so its last user is not to get another's floor.
-        let is_plausible = |index: &Index| {
+        let is_plausible = |index: &ListenerIndex| {
             let mut contenders = self.requests.contenders(now).peekable();
             let is_signalled =
                 self.roster.get(*index).is_some_and(|l| l.spec.ssrc == message.talker());
@@ -171,8 +170,9 @@ impl Unicast {
         self.roster.with_ssrc(message.sender()).or_else(by_field)
     }
 
-    fn by_role(&self, message: &Message<'_>, call: &Call, now: Time) -> Option<Index> {
+    fn by_role(&self, message: &Message<'_>, call: &Call, now: Time) -> Option<ListenerIndex> {
         let contenders = self.requests.contenders(now);
+        let lacks_permission = |field| matches!(field, Field::RejectCause(NO_PERMISSION, _));
         match message.kind() {
             Kind::GRANTED => {
                 let marks = (message.sender(), message.talker());
@@ -187,13 +187,7 @@ impl Unicast {
                     .filter(|&it| Some(it) == repeat || !follows_taken(GRANT_WAIT));
                 self.requests.winner(now).filter(|_| follows_taken(ROUND_TRIP)).or(sole)
             }
-            Kind::REVOKE
-                if message
-                    .fields()
-                    .any(|field| matches!(field, Field::RejectCause(NO_PERMISSION, _))) =>
-            {
-                self.intruder(call, now)
-            }
+            Kind::REVOKE if message.fields().any(lacks_permission) => self.intruder(call, now),
             Kind::REVOKE => self.revoked(Grant::of(message).sharing, call),
             Kind::DENY | Kind::QUEUE_POSITION_INFO => self
                 .requests
@@ -205,53 +199,48 @@ impl Unicast {
     }
 
     /// The one who has last sent voice without having the floor.
-    fn intruder(&self, call: &Call, now: Time) -> Option<Index> {
-        let has_floor = |index: Index| {
+    fn intruder(&self, call: &Call, now: Time) -> Option<ListenerIndex> {
+        let has_floor = |index: ListenerIndex| {
             let mut speakers = self.speakers.current(&call.talkers);
             speakers.any(|(turn, speaker)| speaker == index && turn.state().has_floor())
                 || self.floor_holder.is_some_and(|holder| holder.listener == index)
         };
-        let senders = self
-            .roster
-            .iter()
-            .filter_map(|(index, listener)| Some((index, listener.voice_ssrc?.at)));
+        let senders = self.roster.iter().filter_map(|(index, l)| Some((index, l.voice_ssrc?.at)));
         let intruders = senders.filter(|&(index, at)| now < at + ROUND_TRIP && !has_floor(index));
         intruders.max_by_key(|&(_, at)| at).map(|(index, _)| index)
     }
 
     /// The floor's holder. In dual floor the bit says which of the two is meant.
-    fn revoked(&self, sharing: Sharing, call: &Call) -> Option<Index> {
+    fn revoked(&self, sharing: FloorSharing, call: &Call) -> Option<ListenerIndex> {
         let granted = call.talkers.current().filter(|turn| turn.state().has_floor());
-        let overrides = |sharing: Sharing| sharing == Sharing::Overrides;
+        let overrides = |sharing: FloorSharing| sharing == FloorSharing::Overrides;
         let meant =
             granted.clone().filter(|turn| overrides(turn.grant().sharing) == overrides(sharing));
-        let turn: Option<&Turn> = only(granted.clone()).or_else(|| only(meant));
+        let turn: Option<&TalkerTurn> = only(granted.clone()).or_else(|| only(meant));
         let speaker = turn.and_then(|turn| self.speakers.of(turn));
         speaker.or(self.floor_holder.filter(|_| granted.count() <= 1).map(|holder| holder.listener))
     }
 
     fn deliver(
         &mut self,
-        index: Index,
+        index: ListenerIndex,
         message: &Message<'_>,
         bytes: &[u8],
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let listener = self.roster.get_mut(index).ok_or(DropReason::NoListener)?;
-        tell(&call.spec, listener, Relayed { bytes, sender: message.sender() }, &mut cx.out)?;
+        let relayed = RelayedMessage { bytes, sender: message.sender() };
+        send_control(&call.spec, listener, relayed, &mut cx.out)?;
         match message.kind() {
             Kind::GRANTED => {
                 // Its pending repeats are of a state from before it got the floor.
-                (listener.granted, listener.owed) = (Some(cx.now), Owed::default());
+                (listener.granted, listener.repeats) = (Some(cx.now), PendingRepeats::default());
                 self.speakers.note_granted(index, &call.talkers, cx.now);
                 let marks = (message.sender(), message.talker());
-                self.floor_holder = Some(FloorHolder {
-                    listener: index,
-                    since: cx.now,
-                    marks,
-                    repeats_until: cx.now + GRANT_REPEATS,
-                });
+                let (since, repeats_until) = (cx.now, cx.now + GRANT_REPEATS);
+                self.floor_holder =
+                    Some(FloorHolder { listener: index, since, marks, repeats_until });
                 self.requests.close(index);
             }
             Kind::DENY => {

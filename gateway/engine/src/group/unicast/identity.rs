@@ -4,11 +4,11 @@ use mbms_wire::floor::Message;
 use mbms_wire::{Datagram, DropReason, Ssrc, rtcp, rtp};
 
 use super::Unicast;
-use super::listener::{Listener, Used};
-use super::roster::Index;
+use super::listener::{Listener, SsrcUse};
+use super::roster::ListenerIndex;
 use super::speakers::ROUND_TRIP;
 use crate::group::Call;
-use crate::group::subchannels::Stream;
+use crate::group::subchannels::StreamKind;
 use crate::keyring::Keyring;
 use crate::time::Time;
 
@@ -18,34 +18,31 @@ impl Unicast {
         datagram: &Datagram<'_>,
         call: &Call,
         keyring: &Keyring,
-    ) -> Option<Index> {
+    ) -> Option<ListenerIndex> {
         let is_from =
             |listener: &Listener| [listener.media, listener.floor].contains(&datagram.from);
         let mut sharing = self.roster.at_address(datagram.from.ip()).iter().copied();
         let known = sharing.find(|&index| self.roster.get(index).is_some_and(is_from));
-        known.or_else(|| {
-            call.spec
-                .follow_nat
-                .then(|| self.follow_nat(datagram, call.spec.is_protected(), keyring))?
-        })
+        let follow_nat = || self.follow_nat(datagram, call.spec.is_protected(), keyring);
+        known.or_else(|| call.spec.follow_nat.then(follow_nat)?)
     }
 
     /// Notes that a listener sends under an SSRC, unless that is another's.
     pub(super) fn use_ssrc(
         &mut self,
-        index: Index,
-        (ssrc, stream): (Ssrc, Stream),
+        index: ListenerIndex,
+        (ssrc, stream): (Ssrc, StreamKind),
         call: &Call,
         now: Time,
     ) -> Result<(), DropReason> {
         // It can always ask for the floor as it did before, whoever has borrowed the SSRC since.
         let goes_on = self.listener(index)?.used(stream).is_some_and(|last| {
-            last.ssrc == ssrc && (stream == Stream::Floor || now < last.at + ROUND_TRIP)
+            last.ssrc == ssrc && (stream == StreamKind::Floor || now < last.at + ROUND_TRIP)
         });
         if !goes_on {
             self.acquire_ssrc(index, ssrc, call, now).ok_or(DropReason::Impersonation)?;
         }
-        *self.listener(index)?.used(stream) = Some(Used { ssrc, at: now });
+        *self.listener(index)?.used(stream) = Some(SsrcUse { ssrc, at: now });
         if !goes_on {
             self.find_speakers(&call.talkers, now);
         }
@@ -54,7 +51,13 @@ impl Unicast {
 
     /// SSRCs are reused, so one is another's only by signalling or while that other uses it; and
     /// whoever has the floor takes it from any who merely use it.
-    fn acquire_ssrc(&mut self, index: Index, ssrc: Ssrc, call: &Call, now: Time) -> Option<()> {
+    fn acquire_ssrc(
+        &mut self,
+        index: ListenerIndex,
+        ssrc: Ssrc,
+        call: &Call,
+        now: Time,
+    ) -> Option<()> {
         let others =
             || self.roster.iter().filter(|(other, _)| *other != index).map(|(_, other)| other);
         if others().any(|other| other.spec.ssrc == Some(ssrc)) {
@@ -88,7 +91,7 @@ impl Unicast {
         &Datagram { from, payload, .. }: &Datagram<'_>,
         is_protected: bool,
         keyring: &Keyring,
-    ) -> Option<Index> {
+    ) -> Option<ListenerIndex> {
         let roster = &mut self.roster;
         let sharing = roster.at_address(from.ip());
         let is_its_own = |listener: &Listener| match &listener.keys {

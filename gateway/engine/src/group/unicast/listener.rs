@@ -8,11 +8,11 @@ use mbms_wire::Ssrc;
 use smallvec::SmallVec;
 
 use crate::event::Path;
-use crate::group::subchannels::{Coverage, Stream};
+use crate::group::subchannels::{StreamKind, SubchannelSet};
 use crate::group::talkers::UserHash;
-use crate::keyring::Party;
+use crate::keyring::PeerKeys;
 use crate::options::ListenerOptions;
-use crate::rate_limit::Limit;
+use crate::rate_limit::RateLimiter;
 use crate::spec::{GroupSpec, ListenerSpec, Name};
 use crate::time::Time;
 
@@ -20,11 +20,11 @@ use crate::time::Time;
 const MAX_HEARD: usize = 8;
 
 /// The positions of the subchannels in whose audience a listener counts.
-pub(in crate::group) type Places = ArrayVec<u16, MAX_HEARD>;
+pub(in crate::group) type SubchannelIndexes = ArrayVec<u16, MAX_HEARD>;
 
 /// A bearer in whose coverage a listener is.
 #[derive(Clone, Copy, Debug)]
-struct Heard {
+struct CoveringBearer {
     /// The position of the group's subchannel on it.
     place: u16,
     /// Its position in the listener's own list.
@@ -37,14 +37,14 @@ struct Heard {
 
 /// How many more times a listener is to be sent the floor state.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Owed {
+pub(super) struct PendingRepeats {
     pub(super) copies: u8,
     pub(super) is_release: bool,
 }
 
 /// An SSRC that a listener has sent under, and when it last did.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Used {
+pub(super) struct SsrcUse {
     pub(super) ssrc: Ssrc,
     pub(super) at: Time,
 }
@@ -53,16 +53,16 @@ pub(super) struct Used {
 pub(super) struct Listener {
     pub(super) media: SocketAddr,
     pub(super) floor: SocketAddr,
-    heard: SmallVec<[Heard; 2]>,
+    heard: SmallVec<[CoveringBearer; 2]>,
     /// Its reception is poor, or it has stopped answering probes.
     distrusts_bearers: bool,
     /// One bit for each bearer in its own list that only the handset has reported.
     reported: u8,
     /// Whether the last packet for it went by unicast.
     pub(super) on_unicast: bool,
-    pub(super) owed: Owed,
-    pub(super) voice_ssrc: Option<Used>,
-    pub(super) floor_ssrc: Option<Used>,
+    pub(super) repeats: PendingRepeats,
+    pub(super) voice_ssrc: Option<SsrcUse>,
+    pub(super) floor_ssrc: Option<SsrcUse>,
     /// The header SSRC that it expects.
     pub(super) signalled_floor_ssrc: Option<Ssrc>,
     /// When a Floor Granted last passed to it.
@@ -72,9 +72,9 @@ pub(super) struct Listener {
     pub(super) user: UserHash,
     /// The reference that identifies it in Track Info.
     pub(super) reference: u32,
-    pub(super) limit: Limit,
+    pub(super) limit: RateLimiter,
     /// Set if it uses SRTCP.
-    pub(super) keys: Option<Box<Party<4>>>,
+    pub(super) keys: Option<Box<PeerKeys<4>>>,
     pub(super) spec: Arc<ListenerSpec>,
 }
 
@@ -88,7 +88,7 @@ impl Listener {
             distrusts_bearers: spec.poor_reception,
             reported: 0,
             on_unicast: false,
-            owed: Owed::default(),
+            repeats: PendingRepeats::default(),
             voice_ssrc: None,
             floor_ssrc: None,
             signalled_floor_ssrc: None,
@@ -97,7 +97,7 @@ impl Listener {
             missed_probes: 0,
             user,
             reference,
-            limit: Limit::default(),
+            limit: RateLimiter::default(),
             keys: None,
             spec: Arc::clone(spec),
         }
@@ -105,7 +105,7 @@ impl Listener {
 
     /// Whether it can be left to a bearer among those in `coverage`.
     #[inline]
-    pub(super) fn is_covered(&self, coverage: &Coverage, now: Time) -> bool {
+    pub(super) fn is_covered(&self, coverage: &SubchannelSet, now: Time) -> bool {
         !self.distrusts_bearers
             && self.heard.iter().any(|h| h.has_joined && now >= h.settled && coverage.has(h.place))
     }
@@ -119,7 +119,7 @@ impl Listener {
         }
     }
 
-    pub(super) fn places(&self) -> Places {
+    pub(super) fn places(&self) -> SubchannelIndexes {
         self.heard.iter().map(|heard| heard.place).take(MAX_HEARD).collect()
     }
 
@@ -133,8 +133,8 @@ impl Listener {
             || self.last_use_of(ssrc).is_some()
     }
 
-    pub(super) fn used(&mut self, stream: Stream) -> &mut Option<Used> {
-        if stream == Stream::Voice { &mut self.voice_ssrc } else { &mut self.floor_ssrc }
+    pub(super) fn used(&mut self, stream: StreamKind) -> &mut Option<SsrcUse> {
+        if stream == StreamKind::Voice { &mut self.voice_ssrc } else { &mut self.floor_ssrc }
     }
 
     pub(super) fn last_use_of(&self, ssrc: Ssrc) -> Option<Time> {
@@ -145,11 +145,8 @@ impl Listener {
     /// Takes its handset's report that it has joined, or left, the group's subchannel on these bearers.
     pub(super) fn report_session(&mut self, bearers: &[Name], has_joined: bool, settled: Time) {
         for heard in self.heard.iter_mut().filter(|heard| is_set(self.reported, heard.listed)) {
-            let is_meant = self
-                .spec
-                .bearers
-                .get(usize::from(heard.listed))
-                .is_some_and(|b| bearers.contains(b));
+            let bearer = self.spec.bearers.get(usize::from(heard.listed));
+            let is_meant = bearer.is_some_and(|bearer| bearers.contains(bearer));
             if is_meant && heard.has_joined != has_joined {
                 (heard.has_joined, heard.settled) = (has_joined, settled);
             }
@@ -157,7 +154,7 @@ impl Listener {
     }
 
     /// Forgets what its handset has reported of these subchannels. Says whether a session is left.
-    pub(super) fn end_sessions(&mut self, places: &Coverage) -> bool {
+    pub(super) fn end_sessions(&mut self, places: &SubchannelSet) -> bool {
         let reported = self.heard.iter_mut().filter(|heard| is_set(self.reported, heard.listed));
         reported.fold(false, |is_any_left, heard| {
             heard.has_joined &= !places.has(heard.place);
@@ -210,7 +207,7 @@ impl Listener {
             let settled = same
                 .filter(|same| was_trusting && same.has_joined)
                 .map_or(now + group.timers.overlap, |heard| heard.settled);
-            Some(Heard { place: place as u16, listed, has_joined, settled })
+            Some(CoveringBearer { place: place as u16, listed, has_joined, settled })
         });
         self.heard = heard.take(MAX_HEARD).collect();
     }

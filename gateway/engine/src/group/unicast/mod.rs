@@ -5,15 +5,15 @@
 //! listener, and `uplink` takes what listeners send, once `identity` has said whose it is.
 
 mod answers;
-mod down;
+mod downlink;
+mod fan_out;
 mod identity;
 mod listener;
 mod requests;
 mod roster;
-mod round;
+mod sender;
 mod speakers;
-mod up;
-mod visit;
+mod uplink;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,27 +22,27 @@ use arrayvec::ArrayVec;
 use mbms_wire::{DropReason, Flow, MAX_PAYLOAD, Outgoing, rtcp};
 
 use self::answers::{FloorHolder, HeldAnswers};
-use self::listener::{Listener, Places};
+pub(super) use self::fan_out::FanOut;
+use self::fan_out::QueuedFanOuts;
+use self::listener::{Listener, SubchannelIndexes};
 use self::requests::Requests;
-use self::roster::{Index, Roster};
-use self::round::QueuedRounds;
-pub(super) use self::round::Round;
+use self::roster::{ListenerIndex, Roster};
 use self::speakers::Speakers;
 use super::Call;
-use super::duplicates::Duplicates;
-use super::state_log::Relayed;
-use super::subchannels::{Coverage, Stream};
+use super::duplicates::DuplicateFilter;
+use super::state_log::RelayedMessage;
+use super::subchannels::{StreamKind, SubchannelSet};
 use super::talkers::Talkers;
 use crate::event::Notice;
 use crate::group::Context;
 use crate::ids::GroupKey;
-use crate::keyring::{Party, Seal};
+use crate::keyring::{PeerKeys, SealMode};
 use crate::options::ListenerOptions;
 use crate::output::{Output, Sink};
 use crate::spec::{GroupSpec, ListenerSpec, Name};
 use crate::status::ListenerStatus;
 use crate::time::Time;
-use crate::timer_kind::Alarm;
+use crate::timer_kind::TimerKind;
 use crate::wheel::{Timer, Wheel};
 
 #[derive(Debug)]
@@ -57,10 +57,10 @@ pub(super) struct Unicast {
     grant_timer: Timer,
     /// Whether any handset has reported a session.
     has_sessions: bool,
-    queued: QueuedRounds,
+    queued: QueuedFanOuts,
     /// Where the server last sent voice from.
     server_media: Option<SocketAddr>,
-    uplink_duplicates: Duplicates,
+    uplink_duplicates: DuplicateFilter,
     resend_timer: Timer,
     resend_is_armed: bool,
     probe_timer: Timer,
@@ -68,17 +68,17 @@ pub(super) struct Unicast {
 }
 
 /// What putting a listener has changed.
-pub(super) struct Put {
-    pub(super) index: Index,
+pub(super) struct ListenerChange {
+    pub(super) index: ListenerIndex,
     pub(super) is_new: bool,
     /// Whether it may lack the floor state.
     pub(super) needs_state: bool,
-    pub(super) old_places: Places,
-    pub(super) places: Places,
+    pub(super) old_places: SubchannelIndexes,
+    pub(super) places: SubchannelIndexes,
 }
 
 impl Unicast {
-    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<Alarm>) -> Self {
+    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<TimerKind>) -> Self {
         Self {
             roster: Roster::default(),
             speakers: Speakers::default(),
@@ -86,19 +86,19 @@ impl Unicast {
             floor_holder: None,
             last_taken: None,
             held: HeldAnswers::new(),
-            grant_timer: wheel.create(Alarm::Grant(group)),
+            grant_timer: wheel.create(TimerKind::Grant(group)),
             has_sessions: false,
-            queued: QueuedRounds::default(),
+            queued: QueuedFanOuts::default(),
             server_media: None,
-            uplink_duplicates: Duplicates::new(),
-            resend_timer: wheel.create(Alarm::Resend(group)),
+            uplink_duplicates: DuplicateFilter::new(),
+            resend_timer: wheel.create(TimerKind::Resend(group)),
             resend_is_armed: false,
-            probe_timer: wheel.create(Alarm::Probe(group)),
+            probe_timer: wheel.create(TimerKind::Probe(group)),
             next_probe: Time::ZERO,
         }
     }
 
-    pub(super) fn destroy(&self, wheel: &mut Wheel<Alarm>) {
+    pub(super) fn destroy(&self, wheel: &mut Wheel<TimerKind>) {
         for timer in [self.resend_timer, self.probe_timer, self.grant_timer] {
             wheel.destroy(timer);
         }
@@ -110,7 +110,7 @@ impl Unicast {
         options: &ListenerOptions,
         group: &GroupSpec,
         cx: &mut Context<'_, impl Sink>,
-    ) -> Put {
+    ) -> ListenerChange {
         let standing = |l: &Listener| (l.path(), l.places());
         // If its address, key or SSRC changes, it may have missed the floor state, which is sent again.
         let access = |l: &Listener| {
@@ -120,15 +120,15 @@ impl Unicast {
         let (old_standing, old_access) = (old.map(standing), old.map(access));
         let index = self.roster.put(spec, options, group, cx.now);
         self.requests.reserve(self.roster.count());
-        let mut put = Put {
+        let mut put = ListenerChange {
             index,
             is_new: old_standing.is_none(),
             needs_state: true,
             old_places: old_standing.clone().map(|(_, places)| places).unwrap_or_default(),
-            places: Places::new(),
+            places: SubchannelIndexes::new(),
         };
         if let Some(new) = self.roster.get_mut(index) {
-            Party::update(&mut new.keys, &new.spec.keys, cx.out.keyring);
+            PeerKeys::update(&mut new.keys, &new.spec.keys, cx.out.keyring);
             let has_moved = old_standing.is_some_and(|old| old != standing(new));
             if has_moved {
                 note_move(group, new, &mut cx.out);
@@ -140,7 +140,7 @@ impl Unicast {
     }
 
     /// Removes a listener, and returns the places in whose audience it counted.
-    pub(super) fn remove(&mut self, user: &str) -> Option<Places> {
+    pub(super) fn remove(&mut self, user: &str) -> Option<SubchannelIndexes> {
         let (index, gone) = self.roster.remove(user)?;
         self.speakers.forget(index);
         self.requests.forget(index);
@@ -159,7 +159,7 @@ impl Unicast {
         if old.servers != new.servers {
             self.server_media = None;
         }
-        let mut moved = Coverage::default();
+        let mut moved = SubchannelSet::default();
         if (&old.subchannels, &old.uri) != (&new.subchannels, &new.uri) {
             let places = new.subchannels.iter().enumerate();
             let places = places.filter(|(_, s)| old.uri != new.uri || !old.subchannels.contains(s));
@@ -188,14 +188,14 @@ impl Unicast {
             note_move(&call.spec, listener, &mut cx.out);
         }
         if !has_joined {
-            self.greet(index, false, call, cx);
+            self.send_state_to(index, false, call, cx);
         }
         Ok(())
     }
 
     pub(super) fn end_sessions(
         &mut self,
-        places: &Coverage,
+        places: &SubchannelSet,
         group: &GroupSpec,
         cx: &mut Context<'_, impl Sink>,
     ) {
@@ -247,24 +247,26 @@ fn note_move(group: &GroupSpec, listener: &Listener, out: &mut Output<'_, impl S
 
 /// Sends a control message to a listener: under the SSRC that it expects and under its key, and
 /// never plain if the group is protected.
-fn tell(
+fn send_control(
     group: &GroupSpec,
     listener: &Listener,
-    message: Relayed<'_>,
+    message: RelayedMessage<'_>,
     out: &mut Output<'_, impl Sink>,
 ) -> Result<(), DropReason> {
     let mut copy = ArrayVec::<u8, MAX_PAYLOAD>::new();
     copy.try_extend_from_slice(message.bytes).map_err(|_| DropReason::Oversize)?;
     rtcp::set_sender(&mut copy, listener.signalled_floor_ssrc.unwrap_or(message.sender));
-    let unkeyed = if group.is_protected() { Seal::Missing } else { Seal::Plain };
+    let unkeyed = if group.is_protected() { SealMode::Missing } else { SealMode::Plain };
     let seal = listener.keys.as_ref().map_or(unkeyed, |keys| keys.seal());
-    out.sealed(seal, &copy, |out, message| send(group, Stream::Floor, listener.floor, message, out))
+    out.sealed(seal, &copy, |out, message| {
+        send(group, StreamKind::Floor, listener.floor, message, out)
+    })
 }
 
 #[inline]
 fn send(
     group: &GroupSpec,
-    stream: Stream,
+    stream: StreamKind,
     to: SocketAddr,
     payload: &[u8],
     out: &mut Output<'_, impl Sink>,
@@ -274,8 +276,8 @@ fn send(
 
 /// Voice leaves from the group's first port, and all else from its last.
 #[inline]
-fn flow(group: &GroupSpec, stream: Stream, to: SocketAddr) -> Flow {
+fn flow(group: &GroupSpec, stream: StreamKind, to: SocketAddr) -> Flow {
     let mut from = group.address;
-    from.set_port(from.port().saturating_add(u16::from(stream != Stream::Voice && !group.mux)));
+    from.set_port(from.port().saturating_add(u16::from(stream != StreamKind::Voice && !group.mux)));
     Flow { from, to, marking: group.marking, interface: None }
 }

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::roster::Index;
+use super::roster::ListenerIndex;
 use super::speakers::ROUND_TRIP;
 use crate::time::Time;
 
 /// How long a request counts as unanswered.
-const PATIENCE: Duration = Duration::from_secs(3);
+const ANSWER_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stage {
+enum RequestStage {
     /// It has asked for the floor.
     Asking,
     Queued,
@@ -24,8 +24,8 @@ enum Stage {
 
 #[derive(Clone, Copy, Debug)]
 struct Request {
-    listener: Index,
-    stage: Stage,
+    listener: ListenerIndex,
+    stage: RequestStage,
     since: Time,
     /// Whether a Floor Taken has named the listener since.
     has_won: bool,
@@ -34,15 +34,16 @@ struct Request {
 impl Request {
     fn is_open(&self, now: Time) -> bool {
         match self.stage {
-            Stage::Asking => now < self.since + PATIENCE,
-            Stage::Withdrawn | Stage::Lapsing => now < self.since + ROUND_TRIP,
-            Stage::Queued | Stage::AskingPosition => true,
+            RequestStage::Asking => now < self.since + ANSWER_TIME,
+            RequestStage::Withdrawn | RequestStage::Lapsing => now < self.since + ROUND_TRIP,
+            RequestStage::Queued | RequestStage::AskingPosition => true,
         }
     }
 
     fn is_unanswered(&self, now: Time) -> bool {
-        let awaits_answer = !matches!(self.stage, Stage::Queued | Stage::Lapsing) && !self.has_won;
-        awaits_answer && self.is_open(now) && now < self.since + PATIENCE
+        let awaits_answer =
+            !matches!(self.stage, RequestStage::Queued | RequestStage::Lapsing) && !self.has_won;
+        awaits_answer && self.is_open(now) && now < self.since + ANSWER_TIME
     }
 }
 
@@ -51,7 +52,7 @@ impl Request {
 pub(super) struct Requests {
     open: Vec<Request>,
     /// The last listener to ask for a Floor Ack, and when.
-    wants_ack: Option<(Index, Time)>,
+    wants_ack: Option<(ListenerIndex, Time)>,
 }
 
 impl Requests {
@@ -61,36 +62,36 @@ impl Requests {
     }
 
     /// Notes a Floor Request. A retry keeps its place and its time.
-    pub(super) fn ask(&mut self, listener: Index, now: Time) {
+    pub(super) fn ask(&mut self, listener: ListenerIndex, now: Time) {
         self.open.retain(|request| request.is_open(now));
         if !self.is_asking(listener, now) {
-            self.put(listener, Stage::Asking, now);
+            self.put(listener, RequestStage::Asking, now);
         }
     }
 
-    pub(super) fn ask_position(&mut self, listener: Index, now: Time) {
-        self.put(listener, Stage::AskingPosition, now);
+    pub(super) fn ask_position(&mut self, listener: ListenerIndex, now: Time) {
+        self.put(listener, RequestStage::AskingPosition, now);
     }
 
-    pub(super) fn ask_for_ack(&mut self, listener: Index, now: Time) {
+    pub(super) fn ask_for_ack(&mut self, listener: ListenerIndex, now: Time) {
         self.wants_ack = Some((listener, now));
     }
 
-    pub(super) fn queue(&mut self, listener: Index, now: Time) {
-        self.put(listener, Stage::Queued, now);
+    pub(super) fn queue(&mut self, listener: ListenerIndex, now: Time) {
+        self.put(listener, RequestStage::Queued, now);
     }
 
-    pub(super) fn note_winner(&mut self, listener: Option<Index>) {
-        self.open
-            .iter_mut()
-            .for_each(|request| request.has_won = Some(request.listener) == listener);
+    pub(super) fn note_winner(&mut self, listener: Option<ListenerIndex>) {
+        self.open.iter_mut().for_each(|r| r.has_won = Some(r.listener) == listener);
     }
 
     /// Notes a Floor Release.
-    pub(super) fn withdraw(&mut self, listener: Index, now: Time) {
-        self.open.retain(|r| r.listener != listener || r.stage == Stage::Asking && r.is_open(now));
+    pub(super) fn withdraw(&mut self, listener: ListenerIndex, now: Time) {
+        self.open.retain(|r| {
+            r.listener != listener || r.stage == RequestStage::Asking && r.is_open(now)
+        });
         for request in self.open.iter_mut().filter(|request| request.listener == listener) {
-            (request.stage, request.since) = (Stage::Withdrawn, now);
+            (request.stage, request.since) = (RequestStage::Withdrawn, now);
         }
     }
 
@@ -98,17 +99,17 @@ impl Requests {
     pub(super) fn note_idle(&mut self, now: Time) {
         for request in &mut self.open {
             request.has_won = false;
-            if matches!(request.stage, Stage::Queued | Stage::AskingPosition) {
-                (request.stage, request.since) = (Stage::Lapsing, now);
+            if matches!(request.stage, RequestStage::Queued | RequestStage::AskingPosition) {
+                (request.stage, request.since) = (RequestStage::Lapsing, now);
             }
         }
     }
 
-    pub(super) fn close(&mut self, listener: Index) {
+    pub(super) fn close(&mut self, listener: ListenerIndex) {
         self.open.retain(|request| request.listener != listener);
     }
 
-    pub(super) fn forget(&mut self, listener: Index) {
+    pub(super) fn forget(&mut self, listener: ListenerIndex) {
         self.close(listener);
         self.wants_ack.take_if(|(wanting, _)| *wanting == listener);
     }
@@ -118,36 +119,35 @@ impl Requests {
     }
 
     /// Whether a Floor Taken could pass for the answer that the listener awaits.
-    pub(super) fn is_asking(&self, listener: Index, now: Time) -> bool {
-        self.open
-            .iter()
-            .any(|r| r.listener == listener && r.stage == Stage::Asking && r.is_open(now))
+    pub(super) fn is_asking(&self, listener: ListenerIndex, now: Time) -> bool {
+        let mut own = self.open.iter().filter(|request| request.listener == listener);
+        own.any(|request| request.stage == RequestStage::Asking && request.is_open(now))
     }
 
     /// Until when any listener's Floor Request is unanswered.
     pub(super) fn unanswered_until(&self) -> Option<Time> {
-        let latest = self.open.iter().rfind(|request| request.stage == Stage::Asking);
-        latest.map(|request| request.since + PATIENCE)
+        let latest = self.open.iter().rfind(|request| request.stage == RequestStage::Asking);
+        latest.map(|request| request.since + ANSWER_TIME)
     }
 
     /// Those who are asking or queued.
-    pub(super) fn contenders(&self, now: Time) -> impl Iterator<Item = Index> + Clone {
+    pub(super) fn contenders(&self, now: Time) -> impl Iterator<Item = ListenerIndex> + Clone {
         self.open.iter().filter(move |request| request.is_open(now)).map(|request| request.listener)
     }
 
-    pub(super) fn winner(&self, now: Time) -> Option<Index> {
+    pub(super) fn winner(&self, now: Time) -> Option<ListenerIndex> {
         self.open.iter().find(|r| r.has_won && r.is_open(now)).map(|request| request.listener)
     }
 
-    pub(super) fn oldest_unanswered(&self, now: Time) -> Option<Index> {
+    pub(super) fn oldest_unanswered(&self, now: Time) -> Option<ListenerIndex> {
         self.open.iter().find(|request| request.is_unanswered(now)).map(|request| request.listener)
     }
 
-    pub(super) fn awaiting_ack(&self, now: Time) -> Option<Index> {
-        self.wants_ack.filter(|&(_, at)| now < at + PATIENCE).map(|(listener, _)| listener)
+    pub(super) fn awaiting_ack(&self, now: Time) -> Option<ListenerIndex> {
+        self.wants_ack.filter(|&(_, at)| now < at + ANSWER_TIME).map(|(listener, _)| listener)
     }
 
-    fn put(&mut self, listener: Index, stage: Stage, now: Time) {
+    fn put(&mut self, listener: ListenerIndex, stage: RequestStage, now: Time) {
         self.close(listener);
         self.open.push(Request { listener, stage, since: now, has_won: false });
     }

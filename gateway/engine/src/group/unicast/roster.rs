@@ -16,7 +16,7 @@ use crate::time::Time;
 
 /// A listener's place in its roster, which does not change while it is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::group) struct Index(pub(super) usize);
+pub(in crate::group) struct ListenerIndex(pub(super) usize);
 
 /// The lookups change only by command, so no packet makes them allocate.
 #[derive(Debug, Default)]
@@ -24,10 +24,10 @@ pub(super) struct Roster {
     listeners: Slab<Listener>,
     /// One past the highest index ever used.
     end: usize,
-    by_name: FxHashMap<Arc<str>, Index>,
-    by_user: FxHashMap<UserHash, Index>,
-    by_reference: FxHashMap<u32, Index>,
-    by_address: FxHashMap<IpAddr, SmallVec<[Index; 1]>>,
+    by_name: FxHashMap<Arc<str>, ListenerIndex>,
+    by_user: FxHashMap<UserHash, ListenerIndex>,
+    by_reference: FxHashMap<u32, ListenerIndex>,
+    by_address: FxHashMap<IpAddr, SmallVec<[ListenerIndex; 1]>>,
 }
 
 impl Roster {
@@ -37,7 +37,7 @@ impl Roster {
         options: &ListenerOptions,
         group: &GroupSpec,
         now: Time,
-    ) -> Index {
+    ) -> ListenerIndex {
         let known_ssrc = self.named(&spec.user).and_then(|index| self.get(index)?.spec.ssrc);
         let index = self.named(&spec.user).unwrap_or_else(|| self.add(&spec));
         if let Some(ssrc) = spec.ssrc.filter(|_| spec.ssrc != known_ssrc) {
@@ -56,7 +56,7 @@ impl Roster {
         index
     }
 
-    pub(super) fn remove(&mut self, user: &str) -> Option<(Index, Listener)> {
+    pub(super) fn remove(&mut self, user: &str) -> Option<(ListenerIndex, Listener)> {
         let index = self.by_name.remove(user)?;
         self.unlist_addresses(index);
         let listener = self.listeners.try_remove(index.0)?;
@@ -73,37 +73,37 @@ impl Roster {
         self.end
     }
 
-    pub(super) fn get(&self, index: Index) -> Option<&Listener> {
+    pub(super) fn get(&self, index: ListenerIndex) -> Option<&Listener> {
         self.listeners.get(index.0)
     }
 
     #[inline]
-    pub(super) fn get_mut(&mut self, index: Index) -> Option<&mut Listener> {
+    pub(super) fn get_mut(&mut self, index: ListenerIndex) -> Option<&mut Listener> {
         self.listeners.get_mut(index.0)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Index, &Listener)> {
-        self.listeners.iter().map(|(index, listener)| (Index(index), listener))
+    pub(super) fn iter(&self) -> impl Iterator<Item = (ListenerIndex, &Listener)> {
+        self.listeners.iter().map(|(index, listener)| (ListenerIndex(index), listener))
     }
 
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Listener> {
         self.listeners.iter_mut().map(|(_, listener)| listener)
     }
 
-    pub(super) fn named(&self, user: &str) -> Option<Index> {
+    pub(super) fn named(&self, user: &str) -> Option<ListenerIndex> {
         self.by_name.get(user).copied()
     }
 
-    pub(super) fn with_user(&self, user: UserHash) -> Option<Index> {
+    pub(super) fn with_user(&self, user: UserHash) -> Option<ListenerIndex> {
         self.by_user.get(&user).copied()
     }
 
-    pub(super) fn with_reference(&self, reference: u32) -> Option<Index> {
+    pub(super) fn with_reference(&self, reference: u32) -> Option<ListenerIndex> {
         self.by_reference.get(&reference).copied()
     }
 
     /// The listener that has the SSRC by signalling, or else the one that used it last.
-    pub(super) fn with_ssrc(&self, ssrc: Ssrc) -> Option<Index> {
+    pub(super) fn with_ssrc(&self, ssrc: Ssrc) -> Option<ListenerIndex> {
         let known = self.iter().filter(|(_, listener)| listener.is_known_by(ssrc));
         let claim = |l: &Listener| {
             (l.signalled_floor_ssrc == Some(ssrc), l.spec.ssrc == Some(ssrc), l.last_use_of(ssrc))
@@ -111,12 +111,12 @@ impl Roster {
         known.max_by_key(|(_, listener)| claim(listener)).map(|(index, _)| index)
     }
 
-    pub(super) fn at_address(&self, address: IpAddr) -> &[Index] {
+    pub(super) fn at_address(&self, address: IpAddr) -> &[ListenerIndex] {
         self.by_address.get(&address).map_or(&[], SmallVec::as_slice)
     }
 
     /// Makes every listener but `owner` forget that it has used an SSRC.
-    pub(super) fn take_from_others(&mut self, ssrc: Ssrc, owner: Index) {
+    pub(super) fn take_from_others(&mut self, ssrc: Ssrc, owner: ListenerIndex) {
         for (_, other) in self.listeners.iter_mut().filter(|(index, _)| *index != owner.0) {
             other.voice_ssrc.take_if(|used| used.ssrc == ssrc);
             other.floor_ssrc.take_if(|used| used.ssrc == ssrc);
@@ -138,14 +138,14 @@ impl Roster {
         }
     }
 
-    fn add(&mut self, spec: &Arc<ListenerSpec>) -> Index {
+    fn add(&mut self, spec: &Arc<ListenerSpec>) -> ListenerIndex {
         let user = UserHash::of(spec.user.as_bytes());
         // The reference derives from the user's ID, so that an answer finds its listener after a restart too.
         let mut reference = user.folded();
         while self.by_reference.contains_key(&reference) {
             reference = reference.wrapping_add(1);
         }
-        let index = Index(self.listeners.insert(Listener::new(spec, user, reference)));
+        let index = ListenerIndex(self.listeners.insert(Listener::new(spec, user, reference)));
         self.end = self.end.max(index.0 + 1);
         self.by_name.insert(Arc::clone(&spec.user), index);
         self.by_user.insert(user, index);
@@ -153,7 +153,7 @@ impl Roster {
         index
     }
 
-    fn unlist_addresses(&mut self, index: Index) {
+    fn unlist_addresses(&mut self, index: ListenerIndex) {
         let Some(listener) = self.listeners.get(index.0) else { return };
         for address in addresses(&listener.spec) {
             let Some(sharing) = self.by_address.get_mut(&address) else { continue };

@@ -5,10 +5,10 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use mbms_wire::Ssrc;
 
-use super::roster::{Index, Roster};
+use super::roster::{ListenerIndex, Roster};
 use crate::bearer::BurstId;
 use crate::group::order::push_latest;
-use crate::group::talkers::{Talkers, Turn, UserHash};
+use crate::group::talkers::{TalkerTurn, Talkers, UserHash};
 use crate::spec::MAX_TALKERS;
 use crate::time::Time;
 
@@ -20,27 +20,27 @@ pub(super) const ROUND_TRIP: Duration = Duration::from_secs(1);
 pub(super) struct Speakers {
     known: ArrayVec<Speaker, { 2 * MAX_TALKERS }>,
     /// The listener to whom the latest Floor Granted went, until a turn is matched to it.
-    granted: Option<(Index, Time)>,
+    granted: Option<(ListenerIndex, Time)>,
 }
 
 /// A listener, and what was known of its turn when it was found.
 #[derive(Clone, Copy, Debug)]
 struct Speaker {
-    listener: Index,
+    listener: ListenerIndex,
     turn: BurstId,
     talker: Option<Ssrc>,
     user: Option<UserHash>,
 }
 
 impl Speaker {
-    fn still_has(&self, turn: &Turn) -> bool {
+    fn still_has(&self, turn: &TalkerTurn) -> bool {
         self.talker.is_none_or(|talker| turn.talker() == Some(talker))
             && self.user == turn.grant().user
     }
 }
 
 impl Speakers {
-    pub(super) fn of(&self, turn: &Turn) -> Option<Index> {
+    pub(super) fn of(&self, turn: &TalkerTurn) -> Option<ListenerIndex> {
         self.known.iter().find(|speaker| speaker.turn == turn.id()).map(|speaker| speaker.listener)
     }
 
@@ -48,24 +48,24 @@ impl Speakers {
     pub(super) fn current<'a>(
         &'a self,
         talkers: &'a Talkers,
-    ) -> impl Iterator<Item = (&'a Turn, Index)> {
+    ) -> impl Iterator<Item = (&'a TalkerTurn, ListenerIndex)> {
         talkers.current().filter_map(|turn| Some((turn, self.of(turn)?)))
     }
 
-    pub(super) fn speaks(&self, listener: Index, talkers: &Talkers) -> bool {
+    pub(super) fn speaks(&self, listener: ListenerIndex, talkers: &Talkers) -> bool {
         self.current(talkers).any(|(_, speaker)| speaker == listener)
     }
 
-    pub(super) fn note_granted(&mut self, listener: Index, talkers: &Talkers, now: Time) {
+    pub(super) fn note_granted(&mut self, listener: ListenerIndex, talkers: &Talkers, now: Time) {
         self.granted = (!self.speaks(listener, talkers)).then_some((listener, now));
     }
 
     /// Forgets the Floor Granted of one listener, or of whoever had it.
-    pub(super) fn withdraw_grant(&mut self, listener: Option<Index>) {
+    pub(super) fn withdraw_grant(&mut self, listener: Option<ListenerIndex>) {
         self.granted.take_if(|(granted, _)| listener.is_none_or(|listener| *granted == listener));
     }
 
-    pub(super) fn forget(&mut self, listener: Index) {
+    pub(super) fn forget(&mut self, listener: ListenerIndex) {
         self.known.retain(|speaker| speaker.listener != listener);
         self.withdraw_grant(Some(listener));
     }
@@ -79,7 +79,7 @@ impl Speakers {
     }
 
     /// Finds a turn's listener: by user ID, else as before, else by SSRC, else by the latest Floor Granted.
-    fn find_one(&mut self, turn: &Turn, is_newest: bool, roster: &Roster, now: Time) {
+    fn find_one(&mut self, turn: &TalkerTurn, is_newest: bool, roster: &Roster, now: Time) {
         let (user, talker) = (turn.grant().user, turn.talker());
         let before = self.known.iter().position(|speaker| speaker.turn == turn.id());
         let before = before.and_then(|position| self.known.pop_at(position));

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use mbms_wire::DropReason;
 
 use crate::command::{CallState, CommandError, Placement};
-use crate::group::subchannels::{Coverage, RunningCall, Subchannels};
+use crate::group::subchannels::{RunningCall, SubchannelSet, Subchannels};
 use crate::group::{Call, Context, Group, Subchannel};
 use crate::ids::BearerKey;
-use crate::keyring::Seal;
+use crate::keyring::SealMode;
 use crate::options::GroupOptions;
 use crate::output::Sink;
 use crate::spec::{Class, GroupSpec, Name};
@@ -25,7 +25,7 @@ impl Group {
         self.replace_subchannels(wanted, &spec.uri, cx);
         self.call.servers.update(&spec, cx.out.keyring);
         self.bearer_seal = match cx.out.keyring.seal_for(spec.bearer_key.as_ref()) {
-            Seal::Plain if spec.is_protected() => Seal::Missing,
+            SealMode::Plain if spec.is_protected() => SealMode::Missing,
             seal => seal,
         };
         let old = std::mem::replace(&mut self.call.spec, spec);
@@ -109,7 +109,7 @@ impl Group {
         let rule = (self.call.delivery(), self.call.spec.min_audience);
         let (subchannels, call) = self.running_call();
         let (left, has_gained) = subchannels.choose(rule, &call, cx);
-        if left != Coverage::default() {
+        if left != SubchannelSet::default() {
             self.end_sessions(&left, cx);
         }
         if has_gained {

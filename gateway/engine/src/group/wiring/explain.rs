@@ -5,12 +5,12 @@ use mbms_wire::floor::Message;
 use crate::arena::Arena;
 use crate::bearer::Bearer;
 use crate::command::CallState;
-use crate::group::numbering::Numbers;
-use crate::group::record::Record;
-use crate::group::resting::Resting;
+use crate::group::history::PacketHistory;
+use crate::group::numbering::SequenceNumbers;
+use crate::group::resting::RestingGroup;
 use crate::group::servers::Servers;
 use crate::group::subchannels::Subchannels;
-use crate::group::talkers::Turn;
+use crate::group::talkers::TalkerTurn;
 use crate::group::unicast::Unicast;
 use crate::group::{Call, Group, Subchannel};
 use crate::spec::{Class, Delivery, GroupSpec};
@@ -18,13 +18,13 @@ use crate::status::{BurstStatus, Explanation, GroupStatus, ListenerStatus, Place
 use crate::time::Time;
 
 /// A group to look at, awake or resting.
-pub(crate) struct View<'a> {
+pub(crate) struct GroupView<'a> {
     spec: &'a GroupSpec,
     servers: &'a Servers,
     subchannels: &'a Subchannels,
-    numbers: &'a Numbers,
+    numbers: &'a SequenceNumbers,
     unicast: Option<&'a Unicast>,
-    record: Option<&'a Record>,
+    history: Option<&'a PacketHistory>,
     class: Class,
     delivery: Option<Delivery>,
     /// Set during a conversation.
@@ -32,23 +32,27 @@ pub(crate) struct View<'a> {
 }
 
 impl Group {
-    pub(in crate::group) fn view(&self) -> View<'_> {
+    pub(in crate::group) fn view(&self) -> GroupView<'_> {
         let Call { ref spec, ref servers, ref subchannels, class, delivery, .. } = self.call;
         let (numbers, unicast) = (&self.call.floor.numbers, self.unicast.as_deref());
-        let (record, live) = (Some(&self.record), self.conversation.is_on().then_some(self));
-        View { spec, servers, subchannels, numbers, unicast, record, class, delivery, live }
+        let (history, live) = (Some(&self.history), self.conversation.is_on().then_some(self));
+        GroupView { spec, servers, subchannels, numbers, unicast, history, class, delivery, live }
     }
 }
 
-impl Resting {
-    pub(in crate::group) fn view<'a>(&'a self, record: Option<&'a Record>) -> View<'a> {
-        let Self { spec, servers, subchannels, numbers, unicast, class, delivery, .. } = self;
-        let (unicast, class, delivery) = (unicast.as_deref(), *class, *delivery);
-        View { spec, servers, subchannels, numbers, unicast, record, class, delivery, live: None }
+impl RestingGroup {
+    pub(in crate::group) fn view<'a>(
+        &'a self,
+        history: Option<&'a PacketHistory>,
+    ) -> GroupView<'a> {
+        let Self { ref spec, ref servers, ref subchannels, ref numbers, class, delivery, .. } =
+            *self;
+        let (unicast, live) = (self.unicast.as_deref(), None);
+        GroupView { spec, servers, subchannels, numbers, unicast, history, class, delivery, live }
     }
 }
 
-impl View<'_> {
+impl GroupView<'_> {
     pub(crate) fn status(&self) -> GroupStatus {
         let Self { spec, subchannels, class, delivery, .. } = *self;
         let bursts = self.bursts().map(|turn| BurstStatus {
@@ -76,32 +80,29 @@ impl View<'_> {
         let places = places.filter_map(|subchannel| {
             let bearer = bearers.get(subchannel.bearer().0)?;
             Some(Place {
-                held_back: self
-                    .record
-                    .and_then(|record| record.held_back(subchannel.bearer(), now)),
+                held_back: self.history.and_then(|it| it.held_back(subchannel.bearer(), now)),
                 bearer: bearer.spec().name.clone(),
                 in_use: subchannel.is_in_use(),
                 audience: subchannel.audience(),
                 status: bearer.status(),
             })
         });
-        let state = self
-            .live
-            .and_then(|group| group.call.floor.log.latest())
-            .filter(|_| self.numbers.on_air().is_some());
+        let live = self.live.filter(|_| self.numbers.on_air().is_some());
+        let state = live.and_then(|group| group.call.floor.log.latest());
         let state = state.and_then(|state| Message::parse(state.bytes).ok());
         let is_replayed = |group: &Group| {
             group.call.floor.replay.current().is_some() && group.is_replay_periodic()
         };
+        let last_voice = self.bursts().filter_map(TalkerTurn::last_voice).max();
         Explanation {
             status: self.status(),
             from_server: self.servers.last_arrival(now),
-            last_voice: self.bursts().filter_map(Turn::last_voice).max().map(|at| now.since(at)),
+            last_voice: last_voice.map(|at| now.since(at)),
             floor: state.as_ref().map(Message::kind),
             granted_party: state.and_then(|state| state.granted_party().map(<[u8]>::to_vec)),
             is_replayed: self.live.is_some_and(is_replayed),
             places: places.collect(),
-            ..self.record.map(|record| record.explain(now)).unwrap_or_default()
+            ..self.history.map(|history| history.explain(now)).unwrap_or_default()
         }
     }
 
@@ -114,7 +115,7 @@ impl View<'_> {
         self.numbers.own()
     }
 
-    fn bursts(&self) -> impl Iterator<Item = &Turn> {
+    fn bursts(&self) -> impl Iterator<Item = &TalkerTurn> {
         self.live.into_iter().flat_map(|group| group.call.talkers.bursts())
     }
 }

@@ -6,10 +6,10 @@ use mbms_wire::floor::{Field, Indicator, Kind, Message};
 use mbms_wire::{Datagram, DropReason, Flow, Outgoing, Ssrc};
 
 use crate::event::Notice;
-use crate::group::order::{Count, Origin};
-use crate::group::state_log::{MAX_STATE, Relayed, Serial};
+use crate::group::order::{Continuity, StateOrigin};
+use crate::group::state_log::{MAX_STATE, RelayedMessage, StateSerial};
 use crate::group::talkers::Grant;
-use crate::group::unicast::Round;
+use crate::group::unicast::FanOut;
 use crate::group::{Call, Context, Group};
 use crate::output::Sink;
 use crate::spec::{Class, Numbering};
@@ -28,7 +28,7 @@ impl Group {
             if message.wants_ack() {
                 self.acknowledge(message, datagram, cx)?;
             }
-            let origin = Origin::Server(datagram.from.ip());
+            let origin = StateOrigin::Server(datagram.from.ip());
             return self.accept_state(message, Grant::of(message), origin, cx);
         }
         if message.kind() == Kind::GRANTED {
@@ -51,7 +51,7 @@ impl Group {
     ) -> Result<(), DropReason> {
         self.call.floor.server = Some(from);
         let unicast = self.unicast.as_ref().ok_or(DropReason::NoListener)?;
-        unicast.pass_call_control(Relayed { bytes, sender }, &self.call, cx)
+        unicast.pass_call_control(RelayedMessage { bytes, sender }, &self.call, cx)
     }
 
     /// Takes a state from the API, and returns its number. A retry is no error.
@@ -71,7 +71,7 @@ impl Group {
         let message =
             raised.as_ref().map_or(Ok(given), |raised| Message::parse(raised.finish()?))?;
         self.note_input(cx);
-        match self.accept_state(&message, grant, Origin::Api, cx) {
+        match self.accept_state(&message, grant, StateOrigin::Api, cx) {
             Ok(()) | Err(DropReason::Duplicate) => Ok(self.call.floor.numbers.last()),
             Err(reason) => Err(reason),
         }
@@ -85,7 +85,7 @@ impl Group {
     pub(super) fn stamp(
         &mut self,
         given: Option<u16>,
-        count: Count,
+        count: Continuity,
         whose: Numbering,
         cx: &mut Context<'_, impl Sink>,
     ) -> u16 {
@@ -118,7 +118,7 @@ impl Group {
         &mut self,
         message: &Message<'_>,
         grant: Grant,
-        origin: Origin,
+        origin: StateOrigin,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let kind = message.kind();
@@ -128,24 +128,24 @@ impl Group {
         let whose = self.call.spec.numbering;
         let stamped =
             message.stamped(is_numbered.then(|| self.stamp(message.number(), count, whose, cx)));
-        let state = Relayed { bytes: stamped.finish()?, sender: message.sender() };
+        let state = RelayedMessage { bytes: stamped.finish()?, sender: message.sender() };
         let serial = self.call.floor.log.push(state, cx.ssrc);
 
-        let before = self.unicast.as_ref().map(|unicast| unicast.reach_of_state(&self.call, cx));
+        let before = self.unicast.as_ref().map(|unicast| unicast.state_recipients(&self.call, cx));
         self.apply_state(message, grant, serial, cx);
         self.call.subchannels.note_state(&self.call.floor.log, cx);
-        let round = self.unicast.as_mut().zip(before).map(|(unicast, before)| {
-            unicast.state_round((kind, grant, state.sender), before, &self.call, cx)
+        let fan_out = self.unicast.as_mut().zip(before).map(|(unicast, before)| {
+            unicast.state_fan_out((kind, grant, state.sender), before, &self.call, cx)
         });
-        if round.as_ref().is_some_and(Round::probes) {
+        if fan_out.as_ref().is_some_and(FanOut::probes) {
             self.call.floor.probe = Some(serial);
         }
         if is_numbered {
             self.start_repeats(cx);
         }
         self.signal(cx);
-        if let Some((unicast, round)) = self.unicast.as_mut().zip(round) {
-            unicast.begin_round(round, state.bytes, &self.call, cx);
+        if let Some((unicast, fan_out)) = self.unicast.as_mut().zip(fan_out) {
+            unicast.begin_fan_out(fan_out, state.bytes, &self.call, cx);
             self.follow_requests();
         }
         Ok(())
@@ -155,7 +155,7 @@ impl Group {
         &mut self,
         message: &Message<'_>,
         grant: Grant,
-        state: Serial,
+        state: StateSerial,
         cx: &mut Context<'_, impl Sink>,
     ) {
         let Call { talkers, floor, .. } = &mut self.call;

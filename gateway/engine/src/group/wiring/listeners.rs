@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use mbms_wire::{Datagram, DropReason};
 
-use crate::group::subchannels::Coverage;
+use crate::group::subchannels::SubchannelSet;
 use crate::group::unicast::Unicast;
-use crate::group::{Call, Context, Group, Work};
+use crate::group::{Call, Context, CopyWork, Group};
 use crate::options::ListenerOptions;
 use crate::output::Sink;
 use crate::spec::{GroupSpec, ListenerSpec, Name};
@@ -23,7 +23,7 @@ impl Group {
         let unicast = self.unicast.as_mut().ok_or(DropReason::Stranger)?;
         let index =
             unicast.sender(datagram, &self.call, cx.out.keyring).ok_or(DropReason::Stranger)?;
-        self.record.note_listener(datagram.from, cx.now);
+        self.history.note_listener(datagram.from, cx.now);
         let outcome = unicast.receive(index, datagram.payload, &self.call, cx);
         self.follow_requests();
         outcome
@@ -43,7 +43,7 @@ impl Group {
         unicast.find_speakers(talkers, cx.now);
         self.choose_bearers(cx);
         if let Some(unicast) = self.unicast.as_mut().filter(|_| put.needs_state) {
-            unicast.greet(put.index, put.is_new, &self.call, cx);
+            unicast.send_state_to(put.index, put.is_new, &self.call, cx);
         }
         // Its coming or going may have taken the call off a bearer.
         if self.call.spec.min_audience > 0 && !put.is_new {
@@ -93,7 +93,7 @@ impl Group {
         let Some(unicast) = &mut self.unicast else { return };
         let Call { spec, subchannels, key, .. } = &mut self.call;
         if old.subchannels != spec.subchannels {
-            cx.scheduler.for_each_job(*key, Work::forget_coverage);
+            cx.scheduler.for_each_job(*key, CopyWork::forget_coverage);
         }
         subchannels.forget_listeners();
         unicast.follow_group(old, spec, cx, |places| subchannels.count_listener(places, 1));
@@ -107,10 +107,8 @@ impl Group {
     }
 
     /// An Unmap makes handsets leave a subchannel, so their reports of it no longer hold.
-    pub(super) fn end_sessions(&mut self, places: &Coverage, cx: &mut Context<'_, impl Sink>) {
-        self.unicast
-            .iter_mut()
-            .for_each(|unicast| unicast.end_sessions(places, &self.call.spec, cx));
+    pub(super) fn end_sessions(&mut self, places: &SubchannelSet, cx: &mut Context<'_, impl Sink>) {
+        self.unicast.iter_mut().for_each(|it| it.end_sessions(places, &self.call.spec, cx));
     }
 
     /// Holds the replay of a Taken while a listener waits for its answer.

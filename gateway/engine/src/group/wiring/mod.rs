@@ -18,12 +18,12 @@ use mbms_wire::floor::Message;
 use mbms_wire::rtcp::{self, Compound};
 use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, mcpc, srtcp};
 
-pub(crate) use self::copying::Work;
-pub(crate) use self::explain::View;
-use super::subchannels::{Signals, Subchannels};
-use super::talkers::{Ended, State};
+pub(crate) use self::copying::CopyWork;
+pub(crate) use self::explain::GroupView;
+use super::subchannels::{SignalData, Subchannels};
+use super::talkers::{BurstEnds, TurnState};
 use super::{Call, Floor, Group};
-use crate::bearer::{Claim, Lane, Rank, Turn, Urgency};
+use crate::bearer::{BacklogEntry, ClaimRank, SignalKind, SlotClaim, Urgency};
 use crate::group::Context;
 use crate::keyring::is_ours;
 use crate::output::{Sink, Verdict};
@@ -52,19 +52,19 @@ impl Group {
 
     #[cold]
     pub(crate) fn note_drop(&mut self, reason: DropReason, from: SocketAddr, now: Time) {
-        self.record.note_drop(reason, from, now);
+        self.history.note_drop(reason, from, now);
     }
 
     /// Sends one message for the entry at the head of a backlog. Returns false if there is no room yet.
-    pub(crate) fn take_turn(
+    pub(crate) fn serve_backlog(
         &mut self,
-        turn: Turn,
+        entry: BacklogEntry,
         urgency: Urgency,
         cx: &mut Context<'_, impl Sink>,
     ) -> bool {
         cx.out.group = Some(self.call.key);
         let (subchannels, signals) = self.signals(cx.is_confirmed, cx.now);
-        subchannels.take_turn((turn, urgency), &signals, cx)
+        subchannels.serve_backlog((entry, urgency), &signals, cx)
     }
 
     #[inline(never)]
@@ -113,7 +113,7 @@ impl Group {
     }
 
     /// Updates the replay, the speakers and the slots after a change among the talkers.
-    fn follow_talkers(&mut self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
+    fn follow_talkers(&mut self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
         let Call { talkers, floor, .. } = &mut self.call;
         floor.replay.follow_talker(talkers.latest().map(|turn| turn.state().is_burst()));
         self.unicast.iter_mut().for_each(|unicast| unicast.find_speakers(talkers, cx.now));
@@ -128,32 +128,32 @@ impl Group {
         let Call { talkers, subchannels, spec, key, class, .. } = &self.call;
         for turn in talkers.bursts() {
             let class = turn.grant().class.max(*class);
-            let is_firm = turn.state() != State::OnTrial || class == Class::Emergency;
-            let rank = Rank { is_firm, class, priority: spec.priority, audience: 0 };
+            let is_firm = turn.state() != TurnState::OnTrial || class == Class::Emergency;
+            let rank = ClaimRank { is_firm, class, priority: spec.priority, audience: 0 };
             let (burst, talker) = (turn.burst(), turn.talker());
             subchannels
-                .claim(&Claim { burst, rank, group: spec.name.clone(), key: *key, talker }, cx);
+                .claim(&SlotClaim { burst, rank, group: spec.name.clone(), key: *key, talker }, cx);
         }
         self.watch_for_silence(cx);
     }
 
     fn signal_now(
         &mut self,
-        lanes: &[Lane],
+        kinds: &[SignalKind],
         places: Range<usize>,
         cx: &mut Context<'_, impl Sink>,
     ) {
         let (subchannels, signals) = self.signals(cx.is_confirmed, cx.now);
-        lanes.iter().for_each(|&lane| subchannels.signal(lane, places.clone(), &signals, cx));
+        kinds.iter().for_each(|&kind| subchannels.signal(kind, places.clone(), &signals, cx));
     }
 
     #[inline]
-    fn signals(&mut self, is_confirmed: bool, now: Time) -> (&mut Subchannels, Signals<'_>) {
+    fn signals(&mut self, is_confirmed: bool, now: Time) -> (&mut Subchannels, SignalData<'_>) {
         let Call { servers, subchannels, floor, spec, key, .. } = &mut self.call;
         let Floor { log, replay, probe, .. } = &*floor;
         // Without a lease, only a server can vouch that the group is still this gateway's.
         let is_vouched_for = is_confirmed || servers.vouch(now);
         let seal = self.bearer_seal;
-        (subchannels, Signals { group: *key, spec, log, replay, probe, seal, is_vouched_for })
+        (subchannels, SignalData { group: *key, spec, log, replay, probe, seal, is_vouched_for })
     }
 }

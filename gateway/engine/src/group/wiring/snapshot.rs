@@ -5,9 +5,9 @@ use mbms_wire::{DropReason, rtcp};
 
 use super::floor::check_length;
 use crate::command::SavedFloor;
-use crate::group::order::Count;
-use crate::group::state_log::Relayed;
-use crate::group::talkers::{Ended, Grant, Turn};
+use crate::group::order::Continuity;
+use crate::group::state_log::RelayedMessage;
+use crate::group::talkers::{BurstEnds, Grant, TalkerTurn};
 use crate::group::{Call, Context, Group};
 use crate::output::Sink;
 use crate::spec::Numbering;
@@ -29,7 +29,7 @@ impl Group {
         let state = floor.log.relayed(floor.replay.standing()?)?;
         let mut message = state.bytes.to_vec();
         rtcp::set_sender(&mut message, state.sender);
-        Some(SavedFloor { message, talker: talkers.latest().and_then(Turn::talker) })
+        Some(SavedFloor { message, talker: talkers.latest().and_then(TalkerTurn::talker) })
     }
 
     /// Takes up another gateway's last state, unless a packet has contradicted it. It goes out only
@@ -46,7 +46,7 @@ impl Group {
             (Kind::IDLE, _) => None,
             _ => return Err(DropReason::StaleFloor),
         };
-        let is_other = |turn: &Turn| talker.is_none() || turn.talker() != talker;
+        let is_other = |turn: &TalkerTurn| talker.is_none() || turn.talker() != talker;
         if self.call.talkers.current().any(is_other) || self.call.floor.numbers.on_air().is_some() {
             return Err(DropReason::StaleFloor);
         }
@@ -54,19 +54,19 @@ impl Group {
         self.note_input(cx);
         // Later states may have gone out unsaved, so the gateway's own count goes on from beyond.
         let fresh = (self.call.spec.numbering == Numbering::Gateway)
-            .then(|| self.stamp(None, Count::GoesOn, Numbering::Gateway, cx));
+            .then(|| self.stamp(None, Continuity::GoesOn, Numbering::Gateway, cx));
         let stamped = message.stamped(fresh.or(message.number()));
 
         let Call { floor, subchannels, talkers, .. } = &mut self.call;
         floor.numbers.restore(message.number());
-        let state = Relayed { bytes: stamped.finish()?, sender: message.sender() };
+        let state = RelayedMessage { bytes: stamped.finish()?, sender: message.sender() };
         let state = floor.log.push(state, cx.ssrc);
         subchannels.skip_states(&floor.log);
         match talker.filter(|_| !talkers.are_any()) {
             Some(talker) => {
                 talkers.restore(Grant::of(&message), talker, cx.now, cx.bursts_opened);
                 floor.replay.start_taken(state, cx.now);
-                self.follow_talkers(&Ended::new(), cx);
+                self.follow_talkers(&BurstEnds::new(), cx);
             }
             None => self.apply_state(&message, Grant::of(&message), state, cx),
         }

@@ -2,11 +2,11 @@
 
 use mbms_wire::DropReason;
 
-use crate::bearer::{Lane, SlotChange, Urgency};
-use crate::group::conversation::{Repeat, next_period};
+use crate::bearer::{SignalKind, SlotChange, Urgency};
+use crate::group::conversation::{MappingRepeat, next_period};
 use crate::group::order::FloorOrder;
 use crate::group::replay::QUICK_PERIOD;
-use crate::group::subchannels::Coverage;
+use crate::group::subchannels::SubchannelSet;
 use crate::group::talkers::Talkers;
 use crate::group::{Call, Context, Group};
 use crate::ids::BearerKey;
@@ -65,19 +65,19 @@ impl Group {
     /// Ends the conversation with all that is left of it, which a long pause has made stale.
     pub(crate) fn abandon_conversation(&mut self, cx: &mut Context<'_, impl Sink>) {
         self.end_conversation(cx);
-        self.signal_now(&[Lane::Floor], 0..self.call.subchannels.count(), cx);
+        self.signal_now(&[SignalKind::Floor], 0..self.call.subchannels.count(), cx);
         cx.scheduler.discard(self.call.key);
         self.is_signal_queued = (false, false);
-        self.unicast.iter_mut().for_each(|unicast| unicast.forget_rounds());
+        self.unicast.iter_mut().for_each(|unicast| unicast.forget_fan_outs());
     }
 
     pub(crate) fn repeat_mapping(&mut self, due: Time, cx: &mut Context<'_, impl Sink>) {
         match self.conversation.repeat(&self.call.spec.timers, (due, cx.now), cx.wheel) {
-            Some(Repeat::Map) => {
+            Some(MappingRepeat::Map) => {
                 self.call.subchannels.map(Urgency::Repeat);
-                self.signal_in(&[Lane::Map], Urgency::Repeat, cx);
+                self.signal_in(&[SignalKind::Map], Urgency::Repeat, cx);
             }
-            Some(Repeat::Unmap) => self.unmap(Urgency::Repeat, cx),
+            Some(MappingRepeat::Unmap) => self.unmap(Urgency::Repeat, cx),
             None => {}
         }
     }
@@ -108,7 +108,7 @@ impl Group {
         if is_periodic || subchannels.repeat_quickly() {
             cx.wheel.arm(self.replay_timer, next);
         }
-        self.signal_in(&[Lane::Floor], Urgency::Repeat, cx);
+        self.signal_in(&[SignalKind::Floor], Urgency::Repeat, cx);
     }
 
     /// Names the talker to those who are about to hear it, on one bearer or on all.
@@ -121,7 +121,7 @@ impl Group {
             self.call.subchannels.replay_now(only);
             self.call.floor.replay.note_due(cx.now);
             self.await_first_repeat(cx);
-            self.signal_in(&[Lane::Floor], Urgency::New, cx);
+            self.signal_in(&[SignalKind::Floor], Urgency::New, cx);
         }
     }
 
@@ -142,7 +142,7 @@ impl Group {
     pub(crate) fn page(&mut self, bearer: BearerKey, cx: &mut Context<'_, impl Sink>) {
         if self.conversation.is_on() && self.call.delivery() == Delivery::Mixed {
             self.call.subchannels.page(bearer, cx);
-            self.signal_in(&[Lane::Floor], Urgency::New, cx);
+            self.signal_in(&[SignalKind::Floor], Urgency::New, cx);
         }
     }
 
@@ -161,7 +161,7 @@ impl Group {
 
     fn unmap(&mut self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) {
         self.call.subchannels.unmap(urgency);
-        self.end_sessions(&Coverage::ALL, cx);
-        self.signal_in(&[Lane::Floor], urgency, cx);
+        self.end_sessions(&SubchannelSet::ALL, cx);
+        self.signal_in(&[SignalKind::Floor], urgency, cx);
     }
 }

@@ -3,11 +3,11 @@
 use mbms_wire::rtcp::Compound;
 use mbms_wire::{Datagram, DropReason, Ssrc, rtp};
 
-use crate::bearer::{Payload, Role};
+use crate::bearer::{Payload, SlotRole};
 use crate::group::duplicates::Fingerprint;
 use crate::group::reports::without_control_messages;
-use crate::group::subchannels::Stream;
-use crate::group::talkers::{Change, Ended, Packet, Voice};
+use crate::group::subchannels::StreamKind;
+use crate::group::talkers::{BurstChange, BurstEnds, StreamInfo, VoiceSlot};
 use crate::group::{Call, Context, Group};
 use crate::output::Sink;
 use crate::spec::Class;
@@ -41,7 +41,7 @@ impl Group {
         let voice = if rtp::is_empty(datagram.payload, frames) {
             // A keep-alive passes within a burst, or handsets would take its missing number for a lost frame.
             let voice = self.call.talkers.burst_of(header.ssrc);
-            voice.filter(|voice| voice.role == Role::Holder).ok_or(DropReason::KeepAlive)?
+            voice.filter(|voice| voice.role == SlotRole::Holder).ok_or(DropReason::KeepAlive)?
         } else {
             let voice = match self.call.talkers.continue_burst(header.ssrc, cx.now) {
                 Some(voice) => voice,
@@ -52,7 +52,7 @@ impl Group {
         };
         self.call.check_load(cx.least_class)?;
         self.duplicates.insert(fingerprint, cx.now);
-        self.copy((voice, header.ssrc, Stream::Voice), payload, cx)
+        self.copy((voice, header.ssrc, StreamKind::Voice), payload, cx)
     }
 
     /// Takes all of a compound but its control messages, if it holds a sender report.
@@ -76,7 +76,7 @@ impl Group {
         let (reports, payload) = (&mut self.call.floor.reports, Payload::new(report));
         reports.check_new(payload)?;
         if let Some(voice) = self.call.talkers.burst_of(sender) {
-            return self.copy((voice, sender, Stream::Reports), payload, cx);
+            return self.copy((voice, sender, StreamKind::Reports), payload, cx);
         }
         if reports.hold(sender, report, cx.now)? {
             cx.out.unsent(DropReason::UnusedRtcp);
@@ -91,20 +91,20 @@ impl Group {
         header: &rtp::Header,
         frames: &[u8],
         cx: &mut Context<'_, impl Sink>,
-    ) -> Result<Voice, DropReason> {
-        let (voice, change) =
-            self.call.talkers.new_voice(&Packet::new(header, frames), cx.now, cx.bursts_opened)?;
-        if change != Change::None {
+    ) -> Result<VoiceSlot, DropReason> {
+        let stream = StreamInfo::new(header, frames);
+        let (voice, change) = self.call.talkers.new_voice(&stream, cx.now, cx.bursts_opened)?;
+        if change != BurstChange::None {
             self.note_input(cx);
             self.call.floor.replay.stop_idle();
-            self.follow_talkers(&Ended::new(), cx);
+            self.follow_talkers(&BurstEnds::new(), cx);
         }
-        if change == Change::Resumed {
+        if change == BurstChange::Resumed {
             self.repeat_taken_now(None, cx);
         }
         if let Some(report) = self.call.floor.reports.take(header.ssrc) {
             // A copy that fails has been counted.
-            let _ = self.copy((voice, header.ssrc, Stream::Reports), Payload::new(&report), cx);
+            let _ = self.copy((voice, header.ssrc, StreamKind::Reports), Payload::new(&report), cx);
         }
         Ok(voice)
     }

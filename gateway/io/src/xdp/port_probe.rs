@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use rustc_hash::FxHashSet;
 
-use crate::kernel::{self, Absence};
+use crate::kernel::{self, IfMissing};
 
 /// How long a list of bound ports is trusted. Nothing stops a program from binding a port later anyway.
 const FRESH: Duration = Duration::from_millis(50);
@@ -16,26 +16,27 @@ const FIRST_UNPRIVILEGED: u16 = 1024;
 /// A trial bind answers both questions, but costs several times as much as opening the port. So in
 /// a run of ports on one address, only the first and those that some socket has are tried.
 #[derive(Default)]
-pub(super) struct Vacancy(Option<Survey>);
+pub(super) struct PortProbe(Option<BoundPorts>);
 
-struct Survey {
+struct BoundPorts {
     address: IpAddr,
     taken_at: Instant,
     /// The ports of the host's UDP sockets, whatever their addresses.
     bound: FxHashSet<u16>,
 }
 
-impl Vacancy {
+impl PortProbe {
     /// Fails as a bind to `local` would.
-    pub(super) fn check(&mut self, local: SocketAddr, absence: Absence) -> io::Result<()> {
+    pub(super) fn check(&mut self, local: SocketAddr, if_missing: IfMissing) -> io::Result<()> {
         let (address, port) = (local.ip(), local.port());
-        self.0.take_if(|survey| survey.address != address || survey.taken_at.elapsed() > FRESH);
-        let vacant = self.0.as_ref().is_some_and(|survey| !survey.bound.contains(&port));
+        self.0.take_if(|ports| ports.address != address || ports.taken_at.elapsed() > FRESH);
+        let vacant = self.0.as_ref().is_some_and(|ports| !ports.bound.contains(&port));
         if !vacant || port < FIRST_UNPRIVILEGED {
-            kernel::bind(local, absence)?;
+            kernel::bind(local, if_missing)?;
         }
         if self.0.is_none() {
-            self.0 = bound_ports().map(|bound| Survey { address, taken_at: Instant::now(), bound });
+            self.0 =
+                bound_ports().map(|bound| BoundPorts { address, taken_at: Instant::now(), bound });
         }
         Ok(())
     }

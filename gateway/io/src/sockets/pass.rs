@@ -5,30 +5,31 @@ use mbms_wire::DropCounts;
 
 use crate::Handler;
 use crate::kernel::{
-    self, Arrival, DATAGRAMS_PER_SOCKET, Inbox, Output, Slot, Source, SystemCalls, Token,
+    self, ArrivalTime, DATAGRAMS_PER_SOCKET, DatagramSlot, Output, ReadablePort, ReceiveBatch,
+    SystemCalls, Token,
 };
 
 /// Bounds a merge, at more than a socket holds: if the clock steps back, a flood always seems earlier.
 const LONGEST_MERGE: usize = 16_384;
 
 /// One call of `receive`.
-pub(super) struct Round<'a, H> {
+pub(super) struct ReceivePass<'a, H> {
     pub(super) taken: usize,
     pub(super) is_far_behind: bool,
-    inbox: &'a mut Inbox,
+    batch: &'a mut ReceiveBatch,
     output: &'a mut Output<SystemCalls>,
     handler: &'a mut H,
     dropped: &'a mut DropCounts,
 }
 
-impl<'a, H: Handler> Round<'a, H> {
+impl<'a, H: Handler> ReceivePass<'a, H> {
     pub(super) fn new(
-        inbox: &'a mut Inbox,
+        batch: &'a mut ReceiveBatch,
         output: &'a mut Output<SystemCalls>,
         handler: &'a mut H,
         dropped: &'a mut DropCounts,
     ) -> Self {
-        Self { taken: 0, is_far_behind: false, inbox, output, handler, dropped }
+        Self { taken: 0, is_far_behind: false, batch, output, handler, dropped }
     }
 
     /// Reads a port that epoll has named, unless it has been read along with its partner.
@@ -42,10 +43,10 @@ impl<'a, H: Handler> Round<'a, H> {
     }
 
     pub(super) fn deliver(&mut self) {
-        self.taken += self.inbox.deliver(self.handler, self.output, self.dropped);
+        self.taken += self.batch.deliver(self.handler, self.output, self.dropped);
     }
 
-    fn take_if_ready(&mut self, token: Token) -> Option<Source> {
+    fn take_if_ready(&mut self, token: Token) -> Option<ReadablePort> {
         let (port, reading) = self.output.ports.if_waiting(token)?;
         reading.is_waiting = false;
         Some(port)
@@ -53,8 +54,8 @@ impl<'a, H: Handler> Round<'a, H> {
 
     /// A read cannot be undone, so this peeks at each datagram's arrival time before taking it.
     #[inline(never)]
-    fn read_both(&mut self, one: Source, other: Source) {
-        let mut heads = [one, other].map(|port| (port, Arrival::of_next(port.socket)));
+    fn read_both(&mut self, one: ReadablePort, other: ReadablePort) {
+        let mut heads = [one, other].map(|port| (port, ArrivalTime::of_next(port.socket)));
         for _ in 0..2 * DATAGRAMS_PER_SOCKET {
             let (port, head) = match &mut heads {
                 [(_, None), (_, None)] => return,
@@ -74,22 +75,24 @@ impl<'a, H: Handler> Round<'a, H> {
 
     /// The first datagram was there when the partner was seen empty, so alone it needs no check.
     #[inline]
-    fn read_ahead_of_partner(&mut self, port: Source) {
+    fn read_ahead_of_partner(&mut self, port: ReadablePort) {
         self.read_and_merge(port, 2);
     }
 
     /// Reads a port. With `doubtful` datagrams or more, its partner may have had an earlier one.
     #[inline]
-    fn read_and_merge(&mut self, port: Source, doubtful: usize) {
+    fn read_and_merge(&mut self, port: ReadablePort, doubtful: usize) {
         self.make_room();
-        let slots = self.inbox.read(port, DATAGRAMS_PER_SOCKET);
-        let (count, Some(last)) = (slots.len(), slots.last().map(Slot::arrival)) else { return };
+        let slots = self.batch.read(port, DATAGRAMS_PER_SOCKET);
+        let (count, Some(last)) = (slots.len(), slots.last().map(DatagramSlot::arrival)) else {
+            return;
+        };
         if count == DATAGRAMS_PER_SOCKET {
             self.judge_backlog(port, last);
         }
         if count >= doubtful
             && let Some((partner, _)) = port.partner.and_then(|p| self.output.ports.for_reading(p))
-            && let Some(head) = Arrival::of_next(partner.socket).filter(|&head| head < last)
+            && let Some(head) = ArrivalTime::of_next(partner.socket).filter(|&head| head < last)
         {
             self.merge(count, partner, head);
         }
@@ -98,9 +101,9 @@ impl<'a, H: Handler> Round<'a, H> {
     /// Puts the partner's earlier datagrams among the last `count`. They are no more than came
     /// since it was seen empty.
     #[cold]
-    fn merge(&mut self, count: usize, partner: Source, head: Arrival) {
+    fn merge(&mut self, count: usize, partner: ReadablePort, head: ArrivalTime) {
         let aside: ArrayVec<_, DATAGRAMS_PER_SOCKET> =
-            self.inbox.take_back(count).iter().cloned().collect();
+            self.batch.take_back(count).iter().cloned().collect();
         let (mut head, mut allowance) = (Some(head), LONGEST_MERGE);
         for slot in aside {
             while allowance > 0 && head.is_some_and(|head| head < slot.arrival()) {
@@ -108,25 +111,25 @@ impl<'a, H: Handler> Round<'a, H> {
                 allowance -= 1;
             }
             self.make_room();
-            self.inbox.put_back(slot);
+            self.batch.put_back(slot);
         }
     }
 
     /// Returns the arrival of the datagram after it.
-    fn read_one(&mut self, port: Source) -> Option<Arrival> {
+    fn read_one(&mut self, port: ReadablePort) -> Option<ArrivalTime> {
         self.make_room();
-        self.inbox.read(port, 1);
-        Arrival::of_next(port.socket)
+        self.batch.read(port, 1);
+        ArrivalTime::of_next(port.socket)
     }
 
-    fn judge_backlog(&mut self, port: Source, oldest: Arrival) {
+    fn judge_backlog(&mut self, port: ReadablePort, oldest: ArrivalTime) {
         self.is_far_behind =
             self.is_far_behind || oldest.is_overdue() || kernel::is_half_full(port.socket);
     }
 
     #[inline]
     fn make_room(&mut self) {
-        if !self.inbox.has_room() {
+        if !self.batch.has_room() {
             self.deliver();
         }
     }

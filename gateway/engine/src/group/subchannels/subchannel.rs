@@ -2,11 +2,11 @@
 
 use mbms_wire::subchannel::{self, AUDIO_LINE, FLOOR_LINE, Message};
 
-use super::Stream;
-use crate::bearer::{Lane, Meter, Turn, Urgency};
+use super::StreamKind;
+use crate::bearer::{BacklogEntry, Meter, SignalKind, Urgency};
 use crate::group::Context;
-use crate::group::state_log::Serial;
-use crate::group::talkers::Ended;
+use crate::group::state_log::StateSerial;
+use crate::group::talkers::BurstEnds;
 use crate::ids::{BearerKey, GroupKey};
 use crate::output::Sink;
 use crate::spec::SubchannelSpec;
@@ -36,7 +36,7 @@ pub(crate) struct Subchannel {
     /// How often a Taken that is not replayed is yet to be repeated.
     pub(super) quick_repeats: u8,
     /// The first floor state that it has not sent.
-    pub(super) next_state: Serial,
+    pub(super) next_state: StateSerial,
     pub(super) flood_meter: Meter,
     pub(super) floods: bool,
     /// The backlog queue, if any, in which each kind of signalling waits.
@@ -76,22 +76,22 @@ impl Subchannel {
     }
 
     #[inline]
-    pub(super) fn port(&self, stream: Stream) -> u16 {
+    pub(super) fn port(&self, stream: StreamKind) -> u16 {
         if self.is_muxed { self.media_port } else { self.media_port.wrapping_add(stream as u16) }
     }
 
     /// The bearer on which this kind of signalling goes.
-    pub(super) fn carrier(&self, lane: Lane) -> BearerKey {
-        match lane {
-            Lane::Map => self.mapped_on,
-            Lane::Floor => self.bearer,
+    pub(super) fn carrier(&self, kind: SignalKind) -> BearerKey {
+        match kind {
+            SignalKind::Map => self.mapped_on,
+            SignalKind::Floor => self.bearer,
         }
     }
 
-    pub(super) fn queued(&self, lane: Lane) -> Option<Urgency> {
-        match lane {
-            Lane::Map => self.map_queue,
-            Lane::Floor => self.floor_queue,
+    pub(super) fn queued(&self, kind: SignalKind) -> Option<Urgency> {
+        match kind {
+            SignalKind::Map => self.map_queue,
+            SignalKind::Floor => self.floor_queue,
         }
     }
 
@@ -99,25 +99,25 @@ impl Subchannel {
     pub(super) fn queue(
         &mut self,
         group: GroupKey,
-        lane: Lane,
+        kind: SignalKind,
         urgency: Option<Urgency>,
         cx: &mut Context<'_, impl Sink>,
     ) {
-        let Some(carrier) = cx.bearers.get(self.carrier(lane)) else { return };
-        let turn = Turn { group, bearer: self.bearer, lane };
-        let queue = match lane {
-            Lane::Map => &mut self.map_queue,
-            Lane::Floor => &mut self.floor_queue,
+        let Some(carrier) = cx.bearers.get(self.carrier(kind)) else { return };
+        let entry = BacklogEntry { group, bearer: self.bearer, kind };
+        let queue = match kind {
+            SignalKind::Map => &mut self.map_queue,
+            SignalKind::Floor => &mut self.floor_queue,
         };
         if let Some(old) = std::mem::replace(queue, urgency) {
-            carrier.backlog.remove(turn, old);
+            carrier.backlog.remove(entry, old);
         }
         if let Some(urgency) = urgency {
-            carrier.backlog.push(turn, urgency);
+            carrier.backlog.push(entry, urgency);
         }
     }
 
-    pub(super) fn release_slots(&self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn release_slots(&self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
         if let Some(bearer) = cx.bearers.get(self.bearer).filter(|_| !ended.is_empty()) {
             for &(burst, end) in ended {
                 bearer.release(burst, end, cx.now, &mut cx.out);
@@ -130,16 +130,21 @@ impl Subchannel {
         (self.bearer, self.media_port, self.voice) == (other.bearer, other.media_port, other.voice)
     }
 
-    pub(super) fn join(&self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
-        if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
-            carrier.add_lane(group, lane);
+    pub(super) fn join(&self, group: GroupKey, kind: SignalKind, cx: &mut Context<'_, impl Sink>) {
+        if let Some(carrier) = cx.bearers.get(self.carrier(kind)) {
+            carrier.add_member(group, kind);
         }
     }
 
-    pub(super) fn leave(&mut self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
-        self.queue(group, lane, None, cx);
-        if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
-            carrier.remove_lane(group, lane);
+    pub(super) fn leave(
+        &mut self,
+        group: GroupKey,
+        kind: SignalKind,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        self.queue(group, kind, None, cx);
+        if let Some(carrier) = cx.bearers.get(self.carrier(kind)) {
+            carrier.remove_member(group, kind);
         }
     }
 
@@ -152,8 +157,8 @@ impl Subchannel {
         self.is_muxed = bearer.options().mux;
         let subchannel = subchannel::Subchannel {
             address: bearer.spec().multicast,
-            media_port: self.port(Stream::Voice),
-            floor_port: self.port(Stream::Floor),
+            media_port: self.port(StreamKind::Voice),
+            floor_port: self.port(StreamKind::Floor),
             audio_line: AUDIO_LINE,
             floor_line: if self.is_muxed { 0 } else { FLOOR_LINE },
         };

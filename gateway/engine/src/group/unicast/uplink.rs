@@ -8,24 +8,24 @@ use mbms_wire::rtcp::{self, Compound};
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, mcpc, rtp, srtcp};
 
 use super::listener::Listener;
-use super::roster::Index;
+use super::roster::ListenerIndex;
 use super::speakers::ROUND_TRIP;
 use super::{Unicast, send};
 use crate::group::duplicates::Fingerprint;
 use crate::group::reports::without_control_messages;
-use crate::group::subchannels::Stream;
+use crate::group::subchannels::StreamKind;
 use crate::group::{Call, Context};
 use crate::keyring::is_ours;
 use crate::output::{Sink, Verdict};
-use crate::rate_limit::Rate;
+use crate::rate_limit::PacketRate;
 
 /// Four times what a talker sends.
-const LISTENER_RATE: Rate = Rate::per_second(200);
+const LISTENER_RATE: PacketRate = PacketRate::per_second(200);
 
 impl Unicast {
     pub(in crate::group) fn receive(
         &mut self,
-        index: Index,
+        index: ListenerIndex,
         datagram: &[u8],
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
@@ -65,19 +65,19 @@ impl Unicast {
         verdict.or(DropReason::UnusedRtcp)
     }
 
-    pub(super) fn listener(&mut self, index: Index) -> Result<&mut Listener, DropReason> {
+    pub(super) fn listener(&mut self, index: ListenerIndex) -> Result<&mut Listener, DropReason> {
         self.roster.get_mut(index).ok_or(DropReason::Stranger)
     }
 
     fn voice_up(
         &mut self,
-        index: Index,
+        index: ListenerIndex,
         packet: &[u8],
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let (header, _) = rtp::Header::parse(packet)?;
-        self.use_ssrc(index, (header.ssrc, Stream::Voice), call, cx.now)?;
+        self.use_ssrc(index, (header.ssrc, StreamKind::Voice), call, cx.now)?;
         call.check_load(cx.least_class)?;
         let to = call.spec.uplink.map(|uplink| uplink.media).or(self.server_media);
         let to = to.ok_or(DropReason::NoUplink)?;
@@ -86,13 +86,13 @@ impl Unicast {
             return Err(DropReason::Duplicate);
         }
         self.uplink_duplicates.insert(fingerprint, cx.now);
-        send(&call.spec, Stream::Voice, to, packet, &mut cx.out);
+        send(&call.spec, StreamKind::Voice, to, packet, &mut cx.out);
         Ok(())
     }
 
     fn floor_up(
         &mut self,
-        index: Index,
+        index: ListenerIndex,
         message: &Message<'_>,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
@@ -121,7 +121,7 @@ impl Unicast {
 
     fn control_up(
         &mut self,
-        index: Index,
+        index: ListenerIndex,
         sender: Ssrc,
         message: &[u8],
         call: &Call,
@@ -129,17 +129,17 @@ impl Unicast {
     ) -> Result<(), DropReason> {
         // Every client sends under the SSRC that the server expects, so that one is nobody's own.
         if call.options.server_ssrc != Some(sender) {
-            self.use_ssrc(index, (sender, Stream::Floor), call, cx.now)?;
+            self.use_ssrc(index, (sender, StreamKind::Floor), call, cx.now)?;
         }
         let to = floor_uplink(call)?;
         cx.out.sealed(call.servers.seal(), message, |out, message| {
-            send(&call.spec, Stream::Floor, to, message, out);
+            send(&call.spec, StreamKind::Floor, to, message, out);
         })
     }
 
     fn report_up(
         &mut self,
-        index: Index,
+        index: ListenerIndex,
         senders: impl Iterator<Item = Ssrc>,
         report: &[u8],
         call: &Call,
@@ -152,7 +152,7 @@ impl Unicast {
         {
             return Err(DropReason::UnusedRtcp);
         }
-        send(&call.spec, Stream::Reports, floor_uplink(call)?, report, &mut cx.out);
+        send(&call.spec, StreamKind::Reports, floor_uplink(call)?, report, &mut cx.out);
         Ok(())
     }
 }

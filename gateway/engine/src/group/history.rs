@@ -10,7 +10,7 @@ use crate::status::{Arrival, Explanation};
 use crate::time::Time;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Record {
+pub(super) struct PacketHistory {
     from_listener: Option<(Time, SocketAddr)>,
     from_stranger: Option<(Time, SocketAddr)>,
     last_drop: Option<(Time, SocketAddr, DropReason)>,
@@ -19,7 +19,7 @@ pub(super) struct Record {
     drops: DropCounts,
 }
 
-impl Record {
+impl PacketHistory {
     pub(super) fn is_empty(&self) -> bool {
         let has_arrival = self.from_listener.or(self.from_stranger).is_some();
         !has_arrival && self.last_drop.is_none() && self.last_held_back.is_none()

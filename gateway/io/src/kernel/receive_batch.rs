@@ -7,8 +7,8 @@ use std::{mem, ptr};
 use arrayvec::ArrayVec;
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
 
-use super::ports::Source;
-use super::{Arrival, NAME_SPACE, sender};
+use super::ports::ReadablePort;
+use super::{ArrivalTime, NAME_SPACE, sender};
 use crate::{Handler, Transmit};
 
 /// The most datagrams that one read gives.
@@ -18,13 +18,13 @@ const BATCH: usize = 64;
 const CONTROL_SPACE: usize = size_of::<libc::cmsghdr>() + NAME_SPACE.next_multiple_of(8);
 
 /// Datagrams that have been read, in the order in which the handler is to see them.
-pub(crate) struct Inbox {
-    slots: Box<[Slot]>,
+pub(crate) struct ReceiveBatch {
+    slots: Box<[DatagramSlot]>,
     length: usize,
 }
 
 #[derive(Clone)]
-pub(crate) struct Slot {
+pub(crate) struct DatagramSlot {
     /// `None` from a [catch-all socket](super::catch_all_sockets), which tells it in `control`.
     to: Option<SocketAddr>,
     name: [u8; NAME_SPACE],
@@ -34,10 +34,10 @@ pub(crate) struct Slot {
     payload: [u8; MAX_PAYLOAD],
 }
 
-impl Inbox {
+impl ReceiveBatch {
     pub(crate) fn new() -> Self {
         let (name, control, payload) = ([0; NAME_SPACE], [0; CONTROL_SPACE], [0; MAX_PAYLOAD]);
-        let blank = Slot { to: None, name, control, length: 0, payload };
+        let blank = DatagramSlot { to: None, name, control, length: 0, payload };
         Self { slots: vec![blank; BATCH].into(), length: 0 }
     }
 
@@ -48,23 +48,23 @@ impl Inbox {
 
     /// Adds up to `most` datagrams from a port, and returns them.
     #[inline]
-    pub(crate) fn read(&mut self, source: Source, most: usize) -> &[Slot] {
+    pub(crate) fn read(&mut self, source: ReadablePort, most: usize) -> &[DatagramSlot] {
         self.fill(source.socket, Some(source.local), most)
     }
 
-    pub(crate) fn read_catch_all(&mut self, socket: RawFd) -> &[Slot] {
+    pub(crate) fn read_catch_all(&mut self, socket: RawFd) -> &[DatagramSlot] {
         self.fill(socket, None, DATAGRAMS_PER_SOCKET)
     }
 
     /// Takes the last `count` datagrams out again.
-    pub(crate) fn take_back(&mut self, count: usize) -> &[Slot] {
+    pub(crate) fn take_back(&mut self, count: usize) -> &[DatagramSlot] {
         let end = self.length;
         self.length = end.saturating_sub(count);
         self.slots.get(self.length..end).unwrap_or_default()
     }
 
     /// Adds one that was taken back. There must be [room](Self::has_room).
-    pub(crate) fn put_back(&mut self, slot: Slot) {
+    pub(crate) fn put_back(&mut self, slot: DatagramSlot) {
         if let Some(free) = self.slots.get_mut(self.length) {
             *free = slot;
             self.length += 1;
@@ -93,7 +93,7 @@ impl Inbox {
         count
     }
 
-    fn fill(&mut self, socket: RawFd, to: Option<SocketAddr>, most: usize) -> &[Slot] {
+    fn fill(&mut self, socket: RawFd, to: Option<SocketAddr>, most: usize) -> &[DatagramSlot] {
         let free = self.slots.get_mut(self.length..).unwrap_or_default();
         let room = free.len().min(most).min(DATAGRAMS_PER_SOCKET);
         // SAFETY: these are integers and raw pointers, for which zero is valid.
@@ -126,10 +126,10 @@ impl Inbox {
     }
 }
 
-impl Slot {
+impl DatagramSlot {
     #[inline]
-    pub(crate) fn arrival(&self) -> Arrival {
-        Arrival::read(&self.control)
+    pub(crate) fn arrival(&self) -> ArrivalTime {
+        ArrivalTime::read(&self.control)
     }
 
     #[inline]

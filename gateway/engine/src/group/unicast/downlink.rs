@@ -6,81 +6,78 @@ use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Ssrc};
 
 use super::Unicast;
+use super::fan_out::{FanOut, FanOutTask, Recipients};
 use super::listener::Listener;
-use super::roster::Index;
-use super::round::{Reach, Round, Task};
-use crate::bearer::Role;
-use crate::group::state_log::Serial;
-use crate::group::subchannels::Stream;
-use crate::group::talkers::{Grant, Talkers, Turn, Voice};
+use super::roster::ListenerIndex;
+use crate::bearer::SlotRole;
+use crate::group::state_log::StateSerial;
+use crate::group::subchannels::StreamKind;
+use crate::group::talkers::{Grant, TalkerTurn, Talkers, VoiceSlot};
 use crate::group::{Call, Context};
 use crate::output::Sink;
 use crate::spec::Delivery;
 
 /// How long a listener has to answer a probe. It covers the radio's scheduling delay.
-const PROBE_PATIENCE: Duration = Duration::from_millis(1500);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 impl Unicast {
     /// Gives a burst's voice or report at once to those who will not hear it on a bearer.
     #[inline(never)]
     pub(in crate::group) fn send_media(
         &mut self,
-        media: (Voice, Ssrc, Stream),
+        media: (VoiceSlot, Ssrc, StreamKind),
         packet: &[u8],
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let round = self.media_round(media, call, cx).ok_or(DropReason::NoSlot)?;
-        if self.visit_all(round, packet, call, cx) > 0 { Ok(()) } else { Err(DropReason::NoSlot) }
+        let fan_out = self.media_fan_out(media, call, cx).ok_or(DropReason::NoSlot)?;
+        if self.run_all(fan_out, packet, call, cx) > 0 { Ok(()) } else { Err(DropReason::NoSlot) }
     }
 
     /// Who is to get a burst's voice or report, unless nobody is.
-    pub(in crate::group) fn media_round(
+    pub(in crate::group) fn media_fan_out(
         &self,
-        (voice, talker, stream): (Voice, Ssrc, Stream),
+        (voice, talker, stream): (VoiceSlot, Ssrc, StreamKind),
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
-    ) -> Option<Round> {
+    ) -> Option<FanOut> {
         if call.delivery() == Delivery::Broadcast {
             return None;
         }
         let coverage =
             call.subchannels.coverage([voice.burst].into_iter(), call.spec.timers.overlap, cx);
-        let mut reach = Reach::beyond(coverage, cx.now);
+        let mut recipients = Recipients::beyond(coverage, cx.now);
+        let turn = call.talkers.turn_of(voice.burst);
         // A rider may be the next talker, whom the turn's own speaker must hear.
-        if let Some(turn) = call.talkers.turn_of(voice.burst).filter(|_| voice.role == Role::Holder)
-        {
+        if let Some(turn) = turn.filter(|_| voice.role == SlotRole::Holder) {
             // Once the floor is granted to another, this may be that one's voice, ahead of its Taken.
             let is_sole = call.talkers.current().count() <= 1;
             let successor = self.floor_holder.filter(|_| is_sole).map(|holder| holder.listener);
             let speaker = self.speakers.of(turn);
-            reach.never.extend(speaker.filter(|&it| successor.is_none_or(|next| next == it)));
+            recipients.never.extend(speaker.filter(|&it| successor.is_none_or(|next| next == it)));
             let others =
                 self.speakers.current(&call.talkers).filter(|(own, _)| own.id() != turn.id());
             for (own, speaker) in others {
-                let list =
-                    if Talkers::hears(own, turn) { &mut reach.always } else { &mut reach.never };
+                let Recipients { always, never, .. } = &mut recipients;
+                let list = if Talkers::hears(own, turn) { always } else { never };
                 list.extend([speaker]);
             }
         }
         let is_alone = call.talkers.bursts().count() <= 1;
         // A server may use one SSRC for all, so that tells nothing of a talker who has been named.
-        let is_named = call
-            .talkers
-            .turn_of(voice.burst)
-            .is_some_and(|turn| turn.state().has_floor() && turn.grant().user.is_some());
-        let talker = Some(talker).filter(|_| !is_named || voice.role == Role::Rider);
-        Some(Round::new(Task::Media { stream, talker, is_alone }, reach))
+        let is_named = turn.is_some_and(|t| t.state().has_floor() && t.grant().user.is_some());
+        let talker = Some(talker).filter(|_| !is_named || voice.role == SlotRole::Rider);
+        Some(FanOut::new(FanOutTask::Media { stream, talker, is_alone }, recipients))
     }
 
     /// Who is to get a new state: those who need unicast now, or did `before` it ended their bursts.
-    pub(in crate::group) fn state_round(
+    pub(in crate::group) fn state_fan_out(
         &mut self,
         (kind, grant, sender): (Kind, Grant, Ssrc),
-        before: Reach,
+        before: Recipients,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
-    ) -> Round {
+    ) -> FanOut {
         if kind == Kind::TAKEN {
             self.note_taken(grant, call, cx);
         } else if kind == Kind::IDLE && !call.talkers.are_any() {
@@ -88,20 +85,20 @@ impl Unicast {
             (self.floor_holder, self.last_taken) = (None, None);
             self.requests.note_idle(cx.now);
         }
-        let mut reach = self.reach_of_state(call, cx);
-        reach.coverage.intersect(&before.coverage);
-        reach.carrying.intersect(&before.carrying);
-        reach.always.extend(before.always);
+        let mut recipients = self.state_recipients(call, cx);
+        recipients.coverage.intersect(&before.coverage);
+        recipients.carrying.intersect(&before.carrying);
+        recipients.always.extend(before.always);
         let own_taken = call.talkers.latest().filter(|_| kind == Kind::TAKEN);
-        reach.never.extend(own_taken.and_then(|turn| self.speakers.of(turn)));
+        recipients.never.extend(own_taken.and_then(|turn| self.speakers.of(turn)));
         // In dual floor an Idle ends one talker, and must not end the other's turn on its handset.
         let remaining = self.speakers.current(&call.talkers).filter(|_| kind == Kind::IDLE);
-        reach.never.extend(
+        recipients.never.extend(
             remaining.filter(|(turn, _)| turn.state().has_floor()).map(|(_, speaker)| speaker),
         );
 
-        let can_answer = |(index, listener): (Index, &Listener)| {
-            listener.spec.connected && reach.leaves_to_bearer(index, listener)
+        let can_answer = |(index, listener): (ListenerIndex, &Listener)| {
+            listener.spec.connected && recipients.leaves_to_bearer(index, listener)
         };
         let probe = call.spec.probe.filter(|_| {
             kind != Kind::RELEASE_MULTI_TALKER
@@ -109,62 +106,64 @@ impl Unicast {
                 && self.roster.iter().any(can_answer)
         });
         if let Some(probe) = probe {
-            self.next_probe = cx.now + probe.interval.max(PROBE_PATIENCE * 4 / 3);
-            cx.wheel.arm(self.probe_timer, cx.now + PROBE_PATIENCE);
+            self.next_probe = cx.now + probe.interval.max(PROBE_TIMEOUT * 4 / 3);
+            cx.wheel.arm(self.probe_timer, cx.now + PROBE_TIMEOUT);
         }
-        Round::new(Task::State { kind, sender, probes: probe.is_some() }, reach)
+        FanOut::new(FanOutTask::State { kind, sender, probes: probe.is_some() }, recipients)
     }
 
     /// Sends the floor state to those who have come to unicast.
     pub(in crate::group) fn review(&mut self, call: &Call, cx: &mut Context<'_, impl Sink>) {
-        self.begin_round(Round::new(Task::Review, self.reach_of_state(call, cx)), &[], call, cx);
+        let fan_out = FanOut::new(FanOutTask::Review, self.state_recipients(call, cx));
+        self.begin_fan_out(fan_out, &[], call, cx);
     }
 
     /// Sends the floor state to a listener who has just joined, or moved to unicast.
-    pub(in crate::group) fn greet(
+    pub(in crate::group) fn send_state_to(
         &mut self,
-        index: Index,
+        index: ListenerIndex,
         is_new: bool,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) {
-        let mut reach = self.reach_of_state(call, cx);
-        reach.always.extend(is_new.then_some(index));
+        let mut recipients = self.state_recipients(call, cx);
+        recipients.always.extend(is_new.then_some(index));
         self.roster.get_mut(index).into_iter().for_each(|listener| listener.on_unicast = false);
-        self.visit(&mut Round::new(Task::Review, reach), &[], index.0..index.0 + 1, call, cx);
+        let mut fan_out = FanOut::new(FanOutTask::Review, recipients);
+        self.run_range(&mut fan_out, &[], index.0..index.0 + 1, call, cx);
     }
 
     pub(in crate::group) fn resend_state(&mut self, call: &Call, cx: &mut Context<'_, impl Sink>) {
         self.resend_is_armed = false;
-        let everyone = Reach::beyond(Default::default(), cx.now);
-        self.begin_round(Round::new(Task::Resend, everyone), &[], call, cx);
+        let everyone = Recipients::beyond(Default::default(), cx.now);
+        self.begin_fan_out(FanOut::new(FanOutTask::Resend, everyone), &[], call, cx);
     }
 
     /// Counts a miss for each listener who has not answered, where the probe did go out.
     pub(in crate::group) fn judge_probe(
         &mut self,
-        probe: Serial,
+        probe: StateSerial,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
     ) {
         let (mut aired, _) =
             call.subchannels.coverage(std::iter::empty(), call.spec.timers.overlap, cx);
         aired.intersect(&call.subchannels.having_sent(probe));
-        let round = Round::new(Task::Judge, Reach::beyond((aired, aired), cx.now));
-        self.begin_round(round, &[], call, cx);
+        let fan_out = FanOut::new(FanOutTask::Judge, Recipients::beyond((aired, aired), cx.now));
+        self.begin_fan_out(fan_out, &[], call, cx);
     }
 
     /// A state goes to whoever talks, and to whoever lacks a bearer that carries every burst.
-    pub(in crate::group) fn reach_of_state(
+    pub(in crate::group) fn state_recipients(
         &self,
         call: &Call,
         cx: &mut Context<'_, impl Sink>,
-    ) -> Reach {
-        let bursts = call.talkers.bursts().map(Turn::burst);
-        let mut reach =
-            Reach::beyond(call.subchannels.coverage(bursts, call.spec.timers.overlap, cx), cx.now);
-        reach.falls_back = call.delivery() != Delivery::Broadcast;
-        reach.always.extend(self.speakers.current(&call.talkers).map(|(_, speaker)| speaker));
-        reach
+    ) -> Recipients {
+        let bursts = call.talkers.bursts().map(TalkerTurn::burst);
+        let coverage = call.subchannels.coverage(bursts, call.spec.timers.overlap, cx);
+        let mut recipients = Recipients::beyond(coverage, cx.now);
+        recipients.falls_back = call.delivery() != Delivery::Broadcast;
+        recipients.always.extend(self.speakers.current(&call.talkers).map(|(_, speaker)| speaker));
+        recipients
     }
 }

@@ -15,11 +15,11 @@ const TURN: (usize, usize) = (2 * SLICE, 8 * SLICE);
 const LONGEST_TURN: Duration = Duration::from_millis(50);
 /// For this long a floor state lets its own group's earlier voice go first, so that an Idle
 /// does not overtake the last word.
-const COURTESY: Duration = Duration::from_millis(2);
+const VOICE_FIRST: Duration = Duration::from_millis(2);
 
 /// One turn of the caller's loop.
 #[derive(Debug, Default)]
-pub(super) struct Turn {
+pub(super) struct LoopTurn {
     began: Time,
     /// The jobs queued since the last.
     intake: usize,
@@ -28,7 +28,7 @@ pub(super) struct Turn {
     done_for_floor: usize,
 }
 
-impl Turn {
+impl LoopTurn {
     pub(super) fn note_intake(&mut self) {
         self.intake += 1;
     }
@@ -36,7 +36,7 @@ impl Turn {
 
 /// A job, lent out for one slice.
 #[derive(Debug)]
-pub(crate) struct Slice<W> {
+pub(crate) struct JobSlice<W> {
     pub(crate) group: GroupKey,
     pub(crate) work: W,
     /// The most copies to make.
@@ -48,7 +48,7 @@ pub(crate) struct Slice<W> {
 
 /// What is left of a job after a slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Progress {
+pub(crate) enum JobProgress {
     More,
     /// Only its overlap copies.
     Overlap,
@@ -69,7 +69,7 @@ impl<W: Clone> Scheduler<W> {
         }
         // The allowance follows the intake, within bounds, so that neither copying nor receiving starves.
         let allowance = last.intake.clamp(TURN.0, TURN.1);
-        self.turn = Turn { began: now, allowance, ..Turn::default() };
+        self.turn = LoopTurn { began: now, allowance, ..LoopTurn::default() };
         self.review(now);
     }
 
@@ -78,7 +78,7 @@ impl<W: Clone> Scheduler<W> {
         &mut self,
         packet: &mut ArrayVec<u8, MAX_PAYLOAD>,
         now: Time,
-    ) -> Option<Slice<W>> {
+    ) -> Option<JobSlice<W>> {
         let allowance = self.turn.allowance.checked_sub(self.turn.done).filter(|&left| left > 0)?;
         let (line, group, queue) = loop {
             let (line, group) = self.ready.next()?;
@@ -102,14 +102,14 @@ impl<W: Clone> Scheduler<W> {
         packet.try_extend_from_slice(self.jobs.first_packet(list)).ok()?;
         let (work, limit) =
             (self.jobs.first(list)?.work.clone(), allowance.min(self.ready.allowance(line)));
-        Some(Slice { group, work, limit, queue, line })
+        Some(JobSlice { group, work, limit, queue, line })
     }
 
     /// Takes a job back after work worth `cost` copies. If it is done, gives its class and its time in the queue.
     pub(crate) fn end_slice(
         &mut self,
-        Slice { group, work, queue, line, .. }: Slice<W>,
-        (cost, progress): (usize, Progress),
+        JobSlice { group, work, queue, line, .. }: JobSlice<W>,
+        (cost, progress): (usize, JobProgress),
         now: Time,
     ) -> Option<(CopyClass, Duration)> {
         let cost = cost.max(1);
@@ -120,21 +120,21 @@ impl<W: Clone> Scheduler<W> {
             self.tickets += 1;
             self.ready.yield_turn(line, entry.pool, self.tickets);
         } else if let Some(next) =
-            self.jobs.second(entry.list(queue)).filter(|_| progress != Progress::More)
+            self.jobs.second(entry.list(queue)).filter(|_| progress != JobProgress::More)
         {
             self.ready.yield_turn(line, entry.pool, next.serial);
         }
         self.ready.charge(line, cost);
         let (class, job) = (entry.class(queue), self.jobs.first_mut(entry.list(queue))?);
         (job.work, job.cost) = (work, job.cost + cost as u32);
-        if progress == Progress::More {
+        if progress == JobProgress::More {
             return None;
         }
         let waited = now.since(job.queued);
-        if let Some(talk) = entry.talk.as_mut().filter(|_| queue == Queue::Voice) {
-            talk.cost = job.cost;
+        if let Some(active) = entry.active.as_mut().filter(|_| queue == Queue::Voice) {
+            active.cost = job.cost;
         }
-        if let (Progress::Overlap, Queue::Voice, [_, voice, _, overlap]) =
+        if let (JobProgress::Overlap, Queue::Voice, [_, voice, _, overlap]) =
             (progress, queue, &mut entry.lists)
         {
             self.jobs.pass_on(voice, overlap);
@@ -154,7 +154,7 @@ impl<W: Clone> Scheduler<W> {
             return false;
         };
         voice.serial < floor.serial
-            && now < floor.queued + COURTESY
+            && now < floor.queued + VOICE_FIRST
             && !self.ready.has_any_between(CopyClass::Floor, voice_class)
     }
 }

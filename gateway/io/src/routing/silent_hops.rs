@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::netlink::Peer;
-use super::table::Table;
-use super::ways::probe;
+use super::netlink::NeighbourKey;
+use super::obstacles::probe;
+use super::table::RouteTable;
 
 /// A neighbour that answers within this loses nothing, since the kernel keeps its packets.
 const GRACE: Duration = Duration::from_millis(250);
@@ -31,23 +31,23 @@ const TICK: Duration = Duration::from_millis(50);
 pub struct Unreachable(Arc<Mutex<FxHashMap<IpAddr, usize>>>);
 
 /// The follower's knowledge of unresolved next hops.
-pub(super) struct Silence {
+pub(super) struct SilentHops {
     pub(super) shown: Unreachable,
     /// Those that are to be judged, with the time at which each was first found unresolved.
-    doubts: VecDeque<(Peer, Instant)>,
-    doubted: FxHashSet<Peer>,
-    silent: FxHashMap<Peer, Probing>,
+    doubts: VecDeque<(NeighbourKey, Instant)>,
+    doubted: FxHashSet<NeighbourKey>,
+    silent: FxHashMap<NeighbourKey, ProbeStatus>,
     /// Each of `silent` once, with the time of its next probe.
-    probes: VecDeque<(Peer, Instant)>,
+    probes: VecDeque<(NeighbourKey, Instant)>,
     /// The same for routers, in a queue of their own so that listeners do not delay them.
-    router_probes: VecDeque<(Peer, Instant)>,
-    routers: FxHashSet<Peer>,
+    router_probes: VecDeque<(NeighbourKey, Instant)>,
+    routers: FxHashSet<NeighbourKey>,
     probes_per_tick: usize,
     next_tick: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Probing {
+enum ProbeStatus {
     Works,
     /// The host refuses the probe, so only the worker's own packets can make the kernel ask.
     Refused,
@@ -86,8 +86,8 @@ impl Unreachable {
     }
 }
 
-impl Silence {
-    pub(super) fn new(shown: Unreachable, table: &mut Table) -> Self {
+impl SilentHops {
+    pub(super) fn new(shown: Unreachable, table: &mut RouteTable) -> Self {
         // A probe holds an entry for 3 s, so this leaves most of the table to those that answer.
         let rate =
             (table.most_neighbours().unwrap_or(DEFAULT_TABLE_SIZE) / 8).min(MOST_PROBES_A_SECOND);
@@ -107,35 +107,40 @@ impl Silence {
     }
 
     /// Whether to skip `peer`. One that is unresolved but not yet known as silent is judged soon.
-    pub(super) fn check(&mut self, peer: Peer, is_router: bool, table: &mut Table) -> bool {
+    pub(super) fn check(
+        &mut self,
+        peer: NeighbourKey,
+        is_router: bool,
+        table: &mut RouteTable,
+    ) -> bool {
         if !table.is_unresolved(peer) {
             self.forget(peer);
             return false;
         }
         self.routers.extend(is_router.then_some(peer));
-        let is_silent = self.silent.get(&peer).is_some_and(|&probing| probing != Probing::Over);
+        let is_silent = self.silent.get(&peer).is_some_and(|&probing| probing != ProbeStatus::Over);
         if !is_silent && self.doubted.insert(peer) {
             self.doubts.push_back((peer, Instant::now()));
         }
         is_silent
     }
 
-    pub(super) fn needs_a_packet(&self, peer: Peer) -> bool {
-        self.silent.get(&peer) == Some(&Probing::Refused)
+    pub(super) fn needs_a_packet(&self, peer: NeighbourKey) -> bool {
+        self.silent.get(&peer) == Some(&ProbeStatus::Refused)
     }
 
-    pub(super) fn forget(&mut self, peer: Peer) {
-        self.silent.entry(peer).and_modify(|probing| *probing = Probing::Over);
+    pub(super) fn forget(&mut self, peer: NeighbourKey) {
+        self.silent.entry(peer).and_modify(|probing| *probing = ProbeStatus::Over);
     }
 
-    pub(super) fn keep(&mut self, wanted: &FxHashSet<Peer>) {
+    pub(super) fn keep(&mut self, wanted: &FxHashSet<NeighbourKey>) {
         self.routers.retain(|router| wanted.contains(router));
         let unwanted = self.silent.iter_mut().filter(|(peer, _)| !wanted.contains(peer));
-        unwanted.for_each(|(_, probing)| *probing = Probing::Over);
+        unwanted.for_each(|(_, probing)| *probing = ProbeStatus::Over);
     }
 
     /// Checks up to `most` unresolved neighbours whose grace is over, and returns those that have changed.
-    pub(super) fn judge(&mut self, table: &mut Table, most: usize) -> FxHashSet<Peer> {
+    pub(super) fn judge(&mut self, table: &mut RouteTable, most: usize) -> FxHashSet<NeighbourKey> {
         let (now, grace, mut news) = (Instant::now(), self.grace(), FxHashSet::default());
         for _ in 0..most {
             let Some(&(peer, _)) = self.doubts.front().filter(|(_, since)| *since + grace <= now)
@@ -149,7 +154,7 @@ impl Silence {
             }
             // Trust only the kernel's neighbour entry: if there is none, the packets may be going another way.
             let neighbour = table.reread_neighbour(peer);
-            if neighbour.unanswered && self.silent.insert(peer, Probing::Works).is_none() {
+            if neighbour.unanswered && self.silent.insert(peer, ProbeStatus::Works).is_none() {
                 let probes = if self.routers.contains(&peer) {
                     &mut self.router_probes
                 } else {
@@ -173,9 +178,9 @@ impl Silence {
             for _ in 0..self.probes_per_tick {
                 let Some(&(peer, _)) = probes.front().filter(|(_, due)| *due <= now) else { break };
                 probes.pop_front();
-                if self.silent.remove(&peer).is_some_and(|probing| probing != Probing::Over) {
-                    self.silent
-                        .insert(peer, probe(peer).map_or(Probing::Refused, |()| Probing::Works));
+                if self.silent.remove(&peer).is_some_and(|probing| probing != ProbeStatus::Over) {
+                    let status = probe(peer).map_or(ProbeStatus::Refused, |()| ProbeStatus::Works);
+                    self.silent.insert(peer, status);
                     probes.push_back((peer, now + PROBE_EVERY));
                 }
             }
@@ -183,7 +188,7 @@ impl Silence {
     }
 
     /// How long there is nothing to judge or probe.
-    pub(super) fn patience(&self) -> Duration {
+    pub(super) fn idle_time(&self) -> Duration {
         let judgement = self.doubts.front().map(|(_, since)| *since + self.grace());
         let first = self.probes.front().into_iter().chain(self.router_probes.front());
         let probe = first.map(|(_, due)| self.next_tick.max(*due));

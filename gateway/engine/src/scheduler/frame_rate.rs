@@ -10,13 +10,13 @@ const USUAL: Duration = Duration::from_millis(20);
 const HALF_LIFE: u32 = 16;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Pace {
+pub(super) struct FrameRate {
     pub(super) last: Time,
     span: Duration,
     gaps: u32,
 }
 
-impl Pace {
+impl FrameRate {
     pub(super) fn new(now: Time) -> Self {
         Self { last: now, span: USUAL, gaps: 1 }
     }

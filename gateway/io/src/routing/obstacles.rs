@@ -9,8 +9,8 @@ use mbms_wire::Flow;
 use rustc_hash::{FxHashMap, FxHashSet};
 use socket2::{Domain, Socket, Type};
 
-use super::netlink::{Event, Netlink, NoRoute, Peer, Route};
-use super::table::Table;
+use super::netlink::{Event, NeighbourKey, Netlink, NoRoute, Route};
+use super::table::RouteTable;
 use crate::kernel::set_option;
 
 /// The time between probes, which is how often the kernel repeats its own ARP requests.
@@ -40,12 +40,12 @@ pub enum Obstacle {
 /// costs no system call.
 pub struct Ways {
     events: Netlink,
-    table: Table,
+    table: RouteTable,
     routes: FxHashMap<Flow, Result<Option<Route>, NoRoute>>,
     arrivals: FxHashMap<IpAddr, Option<Obstacle>>,
-    probed: FxHashMap<Peer, Instant>,
+    probed: FxHashMap<NeighbourKey, Instant>,
     /// The next hops that were last found silent. The kernel may drop its entry between two probes.
-    silent: FxHashSet<Peer>,
+    silent: FxHashSet<NeighbourKey>,
     read_at: Instant,
 }
 
@@ -53,7 +53,7 @@ impl Ways {
     /// Starts to follow the calling thread's network namespace. It needs no capability.
     pub fn open() -> io::Result<Self> {
         let (routes, arrivals, probed, silent) = Default::default();
-        let (events, table) = (Netlink::subscribe()?, Table::new(Netlink::open()?));
+        let (events, table) = (Netlink::subscribe()?, RouteTable::new(Netlink::open()?));
         Ok(Self { events, table, routes, arrivals, probed, silent, read_at: Instant::now() })
     }
 
@@ -130,7 +130,7 @@ impl Ways {
 }
 
 /// Makes the kernel resolve a next hop. Short of CAP_NET_ADMIN only a packet for it does that.
-pub(super) fn probe(Peer { interface, address }: Peer) -> io::Result<()> {
+pub(super) fn probe(NeighbourKey { interface, address }: NeighbourKey) -> io::Result<()> {
     let to = match address {
         IpAddr::V4(_) => SocketAddr::new(address, DISCARD_PORT),
         IpAddr::V6(address) => SocketAddrV6::new(address, DISCARD_PORT, 0, interface).into(),

@@ -19,7 +19,7 @@ const LONGEST: usize = 2048;
 const CONTROL_SPACE: usize = 24 + 24 + 40;
 
 /// Messages that own their bytes, in the order in which they are to leave.
-pub(crate) struct Batch {
+pub(crate) struct SendBatch {
     messages: Box<[Message]>,
     length: usize,
 }
@@ -51,7 +51,7 @@ struct Message {
     bytes: ArrayVec<u8, LONGEST>,
 }
 
-impl Batch {
+impl SendBatch {
     pub(crate) const CAPACITY: usize = 64;
 
     pub(crate) fn new() -> Self {
