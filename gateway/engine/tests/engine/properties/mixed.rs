@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use mbms_engine::EventKind;
 use mbms_wire::rtp;
 
-use super::quirks::{Label, Sent, Server};
+use super::manners::{Label, Sent, Server};
 use crate::rig::*;
 
 const GROUPS: usize = 4;

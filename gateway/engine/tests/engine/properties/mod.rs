@@ -1,8 +1,8 @@
 //! What must hold for any traffic. The checks see only the engine's packets and events.
 
 mod checks;
+mod manners;
 mod mixed;
-mod quirks;
 mod traffic;
 
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! Servers with random mixes of quirks, behind a network that loses and reorders.
+//! Servers with random mixes of manners, behind a network that loses and reorders.
 
 use fastrand::Rng;
 use mbms_wire::Ssrc;
@@ -8,7 +8,7 @@ use crate::packets::*;
 
 /// Each is on for about a third of the servers.
 #[derive(Clone, Copy, Debug)]
-struct Quirks {
+struct Manners {
     one_ssrc: bool,
     rewrites_ssrc: bool,
     bare_taken: bool,
@@ -43,7 +43,7 @@ pub(super) struct Sent {
 }
 
 pub(super) struct Server {
-    quirks: Quirks,
+    manners: Manners,
     group: usize,
     rng: Rng,
     /// In percent.
@@ -59,7 +59,7 @@ impl Server {
     pub(super) fn after_a_call(group: usize, seed: u64, loss: u8) -> Self {
         let mut rng = Rng::with_seed(seed ^ (group as u64) << 40);
         let mut has = || rng.u8(..3) == 0;
-        let quirks = Quirks {
+        let manners = Manners {
             one_ssrc: has(),
             rewrites_ssrc: has(),
             bare_taken: has(),
@@ -73,10 +73,10 @@ impl Server {
             has_legs: has() || has(),
             counts_for_each_leg: has(),
         };
-        let count = |leg: u16| 65_530 + if quirks.counts_for_each_leg { leg % 5 } else { 0 };
-        let counts = (0..if quirks.has_legs { 12 } else { 1 }).map(count).collect();
+        let count = |leg: u16| 65_530 + if manners.counts_for_each_leg { leg % 5 } else { 0 };
+        let counts = (0..if manners.has_legs { 12 } else { 1 }).map(count).collect();
         let mut server = Self {
-            quirks,
+            manners,
             group,
             rng,
             loss,
@@ -96,9 +96,9 @@ impl Server {
 
     /// One talker's turn, and the quiet before it. Returns its end.
     fn turn(&mut self, after: u64, talker: u32) -> u64 {
-        let Quirks { quick_turns, late_taken, repeats_taken, .. } = self.quirks;
+        let Manners { quick_turns, late_taken, repeats_taken, .. } = self.manners;
         let start = after + if quick_turns { 40 } else { self.rng.u64(300..3000) };
-        if self.quirks.keeps_alive {
+        if self.manners.keeps_alive {
             self.send((after + start) / 2, Label::Other, keep_alive(999, self.sequence));
         }
         let class = [Indicator::NORMAL, Indicator::IMMINENT_PERIL, Indicator::EMERGENCY];
@@ -113,7 +113,7 @@ impl Server {
             }
             end = self.speak(end + 5000, talker);
         }
-        if self.quirks.dual_floor && !self.quirks.one_ssrc {
+        if self.manners.dual_floor && !self.manners.one_ssrc {
             let (overrider, dual) = (talker + 10, class | Indicator::DUAL_FLOOR);
             let is_announced = !self.state(end, Kind::TAKEN, overrider, dual).is_empty();
             let first = self.sent.len();
@@ -132,9 +132,9 @@ impl Server {
     }
 
     fn speak(&mut self, start: u64, talker: u32) -> u64 {
-        let ssrc = match self.quirks {
-            Quirks { one_ssrc: true, .. } => 500,
-            Quirks { rewrites_ssrc: true, .. } => 500 + talker,
+        let ssrc = match self.manners {
+            Manners { one_ssrc: true, .. } => 500,
+            Manners { rewrites_ssrc: true, .. } => 500 + talker,
             _ => talker,
         };
         let frames = self.rng.u64(10..50);
@@ -143,7 +143,7 @@ impl Server {
             let ms = start + 20 * frame + self.rng.u64(..70);
             let label = if ms < start + 20 * frames { Label::Speech } else { Label::Tail };
             self.send(ms, label, voice(ssrc, self.sequence));
-            if self.quirks.sends_dtmf && frame >= 5 && frame % 2 == 0 {
+            if self.manners.sends_dtmf && frame >= 5 && frame % 2 == 0 {
                 self.send(ms, Label::Other, dtmf(900, self.sequence));
             }
         }
@@ -162,17 +162,17 @@ impl Server {
         let (name, label) = (user(talker), Label::State(self.states));
         let (ms, mut copies) = (ms.max(self.last_state + 20), Vec::new());
         (self.states, self.last_state) = (self.states + 1, ms);
-        let is_numbered = kind == Kind::TAKEN || !self.quirks.unnumbered_idle;
+        let is_numbered = kind == Kind::TAKEN || !self.manners.unnumbered_idle;
         for leg in 0..self.counts.len() {
             let is_talkers = kind == Kind::TAKEN && leg == talker as usize;
-            if is_numbered && !(is_talkers && self.quirks.counts_for_each_leg) {
+            if is_numbered && !(is_talkers && self.manners.counts_for_each_leg) {
                 self.counts[leg] = self.counts[leg].wrapping_add(1);
             }
             let mut fields = vec![Field::Indicator(indicator)];
             fields.extend(is_numbered.then_some(Field::SequenceNumber(self.counts[leg])));
             if kind == Kind::TAKEN {
                 fields.push(Field::GrantedParty(name.as_bytes()));
-                fields.extend((!self.quirks.bare_taken).then_some(Field::Ssrc(Ssrc(talker))));
+                fields.extend((!self.manners.bare_taken).then_some(Field::Ssrc(Ssrc(talker))));
             }
             let (copy, delay) =
                 (under(Ssrc(7000 + leg as u32), floor(kind, &fields)), self.rng.u64(..20));
