@@ -4,11 +4,10 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use mbms_wire::DropReason;
+use mbms_wire::{DropReason, Ssrc};
 
-use crate::{
-    BearerSpec, Class, Delivery, GroupSpec, KeySpec, ListenerSpec, Name, SavedFloor, Subject,
-};
+use crate::spec::{BearerSpec, Class, Delivery, GroupSpec, KeySpec, ListenerSpec, Name};
+use crate::tap::Subject;
 
 /// A change or a request. A command that fails changes nothing.
 #[derive(Clone, Debug)]
@@ -31,7 +30,7 @@ pub enum Command {
     RemoveKey(Name),
     /// Lets a key use SRTCP indexes that nothing else has, or ever will.
     GrantIndexes(Name, Range<u32>),
-    /// Has a group's own count go on from where an earlier run may have left it.
+    /// Continues the Message Sequence Numbers that the gateway gave a group before a restart.
     ResumeNumbers {
         /// The group.
         group: Name,
@@ -40,11 +39,11 @@ pub enum Command {
     },
     /// Has a group replay what another gateway was replaying for it.
     RestoreFloor(Name, SavedFloor),
-    /// Ends every conversation, for a caller who has stood still so long that none can be trusted.
+    /// Ends every conversation. For use after a stall so long that their state may be out of date.
     EndConversations,
     /// Opens a burst for a talker yet to come; it lapses after a second.
     ReserveBurst(Name),
-    /// Tells what packets cannot about a group's call. It holds until [`Command::EndCall`].
+    /// Sets a call's class, delivery or audience, which packets do not carry, until [`Command::EndCall`].
     SetCallState(Name, CallState),
     /// Takes a floor state as if the group's server had sent it.
     PublishFloor {
@@ -55,17 +54,17 @@ pub enum Command {
     },
     /// Ends the group's call and its conversation.
     EndCall(Name),
-    /// Has the tap of this number, below [`MAX_TAPS`](crate::MAX_TAPS), follow a subject or none.
+    /// Has the tap of this number, below [`MAX_TAPS`](crate::tap::MAX_TAPS), follow a subject or none.
     Tap(usize, Option<Subject>),
     /// Ends every conversation and refuses packets from now on. Unmaps, and SYNC's sequences,
-    /// go on for as long as [`Engine::advance`](crate::Engine::advance) is called.
+    /// go on for as long as `Engine::advance` is called.
     Stop,
 }
 
 /// What a server knows of a call. In a command, what is left out stays as it is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CallState {
-    /// The least class of its bursts.
+    /// The lowest class that its bursts count as.
     pub class: Option<Class>,
     /// Its delivery, in place of the group's.
     pub delivery: Option<Delivery>,
@@ -111,7 +110,16 @@ pub enum CommandError {
     /// Another group has the port.
     #[error("another group receives at {0}")]
     PortInUse(SocketAddr),
-    /// The request meets what would have dropped it as a packet.
+    /// The request is refused for a reason for which a packet would have been dropped.
     #[error("{}", .0.help())]
     Refused(#[from] DropReason),
+}
+
+/// The state that a group is replaying.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SavedFloor {
+    /// The Floor Taken or Floor Idle, with its number and under its server's SSRC.
+    pub message: Vec<u8>,
+    /// The talker of a Taken, once known.
+    pub talker: Option<Ssrc>,
 }

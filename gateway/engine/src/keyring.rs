@@ -12,14 +12,15 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::arena::Arena;
-use crate::{CommandError, KeySpec, Name};
+use crate::command::CommandError;
+use crate::spec::{KeySpec, Name};
 
-/// While a key is short of indexes, it says so at every so many uses: a notice can be lost.
+/// A key that is short of indexes repeats its notice after this many uses, in case one is lost.
 const USES_PER_NOTICE: u32 = 256;
 
-/// How a message is to leave.
+/// Whether a message leaves under SRTCP, and under which key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Seal {
+pub(crate) enum SealMode {
     #[default]
     Plain,
     With(KeyRef),
@@ -31,7 +32,7 @@ pub(crate) enum Seal {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct KeyRef(u32);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Keyring {
     keys: Arena<Option<Key>>,
     by_name: FxHashMap<Name, KeyRef>,
@@ -42,40 +43,34 @@ struct Key {
     spec: Arc<KeySpec>,
     current: Range<u32>,
     next: Range<u32>,
-    /// With so few left, it asks for more.
+    /// When only this many indexes are left, the key asks for more.
     low: usize,
     uses_while_low: u32,
 }
 
 /// The keys under which one party may send, of which the first is also the one to answer under.
 #[derive(Debug, Default)]
-pub(crate) struct Party<const SENDERS: usize> {
-    keys: SmallVec<[Seal; 2]>,
+pub(crate) struct PeerKeys<const SENDERS: usize> {
+    keys: SmallVec<[SealMode; 2]>,
     replays: ReplayList<SENDERS>,
 }
 
 impl Keyring {
-    pub(crate) fn new() -> Self {
-        Self { keys: Arena::new(), by_name: FxHashMap::default() }
-    }
-
     pub(crate) fn put(&mut self, spec: Arc<KeySpec>) {
         let vacant = || KeyRef(self.keys.insert(|_| None));
         let place = *self.by_name.entry(spec.name.clone()).or_insert_with(vacant);
         let key = Key { spec, current: 0..0, next: 0..0, low: 0, uses_while_low: 0 };
-        self.keys
-            .get_mut(place.0)
-            .into_iter()
-            .zip([key])
-            .for_each(|(place, key)| *place = Some(key));
+        if let Some(place) = self.keys.get_mut(place.0) {
+            *place = Some(key);
+        }
     }
 
-    /// The caller has seen to it that nothing names the key.
+    /// The caller has checked that no group, bearer or listener uses the key.
     pub(crate) fn remove(&mut self, name: &Name) {
         self.by_name.remove(name).and_then(|place| self.keys.free(place.0)?.take());
     }
 
-    /// Adds indexes, above all that the key has had. It holds two blocks, and forgoes any between.
+    /// Adds a block of indexes above all earlier ones. A key holds two blocks: a third replaces the second.
     pub(crate) fn grant(&mut self, name: &Name, indexes: Range<u32>) -> Result<(), CommandError> {
         let key = self.by_name.get(name).and_then(|place| self.keys.get_mut(place.0)?.as_mut());
         let key = key.ok_or_else(|| CommandError::UnknownKey(name.clone()))?;
@@ -87,9 +82,9 @@ impl Keyring {
     }
 
     /// How to protect under the key of this name, if one is named.
-    pub(crate) fn seal_for(&self, name: Option<&Name>) -> Seal {
-        name.map_or(Seal::Plain, |name| {
-            self.by_name.get(name).map_or(Seal::Missing, |&key| Seal::With(key))
+    pub(crate) fn seal_for(&self, name: Option<&Name>) -> SealMode {
+        name.map_or(SealMode::Plain, |name| {
+            self.by_name.get(name).map_or(SealMode::Missing, |&key| SealMode::With(key))
         })
     }
 
@@ -113,22 +108,22 @@ impl Keyring {
     }
 
     /// The key's own SSRC.
-    pub(crate) fn sender(&self, seal: Seal) -> Option<Ssrc> {
+    pub(crate) fn sender(&self, seal: SealMode) -> Option<Ssrc> {
         Some(self.spec(seal)?.ssrc)
     }
 
-    fn cipher(&self, seal: Seal) -> Option<&Cipher> {
+    fn cipher(&self, seal: SealMode) -> Option<&Cipher> {
         self.spec(seal)?.cipher.as_ref()
     }
 
-    fn spec(&self, seal: Seal) -> Option<&KeySpec> {
-        let Seal::With(key) = seal else { return None };
+    fn spec(&self, seal: SealMode) -> Option<&KeySpec> {
+        let SealMode::With(key) = seal else { return None };
         Some(&self.keys.get(key.0)?.as_ref()?.spec)
     }
 }
 
-impl<const SENDERS: usize> Party<SENDERS> {
-    /// Gives a party its keys. One that keeps some keeps what it knows of replays.
+impl<const SENDERS: usize> PeerKeys<SENDERS> {
+    /// Sets a peer's keys. Its replay list is kept unless it is left with no key.
     pub(crate) fn update(party: &mut Option<Box<Self>>, names: &[Name], keyring: &Keyring) {
         if names.is_empty() {
             *party = None;
@@ -138,7 +133,7 @@ impl<const SENDERS: usize> Party<SENDERS> {
         let keys = names.iter().map(|name| keyring.seal_for(Some(name))).collect();
         let old = std::mem::replace(&mut party.keys, keys);
         // A key that takes over the MKI of another starts its count anew.
-        let mki = |key: &Seal| keyring.cipher(*key).map(Cipher::mki);
+        let mki = |key: &SealMode| keyring.cipher(*key).map(Cipher::mki);
         for new in party.keys.iter().filter(|key| !old.contains(key)).filter_map(mki) {
             if old.iter().any(|key| mki(key) == Some(new)) {
                 party.replays.forget(new);
@@ -146,11 +141,11 @@ impl<const SENDERS: usize> Party<SENDERS> {
         }
     }
 
-    pub(crate) fn seal(&self) -> Seal {
-        self.keys.first().copied().unwrap_or(Seal::Missing)
+    pub(crate) fn seal(&self) -> SealMode {
+        self.keys.first().copied().unwrap_or(SealMode::Missing)
     }
 
-    /// Verifies and decrypts a datagram, which from then on is a replay.
+    /// Verifies and decrypts a datagram, and records it so that a second copy is refused as a replay.
     pub(crate) fn open(
         &mut self,
         datagram: &[u8],

@@ -1,13 +1,15 @@
-//! The engine's way out: the caller's sink, and the counting of all that passes.
+//! The engine's output: the caller's sink, and the packet counters.
 
 use std::time::Duration;
 
 use mbms_wire::{DropCounts, DropReason, Outgoing};
 
-use crate::context::{BearerKey, GroupKey};
-use crate::keyring::{Keyring, Seal};
-use crate::tap::{Taps, Target};
-use crate::{CopyClass, Event, EventKind, Notice, Shedding, Tapped, WallClock};
+use crate::event::{Event, EventKind, Notice, Shedding};
+use crate::ids::{BearerKey, GroupKey};
+use crate::keyring::{Keyring, SealMode};
+use crate::scheduler::CopyClass;
+use crate::tap::{TapTarget, Tapped, Taps};
+use crate::time::WallClock;
 
 /// How many states a group numbers between one [`Notice::Numbered`] and the next.
 pub const NUMBERS_PER_NOTICE: u16 = 64;
@@ -18,13 +20,13 @@ pub trait Sink {
     fn send(&mut self, packet: Outgoing<'_>);
     /// Reports an event.
     fn event(&mut self, event: Event);
-    /// Reports something else.
+    /// Reports a change that does not concern a burst.
     fn notice(&mut self, _: Notice) {}
-    /// Reports that a floor state has been replayed, so long after it was due.
+    /// Reports that a floor state has been replayed, and how late that was.
     fn replayed(&mut self, _lateness: Duration) {}
-    /// Reports that a packet's copies could not be made at once, and that the last was made so long after it came.
+    /// Reports that a packet was queued, and how long after its arrival its last copy was made.
     fn delayed(&mut self, _: CopyClass, _delay: Duration) {}
-    /// Reports that so many packets have been given up for want of time.
+    /// Reports packets that were dropped because the worker is overloaded.
     fn shed(&mut self, _: CopyClass, _packets: u32) {}
     /// Reports that a burst has been given up, or is heard again.
     fn shedding(&mut self, _: Shedding) {}
@@ -80,7 +82,7 @@ pub(crate) struct Output<'a, S> {
     pub(crate) clock: &'a WallClock,
     pub(crate) taps: &'a Taps,
     pub(crate) keyring: &'a mut Keyring,
-    /// The group that is at work, for its tap.
+    /// The group being handled, so that its tap sees what is sent.
     pub(crate) group: Option<GroupKey>,
 }
 
@@ -95,7 +97,7 @@ impl<S: Sink> Output<'_, S> {
         self.counters.sent += 1;
         self.counters.sent_bytes += (packet.header.len() + packet.payload.len()) as u64;
         self.sink.send(packet);
-        let targets = [self.group.map(Target::Group), bearer.map(Target::Bearer)];
+        let targets = [self.group.map(TapTarget::Group), bearer.map(TapTarget::Bearer)];
         self.tap(|| Tapped::Out(packet), |target| targets.contains(&Some(target)));
     }
 
@@ -103,27 +105,27 @@ impl<S: Sink> Output<'_, S> {
     pub(crate) fn tap<'p>(
         &mut self,
         packet: impl FnOnce() -> Tapped<'p>,
-        concerns: impl Fn(Target) -> bool,
+        concerns: impl Fn(TapTarget) -> bool,
     ) {
         if self.taps.are_on {
-            self.taps.show(packet(), concerns, self.sink);
+            show_to_taps(self.taps, packet(), concerns, self.sink);
         }
     }
 
-    /// Gives `send` a message as it is to leave. One that cannot be protected is counted instead.
+    /// Protects a message if `seal` says so, and gives it to `send`. A failure is counted as unsent.
     #[inline]
     pub(crate) fn sealed<T>(
         &mut self,
-        seal: Seal,
+        seal: SealMode,
         message: &[u8],
         send: impl FnOnce(&mut Self, &[u8]) -> T,
     ) -> Result<T, DropReason> {
         let sealed = match seal {
-            Seal::Plain => return Ok(send(self, message)),
-            Seal::With(key) => self.keyring.seal(key, message, |name| {
+            SealMode::Plain => return Ok(send(self, message)),
+            SealMode::With(key) => self.keyring.seal(key, message, |name| {
                 self.sink.notice(Notice::IndexesLow(name.clone()));
             }),
-            Seal::Missing => Err(DropReason::NoKey),
+            SealMode::Missing => Err(DropReason::NoKey),
         };
         sealed.as_ref().map(|sealed| send(self, sealed)).map_err(|&reason| {
             self.unsent(reason);
@@ -131,31 +133,10 @@ impl<S: Sink> Output<'_, S> {
         })
     }
 
-    pub(crate) fn replayed(&mut self, lateness: Duration) {
-        self.sink.replayed(lateness);
-    }
-
-    pub(crate) fn delayed(&mut self, class: CopyClass, delay: Duration) {
-        self.sink.delayed(class, delay);
-    }
-
-    /// Counts a packet that is dropped as it comes, since its burst is shed.
-    pub(crate) fn shed_at_intake(&mut self, class: CopyClass) {
-        self.sink.shed(class, 1);
-    }
-
-    /// Counts packets that had been taken in.
+    /// Counts queued packets that were dropped because the worker is overloaded.
     pub(crate) fn given_up(&mut self, class: CopyClass, packets: u32) {
         self.counters.unsent.add(DropReason::Overload, packets.into());
         self.sink.shed(class, packets);
-    }
-
-    pub(crate) fn shedding(&mut self, shedding: Shedding) {
-        self.sink.shedding(shedding);
-    }
-
-    pub(crate) fn fell_back(&mut self) {
-        self.counters.fallbacks += 1;
     }
 
     #[inline]
@@ -173,15 +154,24 @@ impl<S: Sink> Output<'_, S> {
         self.counters.unsent.count(reason);
     }
 
-    pub(crate) fn notice(&mut self, notice: Notice) {
-        self.sink.notice(notice);
-    }
-
     pub(crate) fn event(&mut self, event: Event) {
         self.counters.preemptions += u64::from(matches!(event.kind, EventKind::Preempted { .. }));
         self.counters.refusals += u64::from(event.kind == EventKind::Refused);
         self.sink.event(event);
     }
+}
+
+#[cold]
+#[inline(never)]
+fn show_to_taps(
+    taps: &Taps,
+    packet: Tapped<'_>,
+    concerns: impl Fn(TapTarget) -> bool,
+    sink: &mut impl Sink,
+) {
+    let taps = taps.targets.iter().enumerate();
+    taps.filter(|(_, target)| target.is_some_and(&concerns))
+        .for_each(|(tap, _)| sink.tapped(tap, packet));
 }
 
 /// Joins the outcomes of a packet's copies or parts: it is forwarded if any is, and otherwise

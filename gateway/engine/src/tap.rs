@@ -1,9 +1,9 @@
-//! Copies of the packets of a group or a bearer, for whoever is looking for a fault.
+//! Packet capture: copies of the packets of a group or a bearer, for troubleshooting.
 
 use mbms_wire::{Datagram, DropReason, Outgoing};
 
-use crate::context::{BearerKey, GroupKey};
-use crate::{Name, Sink};
+use crate::ids::{BearerKey, GroupKey};
+use crate::spec::Name;
 
 /// The most taps that an engine has at once.
 pub const MAX_TAPS: usize = 4;
@@ -29,20 +29,20 @@ pub enum Tapped<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Target {
+pub(crate) enum TapTarget {
     Group(GroupKey),
     Bearer(BearerKey),
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Taps {
-    /// All that a packet pays for while nobody looks.
+    /// Whether any tap is open. While none is, a packet costs only a test of this.
     pub(crate) are_on: bool,
-    targets: [Option<Target>; MAX_TAPS],
+    pub(crate) targets: [Option<TapTarget>; MAX_TAPS],
 }
 
 impl Taps {
-    pub(crate) fn set(&mut self, tap: usize, target: Option<Target>) {
+    pub(crate) fn set(&mut self, tap: usize, target: Option<TapTarget>) {
         self.targets.get_mut(tap).into_iter().for_each(|place| *place = target);
         self.are_on = self.targets.iter().any(Option::is_some);
     }
@@ -51,23 +51,10 @@ impl Taps {
         self.targets.get(tap).is_some_and(Option::is_some)
     }
 
-    /// Closes the taps of what is gone, since its key will be another's.
-    pub(crate) fn forget(&mut self, gone: Target) {
+    /// Closes the taps of a removed group or bearer, since its key will be reused.
+    pub(crate) fn forget(&mut self, gone: TapTarget) {
         while let Some(tap) = self.targets.iter().position(|&target| target == Some(gone)) {
             self.set(tap, None);
         }
-    }
-
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn show(
-        &self,
-        packet: Tapped<'_>,
-        concerns: impl Fn(Target) -> bool,
-        sink: &mut impl Sink,
-    ) {
-        let taps = self.targets.iter().enumerate();
-        taps.filter(|(_, target)| target.is_some_and(&concerns))
-            .for_each(|(tap, _)| sink.tapped(tap, packet));
     }
 }

@@ -9,25 +9,25 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::diameter::{Avps, Message, ResultCode};
-use crate::peer::{Job, State, Task};
+use crate::peer::{PeerState, PeerTask, PendingRequest};
 use crate::{Activation, BearerRequest, Error, FlowId, Lease, Notice, Settings};
 use crate::{answer, avp, base, request};
 
-/// More than the longest GNR holds. One that finds no room is answered "too busy".
+/// Room for more notices than the longest GNR holds. A GNR that finds no room is answered "too busy".
 const MAX_NOTICES: usize = 4096;
 const MAX_QUEUED_REQUESTS: usize = 64;
 /// How many heartbeats in a row must fail for the BM-SC to count as lost.
 const MISSED_HEARTBEATS: u32 = 3;
 
-/// A link to one BM-SC. Dropping it takes leave of the peers.
+/// A link to one BM-SC. Dropping it disconnects from the peers.
 pub struct Client(Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) settings: Settings,
     pub(crate) notices: mpsc::Sender<Notice>,
     /// By peer, as is `jobs`.
-    pub(crate) states: watch::Sender<Vec<State>>,
-    jobs: Vec<mpsc::Sender<Job>>,
+    pub(crate) states: watch::Sender<Vec<PeerState>>,
+    jobs: Vec<mpsc::Sender<PendingRequest>>,
     /// Why heartbeats fail, once enough have.
     heartbeat_problem: watch::Sender<Option<String>>,
     restart_counter: watch::Sender<Option<u32>>,
@@ -45,7 +45,7 @@ impl Client {
         // The time in the high bits keeps both unique across restarts (RFC 6733 3 and 8.8).
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let shared = Arc::new(Shared {
-            states: watch::Sender::new(vec![State::Starting; settings.peers.len()]),
+            states: watch::Sender::new(vec![PeerState::Starting; settings.peers.len()]),
             settings,
             notices,
             jobs,
@@ -56,7 +56,7 @@ impl Client {
             next_end_to_end: ((now as u32) << 20 | fastrand::u32(..1 << 20)).into(),
         });
         for (index, jobs) in queues.into_iter().enumerate() {
-            tokio::spawn(Task { shared: Arc::clone(&shared), index, jobs }.run());
+            tokio::spawn(PeerTask { shared: Arc::clone(&shared), index, jobs }.run());
         }
         let client = Self(Arc::clone(&shared));
         tokio::spawn(async move {
@@ -103,7 +103,7 @@ impl Client {
         answer::bearer(&self.0.exchange(request::deactivation(tmgi, flow)).await?).map(drop)
     }
 
-    /// Takes leave of the peers, and waits at most half a second for their answers.
+    /// Sends each peer a disconnect request, and waits at most half a second for their answers.
     pub async fn disconnect(&self) {
         self.0.is_stopping.send_replace(true);
         for jobs in &self.0.jobs {
@@ -144,7 +144,7 @@ impl Shared {
 
         let mut failure = None;
         for (index, jobs) in self.jobs.iter().enumerate() {
-            if states.borrow()[index] != State::Usable {
+            if states.borrow()[index] != PeerState::Usable {
                 continue;
             }
             let (waiter, answer) = oneshot::channel();
@@ -158,7 +158,7 @@ impl Shared {
             };
             self.note_restart_counter(&answer);
             match (answer.result(), base::check(&answer)) {
-                // Doubt about an earlier try outweighs this.
+                // An earlier try that may have taken effect is the more important error, so it is kept.
                 (Ok(ResultCode::UNABLE_TO_DELIVER | ResultCode::TOO_BUSY), Err(error)) => {
                     failure.get_or_insert(error);
                 }
@@ -211,7 +211,7 @@ impl Shared {
                 Err(error @ (Error::Unanswered | Error::Failed { code: 3000..4000, .. })) => {
                     Some(error)
                 }
-                // A refusal is an answer too, and a want of peers is told by their states.
+                // A refusal still shows that the BM-SC is there, and the peers' states already tell of a lost link.
                 _ => None,
             };
             missed = if problem.is_some() { missed.saturating_add(1) } else { 0 };
@@ -223,12 +223,12 @@ impl Shared {
 }
 
 /// Whether some peer is usable, or why none is; `None` until that is known.
-fn health(settings: &Settings, states: &[State]) -> Option<Result<(), String>> {
-    if states.contains(&State::Usable) {
+fn health(settings: &Settings, states: &[PeerState]) -> Option<Result<(), String>> {
+    if states.contains(&PeerState::Usable) {
         return Some(Ok(()));
     }
     let causes = settings.peers.iter().zip(states).map(|(peer, state)| match state {
-        State::Down(cause) => Some(format!("{}: {cause}", peer.address)),
+        PeerState::Down(cause) => Some(format!("{}: {cause}", peer.address)),
         _ => None,
     });
     Some(Err(causes.collect::<Option<Vec<String>>>()?.join("; ")))

@@ -6,12 +6,13 @@
 use arrayvec::ArrayVec;
 use mbms_wire::sync::{self, Count, DATA_HEADER, MAX_CLOSING, MAX_LENGTHS, Timestamp};
 
-use crate::{Closing, SyncSpec, Time, WallClock};
+use crate::spec::{Closing, SyncSpec};
+use crate::time::{Time, WallClock};
 
 const TIMESTAMP_NANOS: i64 = 10_000_000;
 
 #[derive(Debug)]
-pub(super) struct Sequencer {
+pub(super) struct SyncSequencer {
     pub(super) spec: SyncSpec,
     /// The sequence that packets now join, counted from the epoch.
     open: Option<i64>,
@@ -20,15 +21,10 @@ pub(super) struct Sequencer {
     lengths: ArrayVec<u16, MAX_LENGTHS>,
 }
 
-impl Sequencer {
+impl SyncSequencer {
     pub(super) fn new(spec: SyncSpec) -> Self {
-        Self {
-            spec,
-            open: None,
-            in_sequence: Count::default(),
-            in_period: Count::default(),
-            lengths: ArrayVec::new(),
-        }
+        let (in_sequence, in_period, lengths) = Default::default();
+        Self { spec, open: None, in_sequence, in_period, lengths }
     }
 
     /// Moves on to the sequence that `now` calls for, and gives the PDU that closes the last.

@@ -8,7 +8,8 @@ use std::time::Duration;
 use mbms_wire::checksum::Sum;
 use mbms_wire::{Ssrc, rtp};
 
-use crate::{Time, prefetch};
+use crate::prefetch;
+use crate::time::Time;
 
 const REMEMBERED: u8 = 64;
 /// After this long without a new packet, even the same bytes are a new start.
@@ -35,7 +36,7 @@ impl Fingerprint {
 
 #[derive(Debug)]
 #[repr(C)]
-pub(super) struct Duplicates {
+pub(super) struct DuplicateFilter {
     last: Fingerprint,
     forget_at: Time,
     length: u8,
@@ -46,7 +47,7 @@ pub(super) struct Duplicates {
     ring: [u32; REMEMBERED as usize],
 }
 
-impl Duplicates {
+impl DuplicateFilter {
     pub(super) const HOT_BYTES: usize = std::mem::offset_of!(Self, ring);
 
     pub(super) fn new() -> Self {

@@ -1,14 +1,15 @@
 //! A talk group, and all that happens to it.
 //!
-//! Each part keeps its state to itself, and has a few verbs. [`Group`] holds the parts, and `wiring`
+//! Each part keeps its state private, behind a few methods. [`Group`] holds the parts, and `wiring`
 //! passes each packet, command and timer among them. Outside a conversation a group is [`resting`].
 
+mod context;
 mod conversation;
 mod duplicates;
 mod groups;
+mod history;
 mod numbering;
 mod order;
-mod record;
 mod replay;
 mod reports;
 mod resting;
@@ -23,31 +24,33 @@ use std::mem::offset_of;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub(crate) use context::{Context, SharedState};
 pub(crate) use groups::Groups;
 pub(crate) use subchannels::Subchannel;
-pub(crate) use talkers::MAX_TALKERS;
-pub use wiring::SavedFloor;
-pub(crate) use wiring::Work;
+pub(crate) use wiring::CopyWork;
 
 use self::conversation::Conversation;
-use self::duplicates::Duplicates;
-use self::numbering::Numbers;
+use self::duplicates::DuplicateFilter;
+use self::history::PacketHistory;
+use self::numbering::SequenceNumbers;
 use self::order::FloorOrder;
-use self::record::Record;
 use self::replay::Replay;
-use self::reports::Reports;
+use self::reports::SenderReports;
 use self::servers::Servers;
-use self::state_log::{Serial, StateLog};
+use self::state_log::{StateLog, StateSerial};
 use self::subchannels::Subchannels;
-use self::talkers::{Ended, Talkers};
+use self::talkers::{BurstEnds, Talkers};
 use self::unicast::Unicast;
 use crate::arena::Arena;
 use crate::bearer::{Bearer, BurstId};
-use crate::context::{Alarm, GroupKey};
-use crate::keyring::Seal;
-use crate::tap::Target;
+use crate::ids::GroupKey;
+use crate::keyring::SealMode;
+use crate::options::GroupOptions;
+use crate::prefetch;
+use crate::spec::{Class, Delivery, GroupSpec};
+use crate::tap::TapTarget;
+use crate::timer_kind::TimerKind;
 use crate::wheel::Timer;
-use crate::{Class, Delivery, GroupOptions, GroupSpec, prefetch};
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
@@ -56,15 +59,15 @@ pub(crate) struct Group {
     conversation: Conversation,
     /// Made with its first listener.
     unicast: Option<Box<Unicast>>,
-    /// For floor states on bearers.
-    bearer_seal: Seal,
+    /// The protection of floor states on bearers.
+    bearer_seal: SealMode,
     replay_timer: Timer,
     silence_timer: Timer,
-    /// Whether a round of the bearers waits in the scheduler: for news, and for repeats.
+    /// Whether a job to send the bearers' signalling is queued: for new messages, and for repeats.
     is_signal_queued: (bool, bool),
     call: Call,
-    duplicates: Duplicates,
-    record: Record,
+    duplicates: DuplicateFilter,
+    history: PacketHistory,
 }
 
 /// The parts that unicast reads.
@@ -76,9 +79,9 @@ struct Call {
     spec: Arc<GroupSpec>,
     key: GroupKey,
     options: GroupOptions,
-    /// The least class of its bursts, as the API has it.
+    /// The lowest class that its bursts count as, set through the API.
     class: Class,
-    /// Its delivery, as the API has it.
+    /// Its delivery, if set through the API.
     delivery: Option<Delivery>,
     talkers: Talkers,
     floor: Floor,
@@ -91,22 +94,22 @@ struct Floor {
     replay: Replay,
     log: StateLog,
     /// The state that asks for Floor Ack when it first goes on a bearer.
-    probe: Option<Serial>,
+    probe: Option<StateSerial>,
     /// Whether the group is among those whose floor is to be saved.
     has_changed: bool,
     /// Where a server last sent a floor message from.
     server: Option<SocketAddr>,
     order: FloorOrder,
-    numbers: Numbers,
-    reports: Reports,
+    numbers: SequenceNumbers,
+    reports: SenderReports,
     /// Bursts that have ended, and keep their slots until their queued voice has gone.
-    draining: Ended,
+    draining: BurstEnds,
     /// The burst that has been reported as shed.
     shed: Option<BurstId>,
 }
 
 impl Floor {
-    /// Up to the end of a first state of common length.
+    /// The bytes to prefetch: up to the end of the log's first state, if that is of the usual length.
     const HOT_BYTES: usize = 176;
 }
 
@@ -122,10 +125,10 @@ impl Group {
     }
 
     /// Whether a tap is shown what reaches this group.
-    pub(crate) fn feeds(&self, target: Target) -> bool {
+    pub(crate) fn feeds(&self, target: TapTarget) -> bool {
         match target {
-            Target::Group(key) => key == self.call.key,
-            Target::Bearer(key) => self.call.subchannels.iter().any(|place| place.bearer() == key),
+            TapTarget::Group(key) => key == self.call.key,
+            TapTarget::Bearer(key) => self.call.subchannels.iter().any(|s| s.bearer() == key),
         }
     }
 
@@ -133,22 +136,22 @@ impl Group {
     #[inline]
     pub(crate) fn prefetch(&self) {
         prefetch::fields(self, offset_of!(Self, call.talkers) + Talkers::HOT_BYTES);
-        prefetch::fields(&self.duplicates, Duplicates::HOT_BYTES);
+        prefetch::fields(&self.duplicates, DuplicateFilter::HOT_BYTES);
     }
 
-    /// Fetches what those fields lead a voice packet to.
+    /// Prefetches what a voice packet reaches through the fields that `prefetch` has fetched.
     #[inline]
     pub(crate) fn prefetch_for_voice(&self, bearers: &Arena<Bearer>) {
         self.duplicates.prefetch();
         self.prefetch_bearer(bearers);
     }
 
-    /// Fetches what those fields lead a timer to.
+    /// Prefetches what a timer reaches through the fields that `prefetch` has fetched.
     #[inline]
-    pub(crate) fn prefetch_for_timer(&self, alarm: Alarm, bearers: &Arena<Bearer>) {
+    pub(crate) fn prefetch_for_timer(&self, kind: TimerKind, bearers: &Arena<Bearer>) {
         prefetch::whole(&self.call.spec.timers);
-        match alarm {
-            Alarm::Mapping(_) => self.call.subchannels.prefetch_map(),
+        match kind {
+            TimerKind::Mapping(_) => self.call.subchannels.prefetch_map(),
             _ => prefetch::fields(&self.call.floor, Floor::HOT_BYTES),
         }
         self.prefetch_bearer(bearers).inspect(|bearer| prefetch::whole(&bearer.backlog));
@@ -158,5 +161,14 @@ impl Group {
     fn prefetch_bearer<'a>(&self, bearers: &'a Arena<Bearer>) -> Option<&'a Bearer> {
         let first = self.call.subchannels.iter().next()?;
         bearers.get(first.bearer().0).inspect(|bearer| bearer.prefetch())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn groups_and_bearers_are_an_odd_number_of_lines() {
+        let sizes = [size_of::<super::Group>(), size_of::<super::Bearer>()];
+        assert_eq!(sizes.map(|size| size % 128), [64, 64], "adjust their padding: {sizes:?}");
     }
 }

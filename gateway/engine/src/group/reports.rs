@@ -7,8 +7,8 @@ use mbms_wire::floor::Message;
 use mbms_wire::rtcp::Compound;
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, mcpc};
 
-use crate::Time;
 use crate::bearer::Payload;
+use crate::time::Time;
 
 /// How long a report waits for its sender's first voice.
 const WAIT: Duration = Duration::from_secs(1);
@@ -17,23 +17,20 @@ const WAIT: Duration = Duration::from_secs(1);
 pub(super) type HeldReport = ArrayVec<u8, 192>;
 
 #[derive(Debug, Default)]
-pub(super) struct Reports {
-    /// The sum of the last one, to know its copy.
+pub(super) struct SenderReports {
+    /// The checksum of the last report, to recognise a copy.
     last: Option<u16>,
-    /// The sender of the one that waits, and until when.
+    /// The sender of the held report, and when that expires.
     early: Option<(Ssrc, Time)>,
     held: HeldReport,
 }
 
-impl Reports {
+impl SenderReports {
     /// Refuses a copy of the last report.
     pub(super) fn check_new(&mut self, report: Payload<'_>) -> Result<(), DropReason> {
         let sum = Some(report.sum.fold());
-        if std::mem::replace(&mut self.last, sum) == sum {
-            Err(DropReason::Duplicate)
-        } else {
-            Ok(())
-        }
+        let is_copy = std::mem::replace(&mut self.last, sum) == sum;
+        if is_copy { Err(DropReason::Duplicate) } else { Ok(()) }
     }
 
     /// Keeps a report until its sender is heard. Says whether an earlier one has given way.

@@ -1,31 +1,32 @@
 //! Orders the copies that cannot be made at once, for bearers and listeners alike.
 //!
 //! One packet in can be ten thousand out, so intake only queues a job. Each group has four queues.
-//! `ready` says whose is next, `serving` hands out the slices, and `shedding` gives up what is too old.
+//! `ready` picks the next group, `slices` hands out its work, and `shedding` drops voice in overload.
 
 mod capacity;
 mod class;
 mod clock;
+mod frame_rate;
 mod jobs;
-mod pace;
 mod ready;
-mod serving;
 mod shedding;
+mod slices;
 
 use std::cmp::Reverse;
 
 use mbms_wire::DropReason;
 
 use self::capacity::Capacity;
-pub use self::class::{CopyClass, Shedding};
-use self::clock::Clock;
-use self::jobs::{Jobs, List, MAX_JOBS};
-use self::ready::{PoolKey, Ready, Standing};
-pub(crate) use self::serving::Progress;
-use self::serving::Turn;
-use self::shedding::{Hearing, Overload, Talk};
-use crate::context::GroupKey;
-use crate::{Class, Time};
+pub use self::class::CopyClass;
+use self::clock::AgeClock;
+use self::jobs::{JobList, Jobs, MAX_JOBS};
+use self::ready::{PoolKey, QueueRank, ReadyGroups};
+use self::shedding::{ActiveBurst, Overload, ShedState};
+pub(crate) use self::slices::JobProgress;
+use self::slices::LoopTurn;
+use crate::ids::GroupKey;
+use crate::spec::Class;
+use crate::time::Time;
 
 /// How many copies are made before anything more urgent gets its turn.
 pub(crate) const SLICE: usize = 64;
@@ -53,35 +54,26 @@ pub(crate) struct VoiceRank {
 }
 
 /// All that the scheduler keeps for one group.
-#[derive(Clone, Copy, Debug)]
-struct Entry {
-    lists: [List; 4],
-    /// The class in whose line each queue stands.
+#[derive(Clone, Copy, Debug, Default)]
+struct GroupQueues {
+    lists: [JobList; 4],
+    /// The class under which each queue is listed in [`ReadyGroups`], if it is.
     lines: [Option<CopyClass>; 4],
     pool: PoolKey,
-    talk: Option<Talk>,
+    active: Option<ActiveBurst>,
     is_talking: bool,
-    has_news: bool,
+    has_changed: bool,
 }
 
-impl Entry {
-    const NEW: Self = Self {
-        lists: [List::EMPTY; 4],
-        lines: [None; 4],
-        pool: PoolKey::FIRST,
-        talk: None,
-        is_talking: false,
-        has_news: false,
-    };
-
-    fn list(&self, queue: Queue) -> List {
-        self.lists.get(queue as usize).copied().unwrap_or(List::EMPTY)
+impl GroupQueues {
+    fn list(&self, queue: Queue) -> JobList {
+        self.lists.get(queue as usize).copied().unwrap_or(JobList::EMPTY)
     }
 
     fn class(&self, queue: Queue) -> CopyClass {
         match queue {
             Queue::Floor => CopyClass::Floor,
-            Queue::Voice => self.talk.map_or(CopyClass::Normal, |talk| talk.rank.class.into()),
+            Queue::Voice => self.active.map_or(CopyClass::Normal, |it| it.rank.class.into()),
             Queue::Repeats => CopyClass::Repeat,
             Queue::Overlap => CopyClass::Overlap,
         }
@@ -95,14 +87,14 @@ pub(crate) struct Scheduler<W> {
     is_behind: bool,
     overload: Overload,
     jobs: Jobs<W>,
-    entries: Vec<Entry>,
-    ready: Ready,
+    entries: Vec<GroupQueues>,
+    ready: ReadyGroups,
     capacity: Capacity,
-    turn: Turn,
-    clock: Clock,
+    turn: LoopTurn,
+    clock: AgeClock,
     tickets: u64,
     /// The groups whose voice has been shed, resumed or has run out, each once.
-    news: Vec<GroupKey>,
+    changed: Vec<GroupKey>,
     /// The jobs of each class that have been given up, until they are counted.
     given_up: [u32; CopyClass::ALL.len()],
 }
@@ -115,12 +107,12 @@ impl<W: Clone> Scheduler<W> {
             overload: Overload::default(),
             jobs: Jobs::new(),
             entries: Vec::new(),
-            ready: Ready::default(),
+            ready: ReadyGroups::default(),
             capacity: Capacity::new(),
-            turn: Turn::default(),
-            clock: Clock::default(),
+            turn: LoopTurn::default(),
+            clock: AgeClock::default(),
             tickets: 0,
-            news: Vec::new(),
+            changed: Vec::new(),
             given_up: [0; _],
         }
     }
@@ -128,34 +120,30 @@ impl<W: Clone> Scheduler<W> {
     /// Makes all the room that a group can need. This allocates.
     pub(crate) fn add_group(&mut self, group: GroupKey, pool: &str) {
         let groups = self.entries.len().max(group.0 as usize + 1);
-        self.entries.resize(groups, Entry::NEW);
-        self.news.reserve(groups.saturating_sub(self.news.len()));
+        self.entries.resize(groups, GroupQueues::default());
+        self.changed.reserve(groups.saturating_sub(self.changed.len()));
         self.overload.reserve(groups);
-        let entry = Entry { pool: self.ready.join(group, pool), ..Entry::NEW };
+        let entry = GroupQueues { pool: self.ready.join(group, pool), ..GroupQueues::default() };
         self.entries.get_mut(group.0 as usize).into_iter().for_each(|place| *place = entry);
     }
 
     pub(crate) fn remove_group(&mut self, group: GroupKey) {
         self.discard(group);
         self.overload.forget(group);
-        self.news.retain(|other| *other != group);
+        self.changed.retain(|other| *other != group);
         self.entries.get(group.0 as usize).inspect(|entry| self.ready.leave(entry.pool));
     }
 
     /// Forgets all that a group has waiting.
     pub(crate) fn discard(&mut self, group: GroupKey) {
         for queue in [Queue::Floor, Queue::Voice, Queue::Repeats, Queue::Overlap] {
-            while self
-                .entries
-                .get(group.0 as usize)
-                .is_some_and(|entry| !entry.list(queue).is_empty())
-            {
+            while !self.list(group, queue).is_empty() {
                 self.pop(group, queue);
             }
         }
     }
 
-    /// While input is waiting, even single copies are queued: intake is cheap, and the kernel drops without rank.
+    /// While input piles up, all copies are queued: that is quick, and the kernel would drop regardless of rank.
     pub(crate) fn set_behind(&mut self, is_behind: bool) {
         self.is_behind = is_behind;
     }
@@ -164,7 +152,7 @@ impl<W: Clone> Scheduler<W> {
         self.credit = CREDIT;
     }
 
-    /// Whether so many copies may be made at once, without a job.
+    /// Whether these copies may be made at once, without queueing a job.
     #[inline]
     pub(crate) fn may_copy_now(&mut self, copies: usize) -> bool {
         let is_free = self.jobs.used() == 0 && !self.is_behind && !self.overload.is_on();
@@ -174,9 +162,7 @@ impl<W: Clone> Scheduler<W> {
 
     /// Whether a group's floor states come faster than they can be copied.
     pub(crate) fn floods(&self, group: GroupKey) -> bool {
-        self.entries
-            .get(group.0 as usize)
-            .is_some_and(|entry| entry.list(Queue::Floor).length >= MAX_FLOOR_JOBS)
+        self.list(group, Queue::Floor).length >= MAX_FLOOR_JOBS
     }
 
     /// Queues a job other than voice.
@@ -211,15 +197,11 @@ impl<W: Clone> Scheduler<W> {
     }
 
     pub(crate) fn has_voice(&self, group: GroupKey) -> bool {
-        self.jobs.used() > 0
-            && self
-                .entries
-                .get(group.0 as usize)
-                .is_some_and(|entry| !entry.list(Queue::Voice).is_empty())
+        self.jobs.used() > 0 && !self.list(group, Queue::Voice).is_empty()
     }
 
     pub(crate) fn is_shed(&self, group: GroupKey) -> bool {
-        self.overload.is_on() && self.talk(group).is_some_and(|talk| talk.hearing == Hearing::Shed)
+        self.overload.is_on() && self.active(group).is_some_and(|it| it.state == ShedState::Shed)
     }
 
     /// Whether anything waits that goes before repeats.
@@ -237,23 +219,24 @@ impl<W: Clone> Scheduler<W> {
     #[inline]
     pub(crate) fn next_deadline(&self) -> Option<Time> {
         let has_work =
-            self.jobs.used() > 0 && self.ready.best_class().is_some() || !self.news.is_empty();
+            self.jobs.used() > 0 && self.ready.best_class().is_some() || !self.changed.is_empty();
         if has_work { Some(Time::ZERO) } else { self.overload.next_review() }
     }
 
-    pub(crate) fn next_news(&mut self) -> Option<GroupKey> {
-        let group = self.news.pop()?;
-        self.entries.get_mut(group.0 as usize)?.has_news = false;
+    pub(crate) fn next_changed(&mut self) -> Option<GroupKey> {
+        let group = self.changed.pop()?;
+        self.entries.get_mut(group.0 as usize)?.has_changed = false;
         Some(group)
     }
 
     /// How many jobs of each class have been given up since the last call.
     pub(crate) fn take_given_up(&mut self) -> impl Iterator<Item = (CopyClass, u32)> + use<W> {
-        CopyClass::ALL
-            .iter()
-            .copied()
-            .zip(std::mem::take(&mut self.given_up))
-            .filter(|&(_, jobs)| jobs > 0)
+        let counts = std::mem::take(&mut self.given_up);
+        CopyClass::ALL.iter().copied().zip(counts).filter(|&(_, jobs)| jobs > 0)
+    }
+
+    fn list(&self, group: GroupKey, queue: Queue) -> JobList {
+        self.entries.get(group.0 as usize).map_or(JobList::EMPTY, |entry| entry.list(queue))
     }
 
     fn add(
@@ -272,10 +255,8 @@ impl<W: Clone> Scheduler<W> {
             CopyClass::ImminentPeril => 14,
             _ => 13,
         };
-        let list = entry
-            .lists
-            .get_mut(queue as usize)
-            .filter(|_| self.jobs.used() < MAX_JOBS / 16 * sixteenths)?;
+        let has_room = self.jobs.used() < MAX_JOBS / 16 * sixteenths;
+        let list = entry.lists.get_mut(queue as usize).filter(|_| has_room)?;
         self.jobs.push(list, work, packet, (now, self.clock))?;
         self.turn.note_intake();
         self.line_up(group, queue);
@@ -283,33 +264,26 @@ impl<W: Clone> Scheduler<W> {
     }
 
     fn pop(&mut self, group: GroupKey, queue: Queue) {
-        let entry = self.entries.get_mut(group.0 as usize);
-        entry
-            .and_then(|entry| entry.lists.get_mut(queue as usize))
-            .into_iter()
-            .for_each(|list| self.jobs.pop(list));
+        let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
+        entry.lists.get_mut(queue as usize).into_iter().for_each(|list| self.jobs.pop(list));
         self.line_up(group, queue);
     }
 
     /// Gives up a queue's oldest job.
     fn drop_first(&mut self, group: GroupKey, queue: Queue) {
-        let entry =
-            self.entries.get(group.0 as usize).filter(|entry| !entry.list(queue).is_empty());
-        let Some(count) =
-            entry.and_then(|entry| self.given_up.get_mut(entry.class(queue) as usize))
-        else {
-            return;
-        };
+        let Some(entry) = self.entries.get(group.0 as usize) else { return };
+        let count = self.given_up.get_mut(entry.class(queue) as usize);
+        let Some(count) = count.filter(|_| !entry.list(queue).is_empty()) else { return };
         *count += 1;
         self.pop(group, queue);
-        self.note_news(group);
+        self.note_change(group);
     }
 
-    /// Puts a queue in the line where it now belongs, or in none.
+    /// Lists a queue in [`ReadyGroups`] under its present class, or unlists it if it has nothing to send.
     fn line_up(&mut self, group: GroupKey, queue: Queue) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
         let is_held =
-            queue == Queue::Voice && entry.talk.is_some_and(|talk| !talk.hearing.is_heard());
+            queue == Queue::Voice && entry.active.is_some_and(|active| !active.state.is_heard());
         let wanted = (!is_held && !entry.list(queue).is_empty()).then(|| entry.class(queue));
         let Some(line) = entry.lines.get_mut(queue as usize).filter(|line| **line != wanted) else {
             return;
@@ -319,21 +293,20 @@ impl<W: Clone> Scheduler<W> {
         }
         if let Some(class) = wanted {
             self.tickets += 1;
-            let in_turn = Standing { ticket: Reverse(self.tickets), ..Standing::default() };
+            let in_turn = QueueRank { ticket: Reverse(self.tickets), ..QueueRank::default() };
             let oldest = self.jobs.first(entry.list(queue)).filter(|_| class.is_ranked());
-            let ranked = entry.talk.zip(oldest).map(|(Talk { rank, fits, .. }, oldest)| Standing {
-                priority: rank.priority,
-                fits,
-                ticket: Reverse(oldest.serial),
-            });
+            let ranked =
+                entry.active.zip(oldest).map(|(ActiveBurst { rank, fits, .. }, oldest)| {
+                    QueueRank { priority: rank.priority, fits, ticket: Reverse(oldest.serial) }
+                });
             self.ready.add(class, entry.pool, ranked.unwrap_or(in_turn), group);
         }
     }
 
-    fn note_news(&mut self, group: GroupKey) {
+    fn note_change(&mut self, group: GroupKey) {
         let entry = self.entries.get_mut(group.0 as usize);
-        if entry.is_some_and(|entry| !std::mem::replace(&mut entry.has_news, true)) {
-            self.news.push(group);
+        if entry.is_some_and(|entry| !std::mem::replace(&mut entry.has_changed, true)) {
+            self.changed.push(group);
         }
     }
 }

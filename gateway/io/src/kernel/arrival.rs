@@ -11,9 +11,9 @@ const OVERDUE: Duration = Duration::from_secs(1);
 
 /// Nanoseconds on the wall clock. A step of that clock can only misorder what waits at the time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Arrival(u64);
+pub(crate) struct ArrivalTime(u64);
 
-impl Arrival {
+impl ArrivalTime {
     /// Reads the control message of a [port's socket](super::bind_port).
     #[inline]
     pub(crate) fn read(control: &[u8]) -> Self {
@@ -25,7 +25,7 @@ impl Arrival {
         Self(time().unwrap_or_default())
     }
 
-    /// That of the datagram that a socket would give next, if it has one.
+    /// The arrival time of a socket's next datagram, if it has one.
     pub(crate) fn of_next(socket: RawFd) -> Option<Self> {
         let mut control = [0_u8; STAMP_SPACE];
         // SAFETY: the header is integers and raw pointers, for which zero is valid.

@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
-use crate::context::{BearerKey, Context};
-use crate::group::subchannels::{Coverage, RunningCall, Subchannels};
-use crate::group::{Call, Group, Subchannel};
-use crate::keyring::Seal;
-use crate::{CallState, Class, CommandError, GroupOptions, GroupSpec, Name, Placement, Sink};
+use crate::command::{CallState, CommandError, Placement};
+use crate::group::subchannels::{RunningCall, SubchannelSet, Subchannels};
+use crate::group::{Call, Context, Group, Subchannel};
+use crate::ids::BearerKey;
+use crate::keyring::SealMode;
+use crate::options::GroupOptions;
+use crate::output::Sink;
+use crate::spec::{Class, GroupSpec, Name};
 
 impl Group {
     /// Takes new settings. A subchannel that stays where it is keeps its slots.
@@ -22,7 +25,7 @@ impl Group {
         self.replace_subchannels(wanted, &spec.uri, cx);
         self.call.servers.update(&spec, cx.out.keyring);
         self.bearer_seal = match cx.out.keyring.seal_for(spec.bearer_key.as_ref()) {
-            Seal::Plain if spec.is_protected() => Seal::Missing,
+            SealMode::Plain if spec.is_protected() => SealMode::Missing,
             seal => seal,
         };
         let old = std::mem::replace(&mut self.call.spec, spec);
@@ -106,7 +109,7 @@ impl Group {
         let rule = (self.call.delivery(), self.call.spec.min_audience);
         let (subchannels, call) = self.running_call();
         let (left, has_gained) = subchannels.choose(rule, &call, cx);
-        if left != Coverage::default() {
+        if left != SubchannelSet::default() {
             self.end_sessions(&left, cx);
         }
         if has_gained {

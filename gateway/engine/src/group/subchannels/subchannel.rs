@@ -1,15 +1,18 @@
-//! A group's place on one bearer, and what it owes there.
+//! A group's subchannel on one bearer, and the signalling that is due there.
 
 use mbms_wire::subchannel::{self, AUDIO_LINE, FLOOR_LINE, Message};
 
-use super::Stream;
-use crate::bearer::{Lane, Meter, Turn, Urgency};
-use crate::context::{BearerKey, Context, GroupKey};
-use crate::group::state_log::Serial;
-use crate::group::talkers::Ended;
-use crate::{Sink, SubchannelSpec, Time};
+use super::StreamKind;
+use crate::bearer::{BacklogEntry, Meter, SignalKind, Urgency};
+use crate::group::Context;
+use crate::group::state_log::StateSerial;
+use crate::group::talkers::BurstEnds;
+use crate::ids::{BearerKey, GroupKey};
+use crate::output::Sink;
+use crate::spec::SubchannelSpec;
+use crate::time::Time;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Subchannel {
     pub(super) bearer: BearerKey,
     pub(super) mapped_on: BearerKey,
@@ -21,7 +24,7 @@ pub(crate) struct Subchannel {
     pub(super) in_use: bool,
     /// How many of the group's listeners are in the bearer's coverage.
     pub(super) listeners: u32,
-    /// The audience as the API has it.
+    /// The audience, if set through the API.
     pub(super) told_audience: Option<u32>,
     /// When handsets could first learn where the conversation now is.
     pub(super) first_mapped: Time,
@@ -33,38 +36,18 @@ pub(crate) struct Subchannel {
     /// How often a Taken that is not replayed is yet to be repeated.
     pub(super) quick_repeats: u8,
     /// The first floor state that it has not sent.
-    pub(super) next_state: Serial,
+    pub(super) next_state: StateSerial,
     pub(super) flood_meter: Meter,
     pub(super) floods: bool,
-    /// The backlog queue, if any, in which each lane waits.
+    /// The backlog queue, if any, in which each kind of signalling waits.
     map_queue: Option<Urgency>,
     floor_queue: Option<Urgency>,
 }
 
 impl Subchannel {
     pub(crate) fn new(bearer: BearerKey, mapped_on: BearerKey, place: &SubchannelSpec) -> Self {
-        Self {
-            bearer,
-            mapped_on,
-            media_port: place.media_port,
-            is_muxed: false,
-            voice: place.voice,
-            in_use: false,
-            listeners: 0,
-            told_audience: None,
-            first_mapped: Time::ZERO,
-            map: None,
-            map_message: Box::default(),
-            unmap: None,
-            paging: false,
-            replay: false,
-            quick_repeats: 0,
-            next_state: Serial::default(),
-            flood_meter: Meter::default(),
-            floods: false,
-            map_queue: None,
-            floor_queue: None,
-        }
+        let SubchannelSpec { media_port, voice, .. } = *place;
+        Self { bearer, mapped_on, media_port, voice, ..Self::default() }
     }
 
     pub(in crate::group) fn bearer(&self) -> BearerKey {
@@ -93,48 +76,48 @@ impl Subchannel {
     }
 
     #[inline]
-    pub(super) fn port(&self, stream: Stream) -> u16 {
+    pub(super) fn port(&self, stream: StreamKind) -> u16 {
         if self.is_muxed { self.media_port } else { self.media_port.wrapping_add(stream as u16) }
     }
 
-    /// The bearer on which a lane's messages go.
-    pub(super) fn carrier(&self, lane: Lane) -> BearerKey {
-        match lane {
-            Lane::Map => self.mapped_on,
-            Lane::Floor => self.bearer,
+    /// The bearer on which this kind of signalling goes.
+    pub(super) fn carrier(&self, kind: SignalKind) -> BearerKey {
+        match kind {
+            SignalKind::Map => self.mapped_on,
+            SignalKind::Floor => self.bearer,
         }
     }
 
-    pub(super) fn queued(&self, lane: Lane) -> Option<Urgency> {
-        match lane {
-            Lane::Map => self.map_queue,
-            Lane::Floor => self.floor_queue,
+    pub(super) fn queued(&self, kind: SignalKind) -> Option<Urgency> {
+        match kind {
+            SignalKind::Map => self.map_queue,
+            SignalKind::Floor => self.floor_queue,
         }
     }
 
-    /// Moves a lane to the back of a backlog queue, or with `None` out of the backlog.
+    /// Moves this kind of signalling to the back of a backlog queue, or with `None` out of the backlog.
     pub(super) fn queue(
         &mut self,
         group: GroupKey,
-        lane: Lane,
+        kind: SignalKind,
         urgency: Option<Urgency>,
         cx: &mut Context<'_, impl Sink>,
     ) {
-        let Some(carrier) = cx.bearers.get(self.carrier(lane)) else { return };
-        let turn = Turn { group, bearer: self.bearer, lane };
-        let queue = match lane {
-            Lane::Map => &mut self.map_queue,
-            Lane::Floor => &mut self.floor_queue,
+        let Some(carrier) = cx.bearers.get(self.carrier(kind)) else { return };
+        let entry = BacklogEntry { group, bearer: self.bearer, kind };
+        let queue = match kind {
+            SignalKind::Map => &mut self.map_queue,
+            SignalKind::Floor => &mut self.floor_queue,
         };
         if let Some(old) = std::mem::replace(queue, urgency) {
-            carrier.backlog.remove(turn, old);
+            carrier.backlog.remove(entry, old);
         }
         if let Some(urgency) = urgency {
-            carrier.backlog.push(turn, urgency);
+            carrier.backlog.push(entry, urgency);
         }
     }
 
-    pub(super) fn release_slots(&self, ended: &Ended, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn release_slots(&self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
         if let Some(bearer) = cx.bearers.get(self.bearer).filter(|_| !ended.is_empty()) {
             for &(burst, end) in ended {
                 bearer.release(burst, end, cx.now, &mut cx.out);
@@ -147,16 +130,21 @@ impl Subchannel {
         (self.bearer, self.media_port, self.voice) == (other.bearer, other.media_port, other.voice)
     }
 
-    pub(super) fn join(&self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
-        if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
-            carrier.add_lane(group, lane);
+    pub(super) fn join(&self, group: GroupKey, kind: SignalKind, cx: &mut Context<'_, impl Sink>) {
+        if let Some(carrier) = cx.bearers.get(self.carrier(kind)) {
+            carrier.add_member(group, kind);
         }
     }
 
-    pub(super) fn leave(&mut self, group: GroupKey, lane: Lane, cx: &mut Context<'_, impl Sink>) {
-        self.queue(group, lane, None, cx);
-        if let Some(carrier) = cx.bearers.get(self.carrier(lane)) {
-            carrier.remove_lane(group, lane);
+    pub(super) fn leave(
+        &mut self,
+        group: GroupKey,
+        kind: SignalKind,
+        cx: &mut Context<'_, impl Sink>,
+    ) {
+        self.queue(group, kind, None, cx);
+        if let Some(carrier) = cx.bearers.get(self.carrier(kind)) {
+            carrier.remove_member(group, kind);
         }
     }
 
@@ -169,8 +157,8 @@ impl Subchannel {
         self.is_muxed = bearer.options().mux;
         let subchannel = subchannel::Subchannel {
             address: bearer.spec().multicast,
-            media_port: self.port(Stream::Voice),
-            floor_port: self.port(Stream::Floor),
+            media_port: self.port(StreamKind::Voice),
+            floor_port: self.port(StreamKind::Floor),
             audio_line: AUDIO_LINE,
             floor_line: if self.is_muxed { 0 } else { FLOOR_LINE },
         };

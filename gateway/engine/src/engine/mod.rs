@@ -1,5 +1,8 @@
 //! The engine's entry points for packets and time.
 
+mod commands;
+mod queries;
+
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -8,45 +11,49 @@ use rustc_hash::FxHashMap;
 
 use crate::arena::{Arena, HugePageAdvice};
 use crate::bearer::{Bearer, Urgency};
-use crate::context::{Alarm, BearerKey, Context, GroupKey, Shared};
-use crate::group::Groups;
+use crate::command::SavedFloor;
+use crate::group::{Context, Groups, SharedState};
+use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
+use crate::output::{Counters, Sink};
 use crate::ports::Ports;
 use crate::scheduler::Scheduler;
-use crate::tap::Taps;
+use crate::spec::{Class, Name};
+use crate::tap::{Tapped, Taps};
+use crate::time::{Time, WallClock};
+use crate::timer_kind::TimerKind;
 use crate::wheel::Wheel;
-use crate::{Class, Counters, Name, SavedFloor, Sink, Tapped, Time, WallClock};
 
 /// How many timers are fetched ahead. More would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
 
 const BATCH: usize = 64;
-/// How many packets ahead memory is asked for.
+/// How many packets ahead of the current one a group's memory is prefetched.
 const LEAD: usize = 4;
 
 /// The bearers and groups of one worker.
 #[derive(Debug)]
 pub struct Engine {
-    pub(crate) ports: Ports,
-    pub(crate) groups: Groups,
-    pub(crate) shared: Shared,
-    pub(crate) group_keys: FxHashMap<Name, GroupKey>,
-    pub(crate) bearer_keys: FxHashMap<Name, BearerKey>,
-    pub(crate) stopping: bool,
-    /// The groups removed since floors were last taken, if they are taken.
-    pub(crate) removed: Vec<Name>,
+    ports: Ports,
+    groups: Groups,
+    shared: SharedState,
+    group_keys: FxHashMap<Name, GroupKey>,
+    bearer_keys: FxHashMap<Name, BearerKey>,
+    stopping: bool,
+    /// The groups removed since the last [`Engine::changed_floors`], if that is in use.
+    removed: Vec<Name>,
 }
 
 impl Engine {
     /// Makes an empty engine, whose own messages carry `ssrc`.
     pub fn new(ssrc: Ssrc) -> Self {
-        let shared = Shared {
-            bearers: Arena::new(),
+        let shared = SharedState {
+            bearers: Arena::default(),
             wheel: Wheel::new(),
             counters: Counters::default(),
             clock: WallClock::default(),
             taps: Taps::default(),
-            keyring: Keyring::new(),
+            keyring: Keyring::default(),
             least_class: Class::Normal,
             is_confirmed: true,
             changed_floors: None,
@@ -56,7 +63,7 @@ impl Engine {
         };
         Self {
             ports: Ports::default(),
-            groups: Groups::new(),
+            groups: Groups::default(),
             shared,
             group_keys: FxHashMap::default(),
             bearer_keys: FxHashMap::default(),
@@ -111,19 +118,15 @@ impl Engine {
     /// Does all that is due by `now`, and a few slices of the copies that wait.
     pub fn advance(&mut self, now: Time, sink: &mut impl Sink) {
         self.shared.scheduler.renew_credit();
-        self.ring_alarms(now, sink);
+        self.fire_timers(now, sink);
         self.make_copies(now, sink);
         self.shared.scheduler.renew_credit();
     }
 
     /// When [`Engine::advance`] must next be called; `None` if only input can bring work.
     pub fn next_deadline(&self) -> Option<Time> {
-        self.shared
-            .wheel
-            .next_deadline()
-            .into_iter()
-            .chain(self.shared.scheduler.next_deadline())
-            .min()
+        let SharedState { wheel, scheduler, .. } = &self.shared;
+        wheel.next_deadline().into_iter().chain(scheduler.next_deadline()).min()
     }
 
     /// Sets the wall clocks, at the start and after each step. SYNC follows with its next packet.
@@ -143,8 +146,8 @@ impl Engine {
         self.shared.least_class = class;
     }
 
-    /// Says whether the groups are known to be this gateway's still. While they are not, it sends
-    /// Maps, Unmaps and replays for a group, and closes SYNC's sequences, only beside fresh packets.
+    /// Says whether the cluster confirms that this gateway still owns its groups. If not, it sends
+    /// Maps, Unmaps and replays, and closes SYNC's sequences, only while packets keep coming for them.
     pub fn set_confirmed(&mut self, is_confirmed: bool) {
         self.shared.is_confirmed = is_confirmed;
     }
@@ -152,10 +155,8 @@ impl Engine {
     /// The floor of each group whose floor has changed since the last call; `None` where there is
     /// nothing to replay. The first call begins to keep track. This allocates.
     pub fn changed_floors(&mut self) -> Vec<(Name, Option<SavedFloor>)> {
-        let changed = self
-            .shared
-            .changed_floors
-            .get_or_insert_with(|| Vec::with_capacity(self.group_keys.len()));
+        let reserved = || Vec::with_capacity(self.group_keys.len());
+        let changed = self.shared.changed_floors.get_or_insert_with(reserved);
         let floors = changed.drain(..).filter_map(|key| {
             let group = self.groups.get_mut(key)?;
             Some((group.spec().name.clone(), group.take_floor()))
@@ -168,11 +169,11 @@ impl Engine {
         &self.shared.counters
     }
 
-    fn ring_alarms(&mut self, now: Time, sink: &mut impl Sink) {
+    fn fire_timers(&mut self, now: Time, sink: &mut impl Sink) {
         loop {
-            for _ in 0..self.prefetch_alarms(now).max(1) {
-                let Some((alarm, deadline)) = self.shared.wheel.pop(now) else { return };
-                ring(alarm, deadline, &mut self.groups, &mut self.shared.context(now, sink));
+            for _ in 0..self.prefetch_timers(now).max(1) {
+                let Some((kind, deadline)) = self.shared.wheel.pop(now) else { return };
+                fire(kind, deadline, &mut self.groups, &mut self.shared.context(now, sink));
             }
         }
     }
@@ -186,26 +187,26 @@ impl Engine {
             cx.out.group = Some(slice.group);
             let outcome = group.work(&mut slice.work, &packet, slice.limit, cx);
             if let Some((class, delay)) = cx.scheduler.end_slice(slice, outcome, now) {
-                cx.out.delayed(class, delay);
+                cx.out.sink.delayed(class, delay);
                 group.release_drained(cx);
             }
         }
-        while let Some(key) = cx.scheduler.next_news() {
+        while let Some(key) = cx.scheduler.next_changed() {
             cx.out.group = Some(key);
             self.groups.get_mut(key).into_iter().for_each(|group| group.follow_scheduler(cx));
         }
         cx.scheduler.take_given_up().for_each(|(class, packets)| cx.out.given_up(class, packets));
     }
 
-    /// Fetches what the next few timers will touch, and says how many those are.
-    fn prefetch_alarms(&self, now: Time) -> usize {
-        let alarms: ArrayVec<Alarm, PREFETCHED> =
+    /// Prefetches the memory that the next few timers will touch, and returns the number of timers.
+    fn prefetch_timers(&self, now: Time) -> usize {
+        let timers: ArrayVec<TimerKind, PREFETCHED> =
             self.shared.wheel.peek(now).take(PREFETCHED).collect();
         let groups =
-            alarms.iter().filter_map(|&alarm| Some((alarm, self.groups.awake(alarm.group()?)?)));
+            timers.iter().filter_map(|&kind| Some((kind, self.groups.awake(kind.group()?)?)));
         groups.clone().for_each(|(_, group)| group.prefetch());
-        groups.for_each(|(alarm, group)| group.prefetch_for_timer(alarm, &self.shared.bearers));
-        alarms.len()
+        groups.for_each(|(kind, group)| group.prefetch_for_timer(kind, &self.shared.bearers));
+        timers.len()
     }
 }
 
@@ -232,23 +233,23 @@ fn deliver(
     outcome
 }
 
-fn ring(alarm: Alarm, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl Sink>) {
-    cx.out.group = alarm.group();
-    match (alarm, alarm.group().and_then(|key| groups.get_mut(key))) {
-        (Alarm::Silence(_), Some(group)) => group.check_silence(cx),
-        (Alarm::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),
-        (Alarm::Replay(_), Some(group)) => group.repeat_state(due, cx),
-        (Alarm::Resend(_), Some(group)) => group.resend_state(cx),
-        (Alarm::Probe(_), Some(group)) => group.judge_probe(cx),
-        (Alarm::Grant(_), Some(group)) => group.give_up_grant(cx),
-        (Alarm::Backlog(key), _) => {
-            while let Some((turn, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
+fn fire(kind: TimerKind, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl Sink>) {
+    cx.out.group = kind.group();
+    match (kind, kind.group().and_then(|key| groups.get_mut(key))) {
+        (TimerKind::Silence(_), Some(group)) => group.check_silence(cx),
+        (TimerKind::Mapping(_), Some(group)) => group.repeat_mapping(due, cx),
+        (TimerKind::Replay(_), Some(group)) => group.repeat_state(due, cx),
+        (TimerKind::Resend(_), Some(group)) => group.resend_state(cx),
+        (TimerKind::Probe(_), Some(group)) => group.judge_probe(cx),
+        (TimerKind::Grant(_), Some(group)) => group.give_up_grant(cx),
+        (TimerKind::Backlog(key), _) => {
+            while let Some((entry, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
                 && !(urgency == Urgency::Repeat && yields_to_voice(key, cx))
-                && let Some(group) = groups.get_mut(turn.group)
-                && group.take_turn(turn, urgency, cx)
+                && let Some(group) = groups.get_mut(entry.group)
+                && group.serve_backlog(entry, urgency, cx)
             {}
         }
-        (Alarm::Slots(key), _) => {
+        (TimerKind::Slots(key), _) => {
             while let Some((group, change)) = cx.bearers.get(key).and_then(Bearer::next_slot_change)
             {
                 cx.out.group = Some(group);
@@ -258,7 +259,7 @@ fn ring(alarm: Alarm, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl 
                 bearer.settle(None, cx.now, cx.wheel, &mut cx.out);
             }
         }
-        (Alarm::Sequence(key), _) => {
+        (TimerKind::Sequence(key), _) => {
             if let Some(bearer) = cx.bearers.get(key) {
                 bearer.end_sequence(cx.is_confirmed, cx.now, cx.wheel, &mut cx.out);
             }

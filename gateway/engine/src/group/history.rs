@@ -1,15 +1,16 @@
-//! What has become of a group's packets, kept to explain why it is not heard.
+//! A group's latest arrivals and drops, kept to explain why it is not heard.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use mbms_wire::{DropCounts, DropReason};
 
-use crate::context::BearerKey;
-use crate::{Arrival, Explanation, Time};
+use crate::ids::BearerKey;
+use crate::status::{Arrival, Explanation};
+use crate::time::Time;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Record {
+pub(super) struct PacketHistory {
     from_listener: Option<(Time, SocketAddr)>,
     from_stranger: Option<(Time, SocketAddr)>,
     last_drop: Option<(Time, SocketAddr, DropReason)>,
@@ -18,7 +19,7 @@ pub(super) struct Record {
     drops: DropCounts,
 }
 
-impl Record {
+impl PacketHistory {
     pub(super) fn is_empty(&self) -> bool {
         let has_arrival = self.from_listener.or(self.from_stranger).is_some();
         !has_arrival && self.last_drop.is_none() && self.last_held_back.is_none()
@@ -48,7 +49,7 @@ impl Record {
         last.map(|(at, _, reason)| (now.since(at), reason))
     }
 
-    /// Its own part of an explanation.
+    /// The fields of an explanation that come from this history.
     pub(super) fn explain(&self, now: Time) -> Explanation {
         let arrival = |(at, from): (Time, SocketAddr)| Arrival { age: now.since(at), from };
         Explanation {

@@ -6,8 +6,8 @@ use arrayvec::ArrayVec;
 use mbms_wire::MAX_PAYLOAD;
 
 use super::{CopyClass, Queue, SLICE, Scheduler};
-use crate::Time;
-use crate::context::GroupKey;
+use crate::ids::GroupKey;
+use crate::time::Time;
 
 /// The least and the most work in one turn of the loop, in copies.
 const TURN: (usize, usize) = (2 * SLICE, 8 * SLICE);
@@ -15,11 +15,11 @@ const TURN: (usize, usize) = (2 * SLICE, 8 * SLICE);
 const LONGEST_TURN: Duration = Duration::from_millis(50);
 /// For this long a floor state lets its own group's earlier voice go first, so that an Idle
 /// does not overtake the last word.
-const COURTESY: Duration = Duration::from_millis(2);
+const VOICE_FIRST: Duration = Duration::from_millis(2);
 
 /// One turn of the caller's loop.
 #[derive(Debug, Default)]
-pub(super) struct Turn {
+pub(super) struct LoopTurn {
     began: Time,
     /// The jobs queued since the last.
     intake: usize,
@@ -28,7 +28,7 @@ pub(super) struct Turn {
     done_for_floor: usize,
 }
 
-impl Turn {
+impl LoopTurn {
     pub(super) fn note_intake(&mut self) {
         self.intake += 1;
     }
@@ -36,19 +36,19 @@ impl Turn {
 
 /// A job, lent out for one slice.
 #[derive(Debug)]
-pub(crate) struct Slice<W> {
+pub(crate) struct JobSlice<W> {
     pub(crate) group: GroupKey,
     pub(crate) work: W,
     /// The most copies to make.
     pub(crate) limit: usize,
     queue: Queue,
-    /// The line whose turn it is.
+    /// The class that is being served.
     line: CopyClass,
 }
 
 /// What is left of a job after a slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Progress {
+pub(crate) enum JobProgress {
     More,
     /// Only its overlap copies.
     Overlap,
@@ -63,16 +63,13 @@ impl<W: Clone> Scheduler<W> {
         if last.intake < self.jobs.used() {
             self.clock.advance(length.min(LONGEST_TURN), last.done_for_floor, last.done);
         }
-        if last.done >= last.allowance
-            && last.done > 0
-            && last.intake < self.jobs.used()
-            && length <= LONGEST_TURN
-        {
+        let was_busy = last.done >= last.allowance && last.done > 0;
+        if was_busy && last.intake < self.jobs.used() && length <= LONGEST_TURN {
             self.capacity.note_busy_turn(last.done, length);
         }
-        // Copying keeps pace with intake, and yet neither shuts out the other.
+        // The allowance follows the intake, within bounds, so that neither copying nor receiving starves.
         let allowance = last.intake.clamp(TURN.0, TURN.1);
-        self.turn = Turn { began: now, allowance, ..Turn::default() };
+        self.turn = LoopTurn { began: now, allowance, ..LoopTurn::default() };
         self.review(now);
     }
 
@@ -81,7 +78,7 @@ impl<W: Clone> Scheduler<W> {
         &mut self,
         packet: &mut ArrayVec<u8, MAX_PAYLOAD>,
         now: Time,
-    ) -> Option<Slice<W>> {
+    ) -> Option<JobSlice<W>> {
         let allowance = self.turn.allowance.checked_sub(self.turn.done).filter(|&left| left > 0)?;
         let (line, group, queue) = loop {
             let (line, group) = self.ready.next()?;
@@ -105,14 +102,14 @@ impl<W: Clone> Scheduler<W> {
         packet.try_extend_from_slice(self.jobs.first_packet(list)).ok()?;
         let (work, limit) =
             (self.jobs.first(list)?.work.clone(), allowance.min(self.ready.allowance(line)));
-        Some(Slice { group, work, limit, queue, line })
+        Some(JobSlice { group, work, limit, queue, line })
     }
 
     /// Takes a job back after work worth `cost` copies. If it is done, gives its class and its time in the queue.
     pub(crate) fn end_slice(
         &mut self,
-        Slice { group, work, queue, line, .. }: Slice<W>,
-        (cost, progress): (usize, Progress),
+        JobSlice { group, work, queue, line, .. }: JobSlice<W>,
+        (cost, progress): (usize, JobProgress),
         now: Time,
     ) -> Option<(CopyClass, Duration)> {
         let cost = cost.max(1);
@@ -123,21 +120,21 @@ impl<W: Clone> Scheduler<W> {
             self.tickets += 1;
             self.ready.yield_turn(line, entry.pool, self.tickets);
         } else if let Some(next) =
-            self.jobs.second(entry.list(queue)).filter(|_| progress != Progress::More)
+            self.jobs.second(entry.list(queue)).filter(|_| progress != JobProgress::More)
         {
             self.ready.yield_turn(line, entry.pool, next.serial);
         }
         self.ready.charge(line, cost);
         let (class, job) = (entry.class(queue), self.jobs.first_mut(entry.list(queue))?);
         (job.work, job.cost) = (work, job.cost + cost as u32);
-        if progress == Progress::More {
+        if progress == JobProgress::More {
             return None;
         }
         let waited = now.since(job.queued);
-        if let Some(talk) = entry.talk.as_mut().filter(|_| queue == Queue::Voice) {
-            talk.cost = job.cost;
+        if let Some(active) = entry.active.as_mut().filter(|_| queue == Queue::Voice) {
+            active.cost = job.cost;
         }
-        if let (Progress::Overlap, Queue::Voice, [_, voice, _, overlap]) =
+        if let (JobProgress::Overlap, Queue::Voice, [_, voice, _, overlap]) =
             (progress, queue, &mut entry.lists)
         {
             self.jobs.pass_on(voice, overlap);
@@ -152,12 +149,12 @@ impl<W: Clone> Scheduler<W> {
     fn yields_to_own_voice(&self, group: GroupKey, now: Time) -> bool {
         let Some(entry) = self.entries.get(group.0 as usize) else { return false };
         let [_, Some(voice_class), ..] = entry.lines else { return false };
-        let jobs = self
-            .jobs
-            .first(entry.list(Queue::Floor))
-            .zip(self.jobs.first(entry.list(Queue::Voice)));
-        jobs.is_some_and(|(floor, voice)| {
-            voice.serial < floor.serial && now < floor.queued + COURTESY
-        }) && !self.ready.has_any_between(CopyClass::Floor, voice_class)
+        let oldest = |queue| self.jobs.first(entry.list(queue));
+        let Some((floor, voice)) = oldest(Queue::Floor).zip(oldest(Queue::Voice)) else {
+            return false;
+        };
+        voice.serial < floor.serial
+            && now < floor.queued + VOICE_FIRST
+            && !self.ready.has_any_between(CopyClass::Floor, voice_class)
     }
 }

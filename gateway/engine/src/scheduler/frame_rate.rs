@@ -2,21 +2,21 @@
 
 use std::time::Duration;
 
-use crate::Time;
+use crate::time::Time;
 
 /// Speech mostly comes as one frame in each packet.
 const USUAL: Duration = Duration::from_millis(20);
-/// Older packets count for half after so many.
+/// Older packets count for half after this many new ones.
 const HALF_LIFE: u32 = 16;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Pace {
+pub(super) struct FrameRate {
     pub(super) last: Time,
     span: Duration,
     gaps: u32,
 }
 
-impl Pace {
+impl FrameRate {
     pub(super) fn new(now: Time) -> Self {
         Self { last: now, span: USUAL, gaps: 1 }
     }

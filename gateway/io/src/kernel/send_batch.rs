@@ -19,7 +19,7 @@ const LONGEST: usize = 2048;
 const CONTROL_SPACE: usize = 24 + 24 + 40;
 
 /// Messages that own their bytes, in the order in which they are to leave.
-pub(crate) struct Batch {
+pub(crate) struct SendBatch {
     messages: Box<[Message]>,
     length: usize,
 }
@@ -51,7 +51,7 @@ struct Message {
     bytes: ArrayVec<u8, LONGEST>,
 }
 
-impl Batch {
+impl SendBatch {
     pub(crate) const CAPACITY: usize = 64;
 
     pub(crate) fn new() -> Self {
@@ -108,7 +108,7 @@ impl Batch {
             u16::try_from(header.len() + payload.len()).map_err(|_| DropReason::OverMtu)?;
         let headers =
             Headers::new(flow.from, flow.to, flow.marking, length, joint_sum(header, payload));
-        // To a raw socket, a port would name a protocol.
+        // The port stays zero, since a raw socket would read it as a protocol number.
         let mut flow = *flow;
         flow.to.set_port(0);
         self.push(socket, &flow, &[headers.as_bytes(), header, payload])

@@ -5,14 +5,17 @@ use std::sync::Arc;
 
 use mbms_wire::DropReason;
 
+use super::Engine;
 use crate::bearer::Bearer;
-use crate::context::{BearerKey, Context, GroupKey, Shared};
-use crate::group::{Group, Groups, Subchannel};
-use crate::tap::Target;
-use crate::{
-    BearerOptions, BearerSpec, Command, CommandError, Engine, GroupOptions, GroupSpec,
-    ListenerOptions, ListenerSpec, Name, Notice, Reply, Sink, Subject, Time,
-};
+use crate::command::{Command, CommandError, Reply};
+use crate::event::Notice;
+use crate::group::{Context, Group, Groups, SharedState, Subchannel};
+use crate::ids::{BearerKey, GroupKey};
+use crate::options::{BearerOptions, GroupOptions, ListenerOptions};
+use crate::output::Sink;
+use crate::spec::{BearerSpec, GroupSpec, ListenerSpec, Name};
+use crate::tap::{Subject, TapTarget};
+use crate::time::Time;
 
 impl Engine {
     /// Carries out one command.
@@ -68,8 +71,8 @@ impl Engine {
             }
             Command::Tap(tap, subject) => {
                 let target = subject.map(|subject| match subject {
-                    Subject::Group(name) => self.group_key(&name).map(Target::Group),
-                    Subject::Bearer(name) => self.bearer_key(&name).map(Target::Bearer),
+                    Subject::Group(name) => self.group_key(&name).map(TapTarget::Group),
+                    Subject::Bearer(name) => self.bearer_key(&name).map(TapTarget::Bearer),
                 });
                 self.shared.taps.set(tap, target.transpose()?);
             }
@@ -95,8 +98,8 @@ impl Engine {
         let was_on_air = bearer.is_on_air();
         bearer.is_blocked = is_blocked;
         if bearer.is_on_air() != was_on_air {
-            cx.out.notice(Notice::BearerUp(name.clone(), !was_on_air));
-            for_each_member(key, &mut self.groups, cx, |group, cx| group.map_again(key, cx));
+            cx.out.sink.notice(Notice::BearerUp(name.clone(), !was_on_air));
+            for_each_of(members(key, cx), &mut self.groups, cx, |it, cx| it.map_again(key, cx));
         }
         Ok(())
     }
@@ -115,7 +118,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes a handset's word that it has joined its group's subchannel on these bearers, or has left
+    /// Takes a handset's report that it has joined its group's subchannel on these bearers, or has left
     /// it. That holds until the subchannel's next Unmap, or until the bearer leaves its coverage.
     pub fn report_session(
         &mut self,
@@ -158,16 +161,15 @@ impl Engine {
     ) -> Result<(), CommandError> {
         self.check_running()?;
         let Some(&key) = self.bearer_keys.get(&spec.name) else {
-            let (name, Shared { bearers, wheel, keyring, .. }) =
+            let (name, SharedState { bearers, wheel, keyring, .. }) =
                 (spec.name.clone(), &mut self.shared);
             let key =
                 bearers.insert(|key| Bearer::new(BearerKey(key), spec, options, wheel, keyring));
             self.bearer_keys.insert(name, BearerKey(key));
             let cx = &mut self.shared.context(now, sink);
-            cx.bearers
-                .get(BearerKey(key))
-                .into_iter()
-                .for_each(|new| new.close_sequence(now, cx.wheel, &mut cx.out));
+            if let Some(new) = cx.bearers.get(BearerKey(key)) {
+                new.close_sequence(now, cx.wheel, &mut cx.out);
+            }
             return Ok(());
         };
         let cx = &mut self.shared.context(now, sink);
@@ -178,17 +180,17 @@ impl Engine {
             || bearer.options().mux != options.mux;
         let goes_off_air = old.up && !spec.up;
         if let Some(tmgi) = spec.tmgi.filter(|_| old.tmgi != spec.tmgi) {
-            cx.out.notice(Notice::TmgiChanged(spec.name.clone(), tmgi));
+            cx.out.sink.notice(Notice::TmgiChanged(spec.name.clone(), tmgi));
         }
         if old.up != spec.up && !bearer.is_blocked {
-            cx.out.notice(Notice::BearerUp(spec.name.clone(), spec.up));
+            cx.out.sink.notice(Notice::BearerUp(spec.name.clone(), spec.up));
         }
         bearer.update(spec, options, now, cx.wheel, &mut cx.out);
         if goes_off_air {
-            for_each_member(key, &mut self.groups, cx, |group, cx| group.page(key, cx));
+            for_each_of(members(key, cx), &mut self.groups, cx, |it, cx| it.page(key, cx));
         }
         if moved {
-            for_each_member(key, &mut self.groups, cx, |group, cx| group.map_again(key, cx));
+            for_each_of(members(key, cx), &mut self.groups, cx, |it, cx| it.map_again(key, cx));
         }
         Ok(())
     }
@@ -199,7 +201,7 @@ impl Engine {
             return Err(CommandError::BearerInUse(name));
         }
         self.bearer_keys.remove(&name);
-        self.shared.taps.forget(Target::Bearer(BearerKey(key)));
+        self.shared.taps.forget(TapTarget::Bearer(BearerKey(key)));
         if let Some(bearer) = self.shared.bearers.free(key) {
             bearer.destroy(&mut self.shared.wheel);
         }
@@ -230,10 +232,9 @@ impl Engine {
             let key = self.groups.insert(&spec, &mut self.shared.wheel);
             self.group_keys.insert(spec.name.clone(), key);
             self.shared.scheduler.add_group(key, spec.name.pool());
-            self.shared
-                .changed_floors
-                .iter_mut()
-                .for_each(|all| all.reserve(self.group_keys.len()));
+            if let Some(changed) = &mut self.shared.changed_floors {
+                changed.reserve(self.group_keys.len());
+            }
             key
         });
         if let Some(group) = self.groups.get_mut(key) {
@@ -259,7 +260,7 @@ impl Engine {
         group.spec().addresses().for_each(|local| self.ports.remove(local));
         if let Some(key) = self.group_keys.remove(&name) {
             self.groups.remove(key);
-            self.shared.taps.forget(Target::Group(key));
+            self.shared.taps.forget(TapTarget::Group(key));
             if let Some(changed) = &mut self.shared.changed_floors {
                 changed.retain(|&other| other != key);
                 self.removed.push(name);
@@ -275,13 +276,8 @@ impl Engine {
         work: impl Fn(&mut Group, &mut Context<'_, S>),
     ) {
         let cx = &mut self.shared.context(now, sink);
-        let keys: BTreeSet<u32> = self.group_keys.values().map(|key| key.0).collect();
-        for key in keys {
-            if let Some(group) = self.groups.get_mut(GroupKey(key)) {
-                cx.out.group = Some(GroupKey(key));
-                work(group, cx);
-            }
-        }
+        let keys = self.group_keys.values().map(|key| key.0).collect();
+        for_each_of(keys, &mut self.groups, cx, work);
     }
 
     fn group_key(&self, name: &Name) -> Result<GroupKey, CommandError> {
@@ -295,16 +291,20 @@ impl Engine {
     }
 }
 
-fn for_each_member<S: Sink>(
-    bearer: BearerKey,
+/// The groups that have a subchannel or a Map on a bearer.
+fn members(bearer: BearerKey, cx: &mut Context<'_, impl Sink>) -> BTreeSet<u32> {
+    cx.bearers.get(bearer).iter().flat_map(|bearer| bearer.members()).map(|key| key.0).collect()
+}
+
+fn for_each_of<S: Sink>(
+    keys: BTreeSet<u32>,
     groups: &mut Groups,
     cx: &mut Context<'_, S>,
     work: impl Fn(&mut Group, &mut Context<'_, S>),
 ) {
-    let members = cx.bearers.get(bearer).map_or(&[][..], |bearer| bearer.members());
-    for member in members.iter().map(|key| key.0).collect::<BTreeSet<_>>() {
-        if let Some(group) = groups.get_mut(GroupKey(member)) {
-            cx.out.group = Some(GroupKey(member));
+    for key in keys.into_iter().map(GroupKey) {
+        if let Some(group) = groups.get_mut(key) {
+            cx.out.group = Some(key);
             work(group, cx);
         }
     }
