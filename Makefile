@@ -12,7 +12,7 @@ PYTHON_SOURCES := examples/python gateway/daemon/tests/control_api/interop vm
 RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 
-.PHONY: build demo python test lint fuzz bench package
+.PHONY: build demo python test lint advisories fuzz bench package
 .PHONY: check-release check-install check-package check-cargo-install check-vm
 
 build: ## The programs, in target/release
@@ -51,6 +51,13 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	$(VENV)/bin/ruff format $(RUFF) --check $(PYTHON_SOURCES)
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" $(PROTOC) --mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS)
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --config-file examples/python/mypy.ini --strict $(PYTHON_SOURCES)
+
+# Not part of `lint`, since the database is on the internet.
+advisories: $(VENV)/requirements-lint.txt ## The dependencies, against the RustSec database of security advisories
+	@$(VENV)/bin/cargo-deny --locked fetch db || { \
+		echo "error: nothing was checked: the advisory database cannot be fetched; run this where github.com can be reached" >&2; \
+		exit 1; }
+	$(VENV)/bin/cargo-deny --locked check --hide-inclusion-graph advisories
 
 fuzz: $(VENV)/requirements-fuzz.txt ## Every fuzz target, side by side, for ten minutes
 	@scripts/install-packages build
