@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use clap::Args;
 use mbms_control_api::v1::gateway_client::GatewayClient;
+use mbms_input::duration;
 use prost::Name;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Uri};
 use tonic::{Response, Status};
@@ -40,8 +41,8 @@ pub(crate) struct Options {
     #[arg(long, global = true, env = "MBMS_SERVER_NAME", value_name = "NAME")]
     server_name: Option<String>,
     /// How long to wait for each answer.
-    #[arg(long, global = true, value_name = "TIME", default_value = "10s")]
-    timeout: humantime::Duration,
+    #[arg(long, global = true, value_name = "TIME", default_value = "10s", value_parser = duration::parse)]
+    timeout: Duration,
     /// Print proto3 JSON instead of tables.
     #[arg(long, global = true)]
     json: bool,
@@ -65,7 +66,7 @@ fn default_server() -> &'static str {
 impl Session {
     /// Connects only with the first call, so that wrong usage is told first.
     pub(crate) fn new(options: Options) -> Result<Self, Failure> {
-        let endpoint = options.endpoint()?.connect_timeout(*options.timeout);
+        let endpoint = options.endpoint()?.connect_timeout(options.timeout);
         Ok(Self { channel: endpoint.http2_keep_alive_interval(KEEPALIVE).connect_lazy(), options })
     }
 
@@ -89,7 +90,8 @@ impl Session {
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T, Failure> {
         let Options { server, timeout, .. } = &self.options;
-        let answer = tokio::time::timeout(**timeout, call).await.map_err(|_| {
+        let answer = tokio::time::timeout(*timeout, call).await.map_err(|_| {
+            let timeout = humantime::format_duration(*timeout);
             let mend = "check --server, or raise --timeout (a change may still have been made)";
             Failure::Error(
                 Exit::Unavailable,

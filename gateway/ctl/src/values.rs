@@ -3,16 +3,12 @@
 use std::time::{Duration, SystemTime};
 
 use mbms_control_api::v1 as api;
+use mbms_input::duration;
+pub(crate) use mbms_input::rate::parse as parse_bitrate;
 use mbms_wire::DropReason;
 
-pub(crate) fn parse_bitrate(text: &str) -> Result<u32, &'static str> {
-    let rate = mbms_wire::bitrate::parse(text).filter(|&rate| rate > 0);
-    rate.ok_or("give a rate in bits, up to 4 Gbit/s, such as 260kbps or 260000")
-}
-
-pub(crate) fn parse_time(text: &str) -> Result<prost_types::Duration, &'static str> {
-    let span = humantime::parse_duration(&text.to_lowercase()).ok();
-    span.and_then(|span| span.try_into().ok()).ok_or("give a time with its unit, such as 500ms")
+pub(crate) fn parse_time(text: &str) -> Result<prost_types::Duration, String> {
+    duration::parse(text)?.try_into().map_err(|_| "that is too long; give a shorter time".into())
 }
 
 pub(crate) fn parse_instant(text: &str) -> Result<prost_types::Timestamp, &'static str> {

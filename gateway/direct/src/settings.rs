@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use clap::value_parser;
+use mbms_input::duration;
 
 use crate::Name;
 
@@ -17,34 +18,34 @@ const LONGEST_HOLD: Duration = Duration::from_secs(4);
 #[non_exhaustive]
 pub struct Settings {
     /// How long to listen for a talker after starting, and after being overridden.
-    #[arg(long, value_name = "TIME", default_value = "450ms", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "450ms", value_parser = duration::parse)]
     pub listen: Duration,
     /// How many Floor Requests go unanswered before the floor is taken (C201).
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     pub requests: u8,
     /// The wait after each Floor Request (T201).
-    #[arg(long, value_name = "TIME", default_value = "40ms", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "40ms", value_parser = duration::parse)]
     pub request_interval: Duration,
     /// How often a talker repeats Floor Taken.
-    #[arg(long, value_name = "TIME", default_value = "200ms", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "200ms", value_parser = duration::parse)]
     pub taken_interval: Duration,
     /// How many times Floor Release is sent.
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     pub releases: u8,
     /// The time between Floor Releases.
-    #[arg(long, value_name = "TIME", default_value = "40ms", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "40ms", value_parser = duration::parse)]
     pub release_interval: Duration,
     /// How long a talker who is no longer heard keeps the floor (T203).
-    #[arg(long, value_name = "TIME", default_value = "4s", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "4s", value_parser = duration::parse)]
     pub talker_timeout: Duration,
     /// The longest burst, so that a stuck button does not block the group.
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = duration::parse)]
     pub talk_limit: Duration,
     /// The pause in the user's voice that lets the button go.
-    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = duration::parse)]
     pub release_after: Duration,
     /// How much of the user's latest voice is kept while someone else has the floor.
-    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = time)]
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration::parse)]
     pub hold: Duration,
 }
 
@@ -111,8 +112,4 @@ pub(crate) fn name(of: &str, id: &str) -> Result<Name, SetupError> {
     Name::new(id.as_bytes()).ok_or_else(|| {
         SetupError(format!("the ID of a {of} has {} bytes; give a URI of 1 to 255", id.len()))
     })
-}
-
-fn time(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text).map_err(|_| "write a time with its unit, as 40ms or 4s".into())
 }

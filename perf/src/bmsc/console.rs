@@ -61,7 +61,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 
 fn timed(text: &str) -> Result<(Duration, Command)> {
     let (seconds, command) = text.split_once(':').unwrap_or(("0", text));
-    let at = seconds.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let at = mbms_input::duration::parse_or_seconds(seconds).ok();
     Ok((at.context("give seconds before the colon")?, command.parse()?))
 }
 

@@ -16,10 +16,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::value_parser;
 use mbms_direct::Settings;
+use mbms_input::duration::within;
+use mbms_input::percentage::Scale;
 
 use self::contention::Contention;
 use self::report::Report;
-use crate::plan::share;
 
 /// The options of `mbms-perf direct`.
 #[derive(Clone, Debug, clap::Parser)]
@@ -34,20 +35,20 @@ pub struct Options {
     /// The most handsets in one.
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u8).range(2..=64))]
     max_handsets: u8,
-    /// The share of packets that each receiver misses, as 10% or 0.1.
-    #[arg(long, value_name = "SHARE", default_value = "10%", value_parser = share)]
+    /// The share of packets that each receiver misses.
+    #[arg(long, value_name = "PERCENT", default_value = "10%", value_parser = Scale::Fraction)]
     loss: f64,
     /// The share of pairs that cannot hear each other for the first second.
-    #[arg(long, value_name = "SHARE", default_value = "20%", value_parser = share)]
+    #[arg(long, value_name = "PERCENT", default_value = "20%", value_parser = Scale::Fraction)]
     hidden: f64,
     /// The share of handsets that make an emergency call.
-    #[arg(long, value_name = "SHARE", default_value = "5%", value_parser = share)]
+    #[arg(long, value_name = "PERCENT", default_value = "5%", value_parser = Scale::Fraction)]
     emergencies: f64,
     /// All press their buttons within this time.
-    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = time::<0, 500>)]
+    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = within("0ms", "500ms"))]
     spread: Duration,
     /// Each packet takes up to this long to each receiver.
-    #[arg(long, value_name = "TIME", default_value = "10ms", value_parser = time::<1, 1000>)]
+    #[arg(long, value_name = "TIME", default_value = "10ms", value_parser = within("1ms", "1s"))]
     delay: Duration,
     /// The same seed gives the same run.
     #[arg(long, value_name = "N", default_value_t = 1)]
@@ -57,12 +58,6 @@ pub struct Options {
     json: bool,
     #[command(flatten)]
     settings: Settings,
-}
-
-fn time<const LEAST_MS: u128, const MOST_MS: u128>(text: &str) -> Result<Duration, String> {
-    let time = humantime::parse_duration(text).ok();
-    time.filter(|time| (LEAST_MS..=MOST_MS).contains(&time.as_millis()))
-        .ok_or_else(|| format!("write a time with its unit, from {LEAST_MS}ms to {MOST_MS}ms"))
 }
 
 /// Runs the contentions. It fails if any ends with two talkers in range of each other, or with none.

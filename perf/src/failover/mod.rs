@@ -20,6 +20,7 @@ use std::time::Duration;
 use std::{mem, thread};
 
 use anyhow::{Context, Result, ensure};
+use mbms_input::duration::within;
 
 use self::changes::Changes;
 use self::etcd::Etcd;
@@ -43,7 +44,7 @@ pub struct Options {
     #[arg(long, default_value = "af_xdp", value_parser = ["af_xdp", "io_uring", "sockets"])]
     pub backend: String,
     /// At the end, also stop all of etcd for this long, from 1s to 10m.
-    #[arg(long, value_name = "TIME", value_parser = outage)]
+    #[arg(long, value_name = "TIME", value_parser = within("1s", "10m"))]
     pub etcd_outage: Option<Duration>,
     /// Print JSON instead of text.
     #[arg(long)]
@@ -54,11 +55,6 @@ pub struct Options {
     /// etcd's program. Without it, the one on PATH, or the one that `make test` unpacks.
     #[arg(long, value_name = "FILE")]
     pub etcd: Option<PathBuf>,
-}
-
-fn outage(text: &str) -> Result<Duration, &'static str> {
-    let time = humantime::parse_duration(text).ok();
-    time.filter(|it| (1..=600).contains(&it.as_secs())).ok_or("give a time from 1s to 10m")
 }
 
 /// Runs the drill in namespaces of its own, and tells of each fault on standard error.

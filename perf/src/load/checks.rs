@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use clap::Args;
+use mbms_input::duration;
+use mbms_input::percentage::Scale;
 
 use super::outcome::{Check, Distribution, Outcome};
 
@@ -15,26 +17,21 @@ const MAX_LATENCY: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug, Default, Args)]
 #[command(next_help_heading = "Thresholds")]
 pub struct Thresholds {
-    /// The most loss, in percent.
-    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
+    /// The most loss, in percent, such as 0.1%.
+    #[arg(long, value_name = "PERCENT", default_value = "0%", value_parser = Scale::Percent)]
     pub max_loss: f64,
-    /// The most voice without a slot, in percent.
-    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    /// The most voice without a slot, in percent, such as 5%.
+    #[arg(long, value_name = "PERCENT", value_parser = Scale::Percent)]
     pub max_no_slot: Option<f64>,
     /// The longest 99th percentile of latency, such as 5ms.
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     pub max_p99: Option<Duration>,
     /// The longest latency. Without it, 1s.
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     pub max_latency: Option<Duration>,
     /// The longest late entry. Without it, what the scenario's timers allow.
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     pub max_late_entry: Option<Duration>,
-}
-
-fn percent(text: &str) -> Result<f64, &'static str> {
-    let number = text.trim_end_matches('%').trim().parse().ok();
-    number.filter(|it| (0.0..=100.0).contains(it)).ok_or("give a percentage from 0 to 100")
 }
 
 impl Thresholds {

@@ -36,7 +36,7 @@ pub struct Options {
     #[arg(default_value = "4-of-20")]
     scenario: String,
     /// How long to send, in place of the scenario's time.
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = mbms_input::duration::parse)]
     duration: Option<Duration>,
     /// In place of the scenario's seed.
     #[arg(long)]

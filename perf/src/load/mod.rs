@@ -24,5 +24,6 @@ mod search;
 mod table;
 #[cfg(test)]
 mod tests;
+mod values;
 
 pub use command::{Options, run};

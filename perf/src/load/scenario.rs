@@ -4,9 +4,11 @@ use std::fs;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use mbms_input::text::{NOT_TEXT, decode, normalized};
 use serde::{Deserialize, Serialize};
 
+use super::values;
 use crate::server::FRAME;
 
 /// The scenarios that are built in, by name.
@@ -50,7 +52,7 @@ pub struct Scenario {
     /// One line on what it stands for.
     pub description: String,
     /// How long voice is sent.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "values::time")]
     pub duration: Duration,
     /// The same seed gives the same packets at the same times.
     pub seed: u64,
@@ -61,19 +63,20 @@ pub struct Scenario {
     /// How many bursts a bearer carries at once.
     pub slots: u32,
     /// A bearer's cap in bit/s at a `pace` of 1. Without it, enough for its slots and signalling.
+    #[serde(deserialize_with = "values::bitrate")]
     pub bitrate: Option<u32>,
     /// The mode of AMR-WB, in kbit/s.
     pub codec: f64,
     /// How many times as often as every 20 ms a talker sends.
     pub pace: f64,
     /// Between repeats of Floor Taken.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "values::time")]
     pub replay_taken: Duration,
     /// Between repeats of Floor Idle.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "values::time")]
     pub replay_idle: Duration,
     /// Between Maps.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "values::time")]
     pub map: Duration,
     /// The kinds of group that each bearer is home to.
     pub groups: Vec<Class>,
@@ -92,20 +95,22 @@ pub struct Class {
     /// Higher wins a slot.
     pub priority: u32,
     /// The share of bursts that are emergency calls.
+    #[serde(deserialize_with = "values::share")]
     pub emergency: f64,
     /// Each group's listeners in the coverage of its home bearer.
     pub listeners: u32,
     /// Each group's listeners on unicast.
     pub unicast_listeners: u32,
     /// The mean length of a burst.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "values::time")]
     pub burst: Duration,
     /// The mean time between bursts.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "values::time")]
     pub pause: Duration,
     /// How both vary.
     pub lengths: Lengths,
     /// The share of a burst's time that is silence, with a short frame every 160 ms.
+    #[serde(deserialize_with = "values::share")]
     pub silence: f64,
 }
 
@@ -275,8 +280,8 @@ impl Class {
         ensure!(plain && (1..=24).contains(&self.name.len()), "name: use 1 to 24 of a-z, 0-9, -");
         within("count", self.count, 1.0..=4096.0)?;
         within("bearers", self.bearers, 1.0..=f64::from(bearers))?;
-        within("emergency", self.emergency, 0.0..=1.0)?;
-        within("silence", self.silence, 0.0..=0.9)?;
+        within("emergency in percent", 100.0 * self.emergency, 0.0..=100.0)?;
+        within("silence in percent", 100.0 * self.silence, 0.0..=90.0)?;
         within("listeners", self.listeners, 0.0..=500.0)?;
         within("unicast_listeners", self.unicast_listeners, 0.0..=500.0)?;
         within("burst in seconds", self.burst.as_secs_f64(), 0.02..=86_400.0)?;
@@ -290,12 +295,13 @@ pub(super) fn read(name: &str) -> Result<String> {
     if let Some((_, text)) = built_in.clone().find(|(known, _)| *known == name) {
         return Ok(text.into());
     }
-    fs::read_to_string(name).map_err(|error| {
+    let bytes = fs::read(name).map_err(|error| {
         let known = Vec::from_iter(built_in.map(|(known, _)| known)).join(", ");
-        anyhow::anyhow!(
-            "cannot read scenario {name}: {error}; give a TOML file, or {known}, overload"
-        )
-    })
+        anyhow!("cannot read scenario {name}: {error}; give a TOML file, or {known}, overload")
+    })?;
+    let text = normalized(&decode(bytes).map_err(|_| anyhow!("scenario {name}: {NOT_TEXT}"))?);
+    values::warnings(&text).iter().for_each(|warning| eprintln!("warning: {name}: {warning}"));
+    Ok(text)
 }
 
 fn within(key: &str, value: impl Into<f64>, range: RangeInclusive<f64>) -> Result<()> {

@@ -9,7 +9,10 @@ mod tests;
 use std::io::Write;
 
 use anyhow::{Context, Result};
+use clap::builder::TypedValueParser;
 use clap::value_parser;
+use mbms_input::duration;
+use mbms_input::percentage::Scale;
 use serde::Serialize;
 
 pub use overflow::Talkers;
@@ -28,11 +31,11 @@ pub struct Options {
     /// How many groups share the bearer.
     #[arg(long, default_value_t = 20, value_parser = value_parser!(u16).range(1..=4096))]
     groups: u16,
-    /// The share of the busy hour for which each group talks, as 10% or 0.1.
-    #[arg(long, default_value = "10%", value_parser = activity, value_name = "SHARE")]
+    /// The share of the busy hour for which each group talks.
+    #[arg(long, default_value = "10%", value_parser = Scale::Fraction.try_map(activity), value_name = "PERCENT")]
     activity: f64,
     /// The share of voice that may find no slot.
-    #[arg(long, default_value = "1%", value_parser = share, value_name = "SHARE")]
+    #[arg(long, default_value = "1%", value_parser = Scale::Fraction, value_name = "PERCENT")]
     overflow: f64,
     /// Take this many slots, whatever the overflow.
     #[arg(long, conflicts_with = "overflow", value_parser = value_parser!(u8).range(1..=64))]
@@ -165,26 +168,17 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     Ok(table::write(options, &plan, out)?)
 }
 
-pub(crate) fn share(text: &str) -> Result<f64, String> {
-    let (digits, whole) = text.strip_suffix('%').map_or((text, 1.0), |digits| (digits, 100.0));
-    let share = digits.trim().parse().ok().map(|number: f64| number / whole);
-    share
-        .filter(|share| (0.0..=1.0).contains(share))
-        .ok_or_else(|| "a share is from 0% to 100%; write it as 10% or 0.1".into())
-}
-
-fn activity(text: &str) -> Result<f64, String> {
-    let activity = share(text)?;
-    if activity > 0.0 {
-        Ok(activity)
+fn activity(share: f64) -> Result<f64, &'static str> {
+    if share > 0.0 {
+        Ok(share)
     } else {
-        Err("groups that never talk need no slot; give more than 0%".into())
+        Err("groups that never talk need no slot; give more than 0%")
     }
 }
 
-fn seconds(text: &str) -> Result<f64, String> {
-    let seconds = text.strip_suffix('s').unwrap_or(text).trim().parse().ok();
+fn seconds(text: &str) -> Result<f64, &'static str> {
+    let seconds = duration::parse_or_seconds(text).ok().map(|time| time.as_secs_f64());
     seconds
         .filter(|seconds| (0.1..=3600.0).contains(seconds))
-        .ok_or_else(|| "a burst lasts from 0.1 to 3600 seconds; write it as 5 or 5s".into())
+        .ok_or("a burst lasts from 0.1 to 3600 seconds; write it as 5 or 5s")
 }

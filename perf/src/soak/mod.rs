@@ -25,6 +25,7 @@ use std::{mem, panic, thread};
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
+use mbms_input::duration::within;
 
 use self::findings::{Invariant, seconds};
 use self::process::Usage;
@@ -40,7 +41,7 @@ const LOOK: Duration = Duration::from_secs(1);
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// How long the calls run, from 30s to 24h.
-    #[arg(long, value_name = "TIME", default_value = "30m", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "30m", value_parser = within("30s", "24h"))]
     pub duration: Duration,
     /// The same seed and duration give the same faults.
     #[arg(long, default_value_t = 1)]
@@ -51,11 +52,6 @@ pub struct Options {
     /// The gateway's program. Without it, the one beside this program or on PATH.
     #[arg(long, value_name = "FILE")]
     pub gateway: Option<PathBuf>,
-}
-
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let time = humantime::parse_duration(text).ok();
-    time.filter(|it| (30..=86_400).contains(&it.as_secs())).ok_or("give a time from 30s to 24h")
 }
 
 /// Runs a soak in namespaces of its own, and tells of each fault on standard error.

@@ -1,19 +1,17 @@
 //! The command `key`. A secret is never an argument, which every user of the host could read.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 use mbms_control_api::v1 as api;
+use mbms_input::key_file;
 use mbms_wire::srtcp::Secret;
 
 use crate::failure::Failure;
 use crate::output::{self, Details, escaped};
 use crate::session::Session;
 use crate::values::{self, parse_ssrc};
-
-const MOST_BYTES: usize = 4096;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -78,17 +76,9 @@ impl Command {
 }
 
 fn read(path: &Path) -> Result<api::KeySecret, String> {
-    let (mut text, most) = (String::new(), MOST_BYTES as u64 + 1);
-    let outcome = if path == Path::new("-") {
-        io::stdin().take(most).read_to_string(&mut text)
-    } else {
-        File::open(path).and_then(|file| file.take(most).read_to_string(&mut text))
-    };
-    let Secret { key, salt, rand, cs_id } =
-        match outcome.map_err(|error| format!("cannot read it: {error}"))? {
-            1..=MOST_BYTES => text.parse()?,
-            _ => return Err(format!("it must be text of 1 to {MOST_BYTES} bytes")),
-        };
+    let is_stdin = path == Path::new("-");
+    let text = if is_stdin { key_file::read_from(io::stdin()) } else { key_file::read(path) }?;
+    let Secret { key, salt, rand, cs_id } = text.parse()?;
     Ok(api::KeySecret { key: key.to_vec(), salt: salt.to_vec(), rand: rand.to_vec(), cs_id })
 }
 

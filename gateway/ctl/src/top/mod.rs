@@ -10,6 +10,7 @@ use std::thread;
 use std::time::Duration;
 
 use clap::Args;
+use mbms_input::duration;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use tokio::signal::unix::{SignalKind, signal};
@@ -25,8 +26,8 @@ const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 #[derive(Args)]
 pub(crate) struct Top {
     /// The time between updates, 100ms or more.
-    #[arg(long, value_name = "TIME", default_value = "1s")]
-    interval: humantime::Duration,
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration::parse)]
+    interval: Duration,
 }
 
 enum Input {
@@ -36,7 +37,7 @@ enum Input {
 
 impl Top {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
-        if *self.interval < SHORTEST_INTERVAL {
+        if self.interval < SHORTEST_INTERVAL {
             return Err(Failure::usage("--interval is too short; give 100ms or more"));
         }
         if session.wants_json() || !io::stdout().is_terminal() || !io::stdin().is_terminal() {
@@ -54,7 +55,7 @@ impl Top {
         thread::spawn(move || while keys.blocking_send(Input::Terminal(event::read())).is_ok() {});
         let outcome = tokio::select! {
             outcome = show(terminal, view, inputs) => outcome.map_err(terminal_failure),
-            () = poll(session, *self.interval, sender) => Ok(()),
+            () = poll(session, self.interval, sender) => Ok(()),
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
         };

@@ -42,6 +42,7 @@ impl Files {
         let digits: String = SECRET.iter().map(|byte| format!("{byte:02x}")).collect();
         let text = format!("key = {digits}\nsalt = {}\n", "10".repeat(12));
         fs::write(self.path("secret"), text).unwrap();
+        fs::set_permissions(self.path("secret"), Permissions::from_mode(0o600)).unwrap();
         gateway.json(&self.line("key create k --mki 7 --file", "secret"))
     }
 }

@@ -1,6 +1,7 @@
 //! The command `key`, and the flags that name keys.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
 
 use serde_json::json;
 
@@ -13,6 +14,7 @@ fn keys_come_from_a_file_or_standard_input_and_are_named_by_flags() {
     let (gateway, directory) = (Gateway::start(), tempfile::tempdir().unwrap());
     let file = directory.path().join("secret");
     fs::write(&file, format!("key = {KEY}\nrand = {}\n", "10".repeat(16))).unwrap();
+    fs::set_permissions(&file, Permissions::from_mode(0o600)).unwrap();
     let mut shown =
         gateway.text(&format!("key create a --mki 0x30000001 --file {}", file.display()));
     shown += &success(
@@ -44,4 +46,15 @@ fn keys_come_from_a_file_or_standard_input_and_are_named_by_flags() {
     fs::write(&file, KEY).unwrap();
     let line = format!("key create c --mki 1 --file {}", file.display());
     assert_fails(&mut gateway.command(&line), 2, "line 1 must be");
+}
+
+#[test]
+fn a_key_file_may_be_utf_16_but_not_open_to_every_user() {
+    let (gateway, file) = (Gateway::start(), tempfile::NamedTempFile::new().unwrap());
+    let text = format!("\u{feff}key = {KEY}\r\nrand = {}\r\n", "10".repeat(16));
+    fs::write(&file, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
+    let line = format!("key create a --mki 1 --timeout 20S --file {}", file.path().display());
+    assert_eq!(gateway.json(&line)["id"], "a");
+    fs::set_permissions(&file, Permissions::from_mode(0o644)).unwrap();
+    assert_fails(&mut gateway.command(&line), 2, "chmod o=");
 }

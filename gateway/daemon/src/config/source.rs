@@ -6,10 +6,10 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
+use mbms_input::key_file;
+use mbms_input::text::{NOT_TEXT, decode, normalized};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
-
-use super::keys::read_private;
 
 const MAX_BYTES: u64 = 64 << 20;
 
@@ -62,9 +62,7 @@ impl Source {
                 "a configuration file is at most 64 MiB; is this the right file?".into(),
             ));
         }
-        let text = decode(bytes).map_err(|line| {
-            fail(line, "this is not UTF-8 or UTF-16 text; save the file as UTF-8".into())
-        })?;
+        let text = decode(bytes).map_err(|line| fail(line, NOT_TEXT.into()))?;
         let source = Self::new(path, &text);
         // A reload would take it to mean that every bearer and group of the file is to go.
         if source.text.trim().is_empty() {
@@ -75,7 +73,7 @@ impl Source {
     }
 
     pub(super) fn new(path: &Path, text: &str) -> Self {
-        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+        let text = normalized(text);
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset as u32).collect();
         let (text_digest, secrets) = (digest(&text), Mutex::default());
         Self { path: path.into(), text, text_digest, line_ends, secrets }
@@ -88,7 +86,7 @@ impl Source {
 
     /// Reads a file of secrets that the text names.
     pub(super) fn read_secret(&self, path: &Path) -> Result<Zeroizing<String>, String> {
-        let text = read_private(path)?;
+        let text = key_file::read(path)?;
         let mut secrets = self.secrets.lock().unwrap_or_else(PoisonError::into_inner);
         secrets.push((path.into(), digest(&text)));
         Ok(text)
@@ -97,7 +95,7 @@ impl Source {
     /// Whether the file, and each file of secrets, is as it was read.
     pub(super) fn is_current(&self) -> bool {
         let is_same = |(path, old): &(PathBuf, [u8; 32])| {
-            read_private(path).is_ok_and(|text| digest(&text) == *old)
+            key_file::read(path).is_ok_and(|text| digest(&text) == *old)
         };
         self.secrets.lock().is_ok_and(|secrets| secrets.iter().all(is_same))
             && Self::read(&self.path).is_ok_and(|new| new.text_digest == self.text_digest)
@@ -136,22 +134,4 @@ impl Source {
 
 fn digest(text: &str) -> [u8; 32] {
     Sha256::digest(text).into()
-}
-
-/// Reads UTF-8, or UTF-16 with or without its mark. An error gives the line, where it is known.
-pub(super) fn decode(bytes: Vec<u8>) -> Result<String, Option<usize>> {
-    let unit: fn([u8; 2]) -> u16 = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-        _ => {
-            return String::from_utf8(bytes).map_err(|error| {
-                let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-                Some(valid.split(|&byte| byte == b'\n').count())
-            });
-        }
-    };
-    let (pairs, odd) = bytes.as_chunks();
-    let text: Option<String> =
-        char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect();
-    text.filter(|text| odd.is_empty() && !text.contains('\0')).ok_or(None)
 }

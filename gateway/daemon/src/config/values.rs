@@ -1,6 +1,7 @@
 //! The kinds of value in a configuration file, in the forms in which people write them.
 
 use mbms_control_api::v1 as api;
+use mbms_input::rate;
 use mbms_wire::bitrate;
 use toml::de::DeValue;
 
@@ -46,8 +47,7 @@ pub(super) fn positive(value: &DeValue<'_>) -> Result<u32, String> {
 }
 
 pub(super) fn duration(value: &DeValue<'_>) -> Result<prost_types::Duration, String> {
-    let span =
-        value.as_str().and_then(|text| humantime::parse_duration(&text.trim().to_lowercase()).ok());
+    let span = value.as_str().and_then(|text| mbms_input::duration::parse(text).ok());
     let span = span.and_then(|span| span.try_into().ok());
     span.ok_or_else(|| expected("a time with its unit, such as \"500ms\" or \"30s\"", value))
 }
@@ -65,12 +65,11 @@ pub(super) fn duration_or_off(
 
 pub(super) fn bitrate(value: &DeValue<'_>) -> Result<u32, String> {
     let rate = match value {
-        DeValue::String(text) => bitrate::parse(text),
+        DeValue::String(text) => rate::parse(text).ok(),
         DeValue::Float(number) => number.as_str().parse().ok().and_then(bitrate::whole),
         _ => number(value).ok(),
     };
-    let mend = "a rate in bits, up to 4 Gbit/s, such as \"260 kbit/s\", \"260kbps\" or 260000";
-    rate.filter(|&rate| rate > 0).ok_or_else(|| expected(mend, value))
+    rate.filter(|&rate| rate > 0).ok_or_else(|| expected(rate::FORM, value))
 }
 
 pub(super) fn port_range(value: &DeValue<'_>) -> Result<api::PortRange, String> {

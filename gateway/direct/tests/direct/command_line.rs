@@ -27,6 +27,7 @@ fn each_refusal_names_its_cause_or_mend_and_no_secret() {
     for (name, text, mode) in [
         ("good", &good, 0o600),
         ("open", &good, 0o644),
+        ("utf-16", &good.chars().flat_map(|letter| [letter, '\0']).collect(), 0o600),
         ("short", &good.replace("= 5e", "= "), 0o600),
         ("huge", &good.repeat(100), 0o600),
     ] {
@@ -46,6 +47,7 @@ fn each_refusal_names_its_cause_or_mend_and_no_secret() {
         (format!("{JOIN} --talk [::]:5002 --play 127.0.0.1:5002"), "different ports"),
         (format!("{JOIN} --talk localhost:5002"), "numeric address"),
         (format!("{RELAY} --mb2u 127.0.0.1:0 --group g --ports-ahead 1"), "cannot be used with"),
+        (format!("{JOIN} --hold 500MS --key 1:utf-16"), "no interface"),
         (format!("{JOIN} --key good"), "0x40000001:crew.key"),
         (format!("{JOIN} --key 1:open"), "chmod o="),
         (format!("{JOIN} --key 1:short"), "12 bytes"),

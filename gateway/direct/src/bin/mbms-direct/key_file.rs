@@ -1,19 +1,14 @@
 //! Keys named on the command line. A secret is never an argument, which every user could read.
 
-use std::fs::File;
-use std::io::Read;
-use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::{Context, Error, Result};
 use mbms_direct::Keys;
 use mbms_wire::srtcp::{Cipher, Mki, Secret};
-use zeroize::Zeroizing;
 
 /// How a key is written on the command line.
 pub(crate) const SYNTAX: &str = "MKI:FILE";
-const MAX_BYTES: usize = 4096;
 
 #[derive(Clone, Debug)]
 pub(crate) struct KeyFile {
@@ -30,14 +25,7 @@ pub(crate) fn load(files: &[KeyFile]) -> Result<Keys> {
 
 impl KeyFile {
     fn cipher(&self) -> Result<Cipher> {
-        let file = File::open(&self.path)?;
-        let is_private = file.metadata()?.permissions().mode() & 0o007 == 0;
-        ensure!(is_private, "it is open to every user; run `chmod o=` on it");
-        // With all its room at once, it leaves no copies behind.
-        let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_BYTES + 2));
-        file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-        let text = str::from_utf8(&bytes).ok().filter(|text| text.len() <= MAX_BYTES);
-        let text = text.with_context(|| format!("it must be text of at most {MAX_BYTES} bytes"))?;
+        let text = mbms_input::key_file::read(&self.path).map_err(Error::msg)?;
         let secret: Secret = text.parse().map_err(Error::msg)?;
         Ok(Cipher::new(&secret.master(self.mki)?, self.mki))
     }
