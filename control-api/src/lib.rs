@@ -3,6 +3,8 @@
 #![forbid(unsafe_code)]
 
 mod codec;
+pub mod connection;
+pub mod pages;
 
 /// The package `mbms.v1`.
 #[allow(missing_docs)]

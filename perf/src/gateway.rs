@@ -1,7 +1,8 @@
 //! The real `mbms-gateway`, run as a child process and followed through its log.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
+use crate::control::Control;
 use crate::site::{Host, Site};
 
 const PROGRAM: &str = "mbms-gateway";
@@ -41,7 +43,21 @@ impl Gateway {
 
     /// Starts the gateway on its host with this configuration, and waits until it is ready.
     pub fn start(program: &Path, site: &Site, configuration: &str) -> Result<Self> {
+        Self::start_with_keys(program, site, configuration, [])
+    }
+
+    /// Like [`Gateway::start`], with the name and text of each key file that the configuration names.
+    pub(crate) fn start_with_keys(
+        program: &Path,
+        site: &Site,
+        configuration: &str,
+        key_files: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self> {
         let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
+        for (name, text) in key_files {
+            fs::write(directory.path().join(&name), text)?;
+            fs::set_permissions(directory.path().join(name), Permissions::from_mode(0o600))?;
+        }
         Self::start_in(directory, program, site, configuration)
     }
 
@@ -69,6 +85,10 @@ impl Gateway {
     pub fn control(&self) -> impl Iterator<Item = &str> {
         let (_, endpoints) = self.ready.split_once(" control=").unwrap_or_default();
         endpoints.trim_end().split_terminator(',')
+    }
+
+    pub(crate) fn api(&self) -> Result<Control> {
+        Control::plain(self.control().next().context("the gateway has no API")?)
     }
 
     /// Where its configuration, its log and by default its state are.

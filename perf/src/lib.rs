@@ -5,14 +5,17 @@
 
 #![forbid(unsafe_code)]
 
+mod air;
 pub mod bmsc;
 pub mod capture;
 pub mod compare;
+mod control;
 pub mod demo;
 pub mod direct;
 pub mod failover;
 pub mod gateway;
 pub mod handset;
+mod host;
 pub mod inbox;
 pub mod listen;
 pub mod load;
@@ -22,3 +25,4 @@ pub mod report;
 pub mod server;
 pub mod site;
 pub mod soak;
+mod subcommand;

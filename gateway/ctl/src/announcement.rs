@@ -6,7 +6,7 @@ use mbms_control_api::v1 as api;
 use crate::failure::Failure;
 use crate::output::escaped;
 use crate::session::Session;
-use crate::values::parse_positive;
+use crate::values::{choice, parse_positive};
 
 #[derive(Args)]
 pub(crate) struct Announce {
@@ -23,8 +23,8 @@ pub(crate) struct Announce {
     #[arg(long)]
     report_suspension: bool,
     /// The layout of the XML; the MCOP client reads only its own [default: standard]
-    #[arg(long, ignore_case = true)]
-    form: Option<Form>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::AnnouncementForm::as_str_name))]
+    form: Option<i32>,
     /// Print only this: the SDP, or one document for each bearer [default: sdp and usage]
     #[arg(long, ignore_case = true, conflicts_with = "json")]
     body: Option<Body>,
@@ -37,12 +37,6 @@ enum Body {
     Cancellation,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Form {
-    Standard = api::AnnouncementForm::Standard as isize,
-    Mcop = api::AnnouncementForm::Mcop as isize,
-}
-
 impl Announce {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         let request = api::GetAnnouncementRequest {
@@ -51,7 +45,7 @@ impl Announce {
             payload_type: self.payload_type.unwrap_or_default(),
             octet_align: self.octet_align,
             report_suspension: self.report_suspension,
-            form: self.form.map_or(0, |form| form as i32),
+            form: self.form.unwrap_or_default(),
         };
         let announcement = session.answer(session.client().get_announcement(request)).await?;
         for warning in announcement.bearers.iter().flat_map(|bearer| &bearer.warnings) {

@@ -4,7 +4,7 @@
 //! has the digest of all, which the gateway checks.
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -16,6 +16,7 @@ use tonic::Response;
 use crate::failure::{Exit, Failure};
 use crate::output::escaped;
 use crate::session::Session;
+use crate::values::read_input;
 
 const HEADER: &[u8] = b"mbms backup 1\n";
 /// No gateway takes more.
@@ -55,7 +56,7 @@ impl Export {
 impl Import {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         let name = self.file.display();
-        let bytes = read(&self.file)
+        let bytes = read_input(&self.file, MOST_BYTES + 1)
             .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
         let parts = decode(&bytes).map_err(|problem| {
             Failure::Error(Exit::Refused, format!("{name} {problem}, and nothing has changed"))
@@ -112,14 +113,6 @@ fn decode(bytes: &[u8]) -> Result<Vec<api::BackupPart>, &'static str> {
         parts.push(part.ok_or("is damaged")?);
     }
     if rest.is_empty() { Ok(parts) } else { Err("is damaged: it goes on past its end") }
-}
-
-fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let source: Box<dyn Read> =
-        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    let mut bytes = Vec::new();
-    source.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }
 
 /// Puts a file that is for its owner alone in the place of any earlier one, in one step.

@@ -1,14 +1,13 @@
 //! The commands that steer a group's call.
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use mbms_control_api::v1::publish_floor_request::State;
 
 use crate::failure::Failure;
 use crate::output::{Details, escaped};
-use crate::resources::unicast::Delivery;
 use crate::session::Session;
-use crate::values::{self, parse_ssrc};
+use crate::values::{self, choice, parse_ssrc};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -23,10 +22,11 @@ pub(crate) enum Command {
         id: String,
         /// The least class of the call's bursts.
         #[arg(long, ignore_case = true, value_name = "CLASS")]
-        call_class: Option<Class>,
+        #[arg(value_parser = choice(api::CallClass::as_str_name))]
+        call_class: Option<i32>,
         /// How the call reaches its listeners, in place of the group's way.
-        #[arg(long, ignore_case = true)]
-        delivery: Option<Delivery>,
+        #[arg(long, ignore_case = true, value_parser = choice(api::Delivery::as_str_name))]
+        delivery: Option<i32>,
         /// How many listen on each bearer, such as north=12,south=3.
         #[arg(long, value_name = "BEARER=N", value_delimiter = ',', value_parser = parse_audience)]
         audience: Vec<(String, u32)>,
@@ -90,15 +90,8 @@ pub(crate) struct Message {
     id: String,
     /// The class in the message's Floor Indicator [default: normal]
     #[arg(long, ignore_case = true, value_name = "CLASS")]
-    call_class: Option<Class>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub(crate) enum Class {
-    Normal = api::CallClass::Normal as isize,
-    #[value(alias = "imminent_peril")]
-    ImminentPeril = api::CallClass::ImminentPeril as isize,
-    Emergency = api::CallClass::Emergency as isize,
+    #[arg(value_parser = choice(api::CallClass::as_str_name))]
+    call_class: Option<i32>,
 }
 
 impl Command {
@@ -111,9 +104,9 @@ impl Command {
             }
             Self::CallState { id, call_class, delivery, audience } => {
                 let call_state = Some(api::CallState {
-                    call_class: call_class.map_or(0, |class| class as i32),
+                    call_class: call_class.unwrap_or_default(),
                     audience: audience.into_iter().collect(),
-                    delivery: delivery.map_or(0, |delivery| delivery as i32),
+                    delivery: delivery.unwrap_or_default(),
                 });
                 let request = api::SetCallStateRequest { group: id, pool, call_state };
                 let state = session.answer(client.set_call_state(request)).await?;
@@ -168,7 +161,7 @@ impl Floor {
         api::PublishFloorRequest {
             group: message.id,
             pool,
-            call_class: message.call_class.map_or(0, |class| class as i32),
+            call_class: message.call_class.unwrap_or_default(),
             sequence_number: number.map(u32::from),
             state: Some(state),
         }

@@ -1,7 +1,6 @@
 //! Why a command fails, and the exit code that tells a script.
 
-use std::error::Error;
-use std::{io, iter};
+use std::io;
 
 use tonic::{Code, Status};
 
@@ -62,9 +61,4 @@ impl From<io::Error> for Failure {
             _ => Self::Error(Exit::Other, format!("cannot write the output: {error}")),
         }
     }
-}
-
-/// The innermost error; those around it say little more than "transport error".
-pub(crate) fn root_cause(error: &(dyn Error + 'static)) -> String {
-    iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
 }

@@ -1,18 +1,18 @@
 //! The options that every command takes, and the connection that they describe.
 
 use std::error::Error;
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
+use mbms_control_api::connection::{self, root_cause};
 use mbms_control_api::v1::gateway_client::GatewayClient;
 use mbms_input::duration;
 use prost::Name;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Uri};
+use tonic::transport::Channel;
 use tonic::{Response, Status};
 
-use crate::failure::{Exit, Failure, root_cause};
+use crate::failure::{Exit, Failure};
 use crate::output;
 
 pub(crate) type Client = GatewayClient<Channel>;
@@ -66,7 +66,9 @@ fn default_server() -> &'static str {
 impl Session {
     /// Connects only with the first call, so that wrong usage is told first.
     pub(crate) fn new(options: Options) -> Result<Self, Failure> {
-        let endpoint = options.endpoint()?.connect_timeout(options.timeout);
+        let files = [&options.ca, &options.cert, &options.key].map(Option::as_deref);
+        let endpoint = connection::endpoint(&options.server, files, options.server_name.as_deref());
+        let endpoint = endpoint.map_err(Failure::usage)?.connect_timeout(options.timeout);
         Ok(Self { channel: endpoint.http2_keep_alive_interval(KEEPALIVE).connect_lazy(), options })
     }
 
@@ -106,7 +108,7 @@ impl Session {
         let Some(source) = status.source() else { return Failure::refusal(status) };
         let Options { server, ca, .. } = &self.options;
         let mend = match ca {
-            _ if self.options.is_unix() => {
+            _ if server.starts_with("unix:") => {
                 "check that it runs, and that you are in the socket's group (`mbms` in the package)"
             }
             Some(_) => {
@@ -129,51 +131,4 @@ impl Session {
     ) -> Result<(), Failure> {
         output::print(&if self.wants_json() { output::json(message)? } else { for_people(message) })
     }
-}
-
-impl Options {
-    fn is_unix(&self) -> bool {
-        self.server.starts_with("unix:")
-    }
-
-    fn endpoint(&self) -> Result<Endpoint, Failure> {
-        let malformed = || {
-            let mend = "give the form 127.0.0.1:50051 or unix:/run/mbms/control.sock";
-            Failure::usage(format!("--server: {:?} is not an address; {mend}", self.server))
-        };
-        // A Unix socket never has TLS, whatever the environment holds for other gateways.
-        if self.is_unix() {
-            return Endpoint::from_shared(self.server.clone()).map_err(|_| malformed());
-        }
-        let tls = self.tls()?;
-        let scheme = if tls.is_some() { "https" } else { "http" };
-        let uri =
-            Uri::builder().scheme(scheme).authority(&*self.server).path_and_query("/").build();
-        let uri = uri.ok().filter(|uri| uri.port_u16().is_some()).ok_or_else(malformed)?;
-        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let Some(tls) = tls else { return Ok(uri.into()) };
-        let tls = tls.domain_name(self.server_name.clone().unwrap_or(host));
-        Endpoint::from(uri).tls_config(tls).map_err(|error| {
-            let mend =
-                "check that --ca, --cert and --key are PEM, and the key is the certificate's";
-            Failure::usage(format!("cannot set up TLS: {}; {mend}", root_cause(&error)))
-        })
-    }
-
-    fn tls(&self) -> Result<Option<ClientTlsConfig>, Failure> {
-        match (&self.ca, &self.cert, &self.key) {
-            (None, None, None) => Ok(None),
-            (Some(ca), Some(cert), Some(key)) => {
-                let authority = Certificate::from_pem(read("--ca", ca)?);
-                let identity = Identity::from_pem(read("--cert", cert)?, read("--key", key)?);
-                Ok(Some(ClientTlsConfig::new().ca_certificate(authority).identity(identity)))
-            }
-            _ => Err(Failure::usage("TLS is mutual; give all of --ca, --cert and --key, or none")),
-        }
-    }
-}
-
-fn read(flag: &str, path: &Path) -> Result<Vec<u8>, Failure> {
-    fs::read(path)
-        .map_err(|error| Failure::usage(format!("{flag}: cannot read {}: {error}", path.display())))
 }

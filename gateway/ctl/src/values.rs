@@ -1,7 +1,11 @@
 //! Values as people write and read them, in the forms of the configuration file.
 
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use mbms_control_api::v1 as api;
 use mbms_input::duration;
 pub(crate) use mbms_input::rate::parse as parse_bitrate;
@@ -24,6 +28,31 @@ pub(crate) fn parse_positive(text: &str) -> Result<u32, &'static str> {
 pub(crate) fn parse_ssrc(text: &str) -> Result<u32, &'static str> {
     let ssrc = text.strip_prefix("0x").map_or(text.parse(), |hex| u32::from_str_radix(hex, 16));
     ssrc.map_err(|_| "give a 32-bit number, such as 4660 or 0x1234")
+}
+
+/// Reads a value of one of the API's enums as its number. The choices are the values' [`word`]s.
+pub(crate) fn choice<E: TryFrom<i32> + Default>(
+    name: fn(&E) -> &'static str,
+) -> impl TypedValueParser<Value = i32> {
+    let prefix = name(&E::default()).trim_end_matches("UNSPECIFIED");
+    let values = (1..).map_while(|number| E::try_from(number).ok());
+    let choices = Vec::from_iter(values.map(|value| {
+        // Clap takes only names that last as long as the program.
+        let word: &str = word(name(&value), prefix).leak();
+        PossibleValue::new(&*word.replace('_', "-").leak()).alias(word)
+    }));
+    PossibleValuesParser::new(choices.clone()).map(move |given| {
+        choices.iter().position(|it| it.matches(&given, true)).map_or(0, |place| place as i32 + 1)
+    })
+}
+
+/// At most `limit` bytes of a file, or with `-` of standard input.
+pub(crate) fn read_input(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let source: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let mut bytes = Vec::new();
+    source.take(limit).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 pub(crate) fn bitrate(rate: u32) -> String {

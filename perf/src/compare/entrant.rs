@@ -61,7 +61,7 @@ impl Entrant {
         let program = contender.program().and_then(|name| Program::find(name, unpacked));
         let relay = match (contender, &program) {
             (Contender::AfXdp | Contender::IoUring | Contender::Sockets, _) => {
-                let gateway = ours::start(gateway, &link, contender.name(), core)?;
+                let gateway = ours::start(gateway, &link, &super::name(contender), core)?;
                 Relay::Ours(gateway, Server::new(Ssrc(1)))
             }
             (Contender::Bare, _) => {

@@ -1,12 +1,12 @@
 //! The machine: its cores, its clocks of CPU time, and its description.
 
-use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::time::{ClockId, clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
+
+use crate::host;
 
 /// Where a run takes place.
 #[derive(Clone, Copy)]
@@ -19,18 +19,15 @@ pub(super) struct Cores {
 impl Cores {
     /// The relays get the last core, unless one is `chosen`.
     pub(super) fn choose(chosen: Option<usize>) -> Result<Self> {
-        let set = sched_getaffinity(Pid::from_raw(0))?;
-        let mut allowed = (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true));
+        let mut allowed = host::usable_cores()?.into_iter();
         let relay = chosen.or_else(|| allowed.next_back()).context("no core")?;
         Ok(Self { relay, sender: allowed.rfind(|&core| core != relay) })
     }
 }
 
-/// Keeps this thread, and the threads and processes that it starts, to one core.
 pub(super) fn pin(core: usize) -> Result<()> {
-    let mut set = CpuSet::new();
-    let pinned = set.set(core).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set));
-    pinned.with_context(|| format!("core {core} is not available; choose another with --core"))
+    host::pin(&[core])
+        .with_context(|| format!("core {core} is not available; choose another with --core"))
 }
 
 /// What these processes have used, in all their threads.
@@ -46,30 +43,11 @@ pub(super) fn own_cpu_time() -> Result<Duration> {
 
 /// The kernel thread that takes over a core's packet work under load. A container may hide it.
 pub(super) fn softirq_thread(core: usize) -> Option<u32> {
-    let name = format!("ksoftirqd/{core}\n");
-    fs::read_dir("/proc").ok()?.flatten().find_map(|entry| {
-        let id = entry.file_name().to_str()?.parse().ok()?;
-        (fs::read_to_string(entry.path().join("comm")).ok()? == name).then_some(id)
-    })
-}
-
-/// A core's ticks so far: those that a hypervisor took, and all.
-pub(super) fn ticks(core: usize) -> Result<(u64, u64)> {
-    let (stat, name) = (fs::read_to_string("/proc/stat")?, format!("cpu{core} "));
-    let line = stat.lines().find_map(|line| line.strip_prefix(&name)).unwrap_or_default();
-    let ticks: Vec<u64> = line.split(' ').take(8).flat_map(str::parse).collect();
-    Ok((ticks.get(7).copied().unwrap_or_default(), ticks.iter().sum()))
+    let mut stats = procfs::process::all_processes().ok()?.flatten().flat_map(|it| it.stat());
+    stats.find(|it| it.comm == format!("ksoftirqd/{core}")).map(|it| it.pid.cast_unsigned())
 }
 
 pub(super) fn description() -> String {
-    let read = |path| fs::read_to_string(path).unwrap_or_default();
-    let (processors, kernel) = (read("/proc/cpuinfo"), read("/proc/sys/kernel/osrelease"));
-    let model = field(&processors, "model name").unwrap_or(std::env::consts::ARCH);
-    format!("{model}, Linux {}", kernel.split('-').next().unwrap_or_default().trim())
-}
-
-/// Reads `name: value` from a file of `/proc`.
-pub(super) fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
-    let mut pairs = text.lines().filter_map(|line| line.split_once(':'));
-    pairs.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim())
+    let kernel = host::kernel_release();
+    format!("{}, Linux {}", host::processor(), kernel.split('-').next().unwrap_or_default())
 }

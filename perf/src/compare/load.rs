@@ -44,16 +44,6 @@ pub enum Load {
 }
 
 impl Load {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::LockStep => "lock-step",
-            Self::Paced => "paced",
-            Self::Bearers => "bearers",
-            Self::Listeners => "listeners",
-            Self::Crowd => "crowd",
-        }
-    }
-
     pub(super) fn title(self) -> &'static str {
         match self {
             Self::LockStep => "Lock step",

@@ -19,7 +19,7 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::{fs, panic, thread};
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
@@ -30,6 +30,8 @@ use self::host::Cores;
 pub use self::load::{Load, Loads};
 use self::results::{Outcome, Results};
 use crate::gateway::Gateway;
+use crate::host::CpuTime;
+use crate::subcommand::{INTERRUPTED, joined, stop_if};
 
 /// Latency is taken in one round of so many.
 const LATENCY_EVERY: u32 = 3;
@@ -88,18 +90,6 @@ pub enum Contender {
 }
 
 impl Contender {
-    fn name(self) -> &'static str {
-        match self {
-            Self::AfXdp => "af_xdp",
-            Self::IoUring => "io_uring",
-            Self::Sockets => "sockets",
-            Self::Bare => "bare",
-            Self::Nat => "nat",
-            Self::Rtpengine => "rtpengine",
-            Self::OsmoMgw => "osmo-mgw",
-        }
-    }
-
     fn title(self) -> &'static str {
         match self {
             Self::AfXdp => "mbms-gateway, AF_XDP",
@@ -107,7 +97,8 @@ impl Contender {
             Self::Sockets => "mbms-gateway, sockets",
             Self::Bare => "bare AF_XDP forwarder",
             Self::Nat => "kernel NAT (nftables)",
-            Self::Rtpengine | Self::OsmoMgw => self.name(),
+            Self::Rtpengine => "rtpengine",
+            Self::OsmoMgw => "osmo-mgw",
         }
     }
 
@@ -119,7 +110,7 @@ impl Contender {
     fn program(self) -> Option<&'static str> {
         match self {
             Self::Nat => Some("nft"),
-            Self::Rtpengine | Self::OsmoMgw => Some(self.name()),
+            Self::Rtpengine | Self::OsmoMgw => Some(self.title()),
             _ => None,
         }
     }
@@ -146,12 +137,11 @@ pub fn run_loads(
     ensure!(mbms_lab::privileged(), "compare needs root, for network namespaces and XDP");
     // On a thread of its own, so that the caller's stays unpinned.
     let measured =
-        thread::scope(|scope| scope.spawn(|| measure_all(options, loads, interrupted)).join());
-    let measured = measured.unwrap_or_else(|why| panic::resume_unwind(why));
+        thread::scope(|scope| joined(scope.spawn(|| measure_all(options, loads, interrupted))));
     progress("");
     // The terminal's signal also ends the relays, so their errors mean nothing.
     if interrupted.load(Ordering::Relaxed) {
-        return Ok(ExitCode::from(130));
+        return Ok(ExitCode::from(INTERRUPTED));
     }
     let results = measured?;
     if options.json {
@@ -199,11 +189,11 @@ fn measure(
     let core = cores.relay;
     let mut results = Results { load, host: host::description(), ..Results::default() };
     let mut entrants = line_up(options, gateway, core, &mut results)?;
-    let (stolen_before, all_before) = host::ticks(core)?;
+    let before = CpuTime::read(Some(core));
     for round in 0..options.rounds {
-        progress(&format!("{}: round {} of {}", load.name(), round + 1, options.rounds));
+        progress(&format!("{}: round {} of {}", name(load), round + 1, options.rounds));
         each(&mut entrants, &mut results, |entrant| {
-            ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
+            stop_if(interrupted)?;
             entrant.round(
                 options,
                 cores,
@@ -213,9 +203,7 @@ fn measure(
         // No contender always has the same place in a round.
         entrants.rotate_left(1);
     }
-    let (stolen, all) = host::ticks(core)?;
-    results.stolen_percent =
-        100.0 * stolen.saturating_sub(stolen_before) as f64 / (all - all_before).max(1) as f64;
+    results.stolen_percent = 100.0 * CpuTime::read(Some(core)).stolen_since(before);
     each(&mut entrants, &mut results, Entrant::verify)?;
     for Entrant { contender, samples, .. } in entrants {
         match contender {
@@ -262,6 +250,11 @@ fn each(
         }
     }
     Ok(())
+}
+
+/// A contender or a load, as the command line names it.
+fn name(value: impl ValueEnum) -> String {
+    value.to_possible_value().map(|it| it.get_name().into()).unwrap_or_default()
 }
 
 fn progress(text: &str) {

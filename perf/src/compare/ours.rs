@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::path::Path;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Context, Result};
 
@@ -124,7 +124,6 @@ fn group(site: &Site, pool: &str, id: u32, bearers: Range<u32>, port: u16) -> St
 }
 
 fn resident_kib(gateway: &Gateway) -> Result<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", gateway.id()))?;
-    let kib = host::field(&status, "VmRSS").and_then(|it| it.strip_suffix(" kB")?.parse().ok());
-    kib.with_context(|| format!("the gateway has ended:\n{}", gateway.log()))
+    let status = procfs::process::Process::new(gateway.id().cast_signed())?.status()?;
+    Ok(status.vmrss.with_context(|| format!("the gateway has ended:\n{}", gateway.log()))? as f64)
 }

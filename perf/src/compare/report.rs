@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use serde_json::{Map, Value, json};
 
 use super::results::{Outcome, Results, Samples, Spread, percentile};
-use super::{Contender, Load, Options, targets};
+use super::{Contender, Load, Options, name, targets};
 
 pub(super) fn markdown(
     options: &Options,
@@ -109,11 +109,7 @@ fn times_bare(results: &Results, contender: Contender) -> Option<Spread> {
 }
 
 fn contenders(results: &Results) -> Map<String, Value> {
-    results
-        .outcomes
-        .iter()
-        .map(|(&it, outcome)| (it.name().into(), entry(results, it, outcome)))
-        .collect()
+    results.outcomes.iter().map(|(&it, outcome)| (name(it), entry(results, it, outcome))).collect()
 }
 
 fn other_load(results: &Results) -> Value {
@@ -134,7 +130,7 @@ pub(super) fn json(options: &Options, results: &Results) -> Value {
         "latency_rate": options.rate,
         "rig": rounds(&results.rig),
         "contenders": contenders(results),
-        "loads": results.others.iter().map(|it| (it.load.name().into(), other_load(it))).collect::<Map<_, _>>(),
+        "loads": results.others.iter().map(|it| (name(it.load), other_load(it))).collect::<Map<_, _>>(),
         "footprint": results.footprint.as_ref().map(|it| json!({
             "groups": super::ours::GROUPS,
             "resident_mib": it.resident_mib,

@@ -8,6 +8,7 @@ use mbms_wire::{Datagram, ip};
 use super::Contender;
 use super::link::{ETHERNET, Link};
 use super::ours;
+use crate::air::{Arrival, VoiceLog};
 
 const ETHERNET_HEADER: usize = 14;
 
@@ -19,7 +20,7 @@ pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
         tickets.map(|it| (load.voice(it).to_vec(), load.flow_of(it))).collect();
     let frames = link.capture()?;
     ensure!(!frames.is_empty(), "it delivered nothing");
-    let (mut places, mut copies) = (BTreeSet::new(), BTreeMap::<u16, u16>::new());
+    let (mut subchannels, mut copies) = (BTreeSet::new(), BTreeMap::<u16, VoiceLog>::new());
     for frame in &frames {
         ensure!(frame.get(..6) == ETHERNET.get(6..12), "it sent a frame to the wrong MAC address");
         let outer = parse(frame.get(ETHERNET_HEADER..).unwrap_or_default())?;
@@ -27,26 +28,27 @@ pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
         let inner = if is_tunnelled { parse(outer.payload)? } else { outer };
         let flow =
             *sent.get(inner.payload).ok_or_else(|| anyhow!("it altered {:02x?}", inner.payload))?;
-        let arrived = match contender {
-            Contender::Bare => outer.to == link.source(flow),
-            Contender::Nat => outer.to.ip() == link.destination(flow).ip(),
-            Contender::Rtpengine | Contender::OsmoMgw => outer.to == link.destination(flow),
+        // Which of the flow's copies this is, by where it went.
+        let copy = match contender {
+            Contender::Bare => (outer.to == link.source(flow)).then_some(0),
+            Contender::Nat => (outer.to.ip() == link.destination(flow).ip()).then_some(0),
+            Contender::Rtpengine | Contender::OsmoMgw => {
+                (outer.to == link.destination(flow)).then_some(0)
+            }
             _ if load.is_unicast() => {
-                (0..load.copies()).any(|copy| outer.to == load.listener(flow, copy))
-                    && places.insert(outer.to)
+                (0..load.copies()).position(|copy| outer.to == load.listener(flow, copy))
             }
-            Contender::AfXdp | Contender::IoUring | Contender::Sockets => {
-                outer.to.ip() == link.destination(flow).ip()
-                    && ours::bearers_of(load, flow)
-                        .any(|bearer| inner.to.ip() == ours::multicast(bearer))
-                    && places.insert(inner.to)
-            }
+            _ => ours::bearers_of(load, flow)
+                .position(|bearer| inner.to.ip() == ours::multicast(bearer))
+                .filter(|_| {
+                    outer.to.ip() == link.destination(flow).ip() && subchannels.insert(inner.to)
+                }),
         };
-        let relayed = outer.from.ip() == link.site.addresses.gateway[0];
-        ensure!(arrived && relayed, "it sent flow {flow} from {} to {}", outer.from, inner.to);
-        let count = copies.entry(flow).or_default();
-        *count += 1;
-        ensure!(*count <= load.copies(), "it repeated a packet of flow {flow}");
+        let copy = copy.filter(|_| outer.from.ip() == link.site.addresses.gateway[0]);
+        let copy =
+            copy.ok_or_else(|| anyhow!("it sent flow {flow} from {} to {}", outer.from, inner.to))?;
+        let arrival = copies.entry(flow).or_default().hear(copy as u64);
+        ensure!(arrival != Arrival::Duplicate, "it repeated a packet of flow {flow}");
     }
     let due = link.sweep_size();
     ensure!(frames.len() as u64 == due, "it delivered {} of {due} packets", frames.len());

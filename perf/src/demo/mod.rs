@@ -18,8 +18,8 @@ use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::{Duration, Instant, SystemTime};
-use std::{panic, thread};
 
 use anyhow::{Context, Result};
 
@@ -33,11 +33,10 @@ use crate::capture::{self, Packet};
 use crate::gateway::Gateway;
 use crate::inbox::Inbox;
 use crate::site::{Addresses, Host, Layout, PORTS, Site};
+use crate::subcommand::{INTERRUPTED, joined};
 
 /// A row is drawn this long after its time, when the packets that explain it have come.
 const HINDSIGHT: Duration = Duration::from_millis(300);
-/// The shell's code for an end by Ctrl-C.
-const INTERRUPTED: u8 = 130;
 
 /// The options of `mbms-perf demo`.
 #[derive(Debug, clap::Args)]
@@ -174,7 +173,7 @@ impl Stage {
             let servers = scope.spawn(|| play(cues, server, addresses, start, &over));
             let watched = audience.watch(start, interrupted, out);
             over.store(true, Ordering::Relaxed);
-            (watched, servers.join().unwrap_or_else(|why| panic::resume_unwind(why)))
+            (watched, joined(servers))
         });
         watched?;
         if interrupted.load(Ordering::Relaxed) {

@@ -10,6 +10,7 @@ use super::air::{Air, Turn};
 use super::follower::{Follower, Path};
 use super::script::{self, FOLLOWED, GROUPS, KBIT_PER_SECOND, SLOTS};
 use super::timeline::{Event, Timeline};
+use crate::air::{Arrival, RateMeter, StateOrder, VoiceLog, is_copy};
 use crate::capture::Packet;
 
 /// How far the time of a change of hands may differ between the servers' side and the bearer.
@@ -48,7 +49,10 @@ impl Summary {
         let voice = Voice::of(record);
         let checks = [
             ("slots", slots(&timeline)),
-            ("bit rate", bit_rate(&record.bearer)),
+            (
+                "bit rate",
+                bit_rate(&record.bearer, voice.delays.last().copied().unwrap_or_default()),
+            ),
             ("voice", voice.intact(air)),
             ("loss", voice.loss(air)),
             ("floor", states(record)),
@@ -84,17 +88,17 @@ struct Voice<'a> {
 impl<'a> Voice<'a> {
     fn of(record: &'a Record) -> Self {
         let sent = record.sent.iter().filter(|packet| !rtcp::is_rtcp(&packet.payload));
-        let missing = sent.map(|packet| (&packet.payload[..], packet.at)).collect();
+        let sent: HashMap<_, _> =
+            sent.zip(0..).map(|(it, index)| (&it.payload[..], (index, it.at))).collect();
+        let missing = sent.iter().map(|(&payload, &(_, at))| (payload, at)).collect();
         let mut voice = Self { missing, delays: Vec::new(), faulty: 0 };
-        let mut latest = HashMap::new();
+        let mut talkers = HashMap::<_, VoiceLog>::new();
         for (at, payload) in untunnelled(record).filter(|(_, payload)| !rtcp::is_rtcp(payload)) {
-            let sent_at = voice.missing.remove(payload);
-            voice.delays.extend(sent_at.map(|sent_at| at.saturating_sub(sent_at)));
-            let in_order = rtp::Header::parse(payload).is_ok_and(|(header, _)| {
-                let before = latest.insert(header.ssrc, header.sequence);
-                before.is_none_or(|before| rtp::is_after(header.sequence, before))
-            });
-            voice.faulty += usize::from(sent_at.is_none() || !in_order);
+            voice.delays.extend(voice.missing.remove(payload).map(|sent| at.saturating_sub(sent)));
+            let known = sent.get(payload).zip(rtp::Header::parse(payload).ok());
+            let arrival =
+                known.map(|(sent, (rtp, _))| talkers.entry(rtp.ssrc).or_default().hear(sent.0));
+            voice.faulty += usize::from(arrival != Some(Arrival::InOrder));
         }
         voice.delays.sort();
         voice
@@ -138,15 +142,10 @@ fn slots(timeline: &Timeline) -> Verdict {
     (most <= SLOTS, format!("{bursts} bursts; at most {most} on air at once, of {SLOTS} allowed"))
 }
 
-fn bit_rate(bearer: &[Packet]) -> Verdict {
-    let second_from = |first: usize| -> usize {
-        let end = bearer[first].at + Duration::from_secs(1);
-        let second = bearer[first..].iter().take_while(|packet| packet.at < end);
-        second.map(|packet| packet.payload.len() * 8).sum()
-    };
-    let peak = (0..bearer.len()).map(second_from).max().unwrap_or(0).div_ceil(1000);
-    // One second may also hold the half second of bunched packets that a bearer allows.
-    let passed = peak <= KBIT_PER_SECOND * 3 / 2;
+fn bit_rate(bearer: &[Packet], longest_delay: Duration) -> Verdict {
+    let mut meter = RateMeter::new(1e3 * KBIT_PER_SECOND as f64);
+    bearer.iter().for_each(|packet| meter.hear(packet.at, &packet.payload));
+    let (peak, passed) = (meter.busiest_second.div_ceil(1000), !meter.is_over_rate(longest_delay));
     (passed, format!("{peak} kbit in the busiest second, on a {KBIT_PER_SECOND} kbit/s bearer"))
 }
 
@@ -156,18 +155,17 @@ fn states(record: &Record) -> Verdict {
     let is_plain = |payload: &&[u8]| floor::Message::parse(payload).is_ok_and(|it| !it.wants_ack());
     let sent: HashSet<&[u8]> =
         record.sent.iter().map(|packet| &packet.payload[..]).filter(is_plain).collect();
-    let unsigned = |payload: &[u8]| [&payload[..4], &payload[8..]].concat();
-    let contents: HashSet<_> = sent.iter().map(|payload| unsigned(payload)).collect();
-    let mut latest: HashMap<u16, u16> = HashMap::new();
+    let mut groups = HashMap::<u16, StateOrder>::new();
     let (mut heard, mut replays, mut faulty) = (HashSet::new(), 0, 0);
     for inner in record.bearer.iter().flat_map(|packet| ip::parse(&packet.payload)) {
         // All groups have the gateway's SSRC, so only the port tells them apart.
         let (port, payload) = (inner.to.port(), inner.payload);
         let Ok(message) = floor::Message::parse(payload) else { continue };
-        let number = message.number().unwrap_or_default();
-        let before = latest.insert(port, number);
-        if !contents.contains(&unsigned(payload))
-            || before.is_some_and(|before| rtp::is_after(before, number))
+        let order =
+            groups.entry(port).or_default().hear_wrapping(message.number().unwrap_or_default());
+        let mut states = sent.iter().flat_map(|payload| floor::Message::parse(payload));
+        if order.is_lt()
+            || !states.any(|it| it.number() == message.number() && is_copy(&message, &it))
         {
             faulty += 1;
         } else if !heard.insert((port, payload)) {

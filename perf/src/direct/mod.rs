@@ -21,6 +21,7 @@ use mbms_input::percentage::Scale;
 
 use self::contention::Contention;
 use self::report::Report;
+use crate::subcommand;
 
 /// The options of `mbms-perf direct`.
 #[derive(Clone, Debug, clap::Parser)]
@@ -63,13 +64,9 @@ pub struct Options {
 /// Runs the contentions. It fails if any ends with two talkers in range of each other, or with none.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     let report = simulate(options, interrupted)?;
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
-    } else {
-        report.write_table(out)?;
-    }
+    subcommand::print(out, &report, options.json, Report::write_table)?;
     Ok(ExitCode::from(match report.contentions < options.contentions {
-        true => 130,
+        true => subcommand::INTERRUPTED,
         false => u8::from(report.unresolved + report.silent > 0),
     }))
 }

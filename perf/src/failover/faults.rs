@@ -1,7 +1,7 @@
 //! What each fault does to the cluster, and how the drill knows that it is over.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 use std::{array, mem, thread};
 
@@ -118,7 +118,7 @@ impl Rig<'_> {
     pub(super) fn sleep(&self, time: Duration) -> Result<()> {
         let end = Instant::now() + time;
         while let Some(left) = end.checked_duration_since(Instant::now()) {
-            ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
+            crate::subcommand::stop_if(self.interrupted)?;
             thread::sleep(left.min(LOOK_EVERY));
         }
         Ok(())

@@ -30,9 +30,9 @@ use self::report::Report;
 use self::stalls::Stalls;
 use crate::bmsc::{self, Emulator};
 use crate::gateway::Gateway;
-use crate::soak::joined;
 use crate::soak::report::Verdict;
 use crate::soak::traffic::{Shared, Sockets, Traffic};
+use crate::subcommand::{self, joined};
 
 /// How much of each gateway's log a failed drill shows.
 const LOG_LINES: usize = 40;
@@ -62,11 +62,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
     let etcd = etcd::find_program(options.etcd.as_deref())?;
     let network = Network::new().context("making network namespaces; run as root")?;
     let report = network.peers.enter(|| drill(options, &etcd, &network, interrupted))?;
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
-    } else {
-        report.write(out)?;
-    }
+    subcommand::print(out, &report, options.json, Report::write)?;
     Ok((report.verdict as u8).into())
 }
 
@@ -177,7 +173,7 @@ fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<Episode>) -> Result
 /// Holds each pool against the answered changes, and against the TMGIs that it began with.
 fn audit(changes: &Changes, tmgis: &[Vec<String>], report: &mut Report) -> Result<()> {
     for pool in 0..POOLS {
-        let lost = changes.record().lost(pool, &control::groups(pool % NODES, pool)?);
+        let lost = changes.record().lost(pool, &control::at(pool % NODES)?.groups(&pool_id(pool))?);
         report.lost_changes += lost.len();
         report.broken.extend(lost.first().map(|first| format!("lost changes, such as {first}")));
     }

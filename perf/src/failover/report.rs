@@ -129,9 +129,7 @@ impl Report {
         writeln!(out, "SRTCP        {} packets, {reused} indexes reused", self.srtcp_packets)?;
         writeln!(out, "changes      {answered} answered, {lost} of them lost; {unanswered} not")?;
         self.broken.iter().try_for_each(|what| writeln!(out, "BROKEN       {what}"))?;
-        let advice = "; the host was too busy to tell, so use a quieter one";
-        let advice = if self.verdict == Verdict::Inconclusive { advice } else { "" };
-        writeln!(out, "{:?}{advice}", self.verdict)
+        self.verdict.write(out)
     }
 }
 

@@ -1,18 +1,15 @@
 //! The gateways' configuration, and the contents of each pool: the calls of a soak.
 
 use std::fmt::Write as _;
-use std::fs::File;
-use std::io::Write as _;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path as FilePath;
 
 use anyhow::Result;
 use mbms_control_api::v1 as api;
 
-use super::control::Client;
 use super::etcd;
 use super::network::{self, node_name, pool_address, pool_id};
 use crate::bmsc::{Emulator, REALM};
+use crate::control::Client;
 use crate::gateway::Gateway;
 use crate::site::{SERVER_INTERFACE, Site};
 use crate::soak::calls::{self, Key, Path, SLOTS};
@@ -42,12 +39,8 @@ timers.burst = "1s"
         let (id, peer) = (pool_id(pool), bmsc.address());
         writeln!(text, "[[bmsc]]\nid = '{id}'\npeers = ['{peer}']\nrealm = '{REALM}'")?;
     }
-    let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
-    let key = directory.path().join("state.key");
-    // No secret, since what it wraps is none.
-    let mut key = File::options().write(true).create_new(true).mode(0o600).open(key)?;
-    writeln!(key, "{}", "5a".repeat(32))?;
-    Gateway::start_in(directory, program, site, &text)
+    // This key need not be secret, since the keys that it wraps are not.
+    Gateway::start_with_keys(program, site, &text, [("state.key".into(), "5a".repeat(32))])
 }
 
 /// Groups contend for slots only where the backend keeps the order of packets to different ports.

@@ -57,9 +57,8 @@ impl Thresholds {
             longest("late entry", &outcome.late_entry, self.max_late_entry.unwrap_or(late_entry));
         // A limit that the user asked for has to be shown to hold.
         late_entry.passed &= late_entry.measured() || self.max_late_entry.is_none();
-        let (found, allowed) = (totals.sent.to_string(), "at least 1".into());
         let mut checks = vec![
-            Check { name: "voice sent".into(), found, allowed, passed: totals.sent > 0 },
+            Check::new("voice sent", totals.sent, "at least 1", totals.sent > 0),
             count("not sent", outcome.tester.unsent, 0),
             share("loss", totals.loss(), self.max_loss),
             count("duplicates", totals.duplicates, 0),
@@ -90,14 +89,12 @@ pub(super) fn milliseconds(micros: u64) -> String {
     format!("{:.3} ms", micros as f64 / 1e3)
 }
 
-fn count(name: &str, found: u64, most: u64) -> Check {
-    let passed = found <= most;
-    Check { name: name.into(), found: found.to_string(), allowed: most.to_string(), passed }
+pub(super) fn count(name: &str, found: u64, most: u64) -> Check {
+    Check::new(name, found, most, found <= most)
 }
 
 fn share(name: &str, share: f64, most: f64) -> Check {
-    let (found, allowed) = (format!("{:.4}%", 100.0 * share), format!("{most}%"));
-    Check { name: name.into(), found, allowed, passed: 100.0 * share <= most }
+    Check::new(name, format!("{:.4}%", 100.0 * share), format!("{most}%"), 100.0 * share <= most)
 }
 
 fn longest(name: &str, times: &Distribution, most: Duration) -> Check {
@@ -107,6 +104,5 @@ fn longest(name: &str, times: &Distribution, most: Duration) -> Check {
 
 fn time(name: &str, micros: u64, most: Duration) -> Check {
     let most = most.as_micros() as u64;
-    let (found, allowed) = (milliseconds(micros), milliseconds(most));
-    Check { name: name.into(), found, allowed, passed: micros <= most }
+    Check::new(name, milliseconds(micros), milliseconds(most), micros <= most)
 }

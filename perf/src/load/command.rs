@@ -14,18 +14,18 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use mbms_control_api::v1::GatewayStatus;
 
 use super::checks::Thresholds;
-use super::control::{Access, Control};
 use super::drive::{Driver, Path};
 use super::equipment::{self, Equipment};
-use super::outcome::{Check, Outcome, Setup, Trial};
+use super::outcome::{Outcome, Trial};
 use super::overload::{Place, Plan};
 use super::provision::Pools;
 use super::scenario::Scenario;
 use super::{host, overload, search, table};
+use crate::control::{Access, Control};
+use crate::subcommand::{self, INTERRUPTED};
 
 const FAILED: u8 = 3;
 const FAILED_IN_DOUBT: u8 = 4;
-const INTERRUPTED: u8 = 130;
 
 /// The options of `mbms-perf load`.
 #[derive(Debug, Args)]
@@ -74,9 +74,18 @@ pub struct Options {
 
 /// Runs a scenario against a gateway, and leaves the gateway as it was.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
-    if options.scenario == overload::NAME {
-        return run_overload(options, interrupted, out);
+    let run = if options.scenario == overload::NAME { run_overload } else { run_scenario };
+    match run(options, interrupted, out) {
+        Err(_) if interrupted.load(Ordering::Relaxed) => Ok(INTERRUPTED.into()),
+        result => result,
     }
+}
+
+fn run_scenario(
+    options: &Options,
+    interrupted: &AtomicBool,
+    out: &mut impl Write,
+) -> Result<ExitCode> {
     ensure!(
         options.own_gateway.is_none(),
         "--own-gateway is for overload; start a gateway, and give --server"
@@ -88,15 +97,8 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
     scenario.validate()?;
     check_files(options)?;
     let control = Control::new(&options.access)?;
-    let (outcome, log) = match best_run(options, scenario, &equipment, &control, interrupted) {
-        Err(_) if interrupted.load(Ordering::Relaxed) => return Ok(INTERRUPTED.into()),
-        result => result?,
-    };
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&outcome)?)?;
-    } else {
-        table::write(&outcome, out)?;
-    }
+    let (outcome, log) = best_run(options, scenario, &equipment, &control, interrupted)?;
+    subcommand::print(out, &outcome, options.json, table::write)?;
     if let Some(path) = &options.html {
         save(path, crate::report::html(&outcome).as_bytes())?;
     }
@@ -137,22 +139,11 @@ fn run_overload(
         None => {
             let (gateway, shares_host) =
                 (options.path.gateway_address.first().copied(), tester.ip().is_loopback());
-            overload::run(
-                plan,
-                Place { access: &options.access, tester, gateway, shares_host },
-                interrupted,
-            )
+            let control = &Control::new(&options.access)?;
+            overload::run(plan, Place { control, tester, gateway, shares_host }, interrupted)
         }
-    };
-    let report = match report {
-        Err(_) if interrupted.load(Ordering::Relaxed) => return Ok(INTERRUPTED.into()),
-        result => result?,
-    };
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
-    } else {
-        report.write(out)?;
-    }
+    }?;
+    subcommand::print(out, &report, options.json, overload::Report::write)?;
     if let Some(path) = &options.html {
         save(path, crate::report::overload_html(&report).as_bytes())?;
     }
@@ -247,22 +238,9 @@ fn run_once(
     if let Ok(after) = control.status() {
         cross_check(&mut outcome, &before, &after);
     }
-    progress.set_message("removing");
     outcome.checks = options.thresholds.check(&outcome);
-    if let Err(error) = pools.remove() {
-        progress.suspend(|| eprintln!("mbms-perf: {error:#}"));
-        let (name, found, allowed) = ("removal".into(), "pools left".into(), "none".into());
-        outcome.checks.push(Check { name, found, allowed, passed: false });
-    }
-    outcome.setup = Setup {
-        started: humantime::format_rfc3339_seconds(started).to_string(),
-        tester_backend: driver.describe(),
-        gateway: options.access.server.clone(),
-        gateway_version: before.version,
-        gateway_backend: before.backend,
-        gateway_workers: before.workers.len(),
-        ..host::describe()
-    };
+    outcome.checks.extend(pools.finish(&progress));
+    outcome.setup = host::setup(started, driver.describe(), control, before);
     Ok((outcome, latencies.log(started)?))
 }
 

@@ -1,11 +1,11 @@
 //! Sends a scenario's traffic on schedule, whatever comes back, and hands the verifier what does.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
 use mbms_io::{Backend, BackendKind, Handler, Network, Settings, Transmit};
@@ -13,11 +13,12 @@ use mbms_wire::{Datagram, Flow, Marking, Outgoing};
 
 use super::cues::{Cues, What};
 use super::equipment::Equipment;
-use super::host::{self, CpuTime};
+use super::host;
 use super::outcome::{Outcome, Tester};
 use super::scenario::Scenario;
 use super::times::{Latencies, Times};
 use super::verify::Verifier;
+use crate::host::CpuTime;
 
 /// Bearers share these, so that no one socket's buffer has to hold everything.
 const BEARER_PORTS: u16 = 16;
@@ -157,11 +158,11 @@ impl Driver {
         let verifier = Verifier::with_equipment(scenario, equipment);
         let (mut lag, mut packet) = (Times::default(), Vec::new());
         let unsent_before = self.backend.unsent().total();
-        let (drops_before, cpu_before) = (self.backend.kernel_drops(), CpuTime::read());
+        let (drops_before, cpu_before) = (self.backend.kernel_drops(), CpuTime::read(None));
         let mut returns = Returns { verifier, ports: self.ports, start: Instant::now() };
         let (mut busy, mut redraw, mut end) = (Duration::ZERO, Duration::ZERO, scenario.duration);
         loop {
-            ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
+            crate::subcommand::stop_if(interrupted)?;
             let now = returns.start.elapsed();
             let mut handled = 0;
             while handled < BATCH
@@ -208,7 +209,7 @@ impl Driver {
         let mut tester = Tester {
             send_lag: lag.distribution(),
             busy_share: busy.div_duration_f64(end).min(1.0),
-            stolen_share: CpuTime::read().stolen_since(cpu_before),
+            stolen_share: CpuTime::read(None).stolen_since(cpu_before),
             receive_drops: self.backend.kernel_drops().saturating_sub(drops_before),
             unsent: self.backend.unsent().total() - unsent_before + traffic.count() as u64,
             limits: Vec::new(),

@@ -1,49 +1,35 @@
 //! The tester's own machine: what it is, and whether it was the limit.
 
-use std::fs;
+use std::time::SystemTime;
+
+use mbms_control_api::v1::GatewayStatus;
 
 use super::checks::milliseconds;
 use super::outcome::{Setup, Tester};
+use crate::control::Control;
+use crate::host;
 
 const NOTABLE_LAG_MICROS: u64 = 2000;
 const NOTABLY_BUSY: f64 = 0.9;
 const NOTABLY_STOLEN: f64 = 0.02;
 
-/// The ticks of all cores since boot.
-#[derive(Clone, Copy)]
-pub(super) struct CpuTime {
-    all: u64,
-    stolen: u64,
-}
-
-impl CpuTime {
-    pub(super) fn read() -> Self {
-        Self::parse(&fs::read_to_string("/proc/stat").unwrap_or_default())
-    }
-
-    /// Stolen time is the eighth number. Those after it are counted in the first two as well.
-    pub(super) fn parse(stat: &str) -> Self {
-        let numbers = stat.split_whitespace().skip(1).take(8);
-        let ticks: Vec<u64> = numbers.map_while(|number| number.parse().ok()).collect();
-        Self { all: ticks.iter().sum(), stolen: ticks.get(7).copied().unwrap_or(0) }
-    }
-
-    pub(super) fn stolen_since(self, before: Self) -> f64 {
-        let all = self.all.saturating_sub(before.all).max(1);
-        self.stolen.saturating_sub(before.stolen) as f64 / all as f64
-    }
-}
-
-/// The hardware's part of a setup.
-pub(super) fn describe() -> Setup {
-    let read = |path| fs::read_to_string(path).unwrap_or_default();
-    let cpus = read("/proc/cpuinfo");
-    let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
+/// The hardware and software of a run.
+pub(super) fn setup(
+    started: SystemTime,
+    tester_backend: String,
+    control: &Control,
+    gateway: GatewayStatus,
+) -> Setup {
     Setup {
-        cpu: model.map_or(std::env::consts::ARCH, |(_, name)| name.trim()).into(),
+        started: humantime::format_rfc3339_seconds(started).to_string(),
+        cpu: host::processor(),
         cores: std::thread::available_parallelism().map_or(1, usize::from),
-        kernel: read("/proc/sys/kernel/osrelease").trim().into(),
-        ..Setup::default()
+        kernel: host::kernel_release(),
+        tester_backend,
+        gateway: control.server.clone(),
+        gateway_version: gateway.version,
+        gateway_backend: gateway.backend,
+        gateway_workers: gateway.workers.len(),
     }
 }
 

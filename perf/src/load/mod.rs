@@ -11,7 +11,6 @@ pub mod traffic;
 pub mod verify;
 
 mod command;
-mod control;
 mod cues;
 mod drive;
 mod equipment;

@@ -1,6 +1,7 @@
 //! The result of a run, as `--json` prints it and the reports read it.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
@@ -210,6 +211,15 @@ pub struct Check {
 impl Check {
     /// What is `found` when the run gave no samples.
     pub const NOT_MEASURED: &str = "not measured";
+
+    pub(super) fn new(
+        name: &str,
+        found: impl Display,
+        allowed: impl Display,
+        passed: bool,
+    ) -> Self {
+        Self { name: name.into(), found: found.to_string(), allowed: allowed.to_string(), passed }
+    }
 
     /// Whether there was anything to judge.
     pub fn measured(&self) -> bool {

@@ -1,18 +1,21 @@
 //! A scenario's pools, bearers, groups and listeners on a gateway, and their removal.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use indicatif::ProgressBar;
 use mbms_control_api::v1 as api;
 use tokio::task::JoinSet;
 use tonic::{Code, Status};
 
-use super::control::{Client, Control, refused};
 use super::drive::Ports;
 use super::names;
+use super::outcome::Check;
 use super::scenario::{Group, Scenario};
+use crate::control::{Client, Control, address_of, refused};
+use crate::subcommand::stop_if;
 
 /// Within the API's limits of 1,000 resources and 16,384 subchannels in one call.
 const BATCH: usize = 1000;
@@ -40,24 +43,16 @@ impl<'a> Pools<'a> {
         ports: Ports,
         interrupted: &AtomicBool,
     ) -> Result<Vec<SocketAddr>> {
-        let go_on = || {
-            ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
-            Ok(())
-        };
         self.control.call(async |mut client| {
             let mut addresses = addresses.iter().cycle();
             for number in 0..scenario.pools as usize {
-                go_on()?;
+                stop_if(interrupted)?;
                 let id =
                     self.add(&mut client, addresses.next().copied(), ports.server().ip()).await?;
                 let each = scenario.bearers as usize;
-                let calls = (number * each..(number + 1) * each).map(|index| {
-                    let (mut client, bearer) =
-                        (client.clone(), bearer(scenario, &id, index, ports));
-                    let request = api::CreateBearerRequest { bearer: Some(bearer) };
-                    async move { client.create_bearer(request).await.map(drop) }
-                });
-                all(calls.take_while(|_| go_on().is_ok())).await.context("creating bearers")?;
+                let indexes = (number * each..(number + 1) * each)
+                    .take_while(|_| stop_if(interrupted).is_ok());
+                create_bearers(&client, indexes.map(|it| bearer(scenario, &id, it, ports))).await?;
             }
 
             let layout = scenario.layout();
@@ -65,20 +60,14 @@ impl<'a> Pools<'a> {
             let mut targets = Vec::new();
             let pools = layout.chunk_by(|one, next| one.pool == next.pool);
             for batch in pools.flat_map(|it| it.chunks(BATCH.min(BATCH_SUBCHANNELS / reach))) {
-                go_on()?;
+                stop_if(interrupted)?;
                 let pool = &self.made[batch[0].pool];
                 let groups = (batch.iter().zip(targets.len()..))
                     .map(|(it, index)| group(scenario, pool, it, index, ports));
-                let request = api::BatchCreateGroupsRequest { groups: groups.collect() };
-                let made = client.batch_create_groups(request).await;
-                let made = made.map_err(refused).context("creating groups")?.into_inner();
-                ensure!(made.groups.len() == batch.len(), "the gateway made only some groups");
-                for group in made.groups {
-                    targets.push(SocketAddr::new(group.address.parse()?, group.port.try_into()?));
-                }
+                targets.extend(create_groups(&mut client, groups.collect()).await?);
                 let mut rest = batch.iter().flat_map(|it| listeners(pool, it, ports)).peekable();
                 while rest.peek().is_some() {
-                    go_on()?;
+                    stop_if(interrupted)?;
                     let listeners = rest.by_ref().take(BATCH).collect();
                     let put =
                         client.batch_put_listeners(api::BatchPutListenersRequest { listeners });
@@ -106,8 +95,15 @@ impl<'a> Pools<'a> {
         Ok(id)
     }
 
-    /// Removes it all, or says what is left.
-    pub(super) fn remove(&mut self) -> Result<()> {
+    /// Removes it all. If something is left, it says so and gives a failed check.
+    pub(super) fn finish(&mut self, progress: &ProgressBar) -> Option<Check> {
+        progress.set_message("removing");
+        let error = self.remove().err()?;
+        progress.suspend(|| eprintln!("mbms-perf: {error:#}"));
+        Some(Check::new("removal", "pools left", "none", false))
+    }
+
+    fn remove(&mut self) -> Result<()> {
         let mut left = std::mem::take(&mut self.made);
         if left.is_empty() {
             return Ok(());
@@ -141,6 +137,30 @@ fn check_reach(gateway: IpAddr, tester: IpAddr) -> Result<()> {
          other; set --address or --gateway-address"
     );
     Ok(())
+}
+
+pub(super) async fn create_bearers(
+    client: &Client,
+    bearers: impl Iterator<Item = api::Bearer>,
+) -> Result<()> {
+    let calls = bearers.map(|bearer| {
+        let (mut client, request) =
+            (client.clone(), api::CreateBearerRequest { bearer: Some(bearer) });
+        async move { client.create_bearer(request).await.map(drop) }
+    });
+    all(calls).await.context("creating bearers")
+}
+
+/// Returns where each receives.
+pub(super) async fn create_groups(
+    client: &mut Client,
+    groups: Vec<api::Group>,
+) -> Result<Vec<SocketAddr>> {
+    let wanted = groups.len();
+    let made = client.batch_create_groups(api::BatchCreateGroupsRequest { groups }).await;
+    let made = made.map_err(refused).context("creating groups")?.into_inner().groups;
+    ensure!(made.len() == wanted, "the gateway made only some groups");
+    made.iter().map(address_of).collect()
 }
 
 async fn remove_pool(mut client: Client, id: &str) -> Result<()> {
@@ -180,7 +200,7 @@ async fn remove_pool(mut client: Client, id: &str) -> Result<()> {
 }
 
 /// After a failure it starts no more calls, and waits for the rest, so none outlives the removal.
-pub(super) async fn all<F>(mut calls: impl Iterator<Item = F>) -> Result<()>
+async fn all<F>(mut calls: impl Iterator<Item = F>) -> Result<()>
 where
     F: Future<Output = Result<(), Status>> + Send + 'static,
 {
@@ -197,18 +217,25 @@ where
 fn bearer(scenario: &Scenario, pool: &str, index: usize, ports: Ports) -> api::Bearer {
     let (bitrate, signalling_bitrate) = scenario.bitrates();
     api::Bearer {
+        max_groups: scenario.groups_per_bearer(),
+        max_bursts: Some(scenario.slots),
+        bitrate,
+        signalling_bitrate,
+        ..tunnelled_bearer(pool, index, ports.bearer(index))
+    }
+}
+
+/// A bearer whose packets come back to the tester at `to`. Its size is left to the caller.
+pub(super) fn tunnelled_bearer(pool: &str, index: usize, to: SocketAddr) -> api::Bearer {
+    api::Bearer {
         id: names::bearer_id(index),
         pool: pool.into(),
         // 001 01 is the PLMN of test networks.
         tmgi: format!("{:06x}00f110", index + 1),
         multicast: names::multicast(index).to_string(),
-        max_groups: scenario.groups_per_bearer(),
-        max_bursts: Some(scenario.slots),
-        bitrate,
-        signalling_bitrate,
         egress: Some(api::Egress {
             kind: api::EgressKind::Mb2u.into(),
-            to: ports.bearer(index).to_string(),
+            to: to.to_string(),
             // The bit rate counts the inner headers, so they are IPv4 whatever the tunnel is.
             inner_source: "192.0.2.1".into(),
             ..Default::default()

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use comfy_table::{Table, presets};
 
 use super::checks::milliseconds;
-use super::outcome::Outcome;
+use super::outcome::{Check, Outcome};
 
 pub(super) fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let Outcome { scenario, setup, totals, tester, .. } = outcome;
@@ -37,47 +37,62 @@ pub(super) fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
         ("late entry", &outcome.late_entry),
     ];
     let rows = times.into_iter().filter(|(_, it)| it.count > 0).map(|(name, it)| {
-        let values = [it.p50_us, it.p99_us, it.p999_us, it.max_us].map(milliseconds);
-        [name.into(), it.count.to_string()].into_iter().chain(values).collect()
+        let [p50, p99, p999, max] = [it.p50_us, it.p99_us, it.p999_us, it.max_us].map(milliseconds);
+        [name.into(), it.count.to_string(), p50, p99, p999, max]
     });
-    table(out, &["TIME", "COUNT", "MEDIAN", "99%", "99.9%", "MAX"], rows)?;
-    let verdict = |passed| String::from(if passed { "pass" } else { "FAIL" });
-    let rows = outcome.checks.iter().cloned().map(|check| {
-        let judged = check.measured() || !check.passed;
-        let result = if judged { verdict(check.passed) } else { "-".into() };
-        vec![check.name, check.found, check.allowed, result]
-    });
-    table(out, &["CHECK", "FOUND", "ALLOWED", "RESULT"], rows)?;
+    table(out, ["TIME", "COUNT", "MEDIAN", "99%", "99.9%", "MAX"], rows)?;
+    checks(out, &outcome.checks)?;
 
     if !outcome.search.is_empty() {
         let rows = outcome.search.iter().map(|trial| {
             let note = if trial.tester_limited { " (the tester was a limit)" } else { "" };
             let (pace, rate) = (format!("{:.2}", trial.pace), format!("{:.0}", trial.rate));
-            vec![pace, rate, format!("{:.4}%", 100.0 * trial.loss), verdict(trial.passed) + note]
+            [pace, rate, format!("{:.4}%", 100.0 * trial.loss), verdict(trial.passed) + note]
         });
-        table(out, &["PACE", "PACKETS/S", "LOSS", "RESULT"], rows)?;
+        table(out, ["PACE", "PACKETS/S", "LOSS", "RESULT"], rows)?;
         if outcome.passed() {
             writeln!(out, "\nThe highest rate that passed is {rate:.0} packets a second.")?;
         }
     }
-    if !tester.limits.is_empty() {
+    conclusion(out, &outcome.checks, &tester.limits)
+}
+
+fn verdict(passed: bool) -> String {
+    if passed { "pass" } else { "FAIL" }.into()
+}
+
+pub(super) fn checks(out: &mut impl Write, checks: &[Check]) -> io::Result<()> {
+    let rows = checks.iter().cloned().map(|check| {
+        let judged = check.measured() || !check.passed;
+        let result = if judged { verdict(check.passed) } else { "-".into() };
+        [check.name, check.found, check.allowed, result]
+    });
+    table(out, ["Check", "Found", "Allowed", "Result"], rows)
+}
+
+pub(super) fn conclusion(
+    out: &mut impl Write,
+    checks: &[Check],
+    limits: &[String],
+) -> io::Result<()> {
+    if !limits.is_empty() {
         writeln!(out, "\nThese figures may show the tester's limit, and not the gateway's:")?;
-        tester.limits.iter().try_for_each(|limit| writeln!(out, "  {limit}"))?;
+        limits.iter().try_for_each(|limit| writeln!(out, "  {limit}"))?;
     }
-    let unmeasured = outcome.checks.iter().filter(|check| !check.measured());
+    let unmeasured = checks.iter().filter(|check| !check.measured());
     let unmeasured = Vec::from_iter(unmeasured.map(|check| check.name.as_str()));
     if !unmeasured.is_empty() {
         writeln!(out, "\nNot measured, for lack of samples: {}.", unmeasured.join(", "))?;
     }
-    writeln!(out, "\n{}", if outcome.passed() { "Passed." } else { "Failed." })
+    writeln!(out, "\n{}", if checks.iter().all(|it| it.passed) { "Passed." } else { "Failed." })
 }
 
-pub(super) fn table(
+pub(super) fn table<const N: usize>(
     out: &mut impl Write,
-    header: &[&str],
-    rows: impl Iterator<Item = Vec<String>>,
+    header: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
 ) -> io::Result<()> {
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
+    table.load_preset(presets::NOTHING).set_header(header.map(str::to_uppercase)).add_rows(rows);
     writeln!(out, "\n{}", table.trim_fmt())
 }

@@ -10,13 +10,13 @@ use mbms_wire::subchannel::{self, Dialect, Subchannel};
 use mbms_wire::{Marking, Ssrc, ip};
 
 use super::checks::Thresholds;
-use super::host::{self, CpuTime};
 use super::outcome::{Outcome, Tester, Trial};
 use super::scenario::{BUILT_IN, Scenario};
 use super::times::Latencies;
 use super::traffic::{Content, Event, Traffic};
 use super::verify::Verifier;
-use super::{command, names, search, table};
+use super::{command, host, names, search, table};
+use crate::host::CpuTime;
 
 const MS: Duration = Duration::from_millis(1);
 const STALL_AT: Duration = Duration::from_secs(8);

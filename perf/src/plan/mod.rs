@@ -161,11 +161,8 @@ impl Size {
 
 /// Prints the plan.
 pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
-    let plan = Plan::new(options)?;
-    if options.json {
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&plan)?)?);
-    }
-    Ok(table::write(options, &plan, out)?)
+    let write_table = |plan: &Plan, out: &mut _| table::write(options, plan, out);
+    crate::subcommand::print(out, &Plan::new(options)?, options.json, write_table)
 }
 
 fn activity(share: f64) -> Result<f64, &'static str> {

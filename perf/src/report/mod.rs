@@ -12,17 +12,16 @@ mod timeline;
 use markup::{count, element, escape, percent, section, time};
 pub(crate) use overload::html as overload_html;
 
-use crate::load::outcome::Outcome;
+use crate::load::outcome::{Outcome, Setup};
 
 const STYLE: &str = include_str!("style.css");
 
 /// The whole page.
 pub fn html(outcome: &Outcome) -> String {
     let duration = outcome.scenario.duration.as_secs_f64();
-    let limits = outcome.tester.limits.iter().map(|limit| element("p", "warning", limit));
     let body = [
-        header(outcome),
-        section("The tester may have been the limit", &limits.collect::<String>()),
+        headline(outcome),
+        limits(&outcome.tester.limits),
         section("Checks", &tables::checks(&outcome.checks)),
         section("Search for the loss-free rate", &tables::search(&outcome.search)),
         section("Latency", &(curves::latency(outcome) + &tables::times(outcome))),
@@ -45,7 +44,7 @@ fn page(name: &str, body: &str) -> String {
     )
 }
 
-fn header(outcome: &Outcome) -> String {
+fn headline(outcome: &Outcome) -> String {
     let (class, verdict) = tables::verdict(outcome.passed());
     let latency = |us| if outcome.latency.count == 0 { "–".into() } else { time(us as f64) };
     let tiles = [
@@ -55,13 +54,25 @@ fn header(outcome: &Outcome) -> String {
         ("", percent(outcome.no_slot_share), "Found no slot"),
         ("", latency(outcome.latency.p50_us), "Median latency"),
         ("", latency(outcome.latency.p99_us), "99th percentile"),
-    ]
-    .map(|(class, value, name)| format!("<div>{}{name}</div>\n", element("b", class, &value)));
+    ];
+    let description = element("p", "", &outcome.scenario.description);
+    header(&outcome.scenario.name, &outcome.setup, &description, &tiles)
+}
+
+/// `summary` is HTML. Each tile has a CSS class, a value and a name.
+fn header(title: &str, setup: &Setup, summary: &str, tiles: &[(&str, String, &str)]) -> String {
+    let tile = |(class, value, name): &(&str, String, &str)| {
+        format!("<div>{}{name}</div>\n", element("b", class, value))
+    };
     format!(
-        "<header>{}<h1>{}</h1>{}\n<div class=\"tiles\">{}</div></header>\n",
-        element("p", "note", &format!("MBMS gateway load test, {}", outcome.setup.started)),
-        escape(&outcome.scenario.name),
-        element("p", "", &outcome.scenario.description),
-        tiles.concat()
+        "<header>{}<h1>{}</h1>{summary}\n<div class=\"tiles\">{}</div></header>\n",
+        element("p", "note", &format!("MBMS gateway load test, {}", setup.started)),
+        escape(title),
+        String::from_iter(tiles.iter().map(tile))
     )
+}
+
+fn limits(limits: &[String]) -> String {
+    let warnings = limits.iter().map(|limit| element("p", "warning", limit));
+    section("The tester may have been the limit", &String::from_iter(warnings))
 }

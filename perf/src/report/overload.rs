@@ -1,14 +1,13 @@
 //! The page of the scenario `overload`.
 
 use super::markup::{element, facts, section, table};
-use super::{page, tables};
+use super::{header, limits, page, tables};
 use crate::load::overload::{BURST_HEADINGS, CLASS_HEADINGS, Report, STEP_HEADINGS};
 
 pub(crate) fn html(report: &Report) -> String {
     let ((class, verdict), setup) = (tables::verdict(report.passed()), &report.setup);
-    let paragraphs = |class, lines: &[String]| {
-        String::from_iter(lines.iter().map(|line| element("p", class, line)))
-    };
+    let summary = String::from_iter(report.summary().iter().map(|line| element("p", "", line)));
+    let tiles = [(class, verdict.into(), "Result")];
     let hardware = facts([
         ("Gateway's version", setup.gateway_version.clone()),
         ("Gateway's backend", setup.gateway_backend.clone()),
@@ -16,14 +15,8 @@ pub(crate) fn html(report: &Report) -> String {
         ("Tester's kernel", setup.kernel.clone()),
     ]);
     let body = [
-        format!(
-            "<header>{}<h1>A major incident at three times capacity</h1>{}\n\
-             <div class=\"tiles\"><div>{}Result</div></div></header>\n",
-            element("p", "note", &format!("MBMS gateway load test, {}", setup.started)),
-            paragraphs("", &report.summary()),
-            element("b", class, verdict),
-        ),
-        section("The tester may have been the limit", &paragraphs("warning", &report.limits)),
+        header("A major incident at three times capacity", setup, &summary, &tiles),
+        limits(&report.limits),
         section("Checks", &tables::checks(&report.checks)),
         section("Delay and loss", &table(CLASS_HEADINGS, report.class_rows().map(|row| ("", row)))),
         section("Bursts", &table(BURST_HEADINGS, report.burst_rows().map(|row| ("", row)))),

@@ -2,22 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
-use mbms_control_api::v1::gateway_client::GatewayClient;
 use mbms_control_api::v1::{self as api, WorkerStatus};
-use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinSet;
-use tonic::transport::{Channel, Endpoint};
 
 use super::calls::{GROUPS, Path};
 use super::findings::Invariant;
 use super::setup;
 use super::signalling::Breach;
 use super::traffic::Place;
+use crate::control::{self, Control};
 
-const TIMEOUT: Duration = Duration::from_secs(30);
 /// How many groups come and go.
 pub(super) const NAMES: usize = 16;
 
@@ -25,8 +21,7 @@ pub(super) const NAMES: usize = 16;
 pub(super) type Promises = BTreeMap<String, Option<String>>;
 
 pub(super) struct Callers {
-    runtime: Runtime,
-    endpoint: Endpoint,
+    control: Control,
     server: SocketAddr,
     promises: Promises,
     turn: usize,
@@ -35,40 +30,16 @@ pub(super) struct Callers {
 }
 
 impl Callers {
-    pub(super) fn new(endpoint: &str, server: SocketAddr) -> Result<Self> {
-        let endpoint = Endpoint::from_shared(endpoint.to_owned())?.timeout(TIMEOUT);
-        let runtime = Builder::new_current_thread().enable_all().build()?;
-        let promises = Promises::new();
-        Ok(Self { runtime, endpoint, server, promises, turn: 0, answered: 0, refused: 0 })
-    }
-
-    /// Connects afresh, since the gateway may be another process by now.
-    fn call<T>(&self, work: impl AsyncFnOnce(GatewayClient<Channel>) -> Result<T>) -> Result<T> {
-        let call = async { work(GatewayClient::new(self.endpoint.connect().await?)).await };
-        let result = self.runtime.block_on(call);
-        self.hang_up();
-        result
-    }
-
-    /// A connection closes only when its tasks get to run.
-    fn hang_up(&self) {
-        self.runtime.block_on(async { tokio::time::sleep(Duration::from_millis(2)).await });
+    pub(super) fn new(control: Control, server: SocketAddr) -> Self {
+        Self { control, server, promises: Promises::new(), turn: 0, answered: 0, refused: 0 }
     }
 
     pub(super) fn workers(&self) -> Result<Vec<WorkerStatus>> {
-        self.call(async |mut client| {
-            Ok(client.get_status(api::GetStatusRequest {}).await?.into_inner().workers)
-        })
-    }
-
-    fn groups(&self) -> Result<Vec<api::Group>> {
-        self.call(async |mut client| {
-            Ok(client.list_groups(api::ListGroupsRequest::default()).await?.into_inner().groups)
-        })
+        Ok(self.control.status()?.workers)
     }
 
     pub(super) fn places(&self) -> Result<Vec<Place>> {
-        let groups = self.groups()?;
+        let groups = self.control.groups("")?;
         let place = |id: String| {
             Place::of(groups.iter().find(|it| it.id == id).context("a group is missing")?)
         };
@@ -78,40 +49,39 @@ impl Callers {
     /// Up to [`NAMES`] callers at once each watch events, create or delete a group on a bearer
     /// that carries calls, and hang up. Returns the failures.
     pub(super) fn churn(&mut self, callers: usize) -> Vec<anyhow::Error> {
-        let mut running = JoinSet::new();
-        for turn in self.turn..self.turn + callers {
+        let changes = (self.turn..self.turn + callers).map(|turn| {
             let id = format!("churn-{}", turn % NAMES);
             let is_absent = self.promises.remove(&id) == Some(None);
             let uri = is_absent.then(|| format!("sip:{turn}@soak.invalid"));
-            let change = change(self.endpoint.clone(), self.server, id, uri);
-            running.spawn_on(change, self.runtime.handle());
-        }
+            change(self.control.clone(), self.server, id, uri)
+        });
+        let outcomes =
+            control::block_on(async { Ok(JoinSet::from_iter(changes).join_all().await) });
         self.turn += callers;
         let mut failures = Vec::new();
-        for outcome in self.runtime.block_on(running.join_all()) {
+        for outcome in outcomes.unwrap_or_else(|error| vec![Err(error)]) {
             match outcome {
                 Ok(promise) => self.promises.extend([promise]),
                 Err(error) => failures.push(error),
             }
         }
-        self.hang_up();
         self.refused += failures.len() as u64;
         self.answered += (callers - failures.len()) as u64;
         failures
     }
 
     pub(super) fn audit(&self) -> Result<Option<Breach>> {
-        Ok(broken_promise(&self.promises, &self.groups()?))
+        Ok(broken_promise(&self.promises, &self.control.groups("")?))
     }
 }
 
 async fn change(
-    endpoint: Endpoint,
+    control: Control,
     server: SocketAddr,
     id: String,
     uri: Option<String>,
 ) -> Result<(String, Option<String>)> {
-    let mut client = GatewayClient::new(endpoint.connect().await?);
+    let mut client = control.connect().await?;
     let _watch = client.watch_events(api::WatchEventsRequest::default()).await?;
     if let Some(uri) = uri.clone() {
         let (bearers, server) = (vec![format!("{:?}", Path::Fixed)], vec![server.to_string()]);

@@ -1,12 +1,12 @@
 //! Judges each tick's voice, some seconds after it was sent. It has no sockets or clock.
 
-use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
 use super::calls::{self, GROUPS, Path, SLOTS, TICKS_PER_SECOND, Tick};
 use super::findings::{Findings, Invariant, seconds};
+use crate::air::{Arrival, VoiceLog};
 
 /// How soon after a fault's end all voice must be back. ARP alone may take a second.
 pub(crate) const RECOVERY: Tick = 3 * TICKS_PER_SECOND;
@@ -44,8 +44,10 @@ pub(crate) struct Ledger {
     pub(crate) losses: Vec<Tick>,
     /// The most ticks by which a copy has come late.
     pub(crate) longest_delay: Tick,
-    /// For each tick from `totals.ticks` on and each path, a bit for each group that came back.
-    open: VecDeque<[u8; 3]>,
+    /// How many ticks from `totals.ticks` on have been sent, and not yet judged.
+    open: Tick,
+    /// By path and group.
+    voice: [[VoiceLog; GROUPS]; 3],
     outages: Vec<Outage>,
     stalls: Vec<RangeInclusive<Tick>>,
     /// Whether a path has been losing voice ever since a fault.
@@ -55,7 +57,7 @@ pub(crate) struct Ledger {
 impl Ledger {
     /// The next tick to be sent.
     pub(crate) fn now(&self) -> Tick {
-        self.totals.ticks + self.open.len() as Tick
+        self.totals.ticks + self.open
     }
 
     pub(crate) fn note(&mut self, invariant: Invariant, what: String) {
@@ -64,8 +66,8 @@ impl Ledger {
 
     /// Opens a tick, and returns it.
     pub(crate) fn advance(&mut self) -> Tick {
-        self.judge_all_but(PATIENCE as usize);
-        self.open.push_back([0; 3]);
+        self.judge_all_but(PATIENCE);
+        self.open += 1;
         self.now() - 1
     }
 
@@ -92,36 +94,36 @@ impl Ledger {
             return self.note(Invariant::Placed, format!("group {group} at {owner:?} of {path:?}"));
         }
         self.longest_delay = self.longest_delay.max(self.now() - 1 - tick);
-        let place = tick.checked_sub(self.totals.ticks);
-        let Some(heard) = place.and_then(|place| self.open.get_mut(place as usize)) else {
+        if tick < self.totals.ticks {
             return self.note(Invariant::Once, format!("{path:?} carried the old tick {tick}"));
-        };
-        let (heard, bit) = (&mut heard[path as usize], 1 << group);
-        let is_repeat = *heard & bit != 0;
-        *heard |= bit;
-        let (bursts, slots) = (heard.count_ones(), SLOTS + self.spare_slots);
+        }
+        let is_repeat = self.voice[path as usize][group].hear(tick.into()) == Arrival::Duplicate;
+        let (bursts, slots) = (self.groups_heard(path, tick), SLOTS + self.spare_slots);
         // Floor messages go before a tick's voice, so a slot changes hands within one only after an
         // outage, when it is voice that claims it. Even then the next tick is within the limit.
-        let before = place.and_then(|place| self.open.get((place as usize).checked_sub(1)?));
-        let is_handed_over = self.outages.iter().any(|outage| outage.start <= tick)
-            && before.is_some_and(|before| before[path as usize].count_ones() <= slots);
+        let is_talker_change = self.outages.iter().any(|outage| outage.start <= tick)
+            && tick > self.totals.ticks
+            && self.groups_heard(path, tick - 1) <= slots;
         if is_repeat {
             self.note(Invariant::Once, format!("{path:?} repeated tick {tick} of group {group}"));
-        } else if path != Path::Unicast && bursts > slots && !is_handed_over {
+        } else if path != Path::Unicast && bursts > slots && !is_talker_change {
             self.note(Invariant::Slots, format!("{path:?} carried {bursts} bursts"));
         }
     }
 
-    pub(crate) fn judge_all_but(&mut self, kept: usize) {
-        while self.open.len() > kept
-            && let Some(heard) = self.open.pop_front()
-        {
+    fn groups_heard(&self, path: Path, tick: Tick) -> u32 {
+        self.voice[path as usize].iter().filter(|group| group.has(tick.into())).count() as u32
+    }
+
+    pub(crate) fn judge_all_but(&mut self, kept: Tick) {
+        while self.open > kept {
+            self.open -= 1;
             let tick = self.totals.ticks;
             self.outages.retain(|outage| outage.end.is_none_or(|end| tick <= end + RECOVERY));
             self.stalls.retain(|stall| tick <= *stall.end());
             let is_stalled = self.stalls.iter().any(|stall| stall.contains(&tick));
             for path in Path::ALL {
-                self.judge(tick, path, heard[path as usize].count_ones(), is_stalled);
+                self.judge(tick, path, self.groups_heard(path, tick), is_stalled);
             }
             self.totals.ticks_near_stalls += Tick::from(is_stalled);
             self.totals.ticks += 1;

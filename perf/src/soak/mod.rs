@@ -21,7 +21,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
-use std::{mem, panic, thread};
+use std::{mem, thread};
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
@@ -34,6 +34,7 @@ use self::rig::Rig;
 use self::traffic::{Shared, Sockets, Traffic};
 use crate::gateway::Gateway;
 use crate::site::{Layout, Site};
+use crate::subcommand::{self, joined};
 
 const LOOK: Duration = Duration::from_secs(1);
 
@@ -58,11 +59,7 @@ pub struct Options {
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     // The thread that mounts the disk never gets its mount namespace back.
     let report = thread::scope(|scope| joined(scope.spawn(|| soak(options, interrupted))))?;
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
-    } else {
-        report.write(out)?;
-    }
+    subcommand::print(out, &report, options.json, Report::write)?;
     Ok((report.verdict as u8).into())
 }
 
@@ -149,8 +146,4 @@ fn play(
         *report.faults.entry(fault).or_default() += 1;
     }
     Ok(())
-}
-
-pub(crate) fn joined<T>(thread: thread::ScopedJoinHandle<'_, T>) -> T {
-    thread.join().unwrap_or_else(|why| panic::resume_unwind(why))
 }

@@ -1,11 +1,10 @@
 //! What the kernel tells of the gateway's process, and whether that shows a leak.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use procfs::process::Process;
 use serde::Serialize;
 
 use super::findings::Invariant;
@@ -16,17 +15,15 @@ const MEMORY_SLACK_KIB: u64 = 2048;
 
 /// How long each thread has been ready to run, and had no core.
 #[derive(Default)]
-pub(crate) struct RunQueue(BTreeMap<PathBuf, u64>);
+pub(crate) struct RunQueue(BTreeMap<i32, u64>);
 
 impl RunQueue {
     /// The most that one thread has waited since the last call. A thread that hangs by its own
     /// fault is asleep or running, so this is the host's doing alone.
     pub(crate) fn longest_wait(&mut self, process: u32) -> Duration {
-        let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
-        let waits = threads.filter_map(|thread| {
-            let numbers = fs::read_to_string(thread.path().join("schedstat")).ok()?;
-            Some((thread.path(), numbers.split(' ').nth(1)?.parse().ok()?))
-        });
+        let threads = Process::new(process.cast_signed()).and_then(|process| process.tasks());
+        let threads = threads.into_iter().flatten().flatten();
+        let waits = threads.filter_map(|it| Some((it.tid, it.schedstat().ok()?.run_delay)));
         let before = std::mem::replace(&mut self.0, waits.collect());
         let since =
             |(thread, wait): (_, &u64)| wait.saturating_sub(*before.get(thread).unwrap_or(&0));
@@ -43,14 +40,11 @@ pub(super) struct Usage {
 impl Usage {
     /// Memory is the anonymous part, since the kernel drops and rereads the program's pages.
     pub(super) fn read(process: u32) -> Result<Self> {
-        let status = fs::read_to_string(format!("/proc/{process}/status"))?;
-        let kib = |name| {
-            let (_, rest) = status.split_once(name)?;
-            rest.split_whitespace().next()?.parse::<u64>().ok()
-        };
-        let resident = kib("RssAnon:").context("the gateway has ended")?;
-        let descriptors = fs::read_dir(format!("/proc/{process}/fd"))?.count() as u64;
-        Ok(Self { memory_kib: resident + kib("VmSwap:").unwrap_or(0), descriptors })
+        let process = Process::new(process.cast_signed())?;
+        let status = process.status()?;
+        let resident = status.rssanon.context("the gateway has ended")?;
+        let descriptors = process.fd_count()? as u64;
+        Ok(Self { memory_kib: resident + status.vmswap.unwrap_or(0), descriptors })
     }
 
     /// The medians of the second quarter and of the last. The first is for warming up.

@@ -38,6 +38,13 @@ pub(crate) enum Verdict {
     Interrupted = 130,
 }
 
+impl Verdict {
+    pub(crate) fn write(self, out: &mut impl Write) -> io::Result<()> {
+        let advice = "; the host was too busy to tell, so use a quieter one";
+        writeln!(out, "{self:?}{}", if self == Self::Inconclusive { advice } else { "" })
+    }
+}
+
 impl Report {
     pub(super) fn judge(&self, was_interrupted: bool) -> Verdict {
         if !self.broken.0.is_empty() {
@@ -74,8 +81,6 @@ impl Report {
             writeln!(out, "BROKEN       {invariant:?}, {} times", breaches.count)?;
             breaches.first.iter().try_for_each(|what| writeln!(out, "  {what}"))?;
         }
-        let advice = "; the host was too busy to tell, so use a quieter one";
-        let advice = if self.verdict == Verdict::Inconclusive { advice } else { "" };
-        writeln!(out, "{:?}{advice}", self.verdict)
+        self.verdict.write(out)
     }
 }

@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use fastrand::Rng;
 
 use super::callers::{self, Callers, NAMES};
+use super::calls::Key;
 use super::disk::Disk;
 use super::findings::Invariant;
 use super::process::Usage;
@@ -48,13 +49,11 @@ impl<'a> Rig<'a> {
         settings.forward = Some(sockets.managed.local_addr()?);
         let bmsc = site.on(Host::BmSc, || Emulator::start(settings))?;
         let configurations = setup::configurations(site, sockets, bmsc.address(), &disk.state())?;
-        let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
-        setup::write_keys(directory.path())?;
-        let mut gateway = Gateway::start_in(directory, program, site, &configurations[0])?;
+        let keys = Key::ALL.map(setup::key_file);
+        let mut gateway = Gateway::start_with_keys(program, site, &configurations[0], keys)?;
         gateway.wait_for_tmgi()?;
         shared.gateway.store(gateway.id(), Ordering::Relaxed);
-        let endpoint = gateway.control().next().context("the gateway has no API")?;
-        let callers = Callers::new(endpoint, sockets.server.local_addr()?)?;
+        let callers = Callers::new(gateway.api()?, sockets.server.local_addr()?);
         Ok(Self { gateway, callers, samples: Vec::new(), site, shared, bmsc, disk, configurations })
     }
 

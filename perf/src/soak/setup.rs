@@ -1,10 +1,7 @@
 //! The configuration of the gateway under a soak.
 
 use std::fmt::Write as _;
-use std::fs::File;
-use std::io::Write as _;
 use std::net::{IpAddr, SocketAddr};
-use std::os::unix::fs::OpenOptionsExt;
 
 use anyhow::Result;
 
@@ -23,14 +20,10 @@ pub(crate) fn group_id(group: usize) -> String {
     format!("call-{group}")
 }
 
-pub(super) fn write_keys(directory: &std::path::Path) -> Result<()> {
-    for key in Key::ALL {
-        let path = directory.join(format!("{key:?}.key"));
-        let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-        let byte = format!("{:02x}", key.number());
-        writeln!(file, "key = {}\nsalt = {}", byte.repeat(16), byte.repeat(12))?;
-    }
-    Ok(())
+/// The name and the text of a key's file.
+pub(super) fn key_file(key: Key) -> (String, String) {
+    let byte = format!("{:02x}", key.number());
+    (format!("{key:?}.key"), format!("key = {}\nsalt = {}\n", byte.repeat(16), byte.repeat(12)))
 }
 
 /// Two files between which reloads alternate. They differ in a timer of every call, and a group.

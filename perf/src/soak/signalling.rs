@@ -5,10 +5,11 @@ use std::collections::HashSet;
 use anyhow::Result;
 use mbms_wire::floor::{Kind, Message};
 use mbms_wire::srtcp::{Cipher, Sealed};
-use mbms_wire::{Ssrc, rtp, subchannel};
+use mbms_wire::{Ssrc, subchannel};
 
 use super::calls::{self, GROUPS, Key, Path};
 use super::findings::Invariant;
+use crate::air::StateOrder;
 
 pub(super) type Breach = (Invariant, String);
 
@@ -25,7 +26,7 @@ pub(crate) struct Signalling {
     mscck: Cipher,
     /// Each key, SSRC and index so far.
     used: HashSet<[u32; 3]>,
-    latest: [[Option<State>; GROUPS]; 3],
+    latest: [[(StateOrder, Option<State>); GROUPS]; 3],
     pub(crate) states: u64,
 }
 
@@ -67,13 +68,13 @@ impl Signalling {
             })
         });
         let state = state.ok_or_else(|| (Invariant::Intact, format!("no state: {plain:02x?}")))?;
-        match self.latest[path as usize][group].replace(state) {
-            Some(last) if last == state => {}
-            Some(last) if !rtp::is_after(state.number, last.number) => {
-                let what = format!("group {group} on {path:?}: {state:?} after {last:?}");
-                return Err((Invariant::Numbers, what));
-            }
-            _ => self.states += 1,
+        let (order, latest) = &mut self.latest[path as usize][group];
+        if order.hear_wrapping(state.number).is_gt() {
+            *latest = Some(state);
+            self.states += 1;
+        } else if let Some(last) = latest.filter(|last| *last != state) {
+            let what = format!("group {group} on {path:?}: {state:?} after {last:?}");
+            return Err((Invariant::Numbers, what));
         }
         Ok(())
     }
@@ -81,7 +82,7 @@ impl Signalling {
     /// Names a group and path that had no floor state, since the checks then show nothing.
     pub(crate) fn silent(&self) -> Option<(usize, Path)> {
         let mut lanes = (0..GROUPS).flat_map(|it| [(it, calls::bearer(it)), (it, Path::Unicast)]);
-        lanes.find(|&(group, path)| self.latest[path as usize][group].is_none())
+        lanes.find(|&(group, path)| self.latest[path as usize][group].1.is_none())
     }
 }
 

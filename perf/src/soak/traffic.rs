@@ -75,7 +75,7 @@ impl Place {
     pub(crate) fn of(group: &Group) -> Result<Self> {
         let subchannel = group.subchannels.first().context("a group has no subchannel")?;
         Ok(Self {
-            address: SocketAddr::new(group.address.parse()?, group.port.try_into()?),
+            address: crate::control::address_of(group)?,
             media_port: subchannel.media_port.try_into()?,
             floor_port: subchannel.floor_port.try_into()?,
         })

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
@@ -11,7 +11,7 @@ use crate::announcement::Announce;
 use crate::failure::Failure;
 use crate::output::Details;
 use crate::session::{Client, Session};
-use crate::values::{self, given, parse_bitrate, parse_positive, word};
+use crate::values::{self, choice, given, parse_bitrate, parse_positive, word};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -60,8 +60,8 @@ pub(crate) struct Fields {
     #[arg(default_missing_value = "true")]
     paging: Option<bool>,
     /// The edition of Map and Unmap that its handsets read [default: mcmc]
-    #[arg(long, ignore_case = true)]
-    dialect: Option<Dialect>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::Dialect::as_str_name))]
+    dialect: Option<i32>,
     /// The SRTCP key of its Maps and Unmaps, the MSCCK: the field `key` [default: plain]
     #[arg(long, value_name = "ID")]
     map_key: Option<String>,
@@ -69,12 +69,6 @@ pub(crate) struct Fields {
     radio: radio::Fields,
     #[command(flatten)]
     egress: egress::Fields,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Dialect {
-    Mcmc = api::Dialect::Mcmc as isize,
-    Mccp = api::Dialect::Mccp as isize,
 }
 
 impl Command {
@@ -108,15 +102,11 @@ impl Resource for api::Bearer {
             signalling_copy: mask.optional("signalling_copy", fields.signalling_copy),
             mux: mask.plain("mux", fields.mux),
             paging: mask.optional("paging", fields.paging),
-            dialect: mask.plain("dialect", fields.dialect.map(|dialect| dialect as i32)),
+            dialect: mask.plain("dialect", fields.dialect),
             key: mask.plain("key", fields.map_key),
             egress: Some(fields.egress.build(mask)),
             ..fields.radio.build(mask)
         }
-    }
-
-    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
-        (&mut page.bearers, &mut page.next_page_token)
     }
 
     fn row(&self) -> Vec<String> {

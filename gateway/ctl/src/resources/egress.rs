@@ -2,21 +2,23 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use mbms_control_api::v1 as api;
 use prost_types::{Duration, Timestamp};
 
 use super::Mask;
 use crate::output::Details;
-use crate::values::{self, given, parse_instant, parse_positive, parse_ssrc, parse_time, word};
+use crate::values::{
+    self, choice, given, parse_instant, parse_positive, parse_ssrc, parse_time, word,
+};
 
 #[derive(Args)]
 #[command(next_help_heading = "Egress")]
 #[group(skip)]
 pub(super) struct Fields {
     /// What is put around its packets. Needed without --bmsc.
-    #[arg(long, ignore_case = true)]
-    kind: Option<Kind>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::EgressKind::as_str_name))]
+    kind: Option<i32>,
     /// The BM-SC for mb2u, the MBMS-GW for sgimb, or the base stations' group for m1.
     #[arg(long, value_name = "IP:PORT")]
     to: Option<SocketAddr>,
@@ -64,8 +66,8 @@ struct Timing {
     #[arg(long, value_name = "DATE", value_parser = parse_instant)]
     epoch: Option<Timestamp>,
     /// The system clock to follow [default: tai]
-    #[arg(long, ignore_case = true)]
-    clock: Option<Clock>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::SyncClock::as_str_name))]
+    clock: Option<i32>,
     /// The PDU that closes a sequence: 0, or 3 to add the packets' lengths [default: 0]
     #[arg(long, value_name = "TYPE")]
     closing_type: Option<u32>,
@@ -74,33 +76,14 @@ struct Timing {
     closing_copies: Option<u32>,
     /// What the Packet Number of type 3 holds [default: count]
     #[arg(long, ignore_case = true, value_name = "WHAT")]
-    packet_number: Option<PacketNumber>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Kind {
-    Mb2u = api::EgressKind::Mb2u as isize,
-    Multicast = api::EgressKind::Multicast as isize,
-    Sgimb = api::EgressKind::Sgimb as isize,
-    M1 = api::EgressKind::M1 as isize,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Clock {
-    Tai = api::SyncClock::Tai as isize,
-    Utc = api::SyncClock::Utc as isize,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum PacketNumber {
-    Count = api::PacketNumber::Count as isize,
-    Last = api::PacketNumber::Last as isize,
+    #[arg(value_parser = choice(api::PacketNumber::as_str_name))]
+    packet_number: Option<i32>,
 }
 
 impl Fields {
     pub(super) fn build(self, mask: &mut Mask) -> api::Egress {
         api::Egress {
-            kind: mask.plain("egress.kind", self.kind.map(|kind| kind as i32)),
+            kind: mask.plain("egress.kind", self.kind),
             to: mask.text("egress.to", self.to),
             source: mask.text("egress.source", self.source),
             interface: mask.plain("egress.interface", self.interface),
@@ -117,16 +100,15 @@ impl Fields {
 
 impl Timing {
     fn build(self, mask: &mut Mask) -> api::SyncTiming {
-        let packet_number = self.packet_number.map(|number| number as i32);
         api::SyncTiming {
             sequence: mask.optional("egress.timing.sequence", self.sequence),
             period: mask.optional("egress.timing.period", self.period),
             delay: mask.optional("egress.timing.delay", self.delay),
             epoch: mask.optional("egress.timing.epoch", self.epoch),
-            clock: mask.plain("egress.timing.clock", self.clock.map(|clock| clock as i32)),
+            clock: mask.plain("egress.timing.clock", self.clock),
             closing_type: mask.plain("egress.timing.closing_type", self.closing_type),
             closing_copies: mask.plain("egress.timing.closing_copies", self.closing_copies),
-            packet_number: mask.plain("egress.timing.packet_number", packet_number),
+            packet_number: mask.plain("egress.timing.packet_number", self.packet_number),
         }
     }
 }

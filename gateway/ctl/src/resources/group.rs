@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::{Duration, FieldMask};
 
@@ -11,7 +11,7 @@ use super::{Answer, Key, Mask, Query, Resource, Verb};
 use crate::failure::Failure;
 use crate::output::Details;
 use crate::session::{Client, Session};
-use crate::values::{self, parse_positive, parse_ssrc, parse_time};
+use crate::values::{self, choice, parse_positive, parse_ssrc, parse_time};
 use crate::{calls, explain};
 
 #[derive(Subcommand)]
@@ -56,8 +56,8 @@ pub(crate) struct Fields {
     #[arg(default_missing_value = "true")]
     mux: Option<bool>,
     /// Whose Message Sequence Numbers go out [default: server]
-    #[arg(long, ignore_case = true)]
-    numbering: Option<Numbering>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::Numbering::as_str_name))]
+    numbering: Option<i32>,
     /// The most packets a second from its servers, of voice and of RTCP each [default: 2000]
     #[arg(long, value_name = "N", value_parser = parse_positive)]
     max_packet_rate: Option<u32>,
@@ -115,12 +115,6 @@ enum Replay {
     Off,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Numbering {
-    Server = api::Numbering::Server as isize,
-    Gateway = api::Numbering::Gateway as isize,
-}
-
 impl Command {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         match self {
@@ -147,7 +141,7 @@ impl Resource for api::Group {
             server: mask.plain("server", fields.sender),
             port: mask.plain("port", fields.port),
             mux: mask.plain("mux", fields.mux),
-            numbering: mask.plain("numbering", fields.numbering.map(|whose| whose as i32)),
+            numbering: mask.plain("numbering", fields.numbering),
             max_packet_rate: mask.plain("max_packet_rate", fields.max_packet_rate),
             server_ssrc: mask.optional("server_ssrc", fields.server_ssrc),
             server_keys: mask.plain("server_keys", fields.server_keys),
@@ -156,10 +150,6 @@ impl Resource for api::Group {
             timers: fields.timers.build(mask).map(Box::new),
             ..fields.unicast.build(mask)
         }
-    }
-
-    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
-        (&mut page.groups, &mut page.next_page_token)
     }
 
     fn row(&self) -> Vec<String> {

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
-use mbms_control_api::v1 as api;
+use mbms_control_api::{pages, v1 as api};
 use mbms_input::key_file;
 use mbms_wire::srtcp::Secret;
 
@@ -83,17 +83,12 @@ fn read(path: &Path) -> Result<api::KeySecret, String> {
 }
 
 async fn list(session: &Session, page_size: i32) -> Result<(), Failure> {
-    let (mut all, mut page_token) = (api::ListKeysResponse::default(), String::new());
-    loop {
+    let fetch = async |page_token| {
         let request = api::ListKeysRequest { page_size, page_token, pool: session.pool() };
-        let page = session.answer(session.client().list_keys(request)).await?;
-        all.keys.extend(page.keys);
-        page_token = page.next_page_token;
-        if page_token.is_empty() {
-            break;
-        }
-    }
+        session.answer(session.client().list_keys(request)).await
+    };
     let headings = ["POOL", "ID", "MKI", "INDEXES LEFT", "PROBLEM"];
+    let all = pages::all(fetch).await?;
     session.report(&all, |all| output::table(&headings, all.keys.iter().map(row)))
 }
 

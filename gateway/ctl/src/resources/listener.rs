@@ -1,11 +1,9 @@
 //! The command `listener`.
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
@@ -13,7 +11,7 @@ use super::{Answer, Key, Mask, Query, Resource, Verb};
 use crate::failure::Failure;
 use crate::output::{Details, escaped};
 use crate::session::{Client, Session};
-use crate::values::{self, parse_ssrc, word};
+use crate::values::{self, choice, parse_ssrc, word};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -36,10 +34,11 @@ pub(crate) struct Report {
     bearers: Option<Vec<String>>,
     /// How well it hears them [default: good]
     #[arg(long, ignore_case = true, requires = "bearers")]
-    reception: Option<Reception>,
+    #[arg(value_parser = choice(api::Reception::as_str_name))]
+    reception: Option<i32>,
     /// The state of its radio.
-    #[arg(long, ignore_case = true)]
-    radio: Option<Radio>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::Radio::as_str_name))]
+    radio: Option<i32>,
     /// Bearers that the radio network is about to suspend, for every listener.
     #[arg(long, value_name = "ID", value_delimiter = ',')]
     suspending: Vec<String>,
@@ -79,27 +78,14 @@ pub(crate) struct Fields {
     #[arg(long, value_name = "ID", value_delimiter = ',')]
     bearers: Option<Vec<String>>,
     /// How well it hears them [default: good]
-    #[arg(long, ignore_case = true)]
-    reception: Option<Reception>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::Reception::as_str_name))]
+    reception: Option<i32>,
     /// The state of its radio [default: unknown]
-    #[arg(long, ignore_case = true)]
-    radio: Option<Radio>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::Radio::as_str_name))]
+    radio: Option<i32>,
     /// The SRTCP keys under which it may send: CSKs. It is sent to under the first.
     #[arg(long, value_name = "ID", value_delimiter = ',')]
     keys: Option<Vec<String>>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Reception {
-    Good = api::Reception::Good as isize,
-    Poor = api::Reception::Poor as isize,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Radio {
-    Unknown = api::Radio::Unknown as isize,
-    Idle = api::Radio::Idle as isize,
-    Connected = api::Radio::Connected as isize,
 }
 
 impl Command {
@@ -108,21 +94,16 @@ impl Command {
             Self::Resource(verb) => return verb.run(session).await,
             Self::Report(report) => report,
         };
-        let reception = report.reception.map_or(0, |reception| reception as i32);
+        let reception = report.reception.unwrap_or_default();
         let request = api::ReportListeningRequest {
             user: report.user.unwrap_or_default(),
             pool: session.pool(),
             group: report.group.unwrap_or_default(),
             coverage: report.bearers.map(|bearers| api::Coverage { bearers, reception }),
-            radio: report.radio.map_or(0, |radio| radio as i32),
+            radio: report.radio.unwrap_or_default(),
             suspending: report.suspending,
             not_suspending: report.not_suspending,
-            usage_xml: report
-                .usage_xml
-                .as_deref()
-                .map(read_report)
-                .transpose()?
-                .unwrap_or_default(),
+            usage_xml: report.usage_xml.as_deref().map_or(Ok(Vec::new()), read_report)?,
         };
         let answer = session.answer(session.client().report_listening(request)).await?;
         session.report(&answer, |answer| match &answer.groups[..] {
@@ -154,15 +135,11 @@ impl Resource for api::Listener {
             ssrc: mask.optional("ssrc", fields.ssrc),
             floor_ssrc: mask.optional("floor_ssrc", fields.floor_ssrc),
             bearers: mask.plain("bearers", fields.bearers),
-            reception: mask.plain("reception", fields.reception.map(|reception| reception as i32)),
-            radio: mask.plain("radio", fields.radio.map(|radio| radio as i32)),
+            reception: mask.plain("reception", fields.reception),
+            radio: mask.plain("radio", fields.radio),
             keys: mask.plain("keys", fields.keys),
             ..Self::default()
         }
-    }
-
-    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
-        (&mut page.listeners, &mut page.next_page_token)
     }
 
     fn row(&self) -> Vec<String> {
@@ -248,17 +225,11 @@ impl Resource for api::Listener {
 fn read_report(path: &Path) -> Result<Vec<u8>, Failure> {
     /// More than the gateway takes, so that it is the one to say what its limit is.
     const MOST_BYTES: u64 = 1 << 20;
-    let mut body = Vec::new();
-    let outcome = if path == Path::new("-") {
-        io::stdin().take(MOST_BYTES).read_to_end(&mut body)
-    } else {
-        File::open(path).and_then(|file| file.take(MOST_BYTES).read_to_end(&mut body))
-    };
-    let path = path.display();
+    let (outcome, path) = (values::read_input(path, MOST_BYTES), path.display());
     match outcome {
         // The API would take it for no report at all, and succeed.
-        Ok(0) => Err(Failure::usage(format!("--usage-xml: {path} is empty"))),
-        Ok(_) => Ok(body),
+        Ok(body) if body.is_empty() => Err(Failure::usage(format!("--usage-xml: {path} is empty"))),
+        Ok(body) => Ok(body),
         Err(error) => Err(Failure::usage(format!("--usage-xml: cannot read {path}: {error}"))),
     }
 }

@@ -6,13 +6,14 @@ pub(crate) mod key;
 pub(crate) mod listener;
 pub(crate) mod pool;
 pub(crate) mod tmgi;
-pub(crate) mod unicast;
 
 mod egress;
 mod mask;
 mod radio;
+mod unicast;
 
 use clap::{Args, Subcommand};
+use mbms_control_api::pages::{self, Page};
 use prost::Name;
 use prost_types::FieldMask;
 use tonic::{Response, Status};
@@ -30,7 +31,7 @@ pub(crate) trait Resource: Name + Sized {
     /// The flags that narrow `list`.
     type Filter: Args;
     /// The answer of its List method.
-    type Page: Name + Default;
+    type Page: Name + Page<Item = Self>;
     /// The headings of `row`.
     const COLUMNS: &[&str];
 
@@ -40,8 +41,6 @@ pub(crate) trait Resource: Name + Sized {
     }
     /// Makes one from its flags, passing each through the mask.
     fn build(key: Key, fields: Self::Fields, mask: &mut Mask) -> Self;
-    /// A page's resources, and its token for the next page.
-    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String);
     fn row(&self) -> Vec<String>;
     /// What a list says of it below the table, being too long for a column.
     fn remark(&self) -> Option<String> {
@@ -160,21 +159,15 @@ async fn list<R: Resource>(
     filter: &R::Filter,
     page_size: u16,
 ) -> Result<(), Failure> {
-    let (mut all, mut page_token) = (R::Page::default(), String::new());
-    loop {
+    let fetch = async |page_token| {
         let query = Query { pool: session.pool(), page_size: page_size.into(), page_token };
-        let mut page = session.answer(R::list(session.client(), query, filter)).await?;
-        let (resources, next) = R::contents(&mut page);
-        R::contents(&mut all).0.append(resources);
-        if next.is_empty() {
-            break;
-        }
-        page_token = std::mem::take(next);
-    }
+        session.answer(R::list(session.client(), query, filter)).await
+    };
+    let mut all = pages::all(fetch).await?;
     if session.wants_json() {
         return output::print(&output::json(&all)?);
     }
-    let resources = R::contents(&mut all).0;
+    let resources = all.parts().0;
     output::print(&output::table(R::COLUMNS, resources.iter().map(R::row)))?;
     let remarks: Vec<_> = resources.iter().filter_map(R::remark).map(|text| vec![text]).collect();
     if remarks.is_empty() {

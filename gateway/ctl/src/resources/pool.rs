@@ -70,10 +70,6 @@ impl Resource for api::Pool {
         }
     }
 
-    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
-        (&mut page.pools, &mut page.next_page_token)
-    }
-
     fn row(&self) -> Vec<String> {
         vec![
             self.id.clone(),

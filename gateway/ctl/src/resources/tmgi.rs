@@ -1,7 +1,7 @@
 //! The command `tmgi`.
 
 use clap::Subcommand;
-use mbms_control_api::v1 as api;
+use mbms_control_api::{pages, v1 as api};
 
 use crate::failure::Failure;
 use crate::output::{self, Details, escaped};
@@ -55,17 +55,12 @@ impl Command {
 }
 
 async fn list(session: &Session, page_size: i32) -> Result<(), Failure> {
-    let (mut all, mut page_token) = (api::ListTmgisResponse::default(), String::new());
-    loop {
+    let fetch = async |page_token| {
         let request = api::ListTmgisRequest { page_size, page_token, pool: session.pool() };
-        let page = session.answer(session.client().list_tmgis(request)).await?;
-        all.tmgis.extend(page.tmgis);
-        page_token = page.next_page_token;
-        if page_token.is_empty() {
-            break;
-        }
-    }
+        session.answer(session.client().list_tmgis(request)).await
+    };
     let headings = ["POOL", "BM-SC", "TMGI", "STATE", "BEARER", "EXPIRES"];
+    let all = pages::all(fetch).await?;
     session.report(&all, |all| output::table(&headings, all.tmgis.iter().map(row)))
 }
 

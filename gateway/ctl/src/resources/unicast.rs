@@ -2,20 +2,20 @@
 
 use std::net::SocketAddr;
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use mbms_control_api::v1 as api;
 use prost_types::Duration;
 
 use super::Mask;
 use crate::output::Details;
-use crate::values::{self, given, parse_positive, parse_time};
+use crate::values::{self, choice, given, parse_positive, parse_time};
 
 #[derive(Args)]
 #[command(next_help_heading = "Listeners")]
 pub(super) struct UnicastFields {
     /// How its calls reach them [default: mixed]
-    #[arg(long, ignore_case = true)]
-    delivery: Option<Delivery>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::Delivery::as_str_name))]
+    delivery: Option<i32>,
     /// The least audience for which a bearer is used [default: 0]
     #[arg(long, value_name = "N")]
     min_audience: Option<u32>,
@@ -37,13 +37,6 @@ pub(super) struct UnicastFields {
     probe_misses: Option<u32>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub(crate) enum Delivery {
-    Mixed = api::Delivery::Mixed as isize,
-    Unicast = api::Delivery::Unicast as isize,
-    Broadcast = api::Delivery::Broadcast as isize,
-}
-
 impl UnicastFields {
     /// A group with these fields alone set.
     pub(super) fn build(self, mask: &mut Mask) -> api::Group {
@@ -56,7 +49,7 @@ impl UnicastFields {
             misses: mask.plain("probe.misses", self.probe_misses),
         };
         api::Group {
-            delivery: mask.plain("delivery", self.delivery.map(|delivery| delivery as i32)),
+            delivery: mask.plain("delivery", self.delivery),
             min_audience: mask.plain("min_audience", self.min_audience),
             uplink: (uplink != api::Uplink::default()).then(|| uplink.into()),
             follow_nat: mask.plain("follow_nat", self.follow_nat),

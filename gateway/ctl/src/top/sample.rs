@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
+use mbms_control_api::pages;
 use mbms_control_api::v1::{self as api, BearerState};
 
 use crate::failure::Failure;
@@ -43,17 +44,12 @@ impl Sample {
     pub(super) async fn take(session: &Session) -> Result<Self, Failure> {
         let status = session.answer(session.client().get_status(api::GetStatusRequest {})).await?;
         let time = Instant::now();
-        let (mut bearers, mut page_token) = (Vec::new(), String::new());
-        loop {
+        let fetch = async |page_token| {
             let request =
                 api::ListBearersRequest { pool: session.pool(), page_size: 1000, page_token };
-            let page = session.answer(session.client().list_bearers(request)).await?;
-            bearers.extend(page.bearers);
-            page_token = page.next_page_token;
-            if page_token.is_empty() {
-                return Ok(Self::new(time, status, bearers));
-            }
-        }
+            session.answer(session.client().list_bearers(request)).await
+        };
+        Ok(Self::new(time, status, pages::all(fetch).await?.bearers))
     }
 
     pub(super) fn new(time: Instant, status: api::GatewayStatus, all: Vec<api::Bearer>) -> Self {

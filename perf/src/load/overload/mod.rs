@@ -33,9 +33,9 @@ use self::script::Script;
 use self::stage::Stage;
 pub(crate) use self::table::{BURST_HEADINGS, CLASS_HEADINGS, STEP_HEADINGS};
 use super::command::drops_between;
-use super::control::{Access, Control};
 use super::host;
 use super::outcome::{Check, Setup};
+use crate::control::Control;
 
 pub(super) const NAME: &str = "overload";
 pub(super) const DURATION: Duration = Duration::from_secs(20);
@@ -52,7 +52,7 @@ pub(super) struct Plan {
 /// Where the two ends are.
 #[derive(Clone, Copy)]
 pub(super) struct Place<'a> {
-    pub(super) access: &'a Access,
+    pub(super) control: &'a Control,
     /// The first of the tester's three ports.
     pub(super) tester: SocketAddr,
     pub(super) gateway: Option<IpAddr>,
@@ -90,13 +90,13 @@ pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Res
     // A longer one could have more bursts than there are talkers' numbers.
     let allowed = Duration::from_secs(3)..=Duration::from_secs(120);
     ensure!(allowed.contains(&plan.duration), "--duration: give {NAME} from 3s to 2m");
-    let control = Control::new(place.access)?;
+    let control = place.control;
     let core = match &control.status()?.workers[..] {
         [worker] if place.shares_host => Some(worker.core),
         _ => None,
     };
     let mut player = Player::open(place.tester, core)?;
-    let mut stage = Stage::new(&control, place.gateway, player.addresses()?)?;
+    let mut stage = Stage::new(control, place.gateway, player.addresses()?)?;
     let progress = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     let (started, mut random) = (SystemTime::now(), fastrand::Rng::with_seed(plan.seed));
 
@@ -124,15 +124,7 @@ pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Res
         scenario: NAME,
         seconds: plan.duration.as_secs_f64(),
         seed: plan.seed,
-        setup: Setup {
-            started: humantime::format_rfc3339_seconds(started).to_string(),
-            tester_backend: "sockets".into(),
-            gateway: place.access.server.clone(),
-            gateway_version: before.version,
-            gateway_backend: before.backend,
-            gateway_workers: before.workers.len(),
-            ..host::describe()
-        },
+        setup: host::setup(started, "sockets".into(), control, before),
         bearers_per_group: script::FAN_OUT,
         groups,
         steps,
@@ -143,11 +135,6 @@ pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Res
         checks: Vec::new(),
     };
     report.checks = verdict::checks(&report);
-    progress.set_message("removing");
-    if let Err(error) = stage.remove() {
-        progress.suspend(|| eprintln!("mbms-perf: {error:#}"));
-        let (name, found, allowed) = ("removal".into(), "pools left".into(), "none".into());
-        report.checks.push(Check { name, found, allowed, passed: false });
-    }
+    report.checks.extend(stage.pools.finish(&progress));
     Ok(report)
 }

@@ -5,11 +5,11 @@ use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use mbms_wire::floor::Message;
 use mbms_wire::{Ssrc, ip, rtp, subchannel};
 use nix::errno::Errno;
@@ -21,10 +21,10 @@ use super::ledger::Ledger;
 use super::script::{Call, FAN_OUT, Script};
 use super::stage::CONVERSATION;
 use super::steal::Steal;
-use crate::load::host::{self, CpuTime};
-use crate::load::names;
+use crate::host::CpuTime;
 use crate::load::outcome::Tester;
 use crate::load::times::Times;
+use crate::load::{host, names};
 use crate::server::{Server, Talker};
 
 const NAP: Duration = Duration::from_micros(300);
@@ -106,7 +106,8 @@ impl Player {
         let end = cues.last().map_or(Duration::ZERO, |&(at, ..)| at) + DRAIN;
         let (mut cues, mut steal, mut lag) =
             (cues.into_iter().peekable(), Steal::default(), Times::default());
-        let (unread, overflow, cpu) = (drops(&self.unread)?, drops(&self.read)?, CpuTime::read());
+        let (unread, overflow, cpu) =
+            (drops(&self.unread)?, drops(&self.read)?, CpuTime::read(None));
         let (mut unsent, mut idle) = (0, Duration::ZERO);
         let mut take = Take {
             ledger: Ledger::new(script),
@@ -116,7 +117,7 @@ impl Player {
             floor_ports: HashMap::new(),
         };
         while take.now() < end || cues.peek().is_some() {
-            ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
+            crate::subcommand::stop_if(interrupted)?;
             let now = take.now();
             while let Some((at, burst, place)) = cues.next_if(|&(at, ..)| at <= now) {
                 let group = take.ledger.script.bursts[burst].group;
@@ -138,7 +139,7 @@ impl Player {
         let tester = Tester {
             send_lag: lag.distribution(),
             busy_share: 1.0 - idle.div_duration_f64(take.now()),
-            stolen_share: CpuTime::read().stolen_since(cpu),
+            stolen_share: CpuTime::read(None).stolen_since(cpu),
             receive_drops: drops(&self.read)?.wrapping_sub(overflow).into(),
             unsent,
             limits: Vec::new(),

@@ -1,7 +1,8 @@
 //! The time that a hypervisor takes from the worker's core, as the run goes.
 
-use std::fs;
 use std::time::Duration;
+
+use crate::host::CpuTime;
 
 /// The unit of `/proc/stat`.
 const TICK: Duration = Duration::from_millis(10);
@@ -14,10 +15,7 @@ impl Steal {
     /// Takes a reading, if one is due.
     pub(super) fn watch(&mut self, core: u32, now: Duration) {
         if self.0.last().is_none_or(|&(last, _)| now >= last + TICK) {
-            let (stat, name) =
-                (fs::read_to_string("/proc/stat").unwrap_or_default(), format!("cpu{core} "));
-            let ticks = stat.lines().find_map(|line| line.strip_prefix(&name)?.split(' ').nth(7));
-            self.0.extend(ticks.and_then(|ticks| Some((now, ticks.parse().ok()?))));
+            self.0.push((now, CpuTime::read(Some(core as usize)).stolen as u32));
         }
     }
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::Report;
 use crate::load::checks::milliseconds;
-use crate::load::table::table;
+use crate::load::table::{checks, conclusion, table};
 
 pub(crate) const CLASS_HEADINGS: [&str; 6] = ["Class", "Sent", "Lost", "Median", "99%", "Longest"];
 pub(crate) const BURST_HEADINGS: [&str; 4] = ["Bursts heard", "Whole", "In part", "Not at all"];
@@ -60,27 +60,10 @@ impl Report {
 
     pub(in crate::load) fn write(&self, out: &mut impl Write) -> io::Result<()> {
         self.summary().iter().try_for_each(|line| writeln!(out, "{line}"))?;
-        write_table(out, STEP_HEADINGS, self.step_rows())?;
-        write_table(out, CLASS_HEADINGS, self.class_rows())?;
-        write_table(out, BURST_HEADINGS, self.burst_rows())?;
-        let checks = self.checks.iter().cloned();
-        let rows = checks.map(|it| {
-            [it.name, it.found, it.allowed, if it.passed { "pass" } else { "FAIL" }.into()]
-        });
-        write_table(out, ["Check", "Found", "Allowed", "Result"], rows)?;
-        if !self.limits.is_empty() {
-            writeln!(out, "\nThese figures may show the tester's limit, and not the gateway's:")?;
-            self.limits.iter().try_for_each(|limit| writeln!(out, "  {limit}"))?;
-        }
-        writeln!(out, "\n{}", if self.passed() { "Passed." } else { "Failed." })
+        table(out, STEP_HEADINGS, self.step_rows())?;
+        table(out, CLASS_HEADINGS, self.class_rows())?;
+        table(out, BURST_HEADINGS, self.burst_rows())?;
+        checks(out, &self.checks)?;
+        conclusion(out, &self.checks, &self.limits)
     }
-}
-
-fn write_table<const N: usize>(
-    out: &mut impl Write,
-    headings: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
-) -> io::Result<()> {
-    let headings = headings.map(str::to_uppercase);
-    table(out, &headings.each_ref().map(String::as_str), rows.map(Vec::from))
 }

@@ -1,7 +1,7 @@
 //! The checks of an incident.
 
 use super::Report;
-use crate::load::checks::milliseconds;
+use crate::load::checks::{count, milliseconds};
 use crate::load::outcome::Check;
 
 const EMERGENCY_P99_MICROS: u64 = 20_000;
@@ -12,13 +12,7 @@ const MOST_IN_PART: f64 = 0.05;
 const LEAST_FACTOR: f64 = 2.5;
 
 pub(super) fn checks(Report { incident, capacity, gateway_drops, .. }: &Report) -> Vec<Check> {
-    let check = |name: &str, found: String, allowed: String, passed| Check {
-        name: name.into(),
-        found,
-        allowed,
-        passed,
-    };
-    let none = |name, count: u64| check(name, count.to_string(), "0".into(), count == 0);
+    let none = |name, found: u64| count(name, found, 0);
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
 
     let factor = incident.offered / capacity.max(incident.delivered);
@@ -28,7 +22,7 @@ pub(super) fn checks(Report { incident, capacity, gateway_drops, .. }: &Report) 
         .fold((0, 0), |(in_part, heard), it| (in_part + it.in_part, heard + it.in_part + it.whole));
     let unranked = gateway_drops.iter().filter(|(fate, _)| !fate.ends_with("(overload)"));
     vec![
-        check(
+        Check::new(
             "load over capacity",
             format!("{factor:.2} times"),
             format!("{LEAST_FACTOR} or more"),
@@ -36,20 +30,20 @@ pub(super) fn checks(Report { incident, capacity, gateway_drops, .. }: &Report) 
         ),
         none("floor messages lost", incident.floor.lost),
         none("emergency frames lost", incident.emergency.lost),
-        check(
+        Check::new(
             "emergency's 99%, less stolen time",
             if delays.count > 0 { milliseconds(delays.p99_us) } else { "none came".into() },
             format!("under {}", milliseconds(EMERGENCY_P99_MICROS)),
             delays.count > 0 && delays.p99_us < EMERGENCY_P99_MICROS,
         ),
         none("imminent peril frames lost", incident.imminent_peril.lost),
-        check(
+        Check::new(
             "bursts heard only in part",
             format!("{in_part} of {heard}"),
             percent(MOST_IN_PART),
             in_part as f64 <= MOST_IN_PART * heard as f64,
         ),
-        check(
+        Check::new(
             "copies delivered, of capacity",
             percent(share),
             format!("{} or more", percent(LEAST_DELIVERED)),

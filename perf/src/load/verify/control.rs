@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use mbms_wire::Ssrc;
-use mbms_wire::floor::{FieldId, Kind, Message};
+use mbms_wire::floor::{Kind, Message};
 use mbms_wire::subchannel::Subchannel;
 
 use super::{Place, Verifier, widen};
+use crate::air::is_copy;
 use crate::load::{names, traffic};
 use crate::manners::HandsetManner;
 
@@ -66,7 +67,7 @@ impl Verifier<'_> {
         let state = message.number().and_then(|it| widen(it, record.states.len() as u64));
         let is_as_sent = |state: &u64| {
             let sent = state.checked_sub(1).and_then(|index| record.states.get(index as usize));
-            sent.and_then(|sent| Message::parse(sent).ok()).is_some_and(|it| says(message, &it))
+            sent.and_then(|sent| Message::parse(sent).ok()).is_some_and(|it| is_copy(message, &it))
         };
         let times = matches!(place, Place::Bearer { .. }).then_some(&mut self.floor_times);
         let taken = message.kind() == Kind::TAKEN;
@@ -94,13 +95,4 @@ impl Verifier<'_> {
 
 fn settle(due: &mut u64) -> Option<()> {
     due.checked_sub(1).map(|rest| *due = rest)
-}
-
-/// Whether `heard` is `sent`, but for its sender, its number and the wish for an acknowledgement.
-fn says(heard: &Message, sent: &Message) -> bool {
-    fn content<'a>(message: &Message<'a>) -> impl Iterator<Item = (u8, &'a [u8])> {
-        let fields = message.raw_fields().map(|field| (field.id, field.value));
-        fields.filter(|(id, _)| FieldId::from_wire(*id) != FieldId::SEQUENCE_NUMBER)
-    }
-    heard.kind() == sent.kind() && !heard.wants_ack() && content(heard).eq(content(sent))
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::air::StateOrder;
 use crate::load::scenario::Scenario;
 use crate::load::times::Times;
 
@@ -18,7 +19,7 @@ pub(super) struct FloorTimes {
 #[derive(Clone, Default)]
 pub(super) struct Floor {
     pub(super) states_seen: u64,
-    state: u64,
+    order: StateOrder,
     taken: bool,
     repeated: bool,
     heard: Option<Duration>,
@@ -76,10 +77,11 @@ impl Floor {
         taken: bool,
         times: Option<&mut FloorTimes>,
     ) -> bool {
-        if state < self.state {
+        let order = self.order.hear(state);
+        if order.is_lt() {
             return false;
         }
-        let repeat = state == self.state;
+        let repeat = order.is_eq();
         match (times, self.heard) {
             (Some(times), Some(heard)) if repeat => {
                 times.gap(self.taken, now.saturating_sub(heard), self.repeated);
@@ -91,8 +93,7 @@ impl Floor {
             (None, _) => {}
         }
         self.states_seen += u64::from(!repeat);
-        (self.state, self.taken) = (state, taken);
-        (self.repeated, self.heard) = (repeat, Some(now));
+        (self.taken, self.repeated, self.heard) = (taken, repeat, Some(now));
         true
     }
 

@@ -21,11 +21,10 @@ use super::outcome::{Outcome, Second, Totals};
 use super::scenario::{Group, Scenario};
 use super::times::Latencies;
 use super::traffic::{self, Event};
+use crate::air::{Arrival, RateMeter, VoiceLog};
 use crate::handset::header_ssrc;
 use floor::{Floor, FloorTimes};
 
-/// How much of its bit rate a bearer may carry at once.
-const BUNCH: Duration = Duration::from_millis(500);
 /// On average, a listener tunes in to a burst after this many voice packets at a pace of 1.
 const PACKETS_PER_JOINER: f64 = 100.0;
 /// More of a group's DTMF packets and sender reports than can be on their way at once.
@@ -43,8 +42,7 @@ pub struct Verifier<'a> {
     /// How many Floor Requests, and how many Floor Acks, are yet to reach the servers.
     requests: u64,
     acks: u64,
-    meters: Vec<Meter>,
-    bitrate: f64,
+    meters: Vec<RateMeter>,
     events: usize,
     totals: Totals,
     seconds: Vec<Second>,
@@ -68,20 +66,9 @@ struct Record<'a> {
 /// One group's packets on one bearer, or to one listener.
 #[derive(Clone, Default)]
 struct Lane {
-    /// One bit for each voice packet.
-    seen: Vec<u64>,
-    newest: u64,
+    voice: VoiceLog,
     subchannel: Option<Subchannel>,
     floor: Floor,
-}
-
-/// A bearer's bits, in a bucket that leaks at its bit rate, and by the second.
-#[derive(Clone, Default)]
-struct Meter {
-    last: Duration,
-    level: f64,
-    peak_level: f64,
-    this_second: u64,
 }
 
 /// Where a packet has come back.
@@ -98,19 +85,6 @@ impl Record<'_> {
             Place::Bearer { bearer, .. } => bearers.iter().position(|&it| it == bearer),
             Place::Listener(it) => Some(bearers.len() + it).filter(|&it| it < self.lanes.len()),
         }
-    }
-}
-
-impl Lane {
-    fn has(&self, index: u64) -> bool {
-        self.seen.get((index / 64) as usize).is_some_and(|word| word >> (index % 64) & 1 == 1)
-    }
-
-    fn mark(&mut self, index: u64) {
-        let word = (index / 64) as usize;
-        self.seen.resize(self.seen.len().max(word + 1), 0);
-        self.seen[word] |= 1 << (index % 64);
-        self.newest = self.newest.max(index);
     }
 }
 
@@ -136,8 +110,7 @@ impl<'a> Verifier<'a> {
             floor_ports: HashMap::new(),
             requests: 0,
             acks: 0,
-            meters: vec![Meter::default(); scenario.bearer_count()],
-            bitrate: scenario.bitrates().0.into(),
+            meters: vec![RateMeter::new(scenario.bitrates().0.into()); scenario.bearer_count()],
             events: 0,
             totals: Totals::default(),
             seconds: vec![Second::default(); scenario.duration.as_secs_f64().ceil() as usize],
@@ -210,10 +183,9 @@ impl<'a> Verifier<'a> {
             }
         }
         let latency = self.latencies.all.distribution();
-        // Packets that were held up on the way here arrive closer together than they left.
-        let room = (BUNCH + Duration::from_micros(latency.max_us)).as_secs_f64() * self.bitrate;
+        let delay = Duration::from_micros(latency.max_us);
         self.totals.over_bitrate =
-            self.meters.iter().filter(|it| it.peak_level > room).count() as _;
+            self.meters.iter().filter(|it| it.is_over_rate(delay)).count() as _;
         let mut outcome = Outcome {
             scenario: self.scenario.clone(),
             totals: self.totals,
@@ -234,15 +206,8 @@ impl<'a> Verifier<'a> {
         let datagram = ip::parse(ip_packet).ok()?;
         let bearer = names::bearer_at(datagram.to.ip())?;
         let meter = self.meters.get_mut(bearer)?;
-        if now.as_secs() != meter.last.as_secs() {
-            meter.this_second = 0;
-        }
-        let bits = 8 * ip_packet.len() as u64;
-        let leaked = now.saturating_sub(meter.last).as_secs_f64() * self.bitrate;
-        meter.level = (meter.level - leaked).max(0.0) + bits as f64;
-        meter.peak_level = meter.peak_level.max(meter.level - bits as f64);
-        (meter.last, meter.this_second) = (now, meter.this_second + bits);
-        self.totals.peak_bitrate = self.totals.peak_bitrate.max(meter.this_second);
+        meter.hear(now, ip_packet);
+        self.totals.peak_bitrate = self.totals.peak_bitrate.max(meter.busiest_second);
 
         let (payload, port) = (datagram.payload, datagram.to.port());
         let control = rtcp::is_rtcp(payload);
@@ -288,12 +253,12 @@ impl<'a> Verifier<'a> {
         {
             return None;
         }
-        if lane.has(index) {
+        let arrival = lane.voice.hear(index);
+        if arrival == Arrival::Duplicate {
             self.totals.duplicates += 1;
             return Some(());
         }
-        self.totals.reordered += u64::from(index < lane.newest);
-        lane.mark(index);
+        self.totals.reordered += u64::from(arrival == Arrival::Reordered);
         let latency = now.saturating_sub(scheduled);
         self.latencies.record(now, latency);
         self.totals.delivered += 1;

@@ -73,7 +73,9 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
         let second = &mut to.seconds[event.at.as_secs() as usize];
         let mut due = &listeners[..group.class.unicast_listeners as usize];
         offered += bearers.len() as u64;
-        for (lane, &bearer) in bearers.iter().zip(&group.bearers).filter(|it| !it.0.has(index)) {
+        for (lane, &bearer) in
+            bearers.iter().zip(&group.bearers).filter(|it| !it.0.voice.has(index))
+        {
             let rivals = scripted[bearer].others(event.at, event.group);
             let holders = perhaps[bearer].others(event.at, event.group);
             if rivals.min(holders) < scenario.slots as usize {
@@ -86,7 +88,7 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
                 due = listeners;
             }
         }
-        second.lost += due.iter().filter(|lane| !lane.has(index)).count() as u64;
+        second.lost += due.iter().filter(|lane| !lane.voice.has(index)).count() as u64;
     }
     to.totals.lost = to.seconds.iter().map(|second| second.lost).sum();
     to.totals.no_slot = to.seconds.iter().map(|second| second.no_slot).sum();
@@ -109,7 +111,7 @@ fn stretches(
         for ((&bearer, lane), latest) in
             group.bearers.iter().zip(lanes).zip(&mut latest[event.group])
         {
-            let (stretches, on_air) = (&mut bearers[bearer], lane.has(index));
+            let (stretches, on_air) = (&mut bearers[bearer], lane.voice.has(index));
             if let Some(before) = latest.take_if(|_| resumes) {
                 let first = Event { at: stretches[before].end, ..event };
                 stretches.push(Stretch { first, end: event.at, on_air: false, is_pause: true });
