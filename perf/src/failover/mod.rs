@@ -10,6 +10,8 @@ mod network;
 mod report;
 mod setup;
 mod stalls;
+#[cfg(test)]
+mod tests;
 
 use std::io::Write;
 use std::net::SocketAddr;

@@ -18,7 +18,7 @@ pub(super) struct Report {
     pub(super) verdict: Verdict,
     pub(super) backend: String,
     crash_gap_ms: Option<u64>,
-    drain_gap_ms: Option<u64>,
+    pub(super) drain_gap_ms: Option<u64>,
     link_cut_gap_ms: Option<u64>,
     pause_gap_ms: Option<u64>,
     duplicates: u64,
@@ -135,34 +135,4 @@ impl Report {
 
 fn milliseconds(ticks: Tick) -> u64 {
     (FRAME * ticks).as_millis() as u64
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use super::*;
-
-    fn drain(losses: &[Tick], was_stalled: bool) -> (Option<u64>, Verdict) {
-        let episode = Episode {
-            fault: Fault::Drain,
-            ticks: std::array::from_fn(|_| 100..200),
-            moved_pools: 1,
-            longest_delay: 0,
-            changes_back: Duration::ZERO,
-            was_stalled,
-        };
-        let (mut report, mut ledger) = (Report::default(), Ledger::default());
-        ledger.losses = losses.into();
-        report.add(&[episode], &[ledger]);
-        (report.drain_gap_ms, report.judge())
-    }
-
-    #[test]
-    fn a_gap_runs_from_the_first_loss_to_the_last_and_a_stall_only_excuses_it() {
-        assert_eq!(drain(&[], true), (Some(0), Verdict::Passed));
-        assert_eq!(drain(&[99, 110, 114, 200], false), (Some(100), Verdict::Passed));
-        assert_eq!(drain(&[110, 115], false), (Some(120), Verdict::Failed));
-        assert_eq!(drain(&[110, 115], true), (Some(120), Verdict::Inconclusive));
-    }
 }

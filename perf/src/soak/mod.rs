@@ -13,7 +13,7 @@ mod schedule;
 pub(crate) mod setup;
 pub(crate) mod signalling;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 pub(crate) mod traffic;
 
 use std::io::Write;

@@ -13,7 +13,7 @@ use super::*;
 use crate::server::Server;
 
 /// Plays a faultless relay, except that it loses all on `lossy`.
-fn relay(ledger: &mut Ledger, ticks: Tick, lossy: &[Path]) {
+pub(crate) fn relay(ledger: &mut Ledger, ticks: Tick, lossy: &[Path]) {
     for _ in 0..ticks {
         let tick = ledger.advance();
         for path in Path::ALL.into_iter().filter(|path| !lossy.contains(path)) {
@@ -144,4 +144,34 @@ fn only_paging_may_come_on_a_floor_port_under_the_bearer_s_key() {
     let mut take = |packet: &[u8]| signalling.floor(Path::Fixed, 0, packet).map_err(|it| it.0);
     assert_eq!(take(&seal(paging.finish().unwrap(), 1)), Ok(()));
     assert_eq!(take(&seal(&Server::new(Ssrc(1)).idle(), 2)), Err(Intact));
+}
+
+/// The verdict and exit code of a minute of calls, in the middle of which `fault` acts.
+fn verdict_of(fault: impl FnOnce(&mut Ledger), was_interrupted: bool) -> (Verdict, u8) {
+    let mut ledger = Ledger::default();
+    relay(&mut ledger, 1500, &[]);
+    fault(&mut ledger);
+    relay(&mut ledger, 1500, &[]);
+    ledger.judge_all_but(0);
+    let (voice, broken, usage) = (ledger.totals, ledger.findings, Some(Default::default()));
+    let verdict = Report { voice, broken, usage, ..Report::default() }.judge(was_interrupted);
+    (verdict, verdict as u8)
+}
+
+#[test]
+fn a_recorded_run_passes_only_if_voice_came_back_in_time_and_the_host_kept_up() {
+    let kill = |silence| {
+        move |ledger: &mut Ledger| {
+            ledger.begin_outage(Fault::Kill.cuts());
+            ledger.end_outage();
+            relay(ledger, silence, &Path::ALL);
+        }
+    };
+    assert_eq!(verdict_of(kill(RECOVERY), false), (Verdict::Passed, 0));
+    assert_eq!(verdict_of(kill(RECOVERY + 5), false), (Verdict::Failed, 3));
+    assert_eq!(verdict_of(kill(RECOVERY), true), (Verdict::Interrupted, 130));
+    assert_eq!(verdict_of(kill(RECOVERY + 5), true), (Verdict::Failed, 3));
+    assert_eq!(verdict_of(|it| it.stall(1000), false), (Verdict::Passed, 0));
+    assert_eq!(verdict_of(|it| it.stall(0), false), (Verdict::Inconclusive, 4));
+    assert_eq!(Report::default().judge(false), Verdict::Inconclusive);
 }

@@ -1,9 +1,12 @@
 //! `mbms-perf failover`: three gateways and three etcd members, with every kind of fault.
 
+use std::process::ExitCode;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use mbms_perf::failover::{self, Options};
+
+use crate::soak::{assert_work_was_done, figure};
 
 #[test]
 fn a_cluster_outlives_each_fault_and_breaks_no_invariant() {
@@ -18,7 +21,7 @@ fn a_cluster_outlives_each_fault_and_breaks_no_invariant() {
         etcd: None,
     };
     let mut out = Vec::new();
-    failover::run(&options, &AtomicBool::new(false), &mut out).unwrap();
+    let code = failover::run(&options, &AtomicBool::new(false), &mut out).unwrap();
     let text = String::from_utf8(out).unwrap();
     // Beside other tests a gap may miss its target, which breaks nothing.
     assert!(!text.contains("BROKEN"), "{text}");
@@ -26,4 +29,21 @@ fn a_cluster_outlives_each_fault_and_breaks_no_invariant() {
     for clean in [", 0 duplicates", ", 0 stale", ", 0 indexes reused", ", 0 of them lost"] {
         assert!(text.contains(clean), "{text}");
     }
+    assert_work_was_done(&text);
+    // These end only when a lease runs out, so a drill that measures no gap has missed one.
+    for fault in ["Crash", "LinkCut", "Pause"] {
+        assert!(figure(&text, fault) > 0, "{text}");
+    }
+    let mut due_code = 0;
+    for (fault, target) in
+        [("Crash", 3000), ("Drain", 100), ("LinkCut", 3000), ("Pause", 3000), ("EtcdOutage", 0)]
+    {
+        let line = text.lines().find(|line| line.starts_with(fault)).unwrap();
+        let is_missed = figure(line, fault) > target;
+        assert_eq!(line.contains("MISSED"), is_missed, "{text}");
+        if is_missed && due_code != 3 {
+            due_code = if line.contains("the host stalled") { 4 } else { 3 };
+        }
+    }
+    assert_eq!(code, ExitCode::from(due_code), "{text}");
 }

@@ -19,4 +19,25 @@ fn a_minute_of_faults_breaks_no_invariant() {
     // Beside other tests the host may stall too often for a pass, which breaks nothing.
     assert!([ExitCode::SUCCESS, ExitCode::from(4)].contains(&code), "{text}");
     assert!(text.contains("2048 for receiving, then 2048"), "{text}");
+    assert!(!text.contains("BROKEN") && text.contains(" KiB, then "), "{text}");
+    for fault in ["LinkFlap", "NewMac", "BmscRestart", "FullDisk", "Reload", "Churn", "Kill"] {
+        assert!(text.contains(fault), "no {fault}:\n{text}");
+    }
+    assert_work_was_done(&text);
+    // Nothing but stalls in half of the run excuses a missing pass. Both figures are rounded.
+    let has_excuse = 2 * figure(&text, "host stalls") + 2 >= figure(&text, "calls");
+    assert!(code == ExitCode::SUCCESS || has_excuse, "{text}");
+}
+
+/// A run in which nothing came back would break no invariant either.
+pub(crate) fn assert_work_was_done(report: &str) {
+    for label in ["voice", "floor", "SRTCP", "changes"] {
+        assert!(figure(report, label) > 0, "no {label}:\n{report}");
+    }
+}
+
+/// The first number on the line that has this label.
+pub(crate) fn figure(report: &str, label: &str) -> u64 {
+    let line = report.lines().find_map(|line| line.strip_prefix(label)).expect(label);
+    line.split(' ').find_map(|word| word.parse().ok()).expect(label)
 }

@@ -3,6 +3,9 @@
 //! Voice comes once and in order, floor states come unchanged and never go back, and a bearer keeps
 //! to its bit rate. Only the tool that sent a packet can say whether and where it was due.
 
+#[cfg(test)]
+mod tests;
+
 use std::cmp::Ordering;
 use std::time::Duration;
 
