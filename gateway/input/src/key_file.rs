@@ -23,6 +23,10 @@ pub fn read_from(source: impl Read) -> Result<Zeroizing<String>, String> {
     // A buffer that never has to grow leaves no copy of the secret in freed memory.
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_BYTES + 2));
     let length = source.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    // Lines may end in a carriage return alone. They are mended in place, for the same reason.
+    if !bytes.contains(&b'\n') {
+        bytes.iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
+    }
     let text = crate::text::decode(std::mem::take(&mut *bytes)).ok().map(Zeroizing::new);
     text.filter(|_| (1..=MAX_BYTES).contains(&length))
         .ok_or_else(|| format!("it must be text of at most {MAX_BYTES} bytes, and not empty"))

@@ -78,7 +78,7 @@ fn a_bare_number_keeps_its_value_and_draws_a_warning() {
 
 #[test]
 fn a_key_file_may_be_utf_8_or_utf_16_with_or_without_a_mark() {
-    for text in [SECRET.to_owned(), format!("\u{feff}{SECRET}")] {
+    for text in [SECRET.to_owned(), format!("\u{feff}{SECRET}"), SECRET.replace('\n', "")] {
         let wide = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
         for bytes in [text.as_bytes().to_vec(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)] {
             let secret: Secret = key_file::read_from(&bytes[..]).unwrap().parse().unwrap();
