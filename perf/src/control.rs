@@ -18,7 +18,7 @@ pub(crate) type Client = GatewayClient<Channel>;
 
 #[derive(Debug, Default, Args)]
 #[command(next_help_heading = "The gateway's API")]
-pub(crate) struct Access {
+pub(crate) struct ApiOptions {
     /// The gateway: HOST:PORT or unix:PATH.
     #[arg(long, default_value = "127.0.0.1:50051")]
     server: String,
@@ -37,13 +37,13 @@ pub(crate) struct Access {
 }
 
 #[derive(Clone)]
-pub(crate) struct Control {
+pub(crate) struct ApiCaller {
     endpoint: Endpoint,
     pub(crate) server: String,
 }
 
-impl Control {
-    pub(crate) fn new(access: &Access) -> Result<Self> {
+impl ApiCaller {
+    pub(crate) fn new(access: &ApiOptions) -> Result<Self> {
         let files = [&access.ca, &access.cert, &access.key].map(Option::as_deref);
         let endpoint = connection::endpoint(&access.server, files, access.server_name.as_deref());
         let endpoint = endpoint.map_err(Error::msg)?.connect_timeout(CONNECT_TIMEOUT);
@@ -52,7 +52,7 @@ impl Control {
 
     /// Without TLS.
     pub(crate) fn plain(server: &str) -> Result<Self> {
-        Self::new(&Access { server: server.into(), ..Access::default() })
+        Self::new(&ApiOptions { server: server.into(), ..ApiOptions::default() })
     }
 
     pub(crate) async fn connect(&self) -> Result<Client> {
@@ -66,7 +66,7 @@ impl Control {
         block_on(async { work(self.connect().await?).await })
     }
 
-    /// Like [`Control::call`], with one time limit for connecting and all the work.
+    /// Like [`ApiCaller::call`], with one time limit for connecting and all the work.
     pub(crate) fn call_within<T>(
         &self,
         limit: Duration,

@@ -14,7 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use crate::control::Control;
+use crate::control::ApiCaller;
 use crate::site::{Host, Site};
 
 const PROGRAM: &str = "mbms-gateway";
@@ -87,8 +87,8 @@ impl Gateway {
         endpoints.trim_end().split_terminator(',')
     }
 
-    pub(crate) fn api(&self) -> Result<Control> {
-        Control::plain(self.control().next().context("the gateway has no API")?)
+    pub(crate) fn api(&self) -> Result<ApiCaller> {
+        ApiCaller::plain(self.control().next().context("the gateway has no API")?)
     }
 
     /// Where its configuration, its log and by default its state are.

@@ -19,7 +19,7 @@ use crate::session::Session;
 use crate::values::read_input;
 
 const HEADER: &[u8] = b"mbms backup 1\n";
-/// No gateway takes more.
+/// The longest backup that a gateway imports.
 const MOST_BYTES: u64 = 1 << 30;
 
 #[derive(Args)]
@@ -108,7 +108,7 @@ fn decode(bytes: &[u8]) -> Result<Vec<api::BackupPart>, &'static str> {
     while !is_whole(&parts) {
         let length = prost::decode_length_delimiter(&mut rest).map_err(|_| CUT_SHORT)?;
         let part = rest.split_off(..length).ok_or(CUT_SHORT)?;
-        // A run of zeros, as a crash leaves, would read as no end of empty parts.
+        // A run of zeros, as a crash leaves, would read as an endless row of empty parts.
         let part = api::BackupPart::decode(part).ok().filter(|_| length > 0);
         parts.push(part.ok_or("is damaged")?);
     }

@@ -46,7 +46,7 @@ pub(crate) enum Floor {
     /// Somebody has the floor.
     Taken {
         #[command(flatten)]
-        message: Message,
+        message: FloorArgs,
         /// The talker's MCPTT ID. Without it the talker stays private.
         #[arg(long, value_name = "URI")]
         user: Option<String>,
@@ -66,7 +66,7 @@ pub(crate) enum Floor {
     /// Nobody has the floor.
     Idle {
         #[command(flatten)]
-        message: Message,
+        message: FloorArgs,
         /// The Message Sequence Number. Without it the gateway numbers the message.
         #[arg(long, value_name = "N")]
         sequence_number: Option<u16>,
@@ -74,7 +74,7 @@ pub(crate) enum Floor {
     /// One of several talkers has stopped.
     Released {
         #[command(flatten)]
-        message: Message,
+        message: FloorArgs,
         /// That talker's MCPTT ID.
         #[arg(long, value_name = "URI", required_unless_present = "talker_ssrc")]
         user: Option<String>,
@@ -85,7 +85,7 @@ pub(crate) enum Floor {
 }
 
 #[derive(Args)]
-pub(crate) struct Message {
+pub(crate) struct FloorArgs {
     /// The group's ID.
     id: String,
     /// The class in the message's Floor Indicator [default: normal]

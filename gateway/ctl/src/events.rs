@@ -34,7 +34,7 @@ pub(crate) struct Watch {
 }
 
 #[derive(Default)]
-struct Progress {
+struct WatchProgress {
     /// The number of the latest event, once a stream has started.
     latest: Option<u64>,
     counted: u64,
@@ -44,7 +44,7 @@ struct Progress {
 
 impl Watch {
     pub(crate) async fn run(&self, session: &Session) -> Result<(), Failure> {
-        let mut progress = Progress::default();
+        let mut progress = WatchProgress::default();
         loop {
             match self.follow(session, &mut progress).await {
                 // A gateway that has never answered is more likely a wrong address than an outage.
@@ -64,7 +64,7 @@ impl Watch {
     }
 
     /// Prints the events of one stream. It succeeds only when `--count` is reached.
-    async fn follow(&self, session: &Session, progress: &mut Progress) -> Result<(), Failure> {
+    async fn follow(&self, session: &Session, progress: &mut WatchProgress) -> Result<(), Failure> {
         let request = api::WatchEventsRequest {
             pool: session.pool(),
             bearer: self.bearer.clone().unwrap_or_default(),

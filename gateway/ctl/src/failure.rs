@@ -13,7 +13,7 @@ Exit codes:
   4  not found";
 
 pub(crate) enum Failure {
-    /// The reader of the output has had enough, as `head` does.
+    /// The reader has closed the output early, as `head` does.
     PipeClosed,
     Error(Exit, String),
 }

@@ -53,7 +53,7 @@ pub(crate) struct Session {
     channel: Channel,
 }
 
-/// Finds a gateway that has vanished while events are awaited.
+/// The time between pings, which detect a gateway that dies while a command waits for events.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
 /// The installed service's socket, or else where a gateway with no `[control]` section listens.
@@ -64,7 +64,7 @@ fn default_server() -> &'static str {
 }
 
 impl Session {
-    /// Connects only with the first call, so that wrong usage is told first.
+    /// Connects only with the first call, so that usage errors come before connection errors.
     pub(crate) fn new(options: Options) -> Result<Self, Failure> {
         let files = [&options.ca, &options.cert, &options.key].map(Option::as_deref);
         let endpoint = connection::endpoint(&options.server, files, options.server_name.as_deref());

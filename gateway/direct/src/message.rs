@@ -18,7 +18,7 @@ const SERIAL_FIELD: u8 = 0;
 const GROUP_FIELD: u8 = 1;
 const VOICE_FIELD: u8 = 2;
 
-/// Says whose a datagram is.
+/// Names the sender and the group of a control datagram.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tag<'a> {
     /// The handset, or the relay's stand-in for one group of the network.
@@ -62,7 +62,7 @@ impl<'a> Tag<'a> {
 
 /// What one datagram says.
 #[derive(Clone, Debug)]
-pub(crate) struct Notice<'a> {
+pub(crate) struct FloorPacket<'a> {
     pub(crate) origin: Ssrc,
     /// `None` if a relay only says whose voice follows.
     pub(crate) message: Option<Message<'a>>,
@@ -70,7 +70,7 @@ pub(crate) struct Notice<'a> {
     pub(crate) tag: Option<Tag<'a>>,
 }
 
-impl<'a> Notice<'a> {
+impl<'a> FloorPacket<'a> {
     pub(crate) fn parse(datagram: &'a [u8]) -> Result<Self, DropReason> {
         let mut packets = Compound::parse(datagram)?;
         let message = packets.clone().find_map(|packet| Message::from_packet(&packet));

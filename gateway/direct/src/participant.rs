@@ -8,13 +8,13 @@ use mbms_wire::srtcp::Buffer;
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtcp, rtp};
 
 use crate::floor::{Action, Actions, Floor};
-use crate::message::{Notice, Tag};
-use crate::recent::Recent;
+use crate::message::{FloorPacket, Tag};
+use crate::recent::DuplicateFilter;
 use crate::settings::name;
 use crate::{Drops, Keys, Membership, Name, Output, Rank, Reason, Settings, SetupError};
 
 const MAX_HELD: usize = 256;
-/// Enough for the voice of [`crate::recent::MEMORY`], and all that was held.
+/// Enough for the voice of [`crate::recent::DUPLICATE_WINDOW`], and all that was held.
 const MAX_RECENT: usize = 512;
 /// The Reject Cause for a floor that someone else has (TS 24.380 8.2.6).
 const ANOTHER_HAS_PERMISSION: u16 = 1;
@@ -37,7 +37,7 @@ pub struct Participant {
     /// When the user's voice last came, while the button is down.
     spoke: Option<Duration>,
     /// Voice, marked with whether it was the user's.
-    recent: Recent<bool>,
+    recent: DuplicateFilter<bool>,
     settings: Settings,
     drops: Drops,
 }
@@ -64,7 +64,7 @@ impl Participant {
             voice: None,
             held: VecDeque::with_capacity(MAX_HELD),
             spoke: None,
-            recent: Recent::new(MAX_RECENT),
+            recent: DuplicateFilter::new(MAX_RECENT),
             settings,
             drops: Drops::default(),
         })
@@ -205,7 +205,7 @@ impl Participant {
         out: &mut impl FnMut(Output),
     ) -> Result<(), Reason> {
         let plain = self.keys.open(datagram)?;
-        let notice = Notice::parse(&plain)?;
+        let notice = FloorPacket::parse(&plain)?;
         if notice.origin == self.ssrc {
             return Err(Reason::Echo);
         }

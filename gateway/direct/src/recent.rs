@@ -8,18 +8,18 @@ use mbms_wire::DropReason;
 
 use crate::Reason;
 
-/// No way round a scene takes this long.
-pub(crate) const MEMORY: Duration = Duration::from_secs(2);
+/// How long a datagram is remembered. No copy takes this long to come back through relays.
+pub(crate) const DUPLICATE_WINDOW: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
-pub(crate) struct Recent<Mark> {
+pub(crate) struct DuplicateFilter<Mark> {
     marks: HashMap<u64, Mark>,
     /// Digests and their times, oldest first.
     order: VecDeque<(u64, Duration)>,
     capacity: usize,
 }
 
-impl<Mark: Copy> Recent<Mark> {
+impl<Mark: Copy> DuplicateFilter<Mark> {
     pub(crate) fn new(capacity: usize) -> Self {
         // A table that is at most half full clears its tombstones in place, and never grows.
         let marks = HashMap::with_capacity(2 * (capacity + 1));
@@ -28,7 +28,7 @@ impl<Mark: Copy> Recent<Mark> {
 
     /// The mark with which these bytes have passed, if they have.
     fn find(&mut self, now: Duration, datagram: &[u8]) -> Option<Mark> {
-        while self.order.front().is_some_and(|&(_, at)| at + MEMORY <= now) {
+        while self.order.front().is_some_and(|&(_, at)| at + DUPLICATE_WINDOW <= now) {
             self.forget_oldest();
         }
         self.marks.get(&self.marks.hasher().hash_one(datagram)).copied()

@@ -6,7 +6,7 @@ use std::time::Duration;
 use mbms_mb2::avp::{self, Cells, FlowId, Lifetime, ServiceAreas, StartStop};
 use mbms_mb2::diameter::{Avps, Malformed};
 
-use super::ledger::{BAD_COMBINATION, Ledger, Refusal};
+use super::ledger::{BAD_COMBINATION, Refusal, TmgiTable};
 use super::{Action, Tmgi, Wish};
 
 /// Keeps an answer within the size of one message.
@@ -15,7 +15,7 @@ const QUOTA_EXCEEDED: Refusal = 4;
 const SUCCESS: u32 = 1;
 
 /// Opens a bearer's MB2-U port, if one is to be had.
-pub(super) type Open<'a> = &'a mut dyn FnMut() -> Option<SocketAddr>;
+pub(super) type OpenPort<'a> = &'a mut dyn FnMut() -> Option<SocketAddr>;
 
 /// A whole request, read before any of it is carried out.
 pub(super) struct Request {
@@ -34,12 +34,12 @@ struct BearerRequest {
 }
 
 /// Carries out one client's request at one moment.
-pub(super) struct Clerk<'a> {
-    pub(super) ledger: &'a mut Ledger,
+pub(super) struct Responder<'a> {
+    pub(super) ledger: &'a mut TmgiTable,
     pub(super) owner: &'a str,
     pub(super) now: Duration,
     pub(super) lifetime: Duration,
-    pub(super) open: Open<'a>,
+    pub(super) open: OpenPort<'a>,
     /// Each action, with its TMGI and outcome.
     pub(super) done: Vec<(Action, Option<Tmgi>, Option<Refusal>)>,
 }
@@ -78,7 +78,7 @@ impl BearerRequest {
     }
 }
 
-impl Clerk<'_> {
+impl Responder<'_> {
     pub(super) fn serve(&mut self, Request { allocation, release, bearers }: Request) -> Avps {
         let allocation = allocation.map(|(count, held)| self.allocation(count, held));
         let releases = release.map(|tmgis| self.release(tmgis)).unwrap_or_default();

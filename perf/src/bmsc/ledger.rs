@@ -66,13 +66,13 @@ pub struct Wish {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Ledger {
+pub(super) struct TmgiTable {
     pub(super) leases: BTreeMap<Tmgi, Lease>,
     pub(super) refusals: BTreeMap<Action, Refusal>,
     last_id: u32,
 }
 
-impl Ledger {
+impl TmgiTable {
     /// Numbering starts again, so a client meets its old TMGIs with nothing behind them.
     pub(super) fn forget_all(&mut self) {
         (self.leases, self.last_id) = Default::default();
@@ -246,13 +246,13 @@ mod tests {
         Wish { service_areas: vec![area], qos: Some((qci, 64_000)), ..Wish::default() }
     }
 
-    fn activate(ledger: &mut Ledger, tmgi: Tmgi, wish: Wish) -> Result<u16, Refusal> {
+    fn activate(ledger: &mut TmgiTable, tmgi: Tmgi, wish: Wish) -> Result<u16, Refusal> {
         ledger.activate("a", tmgi, wish, || Some(([127, 0, 0, 1], 9).into())).map(|given| given.0)
     }
 
     #[test]
     fn a_tmgi_lasts_until_its_expiry_and_only_its_owner_can_move_that() {
-        let mut ledger = Ledger::default();
+        let mut ledger = TmgiTable::default();
         let tmgi = ledger.allocate("a", SECOND).unwrap();
         assert_eq!(tmgi.0, [0, 0, 1, 0x00, 0xf1, 0x10]);
         assert_eq!(ledger.refresh("a", tmgi, 3 * SECOND), Ok(()));
@@ -265,7 +265,7 @@ mod tests {
 
     #[test]
     fn bearers_of_one_tmgi_cannot_overlap_or_change_their_class() {
-        let mut ledger = Ledger::default();
+        let mut ledger = TmgiTable::default();
         let tmgi = ledger.allocate("a", SECOND).unwrap();
         assert_eq!(ledger.deactivate("a", tmgi, 1), Err(NO_BEARER));
         assert_eq!(activate(&mut ledger, tmgi, Wish::default()), Err(BAD_COMBINATION));

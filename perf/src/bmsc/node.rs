@@ -8,8 +8,8 @@ use std::time::Duration;
 use mbms_mb2::avp;
 use mbms_mb2::diameter::{self, Avps, Framer, Malformed, Message, ResultCode};
 
-use super::actions::{Clerk, Open, Request};
-use super::ledger::Ledger;
+use super::actions::{OpenPort, Request, Responder};
+use super::ledger::TmgiTable;
 use super::messages::{self, Identity, NO_COMMON_APPLICATION, REALM_NOT_SERVED};
 use super::{Action, Bearer, Command, Settings, Status};
 
@@ -30,7 +30,7 @@ pub(super) enum Output {
 pub(super) struct Node {
     identity: Identity,
     lifetime: Duration,
-    ledger: Ledger,
+    ledger: TmgiTable,
     peers: BTreeMap<PeerId, Peer>,
     /// By Origin-Host. Behind an agent, many share a peer.
     clients: BTreeMap<String, Client>,
@@ -61,7 +61,7 @@ impl Node {
         Self {
             identity: Identity { realm, restart_counter },
             lifetime: Duration::from_secs(lifetime.into()),
-            ledger: Ledger::default(),
+            ledger: TmgiTable::default(),
             peers: BTreeMap::new(),
             clients: BTreeMap::new(),
             is_silent: false,
@@ -87,7 +87,13 @@ impl Node {
         }
     }
 
-    pub(super) fn receive(&mut self, peer: PeerId, bytes: &[u8], now: Duration, open: Open<'_>) {
+    pub(super) fn receive(
+        &mut self,
+        peer: PeerId,
+        bytes: &[u8],
+        now: Duration,
+        open: OpenPort<'_>,
+    ) {
         self.expire(now);
         self.peers.entry(peer).and_modify(|peer| peer.framer.push(bytes));
         while let Some(next) = self.peers.get_mut(&peer).and_then(|it| it.framer.pop().transpose())
@@ -164,7 +170,7 @@ impl Node {
         mem::take(&mut self.log)
     }
 
-    fn answer(&mut self, peer: PeerId, request: &Message, now: Duration, open: Open<'_>) {
+    fn answer(&mut self, peer: PeerId, request: &Message, now: Duration, open: OpenPort<'_>) {
         use diameter::Command as Kind;
         let Some(connection) = self.peers.get_mut(&peer) else { return };
         let mut avps = self.identity.origin();
@@ -199,7 +205,7 @@ impl Node {
         peer: PeerId,
         message: &Message,
         now: Duration,
-        open: Open<'_>,
+        open: OpenPort<'_>,
     ) -> Result<Option<ResultCode>, Malformed> {
         let (avps, request) = (&message.avps, Request::read(&message.avps)?);
         let (owner, realm) =
@@ -225,7 +231,7 @@ impl Node {
         );
 
         let (ledger, lifetime) = (&mut self.ledger, self.lifetime);
-        let mut clerk = Clerk { ledger, owner: &owner, now, lifetime, open, done: Vec::new() };
+        let mut clerk = Responder { ledger, owner: &owner, now, lifetime, open, done: Vec::new() };
         let answer = self.identity.action_answer(message, clerk.serve(request));
         let mut delay = self.delays.get(&None).copied();
         for (action, tmgi, refusal) in clerk.done {

@@ -1,6 +1,6 @@
 //! A bar chart of CPU time, as an SVG file that needs nothing else.
 
-use super::results::{Results, Spread};
+use super::results::{Quartiles, Results};
 
 const WIDTH: usize = 760;
 const TOP: usize = 64;
@@ -23,7 +23,7 @@ pub(super) fn svg(results: &Results) -> String {
 <text x="16" y="46" fill="#59636e">Median and quartiles, on veth and one core, less the rig's own cost. Shorter is better.</text>
 "##
     );
-    for (row, (contender, Spread { low, median, high })) in bars.into_iter().enumerate() {
+    for (row, (contender, Quartiles { low, median, high })) in bars.into_iter().enumerate() {
         let [from, length, to] = [low, median, high].map(|it| it.max(0.0) / most * LONGEST);
         let colour = if contender.is_gateway() { "#2f81f7" } else { "#afb8c1" };
         let (title, top, label) = (contender.title(), TOP + ROW * row, to + 8.0);

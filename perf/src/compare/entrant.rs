@@ -31,7 +31,7 @@ enum Relay {
     Ours(Gateway, Server),
 }
 
-pub(super) struct Entrant {
+pub(super) struct RelayUnderTest {
     /// None for the rig alone.
     pub(super) contender: Option<Contender>,
     pub(super) samples: Samples,
@@ -41,7 +41,7 @@ pub(super) struct Entrant {
     charged: Vec<u32>,
 }
 
-impl Entrant {
+impl RelayUnderTest {
     /// The sender into an XDP drop.
     pub(super) fn rig(core: usize) -> Result<Self> {
         let mut link = Link::new(Load::LockStep)?;
@@ -126,7 +126,7 @@ impl Entrant {
             self.samples.tail_since_due.push(percentile(&delays.since_due, 0.99));
             self.samples.lost_paced += delays.lost;
         }
-        // Its timers would otherwise run in the others' rounds.
+        // The relay is stopped, or its timers would use the core in the others' rounds.
         self.signal(Signal::SIGSTOP)
     }
 

@@ -25,7 +25,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use mbms_io::bench::TICKETS;
 
-use self::entrant::Entrant;
+use self::entrant::RelayUnderTest;
 use self::host::Cores;
 pub use self::load::{Load, Loads};
 use self::results::{Outcome, Results};
@@ -204,8 +204,8 @@ fn measure(
         entrants.rotate_left(1);
     }
     results.stolen_percent = 100.0 * CpuTime::read(Some(core)).stolen_since(before);
-    each(&mut entrants, &mut results, Entrant::verify)?;
-    for Entrant { contender, samples, .. } in entrants {
+    each(&mut entrants, &mut results, RelayUnderTest::verify)?;
+    for RelayUnderTest { contender, samples, .. } in entrants {
         match contender {
             Some(contender) => drop(results.outcomes.insert(contender, Outcome::Measured(samples))),
             None => results.rig = samples,
@@ -219,15 +219,15 @@ fn line_up(
     gateway: &Path,
     core: usize,
     results: &mut Results,
-) -> Result<Vec<Entrant>> {
-    let mut entrants = vec![Entrant::rig(core).context("building the rig")?];
+) -> Result<Vec<RelayUnderTest>> {
+    let mut entrants = vec![RelayUnderTest::rig(core).context("building the rig")?];
     let load = results.load;
     let chosen = |&&it: &&Contender| {
         load.is_for(it) && (options.only.is_empty() || options.only.contains(&it))
     };
     for &contender in Contender::value_variants().iter().filter(chosen) {
         progress(&format!("starting {}", contender.title()));
-        match Entrant::start(contender, results.load, gateway, &options.peers, core) {
+        match RelayUnderTest::start(contender, results.load, gateway, &options.peers, core) {
             Ok(Some(entrant)) => entrants.push(entrant),
             Ok(None) => drop(results.outcomes.insert(contender, Outcome::NotInstalled)),
             Err(error) => results.fail(contender, &error),
@@ -238,9 +238,9 @@ fn line_up(
 
 /// A contender that fails leaves the run, which goes on unless the rig itself has failed.
 fn each(
-    entrants: &mut Vec<Entrant>,
+    entrants: &mut Vec<RelayUnderTest>,
     results: &mut Results,
-    mut step: impl FnMut(&mut Entrant) -> Result<()>,
+    mut step: impl FnMut(&mut RelayUnderTest) -> Result<()>,
 ) -> Result<()> {
     for mut entrant in std::mem::take(entrants) {
         match (step(&mut entrant), entrant.contender) {

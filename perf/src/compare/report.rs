@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde_json::{Map, Value, json};
 
-use super::results::{Outcome, Results, Samples, Spread, percentile};
+use super::results::{Outcome, Quartiles, Results, Samples, percentile};
 use super::{Contender, Load, Options, name, targets};
 
 pub(super) fn markdown(
@@ -20,7 +20,7 @@ pub(super) fn markdown(
     let mut notes = Vec::new();
     for (&contender, outcome) in &results.outcomes {
         let title = contender.title();
-        let cell = |spread: Option<Spread>, decimals| spread.map(|it| it.text(decimals));
+        let cell = |spread: Option<Quartiles>, decimals| spread.map(|it| it.text(decimals));
         let ratio = |to| results.ratio(contender, to).map(|it| format!("{:.2}", it.median));
         let mut cells = match outcome {
             Outcome::NotInstalled => vec![Some("not installed".into())],
@@ -61,7 +61,7 @@ pub(super) fn markdown(
          - Taken off for the rig: {} µs of CPU and {:.1} µs of latency. Its own 99th percentile \
          from schedule, {:.0} µs, is not taken off.\n\
          - {}; {:.1}% of the core's time was stolen.",
-        Spread::of(rig.cpu.iter().copied()).text(2),
+        Quartiles::of(rig.cpu.iter().copied()).text(2),
         percentile(&rig.median_delay, 0.5),
         percentile(&rig.tail_since_due, 0.5),
         results.host,
@@ -80,7 +80,7 @@ fn other_loads(results: &Results, notes: &mut Vec<String>, out: &mut impl Write)
     for results in &results.others {
         for (&contender, outcome) in &results.outcomes {
             let (load, title) = (results.load.title(), contender.title());
-            let cell = |ratio: Option<Spread>| {
+            let cell = |ratio: Option<Quartiles>| {
                 ratio.map_or("–".into(), |it| format!("{:.2}", it.median))
             };
             match outcome {
@@ -101,7 +101,7 @@ fn other_loads(results: &Results, notes: &mut Vec<String>, out: &mut impl Write)
 }
 
 /// Against the bare forwarder, or where packets are copied against the bare sender.
-fn times_bare(results: &Results, contender: Contender) -> Option<Spread> {
+fn times_bare(results: &Results, contender: Contender) -> Option<Quartiles> {
     match results.load {
         Load::LockStep | Load::Paced => results.ratio(contender, Contender::Bare),
         Load::Bearers | Load::Listeners | Load::Crowd => results.ratio_to_sender(contender),
@@ -142,7 +142,7 @@ pub(super) fn json(options: &Options, results: &Results) -> Value {
 }
 
 fn entry(results: &Results, contender: Contender, outcome: &Outcome) -> Value {
-    let spread = |spread: Option<Spread>| {
+    let spread = |spread: Option<Quartiles>| {
         spread.map(|it| json!({ "median": it.median, "quartiles": [it.low, it.high] }))
     };
     let latency = results.added_latency(contender).filter(|_| results.load == Load::LockStep);

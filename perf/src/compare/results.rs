@@ -39,7 +39,7 @@ pub(super) struct Samples {
 
 /// The median and quartiles of the rounds.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Spread {
+pub(super) struct Quartiles {
     pub(super) low: f64,
     pub(super) median: f64,
     pub(super) high: f64,
@@ -58,18 +58,18 @@ impl Results {
     }
 
     /// CPU time for a packet, less the rig's in the same round.
-    pub(super) fn cost(&self, contender: Contender) -> Option<Spread> {
-        Some(Spread::of(self.costs(contender)?))
+    pub(super) fn cost(&self, contender: Contender) -> Option<Quartiles> {
+        Some(Quartiles::of(self.costs(contender)?))
     }
 
     /// Taken round by round, so that the host's slow spells cancel.
-    pub(super) fn ratio(&self, contender: Contender, to: Contender) -> Option<Spread> {
-        Some(Spread::of(self.costs(contender)?.zip(self.costs(to)?).map(|(own, its)| own / its)))
+    pub(super) fn ratio(&self, contender: Contender, to: Contender) -> Option<Quartiles> {
+        Some(Quartiles::of(self.costs(contender)?.zip(self.costs(to)?).map(|(own, its)| own / its)))
     }
 
     /// A copy's cost, against that of a packet from the rig's bare AF_XDP sender.
-    pub(super) fn ratio_to_sender(&self, contender: Contender) -> Option<Spread> {
-        Some(Spread::of(self.costs(contender)?.zip(&self.rig.cpu).map(|(own, its)| own / its)))
+    pub(super) fn ratio_to_sender(&self, contender: Contender) -> Option<Quartiles> {
+        Some(Quartiles::of(self.costs(contender)?.zip(&self.rig.cpu).map(|(own, its)| own / its)))
     }
 
     pub(super) fn under(&self, load: Load) -> Option<&Self> {
@@ -77,9 +77,9 @@ impl Results {
     }
 
     /// The median and the 99th percentile of delay, each less the rig's median.
-    pub(super) fn added_latency(&self, contender: Contender) -> Option<[Spread; 2]> {
+    pub(super) fn added_latency(&self, contender: Contender) -> Option<[Quartiles; 2]> {
         let samples = self.samples(contender)?;
-        let added = |delays: &[f64]| Spread::of(less(delays, &self.rig.median_delay));
+        let added = |delays: &[f64]| Quartiles::of(less(delays, &self.rig.median_delay));
         Some([added(&samples.median_delay), added(&samples.tail_delay)])
     }
 
@@ -89,7 +89,7 @@ impl Results {
     }
 }
 
-impl Spread {
+impl Quartiles {
     pub(super) fn of(values: impl IntoIterator<Item = f64>) -> Self {
         let values: Vec<_> = values.into_iter().collect();
         let [low, median, high] = [0.25, 0.5, 0.75].map(|share| percentile(&values, share));
@@ -126,9 +126,9 @@ mod tests {
         let mut results = Results { rig: samples([1.0, 2.0, 1.0]), ..Results::default() };
         results.outcomes.insert(Contender::Bare, Outcome::Measured(samples([3.0, 6.0, 2.0])));
         results.outcomes.insert(Contender::AfXdp, Outcome::Measured(samples([4.0, 8.0, 2.5])));
-        let cost = Spread { low: 1.5, median: 2.0, high: 3.0 };
+        let cost = Quartiles { low: 1.5, median: 2.0, high: 3.0 };
         assert_eq!(results.cost(Contender::Bare), Some(cost));
-        let ratio = Spread { low: 1.5, median: 1.5, high: 1.5 };
+        let ratio = Quartiles { low: 1.5, median: 1.5, high: 1.5 };
         assert_eq!(results.ratio(Contender::AfXdp, Contender::Bare), Some(ratio));
         assert_eq!(results.ratio(Contender::AfXdp, Contender::Rtpengine), None);
     }

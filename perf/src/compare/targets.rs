@@ -2,7 +2,7 @@
 
 use super::Contender::{AfXdp, Bare, IoUring, Rtpengine};
 use super::Load::{Bearers, Crowd, Listeners, LockStep, Paced};
-use super::results::{Results, Spread};
+use super::results::{Quartiles, Results};
 
 pub(super) struct Target {
     pub(super) goal: String,
@@ -23,7 +23,7 @@ impl Target {
 pub(super) fn judge(results: &Results) -> Vec<Target> {
     let mut targets = Vec::new();
     let mut add = |goal: String, measured| targets.push(Target { goal, measured });
-    let judge_ratio = |ratio: Spread, limit: f64, load, ours| {
+    let judge_ratio = |ratio: Quartiles, limit: f64, load, ours| {
         let samples = results.under(load).and_then(|results| results.samples(ours));
         let loss = if samples.is_some_and(|samples| samples.lost > 0) { ", with loss" } else { "" };
         (format!("{}{loss}", ratio.text(3)), ratio.median <= limit && loss.is_empty())

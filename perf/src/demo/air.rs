@@ -5,7 +5,7 @@ use std::time::Duration;
 use mbms_wire::subchannel::Message;
 use mbms_wire::{Datagram, Ssrc, ip, rtp};
 
-use super::follower::Follower;
+use super::follower::ListenerHandset;
 use super::script::{FOLLOWED, LATE_JOINER, group_uri};
 use crate::capture::Packet;
 use crate::handset::{Floor, FloorState, Handset, Heard};
@@ -22,7 +22,7 @@ pub(super) struct Air {
     pub(super) groups: Vec<Group>,
     pub(super) bursts: Vec<Burst>,
     /// In the order of their starts.
-    pub(super) turns: Vec<Turn>,
+    pub(super) turns: Vec<SlotTurn>,
     pub(super) packets: usize,
     /// Packets that are unreadable, or on a port that no Map has named.
     pub(super) strays: usize,
@@ -30,12 +30,12 @@ pub(super) struct Air {
     pub(super) unannounced: usize,
     pub(super) late_joiner: Option<LateJoiner>,
     /// One for each of the groups that have a listener.
-    pub(super) followers: Vec<Follower>,
+    pub(super) followers: Vec<ListenerHandset>,
 }
 
 /// When a packet came. Its place in the order says exactly what came before what.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Moment {
+pub(super) struct ArrivalTime {
     pub(super) place: usize,
     pub(super) at: Duration,
 }
@@ -54,23 +54,23 @@ pub(super) struct Group {
 pub(super) struct Burst {
     pub(super) group: usize,
     pub(super) floor: Floor,
-    pub(super) taken: Moment,
-    pub(super) idle: Option<Moment>,
+    pub(super) taken: ArrivalTime,
+    pub(super) idle: Option<ArrivalTime>,
 }
 
 /// A stretch of a burst whose voice is on the bearer.
 #[derive(Debug)]
-pub(super) struct Turn {
+pub(super) struct SlotTurn {
     pub(super) burst: usize,
     /// Whether it starts with the talker's first word.
     pub(super) from_start: bool,
-    pub(super) first: Moment,
-    pub(super) last: Moment,
+    pub(super) first: ArrivalTime,
+    pub(super) last: ArrivalTime,
     /// The RTP sequence numbers of its first and last packets.
     sequences: [u16; 2],
 }
 
-impl Turn {
+impl SlotTurn {
     /// Whether the talker's packet of this number belongs in the turn.
     pub(super) fn spans(&self, sequence: u16) -> bool {
         let [first, last] = self.sequences;
@@ -93,13 +93,13 @@ impl Air {
         let (uri, switched_on) = (group_uri(LATE_JOINER.0), LATE_JOINER.1);
         let (handset, group) = (Handset::new(&uri, SILENT), short_name(&uri).to_owned());
         let late_joiner = Some(LateJoiner { handset, group, switched_on, learnt: None });
-        let followers = FOLLOWED.map(|group| Follower::new(&group_uri(group))).into();
+        let followers = FOLLOWED.map(|group| ListenerHandset::new(&group_uri(group))).into();
         Self { late_joiner, followers, ..Self::default() }
     }
 
     /// Takes one MB2-U datagram.
     pub(super) fn receive(&mut self, packet: &Packet) {
-        let now = Moment { place: self.packets, at: packet.at };
+        let now = ArrivalTime { place: self.packets, at: packet.at };
         self.packets += 1;
         let Ok(inner) = ip::parse(&packet.payload) else {
             self.strays += 1;
@@ -151,13 +151,13 @@ impl Air {
         })
     }
 
-    fn end_bursts(&mut self, group: usize, now: Moment) {
+    fn end_bursts(&mut self, group: usize, now: ArrivalTime) {
         for burst in self.bursts.iter_mut().filter(|burst| burst.group == group) {
             burst.idle.get_or_insert(now);
         }
     }
 
-    fn hear_voice(&mut self, group: usize, header: rtp::Header, now: Moment) {
+    fn hear_voice(&mut self, group: usize, header: rtp::Header, now: ArrivalTime) {
         let is_theirs =
             |burst: &Burst| burst.group == group && burst.floor.ssrc == Some(header.ssrc);
         let Some(burst) = self.bursts.iter().rposition(is_theirs) else {
@@ -173,7 +173,7 @@ impl Air {
             }
             _ => {
                 let (from_start, sequences) = (header.marker, [sequence; 2]);
-                self.turns.push(Turn { burst, from_start, first: now, last: now, sequences });
+                self.turns.push(SlotTurn { burst, from_start, first: now, last: now, sequences });
             }
         }
     }

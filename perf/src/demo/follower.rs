@@ -8,7 +8,7 @@ use super::air::{SILENT, short_name};
 use crate::handset::{BUFFER, Handset};
 
 #[derive(Debug)]
-pub(super) struct Follower {
+pub(super) struct ListenerHandset {
     pub(super) group: String,
     handset: Handset,
     /// In the order in which their first copies came.
@@ -29,7 +29,7 @@ struct Frame {
     only_by: Option<Path>,
 }
 
-impl Follower {
+impl ListenerHandset {
     pub(super) fn new(uri: &str) -> Self {
         let (group, handset) = (short_name(uri).to_owned(), Handset::new(uri, SILENT));
         Self { group, handset, frames: Vec::new() }

@@ -25,7 +25,7 @@ use anyhow::{Context, Result};
 
 use self::air::Air;
 use self::script::{FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS};
-use self::summary::{Record, Summary};
+use self::summary::{PacketRecord, Summary};
 use self::timeline::Timeline;
 use self::view::{BOLD, ROW};
 use crate::bmsc::{Emulator, Settings};
@@ -36,7 +36,7 @@ use crate::site::{Addresses, Host, Layout, PORTS, Site};
 use crate::subcommand::{INTERRUPTED, joined};
 
 /// A row is drawn this long after its time, when the packets that explain it have come.
-const HINDSIGHT: Duration = Duration::from_millis(300);
+const DRAW_DELAY: Duration = Duration::from_millis(300);
 
 /// The options of `mbms-perf demo`.
 #[derive(Debug, clap::Args)]
@@ -61,7 +61,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         .make_in(folder.unwrap_or(Path::new(".")), |path| File::create_new(path))
         .with_context(cannot_write)?;
 
-    let mut stage = Stage::choose(options, out)?;
+    let mut stage = DemoRig::choose(options, out)?;
     let started = SystemTime::now();
     let Some((record, air)) = stage.perform(interrupted, out)? else {
         writeln!(out, "\nInterrupted.")?;
@@ -84,7 +84,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 }
 
 /// A running gateway, with the sockets of its peers.
-struct Stage {
+struct DemoRig {
     gateway: Gateway,
     site: Site,
     server: UdpSocket,
@@ -95,7 +95,7 @@ struct Stage {
     _bmsc: Emulator,
 }
 
-impl Stage {
+impl DemoRig {
     /// Takes AF_XDP if it can, and says what it took.
     fn choose(options: &Options, out: &mut impl Write) -> Result<Self> {
         let program = options.gateway.clone().unwrap_or_else(Gateway::find_program);
@@ -154,17 +154,17 @@ impl Stage {
         &mut self,
         interrupted: &AtomicBool,
         out: &mut impl Write,
-    ) -> Result<Option<(Record, Air)>> {
+    ) -> Result<Option<(PacketRecord, Air)>> {
         let cues = script::cues();
         let start = Instant::now();
-        let mut audience = Audience {
+        let mut audience = Receivers {
             inbox: Inbox::new(
                 [&self.server, &self.radio].into_iter().chain(&self.listeners),
                 start,
             )?,
             radio: self.radio.local_addr()?,
             listeners: addresses_of(&self.listeners)?,
-            record: Record::default(),
+            record: PacketRecord::default(),
             air: Air::new(),
         };
         // Servers have their own thread, so that a slow terminal cannot hold up their voice.
@@ -181,7 +181,7 @@ impl Stage {
         }
         self.gateway.stop()?;
         audience.record.sent = sent.context("sending to the gateway")?;
-        audience.listen_until(Instant::now() + HINDSIGHT)?;
+        audience.listen_until(Instant::now() + DRAW_DELAY)?;
         Ok(Some((audience.record, audience.air)))
     }
 
@@ -198,15 +198,15 @@ impl Stage {
 }
 
 /// The receiving side: the handsets behind the BM-SC, the listeners, and the servers.
-struct Audience {
+struct Receivers {
     inbox: Inbox,
     radio: SocketAddr,
     listeners: Vec<SocketAddr>,
-    record: Record,
+    record: PacketRecord,
     air: Air,
 }
 
-impl Audience {
+impl Receivers {
     fn watch(
         &mut self,
         start: Instant,
@@ -215,7 +215,7 @@ impl Audience {
     ) -> Result<()> {
         view::heading(out)?;
         for at in (1..).map(|row| ROW * row).take_while(|&at| at <= LENGTH) {
-            self.listen_until(start + at + HINDSIGHT)?;
+            self.listen_until(start + at + DRAW_DELAY)?;
             if interrupted.load(Ordering::Relaxed) {
                 break;
             }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use mbms_wire::floor::{self, Kind};
 use mbms_wire::{ip, rtcp, rtp};
 
-use super::air::{Air, Turn};
-use super::follower::{Follower, Path};
+use super::air::{Air, SlotTurn};
+use super::follower::{ListenerHandset, Path};
 use super::script::{self, FOLLOWED, GROUPS, KBIT_PER_SECOND, SLOTS};
 use super::timeline::{Event, Timeline};
 use crate::air::{Arrival, RateMeter, StateOrder, VoiceLog, is_copy};
@@ -18,7 +18,7 @@ const SKEW: Duration = Duration::from_millis(250);
 
 /// Every datagram of a run.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Record {
+pub(super) struct PacketRecord {
     /// From the servers.
     pub(super) sent: Vec<Packet>,
     /// To the servers.
@@ -44,7 +44,7 @@ pub(super) struct Check {
 }
 
 impl Summary {
-    pub(super) fn of(record: &Record, air: &Air) -> Self {
+    pub(super) fn of(record: &PacketRecord, air: &Air) -> Self {
         let timeline = Timeline::of(air);
         let voice = Voice::of(record);
         let checks = [
@@ -86,7 +86,7 @@ struct Voice<'a> {
 }
 
 impl<'a> Voice<'a> {
-    fn of(record: &'a Record) -> Self {
+    fn of(record: &'a PacketRecord) -> Self {
         let sent = record.sent.iter().filter(|packet| !rtcp::is_rtcp(&packet.payload));
         let sent: HashMap<_, _> =
             sent.zip(0..).map(|(it, index)| (&it.payload[..], (index, it.at))).collect();
@@ -116,8 +116,8 @@ impl<'a> Voice<'a> {
     fn loss(&self, air: &Air) -> Verdict {
         let is_lost = |&(payload, &at): &(&&[u8], &Duration)| {
             let Ok((header, _)) = rtp::Header::parse(payload) else { return false };
-            let is_own = |turn: &Turn| air.bursts[turn.burst].floor.ssrc == Some(header.ssrc);
-            let is_near = |turn: &Turn| turn.first.at <= at + SKEW && at <= turn.last.at + SKEW;
+            let is_own = |turn: &SlotTurn| air.bursts[turn.burst].floor.ssrc == Some(header.ssrc);
+            let is_near = |turn: &SlotTurn| turn.first.at <= at + SKEW && at <= turn.last.at + SKEW;
             air.turns.iter().any(|turn| is_own(turn) && turn.spans(header.sequence))
                 || air.turns.iter().filter(|turn| !is_own(turn) && is_near(turn)).count() < SLOTS
         };
@@ -132,7 +132,7 @@ impl<'a> Voice<'a> {
     }
 }
 
-fn untunnelled(record: &Record) -> impl Iterator<Item = (Duration, &[u8])> {
+fn untunnelled(record: &PacketRecord) -> impl Iterator<Item = (Duration, &[u8])> {
     let packets = record.bearer.iter();
     packets.filter_map(|packet| Some((packet.at, ip::parse(&packet.payload).ok()?.payload)))
 }
@@ -151,7 +151,7 @@ fn bit_rate(bearer: &[Packet], longest_delay: Duration) -> Verdict {
 
 /// Every state goes out as its server wrote it, less the ack bit and the server's SSRC, and never
 /// after a newer one.
-fn states(record: &Record) -> Verdict {
+fn states(record: &PacketRecord) -> Verdict {
     let is_plain = |payload: &&[u8]| floor::Message::parse(payload).is_ok_and(|it| !it.wants_ack());
     let sent: HashSet<&[u8]> =
         record.sent.iter().map(|packet| &packet.payload[..]).filter(is_plain).collect();
@@ -177,7 +177,7 @@ fn states(record: &Record) -> Verdict {
     (heard == sent && faulty == 0, finding)
 }
 
-fn acks(record: &Record) -> Verdict {
+fn acks(record: &PacketRecord) -> Verdict {
     let count = |packets: &[Packet], counts: fn(&floor::Message) -> bool| {
         let messages = packets.iter().flat_map(|packet| floor::Message::parse(&packet.payload));
         messages.filter(counts).count()
@@ -215,7 +215,7 @@ fn emergency(timeline: &Timeline) -> Verdict {
 }
 
 /// A listener hears all that is said, once and in order: a part by unicast, the end on the bearer.
-fn unbroken(follower: &Follower, group: u16) -> Verdict {
+fn unbroken(follower: &ListenerHandset, group: u16) -> Verdict {
     let (said, played) = (script::voice(group), follower.played());
     let missed = said.iter().filter(|frame| !played.contains(frame)).count();
     let paths = Vec::from_iter(follower.sole_copies().map(|(_, path)| path));

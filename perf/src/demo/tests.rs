@@ -10,7 +10,7 @@ use mbms_wire::{Marking, Ssrc, ip, rtcp};
 
 use super::air::Air;
 use super::script::{self, Cue, FOLLOWED, GROUPS, LATE_JOINER, LENGTH};
-use super::summary::{Record, Summary};
+use super::summary::{PacketRecord, Summary};
 use super::timeline::Timeline;
 use super::view;
 use crate::capture::Packet;
@@ -31,7 +31,7 @@ fn a_faultless_bearer_passes() {
 
 #[test]
 fn silence_fails() {
-    let record = Record { sent: faultless().sent, ..Record::default() };
+    let record = PacketRecord { sent: faultless().sent, ..PacketRecord::default() };
     let expected = [
         "voice",
         "loss",
@@ -156,7 +156,7 @@ fn the_table_tells_the_story_in_80_columns() {
     assert!(text.lines().all(|line| line.len() < 80), "{text}");
 }
 
-fn listen(record: &Record) -> Air {
+fn listen(record: &PacketRecord) -> Air {
     let mut air = Air::new();
     let mut packets = Vec::from_iter(record.bearer.iter().map(|packet| (None, packet)));
     for (listener, unicast) in record.unicast.iter().enumerate() {
@@ -172,20 +172,20 @@ fn listen(record: &Record) -> Air {
     air
 }
 
-fn failures(record: &Record) -> Vec<&'static str> {
+fn failures(record: &PacketRecord) -> Vec<&'static str> {
     let summary = Summary::of(record, &listen(record));
     let failed: Vec<_> = summary.checks.iter().filter(|check| !check.passed).collect();
     assert_eq!(summary.passed(), failed.is_empty());
     failed.iter().map(|check| check.name).collect()
 }
 
-fn faultless() -> Record {
+fn faultless() -> PacketRecord {
     broadcast(&[FIFTH_TALKER_WAITS, PRE_EMPTED])
 }
 
 /// The script as a gateway carries it, with the voice in `gaps` on unicast, and a replay at 8 s.
-fn broadcast(gaps: &[Gap]) -> Record {
-    let mut record = Record::default();
+fn broadcast(gaps: &[Gap]) -> PacketRecord {
+    let mut record = PacketRecord::default();
     let mut cues = script::cues();
     for Cue { at, port, payload } in &cues {
         record.sent.push(packet(*at, payload.clone()));

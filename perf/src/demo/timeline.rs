@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::air::{Air, Moment, short_name};
+use super::air::{Air, ArrivalTime, short_name};
 use super::follower::Path;
 
 /// A burst with no voice on air for this long is without a slot.
@@ -86,7 +86,7 @@ impl<'a> Timeline<'a> {
         if let Some(old) = latest(slot).filter(|old| old.burst != turn.burst) {
             let (burst, group) = (&air.bursts[turn.burst], air.name(turn.burst));
             let still_talks =
-                |now: Moment| air.bursts[old.burst].idle.is_none_or(|idle| now < idle);
+                |now: ArrivalTime| air.bursts[old.burst].idle.is_none_or(|idle| now < idle);
             if still_talks(turn.first) {
                 let (victim, emergency) = (air.name(old.burst), burst.floor.emergency);
                 self.events.push((turn.first.at, Event::PreEmpts { group, victim, emergency }));

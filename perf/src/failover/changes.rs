@@ -20,10 +20,10 @@ const PAUSE: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Changes(Mutex<Record>);
+pub(super) struct ApiChanges(Mutex<ChangeLog>);
 
 #[derive(Default)]
-pub(super) struct Record {
+pub(super) struct ChangeLog {
     /// Whether each pool's group is to exist. A call that fails promises nothing.
     promises: BTreeMap<(usize, String), bool>,
     /// For each node and pool, when the latest change that was answered had been asked for.
@@ -32,8 +32,8 @@ pub(super) struct Record {
     pub(super) unanswered: u64,
 }
 
-impl Changes {
-    pub(super) fn record(&self) -> MutexGuard<'_, Record> {
+impl ApiChanges {
+    pub(super) fn record(&self) -> MutexGuard<'_, ChangeLog> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -69,7 +69,7 @@ impl Changes {
     }
 }
 
-impl Record {
+impl ChangeLog {
     /// Whether every node has taken a change to every pool since then.
     pub(super) fn all_answered_since(&self, since: Instant) -> bool {
         self.latest.iter().flatten().all(|&asked| asked >= Some(since))
@@ -111,7 +111,7 @@ mod tests {
         let promises = promises.map(|(id, exists)| ((0, id.into()), exists)).into();
         let groups = ["kept", "back", "unanswered"]
             .map(|id| api::Group { id: id.into(), ..Default::default() });
-        let record = Record { promises, ..Record::default() };
+        let record = ChangeLog { promises, ..ChangeLog::default() };
         assert_eq!(record.lost(0, &groups), ["pool-1/back", "pool-1/missing"]);
     }
 }

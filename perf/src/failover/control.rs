@@ -6,13 +6,13 @@ use anyhow::{Context, Result};
 use mbms_control_api::v1 as api;
 
 use super::network::{self, node_name, pool_id};
-use crate::control::{Client, Control};
+use crate::control::{ApiCaller, Client};
 
 /// For calls that must work.
 pub(super) const PATIENCE: Duration = Duration::from_secs(20);
 
-pub(super) fn at(node: usize) -> Result<Control> {
-    Control::plain(&network::api(node).to_string())
+pub(super) fn at(node: usize) -> Result<ApiCaller> {
+    ApiCaller::plain(&network::api(node).to_string())
 }
 
 pub(super) fn call<T>(

@@ -9,15 +9,15 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 use serde::Serialize;
 
-use super::changes::Changes;
+use super::changes::ApiChanges;
 use super::control;
 use super::etcd::Etcd;
 use super::network::{NODES, Network, POOLS, node_name, pool_id};
-use super::stalls::Stalls;
+use super::stalls::StallWatcher;
 use crate::gateway::Gateway;
 use crate::soak::calls::{Path, Tick};
 use crate::soak::ledger::IN_FLIGHT;
-use crate::soak::traffic::Shared;
+use crate::soak::traffic::TrafficState;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// How long a node stays away once its pools have moved: enough for new floor states.
@@ -36,7 +36,7 @@ pub(super) enum Fault {
 }
 
 /// A fault, and the time until the next.
-pub(super) struct Episode {
+pub(super) struct FaultRecord {
     pub(super) fault: Fault,
     /// Each pool counts its own ticks.
     pub(super) ticks: [Range<Tick>; POOLS],
@@ -54,22 +54,22 @@ pub(super) struct Rig<'a> {
     pub(super) gateways: Vec<Gateway>,
     pub(super) etcd: Etcd<'a>,
     pub(super) network: &'a Network,
-    pub(super) pools: &'a [Shared; POOLS],
-    pub(super) changes: &'a Changes,
-    pub(super) stalls: &'a Stalls,
+    pub(super) pools: &'a [TrafficState; POOLS],
+    pub(super) changes: &'a ApiChanges,
+    pub(super) stalls: &'a StallWatcher,
     pub(super) interrupted: &'a AtomicBool,
 }
 
 impl Rig<'_> {
     /// Strikes the node that has the most pools, and brings it back once they have moved.
-    pub(super) fn strike_owner(&mut self, fault: Fault) -> Result<Episode> {
+    pub(super) fn strike_owner(&mut self, fault: Fault) -> Result<FaultRecord> {
         let before = self.wait_for("every pool to have an owner", || whole(0))?;
         let load = |node: &usize| before.iter().filter(|owner| **owner == Some(*node)).count();
         let node = (0..NODES).max_by_key(load).context("there is no node")?;
         let witness = (node + 1) % NODES;
         eprintln!("{fault:?} of {}, which has {} of the pools", node_name(node), load(&node));
 
-        // The other pools have no excuse for any loss.
+        // Only the struck node's pools may lose voice.
         let struck = self.pools.iter().zip(before).filter(|(_, owner)| *owner == Some(node));
         let start = self.begin();
         struck.for_each(|(pool, _)| pool.ledger().begin_outage(&Path::ALL));
@@ -101,7 +101,7 @@ impl Rig<'_> {
         Ok(episode)
     }
 
-    pub(super) fn stop_etcd(&mut self, outage: Duration) -> Result<Episode> {
+    pub(super) fn stop_etcd(&mut self, outage: Duration) -> Result<FaultRecord> {
         let before = self.wait_for("every pool to have an owner", || whole(0))?;
         eprintln!("{:?} of {}", Fault::EtcdOutage, humantime::format_duration(outage));
         let start = self.begin();
@@ -145,7 +145,7 @@ impl Rig<'_> {
     }
 
     /// Follows the repair until the cluster is whole and calm.
-    fn end(&self, fault: Fault, start: [Tick; POOLS], before: Owners) -> Result<Episode> {
+    fn end(&self, fault: Fault, start: [Tick; POOLS], before: Owners) -> Result<FaultRecord> {
         let repaired = Instant::now();
         self.watch_for_stalls();
         self.wait_for("every node to take changes", || {
@@ -157,7 +157,7 @@ impl Rig<'_> {
         let after = self.wait_for("every pool to have an owner", || whole(0))?;
         let delays = self.pools.iter().map(|pool| mem::take(&mut pool.ledger().longest_delay));
         let end = |pool: usize| self.pools[pool].ledger().now().saturating_sub(IN_FLIGHT);
-        Ok(Episode {
+        Ok(FaultRecord {
             fault,
             ticks: array::from_fn(|pool| start[pool]..end(pool)),
             moved_pools: before.iter().zip(after).filter(|(old, new)| *old != new).count(),

@@ -24,16 +24,16 @@ use std::{mem, thread};
 use anyhow::{Context, Result, ensure};
 use mbms_input::duration::within;
 
-use self::changes::Changes;
+use self::changes::ApiChanges;
 use self::etcd::Etcd;
-use self::faults::{CALM, Episode, Fault, Rig};
+use self::faults::{CALM, Fault, FaultRecord, Rig};
 use self::network::{NODES, Network, POOLS, node_name, pool_id};
 use self::report::Report;
-use self::stalls::Stalls;
+use self::stalls::StallWatcher;
 use crate::bmsc::{self, Emulator};
 use crate::gateway::Gateway;
 use crate::soak::report::Verdict;
-use crate::soak::traffic::{Shared, Sockets, Traffic};
+use crate::soak::traffic::{Sockets, Traffic, TrafficState};
 use crate::subcommand::{self, joined};
 
 /// How much of each gateway's log a failed drill shows.
@@ -68,7 +68,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
     Ok((report.verdict as u8).into())
 }
 
-/// Runs among the gateways' peers, as does every thread that it starts.
+/// Runs in the namespace of the gateways' peers, as does every thread that it starts.
 fn drill(
     options: &Options,
     etcd: &Path,
@@ -91,7 +91,7 @@ fn drill(
         .map(|(node, site)| setup::start_gateway(&program, &options.backend, node, site, &bmscs));
     let gateways = gateways.collect::<Result<Vec<_>>>()?;
 
-    let (pools, changes, stalls) = &<([Shared; POOLS], Changes, Stalls)>::default();
+    let (pools, changes, stalls) = &<([TrafficState; POOLS], ApiChanges, StallWatcher)>::default();
     let mut rig = Rig { gateways, etcd, network, pools, changes, stalls, interrupted };
     let report = measure(options, &mut rig, &sockets);
     if report.as_ref().map_or(true, |report| report.verdict == Verdict::Failed) {
@@ -152,7 +152,7 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
     let audited = played.and_then(|()| audit(changes, &tmgis, &mut report));
     report.broken.extend(audited.err().map(|error| format!("{error:#}")));
     if rig.interrupted.load(Ordering::Relaxed) {
-        // Ctrl-C reaches the gateways too, so what follows it says nothing.
+        // Ctrl-C reaches the gateways too, so errors after it are not the gateways' fault.
         report.broken.clear();
         report.verdict = Verdict::Interrupted;
     } else {
@@ -161,7 +161,7 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
     Ok(report)
 }
 
-fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<Episode>) -> Result<()> {
+fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<FaultRecord>) -> Result<()> {
     rig.sleep(CALM)?;
     for fault in [Fault::Crash, Fault::Drain, Fault::LinkCut, Fault::Pause] {
         episodes.push(rig.strike_owner(fault).with_context(|| format!("{fault:?}"))?);
@@ -173,7 +173,7 @@ fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<Episode>) -> Result
 }
 
 /// Holds each pool against the answered changes, and against the TMGIs that it began with.
-fn audit(changes: &Changes, tmgis: &[Vec<String>], report: &mut Report) -> Result<()> {
+fn audit(changes: &ApiChanges, tmgis: &[Vec<String>], report: &mut Report) -> Result<()> {
     for pool in 0..POOLS {
         let lost = changes.record().lost(pool, &control::at(pool % NODES)?.groups(&pool_id(pool))?);
         report.lost_changes += lost.len();

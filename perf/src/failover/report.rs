@@ -4,12 +4,12 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::faults::{Episode, Fault};
+use super::faults::{Fault, FaultRecord};
 use super::network::pool_id;
 use crate::server::FRAME;
 use crate::soak::calls::Tick;
 use crate::soak::findings::Invariant;
-use crate::soak::ledger::Ledger;
+use crate::soak::ledger::VoiceLedger;
 use crate::soak::report::Verdict;
 
 /// A gap is `None` if the drill did not get through that fault.
@@ -30,12 +30,12 @@ pub(super) struct Report {
     pub(super) srtcp_packets: usize,
     pub(super) changes_answered: u64,
     pub(super) changes_unanswered: u64,
-    faults: Vec<Outcome>,
+    faults: Vec<FaultOutcome>,
     pub(super) broken: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
-struct Outcome {
+struct FaultOutcome {
     fault: Fault,
     gap_ms: u64,
     target_ms: u64,
@@ -46,8 +46,8 @@ struct Outcome {
     host_stalled: bool,
 }
 
-impl Outcome {
-    fn of(episode: &Episode, ledgers: &[Ledger]) -> Self {
+impl FaultOutcome {
+    fn of(episode: &FaultRecord, ledgers: &[VoiceLedger]) -> Self {
         let losses = ledgers.iter().zip(&episode.ticks).map(|(ledger, ticks)| {
             Vec::from_iter(ledger.losses.iter().copied().filter(|tick| ticks.contains(tick)))
         });
@@ -76,8 +76,8 @@ impl Outcome {
 
 impl Report {
     /// Takes in what the faults did to each pool's calls.
-    pub(super) fn add(&mut self, episodes: &[Episode], ledgers: &[Ledger]) {
-        self.faults = episodes.iter().map(|episode| Outcome::of(episode, ledgers)).collect();
+    pub(super) fn add(&mut self, episodes: &[FaultRecord], ledgers: &[VoiceLedger]) {
+        self.faults = episodes.iter().map(|episode| FaultOutcome::of(episode, ledgers)).collect();
         let gap = |fault| self.faults.iter().find(|it| it.fault == fault).map(|it| it.gap_ms);
         [self.crash_gap_ms, self.drain_gap_ms, self.link_cut_gap_ms, self.pause_gap_ms] =
             [Fault::Crash, Fault::Drain, Fault::LinkCut, Fault::Pause].map(gap);
@@ -111,7 +111,7 @@ impl Report {
     pub(super) fn write(&self, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "backend      {}", self.backend)?;
         for outcome in &self.faults {
-            let Outcome { gap_ms, target_ms, copies_lost, changes_back_ms, .. } = outcome;
+            let FaultOutcome { gap_ms, target_ms, copies_lost, changes_back_ms, .. } = outcome;
             writeln!(
                 out,
                 "{:<12} gap {gap_ms} ms of {target_ms} allowed, {copies_lost} copies lost, \

@@ -14,7 +14,7 @@ use crate::gateway::Gateway;
 use crate::site::{SERVER_INTERFACE, Site};
 use crate::soak::calls::{self, Key, Path, SLOTS};
 use crate::soak::setup::{GENERAL_PORT, group_id, multicast};
-use crate::soak::traffic::{Place, Sockets};
+use crate::soak::traffic::{GroupPorts, Sockets};
 
 /// Each pool has a BM-SC of its own name, so that its packets come to a socket of their own.
 pub(super) fn start_gateway(
@@ -54,7 +54,7 @@ pub(super) async fn provision(
     index: usize,
     spare_slots: u32,
     sockets: &Sockets,
-) -> Result<Vec<Place>> {
+) -> Result<Vec<GroupPorts>> {
     let (pool, address) = (pool_id(index), pool_address(index).to_string());
     let new = api::Pool { id: pool.clone(), address, ..Default::default() };
     client.create_pool(api::CreatePoolRequest { pool: Some(new) }).await?;
@@ -94,7 +94,7 @@ pub(super) async fn provision(
             listener.keys = vec![format!("{:?}", Key::Csk)];
         }
         let made = client.create_group(api::CreateGroupRequest { group: Some(group) }).await?;
-        places.push(Place::of(made.get_ref())?);
+        places.push(GroupPorts::of(made.get_ref())?);
         client.create_listener(api::CreateListenerRequest { listener: Some(listener) }).await?;
     }
     Ok(places)

@@ -7,23 +7,23 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::soak::calls::TICKS_PER_SECOND;
-use crate::soak::process::RunQueue;
-use crate::soak::traffic::{STALL, Shared};
+use crate::soak::process::RunQueueWaits;
+use crate::soak::traffic::{STALL, TrafficState};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Stalls {
-    processes: Mutex<BTreeMap<u32, RunQueue>>,
+pub(super) struct StallWatcher {
+    processes: Mutex<BTreeMap<u32, RunQueueWaits>>,
     has_stalled: AtomicBool,
 }
 
-impl Stalls {
+impl StallWatcher {
     /// Watches these processes too, from now on.
     pub(super) fn watch(&self, processes: impl Iterator<Item = u32>) {
         for process in processes {
             self.processes().entry(process).or_insert_with(|| {
-                let mut queue = RunQueue::default();
+                let mut queue = RunQueueWaits::default();
                 queue.longest_wait(process);
                 queue
             });
@@ -35,7 +35,7 @@ impl Stalls {
         self.has_stalled.swap(false, Ordering::Relaxed)
     }
 
-    pub(super) fn run(&self, pools: &[Shared], is_over: &AtomicBool) {
+    pub(super) fn run(&self, pools: &[TrafficState], is_over: &AtomicBool) {
         while !is_over.load(Ordering::Relaxed) {
             let start = Instant::now();
             thread::sleep(LOOK_EVERY);
@@ -44,7 +44,7 @@ impl Stalls {
             let waits = processes.iter_mut().map(|(process, queue)| queue.longest_wait(*process));
             if waits.fold(own, Duration::max) > STALL {
                 self.has_stalled.store(true, Ordering::Relaxed);
-                for mut ledger in pools.iter().map(Shared::ledger) {
+                for mut ledger in pools.iter().map(TrafficState::ledger) {
                     let since = ledger.now().saturating_sub(TICKS_PER_SECOND);
                     ledger.stall(since);
                 }
@@ -52,7 +52,7 @@ impl Stalls {
         }
     }
 
-    fn processes(&self) -> MutexGuard<'_, BTreeMap<u32, RunQueue>> {
+    fn processes(&self) -> MutexGuard<'_, BTreeMap<u32, RunQueueWaits>> {
         self.processes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

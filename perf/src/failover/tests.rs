@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::faults::{Episode, Fault};
+use super::faults::{Fault, FaultRecord};
 use super::report::Report;
 use crate::soak::calls::{self, Path, Tick};
-use crate::soak::ledger::Ledger;
+use crate::soak::ledger::VoiceLedger;
 use crate::soak::report::Verdict;
 use crate::soak::tests::relay;
 
-fn episode(fault: Fault, end: Tick, was_stalled: bool) -> Episode {
-    Episode {
+fn episode(fault: Fault, end: Tick, was_stalled: bool) -> FaultRecord {
+    FaultRecord {
         fault,
         ticks: std::array::from_fn(|_| 100..end),
         moved_pools: 1,
@@ -21,15 +21,20 @@ fn episode(fault: Fault, end: Tick, was_stalled: bool) -> Episode {
 }
 
 fn drain(losses: &[Tick], was_stalled: bool) -> (Option<u64>, Verdict) {
-    let (mut report, mut ledger) = (Report::default(), Ledger::default());
+    let (mut report, mut ledger) = (Report::default(), VoiceLedger::default());
     ledger.losses = losses.into();
     report.add(&[episode(Fault::Drain, 200, was_stalled)], &[ledger]);
     (report.drain_gap_ms, report.judge())
 }
 
 /// Two pools carry calls. The second is silent for `gap` ticks of its outage, and then `after` acts.
-fn drill(fault: Fault, gap: Tick, was_stalled: bool, after: impl FnOnce(&mut Ledger)) -> Report {
-    let mut pools = [Ledger::default(), Ledger::default()];
+fn drill(
+    fault: Fault,
+    gap: Tick,
+    was_stalled: bool,
+    after: impl FnOnce(&mut VoiceLedger),
+) -> Report {
+    let mut pools = [VoiceLedger::default(), VoiceLedger::default()];
     let [spared, struck] = &mut pools;
     relay(spared, 1000, &[]);
     relay(struck, 130, &[]);

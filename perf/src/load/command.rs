@@ -14,14 +14,14 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use mbms_control_api::v1::GatewayStatus;
 
 use super::checks::Thresholds;
-use super::drive::{Driver, Path};
-use super::equipment::{self, Equipment};
+use super::drive::{Driver, PacketOptions};
+use super::equipment::{self, GroupManners};
 use super::outcome::{Outcome, Trial};
-use super::overload::{Place, Plan};
+use super::overload::{Hosts, Plan};
 use super::provision::Pools;
 use super::scenario::Scenario;
 use super::{host, overload, search, table};
-use crate::control::{Access, Control};
+use crate::control::{ApiCaller, ApiOptions};
 use crate::subcommand::{self, INTERRUPTED};
 
 const FAILED: u8 = 3;
@@ -65,9 +65,9 @@ pub struct Options {
     #[arg(conflicts_with_all = ["server", "ca", "address", "port", "gateway_address"])]
     own_gateway: Option<String>,
     #[command(flatten)]
-    access: Access,
+    access: ApiOptions,
     #[command(flatten)]
-    path: Path,
+    path: PacketOptions,
     #[command(flatten)]
     thresholds: Thresholds,
 }
@@ -96,7 +96,7 @@ fn run_scenario(
     scenario.pace = options.pace.unwrap_or(scenario.pace);
     scenario.validate()?;
     check_files(options)?;
-    let control = Control::new(&options.access)?;
+    let control = ApiCaller::new(&options.access)?;
     let (outcome, log) = best_run(options, scenario, &equipment, &control, interrupted)?;
     subcommand::print(out, &outcome, options.json, table::write)?;
     if let Some(path) = &options.html {
@@ -139,8 +139,8 @@ fn run_overload(
         None => {
             let (gateway, shares_host) =
                 (options.path.gateway_address.first().copied(), tester.ip().is_loopback());
-            let control = &Control::new(&options.access)?;
-            overload::run(plan, Place { control, tester, gateway, shares_host }, interrupted)
+            let control = &ApiCaller::new(&options.access)?;
+            overload::run(plan, Hosts { control, tester, gateway, shares_host }, interrupted)
         }
     }?;
     subcommand::print(out, &report, options.json, overload::Report::write)?;
@@ -179,8 +179,8 @@ fn exit_code(has_passed: bool, tester_limits: &[String]) -> ExitCode {
 fn best_run(
     options: &Options,
     mut scenario: Scenario,
-    equipment: &[Equipment],
-    control: &Control,
+    equipment: &[GroupManners],
+    control: &ApiCaller,
     interrupted: &AtomicBool,
 ) -> Result<(Outcome, Vec<u8>)> {
     let mut best = run_once(options, &scenario, equipment, control, interrupted)?;
@@ -213,8 +213,8 @@ fn trial(outcome: &Outcome) -> Trial {
 fn run_once(
     options: &Options,
     scenario: &Scenario,
-    equipment: &[Equipment],
-    control: &Control,
+    equipment: &[GroupManners],
+    control: &ApiCaller,
     interrupted: &AtomicBool,
 ) -> Result<(Outcome, Vec<u8>)> {
     let progress = ProgressBar::new(scenario.duration.as_millis() as u64)

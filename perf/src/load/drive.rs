@@ -11,12 +11,12 @@ use indicatif::ProgressBar;
 use mbms_io::{Backend, BackendKind, Handler, Network, Settings, Transmit};
 use mbms_wire::{Datagram, Flow, Marking, Outgoing};
 
-use super::cues::{Cues, What};
-use super::equipment::Equipment;
+use super::cues::{CueKind, CueSchedule};
+use super::equipment::GroupManners;
 use super::host;
 use super::outcome::{Outcome, Tester};
 use super::scenario::Scenario;
-use super::times::{Latencies, Times};
+use super::times::{Latencies, TimeHistogram};
 use super::verify::Verifier;
 use crate::host::CpuTime;
 
@@ -30,14 +30,14 @@ const WARM_UP: Duration = Duration::from_millis(200);
 /// How long after the last packet anything may still come back.
 const DRAIN: Duration = Duration::from_secs(1);
 /// A tester that is this far behind gives up, which bounds the run.
-const HOPELESS: Duration = Duration::from_secs(10);
+const LONGEST_LAG: Duration = Duration::from_secs(10);
 const REDRAW: Duration = Duration::from_millis(250);
 /// An RTCP receiver report, which a gateway does not pass on.
 const HARMLESS: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 0];
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Packets")]
-pub(super) struct Path {
+pub(super) struct PacketOptions {
     /// The address of this host from which packets are sent, and to which they return.
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     address: IpAddr,
@@ -49,22 +49,23 @@ pub(super) struct Path {
     pub(super) gateway_address: Vec<IpAddr>,
     /// How the tester moves packets.
     #[arg(long, value_enum, default_value = "sockets")]
-    backend: Kind,
+    backend: BackendChoice,
     /// The interface toward the gateway, for af_xdp.
     #[arg(long, value_name = "NAME", required_if_eq("backend", "af_xdp"))]
     interface: Option<String>,
 }
 
-impl Path {
+impl PacketOptions {
     /// The tester's first port, if it is to use plain sockets.
     pub(super) fn first_socket(&self) -> Option<SocketAddr> {
-        matches!(self.backend, Kind::Sockets).then(|| SocketAddr::new(self.address, self.port))
+        matches!(self.backend, BackendChoice::Sockets)
+            .then(|| SocketAddr::new(self.address, self.port))
     }
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 #[value(rename_all = "snake_case")]
-enum Kind {
+enum BackendChoice {
     Sockets,
     IoUring,
     AfXdp,
@@ -98,13 +99,13 @@ pub(super) struct Driver {
     network: Network,
 }
 
-struct Returns<'a> {
+struct ReturnHandler<'a> {
     verifier: Verifier<'a>,
     ports: Ports,
     start: Instant,
 }
 
-impl Handler for Returns<'_> {
+impl Handler for ReturnHandler<'_> {
     fn datagram(&mut self, datagram: Datagram<'_>, out: &mut impl Transmit) {
         self.batch(&[datagram], out);
     }
@@ -122,11 +123,11 @@ impl Handler for Returns<'_> {
 }
 
 impl Driver {
-    pub(super) fn open(path: &Path, scenario: &Scenario) -> Result<Self> {
+    pub(super) fn open(path: &PacketOptions, scenario: &Scenario) -> Result<Self> {
         let backend = Some(match path.backend {
-            Kind::Sockets => BackendKind::Sockets,
-            Kind::IoUring => BackendKind::IoUring,
-            Kind::AfXdp => BackendKind::AfXdp,
+            BackendChoice::Sockets => BackendKind::Sockets,
+            BackendChoice::IoUring => BackendKind::IoUring,
+            BackendChoice::AfXdp => BackendKind::AfXdp,
         });
         let interfaces = Vec::from_iter(path.interface.clone());
         let settings = Settings { backend, interfaces, workers: 1, busy_poll: false };
@@ -149,27 +150,27 @@ impl Driver {
     pub(super) fn play(
         &mut self,
         scenario: &Scenario,
-        equipment: &[Equipment],
+        equipment: &[GroupManners],
         targets: &[SocketAddr],
         progress: &ProgressBar,
         interrupted: &AtomicBool,
     ) -> Result<(Outcome, Latencies)> {
-        let mut traffic = Cues::new(scenario, equipment).peekable();
+        let mut traffic = CueSchedule::new(scenario, equipment).peekable();
         let verifier = Verifier::with_equipment(scenario, equipment);
-        let (mut lag, mut packet) = (Times::default(), Vec::new());
+        let (mut lag, mut packet) = (TimeHistogram::default(), Vec::new());
         let unsent_before = self.backend.unsent().total();
         let (drops_before, cpu_before) = (self.backend.kernel_drops(), CpuTime::read(None));
-        let mut returns = Returns { verifier, ports: self.ports, start: Instant::now() };
+        let mut returns = ReturnHandler { verifier, ports: self.ports, start: Instant::now() };
         let (mut busy, mut redraw, mut end) = (Duration::ZERO, Duration::ZERO, scenario.duration);
         loop {
             crate::subcommand::stop_if(interrupted)?;
             let now = returns.start.elapsed();
             let mut handled = 0;
             while handled < BATCH
-                && now < scenario.duration + HOPELESS
+                && now < scenario.duration + LONGEST_LAG
                 && let Some(cue) = traffic.next_if(|cue| cue.at <= now)
             {
-                let is_up = matches!(cue.what, What::Request(_));
+                let is_up = matches!(cue.what, CueKind::Request(_));
                 let from = if is_up { self.ports.listener(0) } else { self.ports.server() };
                 cue.write(&mut packet, |payload| self.send(from, targets[cue.group], payload));
                 lag.record(now - cue.at);
@@ -185,7 +186,7 @@ impl Driver {
                 }
             }
             if now >= end + DRAIN
-                && (traffic.peek().is_none() || now >= scenario.duration + HOPELESS)
+                && (traffic.peek().is_none() || now >= scenario.duration + LONGEST_LAG)
             {
                 break;
             }

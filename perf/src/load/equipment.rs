@@ -12,18 +12,18 @@ const SERVER_KEY: &str = "server_manners";
 const HANDSET_KEY: &str = "handset_manners";
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Equipment {
+pub(super) struct GroupManners {
     pub(super) server: Manners<ServerManner>,
     pub(super) handsets: Manners<HandsetManner>,
 }
 
 /// A scenario by name or path, and the equipment of each of its groups.
-pub(super) fn find(name: &str) -> Result<(Scenario, Vec<Equipment>)> {
+pub(super) fn find(name: &str) -> Result<(Scenario, Vec<GroupManners>)> {
     parse(&scenario::read(name)?).with_context(|| format!("scenario {name}"))
 }
 
 /// Gives the equipment in the order of [`Scenario::layout`], or none if all of it is plain.
-pub(super) fn parse(text: &str) -> Result<(Scenario, Vec<Equipment>)> {
+pub(super) fn parse(text: &str) -> Result<(Scenario, Vec<GroupManners>)> {
     let mut file: Table = text.parse()?;
     let sections = file.get_mut("groups").and_then(Value::as_array_mut).into_iter().flatten();
     let lists = Vec::from_iter(
@@ -38,7 +38,7 @@ pub(super) fn parse(text: &str) -> Result<(Scenario, Vec<Equipment>)> {
     scenario.validate()?;
     let mut by_class = Vec::new();
     for (class, lists) in scenario.groups.iter().zip(lists) {
-        let equipment = Equipment::read(class, lists);
+        let equipment = GroupManners::read(class, lists);
         let equipment = equipment.with_context(|| format!("groups {:?}", class.name))?;
         let names = [equipment.server.names(), equipment.handsets.names()].concat();
         if !names.is_empty() {
@@ -53,7 +53,7 @@ pub(super) fn parse(text: &str) -> Result<(Scenario, Vec<Equipment>)> {
     Ok((scenario, by_class.into_iter().cycle().take(groups).collect()))
 }
 
-impl Equipment {
+impl GroupManners {
     fn read(class: &Class, [server, handsets]: [Option<Value>; 2]) -> Result<Self> {
         let server = manners(server).context(SERVER_KEY)?;
         let handsets: Manners<HandsetManner> = manners(handsets).context(HANDSET_KEY)?;

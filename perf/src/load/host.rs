@@ -6,7 +6,7 @@ use mbms_control_api::v1::GatewayStatus;
 
 use super::checks::milliseconds;
 use super::outcome::{Setup, Tester};
-use crate::control::Control;
+use crate::control::ApiCaller;
 use crate::host;
 
 const NOTABLE_LAG_MICROS: u64 = 2000;
@@ -17,7 +17,7 @@ const NOTABLY_STOLEN: f64 = 0.02;
 pub(super) fn setup(
     started: SystemTime,
     tester_backend: String,
-    control: &Control,
+    control: &ApiCaller,
     gateway: GatewayStatus,
 ) -> Setup {
     Setup {

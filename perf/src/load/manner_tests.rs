@@ -4,7 +4,7 @@ use mbms_wire::floor::Message;
 use mbms_wire::subchannel::Paging;
 use mbms_wire::{Ssrc, rtcp};
 
-use super::cues::{Cue, Cues, What};
+use super::cues::{Cue, CueKind, CueSchedule};
 use super::outcome::Totals;
 use super::tests::{map, on_air};
 use super::verify::Verifier;
@@ -22,7 +22,7 @@ fn scenario(keys: &str) -> String {
 fn packets(keys: &str) -> Vec<Vec<u8>> {
     let (scenario, equipment) = equipment::parse(&scenario(keys)).unwrap();
     let (mut packets, mut scratch) = (Vec::new(), Vec::new());
-    for cue in Cues::new(&scenario, &equipment) {
+    for cue in CueSchedule::new(&scenario, &equipment) {
         cue.write(&mut scratch, |packet| packets.push(packet.to_vec()));
     }
     packets
@@ -32,16 +32,18 @@ fn packets(keys: &str) -> Vec<Vec<u8>> {
 fn relay(keys: &str, fault: impl Fn(&Cue, Vec<u8>) -> Option<Vec<u8>>) -> Totals {
     let (scenario, equipment) = equipment::parse(&scenario(keys)).unwrap();
     let (mut verifier, mut number) = (Verifier::with_equipment(&scenario, &equipment), 0);
-    for cue in Cues::new(&scenario, &equipment) {
+    for cue in CueSchedule::new(&scenario, &equipment) {
         verifier.cued(cue.clone());
         verifier.on_bearer(cue.at, &map(0));
         let mut packet = Vec::new();
         match &cue.what {
-            What::Request(request) => verifier.on_server(request),
-            What::Answer(answer) => verifier.on_unicast(cue.at, 0, answer),
-            What::Noise(_) => {}
-            What::Voice(_) | What::Rider(_) => cue.write(&mut Vec::new(), |it| packet.extend(it)),
-            What::State(copies) => {
+            CueKind::Request(request) => verifier.on_server(request),
+            CueKind::Answer(answer) => verifier.on_unicast(cue.at, 0, answer),
+            CueKind::Noise(_) => {}
+            CueKind::Voice(_) | CueKind::Extra(_) => {
+                cue.write(&mut Vec::new(), |it| packet.extend(it))
+            }
+            CueKind::State(copies) => {
                 let state = Message::parse(&copies[0]).unwrap();
                 if state.wants_ack() {
                     verifier.on_server(state.ack(MAP_SSRC).finish().unwrap());
@@ -78,12 +80,12 @@ fn with_every_manner_at_once_each_frame_and_state_is_still_checked() {
     let keys = format!("server_manners = {names:?}");
     assert_eq!(faults(&relay(&keys, |_, packet| Some(packet))), [0; 4]);
 
-    let overrides = |cue: &Cue| matches!(cue.what, What::Voice(voice) if voice.event.group > 0);
+    let overrides = |cue: &Cue| matches!(cue.what, CueKind::Voice(voice) if voice.event.group > 0);
     assert_ne!(relay(&keys, |cue, packet| (!overrides(cue)).then_some(packet)).lost, 0);
-    let is_state = |cue: &Cue| matches!(cue.what, What::State(_));
+    let is_state = |cue: &Cue| matches!(cue.what, CueKind::State(_));
     assert_ne!(relay(&keys, |cue, packet| (!is_state(cue)).then_some(packet)).floor_lost, 0);
     let passing_noise = |cue: &Cue, packet| match &cue.what {
-        What::Noise(noise) if !rtcp::is_rtcp(noise) => Some(noise.clone()),
+        CueKind::Noise(noise) if !rtcp::is_rtcp(noise) => Some(noise.clone()),
         _ => Some(packet),
     };
     assert_ne!(relay(&keys, passing_noise).corrupt, 0);
@@ -92,7 +94,7 @@ fn with_every_manner_at_once_each_frame_and_state_is_still_checked() {
 #[test]
 fn a_state_under_the_server_s_ssrc_fails_only_handsets_that_need_the_map_s() {
     let unchanged = |cue: &Cue, packet| match &cue.what {
-        What::State(copies) => Some(copies[0].clone()),
+        CueKind::State(copies) => Some(copies[0].clone()),
         _ => Some(packet),
     };
     assert_eq!(faults(&relay("", unchanged)), [0; 4]);
@@ -105,7 +107,7 @@ fn paging_is_right_only_on_its_own_group_s_subchannel() {
         let page = Paging { group: names::uri(group).as_bytes() }.build(MAP_SSRC);
         let page = page.finish().unwrap().to_vec();
         move |cue: &Cue, packet| {
-            Some(if matches!(cue.what, What::Noise(_)) { page.clone() } else { packet })
+            Some(if matches!(cue.what, CueKind::Noise(_)) { page.clone() } else { packet })
         }
     };
     assert_eq!(relay("server_manners = ['keep-alives']", paging(0)).corrupt, 0);

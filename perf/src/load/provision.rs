@@ -14,7 +14,7 @@ use super::drive::Ports;
 use super::names;
 use super::outcome::Check;
 use super::scenario::{Group, Scenario};
-use crate::control::{Client, Control, address_of, refused};
+use crate::control::{ApiCaller, Client, address_of, refused};
 use crate::subcommand::stop_if;
 
 /// Within the API's limits of 1,000 resources and 16,384 subchannels in one call.
@@ -24,14 +24,14 @@ const CALLS_AT_ONCE: usize = 64;
 
 /// The pools of one run. Dropping it removes them, with all that they hold.
 pub(super) struct Pools<'a> {
-    control: &'a Control,
+    control: &'a ApiCaller,
     stem: String,
-    /// A name is here before it is asked for, since a call that fails may still have worked.
+    /// A pool is listed here before it is created, since a call that fails may still have worked.
     made: Vec<String>,
 }
 
 impl<'a> Pools<'a> {
-    pub(super) fn new(control: &'a Control) -> Self {
+    pub(super) fn new(control: &'a ApiCaller) -> Self {
         Self { control, stem: format!("load-{:012x}", fastrand::u64(..1 << 48)), made: Vec::new() }
     }
 

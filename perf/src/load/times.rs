@@ -12,15 +12,15 @@ use super::outcome::Distribution;
 const LONGEST_MICROS: u64 = 3_600_000_000;
 
 /// Times in microseconds, to three digits. Recording never allocates.
-pub(super) struct Times(Histogram<u64>);
+pub(super) struct TimeHistogram(Histogram<u64>);
 
-impl Default for Times {
+impl Default for TimeHistogram {
     fn default() -> Self {
         Self(Histogram::new_with_max(LONGEST_MICROS, 3).expect("the bounds are valid"))
     }
 }
 
-impl Times {
+impl TimeHistogram {
     pub(super) fn record(&mut self, time: Duration) {
         self.0.saturating_record(time.as_micros() as u64);
     }
@@ -44,8 +44,8 @@ impl Times {
 /// Latencies over the whole run, and by the second in which the packets came back.
 #[derive(Default)]
 pub struct Latencies {
-    pub(super) all: Times,
-    current: Times,
+    pub(super) all: TimeHistogram,
+    current: TimeHistogram,
     second: u64,
     /// Not compressed until the run is over, since that would hold up the sender.
     past: Vec<(u64, Vec<u8>)>,

@@ -11,37 +11,37 @@ use super::calls::{GROUPS, Path};
 use super::findings::Invariant;
 use super::setup;
 use super::signalling::Breach;
-use super::traffic::Place;
-use crate::control::{self, Control};
+use super::traffic::GroupPorts;
+use crate::control::{self, ApiCaller};
 
 /// How many groups come and go.
 pub(super) const NAMES: usize = 16;
 
 /// Each group's URI, or `None` if it was deleted. A call that fails promises nothing.
-pub(super) type Promises = BTreeMap<String, Option<String>>;
+pub(super) type AckedChanges = BTreeMap<String, Option<String>>;
 
 pub(super) struct Callers {
-    control: Control,
+    control: ApiCaller,
     server: SocketAddr,
-    promises: Promises,
+    promises: AckedChanges,
     turn: usize,
     pub(super) answered: u64,
     pub(super) refused: u64,
 }
 
 impl Callers {
-    pub(super) fn new(control: Control, server: SocketAddr) -> Self {
-        Self { control, server, promises: Promises::new(), turn: 0, answered: 0, refused: 0 }
+    pub(super) fn new(control: ApiCaller, server: SocketAddr) -> Self {
+        Self { control, server, promises: AckedChanges::new(), turn: 0, answered: 0, refused: 0 }
     }
 
     pub(super) fn workers(&self) -> Result<Vec<WorkerStatus>> {
         Ok(self.control.status()?.workers)
     }
 
-    pub(super) fn places(&self) -> Result<Vec<Place>> {
+    pub(super) fn places(&self) -> Result<Vec<GroupPorts>> {
         let groups = self.control.groups("")?;
         let place = |id: String| {
-            Place::of(groups.iter().find(|it| it.id == id).context("a group is missing")?)
+            GroupPorts::of(groups.iter().find(|it| it.id == id).context("a group is missing")?)
         };
         (0..GROUPS).map(setup::group_id).map(place).collect()
     }
@@ -76,7 +76,7 @@ impl Callers {
 }
 
 async fn change(
-    control: Control,
+    control: ApiCaller,
     server: SocketAddr,
     id: String,
     uri: Option<String>,
@@ -94,7 +94,7 @@ async fn change(
     Ok((id, uri))
 }
 
-pub(super) fn broken_promise(promises: &Promises, groups: &[api::Group]) -> Option<Breach> {
+pub(super) fn broken_promise(promises: &AckedChanges, groups: &[api::Group]) -> Option<Breach> {
     promises.iter().find_map(|(id, promised)| {
         let found = groups.iter().find(|group| group.id == *id).map(|group| &group.uri);
         let what = || (Invariant::Durability, format!("{id} is {found:?}, not {promised:?}"));

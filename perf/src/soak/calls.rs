@@ -13,7 +13,7 @@ pub(crate) const TICKS_PER_SECOND: Tick = 50;
 pub(crate) const GROUPS: usize = 5;
 pub(crate) const SLOTS: u32 = 2;
 
-/// A way by which voice comes back. It is an index too.
+/// A way by which voice comes back. Its number indexes the arrays that have an entry for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Path {
     /// A bearer with a fixed tunnel, and more groups than slots.

@@ -19,7 +19,7 @@ use super::signalling::Breach;
 const BUNCHES: usize = 128;
 const BUNCH: usize = 32;
 
-/// Needs a network that is otherwise quiet.
+/// Counts the receive frames. Other traffic must have stopped, or it would be counted too.
 pub(super) fn count(
     process: u32,
     callers: &Callers,
@@ -30,7 +30,7 @@ pub(super) fn count(
     kill(process, Signal::SIGSTOP)?;
     waitid(Id::Pid(process), WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT)?;
     for _ in 0..BUNCHES {
-        // Too short to be anything, so the gateway only counts it. There are some to spare.
+        // The gateway only counts so short a packet. A failed send is harmless, as twice enough go.
         (0..BUNCH).for_each(|_| drop(from.send_to(&[0], to)));
         thread::sleep(Duration::from_millis(2));
     }

@@ -10,7 +10,7 @@ use crate::air::{Arrival, VoiceLog};
 
 /// How soon after a fault's end all voice must be back. ARP alone may take a second.
 pub(crate) const RECOVERY: Tick = 3 * TICKS_PER_SECOND;
-/// Long enough that a busy host's delays do not look like loss.
+/// How long voice is awaited: long enough that a busy host's delays do not look like loss.
 pub(crate) const PATIENCE: Tick = 10 * TICKS_PER_SECOND;
 /// What was sent just before a fault may still be on its way.
 pub(crate) const IN_FLIGHT: Tick = TICKS_PER_SECOND / 4;
@@ -35,7 +35,7 @@ struct Outage {
 }
 
 #[derive(Default)]
-pub(crate) struct Ledger {
+pub(crate) struct VoiceLedger {
     pub(crate) findings: Findings,
     pub(crate) totals: Totals,
     /// How many slots each bearer has beyond [`SLOTS`].
@@ -54,7 +54,7 @@ pub(crate) struct Ledger {
     still_out: [bool; 3],
 }
 
-impl Ledger {
+impl VoiceLedger {
     /// The next tick to be sent.
     pub(crate) fn now(&self) -> Tick {
         self.totals.ticks + self.open

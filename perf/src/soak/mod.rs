@@ -28,10 +28,10 @@ use fastrand::Rng;
 use mbms_input::duration::within;
 
 use self::findings::{Invariant, seconds};
-use self::process::Usage;
+use self::process::ResourceUsage;
 use self::report::Report;
 use self::rig::Rig;
-use self::traffic::{Shared, Sockets, Traffic};
+use self::traffic::{Sockets, Traffic, TrafficState};
 use crate::gateway::Gateway;
 use crate::site::{Layout, Site};
 use crate::subcommand::{self, joined};
@@ -66,7 +66,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
     let site = Site::linked(Layout { two_links: true, ..Layout::PLAIN });
     let site = site.context("making network namespaces; run as root")?;
-    let (sockets, shared) = (Sockets::bind(&site)?, Shared::default());
+    let (sockets, shared) = (Sockets::bind(&site)?, TrafficState::default());
     let program = options.gateway.clone().unwrap_or_else(Gateway::find_program);
     let mut rig = Rig::start(&program, &site, &sockets, &shared)?;
     let places = rig.callers.places()?;
@@ -84,12 +84,12 @@ fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
         (played, joined(traffic))
     });
     let (signalling, was_interrupted) = (signalling?, interrupted.load(Ordering::Relaxed));
-    // Ctrl-C reaches the gateway too, so what follows it says nothing.
+    // Ctrl-C reaches the gateway too, so errors after it are not the gateway's fault.
     if !was_interrupted {
         let ended = played.and_then(|()| {
             let frames = *report.receive_frames.insert([first_frames, count_frames(&rig)?]);
             rig.note(frames::leak(frames, &rig.callers.workers()?));
-            report.usage = Usage::trend(&rig.samples);
+            report.usage = ResourceUsage::trend(&rig.samples);
             rig.note(report.usage.into_iter().flat_map(process::leaks));
             // Only a restart shows that the second half's changes are on disk.
             rig.restart()?;
@@ -116,7 +116,7 @@ fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
 fn play(
     options: &Options,
     rig: &mut Rig,
-    shared: &Shared,
+    shared: &TrafficState,
     report: &mut Report,
     interrupted: &AtomicBool,
 ) -> Result<()> {

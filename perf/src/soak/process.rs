@@ -15,9 +15,9 @@ const MEMORY_SLACK_KIB: u64 = 2048;
 
 /// How long each thread has been ready to run, and had no core.
 #[derive(Default)]
-pub(crate) struct RunQueue(BTreeMap<i32, u64>);
+pub(crate) struct RunQueueWaits(BTreeMap<i32, u64>);
 
-impl RunQueue {
+impl RunQueueWaits {
     /// The most that one thread has waited since the last call. A thread that hangs by its own
     /// fault is asleep or running, so this is the host's doing alone.
     pub(crate) fn longest_wait(&mut self, process: u32) -> Duration {
@@ -32,12 +32,12 @@ impl RunQueue {
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-pub(super) struct Usage {
+pub(super) struct ResourceUsage {
     pub(super) memory_kib: u64,
     pub(super) descriptors: u64,
 }
 
-impl Usage {
+impl ResourceUsage {
     /// Memory is the anonymous part, since the kernel drops and rereads the program's pages.
     pub(super) fn read(process: u32) -> Result<Self> {
         let process = Process::new(process.cast_signed())?;
@@ -64,7 +64,7 @@ impl Usage {
     }
 }
 
-pub(super) fn leaks([early, late]: [Usage; 2]) -> impl Iterator<Item = Breach> {
+pub(super) fn leaks([early, late]: [ResourceUsage; 2]) -> impl Iterator<Item = Breach> {
     [
         (Invariant::Memory, early.memory_kib, late.memory_kib, MEMORY_SLACK_KIB),
         (Invariant::Descriptors, early.descriptors, late.descriptors, 0),

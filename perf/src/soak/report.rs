@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::findings::{Findings, seconds};
 use super::ledger::Totals;
-use super::process::Usage;
+use super::process::ResourceUsage;
 use super::schedule::Fault;
 
 #[derive(Debug, Default, Serialize)]
@@ -21,13 +21,13 @@ pub(super) struct Report {
     pub(super) changes_answered: u64,
     pub(super) changes_refused: u64,
     /// Early and late in the life of the last process.
-    pub(super) usage: Option<[Usage; 2]>,
+    pub(super) usage: Option<[ResourceUsage; 2]>,
     /// Before and after the calls.
     pub(super) receive_frames: Option<[u64; 2]>,
     pub(super) broken: Findings,
 }
 
-/// Each is an exit code.
+/// The result of a soak or a failover drill. Its number is the exit code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Verdict {

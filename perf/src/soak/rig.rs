@@ -13,11 +13,11 @@ use super::callers::{self, Callers, NAMES};
 use super::calls::Key;
 use super::disk::Disk;
 use super::findings::Invariant;
-use super::process::Usage;
+use super::process::ResourceUsage;
 use super::schedule::Fault;
 use super::setup;
 use super::signalling::Breach;
-use super::traffic::{Shared, Sockets};
+use super::traffic::{Sockets, TrafficState};
 use crate::bmsc::{self, Emulator};
 use crate::gateway::Gateway;
 use crate::site::{Host, PEER_INTERFACE, Site};
@@ -27,13 +27,13 @@ const DIAMETER_PORT: u16 = 3868;
 pub(super) struct Rig<'a> {
     pub(super) gateway: Gateway,
     pub(super) callers: Callers,
-    /// Of the present process.
-    pub(super) samples: Vec<Usage>,
+    /// The resource usage of the gateway since it last started.
+    pub(super) samples: Vec<ResourceUsage>,
     site: &'a Site,
-    shared: &'a Shared,
+    shared: &'a TrafficState,
     bmsc: Emulator,
     disk: Disk,
-    /// The one in force comes first.
+    /// The two files between which reloads alternate, with the one in force first.
     configurations: [String; 2],
 }
 
@@ -42,7 +42,7 @@ impl<'a> Rig<'a> {
         program: &Path,
         site: &'a Site,
         sockets: &Sockets,
-        shared: &'a Shared,
+        shared: &'a TrafficState,
     ) -> Result<Self> {
         let disk = Disk::mount()?;
         let mut settings = bmsc::Settings::at(SocketAddr::new(site.addresses.bmsc, DIAMETER_PORT));
@@ -63,7 +63,7 @@ impl<'a> Rig<'a> {
 
     /// What is done between faults, about once a second.
     pub(super) fn look(&mut self) -> Result<()> {
-        self.samples.push(Usage::read(self.gateway.id())?);
+        self.samples.push(ResourceUsage::read(self.gateway.id())?);
         self.note(callers::miscount(&self.callers.workers()?));
         self.churn(1);
         Ok(())

@@ -20,7 +20,7 @@ struct State {
     talker: Option<Ssrc>,
 }
 
-pub(crate) struct Signalling {
+pub(crate) struct SignallingChecker {
     csk: Cipher,
     musik: Cipher,
     mscck: Cipher,
@@ -30,7 +30,7 @@ pub(crate) struct Signalling {
     pub(crate) states: u64,
 }
 
-impl Signalling {
+impl SignallingChecker {
     pub(super) fn new() -> Result<Self> {
         let (csk, musik, mscck) = (Key::Csk.cipher()?, Key::Musik.cipher()?, Key::Mscck.cipher()?);
         Ok(Self { csk, musik, mscck, used: HashSet::new(), latest: Default::default(), states: 0 })

@@ -5,15 +5,15 @@ use mbms_wire::Ssrc;
 
 use super::calls::{GROUPS, Key, Path, SLOTS, Tick};
 use super::findings::Invariant::*;
-use super::ledger::{Ledger, RECOVERY};
+use super::ledger::{RECOVERY, VoiceLedger};
 use super::report::Verdict;
 use super::schedule::Fault;
-use super::signalling::Signalling;
+use super::signalling::SignallingChecker;
 use super::*;
 use crate::server::Server;
 
 /// Plays a faultless relay, except that it loses all on `lossy`.
-pub(crate) fn relay(ledger: &mut Ledger, ticks: Tick, lossy: &[Path]) {
+pub(crate) fn relay(ledger: &mut VoiceLedger, ticks: Tick, lossy: &[Path]) {
     for _ in 0..ticks {
         let tick = ledger.advance();
         for path in Path::ALL.into_iter().filter(|path| !lossy.contains(path)) {
@@ -26,8 +26,8 @@ pub(crate) fn relay(ledger: &mut Ledger, ticks: Tick, lossy: &[Path]) {
     }
 }
 
-fn broken_by(mischief: impl FnOnce(&mut Ledger)) -> Vec<Invariant> {
-    let mut ledger = Ledger::default();
+fn broken_by(mischief: impl FnOnce(&mut VoiceLedger)) -> Vec<Invariant> {
+    let mut ledger = VoiceLedger::default();
     relay(&mut ledger, 30, &[]);
     mischief(&mut ledger);
     relay(&mut ledger, 1000, &[]);
@@ -70,7 +70,7 @@ fn only_a_fault_on_its_path_or_a_stall_excuses_loss_and_not_for_long() {
 
 #[test]
 fn a_number_that_goes_back_an_index_twice_and_a_plain_state_are_found() {
-    let (mut signalling, mut server) = (Signalling::new().unwrap(), Server::new(Ssrc(1)));
+    let (mut signalling, mut server) = (SignallingChecker::new().unwrap(), Server::new(Ssrc(1)));
     let (first, second) = (server.idle(), server.idle());
     let seal = |state, index| Key::Musik.cipher().unwrap().seal(state, None, index).unwrap();
     let mut take = |packet: &[u8]| signalling.floor(Path::Fixed, 0, packet).map_err(|it| it.0);
@@ -101,9 +101,10 @@ fn a_change_that_is_undone_and_a_packet_that_is_not_counted_are_found() {
 fn leaks_are_found_and_warming_up_is_not_one() {
     let leaks = |usage: fn(u64) -> (u64, u64)| {
         let samples = (0..100).map(usage);
-        let samples = samples.map(|(memory_kib, descriptors)| Usage { memory_kib, descriptors });
+        let samples =
+            samples.map(|(memory_kib, descriptors)| ResourceUsage { memory_kib, descriptors });
         Vec::from_iter(
-            process::leaks(Usage::trend(&Vec::from_iter(samples)).unwrap()).map(|it| it.0),
+            process::leaks(ResourceUsage::trend(&Vec::from_iter(samples)).unwrap()).map(|it| it.0),
         )
     };
     assert_eq!(leaks(|at| (1000 * at.min(20), 30)), []);
@@ -138,7 +139,7 @@ fn a_minute_has_every_fault_and_no_kill_in_its_second_half() {
 
 #[test]
 fn only_paging_may_come_on_a_floor_port_under_the_bearer_s_key() {
-    let mut signalling = Signalling::new().unwrap();
+    let mut signalling = SignallingChecker::new().unwrap();
     let seal = |plain: &[u8], index| Key::Mscck.cipher().unwrap().seal(plain, None, index).unwrap();
     let paging = mbms_wire::subchannel::Paging { group: b"sip:0@example.org" }.build(Ssrc(1));
     let mut take = |packet: &[u8]| signalling.floor(Path::Fixed, 0, packet).map_err(|it| it.0);
@@ -147,8 +148,8 @@ fn only_paging_may_come_on_a_floor_port_under_the_bearer_s_key() {
 }
 
 /// The verdict and exit code of a minute of calls, in the middle of which `fault` acts.
-fn verdict_of(fault: impl FnOnce(&mut Ledger), was_interrupted: bool) -> (Verdict, u8) {
-    let mut ledger = Ledger::default();
+fn verdict_of(fault: impl FnOnce(&mut VoiceLedger), was_interrupted: bool) -> (Verdict, u8) {
+    let mut ledger = VoiceLedger::default();
     relay(&mut ledger, 1500, &[]);
     fault(&mut ledger);
     relay(&mut ledger, 1500, &[]);
@@ -161,7 +162,7 @@ fn verdict_of(fault: impl FnOnce(&mut Ledger), was_interrupted: bool) -> (Verdic
 #[test]
 fn a_recorded_run_passes_only_if_voice_came_back_in_time_and_the_host_kept_up() {
     let kill = |silence| {
-        move |ledger: &mut Ledger| {
+        move |ledger: &mut VoiceLedger| {
             ledger.begin_outage(Fault::Kill.cuts());
             ledger.end_outage();
             relay(ledger, silence, &Path::ALL);

@@ -14,10 +14,10 @@ use mbms_wire::{Ssrc, ip};
 
 use super::calls::{self, GROUPS, Key, Path, TICKS_PER_SECOND, Tick};
 use super::findings::Invariant;
-use super::ledger::Ledger;
-use super::process::RunQueue;
+use super::ledger::VoiceLedger;
+use super::process::RunQueueWaits;
 use super::setup::{self, GENERAL_PORT};
-use super::signalling::{Breach, Signalling};
+use super::signalling::{Breach, SignallingChecker};
 use crate::server::{FRAME, Server};
 use crate::site::{Host, Site};
 
@@ -28,14 +28,14 @@ const DRAIN: Tick = 2 * TICKS_PER_SECOND;
 
 /// What the traffic's thread shares with the one that makes the faults.
 #[derive(Default)]
-pub(crate) struct Shared {
-    ledger: Mutex<Ledger>,
+pub(crate) struct TrafficState {
+    ledger: Mutex<VoiceLedger>,
     pub(crate) gateway: AtomicU32,
     pub(crate) is_over: AtomicBool,
 }
 
-impl Shared {
-    pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
+impl TrafficState {
+    pub(crate) fn ledger(&self) -> MutexGuard<'_, VoiceLedger> {
         self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -65,13 +65,13 @@ impl Sockets {
 }
 
 /// Where a group receives, and its subchannel.
-pub(crate) struct Place {
+pub(crate) struct GroupPorts {
     pub(crate) address: SocketAddr,
     pub(crate) media_port: u16,
     pub(crate) floor_port: u16,
 }
 
-impl Place {
+impl GroupPorts {
     pub(crate) fn of(group: &Group) -> Result<Self> {
         let subchannel = group.subchannels.first().context("a group has no subchannel")?;
         Ok(Self {
@@ -84,22 +84,22 @@ impl Place {
 
 pub(crate) struct Traffic<'a> {
     sockets: &'a Sockets,
-    places: &'a [Place],
+    places: &'a [GroupPorts],
     servers: Vec<Server>,
     spk: Cipher,
     index: u32,
-    signalling: Signalling,
+    signalling: SignallingChecker,
 }
 
 impl<'a> Traffic<'a> {
-    pub(crate) fn new(sockets: &'a Sockets, places: &'a [Place]) -> Result<Self> {
+    pub(crate) fn new(sockets: &'a Sockets, places: &'a [GroupPorts]) -> Result<Self> {
         let servers = (1..=GROUPS as u32).map(|it| Server::new(Ssrc(it))).collect();
-        let (spk, signalling) = (Key::Spk.cipher()?, Signalling::new()?);
+        let (spk, signalling) = (Key::Spk.cipher()?, SignallingChecker::new()?);
         Ok(Self { sockets, places, servers, spk, index: 0, signalling })
     }
 
-    pub(crate) fn run(mut self, shared: &Shared) -> Result<Signalling> {
-        let (mut due, mut run_queue) = (Instant::now(), RunQueue::default());
+    pub(crate) fn run(mut self, shared: &TrafficState) -> Result<SignallingChecker> {
+        let (mut due, mut run_queue) = (Instant::now(), RunQueueWaits::default());
         while !shared.is_over.load(Ordering::Relaxed) {
             let mut ledger = shared.ledger();
             let (tick, now) = (ledger.advance(), Instant::now());
@@ -154,7 +154,7 @@ impl<'a> Traffic<'a> {
         Ok(())
     }
 
-    fn receive(&mut self, ledger: &mut Ledger) {
+    fn receive(&mut self, ledger: &mut VoiceLedger) {
         let (Sockets { fixed, managed, listeners, .. }, mut buffer) = (self.sockets, [0; 2048]);
         for (path, socket) in [(Path::Fixed, fixed), (Path::Managed, managed)] {
             while let Ok(length) = socket.recv(&mut buffer) {
@@ -176,10 +176,15 @@ impl<'a> Traffic<'a> {
         }
     }
 
-    fn on_bearer(&mut self, path: Path, packet: &[u8], ledger: &mut Ledger) -> Result<(), Breach> {
+    fn on_bearer(
+        &mut self,
+        path: Path,
+        packet: &[u8],
+        ledger: &mut VoiceLedger,
+    ) -> Result<(), Breach> {
         let inner = ip::parse(packet);
         let inner = inner.map_err(|reason| (Invariant::Intact, format!("{path:?}: {reason:?}")))?;
-        let owner = |port: fn(&Place) -> u16| {
+        let owner = |port: fn(&GroupPorts) -> u16| {
             let mut groups = (0..GROUPS).filter(|&group| calls::bearer(group) == path);
             groups.find(|&group| port(&self.places[group]) == inner.to.port())
         };

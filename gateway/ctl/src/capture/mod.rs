@@ -41,7 +41,7 @@ pub(crate) struct Capture {
 }
 
 #[derive(Default)]
-struct Tally {
+struct PacketCounts {
     written: u64,
     missed: u64,
 }
@@ -66,13 +66,13 @@ impl Capture {
             max_duration: Some(self.duration),
         };
         let stream = session.answer(session.client().capture(request)).await?;
-        // Only now, so that a refused capture leaves an earlier file as it was.
+        // The file is opened only now, so that a refused capture leaves an earlier file as it was.
         let sink: Box<dyn Write> = match path {
             Some(path) => Box::new(create(path)?),
             None => Box::new(io::stdout()),
         };
         let mut interrupt = signal(SignalKind::interrupt())?;
-        let mut tally = Tally::default();
+        let mut tally = PacketCounts::default();
         let ending = tokio::select! {
             outcome = copy(session, stream, &name, sink, &mut tally) => outcome.map(|()| {
                 if tally.written >= self.count.into() {
@@ -83,7 +83,7 @@ impl Capture {
             }),
             _ = interrupt.recv() => Ok("interrupted"),
         };
-        let Tally { written, missed } = tally;
+        let PacketCounts { written, missed } = tally;
         let why = ending.as_ref().map(|why| format!("; {why}")).unwrap_or_default();
         note(&format!("{written} packets written, {missed} missed{why}"));
         ending.map(drop)
@@ -96,7 +96,7 @@ async fn copy(
     mut stream: Streaming<api::CapturedPackets>,
     name: &str,
     mut sink: impl Write,
-    tally: &mut Tally,
+    tally: &mut PacketCounts,
 ) -> Result<(), Failure> {
     let mut encoder = Encoder::new(name)?;
     let mut has_begun = false;
@@ -116,7 +116,7 @@ async fn copy(
 }
 
 fn create(path: PathBuf) -> Result<File, Failure> {
-    // It holds people's voices.
+    // Only its owner may read the file, since it holds people's voices.
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
     let file = file.map_err(|error| {
         Failure::Error(Exit::Usage, format!("--output: cannot write {}: {error}", path.display()))

@@ -22,7 +22,7 @@ pub(crate) async fn show(session: &Session, id: String) -> Result<(), Failure> {
 }
 
 /// An explanation, with the parts that are always there taken out of their options.
-struct Case<'a> {
+struct GroupFacts<'a> {
     facts: &'a api::Explanation,
     group: &'a api::Group,
     status: &'a api::GroupStatus,
@@ -31,14 +31,14 @@ struct Case<'a> {
 fn describe(facts: &api::Explanation) -> String {
     let (no_group, no_status) = Default::default();
     let group = facts.group.as_ref().unwrap_or(&no_group);
-    let case = Case { facts, group, status: group.status.as_deref().unwrap_or(&no_status) };
+    let case = GroupFacts { facts, group, status: group.status.as_deref().unwrap_or(&no_status) };
 
     // Every part goes through `output::table`, which wraps and escapes it.
     let verdict = verdict::sentences(&case).into_iter().map(|sentence| vec![sentence]);
     let mut parts = vec![output::table(&[], verdict), case.details()];
     if !facts.standings.is_empty() {
         let mut rows: Vec<_> = facts.standings.iter().map(|s| standing::judge(&case, s)).collect();
-        rows.sort_by_key(|row| row.outlook);
+        rows.sort_by_key(|row| row.slot_status);
         let rows = rows.into_iter().map(|row| vec![row.bearer, row.text]);
         parts.push(output::table(&["BEARER", "STANDING"], rows));
     }
@@ -53,7 +53,7 @@ fn describe(facts: &api::Explanation) -> String {
     parts.join("\n\n")
 }
 
-impl Case<'_> {
+impl GroupFacts<'_> {
     fn details(&self) -> String {
         let Self { facts, group, status } = self;
         let last = |arrival: &Option<api::Arrival>| {

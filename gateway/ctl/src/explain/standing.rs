@@ -2,12 +2,12 @@
 
 use mbms_control_api::v1::{self as api, BearerState};
 
-use super::{Case, verdict};
+use super::{GroupFacts, verdict};
 use crate::values;
 
-/// The worst first.
+/// How a group stands on one bearer. The worst case sorts first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Outlook {
+pub(super) enum SlotStatus {
     /// The bearer can carry nobody's voice.
     Broken,
     Waiting,
@@ -18,13 +18,13 @@ pub(super) enum Outlook {
     Unused,
 }
 
-pub(super) struct Judgement {
+pub(super) struct BearerVerdict {
     pub(super) bearer: String,
-    pub(super) outlook: Outlook,
+    pub(super) slot_status: SlotStatus,
     pub(super) text: String,
 }
 
-pub(super) fn judge(case: &Case, standing: &api::Standing) -> Judgement {
+pub(super) fn judge(case: &GroupFacts, standing: &api::Standing) -> BearerVerdict {
     let (no_bearer, no_status) = Default::default();
     let bearer = standing.bearer.as_ref().unwrap_or(&no_bearer);
     let status = bearer.status.as_deref().unwrap_or(&no_status);
@@ -33,29 +33,31 @@ pub(super) fn judge(case: &Case, standing: &api::Standing) -> Judgement {
     let held = status.on_air.iter().filter(|burst| burst.group == case.group.id).count();
     let talkers = case.status.bursts.len();
 
-    let (outlook, text) = match status.state() {
+    let (slot_status, text) = match status.state() {
         _ if case.delivery() == api::Delivery::Unicast => {
-            (Outlook::Unused, "not used: the call's delivery is unicast".into())
+            (SlotStatus::Unused, "not used: the call's delivery is unicast".into())
         }
         BearerState::Down if status.problem.is_empty() => {
-            (Outlook::Broken, "down: its BM-SC has not activated it".into())
+            (SlotStatus::Broken, "down: its BM-SC has not activated it".into())
         }
-        BearerState::Down => (Outlook::Broken, format!("down: {}", status.problem)),
-        BearerState::Suspended => (Outlook::Broken, "suspended by the radio network".into()),
-        _ if slots == 0 => (Outlook::Broken, "carries no voice: its max_bursts is 0".into()),
+        BearerState::Down => (SlotStatus::Broken, format!("down: {}", status.problem)),
+        BearerState::Suspended => (SlotStatus::Broken, "suspended by the radio network".into()),
+        _ if slots == 0 => (SlotStatus::Broken, "carries no voice: its max_bursts is 0".into()),
         _ if held > 0 && held < talkers => {
-            (Outlook::OnAir, format!("has a slot for {held} of its {talkers} talkers; {taken}"))
+            (SlotStatus::OnAir, format!("has a slot for {held} of its {talkers} talkers; {taken}"))
         }
-        _ if held > 0 => (Outlook::OnAir, format!("has a slot; {taken}")),
+        _ if held > 0 => (SlotStatus::OnAir, format!("has a slot; {taken}")),
         _ if !standing.in_use && standing.audience < case.group.min_audience => {
             let (audience, least) = (standing.audience, case.group.min_audience);
             (
-                Outlook::Unused,
+                SlotStatus::Unused,
                 format!("not used: audience {audience} is under min_audience {least}"),
             )
         }
-        _ if talkers == 0 => (Outlook::Ready, format!("needs no slot while nobody talks; {taken}")),
-        _ => (Outlook::Waiting, waiting(case, standing.audience, status, &taken)),
+        _ if talkers == 0 => {
+            (SlotStatus::Ready, format!("needs no slot while nobody talks; {taken}"))
+        }
+        _ => (SlotStatus::Waiting, waiting(case, standing.audience, status, &taken)),
     };
     let is_recent = standing.held_back_age.is_some_and(|age| age.seconds < 30);
     let text = match &standing.held_back_reason {
@@ -64,10 +66,10 @@ pub(super) fn judge(case: &Case, standing: &api::Standing) -> Judgement {
         }
         _ => text,
     };
-    Judgement { bearer: bearer.id.clone(), outlook, text }
+    BearerVerdict { bearer: bearer.id.clone(), slot_status, text }
 }
 
-fn waiting(case: &Case, audience: u32, status: &api::BearerStatus, taken: &str) -> String {
+fn waiting(case: &GroupFacts, audience: u32, status: &api::BearerStatus, taken: &str) -> String {
     let place = status.waiting.iter().position(|burst| burst.group == case.group.id);
     // The bearer lists only the head of its queue.
     let own = place.map(|place| status.waiting[place].clone()).unwrap_or_else(|| api::Burst {
@@ -78,7 +80,7 @@ fn waiting(case: &Case, audience: u32, status: &api::BearerStatus, taken: &str) 
     });
     let queue = place.map(|place| format!(", number {} in the queue", place + 1));
     let mut text = format!("no slot{}; {taken}", queue.unwrap_or_default());
-    // The lowest holder is the one to beat.
+    // To get a slot, the group must outrank the lowest burst on air.
     if let Some((lowest, others)) = status.on_air.split_last() {
         text += &format!(". {} keeps its slot: {}", lowest.group, precedence(lowest, &own));
         if !others.is_empty() {

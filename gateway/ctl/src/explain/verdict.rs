@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use mbms_control_api::v1::{self as api, Delivery};
 
-use super::standing::{self, Judgement, Outlook};
-use super::{Case, age, ago};
+use super::standing::{self, BearerVerdict, SlotStatus};
+use super::{GroupFacts, age, ago};
 use crate::values;
 
 /// A fault older than this is history, and stays out of the verdict.
@@ -18,7 +18,7 @@ const ROUTINE: [&str; 5] = ["duplicate", "stale_floor", "no_slot", "unused_rtcp"
 const OVERLOAD_MEND: &str =
     "Spread the pools over more workers, or raise the group's `priority` within its pool.";
 
-pub(super) fn sentences(case: &Case) -> Vec<String> {
+pub(super) fn sentences(case: &GroupFacts) -> Vec<String> {
     let bearers: Vec<_> = case.facts.standings.iter().map(|s| standing::judge(case, s)).collect();
     let faults = faults(case);
     let mut sentences = if case.status.bursts.is_empty() {
@@ -35,7 +35,7 @@ pub(super) fn sentences(case: &Case) -> Vec<String> {
     sentences
 }
 
-fn shed(case: &Case) -> Vec<String> {
+fn shed(case: &GroupFacts) -> Vec<String> {
     let id = &case.group.id;
     vec![
         format!("SHED: {id} is talking and is not heard: its worker has more to send than it can."),
@@ -45,13 +45,13 @@ fn shed(case: &Case) -> Vec<String> {
     ]
 }
 
-fn talking(case: &Case, bearers: &[Judgement]) -> Vec<String> {
+fn talking(case: &GroupFacts, bearers: &[BearerVerdict]) -> Vec<String> {
     let id = &case.group.id;
-    let on_air = bearers.iter().filter(|bearer| bearer.outlook == Outlook::OnAir).count();
-    let lacking: Vec<_> = bearers.iter().filter(|b| b.outlook < Outlook::OnAir).collect();
+    let on_air = bearers.iter().filter(|bearer| bearer.slot_status == SlotStatus::OnAir).count();
+    let lacking: Vec<_> = bearers.iter().filter(|b| b.slot_status < SlotStatus::OnAir).collect();
     let by_unicast = case.delivery() != Delivery::Broadcast && case.status.listeners > 0;
     let wanted = on_air + lacking.len();
-    let is_broken = lacking.iter().all(|bearer| bearer.outlook == Outlook::Broken);
+    let is_broken = lacking.iter().all(|bearer| bearer.slot_status == SlotStatus::Broken);
     let want = if is_broken { "no bearer can carry it" } else { "has no slot" };
     let mut sentences = vec![match (on_air, lacking.len()) {
         (0, 0) if by_unicast => format!("UNICAST ONLY: {id} is talking, and uses no bearer."),
@@ -81,7 +81,7 @@ fn talking(case: &Case, bearers: &[Judgement]) -> Vec<String> {
     sentences
 }
 
-fn quiet(case: &Case, bearers: &[Judgement], has_faults: bool) -> Vec<String> {
+fn quiet(case: &GroupFacts, bearers: &[BearerVerdict], has_faults: bool) -> Vec<String> {
     let (id, facts) = (&case.group.id, case.facts);
     let mut sentences = vec![match &facts.from_server {
         None => format!("NOT HEARD: {}", silence(case)),
@@ -94,9 +94,9 @@ fn quiet(case: &Case, bearers: &[Judgement], has_faults: bool) -> Vec<String> {
     if let Some(listener) = unanswered.filter(|listener| age(listener) < RECENT) {
         sentences.push(format!("A listener sent {}, and the server has not since.", ago(listener)));
     }
-    let broken: Vec<_> = bearers.iter().filter(|b| b.outlook == Outlook::Broken).collect();
+    let broken: Vec<_> = bearers.iter().filter(|b| b.slot_status == SlotStatus::Broken).collect();
     if let Some(first) = broken.first() {
-        let (count, all, Judgement { bearer, text, .. }) = (broken.len(), bearers.len(), first);
+        let (count, all, BearerVerdict { bearer, text, .. }) = (broken.len(), bearers.len(), first);
         sentences.push(format!("{count} of {all} bearers cannot carry it. On {bearer}: {text}."));
     }
     if bearers.is_empty() && case.status.listeners == 0 {
@@ -105,12 +105,12 @@ fn quiet(case: &Case, bearers: &[Judgement], has_faults: bool) -> Vec<String> {
     sentences
 }
 
-fn silence(case: &Case) -> String {
+fn silence(case: &GroupFacts) -> String {
     let (id, address) = (&case.group.id, case.address());
     format!("no packet for {id} has come from its server. Check that it sends to {address}.")
 }
 
-fn faults(case: &Case) -> Vec<String> {
+fn faults(case: &GroupFacts) -> Vec<String> {
     let facts = case.facts;
     // With nothing from the server, even an old stranger is most likely the server misnamed.
     let matters = |arrival: &&api::Arrival| age(arrival) < RECENT || facts.from_server.is_none();
@@ -131,8 +131,8 @@ fn faults(case: &Case) -> Vec<String> {
     stranger.into_iter().chain(drop).collect()
 }
 
-/// A stranger that has since been added needs no mend.
-fn is_server(case: &Case, arrival: &api::Arrival) -> bool {
+/// Whether a sender that was dropped as a stranger has since been added as the group's server.
+fn is_server(case: &GroupFacts, arrival: &api::Arrival) -> bool {
     let Ok(sender) = arrival.sender.parse::<SocketAddr>() else { return false };
     case.group
         .server

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb, egress, radio};
+use super::{Answer, CrudCommand, Id, ListQuery, Mask, NoFilter, Resource, egress, radio};
 use crate::announcement::Announce;
 use crate::failure::Failure;
 use crate::output::Details;
@@ -16,7 +16,7 @@ use crate::values::{self, choice, given, parse_bitrate, parse_positive, word};
 #[derive(Subcommand)]
 pub(crate) enum Command {
     #[command(flatten)]
-    Resource(Box<Verb<api::Bearer>>),
+    Resource(Box<CrudCommand<api::Bearer>>),
     /// Print the SDP and the XML that announce bearers to handsets.
     Announcement(Announce),
 }
@@ -87,7 +87,7 @@ impl Resource for api::Bearer {
     const COLUMNS: &[&str] =
         &["POOL", "ID", "TMGI", "STATE", "GROUPS", "SLOTS", "WAITING", "BITRATE"];
 
-    fn build(Key { pool, id }: Key, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(Id { pool, id }: Id, fields: Fields, mask: &mut Mask) -> Self {
         Self {
             id,
             pool,
@@ -162,12 +162,12 @@ impl Resource for api::Bearer {
         }
     }
 
-    async fn list(mut client: Client, query: Query, _: &NoFilter) -> Answer<Self::Page> {
-        let Query { pool, page_size, page_token } = query;
+    async fn list(mut client: Client, query: ListQuery, _: &NoFilter) -> Answer<Self::Page> {
+        let ListQuery { pool, page_size, page_token } = query;
         client.list_bearers(api::ListBearersRequest { pool, page_size, page_token }).await
     }
 
-    async fn get(mut client: Client, Key { pool, id }: Key) -> Answer<Self> {
+    async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
         client.get_bearer(api::GetBearerRequest { id, pool }).await
     }
 
@@ -180,7 +180,7 @@ impl Resource for api::Bearer {
         client.update_bearer(request).await
     }
 
-    async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
+    async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
         client.delete_bearer(api::DeleteBearerRequest { id, pool, allow_missing }).await
     }
 }

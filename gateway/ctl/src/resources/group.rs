@@ -7,7 +7,7 @@ use mbms_control_api::v1 as api;
 use prost_types::{Duration, FieldMask};
 
 use super::unicast::{self, UnicastFields};
-use super::{Answer, Key, Mask, Query, Resource, Verb};
+use super::{Answer, CrudCommand, Id, ListQuery, Mask, Resource};
 use crate::failure::Failure;
 use crate::output::Details;
 use crate::session::{Client, Session};
@@ -17,7 +17,7 @@ use crate::{calls, explain};
 #[derive(Subcommand)]
 pub(crate) enum Command {
     #[command(flatten)]
-    Resource(Box<Verb<api::Group>>),
+    Resource(Box<CrudCommand<api::Group>>),
     /// Tell whether a group can be heard, and if not, why.
     Explain {
         /// The group's ID.
@@ -85,7 +85,7 @@ pub(crate) struct Fields {
 struct TimerFields {
     /// Between repeats of Floor Taken; with `off` it is repeated only twice.
     #[arg(long, value_name = "TIME", value_parser = parse_replay)]
-    replay_taken: Option<Replay>,
+    replay_taken: Option<ReplayTimer>,
     /// Between repeats of Floor Idle.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     replay_idle: Option<Duration>,
@@ -110,7 +110,7 @@ struct TimerFields {
 }
 
 #[derive(Clone, Copy)]
-enum Replay {
+enum ReplayTimer {
     Every(Duration),
     Off,
 }
@@ -131,7 +131,7 @@ impl Resource for api::Group {
     type Page = api::ListGroupsResponse;
     const COLUMNS: &[&str] = &["POOL", "ID", "RECEIVES AT", "PRIORITY", "STATE", "BEARERS"];
 
-    fn build(Key { pool, id }: Key, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(Id { pool, id }: Id, fields: Fields, mask: &mut Mask) -> Self {
         Self {
             id,
             pool,
@@ -209,13 +209,13 @@ impl Resource for api::Group {
         }
     }
 
-    async fn list(mut client: Client, query: Query, filter: &Filter) -> Answer<Self::Page> {
-        let Query { pool, page_size, page_token } = query;
+    async fn list(mut client: Client, query: ListQuery, filter: &Filter) -> Answer<Self::Page> {
+        let ListQuery { pool, page_size, page_token } = query;
         let bearer = filter.bearer.clone().unwrap_or_default();
         client.list_groups(api::ListGroupsRequest { pool, page_size, page_token, bearer }).await
     }
 
-    async fn get(mut client: Client, Key { pool, id }: Key) -> Answer<Self> {
+    async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
         client.get_group(api::GetGroupRequest { id, pool }).await
     }
 
@@ -228,7 +228,7 @@ impl Resource for api::Group {
         client.update_group(request).await
     }
 
-    async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
+    async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
         client.delete_group(api::DeleteGroupRequest { id, pool, allow_missing }).await
     }
 }
@@ -236,8 +236,8 @@ impl Resource for api::Group {
 impl TimerFields {
     fn build(self, mask: &mut Mask) -> Option<api::Timers> {
         let (period, off) = match self.replay_taken {
-            Some(Replay::Every(period)) => (Some(period), None),
-            Some(Replay::Off) => (None, Some(true)),
+            Some(ReplayTimer::Every(period)) => (Some(period), None),
+            Some(ReplayTimer::Off) => (None, Some(true)),
             None => (None, None),
         };
         let timers = api::Timers {
@@ -255,12 +255,12 @@ impl TimerFields {
     }
 }
 
-fn parse_replay(text: &str) -> Result<Replay, &'static str> {
+fn parse_replay(text: &str) -> Result<ReplayTimer, &'static str> {
     if text.eq_ignore_ascii_case("off") {
-        return Ok(Replay::Off);
+        return Ok(ReplayTimer::Off);
     }
     parse_time(text)
-        .map(Replay::Every)
+        .map(ReplayTimer::Every)
         .map_err(|_| "give a time with its unit, such as 500ms, or off")
 }
 

@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, Key, Mask, Query, Resource, Verb};
+use super::{Answer, CrudCommand, Id, ListQuery, Mask, Resource};
 use crate::failure::Failure;
 use crate::output::{Details, escaped};
 use crate::session::{Client, Session};
@@ -16,7 +16,7 @@ use crate::values::{self, choice, parse_ssrc, word};
 #[derive(Subcommand)]
 pub(crate) enum Command {
     #[command(flatten)]
-    Resource(Box<Verb<api::Listener>>),
+    Resource(Box<CrudCommand<api::Listener>>),
     /// Tell the gateway what a user hears.
     Report(Report),
 }
@@ -124,7 +124,7 @@ impl Resource for api::Listener {
         if id.contains('/') { Ok(()) } else { Err(Failure::usage(mend)) }
     }
 
-    fn build(Key { pool, id }: Key, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(Id { pool, id }: Id, fields: Fields, mask: &mut Mask) -> Self {
         let (group, user) = group_and_user(&id);
         Self {
             user,
@@ -187,8 +187,8 @@ impl Resource for api::Listener {
         }
     }
 
-    async fn list(mut client: Client, query: Query, filter: &Filter) -> Answer<Self::Page> {
-        let Query { pool, page_size, page_token } = query;
+    async fn list(mut client: Client, query: ListQuery, filter: &Filter) -> Answer<Self::Page> {
+        let ListQuery { pool, page_size, page_token } = query;
         let [group, user] =
             [&filter.group, &filter.user].map(|text| text.clone().unwrap_or_default());
         client
@@ -196,7 +196,7 @@ impl Resource for api::Listener {
             .await
     }
 
-    async fn get(mut client: Client, Key { pool, id }: Key) -> Answer<Self> {
+    async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
         let (group, user) = group_and_user(&id);
         client.get_listener(api::GetListenerRequest { user, group, pool }).await
     }
@@ -214,7 +214,7 @@ impl Resource for api::Listener {
             .await
     }
 
-    async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
+    async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
         let (group, user) = group_and_user(&id);
         client
             .delete_listener(api::DeleteListenerRequest { user, group, pool, allow_missing })

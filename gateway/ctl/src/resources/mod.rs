@@ -40,7 +40,7 @@ pub(crate) trait Resource: Name + Sized {
         Ok(())
     }
     /// Makes one from its flags, passing each through the mask.
-    fn build(key: Key, fields: Self::Fields, mask: &mut Mask) -> Self;
+    fn build(key: Id, fields: Self::Fields, mask: &mut Mask) -> Self;
     fn row(&self) -> Vec<String>;
     /// What a list says of it below the table, being too long for a column.
     fn remark(&self) -> Option<String> {
@@ -48,20 +48,20 @@ pub(crate) trait Resource: Name + Sized {
     }
     fn describe(&self, details: &mut Details);
 
-    async fn list(client: Client, query: Query, filter: &Self::Filter) -> Answer<Self::Page>;
-    async fn get(client: Client, key: Key) -> Answer<Self>;
+    async fn list(client: Client, query: ListQuery, filter: &Self::Filter) -> Answer<Self::Page>;
+    async fn get(client: Client, key: Id) -> Answer<Self>;
     async fn create(self, client: Client) -> Answer<Self>;
     async fn update(self, client: Client, mask: FieldMask) -> Answer<Self>;
-    async fn delete(client: Client, key: Key, allow_missing: bool) -> Answer<()>;
+    async fn delete(client: Client, key: Id, allow_missing: bool) -> Answer<()>;
 }
 
-pub(crate) struct Key {
+pub(crate) struct Id {
     pool: String,
     id: String,
 }
 
 /// What every List request holds.
-pub(crate) struct Query {
+pub(crate) struct ListQuery {
     pool: String,
     page_size: i32,
     page_token: String,
@@ -71,7 +71,7 @@ pub(crate) struct Query {
 pub(crate) struct NoFilter {}
 
 #[derive(Subcommand)]
-pub(crate) enum Verb<R: Resource> {
+pub(crate) enum CrudCommand<R: Resource> {
     /// List them all.
     List {
         #[command(flatten)]
@@ -112,7 +112,7 @@ pub(crate) enum Verb<R: Resource> {
     },
 }
 
-impl<R: Resource> Verb<R> {
+impl<R: Resource> CrudCommand<R> {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         if let Self::Show { id }
         | Self::Create { id, .. }
@@ -121,7 +121,7 @@ impl<R: Resource> Verb<R> {
         {
             R::check_id(id)?;
         }
-        let (client, key) = (session.client(), |id| Key { pool: session.pool(), id });
+        let (client, key) = (session.client(), |id| Id { pool: session.pool(), id });
         let resource = match self {
             Self::List { filter, page_size } => {
                 return list::<R>(session, &filter, page_size).await;
@@ -160,7 +160,7 @@ async fn list<R: Resource>(
     page_size: u16,
 ) -> Result<(), Failure> {
     let fetch = async |page_token| {
-        let query = Query { pool: session.pool(), page_size: page_size.into(), page_token };
+        let query = ListQuery { pool: session.pool(), page_size: page_size.into(), page_token };
         session.answer(R::list(session.client(), query, filter)).await
     };
     let mut all = pages::all(fetch).await?;

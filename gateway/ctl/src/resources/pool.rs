@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb, report};
+use super::{Answer, CrudCommand, Id, ListQuery, Mask, NoFilter, Resource, report};
 use crate::failure::Failure;
 use crate::output::Details;
 use crate::session::{Client, Session};
@@ -15,7 +15,7 @@ use crate::values;
 #[derive(Subcommand)]
 pub(crate) enum Command {
     #[command(flatten)]
-    Common(Verb<api::Pool>),
+    Common(CrudCommand<api::Pool>),
     /// Move one, with its address, to another node of the cluster.
     Move {
         /// Its ID.
@@ -59,7 +59,7 @@ impl Resource for api::Pool {
     type Page = api::ListPoolsResponse;
     const COLUMNS: &[&str] = &["ID", "ADDRESS", "PORTS", "WORKER", "ORIGIN", "NODE"];
 
-    fn build(key: Key, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(key: Id, fields: Fields, mask: &mut Mask) -> Self {
         Self {
             id: key.id,
             address: mask.text("address", fields.address),
@@ -94,12 +94,12 @@ impl Resource for api::Pool {
             .add("restart_counter", self.restart_counter);
     }
 
-    async fn list(mut client: Client, query: Query, _: &NoFilter) -> Answer<Self::Page> {
-        let Query { page_size, page_token, .. } = query;
+    async fn list(mut client: Client, query: ListQuery, _: &NoFilter) -> Answer<Self::Page> {
+        let ListQuery { page_size, page_token, .. } = query;
         client.list_pools(api::ListPoolsRequest { page_size, page_token }).await
     }
 
-    async fn get(mut client: Client, key: Key) -> Answer<Self> {
+    async fn get(mut client: Client, key: Id) -> Answer<Self> {
         client.get_pool(api::GetPoolRequest { id: key.id }).await
     }
 
@@ -113,7 +113,7 @@ impl Resource for api::Pool {
             .await
     }
 
-    async fn delete(mut client: Client, key: Key, allow_missing: bool) -> Answer<()> {
+    async fn delete(mut client: Client, key: Id, allow_missing: bool) -> Answer<()> {
         client.delete_pool(api::DeletePoolRequest { id: key.id, allow_missing }).await
     }
 }

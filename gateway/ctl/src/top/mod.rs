@@ -44,7 +44,7 @@ impl Top {
             let mend = "in a script, use `status --json` and `bearer list --json`";
             return Err(Failure::usage(format!("top needs a terminal, and has no JSON; {mend}")));
         }
-        // A wrong address is told on the ordinary screen, with its exit code.
+        // Sampled before the full screen opens, so that a wrong address is an ordinary error.
         let view = View::new(Sample::take(session).await?);
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
@@ -63,7 +63,7 @@ impl Top {
     }
 }
 
-/// Apart from the drawing, so that keys work while a gateway is slow to answer.
+/// Polls apart from the drawing, so that keys work while a gateway is slow to answer.
 async fn poll(session: &Session, interval: Duration, sender: Sender<Input>) {
     loop {
         tokio::time::sleep(interval).await;

@@ -18,8 +18,8 @@ use arrayvec::ArrayVec;
 use mbms_wire::Ssrc;
 use mbms_wire::floor::Kind;
 
-use self::others::Others;
-use crate::message::Notice;
+use self::others::Peers;
+use crate::message::FloorPacket;
 use crate::{Class, Event, Rank, Reason, Settings, Talker};
 
 /// More than any one call gives rise to.
@@ -31,12 +31,12 @@ pub(crate) struct Floor {
     /// Of the user's latest press.
     rank: Rank,
     state: State,
-    others: Others,
+    others: Peers,
     /// No request is made before this. It is set when the first time is known.
     listening_until: Option<Duration>,
     /// The Floor Releases that are still to be sent.
-    releases: Repeat,
-    /// Rivals are answered no sooner than this, so that a flood of them draws none.
+    releases: Resends,
+    /// Rivals are answered no sooner than this, so that a flood draws no flood of answers.
     next_answer: Duration,
 }
 
@@ -44,22 +44,22 @@ pub(crate) struct Floor {
 enum State {
     Resting,
     Waiting { told: bool },
-    Requesting(Repeat),
+    Requesting(Resends),
     Talking { next_taken: Duration, limit: Duration },
     Muted,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Repeat {
+struct Resends {
     left: u8,
     due: Duration,
 }
 
 /// What settles a conflict: the higher rank, then the higher SSRC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Claim(Option<Rank>, Ssrc);
+struct FloorClaim(Option<Rank>, Ssrc);
 
-impl Claim {
+impl FloorClaim {
     fn of(talker: &Talker) -> Self {
         Self(talker.rank, talker.ssrc)
     }
@@ -94,9 +94,9 @@ impl Floor {
             settings,
             rank: Rank::default(),
             state: State::Resting,
-            others: Others::new(&settings, trusts_voice),
+            others: Peers::new(&settings, trusts_voice),
             listening_until: None,
-            releases: Repeat::default(),
+            releases: Resends::default(),
             next_answer: Duration::ZERO,
         }
     }
@@ -148,18 +148,18 @@ impl Floor {
     pub(crate) fn hear(
         &mut self,
         now: Duration,
-        notice: &Notice<'_>,
+        notice: &FloorPacket<'_>,
         names_us: bool,
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         self.others.hear(now, notice, self.held_claim(), actions)?;
-        let rival = Claim(notice.rank(), notice.origin);
+        let rival = FloorClaim(notice.rank(), notice.origin);
         match (self.state, notice.kind()) {
-            // The loser starts again as if it had just asked, and so outlasts the winner.
+            // The loser restarts its requests, so the winner finishes first and takes the floor.
             (State::Requesting(_), Some(Kind::REQUEST)) if rival > self.claim() => {
                 let left = self.settings.requests.saturating_sub(1).max(1);
                 let due = now + self.settings.request_interval;
-                self.state = State::Requesting(Repeat { left, due });
+                self.state = State::Requesting(Resends { left, due });
             }
             (State::Requesting(_), Some(Kind::DENY)) if names_us => self.listen_again(now),
             (State::Talking { .. }, Some(Kind::REQUEST)) if notice.rank() > Some(self.rank) => {
@@ -221,7 +221,7 @@ impl Floor {
                 actions.tell(Event::Waiting);
             }
             State::Waiting { .. } if self.may_request() && self.listening_until <= Some(now) => {
-                self.state = State::Requesting(Repeat { left: self.settings.requests, due: now });
+                self.state = State::Requesting(Resends { left: self.settings.requests, due: now });
                 self.releases.left = 0;
             }
             _ => {}
@@ -231,7 +231,7 @@ impl Floor {
     fn run_timers(&mut self, now: Duration, actions: &mut Actions) {
         let Settings { request_interval, taken_interval, talk_limit, .. } = self.settings;
         match self.state {
-            State::Requesting(Repeat { left: 0, due }) if due <= now => {
+            State::Requesting(Resends { left: 0, due }) if due <= now => {
                 let (next_taken, limit) = (now + taken_interval, now + talk_limit);
                 self.state = State::Talking { next_taken, limit };
                 self.others.override_talker();
@@ -274,20 +274,20 @@ impl Floor {
     }
 
     fn stop_talking(&mut self, now: Duration, why: Event, actions: &mut Actions) {
-        self.releases = Repeat { left: self.settings.releases, due: now };
+        self.releases = Resends { left: self.settings.releases, due: now };
         actions.tell(why);
     }
 
-    fn claim(&self) -> Claim {
-        Claim(Some(self.rank), self.ssrc)
+    fn claim(&self) -> FloorClaim {
+        FloorClaim(Some(self.rank), self.ssrc)
     }
 
-    fn held_claim(&self) -> Option<Claim> {
+    fn held_claim(&self) -> Option<FloorClaim> {
         self.is_talking().then(|| self.claim())
     }
 }
 
-impl Repeat {
+impl Resends {
     fn after_one(self, due: Duration) -> Self {
         Self { left: self.left.saturating_sub(1), due }
     }

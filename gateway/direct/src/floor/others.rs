@@ -5,17 +5,17 @@ use std::time::Duration;
 use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Ssrc, rtp};
 
-use super::{Actions, Claim};
-use crate::message::Notice;
-use crate::recent::MEMORY;
+use super::{Actions, FloorClaim};
+use crate::message::FloorPacket;
+use crate::recent::DUPLICATE_WINDOW;
 use crate::{Event, Name, Reason, Settings, Talker};
 
 const MAX_PEERS: usize = 64;
 
-pub(super) struct Others {
+pub(super) struct Peers {
     /// The last heard is last.
     peers: Vec<Peer>,
-    current: Option<Current>,
+    current: Option<CurrentTalker>,
     /// Whether voice counts though no message has announced it.
     trusts_voice: bool,
     listen: Duration,
@@ -25,7 +25,7 @@ pub(super) struct Others {
 struct Peer {
     /// It has a rank from its Floor Request or Taken until it lets go or falls silent.
     talker: Talker,
-    standing: Standing,
+    state: TalkState,
     /// When its latest Floor Request came.
     asked: Option<Duration>,
     /// The sources of its voice: the one that its Floor Taken names, and the one in its tags.
@@ -36,18 +36,18 @@ struct Peer {
 
 /// What a peer last said of its voice, and when.
 #[derive(Clone, Copy)]
-enum Standing {
+enum TalkState {
     Unknown,
     Announced(Duration),
     LetGo(Duration),
 }
 
-struct Current {
+struct CurrentTalker {
     talker: Talker,
     heard: Duration,
 }
 
-impl Others {
+impl Peers {
     pub(super) fn new(settings: &Settings, trusts_voice: bool) -> Self {
         let Settings { listen, talker_timeout, .. } = *settings;
         let peers = Vec::with_capacity(MAX_PEERS);
@@ -62,8 +62,8 @@ impl Others {
     pub(super) fn hear(
         &mut self,
         now: Duration,
-        notice: &Notice<'_>,
-        own: Option<Claim>,
+        notice: &FloorPacket<'_>,
+        own: Option<FloorClaim>,
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         let mut peer = self.take_peer(notice.origin);
@@ -88,12 +88,12 @@ impl Others {
         &mut self,
         now: Duration,
         voice: Ssrc,
-        own: Option<Claim>,
+        own: Option<FloorClaim>,
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         let mut sources = self.peers.iter().filter(|peer| peer.speaks_as(voice));
         let has_just_let_go =
-            |peer: &Peer| matches!(peer.standing, Standing::LetGo(at) if now < at + self.listen);
+            |peer: &Peer| matches!(peer.state, TalkState::LetGo(at) if now < at + self.listen);
         let announced = sources.clone().filter(|peer| self.may_speak(now, peer));
         let talker = match announced.max_by_key(|peer| self.is_current(peer.talker.ssrc)) {
             Some(peer) => peer.talker.clone(),
@@ -113,7 +113,7 @@ impl Others {
     /// When the talker will have vanished. Voice that no one has announced may be a stray packet,
     /// and so is not waited for long.
     pub(super) fn deadline(&self) -> Option<Duration> {
-        let Current { talker, heard } = self.current.as_ref()?;
+        let CurrentTalker { talker, heard } = self.current.as_ref()?;
         Some(*heard + if talker.rank.is_some() { self.talker_timeout } else { self.listen })
     }
 
@@ -129,7 +129,7 @@ impl Others {
         &mut self,
         now: Duration,
         talker: Talker,
-        own: Option<Claim>,
+        own: Option<FloorClaim>,
         actions: &mut Actions,
     ) -> Result<(), Reason> {
         let rival = self.current.as_ref().filter(|current| {
@@ -139,20 +139,20 @@ impl Others {
         let rival = rival.filter(|rival| self.asked(talker.ssrc) <= Some(rival.heard));
         let is_beaten = rival.is_some_and(|rival| {
             // Of two who are known by voice alone, the first stays.
-            talker.rank.is_none() || Claim::of(&rival.talker) > Claim::of(&talker)
+            talker.rank.is_none() || FloorClaim::of(&rival.talker) > FloorClaim::of(&talker)
         });
-        if is_beaten || own > Some(Claim::of(&talker)) {
+        if is_beaten || own > Some(FloorClaim::of(&talker)) {
             return Err(Reason::NotTalker);
         }
         if self.talker() != Some(&talker) {
             actions.tell(Event::Taken(talker.clone()));
         }
-        self.current = Some(Current { talker, heard: now });
+        self.current = Some(CurrentTalker { talker, heard: now });
         Ok(())
     }
 
-    /// Anyone can copy an SSRC, so a peer's word for its voice lapses. A talker of another
-    /// implementation, which has no tags, does not repeat it.
+    /// A peer's claim to a voice SSRC expires, since anyone can copy an SSRC. The exception is a
+    /// current talker of another implementation, which has no tags and does not repeat its claim.
     fn may_speak(&self, now: Duration, peer: &Peer) -> bool {
         let need_not_repeat = self.trusts_voice || peer.serial.is_none();
         peer.is_announced(now, self.talker_timeout)
@@ -178,7 +178,7 @@ impl Others {
             self.peers.remove(oldest);
         }
         let talker = Talker { ssrc: origin, user: None, rank: None };
-        Peer { talker, standing: Standing::Unknown, asked: None, voices: [None; 2], serial: None }
+        Peer { talker, state: TalkState::Unknown, asked: None, voices: [None; 2], serial: None }
     }
 }
 
@@ -190,22 +190,22 @@ impl Peer {
     fn update(
         &mut self,
         now: Duration,
-        notice: &Notice<'_>,
+        notice: &FloorPacket<'_>,
         timeout: Duration,
     ) -> Result<(), DropReason> {
-        let standing = match notice.kind() {
-            None | Some(Kind::REQUEST | Kind::TAKEN) => Some(Standing::Announced(now)),
-            Some(Kind::RELEASE | Kind::IDLE) => Some(Standing::LetGo(now)),
+        let state = match notice.kind() {
+            None | Some(Kind::REQUEST | Kind::TAKEN) => Some(TalkState::Announced(now)),
+            Some(Kind::RELEASE | Kind::IDLE) => Some(TalkState::LetGo(now)),
             Some(Kind::DENY) => None,
             Some(_) => return Err(DropReason::UnusedRtcp),
         };
         self.check_serial(now, notice)?;
-        let Some(standing) = standing else { return Ok(()) };
+        let Some(state) = state else { return Ok(()) };
         // Behind a relay, the next talker may be anyone.
-        if matches!(standing, Standing::Announced(_)) && !self.is_announced(now, timeout) {
+        if matches!(state, TalkState::Announced(_)) && !self.is_announced(now, timeout) {
             (self.talker.rank, self.talker.user, self.voices) = (None, None, [None; 2]);
         }
-        self.standing = standing;
+        self.state = state;
         let [named, tagged] = &mut self.voices;
         *tagged = notice.tag.and_then(|tag| tag.voice).or(*tagged);
         if let (Some(message), Some(rank)) = (&notice.message, notice.rank()) {
@@ -218,12 +218,12 @@ impl Peer {
     }
 
     fn is_announced(&self, now: Duration, timeout: Duration) -> bool {
-        matches!(self.standing, Standing::Announced(at) if now < at + timeout)
+        matches!(self.state, TalkState::Announced(at) if now < at + timeout)
     }
 
-    fn check_serial(&mut self, now: Duration, notice: &Notice<'_>) -> Result<(), DropReason> {
+    fn check_serial(&mut self, now: Duration, notice: &FloorPacket<'_>) -> Result<(), DropReason> {
         let Some(tag) = notice.tag else { return Ok(()) };
-        match self.serial.filter(|&(_, at)| now < at + MEMORY) {
+        match self.serial.filter(|&(_, at)| now < at + DUPLICATE_WINDOW) {
             Some((last, _)) if last == tag.serial => Err(DropReason::Duplicate),
             Some((last, _)) if rtp::is_after(last, tag.serial) => Err(DropReason::StaleFloor),
             _ => {

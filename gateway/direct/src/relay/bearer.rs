@@ -9,8 +9,8 @@ use mbms_wire::subchannel::{Message, Subchannel};
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtcp, rtp};
 
 use super::MAX_RECENT;
-use crate::message::{Notice, Tag};
-use crate::recent::Recent;
+use crate::message::{FloorPacket, Tag};
+use crate::recent::DuplicateFilter;
 use crate::settings::{name, require};
 use crate::{Drops, Keys, Name, Reason, SetupError};
 
@@ -33,7 +33,7 @@ pub struct BearerRelay {
     map_keys: Keys,
     floor_keys: Keys,
     /// The voice that has passed.
-    recent: Recent<()>,
+    recent: DuplicateFilter<()>,
     drops: Drops,
 }
 
@@ -94,7 +94,7 @@ impl BearerRelay {
             link: Link { ssrc, keys },
             map_keys: Keys::default(),
             floor_keys: Keys::default(),
-            recent: Recent::new(MAX_RECENT),
+            recent: DuplicateFilter::new(MAX_RECENT),
             drops: Drops::default(),
         })
     }
@@ -170,7 +170,7 @@ impl BearerRelay {
         }?;
         let plain = self.floor_keys.open(datagram)?;
         // What has a tag came from a link, and would go round without end.
-        if Notice::parse(&plain).is_ok_and(|notice| notice.tag.is_some()) {
+        if FloorPacket::parse(&plain).is_ok_and(|notice| notice.tag.is_some()) {
             return Err(Reason::Echo);
         }
         let state = floor::Message::parse(&plain)?;

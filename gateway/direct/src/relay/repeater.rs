@@ -6,8 +6,8 @@ use mbms_wire::{DropReason, MAX_PAYLOAD, rtcp, rtp};
 
 use super::MAX_RECENT;
 use crate::keys::looks_sealed;
-use crate::message::Notice;
-use crate::recent::Recent;
+use crate::message::FloorPacket;
+use crate::recent::DuplicateFilter;
 use crate::{Drops, Reason};
 
 /// Decides which datagrams cross between two links. They cross unchanged, so it needs no key.
@@ -17,13 +17,13 @@ use crate::{Drops, Reason};
 #[derive(Debug)]
 pub struct Repeater {
     /// Marked with the link on which they came.
-    recent: Recent<usize>,
+    recent: DuplicateFilter<usize>,
     drops: Drops,
 }
 
 impl Default for Repeater {
     fn default() -> Self {
-        Self { recent: Recent::new(MAX_RECENT), drops: Drops::default() }
+        Self { recent: DuplicateFilter::new(MAX_RECENT), drops: Drops::default() }
     }
 }
 
@@ -45,7 +45,7 @@ impl Repeater {
         } else if !rtcp::is_rtcp(datagram) {
             rtp::Header::parse(datagram)?;
         } else if !looks_sealed(datagram) {
-            Notice::parse(datagram)?;
+            FloorPacket::parse(datagram)?;
         }
         self.recent.check(now, datagram, |first| first != link)?;
         self.recent.note(now, datagram, link);

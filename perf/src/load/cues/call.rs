@@ -6,7 +6,7 @@ use std::time::Duration;
 use mbms_wire::Ssrc;
 use mbms_wire::floor::{Builder, Field, Indicator, Kind, Message};
 
-use super::{Voice, What};
+use super::{CueKind, Voice};
 use crate::load::traffic::{self, Content, Event};
 use crate::manners::Manners;
 use crate::manners::ServerManner::{self, *};
@@ -38,7 +38,7 @@ pub(super) struct Call {
     /// The voice packets so far of the talkers, and of those who override them.
     sent: [u64; 2],
     burst: Burst,
-    out: Vec<What>,
+    out: Vec<CueKind>,
 }
 
 #[derive(Default)]
@@ -77,7 +77,7 @@ impl Call {
     }
 
     /// What is sent in place of an event of plain traffic.
-    pub(super) fn play(&mut self, event: Event) -> impl Iterator<Item = What> {
+    pub(super) fn play(&mut self, event: Event) -> impl Iterator<Item = CueKind> {
         match event.content {
             Content::Taken => {
                 (self.burst.start, self.turns) = (Some(event.at), self.turns + 1);
@@ -101,7 +101,7 @@ impl Call {
         if std::mem::replace(&mut self.burst.periods, age / PERIOD) < age / PERIOD {
             if self.has(RepeatedTaken) {
                 let unasking = self.burst.taken.iter().cloned().map(without_ack_bit);
-                self.out.extend(unasking.map(What::Noise));
+                self.out.extend(unasking.map(CueKind::Noise));
             }
             if self.has(QuickTurns) && !is_paused && self.burst.unsaid.is_none() {
                 (self.turns, self.burst.tail) = (self.turns + 1, 3);
@@ -118,7 +118,7 @@ impl Call {
         self.speak(event);
         if self.has(Dtmf) && age >= DTMF && self.burst.dtmf_packets < DTMF_PACKETS {
             self.burst.dtmf_packets += 1;
-            self.out.push(What::Rider(self.downlink.dtmf()));
+            self.out.push(CueKind::Extra(self.downlink.dtmf()));
         }
     }
 
@@ -143,14 +143,18 @@ impl Call {
         self.burst.tail = self.burst.tail.saturating_sub(1);
         let ssrc = self.downlink.stream_of(self.talker(turn, false), false);
         if !std::mem::replace(&mut self.burst.has_voice, true) && self.has(EarlyReport) {
-            self.out.push(What::Rider(self.downlink.early_report(ssrc)));
+            self.out.push(CueKind::Extra(self.downlink.early_report(ssrc)));
         }
         let resumes = self.burst.unsaid.take().is_some();
-        self.out.push(What::Voice(Voice { event: next(event, &mut self.sent[0]), ssrc, resumes }));
+        self.out.push(CueKind::Voice(Voice {
+            event: next(event, &mut self.sent[0]),
+            ssrc,
+            resumes,
+        }));
         if self.burst.is_dual {
             let ssrc = self.downlink.stream_of(self.talker(turn, true), true);
             let event = next(Event { group: self.overrider_group, ..event }, &mut self.sent[1]);
-            self.out.push(What::Voice(Voice { event, ssrc, resumes: false }));
+            self.out.push(CueKind::Voice(Voice { event, ssrc, resumes: false }));
         }
     }
 
@@ -179,9 +183,9 @@ impl Call {
         };
         if !std::mem::replace(&mut self.burst.has_asked, true) {
             self.burst.answer_due = Some(now + FRAME);
-            self.out.push(What::Request(bytes(Kind::REQUEST, REQUESTER)));
+            self.out.push(CueKind::Request(bytes(Kind::REQUEST, REQUESTER)));
         } else if self.burst.answer_due.take_if(|due| *due <= now).is_some() {
-            self.out.push(What::Answer(bytes(Kind::DENY, 0)));
+            self.out.push(CueKind::Answer(bytes(Kind::DENY, 0)));
         }
     }
 
@@ -198,7 +202,7 @@ impl Call {
     fn publish(&mut self, state: &Builder, talker_leg: Option<Ssrc>) -> Vec<Vec<u8>> {
         let state = state.finish().and_then(Message::parse).expect("a few short fields fit");
         let copies = self.downlink.state(&state, talker_leg);
-        self.out.push(What::State(copies.clone()));
+        self.out.push(CueKind::State(copies.clone()));
         copies
     }
 

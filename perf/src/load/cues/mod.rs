@@ -9,7 +9,7 @@ use std::time::Duration;
 use mbms_wire::Ssrc;
 
 use self::call::Call;
-use super::equipment::Equipment;
+use super::equipment::GroupManners;
 use super::scenario::Scenario;
 use super::traffic::{Content, Event, Traffic};
 use crate::manners::ServerManner;
@@ -22,16 +22,16 @@ pub(super) struct Cue {
     pub(super) at: Duration,
     /// The group that it is sent to.
     pub(super) group: usize,
-    pub(super) what: What,
+    pub(super) what: CueKind,
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum What {
+pub(super) enum CueKind {
     Voice(Voice),
     /// A new floor state, in one copy or several.
     State(Vec<Vec<u8>>),
     /// DTMF or a sender report, which may go along with the voice.
-    Rider(Vec<u8>),
+    Extra(Vec<u8>),
     /// A keep-alive or a repeat, which must cause nothing.
     Noise(Vec<u8>),
     /// From the group's first listener, and due at the server.
@@ -54,11 +54,11 @@ impl Cue {
     /// An event as a server without manners sends it.
     pub(super) fn plain(event: Event) -> Self {
         let what = if let Content::Voice { .. } = event.content {
-            What::Voice(Voice { event, ssrc: event.talker(), resumes: false })
+            CueKind::Voice(Voice { event, ssrc: event.talker(), resumes: false })
         } else {
             let mut state = Vec::new();
             event.write(&mut state);
-            What::State(vec![state])
+            CueKind::State(vec![state])
         };
         Self { at: event.at, group: event.group, what }
     }
@@ -66,18 +66,21 @@ impl Cue {
     /// Hands `send` each UDP payload.
     pub(super) fn write(&self, scratch: &mut Vec<u8>, mut send: impl FnMut(&[u8])) {
         match &self.what {
-            What::Voice(Voice { event, ssrc, .. }) => {
+            CueKind::Voice(Voice { event, ssrc, .. }) => {
                 event.write_as(*ssrc, scratch);
                 send(scratch);
             }
-            What::State(copies) => copies.iter().for_each(|copy| send(copy)),
-            What::Rider(it) | What::Noise(it) | What::Request(it) | What::Answer(it) => send(it),
+            CueKind::State(copies) => copies.iter().for_each(|copy| send(copy)),
+            CueKind::Extra(it)
+            | CueKind::Noise(it)
+            | CueKind::Request(it)
+            | CueKind::Answer(it) => send(it),
         }
     }
 }
 
 /// The cues of all groups, in order of time.
-pub(super) struct Cues<'a> {
+pub(super) struct CueSchedule<'a> {
     traffic: Peekable<Traffic<'a>>,
     /// By group, for those whose server has manners.
     calls: Vec<Option<Call>>,
@@ -86,8 +89,8 @@ pub(super) struct Cues<'a> {
     keep_alives: VecDeque<(Duration, usize)>,
 }
 
-impl<'a> Cues<'a> {
-    pub(super) fn new(scenario: &'a Scenario, equipment: &[Equipment]) -> Self {
+impl<'a> CueSchedule<'a> {
+    pub(super) fn new(scenario: &'a Scenario, equipment: &[GroupManners]) -> Self {
         let (groups, servers) =
             (equipment.len(), equipment.iter().map(|it| &it.server).enumerate());
         let keeping_alive = servers.clone().filter(|it| it.1.has(ServerManner::KeepAlives));
@@ -103,7 +106,7 @@ impl<'a> Cues<'a> {
     }
 }
 
-impl Iterator for Cues<'_> {
+impl Iterator for CueSchedule<'_> {
     type Item = Cue;
 
     fn next(&mut self) -> Option<Cue> {
@@ -112,7 +115,7 @@ impl Iterator for Cues<'_> {
             if let Some((at, group)) = self.keep_alives.pop_front_if(|(at, _)| *at < next) {
                 self.keep_alives.push_back((at + KEEP_ALIVE_PERIOD, group));
                 let packet = self.calls[group].as_mut().and_then(Call::keep_alive);
-                self.ready.extend(packet.map(|it| Cue { at, group, what: What::Noise(it) }));
+                self.ready.extend(packet.map(|it| Cue { at, group, what: CueKind::Noise(it) }));
                 continue;
             }
             let event @ Event { at, group, .. } = self.traffic.next()?;

@@ -6,7 +6,7 @@ use super::Figures;
 use super::script::URGENT_GROUPS;
 
 const FIRST: usize = 8;
-/// Three times as many are about all that one tester can send.
+/// The most talkers to try. The incident has three times as many, about all that a tester can send.
 const MOST: usize = 448;
 /// The search ends within a twentieth.
 const RESOLUTION: usize = 20;

@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
-use super::ledger::Ledger;
-use super::script::{Call, FAN_OUT, witnesses};
-use super::steal::Steal;
+use super::ledger::DeliveryLog;
+use super::script::{CallClass, FAN_OUT, witnesses};
+use super::steal::StolenTime;
 use crate::load::outcome::Distribution;
-use crate::load::times::Times;
+use crate::load::times::TimeHistogram;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Figures {
@@ -48,16 +48,16 @@ pub(crate) struct Bursts {
 #[derive(Default)]
 struct Tally {
     figures: ClassFigures,
-    delays: Times,
+    delays: TimeHistogram,
 }
 
 impl Figures {
-    pub(super) fn new(ledger: &Ledger, steal: &Steal, unread_counted: u64) -> Self {
+    pub(super) fn new(ledger: &DeliveryLog, steal: &StolenTime, unread_counted: u64) -> Self {
         let (mut floor, mut calls) = (Tally::default(), <[Tally; 3]>::default());
-        let (mut less_stolen, window) = (Times::default(), &ledger.script.window);
+        let (mut less_stolen, window) = (TimeHistogram::default(), &ledger.script.window);
         let (mut offered, mut delivered, mut unread_expected) = (0, 0, 0);
         for (burst, entries) in ledger.script.bursts.iter().zip(&ledger.entries) {
-            let (call, voice) = (Call::of(burst.group), 1..entries.len() - 1);
+            let (call, voice) = (CallClass::of(burst.group), 1..entries.len() - 1);
             for (place, entry) in entries.iter().enumerate() {
                 let is_voice = voice.contains(&place);
                 let tally = if is_voice { &mut calls[call as usize] } else { &mut floor };
@@ -71,7 +71,7 @@ impl Figures {
                 tally.delays.record(delay);
                 delivered += usize::from(is_voice && window.contains(&at));
                 unread_expected += u64::from(witnesses(burst.group).count_zeros());
-                if is_voice && call == Call::Emergency {
+                if is_voice && call == CallClass::Emergency {
                     less_stolen.record(delay.saturating_sub(steal.between(entry.sent, at)));
                 }
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::script::{Script, witnesses};
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Entry {
+pub(super) struct Delivery {
     pub(super) sent: Duration,
     /// A bit for each bearer of its group.
     pub(super) heard_on: u128,
@@ -13,23 +13,23 @@ pub(super) struct Entry {
     last: Duration,
 }
 
-impl Entry {
+impl Delivery {
     /// When it had reached every witness, if it has.
     pub(super) fn completed(&self, group: usize) -> Option<Duration> {
         (self.heard_on & witnesses(group) == witnesses(group)).then_some(self.last)
     }
 }
 
-pub(super) struct Ledger {
+pub(super) struct DeliveryLog {
     pub(super) script: Script,
     /// For each burst: its Taken, its frames and its Idle.
-    pub(super) entries: Vec<Vec<Entry>>,
+    pub(super) entries: Vec<Vec<Delivery>>,
 }
 
-impl Ledger {
+impl DeliveryLog {
     pub(super) fn new(script: Script) -> Self {
         let bursts = script.bursts.iter();
-        let entries = bursts.map(|it| vec![Entry::default(); it.frames as usize + 2]).collect();
+        let entries = bursts.map(|it| vec![Delivery::default(); it.frames as usize + 2]).collect();
         Self { script, entries }
     }
 

@@ -28,14 +28,14 @@ use serde::Serialize;
 use self::capacity::Step;
 pub(crate) use self::figures::Figures;
 pub(super) use self::own_gateway::run as run_on_own_gateway;
-use self::play::Player;
+use self::play::ScriptPlayer;
 use self::script::Script;
-use self::stage::Stage;
+use self::stage::IncidentPool;
 pub(crate) use self::table::{BURST_HEADINGS, CLASS_HEADINGS, STEP_HEADINGS};
 use super::command::drops_between;
 use super::host;
 use super::outcome::{Check, Setup};
-use crate::control::Control;
+use crate::control::ApiCaller;
 
 pub(super) const NAME: &str = "overload";
 pub(super) const DURATION: Duration = Duration::from_secs(20);
@@ -51,8 +51,8 @@ pub(super) struct Plan {
 
 /// Where the two ends are.
 #[derive(Clone, Copy)]
-pub(super) struct Place<'a> {
-    pub(super) control: &'a Control,
+pub(super) struct Hosts<'a> {
+    pub(super) control: &'a ApiCaller,
     /// The first of the tester's three ports.
     pub(super) tester: SocketAddr,
     pub(super) gateway: Option<IpAddr>,
@@ -86,7 +86,7 @@ impl Report {
 }
 
 /// Finds the worker's capacity, plays the incident, and leaves the gateway as it was.
-pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Result<Report> {
+pub(super) fn run(plan: Plan, place: Hosts<'_>, interrupted: &AtomicBool) -> Result<Report> {
     // A longer one could have more bursts than there are talkers' numbers.
     let allowed = Duration::from_secs(3)..=Duration::from_secs(120);
     ensure!(allowed.contains(&plan.duration), "--duration: give {NAME} from 3s to 2m");
@@ -95,8 +95,8 @@ pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Res
         [worker] if place.shares_host => Some(worker.core),
         _ => None,
     };
-    let mut player = Player::open(place.tester, core)?;
-    let mut stage = Stage::new(control, place.gateway, player.addresses()?)?;
+    let mut player = ScriptPlayer::open(place.tester, core)?;
+    let mut stage = IncidentPool::new(control, place.gateway, player.addresses()?)?;
     let progress = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     let (started, mut random) = (SystemTime::now(), fastrand::Rng::with_seed(plan.seed));
 

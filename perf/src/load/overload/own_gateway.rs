@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Place, Plan, Report};
+use super::{Hosts, Plan, Report};
 use crate::gateway::Gateway;
 use crate::host;
 use crate::site::{Host, Layout, Site};
@@ -27,6 +27,6 @@ pub(in crate::load) fn run(plan: Plan, backend: &str, interrupted: &AtomicBool) 
     let tester = (site.addresses.server, site.addresses.first_port).into();
     site.on(Host::Server, || {
         host::pin(others)?;
-        super::run(plan, Place { control, tester, gateway: None, shares_host: true }, interrupted)
+        super::run(plan, Hosts { control, tester, gateway: None, shares_host: true }, interrupted)
     })
 }

@@ -17,13 +17,13 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, socko
 use nix::sys::time::TimeSpec;
 
 use super::Figures;
-use super::ledger::Ledger;
-use super::script::{Call, FAN_OUT, Script};
+use super::ledger::DeliveryLog;
+use super::script::{CallClass, FAN_OUT, Script};
 use super::stage::CONVERSATION;
-use super::steal::Steal;
+use super::steal::StolenTime;
 use crate::host::CpuTime;
 use crate::load::outcome::Tester;
-use crate::load::times::Times;
+use crate::load::times::TimeHistogram;
 use crate::load::{host, names};
 use crate::server::{Server, Talker};
 
@@ -43,10 +43,10 @@ pub(super) struct Addresses {
     pub(super) unread: SocketAddr,
 }
 
-pub(super) struct Player {
+pub(super) struct ScriptPlayer {
     server: UdpSocket,
     read: UdpSocket,
-    /// It is always full, so the kernel counts each packet as a drop.
+    /// This socket has no room and is never read, so the kernel counts each packet as a drop.
     unread: UdpSocket,
     worker_core: Option<u32>,
     servers: Vec<Server>,
@@ -55,8 +55,8 @@ pub(super) struct Player {
 }
 
 /// One script under way.
-struct Take {
-    ledger: Ledger,
+struct ScriptRun {
+    ledger: DeliveryLog,
     /// By the wall clock, with which the kernel stamps arrivals.
     start: Duration,
     first_unit: u16,
@@ -66,7 +66,7 @@ struct Take {
     floor_ports: HashMap<(usize, u16), usize>,
 }
 
-impl Player {
+impl ScriptPlayer {
     pub(super) fn open(first: SocketAddr, worker_core: Option<u32>) -> Result<Self> {
         let bind = |offset| {
             let address = SocketAddr::new(first.ip(), first.port() + offset);
@@ -105,12 +105,12 @@ impl Player {
 
         let end = cues.last().map_or(Duration::ZERO, |&(at, ..)| at) + DRAIN;
         let (mut cues, mut steal, mut lag) =
-            (cues.into_iter().peekable(), Steal::default(), Times::default());
+            (cues.into_iter().peekable(), StolenTime::default(), TimeHistogram::default());
         let (unread, overflow, cpu) =
             (drops(&self.unread)?, drops(&self.read)?, CpuTime::read(None));
         let (mut unsent, mut idle) = (0, Duration::ZERO);
-        let mut take = Take {
-            ledger: Ledger::new(script),
+        let mut take = ScriptRun {
+            ledger: DeliveryLog::new(script),
             start: wall_clock(),
             first_unit,
             states: HashMap::new(),
@@ -149,7 +149,7 @@ impl Player {
     }
 
     /// Says whether it has read all that there is.
-    fn read_some(&self, take: &mut Take) -> Result<bool> {
+    fn read_some(&self, take: &mut ScriptRun) -> Result<bool> {
         let (mut buffer, mut control) = ([0; 512], nix::cmsg_space!(TimeSpec));
         for _ in 0..READS_AT_ONCE {
             let (socket, parts) = (self.read.as_raw_fd(), &mut [IoSliceMut::new(&mut buffer)]);
@@ -169,7 +169,7 @@ impl Player {
     }
 }
 
-impl Take {
+impl ScriptRun {
     fn now(&self) -> Duration {
         wall_clock().saturating_sub(self.start)
     }
@@ -182,7 +182,7 @@ impl Take {
     ) -> Vec<u8> {
         let script = self.ledger.script.bursts[burst];
         let state = match place {
-            0 => server.taken(talker, Call::of(script.group).indicator()),
+            0 => server.taken(talker, CallClass::of(script.group).indicator()),
             _ if place <= script.frames as usize => return talker.voice(),
             _ => server.idle(),
         };

@@ -21,13 +21,13 @@ const BURST_FRAMES: Range<u32> = 100..201;
 const PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Call {
+pub(super) enum CallClass {
     Emergency,
     ImminentPeril,
     Normal,
 }
 
-impl Call {
+impl CallClass {
     pub(super) fn of(group: usize) -> Self {
         match group {
             0 => Self::Emergency,
@@ -48,7 +48,7 @@ impl Call {
 /// Which of a group's bearers the tester reads, a bit for each: all of the emergency's, and the
 /// first and last of any other's.
 pub(super) fn witnesses(group: usize) -> u128 {
-    if Call::of(group) == Call::Emergency { u128::MAX } else { 1 | 1 << (FAN_OUT - 1) }
+    if CallClass::of(group) == CallClass::Emergency { u128::MAX } else { 1 | 1 << (FAN_OUT - 1) }
 }
 
 /// A Floor Taken, its frames and a Floor Idle, one every 20 ms.

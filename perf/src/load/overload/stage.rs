@@ -9,19 +9,19 @@ use mbms_control_api::v1 as api;
 
 use super::play::Addresses;
 use super::script::{FAN_OUT, witnesses};
-use crate::control::{Client, Control};
+use crate::control::{ApiCaller, Client};
 use crate::load::names;
 use crate::load::provision::{Pools, create_bearers, create_groups, tunnelled_bearer};
 
-/// The groups that share a set of bearers. Each has a slot, so that only time is short.
+/// How many groups share a set of bearers. Each has a slot, so only the worker's time runs short.
 const DISTRICT: usize = 60;
-/// Far more than they need.
+/// The bit rate of a bearer: so high that it is never the limit.
 const BITRATE: u32 = 50_000_000;
 /// Short, so that the Maps and repeats of one step are no load on the next.
 pub(super) const CONVERSATION: Duration = Duration::from_millis(600);
 
-pub(super) struct Stage<'a> {
-    control: &'a Control,
+pub(super) struct IncidentPool<'a> {
+    control: &'a ApiCaller,
     pub(super) pools: Pools<'a>,
     pool: String,
     tester: Addresses,
@@ -29,9 +29,9 @@ pub(super) struct Stage<'a> {
     targets: Vec<SocketAddr>,
 }
 
-impl<'a> Stage<'a> {
+impl<'a> IncidentPool<'a> {
     pub(super) fn new(
-        control: &'a Control,
+        control: &'a ApiCaller,
         address: Option<IpAddr>,
         tester: Addresses,
     ) -> Result<Self> {
@@ -55,7 +55,8 @@ impl<'a> Stage<'a> {
         Ok(&self.targets)
     }
 
-    /// The emergency has the first to itself, since all its bearers are read.
+    /// Adds a set of bearers with its groups. The first set is for the emergency alone, since the
+    /// tester reads all of that call's bearers.
     async fn add_district(&self, mut client: Client) -> Result<Vec<SocketAddr>> {
         let first = self.targets.len();
         let (groups, district) = (if first == 0 { 1 } else { DISTRICT }, first.div_ceil(DISTRICT));

@@ -9,9 +9,9 @@ const TICK: Duration = Duration::from_millis(10);
 
 /// Readings of the time and the stolen ticks, in order.
 #[derive(Debug, Default)]
-pub(super) struct Steal(pub(super) Vec<(Duration, u32)>);
+pub(super) struct StolenTime(pub(super) Vec<(Duration, u32)>);
 
-impl Steal {
+impl StolenTime {
     /// Takes a reading, if one is due.
     pub(super) fn watch(&mut self, core: u32, now: Duration) {
         if self.0.last().is_none_or(|&(last, _)| now >= last + TICK) {

@@ -3,9 +3,9 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::capacity::{self, Step};
-use super::ledger::Ledger;
+use super::ledger::DeliveryLog;
 use super::script::{FAN_OUT, Script, TALKER_RATE, witnesses};
-use super::steal::Steal;
+use super::steal::StolenTime;
 use super::{Figures, Report, verdict};
 
 const CAPACITY: f64 = 20.0 * TALKER_RATE;
@@ -31,9 +31,9 @@ fn by_rank(sample: Sample) -> Option<Duration> {
 }
 
 /// The report on a gateway that gives each copy this delay, or loses it.
-fn report(steal: &Steal, gateway: impl Fn(Sample) -> Option<Duration>) -> Report {
+fn report(steal: &StolenTime, gateway: impl Fn(Sample) -> Option<Duration>) -> Report {
     let script = Script::incident(3.0 * CAPACITY, ms(10_000), &mut Rng::with_seed(1));
-    let (cues, mut ledger, mut unread) = (script.cues(), Ledger::new(script), 0);
+    let (cues, mut ledger, mut unread) = (script.cues(), DeliveryLog::new(script), 0);
     for (sent, burst, place) in cues {
         let script = ledger.script.bursts[burst];
         let frame = Some(place).filter(|place| (1..=script.frames as usize).contains(place));
@@ -57,12 +57,12 @@ fn failed(report: &Report) -> Vec<String> {
 
 /// The checks that fail when `fault` picks copies that are lost besides those that are shed.
 fn failed_by_losing(fault: impl Fn(Sample) -> bool) -> Vec<String> {
-    failed(&report(&Steal::default(), |it| by_rank(it).filter(|_| !fault(it))))
+    failed(&report(&StolenTime::default(), |it| by_rank(it).filter(|_| !fault(it))))
 }
 
 #[test]
 fn a_gateway_that_sheds_whole_bursts_by_rank_passes_in_every_form_of_the_report() {
-    let report = report(&Steal::default(), by_rank);
+    let report = report(&StolenTime::default(), by_rank);
     assert!(report.passed(), "{:?}", report.checks);
     let mut text = Vec::new();
     report.write(&mut text).unwrap();
@@ -108,12 +108,12 @@ fn serving_only_the_witnesses_fails() {
 
 #[test]
 fn a_run_that_never_overloaded_the_worker_fails() {
-    assert_eq!(failed(&report(&Steal::default(), |_| Some(ms(2)))), ["load over capacity"]);
+    assert_eq!(failed(&report(&StolenTime::default(), |_| Some(ms(2)))), ["load over capacity"]);
 }
 
 #[test]
 fn a_drop_without_regard_to_rank_fails() {
-    let mut report = report(&Steal::default(), by_rank);
+    let mut report = report(&StolenTime::default(), by_rank);
     report.gateway_drops.insert("dropped (overload)".into(), 9000);
     assert!(failed(&report).is_empty());
     report.gateway_drops.insert("dropped (kernel)".into(), 1);
@@ -127,14 +127,14 @@ fn a_late_emergency_is_excused_only_by_time_stolen_meanwhile() {
         by_rank(it).map(|delay| if stall.contains(&it.sent) { stall.end - it.sent } else { delay })
     };
     let stolen_from = |first: u32| {
-        Steal(
+        StolenTime(
             (0..1100)
                 .map(|tick: u32| (ms(10) * tick, tick.saturating_sub(first).min(60)))
                 .collect(),
         )
     };
     assert!(failed(&report(&stolen_from(400), stalled)).is_empty());
-    for steal in [Steal::default(), stolen_from(800)] {
+    for steal in [StolenTime::default(), stolen_from(800)] {
         assert_eq!(failed(&report(&steal, stalled)), ["emergency's 99%, less stolen time"]);
     }
 }

@@ -6,7 +6,7 @@ use mbms_wire::Ssrc;
 use mbms_wire::floor::{Kind, Message};
 use mbms_wire::subchannel::Subchannel;
 
-use super::{Place, Verifier, widen};
+use super::{HeardAt, Verifier, widen};
 use crate::air::is_copy;
 use crate::load::{names, traffic};
 use crate::manners::HandsetManner;
@@ -21,14 +21,14 @@ impl Verifier<'_> {
         sender: Ssrc,
     ) -> Option<()> {
         let group = names::group_at(uri).filter(|&group| group < self.group_count)?;
-        let place = self.groups[group].lane(Place::Bearer { bearer, port: 0 })?;
+        let place = self.groups[group].path(HeardAt::Bearer { bearer, port: 0 })?;
         self.floor_ports.insert((bearer, subchannel.floor_port), (group, sender));
         let mut is_unmoved = true;
         // Its overriding talkers use the same subchannel.
         for record in self.groups.iter_mut().skip(group).step_by(self.group_count) {
-            let lane = &mut record.lanes[place];
-            lane.floor.mapped();
-            is_unmoved &= *lane.subchannel.get_or_insert(subchannel) == subchannel;
+            let path = &mut record.paths[place];
+            path.floor.mapped();
+            is_unmoved &= *path.subchannel.get_or_insert(subchannel) == subchannel;
         }
         is_unmoved.then_some(())
     }
@@ -43,19 +43,19 @@ impl Verifier<'_> {
         &mut self,
         now: Duration,
         message: &Message,
-        place: Place,
+        place: HeardAt,
     ) -> Option<()> {
         // On a bearer the sender is the gateway, so only the port tells the group.
         let (mapped, sender) = (self.mapped_at(place), message.sender());
         let group = mapped.map_or(traffic::group_of(sender), |(group, _)| group);
         let record = self.groups.get_mut(group)?;
-        let lane = record.lane(place)?;
-        let lane = &mut record.lanes[lane];
+        let path = record.path(place)?;
+        let path = &mut record.paths[path];
         match place {
-            Place::Listener(0) if message.kind() == Kind::DENY => {
+            HeardAt::Listener(0) if message.kind() == Kind::DENY => {
                 return settle(&mut record.answers);
             }
-            Place::Bearer { .. } if lane.subchannel.is_some() && mapped.is_none() => return None,
+            HeardAt::Bearer { .. } if path.subchannel.is_some() && mapped.is_none() => return None,
             _ => {}
         }
         let needs_map_ssrc =
@@ -69,10 +69,10 @@ impl Verifier<'_> {
             let sent = state.checked_sub(1).and_then(|index| record.states.get(index as usize));
             sent.and_then(|sent| Message::parse(sent).ok()).is_some_and(|it| is_copy(message, &it))
         };
-        let times = matches!(place, Place::Bearer { .. }).then_some(&mut self.floor_times);
+        let times = matches!(place, HeardAt::Bearer { .. }).then_some(&mut self.floor_times);
         let taken = message.kind() == Kind::TAKEN;
         let current = (state.filter(|state| is_heard && is_as_sent(state)))
-            .is_some_and(|state| lane.floor.hear(now, state, taken, times));
+            .is_some_and(|state| path.floor.hear(now, state, taken, times));
         self.totals.miscorrelated += u64::from(!current);
         Some(())
     }
@@ -87,8 +87,8 @@ impl Verifier<'_> {
         self.totals.corrupt += u64::from(due.is_none());
     }
 
-    fn mapped_at(&self, place: Place) -> Option<(usize, Ssrc)> {
-        let Place::Bearer { bearer, port } = place else { return None };
+    fn mapped_at(&self, place: HeardAt) -> Option<(usize, Ssrc)> {
+        let HeardAt::Bearer { bearer, port } = place else { return None };
         self.floor_ports.get(&(bearer, port)).copied()
     }
 }

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use crate::air::StateOrder;
 use crate::load::scenario::Scenario;
-use crate::load::times::Times;
+use crate::load::times::TimeHistogram;
 
 /// What is measured on all bearers together.
 pub(super) struct FloorTimes {
-    pub(super) taken: Times,
-    pub(super) idle: Times,
-    pub(super) late_entry: Times,
+    pub(super) taken: TimeHistogram,
+    pub(super) idle: TimeHistogram,
+    pub(super) late_entry: TimeHistogram,
     replay_taken: Duration,
     replay_idle: Duration,
     map: Duration,
@@ -23,11 +23,11 @@ pub(super) struct Floor {
     taken: bool,
     repeated: bool,
     heard: Option<Duration>,
-    joiner: Option<Joiner>,
+    joiner: Option<LateJoiner>,
 }
 
 #[derive(Clone, Copy)]
-struct Joiner {
+struct LateJoiner {
     since: Duration,
     mapped: bool,
 }
@@ -54,7 +54,7 @@ impl FloorTimes {
 impl Floor {
     pub(super) fn tune_in(&mut self, now: Duration) {
         if self.taken {
-            self.joiner.get_or_insert(Joiner { since: now, mapped: false });
+            self.joiner.get_or_insert(LateJoiner { since: now, mapped: false });
         }
     }
 

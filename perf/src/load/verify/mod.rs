@@ -14,8 +14,8 @@ use mbms_wire::floor::Message;
 use mbms_wire::subchannel::{self, Paging, Subchannel};
 use mbms_wire::{Ssrc, ip, rtcp};
 
-use super::cues::{Cue, Cues, What};
-use super::equipment::Equipment;
+use super::cues::{Cue, CueKind, CueSchedule};
+use super::equipment::GroupManners;
 use super::names;
 use super::outcome::{Outcome, Second, Totals};
 use super::scenario::{Group, Scenario};
@@ -28,14 +28,14 @@ use floor::{Floor, FloorTimes};
 /// On average, a listener tunes in to a burst after this many voice packets at a pace of 1.
 const PACKETS_PER_JOINER: f64 = 100.0;
 /// More of a group's DTMF packets and sender reports than can be on their way at once.
-const RIDERS: usize = 32;
+const EXTRAS: usize = 32;
 
 /// Takes all that is sent and all that returns.
 pub struct Verifier<'a> {
     scenario: &'a Scenario,
-    equipment: &'a [Equipment],
+    equipment: &'a [GroupManners],
     /// With manners, each group comes twice: the second time for talkers who override.
-    groups: Vec<Record<'a>>,
+    groups: Vec<GroupRecord<'a>>,
     group_count: usize,
     /// By bearer and floor port, the group and the sender of its Map.
     floor_ports: HashMap<(usize, u16), (usize, Ssrc)>,
@@ -51,21 +51,21 @@ pub struct Verifier<'a> {
     random: Rng,
 }
 
-struct Record<'a> {
+struct GroupRecord<'a> {
     group: Group<'a>,
     voice_sent: u64,
     burst: Option<u32>,
     states: Vec<Vec<u8>>,
-    riders: VecDeque<Vec<u8>>,
+    extras: VecDeque<Vec<u8>>,
     /// How many answers are yet to reach its first listener.
     answers: u64,
     /// Its bearers, then its unicast listeners, then its listeners in coverage.
-    lanes: Vec<Lane>,
+    paths: Vec<PathRecord>,
 }
 
 /// One group's packets on one bearer, or to one listener.
 #[derive(Clone, Default)]
-struct Lane {
+struct PathRecord {
     voice: VoiceLog,
     subchannel: Option<Subchannel>,
     floor: Floor,
@@ -73,17 +73,17 @@ struct Lane {
 
 /// Where a packet has come back.
 #[derive(Clone, Copy)]
-enum Place {
+enum HeardAt {
     Bearer { bearer: usize, port: u16 },
     Listener(usize),
 }
 
-impl Record<'_> {
-    fn lane(&self, place: Place) -> Option<usize> {
+impl GroupRecord<'_> {
+    fn path(&self, place: HeardAt) -> Option<usize> {
         let bearers = &self.group.bearers;
         match place {
-            Place::Bearer { bearer, .. } => bearers.iter().position(|&it| it == bearer),
-            Place::Listener(it) => Some(bearers.len() + it).filter(|&it| it < self.lanes.len()),
+            HeardAt::Bearer { bearer, .. } => bearers.iter().position(|&it| it == bearer),
+            HeardAt::Listener(it) => Some(bearers.len() + it).filter(|&it| it < self.paths.len()),
         }
     }
 }
@@ -94,13 +94,13 @@ impl<'a> Verifier<'a> {
         Self::with_equipment(scenario, &[])
     }
 
-    pub(super) fn with_equipment(scenario: &'a Scenario, equipment: &'a [Equipment]) -> Self {
+    pub(super) fn with_equipment(scenario: &'a Scenario, equipment: &'a [GroupManners]) -> Self {
         let layout = scenario.layout();
         let record = |group: Group<'a>| {
             let listeners = (group.class.unicast_listeners + group.class.listeners) as usize;
-            let lanes = vec![Lane::default(); group.bearers.len() + listeners];
-            let (states, riders) = Default::default();
-            Record { group, voice_sent: 0, burst: None, states, riders, answers: 0, lanes }
+            let paths = vec![PathRecord::default(); group.bearers.len() + listeners];
+            let (states, extras) = Default::default();
+            GroupRecord { group, voice_sent: 0, burst: None, states, extras, answers: 0, paths }
         };
         Self {
             scenario,
@@ -134,27 +134,27 @@ impl<'a> Verifier<'a> {
         let record = &mut self.groups[group];
         self.events += 1;
         match what {
-            What::Voice(voice) => {
+            CueKind::Voice(voice) => {
                 let (record, burst) = (&mut self.groups[voice.event.group], voice.event.burst);
                 record.voice_sent += 1;
                 self.totals.sent += 1;
                 self.totals.bursts += u64::from(record.burst.replace(burst) != Some(burst));
                 self.seconds[at.as_secs() as usize].sent += 1;
                 if voice.resumes {
-                    record.lanes.iter_mut().for_each(|lane| lane.floor.resume(at));
+                    record.paths.iter_mut().for_each(|path| path.floor.resume(at));
                 }
             }
-            What::State(mut copies) => {
+            CueKind::State(mut copies) => {
                 self.acks += u64::from(Message::parse(&copies[0]).is_ok_and(|it| it.wants_ack()));
                 record.states.push(copies.swap_remove(0));
             }
-            What::Rider(packet) => {
-                record.riders.truncate(RIDERS - 1);
-                record.riders.push_front(packet);
+            CueKind::Extra(packet) => {
+                record.extras.truncate(EXTRAS - 1);
+                record.extras.push_front(packet);
             }
-            What::Noise(_) => {}
-            What::Request(_) => self.requests += 1,
-            What::Answer(_) => record.answers += 1,
+            CueKind::Noise(_) => {}
+            CueKind::Request(_) => self.requests += 1,
+            CueKind::Answer(_) => record.answers += 1,
         }
     }
 
@@ -165,21 +165,21 @@ impl<'a> Verifier<'a> {
 
     /// Takes a datagram for a listener: a group's unicast listeners are counted first, from 0.
     pub fn on_unicast(&mut self, now: Duration, listener: usize, payload: &[u8]) {
-        let place = Place::Listener(listener);
+        let place = HeardAt::Listener(listener);
         self.totals.corrupt += u64::from(self.packet(now, payload, place).is_none());
     }
 
     /// What the packets showed. The setup, the tester and the checks are left empty.
     pub fn finish(mut self, now: Duration) -> (Outcome, Latencies) {
         self.totals.floor_lost += self.requests + self.acks;
-        for Record { group, states, lanes, answers, .. } in &mut self.groups {
+        for GroupRecord { group, states, paths, answers, .. } in &mut self.groups {
             self.totals.floor_lost += *answers;
-            let (bearers, listeners) = lanes.split_at_mut(group.bearers.len());
-            for lane in &mut *bearers {
-                lane.floor.end_state(now, &mut self.floor_times);
+            let (bearers, listeners) = paths.split_at_mut(group.bearers.len());
+            for path in &mut *bearers {
+                path.floor.end_state(now, &mut self.floor_times);
             }
-            for lane in bearers.iter().chain(&listeners[..group.class.unicast_listeners as usize]) {
-                self.totals.floor_lost += states.len() as u64 - lane.floor.states_seen;
+            for path in bearers.iter().chain(&listeners[..group.class.unicast_listeners as usize]) {
+                self.totals.floor_lost += states.len() as u64 - path.floor.states_seen;
             }
         }
         let latency = self.latencies.all.distribution();
@@ -196,12 +196,12 @@ impl<'a> Verifier<'a> {
             seconds: self.seconds,
             ..Outcome::default()
         };
-        let cues = || Cues::new(self.scenario, self.equipment).take(self.events);
+        let cues = || CueSchedule::new(self.scenario, self.equipment).take(self.events);
         slots::account(self.scenario, cues, &self.groups, &mut outcome);
         (outcome, self.latencies)
     }
 
-    /// Like the three below, gives `None` for a packet that should not exist.
+    /// Like `packet`, `extra` and `voice`, gives `None` for a packet that should not exist.
     fn broadcast(&mut self, now: Duration, ip_packet: &[u8]) -> Option<()> {
         let datagram = ip::parse(ip_packet).ok()?;
         let bearer = names::bearer_at(datagram.to.ip())?;
@@ -220,40 +220,40 @@ impl<'a> Verifier<'a> {
             }
             // The groups of the run before may still be leaving.
             Some(Ok((subchannel::Message::Unmap { .. }, _))) => Some(()),
-            _ => self.packet(now, payload, Place::Bearer { bearer, port }),
+            _ => self.packet(now, payload, HeardAt::Bearer { bearer, port }),
         }
     }
 
-    fn packet(&mut self, now: Duration, payload: &[u8], place: Place) -> Option<()> {
+    fn packet(&mut self, now: Duration, payload: &[u8], place: HeardAt) -> Option<()> {
         if !rtcp::is_rtcp(payload) {
             // The SSRC of RTP is one word further on.
-            let rider = |this: &Self| this.rider(header_ssrc(payload.get(4..)?)?, payload, place);
-            return self.voice(now, payload, place).or_else(|| rider(self));
+            let extra = |this: &Self| this.extra(header_ssrc(payload.get(4..)?)?, payload, place);
+            return self.voice(now, payload, place).or_else(|| extra(self));
         }
         match Message::parse(payload) {
             Ok(message) => self.floor_message(now, &message, place),
-            Err(_) => self.rider(header_ssrc(payload)?, payload, place),
+            Err(_) => self.extra(header_ssrc(payload)?, payload, place),
         }
     }
 
-    fn rider(&self, ssrc: Ssrc, payload: &[u8], place: Place) -> Option<()> {
+    fn extra(&self, ssrc: Ssrc, payload: &[u8], place: HeardAt) -> Option<()> {
         let record = self.groups.get(traffic::group_of(ssrc))?;
-        record.lane(place).and(record.riders.iter().find(|sent| *sent == payload)).map(drop)
+        record.path(place).and(record.extras.iter().find(|sent| *sent == payload)).map(drop)
     }
 
-    fn voice(&mut self, now: Duration, payload: &[u8], place: Place) -> Option<()> {
+    fn voice(&mut self, now: Duration, payload: &[u8], place: HeardAt) -> Option<()> {
         let (header, scheduled) = traffic::read_voice(payload)?;
         let record = self.groups.get_mut(traffic::group_of(header.ssrc))?;
         let index = widen(header.sequence, record.voice_sent.checked_sub(1)?)?;
-        let lane = record.lane(place)?;
-        let lane = &mut record.lanes[lane];
+        let path = record.path(place)?;
+        let path = &mut record.paths[path];
         let second = self.seconds.get_mut(scheduled.as_secs() as usize)?;
-        if let Place::Bearer { port, .. } = place
-            && lane.subchannel.is_some_and(|it| it.media_port != port)
+        if let HeardAt::Bearer { port, .. } = place
+            && path.subchannel.is_some_and(|it| it.media_port != port)
         {
             return None;
         }
-        let arrival = lane.voice.hear(index);
+        let arrival = path.voice.hear(index);
         if arrival == Arrival::Duplicate {
             self.totals.duplicates += 1;
             return Some(());
@@ -264,10 +264,10 @@ impl<'a> Verifier<'a> {
         self.totals.delivered += 1;
         second.delivered += 1;
         second.max_latency_us = second.max_latency_us.max(latency.as_micros() as u64);
-        let on_bearer = matches!(place, Place::Bearer { .. });
-        self.totals.unmapped += u64::from(on_bearer && lane.subchannel.is_none());
+        let on_bearer = matches!(place, HeardAt::Bearer { .. });
+        self.totals.unmapped += u64::from(on_bearer && path.subchannel.is_none());
         if on_bearer && self.random.f64() * PACKETS_PER_JOINER * self.scenario.pace < 1.0 {
-            lane.floor.tune_in(now);
+            path.floor.tune_in(now);
         }
         Some(())
     }

@@ -5,8 +5,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::Record;
-use crate::load::cues::{Cue, Voice, What};
+use super::GroupRecord;
+use crate::load::cues::{Cue, CueKind, Voice};
 use crate::load::names;
 use crate::load::outcome::{Outcome, Second, Span, Timeline};
 use crate::load::scenario::Scenario;
@@ -23,7 +23,7 @@ struct Stretch {
 }
 
 /// The groups on one bearer, as time advances.
-struct Holders {
+struct SlotHolders {
     /// The time, whether a stretch ends or begins then, and its group. The next is last.
     edges: Vec<(Duration, bool, usize)>,
     stretches: HashMap<usize, u32>,
@@ -33,12 +33,12 @@ struct Holders {
 pub(super) fn account<C: Iterator<Item = Cue>>(
     scenario: &Scenario,
     cues: impl Fn() -> C,
-    groups: &[Record],
+    groups: &[GroupRecord],
     to: &mut Outcome,
 ) {
     let voice = || {
         cues().filter_map(|cue| match cue.what {
-            What::Voice(
+            CueKind::Voice(
                 voice @ Voice { event: Event { content: Content::Voice { index, .. }, .. }, .. },
             ) => Some((voice, index)),
             _ => None,
@@ -48,32 +48,32 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
     let silences = scenario.groups.iter().any(|class| class.silence > 0.0);
     let gap = scenario.frame() * if silences { SILENCE_FRAMES } else { 1 };
     let doubt = |at| gap + latency_near(&to.seconds, at);
-    // Bounded, or a stall would excuse the very loss that it causes.
+    // The allowance is at most a frame, or a stall would excuse the very loss that it causes.
     let skew = |at| latency_near(&to.seconds, at).min(scenario.frame());
     let (mut perhaps, mut scripted) = (Vec::new(), Vec::new());
     for bearer in &stretches {
-        let surely = Holders::new(bearer, |start, end| {
+        let surely = SlotHolders::new(bearer, |start, end| {
             (start + latency_near(&to.seconds, start), end.saturating_sub(doubt(end)))
         });
         to.totals.peak_slots = to.totals.peak_slots.max(surely.peak() as u32);
         let with_pauses =
             bearer.iter().map(|it| Stretch { on_air: it.on_air || it.is_pause, ..*it });
-        perhaps.push(Holders::new(&Vec::from_iter(with_pauses), |start, end| {
+        perhaps.push(SlotHolders::new(&Vec::from_iter(with_pauses), |start, end| {
             (start.saturating_sub(gap + skew(start)), end + gap + skew(end))
         }));
-        scripted.push(Holders::new(&whole_bursts(bearer), |start, end| {
+        scripted.push(SlotHolders::new(&whole_bursts(bearer), |start, end| {
             (start.saturating_sub(skew(start)), end + skew(end) + Duration::from_nanos(1))
         }));
     }
 
     let mut offered = 0_u64;
     for (Voice { event, .. }, index) in voice() {
-        let Record { group, lanes, .. } = &groups[event.group];
-        let (bearers, listeners) = lanes.split_at(group.bearers.len());
+        let GroupRecord { group, paths, .. } = &groups[event.group];
+        let (bearers, listeners) = paths.split_at(group.bearers.len());
         let second = &mut to.seconds[event.at.as_secs() as usize];
         let mut due = &listeners[..group.class.unicast_listeners as usize];
         offered += bearers.len() as u64;
-        for (lane, &bearer) in
+        for (path, &bearer) in
             bearers.iter().zip(&group.bearers).filter(|it| !it.0.voice.has(index))
         {
             let rivals = scripted[bearer].others(event.at, event.group);
@@ -84,11 +84,11 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
             }
             second.no_slot += 1;
             // The listeners in coverage now depend on unicast too.
-            if std::ptr::eq(lane, &bearers[0]) {
+            if std::ptr::eq(path, &bearers[0]) {
                 due = listeners;
             }
         }
-        second.lost += due.iter().filter(|lane| !lane.voice.has(index)).count() as u64;
+        second.lost += due.iter().filter(|path| !path.voice.has(index)).count() as u64;
     }
     to.totals.lost = to.seconds.iter().map(|second| second.lost).sum();
     to.totals.no_slot = to.seconds.iter().map(|second| second.no_slot).sum();
@@ -100,18 +100,18 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
 /// Each bearer's stretches, in order of their start.
 fn stretches(
     scenario: &Scenario,
-    groups: &[Record],
+    groups: &[GroupRecord],
     voice: impl Iterator<Item = (Voice, u64)>,
 ) -> Vec<Vec<Stretch>> {
     let mut bearers = vec![Vec::<Stretch>::new(); scenario.bearer_count()];
     let mut latest: Vec<_> =
         groups.iter().map(|it| vec![None::<usize>; it.group.bearers.len()]).collect();
     for (Voice { event, resumes, .. }, index) in voice {
-        let Record { group, lanes, .. } = &groups[event.group];
-        for ((&bearer, lane), latest) in
-            group.bearers.iter().zip(lanes).zip(&mut latest[event.group])
+        let GroupRecord { group, paths, .. } = &groups[event.group];
+        for ((&bearer, path), latest) in
+            group.bearers.iter().zip(paths).zip(&mut latest[event.group])
         {
-            let (stretches, on_air) = (&mut bearers[bearer], lane.voice.has(index));
+            let (stretches, on_air) = (&mut bearers[bearer], path.voice.has(index));
             if let Some(before) = latest.take_if(|_| resumes) {
                 let first = Event { at: stretches[before].end, ..event };
                 stretches.push(Stretch { first, end: event.at, on_air: false, is_pause: true });
@@ -152,7 +152,7 @@ fn latency_near(seconds: &[Second], at: Duration) -> Duration {
     Duration::from_micros(near.map(|second| second.max_latency_us).max().unwrap_or(0))
 }
 
-fn spans(stretches: &[Stretch], groups: &[Record]) -> Vec<Span> {
+fn spans(stretches: &[Stretch], groups: &[GroupRecord]) -> Vec<Span> {
     let mut busy_until = Vec::new();
     let span = |&Stretch { first, end, on_air, .. }: &Stretch| {
         let slot = on_air.then(|| {
@@ -167,7 +167,7 @@ fn spans(stretches: &[Stretch], groups: &[Record]) -> Vec<Span> {
     stretches.iter().filter(|stretch| !stretch.is_pause).map(span).collect()
 }
 
-impl Holders {
+impl SlotHolders {
     /// `bounds` widens or narrows each stretch that was on air.
     fn new(all: &[Stretch], bounds: impl Fn(Duration, Duration) -> (Duration, Duration)) -> Self {
         let mut edges = Vec::new();

@@ -13,7 +13,7 @@ use crate::console::Console;
 use crate::key_file;
 use crate::link::Link;
 use crate::relay::Options;
-use crate::sockets::{Batch, Health, Id, Sockets};
+use crate::sockets::{Batch, LinkHealth, SocketId, Sockets};
 
 /// Maps must not be able to open sockets without end. This is within the usual limit of 1,024 files.
 const MAX_PORTS: usize = 900;
@@ -27,14 +27,14 @@ pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<(
         )?;
     let mut sockets = Sockets::new()?;
     let onward = sockets.join(link)?;
-    let mut radio = Radio::open(options, link, &mut sockets)?;
+    let mut radio = BearerSockets::open(options, link, &mut sockets)?;
     let mut console = Console::start(format!("Relaying from {radio} onto {link}."));
     let (mut batch, mut relayed) = (Batch::default(), 0);
 
     while !stop.load(Ordering::Relaxed) {
         sockets.wait(None, &mut batch)?;
         let now = sockets.now();
-        // What is said on the link stays there.
+        // Nothing is relayed from the link to the bearer.
         for (socket, datagram) in batch.iter().filter(|&(socket, _)| socket != onward) {
             let (to, payload) = match radio.port_of(socket) {
                 Some(to) => (to, datagram),
@@ -52,13 +52,13 @@ pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<(
                 }
                 Relayed::Mapped(group, place) => {
                     let outcome = radio.tune(place, &mut sockets);
-                    console.tell(now, News::Mapped(group.clone(), place, outcome.err()));
+                    console.tell(now, ConsoleLine::Mapped(group.clone(), place, outcome.err()));
                 }
-                Relayed::Unmapped(group) => console.tell(now, News::Unmapped(group.clone())),
+                Relayed::Unmapped(group) => console.tell(now, ConsoleLine::Unmapped(group.clone())),
             });
         }
-        if let Some(health) = sockets.news_of(onward) {
-            console.tell(now, News::Link(health));
+        if let Some(health) = sockets.health_change(onward) {
+            console.tell(now, ConsoleLine::Link(health));
         }
     }
     let drops = sockets.drops_with(relay.drops());
@@ -66,17 +66,17 @@ pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<(
     Ok(())
 }
 
-enum Radio {
+enum BearerSockets {
     Mb2u(SocketAddr),
     /// Ports stay open, since a group keeps its subchannel.
     Multicast {
         general: Link,
         onward: Link,
-        ports: Vec<(Id, SocketAddr)>,
+        ports: Vec<(SocketId, SocketAddr)>,
     },
 }
 
-impl Radio {
+impl BearerSockets {
     fn open(options: &Options, link: &Link, sockets: &mut Sockets) -> Result<Self> {
         let Some(general) = options.bearer.clone() else {
             let address = options.mb2u.context("give --bearer or --mb2u")?;
@@ -100,7 +100,7 @@ impl Radio {
     }
 
     /// The address and port at which a socket receives, unless it receives MB2-U.
-    fn port_of(&self, socket: Id) -> Option<SocketAddr> {
+    fn port_of(&self, socket: SocketId) -> Option<SocketAddr> {
         let Self::Multicast { ports, .. } = self else { return None };
         ports.iter().find(|&&(id, _)| id == socket).map(|&(_, address)| address)
     }
@@ -126,7 +126,7 @@ impl Radio {
     }
 }
 
-impl fmt::Display for Radio {
+impl fmt::Display for BearerSockets {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Mb2u(address) => write!(f, "MB2-U at {address}"),
@@ -135,14 +135,14 @@ impl fmt::Display for Radio {
     }
 }
 
-enum News {
+enum ConsoleLine {
     /// With what keeps the relay from following, if anything does.
     Mapped(Name, Subchannel, Option<anyhow::Error>),
     Unmapped(Name),
-    Link(Health),
+    Link(LinkHealth),
 }
 
-impl fmt::Display for News {
+impl fmt::Display for ConsoleLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Mapped(group, place, obstacle) => {

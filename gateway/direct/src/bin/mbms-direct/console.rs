@@ -8,16 +8,16 @@ use std::time::Duration;
 
 const BACKLOG: usize = 256;
 
-pub(crate) struct Console<News> {
-    lines: SyncSender<(Duration, u64, News)>,
+pub(crate) struct Console<ConsoleLine> {
+    lines: SyncSender<(Duration, u64, ConsoleLine)>,
     /// Lines that found the backlog full, since the last that did not.
     skipped: u64,
     printer: JoinHandle<()>,
 }
 
-impl<News: Display + Send + 'static> Console<News> {
+impl<ConsoleLine: Display + Send + 'static> Console<ConsoleLine> {
     pub(crate) fn start(greeting: String) -> Self {
-        let (lines, backlog) = mpsc::sync_channel::<(Duration, u64, News)>(BACKLOG);
+        let (lines, backlog) = mpsc::sync_channel::<(Duration, u64, ConsoleLine)>(BACKLOG);
         let printer = thread::spawn(move || {
             print(format_args!("{greeting} Ctrl-C ends."));
             for (at, skipped, news) in backlog {
@@ -30,7 +30,7 @@ impl<News: Display + Send + 'static> Console<News> {
         Self { lines, skipped: 0, printer }
     }
 
-    pub(crate) fn tell(&mut self, at: Duration, news: News) {
+    pub(crate) fn tell(&mut self, at: Duration, news: ConsoleLine) {
         let is_queued = self.lines.try_send((at, self.skipped, news)).is_ok();
         self.skipped = if is_queued { 0 } else { self.skipped + 1 };
     }

@@ -16,11 +16,11 @@ use crate::console::Console;
 use crate::key_file::{self, KeyFile};
 use crate::link::{self, Link};
 use crate::player::{self, Splicer};
-use crate::sockets::{Batch, Health, Id, Sockets};
+use crate::sockets::{Batch, LinkHealth, SocketId, Sockets};
 
 /// The Floor Releases of a handset that is told to end get no longer than this.
-const LONGEST_FAREWELL: Duration = Duration::from_secs(2);
-/// The drops by which members whose keys differ show.
+const LONGEST_SHUTDOWN: Duration = Duration::from_secs(2);
+/// The drop reasons that show that a member has another key.
 const KEY_FAULTS: [DropReason; 3] =
     [DropReason::UnknownKey, DropReason::BadTag, DropReason::Unprotected];
 
@@ -76,35 +76,36 @@ pub(crate) fn run(options: Options, stop: &AtomicBool) -> Result<()> {
     for signal in [SIGUSR1, SIGUSR2] {
         signal_hook::flag::register_usize(signal, Arc::clone(&last_signal), signal as usize)?;
     }
-    let mut handset = Handset::open(&options, ssrc)?;
+    let mut handset = HandsetIo::open(&options, ssrc)?;
     let mut rank = Rank { class: options.class(), priority: options.priority };
-    let (mut batch, mut farewell) = (Batch::default(), None);
+    let (mut batch, mut shutdown_deadline) = (Batch::default(), None);
 
     participant.advance(handset.sockets.now(), &mut |output| handset.act(output));
-    while farewell.is_none_or(|end| handset.sockets.now() < end) {
+    while shutdown_deadline.is_none_or(|end| handset.sockets.now() < end) {
         handset.sockets.wait(participant.deadline(), &mut batch)?;
         let now = handset.sockets.now();
         if let signal @ 1.. = last_signal.swap(0, Ordering::Relaxed) {
             rank.class = if signal == SIGUSR1 as usize { Class::Emergency } else { Class::Normal };
-            handset.console.tell(now, News::Class(rank.class));
+            handset.console.tell(now, ConsoleLine::Class(rank.class));
         }
         let (link, out) = (handset.link.0, &mut |output: Output| handset.act(output));
         for (socket, datagram) in batch.iter() {
             if socket == link {
                 participant.receive(now, datagram, out);
-            } else if farewell.is_none() {
+            } else if shutdown_deadline.is_none() {
                 participant.talk(now, datagram, rank, out);
             }
         }
         participant.advance(now, out);
-        if farewell.is_none() && stop.load(Ordering::Relaxed) {
+        if shutdown_deadline.is_none() && stop.load(Ordering::Relaxed) {
             let Settings { releases, release_interval, .. } = options.settings;
-            farewell = Some(now + (release_interval * releases.into()).min(LONGEST_FAREWELL));
+            shutdown_deadline =
+                Some(now + (release_interval * releases.into()).min(LONGEST_SHUTDOWN));
             participant.release(now, out);
         }
-        handset.tell_of_trouble(now, participant.drops());
+        handset.report_faults(now, participant.drops());
     }
-    let Handset { sockets, console, sent, heard, .. } = handset;
+    let HandsetIo { sockets, console, sent, heard, .. } = handset;
     let drops = sockets.drops_with(participant.drops());
     console.finish(format_args!("Voice packets: {sent} sent, {heard} heard. Dropped: {drops}."));
     Ok(())
@@ -120,19 +121,19 @@ impl Options {
     }
 }
 
-/// The participant's surroundings.
-struct Handset {
+/// The sockets, player and console through which a participant acts.
+struct HandsetIo {
     sockets: Sockets,
-    link: (Id, SocketAddr),
+    link: (SocketId, SocketAddr),
     player: Option<(UdpSocket, SocketAddr)>,
     splicer: Option<Splicer>,
-    console: Console<News>,
+    console: Console<ConsoleLine>,
     sent: u64,
     heard: u64,
     has_told_of_keys: bool,
 }
 
-impl Handset {
+impl HandsetIo {
     fn open(options: &Options, ssrc: Ssrc) -> Result<Self> {
         let Options { link, user, talk, play, .. } = options;
         ensure!(
@@ -156,7 +157,7 @@ impl Handset {
         Ok(Self {
             sockets,
             link: (id, link.address),
-            player: play.map(toward).transpose()?.zip(*play),
+            player: play.map(player_socket).transpose()?.zip(*play),
             splicer: (!options.keep_headers).then(Splicer::default),
             console: Console::start(greeting + "."),
             sent: 0,
@@ -165,13 +166,13 @@ impl Handset {
         })
     }
 
-    fn tell_of_trouble(&mut self, now: Duration, drops: &Drops) {
-        if let Some(health) = self.sockets.news_of(self.link.0) {
-            self.console.tell(now, News::Link(health));
+    fn report_faults(&mut self, now: Duration, drops: &Drops) {
+        if let Some(health) = self.sockets.health_change(self.link.0) {
+            self.console.tell(now, ConsoleLine::Link(health));
         }
         if !self.has_told_of_keys && KEY_FAULTS.iter().any(|&fault| drops.get(fault) > 0) {
             self.has_told_of_keys = true;
-            self.console.tell(now, News::OtherKey);
+            self.console.tell(now, ConsoleLine::OtherKey);
         }
     }
 
@@ -189,7 +190,7 @@ impl Handset {
                 self.sockets.note(outcome);
             }
             Output::Tell(event) => {
-                self.console.tell(self.sockets.now(), News::Floor(event.clone()))
+                self.console.tell(self.sockets.now(), ConsoleLine::Floor(event.clone()))
             }
         }
     }
@@ -202,7 +203,7 @@ fn receives(local: SocketAddr, to: SocketAddr) -> bool {
 }
 
 /// The socket is not connected, so a player that has yet to start causes no error.
-fn toward(player: SocketAddr) -> Result<UdpSocket> {
+fn player_socket(player: SocketAddr) -> Result<UdpSocket> {
     ensure!(player.port() != 0, "no player can receive at port 0; give --play its port");
     let any: IpAddr =
         if player.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
@@ -212,14 +213,14 @@ fn toward(player: SocketAddr) -> Result<UdpSocket> {
 }
 
 #[expect(clippy::large_enum_variant, reason = "a box would allocate on the packet path")]
-enum News {
+enum ConsoleLine {
     Floor(Event),
     Class(Class),
-    Link(Health),
+    Link(LinkHealth),
     OtherKey,
 }
 
-impl fmt::Display for News {
+impl fmt::Display for ConsoleLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = match self {
             Self::Floor(Event::Taken(talker)) => return introduce(talker, f),

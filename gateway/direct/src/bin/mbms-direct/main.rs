@@ -60,7 +60,7 @@ fn is_under_nohup() -> bool {
     mask.is_some_and(|mask| mask & 1 << (SIGHUP - 1) != 0)
 }
 
-/// From the kernel, because SRTCP's nonces depend on it.
+/// A random number from the kernel, because SRTCP's nonces depend on it.
 fn random() -> anyhow::Result<u32> {
     getrandom::u32().map_err(|error| anyhow::anyhow!("the kernel gives no random numbers: {error}"))
 }

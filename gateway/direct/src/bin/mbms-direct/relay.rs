@@ -69,7 +69,9 @@ fn repeat(links: [&Link; 2], stop: &AtomicBool) -> Result<()> {
                 relayed += u64::from(sockets.send(ids[other], datagram, links[other].address));
             }
         }
-        ids.iter().filter_map(|&id| sockets.news_of(id)).for_each(|news| console.tell(now, news));
+        ids.iter()
+            .filter_map(|&id| sockets.health_change(id))
+            .for_each(|news| console.tell(now, news));
     }
     let drops = sockets.drops_with(repeater.drops());
     console.finish(format_args!("Packets: {relayed} relayed. Dropped: {drops}."));

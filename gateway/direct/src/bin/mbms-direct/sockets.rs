@@ -18,27 +18,27 @@ use crate::link::Link;
 
 /// Timers get their turn after this many datagrams.
 const BATCH: usize = 512;
-/// A datagram that fills this is too long even as MB2-U, and is seen to be.
-const ROOM: usize = MAX_PAYLOAD + ip::MAX_HEADERS + 1;
+/// One byte more than the longest MB2-U datagram, so that a longer one is seen to be too long.
+const BUFFER_BYTES: usize = MAX_PAYLOAD + ip::MAX_HEADERS + 1;
 /// A signal may reach another thread, and so not end the wait.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// How often links are checked for an interface that has gone and come back.
-const ROLL_CALL: Duration = Duration::from_secs(1);
+const REJOIN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Names one of the [`Sockets`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Id(pub(crate) usize);
+pub(crate) struct SocketId(pub(crate) usize);
 
 pub(crate) struct Sockets {
     epoll: Epoll,
-    open: Vec<Open>,
-    next_roll_call: Duration,
+    open: Vec<OpenSocket>,
+    next_rejoin: Duration,
     control: Vec<u8>,
     start: Instant,
     drops: Drops,
 }
 
-struct Open {
+struct OpenSocket {
     socket: UdpSocket,
     /// The kernel's last count of what it had no room for.
     overflow: u32,
@@ -50,9 +50,9 @@ struct Open {
 }
 
 /// Sending on a link has begun or ceased to fail.
-pub(crate) struct Health(Arc<Link>, Option<Errno>);
+pub(crate) struct LinkHealth(Arc<Link>, Option<Errno>);
 
-impl fmt::Display for Health {
+impl fmt::Display for LinkHealth {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self(link, None) => write!(f, "sending on {link} works again"),
@@ -65,7 +65,7 @@ impl fmt::Display for Health {
 
 /// The datagrams of one wait.
 pub(crate) struct Batch {
-    buffers: Vec<[u8; ROOM]>,
+    buffers: Vec<[u8; BUFFER_BYTES]>,
     arrivals: Vec<Arrival>,
 }
 
@@ -74,17 +74,17 @@ struct Arrival {
     at: Option<TimeSpec>,
     buffer: usize,
     length: usize,
-    socket: Id,
+    socket: SocketId,
 }
 
 impl Default for Batch {
     fn default() -> Self {
-        Self { buffers: vec![[0; ROOM]; BATCH], arrivals: Vec::with_capacity(BATCH) }
+        Self { buffers: vec![[0; BUFFER_BYTES]; BATCH], arrivals: Vec::with_capacity(BATCH) }
     }
 }
 
 impl Batch {
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (Id, &[u8])> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketId, &[u8])> {
         self.arrivals.iter().map(|it| (it.socket, &self.buffers[it.buffer][..it.length]))
     }
 }
@@ -94,23 +94,23 @@ impl Sockets {
         Ok(Self {
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             open: Vec::new(),
-            next_roll_call: ROLL_CALL,
+            next_rejoin: REJOIN_INTERVAL,
             control: nix::cmsg_space!(TimeSpec, u32),
             start: Instant::now(),
             drops: Drops::default(),
         })
     }
 
-    pub(crate) fn add(&mut self, socket: UdpSocket) -> io::Result<Id> {
-        let id = Id(self.open.len());
+    pub(crate) fn add(&mut self, socket: UdpSocket) -> io::Result<SocketId> {
+        let id = SocketId(self.open.len());
         watch(&self.epoll, &socket, id)?;
         let (link, fault) = (None, None);
-        self.open.push(Open { socket, overflow: 0, link, fault, is_told_as_failing: false });
+        self.open.push(OpenSocket { socket, overflow: 0, link, fault, is_told_as_failing: false });
         Ok(id)
     }
 
     /// Joins a link, now and whenever its interface is made anew.
-    pub(crate) fn join(&mut self, link: &Link) -> anyhow::Result<Id> {
+    pub(crate) fn join(&mut self, link: &Link) -> anyhow::Result<SocketId> {
         let interface = link.interface_index();
         let id = self.add(link.open()?)?;
         self.open[id.0].link = Some((Arc::new(link.clone()), interface));
@@ -118,10 +118,10 @@ impl Sockets {
     }
 
     /// How sending on this link has changed since the last call.
-    pub(crate) fn news_of(&mut self, link: Id) -> Option<Health> {
-        let Open { link, fault, is_told_as_failing, .. } = &mut self.open[link.0];
+    pub(crate) fn health_change(&mut self, link: SocketId) -> Option<LinkHealth> {
+        let OpenSocket { link, fault, is_told_as_failing, .. } = &mut self.open[link.0];
         let is_news = std::mem::replace(is_told_as_failing, fault.is_some()) != fault.is_some();
-        link.as_ref().filter(|_| is_news).map(|(link, _)| Health(Arc::clone(link), *fault))
+        link.as_ref().filter(|_| is_news).map(|(link, _)| LinkHealth(Arc::clone(link), *fault))
     }
 
     /// The time since the program started.
@@ -131,8 +131,8 @@ impl Sockets {
 
     /// Waits for datagrams, and at most until `deadline`.
     pub(crate) fn wait(&mut self, deadline: Option<Duration>, batch: &mut Batch) -> io::Result<()> {
-        if self.next_roll_call <= self.now() {
-            self.next_roll_call = self.now() + ROLL_CALL;
+        if self.next_rejoin <= self.now() {
+            self.next_rejoin = self.now() + REJOIN_INTERVAL;
             self.rejoin();
         }
         let left = deadline.map_or(LONGEST_WAIT, |deadline| deadline.saturating_sub(self.now()));
@@ -140,14 +140,14 @@ impl Sockets {
             EpollTimeout::from(left.min(LONGEST_WAIT).as_micros().div_ceil(1000) as u8);
         let mut events = [EpollEvent::empty(); 64];
         batch.arrivals.clear();
-        // Only once all are empty is it sure that no socket holds something older.
+        // Every socket is read until it is empty, or an older datagram could stay behind in one.
         for _ in 0..BATCH {
             let ready = match self.epoll.wait(&mut events, timeout) {
                 Ok(0) | Err(Errno::EINTR) => break,
                 ready => ready?,
             };
             for event in events[..ready].iter().take(BATCH - batch.arrivals.len()) {
-                self.read(Id(event.data() as usize), batch);
+                self.read(SocketId(event.data() as usize), batch);
             }
             if batch.arrivals.len() == BATCH {
                 break;
@@ -159,8 +159,8 @@ impl Sockets {
     }
 
     /// Whether the kernel took it.
-    pub(crate) fn send(&mut self, socket: Id, datagram: &[u8], to: SocketAddr) -> bool {
-        let Open { socket, fault, .. } = &mut self.open[socket.0];
+    pub(crate) fn send(&mut self, socket: SocketId, datagram: &[u8], to: SocketAddr) -> bool {
+        let OpenSocket { socket, fault, .. } = &mut self.open[socket.0];
         let outcome = socket.send_to(datagram, to);
         let error = outcome.as_ref().err().and_then(io::Error::raw_os_error).map(Errno::from_raw);
         if error != Some(Errno::EAGAIN) {
@@ -204,15 +204,16 @@ impl Sockets {
                 *joined = None;
             } else if interface != *joined
                 && let Ok(socket) = link.open()
-                && watch(&self.epoll, &socket, Id(id)).is_ok()
+                && watch(&self.epoll, &socket, SocketId(id)).is_ok()
             {
                 (open.socket, open.overflow, *joined) = (socket, 0, interface);
             }
         }
     }
 
-    fn read(&mut self, id: Id, batch: &mut Batch) {
-        let (Open { socket, overflow, .. }, buffer) = (&mut self.open[id.0], batch.arrivals.len());
+    fn read(&mut self, id: SocketId, batch: &mut Batch) {
+        let (OpenSocket { socket, overflow, .. }, buffer) =
+            (&mut self.open[id.0], batch.arrivals.len());
         let mut parts = [IoSliceMut::new(&mut batch.buffers[buffer])];
         let control = Some(self.control.as_mut_slice());
         let received = recvmsg::<()>(socket.as_raw_fd(), &mut parts, control, MsgFlags::empty());
@@ -232,7 +233,7 @@ impl Sockets {
     }
 }
 
-fn watch(epoll: &Epoll, socket: &UdpSocket, id: Id) -> io::Result<()> {
+fn watch(epoll: &Epoll, socket: &UdpSocket, id: SocketId) -> io::Result<()> {
     socket.set_nonblocking(true)?;
     setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
     setsockopt(socket, sockopt::RxqOvfl, &1)?;
