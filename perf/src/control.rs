@@ -61,7 +61,7 @@ impl ApiCaller {
         Ok(GatewayClient::new(channel.map_err(|error| self.unreachable(&error))?))
     }
 
-    /// Connects afresh: the gateway may have restarted, and between calls nothing answers its pings.
+    /// Connects afresh: the gateway may have restarted, or found its pings unanswered.
     pub(crate) fn call<T>(&self, work: impl AsyncFnOnce(Client) -> Result<T>) -> Result<T> {
         block_on(async { work(self.connect().await?).await })
     }

@@ -46,7 +46,7 @@ impl Gateway {
         Self::start_with_keys(program, site, configuration, [])
     }
 
-    /// Like [`Gateway::start`], with the name and text of each key file that the configuration names.
+    /// Like [`Gateway::start`], with the name and text of each key file that it needs.
     pub(crate) fn start_with_keys(
         program: &Path,
         site: &Site,

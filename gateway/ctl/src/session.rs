@@ -41,7 +41,8 @@ pub(crate) struct Options {
     #[arg(long, global = true, env = "MBMS_SERVER_NAME", value_name = "NAME")]
     server_name: Option<String>,
     /// How long to wait for each answer.
-    #[arg(long, global = true, value_name = "TIME", default_value = "10s", value_parser = duration::parse)]
+    #[arg(long, global = true, value_name = "TIME", default_value = "10s")]
+    #[arg(value_parser = duration::parse)]
     timeout: Duration,
     /// Print proto3 JSON instead of tables.
     #[arg(long, global = true)]

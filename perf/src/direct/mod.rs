@@ -46,7 +46,8 @@ pub struct Options {
     #[arg(long, value_name = "PERCENT", default_value = "5%", value_parser = Scale::Fraction)]
     emergencies: f64,
     /// All press their buttons within this time.
-    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = within("0ms", "500ms"))]
+    #[arg(long, value_name = "TIME", default_value = "100ms")]
+    #[arg(value_parser = within("0ms", "500ms"))]
     spread: Duration,
     /// Each packet takes up to this long to each receiver.
     #[arg(long, value_name = "TIME", default_value = "10ms", value_parser = within("1ms", "1s"))]

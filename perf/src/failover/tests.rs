@@ -27,7 +27,7 @@ fn drain(losses: &[Tick], was_stalled: bool) -> (Option<u64>, Verdict) {
     (report.drain_gap_ms, report.judge())
 }
 
-/// Two pools carry calls. The second is silent for `gap` ticks of its outage, and then `after` acts.
+/// Two pools carry calls. The second is silent for `gap` ticks of its outage; then `after` acts.
 fn drill(
     fault: Fault,
     gap: Tick,

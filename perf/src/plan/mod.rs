@@ -32,7 +32,8 @@ pub struct Options {
     #[arg(long, default_value_t = 20, value_parser = value_parser!(u16).range(1..=4096))]
     groups: u16,
     /// The share of the busy hour for which each group talks.
-    #[arg(long, default_value = "10%", value_parser = Scale::Fraction.try_map(activity), value_name = "PERCENT")]
+    #[arg(long, default_value = "10%", value_name = "PERCENT")]
+    #[arg(value_parser = Scale::Fraction.try_map(activity))]
     activity: f64,
     /// The share of voice that may find no slot.
     #[arg(long, default_value = "1%", value_parser = Scale::Fraction, value_name = "PERCENT")]
