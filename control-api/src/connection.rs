@@ -6,7 +6,7 @@ use std::{fs, iter};
 
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, Uri};
 
-/// The endpoint for `--server`, with the files of `--ca`, `--cert` and `--key`, and `--server-name`.
+/// The endpoint for `--server` and `--server-name`. The files are `--ca`, `--cert` and `--key`.
 pub fn endpoint(
     server: &str,
     tls_files: [Option<&Path>; 3],

@@ -147,7 +147,7 @@ fn only_paging_may_come_on_a_floor_port_under_the_bearer_s_key() {
     assert_eq!(take(&seal(&Server::new(Ssrc(1)).idle(), 2)), Err(Intact));
 }
 
-/// The verdict and exit code of a minute of calls, in the middle of which `fault` acts.
+/// The verdict and exit code of some calls, in the middle of which `fault` acts.
 fn verdict_of(fault: impl FnOnce(&mut VoiceLedger), was_interrupted: bool) -> (Verdict, u8) {
     let mut ledger = VoiceLedger::default();
     relay(&mut ledger, 1500, &[]);
@@ -172,7 +172,15 @@ fn a_recorded_run_passes_only_if_voice_came_back_in_time_and_the_host_kept_up() 
     assert_eq!(verdict_of(kill(RECOVERY + 5), false), (Verdict::Failed, 3));
     assert_eq!(verdict_of(kill(RECOVERY), true), (Verdict::Interrupted, 130));
     assert_eq!(verdict_of(kill(RECOVERY + 5), true), (Verdict::Failed, 3));
-    assert_eq!(verdict_of(|it| it.stall(1000), false), (Verdict::Passed, 0));
-    assert_eq!(verdict_of(|it| it.stall(0), false), (Verdict::Inconclusive, 4));
+    let stalls = |count| {
+        move |ledger: &mut VoiceLedger| {
+            for _ in 0..count {
+                ledger.stall(ledger.now());
+                relay(ledger, 100, &[]);
+            }
+        }
+    };
+    assert_eq!(verdict_of(stalls(20), false), (Verdict::Passed, 0));
+    assert_eq!(verdict_of(stalls(40), false), (Verdict::Inconclusive, 4));
     assert_eq!(Report::default().judge(false), Verdict::Inconclusive);
 }
