@@ -15,7 +15,7 @@ PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-a
 API_REFERENCE := $(PROTOC) --include_source_info --descriptor_set_out=target/api.binpb && \
 	$(VENV)/bin/python control-api/reference.py target/api.binpb >target/api.md
 
-.PHONY: build demo python api-reference test lint fuzz bench package
+.PHONY: build demo python api-reference test lint advisories fuzz bench package
 .PHONY: check-release check-install check-package check-cargo-install check-vm
 
 build: ## The programs, in target/release
@@ -60,6 +60,13 @@ lint: python $(VENV)/requirements-test.txt $(VENV)/requirements-lint.txt ## Form
 	$(VENV)/bin/ruff format $(RUFF) --check $(PYTHON_SOURCES)
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" $(PROTOC) --mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS)
 	MYPYPATH=$(STUBS) $(VENV)/bin/mypy --config-file examples/python/mypy.ini --strict $(PYTHON_SOURCES)
+
+# Not part of `lint`, since the database is on the internet.
+advisories: $(VENV)/requirements-lint.txt ## The dependencies, against the RustSec database of security advisories
+	@$(VENV)/bin/cargo-deny --locked fetch db || { \
+		echo "error: nothing was checked: the advisory database cannot be fetched; run this where github.com can be reached" >&2; \
+		exit 1; }
+	$(VENV)/bin/cargo-deny --locked check --hide-inclusion-graph advisories
 
 fuzz: $(VENV)/requirements-fuzz.txt ## Every fuzz target, side by side, for ten minutes
 	@scripts/install-packages build

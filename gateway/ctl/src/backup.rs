@@ -4,7 +4,7 @@
 //! has the digest of all, which the gateway checks.
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -16,9 +16,10 @@ use tonic::Response;
 use crate::failure::{Exit, Failure};
 use crate::output::escaped;
 use crate::session::Session;
+use crate::values::read_input;
 
 const HEADER: &[u8] = b"mbms backup 1\n";
-/// No gateway takes more.
+/// The longest backup that a gateway imports.
 const MOST_BYTES: u64 = 1 << 30;
 
 #[derive(Args)]
@@ -55,7 +56,7 @@ impl Export {
 impl Import {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         let name = self.file.display();
-        let bytes = read(&self.file)
+        let bytes = read_input(&self.file, MOST_BYTES + 1)
             .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
         let parts = decode(&bytes).map_err(|problem| {
             Failure::Error(Exit::Refused, format!("{name} {problem}, and nothing has changed"))
@@ -107,19 +108,11 @@ fn decode(bytes: &[u8]) -> Result<Vec<api::BackupPart>, &'static str> {
     while !is_whole(&parts) {
         let length = prost::decode_length_delimiter(&mut rest).map_err(|_| CUT_SHORT)?;
         let part = rest.split_off(..length).ok_or(CUT_SHORT)?;
-        // A run of zeros, as a crash leaves, would read as no end of empty parts.
+        // A run of zeros, as a crash leaves, would read as an endless row of empty parts.
         let part = api::BackupPart::decode(part).ok().filter(|_| length > 0);
         parts.push(part.ok_or("is damaged")?);
     }
     if rest.is_empty() { Ok(parts) } else { Err("is damaged: it goes on past its end") }
-}
-
-fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let source: Box<dyn Read> =
-        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    let mut bytes = Vec::new();
-    source.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }
 
 /// Puts a file that is for its owner alone in the place of any earlier one, in one step.

@@ -18,14 +18,14 @@ use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::{Duration, Instant, SystemTime};
-use std::{panic, thread};
 
 use anyhow::{Context, Result};
 
 use self::air::Air;
 use self::script::{FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS};
-use self::summary::{Record, Summary};
+use self::summary::{PacketRecord, Summary};
 use self::timeline::Timeline;
 use self::view::{BOLD, ROW};
 use crate::bmsc::{Emulator, Settings};
@@ -33,11 +33,10 @@ use crate::capture::{self, Packet};
 use crate::gateway::Gateway;
 use crate::inbox::Inbox;
 use crate::site::{Addresses, Host, Layout, PORTS, Site};
+use crate::subcommand::{INTERRUPTED, joined};
 
 /// A row is drawn this long after its time, when the packets that explain it have come.
-const HINDSIGHT: Duration = Duration::from_millis(300);
-/// The shell's code for an end by Ctrl-C.
-const INTERRUPTED: u8 = 130;
+const DRAW_DELAY: Duration = Duration::from_millis(300);
 
 /// The options of `mbms-perf demo`.
 #[derive(Debug, clap::Args)]
@@ -62,7 +61,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         .make_in(folder.unwrap_or(Path::new(".")), |path| File::create_new(path))
         .with_context(cannot_write)?;
 
-    let mut stage = Stage::choose(options, out)?;
+    let mut stage = DemoRig::choose(options, out)?;
     let started = SystemTime::now();
     let Some((record, air)) = stage.perform(interrupted, out)? else {
         writeln!(out, "\nInterrupted.")?;
@@ -85,7 +84,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 }
 
 /// A running gateway, with the sockets of its peers.
-struct Stage {
+struct DemoRig {
     gateway: Gateway,
     site: Site,
     server: UdpSocket,
@@ -96,7 +95,7 @@ struct Stage {
     _bmsc: Emulator,
 }
 
-impl Stage {
+impl DemoRig {
     /// Takes AF_XDP if it can, and says what it took.
     fn choose(options: &Options, out: &mut impl Write) -> Result<Self> {
         let program = options.gateway.clone().unwrap_or_else(Gateway::find_program);
@@ -155,17 +154,17 @@ impl Stage {
         &mut self,
         interrupted: &AtomicBool,
         out: &mut impl Write,
-    ) -> Result<Option<(Record, Air)>> {
+    ) -> Result<Option<(PacketRecord, Air)>> {
         let cues = script::cues();
         let start = Instant::now();
-        let mut audience = Audience {
+        let mut audience = Receivers {
             inbox: Inbox::new(
                 [&self.server, &self.radio].into_iter().chain(&self.listeners),
                 start,
             )?,
             radio: self.radio.local_addr()?,
             listeners: addresses_of(&self.listeners)?,
-            record: Record::default(),
+            record: PacketRecord::default(),
             air: Air::new(),
         };
         // Servers have their own thread, so that a slow terminal cannot hold up their voice.
@@ -174,7 +173,7 @@ impl Stage {
             let servers = scope.spawn(|| play(cues, server, addresses, start, &over));
             let watched = audience.watch(start, interrupted, out);
             over.store(true, Ordering::Relaxed);
-            (watched, servers.join().unwrap_or_else(|why| panic::resume_unwind(why)))
+            (watched, joined(servers))
         });
         watched?;
         if interrupted.load(Ordering::Relaxed) {
@@ -182,7 +181,7 @@ impl Stage {
         }
         self.gateway.stop()?;
         audience.record.sent = sent.context("sending to the gateway")?;
-        audience.listen_until(Instant::now() + HINDSIGHT)?;
+        audience.listen_until(Instant::now() + DRAW_DELAY)?;
         Ok(Some((audience.record, audience.air)))
     }
 
@@ -199,15 +198,15 @@ impl Stage {
 }
 
 /// The receiving side: the handsets behind the BM-SC, the listeners, and the servers.
-struct Audience {
+struct Receivers {
     inbox: Inbox,
     radio: SocketAddr,
     listeners: Vec<SocketAddr>,
-    record: Record,
+    record: PacketRecord,
     air: Air,
 }
 
-impl Audience {
+impl Receivers {
     fn watch(
         &mut self,
         start: Instant,
@@ -216,7 +215,7 @@ impl Audience {
     ) -> Result<()> {
         view::heading(out)?;
         for at in (1..).map(|row| ROW * row).take_while(|&at| at <= LENGTH) {
-            self.listen_until(start + at + HINDSIGHT)?;
+            self.listen_until(start + at + DRAW_DELAY)?;
             if interrupted.load(Ordering::Relaxed) {
                 break;
             }

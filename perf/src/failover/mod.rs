@@ -10,6 +10,8 @@ mod network;
 mod report;
 mod setup;
 mod stalls;
+#[cfg(test)]
+mod tests;
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -20,18 +22,19 @@ use std::time::Duration;
 use std::{mem, thread};
 
 use anyhow::{Context, Result, ensure};
+use mbms_input::duration::within;
 
-use self::changes::Changes;
+use self::changes::ApiChanges;
 use self::etcd::Etcd;
-use self::faults::{CALM, Episode, Fault, Rig};
+use self::faults::{CALM, Fault, FaultRecord, Rig};
 use self::network::{NODES, Network, POOLS, node_name, pool_id};
 use self::report::Report;
-use self::stalls::Stalls;
+use self::stalls::StallWatcher;
 use crate::bmsc::{self, Emulator};
 use crate::gateway::Gateway;
-use crate::soak::joined;
 use crate::soak::report::Verdict;
-use crate::soak::traffic::{Shared, Sockets, Traffic};
+use crate::soak::traffic::{Sockets, Traffic, TrafficState};
+use crate::subcommand::{self, joined};
 
 /// How much of each gateway's log a failed drill shows.
 const LOG_LINES: usize = 40;
@@ -43,7 +46,7 @@ pub struct Options {
     #[arg(long, default_value = "af_xdp", value_parser = ["af_xdp", "io_uring", "sockets"])]
     pub backend: String,
     /// At the end, also stop all of etcd for this long, from 1s to 10m.
-    #[arg(long, value_name = "TIME", value_parser = outage)]
+    #[arg(long, value_name = "TIME", value_parser = within("1s", "10m"))]
     pub etcd_outage: Option<Duration>,
     /// Print JSON instead of text.
     #[arg(long)]
@@ -56,25 +59,16 @@ pub struct Options {
     pub etcd: Option<PathBuf>,
 }
 
-fn outage(text: &str) -> Result<Duration, &'static str> {
-    let time = humantime::parse_duration(text).ok();
-    time.filter(|it| (1..=600).contains(&it.as_secs())).ok_or("give a time from 1s to 10m")
-}
-
 /// Runs the drill in namespaces of its own, and tells of each fault on standard error.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     let etcd = etcd::find_program(options.etcd.as_deref())?;
     let network = Network::new().context("making network namespaces; run as root")?;
     let report = network.peers.enter(|| drill(options, &etcd, &network, interrupted))?;
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
-    } else {
-        report.write(out)?;
-    }
+    subcommand::print(out, &report, options.json, Report::write)?;
     Ok((report.verdict as u8).into())
 }
 
-/// Runs among the gateways' peers, as does every thread that it starts.
+/// Runs in the namespace of the gateways' peers, as does every thread that it starts.
 fn drill(
     options: &Options,
     etcd: &Path,
@@ -97,7 +91,7 @@ fn drill(
         .map(|(node, site)| setup::start_gateway(&program, &options.backend, node, site, &bmscs));
     let gateways = gateways.collect::<Result<Vec<_>>>()?;
 
-    let (pools, changes, stalls) = &<([Shared; POOLS], Changes, Stalls)>::default();
+    let (pools, changes, stalls) = &<([TrafficState; POOLS], ApiChanges, StallWatcher)>::default();
     let mut rig = Rig { gateways, etcd, network, pools, changes, stalls, interrupted };
     let report = measure(options, &mut rig, &sockets);
     if report.as_ref().map_or(true, |report| report.verdict == Verdict::Failed) {
@@ -158,7 +152,7 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
     let audited = played.and_then(|()| audit(changes, &tmgis, &mut report));
     report.broken.extend(audited.err().map(|error| format!("{error:#}")));
     if rig.interrupted.load(Ordering::Relaxed) {
-        // Ctrl-C reaches the gateways too, so what follows it says nothing.
+        // Ctrl-C reaches the gateways too, so errors after it are not the gateways' fault.
         report.broken.clear();
         report.verdict = Verdict::Interrupted;
     } else {
@@ -167,7 +161,7 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
     Ok(report)
 }
 
-fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<Episode>) -> Result<()> {
+fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<FaultRecord>) -> Result<()> {
     rig.sleep(CALM)?;
     for fault in [Fault::Crash, Fault::Drain, Fault::LinkCut, Fault::Pause] {
         episodes.push(rig.strike_owner(fault).with_context(|| format!("{fault:?}"))?);
@@ -179,9 +173,9 @@ fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<Episode>) -> Result
 }
 
 /// Holds each pool against the answered changes, and against the TMGIs that it began with.
-fn audit(changes: &Changes, tmgis: &[Vec<String>], report: &mut Report) -> Result<()> {
+fn audit(changes: &ApiChanges, tmgis: &[Vec<String>], report: &mut Report) -> Result<()> {
     for pool in 0..POOLS {
-        let lost = changes.record().lost(pool, &control::groups(pool % NODES, pool)?);
+        let lost = changes.record().lost(pool, &control::at(pool % NODES)?.groups(&pool_id(pool))?);
         report.lost_changes += lost.len();
         report.broken.extend(lost.first().map(|first| format!("lost changes, such as {first}")));
     }

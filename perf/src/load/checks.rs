@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use clap::Args;
+use mbms_input::duration;
+use mbms_input::percentage::Scale;
 
 use super::outcome::{Check, Distribution, Outcome};
 
@@ -15,26 +17,21 @@ const MAX_LATENCY: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug, Default, Args)]
 #[command(next_help_heading = "Thresholds")]
 pub struct Thresholds {
-    /// The most loss, in percent.
-    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
+    /// The most loss, in percent, such as 0.1%.
+    #[arg(long, value_name = "PERCENT", default_value = "0%", value_parser = Scale::Percent)]
     pub max_loss: f64,
-    /// The most voice without a slot, in percent.
-    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    /// The most voice without a slot, in percent, such as 5%.
+    #[arg(long, value_name = "PERCENT", value_parser = Scale::Percent)]
     pub max_no_slot: Option<f64>,
     /// The longest 99th percentile of latency, such as 5ms.
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     pub max_p99: Option<Duration>,
     /// The longest latency. Without it, 1s.
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     pub max_latency: Option<Duration>,
     /// The longest late entry. Without it, what the scenario's timers allow.
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = duration::parse)]
     pub max_late_entry: Option<Duration>,
-}
-
-fn percent(text: &str) -> Result<f64, &'static str> {
-    let number = text.trim_end_matches('%').trim().parse().ok();
-    number.filter(|it| (0.0..=100.0).contains(it)).ok_or("give a percentage from 0 to 100")
 }
 
 impl Thresholds {
@@ -60,9 +57,8 @@ impl Thresholds {
             longest("late entry", &outcome.late_entry, self.max_late_entry.unwrap_or(late_entry));
         // A limit that the user asked for has to be shown to hold.
         late_entry.passed &= late_entry.measured() || self.max_late_entry.is_none();
-        let (found, allowed) = (totals.sent.to_string(), "at least 1".into());
         let mut checks = vec![
-            Check { name: "voice sent".into(), found, allowed, passed: totals.sent > 0 },
+            Check::new("voice sent", totals.sent, "at least 1", totals.sent > 0),
             count("not sent", outcome.tester.unsent, 0),
             share("loss", totals.loss(), self.max_loss),
             count("duplicates", totals.duplicates, 0),
@@ -93,14 +89,12 @@ pub(super) fn milliseconds(micros: u64) -> String {
     format!("{:.3} ms", micros as f64 / 1e3)
 }
 
-fn count(name: &str, found: u64, most: u64) -> Check {
-    let passed = found <= most;
-    Check { name: name.into(), found: found.to_string(), allowed: most.to_string(), passed }
+pub(super) fn count(name: &str, found: u64, most: u64) -> Check {
+    Check::new(name, found, most, found <= most)
 }
 
 fn share(name: &str, share: f64, most: f64) -> Check {
-    let (found, allowed) = (format!("{:.4}%", 100.0 * share), format!("{most}%"));
-    Check { name: name.into(), found, allowed, passed: 100.0 * share <= most }
+    Check::new(name, format!("{:.4}%", 100.0 * share), format!("{most}%"), 100.0 * share <= most)
 }
 
 fn longest(name: &str, times: &Distribution, most: Duration) -> Check {
@@ -110,6 +104,5 @@ fn longest(name: &str, times: &Distribution, most: Duration) -> Check {
 
 fn time(name: &str, micros: u64, most: Duration) -> Check {
     let most = most.as_micros() as u64;
-    let (found, allowed) = (milliseconds(micros), milliseconds(most));
-    Check { name: name.into(), found, allowed, passed: micros <= most }
+    Check::new(name, milliseconds(micros), milliseconds(most), micros <= most)
 }

@@ -11,7 +11,6 @@ pub mod traffic;
 pub mod verify;
 
 mod command;
-mod control;
 mod cues;
 mod drive;
 mod equipment;
@@ -24,5 +23,6 @@ mod search;
 mod table;
 #[cfg(test)]
 mod tests;
+mod values;
 
 pub use command::{Options, run};

@@ -13,7 +13,7 @@ mod schedule;
 pub(crate) mod setup;
 pub(crate) mod signalling;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 pub(crate) mod traffic;
 
 use std::io::Write;
@@ -21,18 +21,20 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
-use std::{mem, panic, thread};
+use std::{mem, thread};
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
+use mbms_input::duration::within;
 
 use self::findings::{Invariant, seconds};
-use self::process::Usage;
+use self::process::ResourceUsage;
 use self::report::Report;
 use self::rig::Rig;
-use self::traffic::{Shared, Sockets, Traffic};
+use self::traffic::{Sockets, Traffic, TrafficState};
 use crate::gateway::Gateway;
 use crate::site::{Layout, Site};
+use crate::subcommand::{self, joined};
 
 const LOOK: Duration = Duration::from_secs(1);
 
@@ -40,7 +42,7 @@ const LOOK: Duration = Duration::from_secs(1);
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// How long the calls run, from 30s to 24h.
-    #[arg(long, value_name = "TIME", default_value = "30m", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "30m", value_parser = within("30s", "24h"))]
     pub duration: Duration,
     /// The same seed and duration give the same faults.
     #[arg(long, default_value_t = 1)]
@@ -53,27 +55,18 @@ pub struct Options {
     pub gateway: Option<PathBuf>,
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let time = humantime::parse_duration(text).ok();
-    time.filter(|it| (30..=86_400).contains(&it.as_secs())).ok_or("give a time from 30s to 24h")
-}
-
 /// Runs a soak in namespaces of its own, and tells of each fault on standard error.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     // The thread that mounts the disk never gets its mount namespace back.
     let report = thread::scope(|scope| joined(scope.spawn(|| soak(options, interrupted))))?;
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
-    } else {
-        report.write(out)?;
-    }
+    subcommand::print(out, &report, options.json, Report::write)?;
     Ok((report.verdict as u8).into())
 }
 
 fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
     let site = Site::linked(Layout { two_links: true, ..Layout::PLAIN });
     let site = site.context("making network namespaces; run as root")?;
-    let (sockets, shared) = (Sockets::bind(&site)?, Shared::default());
+    let (sockets, shared) = (Sockets::bind(&site)?, TrafficState::default());
     let program = options.gateway.clone().unwrap_or_else(Gateway::find_program);
     let mut rig = Rig::start(&program, &site, &sockets, &shared)?;
     let places = rig.callers.places()?;
@@ -91,12 +84,12 @@ fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
         (played, joined(traffic))
     });
     let (signalling, was_interrupted) = (signalling?, interrupted.load(Ordering::Relaxed));
-    // Ctrl-C reaches the gateway too, so what follows it says nothing.
+    // Ctrl-C reaches the gateway too, so errors after it are not the gateway's fault.
     if !was_interrupted {
         let ended = played.and_then(|()| {
             let frames = *report.receive_frames.insert([first_frames, count_frames(&rig)?]);
             rig.note(frames::leak(frames, &rig.callers.workers()?));
-            report.usage = Usage::trend(&rig.samples);
+            report.usage = ResourceUsage::trend(&rig.samples);
             rig.note(report.usage.into_iter().flat_map(process::leaks));
             // Only a restart shows that the second half's changes are on disk.
             rig.restart()?;
@@ -123,7 +116,7 @@ fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
 fn play(
     options: &Options,
     rig: &mut Rig,
-    shared: &Shared,
+    shared: &TrafficState,
     report: &mut Report,
     interrupted: &AtomicBool,
 ) -> Result<()> {
@@ -153,8 +146,4 @@ fn play(
         *report.faults.entry(fault).or_default() += 1;
     }
     Ok(())
-}
-
-pub(crate) fn joined<T>(thread: thread::ScopedJoinHandle<'_, T>) -> T {
-    thread.join().unwrap_or_else(|why| panic::resume_unwind(why))
 }

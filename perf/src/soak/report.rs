@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::findings::{Findings, seconds};
 use super::ledger::Totals;
-use super::process::Usage;
+use super::process::ResourceUsage;
 use super::schedule::Fault;
 
 #[derive(Debug, Default, Serialize)]
@@ -21,13 +21,13 @@ pub(super) struct Report {
     pub(super) changes_answered: u64,
     pub(super) changes_refused: u64,
     /// Early and late in the life of the last process.
-    pub(super) usage: Option<[Usage; 2]>,
+    pub(super) usage: Option<[ResourceUsage; 2]>,
     /// Before and after the calls.
     pub(super) receive_frames: Option<[u64; 2]>,
     pub(super) broken: Findings,
 }
 
-/// Each is an exit code.
+/// The result of a soak or a failover drill. Its number is the exit code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Verdict {
@@ -36,6 +36,13 @@ pub(crate) enum Verdict {
     #[default]
     Inconclusive = 4,
     Interrupted = 130,
+}
+
+impl Verdict {
+    pub(crate) fn write(self, out: &mut impl Write) -> io::Result<()> {
+        let advice = "; the host was too busy to tell, so use a quieter one";
+        writeln!(out, "{self:?}{}", if self == Self::Inconclusive { advice } else { "" })
+    }
 }
 
 impl Report {
@@ -74,8 +81,6 @@ impl Report {
             writeln!(out, "BROKEN       {invariant:?}, {} times", breaches.count)?;
             breaches.first.iter().try_for_each(|what| writeln!(out, "  {what}"))?;
         }
-        let advice = "; the host was too busy to tell, so use a quieter one";
-        let advice = if self.verdict == Verdict::Inconclusive { advice } else { "" };
-        writeln!(out, "{:?}{advice}", self.verdict)
+        self.verdict.write(out)
     }
 }

@@ -10,13 +10,14 @@ use anyhow::{Context, Result};
 use fastrand::Rng;
 
 use super::callers::{self, Callers, NAMES};
+use super::calls::Key;
 use super::disk::Disk;
 use super::findings::Invariant;
-use super::process::Usage;
+use super::process::ResourceUsage;
 use super::schedule::Fault;
 use super::setup;
 use super::signalling::Breach;
-use super::traffic::{Shared, Sockets};
+use super::traffic::{Sockets, TrafficState};
 use crate::bmsc::{self, Emulator};
 use crate::gateway::Gateway;
 use crate::site::{Host, PEER_INTERFACE, Site};
@@ -26,13 +27,13 @@ const DIAMETER_PORT: u16 = 3868;
 pub(super) struct Rig<'a> {
     pub(super) gateway: Gateway,
     pub(super) callers: Callers,
-    /// Of the present process.
-    pub(super) samples: Vec<Usage>,
+    /// The resource usage of the gateway since it last started.
+    pub(super) samples: Vec<ResourceUsage>,
     site: &'a Site,
-    shared: &'a Shared,
+    shared: &'a TrafficState,
     bmsc: Emulator,
     disk: Disk,
-    /// The one in force comes first.
+    /// The two files between which reloads alternate, with the one in force first.
     configurations: [String; 2],
 }
 
@@ -41,20 +42,18 @@ impl<'a> Rig<'a> {
         program: &Path,
         site: &'a Site,
         sockets: &Sockets,
-        shared: &'a Shared,
+        shared: &'a TrafficState,
     ) -> Result<Self> {
         let disk = Disk::mount()?;
         let mut settings = bmsc::Settings::at(SocketAddr::new(site.addresses.bmsc, DIAMETER_PORT));
         settings.forward = Some(sockets.managed.local_addr()?);
         let bmsc = site.on(Host::BmSc, || Emulator::start(settings))?;
         let configurations = setup::configurations(site, sockets, bmsc.address(), &disk.state())?;
-        let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
-        setup::write_keys(directory.path())?;
-        let mut gateway = Gateway::start_in(directory, program, site, &configurations[0])?;
+        let keys = Key::ALL.map(setup::key_file);
+        let mut gateway = Gateway::start_with_keys(program, site, &configurations[0], keys)?;
         gateway.wait_for_tmgi()?;
         shared.gateway.store(gateway.id(), Ordering::Relaxed);
-        let endpoint = gateway.control().next().context("the gateway has no API")?;
-        let callers = Callers::new(endpoint, sockets.server.local_addr()?)?;
+        let callers = Callers::new(gateway.api()?, sockets.server.local_addr()?);
         Ok(Self { gateway, callers, samples: Vec::new(), site, shared, bmsc, disk, configurations })
     }
 
@@ -64,7 +63,7 @@ impl<'a> Rig<'a> {
 
     /// What is done between faults, about once a second.
     pub(super) fn look(&mut self) -> Result<()> {
-        self.samples.push(Usage::read(self.gateway.id())?);
+        self.samples.push(ResourceUsage::read(self.gateway.id())?);
         self.note(callers::miscount(&self.callers.workers()?));
         self.churn(1);
         Ok(())

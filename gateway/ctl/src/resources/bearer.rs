@@ -2,21 +2,21 @@
 
 use std::net::IpAddr;
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, Key, Mask, NoFilter, Query, Resource, Verb, egress, radio};
+use super::{Answer, CrudCommand, Id, ListQuery, Mask, NoFilter, Resource, egress, radio};
 use crate::announcement::Announce;
 use crate::failure::Failure;
 use crate::output::Details;
 use crate::session::{Client, Session};
-use crate::values::{self, given, parse_bitrate, parse_positive, word};
+use crate::values::{self, choice, given, parse_bitrate, parse_positive, word};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
     #[command(flatten)]
-    Resource(Box<Verb<api::Bearer>>),
+    Resource(Box<CrudCommand<api::Bearer>>),
     /// Print the SDP and the XML that announce bearers to handsets.
     Announcement(Announce),
 }
@@ -60,8 +60,8 @@ pub(crate) struct Fields {
     #[arg(default_missing_value = "true")]
     paging: Option<bool>,
     /// The edition of Map and Unmap that its handsets read [default: mcmc]
-    #[arg(long, ignore_case = true)]
-    dialect: Option<Dialect>,
+    #[arg(long, ignore_case = true, value_parser = choice(api::Dialect::as_str_name))]
+    dialect: Option<i32>,
     /// The SRTCP key of its Maps and Unmaps, the MSCCK: the field `key` [default: plain]
     #[arg(long, value_name = "ID")]
     map_key: Option<String>,
@@ -69,12 +69,6 @@ pub(crate) struct Fields {
     radio: radio::Fields,
     #[command(flatten)]
     egress: egress::Fields,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Dialect {
-    Mcmc = api::Dialect::Mcmc as isize,
-    Mccp = api::Dialect::Mccp as isize,
 }
 
 impl Command {
@@ -93,7 +87,7 @@ impl Resource for api::Bearer {
     const COLUMNS: &[&str] =
         &["POOL", "ID", "TMGI", "STATE", "GROUPS", "SLOTS", "WAITING", "BITRATE"];
 
-    fn build(Key { pool, id }: Key, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(Id { pool, id }: Id, fields: Fields, mask: &mut Mask) -> Self {
         Self {
             id,
             pool,
@@ -108,15 +102,11 @@ impl Resource for api::Bearer {
             signalling_copy: mask.optional("signalling_copy", fields.signalling_copy),
             mux: mask.plain("mux", fields.mux),
             paging: mask.optional("paging", fields.paging),
-            dialect: mask.plain("dialect", fields.dialect.map(|dialect| dialect as i32)),
+            dialect: mask.plain("dialect", fields.dialect),
             key: mask.plain("key", fields.map_key),
             egress: Some(fields.egress.build(mask)),
             ..fields.radio.build(mask)
         }
-    }
-
-    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String) {
-        (&mut page.bearers, &mut page.next_page_token)
     }
 
     fn row(&self) -> Vec<String> {
@@ -172,12 +162,12 @@ impl Resource for api::Bearer {
         }
     }
 
-    async fn list(mut client: Client, query: Query, _: &NoFilter) -> Answer<Self::Page> {
-        let Query { pool, page_size, page_token } = query;
+    async fn list(mut client: Client, query: ListQuery, _: &NoFilter) -> Answer<Self::Page> {
+        let ListQuery { pool, page_size, page_token } = query;
         client.list_bearers(api::ListBearersRequest { pool, page_size, page_token }).await
     }
 
-    async fn get(mut client: Client, Key { pool, id }: Key) -> Answer<Self> {
+    async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
         client.get_bearer(api::GetBearerRequest { id, pool }).await
     }
 
@@ -190,7 +180,7 @@ impl Resource for api::Bearer {
         client.update_bearer(request).await
     }
 
-    async fn delete(mut client: Client, Key { pool, id }: Key, allow_missing: bool) -> Answer<()> {
+    async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
         client.delete_bearer(api::DeleteBearerRequest { id, pool, allow_missing }).await
     }
 }

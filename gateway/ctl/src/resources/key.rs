@@ -1,19 +1,17 @@
 //! The command `key`. A secret is never an argument, which every user of the host could read.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
-use mbms_control_api::v1 as api;
+use mbms_control_api::{pages, v1 as api};
+use mbms_input::key_file;
 use mbms_wire::srtcp::Secret;
 
 use crate::failure::Failure;
 use crate::output::{self, Details, escaped};
 use crate::session::Session;
 use crate::values::{self, parse_ssrc};
-
-const MOST_BYTES: usize = 4096;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -78,32 +76,19 @@ impl Command {
 }
 
 fn read(path: &Path) -> Result<api::KeySecret, String> {
-    let (mut text, most) = (String::new(), MOST_BYTES as u64 + 1);
-    let outcome = if path == Path::new("-") {
-        io::stdin().take(most).read_to_string(&mut text)
-    } else {
-        File::open(path).and_then(|file| file.take(most).read_to_string(&mut text))
-    };
-    let Secret { key, salt, rand, cs_id } =
-        match outcome.map_err(|error| format!("cannot read it: {error}"))? {
-            1..=MOST_BYTES => text.parse()?,
-            _ => return Err(format!("it must be text of 1 to {MOST_BYTES} bytes")),
-        };
+    let is_stdin = path == Path::new("-");
+    let text = if is_stdin { key_file::read_from(io::stdin()) } else { key_file::read(path) }?;
+    let Secret { key, salt, rand, cs_id } = text.parse()?;
     Ok(api::KeySecret { key: key.to_vec(), salt: salt.to_vec(), rand: rand.to_vec(), cs_id })
 }
 
 async fn list(session: &Session, page_size: i32) -> Result<(), Failure> {
-    let (mut all, mut page_token) = (api::ListKeysResponse::default(), String::new());
-    loop {
+    let fetch = async |page_token| {
         let request = api::ListKeysRequest { page_size, page_token, pool: session.pool() };
-        let page = session.answer(session.client().list_keys(request)).await?;
-        all.keys.extend(page.keys);
-        page_token = page.next_page_token;
-        if page_token.is_empty() {
-            break;
-        }
-    }
+        session.answer(session.client().list_keys(request)).await
+    };
     let headings = ["POOL", "ID", "MKI", "INDEXES LEFT", "PROBLEM"];
+    let all = pages::all(fetch).await?;
     session.report(&all, |all| output::table(&headings, all.keys.iter().map(row)))
 }
 

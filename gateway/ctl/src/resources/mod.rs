@@ -6,13 +6,14 @@ pub(crate) mod key;
 pub(crate) mod listener;
 pub(crate) mod pool;
 pub(crate) mod tmgi;
-pub(crate) mod unicast;
 
 mod egress;
 mod mask;
 mod radio;
+mod unicast;
 
 use clap::{Args, Subcommand};
+use mbms_control_api::pages::{self, Page};
 use prost::Name;
 use prost_types::FieldMask;
 use tonic::{Response, Status};
@@ -30,7 +31,7 @@ pub(crate) trait Resource: Name + Sized {
     /// The flags that narrow `list`.
     type Filter: Args;
     /// The answer of its List method.
-    type Page: Name + Default;
+    type Page: Name + Page<Item = Self>;
     /// The headings of `row`.
     const COLUMNS: &[&str];
 
@@ -39,9 +40,7 @@ pub(crate) trait Resource: Name + Sized {
         Ok(())
     }
     /// Makes one from its flags, passing each through the mask.
-    fn build(key: Key, fields: Self::Fields, mask: &mut Mask) -> Self;
-    /// A page's resources, and its token for the next page.
-    fn contents(page: &mut Self::Page) -> (&mut Vec<Self>, &mut String);
+    fn build(key: Id, fields: Self::Fields, mask: &mut Mask) -> Self;
     fn row(&self) -> Vec<String>;
     /// What a list says of it below the table, being too long for a column.
     fn remark(&self) -> Option<String> {
@@ -49,20 +48,20 @@ pub(crate) trait Resource: Name + Sized {
     }
     fn describe(&self, details: &mut Details);
 
-    async fn list(client: Client, query: Query, filter: &Self::Filter) -> Answer<Self::Page>;
-    async fn get(client: Client, key: Key) -> Answer<Self>;
+    async fn list(client: Client, query: ListQuery, filter: &Self::Filter) -> Answer<Self::Page>;
+    async fn get(client: Client, key: Id) -> Answer<Self>;
     async fn create(self, client: Client) -> Answer<Self>;
     async fn update(self, client: Client, mask: FieldMask) -> Answer<Self>;
-    async fn delete(client: Client, key: Key, allow_missing: bool) -> Answer<()>;
+    async fn delete(client: Client, key: Id, allow_missing: bool) -> Answer<()>;
 }
 
-pub(crate) struct Key {
+pub(crate) struct Id {
     pool: String,
     id: String,
 }
 
 /// What every List request holds.
-pub(crate) struct Query {
+pub(crate) struct ListQuery {
     pool: String,
     page_size: i32,
     page_token: String,
@@ -72,7 +71,7 @@ pub(crate) struct Query {
 pub(crate) struct NoFilter {}
 
 #[derive(Subcommand)]
-pub(crate) enum Verb<R: Resource> {
+pub(crate) enum CrudCommand<R: Resource> {
     /// List them all.
     List {
         #[command(flatten)]
@@ -113,7 +112,7 @@ pub(crate) enum Verb<R: Resource> {
     },
 }
 
-impl<R: Resource> Verb<R> {
+impl<R: Resource> CrudCommand<R> {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
         if let Self::Show { id }
         | Self::Create { id, .. }
@@ -122,7 +121,7 @@ impl<R: Resource> Verb<R> {
         {
             R::check_id(id)?;
         }
-        let (client, key) = (session.client(), |id| Key { pool: session.pool(), id });
+        let (client, key) = (session.client(), |id| Id { pool: session.pool(), id });
         let resource = match self {
             Self::List { filter, page_size } => {
                 return list::<R>(session, &filter, page_size).await;
@@ -160,21 +159,15 @@ async fn list<R: Resource>(
     filter: &R::Filter,
     page_size: u16,
 ) -> Result<(), Failure> {
-    let (mut all, mut page_token) = (R::Page::default(), String::new());
-    loop {
-        let query = Query { pool: session.pool(), page_size: page_size.into(), page_token };
-        let mut page = session.answer(R::list(session.client(), query, filter)).await?;
-        let (resources, next) = R::contents(&mut page);
-        R::contents(&mut all).0.append(resources);
-        if next.is_empty() {
-            break;
-        }
-        page_token = std::mem::take(next);
-    }
+    let fetch = async |page_token| {
+        let query = ListQuery { pool: session.pool(), page_size: page_size.into(), page_token };
+        session.answer(R::list(session.client(), query, filter)).await
+    };
+    let mut all = pages::all(fetch).await?;
     if session.wants_json() {
         return output::print(&output::json(&all)?);
     }
-    let resources = R::contents(&mut all).0;
+    let resources = all.parts().0;
     output::print(&output::table(R::COLUMNS, resources.iter().map(R::row)))?;
     let remarks: Vec<_> = resources.iter().filter_map(R::remark).map(|text| vec![text]).collect();
     if remarks.is_empty() {

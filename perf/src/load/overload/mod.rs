@@ -28,14 +28,14 @@ use serde::Serialize;
 use self::capacity::Step;
 pub(crate) use self::figures::Figures;
 pub(super) use self::own_gateway::run as run_on_own_gateway;
-use self::play::Player;
+use self::play::ScriptPlayer;
 use self::script::Script;
-use self::stage::Stage;
+use self::stage::IncidentPool;
 pub(crate) use self::table::{BURST_HEADINGS, CLASS_HEADINGS, STEP_HEADINGS};
 use super::command::drops_between;
-use super::control::{Access, Control};
 use super::host;
 use super::outcome::{Check, Setup};
+use crate::control::ApiCaller;
 
 pub(super) const NAME: &str = "overload";
 pub(super) const DURATION: Duration = Duration::from_secs(20);
@@ -51,8 +51,8 @@ pub(super) struct Plan {
 
 /// Where the two ends are.
 #[derive(Clone, Copy)]
-pub(super) struct Place<'a> {
-    pub(super) access: &'a Access,
+pub(super) struct Hosts<'a> {
+    pub(super) control: &'a ApiCaller,
     /// The first of the tester's three ports.
     pub(super) tester: SocketAddr,
     pub(super) gateway: Option<IpAddr>,
@@ -86,17 +86,17 @@ impl Report {
 }
 
 /// Finds the worker's capacity, plays the incident, and leaves the gateway as it was.
-pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Result<Report> {
+pub(super) fn run(plan: Plan, place: Hosts<'_>, interrupted: &AtomicBool) -> Result<Report> {
     // A longer one could have more bursts than there are talkers' numbers.
     let allowed = Duration::from_secs(3)..=Duration::from_secs(120);
     ensure!(allowed.contains(&plan.duration), "--duration: give {NAME} from 3s to 2m");
-    let control = Control::new(place.access)?;
+    let control = place.control;
     let core = match &control.status()?.workers[..] {
         [worker] if place.shares_host => Some(worker.core),
         _ => None,
     };
-    let mut player = Player::open(place.tester, core)?;
-    let mut stage = Stage::new(&control, place.gateway, player.addresses()?)?;
+    let mut player = ScriptPlayer::open(place.tester, core)?;
+    let mut stage = IncidentPool::new(control, place.gateway, player.addresses()?)?;
     let progress = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     let (started, mut random) = (SystemTime::now(), fastrand::Rng::with_seed(plan.seed));
 
@@ -124,15 +124,7 @@ pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Res
         scenario: NAME,
         seconds: plan.duration.as_secs_f64(),
         seed: plan.seed,
-        setup: Setup {
-            started: humantime::format_rfc3339_seconds(started).to_string(),
-            tester_backend: "sockets".into(),
-            gateway: place.access.server.clone(),
-            gateway_version: before.version,
-            gateway_backend: before.backend,
-            gateway_workers: before.workers.len(),
-            ..host::describe()
-        },
+        setup: host::setup(started, "sockets".into(), control, before),
         bearers_per_group: script::FAN_OUT,
         groups,
         steps,
@@ -143,11 +135,6 @@ pub(super) fn run(plan: Plan, place: Place<'_>, interrupted: &AtomicBool) -> Res
         checks: Vec::new(),
     };
     report.checks = verdict::checks(&report);
-    progress.set_message("removing");
-    if let Err(error) = stage.remove() {
-        progress.suspend(|| eprintln!("mbms-perf: {error:#}"));
-        let (name, found, allowed) = ("removal".into(), "pools left".into(), "none".into());
-        report.checks.push(Check { name, found, allowed, passed: false });
-    }
+    report.checks.extend(stage.pools.finish(&progress));
     Ok(report)
 }

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use mbms_wire::Ssrc;
-use mbms_wire::floor::{FieldId, Kind, Message};
+use mbms_wire::floor::{Kind, Message};
 use mbms_wire::subchannel::Subchannel;
 
-use super::{Place, Verifier, widen};
+use super::{HeardAt, Verifier, widen};
+use crate::air::is_copy;
 use crate::load::{names, traffic};
 use crate::manners::HandsetManner;
 
@@ -20,14 +21,14 @@ impl Verifier<'_> {
         sender: Ssrc,
     ) -> Option<()> {
         let group = names::group_at(uri).filter(|&group| group < self.group_count)?;
-        let place = self.groups[group].lane(Place::Bearer { bearer, port: 0 })?;
+        let place = self.groups[group].path(HeardAt::Bearer { bearer, port: 0 })?;
         self.floor_ports.insert((bearer, subchannel.floor_port), (group, sender));
         let mut is_unmoved = true;
         // Its overriding talkers use the same subchannel.
         for record in self.groups.iter_mut().skip(group).step_by(self.group_count) {
-            let lane = &mut record.lanes[place];
-            lane.floor.mapped();
-            is_unmoved &= *lane.subchannel.get_or_insert(subchannel) == subchannel;
+            let path = &mut record.paths[place];
+            path.floor.mapped();
+            is_unmoved &= *path.subchannel.get_or_insert(subchannel) == subchannel;
         }
         is_unmoved.then_some(())
     }
@@ -42,19 +43,19 @@ impl Verifier<'_> {
         &mut self,
         now: Duration,
         message: &Message,
-        place: Place,
+        place: HeardAt,
     ) -> Option<()> {
         // On a bearer the sender is the gateway, so only the port tells the group.
         let (mapped, sender) = (self.mapped_at(place), message.sender());
         let group = mapped.map_or(traffic::group_of(sender), |(group, _)| group);
         let record = self.groups.get_mut(group)?;
-        let lane = record.lane(place)?;
-        let lane = &mut record.lanes[lane];
+        let path = record.path(place)?;
+        let path = &mut record.paths[path];
         match place {
-            Place::Listener(0) if message.kind() == Kind::DENY => {
+            HeardAt::Listener(0) if message.kind() == Kind::DENY => {
                 return settle(&mut record.answers);
             }
-            Place::Bearer { .. } if lane.subchannel.is_some() && mapped.is_none() => return None,
+            HeardAt::Bearer { .. } if path.subchannel.is_some() && mapped.is_none() => return None,
             _ => {}
         }
         let needs_map_ssrc =
@@ -66,12 +67,12 @@ impl Verifier<'_> {
         let state = message.number().and_then(|it| widen(it, record.states.len() as u64));
         let is_as_sent = |state: &u64| {
             let sent = state.checked_sub(1).and_then(|index| record.states.get(index as usize));
-            sent.and_then(|sent| Message::parse(sent).ok()).is_some_and(|it| says(message, &it))
+            sent.and_then(|sent| Message::parse(sent).ok()).is_some_and(|it| is_copy(message, &it))
         };
-        let times = matches!(place, Place::Bearer { .. }).then_some(&mut self.floor_times);
+        let times = matches!(place, HeardAt::Bearer { .. }).then_some(&mut self.floor_times);
         let taken = message.kind() == Kind::TAKEN;
         let current = (state.filter(|state| is_heard && is_as_sent(state)))
-            .is_some_and(|state| lane.floor.hear(now, state, taken, times));
+            .is_some_and(|state| path.floor.hear(now, state, taken, times));
         self.totals.miscorrelated += u64::from(!current);
         Some(())
     }
@@ -86,21 +87,12 @@ impl Verifier<'_> {
         self.totals.corrupt += u64::from(due.is_none());
     }
 
-    fn mapped_at(&self, place: Place) -> Option<(usize, Ssrc)> {
-        let Place::Bearer { bearer, port } = place else { return None };
+    fn mapped_at(&self, place: HeardAt) -> Option<(usize, Ssrc)> {
+        let HeardAt::Bearer { bearer, port } = place else { return None };
         self.floor_ports.get(&(bearer, port)).copied()
     }
 }
 
 fn settle(due: &mut u64) -> Option<()> {
     due.checked_sub(1).map(|rest| *due = rest)
-}
-
-/// Whether `heard` is `sent`, but for its sender, its number and the wish for an acknowledgement.
-fn says(heard: &Message, sent: &Message) -> bool {
-    fn content<'a>(message: &Message<'a>) -> impl Iterator<Item = (u8, &'a [u8])> {
-        let fields = message.raw_fields().map(|field| (field.id, field.value));
-        fields.filter(|(id, _)| FieldId::from_wire(*id) != FieldId::SEQUENCE_NUMBER)
-    }
-    heard.kind() == sent.kind() && !heard.wants_ack() && content(heard).eq(content(sent))
 }

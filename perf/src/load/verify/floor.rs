@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use crate::air::StateOrder;
 use crate::load::scenario::Scenario;
-use crate::load::times::Times;
+use crate::load::times::TimeHistogram;
 
 /// What is measured on all bearers together.
 pub(super) struct FloorTimes {
-    pub(super) taken: Times,
-    pub(super) idle: Times,
-    pub(super) late_entry: Times,
+    pub(super) taken: TimeHistogram,
+    pub(super) idle: TimeHistogram,
+    pub(super) late_entry: TimeHistogram,
     replay_taken: Duration,
     replay_idle: Duration,
     map: Duration,
@@ -18,15 +19,15 @@ pub(super) struct FloorTimes {
 #[derive(Clone, Default)]
 pub(super) struct Floor {
     pub(super) states_seen: u64,
-    state: u64,
+    order: StateOrder,
     taken: bool,
     repeated: bool,
     heard: Option<Duration>,
-    joiner: Option<Joiner>,
+    joiner: Option<LateJoiner>,
 }
 
 #[derive(Clone, Copy)]
-struct Joiner {
+struct LateJoiner {
     since: Duration,
     mapped: bool,
 }
@@ -53,7 +54,7 @@ impl FloorTimes {
 impl Floor {
     pub(super) fn tune_in(&mut self, now: Duration) {
         if self.taken {
-            self.joiner.get_or_insert(Joiner { since: now, mapped: false });
+            self.joiner.get_or_insert(LateJoiner { since: now, mapped: false });
         }
     }
 
@@ -76,10 +77,11 @@ impl Floor {
         taken: bool,
         times: Option<&mut FloorTimes>,
     ) -> bool {
-        if state < self.state {
+        let order = self.order.hear(state);
+        if order.is_lt() {
             return false;
         }
-        let repeat = state == self.state;
+        let repeat = order.is_eq();
         match (times, self.heard) {
             (Some(times), Some(heard)) if repeat => {
                 times.gap(self.taken, now.saturating_sub(heard), self.repeated);
@@ -91,8 +93,7 @@ impl Floor {
             (None, _) => {}
         }
         self.states_seen += u64::from(!repeat);
-        (self.state, self.taken) = (state, taken);
-        (self.repeated, self.heard) = (repeat, Some(now));
+        (self.taken, self.repeated, self.heard) = (taken, repeat, Some(now));
         true
     }
 
