@@ -17,7 +17,6 @@ use crate::core_network::Reconciler;
 use crate::data_plane::{Health, Workers};
 use crate::events::EventLog;
 use crate::registry;
-use crate::settings::Client;
 
 #[derive(Clone)]
 pub(crate) struct Api {
@@ -37,246 +36,141 @@ pub(crate) struct Api {
 
 type Answer<T> = Result<Response<T>, Status>;
 
-impl Api {
-    fn open<T>(&self, request: Request<T>) -> Result<(Client, T), Status> {
-        Ok((self.access.caller(&request)?, request.into_inner()))
-    }
+/// Implements [`Gateway`]. Each line in the braces becomes a method that first finds out who is
+/// calling, and then gives the outcome of its expression. The items after them stay as written.
+macro_rules! implement_gateway {
+    (
+        |$api:ident, $caller:ident, $request:ident| {
+            $($method:ident($input:ty) -> $output:ty = $outcome:expr;)*
+        }
+        $($item:tt)*
+    ) => {
+        #[tonic::async_trait]
+        impl Gateway for Api {
+            $(async fn $method(&self, request: Request<$input>) -> Answer<$output> {
+                let $api = self;
+                let ($caller, $request) = (self.access.caller(&request)?, request.into_inner());
+                $outcome.map(Response::new)
+            })*
+
+            $($item)*
+        }
+    };
 }
 
-#[tonic::async_trait]
-impl Gateway for Api {
-    async fn create_pool(&self, request: Request<CreatePoolRequest>) -> Answer<Pool> {
-        let (caller, request) = self.open(request)?;
-        self.create(caller, request.pool).await.map(Response::new)
-    }
+implement_gateway! {
+    |api, caller, request| {
+        create_pool(CreatePoolRequest) -> Pool = api.create(caller, request.pool).await;
+        get_pool(GetPoolRequest) -> Pool = {
+            let mut pool = api.get(caller, pool_name(&request.id)).await?;
+            api.add_node(&mut pool);
+            Ok(pool)
+        };
+        list_pools(ListPoolsRequest) -> ListPoolsResponse = {
+            let (mut pools, next_page_token) = api.pools(caller, request).await?;
+            pools.iter_mut().for_each(|pool| api.add_node(pool));
+            Ok(ListPoolsResponse { pools, next_page_token })
+        };
+        update_pool(UpdatePoolRequest) -> Pool =
+            api.update(caller, request.pool, request.update_mask).await;
+        delete_pool(DeletePoolRequest) -> () =
+            api.delete::<Pool>(caller, pool_name(&request.id), request.allow_missing).await;
 
-    async fn get_pool(&self, request: Request<GetPoolRequest>) -> Answer<Pool> {
-        let (caller, request) = self.open(request)?;
-        let mut pool = self.get(caller, pool_name(&request.id)).await?;
-        self.add_node(&mut pool);
-        Ok(Response::new(pool))
-    }
+        create_bearer(CreateBearerRequest) -> Bearer = api.add_bearer(caller, request.bearer).await;
+        get_bearer(GetBearerRequest) -> Bearer = {
+            let mut bearer = api.get(caller, name(&request.pool, &request.id)).await?;
+            api.add_bearer_status(std::slice::from_mut(&mut bearer)).await?;
+            Ok(bearer)
+        };
+        list_bearers(ListBearersRequest) -> ListBearersResponse = {
+            let (bearers, next_page_token) = api.list(caller, request).await?;
+            Ok(ListBearersResponse { bearers, next_page_token })
+        };
+        update_bearer(UpdateBearerRequest) -> Bearer =
+            api.change_bearer(caller, request.bearer, request.update_mask).await;
+        delete_bearer(DeleteBearerRequest) -> () = {
+            let name = name(&request.pool, &request.id);
+            api.delete::<Bearer>(caller, name, request.allow_missing).await
+        };
+        get_announcement(GetAnnouncementRequest) -> Announcement =
+            api.announcement(caller, request).await;
 
-    async fn list_pools(&self, request: Request<ListPoolsRequest>) -> Answer<ListPoolsResponse> {
-        let (caller, request) = self.open(request)?;
-        let (mut pools, next_page_token) = self.pools(caller, request).await?;
-        pools.iter_mut().for_each(|pool| self.add_node(pool));
-        Ok(Response::new(ListPoolsResponse { pools, next_page_token }))
-    }
+        allocate_tmgi(AllocateTmgiRequest) -> Tmgi = api.allocate(caller, request).await;
+        list_tmgis(ListTmgisRequest) -> ListTmgisResponse = {
+            let (tmgis, next_page_token) = api.list(caller, request).await?;
+            Ok(ListTmgisResponse { tmgis, next_page_token })
+        };
+        release_tmgi(ReleaseTmgiRequest) -> () = api.release(caller, request).await;
 
-    async fn update_pool(&self, request: Request<UpdatePoolRequest>) -> Answer<Pool> {
-        let (caller, request) = self.open(request)?;
-        self.update(caller, request.pool, request.update_mask).await.map(Response::new)
-    }
+        create_key(CreateKeyRequest) -> Key = api.add_key(caller, request).await;
+        get_key(GetKeyRequest) -> Key = api.key(caller, name(&request.pool, &request.id)).await;
+        list_keys(ListKeysRequest) -> ListKeysResponse = {
+            let (keys, next_page_token) = api.list(caller, request).await?;
+            Ok(ListKeysResponse { keys, next_page_token })
+        };
+        delete_key(DeleteKeyRequest) -> () =
+            api.remove_key(caller, name(&request.pool, &request.id), request.allow_missing).await;
 
-    async fn delete_pool(&self, request: Request<DeletePoolRequest>) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        self.delete::<Pool>(caller, pool_name(&request.id), request.allow_missing)
-            .await
-            .map(Response::new)
-    }
+        create_group(CreateGroupRequest) -> Group = api.create(caller, request.group).await;
+        batch_create_groups(BatchCreateGroupsRequest) -> BatchCreateGroupsResponse = {
+            let groups = api.create_groups(caller, request.groups).await?;
+            Ok(BatchCreateGroupsResponse { groups })
+        };
+        get_group(GetGroupRequest) -> Group = {
+            let mut group = api.get(caller, name(&request.pool, &request.id)).await?;
+            api.add_group_status(std::slice::from_mut(&mut group)).await?;
+            Ok(group)
+        };
+        list_groups(ListGroupsRequest) -> ListGroupsResponse = {
+            let (groups, next_page_token) = api.list(caller, request).await?;
+            Ok(ListGroupsResponse { groups, next_page_token })
+        };
+        update_group(UpdateGroupRequest) -> Group =
+            api.update(caller, request.group, request.update_mask).await;
+        delete_group(DeleteGroupRequest) -> () = {
+            let name = name(&request.pool, &request.id);
+            api.delete::<Group>(caller, name, request.allow_missing).await
+        };
+        explain_group(ExplainGroupRequest) -> Explanation =
+            api.explain(caller, name(&request.pool, &request.id)).await;
 
-    async fn create_bearer(&self, request: Request<CreateBearerRequest>) -> Answer<Bearer> {
-        let (caller, request) = self.open(request)?;
-        self.add_bearer(caller, request.bearer).await.map(Response::new)
-    }
+        create_listener(CreateListenerRequest) -> Listener =
+            api.create(caller, request.listener).await;
+        get_listener(GetListenerRequest) -> Listener = {
+            let name = listener_name(&request.pool, &request.group, &request.user);
+            let mut listener = api.get(caller, name).await?;
+            api.add_listener_status(std::slice::from_mut(&mut listener)).await?;
+            Ok(listener)
+        };
+        list_listeners(ListListenersRequest) -> ListListenersResponse = {
+            let (listeners, next_page_token) = api.list(caller, request).await?;
+            Ok(ListListenersResponse { listeners, next_page_token })
+        };
+        update_listener(UpdateListenerRequest) -> Listener =
+            api.update(caller, request.listener, request.update_mask).await;
+        delete_listener(DeleteListenerRequest) -> () = {
+            let name = listener_name(&request.pool, &request.group, &request.user);
+            api.delete::<Listener>(caller, name, request.allow_missing).await
+        };
+        batch_put_listeners(BatchPutListenersRequest) -> BatchPutListenersResponse = {
+            let listeners = api.put_listeners(caller, request.listeners).await?;
+            Ok(BatchPutListenersResponse { listeners })
+        };
+        batch_remove_listeners(BatchRemoveListenersRequest) -> () =
+            api.remove_listeners(caller, request).await;
+        report_listening(ReportListeningRequest) -> ReportListeningResponse =
+            api.report(caller, request).await;
 
-    async fn get_bearer(&self, request: Request<GetBearerRequest>) -> Answer<Bearer> {
-        let (caller, request) = self.open(request)?;
-        let mut bearer = self.get(caller, name(&request.pool, &request.id)).await?;
-        self.add_bearer_status(std::slice::from_mut(&mut bearer)).await?;
-        Ok(Response::new(bearer))
-    }
+        reserve_burst(ReserveBurstRequest) -> ReserveBurstResponse =
+            api.reserve(caller, request).await;
+        set_call_state(SetCallStateRequest) -> CallState = api.set_call(caller, request).await;
+        publish_floor(PublishFloorRequest) -> PublishFloorResponse =
+            api.publish(caller, request).await;
+        end_call(EndCallRequest) -> () = api.end(caller, request).await;
 
-    async fn list_bearers(
-        &self,
-        request: Request<ListBearersRequest>,
-    ) -> Answer<ListBearersResponse> {
-        let (caller, request) = self.open(request)?;
-        let (bearers, next_page_token) = self.list(caller, request).await?;
-        Ok(Response::new(ListBearersResponse { bearers, next_page_token }))
-    }
-
-    async fn update_bearer(&self, request: Request<UpdateBearerRequest>) -> Answer<Bearer> {
-        let (caller, request) = self.open(request)?;
-        self.change_bearer(caller, request.bearer, request.update_mask).await.map(Response::new)
-    }
-
-    async fn delete_bearer(&self, request: Request<DeleteBearerRequest>) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        self.delete::<Bearer>(caller, name(&request.pool, &request.id), request.allow_missing)
-            .await
-            .map(Response::new)
-    }
-
-    async fn get_announcement(
-        &self,
-        request: Request<GetAnnouncementRequest>,
-    ) -> Answer<Announcement> {
-        let (caller, request) = self.open(request)?;
-        self.announcement(caller, request).await.map(Response::new)
-    }
-
-    async fn allocate_tmgi(&self, request: Request<AllocateTmgiRequest>) -> Answer<Tmgi> {
-        let (caller, request) = self.open(request)?;
-        self.allocate(caller, request).await.map(Response::new)
-    }
-
-    async fn list_tmgis(&self, request: Request<ListTmgisRequest>) -> Answer<ListTmgisResponse> {
-        let (caller, request) = self.open(request)?;
-        let (tmgis, next_page_token) = self.list(caller, request).await?;
-        Ok(Response::new(ListTmgisResponse { tmgis, next_page_token }))
-    }
-
-    async fn release_tmgi(&self, request: Request<ReleaseTmgiRequest>) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        self.release(caller, request).await.map(Response::new)
-    }
-
-    async fn create_key(&self, request: Request<CreateKeyRequest>) -> Answer<Key> {
-        let (caller, request) = self.open(request)?;
-        self.add_key(caller, request).await.map(Response::new)
-    }
-
-    async fn get_key(&self, request: Request<GetKeyRequest>) -> Answer<Key> {
-        let (caller, request) = self.open(request)?;
-        self.key(caller, name(&request.pool, &request.id)).await.map(Response::new)
-    }
-
-    async fn list_keys(&self, request: Request<ListKeysRequest>) -> Answer<ListKeysResponse> {
-        let (caller, request) = self.open(request)?;
-        let (keys, next_page_token) = self.list(caller, request).await?;
-        Ok(Response::new(ListKeysResponse { keys, next_page_token }))
-    }
-
-    async fn delete_key(&self, request: Request<DeleteKeyRequest>) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        self.remove_key(caller, name(&request.pool, &request.id), request.allow_missing)
-            .await
-            .map(Response::new)
-    }
-
-    async fn create_group(&self, request: Request<CreateGroupRequest>) -> Answer<Group> {
-        let (caller, request) = self.open(request)?;
-        self.create(caller, request.group).await.map(Response::new)
-    }
-
-    async fn batch_create_groups(
-        &self,
-        request: Request<BatchCreateGroupsRequest>,
-    ) -> Answer<BatchCreateGroupsResponse> {
-        let (caller, request) = self.open(request)?;
-        let groups = self.create_groups(caller, request.groups).await?;
-        Ok(Response::new(BatchCreateGroupsResponse { groups }))
-    }
-
-    async fn get_group(&self, request: Request<GetGroupRequest>) -> Answer<Group> {
-        let (caller, request) = self.open(request)?;
-        let mut group = self.get(caller, name(&request.pool, &request.id)).await?;
-        self.add_group_status(std::slice::from_mut(&mut group)).await?;
-        Ok(Response::new(group))
-    }
-
-    async fn list_groups(&self, request: Request<ListGroupsRequest>) -> Answer<ListGroupsResponse> {
-        let (caller, request) = self.open(request)?;
-        let (groups, next_page_token) = self.list(caller, request).await?;
-        Ok(Response::new(ListGroupsResponse { groups, next_page_token }))
-    }
-
-    async fn update_group(&self, request: Request<UpdateGroupRequest>) -> Answer<Group> {
-        let (caller, request) = self.open(request)?;
-        self.update(caller, request.group, request.update_mask).await.map(Response::new)
-    }
-
-    async fn delete_group(&self, request: Request<DeleteGroupRequest>) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        self.delete::<Group>(caller, name(&request.pool, &request.id), request.allow_missing)
-            .await
-            .map(Response::new)
-    }
-
-    async fn create_listener(&self, request: Request<CreateListenerRequest>) -> Answer<Listener> {
-        let (caller, request) = self.open(request)?;
-        self.create(caller, request.listener).await.map(Response::new)
-    }
-
-    async fn get_listener(&self, request: Request<GetListenerRequest>) -> Answer<Listener> {
-        let (caller, request) = self.open(request)?;
-        let mut listener =
-            self.get(caller, listener_name(&request.pool, &request.group, &request.user)).await?;
-        self.add_listener_status(std::slice::from_mut(&mut listener)).await?;
-        Ok(Response::new(listener))
-    }
-
-    async fn list_listeners(
-        &self,
-        request: Request<ListListenersRequest>,
-    ) -> Answer<ListListenersResponse> {
-        let (caller, request) = self.open(request)?;
-        let (listeners, next_page_token) = self.list(caller, request).await?;
-        Ok(Response::new(ListListenersResponse { listeners, next_page_token }))
-    }
-
-    async fn update_listener(&self, request: Request<UpdateListenerRequest>) -> Answer<Listener> {
-        let (caller, request) = self.open(request)?;
-        self.update(caller, request.listener, request.update_mask).await.map(Response::new)
-    }
-
-    async fn delete_listener(&self, request: Request<DeleteListenerRequest>) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        let name = listener_name(&request.pool, &request.group, &request.user);
-        self.delete::<Listener>(caller, name, request.allow_missing).await.map(Response::new)
-    }
-
-    async fn batch_put_listeners(
-        &self,
-        request: Request<BatchPutListenersRequest>,
-    ) -> Answer<BatchPutListenersResponse> {
-        let (caller, request) = self.open(request)?;
-        let listeners = self.put_listeners(caller, request.listeners).await?;
-        Ok(Response::new(BatchPutListenersResponse { listeners }))
-    }
-
-    async fn batch_remove_listeners(
-        &self,
-        request: Request<BatchRemoveListenersRequest>,
-    ) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        self.remove_listeners(caller, request).await.map(Response::new)
-    }
-
-    async fn report_listening(
-        &self,
-        request: Request<ReportListeningRequest>,
-    ) -> Answer<ReportListeningResponse> {
-        let (caller, request) = self.open(request)?;
-        self.report(caller, request).await.map(Response::new)
-    }
-
-    async fn reserve_burst(
-        &self,
-        request: Request<ReserveBurstRequest>,
-    ) -> Answer<ReserveBurstResponse> {
-        let (caller, request) = self.open(request)?;
-        self.reserve(caller, request).await.map(Response::new)
-    }
-
-    async fn set_call_state(&self, request: Request<SetCallStateRequest>) -> Answer<CallState> {
-        let (caller, request) = self.open(request)?;
-        self.set_call(caller, request).await.map(Response::new)
-    }
-
-    async fn publish_floor(
-        &self,
-        request: Request<PublishFloorRequest>,
-    ) -> Answer<PublishFloorResponse> {
-        let (caller, request) = self.open(request)?;
-        self.publish(caller, request).await.map(Response::new)
-    }
-
-    async fn end_call(&self, request: Request<EndCallRequest>) -> Answer<()> {
-        let (caller, request) = self.open(request)?;
-        self.end(caller, request).await.map(Response::new)
+        drain_node(DrainNodeRequest) -> Node = api.drain(caller, request).await;
+        move_pool(MovePoolRequest) -> Pool = api.move_to_node(caller, request).await;
+        import_state(Streaming<ImportStateRequest>) -> () = api.import(caller, request).await;
     }
 
     type WatchEventsStream = Pin<Box<dyn Stream<Item = Result<Event, Status>> + Send>>;
@@ -289,33 +183,12 @@ impl Gateway for Api {
         Ok(Response::new(Box::pin(events)))
     }
 
-    async fn explain_group(&self, request: Request<ExplainGroupRequest>) -> Answer<Explanation> {
-        let (caller, request) = self.open(request)?;
-        self.explain(caller, name(&request.pool, &request.id)).await.map(Response::new)
-    }
-
     type CaptureStream = ReceiverStream<Result<CapturedPackets, Status>>;
 
     async fn capture(&self, request: Request<CaptureRequest>) -> Answer<Self::CaptureStream> {
         let packets =
             self.start_capture(ConnectionPeer::of(&request)?, request.into_inner()).await?;
         Ok(Response::new(packets.into()))
-    }
-
-    async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Answer<ListNodesResponse> {
-        Ok(Response::new(ListNodesResponse {
-            nodes: self.nodes(self.access.caller(&request)?).await?,
-        }))
-    }
-
-    async fn drain_node(&self, request: Request<DrainNodeRequest>) -> Answer<Node> {
-        let (caller, request) = self.open(request)?;
-        self.drain(caller, request).await.map(Response::new)
-    }
-
-    async fn move_pool(&self, request: Request<MovePoolRequest>) -> Answer<Pool> {
-        let (caller, request) = self.open(request)?;
-        self.move_to_node(caller, request).await.map(Response::new)
     }
 
     type ExportStateStream = Pin<Box<dyn Stream<Item = Result<BackupPart, Status>> + Send>>;
@@ -328,9 +201,9 @@ impl Gateway for Api {
         Ok(Response::new(Box::pin(tokio_stream::iter(parts.into_iter().map(Ok)))))
     }
 
-    async fn import_state(&self, request: Request<Streaming<ImportStateRequest>>) -> Answer<()> {
-        let (caller, parts) = self.open(request)?;
-        self.import(caller, parts).await.map(Response::new)
+    async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Answer<ListNodesResponse> {
+        let nodes = self.nodes(self.access.caller(&request)?).await?;
+        Ok(Response::new(ListNodesResponse { nodes }))
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GatewayStatus> {
