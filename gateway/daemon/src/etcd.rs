@@ -57,10 +57,8 @@ impl Etcd {
         }
         let mut clients = Vec::new();
         for endpoint in &settings.endpoints {
-            clients.push((
-                endpoint.clone(),
-                Client::connect([endpoint], Some(options.clone())).await?,
-            ));
+            let client = Client::connect([endpoint], Some(options.clone())).await?;
+            clients.push((endpoint.clone(), client));
         }
         let (prefix, runtime) = (settings.prefix.clone(), runtime::Handle::current());
         Ok(Self(Arc::new(Members { clients, current: 0.into(), prefix, runtime })))
@@ -98,22 +96,16 @@ impl Etcd {
         let cause = match timeout(patience, request(client.clone())).await {
             Ok(Ok(answer)) => return Ok(answer),
             Ok(Err(etcd_client::Error::GRpcStatus(status))) => {
-                let root = std::iter::successors(std::error::Error::source(&status), |cause| {
-                    cause.source()
-                })
-                .last();
+                let first = std::error::Error::source(&status);
+                let root = std::iter::successors(first, |cause| cause.source()).last();
                 root.map_or_else(|| status.message().into(), ToString::to_string)
             }
             Ok(Err(error)) => error.to_string(),
             Err(_) => "no answer in time".into(),
         };
         // Of several requests that fail together, only the first moves on.
-        let _ = current.compare_exchange(
-            index,
-            (index + 1) % clients.len(),
-            Ordering::Relaxed,
-            Ordering::Relaxed,
-        );
+        let next = (index + 1) % clients.len();
+        let _ = current.compare_exchange(index, next, Ordering::Relaxed, Ordering::Relaxed);
         Err(EtcdError { endpoint: endpoint.clone(), cause })
     }
 
@@ -160,10 +152,8 @@ impl Etcd {
 /// Nests what is too long for one level.
 fn guarded(conditions: Vec<Compare>, mut operations: Vec<TxnOp>) -> Txn {
     while operations.len() > OPERATIONS_PER_LEVEL {
-        operations = operations
-            .chunks(OPERATIONS_PER_LEVEL)
-            .map(|part| TxnOp::txn(Txn::new().and_then(part)))
-            .collect();
+        let parts = operations.chunks(OPERATIONS_PER_LEVEL);
+        operations = parts.map(|part| TxnOp::txn(Txn::new().and_then(part))).collect();
     }
     Txn::new().when(conditions).and_then(operations)
 }

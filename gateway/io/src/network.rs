@@ -1,6 +1,7 @@
 //! The control side of the network: the choice of a backend, and its ports.
 
 use std::fmt;
+use std::iter::zip;
 use std::net::{SocketAddr, UdpSocket};
 
 use crate::backend::Driver;
@@ -177,14 +178,10 @@ impl Network {
                     workers.into_iter().map(|worker| Driver::AfXdp(worker.into())).collect()
                 })
             }
-            BackendKind::IoUring => wakers
-                .iter()
-                .zip(caches())
+            BackendKind::IoUring => zip(&wakers, caches())
                 .map(|(waker, cache)| Ok(Driver::IoUring(Uring::new(waker, cache)?.into())))
                 .collect(),
-            BackendKind::Sockets => wakers
-                .iter()
-                .zip(caches())
+            BackendKind::Sockets => zip(&wakers, caches())
                 .map(|(waker, cache)| Ok(Driver::Sockets(Sockets::new(waker, cache)?.into())))
                 .collect(),
         };

@@ -68,11 +68,8 @@ impl Sleeper {
     pub(crate) fn watch(&mut self, sources: impl IntoIterator<Item = RawFd>) {
         let descriptors = [self.waker.fd().as_raw_fd()].into_iter().chain(sources);
         self.watched.clear();
-        self.watched.extend(descriptors.map(|fd| libc::pollfd {
-            fd,
-            events: libc::POLLIN,
-            revents: 0,
-        }));
+        let for_input = |fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
+        self.watched.extend(descriptors.map(for_input));
     }
 
     /// Whether the last sleep found input on one of the first `count` descriptors.

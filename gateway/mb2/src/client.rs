@@ -187,10 +187,8 @@ impl Shared {
             if let Some(now) =
                 now.filter(|now| was_reachable.replace(now.is_ok()) != Some(now.is_ok()))
             {
-                self.notices
-                    .send(now.map_or_else(Notice::Unreachable, |()| Notice::Reachable))
-                    .await
-                    .ok()?;
+                let notice = now.map_or_else(Notice::Unreachable, |()| Notice::Reachable);
+                self.notices.send(notice).await.ok()?;
             }
             tokio::select! {
                 _ = states.changed() => {}

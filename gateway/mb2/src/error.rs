@@ -134,10 +134,8 @@ impl From<Malformed> for Error {
 
 /// The meanings of the bits that are set, from a list that begins with bit `first`.
 pub(crate) fn set_bits<T: Copy>(bits: u32, first: u32, meanings: &[T]) -> impl Iterator<Item = T> {
-    (first..)
-        .zip(meanings)
-        .filter(move |(bit, _)| bits >> bit & 1 != 0)
-        .map(|(_, &meaning)| meaning)
+    let set = (first..).zip(meanings).filter(move |(bit, _)| bits >> bit & 1 != 0);
+    set.map(|(_, &meaning)| meaning)
 }
 
 /// A peer's text, made fit for logs and terminals.

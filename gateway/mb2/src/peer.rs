@@ -196,10 +196,8 @@ impl PeerTask {
             let is_new = states[self.index] != state;
             if let (true, PeerState::Down(cause)) = (is_new, &state) {
                 let address = settings.peers[self.index].address;
-                warn!(
-                    origin_host = settings.origin_host,
-                    "Diameter peer {address} is down: {cause}"
-                );
+                let origin_host = &settings.origin_host;
+                warn!(origin_host, "Diameter peer {address} is down: {cause}");
             }
             states[self.index] = state;
             is_new

@@ -40,11 +40,8 @@ fn announce(
     let bearers = named_bearers(catalog, request)?;
     let form = fields::choice("form", &mut { request.form }, Form::Standard)?;
     // The audio and floor lines are templates, which each Map fills in.
-    let payload_type: u8 = fields::number(
-        "payload_type",
-        if request.payload_type == 0 { 97 } else { request.payload_type },
-        96..=127,
-    )?;
+    let payload_type = if request.payload_type == 0 { 97 } else { request.payload_type };
+    let payload_type: u8 = fields::number("payload_type", payload_type, 96..=127)?;
     let mut media = vec![
         format!("m=audio 9 RTP/AVP {payload_type}"),
         format!("a=rtpmap:{payload_type} AMR-WB/16000"),
@@ -80,20 +77,11 @@ fn announce(
         announced.push(usage);
     }
 
-    let anywhere = if bearers.iter().all(|bearer| bearer.spec.multicast.is_ipv4()) {
-        "IN IP4 0.0.0.0"
-    } else {
-        "IN IP6 ::"
-    };
+    let is_ipv4 = bearers.iter().all(|bearer| bearer.spec.multicast.is_ipv4());
+    let anywhere = if is_ipv4 { "IN IP4 0.0.0.0" } else { "IN IP6 ::" };
     let session = FxBuildHasher.hash_one(&media) >> 2;
-    let head = [
-        "v=0".into(),
-        format!("o=- {session} 1 {anywhere}"),
-        "s=-".into(),
-        format!("c={anywhere}"),
-        "t=0 0".into(),
-    ];
-    let sdp = head.into_iter().chain(media).map(|line: String| line + "\r\n").collect();
+    let head = format!("v=0\r\no=- {session} 1 {anywhere}\r\ns=-\r\nc={anywhere}\r\nt=0 0\r\n");
+    let sdp = head + &media.join("\r\n") + "\r\n";
     Ok(api::Announcement { sdp, bearers: announced })
 }
 
@@ -158,18 +146,15 @@ fn usage(
 ) -> Result<api::BearerAnnouncement, Violation> {
     let (id, settings) = (&bearer.resource.id, &bearer.resource);
     let refuse = |problem: &str| Violation::conflict("bearers", format!("bearer {id} {problem}"));
-    let tmgi = bearer
-        .spec
-        .tmgi
-        .ok_or_else(|| refuse("is down, and has no TMGI; wait for EVENT_KIND_TMGI_CHANGED"))?;
+    let no_tmgi = || refuse("is down, and has no TMGI; wait for EVENT_KIND_TMGI_CHANGED");
+    let tmgi = bearer.spec.tmgi.ok_or_else(no_tmgi)?;
     if settings.service_areas.is_empty() {
         return Err(refuse(
             "has no `service_areas`, and an announcement without them cancels; give it some",
         ));
     }
-    let activation = catalog
-        .active_tmgi(&bearer.spec.name, &settings.bmsc)
-        .and_then(|held| held.resource.activation.as_ref());
+    let active = catalog.active_tmgi(&bearer.spec.name, &settings.bmsc);
+    let activation = active.and_then(|held| held.resource.activation.as_ref());
     let frequency =
         settings.frequency.or(activation.and_then(|active| active.frequencies.first().copied()));
 

@@ -55,11 +55,8 @@ impl Api {
             sha256 = part.sha256;
         }
         if sha256 != digest(&entries) {
-            return Err(Violation::invalid(
-                "backup",
-                "it is damaged or cut short, and nothing has changed; use another",
-            )
-            .into());
+            let problem = "it is damaged or cut short, and nothing has changed; use another";
+            return Err(Violation::invalid("backup", problem).into());
         }
         let count = entries.len();
         self.registry.import(entries).await?;

@@ -85,10 +85,8 @@ impl Api {
                 };
             };
             if edit.catalog.bearer(&crate::catalog::name(&held.pool, &held.bearer)).is_some() {
-                return Err(Violation::conflict(
-                    "tmgi",
-                    format!("bearer {} uses it; delete that first", held.bearer),
-                ));
+                let problem = format!("bearer {} uses it; delete that first", held.bearer);
+                return Err(Violation::conflict("tmgi", problem));
             }
             (held.state, held.bearer) = (api::TmgiState::Releasing.into(), String::new());
             edit.catalog.put_tmgi(held).map(|()| name)

@@ -51,25 +51,16 @@ impl Api {
         let state = request.call_state.unwrap_or_default();
         let class = class("call_state.call_class", state.call_class)?;
         if state.audience.len() > MAX_AUDIENCES {
-            return Err(Violation::invalid(
-                "call_state.audience",
-                "it names more bearers than a group can be on",
-            )
-            .into());
+            let problem = "it names more bearers than a group can be on";
+            return Err(Violation::invalid("call_state.audience", problem).into());
         }
         let audience =
             state.audience.iter().map(|(bearer, &size)| (Name::new(group.pool(), bearer), size));
-        let delivery = fields::choice(
-            "call_state.delivery",
-            &mut { state.delivery },
-            api::Delivery::Unspecified,
-        )?;
-        let delivery =
-            (delivery != api::Delivery::Unspecified).then(|| catalog::delivery(delivery));
-        let command = Command::SetCallState(
-            group.clone(),
-            CallState { class, delivery, audience: audience.collect() },
-        );
+        let unspecified = api::Delivery::Unspecified;
+        let delivery = fields::choice("call_state.delivery", &mut { state.delivery }, unspecified)?;
+        let delivery = (delivery != unspecified).then(|| catalog::delivery(delivery));
+        let call = CallState { class, delivery, audience: audience.collect() };
+        let command = Command::SetCallState(group.clone(), call);
         let name = group.clone();
         let job = move |worker: &mut Worker| {
             worker.command(command).map(|_| worker.engine().group_status(&name))
@@ -147,15 +138,8 @@ fn floor_message(request: &api::PublishFloorRequest, sender: Ssrc) -> Result<Vec
                 indicator = indicator | Indicator::MULTI_TALKER;
             }
             let talker = user("taken.user", &taken.user)?.map(Field::GrantedParty);
-            (
-                Kind::TAKEN,
-                [
-                    talker,
-                    Some(Field::Permission(!taken.listen_only)),
-                    number,
-                    ssrc(taken.talker_ssrc),
-                ],
-            )
+            let permission = Some(Field::Permission(!taken.listen_only));
+            (Kind::TAKEN, [talker, permission, number, ssrc(taken.talker_ssrc)])
         }
         Some(State::Idle(_)) => (Kind::IDLE, [number, None, None, None]),
         Some(State::Released(_)) if number.is_some() => {
@@ -163,24 +147,18 @@ fn floor_message(request: &api::PublishFloorRequest, sender: Ssrc) -> Result<Vec
         }
         Some(State::Released(released)) => {
             indicator = indicator | Indicator::MULTI_TALKER;
-            match [
-                user("released.user", &released.user)?.map(Field::User),
-                ssrc(released.talker_ssrc),
-            ] {
+            let talker = user("released.user", &released.user)?.map(Field::User);
+            match [talker, ssrc(released.talker_ssrc)] {
                 [None, None] => {
-                    return Err(Violation::invalid(
-                        "released",
-                        "give the talker's `user` or `talker_ssrc`",
-                    ));
+                    let problem = "give the talker's `user` or `talker_ssrc`";
+                    return Err(Violation::invalid("released", problem));
                 }
                 [user, ssrc] => (Kind::RELEASE_MULTI_TALKER, [user, ssrc, None, None]),
             }
         }
         None => {
-            return Err(Violation::invalid(
-                "state",
-                "it is required; set `taken`, `idle` or `released`",
-            ));
+            let problem = "it is required; set `taken`, `idle` or `released`";
+            return Err(Violation::invalid("state", problem));
         }
     };
     let mut message = Builder::new(kind, sender);

@@ -79,17 +79,11 @@ impl Api {
         };
         let (_, &mut size, token) = request.parts();
         let (size, after) = listing::bounds(size, token)?;
-        let view = peers
-            .cluster
-            .look()
-            .await
-            .unwrap_or_else(|_| Arc::clone(&peers.cluster.views().borrow()));
+        let last_view = |_| Arc::clone(&peers.cluster.views().borrow());
+        let view = peers.cluster.look().await.unwrap_or_else(last_view);
         let (mut items, mut bytes) = (Vec::new(), 0);
-        for pool in view
-            .pools
-            .keys()
-            .filter(|pool| pool.as_str() >= after.pool() && caller.scope.includes(pool))
-        {
+        let onward = view.pools.keys().filter(|pool| pool.as_str() >= after.pool());
+        for pool in onward.filter(|pool| caller.scope.includes(pool)) {
             if items.len() >= size || bytes >= MAX_PAGE_BYTES / 4 {
                 return Ok((items, listing::token(&Name::new(pool, ""))));
             }
@@ -122,24 +116,17 @@ impl OtherNodes {
         let mut places = BTreeMap::<String, Arc<AtomicU64>>::new();
         while views.changed().await.is_ok() {
             let view = Arc::clone(&views.borrow_and_update());
-            let others = view
-                .nodes
-                .values()
-                .map(|member| &member.node)
-                .filter(|node| node.name != self.cluster.name());
+            let nodes = view.nodes.values().map(|member| &member.node);
+            let others = nodes.filter(|node| node.name != self.cluster.name());
             let others: BTreeMap<_, _> =
                 others.map(|node| ((node.name.clone(), node.endpoint.clone()), node)).collect();
-            followers
-                .extract_if(.., |key, _| !others.contains_key(key))
-                .for_each(|(_, task)| task.abort());
+            let gone = followers.extract_if(.., |key, _| !others.contains_key(key));
+            gone.for_each(|(_, task)| task.abort());
             for (key, node) in others {
                 followers.entry(key).or_insert_with(|| {
                     let place = places.entry(node.name.clone()).or_insert(Arc::new(after.into()));
-                    tokio::spawn(self.clone().follow(
-                        node.clone(),
-                        Arc::clone(place),
-                        Arc::clone(&event_log),
-                    ))
+                    let (place, event_log) = (Arc::clone(place), Arc::clone(&event_log));
+                    tokio::spawn(self.clone().follow(node.clone(), place, event_log))
                 });
             }
             after = 1;

@@ -26,11 +26,8 @@ impl Listening {
             bearers.retain(|id| !named.contains(id));
             bearers.splice(..0, named.iter().cloned());
             bearers.truncate(MAX_HEARD_BEARERS);
-            listener.set_reception(if self.is_poor {
-                api::Reception::Poor
-            } else {
-                api::Reception::Good
-            });
+            let reception = if self.is_poor { api::Reception::Poor } else { api::Reception::Good };
+            listener.set_reception(reception);
         } else if self.is_of_session {
             // It has left the subchannel, whatever the server has vouched for.
             reported_bearers.extend(named.iter().cloned());

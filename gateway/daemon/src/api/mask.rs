@@ -55,11 +55,8 @@ fn copy_path(path: &str, from: &DynamicMessage, to: &mut DynamicMessage) -> Resu
         return Ok(());
     };
     let is_absent = !from.has_field(&field) && !to.has_field(&field);
-    let outcome = match (
-        parts(&field),
-        from.get_field(&field).as_message(),
-        to.get_field_mut(&field).as_message_mut(),
-    ) {
+    let (source, target) = (from.get_field(&field), to.get_field_mut(&field));
+    let outcome = match (parts(&field), source.as_message(), target.as_message_mut()) {
         (Some(_), Some(from), Some(to)) => copy_path(rest, from, to),
         _ => Err(refuse(format!("{name} changes as a whole; name it alone"))),
     };

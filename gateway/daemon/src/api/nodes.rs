@@ -28,28 +28,21 @@ impl Api {
         let (peers, node) =
             (self.in_cluster()?, shown(&*self.view().await?, &request.name, &caller)?);
         if node.name != peers.cluster.name() {
-            return Ok(peers
-                .client(&node)?
-                .drain_node(on_behalf_of(&caller, request))
-                .await?
-                .into_inner());
+            let answer = peers.client(&node)?.drain_node(on_behalf_of(&caller, request)).await?;
+            return Ok(answer.into_inner());
         }
         let is_heir = |other: &api::Node| other.name != node.name && !other.draining;
         let has_heir = self.view().await?.nodes.values().any(|member| is_heir(&member.node));
         if !request.resume && !node.pools.is_empty() && !has_heir {
-            return Err(
-                Violation::conflict("name", "no other node can take its pools; start one").into()
-            );
+            let problem = "no other node can take its pools; start one";
+            return Err(Violation::conflict("name", problem).into());
         }
         peers.cluster.drain(!request.resume).await.map_err(refusal)?;
         for pool in &node.pools {
             self.wait_until_served(pool, &caller).await?;
         }
-        info!(
-            caller = caller.name,
-            "{} this node",
-            if request.resume { "resumed" } else { "drained" }
-        );
+        let done = if request.resume { "resumed" } else { "drained" };
+        info!(caller = caller.name, "{done} this node");
         shown(&*self.view().await?, &request.name, &caller)
     }
 
@@ -104,11 +97,8 @@ impl Api {
     }
 
     async fn view(&self) -> Result<Arc<ClusterView>, Status> {
-        self.in_cluster()?
-            .cluster
-            .look()
-            .await
-            .map_err(|failure| Status::unavailable(failure.to_string()))
+        let view = self.in_cluster()?.cluster.look().await;
+        view.map_err(|failure| Status::unavailable(failure.to_string()))
     }
 }
 

@@ -26,21 +26,15 @@ impl Api {
         caller.require(Role::Writer, &report.pool)?;
         let suspensions = report.suspending.len() + report.not_suspending.len();
         if suspensions > MAX_SUSPENSIONS {
-            return Err(Violation::invalid(
-                "suspending",
-                format!("a report names at most {MAX_SUSPENSIONS} bearers"),
-            )
-            .into());
+            let problem = format!("a report names at most {MAX_SUSPENSIONS} bearers");
+            return Err(Violation::invalid("suspending", problem).into());
         }
         let usage = (!report.usage_xml.is_empty())
             .then(|| UsageReport::parse(&report.usage_xml))
             .transpose()?;
         if usage.is_some() && (report.coverage.is_some() || suspensions > 0) {
-            return Err(Violation::invalid(
-                usage_report::FIELD,
-                "it stands for `coverage` and the lists; give one or the other",
-            )
-            .into());
+            let problem = "it stands for `coverage` and the lists; give one or the other";
+            return Err(Violation::invalid(usage_report::FIELD, problem).into());
         }
         let usage = usage.unwrap_or_default();
         let is_of_session =
@@ -80,11 +74,8 @@ fn suspend(
         ("not_suspending", report.not_suspending.clone(), false),
     ];
     if let Some(said) = &usage.suspending {
-        lists.push((
-            usage_report::FIELD,
-            bearers_named(catalog, &report.pool, &said.tmgis, true)?,
-            said.holds,
-        ));
+        let bearers = bearers_named(catalog, &report.pool, &said.tmgis, true)?;
+        lists.push((usage_report::FIELD, bearers, said.holds));
     }
     for (field, bearers, suspended) in lists {
         bearers
@@ -135,10 +126,8 @@ fn move_listeners(
         if report.radio != 0 {
             listener.radio = report.radio;
         }
-        catalog.put_listener(api::Listener {
-            report_time: Some(SystemTime::now().into()),
-            ..listener
-        })?;
+        listener.report_time = Some(SystemTime::now().into());
+        catalog.put_listener(listener)?;
     }
     if let (Some(said), [group]) = (said, &groups[..]) {
         let listener = catalog.listener(&catalog::listener_name(&report.pool, group, &report.user));
@@ -152,17 +141,12 @@ fn listeners_of(
     catalog: &Catalog,
 ) -> Result<Vec<api::Listener>, Violation> {
     if report.user.is_empty() {
-        return Err(Violation::invalid(
-            "user",
-            "an MCPTT ID is required; give the one who reports",
-        ));
+        let problem = "an MCPTT ID is required; give the one who reports";
+        return Err(Violation::invalid("user", problem));
     }
-    let listeners = catalog
-        .listeners_named(&report.pool, &report.user)
-        .filter_map(|name| catalog.listener(name));
-    let listeners = listeners
-        .map(|listener| &listener.resource)
-        .filter(|l| report.group.is_empty() || l.group == report.group);
+    let names = catalog.listeners_named(&report.pool, &report.user);
+    let listeners = names.filter_map(|name| Some(&catalog.listener(name)?.resource));
+    let listeners = listeners.filter(|l| report.group.is_empty() || l.group == report.group);
     let listeners: Vec<api::Listener> = listeners.cloned().collect();
     if listeners.is_empty() {
         let place = if report.group.is_empty() {
@@ -170,10 +154,9 @@ fn listeners_of(
         } else {
             format!("group {}", quoted(&report.group))
         };
-        return Err(Violation::missing(
-            "user",
-            format!("{} is not a listener in {place}; create it first", quoted(&report.user)),
-        ));
+        let problem =
+            format!("{} is not a listener in {place}; create it first", quoted(&report.user));
+        return Err(Violation::missing("user", problem));
     }
     Ok(listeners)
 }
@@ -188,10 +171,8 @@ fn bearers_named(
     let bearers = tmgis.iter().flat_map(|&tmgi| catalog.bearers_on_air_as(pool, tmgi));
     let mut ids: Vec<String> = bearers.map(|bearer| bearer.resource.id.clone()).collect();
     if let Some(tmgi) = tmgis.first().filter(|_| must_exist && ids.is_empty()) {
-        return Err(Violation::missing(
-            usage_report::FIELD,
-            format!("no bearer of pool {pool} has the TMGI {tmgi}"),
-        ));
+        let problem = format!("no bearer of pool {pool} has the TMGI {tmgi}");
+        return Err(Violation::missing(usage_report::FIELD, problem));
     }
 
     ids.sort();

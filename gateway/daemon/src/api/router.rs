@@ -89,11 +89,8 @@ impl Router {
                     return channel.call(Request::from_parts(head, body)).await.map_err(failed);
                 }
                 _ => {
-                    return Err(Violation::invalid(
-                        "pool",
-                        "a batch's pools are on different nodes; send one for each pool",
-                    )
-                    .into());
+                    let problem = "a batch's pools are on different nodes; send one for each pool";
+                    return Err(Violation::invalid("pool", problem).into());
                 }
             }
         }

@@ -170,9 +170,8 @@ impl Api {
 pub(super) fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
     let Some(bearer) = catalog.bearer(name) else { return api::BearerStatus::default() };
     let (tmgi, to) = (bearer.spec.tmgi, bearer.spec.egress.flow.to);
-    let active = catalog
-        .active_tmgi(name, &bearer.resource.bmsc)
-        .and_then(|held| held.resource.activation.as_ref());
+    let held = catalog.active_tmgi(name, &bearer.resource.bmsc);
+    let active = held.and_then(|held| held.resource.activation.as_ref());
     let (state, problem) = match (tmgi, active) {
         (None, Some(_)) => {
             (api::BearerState::Down, "the BM-SC has no address of the family of `egress.source`")

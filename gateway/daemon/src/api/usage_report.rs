@@ -55,10 +55,9 @@ impl UsageReport {
             is_poor: quality.transpose()?.map(|quality| quality < LEAST_GOOD_QUALITY),
         };
         if report == Self::default() {
-            Err(refuse("it has no listening or suspension status"))
-        } else {
-            Ok(report)
+            return Err(refuse("it has no listening or suspension status"));
         }
+        Ok(report)
     }
 }
 
@@ -87,10 +86,9 @@ fn statement(node: Node<'_, '_>, word: &str, tmgi_tag: &str) -> Result<Statement
     let tmgis: Vec<Tmgi> =
         tmgis.map(|node| fields::tmgi(FIELD, content(node))).collect::<Result<_, _>>()?;
     if tmgis.is_empty() {
-        Err(refuse(format!("its <{tag}> has no <{tmgi_tag}>")))
-    } else {
-        Ok(Statement { holds, tmgis })
+        return Err(refuse(format!("its <{tag}> has no <{tmgi_tag}>")));
     }
+    Ok(Statement { holds, tmgis })
 }
 
 pub(super) fn child<'a, 'text>(parent: Node<'a, 'text>, tag: &str) -> Option<Node<'a, 'text>> {

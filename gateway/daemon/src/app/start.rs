@@ -141,11 +141,9 @@ async fn join(
         settings.advertise.or(own.min_by_key(|address| address.ip().is_loopback()));
     let endpoint = own.context("the other nodes could not reach this one; set `control.listen`")?;
     // Toward the other nodes, this one is a client with the certificate that it serves under.
-    let tls = config
-        .control
-        .tls
-        .clone()
-        .map(|tls| ClientTlsFiles { ca: tls.client_ca, own: Some((tls.certificate, tls.key)) });
+    let tls = config.control.tls.clone();
+    let tls =
+        tls.map(|tls| ClientTlsFiles { ca: tls.client_ca, own: Some((tls.certificate, tls.key)) });
     let tls = tls.as_ref().map(ClientTlsFiles::load).transpose()?;
     let (cluster, joined) = Cluster::join(settings.clone(), endpoint, lease_status).await?;
     info!(node = settings.node, %endpoint, "joined the cluster");

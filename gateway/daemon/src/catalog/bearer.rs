@@ -151,13 +151,9 @@ impl Catalog {
         pool: &'a str,
         tmgi: Tmgi,
     ) -> impl Iterator<Item = &'a BearerRecord> {
-        let names = self
-            .by_service
-            .get(&tmgi.service())
-            .into_iter()
-            .flatten()
-            .filter(move |name| name.pool() == pool);
-        let bearers = names.filter_map(|name| self.bearer(name));
+        let names = self.by_service.get(&tmgi.service()).into_iter().flatten();
+        let bearers =
+            names.filter(move |name| name.pool() == pool).filter_map(|name| self.bearer(name));
         bearers.filter(move |bearer| bearer.spec.tmgi.is_some_and(|own| own.matches(&tmgi)))
     }
 
@@ -214,10 +210,8 @@ impl Catalog {
             return Ok(());
         }
         if signalling == name.id() {
-            return Err(Violation::invalid(
-                FIELD,
-                "a bearer carries its own Maps when this is left out",
-            ));
+            let problem = "a bearer carries its own Maps when this is left out";
+            return Err(Violation::invalid(FIELD, problem));
         }
         if let Some(served) = self.signalled.get(name).and_then(|served| served.first()) {
             let problem = format!(
@@ -290,10 +284,8 @@ fn multicast(text: &str) -> Result<IpAddr, Violation> {
 fn bitrates(bearer: &api::Bearer, max_bursts: u8) -> Result<(u32, u32), Violation> {
     if bearer.bitrate < MIN_BITRATE {
         let mend = "give one such as \"260 kbit/s\", which is 260000";
-        return Err(Violation::invalid(
-            "bitrate",
-            format!("at least 1 kbit/s is required; {mend}"),
-        ));
+        let problem = format!("at least 1 kbit/s is required; {mend}");
+        return Err(Violation::invalid("bitrate", problem));
     }
     let bitrate: u32 = fields::number("bitrate", bearer.bitrate, MIN_BITRATE..=MAX_BITRATE)?;
     let (default, most) =

@@ -137,17 +137,12 @@ impl Changes {
         });
         let departed = self.listeners.iter().filter(|change| change.new.is_none());
         let listeners = self.listeners.iter().filter_map(|change| change.new.as_ref());
+        let departed = departed.filter_map(|change| change.old.as_ref()).map(|old| {
+            let command =
+                Command::RemoveListener(old.spec.group.clone(), Arc::clone(&old.spec.user));
+            (old.worker, EngineCommand::Other(command))
+        });
         departed
-            .filter_map(|change| change.old.as_ref())
-            .map(|old| {
-                (
-                    old.worker,
-                    EngineCommand::Other(Command::RemoveListener(
-                        old.spec.group.clone(),
-                        Arc::clone(&old.spec.user),
-                    )),
-                )
-            })
             .chain(leaving.map(|old| {
                 (old.worker, EngineCommand::Other(Command::RemoveGroup(old.spec.name.clone())))
             }))

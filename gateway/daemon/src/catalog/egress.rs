@@ -32,9 +32,8 @@ pub(super) fn egress(
     }
     let kind = fields::choice("egress.kind", &mut egress.kind, api::EgressKind::Unspecified)?;
     check_keys(egress, kind, around.from_bmsc.is_some())?;
-    let source = (!egress.source.is_empty())
-        .then(|| fields::host("egress.source", &egress.source))
-        .transpose()?;
+    let source = (!egress.source.is_empty()).then(|| fields::host("egress.source", &egress.source));
+    let source = source.transpose()?;
     let to = match (kind, around.from_bmsc) {
         (_, Some(offered)) => {
             choose(offered, source.unwrap_or(around.pool_address), source.is_some())
@@ -45,21 +44,20 @@ pub(super) fn egress(
     };
     let source = match source {
         Some(source) => fields::same_family("egress.source", source, ("the destination", to.ip()))?,
-        None => unspecified(to.ip()),
+        None => fields::unspecified(to.ip()),
     };
     let encapsulation = match kind {
         api::EgressKind::Multicast => Encapsulation::None,
-        _ => Encapsulation::Tunnel {
-            inner_source: inner_source(
-                &egress.inner_source,
-                around.multicast,
-                around.pool_address,
-            )?,
-            teid: egress.teid.map(Teid),
-            sync: has_sync(egress, kind)
-                .then(|| sync(egress.timing.get_or_insert_default()))
-                .transpose()?,
-        },
+        _ => {
+            let inner_source =
+                inner_source(&egress.inner_source, around.multicast, around.pool_address)?;
+            let sync = has_sync(egress, kind).then(|| sync(egress.timing.get_or_insert_default()));
+            Encapsulation::Tunnel {
+                inner_source,
+                teid: egress.teid.map(Teid),
+                sync: sync.transpose()?,
+            }
+        }
     };
     let interface = match egress.interface.as_str() {
         "" => None,
@@ -129,81 +127,51 @@ fn sync(timing: &mut api::SyncTiming) -> Result<SyncSpec, Violation> {
                 fits: &dyn Fn(Duration) -> bool,
                 mend: &str| {
         let given = *value.get_or_insert(default.try_into().unwrap_or_default());
-        Duration::try_from(given)
-            .ok()
-            .filter(|&span| fits(span))
-            .ok_or_else(|| Violation::invalid(&field(key), mend))
+        let span = Duration::try_from(given).ok().filter(|&span| fits(span));
+        span.ok_or_else(|| Violation::invalid(&field(key), mend))
     };
     let divides = |unit: Duration, span: Duration| {
         (unit..=LONGEST_PERIOD).contains(&span) && span.as_nanos().is_multiple_of(unit.as_nanos())
     };
-    let sequence = span(
-        "sequence",
-        &mut timing.sequence,
-        8 * TICK,
-        &|span| divides(TICK, span),
-        "give a multiple of 10ms",
-    )?;
+    let mend = "give a multiple of 10ms";
+    let sequence =
+        span("sequence", &mut timing.sequence, 8 * TICK, &|span| divides(TICK, span), mend)?;
     let mend = "give a multiple of `sequence`, up to 600s";
     let period =
         span("period", &mut timing.period, LONGEST_PERIOD, &|span| divides(sequence, span), mend)?;
-    let delay = span(
-        "delay",
-        &mut timing.delay,
-        16 * TICK,
-        &|span| span <= Duration::from_secs(60) && span < period,
-        "give up to 60s, and less than `period`, at which time stamps wrap",
-    )?;
+    let mend = "give up to 60s, and less than `period`, at which time stamps wrap";
+    let is_short = |span| span <= Duration::from_secs(60) && span < period;
+    let delay = span("delay", &mut timing.delay, 16 * TICK, &is_short, mend)?;
     let epoch = timing.epoch.unwrap_or_default();
-    let epoch = epoch
-        .seconds
-        .checked_mul(1_000_000_000)
-        .and_then(|nanos| nanos.checked_add(epoch.nanos.into()));
-    let numbered = fields::choice(
-        &field("packet_number"),
-        &mut timing.packet_number,
-        api::PacketNumber::Count,
-    )?;
+    let whole_seconds = epoch.seconds.checked_mul(1_000_000_000);
+    let epoch = whole_seconds.and_then(|nanos| nanos.checked_add(epoch.nanos.into()));
+    let number_field = field("packet_number");
+    let numbered =
+        fields::choice(&number_field, &mut timing.packet_number, api::PacketNumber::Count)?;
     let closing = match (timing.closing_type, numbered) {
         (0, api::PacketNumber::Count) => Closing::Totals,
         (0, _) => {
-            return Err(Violation::invalid(
-                &field("packet_number"),
-                "only type 3 has the choice; set `closing_type = 3`",
-            ));
+            let problem = "only type 3 has the choice; set `closing_type = 3`";
+            return Err(Violation::invalid(&number_field, problem));
         }
         (3, api::PacketNumber::Count) => Closing::Lengths,
         (3, _) => Closing::LengthsNumberedAsLast,
         _ => return Err(Violation::invalid(&field("closing_type"), "give 0 or 3")),
     };
-    Ok(SyncSpec {
-        sequence,
-        period,
-        delay,
-        epoch: epoch.ok_or_else(|| {
-            Violation::invalid(&field("epoch"), "give a time between the years 1700 and 2200")
-        })?,
-        uses_tai: fields::choice(&field("clock"), &mut timing.clock, api::SyncClock::Tai)?
-            == api::SyncClock::Tai,
-        closing,
-        closing_copies: fields::number(
-            &field("closing_copies"),
-            fields::or_default(&mut timing.closing_copies, 1),
-            1..=8,
-        )?,
-    })
+    let mend = "give a time between the years 1700 and 2200";
+    let epoch = epoch.ok_or_else(|| Violation::invalid(&field("epoch"), mend))?;
+    let clock = fields::choice(&field("clock"), &mut timing.clock, api::SyncClock::Tai)?;
+    let uses_tai = clock == api::SyncClock::Tai;
+    let copies = fields::or_default(&mut timing.closing_copies, 1);
+    let closing_copies = fields::number(&field("closing_copies"), copies, 1..=8)?;
+    Ok(SyncSpec { sequence, period, delay, epoch, uses_tai, closing, closing_copies })
 }
 
 /// The BM-SC's address of the same family as `ours`, or unless that is a must, its other one.
 fn choose(offered: &[SocketAddr], ours: IpAddr, must_match: bool) -> SocketAddr {
     let same = offered.iter().find(|to| to.is_ipv4() == ours.is_ipv4());
-    same.or(offered.first().filter(|_| !must_match))
-        .copied()
-        .unwrap_or((unspecified(ours), 0).into())
-}
-
-fn unspecified(family: IpAddr) -> IpAddr {
-    if family.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }
+    let chosen = same.or(offered.first().filter(|_| !must_match));
+    chosen.copied().unwrap_or((fields::unspecified(ours), 0).into())
 }
 
 /// The pool's address, or across families the standard stand-in for it.

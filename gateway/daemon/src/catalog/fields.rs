@@ -1,6 +1,6 @@
 //! Checks for the kinds of field that resources share.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -18,12 +18,8 @@ pub(crate) fn id(field: &str, text: &str) -> Result<(), Violation> {
     if (1..=63).contains(&text.len()) && text.chars().all(allowed) {
         return Ok(());
     }
-    Err(unfit(
-        field,
-        text,
-        "an ID",
-        "1 to 63 letters, digits, '-', '_' and '.', such as \"fire-1\"",
-    ))
+    let mend = "1 to 63 letters, digits, '-', '_' and '.', such as \"fire-1\"";
+    Err(unfit(field, text, "an ID", mend))
 }
 
 pub(crate) fn number<T: TryFrom<u32>>(
@@ -68,10 +64,8 @@ pub(super) fn any_endpoint(field: &str, text: &str) -> Result<SocketAddr, Violat
     let endpoint = trimmed(text).parse::<SocketAddr>().ok().filter(|endpoint| endpoint.port() != 0);
     let endpoint = endpoint.ok_or_else(|| unfit(field, text, "an IP address and port", mend))?;
     let address = endpoint.ip().to_canonical();
-    Ok(SocketAddr::new(
-        if address.is_multicast() { address } else { one_host(field, address)? },
-        endpoint.port(),
-    ))
+    let address = if address.is_multicast() { address } else { one_host(field, address)? };
+    Ok(SocketAddr::new(address, endpoint.port()))
 }
 
 pub(super) fn peer(field: &str, text: &str) -> Result<Peer, Violation> {
@@ -199,4 +193,9 @@ fn one_host(field: &str, address: IpAddr) -> Result<IpAddr, Violation> {
         _ => return Ok(address),
     };
     Err(Violation::invalid(field, format!("{address} {problem}")))
+}
+
+/// The wildcard address of a family.
+pub(crate) fn unspecified(family: IpAddr) -> IpAddr {
+    if family.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }
 }

@@ -136,10 +136,8 @@ impl Catalog {
         for (position, id) in group.bearers.iter().enumerate() {
             let bearer = self.bearer_named("bearers", name.pool(), id)?;
             if group.bearers[..position].contains(id) {
-                return Err(Violation::invalid(
-                    "bearers",
-                    format!("{id} is listed twice; list it once"),
-                ));
+                let problem = format!("{id} is listed twice; list it once");
+                return Err(Violation::invalid("bearers", problem));
             }
             self.check_room(name, &group.uri, bearer)?;
             places.push((bearer, true));
@@ -162,9 +160,8 @@ impl Catalog {
     fn number_on(&self, bearer: &BearerRecord, group: &Name, had: Option<u32>) -> u32 {
         let members = self.members.get(&bearer.spec.name);
         let is_free = |number: &u32| {
-            members
-                .and_then(|members| members.get(number))
-                .is_none_or(|member| member.group.name == *group)
+            let member = members.and_then(|members| members.get(number));
+            member.is_none_or(|member| member.group.name == *group)
         };
         let kept = had.filter(|&number| {
             is_free(&number) && media_port(bearer.spec.general_port, number).is_some()

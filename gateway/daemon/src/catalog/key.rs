@@ -89,16 +89,12 @@ impl Catalog {
         let (mut names, mut mkis) = (Vec::new(), Vec::new());
         for id in ids {
             let Some((name, key)) = self.keys.get_key_value(&Name::new(pool, id)) else {
-                return Err(Violation::missing(
-                    field,
-                    format!("pool {pool} has no key {}; create it first", quoted(id)),
-                ));
+                let problem = format!("pool {pool} has no key {}; create it first", quoted(id));
+                return Err(Violation::missing(field, problem));
             };
             if mkis.contains(&key.resource.mki) {
-                return Err(Violation::conflict(
-                    field,
-                    format!("{id} has the `mki` of one before it; list keys that differ"),
-                ));
+                let problem = format!("{id} has the `mki` of one before it; list keys that differ");
+                return Err(Violation::conflict(field, problem));
             }
             names.push(name.clone());
             mkis.push(key.resource.mki);

@@ -105,10 +105,8 @@ impl Catalog {
         &'a self,
         group: &'a Name,
     ) -> impl Iterator<Item = (&'a Name, &'a Arc<ListenerRecord>)> {
-        let first = self
-            .listeners_counted(group)
-            .gt(&0)
-            .then(|| listener_name(group.pool(), group.id(), ""));
+        let has_any = self.listeners_counted(group) > 0;
+        let first = has_any.then(|| listener_name(group.pool(), group.id(), ""));
         let onward = first.into_iter().flat_map(|first| self.listeners.range(first..));
         onward.take_while(move |(_, listener)| listener.spec.group == *group)
     }
@@ -191,10 +189,8 @@ impl Catalog {
         ids: &[String],
     ) -> Result<Vec<Name>, Violation> {
         if ids.len() > MAX_HEARD_BEARERS {
-            return Err(Violation::invalid(
-                field,
-                format!("at most {MAX_HEARD_BEARERS} count; give the best"),
-            ));
+            let problem = format!("at most {MAX_HEARD_BEARERS} count; give the best");
+            return Err(Violation::invalid(field, problem));
         }
         let distinct =
             ids.iter().enumerate().filter(|(position, id)| !ids[..*position].contains(id));
@@ -218,10 +214,8 @@ impl Catalog {
         self.listeners_of(&group.name).try_for_each(|(_, listener)| {
             check_fit(&listener.spec, group).map_err(|cause| {
                 let user = quoted(&listener.spec.user);
-                Violation::conflict(
-                    "server",
-                    format!("listener {user} would not fit: {}", cause.problem),
-                )
+                let problem = format!("listener {user} would not fit: {}", cause.problem);
+                Violation::conflict("server", problem)
             })
         })
     }
@@ -277,16 +271,12 @@ fn check_fit(listener: &ListenerSpec, group: &GroupSpec) -> Result<(), Violation
         fields::same_family(field, endpoint.ip(), ("the pool's address", group.address.ip()))?;
         if group.servers.iter().any(|server| server.matches(endpoint)) {
             let mend = "give the listener another address, or give `server` its port";
-            return Err(Violation::conflict(
-                field,
-                format!("packets from {endpoint} would pass for the server's; {mend}"),
-            ));
+            let problem = format!("packets from {endpoint} would pass for the server's; {mend}");
+            return Err(Violation::conflict(field, problem));
         }
         if group.addresses().any(|own| own == endpoint) {
-            return Err(Violation::conflict(
-                field,
-                format!("{endpoint} is the group's own port; give the listener's"),
-            ));
+            let problem = format!("{endpoint} is the group's own port; give the listener's");
+            return Err(Violation::conflict(field, problem));
         }
     }
     Ok(())

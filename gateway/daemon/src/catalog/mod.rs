@@ -234,6 +234,8 @@ impl Catalog {
     }
 
     pub(crate) fn resources(&self) -> Resources {
+        let secrets =
+            self.keys.iter().filter_map(|(name, key)| Some((name.clone(), key.master.clone()?)));
         Resources {
             served: self.served.clone(),
             pools: self.pools().map(|pool| pool.resource.clone()).collect(),
@@ -242,11 +244,7 @@ impl Catalog {
             listeners: self.listeners().map(|listener| listener.resource.clone()).collect(),
             tmgis: self.tmgis().map(|held| held.resource.clone()).collect(),
             keys: self.keys().map(|key| key.resource.clone()).collect(),
-            secrets: self
-                .keys
-                .iter()
-                .filter_map(|(name, key)| Some((name.clone(), key.master.clone()?)))
-                .collect(),
+            secrets: secrets.collect(),
         }
     }
 }

@@ -40,10 +40,8 @@ impl Catalog {
             if self.pools().any(|other| {
                 other.resource.id != pool.id && other.resource.origin_host == pool.origin_host
             }) {
-                return Err(Violation::conflict(
-                    "origin_host",
-                    "another pool has it; give each its own",
-                ));
+                let problem = "another pool has it; give each its own";
+                return Err(Violation::conflict("origin_host", problem));
             }
         }
         // Whatever state a gateway had before, its counter was lower than the time is now.

@@ -57,14 +57,11 @@ impl Catalog {
     }
 
     pub(super) fn check_served(&self, pool: &str) -> Result<(), Violation> {
-        let moved = || {
-            Violation::new(
-                ViolationKind::Elsewhere,
-                "pool",
-                format!("pool {pool} has just moved; try again"),
-            )
-        };
-        self.serves(pool).then_some(()).ok_or_else(moved)
+        if self.serves(pool) {
+            return Ok(());
+        }
+        let problem = format!("pool {pool} has just moved; try again");
+        Err(Violation::new(ViolationKind::Elsewhere, "pool", problem))
     }
 
     /// An address moves with its pool, so it can have no other.
@@ -76,12 +73,10 @@ impl Catalog {
             self.check_empty("address", pool, "can change its address in a cluster")?;
         }
         if self.pools().any(|other| other.address == address && other.resource.id != pool.id()) {
-            return Err(Violation::conflict(
-                "address",
-                format!(
-                    "in a cluster each pool needs an address of its own, and another has {address}; give one"
-                ),
-            ));
+            let problem = format!(
+                "in a cluster each pool needs an address of its own, and another has {address}; give one"
+            );
+            return Err(Violation::conflict("address", problem));
         }
         Ok(())
     }

@@ -131,13 +131,10 @@ impl Catalog {
             fields::number::<u8>("rohc.profile", rohc.profile.max(1), 1..=2)?;
             fields::number::<u16>("rohc.max_cid", rohc.max_cid.unwrap_or(0), 0..=16_383)?;
             let period = rohc.full_header_period.map(Duration::try_from);
-            if period.is_some_and(|period| {
-                !period.is_ok_and(|span| !span.is_zero() && span.as_secs() < 3600)
-            }) {
-                return Err(Violation::invalid(
-                    "rohc.full_header_period",
-                    "give a time under an hour",
-                ));
+            let fits = |span: Duration| !span.is_zero() && span.as_secs() < 3600;
+            if period.is_some_and(|period| !period.is_ok_and(fits)) {
+                let problem = "give a time under an hour";
+                return Err(Violation::invalid("rohc.full_header_period", problem));
             }
         }
         if bearer.bmsc.is_empty() {
@@ -151,43 +148,30 @@ impl Catalog {
                 ("fec", !bearer.fec.is_empty()),
                 ("rohc", has_rohc_settings),
             ];
-            return match given.into_iter().find(|(_, is_given)| *is_given) {
-                Some((field, _)) => Err(Violation::invalid(
-                    field,
-                    "this is asked of a BM-SC; set `bmsc`, or leave it out",
-                )),
-                None => Ok(()),
+            let Some((field, _)) = given.into_iter().find(|(_, is_given)| *is_given) else {
+                return Ok(());
             };
+            let problem = "this is asked of a BM-SC; set `bmsc`, or leave it out";
+            return Err(Violation::invalid(field, problem));
         }
 
         self.bmsc("bmsc", &bearer.bmsc)?;
         if bearer.service_areas.is_empty() && bearer.cells.is_empty() {
-            return Err(Violation::invalid(
-                "service_areas",
-                "a BM-SC needs to know where; give these, such as [1], or `cells`",
-            ));
+            let problem = "a BM-SC needs to know where; give these, such as [1], or `cells`";
+            return Err(Violation::invalid("service_areas", problem));
         }
         bearer.cells.iter_mut().for_each(|cell| cell.make_ascii_lowercase());
         check_list("cells", &bearer.cells, 4096)?;
         if let Some(bad) = bearer.cells.iter().find(|text| cell(text).is_none()) {
-            return Err(fields::unfit(
-                "cells",
-                bad,
-                "a cell",
-                "14 hexadecimal digits, such as \"00f11001234567\"",
-            ));
+            let mend = "14 hexadecimal digits, such as \"00f11001234567\"";
+            return Err(fields::unfit("cells", bad, "a cell", mend));
         }
         if (1..1000).contains(&bearer.gbr) {
-            return Err(Violation::invalid(
-                "gbr",
-                "at least 1 kbit/s is required; give it in bit/s",
-            ));
+            let problem = "at least 1 kbit/s is required; give it in bit/s";
+            return Err(Violation::invalid("gbr", problem));
         }
-        fields::number::<u8>(
-            "arp.priority",
-            bearer.arp.unwrap_or_default().priority.max(1),
-            1..=15,
-        )?;
+        let priority = bearer.arp.unwrap_or_default().priority.max(1);
+        fields::number::<u8>("arp.priority", priority, 1..=15)?;
         if bearer.fec.len() > MAX_FEC_BYTES {
             return Err(Violation::invalid("fec", format!("it is at most {MAX_FEC_BYTES} bytes")));
         }

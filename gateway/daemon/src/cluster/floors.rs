@@ -35,11 +35,8 @@ impl Cluster {
         }
         let claims = self.0.claims.borrow().clone();
         unsaved.retain(|group, _| claims.contains_key(group.pool()));
-        while let Some(pool) = unsaved
-            .keys()
-            .next()
-            .filter(|_| self.0.lease_status.is_confirmed())
-            .map(|group| group.pool().to_owned())
+        while let Some(pool) = unsaved.keys().next().map(|group| group.pool().to_owned())
+            && self.0.lease_status.is_confirmed()
         {
             let batch =
                 unsaved.iter().take_while(|(group, _)| group.pool() == pool).take(FLOORS_PER_WRITE);
@@ -76,10 +73,8 @@ impl Cluster {
     }
 
     pub(super) fn delete_floors(&self, pool: &str) -> TxnOp {
-        TxnOp::delete(
-            self.0.etcd.key(&format!("{FLOORS}{pool}/")),
-            Some(DeleteOptions::new().with_prefix()),
-        )
+        let prefix = self.0.etcd.key(&format!("{FLOORS}{pool}/"));
+        TxnOp::delete(prefix, Some(DeleteOptions::new().with_prefix()))
     }
 
     fn operation(&self, group: &Name, floor: Option<&SavedFloor>) -> TxnOp {
@@ -99,8 +94,6 @@ fn encode(SavedFloor { message, talker }: &SavedFloor) -> Vec<u8> {
 
 fn decode(bytes: &[u8]) -> Option<SavedFloor> {
     let (&[has_talker, ssrc @ ..], message) = bytes.split_first_chunk::<5>()?;
-    Some(SavedFloor {
-        message: message.into(),
-        talker: (has_talker != 0).then_some(Ssrc(u32::from_be_bytes(ssrc))),
-    })
+    let talker = (has_talker != 0).then_some(Ssrc(u32::from_be_bytes(ssrc)));
+    Some(SavedFloor { message: message.into(), talker })
 }

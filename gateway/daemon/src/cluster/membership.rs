@@ -24,10 +24,8 @@ impl Cluster {
                 Ok(true) => return Ok(()),
                 _ if Instant::now() < deadline => sleep(RETRY).await,
                 Ok(false) => {
-                    bail!(
-                        "a running node is named {}; give each its own `cluster.node`",
-                        self.name()
-                    )
+                    let name = self.name();
+                    bail!("a running node is named {name}; give each its own `cluster.node`")
                 }
                 Err(failure) => {
                     bail!("{failure}; check `cluster.etcd`, and that etcd has a quorum")
@@ -62,12 +60,9 @@ impl Cluster {
     /// Ends the lease, so that no other node waits for it.
     pub(crate) async fn resign(&self) {
         let lease = self.lease();
-        drop(
-            self.0
-                .etcd
-                .once(BRIEF, |mut client| async move { client.lease_revoke(lease).await })
-                .await,
-        );
+        let revoke =
+            |mut client: etcd_client::Client| async move { client.lease_revoke(lease).await };
+        drop(self.0.etcd.once(BRIEF, revoke).await);
     }
 
     async fn renew(&self) -> anyhow::Result<()> {
@@ -121,10 +116,7 @@ impl Cluster {
             draining: *self.0.is_draining.borrow(),
             pools: Vec::new(),
         };
-        TxnOp::put(
-            self.entry_key(),
-            node.encode_to_vec(),
-            Some(PutOptions::new().with_lease(lease)),
-        )
+        let options = PutOptions::new().with_lease(lease);
+        TxnOp::put(self.entry_key(), node.encode_to_vec(), Some(options))
     }
 }

@@ -195,12 +195,8 @@ impl Cluster {
 
     async fn move_pools(&self, pool_and_node: Option<(String, String)>) -> anyhow::Result<()> {
         let (done, outcome) = oneshot::channel();
-        self.0
-            .pool_moves
-            .send(PoolMove { pool_and_node, done })
-            .await
-            .ok()
-            .context("the gateway is stopping")?;
+        let sent = self.0.pool_moves.send(PoolMove { pool_and_node, done }).await;
+        sent.ok().context("the gateway is stopping")?;
         outcome.await?
     }
 
@@ -208,11 +204,10 @@ impl Cluster {
     async fn nudge_at_changes(self, prefix: String) {
         loop {
             let (key, options) = (self.0.etcd.key(&prefix), WatchOptions::new().with_prefix());
-            let watch = self
-                .0
-                .etcd
-                .once(BRIEF, |mut client| async move { client.watch(key, Some(options)).await });
-            if let Ok(mut changes) = watch.await {
+            let watch = |mut client: etcd_client::Client| async move {
+                client.watch(key, Some(options)).await
+            };
+            if let Ok(mut changes) = self.0.etcd.once(BRIEF, watch).await {
                 while let Ok(Some(change)) = changes.message().await
                     && !change.canceled()
                 {

@@ -259,20 +259,14 @@ impl OwnershipController {
     /// Moves ownership first and voice last, so that packets always have a node to go to.
     async fn move_pools(&mut self, pool_and_node: Option<(String, String)>) -> anyhow::Result<()> {
         let view = self.cluster.look().await?;
-        let own: Vec<String> = self
-            .held
-            .iter()
-            .filter(|(_, held)| held.leave_by.is_none())
-            .map(|(pool, _)| pool.clone())
-            .collect();
+        let staying = self.held.iter().filter(|(_, held)| held.leave_by.is_none());
+        let own: Vec<String> = staying.map(|(pool, _)| pool.clone()).collect();
         let moves = match &pool_and_node {
             Some((pool, node)) => vec![(pool, view.nodes.get(node).context("that node has left")?)],
             None => view.deal(own.iter(), self.cluster.name()),
         };
-        anyhow::ensure!(
-            pool_and_node.is_some() || moves.len() == own.len(),
-            "no other node can take its pools; start one"
-        );
+        let has_takers = pool_and_node.is_some() || moves.len() == own.len();
+        anyhow::ensure!(has_takers, "no other node can take its pools; start one");
         for (pool, to) in moves {
             self.stop_answering_for(pool);
             let outcome = self.transfer(pool, to).await;
@@ -335,13 +329,8 @@ impl OwnershipController {
         mut operations: Vec<TxnOp>,
     ) -> anyhow::Result<()> {
         operations.push(TxnOp::delete(self.cluster.owner_key(pool), None));
-        Ok(self
-            .cluster
-            .0
-            .etcd
-            .write(vec![self.cluster.fence(pool, revision)], operations)
-            .await
-            .map(drop)?)
+        self.cluster.0.etcd.write(vec![self.cluster.fence(pool, revision)], operations).await?;
+        Ok(())
     }
 
     fn stop_answering_for(&self, pool: &str) {

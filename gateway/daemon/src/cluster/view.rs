@@ -67,10 +67,8 @@ impl ClusterView {
         pools: impl Iterator<Item = &'a String>,
         except: &str,
     ) -> Vec<(&'a String, &'a LiveNode)> {
-        let takers = self
-            .nodes
-            .values()
-            .filter(|member| !member.node.draining && member.node.name != except);
+        let can_take = |member: &&LiveNode| !member.node.draining && member.node.name != except;
+        let takers = self.nodes.values().filter(can_take);
         let mut loads: Vec<_> =
             takers.map(|member| (self.pools_of(&member.node.name).count(), member)).collect();
         let deal = pools.map_while(|pool| {

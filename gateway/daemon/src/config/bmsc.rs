@@ -41,18 +41,16 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
         ids.push(id.clone());
         let peers = table.list("peers", text)?;
         if !(1..=MAX_PEERS).contains(&peers.len()) {
-            return Err(table.fault(
-                "peers",
-                &format!("1 to {MAX_PEERS} are required; list them, such as [\"127.0.0.1:3868\"]"),
-            ));
+            let problem =
+                format!("1 to {MAX_PEERS} are required; list them, such as [\"127.0.0.1:3868\"]");
+            return Err(table.fault("peers", &problem));
         }
         let peers = peers.iter().map(|peer| fields::endpoint("peers", peer));
         let peers: Vec<SocketAddr> = peers.collect::<Result<_, _>>().map_err(blame)?;
         // A peer refuses a second connection from one identity (RFC 6733 5.6).
         if let Some(at) = (1..peers.len()).find(|&at| peers[..at].contains(&peers[at])) {
-            return Err(
-                table.fault("peers", &format!("{} is listed twice; list it once", peers[at]))
-            );
+            let problem = format!("{} is listed twice; list it once", peers[at]);
+            return Err(table.fault("peers", &problem));
         }
         let identity = |key: &str| {
             let name = table.get(key, text)?;
@@ -62,6 +60,7 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
             table.fault("realm", "the BM-SC's realm is required; give one such as \"example.org\"")
         })?;
         let seconds = Duration::from_secs;
+        let least = Duration::from_millis(100);
         Ok(Arc::new(Bmsc {
             id,
             peers,
@@ -69,14 +68,11 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
             origin_realm: identity("origin_realm")?.unwrap_or_else(|| realm.clone()),
             realm,
             credentials: credentials(table)?,
-            timeout: time(table, "timeout", Duration::from_millis(100)..=seconds(60))?
-                .unwrap_or(seconds(5)),
+            timeout: time(table, "timeout", least..=seconds(60))?.unwrap_or(seconds(5)),
             // RFC 3539 3.4.1 allows no less than 6 s.
             watchdog: time(table, "watchdog", seconds(6)..=seconds(3600))?.unwrap_or(seconds(30)),
-            reconnect: time(table, "reconnect", Duration::from_millis(100)..=seconds(3600))?
-                .unwrap_or(seconds(30)),
-            heartbeat: time(table, "heartbeat", Duration::from_millis(100)..=seconds(3600))?
-                .unwrap_or(seconds(10)),
+            reconnect: time(table, "reconnect", least..=seconds(3600))?.unwrap_or(seconds(30)),
+            heartbeat: time(table, "heartbeat", least..=seconds(3600))?.unwrap_or(seconds(10)),
         }))
     })
 }

@@ -33,10 +33,9 @@ pub(super) fn cluster(
     let name = table.get("name", text)?.unwrap_or_else(|| "mbms".into());
     fields::id("node", &node).and(fields::id("name", &name)).map_err(blame)?;
     let interface = table.get("interface", text)?;
-    interface
-        .iter()
-        .try_for_each(|name| fields::interface_name("interface", name))
-        .map_err(blame)?;
+    if let Some(name) = &interface {
+        fields::interface_name("interface", name).map_err(blame)?;
+    }
 
     let lease = table.get("lease", duration)?.map_or(Some(LEAST_LEASE), |span| {
         u64::try_from(span.seconds).ok().filter(|_| span.nanos == 0)
@@ -44,25 +43,19 @@ pub(super) fn cluster(
     let lease = lease.filter(|seconds| (LEAST_LEASE..=60).contains(seconds));
     let lease = lease.ok_or_else(|| table.fault("lease", "give whole seconds, from 2s to 60s"))?;
 
-    let advertise = table
-        .get("advertise", text)?
-        .map(|text| fields::endpoint("advertise", &text))
-        .transpose()
-        .map_err(blame)?;
+    let advertise = table.get("advertise", text)?.map(|text| fields::endpoint("advertise", &text));
+    let advertise = advertise.transpose().map_err(blame)?;
     let is_reachable = |endpoint: &Endpoint| matches!(endpoint, Endpoint::Tcp(address) if advertise.is_some() || !address.ip().is_unspecified());
     if !control.listen.iter().any(is_reachable) {
         let mend = "give `control.listen` a TCP address, and if that is a wildcard, name this node's own here";
-        return Err(
-            table.fault("advertise", &format!("the other nodes must reach this one's API; {mend}"))
-        );
+        let problem = format!("the other nodes must reach this one's API; {mend}");
+        return Err(table.fault("advertise", &problem));
     }
     let tls = tls(&table)?;
     let endpoints = endpoints(&table, tls.is_some())?;
     let (prefix, lease) = (format!("/{name}/"), Duration::from_secs(lease));
-    Ok((
-        Some(ClusterSettings { node, endpoints, prefix, interface, advertise, lease, tls }),
-        table.location(),
-    ))
+    let settings = ClusterSettings { node, endpoints, prefix, interface, advertise, lease, tls };
+    Ok((Some(settings), table.location()))
 }
 
 pub(super) fn key_wrap(state: &Table<'_>) -> Result<KeyWrap, Diagnostic> {
@@ -83,9 +76,8 @@ fn endpoints(table: &Table<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic
     let given =
         if table.has("etcd") { table.list("etcd", text)? } else { vec!["127.0.0.1:2379".into()] };
     if !(1..=MAX_ENDPOINTS).contains(&given.len()) {
-        return Err(
-            table.fault("etcd", &format!("1 to {MAX_ENDPOINTS} members are required; list them"))
-        );
+        let problem = format!("1 to {MAX_ENDPOINTS} members are required; list them");
+        return Err(table.fault("etcd", &problem));
     }
     let endpoint = |text: &String| {
         let url = if text.contains("://") { text.clone() } else { format!("{scheme}{text}") };

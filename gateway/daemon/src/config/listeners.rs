@@ -14,10 +14,8 @@ pub(super) fn group_settings(group: &Table<'_>) -> Result<api::Group, Diagnostic
         ("unicast", api::Delivery::Unicast),
         ("broadcast", api::Delivery::Broadcast),
     ];
-    let (up, probing) = (
-        group.table("uplink", &["media", "floor"])?,
-        group.table("probe", &["interval", "misses"])?,
-    );
+    let up = group.table("uplink", &["media", "floor"])?;
+    let probing = group.table("probe", &["interval", "misses"])?;
     let uplink =
         api::Uplink { media: up.or_default("media", text)?, floor: up.or_default("floor", text)? };
     let probe = api::Probe {

@@ -37,10 +37,9 @@ impl Config {
         // In a cluster this file may only be behind another node's, and so deletes no pool.
         let is_dropped = |old: &api::Pool| !self.pools.iter().any(|(pool, _)| pool.id == old.id);
         let mut known = previous.pools.clone();
-        known
-            .iter_mut()
-            .filter(|old| catalog.is_shared() && is_dropped(old))
-            .for_each(|old| old.set_origin(api::Origin::Api));
+        for old in known.iter_mut().filter(|old| catalog.is_shared() && is_dropped(old)) {
+            old.set_origin(api::Origin::Api);
+        }
         let mut pools = self
             .entries(&self.pools, &known, &|_| true, |p| (catalog::pool_name(&p.id), p.origin()))?;
         pools.sort_by_key(|entry| entry.location.is_none());
@@ -50,20 +49,13 @@ impl Config {
                 return Err(Violation::conflict("worker", super::NEEDS_RESTART));
             }
             let restart_counter = entry.previous.map_or(0, |old| old.restart_counter);
-            catalog.put_pool(
-                api::Pool { restart_counter, ..entry.resource.clone() },
-                kept.map(|worker| worker as usize),
-                ports,
-            )
+            let pool = api::Pool { restart_counter, ..entry.resource.clone() };
+            catalog.put_pool(pool, kept.map(|worker| worker as usize), ports)
         })?;
 
         let served = previous.served.as_ref();
-        self.put_contents(
-            &mut catalog,
-            previous,
-            &|pool| served.is_none_or(|all| all.contains(pool)),
-            ports,
-        )?;
+        let is_served = |pool: &str| served.is_none_or(|all| all.contains(pool));
+        self.put_contents(&mut catalog, previous, &is_served, ports)?;
         catalog.commit();
         Ok(catalog)
     }
@@ -90,14 +82,11 @@ impl Config {
         let describe = |key: &api::Key| (catalog::name(&key.pool, &key.id), key.origin());
         let names = self.keys.iter().map(|(key, _)| describe(key).0);
         let own: FxHashMap<Name, _> = names.zip(&self.masters).collect();
-        self.put_each(
-            "key",
-            self.entries(&self.keys, &previous.keys, wanted, describe)?,
-            |entry| {
-                let master = own.get(&entry.name).copied().or(previous.secrets.get(&entry.name));
-                catalog.put_key(entry.resource.clone(), master.cloned())
-            },
-        )?;
+        let keys = self.entries(&self.keys, &previous.keys, wanted, describe)?;
+        self.put_each("key", keys, |entry| {
+            let master = own.get(&entry.name).copied().or(previous.secrets.get(&entry.name));
+            catalog.put_key(entry.resource.clone(), master.cloned())
+        })?;
 
         for held in &previous.tmgis {
             if let Err(gone) = catalog.put_tmgi(held.clone()) {
@@ -131,10 +120,9 @@ impl Config {
         groups.sort_by_key(|entry| entry.previous.is_none());
         // Only a change in the file can bring a group to a bearer that is new to it.
         if !self.groups.is_empty() || !self.bearers.is_empty() {
-            groups
-                .iter()
-                .filter_map(|entry| entry.previous)
-                .for_each(|old| catalog.reserve_subchannels(old));
+            for old in groups.iter().filter_map(|entry| entry.previous) {
+                catalog.reserve_subchannels(old);
+            }
         }
         self.put_each("group", groups, |entry| {
             catalog.put_group(entry.resource.clone(), entry.previous, ports)
@@ -156,12 +144,8 @@ impl Config {
                 (&new.resource.tmgi, &new.resource.bmsc) != (&old.tmgi, &old.bmsc)
             })
         };
-        let stale: FxHashSet<Name> = previous
-            .bearers
-            .iter()
-            .filter(is_stale)
-            .map(|old| catalog::name(&old.pool, &old.id))
-            .collect();
+        let stale = previous.bearers.iter().filter(is_stale);
+        let stale: FxHashSet<Name> = stale.map(|old| catalog::name(&old.pool, &old.id)).collect();
 
         let describe =
             |l: &api::Listener| (catalog::listener_name(&l.pool, &l.group, &l.user), l.origin());
@@ -230,12 +214,8 @@ impl Config {
         }
         entries.extend(declared.iter().map(|(resource, location)| {
             let (name, _) = describe(resource);
-            Entry {
-                previous: replaced.get(&name).copied(),
-                name,
-                resource,
-                location: Some(location),
-            }
+            let previous = replaced.get(&name).copied();
+            Entry { name, resource, location: Some(location), previous }
         }));
         entries.retain(|entry| wanted(entry.name.pool()));
         Ok(entries)

@@ -245,9 +245,8 @@ fn data_plane(table: &Table<'_>) -> Result<DataPlaneSettings, Diagnostic> {
     let mut cores: Vec<usize> =
         table.list("cores", number)?.iter().map(|&core| core as usize).collect();
     if cores.len() > MAX_WORKERS {
-        return Err(
-            table.fault("cores", &format!("there are at most {MAX_WORKERS} workers; list fewer"))
-        );
+        let problem = format!("there are at most {MAX_WORKERS} workers; list fewer");
+        return Err(table.fault("cores", &problem));
     }
     if cores.is_empty() {
         cores.push(usable_cores().pop().unwrap_or(0));

@@ -23,9 +23,8 @@ pub(super) fn voice_shortfall(bearer: &BearerRecord) -> Option<String> {
     let voice = f64::from(spec.bitrate - spec.signalling_bitrate) / 1e3;
     let plain = kbit_per_second(spec.multicast, VOICE_BYTES, FRAME);
     let protected = kbit_per_second(spec.multicast, VOICE_BYTES + SRTP_BYTES, FRAME);
-    let (need, form) = [(plain, ""), (protected, " with SRTP")]
-        .into_iter()
-        .find(|(need, _)| need * slots > voice)?;
+    let needs = [(plain, ""), (protected, " with SRTP")];
+    let (need, form) = needs.into_iter().find(|(need, _)| need * slots > voice)?;
     let enough = match bearer.resource.signalling_bitrate {
         0 => need * slots / 0.8,
         signalling => need * slots + f64::from(signalling) / 1e3,

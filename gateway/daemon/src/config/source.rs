@@ -57,10 +57,8 @@ impl Source {
             .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
             .map_err(|error| fail(None, format!("cannot read the configuration: {error}")))?;
         if bytes.len() as u64 > MAX_BYTES {
-            return Err(fail(
-                None,
-                "a configuration file is at most 64 MiB; is this the right file?".into(),
-            ));
+            let problem = "a configuration file is at most 64 MiB; is this the right file?";
+            return Err(fail(None, problem.into()));
         }
         let text = decode(bytes).map_err(|line| fail(line, NOT_TEXT.into()))?;
         let source = Self::new(path, &text);

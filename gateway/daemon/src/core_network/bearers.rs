@@ -63,14 +63,11 @@ impl Reconciler {
             let link = self.link(view.link.clone())?;
 
             if let Some(pending) = view.find(Requested).or(view.find(Starting)) {
-                let agreed = pending
-                    .resource
-                    .activation
-                    .as_ref()
-                    .filter(|active| active.request.as_ref() == Some(&view.wanted));
-                let deadline = agreed
-                    .and_then(|active| time_of(active.time))
-                    .map(|time| time + START_PATIENCE);
+                let activation = pending.resource.activation.as_ref();
+                let agreed =
+                    activation.filter(|active| active.request.as_ref() == Some(&view.wanted));
+                let agreed_at = agreed.and_then(|active| time_of(active.time));
+                let deadline = agreed_at.map(|time| time + START_PATIENCE);
                 if deadline.is_some_and(|deadline| SystemTime::now() < deadline) {
                     return Ok(deadline);
                 }
@@ -114,19 +111,15 @@ impl Reconciler {
             (Some(Refused(Cause::UnknownTmgi)), _) => {
                 self.note(move |catalog| catalog.remove_tmgi(&name)).await
             }
-            (Some(Refused(Cause::NoBearer)), _) => {
-                self.note(move |catalog| amend(catalog, &name, end)).await
-            }
+            (Some(Refused(Cause::NoBearer)), _) => self.note_change(name, end).await,
             (None | Some(Refused(_) | Permanent), _) if only_asks => Ok(()),
             (_, Ok(())) => {
-                self.note(move |catalog| {
-                    amend(catalog, &name, |held| {
-                        held.activation
-                            .iter_mut()
-                            .for_each(|active| active.request = request.clone())
-                    })
-                })
-                .await
+                let grant = move |held: &mut api::Tmgi| {
+                    if let Some(active) = &mut held.activation {
+                        active.request = request;
+                    }
+                };
+                self.note_change(name, grant).await
             }
             (_, Err(error)) => Err(error.into()),
         }
@@ -160,9 +153,7 @@ impl Reconciler {
 
         let name = held.name();
         let error = match link.ask(link.driver.activate(held.tmgi, &view.wanted)).await {
-            Ok(answer) => {
-                return self.note(move |catalog| record(catalog, &name, answer)).await;
-            }
+            Ok(answer) => return self.note(move |catalog| record(catalog, &name, answer)).await,
             Err(error) => error,
         };
         match error.fault {
@@ -170,15 +161,22 @@ impl Reconciler {
                 self.note(move |catalog| catalog.remove_tmgi(&name)).await?
             }
             Refused(Cause::AreaOverlaps) | OutcomeUnknown => self.retire(name).await?,
-            _ => {
-                self.note(move |catalog| amend(catalog, &name, end)).await?;
-            }
+            _ => self.note_change(name, end).await?,
         }
         Err(error.into())
     }
 
     async fn retire(&self, name: Name) -> Result<(), StepError> {
-        self.note(move |catalog| amend(catalog, &name, retire)).await
+        self.note_change(name, retire).await
+    }
+
+    /// Notes a change to a TMGI, if it is still held.
+    pub(super) async fn note_change(
+        &self,
+        name: Name,
+        change: impl FnOnce(&mut api::Tmgi) + Clone + Send + 'static,
+    ) -> Result<(), StepError> {
+        self.note(move |catalog| amend(catalog, &name, change)).await
     }
 }
 

@@ -124,10 +124,8 @@ impl Reconciler {
             let outcome = match notice {
                 CoreNotice::Reachable => self.reached(&link).await,
                 CoreNotice::Unreachable(cause) => {
-                    warn!(
-                        pool = link.settings.pool,
-                        "BM-SC {} is lost: {cause}", link.settings.bmsc.id
-                    );
+                    let LinkSettings { pool, bmsc, .. } = &link.settings;
+                    warn!(pool, "BM-SC {} is lost: {cause}", bmsc.id);
                     link.problem.send_replace(Some(cause.clone()));
                     self.announce(&link, api::EventKind::BmscLost, cause);
                     Ok(())
@@ -152,10 +150,9 @@ impl Reconciler {
                     self.note(move |catalog| follow(catalog, &name, flow, event)).await
                 }
             };
-            outcome
-                .err()
-                .into_iter()
-                .for_each(|problem| warn!("cannot take a BM-SC's notice: {problem}"));
+            if let Err(problem) = outcome {
+                warn!("cannot take a BM-SC's notice: {problem}");
+            }
         }
     }
 
@@ -189,10 +186,8 @@ impl Reconciler {
         let forgotten = move |catalog: &Catalog| -> Vec<Name> {
             let given = catalog.tmgis_in(&pool, "").filter(|held| held.resource.bmsc == bmsc);
             let is_older = |under: Option<u32>| under.map_or(has_changed, |under| under != counter);
-            given
-                .filter(|held| is_older(held.resource.bmsc_restart_counter))
-                .map(|held| held.name())
-                .collect()
+            let older = given.filter(|held| is_older(held.resource.bmsc_restart_counter));
+            older.map(|held| held.name()).collect()
         };
         if !has_changed && self.read(forgotten.clone()).await?.is_empty() {
             return Ok(());

@@ -128,10 +128,8 @@ fn core_notice(notice: Notice) -> CoreNotice {
 fn client_settings(link: &LinkSettings) -> Result<Settings, Violation> {
     let bmsc = &link.bmsc;
     let config = bmsc.credentials.as_ref().map(Credentials::load).transpose()?;
-    let name = bmsc
-        .credentials
-        .as_ref()
-        .and_then(|tls| ServerName::try_from(tls.server_name.clone()?).ok());
+    let name = bmsc.credentials.as_ref().and_then(|tls| tls.server_name.clone());
+    let name = name.and_then(|name| ServerName::try_from(name).ok());
     let peer = |&address: &SocketAddr| {
         let server_name = name.clone().unwrap_or(address.ip().into());
         Peer { address, tls: config.clone().map(|config| Tls { config, server_name }) }

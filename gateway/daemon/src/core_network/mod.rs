@@ -23,7 +23,7 @@ pub(crate) use driver::{Cause, DriverError, DriverFault};
 
 use self::links::Links;
 use self::scheduler::{BearerOrTmgi, Trigger};
-use crate::catalog::{Catalog, Changes, TmgiRecord};
+use crate::catalog::{Catalog, Changes};
 use crate::events::EventLog;
 use crate::registry::{self, Edit, RegistryError};
 use crate::violation::Violation;
@@ -182,11 +182,8 @@ fn amend(
     name: &Name,
     change: impl FnOnce(&mut api::Tmgi),
 ) -> Result<(), Violation> {
-    let Some(mut resource) =
-        catalog.tmgi(name).map(|record: &Arc<TmgiRecord>| record.resource.clone())
-    else {
-        return Ok(());
-    };
+    let Some(record) = catalog.tmgi(name) else { return Ok(()) };
+    let mut resource = record.resource.clone();
     change(&mut resource);
     catalog.put_tmgi(resource)
 }

@@ -83,10 +83,8 @@ impl Reconciler {
             return StepOutcome { next: outcome.next.or(expiry), ..outcome };
         }
         let expired = held.resource.expire_time;
-        self.forget(name.clone(), move |held| held.expire_time == expired)
-            .await
-            .map(|()| None)
-            .into()
+        let forgotten = self.forget(name.clone(), move |held| held.expire_time == expired).await;
+        forgotten.map(|()| None).into()
     }
 
     async fn note_orphan(&self, name: Name) -> Result<(), StepError> {
@@ -117,13 +115,10 @@ impl Reconciler {
             },
             Stopping => match link.ask(link.driver.deactivate(tmgi, flow)).await {
                 Err(DriverError { fault: Refused(cause), .. }) if cause != Cause::NoBearer => {
-                    self.note(move |catalog| {
-                        amend(catalog, &name, |held| held.set_state(Releasing))
-                    })
-                    .await
+                    self.note_change(name, |held| held.set_state(Releasing)).await
                 }
                 Ok(()) | Err(DriverError { fault: Refused(_), .. }) => {
-                    self.note(move |catalog| amend(catalog, &name, bearers::end)).await
+                    self.note_change(name, bearers::end).await
                 }
                 Err(error) => Err(error.into()),
             },
@@ -131,15 +126,10 @@ impl Reconciler {
                 return Ok(refresh_time);
             }
             _ => {
-                match link
-                    .ask(async { (SystemTime::now(), link.driver.lease(Some(tmgi)).await) })
-                    .await
-                {
+                let renewal = async { (SystemTime::now(), link.driver.lease(Some(tmgi)).await) };
+                match link.ask(renewal).await {
                     (asked, Ok(lease)) => {
-                        self.note(move |catalog| {
-                            amend(catalog, &name, |held| set_times(held, &lease, asked))
-                        })
-                        .await
+                        self.note_change(name, move |held| set_times(held, &lease, asked)).await
                     }
                     (_, Err(error)) if error.fault == Refused(Cause::UnknownTmgi) => {
                         let expiry = held.resource.expire_time;

@@ -52,11 +52,8 @@ impl Worker {
         has_failing_sends: Arc<AtomicBool>,
     ) -> Self {
         let (captures, totals) = Default::default();
-        let pipeline = Pipeline {
-            engine,
-            redirector,
-            telemetry: Telemetry { now: Time::ZERO, events, is_muted: false, captures, totals },
-        };
+        let telemetry = Telemetry { now: Time::ZERO, events, is_muted: false, captures, totals };
+        let pipeline = Pipeline { engine, redirector, telemetry };
         Self {
             backend,
             pipeline,
@@ -140,12 +137,9 @@ impl Worker {
 
     /// Takes what a capture holds, and leaves it an empty one.
     pub(crate) fn collect(&mut self, tap: usize, mut empty: CaptureBuffer) -> CaptureBuffer {
-        self.pipeline
-            .telemetry
-            .captures
-            .buffer(tap)
-            .into_iter()
-            .for_each(|full| std::mem::swap(full, &mut empty));
+        if let Some(full) = self.pipeline.telemetry.captures.buffer(tap) {
+            std::mem::swap(full, &mut empty);
+        }
         empty
     }
 
@@ -167,9 +161,8 @@ impl Worker {
         self.pipeline.telemetry.now = now;
         // It fails only when the engine is stopping.
         drop(self.silently(EngineCommand::Other(Command::EndConversations)));
-        let mut discard = DiscardingHandler(
-            std::iter::from_fn(|| self.pipeline.redirector.collect()).count() as u64,
-        );
+        let redirected = std::iter::from_fn(|| self.pipeline.redirector.collect()).count();
+        let mut discard = DiscardingHandler(redirected as u64);
         for _ in 0..DISCARDING_TURNS {
             if self.backend.receive(&mut discard) == 0 {
                 break;
@@ -236,11 +229,8 @@ impl Worker {
 
     pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
         let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
-        engine.command(
-            telemetry.now,
-            command,
-            &mut WorkerSink { out: &mut self.backend, telemetry },
-        )
+        let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
+        engine.command(now, command, sink)
     }
 
     pub(super) fn failing_sends(&mut self) -> Vec<(Destination, SendFailure)> {

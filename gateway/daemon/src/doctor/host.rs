@@ -32,19 +32,17 @@ pub(super) fn clock(case: &Examination<'_>, found: &mut Findings) {
         matches!(bearer.spec.egress.encapsulation, Encapsulation::Tunnel { sync: Some(_), .. })
     });
     let mend = "run a time service, such as chrony or ptp4l with phc2sys";
-    let (verdict, text) = match survey::clock_is_synchronised() {
-        Some(true) => (Verdict::Ok, "a time service keeps it in step".into()),
-        _ if !needs_sync => (Verdict::Ok, "not known to be in step, which only SYNC needs".into()),
-        Some(false) => (
-            Verdict::Warn,
-            format!("it is not in step, so base stations may discard SYNC packets; {mend}"),
-        ),
-        None => (
-            Verdict::Warn,
-            "SYNC needs it in step, and the kernel does not tell; see `timedatectl`".into(),
-        ),
+    let warning = match survey::clock_is_synchronised() {
+        Some(true) => return found.ok("clock", "a time service keeps it in step"),
+        _ if !needs_sync => {
+            return found.ok("clock", "not known to be in step, which only SYNC needs");
+        }
+        Some(false) => {
+            format!("it is not in step, so base stations may discard SYNC packets; {mend}")
+        }
+        None => "SYNC needs it in step, and the kernel does not tell; see `timedatectl`".into(),
     };
-    found.add(verdict, "clock", text);
+    found.add(Verdict::Warn, "clock", warning);
 }
 
 fn kernel(case: &Examination<'_>, found: &mut Findings) {

@@ -1,7 +1,7 @@
 //! The way to each place that the file sends to.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,6 +11,7 @@ use mbms_io::{Obstacle, Ways};
 use mbms_wire::{Flow, Marking};
 
 use super::{Examination, Findings, Verdict};
+use crate::catalog::fields::unspecified;
 
 /// Time for a next hop to answer the second question, if the first was lost.
 const PATIENCE: Duration = Duration::from_millis(1500);
@@ -83,24 +84,15 @@ fn paths(case: &Examination<'_>) -> BTreeMap<Path, LongestSender> {
     }
     for bmsc in case.config.bmscs() {
         for to in bmsc.peers.iter().map(|peer| peer.ip()) {
-            let from: IpAddr = if to.is_ipv4() {
-                Ipv4Addr::UNSPECIFIED.into()
-            } else {
-                Ipv6Addr::UNSPECIFIED.into()
-            };
-            add(plain(from, to), format!("BM-SC {}", bmsc.id), None);
+            add(plain(unspecified(to), to), format!("BM-SC {}", bmsc.id), None);
         }
     }
     paths
 }
 
 fn plain(from: IpAddr, to: IpAddr) -> Flow {
-    Flow {
-        from: (from, 0).into(),
-        to: (to, 0).into(),
-        marking: Marking::default(),
-        interface: None,
-    }
+    let (from, to) = ((from, 0).into(), (to, 0).into());
+    Flow { from, to, marking: Marking::default(), interface: None }
 }
 
 fn judge(

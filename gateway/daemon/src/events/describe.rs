@@ -79,14 +79,8 @@ fn describe_shedding(shedding: &Shedding, shown: &mut api::Event) -> api::EventK
 
 fn describe_burst(event: &Event, shown: &mut api::Event) -> api::EventKind {
     let Event { kind, group, burst, talker, class, .. } = event.clone();
-    shown.burst = Some(self::burst(&BurstStatus {
-        id: burst,
-        group,
-        talker,
-        class,
-        priority: 0,
-        audience: 0,
-    }));
+    let status = BurstStatus { id: burst, group, talker, class, priority: 0, audience: 0 };
+    shown.burst = Some(self::burst(&status));
     match kind {
         EventKind::Admitted => api::EventKind::BurstAdmitted,
         EventKind::Refused => api::EventKind::BurstRefused,

@@ -25,22 +25,14 @@ impl Registry {
             check_secrets(&entries)?;
             entries
         } else {
-            let own = writes(
-                &every_key(&self.catalog, &self.ceilings, &self.indexes),
-                &self.catalog,
-                &self.ceilings,
-                &self.indexes,
-            );
-            own.into_iter()
-                .chain([store::format()])
-                .filter_map(|(key, value)| Some((key, value?)))
-                .collect()
+            let keys = every_key(&self.catalog, &self.ceilings, &self.indexes);
+            let own = writes(&keys, &self.catalog, &self.ceilings, &self.indexes);
+            let entries = own.into_iter().chain([store::format()]);
+            entries.filter_map(|(key, value)| Some((key, value?))).collect()
         };
         let wrap = |(key, value): Entry| {
-            Ok(api::BackupEntry {
-                value: self.config.key_wrap.wrap(&key, &value).ok_or(StoreError::NoKeyFile)?,
-                key,
-            })
+            let value = self.config.key_wrap.wrap(&key, &value).ok_or(StoreError::NoKeyFile)?;
+            Ok(api::BackupEntry { key, value })
         };
         entries.into_iter().map(wrap).collect()
     }

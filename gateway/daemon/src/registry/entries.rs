@@ -30,10 +30,8 @@ pub(super) fn writes(
         Key::Srtcp(name) => Some(catalog.key(name)?.resource.encode_to_vec()),
         Key::Secret(name) => {
             let key = catalog.key(name).filter(|key| key.resource.origin() == api::Origin::Api)?;
-            key.master
-                .as_ref()
-                .map(|master| master.expose())
-                .map(|(key, salt)| [&key[..], salt].concat())
+            let (key, salt) = key.master.as_ref()?.expose();
+            Some([&key[..], salt].concat())
         }
         Key::Indexes(fingerprint) => Some(indexes.next.get(fingerprint)?.to_be_bytes().into()),
         Key::Numbers(name) => {

@@ -152,10 +152,8 @@ impl Handle {
         while config.listeners_from(start).next().is_some() {
             let config = Arc::clone(config);
             let restore = move |edit: &mut Edit<'_>| {
-                config
-                    .listeners_from(start)
-                    .take(SLICE)
-                    .for_each(|it| edit.catalog.restore_listener(it));
+                let listeners = config.listeners_from(start).take(SLICE);
+                listeners.for_each(|it| edit.catalog.restore_listener(it));
                 Ok(())
             };
             match self.change(restore, |()| {}).await {

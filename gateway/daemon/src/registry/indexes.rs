@@ -102,20 +102,11 @@ mod tests {
 
     fn two_names_for_one_secret() -> Catalog {
         let mut catalog = Catalog::new(Default::default());
-        catalog
-            .put_pool(
-                api::Pool { id: "default".into(), ..Default::default() },
-                None,
-                &mut AllPortsFree,
-            )
-            .unwrap();
+        let pool = api::Pool { id: "default".into(), ..Default::default() };
+        catalog.put_pool(pool, None, &mut AllPortsFree).unwrap();
         for id in ["a", "b"] {
-            catalog
-                .put_key(
-                    api::Key { id: id.into(), ..Default::default() },
-                    Master::new(&[1; 16], &[2; 12]),
-                )
-                .unwrap();
+            let key = api::Key { id: id.into(), ..Default::default() };
+            catalog.put_key(key, Master::new(&[1; 16], &[2; 12])).unwrap();
         }
         catalog
     }

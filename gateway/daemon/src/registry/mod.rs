@@ -341,15 +341,11 @@ impl Registry {
     fn stop(mut self) -> WorkerTotals {
         let (totals, numbers) = self.data_plane.stop();
         self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(Key::Numbers));
-        let pools = self
-            .ceilings
-            .common
-            .keys()
-            .filter(|pool| !(pool.is_empty() && self.catalog.is_shared()));
+        let is_shared = self.catalog.is_shared();
+        let pools = self.ceilings.common.keys().filter(|pool| !(pool.is_empty() && is_shared));
         self.unsaved.extend(pools.cloned().map(Key::CommonNumber));
-        if let Err(error) =
-            self.store.commit(&writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes))
-        {
+        let last = writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes);
+        if let Err(error) = self.store.commit(&last) {
             error!("the last state cannot be stored: {error}");
         }
         totals

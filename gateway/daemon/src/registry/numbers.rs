@@ -36,13 +36,9 @@ impl SharedReservation {
 impl ReservedNumbers {
     pub(super) fn new(own: FxHashMap<Name, u16>, mut stored: FxHashMap<String, u16>) -> Self {
         stored.entry(String::new()).or_default();
-        Self {
-            own,
-            common: stored
-                .into_iter()
-                .map(|(pool, start)| (pool, SharedReservation::after(start)))
-                .collect(),
-        }
+        let common =
+            stored.into_iter().map(|(pool, start)| (pool, SharedReservation::after(start)));
+        Self { own, common: common.collect() }
     }
 
     /// Takes on the stored ceilings of a pool that comes to this node.

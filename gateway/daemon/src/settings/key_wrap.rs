@@ -42,11 +42,8 @@ impl KeyWrap {
             return Some(value.to_vec().into());
         }
         let (nonce, msg) = value.split_first_chunk::<NONCE>()?;
-        self.0
-            .as_ref()?
-            .decrypt(nonce.into(), Payload { msg, aad: entry.as_bytes() })
-            .ok()
-            .map(Into::into)
+        let payload = Payload { msg, aad: entry.as_bytes() };
+        self.0.as_ref()?.decrypt(nonce.into(), payload).ok().map(Into::into)
     }
 }
 

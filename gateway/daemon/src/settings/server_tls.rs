@@ -44,11 +44,8 @@ impl ServerTlsFiles {
         let key = pem::key("key", &self.key)?;
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
-            .and_then(|builder| {
-                builder
-                    .with_client_cert_verifier(Arc::clone(&verifier))
-                    .with_single_cert(chain, key)
-            })
+            .map(|builder| builder.with_client_cert_verifier(Arc::clone(&verifier)))
+            .and_then(|builder| builder.with_single_cert(chain, key))
             .map_err(|error| bad_key(&format!("it does not go with the certificate: {error}")))?;
         config.alpn_protocols = vec![b"h2".into()];
         Ok(ServerTls { acceptor: Arc::new(config).into(), verifier })

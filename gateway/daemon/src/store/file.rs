@@ -33,11 +33,8 @@ impl FileStore {
             StoreError::Unavailable(format!("{error}; {mend}"))
         };
         DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(unwritable)?;
-        let lock = File::options()
-            .create(true)
-            .append(true)
-            .open(directory.join("lock"))
-            .map_err(unwritable)?;
+        let lock = File::options().create(true).append(true).open(directory.join("lock"));
+        let lock = lock.map_err(unwritable)?;
         let deadline = Instant::now() + LOCK_PATIENCE;
         while let Err(error) = lock.try_lock() {
             match error {
@@ -63,12 +60,10 @@ impl FileStore {
         database.close()?;
         fs::rename(&draft, &self.path)?;
         for directory in fs::canonicalize(&self.path)?.ancestors().skip(1).take(2) {
-            File::open(directory).and_then(|directory| directory.sync_all()).or_else(|error| {
-                match error.kind() {
-                    ErrorKind::PermissionDenied => Ok(()),
-                    _ => Err(error),
-                }
-            })?;
+            match File::open(directory).and_then(|directory| directory.sync_all()) {
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {}
+                outcome => outcome?,
+            }
         }
         Ok(())
     }

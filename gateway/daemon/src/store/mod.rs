@@ -118,11 +118,8 @@ impl Key {
     /// What the keys of a pool's contents begin with. The last also finds other pools' numbers.
     pub(crate) fn prefixes_of(pool: &str) -> Vec<String> {
         let kinds = ["bearers", "groups", "listeners", "tmgis", "keys", "secrets"];
-        kinds
-            .iter()
-            .map(|kind| format!("{kind}/{pool}/"))
-            .chain([format!("numbers/{pool}")])
-            .collect()
+        let prefixes = kinds.iter().map(|kind| format!("{kind}/{pool}/"));
+        prefixes.chain([format!("numbers/{pool}")]).collect()
     }
 }
 

@@ -28,10 +28,8 @@ struct Changes {
 impl Overlay {
     pub(super) fn new(file: File) -> io::Result<Self> {
         let length = file.metadata()?.len();
-        Ok(Self {
-            file,
-            changes: Mutex::new(Changes { length, file_length: length, writes: Vec::new() }),
-        })
+        let changes = Mutex::new(Changes { length, file_length: length, writes: Vec::new() });
+        Ok(Self { file, changes })
     }
 
     fn changes(&self) -> MutexGuard<'_, Changes> {

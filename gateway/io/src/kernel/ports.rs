@@ -62,15 +62,8 @@ impl Ports {
         self.by_address.insert((local.ip(), local.port()), (token, socket.as_raw_fd()));
         let local = SocketAddr::new(local.ip(), local.port());
         let (partner, reading) = (None, ReadState::default());
-        self.slots.insert(Entry {
-            token,
-            local,
-            partner,
-            reading,
-            socket,
-            active: false,
-            drops_seen: 0,
-        });
+        let entry = Entry { token, local, partner, reading, socket, active: false, drops_seen: 0 };
+        self.slots.insert(entry);
         // Unless told otherwise, a group has an even port and the next.
         let usual = SocketAddr::new(local.ip(), local.port() ^ 1);
         if self.token_of(usual).is_some_and(|usual| self.partner_of(usual).is_none()) {

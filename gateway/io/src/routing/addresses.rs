@@ -18,13 +18,10 @@ impl Netlink {
         // An address in a VRF is in no table that was asked.
         let mut question = AddressMessage::default();
         question.header.family = family(local);
-        let holders =
-            self.dump(RouteNetlinkMessage::GetAddress(question), |answer| match answer {
-                RouteNetlinkMessage::NewAddress(entry) => {
-                    (usable_address(&entry) == Some(local)).then_some(entry.header.index)
-                }
-                _ => None,
-            })?;
+        let holders = self.dump(RouteNetlinkMessage::GetAddress(question), |answer| {
+            let RouteNetlinkMessage::NewAddress(entry) = answer else { return None };
+            (usable_address(&entry) == Some(local)).then_some(entry.header.index)
+        })?;
         Ok(holders.first().copied())
     }
 

@@ -188,11 +188,8 @@ impl Worker {
             // The kernel does not announce that a packet has made it ask for a neighbour.
             let is_in_doubt = followed.told == Some(NextHop::Kernel)
                 && next.is_some_and(|next| path.is_unicast && table.is_unresolved(next));
-            if is_in_doubt
-                || followed.told.is_none()
-                || followed.routed.is_none()
-                || followed.confirm
-            {
+            let is_unknown = followed.told.is_none() || followed.routed.is_none();
+            if is_in_doubt || is_unknown || followed.confirm {
                 followed.review(path, &mut self.pending);
             }
         }
@@ -260,10 +257,9 @@ impl FollowedPath {
         }
         let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(path, route));
         let may_skip = path.is_unicast && path.size == BlockSize::One && hop == NextHop::Kernel;
-        let is_skipped = may_skip
-            && self
-                .route
-                .is_some_and(|it| silent_hops.check(it.next, it.next.address != path.to, table));
+        let route = self.route.filter(|_| may_skip);
+        let is_skipped =
+            route.is_some_and(|it| silent_hops.check(it.next, it.next.address != path.to, table));
         self.show(path, is_skipped, silent_hops);
         let hop = if is_skipped { NextHop::Silent } else { hop };
         let confirm = mem::take(&mut self.confirm);

@@ -166,10 +166,8 @@ impl Netlink {
             };
             // A bridge's forwarding entries come as neighbours with no IP address.
             if let Some(address) = message.attributes.iter().find_map(neighbour_address) {
-                return Some(Event::Neighbour(
-                    NeighbourKey { interface: message.header.ifindex, address },
-                    state,
-                ));
+                let peer = NeighbourKey { interface: message.header.ifindex, address };
+                return Some(Event::Neighbour(peer, state));
             }
         }
     }

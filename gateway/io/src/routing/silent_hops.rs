@@ -155,11 +155,8 @@ impl SilentHops {
             // Trust only the kernel's neighbour entry: if there is none, the packets may be going another way.
             let neighbour = table.reread_neighbour(peer);
             if neighbour.unanswered && self.silent.insert(peer, ProbeStatus::Works).is_none() {
-                let probes = if self.routers.contains(&peer) {
-                    &mut self.router_probes
-                } else {
-                    &mut self.probes
-                };
+                let is_router = self.routers.contains(&peer);
+                let probes = if is_router { &mut self.router_probes } else { &mut self.probes };
                 probes.push_back((peer, now + PROBE_EVERY));
             }
             news.extend((neighbour.unanswered || neighbour.mac.is_some()).then_some(peer));

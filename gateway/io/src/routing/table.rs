@@ -60,10 +60,8 @@ impl RouteTable {
 
     /// A block has a route only if all of it is behind one router.
     pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
-        Ok(self
-            .netlink
-            .route(path)?
-            .filter(|route| path.size == BlockSize::One || self.may_share(path, route)))
+        let route = self.netlink.route(path)?;
+        Ok(route.filter(|route| path.size == BlockSize::One || self.may_share(path, route)))
     }
 
     fn may_share(&mut self, block: Path, route: &Route) -> bool {
@@ -106,13 +104,8 @@ impl RouteTable {
         };
         let mac = multicast_mac(route.next.address).or_else(|| self.neighbour(route.next).mac);
         let Some(destination_mac) = mac else { return NextHop::Kernel };
-        NextHop::Direct(FrameRoute {
-            interface,
-            mtu,
-            destination_mac,
-            source_mac,
-            source: route.source,
-        })
+        let source = route.source;
+        NextHop::Direct(FrameRoute { interface, mtu, destination_mac, source_mac, source })
     }
 
     /// Whether packets for `peer` must wait for it to answer.

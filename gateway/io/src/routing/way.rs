@@ -45,9 +45,8 @@ pub enum Neighbourhood {
 /// The way to `to`. `from` may be unspecified.
 pub fn way(from: IpAddr, to: IpAddr, interface: Option<NonZeroU32>) -> io::Result<Way> {
     let mut netlink = Netlink::open()?;
-    let route = netlink
-        .route(Path { from, to, interface, is_unicast: false, size: super::BlockSize::One })
-        .unwrap_or(None);
+    let path = Path { from, to, interface, is_unicast: false, size: super::BlockSize::One };
+    let route = netlink.route(path).unwrap_or(None);
     describe(&mut netlink, to, route)
 }
 

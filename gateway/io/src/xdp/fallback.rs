@@ -38,16 +38,9 @@ pub(super) fn start() -> Result<(FallbackProgram, KernelPath), String> {
         .try_for_each(|socket| program.deliver_to(socket))
         .and_then(|()| program.attach(namespace))
         .map_err(|error| format!("attaching the socket lookup program: {error}"))?;
-    Ok((
-        program,
-        KernelPath {
-            received: 0,
-            sockets,
-            batch: ReceiveBatch::new(),
-            is_far_behind: false,
-            rounds_to_skip: 0,
-        },
-    ))
+    let batch = ReceiveBatch::new();
+    let path = KernelPath { received: 0, sockets, batch, is_far_behind: false, rounds_to_skip: 0 };
+    Ok((program, path))
 }
 
 impl KernelPath {

@@ -196,10 +196,8 @@ impl Receiver {
     }
 
     pub(super) fn kernel_drops(&self) -> u64 {
-        self.ring
-            .fd()
-            .xdp_statistics()
-            .map_or(0, |counts| counts.rx_dropped() + counts.rx_ring_full())
+        let counts = self.ring.fd().xdp_statistics();
+        counts.map_or(0, |counts| counts.rx_dropped() + counts.rx_ring_full())
     }
 }
 
