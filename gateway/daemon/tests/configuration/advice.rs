@@ -16,10 +16,8 @@ fn four_of_twenty_at_260_kbit_raises_no_warning() {
 #[test]
 fn a_rate_too_low_for_the_bursts_names_one_that_is_enough() {
     let at = |rate| BEARER.replace("260", rate);
-    assert_warns(
-        &at("145"),
-        "gateway.toml:5: bearer.bitrate: bearer north cannot carry 4 bursts: ",
-    );
+    let expected = "gateway.toml:5: bearer.bitrate: bearer north cannot carry 4 bursts: ";
+    assert_warns(&at("145"), expected);
     assert_warns(&at("145"), "raise it to 146 kbit/s");
     assert_warns(&at("146"), "with SRTP needs 40.4; raise it to 202 kbit/s");
     assert_eq!(check(&at("202")), Ok(vec![]));
@@ -28,10 +26,8 @@ fn a_rate_too_low_for_the_bursts_names_one_that_is_enough() {
 
 #[test]
 fn more_groups_than_the_signalling_share_can_repeat_raise_a_warning() {
-    assert_warns(
-        &format!("{BEARER}max_groups = 40\n{}", groups(40)),
-        "cannot carry the signalling",
-    );
+    let text = format!("{BEARER}max_groups = 40\n{}", groups(40));
+    assert_warns(&text, "cannot carry the signalling");
 }
 
 #[test]
@@ -50,10 +46,8 @@ fn ports_in_the_ephemeral_range_raise_a_warning() {
 fn what_only_this_host_lacks_is_a_warning() {
     assert_warns("[data_plane]\ninterfaces = [\"absent0\"]", "no interface absent0");
     assert_warns("[data_plane]\ncores = [4000]", "may not run on core 4000");
-    assert_warns(
-        &BEARER.replace("9470\"", "9470\", interface = \"absent0\""),
-        "no interface absent0",
-    );
+    let text = BEARER.replace("9470\"", "9470\", interface = \"absent0\"");
+    assert_warns(&text, "no interface absent0");
 }
 
 #[test]
@@ -65,10 +59,8 @@ fn two_bearers_with_one_destination_raise_a_warning() {
 fn listeners_without_an_uplink_raise_a_warning() {
     let listener =
         "listeners = [{ user = \"sip:unit-1@example.org\", media = \"127.0.0.2:40000\" }]";
-    assert_warns(
-        &format!("{BEARER}{}{listener}", groups(1)),
-        "no listener of group g0 can start a call",
-    );
+    let text = format!("{BEARER}{}{listener}", groups(1));
+    assert_warns(&text, "no listener of group g0 can start a call");
 }
 
 /// `north`, whose Maps go on the bearer `s`, which has these keys.
@@ -88,10 +80,8 @@ fn a_signalling_bearer_is_sized_for_its_maps_and_for_the_copy_only_if_it_has_one
 #[test]
 fn two_maps_for_a_group_on_one_bearer_raise_a_warning() {
     let group = groups(1).replace("[\"north\"]", "[\"north\", \"s\"]");
-    assert_warns(
-        &(signalled("") + &group),
-        "group.bearers: bearers north and s both have their Maps on s",
-    );
+    let expected = "group.bearers: bearers north and s both have their Maps on s";
+    assert_warns(&(signalled("") + &group), expected);
 }
 
 #[test]

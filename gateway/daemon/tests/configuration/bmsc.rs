@@ -23,10 +23,8 @@ fn a_bearer_that_names_a_bmsc_is_down_until_that_has_answered() {
     let specs = Specs::parse(&format!("{BMSC}{ASKED}tmgi = \"00000100f110\""));
     let bearer = &specs.bearers[0];
     assert_eq!((bearer.tmgi, bearer.up, bearer.egress.flow.to.port()), (None, false, 0));
-    assert!(matches!(
-        bearer.egress.encapsulation,
-        Encapsulation::Tunnel { teid: None, sync: None, .. }
-    ));
+    let encapsulation = bearer.egress.encapsulation;
+    assert!(matches!(encapsulation, Encapsulation::Tunnel { teid: None, sync: None, .. }));
 }
 
 #[test]

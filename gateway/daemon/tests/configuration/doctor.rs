@@ -119,11 +119,8 @@ fn a_missing_route_a_silent_router_and_a_dead_link_fail() {
     host.assert_finds("", 1, &["by 10.0.0.9 on eth1, which did not answer mend:"]);
 
     host.inside.ip("link set eth1 down").unwrap();
-    host.assert_finds(
-        "",
-        1,
-        &["FAIL link eth1 has no carrier mend: run `ip link set dev eth1 up`"],
-    );
+    let expected = ["FAIL link eth1 has no carrier mend: run `ip link set dev eth1 up`"];
+    host.assert_finds("", 1, &expected);
 }
 
 #[test]

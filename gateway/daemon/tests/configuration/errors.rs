@@ -123,11 +123,8 @@ fn a_listener_is_refused_at_its_own_line() {
 #[test]
 fn only_replay_taken_can_be_off() {
     assert_refused("[timers]\nreplay_taken = \"never\"", "2: timers.replay_taken", "or \"off\"");
-    assert_refused(
-        "[timers]\nreplay_idle = \"off\"",
-        "2: timers.replay_idle",
-        "a time with its unit",
-    );
+    let text = "[timers]\nreplay_idle = \"off\"";
+    assert_refused(text, "2: timers.replay_idle", "a time with its unit");
 }
 
 #[test]

@@ -13,8 +13,6 @@ fn the_example_configuration_is_valid_and_raises_no_warning() {
 fn the_manual_lists_every_drop_reason() {
     let rows = DropReason::ALL.iter().map(|reason| format!("| `{reason}` | {} |\n", reason.help()));
     let table: String = rows.collect();
-    assert!(
-        include_str!("../../../../docs/drops.md").contains(&table),
-        "docs/drops.md needs:\n{table}"
-    );
+    let page = include_str!("../../../../docs/drops.md");
+    assert!(page.contains(&table), "docs/drops.md needs:\n{table}");
 }

@@ -12,18 +12,13 @@ use crate::{BEARER, Specs, group};
 fn a_bearer_has_the_documented_defaults() {
     let specs = Specs::parse(BEARER);
     let bearer = &specs.bearers[0];
-    assert_eq!(
-        (bearer.general_port, bearer.max_bursts, bearer.signalling_bitrate),
-        (41000, 4, 52_000)
-    );
-    assert_eq!(
-        (bearer.egress.mtu, bearer.egress.flow.marking),
-        (1500, Marking { ttl: 64, dscp: 46 })
-    );
-    assert_eq!(
-        bearer.egress.encapsulation,
-        Encapsulation::Tunnel { inner_source: [127, 0, 0, 1].into(), teid: None, sync: None }
-    );
+    let settings = (bearer.general_port, bearer.max_bursts, bearer.signalling_bitrate);
+    assert_eq!(settings, (41000, 4, 52_000));
+    let egress = bearer.egress;
+    assert_eq!((egress.mtu, egress.flow.marking), (1500, Marking { ttl: 64, dscp: 46 }));
+    let tunnel =
+        Encapsulation::Tunnel { inner_source: [127, 0, 0, 1].into(), teid: None, sync: None };
+    assert_eq!(bearer.egress.encapsulation, tunnel);
 }
 
 #[test]
@@ -35,29 +30,24 @@ fn a_bearers_own_settings_come_before_the_gateways() {
     );
     let specs = Specs::parse(&text);
     let (bearer, egress) = (&specs.bearers[0], specs.bearers[0].egress);
-    assert_eq!(
-        (bearer.dialect, bearer.signalling_bitrate, egress.mtu),
-        (Dialect::Mccp, 30_000, 1400)
-    );
+    let settings = (bearer.dialect, bearer.signalling_bitrate, egress.mtu);
+    assert_eq!(settings, (Dialect::Mccp, 30_000, 1400));
     assert_eq!(
         (egress.flow.marking, egress.flow.from),
         (Marking { ttl: 9, dscp: 0 }, ([127, 0, 0, 5], 0).into())
     );
     assert_eq!(egress.flow.interface.map(u32::from), Some(1));
-    assert_eq!(
-        egress.encapsulation,
-        Encapsulation::Tunnel { inner_source: [10, 0, 0, 1].into(), teid: None, sync: None }
-    );
+    let tunnel =
+        Encapsulation::Tunnel { inner_source: [10, 0, 0, 1].into(), teid: None, sync: None };
+    assert_eq!(egress.encapsulation, tunnel);
 }
 
 #[test]
 fn a_groups_timers_come_before_the_gateways() {
     let own =
         "timers = { map = \"0.25s\", unmap_repeats = 0 }\nnumbering = \"gateway\"\npriority = 5";
-    let specs = Specs::parse(&format!(
-        "[timers]\nmap = \"2s\"\nburst = \"6s\"\n{BEARER}{}{own}",
-        group("a")
-    ));
+    let text = format!("[timers]\nmap = \"2s\"\nburst = \"6s\"\n{BEARER}{}{own}", group("a"));
+    let specs = Specs::parse(&text);
     let (map, burst) = (Duration::from_millis(250), Duration::from_secs(6));
     let group = &specs.groups[0];
     assert_eq!(group.timers, Timers { map, burst, unmap_repeats: 0, ..Timers::default() });
@@ -75,10 +65,8 @@ fn ports_are_handed_out_around_those_that_later_groups_name() {
     );
     let specs = Specs::parse(&text);
     let places = specs.groups.iter().map(|g| (g.address.port(), g.subchannels[0].media_port));
-    assert_eq!(
-        places.collect::<Vec<_>>(),
-        [(10004, 41002), (10006, 41006), (10008, 41010), (10001, 41014)]
-    );
+    let expected = [(10004, 41002), (10006, 41006), (10008, 41010), (10001, 41014)];
+    assert_eq!(places.collect::<Vec<_>>(), expected);
 }
 
 #[test]
@@ -113,10 +101,9 @@ fn a_signalling_copy_gives_each_group_one_floor_subchannel_beyond_its_group_limi
         let places = specs.groups[group].subchannels.iter();
         places.map(|p| (p.bearer.id(), p.mapped_on.id(), p.media_port, p.voice)).collect()
     };
-    assert_eq!(
-        places(0),
-        [("north", "s", 41002, true), ("south", "s", 41002, true), ("s", "s", 41002, false)]
-    );
+    let expected =
+        [("north", "s", 41002, true), ("south", "s", 41002, true), ("s", "s", 41002, false)];
+    assert_eq!(places(0), expected);
     assert_eq!(places(1), [("north", "s", 41006, true), ("s", "s", 41006, false)]);
     assert_eq!(specs.bearers[1].signalling_bitrate, 260_000);
 }
@@ -135,15 +122,11 @@ listeners = [
 ]"#;
     let specs = Specs::parse(&format!("{BEARER}{}{settings}", group("a")));
     let (group, [first, second]) = (&specs.groups[0], &specs.listeners[..]) else { panic!() };
-    assert_eq!(
-        (group.delivery, group.min_audience, group.follow_nat),
-        (Delivery::Broadcast, 3, true)
-    );
+    let settings = (group.delivery, group.min_audience, group.follow_nat);
+    assert_eq!(settings, (Delivery::Broadcast, 3, true));
     assert_eq!(group.probe, Some(Probe { interval: Duration::from_secs(10), misses: 2 }));
     assert_eq!((group.uplink.unwrap().floor.port(), group.timers.overlap.as_secs()), (5005, 2));
     assert_eq!((first.floor, first.ssrc, first.poor_reception), (first.media, Some(Ssrc(7)), true));
-    assert_eq!(
-        (second.floor.port(), second.bearers[0].id(), second.connected),
-        (40001, "north", true)
-    );
+    let settings = (second.floor.port(), second.bearers[0].id(), second.connected);
+    assert_eq!(settings, (40001, "north", true));
 }

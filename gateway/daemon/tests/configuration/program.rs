@@ -22,25 +22,19 @@ fn check_binds_nothing_and_run_names_the_group_whose_port_is_taken() {
     let config = format!("{BEARER}{}mux = true\nport = {port}", group("fire-1"));
 
     let (status, said) = gateway("check", &config);
-    assert!(
-        status == Some(0) && said.contains("is valid: 1 worker, 1 pool, 1 bearer, 1 group"),
-        "{said}"
-    );
+    let summary = "is valid: 1 worker, 1 pool, 1 bearer, 1 group";
+    assert!(status == Some(0) && said.contains(summary), "{said}");
     let (status, said) = gateway("run", &config);
-    assert!(
-        status == Some(1) && said.contains("fire-1") && said.contains(&port.to_string()),
-        "{said}"
-    );
+    let names_both = said.contains("fire-1") && said.contains(&port.to_string());
+    assert!(status == Some(1) && names_both, "{said}");
 }
 
 #[test]
 fn a_bad_file_ends_both_commands_with_the_status_for_configuration() {
     for subcommand in ["check", "run"] {
         let (status, said) = gateway(subcommand, "[timers]\nmapp = \"1s\"");
-        assert!(
-            status == Some(78) && said.contains("gateway.toml:2: timers: unknown key"),
-            "{said}"
-        );
+        let fault = "gateway.toml:2: timers: unknown key";
+        assert!(status == Some(78) && said.contains(fault), "{said}");
     }
 }
 

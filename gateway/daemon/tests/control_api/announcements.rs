@@ -145,10 +145,8 @@ async fn a_handset_that_follows_the_announcement_finds_the_map_and_the_lines_tha
         let place =
             [format!("application {} udp MCPTT", to.port()), format!("c=IN IP4 {}/64", to.ip())];
         assert_eq!(media(&sdp, general_line(signalling).unwrap()), place);
-        assert_eq!(
-            media(&sdp, subchannel.audio_line),
-            ["audio 9 RTP/AVP 97", "a=rtpmap:97 AMR-WB/16000"]
-        );
+        let audio = media(&sdp, subchannel.audio_line);
+        assert_eq!(audio, ["audio 9 RTP/AVP 97", "a=rtpmap:97 AMR-WB/16000"]);
         assert_eq!(media(&sdp, subchannel.floor_line), ["application 9 udp MCPTT"]);
     }
 }
@@ -231,11 +229,8 @@ async fn what_cannot_be_announced_is_refused() {
     assert_says(refusal, "service_areas");
     assert_violation(announce(&rig, of(&["south"])).await, NotFound, "bearers");
     for count in [0, 13] {
-        assert_violation(
-            announce(&rig, of(&vec!["north"; count])).await,
-            InvalidArgument,
-            "bearers",
-        );
+        let refused = announce(&rig, of(&vec!["north"; count])).await;
+        assert_violation(refused, InvalidArgument, "bearers");
     }
     for payload_type in [95, 128] {
         let request = GetAnnouncementRequest { payload_type, ..of(&["north"]) };

@@ -36,10 +36,8 @@ async fn a_reservation_says_where_it_has_a_slot_and_lapses_unused() {
         rig.api.watch(WatchEventsRequest { bearer: "south".into(), ..Default::default() }).await;
 
     let answer = rig.api.reserve_burst("wide").await.unwrap();
-    assert_eq!(
-        (answer.admitted_on, answer.waiting_on),
-        (vec!["south".into()], vec!["north".into()])
-    );
+    let bearers = (answer.admitted_on, answer.waiting_on);
+    assert_eq!(bearers, (vec!["south".into()], vec!["north".into()]));
     watcher.expect(EventKind::BurstAdmitted, "wide").await;
     assert_eq!(watcher.expect(EventKind::BurstEnded, "wide").await.burst_end(), BurstEnd::Lapsed);
 }
@@ -178,10 +176,8 @@ async fn the_status_counts_resources_and_accounts_for_every_packet() {
 
     let status = rig.api.get_status().await.unwrap();
     assert_eq!((status.pools, status.bearers, status.groups), (1, 1, 2));
-    assert_eq!(
-        (&*status.version, &*status.backend),
-        (env!("CARGO_PKG_VERSION"), rig.gateway.backend())
-    );
+    let expected = (env!("CARGO_PKG_VERSION"), rig.gateway.backend());
+    assert_eq!((&*status.version, &*status.backend), expected);
     assert!(status.start_time.is_some() && status.uptime.is_some());
     let [worker] = &status.workers[..] else { panic!("{status:?}") };
     assert_eq!((worker.received, worker.forwarded), (3, 2));

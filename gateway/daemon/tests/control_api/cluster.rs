@@ -128,11 +128,8 @@ async fn without_etcd_voice_goes_on_and_changes_are_refused_until_it_returns() {
     let is_cut_off = async || !rig.api.get_status().await.unwrap().cluster_error.is_empty();
     etcd.signal(Signal::SIGSTOP);
     eventually("the loss to show", async || is_cut_off().await).await;
-    assert_refused(
-        rig.api.create_group(rig.group("h", &["north"])).await,
-        Code::Unavailable,
-        "etcd",
-    );
+    let refused = rig.api.create_group(rig.group("h", &["north"])).await;
+    assert_refused(refused, Code::Unavailable, "etcd");
     rig.api.get_group("g").await.unwrap();
     // Woken after this long, etcd ends every lease.
     tokio::time::sleep(std::time::Duration::from_secs(3)).await;

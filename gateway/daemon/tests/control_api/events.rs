@@ -62,10 +62,8 @@ async fn a_filter_keeps_one_pool_bearer_or_group() {
         ("fire", "north", "", &["b"]),
     ] {
         let (pool, bearer, group) = (pool.into(), bearer.into(), group.into());
-        watchers.push((
-            rig.api.watch(WatchEventsRequest { pool, bearer, group, after: 0 }).await,
-            heard,
-        ));
+        let watcher = rig.api.watch(WatchEventsRequest { pool, bearer, group, after: 0 }).await;
+        watchers.push((watcher, heard));
     }
     for (name, bearer) in groups {
         rig.api.create_group(rig.group(name, &[bearer])).await.unwrap();

@@ -26,21 +26,15 @@ async fn a_batch_and_a_page_hold_at_most_1000() {
     let batch = |count| rig.api.batch_create_groups((0..count).map(group).collect());
     assert_violation(batch(1001).await, InvalidArgument, "groups");
     let wide = Group { bearers: vec!["north".into(); 1024], ..group(0) };
-    assert_violation(
-        rig.api.batch_create_groups(vec![wide.clone(); 16]).await,
-        NotFound,
-        "groups[0].bearers",
-    );
+    let refused = rig.api.batch_create_groups(vec![wide.clone(); 16]).await;
+    assert_violation(refused, NotFound, "groups[0].bearers");
     assert_violation(rig.api.batch_create_groups(vec![wide; 17]).await, InvalidArgument, "groups");
     batch(1000).await.unwrap();
     rig.api.create_group(group(1000)).await.unwrap();
 
     for (page_size, length) in [(0, 100), (1000, 1000), (i32::MAX, 1000)] {
-        let page = rig
-            .api
-            .list_groups(ListGroupsRequest { page_size, ..Default::default() })
-            .await
-            .unwrap();
+        let request = ListGroupsRequest { page_size, ..Default::default() };
+        let page = rig.api.list_groups(request).await.unwrap();
         assert_eq!((page.groups.len(), page.next_page_token.is_empty()), (length, false));
     }
 }
@@ -86,11 +80,8 @@ async fn there_are_at_most_256_watchers() {
     for client in clients.iter().cycle().take(256) {
         watchers.push(client.watch(Default::default()).await);
     }
-    assert_refused(
-        rig.api.watch_events(Default::default()).await,
-        ResourceExhausted,
-        "256 watchers",
-    );
+    let refused = rig.api.watch_events(Default::default()).await;
+    assert_refused(refused, ResourceExhausted, "256 watchers");
     watchers.pop();
     eventually("room", async || rig.api.watch_events(Default::default()).await.is_ok()).await;
 }

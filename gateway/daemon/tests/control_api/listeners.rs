@@ -95,19 +95,12 @@ async fn a_listener_who_joins_in_mid_call_gets_the_state_and_the_voice_also_afte
 async fn listeners_are_created_listed_changed_and_removed() {
     let rig = two_groups().await;
     let first = rig.api.create_listener(listener("a", 1, &["north"])).await.unwrap();
-    assert_eq!(
-        (&first.floor, first.radio(), first.origin()),
-        (&first.media, Radio::Unknown, Origin::Api)
-    );
-    assert_violation(
-        rig.api.create_listener(listener("a", 1, &[])).await,
-        AlreadyExists,
-        "listener.user",
-    );
-    rig.api
-        .batch_put_listeners((1..=250).map(|unit| listener("a", unit, &[])).collect())
-        .await
-        .unwrap();
+    let defaults = (&first.floor, first.radio(), first.origin());
+    assert_eq!(defaults, (&first.media, Radio::Unknown, Origin::Api));
+    let again = rig.api.create_listener(listener("a", 1, &[])).await;
+    assert_violation(again, AlreadyExists, "listener.user");
+    let crowd = (1..=250).map(|unit| listener("a", unit, &[])).collect();
+    rig.api.batch_put_listeners(crowd).await.unwrap();
     assert_eq!(path(&rig, "a", 1).await, Path::Unicast);
     assert_eq!(rig.api.get_group("a").await.unwrap().status.unwrap().listeners, 250);
 
@@ -118,10 +111,8 @@ async fn listeners_are_created_listed_changed_and_removed() {
     };
     assert_eq!(listed(&rig, filtered("", String::new())).await.len(), 251);
     assert_eq!(listed(&rig, filtered("a", String::new())).await.len(), 250);
-    assert_eq!(
-        listed(&rig, filtered("", user(1))).await,
-        [("a".into(), user(1)), ("b".into(), user(1))]
-    );
+    let expected = [("a".into(), user(1)), ("b".into(), user(1))];
+    assert_eq!(listed(&rig, filtered("", user(1))).await, expected);
     assert_eq!(listed(&rig, filtered("b", user(2))).await, []);
 
     let moved = Listener { floor: "127.99.9.9:1".into(), ..listener("b", 1, &[]) };
@@ -140,11 +131,8 @@ async fn a_listener_that_could_pass_for_the_server_or_for_another_is_refused() {
     let rig = two_groups().await;
     let at = |media: String| Listener { media, ..listener("a", 2, &[]) };
     for taken in [format!("{}:40000", rig.site.addresses.server), listener("a", 1, &[]).media] {
-        assert_violation(
-            rig.api.create_listener(at(taken)).await,
-            FailedPrecondition,
-            "listener.media",
-        );
+        let refused = rig.api.create_listener(at(taken)).await;
+        assert_violation(refused, FailedPrecondition, "listener.media");
     }
     let with_ssrc = |unit| Listener { ssrc: Some(5), ..listener("a", unit, &[]) };
     let batch = rig.api.batch_put_listeners(vec![with_ssrc(2), with_ssrc(3)]).await;
@@ -152,11 +140,8 @@ async fn a_listener_that_could_pass_for_the_server_or_for_another_is_refused() {
     assert_eq!(rig.api.get_listener("a", &user(2)).await.unwrap_err().code(), NotFound);
 
     let onto_listener = Group { server: vec!["127.99.0.1".into()], ..rig.group("a", &[]) };
-    assert_violation(
-        rig.api.update_group(onto_listener, &["server"]).await,
-        FailedPrecondition,
-        "group.server",
-    );
+    let refused = rig.api.update_group(onto_listener, &["server"]).await;
+    assert_violation(refused, FailedPrecondition, "group.server");
 }
 
 #[tokio::test]
@@ -168,10 +153,8 @@ async fn a_report_moves_a_user_in_all_its_groups_or_in_one_and_is_stored() {
         let event = watcher.expect(EventKind::ListenerMoved, group).await;
         assert_eq!((event.path(), event.user), (Path::Unicast, user(1)));
     }
-    rig.api
-        .report_listening(ReportListeningRequest { group: "b".into(), ..hears(1, &["north"]) })
-        .await
-        .unwrap();
+    let in_one_group = ReportListeningRequest { group: "b".into(), ..hears(1, &["north"]) };
+    rig.api.report_listening(in_one_group).await.unwrap();
     assert_eq!(watcher.expect(EventKind::ListenerMoved, "b").await.path(), Path::Bearer);
     let radio =
         ReportListeningRequest { coverage: None, radio: Radio::Connected.into(), ..hears(1, &[]) };
@@ -185,18 +168,12 @@ async fn a_report_moves_a_user_in_all_its_groups_or_in_one_and_is_stored() {
 #[tokio::test]
 async fn a_report_of_what_is_unknown_is_refused_by_name_and_changes_nothing() {
     let rig = two_groups().await;
-    let said = assert_violation(
-        rig.api.report_listening(hears(1, &["nrth"])).await,
-        NotFound,
-        "coverage.bearers",
-    );
+    let refused = rig.api.report_listening(hears(1, &["nrth"])).await;
+    let said = assert_violation(refused, NotFound, "coverage.bearers");
     assert!(said.contains("\"nrth\""), "{said}");
     assert_violation(rig.api.report_listening(hears(2, &[])).await, NotFound, "user");
-    assert_violation(
-        rig.api.report_listening(hears(1, &["north"; 9])).await,
-        InvalidArgument,
-        "coverage.bearers",
-    );
+    let refused = rig.api.report_listening(hears(1, &["north"; 9])).await;
+    assert_violation(refused, InvalidArgument, "coverage.bearers");
     let suspension = ReportListeningRequest {
         suspending: vec!["north".into(), "south".into()],
         ..hears(1, &[])
@@ -212,24 +189,18 @@ async fn a_suspended_bearer_has_no_slots_until_the_suspension_is_over() {
     rig.api.take_floor("a", 7).await;
     let mut watcher = rig.api.watch(WatchEventsRequest::default()).await;
     let north = || vec!["north".to_string()];
-    rig.api
-        .report_listening(ReportListeningRequest { suspending: north(), ..Default::default() })
-        .await
-        .unwrap();
+    let suspending = ReportListeningRequest { suspending: north(), ..Default::default() };
+    rig.api.report_listening(suspending).await.unwrap();
     while watcher.next().await.kind() != EventKind::BearerDown {}
     watcher.expect(EventKind::BurstPreempted, "a").await;
 
     rig.api.update_bearer(rig.bearer("north"), &["*"]).await.unwrap();
     rig.restart();
-    assert_eq!(
-        rig.api.get_bearer("north").await.unwrap().status.unwrap().state(),
-        BearerState::Suspended
-    );
+    let state = rig.api.get_bearer("north").await.unwrap().status.unwrap().state();
+    assert_eq!(state, BearerState::Suspended);
     assert_eq!(rig.api.reserve_burst("a").await.unwrap().waiting_on, north());
-    rig.api
-        .report_listening(ReportListeningRequest { not_suspending: north(), ..Default::default() })
-        .await
-        .unwrap();
+    let resuming = ReportListeningRequest { not_suspending: north(), ..Default::default() };
+    rig.api.report_listening(resuming).await.unwrap();
     assert_eq!(rig.api.reserve_burst("a").await.unwrap().admitted_on, north());
 }
 

@@ -52,20 +52,15 @@ async fn a_groups_period_overrides_the_gateways_replay_taken_off() {
 
     let with = |replay_taken, replay_taken_off| {
         let timers = Timers { replay_taken, replay_taken_off, ..Default::default() };
-        rig.api.update_group(
-            Group { id: "a".into(), timers: Some(timers.into()), ..Default::default() },
-            &[],
-        )
+        let group = Group { id: "a".into(), timers: Some(timers.into()), ..Default::default() };
+        rig.api.update_group(group, &[])
     };
     with(SHORT, None).await.unwrap();
     assert!(copies_of_a_taken(&rig, &group).await > 3);
     assert_eq!(with(None, Some(true)).await.unwrap().timers.unwrap().replay_taken, None);
     assert_eq!(copies_of_a_taken(&rig, &group).await, 3);
-    assert_violation(
-        with(SHORT, Some(true)).await,
-        InvalidArgument,
-        "group.timers.replay_taken_off",
-    );
+    let refused = with(SHORT, Some(true)).await;
+    assert_violation(refused, InvalidArgument, "group.timers.replay_taken_off");
 }
 
 #[tokio::test]
@@ -77,10 +72,8 @@ async fn a_bearers_mux_moves_its_groups_floor_to_the_media_port_also_after_a_res
     assert_eq!((place.media_port, place.floor_port), (41_002, 41_002));
     rig.restart();
     rig.api.take_floor("a", 7).await;
-    assert_eq!(
-        rig.air.find("the Taken", |it| is_taken(it.payload).then_some(it.to.port())),
-        41_002
-    );
+    let port = rig.air.find("the Taken", |it| is_taken(it.payload).then_some(it.to.port()));
+    assert_eq!(port, 41_002);
 }
 
 #[tokio::test]
@@ -184,10 +177,8 @@ listeners = [{{ user = "sip:u@x", media = "127.99.0.1:40000", floor_ssrc = "241"
     let bearer = rig.api.get_bearer("north").await.unwrap();
     assert_eq!((bearer.mux, bearer.paging), (true, Some(false)));
     let group = rig.api.get_group("a").await.unwrap();
-    assert_eq!(
-        (group.server_ssrc, group.timers.unwrap().replay_taken_off),
-        (Some(0x5e), Some(true))
-    );
+    let settings = (group.server_ssrc, group.timers.unwrap().replay_taken_off);
+    assert_eq!(settings, (Some(0x5e), Some(true)));
     let listener = rig.api.get_listener("a", "sip:u@x").await.unwrap();
     assert_eq!((listener.floor_ssrc, listener.reported_bearers), (Some(241), vec!["north".into()]));
 }

@@ -131,11 +131,8 @@ async fn a_refusal_has_its_code_and_names_its_field() {
     }
     let pool = Pool { worker: Some(1), ..rig.pool("fire", 1) };
     assert_violation(rig.api.create_pool(pool).await, InvalidArgument, "pool.worker");
-    assert_violation(
-        rig.api.raw().create_group(CreateGroupRequest::default()).await,
-        InvalidArgument,
-        "group",
-    );
+    let empty = rig.api.raw().create_group(CreateGroupRequest::default()).await;
+    assert_violation(empty, InvalidArgument, "group");
 
     let status = rig.api.get_status().await.unwrap();
     assert_eq!((status.pools, status.bearers, status.groups), (1, 1, 1));
@@ -148,14 +145,11 @@ async fn only_what_nothing_uses_can_be_deleted() {
     rig.add_bearer("fire/north").await;
     let group = rig.add_group("fire/a").await;
     rig.air.assert_carries(&group);
-    assert_says(
-        assert_violation(rig.api.delete_pool("fire").await, FailedPrecondition, "id"),
-        "group a",
-    );
-    assert_says(
-        assert_violation(rig.api.delete_bearer("fire/north").await, FailedPrecondition, "id"),
-        "group a",
-    );
+    let said = assert_violation(rig.api.delete_pool("fire").await, FailedPrecondition, "id");
+    assert_says(said, "group a");
+    let said =
+        assert_violation(rig.api.delete_bearer("fire/north").await, FailedPrecondition, "id");
+    assert_says(said, "group a");
     assert_violation(rig.api.delete_pool("default").await, FailedPrecondition, "id");
 
     rig.api.delete_group("fire/a").await.unwrap();

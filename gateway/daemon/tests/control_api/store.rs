@@ -261,11 +261,8 @@ async fn fill_and_free(rig: &mut Rig, filler: &Path) {
 
     rig.restart();
     let talk = rig.air.talk(&steady).await;
-    assert_refused(
-        rig.api.batch_create_groups(batch.clone()).await.map(drop),
-        Code::ResourceExhausted,
-        "full",
-    );
+    let refused = rig.api.batch_create_groups(batch.clone()).await.map(drop);
+    assert_refused(refused, Code::ResourceExhausted, "full");
     fs::remove_file(filler).unwrap();
     let stores = async || rig.api.get_status().await.unwrap().store_error.is_empty();
     eventually("the store to recover by itself", stores).await;

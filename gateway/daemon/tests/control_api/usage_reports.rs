@@ -25,10 +25,8 @@ async fn start() -> Rig {
     for group in ["a", "b"] {
         rig.api.create_group(rig.group(group, &["north", "south"])).await.unwrap();
         let (user, group, media) = (USER.into(), group.into(), "127.99.0.1:40000".into());
-        rig.api
-            .create_listener(Listener { user, group, media, ..Default::default() })
-            .await
-            .unwrap();
+        let listener = Listener { user, group, media, ..Default::default() };
+        rig.api.create_listener(listener).await.unwrap();
     }
     rig
 }
@@ -82,10 +80,8 @@ async fn general_purpose_reports_add_bearers_to_the_coverage_and_take_them_out()
     ] {
         assert_eq!(rig.api.report_listening(report(&*xml)).await.unwrap().groups, ["a", "b"]);
         assert_eq!(place(&rig, "b").await, (bearers.into(), Path::Unicast), "{xml}");
-        assert_eq!(
-            rig.api.get_listener("b", USER).await.unwrap().reported_bearers.join(" "),
-            bearers
-        );
+        let reported = rig.api.get_listener("b", USER).await.unwrap().reported_bearers.join(" ");
+        assert_eq!(reported, bearers);
     }
 }
 

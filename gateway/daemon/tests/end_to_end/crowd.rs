@@ -109,10 +109,8 @@ listeners = [
 
 /// The next datagram that is not a repeat of this state.
 fn next_but(state: &[u8], socket: &UdpSocket) -> Vec<u8> {
-    std::iter::repeat_with(|| receive(socket))
-        .take(4)
-        .find(|packet| packet != state)
-        .expect("a state that is repeated only twice")
+    let mut packets = std::iter::repeat_with(|| receive(socket)).take(4);
+    packets.find(|packet| packet != state).expect("a state that is repeated only twice")
 }
 
 fn receive(socket: &UdpSocket) -> Vec<u8> {

@@ -121,13 +121,8 @@ pub(crate) fn datagrams_sent_by_kernel(site: &Site) -> u64 {
     let count = |file: &str, row: &str, column: usize| -> Option<u64> {
         let path = format!("/proc/thread-self/net/{file}");
         let table = site.on(Host::Gateway, || fs::read_to_string(path)).ok()?;
-        table
-            .lines()
-            .rfind(|line| line.starts_with(row))?
-            .split_whitespace()
-            .nth(column)?
-            .parse()
-            .ok()
+        let line = table.lines().rfind(|line| line.starts_with(row))?;
+        line.split_whitespace().nth(column)?.parse().ok()
     };
     let both = count("snmp", "Udp:", 4).zip(count("snmp6", "Udp6OutDatagrams", 1));
     both.map(|(ipv4, ipv6)| ipv4 + ipv6).expect("the kernel's UDP counters")

@@ -119,10 +119,8 @@ fn damage_to_any_checksum_or_length_is_noticed() {
         damaged(inner + udp_checksum, &[outer]),
         damaged(inner + rtcp_length, &[outer, inner]),
     ];
-    assert_eq!(
-        capture.faults("frame.number"),
-        BTreeSet::from(["2", "3", "4", "5", "6"].map(Into::into))
-    );
+    let damaged_frames = BTreeSet::from(["2", "3", "4", "5", "6"].map(Into::into));
+    assert_eq!(capture.faults("frame.number"), damaged_frames);
 }
 
 fn check(setup: Setup) {
@@ -135,11 +133,8 @@ fn check(setup: Setup) {
     // Acks have one UDP header, and all else has two. None may be missing or left unverified.
     expect("udp", "udp.checksum.status", &[GOOD, &format!("{GOOD},{GOOD}")]);
     expect("!rtp && !rtcp", "frame.number", &[]);
-    expect(
-        "rtp",
-        "rtp.ssrc rtp.seq rtp.marker",
-        &["0x7a1c0001 65535 1", "0x7a1c0001 0 0", "0x7a1c0001 1 0"],
-    );
+    let voice = ["0x7a1c0001 65535 1", "0x7a1c0001 0 0", "0x7a1c0001 1 0"];
+    expect("rtp", "rtp.ssrc rtp.seq rtp.marker", &voice);
     expect(
         "rtcp.app.name == \"MCPT\" || rtcp.pt == 200",
         "rtcp.app.subtype rtcp.app_data.mcptt.msg_seq_num rtcp.mcptt.granted_partys_id \
@@ -158,11 +153,9 @@ fn check(setup: Setup) {
         "mcptt_grp_id tmgi audio_m_line_no floor_m_line_no media_port_no floor_port_no ipv4 ipv6";
     let fields =
         String::from_iter(names.split(' ').map(|name| format!(" rtcp.app_data.mccp.{name}")));
-    expect(
-        "rtcp.app.name == \"MCCP\"",
-        &format!("rtcp.app.subtype{fields}"),
-        &[&format!("0 {uri} {tmgi} 1 2 41002 41004 {address}"), &format!("1 {uri}")],
-    );
+    let rows: [&str; 2] =
+        [&format!("0 {uri} {tmgi} 1 2 41002 41004 {address}"), &format!("1 {uri}")];
+    expect("rtcp.app.name == \"MCCP\"", &format!("rtcp.app.subtype{fields}"), &rows);
     let marking = match (setup.layout().ipv6, setup.inner_ipv6) {
         (outer, inner) if outer == inner => format!("{TTL},{TTL} {DSCP},{DSCP}"),
         _ => format!("{TTL} {DSCP} {TTL} {DSCP}"),

@@ -8,30 +8,23 @@ use crate::packets::*;
 use crate::rig::*;
 
 fn with_priorities(slots: u8, priorities: &[u32]) -> Rig {
-    let groups = priorities
-        .iter()
-        .enumerate()
-        .map(|(i, &priority)| GroupSpec { priority, ..group(i, &[0]) });
+    let groups = priorities.iter().enumerate();
+    let groups = groups.map(|(i, &priority)| GroupSpec { priority, ..group(i, &[0]) });
     Rig::of([bearer(0, slots)], groups)
 }
 
 fn set_audience(rig: &mut Rig, group: usize, size: u32) {
     let audience = vec![(bearer_name(0), size)];
-    rig.command(Command::SetCallState(
-        group_name(group),
-        CallState { audience, ..CallState::default() },
-    ))
-    .unwrap();
+    let call = CallState { audience, ..CallState::default() };
+    rig.command(Command::SetCallState(group_name(group), call)).unwrap();
 }
 
 #[test]
 fn a_fifth_talker_waits_with_its_floor_state_on_air_and_takes_the_next_free_slot() {
     let mut rig = Rig::new(4, 5);
     (0..5).for_each(|group| rig.pass(group, &taken(1, 7)));
-    assert_eq!(
-        rig.events(),
-        ["g0 admitted", "g1 admitted", "g2 admitted", "g3 admitted", "g4 refused"]
-    );
+    let expected = ["g0 admitted", "g1 admitted", "g2 admitted", "g3 admitted", "g4 refused"];
+    assert_eq!(rig.events(), expected);
     assert_eq!(rig.timeline(is_state).len(), 5);
     assert_eq!(rig.send(4, &voice(7, 1)), Err(NoSlot));
     rig.pass(2, &idle(2));
@@ -98,10 +91,9 @@ fn the_class_from_the_api_holds_against_a_normal_indicator_until_the_call_ends()
 #[test]
 fn audience_preempts_only_at_more_than_twice_the_size_and_after_a_second() {
     let mut rig = Rig::new(1, 3);
-    [10, 20, 21]
-        .into_iter()
-        .enumerate()
-        .for_each(|(group, size)| set_audience(&mut rig, group, size));
+    for (group, size) in [10, 20, 21].into_iter().enumerate() {
+        set_audience(&mut rig, group, size);
+    }
     rig.pass(0, &taken(1, 7));
     rig.pass(1, &taken(1, 7));
     rig.wait(1500);
@@ -124,10 +116,8 @@ fn each_bearer_decides_for_itself() {
     rig.pass(0, &voice(7, 1));
     rig.pass(1, &voice(8, 1));
     let voices = rig.air().into_iter().filter(|aired| matches!(aired.what, What::Voice(..)));
-    assert_eq!(
-        voices.map(|aired| (aired.group, aired.bearer)).collect::<Vec<_>>(),
-        [(0, 0), (1, 1)]
-    );
+    let places = voices.map(|aired| (aired.group, aired.bearer)).collect::<Vec<_>>();
+    assert_eq!(places, [(0, 0), (1, 1)]);
     assert_eq!(rig.engine.counters().unsent.get(NoSlot), 1);
 }
 

@@ -44,11 +44,8 @@ fn no_packet_or_timer_allocates_from_the_first_one_on() {
         for (step, payload) in script.iter().enumerate() {
             let now = Time::ZERO + Duration::from_millis(step as u64);
             for group in 0..41 {
-                let _ = engine.receive(
-                    now,
-                    Datagram { from, to: group_address(group), payload },
-                    &mut sink,
-                );
+                let datagram = Datagram { from, to: group_address(group), payload };
+                let _ = engine.receive(now, datagram, &mut sink);
             }
             engine.advance(now, &mut sink);
         }
@@ -82,10 +79,9 @@ fn no_batch_allocates_nor_the_scheduler_as_it_queues_sheds_and_resumes() {
             let turns = if step < 100 { 10 } else { 100 };
             engine.receive_batch(Time::ZERO + Duration::from_millis(20 * step), batch, &mut sink);
             for turn in 0..turns {
-                engine.advance(
-                    Time::ZERO + Duration::from_micros(20_000 * step + 20_000 * turn / turns),
-                    &mut sink,
-                );
+                let end_of_turn =
+                    Time::ZERO + Duration::from_micros(20_000 * step + 20_000 * turn / turns);
+                engine.advance(end_of_turn, &mut sink);
             }
         }
     });

@@ -24,10 +24,8 @@ fn map_precedes_the_first_packet_and_repeats_every_t16() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &voice(7, 1));
     rig.wait(1200);
-    assert_eq!(
-        rig.timeline(|_| true),
-        [(0, Map(0)), (0, Voice(7, 1)), (500, Map(0)), (1000, Map(0))]
-    );
+    let expected = [(0, Map(0)), (0, Voice(7, 1)), (500, Map(0)), (1000, Map(0))];
+    assert_eq!(rig.timeline(|_| true), expected);
 }
 
 #[test]

@@ -118,20 +118,16 @@ fn gateway_numbering_advances_whatever_the_server_does_and_keeps_other_fields() 
     rig.command(Command::EndCall(group_name(0))).unwrap();
     rig.pass(0, &with_number(3));
     let aired = rig.air().into_iter().filter(|aired| is_state(aired.what));
-    assert_eq!(
-        aired.map(|aired| aired.payload).collect::<Vec<_>>(),
-        [1, 1, 2, 2].map(with_number).map(on_air)
-    );
+    let expected = [1, 1, 2, 2].map(with_number).map(on_air);
+    assert_eq!(aired.map(|aired| aired.payload).collect::<Vec<_>>(), expected);
 }
 
 #[test]
 fn a_state_of_1024_bytes_passes_and_a_longer_one_is_refused() {
     let mut rig = Rig::new(4, 1);
     let of_length = |number, length: usize| {
-        floor(
-            Kind::IDLE,
-            &[Field::SequenceNumber(number), Field::Other(200, &vec![0; length - 19])],
-        )
+        let fields = [Field::SequenceNumber(number), Field::Other(200, &vec![0; length - 19])];
+        floor(Kind::IDLE, &fields)
     };
     assert_eq!(rig.send(0, &of_length(1, 1028)), Err(FloorTooLong));
     rig.pass(0, &of_length(1, 1024));
@@ -164,8 +160,6 @@ fn a_resumed_count_goes_on_and_tells_how_far_it_has_come() {
     rig.command(Command::ResumeNumbers { group: group_name(0), last: 100 }).unwrap();
     (1..=100).for_each(|number| rig.pass(0, &idle(number)));
     assert_eq!(states(&mut rig)[0], Idle(101));
-    assert_eq!(
-        rig.out.notices,
-        [128, 192].map(|number| mbms_engine::Notice::Numbered(group_name(0), number))
-    );
+    let expected = [128, 192].map(|number| mbms_engine::Notice::Numbered(group_name(0), number));
+    assert_eq!(rig.out.notices, expected);
 }

@@ -24,10 +24,8 @@ fn content_tells_voice_from_floor_control_on_either_port() {
     let second = "127.0.0.1:20001".parse().unwrap();
     assert_eq!(rig.send_from(SERVER, second, &voice(7, 1)), Ok(()));
     rig.pass(0, &taken(1, 7));
-    assert_eq!(
-        rig.timeline(|_| true),
-        [(0, What::Map(0)), (0, What::Voice(7, 1)), (0, What::Taken(1))]
-    );
+    let expected = [(0, What::Map(0)), (0, What::Voice(7, 1)), (0, What::Taken(1))];
+    assert_eq!(rig.timeline(|_| true), expected);
 }
 
 #[test]
@@ -35,10 +33,8 @@ fn a_muxed_group_has_one_port() {
     let mut spec = group(0, &[0]);
     spec.mux = true;
     let mut rig = Rig::of([bearer(0, 4)], [spec]);
-    assert_eq!(
-        rig.send_from(SERVER, "127.0.0.1:20001".parse().unwrap(), &voice(7, 1)),
-        Err(UnknownPort)
-    );
+    let outcome = rig.send_from(SERVER, "127.0.0.1:20001".parse().unwrap(), &voice(7, 1));
+    assert_eq!(outcome, Err(UnknownPort));
 }
 
 #[test]

@@ -27,18 +27,14 @@ fn an_explanation_names_the_last_sender_the_floor_and_who_has_the_slot() {
     let why = rig.engine.explain(&group_name(1), rig.now()).unwrap();
     let arrival =
         |ms, from: &str| Arrival { age: Duration::from_millis(ms), from: from.parse().unwrap() };
-    assert_eq!(
-        (why.from_server, why.from_stranger),
-        (Some(arrival(50, SERVER)), Some(arrival(20, "127.0.0.66:1")))
-    );
+    let expected = (Some(arrival(50, SERVER)), Some(arrival(20, "127.0.0.66:1")));
+    assert_eq!((why.from_server, why.from_stranger), expected);
     assert_eq!(why.last_drop, Some((arrival(50, SERVER), DropReason::NoSlot)));
     assert_eq!(why.drops.to_string(), "stranger=1 no_slot=1");
     assert_eq!((why.floor, why.granted_party), (Some(Kind::TAKEN), Some(user(11).into_bytes())));
     let BearerStatus { on_air, waiting, .. } = &why.places[0].status;
-    assert_eq!(
-        (&on_air[0].group, on_air[0].priority, &waiting[0].group),
-        (&group_name(0), 5, &group_name(1))
-    );
+    let expected = (&group_name(0), 5, &group_name(1));
+    assert_eq!((&on_air[0].group, on_air[0].priority, &waiting[0].group), expected);
 }
 
 #[test]

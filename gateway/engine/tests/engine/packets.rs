@@ -73,17 +73,13 @@ pub(crate) fn taken(number: u16, talker: u32) -> Vec<u8> {
 pub(crate) fn taken_as(number: u16, talker: u32, indicator: Indicator) -> Vec<u8> {
     let user = user(talker);
     let (number, ssrc) = (Field::SequenceNumber(number), Field::Ssrc(Ssrc(talker)));
-    floor(
-        Kind::TAKEN,
-        &[Field::GrantedParty(user.as_bytes()), number, Field::Indicator(indicator), ssrc],
-    )
+    let fields = [Field::GrantedParty(user.as_bytes()), number, Field::Indicator(indicator), ssrc];
+    floor(Kind::TAKEN, &fields)
 }
 
 pub(crate) fn taken_without_ssrc(number: u16, talker: u32) -> Vec<u8> {
-    floor(
-        Kind::TAKEN,
-        &[Field::GrantedParty(user(talker).as_bytes()), Field::SequenceNumber(number)],
-    )
+    let user = user(talker);
+    floor(Kind::TAKEN, &[Field::GrantedParty(user.as_bytes()), Field::SequenceNumber(number)])
 }
 
 pub(crate) fn idle(number: u16) -> Vec<u8> {

@@ -58,10 +58,8 @@ fn new_states_wait_for_room_rather_than_being_dropped() {
     rig.wait(2200);
     let air = rig.air();
     let expected: Vec<_> = (0..20).flat_map(|group| [(group, Map(0)), (group, Idle(1))]).collect();
-    assert_eq!(
-        air.iter().map(|aired| (aired.group, aired.what)).take(40).collect::<Vec<_>>(),
-        expected
-    );
+    let first = air.iter().map(|aired| (aired.group, aired.what)).take(40).collect::<Vec<_>>();
+    assert_eq!(first, expected);
     assert_eq!(rig.engine.counters().unsent.total(), 0);
 }
 

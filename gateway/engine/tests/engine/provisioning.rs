@@ -11,19 +11,15 @@ use crate::rig::*;
 
 #[test]
 fn fewer_slots_preempt_the_lowest_ranks_and_more_promote_them() {
-    let groups = [3, 1, 2]
-        .into_iter()
-        .enumerate()
-        .map(|(i, priority)| GroupSpec { priority, ..group(i, &[0]) });
+    let priorities = [3, 1, 2].into_iter().enumerate();
+    let groups = priorities.map(|(i, priority)| GroupSpec { priority, ..group(i, &[0]) });
     let mut rig = Rig::of([bearer(0, 4)], groups);
     (0..3).for_each(|group| rig.pass(group, &voice(7, 1)));
     rig.events();
     rig.put_bearer(bearer(0, 1));
     assert_eq!(rig.events(), ["g1 pre-empted", "g2 pre-empted"]);
-    assert_eq!(
-        [0, 1, 2].map(|group| rig.send(group, &voice(7, 2))),
-        [Ok(()), Err(NoSlot), Err(NoSlot)]
-    );
+    let outcomes = [0, 1, 2].map(|group| rig.send(group, &voice(7, 2)));
+    assert_eq!(outcomes, [Ok(()), Err(NoSlot), Err(NoSlot)]);
     rig.put_bearer(bearer(0, 2));
     assert_eq!(rig.events(), ["g2 promoted"]);
 }

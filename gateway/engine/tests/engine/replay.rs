@@ -84,14 +84,9 @@ pub(crate) fn taken_is_replayed_under_whichever_ssrc_the_voice_comes() {
 #[test]
 pub(crate) fn a_release_stops_only_a_replay_that_names_the_leaver() {
     let list = [&[1, user(7).len() as u8], user(7).as_bytes()].concat();
-    let naming_both = floor(
-        Kind::TAKEN,
-        &[
-            Field::SequenceNumber(2),
-            Field::Indicator(Indicator::MULTI_TALKER),
-            Field::GrantedUsers(NameList(&list)),
-        ],
-    );
+    let indicator = Field::Indicator(Indicator::MULTI_TALKER);
+    let both = Field::GrantedUsers(NameList(&list));
+    let naming_both = floor(Kind::TAKEN, &[Field::SequenceNumber(2), indicator, both]);
     let second = taken_as(2, 8, Indicator::MULTI_TALKER);
     for (latest, leaver, replayed) in
         [(&second, 7, true), (&second, 8, false), (&naming_both, 7, false)]

@@ -26,12 +26,8 @@ pub(crate) fn group_name(group: usize) -> Name {
 /// Gives each slot 52 kbit/s, and signalling as much as four slots would.
 pub(crate) fn bearer(index: usize, slots: u8) -> BearerSpec {
     let to = SocketAddr::from(([127, 0, 0, 1], BM_SC_PORT + index as u16));
-    let flow = Flow {
-        from: "0.0.0.0:0".parse().unwrap(),
-        to,
-        marking: Marking::default(),
-        interface: None,
-    };
+    let from = "0.0.0.0:0".parse().unwrap();
+    let flow = Flow { from, to, marking: Marking::default(), interface: None };
     let encapsulation =
         Encapsulation::Tunnel { inner_source: [127, 0, 0, 1].into(), teid: None, sync: None };
     BearerSpec {
@@ -171,10 +167,8 @@ fn decode(port: u16, payload: &[u8]) -> (usize, What) {
         subchannel::Message::parse(payload)
     {
         assert_eq!(port, 41000);
-        return (
-            usize::from(subchannel.media_port - 41002) / 4,
-            What::Map(tmgi.as_bytes()[2].into()),
-        );
+        let group = usize::from(subchannel.media_port - 41002) / 4;
+        return (group, What::Map(tmgi.as_bytes()[2].into()));
     }
     let what = match (port - 41002) % 4 {
         0 if !rtcp::is_rtcp(payload) => {
@@ -311,12 +305,8 @@ impl Rig {
 
     /// Takes the events about slots, each as its group and kind.
     pub(crate) fn events(&mut self) -> Vec<String> {
-        self.out
-            .events
-            .drain(..)
-            .filter(|event| event.kind != EventKind::Changed)
-            .map(|event| format!("{} {}", event.group.id(), event.kind))
-            .collect()
+        let events = self.out.events.drain(..).filter(|event| event.kind != EventKind::Changed);
+        events.map(|event| format!("{} {}", event.group.id(), event.kind)).collect()
     }
 
     pub(crate) fn now(&self) -> Time {

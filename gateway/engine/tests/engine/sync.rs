@@ -96,10 +96,8 @@ fn stamp_of_next_frame(rig: &mut Rig) -> u64 {
 
 #[test]
 fn the_decoder_knows_the_check_values_of_both_polynomials() {
-    assert_eq!(
-        [crc(b"123456789", &[6, 5, 3, 2, 1, 0]), crc(b"123456789", &[10, 9, 5, 4, 1, 0])],
-        [0x2c, 0x199]
-    );
+    let checks = [crc(b"123456789", &[6, 5, 3, 2, 1, 0]), crc(b"123456789", &[10, 9, 5, 4, 1, 0])];
+    assert_eq!(checks, [0x2c, 0x199]);
 }
 
 #[test]
@@ -124,10 +122,8 @@ fn every_counter_agrees_with_the_packets_through_sequences_and_periods() {
             }
             totals = (totals.0 + count, totals.1 + octets);
             let listed = if closing == Closing::Totals { Vec::new() } else { lengths.clone() };
-            assert_eq!(
-                (pdu.kind, pdu.totals, &pdu.lengths),
-                (if listed.is_empty() { 0 } else { 3 }, totals, &listed)
-            );
+            let kind = if listed.is_empty() { 0 } else { 3 };
+            assert_eq!((pdu.kind, pdu.totals, &pdu.lengths), (kind, totals, &listed));
             (stamp, lengths) = ((stamp + 8) % 80, Vec::new());
             totals = if stamp == 0 { (0, 0) } else { totals };
         }
@@ -168,10 +164,8 @@ fn a_clock_step_closes_the_sequence_and_is_followed_unless_it_would_reopen_the_l
         stamp_of_next_frame(&mut rig);
         rig.engine.set_wall_clock(WallClock { utc: step * MS, tai: 0 });
         rig.pass(0, &voice(7, 99));
-        assert_eq!(
-            pdus(&mut rig).iter().map(|pdu| (pdu.kind, pdu.timestamp)).collect::<Vec<_>>(),
-            expected
-        );
+        let stamps: Vec<_> = pdus(&mut rig).iter().map(|pdu| (pdu.kind, pdu.timestamp)).collect();
+        assert_eq!(stamps, expected);
     }
 }
 
@@ -179,10 +173,8 @@ fn a_clock_step_closes_the_sequence_and_is_followed_unless_it_would_reopen_the_l
 fn empty_sequences_are_closed_too_as_often_as_is_set() {
     let mut rig = rig_at(WallClock::default(), SyncSpec { closing_copies: 2, ..SYNC });
     rig.wait(160);
-    assert_eq!(
-        pdus(&mut rig),
-        [24, 24, 32, 32].map(|timestamp| Pdu { timestamp, ..Pdu::default() })
-    );
+    let expected = [24, 24, 32, 32].map(|timestamp| Pdu { timestamp, ..Pdu::default() });
+    assert_eq!(pdus(&mut rig), expected);
 }
 
 #[test]
@@ -204,10 +196,8 @@ fn m1_puts_gtp_in_front_with_or_without_sync_and_fills_the_mtu_exactly() {
         assert_eq!(rig.send(0, &voice_of_length(7, 1, largest + 1)), Err(DropReason::OverMtu));
         rig.pass(0, &voice_of_length(7, 2, largest));
         let (_, packet) = rig.out.unicast.pop().unwrap();
-        assert_eq!(
-            (packet.len(), &packet[..8]),
-            (1472, &[0x30, 0xff, 0x05, 0xb8, 0, 0, 0x12, 0x34][..])
-        );
+        let header = [0x30, 0xff, 0x05, 0xb8, 0, 0, 0x12, 0x34];
+        assert_eq!((packet.len(), &packet[..8]), (1472, &header[..]));
         assert_eq!(ip::parse(&packet[8 + extra..]).unwrap().payload.len(), largest);
     }
 }

@@ -30,10 +30,8 @@ fn without_floor_messages_talkers_alternate_by_voice_alone() {
             rig.pass(0, &voice(talker, (turn * 25 + frame) as u16));
             rig.wait(20);
         }
-        assert_eq!(
-            rig.engine.group_status(&group_name(0)).unwrap().bursts[0].talker.unwrap().0,
-            talker
-        );
+        let shown = rig.engine.group_status(&group_name(0)).unwrap().bursts[0].talker.unwrap().0;
+        assert_eq!(shown, talker);
     }
     assert_eq!(rig.events(), ["g0 admitted"]);
 }
@@ -217,10 +215,9 @@ fn trailing_voice_does_not_cost_the_next_of_several_talkers_a_second_slot() {
     let mut rig = Rig::new(2, 1);
     let multi = |number, talker| {
         let (user, indicator) = (user(talker), Field::Indicator(Indicator::MULTI_TALKER));
-        floor(
-            Kind::TAKEN,
-            &[Field::GrantedParty(user.as_bytes()), Field::SequenceNumber(number), indicator],
-        )
+        let fields =
+            [Field::GrantedParty(user.as_bytes()), Field::SequenceNumber(number), indicator];
+        floor(Kind::TAKEN, &fields)
     };
     for packet in
         [multi(1, 7), voice(7, 1), release(7), multi(2, 8), voice(7, 2), voice(8, 1), release(8)]

@@ -36,11 +36,8 @@ fn open_groups(rig: &mut Rig, count: u16) -> (UdpSocket, Vec<SocketAddr>) {
 /// The numbers in all of the `sent` datagrams that the kernel has not dropped.
 fn numbers(rig: &mut Rig, sent: u32) -> Vec<u32> {
     rig.run_until(|rig| rig.inbox.0.len() as u64 + rig.backend().kernel_drops() == sent.into());
-    rig.inbox
-        .0
-        .drain(..)
-        .map(|(.., bytes)| u32::from_be_bytes(bytes[..4].try_into().unwrap()))
-        .collect()
+    let datagrams = rig.inbox.0.drain(..);
+    datagrams.map(|(.., bytes)| u32::from_be_bytes(bytes[..4].try_into().unwrap())).collect()
 }
 
 #[track_caller]

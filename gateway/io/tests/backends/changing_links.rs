@@ -151,11 +151,8 @@ fn each_obstacle_to_leaving_and_arriving_is_found_and_forgotten() {
         expect(&mut rig, &outward, None);
 
         expect(&mut rig, &|ways| ways.inward(family.gateway), None);
-        expect(
-            &mut rig,
-            &|ways| ways.inward(address(far)),
-            Some(Obstacle::NoAddress(address(far))),
-        );
+        let no_address = Some(Obstacle::NoAddress(address(far)));
+        expect(&mut rig, &|ways| ways.inward(address(far)), no_address);
     }
     rig.lab.peer.ip("link set peer0 down").unwrap();
     for family in [V4, V6] {

@@ -30,10 +30,8 @@ fn a_datagram_arrives_with_both_its_addresses(kind: BackendKind) {
         for payload in [&b""[..], b"odd", b"even"] {
             peer.send_to(payload, local).unwrap();
             rig.run_until(|rig| !rig.inbox.0.is_empty());
-            assert_eq!(
-                rig.inbox.0.pop(),
-                Some((peer.local_addr().unwrap(), local, payload.to_vec()))
-            );
+            let expected = Some((peer.local_addr().unwrap(), local, payload.to_vec()));
+            assert_eq!(rig.inbox.0.pop(), expected);
         }
     }
     assert_eq!(rig.backend().dropped().total(), 0);

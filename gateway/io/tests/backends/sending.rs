@@ -22,11 +22,8 @@ fn egress_has_its_source_ttl_and_dscp(kind: BackendKind) {
     rig.lab.gateway.ip("addr add fd00::9/64 dev gw0 nodad").unwrap();
     let tap = Tap::new(&rig.lab.peer, "peer0");
     for (source, family) in [(address("10.0.0.9"), V4), (address("fd00::9"), V6)] {
-        let flow = Flow {
-            from: (source, 0).into(),
-            marking: Marking { ttl: 9, dscp: 34 },
-            ..egress(family)
-        };
+        let marking = Marking { ttl: 9, dscp: 34 };
+        let flow = Flow { from: (source, 0).into(), marking, ..egress(family) };
         let packet = Outgoing { flow: &flow, header: b"tunnel ", payload: b"voice" };
         let [first, later] = [(); 2].map(|()| {
             rig.backend().send(packet);
@@ -37,10 +34,8 @@ fn egress_has_its_source_ttl_and_dscp(kind: BackendKind) {
         });
         assert_eq!(first.from, later.from);
         for frame in [first, later] {
-            assert_eq!(
-                (frame.from.ip(), frame.to, frame.ttl, frame.dscp),
-                (source, flow.to, 9, 34)
-            );
+            let seen = (frame.from.ip(), frame.to, frame.ttl, frame.dscp);
+            assert_eq!(seen, (source, flow.to, 9, 34));
             assert_eq!((frame.source_mac, frame.destination_mac), (GATEWAY_MAC, PEER_MAC));
         }
     }
@@ -85,11 +80,9 @@ fn the_largest_packet_fills_the_mtu_and_one_byte_more_is_counted(kind: BackendKi
             for flow in [flow((family.any, 0), (to, 9000)), flow(port, (to, 9000))].repeat(2) {
                 let fits = mtu - ip::overhead(to) - 28;
                 for length in [fits + 1, 4000, fits] {
-                    rig.backend().send(Outgoing {
-                        flow: &flow,
-                        header: &[1; 28],
-                        payload: &vec![2; length],
-                    });
+                    let packet =
+                        Outgoing { flow: &flow, header: &[1; 28], payload: &vec![2; length] };
+                    rig.backend().send(packet);
                 }
                 rig.backend().flush();
                 let whole = std::iter::repeat_with(|| next(&peer).0).find(|bytes| bytes[0] == 1);

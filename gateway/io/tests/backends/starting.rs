@@ -23,12 +23,8 @@ fn automatic() -> Settings {
 fn forbid_io_uring() {
     let rules = [(libc::SYS_io_uring_setup, Vec::new())].into();
     let refuse = SeccompAction::Errno(libc::EPERM as u32);
-    let filter = SeccompFilter::new(
-        rules,
-        SeccompAction::Allow,
-        refuse,
-        env::consts::ARCH.try_into().unwrap(),
-    );
+    let architecture = env::consts::ARCH.try_into().unwrap();
+    let filter = SeccompFilter::new(rules, SeccompAction::Allow, refuse, architecture);
     seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
 }
 
@@ -74,10 +70,8 @@ fn auto_takes_the_best_backend_that_works_and_says_why() {
         give_up(&[Capability::CAP_NET_RAW]);
         forbid_io_uring();
     });
-    assert!(
-        kind == Sockets && why.contains("CAP_NET_RAW") && why.contains("forbids io_uring"),
-        "{why}"
-    );
+    let gives_both_causes = why.contains("CAP_NET_RAW") && why.contains("forbids io_uring");
+    assert!(kind == Sockets && gives_both_causes, "{why}");
 }
 
 #[test]
@@ -130,10 +124,8 @@ fn a_jumbo_mtu_falls_back_to_generic_mode_and_says_so() {
     lab.peer.ip("link set peer0 mtu 9000").unwrap();
     let mut rig = lab.start(&settings(AfXdp));
     let description = rig.network.describe();
-    assert!(
-        description.contains("generic XDP") && description.contains("MTU 9000"),
-        "{description}"
-    );
+    let says_why = description.contains("generic XDP") && description.contains("MTU 9000");
+    assert!(says_why, "{description}");
     assert_carries_voice(&mut rig);
 }
 

@@ -84,10 +84,8 @@ fn tcp_icmp_and_udp_that_is_not_ours_reach_the_kernel() {
         asker.set_read_timeout(Some(DEADLINE)).unwrap();
         asker.connect((family.peer, 9)).unwrap();
         asker.send(b"anyone?").unwrap();
-        assert_eq!(
-            mbms_lab::uninterrupted(|| asker.recv(&mut [0])).unwrap_err().kind(),
-            std::io::ErrorKind::ConnectionRefused
-        );
+        let error = mbms_lab::uninterrupted(|| asker.recv(&mut [0])).unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::ConnectionRefused);
 
         peer.send_to(b"ours", ours).unwrap();
         assert_eq!(rig.payloads(1), [b"ours"]);

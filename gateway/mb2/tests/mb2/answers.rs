@@ -25,11 +25,8 @@ fn granted() -> Avps {
 
 async fn activate(response: Avps) -> Result<mbms_mb2::Activation, Error> {
     let ((client, _notices, mut end), bearer) = (pair().await, bearer());
-    join!(
-        client.activate(tmgi(), &bearer),
-        end.answer(Command::ACTION, one(avp::BEARER_RESPONSE, response))
-    )
-    .0
+    let answering = end.answer(Command::ACTION, one(avp::BEARER_RESPONSE, response));
+    join!(client.activate(tmgi(), &bearer), answering).0
 }
 
 #[tokio::test]
@@ -39,12 +36,8 @@ async fn an_answer_is_read_wherever_tcp_splits_it() {
     let response = one(avp::TMGI_ALLOCATION_RESPONSE, one(avp::TMGI, tmgi()));
     for offset in 1.. {
         let answer = async {
-            let bytes = end
-                .receive()
-                .await
-                .unwrap()
-                .answer(ResultCode::SUCCESS, response.clone())
-                .to_bytes();
+            let request = end.receive().await.unwrap();
+            let bytes = request.answer(ResultCode::SUCCESS, response.clone()).to_bytes();
             end.0.write_all(&bytes[..offset]).await.unwrap();
             tokio::time::sleep(std::time::Duration::from_millis(1)).await;
             end.0.write_all(&bytes[offset..]).await.unwrap();

@@ -34,10 +34,8 @@ async fn a_request_that_an_agent_cannot_deliver_goes_to_the_next_peer() {
         let request = first.receive().await.unwrap();
         first.send(request.answer(ResultCode::UNABLE_TO_DELIVER, Avps::default())).await;
     };
-    assert_eq!(
-        join!(client.release(tmgi()), fail, second.answer(Command::ACTION, Avps::default())).0,
-        Ok(())
-    );
+    let succeed = second.answer(Command::ACTION, Avps::default());
+    assert_eq!(join!(client.release(tmgi()), fail, succeed).0, Ok(()));
 }
 
 #[tokio::test]
@@ -45,10 +43,8 @@ async fn an_oversize_message_resets_that_connection_alone() {
     let (client, mut first, mut second) = two_peers().await;
     first.0.write_all(&[1, 0xff, 0xff, 0xfc]).await.unwrap();
     assert_eq!(first.receive().await, None);
-    assert_eq!(
-        join!(client.release(tmgi()), second.answer(Command::ACTION, Avps::default())).0,
-        Ok(())
-    );
+    let succeed = second.answer(Command::ACTION, Avps::default());
+    assert_eq!(join!(client.release(tmgi()), succeed).0, Ok(()));
 }
 
 #[tokio::test]

@@ -19,16 +19,14 @@ pub(crate) async fn listener() -> TcpListener {
 }
 
 pub(crate) fn settings(peers: &[&TcpListener]) -> Settings {
+    let peers = peers.iter().map(|peer| Peer { address: peer.local_addr().unwrap(), tls: None });
     Settings {
         origin_host: "gateway.example.org".into(),
         origin_realm: "example.org".into(),
         destination_realm: "example.net".into(),
         destination_host: None,
         restart_counter: 7,
-        peers: peers
-            .iter()
-            .map(|peer| Peer { address: peer.local_addr().unwrap(), tls: None })
-            .collect(),
+        peers: peers.collect(),
         timeout: PATIENCE,
         watchdog: Duration::from_secs(30),
         reconnect: Duration::from_secs(30),
@@ -93,9 +91,7 @@ impl End {
 
     /// Shows that the client has taken all that came before.
     pub(crate) async fn sync(&mut self) {
-        assert_eq!(
-            self.ask(Command::WATCHDOG, Avps::default()).await.result(),
-            Ok(ResultCode::SUCCESS)
-        );
+        let answer = self.ask(Command::WATCHDOG, Avps::default()).await;
+        assert_eq!(answer.result(), Ok(ResultCode::SUCCESS));
     }
 }

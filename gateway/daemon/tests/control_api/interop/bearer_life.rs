@@ -94,19 +94,16 @@ impl Life {
         assert_eq!((held.tmgi.as_str(), held.bmsc_restart_counter), (TMGI, Some(7)));
 
         let hello = self.bmsc.expect("CER", &["Supported-Vendor-Id=10415"]);
-        hello.assert_all(
-            "Vendor-Specific-Application-Id/",
-            &["Vendor-Id=10415", "Auth-Application-Id=16777335"],
-        );
+        let application = ["Vendor-Id=10415", "Auth-Application-Id=16777335"];
+        hello.assert_all("Vendor-Specific-Application-Id/", &application);
         let request = self.bmsc.expect("GAR", &["TMGI-Allocation-Request/TMGI-Number=1"]);
         request.assert_all("Origin-Host=", &[ORIGIN_HOST]);
         request.assert_all("Origin-Realm=", &["mcptt.example"]);
         request.assert_all("Destination-Realm=", &["carrier.example"]);
         request.assert_all("Auth-", &["Application-Id=16777335", "Session-State=1"]);
-        request.assert_all(
-            "Supported-Features/",
-            &["Vendor-Id=10415", "Feature-List-ID=1", &format!("Feature-List={}", 0b11011)],
-        );
+        let features =
+            ["Vendor-Id=10415", "Feature-List-ID=1", &format!("Feature-List={}", 0b11011)];
+        request.assert_all("Supported-Features/", &features);
     }
 
     async fn activate(&mut self) -> Group {
@@ -185,10 +182,8 @@ impl Life {
         let tmgi = format!("TMGI={TMGI}");
         self.rig.api.delete_group("fire").await.unwrap();
         self.rig.api.delete_bearer("north").await.unwrap();
-        self.bmsc.expect("GAR", &[STOP]).assert_all(
-            "MBMS-Bearer-Request/",
-            &["MBMS-StartStop-Indication=1", &tmgi, "MBMS-Flow-Identifier=0102"],
-        );
+        let expected = ["MBMS-StartStop-Indication=1", &tmgi, "MBMS-Flow-Identifier=0102"];
+        self.bmsc.expect("GAR", &[STOP]).assert_all("MBMS-Bearer-Request/", &expected);
         let (bmsc, tmgi) = ("carrier".into(), TMGI.into());
         let request = ReleaseTmgiRequest { tmgi, bmsc, ..Default::default() };
         self.rig.api.raw().release_tmgi(request).await.unwrap();

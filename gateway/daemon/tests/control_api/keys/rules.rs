@@ -31,15 +31,10 @@ async fn a_secret_has_one_of_two_forms_and_never_changes() {
     let to_derive =
         KeySecret { key: (0..16).collect(), rand: (16..32).collect(), ..Default::default() };
     let musik = rig.api.create_key(key("k", MUSIK), to_derive).await.unwrap();
-    assert_eq!(
-        musik.fingerprint,
-        fingerprint("0d1e0c259d0ac28c3ecf055e6d7ef242", "4884821355578c8470d08053")
-    );
-    assert_violation(
-        rig.api.create_key(key("k", MUSIK), secret(MUSIK)).await,
-        AlreadyExists,
-        "key.id",
-    );
+    let expected = fingerprint("0d1e0c259d0ac28c3ecf055e6d7ef242", "4884821355578c8470d08053");
+    assert_eq!(musik.fingerprint, expected);
+    let again = rig.api.create_key(key("k", MUSIK), secret(MUSIK)).await;
+    assert_violation(again, AlreadyExists, "key.id");
 }
 
 #[tokio::test]
@@ -103,9 +98,7 @@ async fn a_key_file_must_be_private_and_is_never_quoted() {
     write(&good, 0o640);
     rig.restart();
     let csk = rig.api.get_key("csk").await.unwrap();
-    assert_eq!(
-        csk.fingerprint,
-        fingerprint("cc8b19f831d29ca809e4571918e91efa", "043ac01787e3e6661a0a63b4")
-    );
+    let expected = fingerprint("cc8b19f831d29ca809e4571918e91efa", "043ac01787e3e6661a0a63b4");
+    assert_eq!(csk.fingerprint, expected);
     assert_violation(rig.api.delete_key("csk").await, FailedPrecondition, "id");
 }

@@ -33,10 +33,8 @@ async fn no_answer_log_or_capture_has_a_secret_and_the_store_is_private() {
     let (one, all) = (rig.api.get_key("spk").await, rig.api.list_keys(Default::default()).await);
     let (one, all) = (one.unwrap(), all.unwrap());
     assert_eq!((&one.fingerprint, &one.problem[..], all.keys.len()), (&again.fingerprint, "", 4));
-    assert_keeps_secret(
-        "answers",
-        &[again.encode_to_vec(), one.encode_to_vec(), all.encode_to_vec()].concat(),
-    );
+    let answers = [again.encode_to_vec(), one.encode_to_vec(), all.encode_to_vec()].concat();
+    assert_keeps_secret("answers", &answers);
 
     let subject = Some(capture_request::Subject::Group("a".into()));
     let request = CaptureRequest { subject, max_packets: 3, ..Default::default() };

@@ -23,10 +23,9 @@ fn two_thousand_listeners_each_get_every_packet_once_and_in_order() {
     rig.out.unicast.sort_by_key(|(flow, _)| flow.to.ip());
     assert_eq!(rig.out.unicast.len(), call.len() * CROWD as usize);
     for (unit, got) in (1..).zip(rig.out.unicast.chunks(call.len())) {
+        let mut pairs = got.iter().zip(&call);
         assert!(
-            got.iter()
-                .zip(&call)
-                .all(|((flow, got), sent)| flow.to.ip() == media_of(unit).ip() && got == sent)
+            pairs.all(|((flow, got), sent)| flow.to.ip() == media_of(unit).ip() && got == sent)
         );
     }
 }

@@ -99,11 +99,8 @@ impl Rig {
 
     /// Takes all that has been sent to an address.
     pub(crate) fn sent_to(&mut self, to: SocketAddr) -> Vec<Vec<u8>> {
-        self.out
-            .unicast
-            .extract_if(.., |(flow, _)| flow.to == to)
-            .map(|(_, packet)| packet)
-            .collect()
+        let sent = self.out.unicast.extract_if(.., |(flow, _)| flow.to == to);
+        sent.map(|(_, packet)| packet).collect()
     }
 
     /// Takes what a unit has been sent, each kind on its own port.

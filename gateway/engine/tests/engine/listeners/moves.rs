@@ -127,11 +127,8 @@ fn a_listener_who_joins_in_mid_call_gets_the_state_at_once_and_one_who_left_gets
 #[test]
 fn a_new_address_works_at_once_and_the_old_one_stops() {
     let mut rig = in_mid_burst();
-    rig.put_listener(ListenerSpec {
-        media: media_of(9),
-        floor: floor_of(9),
-        ..listener(0, 1, &[])
-    });
+    let moved_away = ListenerSpec { media: media_of(9), floor: floor_of(9), ..listener(0, 1, &[]) };
+    rig.put_listener(moved_away);
     assert_eq!((frames_by_unicast(&mut rig, 1), rig.got(9)), (0, vec![TAKEN, VOICE]));
     assert_eq!(rig.send_as(floor_of(1), &request(1)), Err(DropReason::Stranger));
     assert_eq!(rig.send_as(floor_of(9), &request(1)), Ok(()));

@@ -74,10 +74,8 @@ pub(crate) fn a_unicast_group_uses_no_bearer() {
 pub(crate) fn a_broadcast_group_has_no_fallback() {
     let mut rig = scene(Delivery::Broadcast);
     let [taken, voice, report, idle] = call(&mut rig);
-    assert_eq!(
-        [taken, voice, report],
-        [(vec![], vec![0, 1]), (vec![], vec![0]), (vec![], vec![0])]
-    );
+    let expected = [(vec![], vec![0, 1]), (vec![], vec![0]), (vec![], vec![0])];
+    assert_eq!([taken, voice, report], expected);
     assert_eq!(idle, (vec![TALKING], vec![0, 1]));
     assert!(rig.events().contains(&"g0 refused".into()));
     assert_eq!(rig.engine.counters().unsent.get(NoSlot), 2);

@@ -18,11 +18,8 @@ fn went_up(rig: &mut Rig, unit: u32, packet: &[u8]) -> Vec<u8> {
 }
 
 fn track_info(message: &[u8]) -> Field<'_> {
-    Message::parse(message)
-        .unwrap()
-        .fields()
-        .find(|field| matches!(field, Field::TrackInfo(_)))
-        .unwrap()
+    let message = Message::parse(message).unwrap();
+    message.fields().find(|field| matches!(field, Field::TrackInfo(_))).unwrap()
 }
 
 #[test]
@@ -32,10 +29,8 @@ fn an_answer_finds_its_listener_by_the_reference_which_is_removed() {
     assert_eq!((up[0], &up[4..16]), (0x90, &request(2)[4..]));
     let (other, duration) = (user(1), Field::Duration(30));
     let answer = |extra: &[Field<'_>]| {
-        wanting_ack(floor(
-            Kind::GRANTED,
-            &[&[duration, Field::User(other.as_bytes())], extra].concat(),
-        ))
+        let fields = [&[duration, Field::User(other.as_bytes())], extra].concat();
+        wanting_ack(floor(Kind::GRANTED, &fields))
     };
     for _ in 0..2 {
         rig.pass(0, &answer(&[track_info(&up)]));
@@ -55,10 +50,8 @@ fn a_listeners_own_references_come_back_to_it_and_steer_nothing() {
     });
     let up = went_up(&mut rig, 2, &from_unit(2, Kind::REQUEST, &[forged]));
     rig.pass(0, &floor(Kind::DENY, &[track_info(&up)]));
-    assert_eq!(
-        (rig.sent_to(floor_of(2)), rig.got(1)),
-        (vec![floor(Kind::DENY, &[forged])], vec![])
-    );
+    let expected = (vec![floor(Kind::DENY, &[forged])], vec![]);
+    assert_eq!((rig.sent_to(floor_of(2)), rig.got(1)), expected);
 }
 
 #[test]
@@ -68,10 +61,8 @@ fn without_a_reference_an_answer_goes_by_user_or_else_by_ssrc() {
     let by_ssrc = floor(Kind::GRANTED, &[Field::Ssrc(Ssrc(2))]);
     rig.pass(0, &by_ssrc);
     rig.pass(0, &granted_to(1));
-    assert_eq!(
-        (rig.sent_to(floor_of(2)), rig.sent_to(floor_of(1))),
-        (vec![by_ssrc], vec![granted_to(1)])
-    );
+    let expected = (vec![by_ssrc], vec![granted_to(1)]);
+    assert_eq!((rig.sent_to(floor_of(2)), rig.sent_to(floor_of(1))), expected);
 }
 
 #[test]
@@ -95,10 +86,8 @@ fn without_an_uplink_packets_go_where_the_server_last_sent_each_kind_from() {
     rig.send_from("127.0.0.9:7001", group_address(0), &idle(1)).unwrap();
     assert_eq!(rig.send_as(media_of(1), &voice(1, 1)), Err(NoUplink));
     rig.send_from("127.0.0.9:7000", group_address(0), &voice(77, 1)).unwrap();
-    assert_eq!(
-        [rig.send_as(floor_of(1), &request(1)), rig.send_as(media_of(1), &voice(1, 1))],
-        [Ok(()); 2]
-    );
+    let outcomes = [rig.send_as(floor_of(1), &request(1)), rig.send_as(media_of(1), &voice(1, 1))];
+    assert_eq!(outcomes, [Ok(()); 2]);
     assert_eq!(rig.sent_to("127.0.0.9:7000".parse().unwrap()), [voice(1, 1)]);
     assert_eq!(rig.sent_to("127.0.0.9:7001".parse().unwrap()).len(), 1);
 }
@@ -175,11 +164,9 @@ fn a_port_behind_nat_is_followed_only_on_proof_and_never_to_a_new_address() {
 
     rig.put_group(GroupSpec { follow_nat: true, ..served_group(0) });
     let port_of = |unit, port| SocketAddr::new(floor_of(unit).ip(), port);
-    rig.put_listener(ListenerSpec {
-        media: port_of(2, 50000),
-        floor: port_of(2, 50001),
-        ..known(3)
-    });
+    let behind_nat =
+        ListenerSpec { media: port_of(2, 50000), floor: port_of(2, 50001), ..known(3) };
+    rig.put_listener(behind_nat);
     for (from, packet) in
         [(changed(1), request(9)), (changed(9), request(1)), (changed(2), request(2))]
     {
@@ -218,9 +205,7 @@ fn signalling_takes_an_ssrc_and_a_port_from_one_who_had_only_used_them() {
         assert_eq!(rig.send_as(from, &request(5)), Ok(()));
     }
     rig.put_listener(ListenerSpec { floor: learned, ssrc: Some(Ssrc(5)), ..listener(0, 2, &[]) });
-    assert_eq!(
-        rig.send_as(learned, &from_unit(5, Kind::REQUEST, &[Field::User(user(2).as_bytes())])),
-        Ok(())
-    );
+    let request_of_2 = from_unit(5, Kind::REQUEST, &[Field::User(user(2).as_bytes())]);
+    assert_eq!(rig.send_as(learned, &request_of_2), Ok(()));
     assert_eq!(rig.send_as(floor_of(1), &request(5)), Err(Impersonation));
 }

@@ -115,10 +115,9 @@ fn with_replay_off_a_taken_is_repeated_twice_when_new_and_on_gaining_a_slot_or_a
     assert_eq!(takens(&mut rig, 1000), [0, 100]);
     rig.pass(0, &idle(2));
     rig.wait(3000);
-    assert_eq!(
-        rig.air().iter().filter(|p| (p.group, p.bearer, p.what) == (0, 0, Idle(2))).count(),
-        4
-    );
+    let repeats =
+        rig.air().iter().filter(|p| (p.group, p.bearer, p.what) == (0, 0, Idle(2))).count();
+    assert_eq!(repeats, 4);
 }
 
 #[test]

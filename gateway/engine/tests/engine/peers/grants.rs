@@ -68,10 +68,8 @@ fn one_without_it_ends_the_other_alone_and_the_next_taken_is_matched_by_user() {
     ];
     rig.pass(0, &floor(Kind::TAKEN, &fields));
     rig.talk(100, &[(0, 8), (1, 9)]);
-    assert_eq!(
-        (rig.frames_of(8), rig.events()),
-        (100, vec!["g0 ended".into(), "g1 promoted".into()])
-    );
+    let expected = (100, vec!["g0 ended".into(), "g1 promoted".into()]);
+    assert_eq!((rig.frames_of(8), rig.events()), expected);
     rig.pass(0, &idle(5));
     assert_eq!(rig.events(), ["g0 ended"]);
 }

@@ -29,10 +29,8 @@ fn keep_alives_open_nothing() {
     let mut rig = Rig::new(4, 5);
     let padding_only = [&[0xa0][..], &keep_alive(1, 2)[1..], &[0, 0, 0, 4]].concat();
     for group in 0..4 {
-        assert_eq!(
-            [keep_alive(1, 1), padding_only.clone()].map(|p| rig.send(group, &p)),
-            [Err(KeepAlive); 2]
-        );
+        let outcomes = [keep_alive(1, 1), padding_only.clone()].map(|p| rig.send(group, &p));
+        assert_eq!(outcomes, [Err(KeepAlive); 2]);
     }
     assert!(rig.air().is_empty());
     rig.talk(250, &[(4, 7)]);
@@ -128,10 +126,8 @@ fn a_sender_report_just_before_its_burst_follows_it() {
     rig.wait(5);
     assert!(rig.air().is_empty());
     rig.pass(0, &voice(7, 1));
-    assert_eq!(
-        rig.timeline(|_| true),
-        [What::Map(0), What::Report, What::Voice(7, 1)].map(|what| (5, what))
-    );
+    let expected = [What::Map(0), What::Report, What::Voice(7, 1)].map(|what| (5, what));
+    assert_eq!(rig.timeline(|_| true), expected);
 }
 
 #[test]
@@ -139,10 +135,8 @@ fn one_whose_burst_never_comes_is_counted() {
     let mut rig = Rig::new(1, 1);
     rig.pass(0, &sender_report(7, 0));
     rig.wait(1000);
-    assert_eq!(
-        (rig.engine.counters().unsent.get(UnusedRtcp), rig.engine.next_deadline()),
-        (1, None)
-    );
+    let unused = rig.engine.counters().unsent.get(UnusedRtcp);
+    assert_eq!((unused, rig.engine.next_deadline()), (1, None));
     rig.pass(0, &voice(7, 1));
     assert_eq!(rig.timeline(|what| what == What::Report), []);
 }

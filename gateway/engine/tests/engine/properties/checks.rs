@@ -35,10 +35,8 @@ impl Bearers {
                 _ => panic!("{event:?} cannot follow {before:?}"),
             };
             let group = index(&event.group);
-            bursts.insert(
-                event.burst,
-                Burst { id: event.burst, group, holds_slot, class: event.class },
-            );
+            let burst = Burst { id: event.burst, group, holds_slot, class: event.class };
+            bursts.insert(event.burst, burst);
             let held = bursts.values().filter(|burst| burst.holds_slot).count();
             assert!(held <= SLOTS[index(&event.bearer)].into(), "{bursts:?}");
         }
@@ -80,10 +78,8 @@ pub(super) fn slots(steps: &[Step]) {
 
         for (bursts, slots) in bearers.0.iter().zip(SLOTS) {
             let (holding, waiting): (Vec<_>, Vec<_>) = bursts.values().partition(|b| b.holds_slot);
-            assert!(
-                waiting.is_empty() || holding.len() == slots.into(),
-                "a slot is free: {bursts:?}"
-            );
+            let is_fully_used = waiting.is_empty() || holding.len() == slots.into();
+            assert!(is_fully_used, "a slot is free: {bursts:?}");
             // A burst that nobody announced may be on trial, and events do not tell.
             let rank = |burst: &&Burst| (burst.class, PRIORITIES[burst.group]);
             let lowest_holder = holding.iter().map(rank).min();
@@ -94,10 +90,8 @@ pub(super) fn slots(steps: &[Step]) {
             let holding = || bearers.0[aired.bearer].values().filter(|burst| burst.holds_slot);
             let trails = ended_at.get(&aired.group).is_some_and(|ended| aired.ms < ended + 300);
             let has_free_slot = holding().count() < SLOTS[aired.bearer].into();
-            assert!(
-                holding().any(|b| b.group == aired.group) || trails && has_free_slot,
-                "{aired:?}"
-            );
+            let may_be_aired = holding().any(|b| b.group == aired.group) || trails && has_free_slot;
+            assert!(may_be_aired, "{aired:?}");
         }
     }
 }
@@ -124,10 +118,9 @@ pub(super) fn numbers(steps: &[Step]) {
 
             let previous = last.insert((aired.bearer, aired.group), (number, state.1.clone()));
             if let (Some((before, tag)), Numbering::Gateway) = (previous, numbering(aired.group)) {
-                assert!(
-                    rtp::is_after(number, before) || (number, &state.1) == (before, &tag),
-                    "{aired:?}"
-                );
+                let is_in_order =
+                    rtp::is_after(number, before) || (number, &state.1) == (before, &tag);
+                assert!(is_in_order, "{aired:?}");
             }
         }
     }

@@ -39,10 +39,9 @@ fn check(seed: u64, slots: u8, loss: u8) {
                 EventKind::Ended(_) => _ = bursts.remove(&event.burst),
                 EventKind::Changed => {}
             }
-            assert!(
-                bursts.values().filter(|(_, holds)| *holds).count() <= slots.into(),
-                "seed {seed}"
-            );
+            let fits_the_slots =
+                bursts.values().filter(|(_, holds)| *holds).count() <= slots.into();
+            assert!(fits_the_slots, "seed {seed}");
         }
         let copies = rig.out.air[before..].iter().filter(|p| p.payload == sent.packet).count();
         let own = || bursts.values().filter(|(group, _)| *group == sent.group);
@@ -62,20 +61,16 @@ fn check(seed: u64, slots: u8, loss: u8) {
 
     for (group, (server, accepted)) in servers.iter().zip(accepted).enumerate() {
         assert!(accepted.is_sorted_by(|a, b| a < b), "seed {seed}, group {group}: {accepted:?}");
-        assert!(
-            loss > 0 || accepted.len() == server.states,
-            "seed {seed}, group {group}: {accepted:?}"
-        );
+        let is_complete = loss > 0 || accepted.len() == server.states;
+        assert!(is_complete, "seed {seed}, group {group}: {accepted:?}");
         let mut states: Vec<_> =
             rig.out.air.iter().filter(|p| p.group == group && is_state(p.what)).collect();
         states.dedup_by_key(|aired| &aired.payload);
-        let numbers: Vec<u16> = states
-            .iter()
-            .filter_map(|aired| match aired.what {
-                What::Taken(number) | What::Idle(number) => Some(number),
-                _ => None,
-            })
-            .collect();
+        let numbers = states.iter().filter_map(|aired| match aired.what {
+            What::Taken(number) | What::Idle(number) => Some(number),
+            _ => None,
+        });
+        let numbers: Vec<u16> = numbers.collect();
         assert_eq!(numbers.len(), accepted.len(), "seed {seed}");
         assert!(numbers.is_sorted_by(|a, b| rtp::is_after(*b, *a)), "seed {seed}: {numbers:?}");
     }

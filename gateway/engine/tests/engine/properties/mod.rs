@@ -19,10 +19,8 @@ const PRIORITIES: [u32; GROUPS] = [0, 0, 0, 1, 1, 2];
 
 /// The second bearer is short of signalling, so that messages wait there.
 fn bearers() -> [BearerSpec; 2] {
-    [
-        bearer(0, SLOTS[0]),
-        BearerSpec { bitrate: 60_000, signalling_bitrate: 8_000, ..bearer(1, SLOTS[1]) },
-    ]
+    let narrow = BearerSpec { bitrate: 60_000, signalling_bitrate: 8_000, ..bearer(1, SLOTS[1]) };
+    [bearer(0, SLOTS[0]), narrow]
 }
 
 fn numbering(group: usize) -> Numbering {
@@ -38,11 +36,9 @@ struct Step {
 
 fn run(arrivals: Vec<Arrival>) -> (Vec<Step>, Rig) {
     let groups = (0..GROUPS).map(|index| {
-        let mut spec = GroupSpec {
-            priority: PRIORITIES[index],
-            numbering: numbering(index),
-            ..group(index, &[0, 1])
-        };
+        let priority = PRIORITIES[index];
+        let numbering = numbering(index);
+        let mut spec = GroupSpec { priority, numbering, ..group(index, &[0, 1]) };
         spec.timers.conversation = Duration::from_secs(5);
         spec
     });

@@ -64,11 +64,8 @@ pub(super) fn arrivals(calls: &[Call], fates: &[Fate]) -> Vec<Arrival> {
         let group = call.group;
         let mut send = |ms: u64, packet: Vec<u8>| {
             let copies = fates.next().unwrap().iter();
-            arrivals.extend(copies.map(|delay| Arrival {
-                ms: ms + delay,
-                group,
-                packet: packet.clone(),
-            }));
+            let arrival = |delay| Arrival { ms: ms + delay, group, packet: packet.clone() };
+            arrivals.extend(copies.map(arrival));
         };
         let mut state = |kind| {
             numbers[group] = numbers[group].wrapping_add(1);

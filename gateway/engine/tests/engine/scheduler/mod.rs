@@ -111,14 +111,10 @@ fn a_shed_burst_is_reported_and_is_heard_again_as_soon_as_there_is_room() {
     let [(shed_at, shed), (back_at, back)] = &worker.wire.sheddings[..] else {
         panic!("{:?}", worker.wire.sheddings)
     };
-    assert_eq!(
-        (&shed.group, shed.is_shed, back.burst, back.is_shed),
-        (&group, true, shed.burst, false)
-    );
-    assert!(
-        (1150..1400).contains(&(shed_at / 1000)) && back_at / 1000 < 2200,
-        "{shed_at} {back_at}"
-    );
+    let expected = (&group, true, shed.burst, false);
+    assert_eq!((&shed.group, shed.is_shed, back.burst, back.is_shed), expected);
+    let is_in_time = (1150..1400).contains(&(shed_at / 1000)) && back_at / 1000 < 2200;
+    assert!(is_in_time, "{shed_at} {back_at}");
     assert_eq!(worker.outcomes()[1].0, 1.0);
 }
 
@@ -156,10 +152,8 @@ fn the_overlap_at_the_start_of_a_very_large_conversation_costs_no_other_voice() 
     let worker =
         Worker::new([Call::to_listeners(500), Call::to_listeners(50).emergency(), crowd]).run();
     let outcomes = worker.outcomes();
-    assert!(
-        outcomes[..2].iter().all(|&(part, longest)| part == 1.0 && longest < ON_TIME),
-        "{outcomes:?}"
-    );
+    let are_whole = outcomes[..2].iter().all(|&(part, longest)| part == 1.0 && longest < ON_TIME);
+    assert!(are_whole, "{outcomes:?}");
     let on_bearer =
         worker.wire.sent.iter().filter(|s| s.call == 2 && s.frame.is_some() && s.to.port() == 9000);
     assert_eq!(on_bearer.count(), 200);
@@ -171,12 +165,9 @@ fn a_burst_that_is_too_much_even_alone_is_heard_whole_by_its_first_listeners() {
     for call in [Call::to_listeners(3000), Call::to_listeners(3000).emergency()] {
         let worker = Worker::new([call]).run();
         let mut frames = BTreeMap::new();
-        worker
-            .wire
-            .sent
-            .iter()
-            .filter(|s| s.frame.is_some())
-            .for_each(|s| *frames.entry(s.to).or_insert(0) += 1);
+        for sent in worker.wire.sent.iter().filter(|s| s.frame.is_some()) {
+            *frames.entry(sent.to).or_insert(0) += 1;
+        }
         // Its own Floor Idle takes the time of two frames.
         let whole = frames.values().filter(|&&frames| frames >= 198).count();
         assert!(whole > 1500, "{whole}");

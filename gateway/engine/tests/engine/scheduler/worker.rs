@@ -86,12 +86,8 @@ impl Sink for Wire {
         let (at, to) = (self.now, packet.flow.to);
         if !rtcp::is_rtcp(packet.payload) {
             let (header, _) = rtp::Header::parse(packet.payload).unwrap();
-            self.sent.push(Sent {
-                at,
-                call: (header.ssrc.0 - TALKERS) as usize,
-                frame: Some(header.sequence),
-                to,
-            });
+            let call = (header.ssrc.0 - TALKERS) as usize;
+            self.sent.push(Sent { at, call, frame: Some(header.sequence), to });
         } else if let Some(talker) = Message::parse(packet.payload).ok().and_then(|it| it.talker())
         {
             self.sent.push(Sent { at, call: (talker.0 - TALKERS) as usize, frame: None, to });
@@ -141,16 +137,12 @@ impl Worker {
         for (index, call) in calls.iter().enumerate() {
             let name = Name::new(call.pool, &format!("g{index}"));
             let bearers: Vec<usize> = (0..call.bearers).collect();
-            rig.put_group(GroupSpec {
-                name: name.clone(),
-                priority: call.priority,
-                ..group(index, &bearers)
-            });
+            let spec =
+                GroupSpec { name: name.clone(), priority: call.priority, ..group(index, &bearers) };
+            rig.put_group(spec);
             for unit in 1..=call.listeners {
-                let spec = ListenerSpec {
-                    group: name.clone(),
-                    ..listener(0, unit, &[0][..call.is_covered.into()])
-                };
+                let covering = &[0][..call.is_covered.into()];
+                let spec = ListenerSpec { group: name.clone(), ..listener(0, unit, covering) };
                 rig.command(Command::PutListener(Arc::new(spec))).unwrap();
             }
             let indicator = match call.class {
@@ -161,10 +153,9 @@ impl Worker {
             let (start, talker) =
                 (1000 * call.start_ms + index as u64 * 7919 % FRAME, TALKERS + index as u32);
             input.push((start, index, taken_as(1, talker, indicator)));
-            input.extend(
-                (0..call.frames)
-                    .map(|n| (start + call.gap * u64::from(n), index, voice(talker, n))),
-            );
+            let frames = (0..call.frames)
+                .map(|n| (start + call.gap * u64::from(n), index, voice(talker, n)));
+            input.extend(frames);
             input.push((start + call.gap * u64::from(call.frames), index, idle(2)));
         }
         input.sort_by_key(|(at, ..)| *at);
@@ -212,20 +203,14 @@ impl Worker {
                 (*copies + 1, (sent.at - self.taken_in[&(sent.call, frame)]).max(*longest));
         }
         let due = self.calls.iter().map(|call| (call.width() * usize::from(call.frames)) as f64);
-        outcomes
-            .into_iter()
-            .zip(due)
-            .map(|((copies, longest), due)| (f64::from(copies) / due, longest))
-            .collect()
+        let outcomes = outcomes.into_iter().zip(due);
+        outcomes.map(|((copies, longest), due)| (f64::from(copies) / due, longest)).collect()
     }
 
     /// The part of the worker's time between two instants that went on voice.
     pub(super) fn voice_share(&self, from_ms: u64, to_ms: u64) -> f64 {
-        let voice = self
-            .wire
-            .sent
-            .iter()
-            .filter(|s| s.frame.is_some() && (from_ms..to_ms).contains(&(s.at / 1000)));
+        let voice = self.wire.sent.iter().filter(|s| s.frame.is_some());
+        let voice = voice.filter(|s| (from_ms..to_ms).contains(&(s.at / 1000)));
         (voice.count() as u64 * COPY) as f64 / (1000 * (to_ms - from_ms)) as f64
     }
 }

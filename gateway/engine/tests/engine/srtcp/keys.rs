@@ -55,10 +55,8 @@ fn a_listener_has_voice_alone_until_it_has_a_key() {
     rig.engine.command(rig.now(), keyless, &mut rig.out).unwrap();
     rig.pass(0, &taken(1, 7));
     rig.pass(0, &voice(7, 1));
-    assert_eq!(
-        [rig.send(0, &granted_to(1)), rig.send_raw(floor_of(1), &request(1))],
-        [Err(NoKey); 2]
-    );
+    let outcomes = [rig.send(0, &granted_to(1)), rig.send_raw(floor_of(1), &request(1))];
+    assert_eq!(outcomes, [Err(NoKey); 2]);
     rig.wait(1000);
     assert_eq!(rig.got(1), [Got::Voice(7)]);
     rig.put_listener(listener(0, 1, &[]));

@@ -71,12 +71,8 @@ fn nat_is_followed_on_fresh_srtcp_alone_even_at_a_shared_address() {
     let (key, port) = (key_of(floor_of(1)), |port| SocketAddr::new(floor_of(1).ip(), port));
     rig.put_group(GroupSpec { follow_nat: true, ..served_group(0) });
     let keys = vec![rig.key(next(key))];
-    rig.put_listener(ListenerSpec {
-        media: port(50),
-        floor: port(51),
-        keys,
-        ..listener(0, 2, &[])
-    });
+    let second = ListenerSpec { media: port(50), floor: port(51), keys, ..listener(0, 2, &[]) };
+    rig.put_listener(second);
     rig.put_listener(listener(0, 1, &[]));
     let first = seal(key, 1, &request(1));
     assert_eq!(rig.send_raw(floor_of(1), &first), Ok(()));
