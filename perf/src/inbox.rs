@@ -1,7 +1,7 @@
 //! Several sockets read as one, with each datagram timed as it arrives.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -39,7 +39,22 @@ impl Inbox {
         let (socket, to, start) = (socket.try_clone()?, socket.local_addr()?, self.start);
         socket.set_read_timeout(Some(CLOSING_DELAY))?;
         let (sender, closed) = (self.sender.clone(), Arc::clone(&self.closed));
-        thread::spawn(move || read(&socket, to, start, &sender, &closed));
+        thread::spawn(move || {
+            let mut buffer = vec![0; u16::MAX.into()];
+            while !closed.load(Ordering::Relaxed) {
+                let received = socket.recv_from(&mut buffer);
+                if received.as_ref().is_err_and(is_passing) {
+                    continue;
+                }
+                let arrival = received.map(|(length, from)| {
+                    let payload = buffer[..length].to_vec();
+                    Packet { at: start.elapsed(), from, to, payload }
+                });
+                if sender.send(arrival).is_err() {
+                    return;
+                }
+            }
+        });
         Ok(())
     }
 
@@ -55,28 +70,7 @@ impl Drop for Inbox {
     }
 }
 
-fn read(
-    socket: &UdpSocket,
-    to: SocketAddr,
-    start: Instant,
-    sender: &SyncSender<io::Result<Packet>>,
-    closed: &AtomicBool,
-) {
-    let mut buffer = vec![0; u16::MAX.into()];
-    while !closed.load(Ordering::Relaxed) {
-        let arrival = match socket.recv_from(&mut buffer) {
-            Ok((length, from)) => {
-                Ok(Packet { at: start.elapsed(), from, to, payload: buffer[..length].to_vec() })
-            }
-            Err(error)
-                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
-            {
-                continue;
-            }
-            Err(error) => Err(error),
-        };
-        if sender.send(arrival).is_err() {
-            return;
-        }
-    }
+/// Whether a read that failed is worth another try.
+pub(crate) fn is_passing(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }

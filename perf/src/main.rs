@@ -53,6 +53,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
     }
     let out = &mut anstream::stdout();
+    let success = |()| ExitCode::SUCCESS;
     match command {
         Command::Demo(options) => demo::run(&options, &interrupted, out),
         Command::Load(options) => load::run(&options, &interrupted, out),
@@ -62,12 +63,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             compare::run_loads(&options, &loads, &interrupted, out)
         }
         Command::Direct(options) => direct::run(&options, &interrupted, out),
-        Command::Plan(options) => plan::run(&options, out).map(|()| ExitCode::SUCCESS),
-        Command::Bmsc(options) => {
-            bmsc::run(&options, &interrupted, out).map(|()| ExitCode::SUCCESS)
-        }
-        Command::Listen(options) => {
-            listen::run(&options, &interrupted, out).map(|()| ExitCode::SUCCESS)
-        }
+        Command::Plan(options) => plan::run(&options, out).map(success),
+        Command::Bmsc(options) => bmsc::run(&options, &interrupted, out).map(success),
+        Command::Listen(options) => listen::run(&options, &interrupted, out).map(success),
     }
 }

@@ -110,21 +110,14 @@ impl Manner for HandsetManner {
         ("floor-port-only", Self::FloorPortOnly),
         ("session-reports", Self::SessionReports),
     ];
-    const PRESETS: &'static [(&'static str, &'static [Self])] = &[
-        ("mcop", &[Self::HeedsRepeats, Self::FirstMap, Self::FloorPortOnly, Self::SessionReports]),
-        ("ella", &[Self::HeedsRepeats]),
-        (
-            "omx",
-            &[
-                Self::RisingNumbers,
-                Self::MapSsrc,
-                Self::FloorSsrc,
-                Self::LastMap,
-                Self::MediaPortOnly,
-                Self::SessionReports,
-            ],
-        ),
-    ];
+    const PRESETS: &'static [(&'static str, &'static [Self])] = {
+        use HandsetManner::*;
+        &[
+            ("mcop", &[HeedsRepeats, FirstMap, FloorPortOnly, SessionReports]),
+            ("ella", &[HeedsRepeats]),
+            ("omx", &[RisingNumbers, MapSsrc, FloorSsrc, LastMap, MediaPortOnly, SessionReports]),
+        ]
+    };
 }
 
 /// The manners of one server or handset. The default is none.

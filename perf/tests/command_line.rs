@@ -32,12 +32,10 @@ fn listen_names_the_talker_and_plays_only_its_own_group() {
     let (taken, voice) =
         (Server::new(Ssrc(1)).taken(&talker, Indicator::EMERGENCY), talker.voice());
     player.send_to(b"not a packet", listener.addresses[0]).unwrap();
-    for (port, payload) in [
-        (GENERAL, &map(BEARER)),
-        (FLOOR, &taken),
-        (MEDIA + 4, &Talker::new(8).voice()),
-        (MEDIA, &voice),
-    ] {
+    let other = Talker::new(8).voice();
+    let map = map(BEARER);
+    for (port, payload) in [(GENERAL, &map), (FLOOR, &taken), (MEDIA + 4, &other), (MEDIA, &voice)]
+    {
         player.send_to(&tunnelled(port, payload), listener.addresses[0]).unwrap();
     }
     assert_eq!(receive(&player), voice);

@@ -62,9 +62,8 @@ impl StateOrder {
     pub(crate) fn hear_wrapping(&mut self, number: u16) -> Ordering {
         // The count starts one lap on, so that a stale number cannot fall below zero.
         let newest = self.0.unwrap_or(1 << 16 | u64::from(number));
-        self.hear(
-            newest.wrapping_add_signed(number.wrapping_sub(newest as u16).cast_signed().into()),
-        )
+        let step = number.wrapping_sub(newest as u16).cast_signed();
+        self.hear(newest.wrapping_add_signed(step.into()))
     }
 }
 

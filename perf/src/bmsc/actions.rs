@@ -105,12 +105,10 @@ impl Responder<'_> {
         let bits = done.iter().fold(0, |bits, (.., refusal)| bits | result(*refusal));
         let granted =
             done.iter().filter_map(|(_, tmgi, refusal)| tmgi.filter(|_| refusal.is_none()));
+        let lifetime = (bits & SUCCESS != 0).then_some(Lifetime(Some(self.lifetime)));
         Avps::default()
             .with_each(avp::TMGI, granted)
-            .with_each(
-                avp::SESSION_DURATION,
-                (bits & SUCCESS != 0).then_some(Lifetime(Some(self.lifetime))),
-            )
+            .with_each(avp::SESSION_DURATION, lifetime)
             .with_each(avp::TMGI_ALLOCATION_RESULT, (bits > SUCCESS).then_some(bits))
     }
 
@@ -119,9 +117,8 @@ impl Responder<'_> {
         let release = |tmgi| {
             let refusal = self.ledger.release(self.owner, tmgi).err();
             self.done.push((Action::Release, Some(tmgi), refusal));
-            Avps::default()
-                .with(avp::TMGI, tmgi)
-                .with(avp::TMGI_DEALLOCATION_RESULT, result(refusal))
+            let response = Avps::default().with(avp::TMGI, tmgi);
+            response.with(avp::TMGI_DEALLOCATION_RESULT, result(refusal))
         };
         tmgis.into_iter().map(release).collect()
     }

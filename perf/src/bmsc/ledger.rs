@@ -21,6 +21,8 @@ pub struct Tmgi(pub [u8; 6]);
 
 /// The number of the bit that says why, in the result that belongs to the action.
 pub(super) type Refusal = u8;
+/// What an action gives, unless it is refused.
+type Outcome<T = ()> = Result<T, Refusal>;
 
 const NOT_AUTHORISED: Refusal = 1;
 const OUT_OF_RESOURCES: Refusal = 2;
@@ -78,7 +80,7 @@ impl TmgiTable {
         (self.leases, self.last_id) = Default::default();
     }
 
-    pub(super) fn allocate(&mut self, owner: &str, expiry: Duration) -> Result<Tmgi, Refusal> {
+    pub(super) fn allocate(&mut self, owner: &str, expiry: Duration) -> Outcome<Tmgi> {
         self.permit(Action::Allocate)?;
         if self.leases.len() >= MAX_TMGIS {
             return Err(OUT_OF_RESOURCES);
@@ -95,16 +97,11 @@ impl TmgiTable {
         }
     }
 
-    pub(super) fn refresh(
-        &mut self,
-        owner: &str,
-        tmgi: Tmgi,
-        expiry: Duration,
-    ) -> Result<(), Refusal> {
+    pub(super) fn refresh(&mut self, owner: &str, tmgi: Tmgi, expiry: Duration) -> Outcome {
         self.lease(Action::Refresh, owner, tmgi).map(|lease| lease.expiry = expiry)
     }
 
-    pub(super) fn release(&mut self, owner: &str, tmgi: Tmgi) -> Result<(), Refusal> {
+    pub(super) fn release(&mut self, owner: &str, tmgi: Tmgi) -> Outcome {
         self.lease(Action::Release, owner, tmgi)?;
         self.leases.remove(&tmgi);
         Ok(())
@@ -121,7 +118,7 @@ impl TmgiTable {
         tmgi: Tmgi,
         wish: Wish,
         open: impl FnOnce() -> Option<SocketAddr>,
-    ) -> Result<(u16, SocketAddr, Duration), Refusal> {
+    ) -> Outcome<(u16, SocketAddr, Duration)> {
         let lease = self.lease(Action::Activate, owner, tmgi)?;
         if wish.qos.is_none() || wish.service_areas.is_empty() && wish.cells.is_empty() {
             return Err(BAD_COMBINATION);
@@ -135,13 +132,7 @@ impl TmgiTable {
         Ok((flow, address, lease.expiry))
     }
 
-    pub(super) fn modify(
-        &mut self,
-        owner: &str,
-        tmgi: Tmgi,
-        flow: u16,
-        new: Wish,
-    ) -> Result<(), Refusal> {
+    pub(super) fn modify(&mut self, owner: &str, tmgi: Tmgi, flow: u16, new: Wish) -> Outcome {
         let lease = self.lease(Action::Modify, owner, tmgi)?;
         let old = &lease.bearer(flow)?.wish;
         if new == Wish::default() {
@@ -162,7 +153,7 @@ impl TmgiTable {
         Ok(())
     }
 
-    pub(super) fn deactivate(&mut self, owner: &str, tmgi: Tmgi, flow: u16) -> Result<(), Refusal> {
+    pub(super) fn deactivate(&mut self, owner: &str, tmgi: Tmgi, flow: u16) -> Outcome {
         let lease = self.lease(Action::Deactivate, owner, tmgi)?;
         lease.bearer(flow)?;
         lease.bearers.remove(&flow);
@@ -182,11 +173,11 @@ impl TmgiTable {
         ended
     }
 
-    fn permit(&self, action: Action) -> Result<(), Refusal> {
+    fn permit(&self, action: Action) -> Outcome {
         self.refusals.get(&action).map_or(Ok(()), |&bit| Err(bit))
     }
 
-    fn lease(&mut self, action: Action, owner: &str, tmgi: Tmgi) -> Result<&mut Lease, Refusal> {
+    fn lease(&mut self, action: Action, owner: &str, tmgi: Tmgi) -> Outcome<&mut Lease> {
         let unknown =
             if action == Action::Release { UNKNOWN_TMGI_AT_RELEASE } else { UNKNOWN_TMGI };
         // A client that is told so will never give it back, so it has to be true.
@@ -203,12 +194,12 @@ impl TmgiTable {
 }
 
 impl Lease {
-    fn bearer(&mut self, flow: u16) -> Result<&mut Bearer, Refusal> {
+    fn bearer(&mut self, flow: u16) -> Outcome<&mut Bearer> {
         let refusal = if self.bearers.is_empty() { NO_BEARER } else { UNKNOWN_FLOW };
         self.bearers.get_mut(&flow).ok_or(refusal)
     }
 
-    fn check_overlap(&self, new: &Wish, except: Option<u16>) -> Result<(), Refusal> {
+    fn check_overlap(&self, new: &Wish, except: Option<u16>) -> Outcome {
         let mut others = self.bearers.iter().filter(|(flow, _)| Some(**flow) != except);
         let overlaps = others.any(|(_, Bearer { wish, .. })| {
             wish.service_areas.iter().any(|area| new.service_areas.contains(area))
@@ -246,7 +237,7 @@ mod tests {
         Wish { service_areas: vec![area], qos: Some((qci, 64_000)), ..Wish::default() }
     }
 
-    fn activate(ledger: &mut TmgiTable, tmgi: Tmgi, wish: Wish) -> Result<u16, Refusal> {
+    fn activate(ledger: &mut TmgiTable, tmgi: Tmgi, wish: Wish) -> Outcome<u16> {
         ledger.activate("a", tmgi, wish, || Some(([127, 0, 0, 1], 9).into())).map(|given| given.0)
     }
 

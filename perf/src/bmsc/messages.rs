@@ -22,6 +22,7 @@ const TMGI_EXPIRED: u32 = 0;
 const PERMANENT_ERROR: u32 = 5;
 
 /// Who the emulator is.
+#[derive(Default)]
 pub(super) struct Identity {
     pub(super) realm: String,
     pub(super) restart_counter: u32,

@@ -27,6 +27,7 @@ pub(super) enum Output {
     Close,
 }
 
+#[derive(Default)]
 pub(super) struct Node {
     identity: Identity,
     lifetime: Duration,
@@ -58,20 +59,8 @@ struct Client {
 
 impl Node {
     pub(super) fn new(Settings { realm, lifetime, restart_counter, .. }: Settings) -> Self {
-        Self {
-            identity: Identity { realm, restart_counter },
-            lifetime: Duration::from_secs(lifetime.into()),
-            ledger: TmgiTable::default(),
-            peers: BTreeMap::new(),
-            clients: BTreeMap::new(),
-            is_silent: false,
-            delays: BTreeMap::new(),
-            held_answers: Vec::new(),
-            outputs: Vec::new(),
-            notifications: 0,
-            requests: BTreeMap::new(),
-            log: Vec::new(),
-        }
+        let lifetime = Duration::from_secs(lifetime.into());
+        Self { identity: Identity { realm, restart_counter }, lifetime, ..Self::default() }
     }
 
     pub(super) fn connect(&mut self, peer: PeerId, own_address: IpAddr) {
@@ -87,13 +76,7 @@ impl Node {
         }
     }
 
-    pub(super) fn receive(
-        &mut self,
-        peer: PeerId,
-        bytes: &[u8],
-        now: Duration,
-        open: OpenPort<'_>,
-    ) {
+    pub(super) fn receive(&mut self, peer: PeerId, bytes: &[u8], now: Duration, open: OpenPort) {
         self.expire(now);
         self.peers.entry(peer).and_modify(|peer| peer.framer.push(bytes));
         while let Some(next) = self.peers.get_mut(&peer).and_then(|it| it.framer.pop().transpose())
@@ -225,10 +208,8 @@ impl Node {
             self.log(format!("{owner} has restarted, and loses its TMGIs"));
             self.ledger.leases.retain(|_, lease| lease.owner != owner);
         }
-        self.clients.insert(
-            owner.clone(),
-            Client { realm, restart_counter: restart_counter.or(known), peer },
-        );
+        let client = Client { realm, restart_counter: restart_counter.or(known), peer };
+        self.clients.insert(owner.clone(), client);
 
         let (ledger, lifetime) = (&mut self.ledger, self.lifetime);
         let mut clerk = Responder { ledger, owner: &owner, now, lifetime, open, done: Vec::new() };
@@ -237,9 +218,8 @@ impl Node {
         for (action, tmgi, refusal) in clerk.done {
             delay = delay.max(self.delays.get(&Some(action)).copied());
             *self.requests.entry(action).or_default() += 1;
-            let tmgi = tmgi.map(|tmgi| format!(" {tmgi}")).unwrap_or_default();
-            let refusal =
-                refusal.map(|bit| format!(", refused with bit {bit}")).unwrap_or_default();
+            let tmgi = tmgi.map_or(String::new(), |tmgi| format!(" {tmgi}"));
+            let refusal = refusal.map_or(String::new(), |bit| format!(", refused with bit {bit}"));
             self.log(format!("{owner}: {action:?}{tmgi}{refusal}"));
         }
         match delay {

@@ -1,7 +1,7 @@
 //! The emulator's sockets and clock, on one thread.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,6 +15,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
 use super::node::{Node, Output, PeerId};
 use super::{Command, Settings, Status};
+use crate::inbox::is_passing;
 
 /// How late an expiry or a delayed answer may be.
 const TICK_MS: u8 = 10;
@@ -67,8 +68,7 @@ impl Emulator {
         listener.set_nonblocking(true)?;
         watch(&epoll, &listener, LISTENER)?;
         let address = listener.local_addr()?;
-        let forward =
-            settings.forward.map(|to| sender_toward(to).map(|socket| (socket, to))).transpose()?;
+        let forward = settings.forward.map(sender_toward).transpose()?.zip(settings.forward);
         let state = Mutex::new(State {
             node: Node::new(settings),
             start: Instant::now(),
@@ -237,10 +237,6 @@ impl Connection {
 
 fn watch(epoll: &Epoll, socket: &impl AsFd, token: u64) -> io::Result<()> {
     Ok(epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, token))?)
-}
-
-fn is_passing(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
 fn sender_toward(to: SocketAddr) -> io::Result<UdpSocket> {

@@ -96,9 +96,8 @@ fn a_bad_request_changes_nothing_and_a_greedy_one_is_cut_short() {
 #[test]
 fn a_client_whose_restart_counter_rises_loses_its_tmgis() {
     let mut node = greeted();
-    for (counter, avps, held) in
-        [(1, allocation(2), 2), (1, Avps::default(), 2), (2, allocation(1), 1)]
-    {
+    let requests = [(1, allocation(2), 2), (1, Avps::default(), 2), (2, allocation(1), 1)];
+    for (counter, avps, held) in requests {
         ask(&mut node, &action(REALM, counter, avps));
         assert_eq!(node.status().leases.len(), held);
     }

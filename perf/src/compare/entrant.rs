@@ -1,6 +1,5 @@
 //! A relay on its link, and one round of measuring it.
 
-use std::path::Path;
 use std::process;
 use std::time::{Duration, Instant};
 
@@ -12,12 +11,11 @@ use mbms_wire::floor::Indicator;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::host::Cores;
 use super::link::{Link, relay_end};
 use super::load::Load;
 use super::peers::{self, Program};
 use super::results::{Samples, percentile};
-use super::{Contender, Options, host, ours, verify};
+use super::{Comparison, Contender, host, ours, verify};
 use crate::gateway::Gateway;
 use crate::server::{Server, Talker};
 
@@ -53,15 +51,13 @@ impl RelayUnderTest {
     pub(super) fn start(
         contender: Contender,
         load: Load,
-        gateway: &Path,
-        unpacked: &Path,
-        core: usize,
+        run: &Comparison,
     ) -> Result<Option<Self>> {
-        let mut link = Link::new(load)?;
-        let program = contender.program().and_then(|name| Program::find(name, unpacked));
+        let (mut link, core) = (Link::new(load)?, run.cores.relay);
+        let program = contender.program().and_then(|name| Program::find(name, &run.options.peers));
         let relay = match (contender, &program) {
             (Contender::AfXdp | Contender::IoUring | Contender::Sockets, _) => {
-                let gateway = ours::start(gateway, &link, &super::name(contender), core)?;
+                let gateway = ours::start(&run.gateway, &link, &super::name(contender), core)?;
                 Relay::Ours(gateway, Server::new(Ssrc(1)))
             }
             (Contender::Bare, _) => {
@@ -95,12 +91,8 @@ impl RelayUnderTest {
         self.signal(Signal::SIGSTOP)
     }
 
-    pub(super) fn round(
-        &mut self,
-        options: &Options,
-        cores: Cores,
-        with_latency: bool,
-    ) -> Result<()> {
+    pub(super) fn round(&mut self, run: &Comparison, with_latency: bool) -> Result<()> {
+        let Comparison { options, cores, .. } = run;
         self.wake()?;
         let length = Duration::from_millis(options.round_ms.into());
         let (sent, delivered, used) = match cores.sender.filter(|_| self.link.load == Load::Paced) {

@@ -16,7 +16,7 @@ mod targets;
 mod verify;
 
 use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
@@ -122,6 +122,14 @@ impl Options {
     }
 }
 
+/// What stays the same for every load and contender.
+struct Comparison<'a> {
+    options: &'a Options,
+    gateway: PathBuf,
+    cores: Cores,
+    interrupted: &'a AtomicBool,
+}
+
 /// Measures and prints. It fails if a contender does, but not for a missed target or an absent peer.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     run_loads(options, &Loads::default(), interrupted, out)
@@ -163,42 +171,34 @@ fn measure_all(options: &Options, loads: &Loads, interrupted: &AtomicBool) -> Re
     let cores = Cores::choose(options.core)?;
     let gateway = options.gateway.clone().unwrap_or_else(Gateway::find_program);
     host::pin(cores.relay)?;
-    let mut results = measure(options, Load::LockStep, &gateway, cores, interrupted)?;
+    let run = Comparison { options, gateway, cores, interrupted };
+    let mut results = measure(&run, Load::LockStep)?;
     let is_whole = options.only.is_empty();
     for &load in Load::value_variants().iter().filter(|&&load| load != Load::LockStep) {
         let is_chosen = loads.loads.as_ref().map_or(is_whole, |chosen| chosen.contains(&load));
         if is_chosen && (load != Load::Paced || cores.sender.is_some()) {
-            results.others.push(measure(options, load, &gateway, cores, interrupted)?);
+            results.others.push(measure(&run, load)?);
         }
     }
     if is_whole {
         progress("memory and idle time");
-        results.footprint =
-            Some(ours::footprint(&gateway, cores.relay).context("measuring memory")?);
+        let footprint = ours::footprint(&run.gateway, cores.relay);
+        results.footprint = Some(footprint.context("measuring memory")?);
     }
     Ok(results)
 }
 
-fn measure(
-    options: &Options,
-    load: Load,
-    gateway: &Path,
-    cores: Cores,
-    interrupted: &AtomicBool,
-) -> Result<Results> {
-    let core = cores.relay;
+fn measure(run: &Comparison, load: Load) -> Result<Results> {
+    let (core, rounds) = (run.cores.relay, run.options.rounds);
     let mut results = Results { load, host: host::description(), ..Results::default() };
-    let mut entrants = line_up(options, gateway, core, &mut results)?;
+    let mut entrants = line_up(run, &mut results)?;
     let before = CpuTime::read(Some(core));
-    for round in 0..options.rounds {
-        progress(&format!("{}: round {} of {}", name(load), round + 1, options.rounds));
+    for round in 0..rounds {
+        progress(&format!("{}: round {} of {rounds}", name(load), round + 1));
+        let with_latency = load == Load::LockStep && round.is_multiple_of(LATENCY_EVERY);
         each(&mut entrants, &mut results, |entrant| {
-            stop_if(interrupted)?;
-            entrant.round(
-                options,
-                cores,
-                load == Load::LockStep && round.is_multiple_of(LATENCY_EVERY),
-            )
+            stop_if(run.interrupted)?;
+            entrant.round(run, with_latency)
         })?;
         // No contender always has the same place in a round.
         entrants.rotate_left(1);
@@ -214,20 +214,13 @@ fn measure(
     Ok(results)
 }
 
-fn line_up(
-    options: &Options,
-    gateway: &Path,
-    core: usize,
-    results: &mut Results,
-) -> Result<Vec<RelayUnderTest>> {
-    let mut entrants = vec![RelayUnderTest::rig(core).context("building the rig")?];
-    let load = results.load;
-    let chosen = |&&it: &&Contender| {
-        load.is_for(it) && (options.only.is_empty() || options.only.contains(&it))
-    };
+fn line_up(run: &Comparison, results: &mut Results) -> Result<Vec<RelayUnderTest>> {
+    let mut entrants = vec![RelayUnderTest::rig(run.cores.relay).context("building the rig")?];
+    let (load, only) = (results.load, &run.options.only);
+    let chosen = |&&it: &&Contender| load.is_for(it) && (only.is_empty() || only.contains(&it));
     for &contender in Contender::value_variants().iter().filter(chosen) {
         progress(&format!("starting {}", contender.title()));
-        match RelayUnderTest::start(contender, results.load, gateway, &options.peers, core) {
+        match RelayUnderTest::start(contender, load, run) {
             Ok(Some(entrant)) => entrants.push(entrant),
             Ok(None) => drop(results.outcomes.insert(contender, Outcome::NotInstalled)),
             Err(error) => results.fail(contender, &error),

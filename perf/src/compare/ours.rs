@@ -39,13 +39,12 @@ pub(super) fn start(program: &Path, link: &Link, backend: &str, core: usize) -> 
     for (flow, &port) in (0..).zip(&link.ports) {
         text += &group(site, "default", flow.into(), bearers_of(load, flow), port);
         if load.is_unicast() {
-            let listener = |copy| {
-                format!("{{user=\"sip:{copy}@x\",media=\"{}\"}},\n", load.listener(flow, copy))
-            };
-            text += &format!(
-                "listeners = [\n{}]\n",
-                (0..load.copies()).map(listener).collect::<String>()
-            );
+            text += "listeners = [\n";
+            for copy in 0..load.copies() {
+                let media = load.listener(flow, copy);
+                text += &format!("{{user=\"sip:{copy}@x\",media=\"{media}\"}},\n");
+            }
+            text += "]\n";
         }
     }
     Gateway::start(program, site, &text)

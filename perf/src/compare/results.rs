@@ -78,8 +78,9 @@ impl Results {
 
     /// The median and the 99th percentile of delay, each less the rig's median.
     pub(super) fn added_latency(&self, contender: Contender) -> Option<[Quartiles; 2]> {
-        let samples = self.samples(contender)?;
-        let added = |delays: &[f64]| Quartiles::of(less(delays, &self.rig.median_delay));
+        let (samples, rig) = (self.samples(contender)?, &self.rig.median_delay);
+        let added =
+            |delays: &[f64]| Quartiles::of(delays.iter().zip(rig).map(|(all, rig)| all - rig));
         Some([added(&samples.median_delay), added(&samples.tail_delay)])
     }
 
@@ -100,10 +101,6 @@ impl Quartiles {
         let Self { low, median, high } = self;
         format!("{median:.decimals$} ({low:.decimals$}–{high:.decimals$})")
     }
-}
-
-fn less(values: &[f64], rig: &[f64]) -> impl Iterator<Item = f64> {
-    values.iter().zip(rig).map(|(value, rig)| value - rig)
 }
 
 /// Interpolates between the nearest two.

@@ -37,17 +37,13 @@ pub(super) fn judge(results: &Results) -> Vec<Target> {
     ] {
         let ratio = results.under(load).and_then(|results| results.ratio(ours, peer));
         let manner = if load == Paced { ", paced" } else { "" };
-        add(
-            format!("{}{manner}: CPU at most {limit} × {}", ours.title(), peer.title()),
-            ratio.map(|ratio| judge_ratio(ratio, limit, load, ours)),
-        );
+        let goal = format!("{}{manner}: CPU at most {limit} × {}", ours.title(), peer.title());
+        add(goal, ratio.map(|ratio| judge_ratio(ratio, limit, load, ours)));
     }
     for load in [Bearers, Listeners, Crowd] {
         let ratio = results.under(load).and_then(|results| results.ratio_to_sender(AfXdp));
-        add(
-            format!("{}: CPU at most 1.1 × a bare AF_XDP sender", load.title()),
-            ratio.map(|ratio| judge_ratio(ratio, 1.1, load, AfXdp)),
-        );
+        let goal = format!("{}: CPU at most 1.1 × a bare AF_XDP sender", load.title());
+        add(goal, ratio.map(|ratio| judge_ratio(ratio, 1.1, load, AfXdp)));
     }
     for ours in [AfXdp, IoUring] {
         let lossless = |it| results.samples(it).is_some_and(|samples| samples.lost_paced == 0);
@@ -63,17 +59,12 @@ pub(super) fn judge(results: &Results) -> Vec<Target> {
         }
     }
     let footprint = results.footprint.as_ref();
-    add(
-        "Memory: at most 2 KiB for each further group".into(),
-        footprint.map(|it| (format!("{:.2} KiB", it.kib_a_group), it.kib_a_group <= 2.0)),
-    );
-    add(
-        "Memory: at most 256 MiB at 20,000 groups".into(),
-        footprint.map(|it| (format!("{:.0} MiB", it.resident_mib), it.resident_mib <= 256.0)),
-    );
-    add(
-        "Idle at 20,000 groups: under 1% of a core".into(),
-        footprint.map(|it| (format!("{:.2}%", it.idle_percent), it.idle_percent < 1.0)),
-    );
+    let growth = footprint.map(|it| (format!("{:.2} KiB", it.kib_a_group), it.kib_a_group <= 2.0));
+    add("Memory: at most 2 KiB for each further group".into(), growth);
+    let size =
+        footprint.map(|it| (format!("{:.0} MiB", it.resident_mib), it.resident_mib <= 256.0));
+    add("Memory: at most 256 MiB at 20,000 groups".into(), size);
+    let idle = footprint.map(|it| (format!("{:.2}%", it.idle_percent), it.idle_percent < 1.0));
+    add("Idle at 20,000 groups: under 1% of a core".into(), idle);
     targets
 }

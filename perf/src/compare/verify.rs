@@ -29,20 +29,17 @@ pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
         let flow =
             *sent.get(inner.payload).ok_or_else(|| anyhow!("it altered {:02x?}", inner.payload))?;
         // Which of the flow's copies this is, by where it went.
+        let destination = link.destination(flow);
         let copy = match contender {
             Contender::Bare => (outer.to == link.source(flow)).then_some(0),
-            Contender::Nat => (outer.to.ip() == link.destination(flow).ip()).then_some(0),
-            Contender::Rtpengine | Contender::OsmoMgw => {
-                (outer.to == link.destination(flow)).then_some(0)
-            }
+            Contender::Nat => (outer.to.ip() == destination.ip()).then_some(0),
+            Contender::Rtpengine | Contender::OsmoMgw => (outer.to == destination).then_some(0),
             _ if load.is_unicast() => {
                 (0..load.copies()).position(|copy| outer.to == load.listener(flow, copy))
             }
             _ => ours::bearers_of(load, flow)
                 .position(|bearer| inner.to.ip() == ours::multicast(bearer))
-                .filter(|_| {
-                    outer.to.ip() == link.destination(flow).ip() && subchannels.insert(inner.to)
-                }),
+                .filter(|_| outer.to.ip() == destination.ip() && subchannels.insert(inner.to)),
         };
         let copy = copy.filter(|_| outer.from.ip() == link.site.addresses.gateway[0]);
         let copy =

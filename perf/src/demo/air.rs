@@ -165,12 +165,11 @@ impl Air {
             return;
         };
         let sequence = header.sequence;
+        let goes_on = |turn: &SlotTurn| {
+            !rtp::is_after(sequence, turn.sequences[1].wrapping_add(LONGEST_LOSS))
+        };
         match self.turns.iter_mut().rfind(|turn| turn.burst == burst) {
-            Some(turn)
-                if !rtp::is_after(sequence, turn.sequences[1].wrapping_add(LONGEST_LOSS)) =>
-            {
-                (turn.last, turn.sequences[1]) = (now, sequence);
-            }
+            Some(turn) if goes_on(turn) => (turn.last, turn.sequences[1]) = (now, sequence),
             _ => {
                 let (from_start, sequences) = (header.marker, [sequence; 2]);
                 self.turns.push(SlotTurn { burst, from_start, first: now, last: now, sequences });

@@ -24,7 +24,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result};
 
 use self::air::Air;
-use self::script::{FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS};
+use self::script::{Cue, FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS};
 use self::summary::{PacketRecord, Summary};
 use self::timeline::Timeline;
 use self::view::{BOLD, ROW};
@@ -32,7 +32,7 @@ use crate::bmsc::{Emulator, Settings};
 use crate::capture::{self, Packet};
 use crate::gateway::Gateway;
 use crate::inbox::Inbox;
-use crate::site::{Addresses, Host, Layout, PORTS, Site};
+use crate::site::{Host, Layout, PORTS, Site};
 use crate::subcommand::{INTERRUPTED, joined};
 
 /// A row is drawn this long after its time, when the packets that explain it have come.
@@ -73,10 +73,8 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         writeln!(out, "\n{BOLD}The gateway's log{BOLD:#}\n{}", stage.gateway.log().trim_end())?;
     }
 
-    let packets = [&record.sent, &record.answers, &record.bearer]
-        .into_iter()
-        .chain(&record.unicast)
-        .flatten();
+    let paths = [&record.sent, &record.answers, &record.bearer];
+    let packets = paths.into_iter().chain(&record.unicast).flatten();
     capture::write_pcap(BufWriter::new(&pcap), started, packets).with_context(cannot_write)?;
     pcap.persist(&options.pcap).with_context(cannot_write)?;
     stage.explain_pcap(&options.pcap, out)?;
@@ -108,10 +106,8 @@ impl DemoRig {
         } else if !mbms_lab::privileged() {
             (on_loopback()?, "on loopback; as root the demo uses AF_XDP")
         } else {
-            match Site::linked(Layout::PLAIN)
-                .map_err(Into::into)
-                .and_then(|site| Self::new(&program, site))
-            {
+            let site = Site::linked(Layout::PLAIN).map_err(anyhow::Error::from);
+            match site.and_then(|site| Self::new(&program, site)) {
                 Ok(stage) => (stage, "over veth, in network namespaces of its own"),
                 Err(obstacle) => {
                     let stage = on_loopback()?;
@@ -120,15 +116,13 @@ impl DemoRig {
                 }
             }
         };
+        let (backend, tmgi) = (stage.gateway.backend(), &stage.tmgi);
         writeln!(
             out,
-            "{BOLD}{GROUPS} talk groups share one MBMS bearer with {SLOTS} slots.{BOLD:#}"
-        )?;
-        writeln!(out, "The gateway runs on {} {place}.", stage.gateway.backend())?;
-        writeln!(out, "It has activated the bearer over MB2-C, as TMGI {}.", stage.tmgi)?;
-        writeln!(
-            out,
-            "Servers, BM-SC and handsets are emulated. The table shows what the handsets hear.\n"
+            "{BOLD}{GROUPS} talk groups share one MBMS bearer with {SLOTS} slots.{BOLD:#}\n\
+             The gateway runs on {backend} {place}.\n\
+             It has activated the bearer over MB2-C, as TMGI {tmgi}.\n\
+             Servers, BM-SC and handsets are emulated. The table shows what the handsets hear.\n"
         )?;
         Ok(stage)
     }
@@ -157,20 +151,18 @@ impl DemoRig {
     ) -> Result<Option<(PacketRecord, Air)>> {
         let cues = script::cues();
         let start = Instant::now();
+        let sockets = [&self.server, &self.radio].into_iter().chain(&self.listeners);
         let mut audience = Receivers {
-            inbox: Inbox::new(
-                [&self.server, &self.radio].into_iter().chain(&self.listeners),
-                start,
-            )?,
+            inbox: Inbox::new(sockets, start)?,
             radio: self.radio.local_addr()?,
             listeners: addresses_of(&self.listeners)?,
             record: PacketRecord::default(),
             air: Air::new(),
         };
         // Servers have their own thread, so that a slow terminal cannot hold up their voice.
-        let (over, server, addresses) = (AtomicBool::new(false), &self.server, self.site.addresses);
+        let over = AtomicBool::new(false);
         let (watched, sent) = thread::scope(|scope| {
-            let servers = scope.spawn(|| play(cues, server, addresses, start, &over));
+            let servers = scope.spawn(|| self.play(cues, start, &over));
             let watched = audience.watch(start, interrupted, out);
             over.store(true, Ordering::Relaxed);
             (watched, joined(servers))
@@ -185,15 +177,26 @@ impl DemoRig {
         Ok(Some((audience.record, audience.air)))
     }
 
+    fn play(&self, cues: Vec<Cue>, start: Instant, over: &AtomicBool) -> io::Result<Vec<Packet>> {
+        let (from, addresses) = (self.server.local_addr()?, self.site.addresses);
+        let mut sent = Vec::new();
+        for cue in cues.into_iter().take_while(|_| !over.load(Ordering::Relaxed)) {
+            thread::sleep(cue.at.saturating_sub(start.elapsed()));
+            let to = SocketAddr::new(addresses.gateway[0], addresses.first_port + cue.port);
+            let at = start.elapsed();
+            self.server.send_to(&cue.payload, to)?;
+            sent.push(Packet { at, from, to, payload: cue.payload });
+        }
+        Ok(sent)
+    }
+
     fn explain_pcap(&self, file: &Path, out: &mut impl Write) -> io::Result<()> {
         let (first, radio) = (self.site.addresses.first_port, self.radio.local_addr()?.port());
         let (last, last_inner) = (first + PORTS - 1, GENERAL_PORT + 4 * GROUPS);
         writeln!(out, "\n{BOLD}The packets, for wireshark or tshark{BOLD:#}")?;
         writeln!(out, "  wireshark -r {} -d udp.port=={radio},ip \\", file.display())?;
-        writeln!(
-            out,
-            "    -d udp.port=={first}-{last},rtp -d udp.port=={GENERAL_PORT}-{last_inner},rtp"
-        )
+        write!(out, "    -d udp.port=={first}-{last},rtp")?;
+        writeln!(out, " -d udp.port=={GENERAL_PORT}-{last_inner},rtp")
     }
 }
 
@@ -242,23 +245,4 @@ impl Receivers {
 
 fn addresses_of(sockets: &[UdpSocket]) -> io::Result<Vec<SocketAddr>> {
     sockets.iter().map(UdpSocket::local_addr).collect()
-}
-
-fn play(
-    cues: Vec<script::Cue>,
-    socket: &UdpSocket,
-    addresses: Addresses,
-    start: Instant,
-    over: &AtomicBool,
-) -> io::Result<Vec<Packet>> {
-    let from = socket.local_addr()?;
-    let cues = cues.into_iter().take_while(|_| !over.load(Ordering::Relaxed));
-    cues.map(|cue| {
-        thread::sleep(cue.at.saturating_sub(start.elapsed()));
-        let to = SocketAddr::new(addresses.gateway[0], addresses.first_port + cue.port);
-        let at = start.elapsed();
-        socket.send_to(&cue.payload, to)?;
-        Ok(Packet { at, from, to, payload: cue.payload })
-    })
-    .collect()
 }

@@ -47,12 +47,10 @@ impl Summary {
     pub(super) fn of(record: &PacketRecord, air: &Air) -> Self {
         let timeline = Timeline::of(air);
         let voice = Voice::of(record);
+        let longest_delay = voice.delays.last().copied().unwrap_or_default();
         let checks = [
             ("slots", slots(&timeline)),
-            (
-                "bit rate",
-                bit_rate(&record.bearer, voice.delays.last().copied().unwrap_or_default()),
-            ),
+            ("bit rate", bit_rate(&record.bearer, longest_delay)),
             ("voice", voice.intact(air)),
             ("loss", voice.loss(air)),
             ("floor", states(record)),
@@ -106,10 +104,8 @@ impl<'a> Voice<'a> {
 
     fn intact(&self, air: &Air) -> Verdict {
         let (heard, faulty) = (self.delays.len(), self.faulty + air.unannounced);
-        (
-            heard > 0 && faulty == 0,
-            format!("{heard} frames; {faulty} changed, repeated or misplaced"),
-        )
+        let finding = format!("{heard} frames; {faulty} changed, repeated or misplaced");
+        (heard > 0 && faulty == 0, finding)
     }
 
     /// A frame may be missing only outside its talker's turns, and if others held every slot.
@@ -161,12 +157,10 @@ fn states(record: &PacketRecord) -> Verdict {
         // All groups have the gateway's SSRC, so only the port tells them apart.
         let (port, payload) = (inner.to.port(), inner.payload);
         let Ok(message) = floor::Message::parse(payload) else { continue };
-        let order =
-            groups.entry(port).or_default().hear_wrapping(message.number().unwrap_or_default());
+        let number = message.number();
+        let order = groups.entry(port).or_default().hear_wrapping(number.unwrap_or_default());
         let mut states = sent.iter().flat_map(|payload| floor::Message::parse(payload));
-        if order.is_lt()
-            || !states.any(|it| it.number() == message.number() && is_copy(&message, &it))
-        {
+        if order.is_lt() || !states.any(|it| it.number() == number && is_copy(&message, &it)) {
             faulty += 1;
         } else if !heard.insert((port, payload)) {
             replays += 1;

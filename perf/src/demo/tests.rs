@@ -59,18 +59,14 @@ fn five_bursts_for_one_frame_of_a_hand_over_fail() {
 
 #[test]
 fn an_emergency_that_is_kept_waiting_fails() {
-    assert_eq!(
-        failures(&broadcast(&[FIFTH_TALKER_WAITS, (6, 5700..7200)])),
-        ["emergency", "pre-empted"]
-    );
+    let record = broadcast(&[FIFTH_TALKER_WAITS, (6, 5700..7200)]);
+    assert_eq!(failures(&record), ["emergency", "pre-empted"]);
 }
 
 #[test]
 fn a_talker_left_waiting_beside_a_free_slot_fails() {
-    assert_eq!(
-        failures(&broadcast(&[(7, 2200..5150), PRE_EMPTED])),
-        ["loss", "waiting", "fifth talker"]
-    );
+    let record = broadcast(&[(7, 2200..5150), PRE_EMPTED]);
+    assert_eq!(failures(&record), ["loss", "waiting", "fifth talker"]);
 }
 
 #[test]

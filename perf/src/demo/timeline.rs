@@ -42,9 +42,8 @@ impl<'a> Timeline<'a> {
         }
         for follower in &air.followers {
             let group = &follower.group;
-            timeline
-                .events
-                .extend(follower.moves().map(|(at, to)| (at, Event::Moved { group, to })));
+            let moves = follower.moves().map(|(at, to)| (at, Event::Moved { group, to }));
+            timeline.events.extend(moves);
         }
         timeline.follow_late_joiner();
         timeline.events.sort_by_key(|&(at, _)| at);

@@ -33,14 +33,14 @@ pub(super) fn row(out: &mut impl Write, timeline: &Timeline, at: Duration) -> io
         writeln!(out, "{style}{:5.1} s  > {text}{style:#}", when.as_secs_f64())?;
     }
     let air = timeline.air;
-    let holders =
-        (0..timeline.slots.len().max(SLOTS)).map(|slot| match timeline.holder(slot, at) {
-            Some(burst) if air.bursts[burst].floor.emergency => {
-                (ALARM, format!("{} SOS", air.name(burst)))
-            }
-            Some(burst) => (GOOD, air.name(burst).to_owned()),
-            None => (DIM, ".".to_owned()),
-        });
+    let holder = |slot| match timeline.holder(slot, at) {
+        Some(burst) if air.bursts[burst].floor.emergency => {
+            (ALARM, format!("{} SOS", air.name(burst)))
+        }
+        Some(burst) => (GOOD, air.name(burst).to_owned()),
+        None => (DIM, ".".to_owned()),
+    };
+    let holders = (0..timeline.slots.len().max(SLOTS)).map(holder);
     let waiting = timeline.waiting(at).map(|burst| {
         let path = if timeline.is_on_unicast(burst, at) { " unicast" } else { "" };
         (WAITING, format!("{}{path}", air.name(burst)))

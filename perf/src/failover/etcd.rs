@@ -34,10 +34,9 @@ pub(super) fn find_program(named: Option<&Path>) -> Result<PathBuf> {
     let (path, own) = (env::var_os("PATH").unwrap_or_default(), env::current_exe()?);
     // A program is in target/PROFILE, and a test one level below.
     let unpacked = own.ancestors().skip(2).take(2).map(|target| target.join("etcd"));
-    let mut candidates = env::split_paths(&path).chain(unpacked).map(|it| it.join("etcd"));
-    candidates
-        .find(|candidate| candidate.is_file())
-        .context("etcd is not on PATH; install it (Debian: etcd-server), or name it with --etcd")
+    let found =
+        env::split_paths(&path).chain(unpacked).map(|it| it.join("etcd")).find(|it| it.is_file());
+    found.context("etcd is not on PATH; install it (Debian: etcd-server), or name it with --etcd")
 }
 
 pub(super) fn endpoints() -> impl Iterator<Item = SocketAddr> {

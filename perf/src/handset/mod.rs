@@ -130,7 +130,7 @@ impl Handset {
             return self.subchannels.has_voice_at(to).then(|| self.voice(now, payload))?;
         }
         if let Ok((message, _)) = subchannel::Message::parse(payload) {
-            return self.follow(message, header_ssrc(payload)?, to.ip());
+            return self.follow(message, datagram);
         }
         if !self.subchannels.has_floor_at(to, header_ssrc(payload)?, &self.manners) {
             return None;
@@ -177,12 +177,8 @@ impl Handset {
         self.playout.tally()
     }
 
-    fn follow(
-        &mut self,
-        message: subchannel::Message,
-        sender: Ssrc,
-        bearer: IpAddr,
-    ) -> Option<Heard> {
+    fn follow(&mut self, message: subchannel::Message, datagram: &Datagram) -> Option<Heard> {
+        let (sender, bearer) = (header_ssrc(datagram.payload)?, datagram.to.ip());
         match message {
             subchannel::Message::Map { group, tmgi, subchannel }
                 if group == self.group.as_bytes()

@@ -88,9 +88,8 @@ fn its_own_voice_and_taken_are_no_news() {
     let granted = server.answer(Kind::GRANTED, &Message::parse(&request).unwrap());
     assert_eq!(hear(&mut handset, NORTH, FLOOR, &granted), None);
     assert_eq!(handset.receive_unicast(START, &granted), Some(Heard::Floor(FloorState::Granted)));
-    for (port, packet) in
-        [(FLOOR, idle), (FLOOR, server.taken(&own, Indicator::NORMAL)), (MEDIA, own.voice())]
-    {
+    let taken = server.taken(&own, Indicator::NORMAL);
+    for (port, packet) in [(FLOOR, idle), (FLOOR, taken), (MEDIA, own.voice())] {
         assert_eq!(hear(&mut handset, NORTH, port, &packet), None);
         assert_eq!(handset.floor(), Some(&FloorState::Granted));
     }
@@ -188,16 +187,13 @@ fn granted() -> Vec<u8> {
     Builder::new(Kind::GRANTED, Ssrc(1)).finish().unwrap().to_vec()
 }
 
-fn mannered(manner: &str, bearers: &[u8]) -> Handset {
-    let mut handset = mapped_on(&[]).with_manners(Manners::named([manner]).unwrap());
-    for &bearer in bearers {
-        hear(&mut handset, bearer, GENERAL, &map(GROUP, bearer));
-    }
-    handset
+fn mapped_on(bearers: &[u8]) -> Handset {
+    mannered("", bearers)
 }
 
-fn mapped_on(bearers: &[u8]) -> Handset {
-    let mut handset = Handset::new(GROUP, Talker::new(OWN_UNIT).ssrc());
+fn mannered(manners: &str, bearers: &[u8]) -> Handset {
+    let manners = Manners::named(manners.split_whitespace()).unwrap();
+    let mut handset = Handset::new(GROUP, Talker::new(OWN_UNIT).ssrc()).with_manners(manners);
     for &bearer in bearers {
         hear(&mut handset, bearer, GENERAL, &map(GROUP, bearer));
     }

@@ -118,10 +118,9 @@ fn join(place: SocketAddr, interface: u32) -> io::Result<UdpSocket> {
     // Several handsets on one host share the bearer.
     socket.set_reuse_address(true)?;
     socket.bind(&place.into())?;
+    let by_index = InterfaceIndexOrAddress::Index(interface);
     match place.ip() {
-        IpAddr::V4(group) => {
-            socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface))?;
-        }
+        IpAddr::V4(group) => socket.join_multicast_v4_n(&group, &by_index)?,
         IpAddr::V6(group) => socket.join_multicast_v6(&group, interface)?,
     }
     Ok(socket.into())

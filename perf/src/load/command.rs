@@ -74,80 +74,65 @@ pub struct Options {
 
 /// Runs a scenario against a gateway, and leaves the gateway as it was.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
-    let run = if options.scenario == overload::NAME { run_overload } else { run_scenario };
+    let is_overload = options.scenario == overload::NAME;
+    let run = if is_overload { Options::run_overload } else { Options::run_scenario };
     match run(options, interrupted, out) {
         Err(_) if interrupted.load(Ordering::Relaxed) => Ok(INTERRUPTED.into()),
         result => result,
     }
 }
 
-fn run_scenario(
-    options: &Options,
-    interrupted: &AtomicBool,
-    out: &mut impl Write,
-) -> Result<ExitCode> {
-    ensure!(
-        options.own_gateway.is_none(),
-        "--own-gateway is for overload; start a gateway, and give --server"
-    );
-    let (mut scenario, equipment) = equipment::find(&options.scenario)?;
-    scenario.duration = options.duration.unwrap_or(scenario.duration);
-    scenario.seed = options.seed.unwrap_or(scenario.seed);
-    scenario.pace = options.pace.unwrap_or(scenario.pace);
-    scenario.validate()?;
-    check_files(options)?;
-    let control = ApiCaller::new(&options.access)?;
-    let (outcome, log) = best_run(options, scenario, &equipment, &control, interrupted)?;
-    subcommand::print(out, &outcome, options.json, table::write)?;
-    if let Some(path) = &options.html {
-        save(path, crate::report::html(&outcome).as_bytes())?;
-    }
-    if let Some(path) = &options.latency_log {
-        save(path, &log)?;
-    }
-    Ok(exit_code(outcome.passed(), &outcome.tester.limits))
-}
-
-fn run_overload(
-    options: &Options,
-    interrupted: &AtomicBool,
-    out: &mut impl Write,
-) -> Result<ExitCode> {
-    let Thresholds { max_loss, max_no_slot, max_p99, max_latency, max_late_entry } =
-        options.thresholds;
-    let has_thresholds = max_loss > 0.0
-        || max_no_slot.is_some()
-        || max_p99.or(max_latency).or(max_late_entry).is_some();
-    ensure!(
-        !has_thresholds
-            && !options.search
-            && options.pace.is_none()
-            && options.latency_log.is_none(),
-        "overload has its own load and checks; leave out --pace, --search, --latency-log and the thresholds"
-    );
-    let tester = options
-        .path
-        .first_socket()
-        .context("overload's tester uses sockets; leave out --backend")?;
-    check_files(options)?;
-    let plan = Plan {
-        duration: options.duration.unwrap_or(overload::DURATION),
-        seed: options.seed.unwrap_or(1),
-    };
-    let report = match &options.own_gateway {
-        Some(backend) => overload::run_on_own_gateway(plan, backend, interrupted),
-        None => {
-            let (gateway, shares_host) =
-                (options.path.gateway_address.first().copied(), tester.ip().is_loopback());
-            let control = &ApiCaller::new(&options.access)?;
-            overload::run(plan, Hosts { control, tester, gateway, shares_host }, interrupted)
+impl Options {
+    fn run_scenario(&self, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+        let mend = "start a gateway, and give --server";
+        ensure!(self.own_gateway.is_none(), "--own-gateway is for overload; {mend}");
+        let (mut scenario, equipment) = equipment::find(&self.scenario)?;
+        scenario.duration = self.duration.unwrap_or(scenario.duration);
+        scenario.seed = self.seed.unwrap_or(scenario.seed);
+        scenario.pace = self.pace.unwrap_or(scenario.pace);
+        scenario.validate()?;
+        check_files(self)?;
+        let control = ApiCaller::new(&self.access)?;
+        let run_once = |scenario: &_| run_once(self, scenario, &equipment, &control, interrupted);
+        let (outcome, log) = best_run(self, scenario, run_once)?;
+        subcommand::print(out, &outcome, self.json, table::write)?;
+        if let Some(path) = &self.html {
+            save(path, crate::report::html(&outcome).as_bytes())?;
         }
-    }?;
-    subcommand::print(out, &report, options.json, overload::Report::write)?;
-    if let Some(path) = &options.html {
-        save(path, crate::report::overload_html(&report).as_bytes())?;
+        if let Some(path) = &self.latency_log {
+            save(path, &log)?;
+        }
+        Ok(exit_code(outcome.passed(), &outcome.tester.limits))
     }
-    Ok(exit_code(report.passed(), &report.limits))
+
+    fn run_overload(&self, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+        let Thresholds { max_loss, max_no_slot, max_p99, max_latency, max_late_entry } =
+            self.thresholds;
+        let max_time = max_p99.or(max_latency).or(max_late_entry);
+        let has_thresholds = max_loss > 0.0 || max_no_slot.is_some() || max_time.is_some();
+        let has_own_load = self.search || self.pace.is_some() || self.latency_log.is_some();
+        let mend = "leave out --pace, --search, --latency-log and the thresholds";
+        ensure!(!has_thresholds && !has_own_load, "overload has its own load and checks; {mend}");
+        let tester = self.path.first_socket();
+        let tester = tester.context("overload's tester uses sockets; leave out --backend")?;
+        check_files(self)?;
+        let duration = self.duration.unwrap_or(overload::DURATION);
+        let plan = Plan { duration, seed: self.seed.unwrap_or(1) };
+        let report = match &self.own_gateway {
+            Some(backend) => overload::run_on_own_gateway(plan, backend, interrupted),
+            None => {
+                let gateway = self.path.gateway_address.first().copied();
+                let shares_host = tester.ip().is_loopback();
+                let control = &ApiCaller::new(&self.access)?;
+                overload::run(plan, Hosts { control, tester, gateway, shares_host }, interrupted)
+            }
+        }?;
+        subcommand::print(out, &report, self.json, overload::Report::write)?;
+        if let Some(path) = &self.html {
+            save(path, crate::report::overload_html(&report).as_bytes())?;
+        }
+        Ok(exit_code(report.passed(), &report.limits))
+    }
 }
 
 /// A file that cannot be written is better found out now than after an hour's run.
@@ -179,17 +164,15 @@ fn exit_code(has_passed: bool, tester_limits: &[String]) -> ExitCode {
 fn best_run(
     options: &Options,
     mut scenario: Scenario,
-    equipment: &[GroupManners],
-    control: &ApiCaller,
-    interrupted: &AtomicBool,
+    run_once: impl Fn(&Scenario) -> Result<(Outcome, Vec<u8>)>,
 ) -> Result<(Outcome, Vec<u8>)> {
-    let mut best = run_once(options, &scenario, equipment, control, interrupted)?;
+    let mut best = run_once(&scenario)?;
     let mut trials = Vec::from_iter(options.search.then(|| trial(&best.0)));
     while trials.len() < options.trials.into()
         && let Some(pace) = search::next_pace(&trials)
     {
         scenario.pace = pace;
-        let next = run_once(options, &scenario, equipment, control, interrupted)?;
+        let next = run_once(&scenario)?;
         trials.push(trial(&next.0));
         if next.0.passed() || !best.0.passed() {
             best = next;

@@ -185,9 +185,8 @@ impl Driver {
                     taken => handled += taken,
                 }
             }
-            if now >= end + DRAIN
-                && (traffic.peek().is_none() || now >= scenario.duration + LONGEST_LAG)
-            {
+            let is_given_up = now >= scenario.duration + LONGEST_LAG;
+            if now >= end + DRAIN && (traffic.peek().is_none() || is_given_up) {
                 break;
             }
             if now >= redraw {

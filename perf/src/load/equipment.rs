@@ -26,10 +26,8 @@ pub(super) fn find(name: &str) -> Result<(Scenario, Vec<GroupManners>)> {
 pub(super) fn parse(text: &str) -> Result<(Scenario, Vec<GroupManners>)> {
     let mut file: Table = text.parse()?;
     let sections = file.get_mut("groups").and_then(Value::as_array_mut).into_iter().flatten();
-    let lists = Vec::from_iter(
-        (sections.filter_map(Value::as_table_mut))
-            .map(|section| [SERVER_KEY, HANDSET_KEY].map(|key| section.remove(key))),
-    );
+    let take_lists = |section: &mut Table| [SERVER_KEY, HANDSET_KEY].map(|key| section.remove(key));
+    let lists = Vec::from_iter(sections.filter_map(Value::as_table_mut).map(take_lists));
     if lists.iter().flatten().all(Option::is_none) {
         // Errors in text come with their line.
         return Ok((Scenario::parse(text)?, Vec::new()));

@@ -13,11 +13,8 @@ pub(super) fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let (backend, pace, seed) = (&setup.gateway_backend, scenario.pace, scenario.seed);
     writeln!(out, "{name} for {duration} at pace {pace:.2}, seed {seed}; gateway on {backend}")?;
     let rate = totals.sent as f64 / scenario.duration.as_secs_f64();
-    writeln!(
-        out,
-        "Sent {} voice packets in {} bursts, {rate:.0} a second",
-        totals.sent, totals.bursts
-    )?;
+    let (sent, bursts) = (totals.sent, totals.bursts);
+    writeln!(out, "Sent {sent} voice packets in {bursts} bursts, {rate:.0} a second")?;
     let (delivered, lost, no_slot) = (totals.delivered, totals.lost, 100.0 * outcome.no_slot_share);
     writeln!(
         out,

@@ -28,15 +28,14 @@ impl TimeHistogram {
     pub(super) fn distribution(&self) -> Distribution {
         let at = |percentile| self.0.value_at_percentile(percentile);
         let steps = self.0.iter_quantiles(4);
+        let curve = steps.map(|it| (100.0 * it.quantile_iterated_to(), it.value_iterated_to()));
         Distribution {
             count: self.0.len(),
             p50_us: at(50.0),
             p99_us: at(99.0),
             p999_us: at(99.9),
             max_us: self.0.max(),
-            curve: steps
-                .map(|step| (100.0 * step.quantile_iterated_to(), step.value_iterated_to()))
-                .collect(),
+            curve: curve.collect(),
         }
     }
 }

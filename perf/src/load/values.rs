@@ -29,9 +29,8 @@ pub(super) fn share<'de, D: Deserializer<'de>>(from: D) -> Result<f64, D::Error>
 pub(super) fn warnings(text: &str) -> Vec<String> {
     let Ok(file) = text.parse::<Table>() else { return Vec::new() };
     if file.is_empty() {
-        return vec![
-            "the file sets nothing, so the defaults are played; is it the right one?".into(),
-        ];
+        let warning = "the file sets nothing, so the defaults are played; is it the right one?";
+        return vec![warning.into()];
     }
     let groups = file.get("groups").and_then(Value::as_array).into_iter().flatten();
     let shares = groups.flat_map(|group| ["emergency", "silence"].map(|key| (key, group.get(key))));

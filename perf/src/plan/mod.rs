@@ -149,13 +149,11 @@ impl Plan {
 impl Size {
     /// Its lines for a `[[bearer]]` of the gateway's configuration.
     pub fn keys(&self) -> String {
+        let Self { max_groups, max_bursts, .. } = self;
+        let (total, signalling) = (self.bitrate / 1000, self.signalling_bitrate / 1000);
         format!(
-            "max_groups = {}\nmax_bursts = {}\nbitrate = \"{} kbit/s\"\n\
-             signalling_bitrate = \"{} kbit/s\"\n",
-            self.max_groups,
-            self.max_bursts,
-            self.bitrate / 1000,
-            self.signalling_bitrate / 1000
+            "max_groups = {max_groups}\nmax_bursts = {max_bursts}\nbitrate = \"{total} kbit/s\"\n\
+             signalling_bitrate = \"{signalling} kbit/s\"\n"
         )
     }
 }
@@ -167,16 +165,11 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
 }
 
 fn activity(share: f64) -> Result<f64, &'static str> {
-    if share > 0.0 {
-        Ok(share)
-    } else {
-        Err("groups that never talk need no slot; give more than 0%")
-    }
+    (share > 0.0).then_some(share).ok_or("groups that never talk need no slot; give more than 0%")
 }
 
 fn seconds(text: &str) -> Result<f64, &'static str> {
     let seconds = duration::parse_or_seconds(text).ok().map(|time| time.as_secs_f64());
-    seconds
-        .filter(|seconds| (0.1..=3600.0).contains(seconds))
-        .ok_or("a burst lasts from 0.1 to 3600 seconds; write it as 5 or 5s")
+    let seconds = seconds.filter(|seconds| (0.1..=3600.0).contains(seconds));
+    seconds.ok_or("a burst lasts from 0.1 to 3600 seconds; write it as 5 or 5s")
 }

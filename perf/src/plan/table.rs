@@ -5,27 +5,18 @@ use std::io::{self, Write};
 use super::{Options, Plan};
 
 pub(super) fn write(options: &Options, plan: &Plan, out: &mut impl Write) -> io::Result<()> {
-    writeln!(
-        out,
-        "Groups: {}, each talking {} of the time. AMR-WB {}{}{} over {}.\n",
-        options.groups,
-        percent(options.activity),
-        options.mode.name(),
-        if options.octet_aligned { ", octet-aligned," } else { "" },
-        if options.srtp { " with SRTP" } else { "" },
-        if options.ipv6 { "IPv6" } else { "IPv4" },
-    )?;
+    let (groups, activity, mode) = (options.groups, percent(options.activity), options.mode.name());
+    let packing = if options.octet_aligned { ", octet-aligned," } else { "" };
+    let protection = if options.srtp { " with SRTP" } else { "" };
+    let family = if options.ipv6 { "IPv6" } else { "IPv4" };
+    write!(out, "Groups: {groups}, each talking {activity} of the time. ")?;
+    writeln!(out, "AMR-WB {mode}{packing}{protection} over {family}.\n")?;
     writeln!(out, "  Slots  Voice without a slot  Bursts that wait  kbit/s")?;
     for size in &plan.sizes {
-        writeln!(
-            out,
-            "{} {:>5}  {:>20}  {:>16}  {:>6}",
-            if size.max_bursts == plan.bearer.max_bursts { '>' } else { ' ' },
-            size.max_bursts,
-            percent(size.overflow),
-            percent(size.waiting),
-            size.bitrate / 1000
-        )?;
+        let (slots, rate) = (size.max_bursts, size.bitrate / 1000);
+        let (overflow, waiting) = (percent(size.overflow), percent(size.waiting));
+        let mark = if slots == plan.bearer.max_bursts { '>' } else { ' ' };
+        writeln!(out, "{mark} {slots:>5}  {overflow:>20}  {waiting:>16}  {rate:>6}")?;
     }
 
     let kbit = |rate: u32| f64::from(rate) / 1e3;

@@ -76,11 +76,9 @@ pub(super) fn lines(title: &str, height: f64, x: &Axis, y: &Axis, series: &[Seri
         shapes += &row_label(place(*value), label);
     }
     for Series { class, points, .. } in series {
-        let points: Vec<_> = points
-            .iter()
-            .map(|&(at, value)| format!("{:.1},{:.1}", x.x(at), place(value)))
-            .collect();
-        shapes += &format!("<polyline class=\"{class}\" points=\"{}\"/>\n", points.join(" "));
+        let point = |&(at, value): &(f64, f64)| format!("{:.1},{:.1}", x.x(at), place(value));
+        let points = Vec::from_iter(points.iter().map(point)).join(" ");
+        shapes += &format!("<polyline class=\"{class}\" points=\"{points}\"/>\n");
     }
     let legend: Vec<_> = series.iter().map(|series| (series.class, series.name)).collect();
     figure(title, &legend, bottom, &shapes)

@@ -14,16 +14,14 @@ pub(crate) fn html(report: &Report) -> String {
         ("Tester's processor", setup.cpu.clone()),
         ("Tester's kernel", setup.kernel.clone()),
     ]);
+    let steps = table(STEP_HEADINGS, report.step_rows().map(|row| ("", row)));
     let body = [
         header("A major incident at three times capacity", setup, &summary, &tiles),
         limits(&report.limits),
         section("Checks", &tables::checks(&report.checks)),
         section("Delay and loss", &table(CLASS_HEADINGS, report.class_rows().map(|row| ("", row)))),
         section("Bursts", &table(BURST_HEADINGS, report.burst_rows().map(|row| ("", row)))),
-        section(
-            "Search for the capacity",
-            &table(STEP_HEADINGS, report.step_rows().map(|row| ("", row))),
-        ),
+        section("Search for the capacity", &steps),
         section("Hardware", &hardware),
     ];
     page(report.scenario, &body.concat())

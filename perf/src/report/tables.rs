@@ -65,6 +65,7 @@ pub(super) fn totals(outcome: &Outcome) -> String {
 }
 
 pub(super) fn settings(Outcome { setup, scenario, .. }: &Outcome) -> String {
+    let replays = format!("{:?}, {:?}", scenario.replay_taken, scenario.replay_idle);
     let general = facts([
         ("Gateway", setup.gateway.clone()),
         ("Gateway's version", setup.gateway_version.clone()),
@@ -82,10 +83,7 @@ pub(super) fn settings(Outcome { setup, scenario, .. }: &Outcome) -> String {
         ("Bit rate of each", kbit(scenario.bitrates().0.into())),
         ("Codec", format!("AMR-WB {}", scenario.codec)),
         ("Pace", rounded(scenario.pace)),
-        (
-            "Replay of Taken, Idle",
-            format!("{:?}, {:?}", scenario.replay_taken, scenario.replay_idle),
-        ),
+        ("Replay of Taken, Idle", replays),
         ("Between Maps", format!("{:?}", scenario.map)),
     ]);
     let headings = [

@@ -19,6 +19,8 @@ pub(super) const NAMES: usize = 16;
 
 /// Each group's URI, or `None` if it was deleted. A call that fails promises nothing.
 pub(super) type AckedChanges = BTreeMap<String, Option<String>>;
+/// One entry of those.
+type Promise = (String, Option<String>);
 
 pub(super) struct Callers {
     control: ApiCaller,
@@ -53,7 +55,7 @@ impl Callers {
             let id = format!("churn-{}", turn % NAMES);
             let is_absent = self.promises.remove(&id) == Some(None);
             let uri = is_absent.then(|| format!("sip:{turn}@soak.invalid"));
-            change(self.control.clone(), self.server, id, uri)
+            change(self.control.clone(), self.server, (id, uri))
         });
         let outcomes =
             control::block_on(async { Ok(JoinSet::from_iter(changes).join_all().await) });
@@ -75,12 +77,7 @@ impl Callers {
     }
 }
 
-async fn change(
-    control: ApiCaller,
-    server: SocketAddr,
-    id: String,
-    uri: Option<String>,
-) -> Result<(String, Option<String>)> {
+async fn change(control: ApiCaller, server: SocketAddr, (id, uri): Promise) -> Result<Promise> {
     let mut client = control.connect().await?;
     let _watch = client.watch_events(api::WatchEventsRequest::default()).await?;
     if let Some(uri) = uri.clone() {

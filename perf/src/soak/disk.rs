@@ -21,9 +21,8 @@ impl Disk {
         run(Command::new("mount").args(["--make-rprivate", "/"]))?;
         let directory = tempfile::Builder::new().prefix("mbms-soak-").tempdir()?;
         let size = format!("size={BYTES}");
-        run(Command::new("mount")
-            .args(["-t", "tmpfs", "-o", &size, "soak"])
-            .arg(directory.path()))?;
+        let arguments = ["-t", "tmpfs", "-o", &size, "soak"];
+        run(Command::new("mount").args(arguments).arg(directory.path()))?;
         Ok(Self(directory))
     }
 

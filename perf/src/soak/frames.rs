@@ -13,6 +13,7 @@ use nix::unistd::Pid;
 
 use super::callers::Callers;
 use super::findings::Invariant;
+use super::rig::Rig;
 use super::signalling::Breach;
 
 /// Twice the frames of a queue, in bunches that a veth's own ring holds.
@@ -20,13 +21,8 @@ const BUNCHES: usize = 128;
 const BUNCH: usize = 32;
 
 /// Counts the receive frames. Other traffic must have stopped, or it would be counted too.
-pub(super) fn count(
-    process: u32,
-    callers: &Callers,
-    from: &UdpSocket,
-    to: SocketAddr,
-) -> Result<u64> {
-    let (process, before) = (Pid::from_raw(process.cast_signed()), settled(callers)?);
+pub(super) fn count(rig: &Rig, from: &UdpSocket, to: SocketAddr) -> Result<u64> {
+    let (process, before) = (Pid::from_raw(rig.gateway.id().cast_signed()), settled(&rig.callers)?);
     kill(process, Signal::SIGSTOP)?;
     waitid(Id::Pid(process), WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT)?;
     for _ in 0..BUNCHES {
@@ -36,7 +32,7 @@ pub(super) fn count(
     }
     thread::sleep(Duration::from_millis(200));
     kill(process, Signal::SIGCONT)?;
-    Ok(settled(callers)?.saturating_sub(before))
+    Ok(settled(&rig.callers)?.saturating_sub(before))
 }
 
 fn settled(callers: &Callers) -> Result<u64> {

@@ -70,9 +70,7 @@ fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
     let program = options.gateway.clone().unwrap_or_else(Gateway::find_program);
     let mut rig = Rig::start(&program, &site, &sockets, &shared)?;
     let places = rig.callers.places()?;
-    let count_frames = |rig: &Rig| {
-        frames::count(rig.gateway.id(), &rig.callers, &sockets.server, places[0].address)
-    };
+    let count_frames = |rig: &Rig| frames::count(rig, &sockets.server, places[0].address);
     let first_frames = count_frames(&rig)?;
     let mut report = Report { seed: options.seed, ..Report::default() };
 
@@ -136,10 +134,8 @@ fn play(
             }
         }
         let Some(fault) = fault else { break };
-        let (now, broken) = {
-            let ledger = shared.ledger();
-            (seconds(ledger.now()), Vec::from_iter(ledger.findings.0.keys().copied()))
-        };
+        let now = seconds(shared.ledger().now());
+        let broken = Vec::from_iter(shared.ledger().findings.0.keys().copied());
         let so_far = if broken.is_empty() { String::new() } else { format!("; broken {broken:?}") };
         eprintln!("{now:8.2} s  {fault:?}{so_far}");
         rig.inflict(fault, &mut rng).with_context(|| format!("{fault:?}"))?;

@@ -56,20 +56,16 @@ impl ResourceUsage {
                 values.sort_unstable();
                 values[quarter / 2]
             };
-            Self {
-                memory_kib: median(|it| it.memory_kib),
-                descriptors: median(|it| it.descriptors),
-            }
+            let memory_kib = median(|it| it.memory_kib);
+            Self { memory_kib, descriptors: median(|it| it.descriptors) }
         }))
     }
 }
 
 pub(super) fn leaks([early, late]: [ResourceUsage; 2]) -> impl Iterator<Item = Breach> {
-    [
-        (Invariant::Memory, early.memory_kib, late.memory_kib, MEMORY_SLACK_KIB),
-        (Invariant::Descriptors, early.descriptors, late.descriptors, 0),
-    ]
-    .into_iter()
-    .filter(|(_, early, late, slack)| *late > early + slack)
-    .map(|(invariant, early, late, _)| (invariant, format!("grew from {early} to {late}")))
+    let leak = |invariant, early: u64, late: u64, slack: u64| {
+        (late > early + slack).then(|| (invariant, format!("grew from {early} to {late}")))
+    };
+    let memory = leak(Invariant::Memory, early.memory_kib, late.memory_kib, MEMORY_SLACK_KIB);
+    memory.into_iter().chain(leak(Invariant::Descriptors, early.descriptors, late.descriptors, 0))
 }

@@ -70,9 +70,8 @@ impl<'a> Rig<'a> {
     }
 
     pub(super) fn inflict(&mut self, fault: Fault, rng: &mut Rng) -> Result<()> {
-        let (peer, interface) = *rng
-            .choice(&[(Host::Server, 0), (Host::BmSc, 1)])
-            .context("there is no link to choose")?;
+        let links = [(Host::Server, 0), (Host::BmSc, 1)];
+        let (peer, interface) = *rng.choice(&links).context("there is no link to choose")?;
         self.shared.ledger().begin_outage(fault.cuts());
         match fault {
             Fault::LinkFlap => {

@@ -61,11 +61,8 @@ impl SignallingChecker {
             (true, _) => open(&self.musik, &mut self.used, packet)?,
         };
         let state = Message::parse(&plain).ok().and_then(|message| {
-            Some(State {
-                number: message.number()?,
-                kind: message.kind(),
-                talker: message.talker(),
-            })
+            let number = message.number()?;
+            Some(State { number, kind: message.kind(), talker: message.talker() })
         });
         let state = state.ok_or_else(|| (Invariant::Intact, format!("no state: {plain:02x?}")))?;
         let (order, latest) = &mut self.latest[path as usize][group];

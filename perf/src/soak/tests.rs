@@ -26,13 +26,18 @@ pub(crate) fn relay(ledger: &mut VoiceLedger, ticks: Tick, lossy: &[Path]) {
     }
 }
 
-fn broken_by(mischief: impl FnOnce(&mut VoiceLedger)) -> Vec<Invariant> {
+/// The ledger of a run in which `mischief` acts, with so many good ticks before and after.
+fn recorded(before: Tick, mischief: impl FnOnce(&mut VoiceLedger), after: Tick) -> VoiceLedger {
     let mut ledger = VoiceLedger::default();
-    relay(&mut ledger, 30, &[]);
+    relay(&mut ledger, before, &[]);
     mischief(&mut ledger);
-    relay(&mut ledger, 1000, &[]);
+    relay(&mut ledger, after, &[]);
     ledger.judge_all_but(0);
-    ledger.findings.0.into_keys().collect()
+    ledger
+}
+
+fn broken_by(mischief: impl FnOnce(&mut VoiceLedger)) -> Vec<Invariant> {
+    recorded(30, mischief, 1000).findings.0.into_keys().collect()
 }
 
 #[test]
@@ -103,9 +108,8 @@ fn leaks_are_found_and_warming_up_is_not_one() {
         let samples = (0..100).map(usage);
         let samples =
             samples.map(|(memory_kib, descriptors)| ResourceUsage { memory_kib, descriptors });
-        Vec::from_iter(
-            process::leaks(ResourceUsage::trend(&Vec::from_iter(samples)).unwrap()).map(|it| it.0),
-        )
+        let trend = ResourceUsage::trend(&Vec::from_iter(samples)).unwrap();
+        Vec::from_iter(process::leaks(trend).map(|it| it.0))
     };
     assert_eq!(leaks(|at| (1000 * at.min(20), 30)), []);
     assert_eq!(leaks(|at| (100 * at, 30 + at / 50)), [Memory, Descriptors]);
@@ -149,11 +153,7 @@ fn only_paging_may_come_on_a_floor_port_under_the_bearer_s_key() {
 
 /// The verdict and exit code of some calls, in the middle of which `fault` acts.
 fn verdict_of(fault: impl FnOnce(&mut VoiceLedger), was_interrupted: bool) -> (Verdict, u8) {
-    let mut ledger = VoiceLedger::default();
-    relay(&mut ledger, 1500, &[]);
-    fault(&mut ledger);
-    relay(&mut ledger, 1500, &[]);
-    ledger.judge_all_but(0);
+    let ledger = recorded(1500, fault, 1500);
     let (voice, broken, usage) = (ledger.totals, ledger.findings, Some(Default::default()));
     let verdict = Report { voice, broken, usage, ..Report::default() }.judge(was_interrupted);
     (verdict, verdict as u8)

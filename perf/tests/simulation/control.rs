@@ -186,9 +186,7 @@ impl Control {
         self.tail = None;
         let mut idle = self.server.idle();
         if place > 0 {
-            let dual = Message::parse(&idle)
-                .expect("its own message")
-                .with_indicator(Indicator::DUAL_FLOOR);
+            let dual = own(&idle).with_indicator(Indicator::DUAL_FLOOR);
             idle = dual.finish().expect("its own message").to_vec();
         }
         self.publish(now, &idle, None);
@@ -206,9 +204,7 @@ impl Control {
     }
 
     fn publish(&mut self, now: Duration, state: &[u8], talker: Option<usize>) {
-        let copies = self
-            .downlink
-            .state(&Message::parse(state).expect("its own message"), talker.map(floor_ssrc));
+        let copies = self.downlink.state(&own(state), talker.map(floor_ssrc));
         self.taken = if talker.is_some() { copies.clone() } else { Vec::new() };
         self.out.extend(copies.into_iter().map(Down::State));
         self.acks_owed += u64::from(self.downlink.has(AsksForAcks));
@@ -216,9 +212,12 @@ impl Control {
     }
 
     fn answer(&mut self, kind: Kind, to: usize, request: &[u8]) {
-        let plain = self.server.answer(kind, &Message::parse(request).expect("its own message"));
-        let packet =
-            self.downlink.answer(&Message::parse(&plain).expect("its own message"), floor_ssrc(to));
+        let plain = self.server.answer(kind, &own(request));
+        let packet = self.downlink.answer(&own(&plain), floor_ssrc(to));
         self.out.push(Down::Answer { to, kind, packet });
     }
+}
+
+fn own(message: &[u8]) -> Message<'_> {
+    Message::parse(message).expect("its own message")
 }

@@ -4,6 +4,9 @@
 //! servers, `equipment` gives both their manners, and `ledger` holds what handsets play against
 //! what the servers sent.
 
+// `allow-unwrap-in-tests` does not reach the helpers of a test binary without this.
+#![cfg(test)]
+
 mod control;
 mod equipment;
 mod hour;

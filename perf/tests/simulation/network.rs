@@ -101,7 +101,7 @@ impl Gateway {
         options.mux = self.muxed_bearer == Some(index);
         self.engine
             .put_bearer(Time::ZERO + now, Arc::new(spec), options, &mut self.output)
-            .expect("a valid command");
+            .unwrap();
     }
 
     pub(crate) fn put_group(&mut self, spec: GroupSpec) {
@@ -109,9 +109,7 @@ impl Gateway {
     }
 
     pub(crate) fn put_group_with(&mut self, spec: GroupSpec, options: GroupOptions) {
-        self.engine
-            .put_group(Time::ZERO, Arc::new(spec), options, &mut self.output)
-            .expect("a valid command");
+        self.engine.put_group(Time::ZERO, Arc::new(spec), options, &mut self.output).unwrap();
     }
 
     /// Tells the engine which bearers a handset hears.
@@ -137,21 +135,20 @@ impl Gateway {
         };
         self.engine
             .put_listener(Time::ZERO + now, Arc::new(spec), options, &mut self.output)
-            .expect("a valid command");
+            .unwrap();
     }
 
     /// Tells the engine that a handset has joined its group's subchannel on a bearer.
     pub(crate) fn report_session(
         &mut self,
         now: Duration,
-        (handset, group): (usize, usize),
+        handset: usize,
+        group: usize,
         bearer: usize,
     ) {
-        let (listener, bearers) =
-            ((&group_name(group), &*talker(handset).user()), [bearer_name(bearer)]);
-        self.engine
-            .report_session(Time::ZERO + now, listener, &bearers, true, &mut self.output)
-            .expect("a valid command");
+        let listener = (&group_name(group), &*talker(handset).user());
+        let (now, bearers) = (Time::ZERO + now, [bearer_name(bearer)]);
+        self.engine.report_session(now, listener, &bearers, true, &mut self.output).unwrap();
     }
 
     pub(crate) fn receive(&mut self, now: Duration, from: Party, group: usize, payload: &[u8]) {

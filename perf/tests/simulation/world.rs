@@ -156,9 +156,8 @@ impl World {
             Happening::Arrives(Party::Bearer(bearer), packet) => self.broadcast(bearer, &packet),
             Happening::Arrives(Party::Handset(user), packet) => {
                 let heard = self.users[user].handset.receive_unicast(now, &packet);
-                if let Some(kind) =
-                    Message::parse(&packet).ok().map(|it| it.kind()).filter(|it| !it.is_state())
-                {
+                let kind = Message::parse(&packet).ok().map(|it| it.kind());
+                if let Some(kind) = kind.filter(|it| !it.is_state()) {
                     self.note_answer(user, kind);
                 }
                 self.react(user, heard);
@@ -178,7 +177,7 @@ impl World {
             }
             Happening::ReportsSession(user, bearer) => {
                 self.outcome.sessions += 1;
-                self.gateway.report_session(now, (user, self.users[user].group), bearer);
+                self.gateway.report_session(now, user, self.users[user].group, bearer);
             }
             Happening::KeepsOnly(user, kept) => {
                 let User { coverage, handset, .. } = &mut self.users[user];
@@ -255,10 +254,9 @@ impl World {
     fn react(&mut self, index: usize, heard: Option<Heard>) {
         let user = &mut self.users[index];
         user.note_loss(self.now, self.stirred[user.group]);
+        let is_asking = user.awaits_answer() && user.loss.is_none();
         match heard {
-            Some(Heard::Floor(FloorState::Granted))
-                if user.awaits_answer() && user.loss.is_none() =>
-            {
+            Some(Heard::Floor(FloorState::Granted)) if is_asking => {
                 user.frames_to_say = self.rng.u32(5..400);
                 self.outcome.bursts += 1;
                 self.after(FRAME, Happening::Speaks(index));

@@ -146,11 +146,8 @@ impl Call {
             self.out.push(CueKind::Extra(self.downlink.early_report(ssrc)));
         }
         let resumes = self.burst.unsaid.take().is_some();
-        self.out.push(CueKind::Voice(Voice {
-            event: next(event, &mut self.sent[0]),
-            ssrc,
-            resumes,
-        }));
+        let voice = Voice { event: next(event, &mut self.sent[0]), ssrc, resumes };
+        self.out.push(CueKind::Voice(voice));
         if self.burst.is_dual {
             let ssrc = self.downlink.stream_of(self.talker(turn, true), true);
             let event = next(Event { group: self.overrider_group, ..event }, &mut self.sent[1]);
@@ -162,14 +159,12 @@ impl Call {
         if std::mem::replace(&mut self.burst.is_dual, is_dual) == is_dual {
             return;
         }
+        let indicator = event.class() | Indicator::DUAL_FLOOR;
         if is_dual {
-            self.publish_taken(
-                self.talker(self.turns, true),
-                event.class() | Indicator::DUAL_FLOOR,
-            );
+            self.publish_taken(self.talker(self.turns, true), indicator);
         } else {
             let mut idle = Builder::new(Kind::IDLE, Ssrc(0));
-            idle.field(Field::Indicator(event.class() | Indicator::DUAL_FLOOR));
+            idle.field(Field::Indicator(indicator));
             self.publish(&idle, None);
             self.announce(event);
         }

@@ -65,16 +65,14 @@ impl Cue {
 
     /// Hands `send` each UDP payload.
     pub(super) fn write(&self, scratch: &mut Vec<u8>, mut send: impl FnMut(&[u8])) {
+        use CueKind::{Answer, Extra, Noise, Request};
         match &self.what {
             CueKind::Voice(Voice { event, ssrc, .. }) => {
                 event.write_as(*ssrc, scratch);
                 send(scratch);
             }
             CueKind::State(copies) => copies.iter().for_each(|copy| send(copy)),
-            CueKind::Extra(it)
-            | CueKind::Noise(it)
-            | CueKind::Request(it)
-            | CueKind::Answer(it) => send(it),
+            Extra(packet) | Noise(packet) | Request(packet) | Answer(packet) => send(packet),
         }
     }
 }

@@ -103,10 +103,7 @@ impl Figures {
     }
 
     pub(super) fn voice(&self) -> [(&'static str, &ClassFigures); 3] {
-        [
-            ("emergency", &self.emergency),
-            ("imminent peril", &self.imminent_peril),
-            ("normal", &self.normal),
-        ]
+        let Self { emergency, imminent_peril, normal, .. } = self;
+        [("emergency", emergency), ("imminent peril", imminent_peril), ("normal", normal)]
     }
 }

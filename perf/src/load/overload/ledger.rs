@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use super::script::{Script, witnesses};
 
+/// A packet's burst, and its place in that.
+pub(super) type PacketId = (usize, usize);
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Delivery {
     pub(super) sent: Duration,
@@ -33,17 +36,12 @@ impl DeliveryLog {
         Self { script, entries }
     }
 
-    pub(super) fn note_sent(&mut self, (burst, packet): (usize, usize), at: Duration) {
+    pub(super) fn note_sent(&mut self, (burst, packet): PacketId, at: Duration) {
         self.entries[burst][packet].sent = at;
     }
 
     /// Takes a copy on one of its group's bearers. A repeat changes nothing.
-    pub(super) fn note_heard(
-        &mut self,
-        (burst, packet): (usize, usize),
-        bearer: usize,
-        at: Duration,
-    ) {
+    pub(super) fn note_heard(&mut self, (burst, packet): PacketId, bearer: usize, at: Duration) {
         let entry = self.entries.get_mut(burst).and_then(|burst| burst.get_mut(packet));
         if let Some(entry) = entry.filter(|entry| entry.heard_on & 1 << bearer == 0) {
             entry.heard_on |= 1 << bearer;

@@ -96,7 +96,7 @@ pub(super) fn run(plan: Plan, place: Hosts<'_>, interrupted: &AtomicBool) -> Res
         _ => None,
     };
     let mut player = ScriptPlayer::open(place.tester, core)?;
-    let mut stage = IncidentPool::new(control, place.gateway, player.addresses()?)?;
+    let mut stage = IncidentPool::new(place, player.addresses()?)?;
     let progress = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     let (started, mut random) = (SystemTime::now(), fastrand::Rng::with_seed(plan.seed));
 

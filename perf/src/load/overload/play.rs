@@ -17,7 +17,7 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, socko
 use nix::sys::time::TimeSpec;
 
 use super::Figures;
-use super::ledger::DeliveryLog;
+use super::ledger::{DeliveryLog, PacketId};
 use super::script::{CallClass, FAN_OUT, Script};
 use super::stage::CONVERSATION;
 use super::steal::StolenTime;
@@ -60,8 +60,8 @@ struct ScriptRun {
     /// By the wall clock, with which the kernel stamps arrivals.
     start: Duration,
     first_unit: u16,
-    /// The burst and packet of each floor message, by its group and number.
-    states: HashMap<(usize, u16), (usize, usize)>,
+    /// Each floor message, by its group and number.
+    states: HashMap<(usize, u16), PacketId>,
     /// The group at each bearer's floor ports, as its Maps have it.
     floor_ports: HashMap<(usize, u16), usize>,
 }
@@ -120,12 +120,11 @@ impl ScriptPlayer {
             crate::subcommand::stop_if(interrupted)?;
             let now = take.now();
             while let Some((at, burst, place)) = cues.next_if(|&(at, ..)| at <= now) {
-                let group = take.ledger.script.bursts[burst].group;
-                let packet =
-                    take.write((burst, place), &mut self.servers[group], &mut talkers[burst]);
+                let (id, group) = ((burst, place), take.ledger.script.bursts[burst].group);
+                let packet = take.write(id, &mut self.servers[group], &mut talkers[burst]);
                 let sent = take.now();
                 unsent += u64::from(self.server.send_to(&packet, targets[group]).is_err());
-                take.ledger.note_sent((burst, place), sent);
+                take.ledger.note_sent(id, sent);
                 lag.record(sent.saturating_sub(at));
             }
             self.worker_core.inspect(|&core| steal.watch(core, take.now()));
@@ -174,20 +173,15 @@ impl ScriptRun {
         wall_clock().saturating_sub(self.start)
     }
 
-    fn write(
-        &mut self,
-        (burst, place): (usize, usize),
-        server: &mut Server,
-        talker: &mut Talker,
-    ) -> Vec<u8> {
+    fn write(&mut self, id: PacketId, server: &mut Server, talker: &mut Talker) -> Vec<u8> {
+        let (burst, place) = id;
         let script = self.ledger.script.bursts[burst];
         let state = match place {
             0 => server.taken(talker, CallClass::of(script.group).indicator()),
             _ if place <= script.frames as usize => return talker.voice(),
             _ => server.idle(),
         };
-        self.states
-            .extend(state_number(&state).map(|number| ((script.group, number), (burst, place))));
+        self.states.extend(state_number(&state).map(|number| ((script.group, number), id)));
         state
     }
 

@@ -96,11 +96,12 @@ impl Script {
 
     /// Each packet's time, burst and place in that, in the order of sending.
     pub(super) fn cues(&self) -> Vec<(Duration, usize, usize)> {
-        let bursts = self.bursts.iter().enumerate();
-        let mut cues = Vec::from_iter(bursts.flat_map(|(index, burst)| {
-            (0..burst.frames + 2)
-                .map(move |packet| (burst.start + FRAME * packet, index, packet as usize))
-        }));
+        let mut cues = Vec::new();
+        for (index, &Burst { start, frames, .. }) in self.bursts.iter().enumerate() {
+            cues.extend(
+                (0..frames + 2).map(|place| (start + FRAME * place, index, place as usize)),
+            );
+        }
         cues.sort_unstable();
         cues
     }

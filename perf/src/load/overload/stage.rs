@@ -1,12 +1,13 @@
 //! The incident's pool on the gateway, which grows as more groups are wanted.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::Result;
 use mbms_control_api::v1 as api;
 
+use super::Hosts;
 use super::play::Addresses;
 use super::script::{FAN_OUT, witnesses};
 use crate::control::{ApiCaller, Client};
@@ -31,13 +32,12 @@ pub(super) struct IncidentPool<'a> {
 
 impl<'a> IncidentPool<'a> {
     pub(super) fn new(
-        control: &'a ApiCaller,
-        address: Option<IpAddr>,
+        Hosts { control, gateway, .. }: Hosts<'a>,
         tester: Addresses,
     ) -> Result<Self> {
         let mut pools = Pools::new(control);
-        let pool = control
-            .call(async |mut client| pools.add(&mut client, address, tester.server.ip()).await)?;
+        let add = async |mut client| pools.add(&mut client, gateway, tester.server.ip()).await;
+        let pool = control.call(add)?;
         Ok(Self { control, pools, pool, tester, targets: Vec::new() })
     }
 

@@ -42,12 +42,9 @@ impl Report {
     pub(crate) fn burst_rows(&self) -> impl Iterator<Item = [String; 4]> {
         self.incident.voice().into_iter().map(|(name, class)| {
             let bursts = class.bursts.unwrap_or_default();
-            [
-                name.into(),
-                bursts.whole.to_string(),
-                bursts.in_part.to_string(),
-                bursts.not_at_all.to_string(),
-            ]
+            let counts = [bursts.whole, bursts.in_part, bursts.not_at_all];
+            let [whole, in_part, not_at_all] = counts.map(|count| count.to_string());
+            [name.into(), whole, in_part, not_at_all]
         })
     }
 

@@ -127,11 +127,8 @@ fn a_late_emergency_is_excused_only_by_time_stolen_meanwhile() {
         by_rank(it).map(|delay| if stall.contains(&it.sent) { stall.end - it.sent } else { delay })
     };
     let stolen_from = |first: u32| {
-        StolenTime(
-            (0..1100)
-                .map(|tick: u32| (ms(10) * tick, tick.saturating_sub(first).min(60)))
-                .collect(),
-        )
+        let reading = |tick: u32| (ms(10) * tick, tick.saturating_sub(first).min(60));
+        StolenTime((0..1100).map(reading).collect())
     };
     assert!(failed(&report(&stolen_from(400), stalled)).is_empty());
     for steal in [StolenTime::default(), stolen_from(800)] {

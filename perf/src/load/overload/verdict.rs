@@ -21,6 +21,7 @@ pub(super) fn checks(Report { incident, capacity, gateway_drops, .. }: &Report) 
     let (in_part, heard) = bursts
         .fold((0, 0), |(in_part, heard), it| (in_part + it.in_part, heard + it.in_part + it.whole));
     let unranked = gateway_drops.iter().filter(|(fate, _)| !fate.ends_with("(overload)"));
+    let unread_missing = incident.unread_expected.saturating_sub(incident.unread_counted);
     vec![
         Check::new(
             "load over capacity",
@@ -49,10 +50,7 @@ pub(super) fn checks(Report { incident, capacity, gateway_drops, .. }: &Report) 
             format!("{} or more", percent(LEAST_DELIVERED)),
             share >= LEAST_DELIVERED,
         ),
-        none(
-            "copies missing on unread bearers",
-            incident.unread_expected.saturating_sub(incident.unread_counted),
-        ),
+        none("copies missing on unread bearers", unread_missing),
         none("drops other than overload", unranked.map(|(_, count)| count).sum()),
     ]
 }

@@ -36,14 +36,12 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
     groups: &[GroupRecord],
     to: &mut Outcome,
 ) {
-    let voice = || {
-        cues().filter_map(|cue| match cue.what {
-            CueKind::Voice(
-                voice @ Voice { event: Event { content: Content::Voice { index, .. }, .. }, .. },
-            ) => Some((voice, index)),
-            _ => None,
-        })
+    let numbered = |cue: Cue| {
+        let CueKind::Voice(voice) = cue.what else { return None };
+        let Content::Voice { index, .. } = voice.event.content else { return None };
+        Some((voice, index))
     };
+    let voice = || cues().filter_map(numbered);
     let stretches = stretches(scenario, groups, voice());
     let silences = scenario.groups.iter().any(|class| class.silence > 0.0);
     let gap = scenario.frame() * if silences { SILENCE_FRAMES } else { 1 };
@@ -73,9 +71,8 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
         let second = &mut to.seconds[event.at.as_secs() as usize];
         let mut due = &listeners[..group.class.unicast_listeners as usize];
         offered += bearers.len() as u64;
-        for (path, &bearer) in
-            bearers.iter().zip(&group.bearers).filter(|it| !it.0.voice.has(index))
-        {
+        let missed = bearers.iter().zip(&group.bearers).filter(|(path, _)| !path.voice.has(index));
+        for (path, &bearer) in missed {
             let rivals = scripted[bearer].others(event.at, event.group);
             let holders = perhaps[bearer].others(event.at, event.group);
             if rivals.min(holders) < scenario.slots as usize {
@@ -108,26 +105,19 @@ fn stretches(
         groups.iter().map(|it| vec![None::<usize>; it.group.bearers.len()]).collect();
     for (Voice { event, resumes, .. }, index) in voice {
         let GroupRecord { group, paths, .. } = &groups[event.group];
-        for ((&bearer, path), latest) in
-            group.bearers.iter().zip(paths).zip(&mut latest[event.group])
-        {
+        let on_bearers = group.bearers.iter().zip(paths);
+        for ((&bearer, path), latest) in on_bearers.zip(&mut latest[event.group]) {
             let (stretches, on_air) = (&mut bearers[bearer], path.voice.has(index));
             if let Some(before) = latest.take_if(|_| resumes) {
                 let first = Event { at: stretches[before].end, ..event };
                 stretches.push(Stretch { first, end: event.at, on_air: false, is_pause: true });
             }
+            let end = event.at;
             match latest.map(|place: usize| &mut stretches[place]) {
-                Some(it) if it.first.burst == event.burst && it.on_air == on_air => {
-                    it.end = event.at
-                }
+                Some(it) if it.first.burst == event.burst && it.on_air == on_air => it.end = end,
                 _ => {
                     *latest = Some(stretches.len());
-                    stretches.push(Stretch {
-                        first: event,
-                        end: event.at,
-                        on_air,
-                        is_pause: false,
-                    });
+                    stretches.push(Stretch { first: event, end, on_air, is_pause: false });
                 }
             }
         }
