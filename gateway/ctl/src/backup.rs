@@ -46,7 +46,7 @@ impl Export {
         };
         let parts = fetch(session).await?;
         replace(&path, &encode(&parts)).map_err(|error| {
-            Failure::Error(Exit::Other, format!("cannot write {}: {error}", path.display()))
+            Exit::Other.because(format!("cannot write {}: {error}", path.display()))
         })?;
         let done = format!("exported {} entries to {}", entries(&parts), path.display());
         session.report(&(), |()| escaped(&done))
@@ -58,9 +58,9 @@ impl Import {
         let name = self.file.display();
         let bytes = read_input(&self.file, MOST_BYTES + 1)
             .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
-        let parts = decode(&bytes).map_err(|problem| {
-            Failure::Error(Exit::Refused, format!("{name} {problem}, and nothing has changed"))
-        })?;
+        let refused =
+            |problem| Exit::Refused.because(format!("{name} {problem}, and nothing has changed"));
+        let parts = decode(&bytes).map_err(refused)?;
         let done = format!("imported {} entries", entries(&parts));
         let requests = parts.into_iter().map(|part| api::ImportStateRequest { part: Some(part) });
         session.answer(session.client().import_state(tokio_stream::iter(requests))).await?;
@@ -78,8 +78,7 @@ async fn fetch(session: &Session) -> Result<Vec<api::BackupPart>, Failure> {
         parts.push(part);
     }
     if !is_whole(&parts) {
-        let problem = "the gateway ended the backup early; try again";
-        return Err(Failure::Error(Exit::Unavailable, problem.into()));
+        return Err(Exit::Unavailable.because("the gateway ended the backup early; try again"));
     }
     Ok(parts)
 }

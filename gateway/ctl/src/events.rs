@@ -87,7 +87,7 @@ impl Watch {
                 return Ok(());
             }
         }
-        Err(Failure::Error(Exit::Unavailable, "the gateway ended the stream".into()))
+        Err(Exit::Unavailable.because("the gateway ended the stream"))
     }
 }
 
@@ -103,14 +103,9 @@ fn line(event: &api::Event) -> String {
     };
     let instant = values::instant(event.time);
     let clock = instant.split_once('T').map_or("", |(_, clock)| clock.trim_end_matches('Z'));
-    escaped(&format!(
-        "{} {clock} {:9} {detail}",
-        event.number,
-        kind.trim_start_matches("burst_")
-            .trim_start_matches("listener_")
-            .trim_start_matches("bearer_")
-            .trim_start_matches("bmsc_")
-    ))
+    let prefixes = ["burst_", "listener_", "bearer_", "bmsc_"];
+    let kind = prefixes.into_iter().fold(kind.as_str(), str::trim_start_matches);
+    escaped(&format!("{} {clock} {kind:9} {detail}", event.number))
 }
 
 fn subject(event: &api::Event) -> String {

@@ -30,6 +30,12 @@ pub(crate) enum Exit {
     Permission = 8,
 }
 
+impl Exit {
+    pub(crate) fn because(self, message: impl Into<String>) -> Failure {
+        Failure::Error(self, message.into())
+    }
+}
+
 impl Failure {
     pub(crate) fn usage(message: impl Into<String>) -> Self {
         Self::Error(Exit::Usage, message.into())

@@ -60,7 +60,7 @@ pub(crate) fn json<T: Name>(message: &T) -> Result<String, Failure> {
     static MESSAGES: LazyLock<DescriptorPool> =
         LazyLock::new(|| DescriptorPool::decode(mbms_control_api::DESCRIPTORS).unwrap_or_default());
     let failure = |problem: &dyn Display| {
-        Failure::Error(Exit::Other, format!("cannot put a {} into JSON: {problem}", T::NAME))
+        Exit::Other.because(format!("cannot put a {} into JSON: {problem}", T::NAME))
     };
     let descriptor = MESSAGES.get_message_by_name(&T::full_name());
     let mut dynamic = DynamicMessage::new(descriptor.ok_or_else(|| failure(&"unknown type"))?);

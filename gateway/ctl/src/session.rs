@@ -96,10 +96,7 @@ impl Session {
         let answer = tokio::time::timeout(*timeout, call).await.map_err(|_| {
             let timeout = humantime::format_duration(*timeout);
             let mend = "check --server, or raise --timeout (a change may still have been made)";
-            Failure::Error(
-                Exit::Unavailable,
-                format!("no answer from {server} in {timeout}; {mend}"),
-            )
+            Exit::Unavailable.because(format!("no answer from {server} in {timeout}; {mend}"))
         })?;
         answer.map(Response::into_inner).map_err(|status| self.failure(&status))
     }
@@ -118,10 +115,7 @@ impl Session {
             None => "check that it runs there (--server); TLS needs --ca, --cert and --key",
         };
         let cause = root_cause(source);
-        Failure::Error(
-            Exit::Unavailable,
-            format!("cannot reach a gateway at {server}: {cause}; {mend}"),
-        )
+        Exit::Unavailable.because(format!("cannot reach a gateway at {server}: {cause}; {mend}"))
     }
 
     /// Prints a message as JSON if that was asked for, and else what `for_people` makes of it.

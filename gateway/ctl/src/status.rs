@@ -9,6 +9,10 @@ use crate::output::{self, Details};
 use crate::session::Session;
 use crate::values;
 
+const LINK_HEADINGS: [&str; 4] = ["POOL", "BM-SC", "ORIGIN HOST", "LINK"];
+const WORKER_HEADINGS: [&str; 8] =
+    ["CORE", "RECEIVED", "FORWARDED", "DROPPED", "SENT", "UNSENT", "HANDED", "KERNEL DROPS"];
+
 pub(crate) async fn show(session: &Session) -> Result<(), Failure> {
     let status = session.answer(session.client().get_status(api::GetStatusRequest {})).await?;
     session.report(&status, describe)
@@ -34,21 +38,10 @@ fn describe(status: &api::GatewayStatus) -> String {
         .render();
     let mut parts = vec![summary];
     if !status.bmscs.is_empty() {
-        let headings = ["POOL", "BM-SC", "ORIGIN HOST", "LINK"];
-        parts.push(output::table(&headings, status.bmscs.iter().map(link_row)));
+        parts.push(output::table(&LINK_HEADINGS, status.bmscs.iter().map(link_row)));
     }
     if !status.workers.is_empty() {
-        let headings = [
-            "CORE",
-            "RECEIVED",
-            "FORWARDED",
-            "DROPPED",
-            "SENT",
-            "UNSENT",
-            "HANDED",
-            "KERNEL DROPS",
-        ];
-        parts.push(output::table(&headings, status.workers.iter().map(worker_row)));
+        parts.push(output::table(&WORKER_HEADINGS, status.workers.iter().map(worker_row)));
     }
     parts.join("\n\n")
 }

@@ -13,7 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tonic::Streaming;
 
 use self::pcapng::Encoder;
-use crate::failure::{Exit, Failure};
+use crate::failure::Failure;
 use crate::output::note;
 use crate::session::Session;
 use crate::values::{parse_positive, parse_time};
@@ -119,7 +119,7 @@ fn create(path: PathBuf) -> Result<File, Failure> {
     // Only its owner may read the file, since it holds people's voices.
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
     let file = file.map_err(|error| {
-        Failure::Error(Exit::Usage, format!("--output: cannot write {}: {error}", path.display()))
+        Failure::usage(format!("--output: cannot write {}: {error}", path.display()))
     })?;
     refuse_terminal(&file)?;
     Ok(file)

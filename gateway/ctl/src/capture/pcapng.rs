@@ -92,7 +92,7 @@ fn as_ipv6(address: IpAddr) -> Ipv6Addr {
 
 fn failure(error: impl Display) -> Failure {
     let mend = "check that the gateway is of this version";
-    Failure::Error(Exit::Other, format!("cannot put a packet into pcapng: {error}; {mend}"))
+    Exit::Other.because(format!("cannot put a packet into pcapng: {error}; {mend}"))
 }
 
 #[cfg(test)]

@@ -61,7 +61,7 @@ impl GroupFacts<'_> {
         };
         let last_drop =
             last(&facts.last_drop).map(|at| format!("{}, {at}", facts.last_drop_reason));
-        let listeners = status.listeners;
+        let delivery = values::delivery(self.delivery());
         Details::default()
             .add("receives at", self.address())
             .add("server", group.server.join(", "))
@@ -71,27 +71,20 @@ impl GroupFacts<'_> {
             .add_each("last drop", last_drop)
             .add("floor", self.floor())
             .add_each("talking", status.bursts.iter().map(values::burst))
-            .add(
-                "delivery",
-                format!("{}; listeners: {listeners}", values::delivery(self.delivery())),
-            )
+            .add("delivery", format!("{delivery}; listeners: {}", status.listeners))
             .render()
     }
 
     fn address(&self) -> String {
         let api::Group { address, port, .. } = self.group;
-        if address.contains(':') {
-            format!("[{address}]:{port}")
-        } else {
-            format!("{address}:{port}")
-        }
+        let host = if address.contains(':') { &format!("[{address}]") } else { address };
+        format!("{host}:{port}")
     }
 
     fn floor(&self) -> String {
+        let is_in_call = self.status.in_conversation;
         let state = match (self.facts.floor(), self.facts.granted_party.as_str()) {
-            (FloorState::Unspecified, _) if self.status.in_conversation => {
-                "no floor message yet".into()
-            }
+            (FloorState::Unspecified, _) if is_in_call => "no floor message yet".into(),
             (FloorState::Unspecified, _) => "no conversation".into(),
             (FloorState::Idle, _) => "idle".into(),
             (FloorState::Released, _) => "released by one of its talkers".into(),

@@ -25,6 +25,7 @@ pub(super) struct BearerVerdict {
 }
 
 pub(super) fn judge(case: &GroupFacts, standing: &api::Standing) -> BearerVerdict {
+    use SlotStatus::*;
     let (no_bearer, no_status) = Default::default();
     let bearer = standing.bearer.as_ref().unwrap_or(&no_bearer);
     let status = bearer.status.as_deref().unwrap_or(&no_status);
@@ -32,40 +33,32 @@ pub(super) fn judge(case: &GroupFacts, standing: &api::Standing) -> BearerVerdic
     let taken = format!("{} of {slots} slots in use", status.on_air.len());
     let held = status.on_air.iter().filter(|burst| burst.group == case.group.id).count();
     let talkers = case.status.bursts.len();
+    let (audience, least) = (standing.audience, case.group.min_audience);
 
-    let (slot_status, text) = match status.state() {
+    let (slot_status, mut text) = match status.state() {
         _ if case.delivery() == api::Delivery::Unicast => {
-            (SlotStatus::Unused, "not used: the call's delivery is unicast".into())
+            (Unused, "not used: the call's delivery is unicast".into())
         }
         BearerState::Down if status.problem.is_empty() => {
-            (SlotStatus::Broken, "down: its BM-SC has not activated it".into())
+            (Broken, "down: its BM-SC has not activated it".into())
         }
-        BearerState::Down => (SlotStatus::Broken, format!("down: {}", status.problem)),
-        BearerState::Suspended => (SlotStatus::Broken, "suspended by the radio network".into()),
-        _ if slots == 0 => (SlotStatus::Broken, "carries no voice: its max_bursts is 0".into()),
+        BearerState::Down => (Broken, format!("down: {}", status.problem)),
+        BearerState::Suspended => (Broken, "suspended by the radio network".into()),
+        _ if slots == 0 => (Broken, "carries no voice: its max_bursts is 0".into()),
         _ if held > 0 && held < talkers => {
-            (SlotStatus::OnAir, format!("has a slot for {held} of its {talkers} talkers; {taken}"))
+            (OnAir, format!("has a slot for {held} of its {talkers} talkers; {taken}"))
         }
-        _ if held > 0 => (SlotStatus::OnAir, format!("has a slot; {taken}")),
-        _ if !standing.in_use && standing.audience < case.group.min_audience => {
-            let (audience, least) = (standing.audience, case.group.min_audience);
-            (
-                SlotStatus::Unused,
-                format!("not used: audience {audience} is under min_audience {least}"),
-            )
+        _ if held > 0 => (OnAir, format!("has a slot; {taken}")),
+        _ if !standing.in_use && audience < least => {
+            (Unused, format!("not used: audience {audience} is under min_audience {least}"))
         }
-        _ if talkers == 0 => {
-            (SlotStatus::Ready, format!("needs no slot while nobody talks; {taken}"))
-        }
-        _ => (SlotStatus::Waiting, waiting(case, standing.audience, status, &taken)),
+        _ if talkers == 0 => (Ready, format!("needs no slot while nobody talks; {taken}")),
+        _ => (Waiting, waiting(case, audience, status, &taken)),
     };
-    let is_recent = standing.held_back_age.is_some_and(|age| age.seconds < 30);
-    let text = match &standing.held_back_reason {
-        reason if is_recent => {
-            format!("{text}. Voice is being kept off it: {}", verdict::advice(reason))
-        }
-        _ => text,
-    };
+    if standing.held_back_age.is_some_and(|age| age.seconds < 30) {
+        let advice = verdict::advice(&standing.held_back_reason);
+        text += &format!(". Voice is being kept off it: {advice}");
+    }
     BearerVerdict { bearer: bearer.id.clone(), slot_status, text }
 }
 

@@ -18,15 +18,12 @@ fn facts(state: BearerState, holder: Option<api::Burst>) -> api::Explanation {
     let status = Some(status.into());
     let bearer =
         api::Bearer { id: "north".into(), max_bursts: Some(1), status, ..Default::default() };
+    let standing =
+        api::Standing { bearer: Some(bearer), in_use: true, audience: 10, ..Default::default() };
     let status = Some(api::GroupStatus { bursts, ..Default::default() }.into());
     api::Explanation {
         group: Some(api::Group { id: "fire".into(), priority: 5, status, ..Default::default() }),
-        standings: vec![api::Standing {
-            bearer: Some(bearer),
-            in_use: true,
-            audience: 10,
-            ..Default::default()
-        }],
+        standings: vec![standing],
         from_server: arrival(0),
         last_voice_age: Some(Default::default()),
         ..Default::default()

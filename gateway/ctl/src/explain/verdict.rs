@@ -71,12 +71,13 @@ fn talking(case: &GroupFacts, bearers: &[BearerVerdict]) -> Vec<String> {
         sentences.push(fallback.into());
     }
     let voice_age = case.facts.last_voice_age.and_then(|age| Duration::try_from(age).ok());
-    let has_voice = voice_age.is_some_and(|age| age < GAP);
-    match &case.facts.from_server {
-        _ if has_voice => {}
-        Some(last) => sentences
-            .push(format!("No voice is coming. Its server's last packet was {}.", ago(last))),
-        None => sentences.push(format!("No voice is coming: {}", silence(case))),
+    if voice_age.is_none_or(|age| age >= GAP) {
+        sentences.push(match &case.facts.from_server {
+            Some(last) => {
+                format!("No voice is coming. Its server's last packet was {}.", ago(last))
+            }
+            None => format!("No voice is coming: {}", silence(case)),
+        });
     }
     sentences
 }
@@ -134,10 +135,8 @@ fn faults(case: &GroupFacts) -> Vec<String> {
 /// Whether a sender that was dropped as a stranger has since been added as the group's server.
 fn is_server(case: &GroupFacts, arrival: &api::Arrival) -> bool {
     let Ok(sender) = arrival.sender.parse::<SocketAddr>() else { return false };
-    case.group
-        .server
-        .iter()
-        .any(|entry| entry.parse() == Ok(sender) || entry.parse() == Ok(sender.ip()))
+    let names_it = |entry: &String| entry.parse() == Ok(sender) || entry.parse() == Ok(sender.ip());
+    case.group.server.iter().any(names_it)
 }
 
 /// What a reason means, and the mend where that does not say it.

@@ -240,7 +240,7 @@ impl TimerFields {
             Some(ReplayTimer::Off) => (None, Some(true)),
             None => (None, None),
         };
-        let timers = api::Timers {
+        mask.message(|mask| api::Timers {
             replay_taken: mask.optional("timers.replay_taken", period),
             replay_taken_off: mask.optional("timers.replay_taken_off", off),
             replay_idle: mask.optional("timers.replay_idle", self.replay_idle),
@@ -250,8 +250,7 @@ impl TimerFields {
             conversation: mask.optional("timers.conversation", self.conversation),
             burst: mask.optional("timers.burst", self.burst),
             overlap: mask.optional("timers.overlap", self.overlap),
-        };
-        (timers != api::Timers::default()).then_some(timers)
+        })
     }
 }
 
@@ -259,9 +258,9 @@ fn parse_replay(text: &str) -> Result<ReplayTimer, &'static str> {
     if text.eq_ignore_ascii_case("off") {
         return Ok(ReplayTimer::Off);
     }
-    parse_time(text)
-        .map(ReplayTimer::Every)
-        .map_err(|_| "give a time with its unit, such as 500ms, or off")
+    let period =
+        parse_time(text).map_err(|_| "give a time with its unit, such as 500ms, or off")?;
+    Ok(ReplayTimer::Every(period))
 }
 
 fn state(status: &api::GroupStatus) -> &'static str {

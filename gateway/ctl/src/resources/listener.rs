@@ -168,32 +168,24 @@ impl Resource for api::Listener {
             .add("keys", self.keys.join(", "))
             .add("reported", values::instant(self.report_time));
         if let Some(status) = &self.status {
+            let cause = "its next hop does not answer ARP or neighbour discovery";
             details
                 .add("path", values::path(status.path()))
-                .add_each(
-                    "unreachable",
-                    status
-                        .unreachable
-                        .then_some("its next hop does not answer ARP or neighbour discovery"),
-                )
-                .add_each(
-                    "media behind NAT",
-                    Some(&status.media).filter(|media| **media != self.media),
-                )
+                .add_each("unreachable", status.unreachable.then_some(cause))
+                .add_each("media behind NAT", (status.media != self.media).then_some(&status.media))
                 .add_each(
                     "floor behind NAT",
-                    Some(&status.floor).filter(|floor| **floor != self.floor),
+                    (status.floor != self.floor).then_some(&status.floor),
                 );
         }
     }
 
     async fn list(mut client: Client, query: ListQuery, filter: &Filter) -> Answer<Self::Page> {
         let ListQuery { pool, page_size, page_token } = query;
-        let [group, user] =
-            [&filter.group, &filter.user].map(|text| text.clone().unwrap_or_default());
-        client
-            .list_listeners(api::ListListenersRequest { page_size, page_token, pool, group, user })
-            .await
+        let group = filter.group.clone().unwrap_or_default();
+        let user = filter.user.clone().unwrap_or_default();
+        let request = api::ListListenersRequest { page_size, page_token, pool, group, user };
+        client.list_listeners(request).await
     }
 
     async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
@@ -206,19 +198,14 @@ impl Resource for api::Listener {
     }
 
     async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
-        client
-            .update_listener(api::UpdateListenerRequest {
-                listener: Some(self),
-                update_mask: Some(mask),
-            })
-            .await
+        let request = api::UpdateListenerRequest { listener: Some(self), update_mask: Some(mask) };
+        client.update_listener(request).await
     }
 
     async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
         let (group, user) = group_and_user(&id);
-        client
-            .delete_listener(api::DeleteListenerRequest { user, group, pool, allow_missing })
-            .await
+        let request = api::DeleteListenerRequest { user, group, pool, allow_missing };
+        client.delete_listener(request).await
     }
 }
 

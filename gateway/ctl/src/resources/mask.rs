@@ -73,10 +73,9 @@ impl Mask {
         };
         let paths: Vec<_> = self.known.iter().copied().filter(is_named).collect();
         if paths.is_empty() {
-            let known = self.known.join(", ");
-            return Err(Failure::usage(format!(
-                "--reset: no field is {name:?}; there are {known}"
-            )));
+            let problem =
+                format!("--reset: no field is {name:?}; there are {}", self.known.join(", "));
+            return Err(Failure::usage(problem));
         }
         Ok(paths)
     }

@@ -114,31 +114,25 @@ pub(crate) enum CrudCommand<R: Resource> {
 
 impl<R: Resource> CrudCommand<R> {
     pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
-        if let Self::Show { id }
-        | Self::Create { id, .. }
-        | Self::Update { id, .. }
-        | Self::Delete { id, .. } = &self
-        {
-            R::check_id(id)?;
-        }
-        let (client, key) = (session.client(), |id| Id { pool: session.pool(), id });
+        let client = session.client();
+        let key = |id: String| R::check_id(&id).map(|()| Id { pool: session.pool(), id });
         let resource = match self {
             Self::List { filter, page_size } => {
                 return list::<R>(session, &filter, page_size).await;
             }
-            Self::Show { id } => session.answer(R::get(client, key(id))).await?,
+            Self::Show { id } => session.answer(R::get(client, key(id)?)).await?,
             Self::Create { id, fields } => {
-                let new = R::build(key(id), fields, &mut Mask::default());
+                let new = R::build(key(id)?, fields, &mut Mask::default());
                 session.answer(new.create(client)).await?
             }
             Self::Update { id, reset, fields } => {
                 let mut mask = Mask::default();
-                let changes = R::build(key(id), fields, &mut mask);
+                let changes = R::build(key(id)?, fields, &mut mask);
                 session.answer(changes.update(client, mask.finish(&reset)?)).await?
             }
             Self::Delete { id, allow_missing } => {
                 let done = output::escaped(&format!("{} {id} is gone", R::NAME.to_lowercase()));
-                session.answer(R::delete(client, key(id), allow_missing)).await?;
+                session.answer(R::delete(client, key(id)?, allow_missing)).await?;
                 return session.report(&(), |()| done);
             }
         };

@@ -108,9 +108,8 @@ impl Resource for api::Pool {
     }
 
     async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
-        client
-            .update_pool(api::UpdatePoolRequest { pool: Some(self), update_mask: Some(mask) })
-            .await
+        let request = api::UpdatePoolRequest { pool: Some(self), update_mask: Some(mask) };
+        client.update_pool(request).await
     }
 
     async fn delete(mut client: Client, key: Id, allow_missing: bool) -> Answer<()> {

@@ -60,15 +60,13 @@ impl UnicastFields {
 }
 
 pub(super) fn describe(group: &api::Group, details: &mut Details) {
+    let (uplink, probe) = (group.uplink.as_ref(), group.probe.as_ref());
     details
         .add("delivery", values::delivery(group.delivery()))
         .add_each("min_audience", given(group.min_audience))
-        .add_each("uplink.media", group.uplink.as_ref().map(|uplink| &uplink.media))
-        .add_each("uplink.floor", group.uplink.as_ref().map(|uplink| &uplink.floor))
+        .add_each("uplink.media", uplink.map(|uplink| &uplink.media))
+        .add_each("uplink.floor", uplink.map(|uplink| &uplink.floor))
         .add("follow_nat", group.follow_nat)
-        .add_each(
-            "probe.interval",
-            group.probe.as_ref().and_then(|probe| probe.interval).map(values::time),
-        )
-        .add_each("probe.misses", group.probe.as_ref().map(|probe| probe.misses));
+        .add_each("probe.interval", probe.and_then(|probe| probe.interval).map(values::time))
+        .add_each("probe.misses", probe.map(|probe| probe.misses));
 }

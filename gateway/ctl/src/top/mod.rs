@@ -98,5 +98,5 @@ async fn show(
 }
 
 fn terminal_failure(error: io::Error) -> Failure {
-    Failure::Error(Exit::Other, format!("cannot use the terminal: {error}; try `bearer list`"))
+    Exit::Other.because(format!("cannot use the terminal: {error}; try `bearer list`"))
 }

@@ -92,12 +92,10 @@ impl View {
             [status.backend.clone(), format!("up {}", values::time(uptime.unwrap_or_default()))];
         let traffic = rates.iter().filter(|rates| !rates.loads.is_empty());
         let traffic = traffic.map(|r| format!("packets/s {:.0} in, {:.0} out", r.received, r.sent));
+        let active = sum(|b| usize::from(b.status.state() == BearerState::Active));
         let service = [
-            format!("{} up", sum(|b| usize::from(b.status.state() == BearerState::Active))),
-            format!(
-                "{} out of service",
-                sum(|b| usize::from(b.status.state() != BearerState::Active))
-            ),
+            format!("{active} up"),
+            format!("{} out of service", bearers.len() - active),
             format!("slots {}/{}", sum(|b| b.status.on_air.len()), sum(|b| b.slots as usize)),
             format!("{} waiting", sum(|b| b.status.waiting.len())),
         ];
@@ -121,8 +119,8 @@ impl View {
                 let loads = rates.loads.iter();
                 let loads = loads.map(|(core, load)| format!("core {core} {:.0}%", load * 100.0));
                 lines.push(labelled("load", loads, room));
-                lines
-                    .extend([reasons("dropped", &rates.dropped), reasons("unsent", &rates.unsent)]);
+                lines.push(reasons("dropped", &rates.dropped));
+                lines.push(reasons("unsent", &rates.unsent));
             }
         }
         lines

@@ -1,13 +1,12 @@
 //! Bearers at a BM-SC, their TMGIs and announcements, and the egress points below it.
 
-use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::fs;
 
 use mbms_perf::bmsc::{Action, Command, Emulator, Settings};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::rig::{Gateway, PATIENCE, assert_fails, success};
+use crate::rig::{Gateway, assert_fails, success};
 
 const NORTH: &str =
     "bearer create north --bmsc lab --service-areas 1,2 --multicast 239.1.0.1 --bitrate 260kbps";
@@ -19,20 +18,6 @@ fn start() -> (Gateway, Emulator) {
         bmsc.address()
     ));
     (gateway, bmsc)
-}
-
-/// Runs a command until its output has these words, however they are spaced and wrapped.
-#[track_caller]
-fn await_words(gateway: &Gateway, line: &str, words: &str) {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        let text = gateway.text(line);
-        if text.split_whitespace().collect::<Vec<_>>().join(" ").contains(words) {
-            return;
-        }
-        assert!(Instant::now() < deadline, "no {words:?} in:\n{text}");
-        thread::sleep(Duration::from_millis(20));
-    }
 }
 
 fn tmgi_of(bearer: &Value) -> &str {
@@ -56,8 +41,8 @@ fn every_flag_for_a_bmsc_reaches_its_field() {
     let changed = gateway.json("bearer update north --arp-may-preempt=false --arp-preemptable");
     assert_eq!(changed["arp"], json!({"priority": 2, "may_preempt": false, "preemptable": true}));
     assert_eq!(tmgi_of(&changed), tmgi_of(&bearer));
-    await_words(&gateway, "bearer show north", &format!("tmgi in use {}", tmgi_of(&bearer)));
-    await_words(&gateway, "bearer list", &format!("north {} active", tmgi_of(&bearer)));
+    gateway.await_words("bearer show north", &format!("tmgi in use {}", tmgi_of(&bearer)));
+    gateway.await_words("bearer list", &format!("north {} active", tmgi_of(&bearer)));
 }
 
 #[test]
@@ -81,8 +66,8 @@ fn a_tmgi_is_allocated_used_and_released() {
     let [first, second] = [(); 2]
         .map(|()| gateway.json("tmgi allocate --bmsc lab")["tmgi"].as_str().unwrap().to_owned());
     assert_eq!(tmgi_of(&gateway.json(&format!("{NORTH} --tmgi {second}"))), second);
-    await_words(&gateway, "tmgi list --page-size 1", &format!("lab {first} reserved"));
-    await_words(&gateway, "tmgi list --page-size 1", &format!("lab {second} active north"));
+    gateway.await_words("tmgi list --page-size 1", &format!("lab {first} reserved"));
+    gateway.await_words("tmgi list --page-size 1", &format!("lab {second} active north"));
 
     let release = |tmgi: &str| gateway.command(&format!("tmgi release {tmgi} --bmsc lab"));
     assert_fails(&mut release(&second), 6, "bearer north uses it");
@@ -96,17 +81,17 @@ fn a_tmgi_is_allocated_used_and_released() {
 fn a_bearer_that_is_down_and_a_link_that_is_lost_show_their_causes() {
     let (gateway, bmsc) = start();
     let created = gateway.json(NORTH);
-    await_words(&gateway, "status", "default lab default.example.org up");
+    gateway.await_words("status", "default lab default.example.org up");
     bmsc.command(Command::Refuse(Action::Activate, 2));
     bmsc.command(Command::Terminate);
-    await_words(&gateway, "bearer list", "north down");
-    await_words(&gateway, "bearer list", "default/north: ");
-    await_words(&gateway, "bearer show north", "resources");
+    gateway.await_words("bearer list", "north down");
+    gateway.await_words("bearer list", "default/north: ");
+    gateway.await_words("bearer show north", "resources");
     assert_fails(&mut gateway.command("bearer announcement north"), 6, "is down");
     assert_fails(&mut gateway.command(&NORTH.replace("north", "south")), 7, "resources");
 
     drop(bmsc);
-    await_words(&gateway, "status", "default.example.org down: ");
+    gateway.await_words("status", "default.example.org down: ");
     let events = gateway.text("events --after 1 --count 5");
     let changed = format!("tmgi      north, now {}", tmgi_of(&created));
     for line in ["reachable BM-SC lab\n", &changed, "down      north\n", "lost      BM-SC lab: "] {
@@ -116,8 +101,7 @@ fn a_bearer_that_is_down_and_a_link_that_is_lost_show_their_causes() {
 
 #[test]
 fn each_body_of_an_announcement_is_printed_byte_for_byte() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "--service-areas 1");
+    let gateway = Gateway::with_bearer("--service-areas 1");
     let line = "bearer announcement north --payload-type 104 --octet-align --report-suspension";
     let all = gateway.json(line);
     let [sdp, usage, cancellation] =
@@ -131,8 +115,7 @@ fn each_body_of_an_announcement_is_printed_byte_for_byte() {
 
 #[test]
 fn the_mcop_form_is_printed_and_its_warning_goes_to_standard_error() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "--service-areas 1");
+    let gateway = Gateway::with_bearer("--service-areas 1");
     let output =
         gateway.command("bearer announcement north --form mcop --body usage").output().unwrap();
     let [body, warning] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
@@ -142,9 +125,7 @@ fn the_mcop_form_is_printed_and_its_warning_goes_to_standard_error() {
 
 #[test]
 fn a_handsets_report_is_read_from_a_file_or_standard_input() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
-    gateway.add_group("fire", "--bearers north");
+    let gateway = Gateway::with_group();
     gateway.text("listener create fire/sip:a@example.org --media 127.99.0.1:40000");
     let directory = TempDir::new().unwrap();
     let path = directory.path().join("report.xml");
@@ -183,7 +164,7 @@ fn every_flag_of_m1_reaches_its_field_and_sync_can_be_turned_off() {
         "packet_number": "PACKET_NUMBER_LAST",
     });
     assert_eq!([&bearer["egress"]["teid"], &bearer["egress"]["timing"]], [&json!(0x1234), &timing]);
-    await_words(&gateway, "bearer show north", "timing.sequence 320ms");
+    gateway.await_words("bearer show north", "timing.sequence 320ms");
 
     let egress =
         |flags: &str| gateway.json(&format!("bearer update north {flags}"))["egress"].clone();

@@ -6,8 +6,7 @@ use crate::rig::Gateway;
 
 #[test]
 fn a_reservation_tells_where_it_has_a_slot_and_where_it_waits() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "--max-bursts 1");
+    let gateway = Gateway::with_bearer("--max-bursts 1");
     gateway.add_bearer("south", 2, "");
     gateway.add_group("fire", "--bearers north");
     gateway.add_group("police", "--bearers north,south");
@@ -18,9 +17,7 @@ fn a_reservation_tells_where_it_has_a_slot_and_where_it_waits() {
 
 #[test]
 fn call_state_holds_until_the_call_ends() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
-    gateway.add_group("fire", "--bearers north");
+    let gateway = Gateway::with_group();
     let state = json!({
         "call_class": "CALL_CLASS_IMMINENT_PERIL", "audience": {"north": 12},
         "delivery": "DELIVERY_UNSPECIFIED",
@@ -34,9 +31,7 @@ fn call_state_holds_until_the_call_ends() {
 
 #[test]
 fn floor_states_start_and_end_each_talkers_burst() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
-    gateway.add_group("fire", "--bearers north");
+    let gateway = Gateway::with_group();
     let on_air = |field: &str| -> Vec<Value> {
         let bearer = gateway.json("bearer show north");
         bearer["status"]["on_air"].as_array().unwrap().iter().map(|b| b[field].clone()).collect()

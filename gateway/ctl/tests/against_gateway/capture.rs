@@ -18,7 +18,7 @@ use crate::rig::{Gateway, PATIENCE, assert_fails, lines, success};
 
 #[test]
 fn tshark_reads_both_directions_and_the_reason_for_a_drop() {
-    let gateway = with_a_group();
+    let gateway = Gateway::with_group();
     let directory = TempDir::new().unwrap();
     let file = directory.path().join("fire.pcapng");
     let flags = format!("--group fire --count 6 -w {}", file.display());
@@ -40,7 +40,7 @@ fn tshark_reads_both_directions_and_the_reason_for_a_drop() {
 
 #[test]
 fn a_pipe_gets_each_packet_at_once() {
-    let gateway = with_a_group();
+    let gateway = Gateway::with_group();
     let (mut capture, _notes) = start(&gateway, "--bearer north");
     send(&gateway, "127.0.0.9", b"hello");
     let mut reader = PcapNgReader::new(capture.stdout.take().unwrap()).unwrap();
@@ -55,7 +55,7 @@ fn a_pipe_gets_each_packet_at_once() {
 
 #[test]
 fn the_duration_ends_a_silent_capture_with_a_valid_file() {
-    let gateway = with_a_group();
+    let gateway = Gateway::with_group();
     let (mut capture, _notes) = start(&gateway, "--group fire --duration 200ms");
     assert!(capture.wait_for(Duration::from_secs(30)).unwrap().success());
     let mut file = Vec::new();
@@ -67,7 +67,7 @@ fn the_duration_ends_a_silent_capture_with_a_valid_file() {
 
 #[test]
 fn a_refused_capture_leaves_its_file_alone() {
-    let gateway = with_a_group();
+    let gateway = Gateway::with_group();
     let directory = TempDir::new().unwrap();
     let file = directory.path().join("earlier.pcapng");
     fs::write(&file, "earlier").unwrap();
@@ -85,7 +85,7 @@ fn a_refused_capture_leaves_its_file_alone() {
 
 #[test]
 fn a_fifth_capture_is_refused_until_one_closes() {
-    let gateway = with_a_group();
+    let gateway = Gateway::with_group();
     let mut captures: Vec<_> = (0..4).map(|_| start(&gateway, "--group fire")).collect();
     let mut fifth = gateway.command("capture --bearer north --duration 10ms");
     assert_fails(&mut fifth, 7, "4 captures");
@@ -95,13 +95,6 @@ fn a_fifth_capture_is_refused_until_one_closes() {
         assert!(Instant::now() < deadline, "the closed capture keeps its place");
         thread::sleep(Duration::from_millis(20));
     }
-}
-
-fn with_a_group() -> Gateway {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
-    gateway.add_group("fire", "--bearers north --port 20000");
-    gateway
 }
 
 /// Returns once it has begun, with its later notes.

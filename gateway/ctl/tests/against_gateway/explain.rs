@@ -1,10 +1,8 @@
 //! Why a group is not heard.
 
 use std::net::UdpSocket;
-use std::thread;
-use std::time::{Duration, Instant};
 
-use crate::rig::{Gateway, PATIENCE, assert_fails};
+use crate::rig::{Gateway, assert_fails};
 
 pub(crate) const VOICE: &[u8] = b"\x80\x60\x00\x01\0\0\0\0\0\0\x12\x34speech";
 
@@ -15,11 +13,9 @@ pub(crate) fn send(gateway: &Gateway, from: &str, payload: &[u8]) {
 
 #[test]
 fn a_server_at_the_wrong_address_shows_as_a_stranger() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
-    gateway.add_group("fire", "--bearers north --port 20000");
+    let gateway = Gateway::with_group();
     send(&gateway, "127.0.0.9", VOICE);
-    let text = explained(&gateway, "A stranger, 127.0.0.9:");
+    let text = gateway.await_words("group explain fire", "A stranger, 127.0.0.9:");
     assert!(text.starts_with("NOT HEARD: no packet for fire has come from its server"), "{text}");
     assert!(text.contains("1 stranger The sender is neither"), "{text}");
     assert_eq!(gateway.json("group explain fire")["dropped"]["stranger"], "1");
@@ -30,15 +26,14 @@ fn a_server_at_the_wrong_address_shows_as_a_stranger() {
 
 #[test]
 fn a_group_without_a_slot_is_told_who_outranks_it() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "--max-bursts 1");
+    let gateway = Gateway::with_bearer("--max-bursts 1");
     gateway.add_bearer("south", 2, "");
     gateway.add_group("fire", "--bearers north,south --port 20000 --priority 2");
     gateway.add_group("police", "--bearers north --priority 7");
     gateway.text("group floor taken police");
     gateway.text("group floor taken fire --user sip:one@example.org");
     send(&gateway, "127.0.0.1", VOICE);
-    let text = explained(&gateway, "ago, from 127.0.0.1:");
+    let text = gateway.await_words("group explain fire", "ago, from 127.0.0.1:");
     for part in [
         "PARTLY ON AIR: fire has a slot on 1 of 2 bearers.",
         "police keeps its slot: its priority is 7, and this group's 2",
@@ -48,19 +43,5 @@ fn a_group_without_a_slot_is_told_who_outranks_it() {
         assert!(text.contains(part), "{part}: {text}");
     }
     gateway.text("group floor idle police");
-    explained(&gateway, "ON AIR: fire has a slot on every bearer");
-}
-
-/// The explanation of `fire` on one line, once it holds `awaited`.
-fn explained(gateway: &Gateway, awaited: &str) -> String {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        let text = gateway.text("group explain fire");
-        let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        if text.contains(awaited) {
-            return text;
-        }
-        assert!(Instant::now() < deadline, "{awaited}: {text}");
-        thread::sleep(Duration::from_millis(50));
-    }
+    gateway.await_words("group explain fire", "ON AIR: fire has a slot on every bearer");
 }

@@ -9,8 +9,7 @@ use crate::rig::{Gateway, assert_fails, mbmsctl, success};
 
 #[test]
 fn each_kind_of_refusal_has_its_exit_code() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "--max-groups 1 --max-bursts 1");
+    let gateway = Gateway::with_bearer("--max-groups 1 --max-bursts 1");
     gateway.add_group("fire", "--bearers north");
     let create = "group create --uri sip:other@example.org --sender 127.0.0.1";
     for (line, code, complaint) in [

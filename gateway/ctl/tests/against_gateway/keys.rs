@@ -17,29 +17,24 @@ fn keys_come_from_a_file_or_standard_input_and_are_named_by_flags() {
     fs::set_permissions(&file, Permissions::from_mode(0o600)).unwrap();
     let mut shown =
         gateway.text(&format!("key create a --mki 0x30000001 --file {}", file.display()));
-    shown += &success(
-        gateway.command("key create b --mki 7 --file -").stdin(File::open(&file).unwrap()),
-    );
+    let mut from_input = gateway.command("key create b --mki 7 --file -");
+    shown += &success(from_input.stdin(File::open(&file).unwrap()));
     shown += &(gateway.text("key list --page-size 1") + &gateway.text("key show a"));
     assert!(shown.contains("0x00000007") && !shown.contains(KEY), "{shown}");
     assert_eq!(gateway.json("key list --page-size 1")["keys"][1]["id"], "b");
 
     assert_eq!(gateway.add_bearer("north", 1, "--map-key a")["key"], "a");
     let group = gateway.add_group("g", "--server-keys b,a --bearer-key a --max-packet-rate 500");
-    assert_eq!(
-        (&group["server_keys"], &group["max_packet_rate"]),
-        (&json!(["b", "a"]), &json!(500))
-    );
+    assert_eq!(group["server_keys"], json!(["b", "a"]));
+    assert_eq!(group["max_packet_rate"], 500);
     let listener =
         gateway.json("listener create g/sip:u@example.org --media 127.99.0.1:40000 --keys a");
     assert_eq!(listener["keys"], json!(["a"]));
 
     assert_fails(&mut gateway.command("key delete b"), 6, "name it");
     assert_eq!(gateway.json("bearer update north --reset map-key")["key"], "");
-    assert_eq!(
-        gateway.json("group update g --reset server-keys --plain-server")["plain_server"],
-        true
-    );
+    let group = gateway.json("group update g --reset server-keys --plain-server");
+    assert_eq!(group["plain_server"], true);
     gateway.text("key delete b");
     assert_fails(&mut gateway.command("key show b"), 4, "b");
 

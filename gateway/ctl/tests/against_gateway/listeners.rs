@@ -8,15 +8,12 @@ const USER: &str = "sip:unit-1@example.org";
 
 #[test]
 fn a_listener_is_created_moved_and_deleted() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
-    gateway.add_group("fire", "--bearers north");
+    let gateway = Gateway::with_group();
     let flags = "--media 127.99.0.1:40000 --floor 127.99.0.1:40001 --ssrc 0x10 --floor-ssrc 0x11 --bearers north --radio connected";
     let created = gateway.json(&format!("listener create fire/{USER} {flags}"));
-    assert_eq!(
-        [&created["floor"], &created["ssrc"], &created["radio"]],
-        [&json!("127.99.0.1:40001"), &json!(16), &json!("RADIO_CONNECTED")]
-    );
+    assert_eq!(created["floor"], "127.99.0.1:40001");
+    assert_eq!(created["radio"], "RADIO_CONNECTED");
+    assert_eq!(created["ssrc"], 16);
     assert_eq!(created["floor_ssrc"], 17);
 
     let path = || gateway.json(&format!("listener show fire/{USER}"))["status"]["path"].clone();
@@ -25,10 +22,8 @@ fn a_listener_is_created_moved_and_deleted() {
         ("--bearers north", "PATH_BEARER"),
         ("--bearers north --reception poor", "PATH_UNICAST"),
     ] {
-        assert_eq!(
-            gateway.text(&format!("listener report {USER} {report}")).trim(),
-            "reported for fire"
-        );
+        let answer = gateway.text(&format!("listener report {USER} {report}"));
+        assert_eq!(answer.trim(), "reported for fire");
         assert_eq!(path(), expected);
     }
     let events = gateway.text("events --after 1 --count 1");
@@ -54,8 +49,6 @@ fn a_groups_uplink_and_probe_are_set_and_turned_off() {
 
     let group = gateway.json("group update fire --reset probe,uplink");
     assert!(group["probe"].is_null() && group["uplink"].is_null());
-    assert_eq!(
-        gateway.json("group call-state fire --delivery mixed")["delivery"],
-        "DELIVERY_MIXED"
-    );
+    let call_state = gateway.json("group call-state fire --delivery mixed");
+    assert_eq!(call_state["delivery"], "DELIVERY_MIXED");
 }

@@ -32,8 +32,7 @@ fn every_flag_of_a_bearer_reaches_its_field() {
 
 #[test]
 fn every_flag_of_a_group_reaches_its_field() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
+    let gateway = Gateway::with_bearer("");
     let group = gateway.add_group(
         "fire",
         "--bearers north --priority 5 --sender 127.0.0.2:5000 --port 20000 --mux \
@@ -79,15 +78,10 @@ fn replay_taken_is_one_setting_that_is_off_or_a_period() {
 #[test]
 fn a_pool_holds_its_own_resources_until_they_are_deleted() {
     let gateway = Gateway::on_unix_socket();
-    let flags = format!(
-        "--address {} --ports 21000-21099 --worker 0 --origin-host city.example.org",
-        gateway.address
-    );
-    let pool = gateway.json(&format!("pool create city {flags}"));
-    assert_eq!(
-        (&pool["ports"], &pool["worker"]),
-        (&json!({"first": 21000, "last": 21099}), &json!(0))
-    );
+    let flags = "--ports 21000-21099 --worker 0 --origin-host city.example.org";
+    let pool = gateway.json(&format!("pool create city --address {} {flags}", gateway.address));
+    assert_eq!(pool["ports"], json!({"first": 21000, "last": 21099}));
+    assert_eq!(pool["worker"], 0);
     assert_eq!(pool["origin_host"], "city.example.org");
     assert_eq!(gateway.json("pool show city"), pool);
     assert_eq!(gateway.json("pool update city --reset worker").get("worker"), None);
@@ -113,26 +107,21 @@ fn an_update_changes_only_what_is_given_or_reset() {
     bearer["max_bursts"] = json!(2);
     bearer["max_groups"] = json!(20);
     bearer["egress"]["mtu"] = json!(1500);
-    assert_eq!(
-        gateway.json("bearer update north --max-bursts 2 --reset max-groups,egress.mtu"),
-        bearer
-    );
+    let updated = gateway.json("bearer update north --max-bursts 2 --reset max-groups,egress.mtu");
+    assert_eq!(updated, bearer);
 
     let mut group = gateway.add_group("fire", "--priority 5 --mux --map 1s --unmap 1s --burst 2s");
     group["priority"] = json!(0);
     group["mux"] = json!(false);
     group["timers"] = json!({"map": "3s", "burst": "2s"});
-    assert_eq!(
-        gateway.json("group update fire --priority 0 --mux=false --map 3s --reset unmap"),
-        group
-    );
+    let updated = gateway.json("group update fire --priority 0 --mux=false --map 3s --reset unmap");
+    assert_eq!(updated, group);
     assert_eq!(gateway.json("group update fire --reset timers")["timers"].get("burst"), None);
 }
 
 #[test]
 fn a_list_follows_every_page_and_keeps_its_filter() {
-    let gateway = Gateway::start();
-    gateway.add_bearer("north", 1, "");
+    let gateway = Gateway::with_bearer("");
     for id in ["a", "b", "d", "e"] {
         gateway.add_group(id, "--bearers north");
     }

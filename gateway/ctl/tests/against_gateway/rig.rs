@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{self, Command, Output, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc::{self, Receiver};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use mbms_gateway::Config;
@@ -31,6 +31,20 @@ pub(crate) struct Gateway {
 impl Gateway {
     pub(crate) fn start() -> Self {
         Self::with_control("listen = '127.0.0.1:0'")
+    }
+
+    /// With the bearer `north`, made with these flags.
+    pub(crate) fn with_bearer(flags: &str) -> Self {
+        let gateway = Self::start();
+        gateway.add_bearer("north", 1, flags);
+        gateway
+    }
+
+    /// With the group `fire` on that bearer, receiving at port 20000.
+    pub(crate) fn with_group() -> Self {
+        let gateway = Self::with_bearer("");
+        gateway.add_group("fire", "--bearers north --port 20000");
+        gateway
     }
 
     /// Its address stays the same when it restarts.
@@ -75,6 +89,20 @@ impl Gateway {
         serde_json::from_str(&self.text(&format!("{line} --json"))).unwrap()
     }
 
+    /// Runs a command until its output has these words, and returns that on one line.
+    #[track_caller]
+    pub(crate) fn await_words(&self, line: &str, words: &str) -> String {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let text = self.text(line).split_whitespace().collect::<Vec<_>>().join(" ");
+            if text.contains(words) {
+                return text;
+            }
+            assert!(Instant::now() < deadline, "no {words:?} in: {text}");
+            thread::sleep(Duration::from_millis(20));
+        }
+    }
+
     /// `number` sets it apart from the gateway's other bearers.
     pub(crate) fn add_bearer(&self, id: &str, number: u8, flags: &str) -> Value {
         self.json(&format!(
@@ -85,9 +113,8 @@ impl Gateway {
     }
 
     pub(crate) fn add_group(&self, id: &str, flags: &str) -> Value {
-        self.json(&format!(
-            "group create {id} --uri sip:{id}@example.org --sender 127.0.0.1 {flags}"
-        ))
+        let uri = format!("sip:{id}@example.org");
+        self.json(&format!("group create {id} --uri {uri} --sender 127.0.0.1 {flags}"))
     }
 }
 
@@ -118,12 +145,8 @@ pub(crate) fn assert_fails(command: &mut Command, code: i32, complaint: &str) {
 /// Reads to the end in the background, so that the writer never blocks.
 pub(crate) fn lines(source: impl Read + Send + 'static) -> Receiver<String> {
     let (sender, receiver) = mpsc::channel();
-    thread::spawn(move || {
-        BufReader::new(source)
-            .lines()
-            .map_while(Result::ok)
-            .for_each(|line| drop(sender.send(line)));
-    });
+    let lines = BufReader::new(source).lines().map_while(Result::ok);
+    thread::spawn(move || lines.for_each(|line| drop(sender.send(line))));
     receiver
 }
 
