@@ -7,6 +7,9 @@ use mbms_wire::DropReason;
 
 const OWN_REASONS: usize = 6;
 
+/// Whether a packet goes on, and if not, why.
+pub(crate) type Fate<T = ()> = Result<T, Reason>;
+
 /// Why a packet went no further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -74,7 +77,7 @@ impl Drops {
     }
 
     /// Counts the outcome if it is a drop.
-    pub(crate) fn sift<T>(&mut self, outcome: Result<T, Reason>) -> Option<T> {
+    pub(crate) fn sift<T>(&mut self, outcome: Fate<T>) -> Option<T> {
         outcome.map_err(|reason| self.add(reason, 1)).ok()
     }
 }

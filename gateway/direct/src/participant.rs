@@ -7,6 +7,7 @@ use mbms_wire::floor::{Builder, Field, Kind};
 use mbms_wire::srtcp::Buffer;
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtcp, rtp};
 
+use crate::drops::Fate;
 use crate::floor::{Action, Actions, Floor};
 use crate::message::{FloorPacket, Tag};
 use crate::recent::DuplicateFilter;
@@ -116,10 +117,8 @@ impl Participant {
 
     /// When [`advance`](Self::advance) next has something to do, if it ever has.
     pub fn deadline(&self) -> Option<Duration> {
-        [self.floor.deadline(), self.hold_deadline(), self.button_deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        let deadlines = [self.floor.deadline(), self.hold_deadline(), self.button_deadline()];
+        deadlines.into_iter().flatten().min()
     }
 
     /// Whether the user has the floor.
@@ -132,7 +131,7 @@ impl Participant {
         &self.drops
     }
 
-    fn hold(&mut self, now: Duration, rtp: &[u8], rank: Rank) -> Result<(), Reason> {
+    fn hold(&mut self, now: Duration, rtp: &[u8], rank: Rank) -> Fate {
         if rtcp::is_rtcp(rtp) {
             return Err(DropReason::UnusedRtcp.into());
         }
@@ -189,7 +188,7 @@ impl Participant {
         now: Duration,
         packet: &[u8],
         out: &mut impl FnMut(Output),
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let source = rtp::Header::parse(packet)?.0.ssrc;
         self.recent.check(now, packet, |was_ours| was_ours)?;
         self.step(out, |floor, actions| floor.hear_voice(now, source, actions))?;
@@ -203,7 +202,7 @@ impl Participant {
         now: Duration,
         datagram: &[u8],
         out: &mut impl FnMut(Output),
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let plain = self.keys.open(datagram)?;
         let notice = FloorPacket::parse(&plain)?;
         if notice.origin == self.ssrc {
@@ -254,14 +253,11 @@ impl Participant {
     fn message(&self, kind: Kind, asker: Option<&[u8]>) -> Builder {
         let Rank { class, priority } = self.floor.rank();
         let (priority, user) = (Field::Priority(priority), Field::User(self.user.as_bytes()));
+        let cause = Field::RejectCause(ANOTHER_HAS_PERMISSION, &[]);
         let fields = match kind {
             Kind::REQUEST => [Some(priority), Some(user), None],
             Kind::TAKEN => [Some(priority), Some(user), self.voice.map(Field::Ssrc)],
-            Kind::DENY => [
-                Some(Field::RejectCause(ANOTHER_HAS_PERMISSION, &[])),
-                asker.map(Field::User),
-                None,
-            ],
+            Kind::DENY => [Some(cause), asker.map(Field::User), None],
             _ => [Some(user), None, None],
         };
         let mut message = Builder::new(kind, self.ssrc);

@@ -26,14 +26,6 @@ impl<Mark: Copy> DuplicateFilter<Mark> {
         Self { marks, order: VecDeque::with_capacity(capacity), capacity }
     }
 
-    /// The mark with which these bytes have passed, if they have.
-    fn find(&mut self, now: Duration, datagram: &[u8]) -> Option<Mark> {
-        while self.order.front().is_some_and(|&(_, at)| at + DUPLICATE_WINDOW <= now) {
-            self.forget_oldest();
-        }
-        self.marks.get(&self.marks.hasher().hash_one(datagram)).copied()
-    }
-
     /// Refuses bytes that have passed. They are an echo if their mark says that we sent them here.
     pub(crate) fn check(
         &mut self,
@@ -41,7 +33,10 @@ impl<Mark: Copy> DuplicateFilter<Mark> {
         datagram: &[u8],
         is_echo: impl FnOnce(Mark) -> bool,
     ) -> Result<(), Reason> {
-        match self.find(now, datagram).map(is_echo) {
+        while self.order.front().is_some_and(|&(_, at)| at + DUPLICATE_WINDOW <= now) {
+            self.forget_oldest();
+        }
+        match self.marks.get(&self.marks.hasher().hash_one(datagram)).copied().map(is_echo) {
             Some(true) => Err(Reason::Echo),
             Some(false) => Err(DropReason::Duplicate.into()),
             None => Ok(()),

@@ -88,11 +88,9 @@ impl Settings {
             require(count > 0, || format!("`{name}` is 0; give 1 to 255"))?;
         }
         for (name, time) in [("listen", self.listen), ("talker-timeout", self.talker_timeout)] {
-            require(time > self.taken_interval, || {
-                format!(
-                    "`{name}` would miss a talker's Floor Taken; make it longer than `taken-interval`"
-                )
-            })?;
+            let mend = "make it longer than `taken-interval`";
+            let problem = || format!("`{name}` would miss a talker's Floor Taken; {mend}");
+            require(time > self.taken_interval, problem)?;
         }
         Ok(())
     }

@@ -19,8 +19,9 @@ use mbms_wire::Ssrc;
 use mbms_wire::floor::Kind;
 
 use self::others::Peers;
+use crate::drops::Fate;
 use crate::message::FloorPacket;
-use crate::{Class, Event, Rank, Reason, Settings, Talker};
+use crate::{Class, Event, Rank, Settings, Talker};
 
 /// More than any one call gives rise to.
 const MAX_ACTIONS: usize = 8;
@@ -151,7 +152,7 @@ impl Floor {
         notice: &FloorPacket<'_>,
         names_us: bool,
         actions: &mut Actions,
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         self.others.hear(now, notice, self.held_claim(), actions)?;
         let rival = FloorClaim(notice.rank(), notice.origin);
         match (self.state, notice.kind()) {
@@ -180,12 +181,7 @@ impl Floor {
     }
 
     /// Refuses voice that is not to be played.
-    pub(crate) fn hear_voice(
-        &mut self,
-        now: Duration,
-        voice: Ssrc,
-        actions: &mut Actions,
-    ) -> Result<(), Reason> {
+    pub(crate) fn hear_voice(&mut self, now: Duration, voice: Ssrc, actions: &mut Actions) -> Fate {
         self.others.hear_voice(now, voice, self.held_claim(), actions)
     }
 

@@ -6,6 +6,7 @@ use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Ssrc, rtp};
 
 use super::{Actions, FloorClaim};
+use crate::drops::Fate;
 use crate::message::FloorPacket;
 use crate::recent::DUPLICATE_WINDOW;
 use crate::{Event, Name, Reason, Settings, Talker};
@@ -65,7 +66,7 @@ impl Peers {
         notice: &FloorPacket<'_>,
         own: Option<FloorClaim>,
         actions: &mut Actions,
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let mut peer = self.take_peer(notice.origin);
         let outcome = peer.update(now, notice, self.talker_timeout);
         let talker = peer.talker.clone();
@@ -90,7 +91,7 @@ impl Peers {
         voice: Ssrc,
         own: Option<FloorClaim>,
         actions: &mut Actions,
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let mut sources = self.peers.iter().filter(|peer| peer.speaks_as(voice));
         let has_just_let_go =
             |peer: &Peer| matches!(peer.state, TalkState::LetGo(at) if now < at + self.listen);
@@ -131,7 +132,7 @@ impl Peers {
         talker: Talker,
         own: Option<FloorClaim>,
         actions: &mut Actions,
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let rival = self.current.as_ref().filter(|current| {
             current.talker.ssrc != talker.ssrc && now < current.heard + self.listen
         });
@@ -187,17 +188,12 @@ impl Peer {
         self.talker.ssrc == voice || self.voices.contains(&Some(voice))
     }
 
-    fn update(
-        &mut self,
-        now: Duration,
-        notice: &FloorPacket<'_>,
-        timeout: Duration,
-    ) -> Result<(), DropReason> {
+    fn update(&mut self, now: Duration, notice: &FloorPacket<'_>, timeout: Duration) -> Fate {
         let state = match notice.kind() {
             None | Some(Kind::REQUEST | Kind::TAKEN) => Some(TalkState::Announced(now)),
             Some(Kind::RELEASE | Kind::IDLE) => Some(TalkState::LetGo(now)),
             Some(Kind::DENY) => None,
-            Some(_) => return Err(DropReason::UnusedRtcp),
+            Some(_) => return Err(DropReason::UnusedRtcp.into()),
         };
         self.check_serial(now, notice)?;
         let Some(state) = state else { return Ok(()) };

@@ -9,6 +9,7 @@ use mbms_wire::subchannel::{Message, Subchannel};
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtcp, rtp};
 
 use super::MAX_RECENT;
+use crate::drops::Fate;
 use crate::message::{FloorPacket, Tag};
 use crate::recent::DuplicateFilter;
 use crate::settings::{name, require};
@@ -136,7 +137,7 @@ impl BearerRelay {
         to: SocketAddr,
         packet: &[u8],
         out: &mut impl FnMut(Relayed),
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let group = group_at(&mut self.groups, now, to, |place| place.media_port)?;
         let source = rtp::Header::parse(packet)?.0.ssrc;
         self.recent.check(now, packet, |()| false)?;
@@ -154,14 +155,12 @@ impl BearerRelay {
         to: SocketAddr,
         datagram: &[u8],
         out: &mut impl FnMut(Relayed),
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         // An Unmap shares its port with floor messages, and not their key.
-        let not_a_map = match self.map_keys.open(datagram) {
-            Ok(plain) => match Message::parse(&plain) {
-                Ok((message, _)) => return self.follow(now, to, message, out),
-                Err(reason) => reason,
-            },
-            Err(reason) => reason,
+        let plain = self.map_keys.open(datagram);
+        let not_a_map = match plain.as_deref().map(Message::parse) {
+            Ok(Ok((message, _))) => return self.follow(now, to, message, out),
+            Ok(Err(reason)) | Err(&reason) => reason,
         };
         let is_report = group_at(&mut self.groups, now, to, |it| it.media_port | 1).is_ok();
         let group = match group_at(&mut self.groups, now, to, |place| place.floor_port) {
@@ -189,7 +188,7 @@ impl BearerRelay {
         to: SocketAddr,
         message: Message<'_>,
         out: &mut impl FnMut(Relayed),
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let (Message::Map { group: uri, .. } | Message::Unmap { group: uri }) = message;
         if let Message::Map { subchannel, .. } = message {
             // A subchannel can pass to another group, whose voice must not go out as this one's.
@@ -216,7 +215,7 @@ fn group_at(
     now: Duration,
     to: SocketAddr,
     port: fn(&Subchannel) -> u16,
-) -> Result<&mut Group, Reason> {
+) -> Fate<&mut Group> {
     let is_here = |(place, mapped): &(Subchannel, Duration)| {
         (place.address, port(place)) == (to.ip(), to.port()) && now < *mapped + MAP_LIFE
     };
@@ -224,12 +223,7 @@ fn group_at(
 }
 
 impl Link {
-    fn send(
-        &mut self,
-        group: &mut Group,
-        message: &[u8],
-        out: &mut impl FnMut(Relayed),
-    ) -> Result<(), Reason> {
+    fn send(&mut self, group: &mut Group, message: &[u8], out: &mut impl FnMut(Relayed)) -> Fate {
         group.serial = group.serial.wrapping_add(1);
         let tag = Tag {
             origin: group.origin,
@@ -261,7 +255,7 @@ impl Group {
         link: &mut Link,
         out: &mut impl FnMut(Relayed),
         is_left: impl Fn(&Subchannel) -> bool,
-    ) -> Result<(), Reason> {
+    ) -> Fate {
         let was_mapped = !self.places.is_empty();
         self.places.retain(|(place, mapped)| !is_left(place) && now < *mapped + MAP_LIFE);
         if was_mapped && self.places.is_empty() {

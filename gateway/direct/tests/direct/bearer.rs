@@ -75,14 +75,10 @@ fn chosen_groups_cross_with_their_floor_states_and_others_do_not() {
     }
     behind.air(102, Builder::new(Kind::IDLE, SERVER).finish().unwrap());
     let [fire, medic] = &behind.scene.handsets[..] else { panic!() };
-    assert_eq!(
-        (fire.story().join(" "), &fire.played),
-        ("sip:control@x Idle".into(), &vec![frame(Ssrc(100), 0)])
-    );
-    assert_eq!(
-        (medic.story().join(" "), &medic.played),
-        ("sip:control@x".into(), &vec![frame(Ssrc(200), 0)])
-    );
+    assert_eq!(fire.story(), ["sip:control@x", "Idle"]);
+    assert_eq!(fire.played, [frame(Ssrc(100), 0)]);
+    assert_eq!(medic.story(), ["sip:control@x"]);
+    assert_eq!(medic.played, [frame(Ssrc(200), 0)]);
     assert!(behind.on_link[0].starts_with(&taken(Some(100))));
     assert!(!behind.on_link.contains(&frame(Ssrc(300), 0)));
     assert_eq!(behind.relay.drops().to_string(), "other_group=3");

@@ -12,8 +12,7 @@ fn is(kind: Kind, datagram: &[u8]) -> bool {
 
 #[test]
 fn a_burst_is_three_requests_then_voice_with_no_frame_clipped_then_three_releases() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     scene.pause(0, 1000);
     let [talker, listener] = &scene.handsets[..] else { panic!() };
     assert_eq!(talker.times_of(Kind::REQUEST), [1000, 1040, 1080]);
@@ -30,11 +29,11 @@ fn a_burst_is_three_requests_then_voice_with_no_frame_clipped_then_three_release
 
 #[test]
 fn timers_and_counts_follow_the_settings() {
-    let mut settings = Settings::default();
-    (settings.listen, settings.requests, settings.request_interval) = (ms(1100), 2, ms(15));
-    (settings.releases, settings.release_interval) = (4, ms(7));
-    (settings.taken_interval, settings.release_after) = (ms(90), ms(60));
-    let mut scene = Scene::with(1, settings, |_, _| {});
+    let mut scene = Scene::adjusted(1, |settings| {
+        (settings.listen, settings.requests, settings.request_interval) = (ms(1100), 2, ms(15));
+        (settings.releases, settings.release_interval) = (4, ms(7));
+        (settings.taken_interval, settings.release_after) = (ms(90), ms(60));
+    });
     scene.speak(0, NORMAL, 200);
     scene.pause(0, 1000);
     assert_eq!(scene.handsets[0].times_of(Kind::REQUEST), [1100, 1115]);
@@ -44,9 +43,9 @@ fn timers_and_counts_follow_the_settings() {
 
 #[test]
 fn a_word_shorter_than_the_wait_for_the_floor_is_sent_whole() {
-    let mut settings = Settings::default();
-    (settings.listen, settings.release_after, settings.hold) = (ms(3000), ms(30), ms(30));
-    let mut scene = Scene::with(2, settings, |_, _| {});
+    let mut scene = Scene::adjusted(2, |settings| {
+        (settings.listen, settings.release_after, settings.hold) = (ms(3000), ms(30), ms(30));
+    });
     scene.speak(0, NORMAL, 60);
     scene.pause(0, 3000);
     assert_eq!(scene.handsets[1].played.len(), 3);
@@ -66,8 +65,7 @@ fn a_handset_switched_on_in_mid_burst_listens_first_and_asks_for_nothing() {
 
 #[test]
 fn one_who_waits_gets_the_floor_next_with_the_last_second_of_voice() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     scene.speak(1, NORMAL, 2000);
     scene.pause(0, 1000);
     let [first, second] = &scene.handsets[..] else { panic!() };
@@ -79,8 +77,7 @@ fn one_who_waits_gets_the_floor_next_with_the_last_second_of_voice() {
 
 #[test]
 fn one_who_gives_up_waiting_sends_nothing() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     scene.speak(1, NORMAL, 200);
     scene.pause(1, 1100);
     scene.pause(0, 2000);
@@ -115,10 +112,8 @@ fn a_higher_rank_pre_empts_with_no_frame_clipped_and_the_talker_resumes_after_it
         assert_eq!(scene.talkers(), [0]);
         assert!(scene.handsets[2].played.ends_with(&scene.handsets[0].spoken));
         scene.pause(0, 1000);
-        assert_eq!(
-            scene.handsets[1].story(),
-            ["Granted", "Overridden", "sip:0@x", "Idle", "Granted"]
-        );
+        let story = scene.handsets[1].story();
+        assert_eq!(story, ["Granted", "Overridden", "sip:0@x", "Idle", "Granted"]);
     }
 }
 
@@ -145,8 +140,7 @@ fn a_talker_denies_one_who_has_not_heard_it_whatever_its_ssrc() {
 
 #[test]
 fn a_flood_of_requests_draws_few_answers() {
-    let mut scene = Scene::of(1);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(1);
     for sender in 0..1000 {
         let mut request = Builder::new(Kind::REQUEST, Ssrc(1000 + sender));
         scene.inject(request.field(Field::User(b"sip:flood@x")).finish().unwrap());
@@ -174,9 +168,7 @@ fn of_two_talkers_who_come_to_hear_each_other_the_better_stays() {
 
 #[test]
 fn a_talker_who_vanishes_times_out_and_the_next_gets_the_floor() {
-    let mut settings = Settings::default();
-    settings.talker_timeout = ms(1500);
-    let mut scene = Scene::with(2, settings, |_, _| {});
+    let mut scene = Scene::adjusted(2, |settings| settings.talker_timeout = ms(1500));
     scene.speak(0, NORMAL, 201);
     scene.reaches = |_, _, _| false;
     scene.speak(1, NORMAL, 2000);
@@ -198,9 +190,7 @@ fn a_listener_who_missed_every_release_still_hears_the_next_talker_whole() {
 
 #[test]
 fn a_stuck_button_is_cut_off_until_it_is_let_go_or_becomes_an_emergency() {
-    let mut settings = Settings::default();
-    settings.talk_limit = ms(1000);
-    let mut scene = Scene::with(2, settings, |_, _| {});
+    let mut scene = Scene::adjusted(2, |settings| settings.talk_limit = ms(1000));
     scene.speak(0, NORMAL, 3000);
     assert_eq!(scene.handsets[0].events, [(1120, Event::Granted), (2120, Event::TalkLimit)]);
     assert_eq!(scene.handsets[1].story(), ["sip:0@x", "Idle"]);
@@ -215,9 +205,7 @@ fn a_stuck_button_is_cut_off_until_it_is_let_go_or_becomes_an_emergency() {
 
 #[test]
 fn the_talk_limit_starts_again_when_a_call_becomes_an_emergency() {
-    let mut settings = Settings::default();
-    settings.talk_limit = ms(1000);
-    let mut scene = Scene::with(1, settings, |_, _| {});
+    let mut scene = Scene::adjusted(1, |settings| settings.talk_limit = ms(1000));
     scene.speak(0, NORMAL, 1000);
     scene.speak(0, EMERGENCY, 2000);
     assert_eq!(scene.handsets[0].events, [(1120, Event::Granted), (3000, Event::TalkLimit)]);
@@ -225,8 +213,7 @@ fn the_talk_limit_starts_again_when_a_call_becomes_an_emergency() {
 
 #[test]
 fn a_call_that_becomes_an_emergency_says_so_at_once() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     scene.speak(0, EMERGENCY, 1);
     let Some((1200, Event::Taken(talker))) = scene.handsets[1].events.last() else { panic!() };
     assert_eq!(talker.rank, Some(EMERGENCY));
@@ -234,8 +221,7 @@ fn a_call_that_becomes_an_emergency_says_so_at_once() {
 
 #[test]
 fn a_new_source_of_the_user_s_voice_is_announced_and_heard() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     scene.handsets[0].voice = Ssrc(5);
     scene.pass(60);
     assert_eq!(scene.handsets[1].played, scene.handsets[0].spoken);

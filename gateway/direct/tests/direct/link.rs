@@ -45,10 +45,8 @@ fn under_a_key_each_message_is_sealed_afresh_and_only_holders_follow_the_call() 
     let indexes: HashSet<_> = control.iter().map(|it| Sealed::parse(it).unwrap().index).collect();
     assert_eq!((indexes.len(), control.len()), (10, 10));
     assert!(!control.concat().windows(4).any(|bytes| bytes == b"sip:"));
-    assert_eq!(
-        (holder.story(), &holder.played),
-        (vec!["sip:0@x".into(), "Idle".into()], &talker.spoken)
-    );
+    assert_eq!(holder.story(), ["sip:0@x", "Idle"]);
+    assert_eq!(holder.played, talker.spoken);
     assert!(other.events.is_empty() && other.played.is_empty());
     assert_eq!(keyless.participant.drops().get(DropReason::UnknownKey), 10);
 }
@@ -106,8 +104,7 @@ fn voice_alone_keeps_a_protected_floor_only_while_its_announcement_lasts() {
 
 #[test]
 fn a_frame_that_its_floor_release_overtook_brings_no_talker_back() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     scene.pause(0, 600);
     scene.inject(&frame(scene.handsets[0].voice, 99));
     assert_eq!(scene.handsets[1].story(), ["sip:0@x", "Idle"]);
@@ -115,8 +112,7 @@ fn a_frame_that_its_floor_release_overtook_brings_no_talker_back() {
 
 #[test]
 fn a_claim_that_names_no_one_is_counted_and_stops_no_call() {
-    let mut scene = Scene::of(1);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(1);
     for kind in [Kind::REQUEST, Kind::TAKEN] {
         let mut claim = Builder::new(kind, Ssrc(1));
         scene.inject(claim.field(Field::Priority(255)).finish().unwrap());
@@ -134,10 +130,8 @@ fn a_talker_who_says_floor_taken_once_keeps_its_name_through_a_long_burst_and_a_
         scene.inject(Builder::new(Kind::DENY, Ssrc(1)).finish().unwrap());
         scene.pass(100);
     }
-    assert_eq!(
-        (scene.handsets[0].story(), scene.handsets[0].played.len()),
-        (vec!["a".into()], 100)
-    );
+    assert_eq!(scene.handsets[0].story(), ["a"]);
+    assert_eq!(scene.handsets[0].played.len(), 100);
 }
 
 #[test]
@@ -158,8 +152,7 @@ fn two_keys_cannot_share_an_mki() {
 
 #[test]
 fn copies_by_a_slower_path_are_not_played_and_bring_no_talker_back() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     scene.pause(0, 700);
     for (_, datagram) in scene.handsets[0].sent.clone() {
         scene.inject(&datagram);
@@ -171,8 +164,7 @@ fn copies_by_a_slower_path_are_not_played_and_bring_no_talker_back() {
 
 #[test]
 fn stray_voice_does_not_disturb_a_call() {
-    let mut scene = Scene::of(2);
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     for sequence in 0..50 {
         scene.inject(&frame(Ssrc(u32::MAX), sequence));
         scene.pass(20);
@@ -193,8 +185,7 @@ fn unannounced_voice_on_an_open_link_is_played_and_holds_the_floor_briefly() {
 
 #[test]
 fn a_crowd_of_senders_does_not_push_the_talker_out_of_memory() {
-    let mut scene = Scene::with(2, Settings::default(), |_, _| {});
-    scene.speak(0, NORMAL, 200);
+    let mut scene = Scene::in_call(2);
     for sender in 1000..2000 {
         scene.inject(Builder::new(Kind::RELEASE, Ssrc(sender)).finish().unwrap());
     }

@@ -35,10 +35,8 @@ fn in_a_mesh_of_relays_each_sends_each_packet_once() {
 fn a_packet_is_remembered_for_two_seconds() {
     let (mut relay, packet) = (Repeater::default(), frame(Ssrc(1), 1));
     let passes = [(0, 0), (1, 1), (1999, 0), (2000, 0)];
-    assert_eq!(
-        passes.map(|(at, link)| relay.repeats(ms(at), link, &packet)),
-        [true, false, false, true]
-    );
+    let repeats = passes.map(|(at, link)| relay.repeats(ms(at), link, &packet));
+    assert_eq!(repeats, [true, false, false, true]);
     assert_eq!(relay.drops().to_string(), "echo=1 duplicate=1");
 }
 

@@ -27,10 +27,9 @@ fn damaged() -> impl Strategy<Value = Vec<u8>> {
     let damage = (proptest::sample::select(samples()), any::<Index>(), 1..=u8::MAX, any::<bool>());
     let damaged = damage.prop_map(|(mut datagram, place, bits, cut)| {
         let place = place.index(datagram.len());
-        if cut {
-            datagram.truncate(place)
-        } else {
-            datagram[place] ^= bits
+        match cut {
+            true => datagram.truncate(place),
+            false => datagram[place] ^= bits,
         }
         datagram
     });
@@ -38,12 +37,8 @@ fn damaged() -> impl Strategy<Value = Vec<u8>> {
 }
 
 fn seeded(cases: u32) -> ProptestConfig {
-    ProptestConfig {
-        cases,
-        rng_seed: RngSeed::Fixed(10),
-        failure_persistence: None,
-        ..Default::default()
-    }
+    let rng_seed = RngSeed::Fixed(10);
+    ProptestConfig { cases, rng_seed, failure_persistence: None, ..Default::default() }
 }
 
 proptest! {

@@ -38,6 +38,19 @@ impl Scene {
         Self::with(count, Settings::default(), |_, _| {})
     }
 
+    /// The same, 200 ms after the first has begun a normal call.
+    pub(crate) fn in_call(count: usize) -> Self {
+        let mut scene = Self::of(count);
+        scene.speak(0, NORMAL, 200);
+        scene
+    }
+
+    pub(crate) fn adjusted(count: usize, adjust: fn(&mut Settings)) -> Self {
+        let mut settings = Settings::default();
+        adjust(&mut settings);
+        Self::with(count, settings, |_, _| {})
+    }
+
     pub(crate) fn with(count: usize, settings: Settings, set: fn(usize, &mut Membership)) -> Self {
         let mut scene = Self { handsets: Vec::new(), now: 0, reaches: |_, _, _| true };
         (0..count).for_each(|_| scene.switch_on(settings, set));

@@ -20,11 +20,9 @@ const MAX_PORTS: usize = 900;
 
 pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<()> {
     let keys = key_file::load(options.key.as_slice())?;
-    let mut relay = BearerRelay::new(&options.group, Ssrc(crate::random()?), keys)?
-        .with_bearer_keys(
-            key_file::load(&options.map_key)?,
-            key_file::load(&options.bearer_key)?,
-        )?;
+    let relay = BearerRelay::new(&options.group, Ssrc(crate::random()?), keys)?;
+    let map_keys = key_file::load(&options.map_key)?;
+    let mut relay = relay.with_bearer_keys(map_keys, key_file::load(&options.bearer_key)?)?;
     let mut sockets = Sockets::new()?;
     let onward = sockets.join(link)?;
     let mut radio = BearerSockets::open(options, link, &mut sockets)?;
@@ -36,15 +34,12 @@ pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<(
         let now = sockets.now();
         // Nothing is relayed from the link to the bearer.
         for (socket, datagram) in batch.iter().filter(|&(socket, _)| socket != onward) {
-            let (to, payload) = match radio.port_of(socket) {
-                Some(to) => (to, datagram),
-                None => match ip::parse(datagram) {
-                    Ok(inner) => (inner.to, inner.payload),
-                    Err(reason) => {
-                        sockets.count(reason);
-                        continue;
-                    }
-                },
+            let received = match radio.port_of(socket) {
+                Some(to) => Ok((to, datagram)),
+                None => ip::parse(datagram).map(|inner| (inner.to, inner.payload)),
+            };
+            let Ok((to, payload)) = received.inspect_err(|&reason| sockets.count(reason)) else {
+                continue;
             };
             relay.receive(now, to, payload, &mut |output| match output {
                 Relayed::Send(datagram) => {

@@ -49,12 +49,8 @@ impl Splicer {
 
 fn moved(header: Header, after: Header, packets: u16, samples: u32) -> Header {
     let sequence = after.sequence.wrapping_add(packets);
-    Header {
-        ssrc: after.ssrc,
-        sequence,
-        timestamp: after.timestamp.wrapping_add(samples),
-        ..header
-    }
+    let timestamp = after.timestamp.wrapping_add(samples);
+    Header { ssrc: after.ssrc, sequence, timestamp, ..header }
 }
 
 /// A session description for a player at `address`: AMR-WB, octet-aligned.
