@@ -66,16 +66,6 @@ impl ApiCaller {
         block_on(async { work(self.connect().await?).await })
     }
 
-    /// Like [`ApiCaller::call`], with one time limit for connecting and all the work.
-    pub(crate) fn call_within<T>(
-        &self,
-        limit: Duration,
-        work: impl AsyncFnOnce(Client) -> Result<T>,
-    ) -> Result<T> {
-        let call = async { work(self.connect().await?).await };
-        block_on(async { tokio::time::timeout(limit, call).await? })
-    }
-
     pub(crate) fn status(&self) -> Result<api::GatewayStatus> {
         self.call(async |mut client| match client.get_status(api::GetStatusRequest {}).await {
             Ok(status) => Ok(status.into_inner()),

@@ -43,22 +43,7 @@ impl Gateway {
 
     /// Starts the gateway on its host with this configuration, and waits until it is ready.
     pub fn start(program: &Path, site: &Site, configuration: &str) -> Result<Self> {
-        Self::start_with_keys(program, site, configuration, [])
-    }
-
-    /// Like [`Gateway::start`], with the name and text of each key file that it needs.
-    pub(crate) fn start_with_keys(
-        program: &Path,
-        site: &Site,
-        configuration: &str,
-        key_files: impl IntoIterator<Item = (String, String)>,
-    ) -> Result<Self> {
-        let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
-        for (name, text) in key_files {
-            fs::write(directory.path().join(&name), text)?;
-            fs::set_permissions(directory.path().join(name), Permissions::from_mode(0o600))?;
-        }
-        Self::start_in(directory, program, site, configuration)
+        Self::start_in(directory_with([])?, program, site, configuration)
     }
 
     /// Like [`Gateway::start`], in a directory that holds what the configuration names.
@@ -173,6 +158,16 @@ impl Gateway {
             thread::sleep(Duration::from_millis(5));
         }
     }
+}
+
+/// A directory for a gateway, with key files of these names and texts.
+pub(crate) fn directory_with(keys: impl IntoIterator<Item = (String, String)>) -> Result<TempDir> {
+    let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
+    for (name, text) in keys {
+        fs::write(directory.path().join(&name), text)?;
+        fs::set_permissions(directory.path().join(name), Permissions::from_mode(0o600))?;
+    }
+    Ok(directory)
 }
 
 fn spawn(program: &Path, site: &Site, directory: &Path) -> Result<Process> {

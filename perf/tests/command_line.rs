@@ -50,12 +50,10 @@ fn listen_names_the_talker_and_plays_only_its_own_group() {
 #[test]
 fn listen_merges_unicast_with_the_bearer_answers_a_probe_and_says_what_was_heard() {
     let (player, gateway) = (socket(), socket());
+    let [play, acks] = [&player, &gateway].map(|socket| socket.local_addr().unwrap());
     // The buffer outlasts the test, so no stall can make a frame late.
-    let options = format!(
-        "--mb2u 127.0.0.1:0 --media 127.0.0.1:0 --buffer 60000 --ssrc 77 --play {} --acks-to {}",
-        player.local_addr().unwrap(),
-        gateway.local_addr().unwrap()
-    );
+    let options = "--mb2u 127.0.0.1:0 --media 127.0.0.1:0 --buffer 60000 --ssrc 77";
+    let options = format!("{options} --play {play} --acks-to {acks}");
     let listener = Listener::start(Path::new("."), &options);
     let (mut talker, idle) = (Talker::new(7), wanting_ack(&Server::new(Ssrc(1)).idle()));
     let frames = [(); 5].map(|()| talker.voice());

@@ -41,7 +41,7 @@ pub(super) struct Node {
     outputs: Vec<(PeerId, Output)>,
     notifications: u32,
     requests: BTreeMap<Action, u64>,
-    log: Vec<String>,
+    pub(super) log: Vec<String>,
 }
 
 struct Peer {
@@ -147,10 +147,6 @@ impl Node {
         if self.log.len() < MAX_LOG_LINES {
             self.log.push(line);
         }
-    }
-
-    pub(super) fn take_log(&mut self) -> Vec<String> {
-        mem::take(&mut self.log)
     }
 
     fn answer(&mut self, peer: PeerId, request: &Message, now: Duration, open: OpenPort<'_>) {

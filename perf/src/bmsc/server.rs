@@ -106,7 +106,7 @@ impl Emulator {
 
     /// Takes the lines that tell what has happened since the last call.
     pub fn take_log(&self) -> Vec<String> {
-        self.shared.lock().node.take_log()
+        std::mem::take(&mut self.shared.lock().node.log)
     }
 }
 

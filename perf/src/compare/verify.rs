@@ -28,8 +28,8 @@ pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
         let inner = if is_tunnelled { parse(outer.payload)? } else { outer };
         let flow =
             *sent.get(inner.payload).ok_or_else(|| anyhow!("it altered {:02x?}", inner.payload))?;
-        // Which of the flow's copies this is, by where it went.
         let destination = link.destination(flow);
+        // Which of the flow's copies this is, by where it went.
         let copy = match contender {
             Contender::Bare => (outer.to == link.source(flow)).then_some(0),
             Contender::Nat => (outer.to.ip() == destination.ip()).then_some(0),

@@ -153,6 +153,7 @@ impl DemoRig {
         let start = Instant::now();
         let sockets = [&self.server, &self.radio].into_iter().chain(&self.listeners);
         let mut audience = Receivers {
+            start,
             inbox: Inbox::new(sockets, start)?,
             radio: self.radio.local_addr()?,
             listeners: addresses_of(&self.listeners)?,
@@ -163,7 +164,7 @@ impl DemoRig {
         let over = AtomicBool::new(false);
         let (watched, sent) = thread::scope(|scope| {
             let servers = scope.spawn(|| self.play(cues, start, &over));
-            let watched = audience.watch(start, interrupted, out);
+            let watched = audience.watch(interrupted, out);
             over.store(true, Ordering::Relaxed);
             (watched, joined(servers))
         });
@@ -202,6 +203,7 @@ impl DemoRig {
 
 /// The receiving side: the handsets behind the BM-SC, the listeners, and the servers.
 struct Receivers {
+    start: Instant,
     inbox: Inbox,
     radio: SocketAddr,
     listeners: Vec<SocketAddr>,
@@ -210,15 +212,10 @@ struct Receivers {
 }
 
 impl Receivers {
-    fn watch(
-        &mut self,
-        start: Instant,
-        interrupted: &AtomicBool,
-        out: &mut impl Write,
-    ) -> Result<()> {
+    fn watch(&mut self, interrupted: &AtomicBool, out: &mut impl Write) -> Result<()> {
         view::heading(out)?;
         for at in (1..).map(|row| ROW * row).take_while(|&at| at <= LENGTH) {
-            self.listen_until(start + at + DRAW_DELAY)?;
+            self.listen_until(self.start + at + DRAW_DELAY)?;
             if interrupted.load(Ordering::Relaxed) {
                 break;
             }

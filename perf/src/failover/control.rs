@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use mbms_control_api::v1 as api;
 
 use super::network::{self, node_name, pool_id};
-use crate::control::{ApiCaller, Client};
+use crate::control::{ApiCaller, Client, block_on};
 
 /// For calls that must work.
 pub(super) const PATIENCE: Duration = Duration::from_secs(20);
@@ -15,12 +15,16 @@ pub(super) fn at(node: usize) -> Result<ApiCaller> {
     ApiCaller::plain(&network::api(node).to_string())
 }
 
+/// `patience` is one time limit for connecting and all the work.
 pub(super) fn call<T>(
     node: usize,
     patience: Duration,
     work: impl AsyncFnOnce(Client) -> Result<T>,
 ) -> Result<T> {
-    at(node)?.call_within(patience, work).with_context(|| format!("calling {}", node_name(node)))
+    let caller = at(node)?;
+    let call = async { work(caller.connect().await?).await };
+    let outcome = block_on(async { tokio::time::timeout(patience, call).await? });
+    outcome.with_context(|| format!("calling {}", node_name(node)))
 }
 
 /// The cluster as one node sees it.

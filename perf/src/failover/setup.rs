@@ -10,7 +10,7 @@ use super::etcd;
 use super::network::{self, node_name, pool_address, pool_id};
 use crate::bmsc::{Emulator, REALM};
 use crate::control::Client;
-use crate::gateway::Gateway;
+use crate::gateway::{Gateway, directory_with};
 use crate::site::{SERVER_INTERFACE, Site};
 use crate::soak::calls::{self, Key, Path, SLOTS};
 use crate::soak::setup::{GENERAL_PORT, group_id, multicast};
@@ -40,7 +40,8 @@ timers.burst = "1s"
         writeln!(text, "[[bmsc]]\nid = '{id}'\npeers = ['{peer}']\nrealm = '{REALM}'")?;
     }
     // This key need not be secret, since the keys that it wraps are not.
-    Gateway::start_with_keys(program, site, &text, [("state.key".into(), "5a".repeat(32))])
+    let directory = directory_with([("state.key".into(), "5a".repeat(32))])?;
+    Gateway::start_in(directory, program, site, &text)
 }
 
 /// Groups contend for slots only where the backend keeps the order of packets to different ports.

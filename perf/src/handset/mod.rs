@@ -174,7 +174,7 @@ impl Handset {
 
     /// What the user has heard so far.
     pub fn tally(&self) -> Tally {
-        self.playout.tally()
+        self.playout.tally
     }
 
     fn follow(&mut self, message: subchannel::Message, datagram: &Datagram) -> Option<Heard> {

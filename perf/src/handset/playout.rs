@@ -26,7 +26,7 @@ pub(super) struct Playout {
     buffer: Duration,
     sources: Vec<Source>,
     played: Vec<Vec<u8>>,
-    tally: Tally,
+    pub(super) tally: Tally,
 }
 
 #[derive(Clone, Debug)]
@@ -48,10 +48,6 @@ struct Frame {
 impl Playout {
     pub(super) fn new(buffer: Duration) -> Self {
         Self { buffer, sources: Vec::new(), played: Vec::new(), tally: Tally::default() }
-    }
-
-    pub(super) fn tally(&self) -> Tally {
-        self.tally
     }
 
     /// Says whether the packet will be played.

@@ -86,7 +86,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         counts: Counts::default(),
     };
     while !interrupted.load(Ordering::Relaxed) {
-        let packet = listener.radio.next(TICK)?;
+        let packet = listener.radio.inbox.next(TICK)?;
         // Packets that queued behind a slow terminal are judged by when they came.
         listener.play(packet.as_ref().map_or_else(|| start.elapsed(), |packet| packet.at))?;
         packet.map_or(Ok(()), |packet| listener.receive(&packet, out))?;

@@ -1,7 +1,7 @@
 //! The sockets on which a live handset receives: a bearer, and its own ports.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::{fmt, io};
 
 use anyhow::{Context, Result, ensure};
@@ -19,7 +19,7 @@ use crate::inbox::Inbox;
 const MAX_JOINED: usize = 1 + 2 * MAX_SUBCHANNELS;
 
 pub(super) struct Radio {
-    inbox: Inbox,
+    pub(super) inbox: Inbox,
     bearer: Bearer,
     /// The handset's own ports, with that for floor control last.
     own: Vec<(SocketAddr, UdpSocket)>,
@@ -66,10 +66,6 @@ impl Radio {
             }
         };
         Ok(Self { inbox, bearer, own })
-    }
-
-    pub(super) fn next(&self, patience: Duration) -> io::Result<Option<Packet>> {
-        self.inbox.next(patience)
     }
 
     pub(super) fn unwrap<'a>(&self, packet: &'a Packet) -> Arrival<'a> {

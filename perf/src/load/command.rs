@@ -223,7 +223,7 @@ fn run_once(
     }
     outcome.checks = options.thresholds.check(&outcome);
     outcome.checks.extend(pools.finish(&progress));
-    outcome.setup = host::setup(started, driver.describe(), control, before);
+    outcome.setup = host::setup(started, driver.network.describe(), control, before);
     Ok((outcome, latencies.log(started)?))
 }
 

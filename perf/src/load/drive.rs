@@ -96,7 +96,7 @@ impl Ports {
 pub(super) struct Driver {
     pub(super) ports: Ports,
     backend: Backend,
-    network: Network,
+    pub(super) network: Network,
 }
 
 struct ReturnHandler<'a> {
@@ -140,10 +140,6 @@ impl Driver {
             backend.attach(port.context("the tester needs another --address or --port")?);
         }
         Ok(Self { ports, backend, network })
-    }
-
-    pub(super) fn describe(&self) -> String {
-        self.network.describe()
     }
 
     /// Plays the scenario to the groups at `targets`. The setup and the checks are left empty.

@@ -56,16 +56,13 @@ impl GroupManners {
         let server = manners(server).context(SERVER_KEY)?;
         let handsets: Manners<HandsetManner> = manners(handsets).context(HANDSET_KEY)?;
         let unplayed = Vec::from_iter(handsets.names().into_iter().filter(|it| *it != "map-ssrc"));
-        ensure!(
-            unplayed.is_empty(),
-            "{HANDSET_KEY}: a load's listeners cannot play {}; give map-ssrc, or none",
-            unplayed.join(", ")
-        );
-        ensure!(
-            !server.has(ServerManner::AnonymousAnswers)
-                || class.listeners + class.unicast_listeners > 0,
-            "{SERVER_KEY}: anonymous-answers needs someone who asks; give listeners = 1 or more"
-        );
+        let unplayed = unplayed.join(", ");
+        let problem = format!("a load's listeners cannot play {unplayed}; give map-ssrc, or none");
+        ensure!(unplayed.is_empty(), "{HANDSET_KEY}: {problem}");
+        let lacks_asker = server.has(ServerManner::AnonymousAnswers)
+            && class.listeners + class.unicast_listeners == 0;
+        let problem = "anonymous-answers needs someone who asks; give listeners = 1 or more";
+        ensure!(!lacks_asker, "{SERVER_KEY}: {problem}");
         Ok(Self { server, handsets })
     }
 }

@@ -19,7 +19,7 @@ use super::setup;
 use super::signalling::Breach;
 use super::traffic::{Sockets, TrafficState};
 use crate::bmsc::{self, Emulator};
-use crate::gateway::Gateway;
+use crate::gateway::{Gateway, directory_with};
 use crate::site::{Host, PEER_INTERFACE, Site};
 
 const DIAMETER_PORT: u16 = 3868;
@@ -49,8 +49,8 @@ impl<'a> Rig<'a> {
         settings.forward = Some(sockets.managed.local_addr()?);
         let bmsc = site.on(Host::BmSc, || Emulator::start(settings))?;
         let configurations = setup::configurations(site, sockets, bmsc.address(), &disk.state())?;
-        let keys = Key::ALL.map(setup::key_file);
-        let mut gateway = Gateway::start_with_keys(program, site, &configurations[0], keys)?;
+        let directory = directory_with(Key::ALL.map(setup::key_file))?;
+        let mut gateway = Gateway::start_in(directory, program, site, &configurations[0])?;
         gateway.wait_for_tmgi()?;
         shared.gateway.store(gateway.id(), Ordering::Relaxed);
         let callers = Callers::new(gateway.api()?, sockets.server.local_addr()?);

@@ -25,6 +25,9 @@ const FIRST_PORT: u16 = 5000;
 /// What one slot needs for AMR-WB with room to spare, and what signalling gets.
 const SHARE: u32 = 52_000;
 
+/// A handset and its group.
+type Member = (usize, usize);
+
 /// Who sends to the gateway or receives from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Party {
@@ -116,7 +119,7 @@ impl Gateway {
     pub(crate) fn report(
         &mut self,
         now: Duration,
-        (handset, group): (usize, usize),
+        (handset, group): Member,
         heard: &[usize],
         options: ListenerOptions,
     ) {
@@ -142,8 +145,7 @@ impl Gateway {
     pub(crate) fn report_session(
         &mut self,
         now: Duration,
-        handset: usize,
-        group: usize,
+        (handset, group): Member,
         bearer: usize,
     ) {
         let listener = (&group_name(group), &*talker(handset).user());

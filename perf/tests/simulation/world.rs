@@ -177,7 +177,7 @@ impl World {
             }
             Happening::ReportsSession(user, bearer) => {
                 self.outcome.sessions += 1;
-                self.gateway.report_session(now, user, self.users[user].group, bearer);
+                self.gateway.report_session(now, (user, self.users[user].group), bearer);
             }
             Happening::KeepsOnly(user, kept) => {
                 let User { coverage, handset, .. } = &mut self.users[user];

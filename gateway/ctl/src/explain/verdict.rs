@@ -116,13 +116,9 @@ fn faults(case: &GroupFacts) -> Vec<String> {
     // With nothing from the server, even an old stranger is most likely the server misnamed.
     let matters = |arrival: &&api::Arrival| age(arrival) < RECENT || facts.from_server.is_none();
     let stranger = facts.from_stranger.as_ref().filter(matters).filter(|at| !is_server(case, at));
-    let stranger = stranger.map(|stranger| {
-        format!(
-            "A stranger, {}, sent {} and was dropped. If that is its server, add it to the \
-             group's `server` (the flag --sender).",
-            stranger.sender,
-            ago(stranger)
-        )
+    let stranger = stranger.map(|at| {
+        let mend = "If that is its server, add it to the group's `server` (the flag --sender).";
+        format!("A stranger, {}, sent {} and was dropped. {mend}", at.sender, ago(at))
     });
     let reason = facts.last_drop_reason.as_str();
     let is_told = ROUTINE.contains(&reason) || facts.shed && reason == "overload";

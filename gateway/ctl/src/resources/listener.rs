@@ -169,14 +169,12 @@ impl Resource for api::Listener {
             .add("reported", values::instant(self.report_time));
         if let Some(status) = &self.status {
             let cause = "its next hop does not answer ARP or neighbour discovery";
+            let (media, floor) = (&status.media, &status.floor);
             details
                 .add("path", values::path(status.path()))
                 .add_each("unreachable", status.unreachable.then_some(cause))
-                .add_each("media behind NAT", (status.media != self.media).then_some(&status.media))
-                .add_each(
-                    "floor behind NAT",
-                    (status.floor != self.floor).then_some(&status.floor),
-                );
+                .add_each("media behind NAT", (*media != self.media).then_some(media))
+                .add_each("floor behind NAT", (*floor != self.floor).then_some(floor));
         }
     }
 

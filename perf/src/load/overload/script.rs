@@ -98,9 +98,8 @@ impl Script {
     pub(super) fn cues(&self) -> Vec<(Duration, usize, usize)> {
         let mut cues = Vec::new();
         for (index, &Burst { start, frames, .. }) in self.bursts.iter().enumerate() {
-            cues.extend(
-                (0..frames + 2).map(|place| (start + FRAME * place, index, place as usize)),
-            );
+            let cue = |place: u32| (start + FRAME * place, index, place as usize);
+            cues.extend((0..frames + 2).map(cue));
         }
         cues.sort_unstable();
         cues

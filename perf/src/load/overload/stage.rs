@@ -31,10 +31,8 @@ pub(super) struct IncidentPool<'a> {
 }
 
 impl<'a> IncidentPool<'a> {
-    pub(super) fn new(
-        Hosts { control, gateway, .. }: Hosts<'a>,
-        tester: Addresses,
-    ) -> Result<Self> {
+    pub(super) fn new(hosts: Hosts<'a>, tester: Addresses) -> Result<Self> {
+        let Hosts { control, gateway, .. } = hosts;
         let mut pools = Pools::new(control);
         let add = async |mut client| pools.add(&mut client, gateway, tester.server.ip()).await;
         let pool = control.call(add)?;
