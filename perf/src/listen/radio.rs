@@ -1,7 +1,7 @@
 //! The sockets on which a live handset receives: a bearer, and its own ports.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::{fmt, io};
 
 use anyhow::{Context, Result, ensure};
@@ -19,7 +19,7 @@ use crate::inbox::Inbox;
 const MAX_JOINED: usize = 1 + 2 * MAX_SUBCHANNELS;
 
 pub(super) struct Radio {
-    inbox: Inbox,
+    pub(super) inbox: Inbox,
     bearer: Bearer,
     /// The handset's own ports, with that for floor control last.
     own: Vec<(SocketAddr, UdpSocket)>,
@@ -68,10 +68,6 @@ impl Radio {
         Ok(Self { inbox, bearer, own })
     }
 
-    pub(super) fn next(&self, patience: Duration) -> io::Result<Option<Packet>> {
-        self.inbox.next(patience)
-    }
-
     pub(super) fn unwrap<'a>(&self, packet: &'a Packet) -> Arrival<'a> {
         let (from, to, payload) = (packet.from, packet.to, &packet.payload[..]);
         match self.bearer {
@@ -118,10 +114,9 @@ fn join(place: SocketAddr, interface: u32) -> io::Result<UdpSocket> {
     // Several handsets on one host share the bearer.
     socket.set_reuse_address(true)?;
     socket.bind(&place.into())?;
+    let by_index = InterfaceIndexOrAddress::Index(interface);
     match place.ip() {
-        IpAddr::V4(group) => {
-            socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface))?;
-        }
+        IpAddr::V4(group) => socket.join_multicast_v4_n(&group, &by_index)?,
         IpAddr::V6(group) => socket.join_multicast_v6(&group, interface)?,
     }
     Ok(socket.into())

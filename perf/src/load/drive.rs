@@ -96,7 +96,7 @@ impl Ports {
 pub(super) struct Driver {
     pub(super) ports: Ports,
     backend: Backend,
-    network: Network,
+    pub(super) network: Network,
 }
 
 struct ReturnHandler<'a> {
@@ -142,10 +142,6 @@ impl Driver {
         Ok(Self { ports, backend, network })
     }
 
-    pub(super) fn describe(&self) -> String {
-        self.network.describe()
-    }
-
     /// Plays the scenario to the groups at `targets`. The setup and the checks are left empty.
     pub(super) fn play(
         &mut self,
@@ -185,9 +181,8 @@ impl Driver {
                     taken => handled += taken,
                 }
             }
-            if now >= end + DRAIN
-                && (traffic.peek().is_none() || now >= scenario.duration + LONGEST_LAG)
-            {
+            let is_given_up = now >= scenario.duration + LONGEST_LAG;
+            if now >= end + DRAIN && (traffic.peek().is_none() || is_given_up) {
                 break;
             }
             if now >= redraw {

@@ -26,10 +26,8 @@ pub(super) fn find(name: &str) -> Result<(Scenario, Vec<GroupManners>)> {
 pub(super) fn parse(text: &str) -> Result<(Scenario, Vec<GroupManners>)> {
     let mut file: Table = text.parse()?;
     let sections = file.get_mut("groups").and_then(Value::as_array_mut).into_iter().flatten();
-    let lists = Vec::from_iter(
-        (sections.filter_map(Value::as_table_mut))
-            .map(|section| [SERVER_KEY, HANDSET_KEY].map(|key| section.remove(key))),
-    );
+    let take_lists = |section: &mut Table| [SERVER_KEY, HANDSET_KEY].map(|key| section.remove(key));
+    let lists = Vec::from_iter(sections.filter_map(Value::as_table_mut).map(take_lists));
     if lists.iter().flatten().all(Option::is_none) {
         // Errors in text come with their line.
         return Ok((Scenario::parse(text)?, Vec::new()));
@@ -58,16 +56,13 @@ impl GroupManners {
         let server = manners(server).context(SERVER_KEY)?;
         let handsets: Manners<HandsetManner> = manners(handsets).context(HANDSET_KEY)?;
         let unplayed = Vec::from_iter(handsets.names().into_iter().filter(|it| *it != "map-ssrc"));
-        ensure!(
-            unplayed.is_empty(),
-            "{HANDSET_KEY}: a load's listeners cannot play {}; give map-ssrc, or none",
-            unplayed.join(", ")
-        );
-        ensure!(
-            !server.has(ServerManner::AnonymousAnswers)
-                || class.listeners + class.unicast_listeners > 0,
-            "{SERVER_KEY}: anonymous-answers needs someone who asks; give listeners = 1 or more"
-        );
+        let unplayed = unplayed.join(", ");
+        let problem = format!("a load's listeners cannot play {unplayed}; give map-ssrc, or none");
+        ensure!(unplayed.is_empty(), "{HANDSET_KEY}: {problem}");
+        let lacks_asker = server.has(ServerManner::AnonymousAnswers)
+            && class.listeners + class.unicast_listeners == 0;
+        let problem = "anonymous-answers needs someone who asks; give listeners = 1 or more";
+        ensure!(!lacks_asker, "{SERVER_KEY}: {problem}");
         Ok(Self { server, handsets })
     }
 }

@@ -25,6 +25,9 @@ const FIRST_PORT: u16 = 5000;
 /// What one slot needs for AMR-WB with room to spare, and what signalling gets.
 const SHARE: u32 = 52_000;
 
+/// A handset and its group.
+type Member = (usize, usize);
+
 /// Who sends to the gateway or receives from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Party {
@@ -101,7 +104,7 @@ impl Gateway {
         options.mux = self.muxed_bearer == Some(index);
         self.engine
             .put_bearer(Time::ZERO + now, Arc::new(spec), options, &mut self.output)
-            .expect("a valid command");
+            .unwrap();
     }
 
     pub(crate) fn put_group(&mut self, spec: GroupSpec) {
@@ -109,16 +112,14 @@ impl Gateway {
     }
 
     pub(crate) fn put_group_with(&mut self, spec: GroupSpec, options: GroupOptions) {
-        self.engine
-            .put_group(Time::ZERO, Arc::new(spec), options, &mut self.output)
-            .expect("a valid command");
+        self.engine.put_group(Time::ZERO, Arc::new(spec), options, &mut self.output).unwrap();
     }
 
     /// Tells the engine which bearers a handset hears.
     pub(crate) fn report(
         &mut self,
         now: Duration,
-        (handset, group): (usize, usize),
+        (handset, group): Member,
         heard: &[usize],
         options: ListenerOptions,
     ) {
@@ -137,21 +138,19 @@ impl Gateway {
         };
         self.engine
             .put_listener(Time::ZERO + now, Arc::new(spec), options, &mut self.output)
-            .expect("a valid command");
+            .unwrap();
     }
 
     /// Tells the engine that a handset has joined its group's subchannel on a bearer.
     pub(crate) fn report_session(
         &mut self,
         now: Duration,
-        (handset, group): (usize, usize),
+        (handset, group): Member,
         bearer: usize,
     ) {
-        let (listener, bearers) =
-            ((&group_name(group), &*talker(handset).user()), [bearer_name(bearer)]);
-        self.engine
-            .report_session(Time::ZERO + now, listener, &bearers, true, &mut self.output)
-            .expect("a valid command");
+        let listener = (&group_name(group), &*talker(handset).user());
+        let (now, bearers) = (Time::ZERO + now, [bearer_name(bearer)]);
+        self.engine.report_session(now, listener, &bearers, true, &mut self.output).unwrap();
     }
 
     pub(crate) fn receive(&mut self, now: Duration, from: Party, group: usize, payload: &[u8]) {

@@ -71,12 +71,13 @@ fn talking(case: &GroupFacts, bearers: &[BearerVerdict]) -> Vec<String> {
         sentences.push(fallback.into());
     }
     let voice_age = case.facts.last_voice_age.and_then(|age| Duration::try_from(age).ok());
-    let has_voice = voice_age.is_some_and(|age| age < GAP);
-    match &case.facts.from_server {
-        _ if has_voice => {}
-        Some(last) => sentences
-            .push(format!("No voice is coming. Its server's last packet was {}.", ago(last))),
-        None => sentences.push(format!("No voice is coming: {}", silence(case))),
+    if voice_age.is_none_or(|age| age >= GAP) {
+        sentences.push(match &case.facts.from_server {
+            Some(last) => {
+                format!("No voice is coming. Its server's last packet was {}.", ago(last))
+            }
+            None => format!("No voice is coming: {}", silence(case)),
+        });
     }
     sentences
 }
@@ -115,13 +116,9 @@ fn faults(case: &GroupFacts) -> Vec<String> {
     // With nothing from the server, even an old stranger is most likely the server misnamed.
     let matters = |arrival: &&api::Arrival| age(arrival) < RECENT || facts.from_server.is_none();
     let stranger = facts.from_stranger.as_ref().filter(matters).filter(|at| !is_server(case, at));
-    let stranger = stranger.map(|stranger| {
-        format!(
-            "A stranger, {}, sent {} and was dropped. If that is its server, add it to the \
-             group's `server` (the flag --sender).",
-            stranger.sender,
-            ago(stranger)
-        )
+    let stranger = stranger.map(|at| {
+        let mend = "If that is its server, add it to the group's `server` (the flag --sender).";
+        format!("A stranger, {}, sent {} and was dropped. {mend}", at.sender, ago(at))
     });
     let reason = facts.last_drop_reason.as_str();
     let is_told = ROUTINE.contains(&reason) || facts.shed && reason == "overload";
@@ -134,10 +131,8 @@ fn faults(case: &GroupFacts) -> Vec<String> {
 /// Whether a sender that was dropped as a stranger has since been added as the group's server.
 fn is_server(case: &GroupFacts, arrival: &api::Arrival) -> bool {
     let Ok(sender) = arrival.sender.parse::<SocketAddr>() else { return false };
-    case.group
-        .server
-        .iter()
-        .any(|entry| entry.parse() == Ok(sender) || entry.parse() == Ok(sender.ip()))
+    let names_it = |entry: &String| entry.parse() == Ok(sender) || entry.parse() == Ok(sender.ip());
+    case.group.server.iter().any(names_it)
 }
 
 /// What a reason means, and the mend where that does not say it.
