@@ -8,7 +8,8 @@ use mbms_wire::DropReason;
 
 use crate::kernel::{self, SendBatch, Submit};
 
-/// A ring for sends alone, so that their results never queue behind received packets.
+/// A ring for sends alone, so that their results never queue behind received packets. It registers
+/// neither files, which gain nothing here, nor buffers, whose zero-copy sends cost more at this size.
 pub(crate) struct SendRing(IoUring);
 
 impl SendRing {

@@ -77,7 +77,8 @@ pub(super) struct Sender {
     retry_after: Option<Duration>,
 }
 
-/// Binds a socket to a queue of the link with this name.
+/// Binds a socket to a queue of the link with this name. It does not ask for preferred busy polling,
+/// which gains nothing on veth, and with deferred interrupts loses packets there.
 pub(super) fn bind(name: &str, id: QueueId, copy_mode: CopyMode) -> io::Result<(Receiver, Sender)> {
     let (frame_size, mode) = match copy_mode {
         CopyMode::ZeroCopy => (ZERO_COPY_FRAME_SIZE, BindFlags::XDP_ZEROCOPY),
