@@ -58,6 +58,13 @@ pub(crate) fn unusable(field: &str, path: &Path, error: &dyn Display) -> Violati
     Violation::conflict(field, format!("cannot use {}: {error}; {mend}", path.display()))
 }
 
+/// When the next of these certificates expires after `now`, in Unix time.
+pub(crate) fn next_expiry(chain: &[CertificateDer<'_>], now: i64) -> i64 {
+    let parsed = chain.iter().filter_map(|it| x509_parser::parse_x509_certificate(it).ok());
+    let ends = parsed.map(|(_, certificate)| certificate.validity().not_after.timestamp());
+    ends.filter(|&end| end >= now).min().unwrap_or(i64::MAX)
+}
+
 /// The names that a certificate bears: its DNS, URI and e-mail names, then its common names.
 pub(crate) fn names(certificate: &CertificateDer<'_>) -> Vec<String> {
     let Ok((_, certificate)) = x509_parser::parse_x509_certificate(certificate) else {

@@ -1,6 +1,7 @@
 //! Why a resource is refused.
 
 use std::fmt::Display;
+use std::net::IpAddr;
 
 /// A fault in one field of a resource.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,6 +24,8 @@ pub(crate) enum ViolationKind {
     Exists,
     /// It is at odds with another resource, or with the host.
     Conflict,
+    /// The caller may not give this value.
+    Forbidden,
     /// There is no room.
     Exhausted,
     /// Another node serves its pool.
@@ -48,6 +51,18 @@ impl Violation {
 
     pub(crate) fn exhausted(field: &str, problem: impl Display) -> Self {
         Self::new(ViolationKind::Exhausted, field, problem)
+    }
+
+    pub(crate) fn forbidden(field: &str, problem: impl Display) -> Self {
+        Self::new(ViolationKind::Forbidden, field, problem)
+    }
+
+    /// It does not say who has the address, since the caller may not be allowed to know.
+    pub(crate) fn address_in_use(address: IpAddr) -> Self {
+        Self::conflict(
+            "address",
+            format!("something else is known by {address}; give a free address"),
+        )
     }
 
     /// The same fault, seen from the message whose field `parent` holds this one.

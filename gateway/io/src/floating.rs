@@ -16,6 +16,9 @@ const LIFE_SECONDS: u32 = 2;
 /// Ethernet and IPv4, with the lengths of their addresses.
 const ARP_TYPES: [u8; 6] = [0, 1, 8, 0, 6, 4];
 const ARP_REQUEST: [u8; 2] = [0, 1];
+const NEIGHBOUR_SOLICITATION: u8 = 135;
+const SOURCE_LINK_ADDRESS: [u8; 2] = [1, 1];
+const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0);
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 const OVERRIDE: u8 = 0x20;
 const TARGET_LINK_ADDRESS: [u8; 2] = [2, 1];
@@ -97,6 +100,31 @@ impl Floating {
                     .as_ref()
                     .ok_or(io::ErrorKind::Unsupported)?
                     .send_to(&advertisement, &to.into())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks who has an address, and changes no neighbour's entry for it (RFC 5227 2.1.1, RFC 4861
+    /// 7.2.2). An answer comes through [`next_claim`](Self::next_claim).
+    pub fn probe(&self, address: IpAddr) -> io::Result<()> {
+        match address {
+            IpAddr::V4(address) => {
+                let request =
+                    [&ARP_TYPES[..], &ARP_REQUEST, &self.mac, &[0; 10], &address.octets()].concat();
+                self.arp.send_to(&request, &link_broadcast(self.index))?;
+            }
+            IpAddr::V6(address) => {
+                let head = [NEIGHBOUR_SOLICITATION, 0, 0, 0, 0, 0, 0, 0];
+                let solicitation =
+                    [&head[..], &address.octets(), &SOURCE_LINK_ADDRESS, &self.mac].concat();
+                let group =
+                    Ipv6Addr::from_bits(SOLICITED_NODES.to_bits() | address.to_bits() & 0xff_ffff);
+                let to = SocketAddrV6::new(group, 0, 0, self.index);
+                self.icmp
+                    .as_ref()
+                    .ok_or(io::ErrorKind::Unsupported)?
+                    .send_to(&solicitation, &to.into())?;
             }
         }
         Ok(())

@@ -1,7 +1,8 @@
 //! Who a caller is, and what it may do.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
@@ -10,6 +11,7 @@ use tonic::{Request, Status};
 use tracing::{info, warn};
 
 use crate::catalog::DEFAULT_POOL;
+use crate::host::UNLIMITED;
 use crate::pem;
 use crate::settings::{
     Client, ControlSettings, ModifiedTimes, Role, Scope, ServerTls, ServerTlsFiles,
@@ -64,13 +66,20 @@ pub(super) enum ConnectionPeer {
         names: Vec<String>,
         /// The generation of the authorities against which the chain was last found good.
         verified: AtomicU64,
+        /// The Unix time up to which that finding holds.
+        good_until: AtomicI64,
     },
 }
 
 impl ConnectionPeer {
     pub(super) fn certified(chain: &[CertificateDer<'static>]) -> Self {
         let names = chain.first().map(pem::names).unwrap_or_default();
-        Self::Certified { chain: chain.to_vec(), names, verified: AtomicU64::new(0) }
+        Self::Certified {
+            chain: chain.to_vec(),
+            names,
+            verified: 0.into(),
+            good_until: i64::MAX.into(),
+        }
     }
 
     pub(super) fn of<T>(request: &Request<T>) -> Result<Arc<Self>, Status> {
@@ -111,6 +120,45 @@ impl AccessControl {
         self.changed.send_replace(());
     }
 
+    /// Leaves each client only what `remaining` gives it, and takes up renewed certificate files.
+    pub(crate) fn withdraw(&self, remaining: impl Fn(&Client) -> Option<Client>) {
+        self.lock().clients.retain_mut(|client| {
+            let left = remaining(client);
+            if left.as_ref() != Some(client) {
+                warn!(target: UNLIMITED, "client {} has lost the rights that the file no longer gives", quoted(&client.name));
+            }
+            left.map(|left| *client = left).is_some()
+        });
+        self.acceptor();
+        self.changed.send_replace(());
+    }
+
+    /// Returns once a peer lacks a right that it has now, or has none. Its streams may have been
+    /// passed on to other nodes, which would not notice.
+    pub(super) async fn rights_lost(&self, peer: &ConnectionPeer) {
+        let ConnectionPeer::Certified { good_until, .. } = peer else {
+            return std::future::pending().await;
+        };
+        let (mut changes, mut last) = (self.changes(), None::<Client>);
+        while let Ok(client) = self.client(peer) {
+            let has_shrunk = |old: &Client| {
+                let kept = old.within(&client);
+                (kept.role, kept.scope) != (old.role, old.scope.clone())
+            };
+            if last.as_ref().is_some_and(has_shrunk) {
+                return;
+            }
+            last = Some(client);
+            // The wall clock may be set meanwhile, so it is read again at least each minute.
+            let left =
+                good_until.load(Ordering::Relaxed).saturating_sub(unix_time()).clamp(0, 59) + 1;
+            drop(
+                tokio::time::timeout(Duration::from_secs(left.unsigned_abs()), changes.changed())
+                    .await,
+            );
+        }
+    }
+
     /// Tells when rights may have changed.
     pub(super) fn changes(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
@@ -140,21 +188,28 @@ impl AccessControl {
     }
 
     pub(super) fn client(&self, peer: &ConnectionPeer) -> Result<Client, Status> {
-        let (chain, names, verified) = match peer {
+        let (chain, names, verified, good_until) = match peer {
             ConnectionPeer::Trusted(name) => {
-                return Ok(Client { name: name.clone(), role: Role::Writer, scope: Scope::All });
+                return Ok(Client::unconfined(name.clone(), Role::Writer));
             }
             ConnectionPeer::Node { node, caller } => {
                 return self.client(node)?.require_all().map(|()| caller.clone());
             }
-            ConnectionPeer::Certified { chain, names, verified } => (chain, names, verified),
+            ConnectionPeer::Certified { chain, names, verified, good_until } => {
+                (chain, names, verified, good_until)
+            }
         };
         let rules = self.lock();
-        if verified.load(Ordering::Relaxed) != rules.generation {
+        let now = unix_time();
+        let has_expired = now > good_until.load(Ordering::Relaxed);
+        if has_expired || verified.load(Ordering::Relaxed) != rules.generation {
             if !rules.tls.as_ref().is_some_and(|(_, _, tls)| tls.trusts(chain)) {
-                return Err(Status::unauthenticated("the certificate is no longer trusted"));
+                let cause =
+                    if has_expired { "has expired; renew it" } else { "is no longer trusted" };
+                return Err(Status::unauthenticated(format!("the certificate {cause}")));
             }
             verified.store(rules.generation, Ordering::Relaxed);
+            good_until.store(pem::next_expiry(chain, now), Ordering::Relaxed);
         }
         rules.clients.iter().find(|client| names.contains(&client.name)).cloned().ok_or_else(|| {
             let name = quoted(names.first().map_or("", String::as_str));
@@ -165,4 +220,8 @@ impl AccessControl {
     fn lock(&self) -> MutexGuard<'_, AccessRules> {
         self.rules.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn unix_time() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs().cast_signed())
 }

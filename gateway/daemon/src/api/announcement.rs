@@ -29,7 +29,8 @@ impl Api {
         request: api::GetAnnouncementRequest,
     ) -> Result<api::Announcement, Status> {
         caller.require(Role::Reader, &request.pool)?;
-        Ok(self.registry.read(move |registry| announce(&registry.catalog, &request)).await??)
+        let registry = self.registry_for(&caller, &request.pool);
+        Ok(registry.read(move |registry| announce(&registry.catalog, &request)).await??)
     }
 }
 

@@ -60,7 +60,8 @@ impl Api {
         request: api::AllocateTmgiRequest,
     ) -> Result<api::Tmgi, Status> {
         caller.require(Role::Writer, &request.pool)?;
-        let tmgi = self.reconciler.reserve_tmgi(request.pool, request.bmsc).await?;
+        let reconciler = self.reconciler.through(self.registry_for(&caller, &request.pool));
+        let tmgi = reconciler.reserve_tmgi(request.pool, request.bmsc).await?;
         info!(
             caller = caller.name,
             "allocated TMGI {}",
@@ -76,6 +77,7 @@ impl Api {
     ) -> Result<(), Status> {
         caller.require(Role::Writer, &request.pool)?;
         let name = tmgi_name(&request.pool, &request.bmsc, &request.tmgi);
+        let registry = self.registry_for(&caller, name.pool());
         let change = move |edit: &mut Edit<'_>| {
             let Some(mut held) = edit.catalog.tmgi(&name).map(|held| held.resource.clone()) else {
                 return if request.allow_missing {
@@ -91,8 +93,7 @@ impl Api {
             (held.state, held.bearer) = (api::TmgiState::Releasing.into(), String::new());
             edit.catalog.put_tmgi(held).map(|()| name)
         };
-        let name = self
-            .registry
+        let name = registry
             .change(change, move |name| info!(caller = caller.name, "released TMGI {name}"))
             .await?;
         // A BM-SC that is out of reach is told later, or lets it expire.

@@ -103,10 +103,9 @@ impl Api {
         job: impl FnOnce(&mut Worker) -> Result<T, CommandError> + Send + 'static,
     ) -> Result<T, Status> {
         caller.require(Role::Writer, group.pool())?;
-        let worker = self.workers.serving(group.pool());
-        let worker =
-            worker.ok_or_else(|| missing("pool", "pool", &catalog::pool_name(group.pool())))?;
-        self.workers.ask(worker, job).await?.map_err(|error| match error {
+        let outcome = self.workers.ask_about(group.pool(), job).await?;
+        let no_pool = || missing("pool", "pool", &catalog::pool_name(group.pool()));
+        outcome.ok_or_else(no_pool)?.map_err(|error| match error {
             CommandError::UnknownGroup(group) => missing("group", "group", &group).into(),
             CommandError::UnknownBearer(bearer) => {
                 let problem =

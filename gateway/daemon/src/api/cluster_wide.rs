@@ -16,7 +16,7 @@ use super::Api;
 use super::listing::{self, MAX_PAGE_BYTES, Page};
 use super::other_nodes::{OtherNodes, on_behalf_of};
 use crate::events::EventLog;
-use crate::settings::{Client, Role, Scope};
+use crate::settings::{Client, Role};
 
 const RECONNECT: Duration = Duration::from_millis(250);
 
@@ -134,11 +134,7 @@ impl OtherNodes {
     }
 
     async fn follow(self, node: api::Node, place: Arc<AtomicU64>, event_log: Arc<EventLog>) {
-        let caller = Client {
-            name: format!("node {}", self.cluster.name()),
-            role: Role::Reader,
-            scope: Scope::All,
-        };
+        let caller = Client::unconfined(format!("node {}", self.cluster.name()), Role::Reader);
         loop {
             let stream = async {
                 let after = place.load(Ordering::Relaxed);

@@ -16,6 +16,7 @@ impl From<Violation> for Status {
             ViolationKind::Missing => Code::NotFound,
             ViolationKind::Exists => Code::AlreadyExists,
             ViolationKind::Conflict => Code::FailedPrecondition,
+            ViolationKind::Forbidden => Code::PermissionDenied,
             ViolationKind::Elsewhere => Code::Unavailable,
             ViolationKind::Exhausted => Code::ResourceExhausted,
         };

@@ -13,6 +13,7 @@ use tracing::info;
 
 use super::access::ConnectionPeer;
 use super::resources::missing;
+use super::shares::{Place, Shortage};
 use super::{Api, status};
 use crate::catalog::{fields, name};
 use crate::data_plane::{CaptureBuffer, Worker};
@@ -32,15 +33,15 @@ impl Api {
         group: Name,
     ) -> Result<api::Explanation, Status> {
         let resource: api::Group = self.get(caller, group.clone()).await?;
-        let (worker, wanted) = (self.workers.serving(group.pool()).unwrap_or(0), group.clone());
-        let why = self.workers.ask(worker, move |worker| {
+        let (registry, wanted) = (self.registry.for_pool(group.pool()), group.clone());
+        let why = self.workers.ask_about(group.pool(), move |worker| {
             let engine = worker.engine();
             Some((engine.explain(&wanted, worker.now())?, engine.is_shed(&wanted)))
         });
-        let (why, shed) = why.await?.ok_or_else(|| missing("group", "id", &group))?;
+        let (why, shed) = why.await?.flatten().ok_or_else(|| missing("group", "id", &group))?;
 
         let places = why.places;
-        let standings = self.registry.read(move |registry| {
+        let standings = registry.read(move |registry| {
             let standings = places.into_iter().filter_map(|place| {
                 let bearer = registry.catalog.bearer(&place.bearer)?.resource.clone();
                 let stored = status::stored_status(&registry.catalog, &place.bearer);
@@ -109,12 +110,19 @@ impl Api {
             span.ok_or_else(|| Violation::invalid("max_duration", "give a time up to an hour"))?;
 
         let worker = self.workers.serving(name.pool()).ok_or_else(|| missing(kind, kind, &name))?;
+        let all_taken =
+            || Status::resource_exhausted(format!("a worker serves {MAX_TAPS} captures; end one"));
+        let place =
+            self.limits.captures[worker].take(&caller).map_err(|shortage| match shortage {
+                Shortage::AllTaken => all_taken(),
+                Shortage::ShareTaken(own) => Status::resource_exhausted(format!(
+                    "this client's share of the worker is {own} captures; end one, or wait"
+                )),
+            })?;
         let (owner, subject, buffer) = (Arc::new(()), subject(name.clone()), CaptureBuffer::new());
         let lease = Arc::downgrade(&owner);
         let tap = self.workers.ask(worker, |worker| worker.start_capture(subject, lease, buffer));
-        let tap = tap.await?.map_err(|_| missing(kind, kind, &name))?.ok_or_else(|| {
-            Status::resource_exhausted(format!("a worker serves {MAX_TAPS} captures; end one"))
-        })?;
+        let tap = tap.await?.map_err(|_| missing(kind, kind, &name))?.ok_or_else(all_taken)?;
         info!(caller = caller.name, "began to capture {kind} {name}");
 
         let (sender, receiver) = mpsc::channel(2);
@@ -127,7 +135,7 @@ impl Api {
             left,
             end: Instant::now() + span,
         };
-        tokio::spawn(capture.run(owner, sender));
+        tokio::spawn(capture.run((owner, place), sender));
         Ok(receiver)
     }
 }
@@ -144,7 +152,7 @@ struct Capture {
 }
 
 impl Capture {
-    async fn run(mut self, owner: Arc<()>, sender: mpsc::Sender<Captured>) {
+    async fn run(mut self, owner: (Arc<()>, Place), sender: mpsc::Sender<Captured>) {
         let outcome = tokio::select! {
             outcome = timeout_at(self.end + PATIENCE, self.pass_on(&sender)) => outcome,
             () = sender.closed() => Ok(Ok(())),

@@ -21,6 +21,7 @@ impl Api {
         let key = request.key.ok_or_else(|| Violation::invalid("key", "it is required"))?;
         let master = catalog::master(request.secret.unwrap_or_default(), key.mki);
         caller.require(Role::Writer, &key.pool)?;
+        let registry = self.registry_for(&caller, &key.pool);
         let (name, master) = (key.name(), master.map_err(|violation| violation.within("secret"))?);
         let change = move |edit: &mut Edit<'_>| {
             let fingerprint = format!("{:032x}", master.fingerprint());
@@ -43,11 +44,12 @@ impl Api {
                 .ok_or_else(|| missing("key", "id", &name))
         };
         let log = move |new: &api::Key| info!(caller = caller.name, "created key {}", new.name());
-        Ok(self.registry.change(change, log).await?)
+        Ok(registry.change(change, log).await?)
     }
 
     pub(super) async fn key(&self, caller: Client, name: Name) -> Result<api::Key, Status> {
         caller.require(Role::Reader, name.pool())?;
+        let registry = self.registry_for(&caller, name.pool());
         let read = move |registry: &Registry| {
             registry
                 .catalog
@@ -55,7 +57,7 @@ impl Api {
                 .map(|key| with_status(key, registry))
                 .ok_or_else(|| missing("key", "id", &name))
         };
-        Ok(self.registry.read(read).await??)
+        Ok(registry.read(read).await??)
     }
 
     pub(super) async fn remove_key(
@@ -65,6 +67,7 @@ impl Api {
         allow_missing: bool,
     ) -> Result<(), Status> {
         caller.require(Role::Writer, name.pool())?;
+        let registry = self.registry_for(&caller, name.pool());
         let change = move |edit: &mut Edit<'_>| match edit
             .catalog
             .key(&name)
@@ -79,7 +82,7 @@ impl Api {
             Some(_) => edit.catalog.remove_key(&name).map(|()| name),
         };
         let log = move |name: &Name| info!(caller = caller.name, "deleted key {name}");
-        Ok(self.registry.change(change, log).await.map(drop)?)
+        Ok(registry.change(change, log).await.map(drop)?)
     }
 }
 

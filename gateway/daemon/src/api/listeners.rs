@@ -21,6 +21,7 @@ impl Api {
         caller.require_role(Role::Writer)?;
         check_batch("listeners", listeners.len())?;
         listeners.iter().try_for_each(|listener| caller.require(Role::Writer, &listener.pool))?;
+        let registry = self.registry_for_batch(&caller, &listeners);
         let change = |edit: &mut Edit<'_>| {
             let put = |(index, listener): (usize, api::Listener)| {
                 let name = listener.name();
@@ -36,7 +37,7 @@ impl Api {
                 listeners.iter().map(|listener| listener.name().to_string()).collect();
             info!(caller = caller.name, "put listeners {}", names.join(" "));
         };
-        Ok(self.registry.change(change, log).await?)
+        Ok(registry.change(change, log).await?)
     }
 
     pub(super) async fn remove_listeners(
@@ -47,6 +48,7 @@ impl Api {
         let api::BatchRemoveListenersRequest { group, pool, users } = request;
         caller.require(Role::Writer, &pool)?;
         check_batch("users", users.len())?;
+        let registry = self.registry_for(&caller, &pool).costing(users.len());
         let change = move |edit: &mut Edit<'_>| {
             let name = catalog::name(&pool, &group);
             edit.catalog.group(&name).ok_or_else(|| missing("group", "group", &name))?;
@@ -57,7 +59,7 @@ impl Api {
             Ok(names.iter().map(Name::to_string).collect::<Vec<_>>().join(" "))
         };
         let log = move |names: &String| info!(caller = caller.name, "removed listeners {names}");
-        Ok(self.registry.change(change, log).await.map(drop)?)
+        Ok(registry.change(change, log).await.map(drop)?)
     }
 }
 

@@ -25,7 +25,8 @@ impl Api {
         request: api::ListPoolsRequest,
     ) -> Result<Page<api::Pool>, Status> {
         let query = PageQuery::new(caller, String::new(), request.page_size, &request.page_token)?;
-        let page = self.registry.read(move |registry| {
+        let registry = self.registry_for_listing(&query.scope, &query.pool);
+        let page = registry.read(move |registry| {
             let pools = query.pools(&registry.catalog)?.filter(|(_, after)| after.is_empty());
             Ok::<_, Violation>(query.page(pools.map(|(pool, _)| pool.resource.clone())))
         });
@@ -38,7 +39,8 @@ impl Api {
         request: api::ListBearersRequest,
     ) -> Result<Page<api::Bearer>, Status> {
         let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
-        let page = self.registry.read(move |registry| {
+        let registry = self.registry_for_listing(&query.scope, &query.pool);
+        let page = registry.read(move |registry| {
             let catalog = &registry.catalog;
             let bearers = query
                 .pools(catalog)?
@@ -57,7 +59,8 @@ impl Api {
         request: api::ListTmgisRequest,
     ) -> Result<Page<api::Tmgi>, Status> {
         let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
-        let page = self.registry.read(move |registry| {
+        let registry = self.registry_for_listing(&query.scope, &query.pool);
+        let page = registry.read(move |registry| {
             let catalog = &registry.catalog;
             let tmgis = query
                 .pools(catalog)?
@@ -73,7 +76,8 @@ impl Api {
         request: api::ListKeysRequest,
     ) -> Result<Page<api::Key>, Status> {
         let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
-        let page = self.registry.read(move |registry| {
+        let registry = self.registry_for_listing(&query.scope, &query.pool);
+        let page = registry.read(move |registry| {
             let catalog = &registry.catalog;
             let keys = query
                 .pools(catalog)?
@@ -92,7 +96,8 @@ impl Api {
             (!request.bearer.is_empty()).then(|| catalog::name(&request.pool, &request.bearer));
         let pool = bearer.as_ref().map_or(request.pool, |bearer| bearer.pool().into());
         let query = PageQuery::new(caller, pool, request.page_size, &request.page_token)?;
-        let page = self.registry.read(move |registry| {
+        let registry = self.registry_for_listing(&query.scope, &query.pool);
+        let page = registry.read(move |registry| {
             let catalog = &registry.catalog;
             let Some(bearer) = bearer else {
                 let groups = query
@@ -126,7 +131,8 @@ impl Api {
             page_size,
             &page_token,
         )?;
-        let page = self.registry.read(move |registry| {
+        let registry = self.registry_for_listing(&query.scope, &query.pool);
+        let page = registry.read(move |registry| {
             let catalog = &registry.catalog;
             let pools = query.pools(catalog)?;
             if !is_filtered {

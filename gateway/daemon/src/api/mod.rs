@@ -7,6 +7,7 @@ mod backup;
 mod bearers;
 mod calls;
 mod cluster_wide;
+mod connection;
 mod errors;
 mod inspection;
 mod keys;
@@ -20,9 +21,11 @@ mod reports;
 mod resources;
 mod router;
 mod service;
+mod shares;
 mod socket;
 mod status;
 mod usage_report;
+mod vetting;
 mod watchers;
 
 use std::sync::Arc;
@@ -40,7 +43,7 @@ pub(crate) use other_nodes::OtherNodes;
 pub(crate) use service::Api;
 pub(crate) use socket::Socket;
 pub(crate) use status::GatewayInfo;
-pub(crate) use watchers::MAX_WATCHERS;
+pub(crate) use vetting::SharedLimits;
 
 use crate::call_counts::CallCounts;
 
@@ -67,6 +70,7 @@ pub(crate) async fn serve(
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let connections = ReceiverStream::new(connections).map(Ok::<_, std::io::Error>);

@@ -7,19 +7,21 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 use mbms_control_api::v1 as api;
 use mbms_control_api::v1::gateway_client::GatewayClient;
 use tokio::time::{Instant, sleep};
+use tonic::metadata::MetadataMap;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
 use crate::cluster::Cluster;
-use crate::settings::{Client, Role, Scope};
+use crate::settings::{Client, QUOTA_KINDS, Role, Scope};
 use crate::store::Ownership;
 use crate::violation::quoted;
 
 pub(super) const CALLER: &str = "mbms-caller";
+const LIMITS: &str = "mbms-caller-limits";
 /// How long a call waits for its pool to have an owner: longer than a failover takes.
 const OWNER_PATIENCE: Duration = Duration::from_secs(6);
 const LOOK_EVERY: Duration = Duration::from_millis(25);
@@ -105,36 +107,45 @@ pub(super) fn unreachable(node: &api::Node, error: &(dyn std::error::Error + 'st
 }
 
 pub(super) fn on_behalf_of<T>(caller: &Client, message: T) -> Request<T> {
-    let headers =
-        http::HeaderMap::from_iter([(http::HeaderName::from_static(CALLER), describe(caller))]);
-    Request::from_parts(
-        tonic::metadata::MetadataMap::from_headers(headers),
-        Default::default(),
-        message,
-    )
+    let mut headers = HeaderMap::new();
+    name_caller(caller, &mut headers);
+    Request::from_parts(MetadataMap::from_headers(headers), Default::default(), message)
 }
 
-/// The role, the pools and the name. A pool's ID has no space, comma or star.
-pub(super) fn describe(caller: &Client) -> HeaderValue {
+/// A pool's ID has no space, comma or star. A node of the first release reads only `CALLER`.
+pub(super) fn name_caller(caller: &Client, headers: &mut HeaderMap) {
     let role = if caller.role == Role::Writer { "writer" } else { "reader" };
     let pools = match &caller.scope {
         Scope::All => "*".into(),
         Scope::Pools(pools) => pools.join(","),
     };
-    let text = format!("{role} {pools} {}", hex::encode(&caller.name));
-    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("nobody"))
+    let addresses = caller.addresses.as_ref().map_or("*".into(), |ranges| {
+        ranges.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+    });
+    let quota = QUOTA_KINDS.map(|kind| caller.quota.get(kind).map_or("*".into(), u32::to_string));
+    let rights = format!("{role} {pools} {}", hex::encode(&caller.name));
+    for (name, text) in [(CALLER, rights), (LIMITS, format!("{} {addresses};", quota.join(",")))] {
+        headers.insert(
+            name,
+            HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("nobody")),
+        );
+    }
 }
 
-pub(super) fn described(header: &HeaderValue) -> Option<Client> {
+pub(super) fn named_caller(headers: &HeaderMap) -> Option<Client> {
     let [role, pools, name] =
-        header.to_str().ok()?.split(' ').collect::<Vec<_>>().try_into().ok()?;
-    Some(Client {
-        name: String::from_utf8(hex::decode(name).ok()?).ok()?,
-        role: if role == "writer" { Role::Writer } else { Role::Reader },
-        scope: if pools == "*" {
-            Scope::All
-        } else {
-            Scope::Pools(pools.split(',').map(String::from).collect())
-        },
-    })
+        headers.get(CALLER)?.to_str().ok()?.split(' ').collect::<Vec<_>>().try_into().ok()?;
+    let role = if role == "writer" { Role::Writer } else { Role::Reader };
+    let mut caller = Client::unconfined(String::from_utf8(hex::decode(name).ok()?).ok()?, role);
+    if pools != "*" {
+        caller.scope = Scope::Pools(pools.split(',').map(String::from).collect());
+    }
+    if let Some(limits) = headers.get(LIMITS) {
+        let (quota, addresses) = limits.to_str().ok()?.strip_suffix(';')?.split_once(' ')?;
+        let quota = QUOTA_KINDS.into_iter().zip(quota.split(','));
+        caller.quota.extend(quota.filter_map(|(kind, most)| Some((kind, most.parse().ok()?))));
+        let ranges = addresses.split(',').filter_map(|range| range.parse().ok());
+        caller.addresses = (addresses != "*").then(|| ranges.collect());
+    }
+    Some(caller)
 }

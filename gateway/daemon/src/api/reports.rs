@@ -24,6 +24,7 @@ impl Api {
         mut report: api::ReportListeningRequest,
     ) -> Result<api::ReportListeningResponse, Status> {
         caller.require(Role::Writer, &report.pool)?;
+        let registry = self.registry_for(&caller, &report.pool);
         let suspensions = report.suspending.len() + report.not_suspending.len();
         if suspensions > MAX_SUSPENSIONS {
             let problem = format!("a report names at most {MAX_SUSPENSIONS} bearers");
@@ -58,9 +59,7 @@ impl Api {
             }
             move_listeners(&report, &usage, is_of_session, edit)
         };
-        Ok(api::ReportListeningResponse {
-            groups: self.registry.change_at_once(change, log).await?,
-        })
+        Ok(api::ReportListeningResponse { groups: registry.change_at_once(change, log).await? })
     }
 }
 

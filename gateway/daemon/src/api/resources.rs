@@ -6,6 +6,7 @@ use prost_types::FieldMask;
 use tonic::Status;
 use tracing::info;
 
+use super::vetting::Lookup;
 use super::{Api, mask};
 use crate::catalog::{self, Catalog};
 use crate::registry::Edit;
@@ -38,6 +39,10 @@ pub(super) trait Resource: Named + prost::Name + Default + PartialEq + 'static {
     fn follow_update(&mut self, _given: &Self, _paths: &[String]) {}
     /// Before a repeated Create is compared with `old`: takes over what it cannot have known of.
     fn follow_existing(&mut self, _old: &Self) {}
+    /// What putting it, or these of its fields, must know of the pools at other nodes.
+    fn lookup(&self, _paths: &[String]) -> Lookup<'_> {
+        Lookup::Nothing
+    }
 }
 
 impl Api {
@@ -48,11 +53,12 @@ impl Api {
     ) -> Result<T, Status> {
         let resource = required(resource)?;
         caller.require(Role::Writer, resource.name().pool())?;
+        let registry = self.registry_for_change(&caller, &resource, &[]).await?;
         let change = |edit: &mut Edit<'_>| create(resource, edit).map_err(|v| v.within(T::KIND));
         let log = move |new: &T| {
             info!(caller = caller.name, "created {} {}", T::KIND, shown::<T>(&new.name()))
         };
-        Ok(self.registry.change(change, log).await?)
+        Ok(registry.change(change, log).await?)
     }
 
     pub(super) async fn create_groups(
@@ -70,6 +76,7 @@ impl Api {
             return Err(Violation::invalid("groups", problem).into());
         }
         groups.iter().try_for_each(|group| caller.require(Role::Writer, &group.pool))?;
+        let registry = self.registry_for_batch(&caller, &groups);
         let change = |edit: &mut Edit<'_>| {
             let create = |(index, group)| {
                 create(group, edit).map_err(|v| v.within(&format!("groups[{index}]")))
@@ -80,12 +87,13 @@ impl Api {
             let names: Vec<String> = groups.iter().map(|group| group.name().to_string()).collect();
             info!(caller = caller.name, "created groups {}", names.join(" "));
         };
-        Ok(self.registry.change(change, log).await?)
+        Ok(registry.change(change, log).await?)
     }
 
     pub(super) async fn get<T: Resource>(&self, caller: Client, name: Name) -> Result<T, Status> {
         caller.require(Role::Reader, name.pool())?;
-        Ok(self.registry.read(move |registry| existing::<T>(&registry.catalog, &name)).await??)
+        let registry = self.registry_for(&caller, name.pool());
+        Ok(registry.read(move |registry| existing::<T>(&registry.catalog, &name)).await??)
     }
 
     pub(super) async fn update<T: Resource>(
@@ -97,6 +105,7 @@ impl Api {
         let (new, paths) = (required(new)?, mask.unwrap_or_default().paths);
         let name = new.name();
         caller.require(Role::Writer, name.pool())?;
+        let registry = self.registry_for_change(&caller, &new, &paths).await?;
         let fields = if paths.is_empty() { "those set".into() } else { quoted(&paths.join(" ")) };
         let change = move |edit: &mut Edit<'_>| {
             let within = |violation: Violation| violation.within(T::KIND);
@@ -107,7 +116,7 @@ impl Api {
             existing::<T>(edit.catalog, &name)
         };
         let log = move |new: &T| info!(caller = caller.name, %fields, "updated {} {}", T::KIND, shown::<T>(&new.name()));
-        Ok(self.registry.change(change, log).await?)
+        Ok(registry.change(change, log).await?)
     }
 
     pub(super) async fn delete<T: Resource>(
@@ -117,6 +126,7 @@ impl Api {
         allow_missing: bool,
     ) -> Result<(), Status> {
         caller.require(Role::Writer, name.pool())?;
+        let registry = self.registry_for(&caller, name.pool());
         let change = move |edit: &mut Edit<'_>| {
             if !allow_missing || T::find(edit.catalog, &name).is_some() {
                 changeable::<T>(edit.catalog, &name)?;
@@ -127,7 +137,7 @@ impl Api {
         let log = move |name: &Name| {
             info!(caller = caller.name, "deleted {} {}", T::KIND, shown::<T>(name))
         };
-        Ok(self.registry.change(change, log).await.map(drop)?)
+        Ok(registry.change(change, log).await.map(drop)?)
     }
 }
 
@@ -216,6 +226,11 @@ impl Resource for api::Pool {
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_pool(name)
     }
+
+    fn lookup(&self, paths: &[String]) -> Lookup<'_> {
+        let is_set = paths.is_empty() || paths.iter().any(|path| path == "address" || path == "*");
+        if is_set { Lookup::Address(&self.address) } else { Lookup::Nothing }
+    }
 }
 
 impl Named for api::Bearer {
@@ -258,6 +273,10 @@ impl Resource for api::Bearer {
 
     fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_bearer(name)
+    }
+
+    fn lookup(&self, paths: &[String]) -> Lookup<'_> {
+        if paths.is_empty() && !self.bmsc.is_empty() { Lookup::Nothing } else { Lookup::Bearers }
     }
 
     /// A bearer stored by 0.1.0 has the copy without having asked for it.

@@ -52,8 +52,8 @@ impl Router {
         let mut peer =
             peer.ok_or_else(|| Status::unauthenticated("the connection has no known peer"))?;
         let is_passed_on = head.headers.contains_key(CALLER);
-        if let Some(header) = head.headers.get(CALLER) {
-            let caller = other_nodes::described(header)
+        if is_passed_on {
+            let caller = other_nodes::named_caller(&head.headers)
                 .ok_or_else(|| Status::invalid_argument("the caller's header is not valid"))?;
             peer = Arc::new(ConnectionPeer::Node { node: peer, caller });
             head.extensions.insert(Arc::clone(&peer));
@@ -82,7 +82,7 @@ impl Router {
                     return Err(Status::unavailable("the pool has just moved; try again"));
                 }
                 [Some(owner)] => {
-                    head.headers.insert(CALLER, other_nodes::describe(&caller));
+                    other_nodes::name_caller(&caller, &mut head.headers);
                     let mut channel = peers.channel(owner)?;
                     let failed = |error| other_nodes::unreachable(owner, &error);
                     std::future::poll_fn(|cx| channel.poll_ready(cx)).await.map_err(failed)?;
@@ -96,7 +96,7 @@ impl Router {
         }
         if method.as_ref().is_some_and(reads_pools) && peers.cluster.problem().is_none() {
             // If this fails, a read gets what is known, and a write is refused by etcd.
-            drop(self.api.registry.sync_pools().await);
+            drop(self.api.registry_for_listing(&caller.scope, "").sync_pools().await);
         }
         let Ok(response) = self.local.call(Request::from_parts(head, body)).await;
         Ok(response)

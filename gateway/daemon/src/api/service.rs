@@ -6,12 +6,12 @@ use std::sync::Arc;
 use futures_util::Stream;
 use mbms_control_api::v1::gateway_server::Gateway;
 use mbms_control_api::v1::*;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::access::{AccessControl, ConnectionPeer};
-use super::{GatewayInfo, OtherNodes};
+use super::{GatewayInfo, OtherNodes, SharedLimits};
 use crate::catalog::{listener_name, name, pool_name};
 use crate::core_network::Reconciler;
 use crate::data_plane::{Health, Workers};
@@ -28,7 +28,7 @@ pub(crate) struct Api {
     pub(crate) health: Health,
     pub(crate) access: Arc<AccessControl>,
     pub(crate) event_log: Arc<EventLog>,
-    pub(crate) watcher_room: Arc<Semaphore>,
+    pub(crate) limits: Arc<SharedLimits>,
     pub(crate) info: Arc<GatewayInfo>,
     /// Why the last reload changed nothing; empty if it succeeded.
     pub(crate) reload_error: watch::Receiver<String>,

@@ -1,27 +1,31 @@
 //! Accepts connections on TCP and Unix sockets, and learns who is at the far end.
 
-use std::net::SocketAddr;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use std::{fmt, fs, io};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
-use tonic::transport::server::Connected;
 use tracing::warn;
 
 use super::access::{AccessControl, ConnectionPeer};
 use super::authority;
-use crate::settings::Endpoint;
+use super::connection::{Connection, Stream};
+use super::shares::{Shares, Shortage};
+use crate::settings::{Client, Endpoint, Role};
+use crate::violation::quoted;
 
 /// For each socket, so that a crowded TCP port cannot lock the operator out of a Unix socket.
 const MAX_CONNECTIONS: usize = 256;
+/// Nothing is known of a peer before its handshake ends, so these are counted apart.
+const MAX_HANDSHAKES: usize = 256;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 /// The least time between two log lines about refused connections.
 const QUIET: Duration = Duration::from_secs(1);
@@ -58,12 +62,12 @@ impl Socket {
         access: Arc<AccessControl>,
         accepted: mpsc::Sender<Connection>,
     ) {
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let (shares, mut handshakes) = (Arc::new(Shares::new(MAX_CONNECTIONS)), Vec::new());
         let refusals =
             Arc::new(RefusalLog { endpoint: self.endpoint.clone(), last: Default::default() });
         loop {
-            let handshake = match self.next(&access).await {
-                Ok(handshake) => handshake,
+            let (source, handshake) = match self.next(&access).await {
+                Ok(next) => next,
                 Err(error) => {
                     refusals.note(&error);
                     // Most likely the process is out of descriptors, and trying at once would spin.
@@ -71,37 +75,29 @@ impl Socket {
                     continue;
                 }
             };
-            let Ok(permit) = Arc::clone(&room).try_acquire_owned() else {
-                refusals.note(&format!("it has its {MAX_CONNECTIONS} connections"));
-                continue;
-            };
+            make_room(&mut handshakes);
             let (accepted, refusals) = (accepted.clone(), Arc::clone(&refusals));
-            tokio::spawn(async move {
-                match timeout(HANDSHAKE_LIMIT, handshake)
-                    .await
-                    .unwrap_or_else(|late| Err(late.into()))
-                {
-                    Ok((stream, peer)) => drop(
-                        accepted
-                            .send(Connection { stream, peer: peer.into(), _permit: permit })
-                            .await,
-                    ),
+            let admission = admit(handshake, Arc::clone(&access), Arc::clone(&shares));
+            let task = tokio::spawn(async move {
+                match admission.await {
+                    Ok(connection) => drop(accepted.send(connection).await),
                     Err(error) => refusals.note(&error),
                 }
             });
+            handshakes.push((source, task));
         }
     }
 
-    async fn next(&self, access: &AccessControl) -> io::Result<Handshake> {
+    async fn next(&self, access: &AccessControl) -> io::Result<(Option<IpAddr>, Handshake)> {
         match &self.socket {
             BoundSocket::Tcp(listener) => {
                 let (stream, from) = listener.accept().await?;
-                Ok(Box::pin(shake_hands(stream, from, access.acceptor())))
+                Ok((Some(from.ip()), Box::pin(shake_hands(stream, from, access.acceptor()))))
             }
             BoundSocket::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;
                 let peer = ConnectionPeer::Trusted(format!("uid {}", stream.peer_cred()?.uid()));
-                Ok(Box::pin(async { Ok((mended(stream), peer)) }))
+                Ok((None, Box::pin(async { Ok((mended(stream), peer)) })))
             }
         }
     }
@@ -116,11 +112,38 @@ impl Drop for Socket {
     }
 }
 
-trait Duplex: AsyncRead + AsyncWrite + Send {}
-impl<T: AsyncRead + AsyncWrite + Send> Duplex for T {}
-
-type Stream = Pin<Box<dyn Duplex>>;
 type Handshake = Pin<Box<dyn Future<Output = io::Result<(Stream, ConnectionPeer)>> + Send>>;
+
+/// Ends the oldest handshake of the address that has the most, if there are too many.
+fn make_room(handshakes: &mut Vec<(Option<IpAddr>, JoinHandle<()>)>) {
+    handshakes.retain(|(_, task)| !task.is_finished());
+    if handshakes.len() >= MAX_HANDSHAKES {
+        let mut sources = BTreeMap::new();
+        for (position, (source, _)) in handshakes.iter().enumerate() {
+            sources.entry(*source).or_insert((0, position)).0 += 1;
+        }
+        sources.into_values().max().inspect(|&(_, oldest)| handshakes.remove(oldest).1.abort());
+    }
+}
+
+async fn admit(
+    handshake: Handshake,
+    access: Arc<AccessControl>,
+    shares: Arc<Shares>,
+) -> io::Result<Connection> {
+    let (stream, peer) = timeout(HANDSHAKE_LIMIT, handshake).await??;
+    // All whose names are not listed have one share.
+    let client = access.client(&peer).unwrap_or(Client::unconfined(String::new(), Role::Reader));
+    let place = shares.take(&client).map_err(|shortage| {
+        io::Error::other(match shortage {
+            Shortage::AllTaken => format!("it has its {MAX_CONNECTIONS} connections"),
+            Shortage::ShareTaken(own) => {
+                format!("client {} has its share of {own}", quoted(&client.name))
+            }
+        })
+    })?;
+    Ok(Connection::new(stream, peer, access, place))
+}
 
 async fn shake_hands(
     stream: TcpStream,
@@ -172,47 +195,5 @@ impl RefusalLog {
             *last = Some(Instant::now());
             warn!("{} refused a connection: {cause}", self.endpoint);
         }
-    }
-}
-
-pub(super) struct Connection {
-    stream: Stream,
-    peer: Arc<ConnectionPeer>,
-    _permit: OwnedSemaphorePermit,
-}
-
-impl Connected for Connection {
-    type ConnectInfo = Arc<ConnectionPeer>;
-
-    fn connect_info(&self) -> Arc<ConnectionPeer> {
-        Arc::clone(&self.peer)
-    }
-}
-
-impl AsyncRead for Connection {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for Connection {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.stream.as_mut().poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_shutdown(cx)
     }
 }

@@ -34,15 +34,16 @@ impl Api {
         caller: Client,
     ) -> Result<api::GatewayStatus, Status> {
         let scope = caller.scope.clone();
-        let stored = self.registry.read(move |registry| {
+        let stored = self.registry_for_listing(&scope, "").costing(1);
+        let stored = stored.read(move |registry| {
             let mut status = api::GatewayStatus::default();
             let catalog = &registry.catalog;
             for pool in
                 catalog.pools().map(|pool| &pool.resource.id).filter(|pool| scope.includes(pool))
             {
                 status.pools += 1;
-                status.bearers += catalog.bearers_in(pool, "").count() as u32;
-                status.groups += catalog.groups_in(pool, "").count() as u32;
+                status.bearers += catalog.count_in(pool, "bearers") as u32;
+                status.groups += catalog.count_in(pool, "groups") as u32;
             }
             status.store_error =
                 registry.store_error.as_ref().map(ToString::to_string).unwrap_or_default();
@@ -80,7 +81,9 @@ impl Api {
     ) -> Result<(), Status> {
         let names: Vec<Name> = bearers.iter().map(Named::name).collect();
         let statuses = self.ask_each(&names, Engine::bearer_status).await?;
-        let stored = self.registry.read(move |registry| {
+        let Some(first) = names.first() else { return Ok(()) };
+        let registry = self.registry.for_pool(first.pool());
+        let stored = registry.read(move |registry| {
             names.iter().map(|name| stored_status(&registry.catalog, name)).collect::<Vec<_>>()
         });
         for ((bearer, status), stored) in bearers.iter_mut().zip(statuses).zip(stored.await?) {
@@ -155,12 +158,12 @@ impl Api {
             .chunk_by(|a, b| a.pool() == b.pool())
             .flat_map(|pool| pool.chunks(STATUSES_PER_JOB))
         {
-            let (worker, names) =
-                (self.workers.serving(names[0].pool()).unwrap_or(0), names.to_vec());
+            let (pool, count, names) = (names[0].pool(), names.len(), names.to_vec());
             let job = move |worker: &mut Worker| -> Vec<T> {
                 names.iter().map(|name| ask(worker.engine(), name).unwrap_or_default()).collect()
             };
-            answers.extend(self.workers.ask(worker, job).await?);
+            let found = self.workers.ask_about(pool, job).await?.unwrap_or_default();
+            answers.extend(found.into_iter().chain(std::iter::repeat_with(T::default)).take(count));
         }
         Ok(answers)
     }

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use futures_util::Stream;
 use mbms_control_api::v1 as api;
-use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::sync::watch;
 use tonic::Status;
 
 use super::Api;
 use super::access::{AccessControl, ConnectionPeer};
+use super::shares::{Place, Shortage};
 use crate::events::EventReader;
 use crate::settings::{Role, Scope};
 
-pub(crate) const MAX_WATCHERS: usize = 256;
+pub(super) const MAX_WATCHERS: usize = 256;
 
 /// One stream. It is polled only when its connection has room, so it needs no queue.
 struct Watcher {
@@ -21,7 +22,7 @@ struct Watcher {
     access: Arc<AccessControl>,
     peer: Arc<ConnectionPeer>,
     filter: api::WatchEventsRequest,
-    _permit: OwnedSemaphorePermit,
+    _place: Place,
 }
 
 impl Api {
@@ -30,12 +31,19 @@ impl Api {
         peer: Arc<ConnectionPeer>,
         filter: api::WatchEventsRequest,
     ) -> Result<impl Stream<Item = Result<api::Event, Status>> + use<>, Status> {
-        let full = format!("there are at most {MAX_WATCHERS} watchers; close one");
-        let permit = Arc::clone(&self.watcher_room).try_acquire_owned();
-        let permit = permit.map_err(|_| Status::resource_exhausted(full))?;
+        let place = self.limits.watchers.take(&self.access.client(&peer)?).map_err(|shortage| {
+            Status::resource_exhausted(match shortage {
+                Shortage::AllTaken => {
+                    format!("there are at most {MAX_WATCHERS} watchers; close one")
+                }
+                Shortage::ShareTaken(own) => {
+                    format!("this client's share is {own} watchers; close one")
+                }
+            })
+        })?;
         let (reader, access) = (self.event_log.reader(filter.after), Arc::clone(&self.access));
         let watcher =
-            Watcher { reader, rights: access.changes(), access, peer, filter, _permit: permit };
+            Watcher { reader, rights: access.changes(), access, peer, filter, _place: place };
         watcher.scope()?;
         Ok(futures_util::stream::try_unfold(watcher, |mut watcher| async {
             Ok(Some((watcher.next().await?, watcher)))
@@ -60,13 +68,12 @@ impl Watcher {
             }
             let scope = self.scope()?;
             let api::WatchEventsRequest { pool, bearer, group, .. } = &self.filter;
-            let passes = |subject: [&str; 3]| {
-                let mut filters = [pool, bearer, group].into_iter().zip(subject);
-                scope.includes(subject[0])
-                    && filters.all(|(filter, value)| filter.is_empty() || filter == value)
-            };
+            let fits = |filter: &str, value: &str| filter.is_empty() || filter == value;
+            let sees = |other: &str| scope.includes(other) && fits(pool, other);
+            let passes =
+                |of_bearer: &str, of_group: &str| fits(bearer, of_bearer) && fits(group, of_group);
             // Each node has the others' events at first hand.
-            self.reader.read(passes, !matches!(*self.peer, ConnectionPeer::Node { .. }));
+            self.reader.read(sees, passes, !matches!(*self.peer, ConnectionPeer::Node { .. }));
         }
     }
 

@@ -19,7 +19,7 @@ use self::start::start;
 use self::supervisor::Supervisor;
 use crate::api::{self, AccessControl};
 use crate::call_counts::CallCounts;
-use crate::config::Config;
+use crate::config::{Config, ListedClients};
 use crate::data_plane::{ReceiveStatus, WorkerTotals};
 use crate::host::UNLIMITED;
 use crate::metrics::{self, Metrics};
@@ -85,7 +85,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
         }
         let (running, registry, access) =
             (Arc::clone(&config), registry.clone(), Arc::clone(&access));
-        match spawn_blocking(move || reload(&running, &registry, &access)).await? {
+        match spawn_blocking(move || reload_or_withdraw(&running, &registry, &access)).await? {
             Ok(new) => {
                 config = new;
                 reload_error.send_replace(String::new());
@@ -128,6 +128,19 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
 
 fn summary(ReceiveStatus { backend, problem }: &ReceiveStatus) -> String {
     problem.as_ref().map_or_else(|| backend.clone(), |problem| format!("not ready: {problem}"))
+}
+
+/// A file that is refused still takes away the rights that it no longer gives.
+fn reload_or_withdraw(
+    running: &Arc<Config>,
+    registry: &registry::Handle,
+    access: &AccessControl,
+) -> anyhow::Result<Arc<Config>> {
+    reload(running, registry, access).inspect_err(|_| {
+        if let Some(listed) = ListedClients::read(running.path()) {
+            access.withdraw(|client| listed.remaining(client));
+        }
+    })
 }
 
 fn reload(

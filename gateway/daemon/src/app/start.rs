@@ -10,10 +10,10 @@ use anyhow::Context;
 use mbms_engine::{Event, Notice, Shedding};
 use mbms_io::Floating;
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
-use crate::api::{AccessControl, Api, GatewayInfo, MAX_WATCHERS, OtherNodes, Socket};
+use crate::api::{AccessControl, Api, GatewayInfo, OtherNodes, SharedLimits, Socket};
 use crate::cluster::{Cluster, PoolMoveQueue};
 use crate::config::Config;
 use crate::core_network::{CatalogObserver, Reconciler};
@@ -89,9 +89,9 @@ pub(crate) async fn start(
     let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
     info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
     let info = Arc::new(GatewayInfo { start_time, started, backend, cores });
-    let watcher_room = Arc::new(Semaphore::new(MAX_WATCHERS));
+    let limits = Arc::new(SharedLimits::new(workers.count()));
     let api = Api {
-        watcher_room,
+        limits,
         other_nodes: peers,
         registry,
         reconciler,
@@ -187,6 +187,7 @@ fn pass_on(
                 WorkerEvent::Other(Notice::BearerUp(bearer, false)) => warn!(%bearer, "bearer down"),
                 WorkerEvent::Other(Notice::TmgiChanged(bearer, tmgi)) => info!(%bearer, %tmgi, "TMGI changed"),
                 WorkerEvent::BearerBlocked(bearer, cause) => warn!(%bearer, "bearer down: {cause}"),
+                WorkerEvent::Lost(name, count) => warn!(pool = name.pool(), "{count} events found no room"),
                 WorkerEvent::InterfaceChanged => registry.follow_interfaces(),
                 WorkerEvent::ClockStepped => warn!("the system clock has stepped, and SYNC follows it"),
                 WorkerEvent::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),

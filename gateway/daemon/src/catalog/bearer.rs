@@ -11,8 +11,7 @@ use mbms_wire::subchannel::Dialect;
 
 use super::egress::{EgressContext, egress};
 use super::{
-    AllPortsFree, BearerRecord, Catalog, GroupRecord, MAX_BEARERS, PoolRecord, Ports, check_count,
-    fields,
+    AllPortsFree, BearerRecord, Catalog, GroupRecord, MAX_BEARERS, PoolRecord, Ports, fields,
 };
 use crate::violation::{Violation, nearest, quoted};
 
@@ -33,7 +32,7 @@ impl Catalog {
         let pool = self.pool_named(&mut bearer.pool)?;
         let name = Name::new(&bearer.pool, &bearer.id);
 
-        check_count(&self.bearers, &name, MAX_BEARERS, "bearers")?;
+        self.check_count(&self.bearers, &name, MAX_BEARERS, "bearers")?;
 
         let is_static = bearer.bmsc.is_empty();
         let given = (is_static || !bearer.tmgi.is_empty())
@@ -86,6 +85,7 @@ impl Catalog {
             key: self.key_named("key", &bearer.pool, &bearer.key)?,
         };
         let record = BearerRecord { resource: bearer, spec: Arc::new(spec), worker: pool.worker };
+        self.check_bearer_reach(&record, &pool)?;
         let moved_by = self.bearer(&name).and_then(|old| old.moves_groups(&record));
         self.set_bearer(&name, Some(Arc::new(record)));
         if is_renamed {

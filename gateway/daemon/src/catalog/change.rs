@@ -107,6 +107,17 @@ impl Changes {
             && self.keys.is_empty()
     }
 
+    /// The keys that the new bearers, groups and listeners name.
+    pub(crate) fn named_keys(&self) -> impl Iterator<Item = &Name> {
+        let bearers = self.bearers.iter().flat_map(|it| &it.new).flat_map(|it| &it.spec.key);
+        let groups = self.groups.iter().flat_map(|it| &it.new).map(|it| &it.spec);
+        let listeners = self.listeners.iter().flat_map(|it| &it.new).flat_map(|it| &it.spec.keys);
+        groups
+            .flat_map(|it| it.server_keys.iter().chain(&it.bearer_key))
+            .chain(bearers)
+            .chain(listeners)
+    }
+
     pub(crate) fn ports_gained(&self) -> Vec<SocketAddr> {
         self.ports_only_in(|change| &change.new, |change| &change.old)
     }

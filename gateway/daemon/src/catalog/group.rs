@@ -11,9 +11,7 @@ use mbms_engine::{
 use mbms_wire::Ssrc;
 
 use super::bearer::media_port;
-use super::{
-    BearerRecord, Catalog, GroupRecord, MAX_GROUPS, Packed, PoolRecord, Ports, check_count, fields,
-};
+use super::{BearerRecord, Catalog, GroupRecord, MAX_GROUPS, Packed, PoolRecord, Ports, fields};
 use crate::violation::Violation;
 
 const MAX_SERVERS: usize = 16;
@@ -31,7 +29,7 @@ impl Catalog {
         let pool = self.pool_named(&mut group.pool)?;
         let name = Name::new(&group.pool, &group.id);
 
-        check_count(&self.groups, &name, MAX_GROUPS, "groups")?;
+        self.check_count(&self.groups, &name, MAX_GROUPS, "groups")?;
 
         fields::uri("uri", &group.uri, "a group URI", "sip:fire-1@example.org")?;
         let servers = servers(&group.server, &pool)?;
@@ -80,6 +78,7 @@ impl Catalog {
         };
         spec.servers.shrink_to_fit();
         spec.subchannels.shrink_to_fit();
+        self.check_group_reach(&spec)?;
         self.check_listeners(&spec)?;
         let resource = Packed::new(&group);
         let record = GroupRecord { resource, spec: Arc::new(spec), options, worker: pool.worker };

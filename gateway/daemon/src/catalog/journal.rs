@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use mbms_engine::Name;
 
+use super::isolation::{bearer_targets, group_targets, listener_targets};
 use super::{
     BearerRecord, Catalog, Change, Changes, GroupRecord, KeyRecord, ListenerRecord, PoolRecord,
     SubchannelUser, TmgiRecord, unlist,
@@ -87,6 +88,8 @@ impl Catalog {
 
     pub(super) fn set_bearer(&mut self, name: &Name, record: Option<Arc<BearerRecord>>) {
         let old = replace(&mut self.bearers, name, record.clone());
+        self.recount("bearers", name, old.is_some(), record.is_some());
+        self.move_targets(name, [&old, &record].map(|side| side.as_deref().map(bearer_targets)));
         if let Some(signalling) = old.as_ref().and_then(|old| old.signalling_bearer()) {
             self.signalled.entry(signalling).or_default().remove(name);
         }
@@ -111,12 +114,14 @@ impl Catalog {
     }
 
     pub(super) fn set_key(&mut self, name: &Name, record: Option<Arc<KeyRecord>>) {
-        let old = replace(&mut self.keys, name, record);
+        let old = replace(&mut self.keys, name, record.clone());
+        self.recount("keys", name, old.is_some(), record.is_some());
         self.journal.push(Undo::Key(name.clone(), old));
     }
 
     pub(super) fn set_tmgi(&mut self, name: &Name, record: Option<Arc<TmgiRecord>>) {
         let old = replace(&mut self.tmgis, name, record.clone());
+        self.recount("tmgis", name, old.is_some(), record.is_some());
         if let Some(bearer) = old.as_ref().and_then(|old| old.bearer()) {
             unlist(&mut self.tmgis_by_bearer, &bearer, name);
         }
@@ -128,6 +133,11 @@ impl Catalog {
 
     pub(super) fn set_listener(&mut self, name: &Name, record: Option<Arc<ListenerRecord>>) {
         let old = replace(&mut self.listeners, name, record.clone());
+        self.recount("listeners", name, old.is_some(), record.is_some());
+        self.move_targets(
+            name,
+            [&old, &record].map(|side| side.as_deref().map(|it| listener_targets(&it.spec))),
+        );
         old.iter().for_each(|old| self.listener_index.remove(name, old));
         record.iter().for_each(|new| self.listener_index.add(name, new));
         self.move_key_users(
@@ -139,6 +149,11 @@ impl Catalog {
 
     pub(super) fn set_group(&mut self, name: &Name, record: Option<Arc<GroupRecord>>) {
         let old = replace(&mut self.groups, name, record.clone());
+        self.recount("groups", name, old.is_some(), record.is_some());
+        self.move_targets(
+            name,
+            [&old, &record].map(|side| side.as_deref().map(|it| group_targets(&it.spec))),
+        );
         if let Some(old) = &old {
             for local in old.spec.addresses() {
                 self.ports.remove(&(local.ip(), local.port()));

@@ -7,7 +7,7 @@ use mbms_engine::Name;
 use mbms_wire::srtcp::{Master, Mki, Secret};
 use zeroize::Zeroizing;
 
-use super::{Catalog, check_count, fields, in_pool};
+use super::{Catalog, fields, in_pool};
 use crate::violation::{Violation, quoted};
 
 const MAX_KEYS: usize = 2_000_000;
@@ -38,6 +38,10 @@ impl Catalog {
         self.keys.get(name).map(Arc::as_ref)
     }
 
+    pub(crate) fn is_key_named(&self, name: &Name) -> bool {
+        self.key_users.contains_key(name)
+    }
+
     /// A pool's keys whose IDs come after `after`, in order.
     pub(crate) fn keys_in<'a>(
         &'a self,
@@ -55,7 +59,7 @@ impl Catalog {
         fields::id("id", &key.id)?;
         let pool = self.pool_named(&mut key.pool)?;
         let name = Name::new(&key.pool, &key.id);
-        check_count(&self.keys, &name, MAX_KEYS, "keys")?;
+        self.check_count(&self.keys, &name, MAX_KEYS, "keys")?;
         if let Some(master) = &master {
             key.fingerprint = format!("{:032x}", master.fingerprint());
         }

@@ -11,7 +11,7 @@ use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 
 use super::key::MAX_LISTENER_KEYS;
-use super::{Catalog, GroupRecord, check_count, fields, in_pool, unlist};
+use super::{Catalog, GroupRecord, fields, in_pool, unlist};
 use crate::violation::{Violation, quoted};
 
 const MAX_LISTENERS: usize = 2_000_000;
@@ -154,6 +154,7 @@ impl Catalog {
             keys: self.keys_named("keys", &listener.pool, &listener.keys, MAX_LISTENER_KEYS)?,
         };
         check_fit(&spec, &group.spec)?;
+        self.check_listener_reach(&name, &spec)?;
         let reported = std::mem::take(&mut listener.reported_bearers);
         let heard = spec.bearers.iter().map(|bearer| bearer.id().to_owned());
         listener.reported_bearers.extend(heard.filter(|id| reported.contains(id)));
@@ -233,7 +234,7 @@ impl Catalog {
                     format!("pool {pool} has no group {group}; create it first"),
                 )
             })?;
-        check_count(&self.listeners, name, MAX_LISTENERS, "listeners")?;
+        self.check_count(&self.listeners, name, MAX_LISTENERS, "listeners")?;
         if self.listeners_counted(&group.spec.name) >= MAX_LISTENERS_PER_GROUP
             && self.listener(name).is_none()
         {

@@ -9,18 +9,21 @@ mod egress;
 pub(crate) mod fields;
 mod group;
 mod interfaces;
+mod isolation;
 mod journal;
 mod key;
 mod listener;
 mod packed;
 mod pool;
+mod port_sharing;
 mod ports;
+mod quota;
 mod served_pools;
 mod tmgi;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
@@ -33,6 +36,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 pub(crate) use change::{Change, Changes, EngineCommand};
 pub(crate) use group::delivery;
 pub(crate) use interfaces::InterfaceIndexes;
+pub(crate) use isolation::Author;
 pub(crate) use key::{KeyRecord, master};
 pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
 pub(crate) use packed::Packed;
@@ -61,6 +65,8 @@ pub(crate) struct Defaults {
     pub(crate) marking: Marking,
     pub(crate) bmscs: Vec<Arc<Bmsc>>,
     pub(crate) is_clustered: bool,
+    /// The pools that clients are confined to, whether or not they exist yet.
+    pub(crate) client_pools: BTreeSet<String>,
 }
 
 impl Default for Defaults {
@@ -74,6 +80,7 @@ impl Default for Defaults {
             marking: Marking::default(),
             bmscs: Vec::new(),
             is_clustered: false,
+            client_pools: BTreeSet::new(),
         }
     }
 }
@@ -131,6 +138,12 @@ pub(crate) struct Catalog {
     members: FxHashMap<Name, BTreeMap<u32, SubchannelUser>>,
     /// For each signalling bearer, the bearers that name it.
     signalled: FxHashMap<Name, BTreeSet<Name>>,
+    /// The endpoints on this host that resources send to, each with the resource's name.
+    local_targets: BTreeSet<(SocketAddr, Name)>,
+    /// How many resources each pool has, by their kind in a quota.
+    counts: FxHashMap<&'static str, FxHashMap<String, usize>>,
+    /// Set during an edit that a caller of the API has asked for.
+    pub(crate) author: Option<Arc<Author>>,
     journal: Vec<Undo>,
 }
 
@@ -267,19 +280,6 @@ fn in_pool<'a, T>(
     let next_pool = Name::new(&format!("{pool}\0"), "");
     let range = (Bound::Excluded(Name::new(pool, after)), Bound::Excluded(next_pool));
     records.range(range).map(|(_, record)| record.as_ref())
-}
-
-/// Refuses a new resource when the gateway has all that it may have of its kind.
-fn check_count<T>(
-    records: &BTreeMap<Name, T>,
-    name: &Name,
-    most: usize,
-    kind: &str,
-) -> Result<(), Violation> {
-    if records.len() < most || records.contains_key(name) {
-        return Ok(());
-    }
-    Err(Violation::exhausted("id", format!("a gateway has at most {most} {kind}; delete some")))
 }
 
 /// Takes a name off one of the lists of an index, and drops a list that is then empty.

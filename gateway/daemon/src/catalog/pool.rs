@@ -6,11 +6,11 @@ use std::time::SystemTime;
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::{Catalog, DEFAULT_POOL, MAX_POOLS, PoolRecord, Ports, check_count, fields, pool_name};
+use super::{Catalog, DEFAULT_POOL, MAX_POOLS, PoolRecord, Ports, fields, pool_name};
 use crate::violation::{Violation, quoted};
 
 /// Ends below Linux's ephemeral ports, and has room for 11,384 groups.
-const DEFAULT_PORTS: api::PortRange = api::PortRange { first: 10_000, last: 32_767 };
+pub(super) const DEFAULT_PORTS: api::PortRange = api::PortRange { first: 10_000, last: 32_767 };
 
 impl Catalog {
     /// Creates or changes a pool. Unless it names a worker, it stays with `previous_worker`.
@@ -22,7 +22,7 @@ impl Catalog {
     ) -> Result<(), Violation> {
         fields::id("id", &pool.id)?;
         let name = pool_name(&pool.id);
-        check_count(&self.pools, &name, MAX_POOLS, "pools")?;
+        self.check_count(&self.pools, &name, MAX_POOLS, "pools")?;
         let address = match pool.address.as_str() {
             "" => self.defaults.address,
             text => fields::host("address", text)?,
@@ -58,6 +58,7 @@ impl Catalog {
         (pool.address, pool.serving_worker) = (address.to_string(), worker as u32);
         pool.node.clear();
         let record = PoolRecord { resource: pool, address, ports: first..=last, worker };
+        self.check_pool_reach(&record)?;
         self.set_pool(&name, Some(Arc::new(record)));
         if old.is_some_and(|old| old.address != address) {
             let blame = |violation: Violation| Violation { field: "address".into(), ..violation };

@@ -58,15 +58,25 @@ impl Catalog {
     ) -> Result<u16, Violation> {
         let request = PortRequest { name, pool, extra: u16::from(!group.mux) };
         let highest = u16::MAX - request.extra;
+        let barred = self.barred_ports(pool);
+        let is_barred = |catalog: &Self, first: u16| {
+            let is_held = |port: &u16| catalog.ports.get(&(pool.address, *port)) == Some(name);
+            let mut new = (first..=first + request.extra).filter(|port| !is_held(port));
+            new.any(|port| catalog.is_barred(&barred, pool, port))
+        };
         if group.port != 0 {
             let port = fields::number("port", group.port, 1..=highest.into())?;
             self.check_unowned(&request, port)?;
+            if is_barred(self, port) {
+                let problem = "another pool has a claim to it; choose one of the pool's own `ports`, or leave it out";
+                return Err(Violation::conflict("port", problem));
+            }
             return request.open(port, host).map(|()| port).map_err(|refusal| refusal.blame(name));
         }
         let previous = previous.and_then(|port| u16::try_from(port).ok());
-        if let Some(port) =
-            previous.filter(|&port| (1..=highest).contains(&port) && self.is_free(&request, port))
-        {
+        if let Some(port) = previous.filter(|&port| {
+            (1..=highest).contains(&port) && self.is_free(&request, port) && !is_barred(self, port)
+        }) {
             // Its server knows this port, so failing is better than moving it unasked.
             return request.open(port, host).map(|()| port).map_err(|refusal| refusal.blame(name));
         }
@@ -76,7 +86,10 @@ impl Catalog {
         let (first, last) = (*pool.ports.start(), pool.ports.end() - request.extra);
         let cursor = self.port_cursors.get(name.pool()).map_or(first, |&next| next.max(first));
         for port in (cursor..=last).chain((first..=last).take_while(|&port| port < cursor)) {
-            if !(group.mux || port.is_multiple_of(2)) || !self.is_free(&request, port) {
+            if !(group.mux || port.is_multiple_of(2))
+                || !self.is_free(&request, port)
+                || is_barred(self, port)
+            {
                 continue;
             }
             match request.open(port, host) {

@@ -12,7 +12,7 @@ use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 use mbms_wire::Tmgi;
 
-use super::{AllPortsFree, Catalog, check_count, fields, in_pool};
+use super::{AllPortsFree, Catalog, fields, in_pool};
 use crate::settings::Bmsc;
 use crate::violation::{Violation, nearest, quoted};
 
@@ -95,7 +95,7 @@ impl Catalog {
         self.bmsc("bmsc", &resource.bmsc)?;
         let record = TmgiRecord { tmgi: fields::tmgi("tmgi", &resource.tmgi)?, resource };
         let name = record.name();
-        check_count(&self.tmgis, &name, MAX_TMGIS, "TMGIs")?;
+        self.check_count(&self.tmgis, &name, MAX_TMGIS, "TMGIs")?;
         self.replace_tmgi(&name, Some(record.into()))
     }
 

@@ -9,7 +9,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use mbms_io::Floating;
-use tokio::sync::mpsc;
+use tokio::sync::{broadcast, mpsc};
+use tokio::time::timeout;
 use tracing::warn;
 
 use crate::data_plane::LeaseStatus;
@@ -20,6 +21,9 @@ const RENEW_EVERY: Duration = Duration::from_millis(400);
 const INSISTENCE: Duration = Duration::from_secs(4);
 /// Afterwards it does so now and then, for a neighbour or a rival that was cut off.
 const REMIND_EVERY: Duration = Duration::from_secs(5);
+
+const PROBES: usize = 3;
+const PROBE_EVERY: Duration = Duration::from_millis(70);
 
 /// What the ownership controller must hear of at once.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +41,8 @@ struct OwnedAddresses {
     /// `None` where pools are on loopback addresses alone, which do not move.
     interface: Option<Floating>,
     held: BTreeMap<IpAddr, AddressState>,
+    /// Each address that another host says is its own.
+    claims: broadcast::Sender<IpAddr>,
 }
 
 #[derive(Clone, Copy)]
@@ -53,11 +59,29 @@ enum AddressState {
 
 impl Addresses {
     pub(super) fn new(interface: Option<Floating>) -> Self {
-        Self(Arc::new(Mutex::new(OwnedAddresses { interface, held: BTreeMap::new() })))
+        let (held, claims) = (BTreeMap::new(), broadcast::Sender::new(4096));
+        Self(Arc::new(Mutex::new(OwnedAddresses { interface, held, claims })))
+    }
+
+    /// Asks the link whether any host has an address.
+    pub(super) async fn is_answered(&self, address: IpAddr) -> bool {
+        let mut claims = self.lock().claims.subscribe();
+        for _ in 0..PROBES {
+            let sent = self.lock().interface.as_ref().map(|interface| interface.probe(address));
+            let Some(sent) = sent else { break };
+            if let Err(error) = sent {
+                warn!("cannot ask whether {address} is in use: {error}");
+            }
+            let answer = async { while claims.recv().await != Ok(address) {} };
+            if timeout(PROBE_EVERY, answer).await.is_ok() {
+                return true;
+            }
+        }
+        false
     }
 
     pub(super) fn add(&self, address: IpAddr) -> Result<(), String> {
-        let OwnedAddresses { interface, held } = &mut *self.lock();
+        let OwnedAddresses { interface, held, .. } = &mut *self.lock();
         if address.is_loopback() {
             return Ok(());
         }
@@ -72,7 +96,7 @@ impl Addresses {
     }
 
     pub(super) fn claim(&self, address: IpAddr) {
-        let (OwnedAddresses { interface, held }, now) = (&mut *self.lock(), Instant::now());
+        let (OwnedAddresses { interface, held, .. }, now) = (&mut *self.lock(), Instant::now());
         if let (Some(interface), Some(held)) = (interface, held.get_mut(&address)) {
             *held = AddressState::Claimed { since: now, last: now };
             announce(interface, address);
@@ -111,6 +135,8 @@ impl Addresses {
             }
             had_lease = lease_status.is_confirmed();
             while let Some(address) = owned.interface.as_mut().and_then(Floating::next_claim) {
+                // It fails when nobody is probing.
+                let _ = owned.claims.send(address);
                 if owned.answer_rival(address, lease_status.is_confirmed(), now) {
                     let _ = address_events.send(AddressEvent::Taken(address));
                 }

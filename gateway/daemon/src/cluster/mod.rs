@@ -5,6 +5,7 @@
 //!
 //! All of this runs on a thread of its own, so that a busy API cannot cost the lease.
 
+mod address_check;
 mod addresses;
 mod carrier;
 mod floors;
@@ -14,7 +15,7 @@ mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use anyhow::Context;
@@ -57,6 +58,8 @@ struct ClusterState {
     claims: watch::Sender<BTreeMap<String, i64>>,
     /// Those of them whose calls this node answers.
     served: watch::Sender<BTreeSet<String>>,
+    /// Set once the node has begun to take pools.
+    addresses: OnceLock<Addresses>,
     unsaved_floors: Mutex<floors::UnsavedFloors>,
     /// Has the ownership controller begin a round.
     nudge: Notify,
@@ -93,6 +96,7 @@ impl Cluster {
                 view: watch::Sender::default(),
                 claims: watch::Sender::default(),
                 served: watch::Sender::default(),
+                addresses: OnceLock::new(),
                 unsaved_floors: Mutex::default(),
                 nudge: Notify::new(),
                 pool_moves,
@@ -115,6 +119,7 @@ impl Cluster {
     ) {
         let (runtime, addresses, (address_event, address_events)) =
             (&self.0.runtime, Addresses::new(interface), mpsc::unbounded_channel());
+        self.0.addresses.get_or_init(|| addresses.clone());
         runtime.spawn(addresses.clone().tend(Arc::clone(&self.0.lease_status), address_event));
         runtime.spawn(self.clone().follow_carrier(addresses.clone()));
         runtime.spawn(self.clone().keep_saving_floors(workers.clone()));

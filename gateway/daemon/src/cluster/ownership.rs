@@ -222,6 +222,7 @@ impl OwnershipController {
 
     async fn adopt(&mut self, pool: &str, revision: i64, lease: i64) -> anyhow::Result<()> {
         let address = self.address_of(pool).await?;
+        self.cluster.check_first_claim(pool, address).await?;
         self.held.insert(
             pool.into(),
             ServedPool { revision, lease, address, seen: revision, leave_by: None },
@@ -287,7 +288,7 @@ impl OwnershipController {
         let (cluster, held) =
             (&self.cluster, self.held.get(pool).context("the pool has just moved")?);
         // The changes that are under way come first.
-        self.registry.read(|_| ()).await?;
+        self.registry.for_pool(pool).read(|_| ()).await?;
         cluster.save_floors(&self.workers).await?;
         let is_there = Compare::lease(
             cluster.0.etcd.key(&format!("{NODES}{}", to.node.name)),

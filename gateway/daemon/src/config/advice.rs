@@ -55,6 +55,7 @@ impl Config {
     pub(crate) fn advice(&self, catalog: &Catalog) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         self.advise_on_workers(catalog, &mut found);
+        found.extend(self.unconfined_writers().chain(self.exposed_tls_keys()));
         found.extend(self.port_advice(catalog));
         let mut senders: FxHashMap<_, &Name> = FxHashMap::default();
         for (bearer, location) in self.bearer_records(catalog) {
@@ -172,7 +173,7 @@ impl Config {
         })
     }
 
-    fn note(&self, location: &Location, field: &str, problem: String) -> Diagnostic {
+    pub(super) fn note(&self, location: &Location, field: &str, problem: String) -> Diagnostic {
         location.diagnose(&self.source, &Violation::invalid(field, problem))
     }
 }

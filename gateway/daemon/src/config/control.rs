@@ -1,19 +1,29 @@
 //! The sections `[control]` and `[state]`.
 
-use std::net::SocketAddr;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use super::reader::Table;
+use ipnet::IpNet;
+use toml::de::DeValue;
+
+use super::reader::{Location, Table};
 use super::sections::Located;
 use super::source::Diagnostic;
-use super::values::{choice, flag, text};
+use super::values::{choice, flag, number, text};
 use crate::catalog::fields;
-use crate::settings::{Client, ControlSettings, Endpoint, KeyWrap, Role, Scope, ServerTlsFiles};
+use crate::settings::{
+    Client, ControlSettings, Endpoint, KeyWrap, QUOTA_KINDS, Role, Scope, ServerTlsFiles,
+};
 use crate::violation::quoted;
 
+pub(super) const CLIENT_KEYS: &[&str] = &["name", "role", "pools", "addresses", "quota"];
 const DEFAULT_LISTEN: &str = "127.0.0.1:50051";
 
-pub(super) fn control(root: &Table<'_>) -> Result<Located<ControlSettings>, Diagnostic> {
+/// Also gives where each client is.
+pub(super) fn control(
+    root: &Table<'_>,
+) -> Result<(Located<ControlSettings>, Vec<Location>), Diagnostic> {
     let table = root.table("control", &["listen", "allow_plaintext", "tls", "client"])?;
     let listen_is_default = !table.has("listen");
     let listen =
@@ -46,7 +56,8 @@ pub(super) fn control(root: &Table<'_>) -> Result<Located<ControlSettings>, Diag
     if let Some((key, problem)) = fault {
         return Err(table.fault(key, &problem));
     }
-    Ok((ControlSettings { listen, listen_is_default, tls, clients }, table.location()))
+    let (clients, locations) = clients.into_iter().unzip();
+    Ok(((ControlSettings { listen, listen_is_default, tls, clients }, table.location()), locations))
 }
 
 pub(super) fn state(root: &Table<'_>) -> Result<Located<(PathBuf, KeyWrap)>, Diagnostic> {
@@ -80,25 +91,49 @@ fn tls(control: &Table<'_>) -> Result<Option<ServerTlsFiles>, Diagnostic> {
     }))
 }
 
-fn clients(control: &Table<'_>) -> Result<Vec<Client>, Diagnostic> {
-    const ROLES: &[(&str, Role)] = &[("reader", Role::Reader), ("writer", Role::Writer)];
-    let mut clients: Vec<Client> = Vec::new();
-    for table in control.tables("client", &["name", "role", "pools"])? {
-        let name = table.or_default("name", text)?;
-        if name.is_empty() || name.contains(char::is_control) {
-            return Err(
-                table.fault("name", "a name is required; give one that its certificate bears")
-            );
+fn clients(control: &Table<'_>) -> Result<Vec<Located<Client>>, Diagnostic> {
+    let mut clients: Vec<Located<Client>> = Vec::new();
+    for table in control.tables("client", CLIENT_KEYS)? {
+        let client = client(&table)?;
+        if clients.iter().any(|(other, _)| other.name == client.name) {
+            let problem = format!("{} is given twice; keep one", quoted(&client.name));
+            return Err(table.fault("name", &problem));
         }
-        if clients.iter().any(|client| client.name == name) {
-            return Err(table.fault("name", &format!("{} is given twice; keep one", quoted(&name))));
-        }
-        let role = table.get("role", |value| choice(value, ROLES))?;
-        let role =
-            role.ok_or_else(|| table.fault("role", "a role is required; give reader or writer"))?;
-        clients.push(Client { name, role, scope: scope(&table)? });
+        clients.push((client, table.location()));
     }
     Ok(clients)
+}
+
+pub(super) fn client(table: &Table<'_>) -> Result<Client, Diagnostic> {
+    const ROLES: &[(&str, Role)] = &[("reader", Role::Reader), ("writer", Role::Writer)];
+    let name = table.or_default("name", text)?;
+    if name.is_empty() || name.contains(char::is_control) {
+        return Err(table.fault("name", "a name is required; give one that its certificate bears"));
+    }
+    let role = table.get("role", |value| choice(value, ROLES))?;
+    let role =
+        role.ok_or_else(|| table.fault("role", "a role is required; give reader or writer"))?;
+    let addresses = table.has("addresses").then(|| table.list("addresses", address_range));
+    let (limits, mut quota) = (table.table("quota", &QUOTA_KINDS)?, BTreeMap::new());
+    for kind in QUOTA_KINDS {
+        quota.extend(limits.get(kind, number)?.map(|most| (kind, most)));
+    }
+    Ok(Client { name, role, scope: scope(table)?, addresses: addresses.transpose()?, quota })
+}
+
+fn address_range(value: &DeValue<'_>) -> Result<IpNet, String> {
+    let text = text(value)?;
+    let range = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    let mend = "give one such as \"10.1.0.0/16\", or a single address";
+    let range =
+        range.ok_or_else(|| format!("{} is not a range of addresses; {mend}", quoted(&text)))?;
+    if range != range.trunc() {
+        let (whole, one) = (range.trunc(), range.addr());
+        return Err(format!(
+            "{range} does not begin its range; give \"{whole}\", or \"{one}\" alone"
+        ));
+    }
+    Ok(range)
 }
 
 fn scope(client: &Table<'_>) -> Result<Scope, Diagnostic> {

@@ -1,5 +1,6 @@
 //! The configuration file.
 
+mod access_advice;
 mod advice;
 mod bmsc;
 mod cluster;
@@ -13,6 +14,7 @@ mod sections;
 mod sizing;
 mod source;
 mod values;
+mod withdrawal;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -24,6 +26,7 @@ use mbms_wire::srtcp::Master;
 use toml::de::DeTable;
 
 pub use source::Diagnostic;
+pub(crate) use withdrawal::ListedClients;
 
 use self::reader::{Location, Table};
 use self::sections::Located;
@@ -31,6 +34,7 @@ use self::source::Source;
 use crate::catalog::{self, AllPortsFree, Catalog, DEFAULT_POOL, Defaults, Packed, Resources};
 use crate::settings::{
     Bmsc, ClusterSettings, ControlSettings, DataPlaneSettings, KeyWrap, LogFormat, MetricsSettings,
+    Scope,
 };
 use crate::violation::Violation;
 
@@ -44,6 +48,7 @@ pub struct Config {
     data_plane_location: Location,
     pub(crate) control: ControlSettings,
     control_location: Location,
+    client_locations: Vec<Location>,
     pub(crate) metrics: MetricsSettings,
     metrics_location: Location,
     pub(crate) log_format: LogFormat,
@@ -195,7 +200,12 @@ impl Config {
         }
         pools.insert(0, (default_pool, data_plane_location.clone()));
         let (bearers, (groups, listeners)) = (sections::bearers(&root)?, sections::groups(&root)?);
-        let (control, control_location) = control::control(&root)?;
+        let ((control, control_location), client_locations) = control::control(&root)?;
+        for client in &control.clients {
+            if let Scope::Pools(pools) = &client.scope {
+                defaults.client_pools.extend(pools.iter().cloned());
+            }
+        }
         let ((state_directory, key_wrap), state_location) = control::state(&root)?;
         let (cluster, cluster_location) = cluster::cluster(&root, &control)?;
         let (metrics, metrics_location) = monitoring::metrics(&root)?;
@@ -208,6 +218,7 @@ impl Config {
             data_plane_location,
             control,
             control_location,
+            client_locations,
             metrics,
             metrics_location,
             log_format,

@@ -80,6 +80,7 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
         },
         bmscs: Vec::new(),
         is_clustered: root.has("cluster"),
+        client_pools: standard.client_pools.clone(),
     };
     let ports = table.get("ports", port_range)?;
     let default_pool = api::Pool {

@@ -39,7 +39,7 @@ impl LinkSettings {
             (catalog.pool_named(&mut pool.into())?, Arc::clone(catalog.bmsc("bmsc", bmsc)?));
         let (id, restart_counter) = (pool.resource.id.clone(), pool.resource.restart_counter);
         let origin_host = match pool.resource.origin_host.as_str() {
-            "" => format!("{id}.{}", bmsc.origin_realm),
+            "" => bmsc.default_origin_host(&id),
             given => given.into(),
         };
         Ok(Self { pool: id, bmsc, origin_host, restart_counter })
@@ -95,7 +95,7 @@ impl Reconciler {
         let (room, problem) =
             (Semaphore::new(REQUESTS_AT_ONCE), watch::Sender::new(Some("connecting".into())));
         let link = Arc::new(Link { settings, driver, room, problem });
-        tokio::spawn(self.clone().listen(Arc::downgrade(&link), notices));
+        tokio::spawn(self.for_pool(&key.0).listen(Arc::downgrade(&link), notices));
         links.insert(key, Arc::clone(&link));
         Ok(link)
     }

@@ -86,10 +86,9 @@ impl registry::Observer for CatalogObserver {
 }
 
 #[derive(Clone)]
-pub(crate) struct Reconciler(Arc<ReconcilerState>);
+pub(crate) struct Reconciler(Arc<ReconcilerState>, registry::Handle);
 
 struct ReconcilerState {
-    registry: registry::Handle,
     event_log: Arc<EventLog>,
     triggers: mpsc::UnboundedSender<Trigger>,
     links: Mutex<Links>,
@@ -103,15 +102,24 @@ impl Reconciler {
         event_log: Arc<EventLog>,
         TriggerQueue(triggers, queue): TriggerQueue,
     ) -> Self {
-        let reconciler = Self(Arc::new(ReconcilerState {
-            registry,
+        let state = ReconcilerState {
             event_log,
             triggers,
             links: Mutex::default(),
             problems: Mutex::default(),
-        }));
+        };
+        let reconciler = Self(Arc::new(state), registry);
         tokio::spawn(scheduler::run(reconciler.clone(), queue));
         reconciler
+    }
+
+    /// The same reconciler, which reads and writes through this handle.
+    pub(crate) fn through(&self, registry: registry::Handle) -> Self {
+        Self(Arc::clone(&self.0), registry)
+    }
+
+    fn for_pool(&self, pool: &str) -> Self {
+        self.through(self.1.for_pool(pool))
     }
 
     /// Takes a step for a bearer now, and waits for its outcome.
@@ -142,7 +150,7 @@ impl Reconciler {
         &self,
         read: impl FnOnce(&Catalog) -> T + Send + 'static,
     ) -> Result<T, StepError> {
-        Ok(self.0.registry.read(|registry| read(&registry.catalog)).await?)
+        Ok(self.1.read(|registry| read(&registry.catalog)).await?)
     }
 
     /// Makes a change that must be on disk before the BM-SC is asked for more.
@@ -150,7 +158,7 @@ impl Reconciler {
         &self,
         change: impl FnOnce(&mut Catalog) -> Result<T, Violation> + Send + 'static,
     ) -> Result<T, StepError> {
-        Ok(self.0.registry.change(|edit: &mut Edit<'_>| change(edit.catalog), |_| ()).await?)
+        Ok(self.1.change(|edit: &mut Edit<'_>| change(edit.catalog), |_| ()).await?)
     }
 
     /// Notes what has already happened at the BM-SC. It holds even if the disk fails.
@@ -160,12 +168,7 @@ impl Reconciler {
     ) -> Result<(), StepError> {
         loop {
             let change = change.clone();
-            match self
-                .0
-                .registry
-                .change_at_once(|edit: &mut Edit<'_>| change(edit.catalog), |()| ())
-                .await
-            {
+            match self.1.change_at_once(|edit: &mut Edit<'_>| change(edit.catalog), |()| ()).await {
                 Ok(()) | Err(RegistryError::Store(_)) => return Ok(()),
                 Err(RegistryError::Busy) => {
                     tokio::time::sleep(std::time::Duration::from_millis(10)).await

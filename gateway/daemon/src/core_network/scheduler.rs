@@ -116,7 +116,8 @@ impl Scheduler {
         (state.is_running, state.is_outdated, state.is_superseded) = (true, false, false);
         let (waiters, in_doubt) =
             (std::mem::take(&mut state.waiters), std::mem::take(&mut state.is_in_doubt));
-        let reconciler = self.reconciler.clone();
+        let (BearerOrTmgi::Bearer(name) | BearerOrTmgi::Tmgi(name)) = &subject;
+        let reconciler = self.reconciler.for_pool(name.pool());
         self.running.spawn(async move {
             let outcome = match &subject {
                 BearerOrTmgi::Bearer(name) => reconciler.step_bearer(name, in_doubt).await.into(),

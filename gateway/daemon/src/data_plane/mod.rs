@@ -1,6 +1,7 @@
 //! The workers, as the control plane sees them.
 
 mod capture;
+mod directory;
 mod events;
 mod gathering;
 mod health;
@@ -36,9 +37,10 @@ pub(crate) use totals::{ClassTotals, WorkerTotals};
 pub(crate) use worker::Worker;
 pub(crate) use workers::{Unavailable, Workers};
 
+use self::directory::{DirectoryEditor, PortDirectory};
 use self::gathering::Gathering;
 use self::health::WatchList;
-use self::redirect::{PortDirectory, RedirectQueue, Redirector};
+use self::redirect::{RedirectQueue, Redirector};
 use self::workers::WorkerHandle;
 use crate::catalog::{Changes, EngineCommand, PortRefusal, Ports};
 use crate::host::{affinity, privileges};
@@ -62,7 +64,7 @@ pub(crate) struct SessionReport {
 pub(crate) struct DataPlane {
     workers: Workers,
     threads: Vec<JoinHandle<WorkerTotals>>,
-    directory: PortDirectory,
+    directory: DirectoryEditor,
     network: Network,
     health: Health,
     watched: WatchList,
@@ -127,7 +129,7 @@ impl DataPlane {
             }
             workers.push(handle);
         }
-        let (workers, directory) = (Workers::new(ssrc, workers), PortDirectory::default());
+        let (workers, directory) = (Workers::new(ssrc, workers), DirectoryEditor::default());
         let (health, watched) = Health::start(&network, workers.clone(), events.sender())?;
         let (addresses, open, unattached) = Default::default();
         let data_plane = Self {
@@ -177,17 +179,10 @@ impl DataPlane {
         let (gained, lost) = (changes.ports_gained(), changes.ports_lost());
         let worker_at =
             |local: &SocketAddr| self.open.get(local).map(|&worker| usize::from(worker));
-        if self.threads.len() > 1 {
-            let entries = lost.iter().map(|&local| (local, None));
-            if self
-                .directory
-                .update(entries.chain(gained.iter().map(|local| (*local, worker_at(local)))))
-            {
-                steps.extend(
-                    (0..self.threads.len())
-                        .map(|w| (w, WorkerStep::Directory(self.directory.clone()))),
-                );
-            }
+        if let Some(directory) = self.directory.follow(changes) {
+            steps.extend(
+                (0..self.threads.len()).map(|w| (w, WorkerStep::Directory(directory.clone()))),
+            );
         }
         steps.extend(changes.orders().map(|(worker, order)| match &order {
             EngineCommand::Group(spec, _) if let Some(&last) = resumed.get(&spec.name) => {

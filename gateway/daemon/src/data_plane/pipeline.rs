@@ -73,7 +73,7 @@ impl Handler for Pipeline {
     fn batch(&mut self, datagrams: &[Datagram<'_>], out: &mut impl Transmit) {
         let (now, sink) =
             (self.telemetry.now, &mut WorkerSink { out, telemetry: &mut self.telemetry });
-        if self.redirector.is_alone() {
+        if self.redirector.takes_none(datagrams) {
             return self.engine.receive_batch(now, datagrams, sink);
         }
         for datagrams in datagrams.chunks(BATCH) {

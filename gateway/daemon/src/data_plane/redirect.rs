@@ -1,44 +1,16 @@
 //! Passes a packet that the NIC put on one worker's queue to the worker that has its group.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
 
 use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use mbms_io::Waker;
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
-use rustc_hash::FxHashMap;
+
+use super::directory::PortDirectory;
 
 const QUEUED_PACKETS: usize = 2048;
-const NOBODY: u8 = u8::MAX;
-
-/// The worker for each address and port. Clones share their tables, so a worker needs a new
-/// clone only when an address is added.
-#[derive(Clone, Default)]
-pub(super) struct PortDirectory(FxHashMap<IpAddr, Arc<[AtomicU8]>>);
-
-impl PortDirectory {
-    /// Sets or clears the workers of ports, and says whether an address was added.
-    pub(super) fn update(
-        &mut self,
-        ports: impl Iterator<Item = (SocketAddr, Option<usize>)>,
-    ) -> bool {
-        let addresses = self.0.len();
-        for (local, worker) in ports {
-            let empty = || (0..=u16::MAX).map(|_| AtomicU8::new(NOBODY)).collect();
-            let table = self.0.entry(local.ip()).or_insert_with(empty);
-            table[usize::from(local.port())]
-                .store(worker.map_or(NOBODY, |w| w as u8), Ordering::Relaxed);
-        }
-        self.0.len() > addresses
-    }
-
-    fn worker(&self, local: SocketAddr) -> Option<usize> {
-        let entry = self.0.get(&local.ip())?.get(usize::from(local.port()))?;
-        Some(entry.load(Ordering::Relaxed)).filter(|&worker| worker != NOBODY).map(usize::from)
-    }
-}
 
 /// A packet on its way between workers.
 pub(super) struct RedirectedPacket {
@@ -81,13 +53,20 @@ impl Redirector {
         Self { own, inboxes, directory, to_wake: 0, handed_over: 0, dropped }
     }
 
-    pub(super) fn is_alone(&self) -> bool {
-        self.inboxes.len() == 1
+    /// Whether it is sure at a glance that [`take`](Self::take) would take none of these.
+    #[inline]
+    pub(super) fn takes_none(&self, datagrams: &[Datagram<'_>]) -> bool {
+        self.inboxes.len() == 1 && !datagrams.iter().any(|it| self.directory.crosses_pools(it))
     }
 
-    /// Takes the datagram if it is another worker's.
+    /// Takes the datagram if it is another worker's. It also takes, and drops, one that a group of
+    /// one pool has sent to a group of another, whatever their settings say.
     #[inline]
     pub(super) fn take(&mut self, datagram: Datagram<'_>) -> bool {
+        if self.directory.crosses_pools(&datagram) {
+            self.dropped.count(DropReason::Stranger);
+            return true;
+        }
         let other = self.directory.worker(datagram.to).filter(|&worker| worker != self.own);
         other.inspect(|&worker| self.deliver(worker, datagram)).is_some()
     }

@@ -7,11 +7,13 @@ use crossbeam::channel::{self, Receiver, Sender};
 use mbms_io::Waker;
 use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 use super::worker::{Job, Worker};
 
 const QUEUED_JOBS: usize = 1024;
+/// The rest of a pool's jobs wait outside the worker's queue, and so hold up no other pool.
+const JOBS_PER_POOL: usize = 16;
 
 /// The workers, and which of them serves each pool.
 #[derive(Clone)]
@@ -19,7 +21,13 @@ pub(crate) struct Workers {
     /// The sender of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(super) handles: Arc<[WorkerHandle]>,
-    pools: Arc<RwLock<FxHashMap<String, usize>>>,
+    pools: Arc<RwLock<FxHashMap<String, Assignment>>>,
+}
+
+#[derive(Clone)]
+struct Assignment {
+    worker: usize,
+    room: Arc<Semaphore>,
 }
 
 /// The worker has too many jobs, or has stopped.
@@ -36,7 +44,7 @@ impl Workers {
     }
 
     pub(crate) fn serving(&self, pool: &str) -> Option<usize> {
-        self.pools.read().unwrap_or_else(PoisonError::into_inner).get(pool).copied()
+        self.pools.read().unwrap_or_else(PoisonError::into_inner).get(pool).map(|it| it.worker)
     }
 
     /// Has a worker run `job` between two batches of voice.
@@ -53,12 +61,29 @@ impl Workers {
         outcome.await.map_err(|_| Unavailable)
     }
 
+    /// Like [`ask`](Self::ask), of a pool's worker and in that pool's turn. `None` if there is no
+    /// such pool.
+    pub(crate) async fn ask_about<T: Send + 'static>(
+        &self,
+        pool: &str,
+        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
+    ) -> Result<Option<T>, Unavailable> {
+        let found = self.pools.read().unwrap_or_else(PoisonError::into_inner).get(pool).cloned();
+        let Some(Assignment { worker, room }) = found else { return Ok(None) };
+        // The permit travels with the job, so that a caller who gives up frees no room early.
+        let permit = room.acquire_owned().await;
+        Ok(Some(self.ask(worker, |worker| (job(worker), permit)).await?.0))
+    }
+
     pub(super) fn assign(&self, pool: &str, worker: Option<usize>) {
         let mut pools = self.pools.write().unwrap_or_else(PoisonError::into_inner);
         match worker {
-            Some(worker) => pools.insert(pool.into(), worker),
-            None => pools.remove(pool),
-        };
+            Some(worker) => {
+                let new = || Assignment { worker, room: Semaphore::new(JOBS_PER_POOL).into() };
+                pools.entry(pool.into()).or_insert_with(new).worker = worker;
+            }
+            None => _ = pools.remove(pool),
+        }
     }
 }
 

@@ -16,6 +16,7 @@ pub(super) fn subject(news: &WorkerEvent) -> [&str; 3] {
         WorkerEvent::ClockStepped
         | WorkerEvent::InterfaceChanged
         | WorkerEvent::Other(Notice::IndexesLow(_)) => [""; 3],
+        WorkerEvent::Lost(name, _) => [name.pool(), "", ""],
         WorkerEvent::Burst(event) => [event.group.pool(), event.bearer.id(), event.group.id()],
         WorkerEvent::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. })
         | WorkerEvent::Shedding(Shedding { group, .. }) => [group.pool(), "", group.id()],
@@ -31,6 +32,10 @@ pub(super) fn event(news: &WorkerEvent, number: u64, time: SystemTime) -> Option
         api::Event { pool, bearer, group, ..notice(api::EventKind::Unspecified, number, time, 0) };
     let kind = match news {
         WorkerEvent::Burst(event) => describe_burst(event, &mut shown),
+        WorkerEvent::Lost(_, count) => {
+            shown.missed = *count;
+            api::EventKind::Gap
+        }
         WorkerEvent::Shedding(shedding) => describe_shedding(shedding, &mut shown),
         WorkerEvent::BearerBlocked(_, cause) => {
             shown.cause = cause.to_string();

@@ -1,8 +1,10 @@
 //! Numbers events, and keeps the latest for watchers to read at their own pace.
+//!
+//! When the log is full, the pool that has the most events in it loses its oldest.
 
 pub(crate) mod describe;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::SystemTime;
 
 use mbms_control_api::v1 as api;
@@ -25,8 +27,18 @@ struct Ring {
     origin: u64,
     /// The number of the latest entry.
     latest: u64,
-    entries: VecDeque<(SystemTime, Entry)>,
+    /// By number.
+    entries: BTreeMap<u64, (SystemTime, Entry)>,
+    /// Under the empty name are those that concern every pool.
+    pools: BTreeMap<String, PoolEntries>,
     closed: bool,
+}
+
+#[derive(Default)]
+struct PoolEntries {
+    numbers: VecDeque<u64>,
+    /// The number of the latest that has had to go.
+    forgotten: u64,
 }
 
 enum Entry {
@@ -39,6 +51,41 @@ enum Entry {
     Lost(u64),
 }
 
+impl Entry {
+    /// Its pool, bearer and group.
+    fn subject(&self) -> [&str; 3] {
+        match self {
+            Self::Worker(event) => describe::subject(event),
+            Self::Event(event) | Self::Relayed(event) => [&event.pool, &event.bearer, &event.group],
+            Self::Lost(_) => [""; 3],
+        }
+    }
+
+    fn is_gap(&self) -> bool {
+        match self {
+            Self::Lost(_) | Self::Worker(WorkerEvent::Lost(..)) => true,
+            Self::Relayed(event) => event.kind() == api::EventKind::Gap,
+            Self::Worker(_) | Self::Event(_) => false,
+        }
+    }
+}
+
+impl Ring {
+    fn push(&mut self, time: SystemTime, entry: Entry) {
+        let [pool, ..] = entry.subject();
+        self.latest += 1;
+        self.pools.entry(pool.into()).or_default().numbers.push_back(self.latest);
+        self.entries.insert(self.latest, (time, entry));
+        if self.entries.len() > KEPT_EVENTS
+            && let Some(largest) = self.pools.values_mut().max_by_key(|pool| pool.numbers.len())
+            && let Some(oldest) = largest.numbers.pop_front()
+        {
+            largest.forgotten = oldest;
+            self.entries.remove(&oldest);
+        }
+    }
+}
+
 impl EventLog {
     /// Numbers start at the time in microseconds. Events come more slowly than that, so the numbers
     /// of one run lie above those of the run before. In a cluster each node has a range of its own,
@@ -47,7 +94,8 @@ impl EventLog {
         let range = node.map_or(0, |name| u64::from(Sha256::digest(name)[0]) + 1) << 52;
         let origin = range
             + start.duration_since(SystemTime::UNIX_EPOCH).map_or(1, |age| age.as_micros() as u64);
-        let log = Ring { origin, latest: origin, entries: VecDeque::new(), closed: false };
+        let (entries, pools) = Default::default();
+        let log = Ring { origin, latest: origin, entries, pools, closed: false };
         Self { log: watch::Sender::new(log) }
     }
 
@@ -67,15 +115,7 @@ impl EventLog {
 
     fn append(&self, entries: impl Iterator<Item = Entry>) {
         let now = SystemTime::now();
-        self.log.send_modify(|log| {
-            for entry in entries {
-                if log.entries.len() == KEPT_EVENTS {
-                    log.entries.pop_front();
-                }
-                log.entries.push_back((now, entry));
-                log.latest += 1;
-            }
-        });
+        self.log.send_modify(|log| entries.for_each(|entry| log.push(now, entry)));
     }
 
     /// Ends every stream, once it has given what is left.
@@ -109,46 +149,71 @@ impl EventReader {
         log.is_ok_and(|log| log.latest != cursor)
     }
 
-    /// Reads on a little, and keeps the events whose pool, bearer and group `passes` accepts.
-    pub(crate) fn read(&mut self, passes: impl Fn([&str; 3]) -> bool, wants_relayed: bool) {
+    /// Reads on a little, and keeps the events of the pools that it `sees` whose bearer and group
+    /// `passes` accepts.
+    pub(crate) fn read(
+        &mut self,
+        sees: impl Fn(&str) -> bool,
+        passes: impl Fn(&str, &str) -> bool,
+        wants_relayed: bool,
+    ) {
         let log = self.log.borrow();
-        let forgotten = log.latest - log.entries.len() as u64;
-        if !(forgotten..=log.latest).contains(&self.cursor) {
-            let missed = if (log.origin..forgotten).contains(&self.cursor) {
-                forgotten - self.cursor
-            } else {
-                0
-            };
-            self.ready.push_back(notice(api::EventKind::Gap, forgotten, SystemTime::now(), missed));
-            self.cursor = forgotten;
+        let gap = |number, missed| notice(api::EventKind::Gap, number, SystemTime::now(), missed);
+        if !(log.origin..=log.latest).contains(&self.cursor) {
+            self.cursor = log.entries.keys().next().map_or(log.latest, |first| first - 1);
+            self.ready.push_back(gap(self.cursor, 0));
         }
-        for (time, entry) in
-            log.entries.range((self.cursor - forgotten) as usize..).take(EVENTS_PER_LOOK)
-        {
-            self.cursor += 1;
-            match entry {
-                Entry::Lost(lost) => {
-                    self.ready.push_back(notice(api::EventKind::Gap, self.cursor, *time, *lost))
-                }
-                Entry::Worker(news) if passes(describe::subject(news)) => {
-                    self.ready.extend(describe::event(news, self.cursor, *time))
-                }
-                Entry::Event(event) if passes([&event.pool, &event.bearer, &event.group]) => {
-                    self.ready.push_back(api::Event {
-                        number: self.cursor,
-                        time: Some((*time).into()),
-                        ..*event.clone()
-                    });
-                }
-                Entry::Relayed(_) if !wants_relayed => {}
-                Entry::Relayed(event)
-                    if event.kind() == api::EventKind::Gap
-                        || passes([&event.pool, &event.bearer, &event.group]) =>
-                {
-                    self.ready.push_back(api::Event { number: self.cursor, ..*event.clone() });
-                }
-                Entry::Worker(_) | Entry::Event(_) | Entry::Relayed(_) => {}
+        let seen = log.pools.iter().filter(|(pool, _)| pool.is_empty() || sees(pool));
+        let forgotten = seen.map(|(_, entries)| entries.forgotten).max().unwrap_or(0);
+        for (&number, (time, entry)) in log.entries.range(self.cursor + 1..).take(EVENTS_PER_LOOK) {
+            if number > self.cursor + 1 && forgotten > self.cursor {
+                self.ready.push_back(gap(number - 1, number - 1 - self.cursor));
             }
+            self.cursor = number;
+            let [pool, bearer, group] = entry.subject();
+            let is_wanted = match entry.is_gap() {
+                true => pool.is_empty() || sees(pool),
+                false => sees(pool) && passes(bearer, group),
+            };
+            self.ready.extend(match entry {
+                _ if !is_wanted => None,
+                Entry::Lost(lost) => Some(notice(api::EventKind::Gap, number, *time, *lost)),
+                Entry::Worker(event) => describe::event(event, number, *time),
+                Entry::Event(event) => {
+                    Some(api::Event { number, time: Some((*time).into()), ..*event.clone() })
+                }
+                Entry::Relayed(event) => {
+                    wants_relayed.then(|| api::Event { number, ..*event.clone() })
+                }
+            });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_that_floods_the_log_costs_a_slow_watcher_of_another_nothing() {
+        let log = EventLog::new(SystemTime::now(), None);
+        let readers = ["police", "fire"].map(|pool| (pool, log.reader(0)));
+        for number in 0..3 * KEPT_EVENTS {
+            let pool = if number % 1024 == 0 { "police" } else { "fire" }.into();
+            log.announce(api::Event {
+                pool,
+                kind: api::EventKind::BearerUp.into(),
+                ..Default::default()
+            });
+        }
+        let [police, fire] = readers.map(|(own, mut reader)| {
+            while reader.cursor < log.log.borrow().latest {
+                reader.read(|pool| pool == own, |_, _| true, true);
+            }
+            let events = reader.ready.iter().filter(|event| event.pool == own).count();
+            (events, reader.ready.iter().map(|event| event.missed as usize).sum::<usize>())
+        });
+        assert_eq!(police, (192, 0));
+        assert_eq!(fire, (KEPT_EVENTS - 192, 2 * KEPT_EVENTS));
     }
 }

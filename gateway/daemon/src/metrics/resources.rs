@@ -103,7 +103,7 @@ impl Resources {
         });
         Self {
             store_works: registry.store_error.is_none(),
-            pools: pools.map(|id| (id.clone(), catalog.groups_in(id, "").count())).collect(),
+            pools: pools.map(|id| (id.clone(), catalog.count_in(id, "groups"))).collect(),
             bearers: bearers.collect(),
         }
     }

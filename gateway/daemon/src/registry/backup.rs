@@ -70,6 +70,7 @@ impl Registry {
             present.resources.pools.iter().filter(|pool| is_new(pool)).cloned().collect();
         resources.pools.extend(kept);
         let mut indexes = ReservedIndexes::new(present.indexes.clone());
+        indexes.holders.clone_from(&self.indexes.holders);
         indexes.raise(&backup.indexes, INDEX_MARGIN);
         let ceilings = ReservedNumbers::new(backup.numbers, backup.common_numbers.clone());
         if is_shared {

@@ -91,11 +91,9 @@ impl Registry {
         self.unsaved.retain(|key| key.pool() != Some(pool));
         self.ceilings.close(pool);
         changes.keys.iter().for_each(|change| self.indexes.forget(&change.name));
-        self.data_plane.apply(
-            &Changes { is_silent: true, ..changes },
-            &FxHashMap::default(),
-            Vec::new(),
-        );
+        let changes = Changes { is_silent: true, ..changes };
+        self.indexes.follow(&changes, &self.catalog);
+        self.data_plane.apply(&changes, &FxHashMap::default(), Vec::new());
         self.observer.settings_changed();
     }
 

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use crossbeam::channel::{Sender, TrySendError};
 use mbms_control_api::v1::BackupEntry;
 use mbms_engine::Name;
 use tokio::sync::oneshot;
 
+use super::queue::RequestSender;
 use super::{Edit, Registry};
+use crate::catalog::Author;
 use crate::config::{Config, Diagnostic};
 use crate::data_plane::WorkerTotals;
 use crate::store::StoreError;
@@ -44,9 +45,34 @@ pub(crate) enum RegistryError {
 }
 
 #[derive(Clone)]
-pub(crate) struct Handle(pub(super) Sender<Request>);
+pub(crate) struct Handle {
+    queue: Arc<RequestSender<Request>>,
+    /// In whose line its requests wait; empty for the gateway's own.
+    pool: Arc<str>,
+    cost: usize,
+    author: Option<Arc<Author>>,
+}
 
 impl Handle {
+    pub(super) fn new(queue: RequestSender<Request>) -> Self {
+        Self { queue: queue.into(), pool: Arc::default(), cost: 1, author: None }
+    }
+
+    /// A handle for the gateway's own work on one pool.
+    pub(crate) fn for_pool(&self, pool: &str) -> Self {
+        Self { queue: Arc::clone(&self.queue), pool: pool.into(), cost: 1, author: None }
+    }
+
+    /// Its changes are held to what this author may do.
+    pub(crate) fn by(self, author: Author) -> Self {
+        Self { author: Some(author.into()), ..self }
+    }
+
+    /// Each of its requests is as much work as so many small ones.
+    pub(crate) fn costing(self, cost: usize) -> Self {
+        Self { cost: cost.max(1), ..self }
+    }
+
     /// Makes a change, all or nothing. `done` runs once it is stored and in force, even if nobody
     /// waits for it any longer.
     pub(crate) async fn change<T: Send + 'static>(
@@ -73,9 +99,12 @@ impl Handle {
         done: impl FnOnce(&T) + Send + 'static,
     ) -> Result<T, RegistryError> {
         let (answer, outcome) = oneshot::channel();
+        let author = self.author.clone();
         self.send(request(Box::new(move |edit| {
+            edit.catalog.author = author;
             let before = edit.catalog.savepoint();
             let result = change(edit).inspect_err(|_| edit.catalog.roll_back(before));
+            edit.catalog.author = None;
             let edited = edit.catalog.savepoint() != before;
             Box::new(move |stored| {
                 let result = result
@@ -140,7 +169,7 @@ impl Handle {
         let (answer, outcome) = oneshot::channel();
         let request =
             Request::Between(Box::new(move |registry| drop(answer.send(registry.reload(config)))));
-        self.0.send(request).map_err(|_| RegistryError::Stopping)?;
+        self.queue.send(&self.pool, self.cost, request, true)?;
         outcome.blocking_recv().map_err(|_| RegistryError::Stopping)?
     }
 
@@ -190,14 +219,11 @@ impl Handle {
     /// Stops the workers, and returns their totals. This blocks.
     pub(crate) fn stop(&self) -> Option<WorkerTotals> {
         let (answer, outcome) = oneshot::channel();
-        self.0.send(Request::Stop(answer)).ok()?;
+        self.queue.send(&self.pool, self.cost, Request::Stop(answer), true).ok()?;
         outcome.blocking_recv().ok()
     }
 
     fn send(&self, request: Request) -> Result<(), RegistryError> {
-        self.0.try_send(request).map_err(|error| match error {
-            TrySendError::Full(_) => RegistryError::Busy,
-            TrySendError::Disconnected(_) => RegistryError::Stopping,
-        })
+        self.queue.send(&self.pool, self.cost, request, false)
     }
 }

@@ -2,15 +2,17 @@
 //!
 //! A worker gets a block of indexes only once the store has its end. The count belongs to the key's
 //! fingerprint and outlives the key, so it also holds for a secret that has two names, or comes back.
+//! So that deleted keys cannot fill the store, only the counts of the latest are kept.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use mbms_engine::Name;
 use mbms_wire::srtcp::INDEX_LIMIT;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Changes, KeyRecord};
 
 /// Whoever shares a key with us counts from 0. A listener's messages go up under its own SSRC, which
 /// may also be the server's, and so need indexes that the server will not reach.
@@ -21,19 +23,31 @@ const LEAST_BLOCK: u32 = 1 << 16;
 const MOST_BLOCK: u32 = 1 << 24;
 /// A block is to last this long, so that half of one outlasts a failure of the store.
 const BLOCK_LIFE: Duration = Duration::from_secs(1200);
+/// For how many of a pool's deleted keys the counts are kept.
+const RETIRED_PER_POOL: usize = 10_000;
+/// The same for all earlier runs together, since the store does not say whose they were.
+const RETIRED_AT_START: usize = 100_000;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct ReservedIndexes {
     pub(super) next: FxHashMap<u128, u32>,
     /// The blocks that wait for a write, each with the fingerprint that it is of.
     reserved: FxHashMap<Name, (u128, Range<u32>)>,
     /// When each key last got a block, and how large.
     last: FxHashMap<Name, (Instant, u32)>,
+    /// How many keys have each fingerprint.
+    pub(super) holders: FxHashMap<u128, u32>,
+    /// The fingerprints that are new in this run, and that nothing has named: no index is used.
+    unused: FxHashSet<u128>,
+    /// The fingerprints of each pool's deleted keys, the latest last.
+    retired: FxHashMap<String, VecDeque<u128>>,
+    /// The counts that are forgotten, until the store has deleted them too.
+    leaving: FxHashMap<u128, u32>,
 }
 
 impl ReservedIndexes {
     pub(super) fn new(next: FxHashMap<u128, u32>) -> Self {
-        Self { next, reserved: FxHashMap::default(), last: FxHashMap::default() }
+        Self { next, ..Self::default() }
     }
 
     pub(super) fn left(&self, fingerprint: u128) -> u32 {
@@ -53,7 +67,12 @@ impl ReservedIndexes {
                 BLOCK_LIFE.div_duration_f64(2 * now.saturating_duration_since(at)).min(16.0);
             ((f64::from(size) * growth) as u32).clamp(LEAST_BLOCK, MOST_BLOCK)
         });
-        let next = self.next.entry(fingerprint).or_insert_with(|| FIRST + fastrand::u32(..SPREAD));
+        let next = self.next.entry(fingerprint).or_insert_with(|| {
+            self.leaving.remove(&fingerprint).unwrap_or_else(|| {
+                self.unused.insert(fingerprint);
+                FIRST + fastrand::u32(..SPREAD)
+            })
+        });
         let block = *next..INDEX_LIMIT.min(*next + size);
         *next = block.end;
         self.last.insert(key.clone(), (now, size));
@@ -63,6 +82,7 @@ impl ReservedIndexes {
 
     /// The blocks that were set aside, for a caller who has stored their ends.
     pub(super) fn take(&mut self, catalog: &Catalog) -> Vec<(usize, Name, Range<u32>)> {
+        self.leaving.clear();
         let blocks =
             self.reserved.drain().filter(|(key, (of, _))| fingerprint(key, catalog) == Some(*of));
         blocks
@@ -78,9 +98,58 @@ impl ReservedIndexes {
     /// Moves each count to `margin` past where another gateway has it, unless it is further.
     pub(super) fn raise(&mut self, others: &FxHashMap<u128, u32>, margin: u32) {
         for (&fingerprint, other) in others {
+            // Such a count is our own, as we last stored it.
+            if self.leaving.get(&fingerprint) == Some(other) {
+                continue;
+            }
+            self.unused.remove(&fingerprint);
             let next = self.next.entry(fingerprint).or_default();
             *next = other.saturating_add(margin).min(INDEX_LIMIT).max(*next);
         }
+    }
+
+    /// Takes note of changes that are in force, and returns the fingerprints whose counts go.
+    pub(super) fn follow(&mut self, changes: &Changes, catalog: &Catalog) -> Vec<u128> {
+        let of = |key: &KeyRecord| key.master.as_ref().map(|master| master.fingerprint());
+        for new in changes.keys.iter().filter_map(|change| of(change.new.as_deref()?)) {
+            *self.holders.entry(new).or_default() += 1;
+        }
+        let with_users =
+            changes.keys.iter().map(|it| &it.name).filter(|it| catalog.is_key_named(it));
+        for named in
+            changes.named_keys().chain(with_users).filter_map(|key| fingerprint(key, catalog))
+        {
+            self.unused.remove(&named);
+        }
+        let mut gone = Vec::new();
+        for change in &changes.keys {
+            let Some(old) = change.old.as_deref().and_then(of) else { continue };
+            match self.holders.remove(&old) {
+                Some(holders @ 2..) => _ = self.holders.insert(old, holders - 1),
+                // Its pool lives on at another node.
+                _ if changes.is_silent => _ = self.unused.remove(&old),
+                _ if self.unused.remove(&old) => gone.push(old),
+                _ => {
+                    let retired = self.retired.entry(change.name.pool().into()).or_default();
+                    retired.retain(|other| *other != old);
+                    retired.push_back(old);
+                    gone.extend(retired.drain(..retired.len().saturating_sub(RETIRED_PER_POOL)));
+                }
+            }
+        }
+        self.forget_counts(gone)
+    }
+
+    /// At the start: returns the fingerprints whose counts go.
+    pub(super) fn forget_surplus(&mut self) -> Vec<u128> {
+        let retired = self.next.keys().copied().filter(|it| !self.holders.contains_key(it));
+        self.forget_counts(retired.skip(RETIRED_AT_START).collect())
+    }
+
+    fn forget_counts(&mut self, mut fingerprints: Vec<u128>) -> Vec<u128> {
+        fingerprints.retain(|it| !self.holders.contains_key(it));
+        self.leaving.extend(fingerprints.iter().filter_map(|it| self.next.remove_entry(it)));
+        fingerprints
     }
 
     pub(super) fn forget(&mut self, key: &Name) {
@@ -133,6 +202,32 @@ mod tests {
         assert!(first.start >= FIRST);
         assert_eq!([other.start, soon.start, restarted.start], [first.end, other.end, soon.end]);
         assert_eq!([soon.len(), restarted.len()], [4 * first.len(), first.len()]);
+    }
+
+    #[test]
+    fn only_the_counts_of_a_pool_s_latest_used_keys_are_kept() {
+        let (mut catalog, now) = (two_names_for_one_secret(), Instant::now());
+        let mut indexes = ReservedIndexes::default();
+        let mut settle = |catalog: &mut Catalog, is_used: bool| {
+            let changes = catalog.uncommitted();
+            catalog.commit();
+            changes.keys.iter().for_each(|key| _ = indexes.reserve(&key.name, catalog, now));
+            indexes.take(catalog);
+            indexes.unused.retain(|_| !is_used);
+            indexes.follow(&changes, catalog);
+            indexes.next.len()
+        };
+        assert_eq!(settle(&mut catalog, false), 1);
+        catalog.remove_key(&name("", "a")).unwrap();
+        assert_eq!(settle(&mut catalog, false), 1);
+        catalog.remove_key(&name("", "b")).unwrap();
+        assert_eq!(settle(&mut catalog, false), 0);
+        let counts = (0..RETIRED_PER_POOL as u128 + 50).map(|secret| {
+            let key = api::Key { id: "a".into(), ..Default::default() };
+            catalog.put_key(key, Master::new(&secret.to_be_bytes(), &[2; 12])).unwrap();
+            settle(&mut catalog, true)
+        });
+        assert_eq!(counts.max(), Some(RETIRED_PER_POOL + 1));
     }
 
     #[test]

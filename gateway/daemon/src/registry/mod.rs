@@ -1,6 +1,7 @@
 //! The one thread that changes resources: it validates, stores, and then tells the workers.
 //!
-//! The requests that arrive during one write make up the next, and so share its sync.
+//! The requests that arrive during one write make up the next, and so share its sync. Each pool has
+//! an equal part in a round.
 
 mod backup;
 mod cluster;
@@ -8,6 +9,7 @@ mod entries;
 mod handle;
 mod indexes;
 mod numbers;
+mod queue;
 #[cfg(test)]
 mod tests;
 
@@ -17,24 +19,24 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
-use crossbeam::channel::{self, Receiver, RecvTimeoutError};
 use mbms_engine::Name;
 use mbms_wire::srtcp::Master;
 use rustc_hash::FxHashMap;
 use tracing::{error, info};
 
 pub(crate) use handle::{Handle, RegistryError};
+pub(crate) use queue::COST_PER_ROUND;
 
 use self::entries::{outdated, writes};
 use self::handle::Request;
 use self::indexes::ReservedIndexes;
 use self::numbers::ReservedNumbers;
+use self::queue::{RequestQueue, request_queue};
 use crate::catalog::{Catalog, Change, Changes, Ports, Resources};
 use crate::config::Config;
 use crate::data_plane::{DataPlane, RetryingPorts, SessionReport, WorkerTotals};
 use crate::store::{Key, State, Store, StoreError};
 
-const QUEUED_REQUESTS: usize = 1024;
 /// How soon a write that failed is tried again, if no request brings one sooner.
 const RETRY: Duration = Duration::from_secs(5);
 
@@ -110,6 +112,8 @@ impl Registry {
         // Voice comes first: a failure is logged, and tried again.
         let saved = registry.save();
         registry.apply(&changes, &resumed);
+        let surplus = registry.indexes.forget_surplus();
+        registry.delete_counts(surplus);
         if registry.catalog.is_shared() {
             registry.settle_pools(saved)?;
         }
@@ -117,24 +121,20 @@ impl Registry {
     }
 
     pub(crate) fn spawn(self) -> anyhow::Result<Handle> {
-        let (requests, queue) = channel::bounded(QUEUED_REQUESTS);
+        let (requests, queue) = request_queue();
         let thread = thread::Builder::new().name("registry".into());
         thread.spawn(move || self.serve(&queue)).context("cannot start a thread")?;
-        Ok(Handle(requests))
+        Ok(Handle::new(requests))
     }
 
-    fn serve(mut self, queue: &Receiver<Request>) {
+    fn serve(mut self, queue: &RequestQueue<Request>) {
         loop {
             let left = self.retry_at.map(|at| at.saturating_duration_since(Instant::now()));
-            let first = match queue.recv_timeout(left.unwrap_or(Duration::MAX)) {
-                Ok(request) => Some(request),
-                Err(RecvTimeoutError::Timeout) => None,
-                Err(RecvTimeoutError::Disconnected) => return,
-            };
+            let Some(round) = queue.next_round(left.unwrap_or(Duration::MAX)) else { return };
             let (mut urgent, mut changes, mut between, mut stop) =
                 (Vec::new(), Vec::new(), Vec::new(), None);
             let mut must_save = self.retry_at.is_some_and(|at| at <= Instant::now());
-            for request in first.into_iter().chain(queue.try_iter().take(QUEUED_REQUESTS)) {
+            for request in round {
                 match request {
                     Request::Change(change) => changes.push(change),
                     Request::Urgent(change) => urgent.push(change),
@@ -238,6 +238,15 @@ impl Registry {
         let indexes = if is_stored { self.indexes.take(&self.catalog) } else { Vec::new() };
         self.data_plane.apply(changes, resumed, indexes);
         self.observer.changed(changes, &self.catalog);
+        let forgotten = self.indexes.follow(changes, &self.catalog);
+        self.delete_counts(forgotten);
+    }
+
+    fn delete_counts(&mut self, fingerprints: Vec<u128>) {
+        if !fingerprints.is_empty() {
+            self.retry_at.get_or_insert_with(Instant::now);
+            self.unsaved.extend(fingerprints.into_iter().map(Key::Indexes));
+        }
     }
 
     fn note_unsaved(&mut self, changes: &Changes) {

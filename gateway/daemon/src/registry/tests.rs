@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::pin::pin;
 
-use crossbeam::channel::Sender;
+use crossbeam::channel::{self, Receiver, Sender};
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 

@@ -24,12 +24,19 @@ pub(crate) struct Bmsc {
     pub(crate) heartbeat: Duration,
 }
 
+impl Bmsc {
+    /// The Diameter identity of a pool that has no `origin_host`.
+    pub(crate) fn default_origin_host(&self, pool: &str) -> String {
+        format!("{pool}.{}", self.origin_realm)
+    }
+}
+
 /// The table `tls`.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Credentials {
     ca: PathBuf,
     /// Our certificate and key.
-    own: Option<(PathBuf, PathBuf)>,
+    pub(crate) own: Option<(PathBuf, PathBuf)>,
     pub(crate) server_name: Option<String>,
     /// Makes renewed files a change of settings, so that a reload takes them up.
     written: Vec<SystemTime>,

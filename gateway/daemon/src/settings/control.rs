@@ -1,9 +1,12 @@
 //! Where the API listens, and who may call it.
 
+use std::collections::BTreeMap;
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
+
+use ipnet::IpNet;
 
 use super::ServerTlsFiles;
 
@@ -38,7 +41,7 @@ pub(crate) enum Role {
 }
 
 /// The pools whose resources and events a caller may see.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Scope {
     All,
     Pools(Arc<[String]>),
@@ -53,10 +56,63 @@ impl Scope {
     }
 }
 
+/// The kinds of resource that a quota can limit.
+pub(crate) const QUOTA_KINDS: [&str; 5] = ["bearers", "groups", "listeners", "keys", "tmgis"];
+
 /// A caller's rights.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Client {
     pub(crate) name: String,
     pub(crate) role: Role,
     pub(crate) scope: Scope,
+    /// The ranges that its resources may name; `None` for any address.
+    pub(crate) addresses: Option<Vec<IpNet>>,
+    /// How many of a kind it may have in each of its pools.
+    pub(crate) quota: BTreeMap<&'static str, u32>,
+}
+
+impl Client {
+    /// One with every pool, and no limit.
+    pub(crate) fn unconfined(name: String, role: Role) -> Self {
+        Self { name, role, scope: Scope::All, addresses: None, quota: BTreeMap::new() }
+    }
+
+    /// Whether there are pools that are not its own.
+    pub(crate) fn is_scoped(&self) -> bool {
+        self.scope != Scope::All
+    }
+
+    /// Whether it is an operator or a node, for whom some of each shared limit is kept.
+    pub(crate) fn is_operator(&self) -> bool {
+        self.role == Role::Writer && !self.is_scoped()
+    }
+
+    pub(crate) fn may_use(&self, address: IpAddr) -> bool {
+        self.addresses.as_ref().is_none_or(|own| own.iter().any(|range| range.contains(&address)))
+    }
+
+    /// Those of its rights that `other` has too.
+    pub(crate) fn within(&self, other: &Self) -> Self {
+        let scope = match &self.scope {
+            Scope::All => other.scope.clone(),
+            Scope::Pools(own) => Scope::Pools(
+                own.iter().filter(|pool| other.scope.includes(pool)).cloned().collect(),
+            ),
+        };
+        // Two ranges are either apart, or one holds the other.
+        let common = |a: &IpNet, b: &IpNet| {
+            if b.contains(a) { Some(*a) } else { a.contains(b).then_some(*b) }
+        };
+        let addresses = match (&self.addresses, &other.addresses) {
+            (Some(own), Some(others)) if own != others => {
+                Some(own.iter().flat_map(|a| others.iter().filter_map(|b| common(a, b))).collect())
+            }
+            (own, others) => own.clone().or(others.clone()),
+        };
+        let mut quota = self.quota.clone();
+        for (&kind, &most) in &other.quota {
+            quota.entry(kind).and_modify(|own| *own = most.min(*own)).or_insert(most);
+        }
+        Self { name: self.name.clone(), role: self.role.min(other.role), scope, addresses, quota }
+    }
 }

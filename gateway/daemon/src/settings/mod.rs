@@ -14,7 +14,7 @@ use mbms_io::BackendKind;
 
 pub(crate) use bmsc::{Bmsc, Credentials};
 pub(crate) use cluster::{ClientTlsFiles, ClusterSettings};
-pub(crate) use control::{Client, ControlSettings, Endpoint, Role, Scope};
+pub(crate) use control::{Client, ControlSettings, Endpoint, QUOTA_KINDS, Role, Scope};
 pub(crate) use key_wrap::KeyWrap;
 pub(crate) use server_tls::{ModifiedTimes, ServerTls, ServerTlsFiles};
 

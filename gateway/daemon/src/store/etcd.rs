@@ -133,9 +133,11 @@ impl Store for EtcdStore {
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
         let revision = self.write(self.conditions(writes)?, self.operations(writes)?)?;
-        for (entry, _) in writes {
+        for (entry, value) in writes {
             if entry.starts_with(POOLS) {
                 self.pools_seen = revision;
+            } else if value.is_none() {
+                self.counts_seen.remove(entry);
             } else if entry.starts_with(INDEXES) {
                 self.counts_seen.insert(entry.clone(), revision);
             }

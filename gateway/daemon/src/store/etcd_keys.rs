@@ -6,9 +6,11 @@
 //! | `live/nodes/NODE` | an `mbms.v1.Node`, under that node's lease |
 //! | `live/owners/POOL` | a node's name, under that node's lease |
 //! | `floors/POOL/GROUP` | the group's latest floor state |
+//! | `claimed/POOL/` | the address under which the pool was last served |
 
 pub(crate) const STATE: &str = "state/";
 pub(crate) const OWNERS: &str = "live/owners/";
 pub(crate) const NODES: &str = "live/nodes/";
 pub(crate) const LIVE: &str = "live/";
 pub(crate) const FLOORS: &str = "floors/";
+pub(crate) const CLAIMED: &str = "claimed/";

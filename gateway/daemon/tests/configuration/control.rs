@@ -70,3 +70,51 @@ fn certificates_that_this_host_lacks_are_a_warning() {
         |warning: &String| warning.contains(":2: control.tls.client_ca: cannot use ca.pem");
     assert!(warnings.iter().any(is_named), "{warnings:?}");
 }
+
+/// The warnings that hold `words`, or the error, for a client with these further keys.
+fn about_client(keys: &str, words: &str) -> Result<usize, String> {
+    let tls = "tls = { certificate = 'own.pem', key = 'own.key', client_ca = 'ca.pem' }";
+    let warnings = check(&format!("[control]\n{tls}\n[[control.client]]\nname = 'fire'\n{keys}"))?;
+    Ok(warnings.iter().filter(|warning| warning.contains(words)).count())
+}
+
+#[test]
+fn a_scoped_writer_that_is_not_confined_draws_a_warning() {
+    let scoped = "role = 'writer'\npools = ['fire']\n";
+    for (keys, expected) in [
+        (scoped.into(), 2),
+        (format!("{scoped}addresses = '10.1.0.0/16'"), 1),
+        (format!("{scoped}addresses = ['10.1.0.7', 'fd00::/8']\nquota.groups = 5"), 0),
+        (scoped.replace("writer", "reader"), 0),
+        (scoped.replace("fire", "*"), 0),
+    ] {
+        assert_eq!(about_client(&keys, "without it \"fire\" can"), Ok(expected), "{keys}");
+    }
+    for (keys, words) in [
+        ("addresses = ['10.1.0.7/16']", "give \"10.1.0.0/16\", or \"10.1.0.7\" alone"),
+        ("addresses = ['10.1.*']", "is not a range of addresses"),
+        ("quota = { group = 5 }", "did you mean \"groups\""),
+    ] {
+        let error = about_client(&format!("{scoped}{keys}"), "").unwrap_err();
+        assert!(error.starts_with("gateway.toml:7: ") && error.contains(words), "{error}");
+    }
+}
+
+#[test]
+fn a_tls_key_that_every_user_can_read_draws_a_warning() {
+    use std::os::unix::fs::PermissionsExt;
+    let key = tempfile::NamedTempFile::new().unwrap();
+    let files = format!("certificate = 'own.pem', key = {:?}", key.path());
+    let text = format!(
+        "[control]\ntls = {{ {files}, client_ca = 'ca.pem' }}\n\
+         client = {{ name = 'a', role = 'reader', pools = '*' }}\n\
+         [cluster]\ntls = {{ {files}, ca = 'ca.pem' }}\n\
+         [[bmsc]]\nid = 'core'\npeers = '127.0.0.1:3868'\nrealm = 'example.org'\n\
+         tls = {{ {files}, ca = 'ca.pem' }}"
+    );
+    for (mode, expected) in [(0o640, 0), (0o644, 3)] {
+        std::fs::set_permissions(key.path(), std::fs::Permissions::from_mode(mode)).unwrap();
+        let warnings = check(&text).unwrap();
+        assert_eq!(warnings.iter().filter(|it| it.contains("chmod o=")).count(), expected);
+    }
+}

@@ -33,6 +33,7 @@ mod resources;
 mod rig;
 mod scrape;
 mod store;
+mod tenants;
 mod transports;
 mod unreachable;
 mod updates;
