@@ -41,7 +41,7 @@ drop_reasons! {
     HandOverFull "hand_over_full" "The packet reached another worker's queue, and its own worker is too far behind to take it.",
     Paused "paused" "The packet waited while this node of a cluster stood still for longer than its lease.",
     UnknownPort "unknown_port" "No group receives at this address and port.",
-    Stranger "stranger" "The sender is neither one of the group's `server` addresses nor one of its listeners.",
+    Stranger "stranger" "The sender is neither one of the group's `server` addresses nor one of its listeners, or it is a group of another pool.",
     Stopping "stopping" "The gateway is shutting down.",
     OverRate "over_rate" "The server sends more than the group's `max_packet_rate`, or a listener more than 200 packets a second.",
     Unprotected "unprotected" "The sender must use SRTCP, and the message is plain.",
