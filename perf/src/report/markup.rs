@@ -1,4 +1,4 @@
-//! Text, numbers and tables as HTML.
+//! Text, numbers and tables as HTML. A template crate would only move this markup to other files.
 
 /// Makes text safe in an element and in a quoted attribute.
 pub(super) fn escape(text: &str) -> String {

@@ -60,7 +60,10 @@ impl Api {
         request: api::AllocateTmgiRequest,
     ) -> Result<api::Tmgi, Status> {
         caller.require(Role::Writer, &request.pool)?;
-        let reconciler = self.reconciler.through(self.registry_for(&caller, &request.pool));
+        let registry = self.registry_for(&caller, &request.pool);
+        let (client, pool) = (caller.clone(), crate::catalog::name(&request.pool, ""));
+        registry.read(move |it| it.catalog.check_stored_identity(&client, pool.pool())).await??;
+        let reconciler = self.reconciler.through(registry);
         let tmgi = reconciler.reserve_tmgi(request.pool, request.bmsc).await?;
         info!(
             caller = caller.name,

@@ -91,7 +91,8 @@ impl Api {
             (*wanted, *room) = (pool.clone(), (size - items.len()) as i32);
             let (more, token) = match peers.owner_of(pool).await? {
                 Some(owner) => {
-                    L::there(on_behalf_of(&caller, request.clone()), peers.client(&owner)?).await?
+                    L::there(on_behalf_of(&caller, request.clone()), peers.client(&owner, &caller)?)
+                        .await?
                 }
                 None => request.clone().here(self, caller.clone()).await?,
             };
@@ -134,13 +135,17 @@ impl OtherNodes {
     }
 
     async fn follow(self, node: api::Node, place: Arc<AtomicU64>, event_log: Arc<EventLog>) {
-        let caller = Client::unconfined(format!("node {}", self.cluster.name()), Role::Reader);
+        // As a writer it has the reserve of watchers.
+        let caller = Client::unconfined(format!("node {}", self.cluster.name()), Role::Writer);
         loop {
             let stream = async {
                 let after = place.load(Ordering::Relaxed);
                 let request =
                     on_behalf_of(&caller, api::WatchEventsRequest { after, ..Default::default() });
-                let mut events = self.client(&node)?.watch_events(request).await?.into_inner();
+                let mut events = GatewayClient::new(self.channel(&node, &caller.name)?)
+                    .watch_events(request)
+                    .await?
+                    .into_inner();
                 while let Some(event) = events.message().await? {
                     let is_from_the_start = place.swap(event.number, Ordering::Relaxed) == 1;
                     match event.kind() {

@@ -10,6 +10,7 @@ use super::resources::{Named, missing};
 use crate::catalog::{self, KeyRecord};
 use crate::registry::{Edit, Registry};
 use crate::settings::{Client, Role};
+use crate::store::StoreError;
 use crate::violation::{Violation, ViolationKind};
 
 impl Api {
@@ -24,6 +25,9 @@ impl Api {
         let registry = self.registry_for(&caller, &key.pool);
         let (name, master) = (key.name(), master.map_err(|violation| violation.within("secret"))?);
         let change = move |edit: &mut Edit<'_>| {
+            if !edit.can_store_secrets {
+                return Err(Violation::conflict("secret", StoreError::NoKeyFile));
+            }
             let fingerprint = format!("{:032x}", master.fingerprint());
             let old = edit.catalog.key(&name).map(|old| &old.resource);
             if old.is_some_and(|old| (old.mki, &old.fingerprint) != (key.mki, &fingerprint)) {

@@ -28,7 +28,8 @@ impl Api {
         let (peers, node) =
             (self.in_cluster()?, shown(&*self.view().await?, &request.name, &caller)?);
         if node.name != peers.cluster.name() {
-            let answer = peers.client(&node)?.drain_node(on_behalf_of(&caller, request)).await?;
+            let answer =
+                peers.client(&node, &caller)?.drain_node(on_behalf_of(&caller, request)).await?;
             return Ok(answer.into_inner());
         }
         let is_heir = |other: &api::Node| other.name != node.name && !other.draining;
@@ -79,7 +80,7 @@ impl Api {
         if let Some(owner) = peers.owner_of(pool).await? {
             let any =
                 api::ListKeysRequest { pool: pool.into(), page_size: 1, ..Default::default() };
-            peers.client(&owner)?.list_keys(on_behalf_of(caller, any)).await?;
+            peers.client(&owner, caller)?.list_keys(on_behalf_of(caller, any)).await?;
         }
         Ok(())
     }

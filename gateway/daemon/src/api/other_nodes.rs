@@ -31,7 +31,8 @@ const SILENCE: Duration = Duration::from_secs(2);
 pub(crate) struct OtherNodes {
     pub(crate) cluster: Cluster,
     tls: Option<ClientTlsConfig>,
-    channels: Arc<Mutex<BTreeMap<String, Channel>>>,
+    /// By endpoint and user. Each user has its own, since one who stops reading blocks a connection.
+    channels: Arc<Mutex<BTreeMap<(String, String), Channel>>>,
 }
 
 impl OtherNodes {
@@ -69,13 +70,14 @@ impl OtherNodes {
         }
     }
 
-    pub(super) fn channel(&self, node: &api::Node) -> Result<Channel, Status> {
+    pub(super) fn channel(&self, node: &api::Node, user: &str) -> Result<Channel, Status> {
+        let key = (node.endpoint.clone(), user.to_owned());
         let mut channels = self.channels.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(channel) = channels.get(&node.endpoint) {
+        if let Some(channel) = channels.get(&key) {
             return Ok(channel.clone());
         }
         let view = Arc::clone(&self.cluster.views().borrow());
-        channels.retain(|endpoint, _| {
+        channels.retain(|(endpoint, _), _| {
             view.nodes.values().any(|member| member.node.endpoint == *endpoint)
         });
         let scheme = if self.tls.is_some() { "https" } else { "http" };
@@ -90,12 +92,21 @@ impl OtherNodes {
             .http2_keep_alive_interval(SILENCE)
             .keep_alive_timeout(SILENCE)
             .connect_lazy();
-        Ok(channels.entry(node.endpoint.clone()).or_insert(channel).clone())
+        Ok(channels.entry(key).or_insert(channel).clone())
     }
 
-    pub(super) fn client(&self, node: &api::Node) -> Result<GatewayClient<Channel>, Status> {
-        self.channel(node).map(GatewayClient::new)
+    pub(super) fn client(
+        &self,
+        node: &api::Node,
+        caller: &Client,
+    ) -> Result<GatewayClient<Channel>, Status> {
+        self.channel(node, channel_user(caller)).map(GatewayClient::new)
     }
+}
+
+/// Operators share a channel: they are named by their addresses, of which there is no end.
+pub(super) fn channel_user(caller: &Client) -> &str {
+    if caller.is_operator() { "" } else { &caller.name }
 }
 
 pub(super) fn unreachable(node: &api::Node, error: &(dyn std::error::Error + 'static)) -> Status {

@@ -83,7 +83,7 @@ impl Router {
                 }
                 [Some(owner)] => {
                     other_nodes::name_caller(&caller, &mut head.headers);
-                    let mut channel = peers.channel(owner)?;
+                    let mut channel = peers.channel(owner, other_nodes::channel_user(&caller))?;
                     let failed = |error| other_nodes::unreachable(owner, &error);
                     std::future::poll_fn(|cx| channel.poll_ready(cx)).await.map_err(failed)?;
                     return channel.call(Request::from_parts(head, body)).await.map_err(failed);

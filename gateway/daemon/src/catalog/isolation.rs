@@ -56,11 +56,8 @@ impl Catalog {
     ) -> Result<(), Violation> {
         let Some(author) = &self.author else { return Ok(()) };
         let (old, resource) = (self.bearer(&new.spec.name), &new.resource);
-        if !resource.bmsc.is_empty()
-            && old.is_none_or(|old| old.resource.bmsc != resource.bmsc)
-            && !pool.resource.origin_host.is_empty()
-        {
-            self.check_origin_host("bmsc", &pool.resource)?;
+        if !resource.bmsc.is_empty() && old.is_none_or(|old| old.resource.bmsc != resource.bmsc) {
+            self.check_stored_identity(&author.client, &resource.pool)?;
         }
         let old_sources = old.map(|old| sources(&old.resource)).unwrap_or_default();
         for (field, source) in sources(resource).into_iter().filter(|it| !old_sources.contains(it))
@@ -74,7 +71,9 @@ impl Catalog {
             (source != pool.address).then(|| self.check_allowed(field, source)).transpose()?;
         }
         let Some(way) = WayOut::of(resource) else { return Ok(()) };
-        self.check_targets(&new.spec.name, bearer_targets(new), old.map(bearer_targets))?;
+        // What a BM-SC gave the bearer was not its author's to choose.
+        let old_targets = old.filter(|old| old.resource.bmsc.is_empty()).map(bearer_targets);
+        self.check_targets(&new.spec.name, bearer_targets(new), old_targets)?;
         if old.and_then(|old| WayOut::of(&old.resource)).as_ref() == Some(&way)
             || !author.client.is_scoped()
         {
@@ -109,6 +108,18 @@ impl Catalog {
     ) -> Result<(), Violation> {
         let old = self.listener(name).map(|old| listener_targets(&old.spec));
         self.check_targets(name, listener_targets(new), old)
+    }
+
+    /// Before a scoped client has a BM-SC asked: its pool's `origin_host` may date from the first
+    /// release, or from before that BM-SC was in the file.
+    pub(crate) fn check_stored_identity(
+        &self,
+        client: &Client,
+        pool: &str,
+    ) -> Result<(), Violation> {
+        let pool =
+            self.pool(pool).filter(|it| client.is_scoped() && !it.resource.origin_host.is_empty());
+        pool.map_or(Ok(()), |pool| self.check_origin_host("bmsc", &pool.resource))
     }
 
     /// Keeps `local_targets` true. Only a gateway with scoped clients needs it.
@@ -168,7 +179,7 @@ impl Catalog {
         // In a cluster a pool has its address to itself, and its groups may be at another node.
         let mut others = self.pools().filter(|it| it.address == to.ip() && it.resource.id != own);
         self.defaults.is_clustered && others.any(|pool| has_port(pool) || !to.ip().is_loopback())
-            || self.foreign_pools_at(to.ip()).any(has_port)
+            || !self.may_aim_at(own, to)
     }
 
     /// A pool receives what is sent to its address, and in a cluster takes the address away from

@@ -32,7 +32,10 @@ impl Catalog {
         let first = fields::number("ports", range.first, 1..=65_535)?;
         let last = fields::number("ports", range.last, range.first..=65_535)?;
         let worker = match pool.worker {
-            Some(worker) => fields::number("worker", worker, 0..=self.defaults.workers as u32 - 1)?,
+            Some(worker) => fields::number("worker", worker, 0..=self.defaults.workers as u32 - 1)
+                .map_err(|it| {
+                    Violation::invalid("worker", it.problem + ", or add to `data_plane.cores`")
+                })?,
             None => previous_worker.unwrap_or_else(|| self.least_loaded_worker()),
         };
         if !pool.origin_host.is_empty() {

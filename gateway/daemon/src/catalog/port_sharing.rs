@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use mbms_engine::Name;
+use rustc_hash::FxHashMap;
 
 use super::pool::DEFAULT_PORTS;
 use super::quota::has_had_its_share;
@@ -24,7 +25,8 @@ impl Catalog {
         let mut barred = BarredPorts::default();
         for other in self.foreign_pools_at(own.address) {
             let is_shared = !gives_way(other, own);
-            if gives_way(own, other) || is_shared && self.has_its_share_of(own, &other.ports) {
+            if gives_way(own, other) || is_shared && self.has_its_share_of(&own.resource.id, other)
+            {
                 barred.everywhere.push(other.ports.clone());
             } else {
                 barred.outside_own_range.push(other.ports.clone());
@@ -46,14 +48,22 @@ impl Catalog {
             || self.client().is_some() && !self.local_targets.is_empty() && is_foreign_target()
     }
 
+    /// Whether a pool may send to this endpoint, which no group has. Servers on the gateway's own host
+    /// often have ports in the default range; each then counts toward the pool's share of it.
+    pub(super) fn may_aim_at(&self, own: &str, to: SocketAddr) -> bool {
+        let mut others = self.foreign_pools_at(to.ip()).filter(|it| it.ports.contains(&to.port()));
+        others.all(|other| has_default_ports(other) && !self.has_its_share_of(own, other))
+    }
+
     /// Refuses a new range that would take ports from another pool.
     pub(super) fn check_port_range(&self, own: &PoolRecord) -> Result<(), Violation> {
-        let takes_from = |other: &PoolRecord| {
-            let first = *own.ports.start().max(other.ports.start());
-            let common = (first..=*own.ports.end().min(other.ports.end())).len();
-            let spare = if has_default_ports(other) { other.ports.len() / 2 } else { 0 };
-            let is_shared = has_default_ports(other) && covers(&own.ports, &other.ports);
-            common > spare && !is_shared && !gives_way(own, other)
+        let takes_from = |other: &PoolRecord| match has_default_ports(other) {
+            true => {
+                overlap(&own.ports, &other.ports)
+                    && gives_way(other, own)
+                    && !self.leaves_half(own, other)
+            }
+            false => overlap(&own.ports, &other.ports) && !gives_way(own, other),
         };
         if !has_default_ports(own) && self.foreign_pools_at(own.address).any(takes_from) {
             let problem =
@@ -69,6 +79,7 @@ impl Catalog {
             pool.resource.id == DEFAULT_POOL
                 && has_default_ports(pool)
                 && self.count_in(DEFAULT_POOL, "groups") == 0
+                && !self.defaults.client_pools.contains(DEFAULT_POOL)
         };
         let pools = self.pools().take_while(|_| self.client().is_some_and(|it| it.is_scoped()));
         pools.filter(move |it| {
@@ -76,17 +87,50 @@ impl Catalog {
         })
     }
 
-    fn has_its_share_of(&self, own: &PoolRecord, range: &PortRange) -> bool {
+    /// Whether `other` keeps the ports of its groups and half of its range, beside this new range
+    /// and all that the author's pools have already.
+    fn leaves_half(&self, new: &PoolRecord, other: &PoolRecord) -> bool {
+        let is_sibling = |it: &&PoolRecord| {
+            it.resource.id != new.resource.id && !self.is_foreign(&it.resource.id)
+        };
+        let siblings = self.pools().filter(is_sibling).filter(|it| it.address == other.address);
+        let chosen: Vec<_> = siblings.filter(|it| gives_way(other, it)).chain([new]).collect();
+        let mut lost = 0;
+        for pair in other.ports.clone().step_by(2).map(|first| [first, first + 1]) {
+            let mut holders =
+                pair.iter().filter_map(|&port| self.ports.get(&(other.address, port)));
+            let is_in = |pool: &PoolRecord| pair.iter().any(|port| pool.ports.contains(port));
+            if is_in(new) && holders.clone().any(|group| group.pool() == other.resource.id) {
+                return false;
+            }
+            lost += usize::from(
+                chosen.iter().any(|it| is_in(it)) || holders.any(|it| !self.is_foreign(it.pool())),
+            );
+        }
+        lost <= other.ports.len() / 4
+    }
+
+    /// Ports count in pairs, as most groups need them. One to which a pool sends counts as taken.
+    fn has_its_share_of(&self, own: &str, other: &PoolRecord) -> bool {
+        let (pairs, most_taken) =
+            (other.ports.len() / 2, self.ports.len() + self.local_targets.len());
         // While the whole gateway has few ports, there is no need to count.
-        if !has_had_its_share(self.ports.len(), range.len().saturating_sub(self.ports.len())) {
+        if !has_had_its_share(most_taken, pairs.saturating_sub(most_taken + 1)) {
             return false;
         }
-        let holders = range.clone().filter_map(|port| self.ports.get(&(own.address, port)));
-        let (held, taken) = holders.fold((0, 0), |(held, taken), holder| {
-            (held + usize::from(holder.pool() == own.resource.id), taken + 1)
-        });
-        // Some is left even after the two ports of one more group.
-        has_had_its_share(held, (range.len() - taken).saturating_sub(2)) && held > 0
+        let groups = other
+            .ports
+            .clone()
+            .filter_map(|port| Some((port, self.ports.get(&(other.address, port))?)));
+        let senders = self.local_targets.iter().filter(|(to, _)| to.ip() == other.address);
+        let senders =
+            senders.map(|(to, by)| (to.port(), by)).filter(|(port, _)| other.ports.contains(port));
+        let mut taken = FxHashMap::<u16, bool>::default();
+        for (port, user) in groups.chain(senders) {
+            *taken.entry(port / 2).or_default() |= user.pool() == own;
+        }
+        let held = taken.values().filter(|&&is_own| is_own).count();
+        held > 0 && has_had_its_share(held, pairs.saturating_sub(taken.len() + 1))
     }
 }
 
@@ -103,4 +147,8 @@ fn has_default_ports(pool: &PoolRecord) -> bool {
 
 fn covers(outer: &PortRange, inner: &PortRange) -> bool {
     outer.start() <= inner.start() && inner.end() <= outer.end()
+}
+
+fn overlap(one: &PortRange, other: &PortRange) -> bool {
+    one.start() <= other.end() && other.start() <= one.end()
 }

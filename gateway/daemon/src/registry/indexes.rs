@@ -68,10 +68,8 @@ impl ReservedIndexes {
             ((f64::from(size) * growth) as u32).clamp(LEAST_BLOCK, MOST_BLOCK)
         });
         let next = self.next.entry(fingerprint).or_insert_with(|| {
-            self.leaving.remove(&fingerprint).unwrap_or_else(|| {
-                self.unused.insert(fingerprint);
-                FIRST + fastrand::u32(..SPREAD)
-            })
+            self.unused.insert(fingerprint);
+            self.leaving.remove(&fingerprint).unwrap_or_else(|| FIRST + fastrand::u32(..SPREAD))
         });
         let block = *next..INDEX_LIMIT.min(*next + size);
         *next = block.end;
@@ -138,6 +136,12 @@ impl ReservedIndexes {
             }
         }
         self.forget_counts(gone)
+    }
+
+    /// Forgets the counts of new keys that could not be stored. Their entries are still to be written.
+    pub(super) fn forget_refused(&mut self) {
+        let refused = self.unused.extract_if(|it| !self.holders.contains_key(it)).collect();
+        self.forget_counts(refused);
     }
 
     /// At the start: returns the fingerprints whose counts go.

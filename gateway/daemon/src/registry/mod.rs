@@ -22,6 +22,7 @@ use anyhow::{Context, anyhow};
 use mbms_engine::Name;
 use mbms_wire::srtcp::Master;
 use rustc_hash::FxHashMap;
+use tokio::sync::oneshot;
 use tracing::{error, info};
 
 pub(crate) use handle::{Handle, RegistryError};
@@ -58,6 +59,8 @@ pub(crate) struct Edit<'a> {
     pub(crate) ports: &'a mut dyn Ports,
     /// What an urgent change tells the workers after its edits. It is not undone, so add it last.
     pub(crate) sessions: Vec<SessionReport>,
+    /// False in a cluster that has no key to wrap secrets under.
+    pub(crate) can_store_secrets: bool,
 }
 
 pub(crate) struct Registry {
@@ -130,39 +133,49 @@ impl Registry {
     fn serve(mut self, queue: &RequestQueue<Request>) {
         loop {
             let left = self.retry_at.map(|at| at.saturating_duration_since(Instant::now()));
-            let Some(round) = queue.next_round(left.unwrap_or(Duration::MAX)) else { return };
-            let (mut urgent, mut changes, mut between, mut stop) =
-                (Vec::new(), Vec::new(), Vec::new(), None);
-            let mut must_save = self.retry_at.is_some_and(|at| at <= Instant::now());
-            for request in round {
-                match request {
-                    Request::Change(change) => changes.push(change),
-                    Request::Urgent(change) => urgent.push(change),
-                    Request::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
-                    Request::IndexesLow(key) => must_save |= self.reserve_indexes(&key),
-                    Request::Between(job) => between.push(job),
-                    Request::Stop(answer) => stop = Some(answer),
-                }
-            }
-            let (applied, sessions) = self.edit(urgent);
-            must_save |= self.apply_unsaved();
-            self.data_plane.report_sessions(sessions);
-            let (answers, _) = self.edit(changes);
-            let outcome = self.commit(must_save);
-            applied
-                .into_iter()
-                .for_each(|answer| answer(self.store_error.clone().map_or(Ok(()), Err)));
-            answers.into_iter().for_each(|answer| answer(outcome.clone()));
-            between.into_iter().for_each(|job| job(&mut self));
+            let Some(lines) = queue.next_round(left.unwrap_or(Duration::MAX)) else { return };
+            // etcd can refuse a write for what one pool has asked, so there each has its own.
+            let writes = match self.catalog.is_shared() && !lines.is_empty() {
+                true => lines,
+                false => vec![lines.into_iter().flatten().collect()],
+            };
+            let stop = writes.into_iter().filter_map(|requests| self.carry_out(requests)).last();
             if let Some(answer) = stop {
                 return drop(answer.send(self.stop()));
             }
         }
     }
 
+    /// Answers requests with one write. Returns where to answer a stop, if one is among them.
+    fn carry_out(&mut self, requests: Vec<Request>) -> Option<oneshot::Sender<WorkerTotals>> {
+        let (mut urgent, mut changes, mut between, mut stop) =
+            (Vec::new(), Vec::new(), Vec::new(), None);
+        let mut must_save = self.retry_at.is_some_and(|at| at <= Instant::now());
+        for request in requests {
+            match request {
+                Request::Change(change) => changes.push(change),
+                Request::Urgent(change) => urgent.push(change),
+                Request::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
+                Request::IndexesLow(key) => must_save |= self.reserve_indexes(&key),
+                Request::Between(job) => between.push(job),
+                Request::Stop(answer) => stop = Some(answer),
+            }
+        }
+        let (applied, sessions) = self.edit(urgent);
+        must_save |= self.apply_unsaved();
+        self.data_plane.report_sessions(sessions);
+        let (answers, _) = self.edit(changes);
+        let outcome = self.commit(must_save);
+        applied.into_iter().for_each(|answer| answer(self.store_error.clone().map_or(Ok(()), Err)));
+        answers.into_iter().for_each(|answer| answer(outcome.clone()));
+        between.into_iter().for_each(|job| job(self));
+        stop
+    }
+
     fn edit(&mut self, changes: Vec<handle::Change>) -> (Vec<handle::Answer>, Vec<SessionReport>) {
-        let mut edit =
-            Edit { catalog: &mut self.catalog, ports: &mut self.data_plane, sessions: Vec::new() };
+        let can_store_secrets = !self.catalog.is_shared() || self.config.key_wrap.has_key();
+        let (catalog, ports) = (&mut self.catalog, &mut self.data_plane);
+        let mut edit = Edit { catalog, ports, sessions: Vec::new(), can_store_secrets };
         (changes.into_iter().map(|change| change(&mut edit)).collect(), edit.sessions)
     }
 
@@ -224,6 +237,7 @@ impl Registry {
             if matches!(error, StoreError::TooLarge) {
                 self.unsaved = earlier;
             }
+            self.indexes.forget_refused();
             return Err(error);
         }
         for deleted in changes.groups.iter().filter(|change| change.new.is_none()) {

@@ -54,20 +54,21 @@ impl<T> RequestSender<T> {
 
 impl<T> RequestQueue<T> {
     /// Waits up to `patience` for requests, and takes some from every line. `None` once nobody can send.
-    pub(super) fn next_round(&self, patience: Duration) -> Option<Vec<T>> {
+    pub(super) fn next_round(&self, patience: Duration) -> Option<Vec<Vec<T>>> {
         let is_empty = lock(&self.lines).as_ref()?.is_empty();
         if is_empty && self.bell.recv_timeout(patience) == Err(RecvTimeoutError::Disconnected) {
             return None;
         }
         let mut round = Vec::new();
         lock(&self.lines).as_mut()?.retain(|_, line| {
-            let mut spent = 0;
+            let (mut taken, mut spent) = (Vec::new(), 0);
             while spent < COST_PER_ROUND
                 && let Some((cost, request)) = line.pop_front()
             {
                 spent += cost;
-                round.push(request);
+                taken.push(request);
             }
+            round.push(taken);
             !line.is_empty()
         });
         Some(round)
@@ -97,7 +98,7 @@ mod tests {
         let taken = (0..2000).filter(|_| sender.send(&fire, 600, "fire", false).is_ok()).count();
         assert_eq!(taken, REQUESTS_PER_LINE);
         (0..3).for_each(|_| sender.send(&police, 1, "police", false).unwrap());
-        let round = || queue.next_round(Duration::ZERO).unwrap();
+        let round = || queue.next_round(Duration::ZERO).unwrap().concat();
         assert_eq!(round(), ["fire", "fire", "police", "police", "police"]);
         assert_eq!(round(), ["fire", "fire"]);
         drop(queue);

@@ -18,6 +18,10 @@ impl KeyWrap {
         Aes256Gcm::new_from_slice(key).ok().map(|cipher| Self(Some(cipher.into())))
     }
 
+    pub(crate) fn has_key(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         const PROBE: &str = "secrets/";
         self.wrap(PROBE, &[])

@@ -124,3 +124,23 @@ async fn an_address_that_answers_on_the_link_is_neither_accepted_nor_claimed() {
         wait_for_owner(&api, pool, "a").await;
     }
 }
+
+#[tokio::test]
+async fn a_client_that_reads_no_answers_holds_up_no_other_between_the_nodes() {
+    let Some((shared, _other)) = two_nodes(FIRE).await else { return };
+    let groups = (0..300).map(|number| shared.fire_group(&format!("g{number}"), 0));
+    shared.fire.batch_create_groups(groups.collect()).await.unwrap();
+    let mut unread = Vec::new();
+    for _ in 0..150 {
+        let mut grpc = tonic::client::Grpc::new(shared.fire.0.clone());
+        grpc.ready().await.unwrap();
+        let request =
+            tonic::Request::new(ListGroupsRequest { pool: "fire".into(), ..Default::default() });
+        let codec = tonic_prost::ProstCodec::<_, ListGroupsResponse>::default();
+        let path = "/mbms.v1.Gateway/ListGroups".parse().unwrap();
+        // Read as a stream, an answer stays where it is until somebody asks for it.
+        unread.push(grpc.server_streaming(request, path, codec).await.unwrap());
+    }
+    shared.client("fire-monitor").get_group("fire/g0").await.unwrap();
+    shared.rig.api.get_group("fire/g0").await.unwrap();
+}

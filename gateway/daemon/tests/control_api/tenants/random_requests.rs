@@ -32,6 +32,7 @@ async fn random_request(shared: &Shared, rng: &mut Rng) -> (bool, String) {
         rng,
         &[
             theirs.to_string(),
+            format!("{}:20002", theirs.ip()),
             format!("{}:20004", theirs.ip()),
             rig.air.bmsc.to_string(),
             "127.0.0.9:9".into(),

@@ -3,21 +3,16 @@
 use mbms_control_api::v1::*;
 use mbms_perf::bmsc::{Emulator, REALM, Settings};
 use mbms_perf::server::Talker;
-use tonic::Code::{FailedPrecondition, ResourceExhausted};
+use tonic::Code::{FailedPrecondition, PermissionDenied, ResourceExhausted};
 
-use super::{FIRE_PORTS, POLICE_PORTS, Shared, fire_listener};
+use super::{FIRE, FIRE_PORTS, POLICE_PORTS, Shared, fire_listener};
 use crate::client::assert_violation;
-use crate::rig::{eventually, port_of};
+use crate::rig::{Rig, eventually, port_of};
 
 #[tokio::test]
 async fn another_pool_s_diameter_identity_is_refused_in_any_letter_case() {
     let Shared { mut rig, fire, .. } = Shared::start().await;
-    let bmsc = Emulator::start(Settings::at(([127, 0, 0, 1], 0).into())).unwrap();
-    rig.file.resources = format!(
-        "[[bmsc]]\nid = 'core'\npeers = ['{}']\nrealm = '{REALM}'\norigin_realm = 'example.org'",
-        bmsc.address()
-    );
-    rig.reload().unwrap();
+    let _bmsc = add_bmsc(&mut rig);
     let named =
         |host: &str| Pool { id: "fire".into(), origin_host: host.into(), ..Default::default() };
     for taken in ["police.example.org", "POLICE.Example.org", "default.example.org"] {
@@ -155,4 +150,85 @@ async fn a_listener_that_was_there_first_feeds_nothing_to_another_pool_and_still
     })
     .await;
     assert!(!rig.api.get_group("police/fed").await.unwrap().status.unwrap().in_conversation);
+}
+
+/// Both pools have the default range.
+async fn on_the_default_range() -> Shared {
+    let shared = Shared::start().await;
+    for id in ["police", "fire"] {
+        shared.rig.api.update_pool(shared.rig.pool(id, 1), &["ports"]).await.unwrap();
+    }
+    shared
+}
+
+#[tokio::test]
+async fn a_range_within_another_pool_s_default_leaves_it_its_groups_and_half() {
+    let shared = on_the_default_range().await;
+    let (fire, rig) = (&shared.fire, &shared.rig);
+    let ranged =
+        |first, last| Pool { ports: Some(PortRange { first, last }), ..rig.pool("fire", 1) };
+    for (first, last) in [(19_000, 21_000), (20_002, 32_767)] {
+        assert_violation(
+            fire.update_pool(ranged(first, last), &[]).await,
+            FailedPrecondition,
+            "pool.ports",
+        );
+    }
+    fire.update_pool(ranged(10_000, 19_999), &[]).await.unwrap();
+    // Each takes one port, and so spoils a pair.
+    let group = |n: u32| Group { mux: true, ..shared.fire_group(&format!("g{n}"), 10_001 + 2 * n) };
+    fire.batch_create_groups((0..800).map(group).collect()).await.unwrap();
+    assert_violation(
+        fire.update_pool(ranged(22_768, 32_767), &[]).await,
+        FailedPrecondition,
+        "pool.ports",
+    );
+}
+
+#[tokio::test]
+async fn a_server_on_this_host_may_have_a_free_port_of_the_default_range() {
+    let shared = on_the_default_range().await;
+    let server = vec![format!("{}:16384", shared.rig.address(1))];
+    shared.fire.create_group(Group { server, ..shared.fire_group("a", 0) }).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_stored_identity_of_another_pool_is_not_put_to_use() {
+    let mut shared = Shared::start().await;
+    let pool =
+        Pool { id: "fire".into(), origin_host: "Police.example.org".into(), ..Default::default() };
+    shared.fire.update_pool(pool, &[]).await.unwrap();
+    let bmsc = add_bmsc(&mut shared.rig);
+    let request = AllocateTmgiRequest { pool: "fire".into(), bmsc: "core".into() };
+    assert_violation(shared.fire.raw().allocate_tmgi(request).await, FailedPrecondition, "bmsc");
+    let answer = shared.fire.create_bearer(at_bmsc(&shared)).await;
+    assert_violation(answer, FailedPrecondition, "bearer.bmsc");
+    assert!(bmsc.status().requests.is_empty());
+}
+
+#[tokio::test]
+async fn a_destination_that_a_bmsc_gave_cannot_be_kept_outside_a_client_s_addresses() {
+    let confined = FIRE.replace("] }", "], addresses = ['127.9.9.9'] }");
+    let mut shared = Shared::start_with(&confined).await;
+    let _bmsc = add_bmsc(&mut shared.rig);
+    let granted = shared.fire.create_bearer(at_bmsc(&shared)).await.unwrap();
+    let mut kept = shared.fire_bearer("b");
+    kept.egress.as_mut().unwrap().to = granted.status.unwrap().destination;
+    let answer = shared.fire.update_bearer(kept, &["*"]).await;
+    assert_violation(answer, PermissionDenied, "bearer.egress.to");
+}
+
+fn at_bmsc(shared: &Shared) -> Bearer {
+    let (bmsc, tmgi) = ("core".into(), String::new());
+    Bearer { bmsc, tmgi, service_areas: vec![1], egress: None, ..shared.fire_bearer("b") }
+}
+
+fn add_bmsc(rig: &mut Rig) -> Emulator {
+    let bmsc = Emulator::start(Settings::at(([127, 0, 0, 1], 0).into())).unwrap();
+    rig.file.resources = format!(
+        "[[bmsc]]\nid = 'core'\npeers = ['{}']\nrealm = '{REALM}'\norigin_realm = 'example.org'",
+        bmsc.address()
+    );
+    rig.reload().unwrap();
+    bmsc
 }
