@@ -14,7 +14,7 @@ use tonic::transport::{Channel, Endpoint};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) type Client = GatewayClient<Channel>;
+pub(crate) type ControlClient = GatewayClient<Channel>;
 
 #[derive(Debug, Default, Args)]
 #[command(next_help_heading = "The gateway's API")]
@@ -55,14 +55,14 @@ impl ApiCaller {
         Self::new(&ApiOptions { server: server.into(), ..ApiOptions::default() })
     }
 
-    pub(crate) async fn connect(&self) -> Result<Client> {
+    pub(crate) async fn connect(&self) -> Result<ControlClient> {
         let channel = tokio::time::timeout(CALL_TIMEOUT, self.endpoint.connect()).await;
         let channel = channel.map_err(Error::from).and_then(|it| Ok(it?));
         Ok(GatewayClient::new(channel.map_err(|error| self.unreachable(&error))?))
     }
 
     /// Connects afresh: the gateway may have restarted, or found its pings unanswered.
-    pub(crate) fn call<T>(&self, work: impl AsyncFnOnce(Client) -> Result<T>) -> Result<T> {
+    pub(crate) fn call<T>(&self, work: impl AsyncFnOnce(ControlClient) -> Result<T>) -> Result<T> {
         block_on(async { work(self.connect().await?).await })
     }
 

@@ -13,7 +13,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 /// Emulated controlling servers, BM-SC and handsets for the MBMS gateway.
 #[derive(Debug, Parser)]
 #[command(version)]
-enum Command {
+enum PerfCommand {
     /// Run the gateway with 20 groups on a bearer of 4 slots, and show what goes on air.
     Demo(demo::Options),
     /// Follow one group as a handset: print who is talking, and pass the voice to a player.
@@ -31,7 +31,7 @@ enum Command {
         #[command(flatten)]
         options: compare::Options,
         #[command(flatten)]
-        loads: compare::Loads,
+        loads: compare::LoadSelection,
     },
     /// Work out the slots and bit rate that a bearer needs for its groups.
     Plan(plan::Options),
@@ -46,7 +46,7 @@ fn main() -> ExitCode {
     })
 }
 
-fn run(command: Command) -> anyhow::Result<ExitCode> {
+fn run(command: PerfCommand) -> anyhow::Result<ExitCode> {
     // A signal only raises a flag, so that child processes and files are cleared away.
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
@@ -55,16 +55,16 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     let out = &mut anstream::stdout();
     let success = |()| ExitCode::SUCCESS;
     match command {
-        Command::Demo(options) => demo::run(&options, &interrupted, out),
-        Command::Load(options) => load::run(&options, &interrupted, out),
-        Command::Soak(options) => soak::run(&options, &interrupted, out),
-        Command::Failover(options) => failover::run(&options, &interrupted, out),
-        Command::Compare { options, loads } => {
+        PerfCommand::Demo(options) => demo::run(&options, &interrupted, out),
+        PerfCommand::Load(options) => load::run(&options, &interrupted, out),
+        PerfCommand::Soak(options) => soak::run(&options, &interrupted, out),
+        PerfCommand::Failover(options) => failover::run(&options, &interrupted, out),
+        PerfCommand::Compare { options, loads } => {
             compare::run_loads(&options, &loads, &interrupted, out)
         }
-        Command::Direct(options) => direct::run(&options, &interrupted, out),
-        Command::Plan(options) => plan::run(&options, out).map(success),
-        Command::Bmsc(options) => bmsc::run(&options, &interrupted, out).map(success),
-        Command::Listen(options) => listen::run(&options, &interrupted, out).map(success),
+        PerfCommand::Direct(options) => direct::run(&options, &interrupted, out),
+        PerfCommand::Plan(options) => plan::run(&options, out).map(success),
+        PerfCommand::Bmsc(options) => bmsc::run(&options, &interrupted, out).map(success),
+        PerfCommand::Listen(options) => listen::run(&options, &interrupted, out).map(success),
     }
 }

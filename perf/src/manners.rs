@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 /// One kind of manner: a server's, or a handset's.
-pub trait Manner: Copy + PartialEq + 'static {
+pub trait MannerKind: Copy + PartialEq + 'static {
     /// Each manner under its name.
     const NAMES: &'static [(&'static str, Self)];
     /// The manners of known products, as their source or documents show them.
@@ -48,7 +48,7 @@ pub enum ServerManner {
     AsksForAcks,
 }
 
-impl Manner for ServerManner {
+impl MannerKind for ServerManner {
     const NAMES: &'static [(&'static str, Self)] = &[
         ("one-ssrc", Self::OneSsrc),
         ("rewritten-ssrc", Self::RewrittenSsrc),
@@ -98,7 +98,7 @@ pub enum HandsetManner {
     SessionReports,
 }
 
-impl Manner for HandsetManner {
+impl MannerKind for HandsetManner {
     const NAMES: &'static [(&'static str, Self)] = &[
         ("heeds-repeats", Self::HeedsRepeats),
         ("rising-numbers", Self::RisingNumbers),
@@ -122,15 +122,15 @@ impl Manner for HandsetManner {
 
 /// The manners of one server or handset. The default is none.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Manners<M>(Vec<M>);
+pub struct MannerSet<M>(Vec<M>);
 
-impl<M> Default for Manners<M> {
+impl<M> Default for MannerSet<M> {
     fn default() -> Self {
         Self(Vec::new())
     }
 }
 
-impl<M: Manner> Manners<M> {
+impl<M: MannerKind> MannerSet<M> {
     /// Reads the names of manners and presets, in any letter case.
     pub fn named(names: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         let singles = M::NAMES.iter().map(|(name, manner)| (*name, std::slice::from_ref(manner)));
@@ -170,13 +170,13 @@ mod tests {
 
     #[test]
     fn names_and_presets_are_read_in_any_letter_case() {
-        let manners = Manners::<ServerManner>::named(["ELLA", "Dtmf", "leg-copies"]).unwrap();
+        let manners = MannerSet::<ServerManner>::named(["ELLA", "Dtmf", "leg-copies"]).unwrap();
         assert_eq!(manners.names(), ["dtmf", "leg-copies", "anonymous-answers"]);
     }
 
     #[test]
     fn the_manual_has_every_name() {
-        fn names<M: Manner>() -> impl Iterator<Item = &'static str> {
+        fn names<M: MannerKind>() -> impl Iterator<Item = &'static str> {
             M::NAMES.iter().map(|it| it.0).chain(M::PRESETS.iter().map(|it| it.0))
         }
         let manual = include_str!("../../docs/load-testing.md");

@@ -20,7 +20,7 @@ const BMSC_INTERFACE: &str = "radio0";
 pub struct Site {
     /// Who is where.
     pub addresses: Addresses,
-    network: Network,
+    network: SiteNetwork,
 }
 
 /// A machine of a [`Site`].
@@ -88,7 +88,7 @@ pub struct Addresses {
 }
 
 #[derive(Debug)]
-enum Network {
+enum SiteNetwork {
     /// Holding the port below a block tells other sites that the block is in use.
     Loopback {
         _claim: UdpSocket,
@@ -117,7 +117,7 @@ impl Site {
                     handsets: host(30),
                     bmsc: host(1),
                 };
-                return Ok(Self { addresses, network: Network::Loopback { _claim: claim } });
+                return Ok(Self { addresses, network: SiteNetwork::Loopback { _claim: claim } });
             }
         }
         Err(io::Error::other(format!("127.0.0.1 has no {PORTS} free UDP ports in a row")))
@@ -148,26 +148,26 @@ impl Site {
         for host in [&gateway, &server].into_iter().chain(&bmsc) {
             host.sysctl("net/ipv4/ip_local_port_range", "50000 60999")?;
         }
-        Ok(Self { addresses, network: Network::Linked { gateway, server, bmsc } })
+        Ok(Self { addresses, network: SiteNetwork::Linked { gateway, server, bmsc } })
     }
 
     /// A site whose hosts the caller has joined, by the gateway's [`SERVER_INTERFACE`].
     pub fn joined(addresses: Addresses, gateway: Namespace, server: Namespace) -> Self {
-        Self { addresses, network: Network::Linked { gateway, server, bmsc: None } }
+        Self { addresses, network: SiteNetwork::Linked { gateway, server, bmsc: None } }
     }
 
     /// The gateway's interfaces, with the one toward the BM-SC last. None on loopback.
     pub fn interfaces(&self) -> &'static [&'static str] {
         match self.network {
-            Network::Loopback { .. } => &[],
-            Network::Linked { bmsc: None, .. } => &[SERVER_INTERFACE],
-            Network::Linked { bmsc: Some(_), .. } => &[SERVER_INTERFACE, BMSC_INTERFACE],
+            SiteNetwork::Loopback { .. } => &[],
+            SiteNetwork::Linked { bmsc: None, .. } => &[SERVER_INTERFACE],
+            SiteNetwork::Linked { bmsc: Some(_), .. } => &[SERVER_INTERFACE, BMSC_INTERFACE],
         }
     }
 
     /// A host's namespace, unless the site is on loopback.
     pub fn namespace(&self, host: Host) -> Option<&Namespace> {
-        let Network::Linked { gateway, server, bmsc } = &self.network else { return None };
+        let SiteNetwork::Linked { gateway, server, bmsc } = &self.network else { return None };
         Some(match host {
             Host::Gateway => gateway,
             Host::Server => server,

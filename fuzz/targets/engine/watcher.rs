@@ -33,7 +33,10 @@ impl Sink for Watcher {
         }
         assert!(floor::Message::parse(packet.payload).is_err(), "plain: {packet:?}");
         assert!(subchannel::Message::parse(packet.payload).is_err(), "plain: {packet:?}");
-        assert!(subchannel::Paging::parse(packet.payload).is_none(), "plain: {packet:?}");
+        assert!(
+            subchannel::ApplicationPaging::parse(packet.payload).is_none(),
+            "plain: {packet:?}"
+        );
         if let Ok(sealed) = Sealed::parse(packet.payload)
             && sealed.index < PEERS_INDEXES
             && CIPHERS.get(sealed.mki.0 as usize).is_some_and(|key| key.open(&sealed).is_ok())

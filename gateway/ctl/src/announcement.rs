@@ -3,13 +3,13 @@
 use clap::{Args, ValueEnum};
 use mbms_control_api::v1 as api;
 
-use crate::failure::Failure;
+use crate::failure::CommandFailure;
 use crate::output::escaped;
-use crate::session::Session;
+use crate::session::ApiSession;
 use crate::values::{choice, parse_positive};
 
 #[derive(Args)]
-pub(crate) struct Announce {
+pub(crate) struct AnnouncementArgs {
     /// The IDs of all the bearers that a handset is to know of.
     #[arg(required = true, value_name = "ID", value_delimiter = ',')]
     bearers: Vec<String>,
@@ -27,18 +27,18 @@ pub(crate) struct Announce {
     form: Option<i32>,
     /// Print only this: the SDP, or one document for each bearer [default: sdp and usage]
     #[arg(long, ignore_case = true, conflicts_with = "json")]
-    body: Option<Body>,
+    body: Option<AnnouncementBody>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Body {
+enum AnnouncementBody {
     Sdp,
     Usage,
     Cancellation,
 }
 
-impl Announce {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl AnnouncementArgs {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let request = api::GetAnnouncementRequest {
             bearers: self.bearers,
             pool: session.pool(),
@@ -55,9 +55,11 @@ impl Announce {
             let usage = bearers.iter().map(|bearer| &bearer.usage_xml);
             let bodies: Vec<&String> = match self.body {
                 None => [sdp].into_iter().chain(usage).collect(),
-                Some(Body::Sdp) => vec![sdp],
-                Some(Body::Usage) => usage.collect(),
-                Some(Body::Cancellation) => bearers.iter().map(|b| &b.cancellation_xml).collect(),
+                Some(AnnouncementBody::Sdp) => vec![sdp],
+                Some(AnnouncementBody::Usage) => usage.collect(),
+                Some(AnnouncementBody::Cancellation) => {
+                    bearers.iter().map(|b| &b.cancellation_xml).collect()
+                }
             };
             bodies.into_iter().map(|body| printable(body)).collect::<Vec<_>>().join("\n\n")
         })

@@ -13,9 +13,9 @@ use prost::Message;
 use tempfile::NamedTempFile;
 use tonic::Response;
 
-use crate::failure::{Exit, Failure};
+use crate::failure::{CommandFailure, CtlExitCode};
 use crate::output::escaped;
-use crate::session::Session;
+use crate::session::ApiSession;
 use crate::values::read_input;
 
 const HEADER: &[u8] = b"mbms backup 1\n";
@@ -23,43 +23,44 @@ const HEADER: &[u8] = b"mbms backup 1\n";
 const MOST_BYTES: u64 = 1 << 30;
 
 #[derive(Args)]
-pub(crate) struct Export {
+pub(crate) struct ExportArgs {
     /// The file to write, whole or not at all. Without it, or with `-`, standard output.
     file: Option<PathBuf>,
 }
 
 #[derive(Args)]
-pub(crate) struct Import {
+pub(crate) struct ImportArgs {
     /// What `export` wrote; `-` reads standard input.
     file: PathBuf,
 }
 
-impl Export {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl ExportArgs {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let Some(path) = self.file.filter(|path| path.as_os_str() != "-") else {
             if session.wants_json() || io::stdout().is_terminal() {
                 let mend = "name a file, or redirect the output and leave out --json";
-                return Err(Failure::usage(format!("a backup is binary; {mend}")));
+                return Err(CommandFailure::usage(format!("a backup is binary; {mend}")));
             }
             let (backup, mut out) = (encode(&fetch(session).await?), io::stdout());
             return Ok(out.write_all(&backup).and_then(|()| out.flush())?);
         };
         let parts = fetch(session).await?;
         replace(&path, &encode(&parts)).map_err(|error| {
-            Exit::Other.because(format!("cannot write {}: {error}", path.display()))
+            CtlExitCode::Other.because(format!("cannot write {}: {error}", path.display()))
         })?;
         let done = format!("exported {} entries to {}", entries(&parts), path.display());
         session.report(&(), |()| escaped(&done))
     }
 }
 
-impl Import {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl ImportArgs {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let name = self.file.display();
         let bytes = read_input(&self.file, MOST_BYTES + 1)
-            .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
-        let refused =
-            |problem| Exit::Refused.because(format!("{name} {problem}, and nothing has changed"));
+            .map_err(|error| CommandFailure::usage(format!("cannot read {name}: {error}")))?;
+        let refused = |problem| {
+            CtlExitCode::Refused.because(format!("{name} {problem}, and nothing has changed"))
+        };
         let parts = decode(&bytes).map_err(refused)?;
         let done = format!("imported {} entries", entries(&parts));
         let requests = parts.into_iter().map(|part| api::ImportStateRequest { part: Some(part) });
@@ -68,7 +69,7 @@ impl Import {
     }
 }
 
-async fn fetch(session: &Session) -> Result<Vec<api::BackupPart>, Failure> {
+async fn fetch(session: &ApiSession) -> Result<Vec<api::BackupPart>, CommandFailure> {
     let request = api::ExportStateRequest {};
     let mut stream = session.answer(session.client().export_state(request)).await?;
     let mut parts = Vec::new();
@@ -78,7 +79,9 @@ async fn fetch(session: &Session) -> Result<Vec<api::BackupPart>, Failure> {
         parts.push(part);
     }
     if !is_whole(&parts) {
-        return Err(Exit::Unavailable.because("the gateway ended the backup early; try again"));
+        return Err(
+            CtlExitCode::Unavailable.because("the gateway ended the backup early; try again")
+        );
     }
     Ok(parts)
 }

@@ -4,13 +4,13 @@ use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use mbms_control_api::v1::publish_floor_request::State;
 
-use crate::failure::Failure;
-use crate::output::{Details, escaped};
-use crate::session::Session;
+use crate::failure::CommandFailure;
+use crate::output::{DetailLines, escaped};
+use crate::session::ApiSession;
 use crate::values::{self, choice, parse_ssrc};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum CallCommand {
     /// Ask for a slot on each of a group's bearers. Unused, it lapses in a second.
     Reserve {
         /// The group's ID.
@@ -33,7 +33,7 @@ pub(crate) enum Command {
     },
     /// Put a floor state on a group's bearers.
     #[command(subcommand)]
-    Floor(Floor),
+    Floor(FloorCommand),
     /// End a group's call: its bursts end and Unmap goes out.
     EndCall {
         /// The group's ID.
@@ -42,7 +42,7 @@ pub(crate) enum Command {
 }
 
 #[derive(Subcommand)]
-pub(crate) enum Floor {
+pub(crate) enum FloorCommand {
     /// Somebody has the floor.
     Taken {
         #[command(flatten)]
@@ -94,8 +94,8 @@ pub(crate) struct FloorArgs {
     call_class: Option<i32>,
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl CallCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let (mut client, pool) = (session.client(), session.pool());
         match self {
             Self::Reserve { id } => {
@@ -110,7 +110,8 @@ impl Command {
                 });
                 let request = api::SetCallStateRequest { group: id, pool, call_state };
                 let state = session.answer(client.set_call_state(request)).await?;
-                session.report(&state, |state| describe(state, &mut Details::default()).render())
+                session
+                    .report(&state, |state| describe(state, &mut DetailLines::default()).render())
             }
             Self::Floor(floor) => {
                 let answer = session.answer(client.publish_floor(floor.request(pool))).await?;
@@ -127,7 +128,10 @@ impl Command {
     }
 }
 
-pub(crate) fn describe<'a>(state: &api::CallState, details: &'a mut Details) -> &'a mut Details {
+pub(crate) fn describe<'a>(
+    state: &api::CallState,
+    details: &'a mut DetailLines,
+) -> &'a mut DetailLines {
     let audience = state.audience.iter().map(|(bearer, size)| format!("{size} on {bearer}"));
     details
         .add("call_class", values::class(state.call_class()))
@@ -135,7 +139,7 @@ pub(crate) fn describe<'a>(state: &api::CallState, details: &'a mut Details) -> 
         .add_each("audience", audience)
 }
 
-impl Floor {
+impl FloorCommand {
     fn request(self, pool: String) -> api::PublishFloorRequest {
         let (message, state, number) = match self {
             Self::Taken {
@@ -172,7 +176,7 @@ fn placement(answer: &api::ReserveBurstResponse) -> String {
     if answer.admitted_on.is_empty() && answer.waiting_on.is_empty() {
         return "the group is on no bearer".into();
     }
-    Details::default()
+    DetailLines::default()
         .add("admitted on", answer.admitted_on.join(", "))
         .add("waiting on", answer.waiting_on.join(", "))
         .render()

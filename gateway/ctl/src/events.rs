@@ -6,16 +6,16 @@ use std::time::Duration;
 use clap::Args;
 use mbms_control_api::v1::{self as api, EventKind};
 
-use crate::failure::{Exit, Failure};
+use crate::failure::{CommandFailure, CtlExitCode};
 use crate::output::{escaped, note};
-use crate::session::Session;
+use crate::session::ApiSession;
 use crate::values;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
-pub(crate) struct Watch {
+pub(crate) struct WatchEventsArgs {
     /// Only the events of this bearer.
     #[arg(long, value_name = "ID")]
     bearer: Option<String>,
@@ -42,13 +42,13 @@ struct WatchProgress {
     failures: u32,
 }
 
-impl Watch {
-    pub(crate) async fn run(&self, session: &Session) -> Result<(), Failure> {
+impl WatchEventsArgs {
+    pub(crate) async fn run(&self, session: &ApiSession) -> Result<(), CommandFailure> {
         let mut progress = WatchProgress::default();
         loop {
             match self.follow(session, &mut progress).await {
                 // A gateway that has never answered is more likely a wrong address than an outage.
-                Err(Failure::Error(Exit::Unavailable, cause))
+                Err(CommandFailure::Error(CtlExitCode::Unavailable, cause))
                     if progress.latest.is_some() && !self.no_reconnect =>
                 {
                     if progress.failures == 0 {
@@ -64,7 +64,11 @@ impl Watch {
     }
 
     /// Prints the events of one stream. It succeeds only when `--count` is reached.
-    async fn follow(&self, session: &Session, progress: &mut WatchProgress) -> Result<(), Failure> {
+    async fn follow(
+        &self,
+        session: &ApiSession,
+        progress: &mut WatchProgress,
+    ) -> Result<(), CommandFailure> {
         let request = api::WatchEventsRequest {
             pool: session.pool(),
             bearer: self.bearer.clone().unwrap_or_default(),
@@ -87,7 +91,7 @@ impl Watch {
                 return Ok(());
             }
         }
-        Err(Exit::Unavailable.because("the gateway ended the stream"))
+        Err(CtlExitCode::Unavailable.because("the gateway ended the stream"))
     }
 }
 

@@ -12,14 +12,14 @@ Exit codes:
   3  cannot connect, or busy   8  not permitted
   4  not found";
 
-pub(crate) enum Failure {
+pub(crate) enum CommandFailure {
     /// The reader has closed the output early, as `head` does.
     PipeClosed,
-    Error(Exit, String),
+    Error(CtlExitCode, String),
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Exit {
+pub(crate) enum CtlExitCode {
     Other = 1,
     Usage = 2,
     Unavailable = 3,
@@ -30,41 +30,45 @@ pub(crate) enum Exit {
     Permission = 8,
 }
 
-impl Exit {
-    pub(crate) fn because(self, message: impl Into<String>) -> Failure {
-        Failure::Error(self, message.into())
+impl CtlExitCode {
+    pub(crate) fn because(self, message: impl Into<String>) -> CommandFailure {
+        CommandFailure::Error(self, message.into())
     }
 }
 
-impl Failure {
+impl CommandFailure {
     pub(crate) fn usage(message: impl Into<String>) -> Self {
-        Self::Error(Exit::Usage, message.into())
+        Self::Error(CtlExitCode::Usage, message.into())
     }
 
     /// A status that the gateway itself sent. Its messages name the cause and the mend.
     pub(crate) fn refusal(status: &Status) -> Self {
         let exit = match status.code() {
-            Code::Unavailable | Code::DeadlineExceeded | Code::Aborted => Exit::Unavailable,
-            Code::NotFound => Exit::NotFound,
-            Code::AlreadyExists => Exit::Exists,
-            Code::InvalidArgument | Code::FailedPrecondition | Code::OutOfRange => Exit::Refused,
-            Code::ResourceExhausted => Exit::NoRoom,
-            Code::PermissionDenied | Code::Unauthenticated => Exit::Permission,
+            Code::Unavailable | Code::DeadlineExceeded | Code::Aborted => CtlExitCode::Unavailable,
+            Code::NotFound => CtlExitCode::NotFound,
+            Code::AlreadyExists => CtlExitCode::Exists,
+            Code::InvalidArgument | Code::FailedPrecondition | Code::OutOfRange => {
+                CtlExitCode::Refused
+            }
+            Code::ResourceExhausted => CtlExitCode::NoRoom,
+            Code::PermissionDenied | Code::Unauthenticated => CtlExitCode::Permission,
             Code::Unimplemented => {
                 let problem = "the server lacks this method; check that --server is a gateway of this version";
-                return Self::Error(Exit::Other, problem.into());
+                return Self::Error(CtlExitCode::Other, problem.into());
             }
-            code => return Self::Error(Exit::Other, format!("{code}: {}", status.message())),
+            code => {
+                return Self::Error(CtlExitCode::Other, format!("{code}: {}", status.message()));
+            }
         };
         Self::Error(exit, status.message().into())
     }
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for CommandFailure {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::BrokenPipe => Self::PipeClosed,
-            _ => Self::Error(Exit::Other, format!("cannot write the output: {error}")),
+            _ => Self::Error(CtlExitCode::Other, format!("cannot write the output: {error}")),
         }
     }
 }

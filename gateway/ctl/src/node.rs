@@ -3,12 +3,12 @@
 use clap::Subcommand;
 use mbms_control_api::v1 as api;
 
-use crate::failure::Failure;
-use crate::output::{self, Details};
-use crate::session::Session;
+use crate::failure::CommandFailure;
+use crate::output::{self, DetailLines};
+use crate::session::ApiSession;
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum NodeCommand {
     /// List those that are running, with their pools.
     List,
     /// Move all of a node's pools to the others, and have it take no more.
@@ -21,8 +21,8 @@ pub(crate) enum Command {
     },
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl NodeCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let mut client = session.client();
         match self {
             Self::List => {
@@ -52,7 +52,7 @@ fn row(node: &api::Node) -> Vec<String> {
 }
 
 fn describe(node: &api::Node) -> String {
-    Details::default()
+    DetailLines::default()
         .add("name", &node.name)
         .add("endpoint", &node.endpoint)
         .add("version", &node.version)

@@ -8,15 +8,15 @@ use comfy_table::{ContentArrangement, Table, presets};
 use prost::Name;
 use prost_reflect::{DescriptorPool, DynamicMessage, SerializeOptions};
 
-use crate::failure::{Exit, Failure};
+use crate::failure::{CommandFailure, CtlExitCode};
 
 const WIDTH: u16 = 80;
 
 /// The labelled values that describe one thing. Those that are empty are left out.
 #[derive(Default)]
-pub(crate) struct Details(Vec<Vec<String>>);
+pub(crate) struct DetailLines(Vec<Vec<String>>);
 
-impl Details {
+impl DetailLines {
     pub(crate) fn add(&mut self, label: &str, value: impl Display) -> &mut Self {
         self.add_each(label, [value])
     }
@@ -56,11 +56,11 @@ pub(crate) fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String
 }
 
 /// One line of proto3 JSON, with the field names of the `.proto` files and with default values.
-pub(crate) fn json<T: Name>(message: &T) -> Result<String, Failure> {
+pub(crate) fn json<T: Name>(message: &T) -> Result<String, CommandFailure> {
     static MESSAGES: LazyLock<DescriptorPool> =
         LazyLock::new(|| DescriptorPool::decode(mbms_control_api::DESCRIPTORS).unwrap_or_default());
     let failure = |problem: &dyn Display| {
-        Exit::Other.because(format!("cannot put a {} into JSON: {problem}", T::NAME))
+        CtlExitCode::Other.because(format!("cannot put a {} into JSON: {problem}", T::NAME))
     };
     let descriptor = MESSAGES.get_message_by_name(&T::full_name());
     let mut dynamic = DynamicMessage::new(descriptor.ok_or_else(|| failure(&"unknown type"))?);
@@ -93,7 +93,7 @@ pub(crate) fn escaped(text: &str) -> String {
 }
 
 /// Like `println!`, which would panic on a closed pipe.
-pub(crate) fn print(text: &str) -> Result<(), Failure> {
+pub(crate) fn print(text: &str) -> Result<(), CommandFailure> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 

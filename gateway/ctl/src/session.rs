@@ -12,14 +12,14 @@ use prost::Name;
 use tonic::transport::Channel;
 use tonic::{Response, Status};
 
-use crate::failure::{Exit, Failure};
+use crate::failure::{CommandFailure, CtlExitCode};
 use crate::output;
 
-pub(crate) type Client = GatewayClient<Channel>;
+pub(crate) type ApiClient = GatewayClient<Channel>;
 
 #[derive(Args)]
 #[command(next_help_heading = "Global options")]
-pub(crate) struct Options {
+pub(crate) struct SessionOptions {
     /// The gateway: HOST:PORT or unix:PATH [default: unix:/run/mbms/control.sock if it exists, else
     /// 127.0.0.1:50051]
     #[arg(long, global = true, env = "MBMS_SERVER")]
@@ -49,8 +49,8 @@ pub(crate) struct Options {
     json: bool,
 }
 
-pub(crate) struct Session {
-    options: Options,
+pub(crate) struct ApiSession {
+    options: SessionOptions,
     channel: Channel,
 }
 
@@ -64,16 +64,16 @@ fn default_server() -> &'static str {
     if is_there { SERVICE } else { "127.0.0.1:50051" }
 }
 
-impl Session {
+impl ApiSession {
     /// Connects only with the first call, so that usage errors come before connection errors.
-    pub(crate) fn new(options: Options) -> Result<Self, Failure> {
+    pub(crate) fn new(options: SessionOptions) -> Result<Self, CommandFailure> {
         let files = [&options.ca, &options.cert, &options.key].map(Option::as_deref);
         let endpoint = connection::endpoint(&options.server, files, options.server_name.as_deref());
-        let endpoint = endpoint.map_err(Failure::usage)?.connect_timeout(options.timeout);
+        let endpoint = endpoint.map_err(CommandFailure::usage)?.connect_timeout(options.timeout);
         Ok(Self { channel: endpoint.http2_keep_alive_interval(KEEPALIVE).connect_lazy(), options })
     }
 
-    pub(crate) fn client(&self) -> Client {
+    pub(crate) fn client(&self) -> ApiClient {
         // A page of groups with many bearers can pass the default of 4 MiB.
         GatewayClient::new(self.channel.clone()).max_decoding_message_size(usize::MAX)
     }
@@ -91,20 +91,21 @@ impl Session {
     pub(crate) async fn answer<T>(
         &self,
         call: impl Future<Output = Result<Response<T>, Status>>,
-    ) -> Result<T, Failure> {
-        let Options { server, timeout, .. } = &self.options;
+    ) -> Result<T, CommandFailure> {
+        let SessionOptions { server, timeout, .. } = &self.options;
         let answer = tokio::time::timeout(*timeout, call).await.map_err(|_| {
             let timeout = humantime::format_duration(*timeout);
             let mend = "check --server, or raise --timeout (a change may still have been made)";
-            Exit::Unavailable.because(format!("no answer from {server} in {timeout}; {mend}"))
+            CtlExitCode::Unavailable
+                .because(format!("no answer from {server} in {timeout}; {mend}"))
         })?;
         answer.map(Response::into_inner).map_err(|status| self.failure(&status))
     }
 
-    pub(crate) fn failure(&self, status: &Status) -> Failure {
+    pub(crate) fn failure(&self, status: &Status) -> CommandFailure {
         // Only a status that was made on this side, from a broken connection, has a source.
-        let Some(source) = status.source() else { return Failure::refusal(status) };
-        let Options { server, ca, .. } = &self.options;
+        let Some(source) = status.source() else { return CommandFailure::refusal(status) };
+        let SessionOptions { server, ca, .. } = &self.options;
         let mend = match ca {
             _ if server.starts_with("unix:") => {
                 "check that it runs, and that you are in the socket's group (`mbms` in the package)"
@@ -115,7 +116,8 @@ impl Session {
             None => "check that it runs there (--server); TLS needs --ca, --cert and --key",
         };
         let cause = root_cause(source);
-        Exit::Unavailable.because(format!("cannot reach a gateway at {server}: {cause}; {mend}"))
+        CtlExitCode::Unavailable
+            .because(format!("cannot reach a gateway at {server}: {cause}; {mend}"))
     }
 
     /// Prints a message as JSON if that was asked for, and else what `for_people` makes of it.
@@ -123,7 +125,7 @@ impl Session {
         &self,
         message: &T,
         for_people: impl FnOnce(&T) -> String,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), CommandFailure> {
         output::print(&if self.wants_json() { output::json(message)? } else { for_people(message) })
     }
 }

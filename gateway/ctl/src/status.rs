@@ -4,23 +4,23 @@ use std::collections::BTreeMap;
 
 use mbms_control_api::v1 as api;
 
-use crate::failure::Failure;
-use crate::output::{self, Details};
-use crate::session::Session;
+use crate::failure::CommandFailure;
+use crate::output::{self, DetailLines};
+use crate::session::ApiSession;
 use crate::values;
 
 const LINK_HEADINGS: [&str; 4] = ["POOL", "BM-SC", "ORIGIN HOST", "LINK"];
 const WORKER_HEADINGS: [&str; 8] =
     ["CORE", "RECEIVED", "FORWARDED", "DROPPED", "SENT", "UNSENT", "HANDED", "KERNEL DROPS"];
 
-pub(crate) async fn show(session: &Session) -> Result<(), Failure> {
+pub(crate) async fn show(session: &ApiSession) -> Result<(), CommandFailure> {
     let status = session.answer(session.client().get_status(api::GetStatusRequest {})).await?;
     session.report(&status, describe)
 }
 
 fn describe(status: &api::GatewayStatus) -> String {
     let uptime = status.uptime.map(|uptime| prost_types::Duration { nanos: 0, ..uptime });
-    let summary = Details::default()
+    let summary = DetailLines::default()
         .add("version", &status.version)
         .add("node", &status.node)
         .add("started", values::instant(status.start_time))

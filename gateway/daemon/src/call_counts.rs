@@ -37,16 +37,16 @@ const OTHER: &str = "other";
 
 /// The counts, by path. It is also the layer that keeps them.
 #[derive(Clone)]
-pub(crate) struct CallCounts(Arc<BTreeMap<String, Method>>);
+pub(crate) struct RpcCounts(Arc<BTreeMap<String, MethodCounts>>);
 
-struct Method {
+struct MethodCounts {
     name: String,
     answers: Mutex<[u64; CODES.len()]>,
 }
 
-impl CallCounts {
+impl RpcCounts {
     pub(crate) fn new() -> anyhow::Result<Self> {
-        let method = |name: &str| Method { name: name.into(), answers: Mutex::default() };
+        let method = |name: &str| MethodCounts { name: name.into(), answers: Mutex::default() };
         let mut methods = BTreeMap::from([(OTHER.into(), method(OTHER))]);
         for service in DescriptorPool::decode(DESCRIPTORS)?.services() {
             for rpc in service.methods() {
@@ -80,21 +80,21 @@ impl CallCounts {
     }
 }
 
-impl<S> Layer<S> for CallCounts {
-    type Service = Counted<S>;
+impl<S> Layer<S> for RpcCounts {
+    type Service = RpcCountingService<S>;
 
-    fn layer(&self, inner: S) -> Counted<S> {
-        Counted { inner, calls: self.clone() }
+    fn layer(&self, inner: S) -> RpcCountingService<S> {
+        RpcCountingService { inner, calls: self.clone() }
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Counted<S> {
+pub(crate) struct RpcCountingService<S> {
     inner: S,
-    calls: CallCounts,
+    calls: RpcCounts,
 }
 
-impl<S, In, Out> Service<Request<In>> for Counted<S>
+impl<S, In, Out> Service<Request<In>> for RpcCountingService<S>
 where
     S: Service<Request<In>, Response = Response<Out>, Future: Send + 'static>,
 {

@@ -36,16 +36,16 @@ impl EtcdError {
 }
 
 #[derive(Clone)]
-pub(crate) struct Etcd(Arc<Members>);
+pub(crate) struct EtcdClient(Arc<EtcdMembers>);
 
-struct Members {
+struct EtcdMembers {
     clients: Vec<(String, Client)>,
     current: AtomicUsize,
     prefix: String,
     runtime: runtime::Handle,
 }
 
-impl Etcd {
+impl EtcdClient {
     /// Nothing is connected until it is used.
     pub(crate) async fn new(settings: &ClusterSettings) -> anyhow::Result<Self> {
         let mut options = ConnectOptions::new()
@@ -61,7 +61,7 @@ impl Etcd {
             clients.push((endpoint.clone(), client));
         }
         let (prefix, runtime) = (settings.prefix.clone(), runtime::Handle::current());
-        Ok(Self(Arc::new(Members { clients, current: 0.into(), prefix, runtime })))
+        Ok(Self(Arc::new(EtcdMembers { clients, current: 0.into(), prefix, runtime })))
     }
 
     /// Runs work on the thread that made this, and blocks the caller's until it is done.
@@ -90,7 +90,7 @@ impl Etcd {
         patience: Duration,
         request: impl FnOnce(Client) -> F,
     ) -> Result<T, EtcdError> {
-        let Members { clients, current, .. } = &*self.0;
+        let EtcdMembers { clients, current, .. } = &*self.0;
         let index = current.load(Ordering::Relaxed);
         let (endpoint, client) = &clients[index];
         let cause = match timeout(patience, request(client.clone())).await {

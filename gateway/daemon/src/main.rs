@@ -15,13 +15,13 @@ const BAD_CONFIGURATION: u8 = 78;
 /// An MBMS media gateway for mission-critical push-to-talk.
 #[derive(Parser)]
 #[command(version, after_help = "RUST_LOG=debug also logs each burst.")]
-struct Cli {
+struct DaemonArgs {
     #[command(subcommand)]
-    command: Command,
+    command: DaemonCommand,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum DaemonCommand {
     /// Carry voice until SIGTERM or SIGINT.
     Run(ConfigFile),
     /// Validate a configuration. Binds nothing.
@@ -39,10 +39,10 @@ struct ConfigFile {
 }
 
 fn main() -> ExitCode {
-    let outcome = match mbms_manual::parse::<Cli>().command {
-        Command::Run(file) => run(&file.config),
-        Command::Check(file) => check(&file.config).map(|()| ExitCode::SUCCESS),
-        Command::Doctor(file) => doctor(&file.config),
+    let outcome = match mbms_manual::parse::<DaemonArgs>().command {
+        DaemonCommand::Run(file) => run(&file.config),
+        DaemonCommand::Check(file) => check(&file.config).map(|()| ExitCode::SUCCESS),
+        DaemonCommand::Doctor(file) => doctor(&file.config),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

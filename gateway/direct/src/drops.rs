@@ -8,7 +8,7 @@ use mbms_wire::DropReason;
 const OWN_REASONS: usize = 6;
 
 /// Whether a packet goes on, and if not, why.
-pub(crate) type Fate<T = ()> = Result<T, Reason>;
+pub(crate) type ForwardOrDrop<T = ()> = Result<T, Reason>;
 
 /// Why a packet went no further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl Drops {
     }
 
     /// Counts the outcome if it is a drop.
-    pub(crate) fn sift<T>(&mut self, outcome: Fate<T>) -> Option<T> {
+    pub(crate) fn sift<T>(&mut self, outcome: ForwardOrDrop<T>) -> Option<T> {
         outcome.map_err(|reason| self.add(reason, 1)).ok()
     }
 }

@@ -20,7 +20,7 @@ const VOICE_FIELD: u8 = 2;
 
 /// Names the sender and the group of a control datagram.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Tag<'a> {
+pub(crate) struct SenderTag<'a> {
     /// The handset, or the relay's stand-in for one group of the network.
     pub(crate) origin: Ssrc,
     /// Steps by one for each datagram of that origin.
@@ -30,7 +30,7 @@ pub(crate) struct Tag<'a> {
     pub(crate) voice: Option<Ssrc>,
 }
 
-impl<'a> Tag<'a> {
+impl<'a> SenderTag<'a> {
     /// The datagram of `message`, which may be empty, and this tag.
     pub(crate) fn behind(&self, message: &[u8]) -> Result<Buffer, DropReason> {
         let mut tag = Builder::new(NAME, SUBTYPE, self.origin);
@@ -67,7 +67,7 @@ pub(crate) struct FloorPacket<'a> {
     /// `None` if a relay only says whose voice follows.
     pub(crate) message: Option<Message<'a>>,
     /// `None` from another implementation.
-    pub(crate) tag: Option<Tag<'a>>,
+    pub(crate) tag: Option<SenderTag<'a>>,
 }
 
 impl<'a> FloorPacket<'a> {
@@ -77,7 +77,8 @@ impl<'a> FloorPacket<'a> {
         let message = message.transpose()?;
         let app = packets.find_map(|packet| App::parse(&packet, NAME)).transpose()?;
         let tag = app.filter(|app| app.subtype == SUBTYPE);
-        let tag = tag.map(|app| Tag::decode(&app).ok_or(DropReason::MalformedFloor)).transpose()?;
+        let tag =
+            tag.map(|app| SenderTag::decode(&app).ok_or(DropReason::MalformedFloor)).transpose()?;
         let origin = tag.map(|tag| tag.origin).or(message.as_ref().map(Message::sender));
         let notice = Self { origin: origin.ok_or(DropReason::UnusedRtcp)?, message, tag };
         // Only the network, whose messages a relay tags, may keep a talker's name to itself.

@@ -7,9 +7,9 @@ use mbms_wire::floor::{Builder, Field, Kind};
 use mbms_wire::srtcp::Buffer;
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtcp, rtp};
 
-use crate::drops::Fate;
-use crate::floor::{Action, Actions, Floor};
-use crate::message::{FloorPacket, Tag};
+use crate::drops::ForwardOrDrop;
+use crate::floor::{FloorAction, FloorActions, FloorMachine};
+use crate::message::{FloorPacket, SenderTag};
 use crate::recent::DuplicateFilter;
 use crate::settings::name;
 use crate::{Drops, Keys, Membership, Name, Output, Rank, Reason, Settings, SetupError};
@@ -25,7 +25,7 @@ const ANOTHER_HAS_PERMISSION: u16 = 1;
 /// Give it each packet from the user and from the link, and call [`advance`](Self::advance) at
 /// each [`deadline`](Self::deadline). It begins to listen at the first call.
 pub struct Participant {
-    floor: Floor,
+    floor: FloorMachine,
     user: Name,
     group: Option<Name>,
     ssrc: Ssrc,
@@ -34,7 +34,7 @@ pub struct Participant {
     /// The source of the user's voice, as the link knows it.
     voice: Option<Ssrc>,
     /// The user's voice that has yet to be sent, oldest first.
-    held: VecDeque<Frame>,
+    held: VecDeque<BufferedVoiceFrame>,
     /// When the user's voice last came, while the button is down.
     spoke: Option<Duration>,
     /// Voice, marked with whether it was the user's.
@@ -43,7 +43,7 @@ pub struct Participant {
     drops: Drops,
 }
 
-struct Frame {
+struct BufferedVoiceFrame {
     at: Duration,
     source: Ssrc,
     packet: Buffer,
@@ -56,7 +56,7 @@ impl Participant {
         settings.check()?;
         Ok(Self {
             // Voice shows neither its group nor that its sender has the key.
-            floor: Floor::new(ssrc, settings, group.is_none() && !keys.protect()),
+            floor: FloorMachine::new(ssrc, settings, group.is_none() && !keys.protect()),
             user: name("user", user)?,
             group: group.map(|group| name("group", &group)).transpose()?,
             ssrc,
@@ -131,7 +131,7 @@ impl Participant {
         &self.drops
     }
 
-    fn hold(&mut self, now: Duration, rtp: &[u8], rank: Rank) -> Fate {
+    fn hold(&mut self, now: Duration, rtp: &[u8], rank: Rank) -> ForwardOrDrop {
         if rtcp::is_rtcp(rtp) {
             return Err(DropReason::UnusedRtcp.into());
         }
@@ -144,14 +144,14 @@ impl Participant {
         if self.held.is_empty() && !self.floor.is_talking() {
             self.voice = Some(source);
         }
-        self.held.push_back(Frame { at: now, source, packet });
+        self.held.push_back(BufferedVoiceFrame { at: now, source, packet });
         self.spoke = Some(now);
         self.floor.press(now, rank);
         Ok(())
     }
 
     fn send_held(&mut self, now: Duration, out: &mut impl FnMut(Output)) {
-        while let Some(Frame { source, packet, .. }) = self.held.pop_front() {
+        while let Some(BufferedVoiceFrame { source, packet, .. }) = self.held.pop_front() {
             if self.voice.replace(source) != Some(source) {
                 self.send(Kind::TAKEN, None, out);
             }
@@ -188,7 +188,7 @@ impl Participant {
         now: Duration,
         packet: &[u8],
         out: &mut impl FnMut(Output),
-    ) -> Fate {
+    ) -> ForwardOrDrop {
         let source = rtp::Header::parse(packet)?.0.ssrc;
         self.recent.check(now, packet, |was_ours| was_ours)?;
         self.step(out, |floor, actions| floor.hear_voice(now, source, actions))?;
@@ -202,7 +202,7 @@ impl Participant {
         now: Duration,
         datagram: &[u8],
         out: &mut impl FnMut(Output),
-    ) -> Fate {
+    ) -> ForwardOrDrop {
         let plain = self.keys.open(datagram)?;
         let notice = FloorPacket::parse(&plain)?;
         if notice.origin == self.ssrc {
@@ -213,7 +213,7 @@ impl Participant {
             return Err(Reason::OtherGroup);
         }
         let (names_us, mut actions) =
-            (notice.user() == Some(self.user.as_bytes()), Actions::default());
+            (notice.user() == Some(self.user.as_bytes()), FloorActions::default());
         self.floor.hear(now, &notice, names_us, &mut actions)?;
         self.perform(actions, notice.user(), out);
         Ok(())
@@ -222,19 +222,24 @@ impl Participant {
     fn step<T>(
         &mut self,
         out: &mut impl FnMut(Output),
-        call: impl FnOnce(&mut Floor, &mut Actions) -> T,
+        call: impl FnOnce(&mut FloorMachine, &mut FloorActions) -> T,
     ) -> T {
-        let mut actions = Actions::default();
+        let mut actions = FloorActions::default();
         let outcome = call(&mut self.floor, &mut actions);
         self.perform(actions, None, out);
         outcome
     }
 
-    fn perform(&mut self, actions: Actions, asker: Option<&[u8]>, out: &mut impl FnMut(Output)) {
+    fn perform(
+        &mut self,
+        actions: FloorActions,
+        asker: Option<&[u8]>,
+        out: &mut impl FnMut(Output),
+    ) {
         for action in actions.0 {
             match action {
-                Action::Send(kind) => self.send(kind, asker, out),
-                Action::Tell(event) => out(Output::Tell(&event)),
+                FloorAction::Send(kind) => self.send(kind, asker, out),
+                FloorAction::Tell(event) => out(Output::Tell(&event)),
             }
         }
     }
@@ -242,7 +247,7 @@ impl Participant {
     fn send(&mut self, kind: Kind, asker: Option<&[u8]>, out: &mut impl FnMut(Output)) {
         self.serial = self.serial.wrapping_add(1);
         let group = self.group.as_ref().map(Name::as_bytes);
-        let tag = Tag { origin: self.ssrc, serial: self.serial, group, voice: self.voice };
+        let tag = SenderTag { origin: self.ssrc, serial: self.serial, group, voice: self.voice };
         let plain = self.message(kind, asker).finish().and_then(|message| tag.behind(message));
         match plain.and_then(|plain| self.keys.seal(plain, self.ssrc)) {
             Ok(datagram) => out(Output::Send(&datagram)),

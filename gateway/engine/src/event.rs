@@ -108,7 +108,7 @@ pub enum Path {
 /// A burst has been given up for want of time, or is heard again.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Shedding {
+pub struct SheddingEvent {
     /// Its group.
     pub group: Name,
     /// The burst, as in its other events.

@@ -34,12 +34,12 @@ pub(crate) struct KeyRef(u32);
 
 #[derive(Debug, Default)]
 pub(crate) struct Keyring {
-    keys: Arena<Option<Key>>,
+    keys: Arena<Option<KeyringEntry>>,
     by_name: FxHashMap<Name, KeyRef>,
 }
 
 #[derive(Debug)]
-struct Key {
+struct KeyringEntry {
     spec: Arc<KeySpec>,
     current: Range<u32>,
     next: Range<u32>,
@@ -59,7 +59,7 @@ impl Keyring {
     pub(crate) fn put(&mut self, spec: Arc<KeySpec>) {
         let vacant = || KeyRef(self.keys.insert(|_| None));
         let place = *self.by_name.entry(spec.name.clone()).or_insert_with(vacant);
-        let key = Key { spec, current: 0..0, next: 0..0, low: 0, uses_while_low: 0 };
+        let key = KeyringEntry { spec, current: 0..0, next: 0..0, low: 0, uses_while_low: 0 };
         if let Some(place) = self.keys.get_mut(place.0) {
             *place = Some(key);
         }

@@ -37,7 +37,7 @@ mod wheel;
 pub use arena::HugePageAdvice;
 pub use command::{CallState, Command, CommandError, Placement, Reply, SavedFloor};
 pub use engine::Engine;
-pub use event::{BurstEnd, Event, EventKind, Notice, Path, Shedding};
+pub use event::{BurstEnd, Event, EventKind, Notice, Path, SheddingEvent};
 pub use options::{BearerOptions, GroupOptions, ListenerOptions};
 pub use output::{Counters, NUMBERS_PER_NOTICE, Sink};
 pub use scheduler::CopyClass;

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use mbms_wire::{DropCounts, DropReason, Outgoing};
 
-use crate::event::{Event, EventKind, Notice, Shedding};
+use crate::event::{Event, EventKind, Notice, SheddingEvent};
 use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::{Keyring, SealMode};
 use crate::scheduler::CopyClass;
-use crate::tap::{TapTarget, Tapped, Taps};
+use crate::tap::{CaptureTaps, TapTarget, Tapped};
 use crate::time::WallClock;
 
 /// How many states a group numbers between one [`Notice::Numbered`] and the next.
@@ -29,7 +29,7 @@ pub trait Sink {
     /// Reports packets that were dropped because the worker is overloaded.
     fn shed(&mut self, _: CopyClass, _packets: u32) {}
     /// Reports that a burst has been given up, or is heard again.
-    fn shedding(&mut self, _: Shedding) {}
+    fn shedding(&mut self, _: SheddingEvent) {}
     /// Shows a packet to the tap of this number.
     fn tapped(&mut self, _tap: usize, _: Tapped<'_>) {}
 }
@@ -76,17 +76,17 @@ impl Counters {
 }
 
 /// The sink, with counting.
-pub(crate) struct Output<'a, S> {
+pub(crate) struct CountingSink<'a, S> {
     pub(crate) sink: &'a mut S,
     pub(crate) counters: &'a mut Counters,
     pub(crate) clock: &'a WallClock,
-    pub(crate) taps: &'a Taps,
+    pub(crate) taps: &'a CaptureTaps,
     pub(crate) keyring: &'a mut Keyring,
     /// The group being handled, so that its tap sees what is sent.
     pub(crate) group: Option<GroupKey>,
 }
 
-impl<S: Sink> Output<'_, S> {
+impl<S: Sink> CountingSink<'_, S> {
     #[inline(always)]
     pub(crate) fn send(&mut self, packet: Outgoing<'_>) {
         self.send_on(None, packet);
@@ -164,7 +164,7 @@ impl<S: Sink> Output<'_, S> {
 #[cold]
 #[inline(never)]
 fn show_to_taps(
-    taps: &Taps,
+    taps: &CaptureTaps,
     packet: Tapped<'_>,
     concerns: impl Fn(TapTarget) -> bool,
     sink: &mut impl Sink,
@@ -177,9 +177,9 @@ fn show_to_taps(
 /// Joins the outcomes of a packet's copies or parts: it is forwarded if any is, and otherwise
 /// dropped for the first reason met.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Verdict(Option<Result<(), DropReason>>);
+pub(crate) struct PacketVerdict(Option<Result<(), DropReason>>);
 
-impl Verdict {
+impl PacketVerdict {
     #[inline]
     pub(crate) fn add(&mut self, outcome: Result<(), DropReason>) {
         if self.0.is_none() || outcome.is_ok() {

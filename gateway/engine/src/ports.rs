@@ -10,7 +10,7 @@ const PORTS: usize = 1 << u16::BITS;
 /// A table for each address, chained by a hash of its last bytes. Addresses are few and are the
 /// operator's, so this takes a quarter of the instructions of a general map.
 #[derive(Debug)]
-pub(crate) struct Ports(Box<[Vec<PortTable>; 256]>);
+pub(crate) struct GroupsByPort(Box<[Vec<PortTable>; 256]>);
 
 #[derive(Debug)]
 struct PortTable {
@@ -20,13 +20,13 @@ struct PortTable {
     used: usize,
 }
 
-impl Default for Ports {
+impl Default for GroupsByPort {
     fn default() -> Self {
         Self(Box::new([const { Vec::new() }; 256]))
     }
 }
 
-impl Ports {
+impl GroupsByPort {
     #[inline]
     pub(crate) fn get(&self, local: &SocketAddr) -> Option<GroupKey> {
         let address = bits(local);

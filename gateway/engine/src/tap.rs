@@ -35,13 +35,13 @@ pub(crate) enum TapTarget {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Taps {
+pub(crate) struct CaptureTaps {
     /// Whether any tap is open. While none is, a packet costs only a test of this.
     pub(crate) are_on: bool,
     pub(crate) targets: [Option<TapTarget>; MAX_TAPS],
 }
 
-impl Taps {
+impl CaptureTaps {
     pub(crate) fn set(&mut self, tap: usize, target: Option<TapTarget>) {
         self.targets.get_mut(tap).into_iter().for_each(|place| *place = target);
         self.are_on = self.targets.iter().any(Option::is_some);

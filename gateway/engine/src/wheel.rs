@@ -16,12 +16,12 @@ const LEVELS: usize = 4;
 const WORD: usize = u64::BITS as usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Timer(u32);
+pub(crate) struct TimerHandle(u32);
 
 #[derive(Debug)]
-pub(crate) struct Wheel<T> {
+pub(crate) struct TimerWheel<T> {
     /// Circular lists. The first `LEVELS * BUCKETS` nodes are the buckets' heads.
-    nodes: Slab<Node<T>>,
+    nodes: Slab<TimerNode<T>>,
     /// A bit for each bucket that holds a timer.
     occupied: [u64; LEVELS * BUCKETS / WORD],
     /// For each level, a bit for each of those words that is not zero.
@@ -31,14 +31,14 @@ pub(crate) struct Wheel<T> {
 
 /// A node that links to itself is an empty bucket, or a timer that is not armed.
 #[derive(Debug)]
-struct Node<T> {
+struct TimerNode<T> {
     previous: u32,
     next: u32,
     tick: u64,
     value: Option<T>,
 }
 
-impl<T: Copy> Wheel<T> {
+impl<T: Copy> TimerWheel<T> {
     pub(crate) fn new() -> Self {
         let mut wheel = Self { nodes: Slab::new(), occupied: [0; _], summary: [0; _], present: 0 };
         for _ in 0..LEVELS * BUCKETS {
@@ -48,22 +48,22 @@ impl<T: Copy> Wheel<T> {
     }
 
     /// Makes a timer, which is not yet armed. This may allocate.
-    pub(crate) fn create(&mut self, value: T) -> Timer {
-        Timer(self.add_node(Some(value)))
+    pub(crate) fn create(&mut self, value: T) -> TimerHandle {
+        TimerHandle(self.add_node(Some(value)))
     }
 
-    pub(crate) fn destroy(&mut self, timer: Timer) {
+    pub(crate) fn destroy(&mut self, timer: TimerHandle) {
         self.cancel(timer);
         self.nodes.try_remove(timer.0 as usize);
     }
 
     /// Sets a timer to fire at the first tick that is not before `deadline`.
-    pub(crate) fn arm(&mut self, timer: Timer, deadline: Time) {
+    pub(crate) fn arm(&mut self, timer: TimerHandle, deadline: Time) {
         self.cancel(timer);
         self.link(timer.0, deadline.0.div_ceil(TICK_NANOS));
     }
 
-    pub(crate) fn cancel(&mut self, timer: Timer) {
+    pub(crate) fn cancel(&mut self, timer: TimerHandle) {
         let Some(node) = self.node(timer.0).filter(|node| node.next != timer.0) else { return };
         let (previous, next) = (node.previous, node.next);
         self.join(timer.0, timer.0);
@@ -80,8 +80,8 @@ impl<T: Copy> Wheel<T> {
             self.present = start;
             let head = bucket as u32;
             while let Some(first) = self.node(head).map(|node| node.next).filter(|&n| n != head) {
-                self.cancel(Timer(first));
-                let &mut Node { tick, value, .. } = self.node(first)?;
+                self.cancel(TimerHandle(first));
+                let &mut TimerNode { tick, value, .. } = self.node(first)?;
                 if bucket < BUCKETS {
                     return Some((value?, Time(tick.saturating_mul(TICK_NANOS))));
                 }
@@ -150,11 +150,11 @@ impl<T: Copy> Wheel<T> {
 
     fn add_node(&mut self, value: Option<T>) -> u32 {
         let index = self.nodes.vacant_key() as u32;
-        self.nodes.insert(Node { previous: index, next: index, tick: 0, value });
+        self.nodes.insert(TimerNode { previous: index, next: index, tick: 0, value });
         index
     }
 
-    fn node(&mut self, index: u32) -> Option<&mut Node<T>> {
+    fn node(&mut self, index: u32) -> Option<&mut TimerNode<T>> {
         self.nodes.get_mut(index as usize)
     }
 }
@@ -202,7 +202,7 @@ mod tests {
             start in prop_oneof![Just(0), Just((1 << 32) - 5), Just((1 << 42) - 5)],
             steps in prop::collection::vec(step(), 1..200),
         ) {
-            let mut wheel = Wheel::new();
+            let mut wheel = TimerWheel::new();
             let mut timers: Vec<_> = (0..TIMERS).map(|index| wheel.create(index)).collect();
             let mut model = BTreeMap::new();
             let mut now: u64 = start * TICK_NANOS;

@@ -8,14 +8,14 @@ use clap::builder::TypedValueParser;
 ///
 /// As the `value_parser` of a flag, it warns of a bare number on standard error.
 #[derive(Clone, Copy, Debug)]
-pub enum Scale {
+pub enum PercentageUnit {
     /// 1 is the whole.
     Fraction,
     /// 100 is the whole.
     Percent,
 }
 
-impl Scale {
+impl PercentageUnit {
     /// Reads a percentage from 0% to 100%.
     pub fn parse(self, text: &str) -> Result<f64, String> {
         let (digits, unit) = (text.trim().trim_end_matches('%'), self.percent_in_one());
@@ -45,7 +45,7 @@ impl Scale {
     }
 }
 
-impl TypedValueParser for Scale {
+impl TypedValueParser for PercentageUnit {
     type Value = f64;
 
     fn parse_ref(

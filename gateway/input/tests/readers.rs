@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use mbms_input::percentage::Scale;
+use mbms_input::percentage::PercentageUnit;
 use mbms_input::{duration, key_file, rate};
 use mbms_wire::srtcp::Secret;
 
@@ -51,23 +51,26 @@ fn a_rate_is_in_bits_and_above_zero() {
 #[test]
 fn a_percentage_with_its_sign_means_the_same_on_both_scales() {
     for text in ["1%", " 1 % "] {
-        assert_eq!((Scale::Fraction.parse(text), Scale::Percent.parse(text)), (Ok(0.01), Ok(1.0)));
-        assert_eq!(Scale::Fraction.warning("loss", text), None);
+        assert_eq!(
+            (PercentageUnit::Fraction.parse(text), PercentageUnit::Percent.parse(text)),
+            (Ok(0.01), Ok(1.0))
+        );
+        assert_eq!(PercentageUnit::Fraction.warning("loss", text), None);
     }
     for text in ["101%", "-1%", "NaN", "%", "1,5%", "101"] {
-        for scale in [Scale::Fraction, Scale::Percent] {
+        for scale in [PercentageUnit::Fraction, PercentageUnit::Percent] {
             assert!(scale.parse(text).unwrap_err().contains("0% to 100%"), "{text}");
         }
     }
-    assert!(Scale::Fraction.parse("2").is_err());
+    assert!(PercentageUnit::Fraction.parse("2").is_err());
 }
 
 #[test]
 fn a_bare_number_keeps_its_value_and_draws_a_warning() {
     for (scale, text, percent) in [
-        (Scale::Fraction, "1", "100%"),
-        (Scale::Fraction, "0.07", "7%"),
-        (Scale::Percent, "1", "1%"),
+        (PercentageUnit::Fraction, "1", "100%"),
+        (PercentageUnit::Fraction, "0.07", "7%"),
+        (PercentageUnit::Percent, "1", "1%"),
     ] {
         assert_eq!(scale.parse(text), Ok(text.parse().unwrap()));
         let said =

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use mbms_wire::{Datagram, DropCounts, Outgoing};
 
-use crate::sockets::Sockets;
-use crate::uring::Uring;
-use crate::xdp::Xdp;
-use crate::{Destination, Port, SendFailure, Waker};
+use crate::sockets::SocketsBackend;
+use crate::uring::UringBackend;
+use crate::xdp::XdpBackend;
+use crate::{Port, SendDestination, SendFailure, Waker};
 
 /// Takes outgoing datagrams.
 pub trait Transmit {
@@ -30,24 +30,24 @@ pub trait Handler {
 
 /// One worker's sockets and rings. It is made on the control thread and moved to the worker.
 pub struct Backend {
-    driver: Driver,
+    driver: BackendDriver,
     waker: Waker,
     busy_poll: bool,
     dropped: DropCounts,
 }
 
-pub(crate) enum Driver {
-    AfXdp(Box<Xdp>),
-    IoUring(Box<Uring>),
-    Sockets(Box<Sockets>),
+pub(crate) enum BackendDriver {
+    AfXdp(Box<XdpBackend>),
+    IoUring(Box<UringBackend>),
+    Sockets(Box<SocketsBackend>),
 }
 
 macro_rules! dispatch {
     ($driver:expr, $each:ident => $action:expr) => {
         match $driver {
-            Driver::AfXdp($each) => $action,
-            Driver::IoUring($each) => $action,
-            Driver::Sockets($each) => $action,
+            BackendDriver::AfXdp($each) => $action,
+            BackendDriver::IoUring($each) => $action,
+            BackendDriver::Sockets($each) => $action,
         }
     };
 }
@@ -56,7 +56,7 @@ impl Backend {
     /// Promises that only the calling thread will use this backend, which lets io_uring leave a
     /// [`pause`](Self::pause) undisturbed. It has no effect once a port has been attached.
     pub fn stay_on_this_thread(&mut self) {
-        if let Driver::IoUring(driver) = &mut self.driver {
+        if let BackendDriver::IoUring(driver) = &mut self.driver {
             driver.defer_receives();
         }
     }
@@ -64,8 +64,8 @@ impl Backend {
     /// Starts to receive on a port from [`Network::open`](crate::Network::open). May allocate.
     pub fn attach(&mut self, port: Port) {
         match (&mut self.driver, port.socket) {
-            (Driver::IoUring(driver), Some(socket)) => driver.attach(port.local, socket),
-            (Driver::Sockets(driver), Some(socket)) => driver.attach(port.local, socket),
+            (BackendDriver::IoUring(driver), Some(socket)) => driver.attach(port.local, socket),
+            (BackendDriver::Sockets(driver), Some(socket)) => driver.attach(port.local, socket),
             // AF_XDP delivers whatever lands on the worker's queues.
             _ => {}
         }
@@ -76,9 +76,9 @@ impl Backend {
     pub fn pair(&mut self, one: SocketAddr, other: SocketAddr) {
         match &mut self.driver {
             // An AF_XDP queue already has its packets in the order of arrival.
-            Driver::AfXdp(_) => {}
-            Driver::IoUring(driver) => driver.output.ports.pair(one, other),
-            Driver::Sockets(driver) => driver.output.ports.pair(one, other),
+            BackendDriver::AfXdp(_) => {}
+            BackendDriver::IoUring(driver) => driver.output.ports.pair(one, other),
+            BackendDriver::Sockets(driver) => driver.output.ports.pair(one, other),
         }
     }
 
@@ -86,9 +86,9 @@ impl Backend {
     pub fn detach(&mut self, local: SocketAddr) {
         self.flush();
         match &mut self.driver {
-            Driver::AfXdp(_) => {}
-            Driver::IoUring(driver) => driver.detach(local),
-            Driver::Sockets(driver) => driver.detach(local),
+            BackendDriver::AfXdp(_) => {}
+            BackendDriver::IoUring(driver) => driver.detach(local),
+            BackendDriver::Sockets(driver) => driver.detach(local),
         }
     }
 
@@ -129,7 +129,7 @@ impl Backend {
     /// Sleeps for the whole time given, even if input comes.
     pub fn pause(&mut self, length: Duration) {
         std::thread::sleep(length);
-        if let Driver::AfXdp(driver) = &mut self.driver {
+        if let BackendDriver::AfXdp(driver) = &mut self.driver {
             driver.look_everywhere();
         }
     }
@@ -156,15 +156,15 @@ impl Backend {
     }
 
     /// The bearers' destinations to which the latest send failed, within the last 30 s. Allocates.
-    pub fn failing_sends(&mut self) -> Vec<(Destination, SendFailure)> {
+    pub fn failing_sends(&mut self) -> Vec<(SendDestination, SendFailure)> {
         dispatch!(&mut self.driver, driver => driver.output.unsent.failures())
     }
 
     /// How many packets AF_XDP has had through the kernel's stack rather than from a queue.
     pub fn received_through_kernel(&self) -> u64 {
         match &self.driver {
-            Driver::AfXdp(driver) => driver.received_through_kernel(),
-            Driver::IoUring(_) | Driver::Sockets(_) => 0,
+            BackendDriver::AfXdp(driver) => driver.received_through_kernel(),
+            BackendDriver::IoUring(_) | BackendDriver::Sockets(_) => 0,
         }
     }
 
@@ -174,7 +174,7 @@ impl Backend {
         dispatch!(&mut self.driver, driver => driver.kernel_drops())
     }
 
-    pub(crate) fn new(driver: Driver, waker: Waker, busy_poll: bool) -> Self {
+    pub(crate) fn new(driver: BackendDriver, waker: Waker, busy_poll: bool) -> Self {
         Self { driver, waker, busy_poll, dropped: DropCounts::default() }
     }
 }

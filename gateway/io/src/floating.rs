@@ -9,7 +9,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, Socket, Type};
 
 use crate::interface_index;
-use crate::routing::Netlink;
+use crate::routing::NetlinkSocket;
 
 /// How long an address stays unless it is held again.
 const LIFE_SECONDS: u32 = 2;
@@ -28,7 +28,7 @@ const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 pub struct Floating {
     index: u32,
     mac: [u8; 6],
-    netlink: Netlink,
+    netlink: NetlinkSocket,
     arp: Socket,
     /// `None` on a host without IPv6.
     icmp: Option<Socket>,
@@ -39,7 +39,7 @@ impl Floating {
     pub fn open(interface: &str) -> io::Result<Self> {
         let index = interface_index(interface)
             .ok_or_else(|| io::Error::other("there is no such interface"))?;
-        let mut netlink = Netlink::open()?;
+        let mut netlink = NetlinkSocket::open()?;
         let mac =
             netlink.link(index.get())?.mac.ok_or_else(|| io::Error::other("it is not Ethernet"))?;
         let arp = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;

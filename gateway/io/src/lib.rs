@@ -29,6 +29,6 @@ pub use floating::Floating;
 pub use host::{ask_for_huge_pages, ephemeral_ports, interface_index, release_freed_memory};
 pub use link_watch::{LinkReport, LinkWatch};
 pub use network::{BackendKind, Network, Port, Settings};
-pub use routing::{Obstacle, Unreachable, Ways};
-pub use unsent::{Destination, SendFailure};
+pub use routing::{NetworkObstacle, ReachabilityChecker, UnreachableAddresses};
+pub use unsent::{SendDestination, SendFailure};
 pub use waker::Waker;

@@ -4,13 +4,13 @@ use std::fmt;
 use std::iter::zip;
 use std::net::{SocketAddr, UdpSocket};
 
-use crate::backend::Driver;
+use crate::backend::BackendDriver;
 use crate::background::BackgroundThread;
-use crate::kernel::IfMissing;
-use crate::routing::{self, NextHopCache, Unreachable};
-use crate::sockets::Sockets;
-use crate::uring::Uring;
-use crate::xdp::{self, Steering};
+use crate::kernel::MissingAddressPolicy;
+use crate::routing::{self, NextHopCache, UnreachableAddresses};
+use crate::sockets::SocketsBackend;
+use crate::uring::UringBackend;
+use crate::xdp::{self, XdpSteering};
 use crate::{Backend, LinkWatch, OpenError, StartError, Waker, host, interface_index, kernel};
 
 /// A way of moving datagrams.
@@ -50,8 +50,8 @@ pub struct Network {
     kind: BackendKind,
     /// Why this backend was chosen over faster ones.
     choice: String,
-    steering: Option<Steering>,
-    unreachable: Unreachable,
+    steering: Option<XdpSteering>,
+    unreachable: UnreachableAddresses,
     /// The thread that follows routes. With AF_XDP, `steering` owns it instead.
     _follower: Option<BackgroundThread>,
 }
@@ -111,22 +111,26 @@ impl Network {
     }
 
     /// A handle by which any thread sees which addresses the workers skip.
-    pub fn unreachable(&self) -> Unreachable {
+    pub fn unreachable(&self) -> UnreachableAddresses {
         self.unreachable.clone()
     }
 
     /// Starts to receive at `local`, which is a unicast address of this host with a port other than
     /// zero. Call it in the network namespace of [`start`](Self::start).
     pub fn open(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
-        self.open_port(local, IfMissing::Refuse)
+        self.open_port(local, MissingAddressPolicy::Refuse)
     }
 
     /// Like [`open`](Self::open), but the address need not be the host's yet.
     pub fn open_awaiting(&mut self, local: SocketAddr) -> Result<Port, OpenError> {
-        self.open_port(local, IfMissing::Await)
+        self.open_port(local, MissingAddressPolicy::Await)
     }
 
-    fn open_port(&mut self, local: SocketAddr, if_missing: IfMissing) -> Result<Port, OpenError> {
+    fn open_port(
+        &mut self,
+        local: SocketAddr,
+        if_missing: MissingAddressPolicy,
+    ) -> Result<Port, OpenError> {
         if local.ip().is_unspecified() || local.ip().is_multicast() || local.port() == 0 {
             return Err(OpenError::new(local, "name one unicast address of this host, and a port"));
         }
@@ -156,7 +160,8 @@ impl Network {
         }
         let wakers: Result<Vec<_>, _> = (0..settings.workers).map(|_| Waker::new()).collect();
         let wakers = wakers.map_err(|error| failed(format!("making an eventfd: {error}")))?;
-        let (mut steering, mut follower, unreachable) = (None, None, Unreachable::default());
+        let (mut steering, mut follower, unreachable) =
+            (None, None, UnreachableAddresses::default());
         let mut caches = || -> Vec<Option<NextHopCache>> {
             match routing::start_follower(&wakers, &unreachable) {
                 Ok((thread, caches)) => {
@@ -175,14 +180,18 @@ impl Network {
             BackendKind::AfXdp => {
                 xdp::start(&settings.interfaces, &wakers, &unreachable).map(|(started, workers)| {
                     steering = Some(started);
-                    workers.into_iter().map(|worker| Driver::AfXdp(worker.into())).collect()
+                    workers.into_iter().map(|worker| BackendDriver::AfXdp(worker.into())).collect()
                 })
             }
             BackendKind::IoUring => zip(&wakers, caches())
-                .map(|(waker, cache)| Ok(Driver::IoUring(Uring::new(waker, cache)?.into())))
+                .map(|(waker, cache)| {
+                    Ok(BackendDriver::IoUring(UringBackend::new(waker, cache)?.into()))
+                })
                 .collect(),
             BackendKind::Sockets => zip(&wakers, caches())
-                .map(|(waker, cache)| Ok(Driver::Sockets(Sockets::new(waker, cache)?.into())))
+                .map(|(waker, cache)| {
+                    Ok(BackendDriver::Sockets(SocketsBackend::new(waker, cache)?.into()))
+                })
                 .collect(),
         };
         let backends = (drivers.map_err(failed)?.into_iter().zip(wakers))

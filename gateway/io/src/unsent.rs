@@ -15,7 +15,7 @@ const MEMORY: Duration = Duration::from_secs(30);
 
 /// Where a bearer's packets go, and by which way. All ports of a multicast group share one fate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Destination {
+pub struct SendDestination {
     to: SocketAddr,
     from: IpAddr,
     interface: Option<NonZeroU32>,
@@ -33,9 +33,9 @@ pub struct SendFailure {
     pub last: Instant,
 }
 
-pub(crate) struct Unsent {
+pub(crate) struct UnsentPackets {
     pub(crate) counts: DropCounts,
-    failing: FxHashMap<Destination, FailingDestination>,
+    failing: FxHashMap<SendDestination, FailingDestination>,
 }
 
 struct FailingDestination {
@@ -45,7 +45,7 @@ struct FailingDestination {
     in_ring: bool,
 }
 
-impl Destination {
+impl SendDestination {
     /// The destination of a bearer's flow; `None` for a flow from a group's own port.
     #[inline]
     pub fn of(flow: &Flow) -> Option<Self> {
@@ -59,7 +59,7 @@ impl Destination {
     }
 }
 
-impl Unsent {
+impl UnsentPackets {
     pub(crate) fn new() -> Self {
         // A table that stays under half full reclaims removed entries in place, and so never grows.
         let failing = FxHashMap::with_capacity_and_hasher(2 * (MAX_FAILING + 1), FxBuildHasher);
@@ -71,10 +71,10 @@ impl Unsent {
     pub(crate) fn note(&mut self, flow: &Flow, outcome: Result<(), DropReason>) {
         match outcome {
             Ok(()) if self.failing.is_empty() => {}
-            Ok(()) => Destination::of(flow).into_iter().for_each(|to| self.note_success(to)),
+            Ok(()) => SendDestination::of(flow).into_iter().for_each(|to| self.note_success(to)),
             Err(reason) => {
                 self.counts.count(reason);
-                Destination::of(flow)
+                SendDestination::of(flow)
                     .into_iter()
                     .for_each(|to| self.note_failure(to, reason, false));
             }
@@ -85,7 +85,7 @@ impl Unsent {
     #[inline]
     pub(crate) fn note_ring(
         &mut self,
-        destinations: &[Destination],
+        destinations: &[SendDestination],
         outcome: Result<(), DropReason>,
     ) {
         match outcome {
@@ -99,20 +99,20 @@ impl Unsent {
         !self.failing.is_empty()
     }
 
-    pub(crate) fn failures(&mut self) -> Vec<(Destination, SendFailure)> {
+    pub(crate) fn failures(&mut self) -> Vec<(SendDestination, SendFailure)> {
         let now = Instant::now();
         self.failing.retain(|_, failure| now - failure.run.last < MEMORY);
         self.failing.iter().map(|(&to, failure)| (to, failure.run)).collect()
     }
 
-    fn note_success(&mut self, to: Destination) {
+    fn note_success(&mut self, to: SendDestination) {
         if self.failing.get_mut(&to).is_some_and(|failure| !mem::take(&mut failure.in_ring)) {
             self.failing.remove(&to);
         }
     }
 
     #[cold]
-    fn note_failure(&mut self, to: Destination, reason: DropReason, in_ring: bool) {
+    fn note_failure(&mut self, to: SendDestination, reason: DropReason, in_ring: bool) {
         let now = Instant::now();
         if let Some(failure) = self.failing.get_mut(&to) {
             (failure.run.reason, failure.run.last, failure.in_ring) = (reason, now, in_ring);
@@ -133,9 +133,9 @@ mod tests {
     fn a_ring_s_failure_outlasts_one_packet_through_the_kernel_but_not_two() {
         let (from, to) = (([0; 4], 0).into(), ([192, 0, 2, 1], 9000).into());
         let flow = Flow { from, to, marking: Marking::default(), interface: None };
-        let mut unsent = Unsent::new();
+        let mut unsent = UnsentPackets::new();
         for _ in 0..2 {
-            unsent.note_ring(Destination::of(&flow).as_slice(), Err(DropReason::SendQueueFull));
+            unsent.note_ring(SendDestination::of(&flow).as_slice(), Err(DropReason::SendQueueFull));
             unsent.note(&flow, Ok(()));
             assert!(unsent.has_failures());
         }

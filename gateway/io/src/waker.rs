@@ -47,12 +47,12 @@ impl Waker {
 }
 
 /// Sleeps on a waker and a few descriptors, which the owner keeps open.
-pub(crate) struct Sleeper {
+pub(crate) struct WakeableSleeper {
     waker: Waker,
     watched: Vec<libc::pollfd>,
 }
 
-impl Sleeper {
+impl WakeableSleeper {
     pub(crate) fn new(waker: Waker, sources: impl IntoIterator<Item = RawFd>) -> Self {
         let mut sleeper = Self { watched: Vec::new(), waker };
         sleeper.watch(sources);

@@ -20,9 +20,9 @@ const MAX_QUEUED_REQUESTS: usize = 64;
 const MISSED_HEARTBEATS: u32 = 3;
 
 /// A link to one BM-SC. Dropping it disconnects from the peers.
-pub struct Client(Arc<Shared>);
+pub struct Client(Arc<SharedClientState>);
 
-pub(crate) struct Shared {
+pub(crate) struct SharedClientState {
     pub(crate) settings: Settings,
     pub(crate) notices: mpsc::Sender<Notice>,
     /// By peer, as is `jobs`.
@@ -44,7 +44,7 @@ impl Client {
             settings.peers.iter().map(|_| mpsc::channel(MAX_QUEUED_REQUESTS)).unzip();
         // The time in the high bits keeps both unique across restarts (RFC 6733 3 and 8.8).
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(SharedClientState {
             states: watch::Sender::new(vec![PeerState::Starting; settings.peers.len()]),
             settings,
             notices,
@@ -118,7 +118,7 @@ impl Drop for Client {
     }
 }
 
-impl Shared {
+impl SharedClientState {
     pub(crate) async fn stopped(&self) {
         drop(self.is_stopping.subscribe().wait_for(|&is_stopping| is_stopping).await);
     }

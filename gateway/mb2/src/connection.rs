@@ -11,25 +11,25 @@ use tokio_rustls::TlsConnector;
 use crate::Peer;
 use crate::diameter::{Framer, Message};
 
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+trait DiameterStream: AsyncRead + AsyncWrite + Send + Unpin {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> DiameterStream for T {}
 
 /// Every error is the reason, in words, to give the connection up.
-pub(crate) struct Connection {
-    stream: Box<dyn Stream>,
+pub(crate) struct DiameterConnection {
+    stream: Box<dyn DiameterStream>,
     framer: Framer,
     patience: Duration,
     last_hop_by_hop: u32,
     pub(crate) local_address: IpAddr,
 }
 
-impl Connection {
+impl DiameterConnection {
     pub(crate) async fn open(peer: &Peer, patience: Duration) -> Result<Self, String> {
         let tcp = TcpStream::connect(peer.address).await.map_err(|error| error.to_string())?;
         let local = tcp.set_nodelay(true).and_then(|()| tcp.local_addr());
         let local_address = local.map_err(|error| error.to_string())?.ip();
-        let stream: Box<dyn Stream> = match peer.tls.clone() {
+        let stream: Box<dyn DiameterStream> = match peer.tls.clone() {
             None => Box::new(tcp),
             Some(tls) => {
                 let handshake = TlsConnector::from(tls.config).connect(tls.server_name, tcp);

@@ -8,10 +8,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
-use crate::client::Shared;
-use crate::connection::Connection;
+use crate::client::SharedClientState;
+use crate::connection::DiameterConnection;
 use crate::diameter::{Command, Message, ResultCode};
-use crate::watchdog::{Action, Watchdog};
+use crate::watchdog::{WatchdogAction, WatchdogState};
 use crate::{avp, base, notice, request};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -33,19 +33,19 @@ pub(crate) enum PeerState {
 }
 
 pub(crate) struct PeerTask {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) shared: Arc<SharedClientState>,
     pub(crate) index: usize,
     pub(crate) jobs: mpsc::Receiver<PendingRequest>,
 }
 
 /// Why a connection has ended.
-enum Disconnect {
+enum DisconnectReason {
     Failed(String),
     /// The peer has asked to be left alone.
     Dismissed,
 }
 
-impl From<String> for Disconnect {
+impl From<String> for DisconnectReason {
     fn from(cause: String) -> Self {
         Self::Failed(cause)
     }
@@ -65,13 +65,15 @@ impl PeerTask {
                     Ok(()) => return,
                     Err(end) => end,
                 },
-                Err(cause) => Disconnect::Failed(cause),
+                Err(cause) => DisconnectReason::Failed(cause),
             };
             let cause;
             (cause, pause) = match end {
-                Disconnect::Failed(cause) if start.elapsed() > SETTLED => (cause, FIRST_PAUSE),
-                Disconnect::Failed(cause) => (cause, pause.min(shared.settings.reconnect)),
-                Disconnect::Dismissed => {
+                DisconnectReason::Failed(cause) if start.elapsed() > SETTLED => {
+                    (cause, FIRST_PAUSE)
+                }
+                DisconnectReason::Failed(cause) => (cause, pause.min(shared.settings.reconnect)),
+                DisconnectReason::Dismissed => {
                     ("it is busy, or does not want us".into(), shared.settings.reconnect)
                 }
             };
@@ -84,10 +86,10 @@ impl PeerTask {
         }
     }
 
-    async fn open(&self) -> Result<Connection, String> {
+    async fn open(&self) -> Result<DiameterConnection, String> {
         let settings = &self.shared.settings;
         let peer = &settings.peers[self.index];
-        let mut connection = Connection::open(peer, settings.timeout).await?;
+        let mut connection = DiameterConnection::open(peer, settings.timeout).await?;
         let request = base::capabilities(settings, connection.local_address);
         connection.ask(self.shared.numbered(request)).await?;
         let name = base::accept(&connection.receive().await?);
@@ -99,22 +101,22 @@ impl PeerTask {
     /// Returns `Ok` when the client stops.
     async fn serve(
         &mut self,
-        mut connection: Connection,
+        mut connection: DiameterConnection,
         is_first: bool,
-    ) -> Result<(), Disconnect> {
+    ) -> Result<(), DisconnectReason> {
         let shared = Arc::clone(&self.shared);
         let mut pending: HashMap<u32, oneshot::Sender<Message>> = HashMap::new();
-        let (mut watchdog, mut action) = Watchdog::new(is_first);
+        let (mut watchdog, mut action) = WatchdogState::new(is_first);
         let mut expiry = self.next_expiry();
         loop {
             match action.take() {
-                Some(Action::Close) => {
-                    return Err(Disconnect::Failed("it has gone silent".into()));
+                Some(WatchdogAction::Close) => {
+                    return Err(DisconnectReason::Failed("it has gone silent".into()));
                 }
-                Some(Action::Probe) => {
+                Some(WatchdogAction::Probe) => {
                     connection.ask(shared.numbered(base::watchdog(&shared.settings))).await?;
                 }
-                None if watchdog == Watchdog::Suspect => {
+                None if watchdog == WatchdogState::Suspect => {
                     self.report(PeerState::Down("it does not answer the watchdog".into()));
                     pending.clear();
                 }
@@ -149,9 +151,9 @@ impl PeerTask {
 
     async fn answer(
         &mut self,
-        connection: &mut Connection,
+        connection: &mut DiameterConnection,
         request: &Message,
-    ) -> Result<(), Disconnect> {
+    ) -> Result<(), DisconnectReason> {
         let result = match request.command {
             Command::NOTIFICATION => return Ok(connection.send(self.notify(request)).await?),
             Command::WATCHDOG | Command::DISCONNECT => ResultCode::SUCCESS,
@@ -161,9 +163,9 @@ impl PeerTask {
         connection.send(request.answer(result, base::origin(&self.shared.settings))).await?;
         match request.command {
             Command::DISCONNECT if base::is_rebooting(request) => {
-                Err(Disconnect::Failed("it is restarting".into()))
+                Err(DisconnectReason::Failed("it is restarting".into()))
             }
-            Command::DISCONNECT => Err(Disconnect::Dismissed),
+            Command::DISCONNECT => Err(DisconnectReason::Dismissed),
             _ => Ok(()),
         }
     }
@@ -205,7 +207,10 @@ impl PeerTask {
     }
 }
 
-async fn take_leave(shared: &Shared, connection: &mut Connection) -> Result<(), String> {
+async fn take_leave(
+    shared: &SharedClientState,
+    connection: &mut DiameterConnection,
+) -> Result<(), String> {
     connection.ask(shared.numbered(base::disconnect(&shared.settings))).await?;
     while connection.receive().await?.command != Command::DISCONNECT {}
     Ok(())

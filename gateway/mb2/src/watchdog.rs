@@ -4,7 +4,7 @@
 const PROOFS: u8 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Watchdog {
+pub(crate) enum WatchdogState {
     Okay,
     /// A probe is unanswered.
     Probing,
@@ -15,14 +15,18 @@ pub(crate) enum Watchdog {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Action {
+pub(crate) enum WatchdogAction {
     Probe,
     Close,
 }
 
-impl Watchdog {
-    pub(crate) fn new(is_first: bool) -> (Self, Option<Action>) {
-        if is_first { (Self::Okay, None) } else { (Self::Reopened(PROOFS), Some(Action::Probe)) }
+impl WatchdogState {
+    pub(crate) fn new(is_first: bool) -> (Self, Option<WatchdogAction>) {
+        if is_first {
+            (Self::Okay, None)
+        } else {
+            (Self::Reopened(PROOFS), Some(WatchdogAction::Probe))
+        }
     }
 
     pub(crate) fn is_usable(self) -> bool {
@@ -30,12 +34,14 @@ impl Watchdog {
     }
 
     /// Takes note of any message. The timer starts again.
-    pub(crate) fn heard(&mut self, is_probe_answer: bool) -> Option<Action> {
+    pub(crate) fn heard(&mut self, is_probe_answer: bool) -> Option<WatchdogAction> {
         // The RFC waits Tw between these probes, which would keep a restarted BM-SC's bearers off
         // the air for a minute.
         let action;
         (*self, action) = match (*self, is_probe_answer) {
-            (Self::Reopened(left @ 2..), true) => (Self::Reopened(left - 1), Some(Action::Probe)),
+            (Self::Reopened(left @ 2..), true) => {
+                (Self::Reopened(left - 1), Some(WatchdogAction::Probe))
+            }
             (_, true) => (Self::Okay, None),
             (Self::Suspect, false) => (Self::Probing, None),
             (same, false) => (same, None),
@@ -44,12 +50,12 @@ impl Watchdog {
     }
 
     /// The timer has run out, and starts again.
-    pub(crate) fn expired(&mut self) -> Option<Action> {
+    pub(crate) fn expired(&mut self) -> Option<WatchdogAction> {
         let action;
         (*self, action) = match *self {
-            Self::Okay => (Self::Probing, Some(Action::Probe)),
+            Self::Okay => (Self::Probing, Some(WatchdogAction::Probe)),
             Self::Probing => (Self::Suspect, None),
-            failed => (failed, Some(Action::Close)),
+            failed => (failed, Some(WatchdogAction::Close)),
         };
         action
     }
@@ -57,31 +63,31 @@ impl Watchdog {
 
 #[cfg(test)]
 mod tests {
-    use super::{Action, Watchdog};
+    use super::{WatchdogAction, WatchdogState};
 
     #[test]
     fn silence_brings_a_probe_then_failover_then_the_close() {
-        let (mut watchdog, _) = Watchdog::new(true);
-        assert_eq!((watchdog.expired(), watchdog.is_usable()), (Some(Action::Probe), true));
+        let (mut watchdog, _) = WatchdogState::new(true);
+        assert_eq!((watchdog.expired(), watchdog.is_usable()), (Some(WatchdogAction::Probe), true));
         assert_eq!((watchdog.expired(), watchdog.is_usable()), (None, false));
-        assert_eq!(watchdog.expired(), Some(Action::Close));
+        assert_eq!(watchdog.expired(), Some(WatchdogAction::Close));
     }
 
     #[test]
     fn any_message_clears_a_suspect_but_only_the_answer_ends_the_probe() {
-        let mut watchdog = Watchdog::Suspect;
-        assert_eq!((watchdog.heard(false), watchdog), (None, Watchdog::Probing));
-        assert_eq!((watchdog.heard(true), watchdog), (None, Watchdog::Okay));
+        let mut watchdog = WatchdogState::Suspect;
+        assert_eq!((watchdog.heard(false), watchdog), (None, WatchdogState::Probing));
+        assert_eq!((watchdog.heard(true), watchdog), (None, WatchdogState::Okay));
     }
 
     #[test]
     fn a_reopened_connection_is_used_after_three_answers() {
-        let (mut watchdog, first) = Watchdog::new(false);
+        let (mut watchdog, first) = WatchdogState::new(false);
         let mut steps = vec![(first, watchdog.is_usable())];
         for is_answer in [true, false, true, true] {
             steps.push((watchdog.heard(is_answer), watchdog.is_usable()));
         }
-        let probe = (Some(Action::Probe), false);
+        let probe = (Some(WatchdogAction::Probe), false);
         assert_eq!(steps, [probe, probe, (None, false), probe, (None, true)]);
     }
 }

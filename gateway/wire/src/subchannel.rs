@@ -108,12 +108,12 @@ impl<'a> Message<'a> {
 /// Application Paging: it tells idle handsets to connect, since their group's voice is moving to
 /// unicast. Only the `MCMC` dialect has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Paging<'a> {
+pub struct ApplicationPaging<'a> {
     /// The group's URI.
     pub group: &'a [u8],
 }
 
-impl<'a> Paging<'a> {
+impl<'a> ApplicationPaging<'a> {
     /// Reads the first such message of a datagram.
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         let mut messages = Compound::parse(datagram)

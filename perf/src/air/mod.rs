@@ -16,33 +16,33 @@ const BUNCH: Duration = Duration::from_millis(500);
 
 /// Which of one sender's voice packets have come by one path, a bit for each.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct VoiceLog {
+pub(crate) struct SeenVoicePackets {
     seen: Vec<u64>,
     newest: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Arrival {
+pub(crate) enum ArrivalOrder {
     InOrder,
     Reordered,
     Duplicate,
 }
 
-impl VoiceLog {
+impl SeenVoicePackets {
     pub(crate) fn has(&self, index: u64) -> bool {
         self.seen.get((index / 64) as usize).is_some_and(|word| word >> (index % 64) & 1 == 1)
     }
 
     /// Takes a packet by its place in the order of sending.
-    pub(crate) fn hear(&mut self, index: u64) -> Arrival {
+    pub(crate) fn hear(&mut self, index: u64) -> ArrivalOrder {
         if self.has(index) {
-            return Arrival::Duplicate;
+            return ArrivalOrder::Duplicate;
         }
         let word = (index / 64) as usize;
         self.seen.resize(self.seen.len().max(word + 1), 0);
         self.seen[word] |= 1 << (index % 64);
         self.newest = self.newest.max(index);
-        if index < self.newest { Arrival::Reordered } else { Arrival::InOrder }
+        if index < self.newest { ArrivalOrder::Reordered } else { ArrivalOrder::InOrder }
     }
 }
 

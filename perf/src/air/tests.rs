@@ -1,11 +1,11 @@
 use std::cmp::Ordering::{Equal, Greater, Less};
 
-use super::Arrival::{Duplicate, InOrder, Reordered};
+use super::ArrivalOrder::{Duplicate, InOrder, Reordered};
 use super::*;
 
 #[test]
 fn voice_is_told_apart_as_in_order_reordered_or_duplicate() {
-    let mut log = VoiceLog::default();
+    let mut log = SeenVoicePackets::default();
     let arrivals = [0, 70, 3, 3, 70, 71].map(|index| log.hear(index));
     assert_eq!(arrivals, [InOrder, InOrder, Reordered, Duplicate, Duplicate, InOrder]);
     assert!(log.has(3) && !log.has(4) && !log.has(1000));

@@ -6,19 +6,19 @@ use std::time::Duration;
 use mbms_mb2::avp::{self, Cells, FlowId, Lifetime, ServiceAreas, StartStop};
 use mbms_mb2::diameter::{Avps, Malformed};
 
-use super::ledger::{BAD_COMBINATION, Refusal, TmgiTable};
+use super::ledger::{BAD_COMBINATION, RefusalBit, TmgiTable};
 use super::{Action, Tmgi, Wish};
 
 /// Keeps an answer within the size of one message.
 const MAX_NEW_TMGIS: u32 = 1000;
-const QUOTA_EXCEEDED: Refusal = 4;
+const QUOTA_EXCEEDED: RefusalBit = 4;
 const SUCCESS: u32 = 1;
 
 /// Opens a bearer's MB2-U port, if one is to be had.
-pub(super) type OpenPort<'a> = &'a mut dyn FnMut() -> Option<SocketAddr>;
+pub(super) type Mb2uPortOpener<'a> = &'a mut dyn FnMut() -> Option<SocketAddr>;
 
 /// A whole request, read before any of it is carried out.
-pub(super) struct Request {
+pub(super) struct Mb2Request {
     /// How many new TMGIs, and which to refresh.
     allocation: Option<(u32, Vec<Tmgi>)>,
     /// An empty list means all.
@@ -34,17 +34,17 @@ struct BearerRequest {
 }
 
 /// Carries out one client's request at one moment.
-pub(super) struct Responder<'a> {
+pub(super) struct Mb2Responder<'a> {
     pub(super) ledger: &'a mut TmgiTable,
     pub(super) owner: &'a str,
     pub(super) now: Duration,
     pub(super) lifetime: Duration,
-    pub(super) open: OpenPort<'a>,
+    pub(super) open: Mb2uPortOpener<'a>,
     /// Each action, with its TMGI and outcome.
-    pub(super) done: Vec<(Action, Option<Tmgi>, Option<Refusal>)>,
+    pub(super) done: Vec<(Action, Option<Tmgi>, Option<RefusalBit>)>,
 }
 
-impl Request {
+impl Mb2Request {
     pub(super) fn read(avps: &Avps) -> Result<Self, Malformed> {
         let allocation = avps.get::<Avps>(avp::TMGI_ALLOCATION_REQUEST)?;
         let allocation =
@@ -78,8 +78,11 @@ impl BearerRequest {
     }
 }
 
-impl Responder<'_> {
-    pub(super) fn serve(&mut self, Request { allocation, release, bearers }: Request) -> Avps {
+impl Mb2Responder<'_> {
+    pub(super) fn serve(
+        &mut self,
+        Mb2Request { allocation, release, bearers }: Mb2Request,
+    ) -> Avps {
         let allocation = allocation.map(|(count, held)| self.allocation(count, held));
         let releases = release.map(|tmgis| self.release(tmgis)).unwrap_or_default();
         Avps::default()
@@ -140,7 +143,7 @@ impl Responder<'_> {
         outcome.unwrap_or_default().with(avp::BEARER_RESULT, result(refusal))
     }
 
-    fn activate(&mut self, tmgi: Tmgi, wish: Wish) -> Result<Avps, Refusal> {
+    fn activate(&mut self, tmgi: Tmgi, wish: Wish) -> Result<Avps, RefusalBit> {
         let (flow, address, expiry) =
             self.ledger.activate(self.owner, tmgi, wish, &mut *self.open)?;
         Ok(names(tmgi, flow)
@@ -149,7 +152,7 @@ impl Responder<'_> {
             .with(avp::BMSC_PORT, u32::from(address.port())))
     }
 
-    fn activate_under_new_tmgi(&mut self, wish: Wish) -> Result<Avps, Refusal> {
+    fn activate_under_new_tmgi(&mut self, wish: Wish) -> Result<Avps, RefusalBit> {
         let tmgi = self.ledger.allocate(self.owner, self.now + self.lifetime)?;
         self.activate(tmgi, wish).inspect_err(|_| drop(self.ledger.leases.remove(&tmgi)))
     }
@@ -160,6 +163,6 @@ pub(super) fn names(tmgi: Tmgi, flow: u16) -> Avps {
     Avps::default().with(avp::TMGI, tmgi).with(avp::FLOW_IDENTIFIER, FlowId(flow))
 }
 
-fn result(refusal: Option<Refusal>) -> u32 {
+fn result(refusal: Option<RefusalBit>) -> u32 {
     refusal.map_or(SUCCESS, |bit| 1 << bit)
 }

@@ -20,19 +20,19 @@ const PLMN: [u8; 3] = [0x00, 0xf1, 0x10];
 pub struct Tmgi(pub [u8; 6]);
 
 /// The number of the bit that says why, in the result that belongs to the action.
-pub(super) type Refusal = u8;
+pub(super) type RefusalBit = u8;
 /// What an action gives, unless it is refused.
-type Outcome<T = ()> = Result<T, Refusal>;
+type ActionResult<T = ()> = Result<T, RefusalBit>;
 
-const NOT_AUTHORISED: Refusal = 1;
-const OUT_OF_RESOURCES: Refusal = 2;
-const UNKNOWN_TMGI: Refusal = 3;
-const UNKNOWN_TMGI_AT_RELEASE: Refusal = 2;
-const NO_BEARER: Refusal = 4;
-const AREA_OVERLAPS: Refusal = 5;
-const UNKNOWN_FLOW: Refusal = 6;
-const QOS_REFUSED: Refusal = 7;
-pub(super) const BAD_COMBINATION: Refusal = 11;
+const NOT_AUTHORISED: RefusalBit = 1;
+const OUT_OF_RESOURCES: RefusalBit = 2;
+const UNKNOWN_TMGI: RefusalBit = 3;
+const UNKNOWN_TMGI_AT_RELEASE: RefusalBit = 2;
+const NO_BEARER: RefusalBit = 4;
+const AREA_OVERLAPS: RefusalBit = 5;
+const UNKNOWN_FLOW: RefusalBit = 6;
+const QOS_REFUSED: RefusalBit = 7;
+pub(super) const BAD_COMBINATION: RefusalBit = 11;
 
 /// An allocated TMGI.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,7 +70,7 @@ pub struct Wish {
 #[derive(Debug, Default)]
 pub(super) struct TmgiTable {
     pub(super) leases: BTreeMap<Tmgi, Lease>,
-    pub(super) refusals: BTreeMap<Action, Refusal>,
+    pub(super) refusals: BTreeMap<Action, RefusalBit>,
     last_id: u32,
 }
 
@@ -80,7 +80,7 @@ impl TmgiTable {
         (self.leases, self.last_id) = Default::default();
     }
 
-    pub(super) fn allocate(&mut self, owner: &str, expiry: Duration) -> Outcome<Tmgi> {
+    pub(super) fn allocate(&mut self, owner: &str, expiry: Duration) -> ActionResult<Tmgi> {
         self.permit(Action::Allocate)?;
         if self.leases.len() >= MAX_TMGIS {
             return Err(OUT_OF_RESOURCES);
@@ -97,11 +97,11 @@ impl TmgiTable {
         }
     }
 
-    pub(super) fn refresh(&mut self, owner: &str, tmgi: Tmgi, expiry: Duration) -> Outcome {
+    pub(super) fn refresh(&mut self, owner: &str, tmgi: Tmgi, expiry: Duration) -> ActionResult {
         self.lease(Action::Refresh, owner, tmgi).map(|lease| lease.expiry = expiry)
     }
 
-    pub(super) fn release(&mut self, owner: &str, tmgi: Tmgi) -> Outcome {
+    pub(super) fn release(&mut self, owner: &str, tmgi: Tmgi) -> ActionResult {
         self.lease(Action::Release, owner, tmgi)?;
         self.leases.remove(&tmgi);
         Ok(())
@@ -118,7 +118,7 @@ impl TmgiTable {
         tmgi: Tmgi,
         wish: Wish,
         open: impl FnOnce() -> Option<SocketAddr>,
-    ) -> Outcome<(u16, SocketAddr, Duration)> {
+    ) -> ActionResult<(u16, SocketAddr, Duration)> {
         let lease = self.lease(Action::Activate, owner, tmgi)?;
         if wish.qos.is_none() || wish.service_areas.is_empty() && wish.cells.is_empty() {
             return Err(BAD_COMBINATION);
@@ -132,7 +132,7 @@ impl TmgiTable {
         Ok((flow, address, lease.expiry))
     }
 
-    pub(super) fn modify(&mut self, owner: &str, tmgi: Tmgi, flow: u16, new: Wish) -> Outcome {
+    pub(super) fn modify(&mut self, owner: &str, tmgi: Tmgi, flow: u16, new: Wish) -> ActionResult {
         let lease = self.lease(Action::Modify, owner, tmgi)?;
         let old = &lease.bearer(flow)?.wish;
         if new == Wish::default() {
@@ -153,7 +153,7 @@ impl TmgiTable {
         Ok(())
     }
 
-    pub(super) fn deactivate(&mut self, owner: &str, tmgi: Tmgi, flow: u16) -> Outcome {
+    pub(super) fn deactivate(&mut self, owner: &str, tmgi: Tmgi, flow: u16) -> ActionResult {
         let lease = self.lease(Action::Deactivate, owner, tmgi)?;
         lease.bearer(flow)?;
         lease.bearers.remove(&flow);
@@ -173,11 +173,11 @@ impl TmgiTable {
         ended
     }
 
-    fn permit(&self, action: Action) -> Outcome {
+    fn permit(&self, action: Action) -> ActionResult {
         self.refusals.get(&action).map_or(Ok(()), |&bit| Err(bit))
     }
 
-    fn lease(&mut self, action: Action, owner: &str, tmgi: Tmgi) -> Outcome<&mut Lease> {
+    fn lease(&mut self, action: Action, owner: &str, tmgi: Tmgi) -> ActionResult<&mut Lease> {
         let unknown =
             if action == Action::Release { UNKNOWN_TMGI_AT_RELEASE } else { UNKNOWN_TMGI };
         // A client that is told so will never give it back, so it has to be true.
@@ -194,12 +194,12 @@ impl TmgiTable {
 }
 
 impl Lease {
-    fn bearer(&mut self, flow: u16) -> Outcome<&mut Bearer> {
+    fn bearer(&mut self, flow: u16) -> ActionResult<&mut Bearer> {
         let refusal = if self.bearers.is_empty() { NO_BEARER } else { UNKNOWN_FLOW };
         self.bearers.get_mut(&flow).ok_or(refusal)
     }
 
-    fn check_overlap(&self, new: &Wish, except: Option<u16>) -> Outcome {
+    fn check_overlap(&self, new: &Wish, except: Option<u16>) -> ActionResult {
         let mut others = self.bearers.iter().filter(|(flow, _)| Some(**flow) != except);
         let overlaps = others.any(|(_, Bearer { wish, .. })| {
             wish.service_areas.iter().any(|area| new.service_areas.contains(area))
@@ -237,7 +237,7 @@ mod tests {
         Wish { service_areas: vec![area], qos: Some((qci, 64_000)), ..Wish::default() }
     }
 
-    fn activate(ledger: &mut TmgiTable, tmgi: Tmgi, wish: Wish) -> Outcome<u16> {
+    fn activate(ledger: &mut TmgiTable, tmgi: Tmgi, wish: Wish) -> ActionResult<u16> {
         ledger.activate("a", tmgi, wish, || Some(([127, 0, 0, 1], 9).into())).map(|given| given.0)
     }
 

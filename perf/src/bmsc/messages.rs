@@ -23,12 +23,12 @@ const PERMANENT_ERROR: u32 = 5;
 
 /// Who the emulator is.
 #[derive(Default)]
-pub(super) struct Identity {
+pub(super) struct BmscIdentity {
     pub(super) realm: String,
     pub(super) restart_counter: u32,
 }
 
-impl Identity {
+impl BmscIdentity {
     pub(super) fn origin(&self) -> Avps {
         Avps::default()
             .with(avp::ORIGIN_HOST, format!("bmsc.{}", self.realm))

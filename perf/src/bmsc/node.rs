@@ -8,9 +8,9 @@ use std::time::Duration;
 use mbms_mb2::avp;
 use mbms_mb2::diameter::{self, Avps, Framer, Malformed, Message, ResultCode};
 
-use super::actions::{OpenPort, Request, Responder};
+use super::actions::{Mb2Request, Mb2Responder, Mb2uPortOpener};
 use super::ledger::TmgiTable;
-use super::messages::{self, Identity, NO_COMMON_APPLICATION, REALM_NOT_SERVED};
+use super::messages::{self, BmscIdentity, NO_COMMON_APPLICATION, REALM_NOT_SERVED};
 use super::{Action, Bearer, Command, Settings, Status};
 
 const MAX_CLIENTS: usize = 4096;
@@ -22,61 +22,69 @@ const MAX_LOG_LINES: usize = 4096;
 pub(super) type PeerId = u64;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Output {
+pub(super) enum ConnectionAction {
     Send(Vec<u8>),
     Close,
 }
 
 #[derive(Default)]
-pub(super) struct Node {
-    identity: Identity,
+pub(super) struct BmscNode {
+    identity: BmscIdentity,
     lifetime: Duration,
     ledger: TmgiTable,
-    peers: BTreeMap<PeerId, Peer>,
+    peers: BTreeMap<PeerId, DiameterPeer>,
     /// By Origin-Host. Behind an agent, many share a peer.
-    clients: BTreeMap<String, Client>,
+    clients: BTreeMap<String, BmscClient>,
     is_silent: bool,
     delays: BTreeMap<Option<Action>, Duration>,
     held_answers: Vec<(Duration, PeerId, Message)>,
-    outputs: Vec<(PeerId, Output)>,
+    outputs: Vec<(PeerId, ConnectionAction)>,
     notifications: u32,
     requests: BTreeMap<Action, u64>,
     pub(super) log: Vec<String>,
 }
 
-struct Peer {
+struct DiameterPeer {
     framer: Framer,
     own_address: IpAddr,
     has_greeted: bool,
 }
 
-struct Client {
+struct BmscClient {
     realm: String,
     restart_counter: Option<u32>,
     /// Where it was last heard, and so where its notifications go.
     peer: PeerId,
 }
 
-impl Node {
+impl BmscNode {
     pub(super) fn new(Settings { realm, lifetime, restart_counter, .. }: Settings) -> Self {
         let lifetime = Duration::from_secs(lifetime.into());
-        Self { identity: Identity { realm, restart_counter }, lifetime, ..Self::default() }
+        Self { identity: BmscIdentity { realm, restart_counter }, lifetime, ..Self::default() }
     }
 
     pub(super) fn connect(&mut self, peer: PeerId, own_address: IpAddr) {
-        self.peers
-            .insert(peer, Peer { framer: Framer::default(), own_address, has_greeted: false });
+        self.peers.insert(
+            peer,
+            DiameterPeer { framer: Framer::default(), own_address, has_greeted: false },
+        );
     }
 
     pub(super) fn close(&mut self, peer: PeerId, cause: &str) {
         if self.peers.remove(&peer).is_some() {
             self.held_answers.retain(|(_, to, _)| *to != peer);
-            self.outputs.push((peer, Output::Close));
+            self.outputs.push((peer, ConnectionAction::Close));
             self.log(format!("a connection has ended: {cause}"));
         }
     }
 
-    pub(super) fn receive(&mut self, peer: PeerId, bytes: &[u8], now: Duration, open: OpenPort) {
+    pub(super) fn receive(
+        &mut self,
+        peer: PeerId,
+        bytes: &[u8],
+        now: Duration,
+        open: Mb2uPortOpener,
+    ) {
         self.expire(now);
         self.peers.entry(peer).and_modify(|peer| peer.framer.push(bytes));
         while let Some(next) = self.peers.get_mut(&peer).and_then(|it| it.framer.pop().transpose())
@@ -120,7 +128,7 @@ impl Node {
     }
 
     /// Takes what is to be done by `now`, in order.
-    pub(super) fn poll(&mut self, now: Duration) -> Vec<(PeerId, Output)> {
+    pub(super) fn poll(&mut self, now: Duration) -> Vec<(PeerId, ConnectionAction)> {
         self.expire(now);
         let due: Vec<_> = self.held_answers.extract_if(.., |(at, ..)| *at <= now).collect();
         due.into_iter().for_each(|(_, peer, answer)| self.send(peer, answer.to_bytes()));
@@ -149,7 +157,7 @@ impl Node {
         }
     }
 
-    fn answer(&mut self, peer: PeerId, request: &Message, now: Duration, open: OpenPort<'_>) {
+    fn answer(&mut self, peer: PeerId, request: &Message, now: Duration, open: Mb2uPortOpener<'_>) {
         use diameter::Command as Kind;
         let Some(connection) = self.peers.get_mut(&peer) else { return };
         let mut avps = self.identity.origin();
@@ -184,9 +192,9 @@ impl Node {
         peer: PeerId,
         message: &Message,
         now: Duration,
-        open: OpenPort<'_>,
+        open: Mb2uPortOpener<'_>,
     ) -> Result<Option<ResultCode>, Malformed> {
-        let (avps, request) = (&message.avps, Request::read(&message.avps)?);
+        let (avps, request) = (&message.avps, Mb2Request::read(&message.avps)?);
         let (owner, realm) =
             (host_name(avps, avp::ORIGIN_HOST)?, host_name(avps, avp::ORIGIN_REALM)?);
         let restart_counter = avps.get(avp::RESTART_COUNTER)?;
@@ -204,11 +212,12 @@ impl Node {
             self.log(format!("{owner} has restarted, and loses its TMGIs"));
             self.ledger.leases.retain(|_, lease| lease.owner != owner);
         }
-        let client = Client { realm, restart_counter: restart_counter.or(known), peer };
+        let client = BmscClient { realm, restart_counter: restart_counter.or(known), peer };
         self.clients.insert(owner.clone(), client);
 
         let (ledger, lifetime) = (&mut self.ledger, self.lifetime);
-        let mut clerk = Responder { ledger, owner: &owner, now, lifetime, open, done: Vec::new() };
+        let mut clerk =
+            Mb2Responder { ledger, owner: &owner, now, lifetime, open, done: Vec::new() };
         let answer = self.identity.action_answer(message, clerk.serve(request));
         let mut delay = self.delays.get(&None).copied();
         for (action, tmgi, refusal) in clerk.done {
@@ -233,7 +242,7 @@ impl Node {
     }
 
     fn notify(&mut self, owner: &str, news: Avps) {
-        let Some(Client { realm, peer, .. }) = self.clients.get(owner) else { return };
+        let Some(BmscClient { realm, peer, .. }) = self.clients.get(owner) else { return };
         self.notifications = self.notifications.wrapping_add(1);
         let request = self.identity.notification(self.notifications, owner, realm, news);
         self.send(*peer, request.to_bytes());
@@ -241,7 +250,7 @@ impl Node {
 
     fn send(&mut self, peer: PeerId, bytes: Vec<u8>) {
         if !self.is_silent {
-            self.outputs.push((peer, Output::Send(bytes)));
+            self.outputs.push((peer, ConnectionAction::Send(bytes)));
         }
     }
 }

@@ -13,7 +13,7 @@ use mbms_wire::ip;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
-use super::node::{Node, Output, PeerId};
+use super::node::{BmscNode, ConnectionAction, PeerId};
 use super::{Command, Settings, Status};
 use crate::inbox::is_passing;
 
@@ -31,21 +31,21 @@ const LISTENER: u64 = 1 << 16;
 /// A BM-SC that runs until it is dropped.
 pub struct Emulator {
     address: SocketAddr,
-    shared: Arc<Shared>,
+    shared: Arc<SharedEmulator>,
     thread: Option<JoinHandle<()>>,
 }
 
-struct Shared {
+struct SharedEmulator {
     epoll: Epoll,
     is_over: AtomicBool,
-    state: Mutex<State>,
+    state: Mutex<EmulatorState>,
 }
 
-struct State {
-    node: Node,
+struct EmulatorState {
+    node: BmscNode,
     start: Instant,
     listener: TcpListener,
-    connections: BTreeMap<PeerId, Connection>,
+    connections: BTreeMap<PeerId, EmulatorConnection>,
     last_peer: PeerId,
     ports: BTreeMap<u16, UdpSocket>,
     forward: Option<(UdpSocket, SocketAddr)>,
@@ -53,7 +53,7 @@ struct State {
     strays: u64,
 }
 
-struct Connection {
+struct EmulatorConnection {
     stream: TcpStream,
     /// The address at which the peer reached us, and so one at which it can reach its bearers.
     own: IpAddr,
@@ -69,8 +69,8 @@ impl Emulator {
         watch(&epoll, &listener, LISTENER)?;
         let address = listener.local_addr()?;
         let forward = settings.forward.map(sender_toward).transpose()?.zip(settings.forward);
-        let state = Mutex::new(State {
-            node: Node::new(settings),
+        let state = Mutex::new(EmulatorState {
+            node: BmscNode::new(settings),
             start: Instant::now(),
             listener,
             connections: BTreeMap::new(),
@@ -80,7 +80,7 @@ impl Emulator {
             packets: 0,
             strays: 0,
         });
-        let shared = Arc::new(Shared { epoll, is_over: AtomicBool::new(false), state });
+        let shared = Arc::new(SharedEmulator { epoll, is_over: AtomicBool::new(false), state });
         let served = Arc::clone(&shared);
         let thread = thread::Builder::new().name("bmsc".into()).spawn(move || served.serve())?;
         Ok(Self { address, shared, thread: Some(thread) })
@@ -118,8 +118,8 @@ impl Drop for Emulator {
     }
 }
 
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, State> {
+impl SharedEmulator {
+    fn lock(&self) -> MutexGuard<'_, EmulatorState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -144,7 +144,7 @@ impl Shared {
     }
 }
 
-impl State {
+impl EmulatorState {
     /// A connection that fails here is closed, which tells its peer.
     fn accept(&mut self, epoll: &Epoll) -> io::Result<()> {
         let (stream, from) = self.listener.accept()?;
@@ -158,12 +158,15 @@ impl State {
         self.last_peer += 1;
         watch(epoll, &stream, self.last_peer)?;
         self.node.connect(self.last_peer, own);
-        self.connections.insert(self.last_peer, Connection { stream, own, unsent: Vec::new() });
+        self.connections
+            .insert(self.last_peer, EmulatorConnection { stream, own, unsent: Vec::new() });
         Ok(())
     }
 
     fn read(&mut self, peer: PeerId, epoll: &Epoll, buffer: &mut [u8]) {
-        let Some(Connection { stream, own, .. }) = self.connections.get_mut(&peer) else { return };
+        let Some(EmulatorConnection { stream, own, .. }) = self.connections.get_mut(&peer) else {
+            return;
+        };
         let length = match stream.read(buffer) {
             Ok(length @ 1..) => length,
             Err(error) if is_passing(&error) => return,
@@ -207,8 +210,10 @@ impl State {
         }
         for (peer, output) in outputs {
             match (output, self.connections.get_mut(&peer)) {
-                (Output::Send(bytes), Some(connection)) => connection.unsent.extend(bytes),
-                (Output::Close, Some(connection)) => {
+                (ConnectionAction::Send(bytes), Some(connection)) => {
+                    connection.unsent.extend(bytes)
+                }
+                (ConnectionAction::Close, Some(connection)) => {
                     connection.flush();
                     self.connections.remove(&peer);
                 }
@@ -224,7 +229,7 @@ impl State {
     }
 }
 
-impl Connection {
+impl EmulatorConnection {
     /// A broken connection shows when it is next read.
     fn flush(&mut self) {
         while !self.unsent.is_empty()

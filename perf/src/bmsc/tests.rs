@@ -5,18 +5,19 @@ use std::time::Duration;
 use mbms_mb2::avp;
 use mbms_mb2::diameter::{self, Avps, Framer, Message};
 
-use super::node::{Node, Output};
+use super::node::{BmscNode, ConnectionAction};
 use super::{REALM, Settings, Tmgi};
 
 const ZERO: Duration = Duration::ZERO;
 
-fn connected() -> Node {
-    let mut node = Node::new(Settings { lifetime: 10, ..Settings::at(([127, 0, 0, 1], 0).into()) });
+fn connected() -> BmscNode {
+    let mut node =
+        BmscNode::new(Settings { lifetime: 10, ..Settings::at(([127, 0, 0, 1], 0).into()) });
     node.connect(1, [127, 0, 0, 1].into());
     node
 }
 
-fn greeted() -> Node {
+fn greeted() -> BmscNode {
     let mut node = connected();
     assert_eq!(result(&ask(&mut node, &greeting(avp::MB2C))), 2001);
     node
@@ -42,15 +43,17 @@ fn allocation(count: u32) -> Avps {
 }
 
 /// Sends byte by byte, and returns what comes out at once.
-fn ask(node: &mut Node, request: &Message) -> Vec<Option<Message>> {
+fn ask(node: &mut BmscNode, request: &Message) -> Vec<Option<Message>> {
     request.to_bytes().chunks(1).for_each(|byte| node.receive(1, byte, ZERO, &mut || None));
     poll(node, ZERO)
 }
 
 /// `None` stands for the connection's end.
-fn poll(node: &mut Node, now: Duration) -> Vec<Option<Message>> {
+fn poll(node: &mut BmscNode, now: Duration) -> Vec<Option<Message>> {
     let read = |(_, output)| {
-        let (Output::Send(bytes), mut framer) = (output, Framer::default()) else { return None };
+        let (ConnectionAction::Send(bytes), mut framer) = (output, Framer::default()) else {
+            return None;
+        };
         framer.push(&bytes);
         Some(framer.pop().unwrap().unwrap())
     };

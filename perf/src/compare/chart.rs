@@ -1,6 +1,6 @@
 //! A bar chart of CPU time, as an SVG file that needs nothing else.
 
-use super::results::{Quartiles, Results};
+use super::results::{ComparisonResults, Quartiles};
 
 const WIDTH: usize = 760;
 const TOP: usize = 64;
@@ -8,7 +8,7 @@ const ROW: usize = 30;
 const LEFT: f64 = 190.0;
 const LONGEST: f64 = 490.0;
 
-pub(super) fn svg(results: &Results) -> String {
+pub(super) fn svg(results: &ComparisonResults) -> String {
     let mut bars: Vec<_> =
         results.outcomes.keys().filter_map(|&it| Some((it, results.cost(it)?))).collect();
     bars.sort_by(|(_, a), (_, b)| a.median.total_cmp(&b.median));

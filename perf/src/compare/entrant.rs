@@ -11,18 +11,18 @@ use mbms_wire::floor::Indicator;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::link::{Link, relay_end};
-use super::load::Load;
-use super::peers::{self, Program};
-use super::results::{Samples, percentile};
-use super::{Comparison, Contender, host, ours, verify};
+use super::link::{BenchmarkLink, relay_end};
+use super::load::LoadPattern;
+use super::peers::{self, InstalledProgram};
+use super::results::{RoundSamples, percentile};
+use super::{ComparisonSetup, Contender, host, ours, verify};
 use crate::gateway::Gateway;
 use crate::server::{Server, Talker};
 
 /// Refills the caches, and lets a relay catch up on its timers.
 const WARM_UP: Duration = Duration::from_millis(50);
 
-enum Relay {
+enum RelayKind {
     Kernel,
     Bare { _thread: Forwarder },
     Peer(Process),
@@ -32,9 +32,9 @@ enum Relay {
 pub(super) struct RelayUnderTest {
     /// None for the rig alone.
     pub(super) contender: Option<Contender>,
-    pub(super) samples: Samples,
-    relay: Relay,
-    link: Link,
+    pub(super) samples: RoundSamples,
+    relay: RelayKind,
+    link: BenchmarkLink,
     /// The processes whose CPU time counts.
     charged: Vec<u32>,
 }
@@ -42,32 +42,33 @@ pub(super) struct RelayUnderTest {
 impl RelayUnderTest {
     /// The sender into an XDP drop.
     pub(super) fn rig(core: usize) -> Result<Self> {
-        let mut link = Link::new(Load::LockStep)?;
+        let mut link = BenchmarkLink::new(LoadPattern::LockStep)?;
         link.short_circuit()?;
-        Ok(Self::new(None, Relay::Kernel, link, core))
+        Ok(Self::new(None, RelayKind::Kernel, link, core))
     }
 
     /// Starts a contender and checks its output. None if it is not installed.
     pub(super) fn start(
         contender: Contender,
-        load: Load,
-        run: &Comparison,
+        load: LoadPattern,
+        run: &ComparisonSetup,
     ) -> Result<Option<Self>> {
-        let (mut link, core) = (Link::new(load)?, run.cores.relay);
-        let program = contender.program().and_then(|name| Program::find(name, &run.options.peers));
+        let (mut link, core) = (BenchmarkLink::new(load)?, run.cores.relay);
+        let program =
+            contender.program().and_then(|name| InstalledProgram::find(name, &run.options.peers));
         let relay = match (contender, &program) {
             (Contender::AfXdp | Contender::IoUring | Contender::Sockets, _) => {
                 let gateway = ours::start(&run.gateway, &link, &super::name(contender), core)?;
-                Relay::Ours(gateway, Server::new(Ssrc(1)))
+                RelayKind::Ours(gateway, Server::new(Ssrc(1)))
             }
             (Contender::Bare, _) => {
                 let (namespace, interface) = relay_end(&link.site)?;
-                Relay::Bare { _thread: namespace.enter(|| Forwarder::start(interface))? }
+                RelayKind::Bare { _thread: namespace.enter(|| Forwarder::start(interface))? }
             }
             (_, None) => return Ok(None),
-            (Contender::Rtpengine, Some(it)) => Relay::Peer(peers::rtpengine(it, &mut link)?),
-            (Contender::OsmoMgw, Some(it)) => Relay::Peer(peers::osmo_mgw(it, &mut link)?),
-            (Contender::Nat, Some(it)) => peers::nat(it, &link).map(|()| Relay::Kernel)?,
+            (Contender::Rtpengine, Some(it)) => RelayKind::Peer(peers::rtpengine(it, &mut link)?),
+            (Contender::OsmoMgw, Some(it)) => RelayKind::Peer(peers::osmo_mgw(it, &mut link)?),
+            (Contender::Nat, Some(it)) => peers::nat(it, &link).map(|()| RelayKind::Kernel)?,
         };
         let mut entrant = Self::new(Some(contender), relay, link, core);
         entrant.samples.version = program.and_then(|program| program.version());
@@ -75,10 +76,15 @@ impl RelayUnderTest {
         Ok(Some(entrant))
     }
 
-    fn new(contender: Option<Contender>, relay: Relay, link: Link, core: usize) -> Self {
+    fn new(
+        contender: Option<Contender>,
+        relay: RelayKind,
+        link: BenchmarkLink,
+        core: usize,
+    ) -> Self {
         let charged = [Some(process::id()), relay.process(), host::softirq_thread(core)];
         let charged = charged.into_iter().flatten().collect();
-        Self { contender, samples: Samples::default(), relay, link, charged }
+        Self { contender, samples: RoundSamples::default(), relay, link, charged }
     }
 
     pub(super) fn verify(&mut self) -> Result<()> {
@@ -91,22 +97,23 @@ impl RelayUnderTest {
         self.signal(Signal::SIGSTOP)
     }
 
-    pub(super) fn round(&mut self, run: &Comparison, with_latency: bool) -> Result<()> {
-        let Comparison { options, cores, .. } = run;
+    pub(super) fn round(&mut self, run: &ComparisonSetup, with_latency: bool) -> Result<()> {
+        let ComparisonSetup { options, cores, .. } = run;
         self.wake()?;
         let length = Duration::from_millis(options.round_ms.into());
-        let (sent, delivered, used) = match cores.sender.filter(|_| self.link.load == Load::Paced) {
-            Some(sender) => {
-                host::pin(sender)?;
-                let talked = self.talk_for(length);
-                host::pin(cores.relay).and(talked)?
-            }
-            None => {
-                let before = host::cpu_time(&self.charged)?;
-                let (sent, delivered) = self.sweep_for(length)?;
-                (sent, delivered, host::cpu_time(&self.charged)? - before)
-            }
-        };
+        let (sent, delivered, used) =
+            match cores.sender.filter(|_| self.link.load == LoadPattern::Paced) {
+                Some(sender) => {
+                    host::pin(sender)?;
+                    let talked = self.talk_for(length);
+                    host::pin(cores.relay).and(talked)?
+                }
+                None => {
+                    let before = host::cpu_time(&self.charged)?;
+                    let (sent, delivered) = self.sweep_for(length)?;
+                    (sent, delivered, host::cpu_time(&self.charged)? - before)
+                }
+            };
         self.samples.cpu.push(used.as_secs_f64() * 1e6 / delivered as f64);
         self.samples.delivered += delivered;
         self.samples.lost += sent.saturating_sub(delivered);
@@ -124,7 +131,7 @@ impl RelayUnderTest {
 
     fn wake(&mut self) -> Result<()> {
         self.signal(Signal::SIGCONT)?;
-        if let Relay::Ours(_, server) = &mut self.relay
+        if let RelayKind::Ours(_, server) = &mut self.relay
             && !self.link.load.is_unicast()
         {
             // Its bursts may have timed out meanwhile. Every group's state has the same number.
@@ -167,7 +174,7 @@ impl RelayUnderTest {
     }
 }
 
-impl Relay {
+impl RelayKind {
     fn process(&self) -> Option<u32> {
         match self {
             Self::Kernel | Self::Bare { .. } => None,

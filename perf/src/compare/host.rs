@@ -10,13 +10,13 @@ use crate::host;
 
 /// Where a run takes place.
 #[derive(Clone, Copy)]
-pub(super) struct Cores {
+pub(super) struct BenchmarkCores {
     pub(super) relay: usize,
     /// For a paced sender, if the machine has another core.
     pub(super) sender: Option<usize>,
 }
 
-impl Cores {
+impl BenchmarkCores {
     /// The relays get the last core, unless one is `chosen`.
     pub(super) fn choose(chosen: Option<usize>) -> Result<Self> {
         let mut allowed = host::usable_cores()?.into_iter();

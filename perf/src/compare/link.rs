@@ -12,7 +12,7 @@ use mbms_wire::Marking;
 use mbms_wire::ip::Headers;
 use nix::time::{ClockId, clock_gettime};
 
-use super::load::{FRAME_INTERVAL, HANDSETS, Load};
+use super::load::{FRAME_INTERVAL, HANDSETS, LoadPattern};
 use crate::site::{Host, Layout, PEER_INTERFACE, Site};
 
 const RELAY_MAC: &str = "02:00:00:00:00:01";
@@ -21,8 +21,8 @@ pub(super) const ETHERNET: [u8; 14] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2, 8, 0]
 /// What has not come after so long a silence is lost.
 const PATIENCE: Duration = Duration::from_millis(500);
 
-pub(super) struct Link {
-    pub(super) load: Load,
+pub(super) struct BenchmarkLink {
+    pub(super) load: LoadPattern,
     sender: Sender,
     pub(super) sink: Sink,
     pub(super) site: Site,
@@ -34,14 +34,14 @@ pub(super) struct Link {
 
 /// The delays of the packets that arrived, in microseconds.
 #[derive(Default)]
-pub(super) struct Delays {
+pub(super) struct PacketDelays {
     pub(super) since_sent: Vec<f64>,
     pub(super) since_due: Vec<f64>,
     pub(super) lost: u64,
 }
 
-impl Link {
-    pub(super) fn new(load: Load) -> Result<Self> {
+impl BenchmarkLink {
+    pub(super) fn new(load: LoadPattern) -> Result<Self> {
         let site = Site::linked(Layout::PLAIN)?;
         let (relay, interface) = relay_end(&site)?;
         let near = site.namespace(Host::Server).context("the site has no namespaces")?;
@@ -121,7 +121,7 @@ impl Link {
         Ok((count.into(), self.wait_for(goal, |_| {})? - before))
     }
 
-    /// Like [`Link::sweep`], but returns the frames that came.
+    /// Like [`BenchmarkLink::sweep`], but returns the frames that came.
     pub(super) fn capture(&mut self) -> Result<Vec<Vec<u8>>> {
         let mut frames = Vec::new();
         self.sender.receive(|_| {});
@@ -156,7 +156,7 @@ impl Link {
     }
 
     /// Sends `count` packets one by one on a fixed schedule, whatever comes back.
-    pub(super) fn pace(&mut self, count: u32, interval: Duration) -> Result<Delays> {
+    pub(super) fn pace(&mut self, count: u32, interval: Duration) -> Result<PacketDelays> {
         self.sink.watch(Watch::Time)?;
         let goal = self.sink.marked()? + u64::from(count);
         self.sink.wake_at(goal)?;
@@ -170,7 +170,7 @@ impl Link {
         }
         self.wait_for(goal, |_| {})?;
         self.sink.watch(Watch::Count)?;
-        let mut delays = Delays::default();
+        let mut delays = PacketDelays::default();
         for (ticket, due, sent) in packets {
             let arrival = self.sink.arrival(ticket)?;
             if arrival < sent {

@@ -20,16 +20,16 @@ const FIRST_HANDSET: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 1);
 /// Which loads to run.
 #[derive(Debug, Default, Args)]
 #[non_exhaustive]
-pub struct Loads {
+pub struct LoadSelection {
     /// The loads to run besides lock step [default: all, or with --only none].
     #[arg(long, value_delimiter = ',', value_name = "A,B")]
-    pub loads: Option<Vec<Load>>,
+    pub loads: Option<Vec<LoadPattern>>,
 }
 
 /// A pattern of packets, and what the relay is to make of each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 #[non_exhaustive]
-pub enum Load {
+pub enum LoadPattern {
     /// 1,024 flows, each with a frame as soon as all the last have come back.
     #[default]
     LockStep,
@@ -43,7 +43,7 @@ pub enum Load {
     Crowd,
 }
 
-impl Load {
+impl LoadPattern {
     pub(super) fn title(self) -> &'static str {
         match self {
             Self::LockStep => "Lock step",

@@ -26,9 +26,9 @@ use clap::{Args, ValueEnum, value_parser};
 use mbms_io::bench::TICKETS;
 
 use self::entrant::RelayUnderTest;
-use self::host::Cores;
-pub use self::load::{Load, Loads};
-use self::results::{Outcome, Results};
+use self::host::BenchmarkCores;
+pub use self::load::{LoadPattern, LoadSelection};
+use self::results::{ComparisonResults, ContenderOutcome};
 use crate::gateway::Gateway;
 use crate::host::CpuTime;
 use crate::subcommand::{INTERRUPTED, joined, stop_if};
@@ -123,22 +123,22 @@ impl Options {
 }
 
 /// What stays the same for every load and contender.
-struct Comparison<'a> {
+struct ComparisonSetup<'a> {
     options: &'a Options,
     gateway: PathBuf,
-    cores: Cores,
+    cores: BenchmarkCores,
     interrupted: &'a AtomicBool,
 }
 
 /// Measures and prints. It fails if a contender does, but not for a missed target or an absent peer.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
-    run_loads(options, &Loads::default(), interrupted, out)
+    run_loads(options, &LoadSelection::default(), interrupted, out)
 }
 
 /// Like [`run`], with a choice of loads.
 pub fn run_loads(
     options: &Options,
-    loads: &Loads,
+    loads: &LoadSelection,
     interrupted: &AtomicBool,
     out: &mut impl Write,
 ) -> Result<ExitCode> {
@@ -162,21 +162,26 @@ pub fn run_loads(
             .with_context(|| format!("writing {}", path.display()))?;
     }
     let mut outcomes = results.others.iter().chain([&results]).flat_map(|it| it.outcomes.values());
-    let failed = outcomes.any(|outcome| matches!(outcome, Outcome::Failed(_)));
+    let failed = outcomes.any(|outcome| matches!(outcome, ContenderOutcome::Failed(_)));
     Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
 /// The results of lock step, which hold those of the other loads.
-fn measure_all(options: &Options, loads: &Loads, interrupted: &AtomicBool) -> Result<Results> {
-    let cores = Cores::choose(options.core)?;
+fn measure_all(
+    options: &Options,
+    loads: &LoadSelection,
+    interrupted: &AtomicBool,
+) -> Result<ComparisonResults> {
+    let cores = BenchmarkCores::choose(options.core)?;
     let gateway = options.gateway.clone().unwrap_or_else(Gateway::find_program);
     host::pin(cores.relay)?;
-    let run = Comparison { options, gateway, cores, interrupted };
-    let mut results = measure(&run, Load::LockStep)?;
+    let run = ComparisonSetup { options, gateway, cores, interrupted };
+    let mut results = measure(&run, LoadPattern::LockStep)?;
     let is_whole = options.only.is_empty();
-    for &load in Load::value_variants().iter().filter(|&&load| load != Load::LockStep) {
+    for &load in LoadPattern::value_variants().iter().filter(|&&load| load != LoadPattern::LockStep)
+    {
         let is_chosen = loads.loads.as_ref().map_or(is_whole, |chosen| chosen.contains(&load));
-        if is_chosen && (load != Load::Paced || cores.sender.is_some()) {
+        if is_chosen && (load != LoadPattern::Paced || cores.sender.is_some()) {
             results.others.push(measure(&run, load)?);
         }
     }
@@ -188,14 +193,15 @@ fn measure_all(options: &Options, loads: &Loads, interrupted: &AtomicBool) -> Re
     Ok(results)
 }
 
-fn measure(run: &Comparison, load: Load) -> Result<Results> {
+fn measure(run: &ComparisonSetup, load: LoadPattern) -> Result<ComparisonResults> {
     let (core, rounds) = (run.cores.relay, run.options.rounds);
-    let mut results = Results { load, host: host::description(), ..Results::default() };
+    let mut results =
+        ComparisonResults { load, host: host::description(), ..ComparisonResults::default() };
     let mut entrants = line_up(run, &mut results)?;
     let before = CpuTime::read(Some(core));
     for round in 0..rounds {
         progress(&format!("{}: round {} of {rounds}", name(load), round + 1));
-        let with_latency = load == Load::LockStep && round.is_multiple_of(LATENCY_EVERY);
+        let with_latency = load == LoadPattern::LockStep && round.is_multiple_of(LATENCY_EVERY);
         each(&mut entrants, &mut results, |entrant| {
             stop_if(run.interrupted)?;
             entrant.round(run, with_latency)
@@ -207,14 +213,16 @@ fn measure(run: &Comparison, load: Load) -> Result<Results> {
     each(&mut entrants, &mut results, RelayUnderTest::verify)?;
     for RelayUnderTest { contender, samples, .. } in entrants {
         match contender {
-            Some(contender) => drop(results.outcomes.insert(contender, Outcome::Measured(samples))),
+            Some(contender) => {
+                drop(results.outcomes.insert(contender, ContenderOutcome::Measured(samples)))
+            }
             None => results.rig = samples,
         }
     }
     Ok(results)
 }
 
-fn line_up(run: &Comparison, results: &mut Results) -> Result<Vec<RelayUnderTest>> {
+fn line_up(run: &ComparisonSetup, results: &mut ComparisonResults) -> Result<Vec<RelayUnderTest>> {
     let mut entrants = vec![RelayUnderTest::rig(run.cores.relay).context("building the rig")?];
     let (load, only) = (results.load, &run.options.only);
     let chosen = |&&it: &&Contender| load.is_for(it) && (only.is_empty() || only.contains(&it));
@@ -222,7 +230,7 @@ fn line_up(run: &Comparison, results: &mut Results) -> Result<Vec<RelayUnderTest
         progress(&format!("starting {}", contender.title()));
         match RelayUnderTest::start(contender, load, run) {
             Ok(Some(entrant)) => entrants.push(entrant),
-            Ok(None) => drop(results.outcomes.insert(contender, Outcome::NotInstalled)),
+            Ok(None) => drop(results.outcomes.insert(contender, ContenderOutcome::NotInstalled)),
             Err(error) => results.fail(contender, &error),
         }
     }
@@ -232,7 +240,7 @@ fn line_up(run: &Comparison, results: &mut Results) -> Result<Vec<RelayUnderTest
 /// A contender that fails leaves the run, which goes on unless the rig itself has failed.
 fn each(
     entrants: &mut Vec<RelayUnderTest>,
-    results: &mut Results,
+    results: &mut ComparisonResults,
     mut step: impl FnMut(&mut RelayUnderTest) -> Result<()>,
 ) -> Result<()> {
     for mut entrant in std::mem::take(entrants) {

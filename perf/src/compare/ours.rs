@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::host;
-use super::link::Link;
-use super::load::Load;
+use super::link::BenchmarkLink;
+use super::load::LoadPattern;
 use crate::gateway::Gateway;
 use crate::site::{Layout, Site};
 
@@ -22,7 +22,7 @@ const SETTLING: Duration = Duration::from_secs(2);
 const IDLING: Duration = Duration::from_secs(5);
 
 /// A gateway on AF_XDP with [`GROUPS`] groups from its file, and no conversation.
-pub(super) struct Footprint {
+pub(super) struct IdleFootprint {
     pub(super) resident_mib: f64,
     /// From a second gateway with twice the groups.
     pub(super) kib_a_group: f64,
@@ -30,11 +30,16 @@ pub(super) struct Footprint {
 }
 
 /// Starts it with a burst for each flow. Timers are the defaults, and the bit rate admits the load.
-pub(super) fn start(program: &Path, link: &Link, backend: &str, core: usize) -> Result<Gateway> {
+pub(super) fn start(
+    program: &Path,
+    link: &BenchmarkLink,
+    backend: &str,
+    core: usize,
+) -> Result<Gateway> {
     let mut text = preamble(&link.site, backend, core);
     let (load, site) = (link.load, &link.site);
     let all: BTreeSet<u32> = (0..load.flows()).flat_map(|flow| bearers_of(load, flow)).collect();
-    let bursts = if load == Load::Bearers { load.flows() } else { BURSTS };
+    let bursts = if load == LoadPattern::Bearers { load.flows() } else { BURSTS };
     text.extend(all.iter().map(|&number| bearer(site, "default", number, bursts, "100 Mbit/s")));
     for (flow, &port) in (0..).zip(&link.ports) {
         text += &group(site, "default", flow.into(), bearers_of(load, flow), port);
@@ -51,15 +56,17 @@ pub(super) fn start(program: &Path, link: &Link, backend: &str, core: usize) -> 
 }
 
 /// The numbers of the bearers that carry a flow.
-pub(super) fn bearers_of(load: Load, flow: u16) -> Range<u32> {
+pub(super) fn bearers_of(load: LoadPattern, flow: u16) -> Range<u32> {
     match load {
-        Load::LockStep | Load::Paced => (flow / BURSTS).into()..(flow / BURSTS + 1).into(),
-        Load::Bearers => 0..load.copies().into(),
-        Load::Listeners | Load::Crowd => 0..0,
+        LoadPattern::LockStep | LoadPattern::Paced => {
+            (flow / BURSTS).into()..(flow / BURSTS + 1).into()
+        }
+        LoadPattern::Bearers => 0..load.copies().into(),
+        LoadPattern::Listeners | LoadPattern::Crowd => 0..0,
     }
 }
 
-pub(super) fn footprint(program: &Path, core: usize) -> Result<Footprint> {
+pub(super) fn footprint(program: &Path, core: usize) -> Result<IdleFootprint> {
     let holding = |pools: &[&str]| -> Result<_> {
         let site = Site::linked(Layout::PLAIN)?;
         let mut text = preamble(&site, "af_xdp", core);
@@ -83,7 +90,7 @@ pub(super) fn footprint(program: &Path, core: usize) -> Result<Footprint> {
     let share = (host::cpu_time(&[gateway.id()])? - before).div_duration_f64(start.elapsed());
     let resident = resident_kib(&gateway)?;
     let (larger, _site) = holding(&["first", "second"])?;
-    Ok(Footprint {
+    Ok(IdleFootprint {
         resident_mib: resident / 1024.0,
         kib_a_group: (resident_kib(&larger)? - resident) / f64::from(GROUPS),
         idle_percent: 100.0 * share,

@@ -12,18 +12,18 @@ use mbms_lab::Process;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tempfile::TempDir;
 
-use super::link::{Link, relay_end};
+use super::link::{BenchmarkLink, relay_end};
 use crate::server::PAYLOAD_TYPE;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A program that is installed, or unpacked by `scripts/unpack-peers`.
-pub(super) struct Program {
+pub(super) struct InstalledProgram {
     path: PathBuf,
     libraries: Vec<PathBuf>,
 }
 
-impl Program {
+impl InstalledProgram {
     pub(super) fn find(name: &str, unpacked: &Path) -> Option<Self> {
         let among = |directories: Vec<PathBuf>| {
             directories.into_iter().map(|it| it.join(name)).find(|path| path.is_file())
@@ -56,14 +56,19 @@ impl Program {
 }
 
 /// A running peer, and a socket to its control port on its namespace's loopback.
-struct Daemon {
+struct RivalDaemon {
     process: Process,
     control: UdpSocket,
     directory: TempDir,
 }
 
-impl Daemon {
-    fn start(link: &Link, command: &mut Command, directory: TempDir, port: u16) -> Result<Self> {
+impl RivalDaemon {
+    fn start(
+        link: &BenchmarkLink,
+        command: &mut Command,
+        directory: TempDir,
+        port: u16,
+    ) -> Result<Self> {
         // Each call takes four sockets.
         let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
@@ -96,13 +101,13 @@ impl Daemon {
 }
 
 /// In user space, with one thread for media and nothing logged for a packet or a call.
-pub(super) fn rtpengine(program: &Program, link: &mut Link) -> Result<Process> {
+pub(super) fn rtpengine(program: &InstalledProgram, link: &mut BenchmarkLink) -> Result<Process> {
     let mut command = program.command()?;
     command.args(["--config-file=none", "--foreground", "--table=-1", "--num-threads=1"]);
     command.args(["--log-stderr", "--log-level=3", "--listen-ng=127.0.0.1:2223"]);
     command.args(["--port-min=20000", "--port-max=29999", "--timeout=86400", "--tos=184"]);
     command.arg(format!("--interface={}", link.site.addresses.gateway[0]));
-    let mut daemon = Daemon::start(link, &mut command, tempfile::tempdir()?, 2223)?;
+    let mut daemon = RivalDaemon::start(link, &mut command, tempfile::tempdir()?, 2223)?;
     for flow in 0..link.load.flows() {
         let mut tell = |verb: &str, party: SocketAddr, tags: &[&str]| {
             let (call, sdp) = (format!("call-{flow}"), sdp(party));
@@ -120,7 +125,7 @@ pub(super) fn rtpengine(program: &Program, link: &mut Link) -> Result<Process> {
 }
 
 /// An `rtpbridge` endpoint with two connections for each flow, and no patching or conversion.
-pub(super) fn osmo_mgw(program: &Program, link: &mut Link) -> Result<Process> {
+pub(super) fn osmo_mgw(program: &InstalledProgram, link: &mut BenchmarkLink) -> Result<Process> {
     let directory = tempfile::tempdir()?;
     let address = link.site.addresses.gateway[0];
     let configuration = format!(
@@ -131,7 +136,8 @@ pub(super) fn osmo_mgw(program: &Program, link: &mut Link) -> Result<Process> {
     );
     fs::write(directory.path().join("osmo-mgw.cfg"), configuration)?;
     let mut command = program.command()?;
-    let mut daemon = Daemon::start(link, command.args(["-c", "osmo-mgw.cfg"]), directory, 2427)?;
+    let mut daemon =
+        RivalDaemon::start(link, command.args(["-c", "osmo-mgw.cfg"]), directory, 2427)?;
     for flow in 0..link.load.flows() {
         let mut connect = |side: u16, party: SocketAddr| {
             let (transaction, call, sdp) = (2 * flow + side, flow + 1, sdp(party));
@@ -148,7 +154,7 @@ pub(super) fn osmo_mgw(program: &Program, link: &mut Link) -> Result<Process> {
 }
 
 /// Rewrites both addresses, as a relay does. Only a flow's first packet meets the rules.
-pub(super) fn nat(program: &Program, link: &Link) -> Result<()> {
+pub(super) fn nat(program: &InstalledProgram, link: &BenchmarkLink) -> Result<()> {
     let (relay, interface) = relay_end(&link.site)?;
     relay.sysctl("net/ipv4/ip_forward", "1")?;
     for scope in ["all", interface] {

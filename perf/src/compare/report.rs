@@ -4,12 +4,12 @@ use std::io::{self, Write};
 
 use serde_json::{Map, Value, json};
 
-use super::results::{Outcome, Quartiles, Results, Samples, percentile};
-use super::{Contender, Load, Options, name, targets};
+use super::results::{ComparisonResults, ContenderOutcome, Quartiles, RoundSamples, percentile};
+use super::{Contender, LoadPattern, Options, name, targets};
 
 pub(super) fn markdown(
     options: &Options,
-    results: &Results,
+    results: &ComparisonResults,
     out: &mut impl Write,
 ) -> io::Result<()> {
     writeln!(
@@ -23,12 +23,12 @@ pub(super) fn markdown(
         let cell = |spread: Option<Quartiles>, decimals| spread.map(|it| it.text(decimals));
         let ratio = |to| results.ratio(contender, to).map(|it| format!("{:.2}", it.median));
         let mut cells = match outcome {
-            Outcome::NotInstalled => vec![Some("not installed".into())],
-            Outcome::Failed(why) => {
+            ContenderOutcome::NotInstalled => vec![Some("not installed".into())],
+            ContenderOutcome::Failed(why) => {
                 notes.push(format!("{title} failed: {why}"));
                 vec![Some("failed".into())]
             }
-            Outcome::Measured(samples) => {
+            ContenderOutcome::Measured(samples) => {
                 notes.extend(samples.version.iter().map(|version| format!("{title}: {version}")));
                 let latency = results.added_latency(contender);
                 vec![
@@ -70,7 +70,11 @@ pub(super) fn markdown(
     notes.iter().try_for_each(|note| writeln!(out, "- {note}"))
 }
 
-fn other_loads(results: &Results, notes: &mut Vec<String>, out: &mut impl Write) -> io::Result<()> {
+fn other_loads(
+    results: &ComparisonResults,
+    notes: &mut Vec<String>,
+    out: &mut impl Write,
+) -> io::Result<()> {
     if !results.others.is_empty() {
         writeln!(
             out,
@@ -84,9 +88,11 @@ fn other_loads(results: &Results, notes: &mut Vec<String>, out: &mut impl Write)
                 ratio.map_or("–".into(), |it| format!("{:.2}", it.median))
             };
             match outcome {
-                Outcome::NotInstalled => {}
-                Outcome::Failed(why) => notes.push(format!("{load}: {title} failed: {why}")),
-                Outcome::Measured(samples) => writeln!(
+                ContenderOutcome::NotInstalled => {}
+                ContenderOutcome::Failed(why) => {
+                    notes.push(format!("{load}: {title} failed: {why}"))
+                }
+                ContenderOutcome::Measured(samples) => writeln!(
                     out,
                     "| {load} | {title} | {} | {} | {} | {} |",
                     results.cost(contender).map(|it| it.text(2)).unwrap_or_default(),
@@ -101,22 +107,24 @@ fn other_loads(results: &Results, notes: &mut Vec<String>, out: &mut impl Write)
 }
 
 /// Against the bare forwarder, or where packets are copied against the bare sender.
-fn times_bare(results: &Results, contender: Contender) -> Option<Quartiles> {
+fn times_bare(results: &ComparisonResults, contender: Contender) -> Option<Quartiles> {
     match results.load {
-        Load::LockStep | Load::Paced => results.ratio(contender, Contender::Bare),
-        Load::Bearers | Load::Listeners | Load::Crowd => results.ratio_to_sender(contender),
+        LoadPattern::LockStep | LoadPattern::Paced => results.ratio(contender, Contender::Bare),
+        LoadPattern::Bearers | LoadPattern::Listeners | LoadPattern::Crowd => {
+            results.ratio_to_sender(contender)
+        }
     }
 }
 
-fn contenders(results: &Results) -> Map<String, Value> {
+fn contenders(results: &ComparisonResults) -> Map<String, Value> {
     results.outcomes.iter().map(|(&it, outcome)| (name(it), entry(results, it, outcome))).collect()
 }
 
-fn other_load(results: &Results) -> Value {
+fn other_load(results: &ComparisonResults) -> Value {
     json!({ "flows": results.load.flows(), "rig": rounds(&results.rig), "contenders": contenders(results) })
 }
 
-pub(super) fn json(options: &Options, results: &Results) -> Value {
+pub(super) fn json(options: &Options, results: &ComparisonResults) -> Value {
     let targets = targets::judge(results).into_iter().map(|target| {
         let figure = target.measured.as_ref().map(|(figure, _)| figure);
         json!({ "target": target.goal, "measured": figure, "result": target.verdict() })
@@ -141,15 +149,16 @@ pub(super) fn json(options: &Options, results: &Results) -> Value {
     })
 }
 
-fn entry(results: &Results, contender: Contender, outcome: &Outcome) -> Value {
+fn entry(results: &ComparisonResults, contender: Contender, outcome: &ContenderOutcome) -> Value {
     let spread = |spread: Option<Quartiles>| {
         spread.map(|it| json!({ "median": it.median, "quartiles": [it.low, it.high] }))
     };
-    let latency = results.added_latency(contender).filter(|_| results.load == Load::LockStep);
+    let latency =
+        results.added_latency(contender).filter(|_| results.load == LoadPattern::LockStep);
     match outcome {
-        Outcome::NotInstalled => json!({ "status": "not installed" }),
-        Outcome::Failed(why) => json!({ "status": "failed", "error": why }),
-        Outcome::Measured(samples) => json!({
+        ContenderOutcome::NotInstalled => json!({ "status": "not installed" }),
+        ContenderOutcome::Failed(why) => json!({ "status": "failed", "error": why }),
+        ContenderOutcome::Measured(samples) => json!({
             "status": "measured",
             "version": samples.version,
             "cpu_us": spread(results.cost(contender)),
@@ -165,7 +174,7 @@ fn entry(results: &Results, contender: Contender, outcome: &Outcome) -> Value {
     }
 }
 
-fn rounds(samples: &Samples) -> Value {
+fn rounds(samples: &RoundSamples) -> Value {
     json!({
         "cpu_us": samples.cpu,
         "median_us": samples.median_delay,

@@ -2,30 +2,30 @@
 
 use std::collections::BTreeMap;
 
-use super::ours::Footprint;
-use super::{Contender, Load};
+use super::ours::IdleFootprint;
+use super::{Contender, LoadPattern};
 
 #[derive(Default)]
-pub(super) struct Results {
-    pub(super) load: Load,
+pub(super) struct ComparisonResults {
+    pub(super) load: LoadPattern,
     /// Beside lock step: the results of each other load.
-    pub(super) others: Vec<Results>,
+    pub(super) others: Vec<ComparisonResults>,
     pub(super) host: String,
     pub(super) stolen_percent: f64,
-    pub(super) rig: Samples,
-    pub(super) outcomes: BTreeMap<Contender, Outcome>,
-    pub(super) footprint: Option<Footprint>,
+    pub(super) rig: RoundSamples,
+    pub(super) outcomes: BTreeMap<Contender, ContenderOutcome>,
+    pub(super) footprint: Option<IdleFootprint>,
 }
 
-pub(super) enum Outcome {
-    Measured(Samples),
+pub(super) enum ContenderOutcome {
+    Measured(RoundSamples),
     NotInstalled,
     Failed(String),
 }
 
 /// A value for each round, with the rig's part still in it.
 #[derive(Default)]
-pub(super) struct Samples {
+pub(super) struct RoundSamples {
     pub(super) version: Option<String>,
     pub(super) cpu: Vec<f64>,
     pub(super) median_delay: Vec<f64>,
@@ -45,14 +45,14 @@ pub(super) struct Quartiles {
     pub(super) high: f64,
 }
 
-impl Results {
+impl ComparisonResults {
     pub(super) fn fail(&mut self, contender: Contender, error: &anyhow::Error) {
-        self.outcomes.insert(contender, Outcome::Failed(format!("{error:#}")));
+        self.outcomes.insert(contender, ContenderOutcome::Failed(format!("{error:#}")));
     }
 
-    pub(super) fn samples(&self, contender: Contender) -> Option<&Samples> {
+    pub(super) fn samples(&self, contender: Contender) -> Option<&RoundSamples> {
         match self.outcomes.get(&contender)? {
-            Outcome::Measured(samples) => Some(samples),
+            ContenderOutcome::Measured(samples) => Some(samples),
             _ => None,
         }
     }
@@ -72,7 +72,7 @@ impl Results {
         Some(Quartiles::of(self.costs(contender)?.zip(&self.rig.cpu).map(|(own, its)| own / its)))
     }
 
-    pub(super) fn under(&self, load: Load) -> Option<&Self> {
+    pub(super) fn under(&self, load: LoadPattern) -> Option<&Self> {
         self.others.iter().chain([self]).find(|results| results.load == load)
     }
 
@@ -119,10 +119,15 @@ mod tests {
 
     #[test]
     fn the_rig_is_taken_off_and_ratios_are_formed_round_by_round() {
-        let samples = |cpu: [f64; 3]| Samples { cpu: cpu.into(), ..Samples::default() };
-        let mut results = Results { rig: samples([1.0, 2.0, 1.0]), ..Results::default() };
-        results.outcomes.insert(Contender::Bare, Outcome::Measured(samples([3.0, 6.0, 2.0])));
-        results.outcomes.insert(Contender::AfXdp, Outcome::Measured(samples([4.0, 8.0, 2.5])));
+        let samples = |cpu: [f64; 3]| RoundSamples { cpu: cpu.into(), ..RoundSamples::default() };
+        let mut results =
+            ComparisonResults { rig: samples([1.0, 2.0, 1.0]), ..ComparisonResults::default() };
+        results
+            .outcomes
+            .insert(Contender::Bare, ContenderOutcome::Measured(samples([3.0, 6.0, 2.0])));
+        results
+            .outcomes
+            .insert(Contender::AfXdp, ContenderOutcome::Measured(samples([4.0, 8.0, 2.5])));
         let cost = Quartiles { low: 1.5, median: 2.0, high: 3.0 };
         assert_eq!(results.cost(Contender::Bare), Some(cost));
         let ratio = Quartiles { low: 1.5, median: 1.5, high: 1.5 };

@@ -1,16 +1,16 @@
 //! The project's targets, judged on medians.
 
 use super::Contender::{AfXdp, Bare, IoUring, Rtpengine};
-use super::Load::{Bearers, Crowd, Listeners, LockStep, Paced};
-use super::results::{Quartiles, Results};
+use super::LoadPattern::{Bearers, Crowd, Listeners, LockStep, Paced};
+use super::results::{ComparisonResults, Quartiles};
 
-pub(super) struct Target {
+pub(super) struct PerformanceTarget {
     pub(super) goal: String,
     /// The figure and whether it meets the goal, if the run gave one.
     pub(super) measured: Option<(String, bool)>,
 }
 
-impl Target {
+impl PerformanceTarget {
     pub(super) fn verdict(&self) -> &'static str {
         match self.measured {
             Some((_, true)) => "met",
@@ -20,9 +20,9 @@ impl Target {
     }
 }
 
-pub(super) fn judge(results: &Results) -> Vec<Target> {
+pub(super) fn judge(results: &ComparisonResults) -> Vec<PerformanceTarget> {
     let mut targets = Vec::new();
-    let mut add = |goal: String, measured| targets.push(Target { goal, measured });
+    let mut add = |goal: String, measured| targets.push(PerformanceTarget { goal, measured });
     let judge_ratio = |ratio: Quartiles, limit: f64, load, ours| {
         let samples = results.under(load).and_then(|results| results.samples(ours));
         let loss = if samples.is_some_and(|samples| samples.lost > 0) { ", with loss" } else { "" };

@@ -6,21 +6,21 @@ use anyhow::{Result, anyhow, ensure};
 use mbms_wire::{Datagram, ip};
 
 use super::Contender;
-use super::link::{ETHERNET, Link};
+use super::link::{BenchmarkLink, ETHERNET};
 use super::ours;
-use crate::air::{Arrival, VoiceLog};
+use crate::air::{ArrivalOrder, SeenVoicePackets};
 
 const ETHERNET_HEADER: usize = 14;
 
 /// Every packet of a sweep must come whole, and once to each of its places.
-pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
+pub(super) fn output(link: &mut BenchmarkLink, contender: Contender) -> Result<()> {
     let load = link.load;
     let tickets = (0..load.sweep().into()).map(|offset| link.ticket.wrapping_add(offset));
     let sent: BTreeMap<_, _> =
         tickets.map(|it| (load.voice(it).to_vec(), load.flow_of(it))).collect();
     let frames = link.capture()?;
     ensure!(!frames.is_empty(), "it delivered nothing");
-    let (mut subchannels, mut copies) = (BTreeSet::new(), BTreeMap::<u16, VoiceLog>::new());
+    let (mut subchannels, mut copies) = (BTreeSet::new(), BTreeMap::<u16, SeenVoicePackets>::new());
     for frame in &frames {
         ensure!(frame.get(..6) == ETHERNET.get(6..12), "it sent a frame to the wrong MAC address");
         let outer = parse(frame.get(ETHERNET_HEADER..).unwrap_or_default())?;
@@ -45,7 +45,7 @@ pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
         let copy =
             copy.ok_or_else(|| anyhow!("it sent flow {flow} from {} to {}", outer.from, inner.to))?;
         let arrival = copies.entry(flow).or_default().hear(copy as u64);
-        ensure!(arrival != Arrival::Duplicate, "it repeated a packet of flow {flow}");
+        ensure!(arrival != ArrivalOrder::Duplicate, "it repeated a packet of flow {flow}");
     }
     let due = link.sweep_size();
     ensure!(frames.len() as u64 == due, "it delivered {} of {due} packets", frames.len());
@@ -53,7 +53,7 @@ pub(super) fn output(link: &mut Link, contender: Contender) -> Result<()> {
 }
 
 /// The gateway must have signalled on its bearers, and must drop the last sweep if it comes again.
-pub(super) fn features(link: &mut Link) -> Result<()> {
+pub(super) fn features(link: &mut BenchmarkLink) -> Result<()> {
     let has_signalled = link.load.is_unicast() || link.sink.unmarked()? >= 2 * link.sweep_size();
     ensure!(has_signalled, "it sent too few Maps and floor states");
     link.ticket = link.ticket.wrapping_sub(link.load.sweep().into());

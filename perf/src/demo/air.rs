@@ -18,9 +18,9 @@ const LONGEST_LOSS: u16 = 10;
 
 /// A handset for every group that the bearer maps, and what they have heard.
 #[derive(Debug, Default)]
-pub(super) struct Air {
-    pub(super) groups: Vec<Group>,
-    pub(super) bursts: Vec<Burst>,
+pub(super) struct BroadcastAudience {
+    pub(super) groups: Vec<HeardGroup>,
+    pub(super) bursts: Vec<HeardBurst>,
     /// In the order of their starts.
     pub(super) turns: Vec<SlotTurn>,
     pub(super) packets: usize,
@@ -41,7 +41,7 @@ pub(super) struct ArrivalTime {
 }
 
 #[derive(Debug)]
-pub(super) struct Group {
+pub(super) struct HeardGroup {
     uri: Vec<u8>,
     handset: Handset,
     ports: [u16; 2],
@@ -51,7 +51,7 @@ pub(super) struct Group {
 
 /// From a Floor Taken to the Floor Idle.
 #[derive(Debug)]
-pub(super) struct Burst {
+pub(super) struct HeardBurst {
     pub(super) group: usize,
     pub(super) floor: Floor,
     pub(super) taken: ArrivalTime,
@@ -88,7 +88,7 @@ pub(super) struct LateJoiner {
     pub(super) learnt: Option<(Duration, Floor)>,
 }
 
-impl Air {
+impl BroadcastAudience {
     pub(super) fn new() -> Self {
         let (uri, switched_on) = (group_uri(LATE_JOINER.0), LATE_JOINER.1);
         let (handset, group) = (Handset::new(&uri, SILENT), short_name(&uri).to_owned());
@@ -121,7 +121,7 @@ impl Air {
             Some(Heard::Unmapped) => self.groups[group].mapped = false,
             Some(Heard::Floor(FloorState::Taken(floor))) => {
                 self.end_bursts(group, now);
-                self.bursts.push(Burst { group, floor, taken: now, idle: None });
+                self.bursts.push(HeardBurst { group, floor, taken: now, idle: None });
             }
             Some(Heard::Floor(FloorState::Idle)) => self.end_bursts(group, now),
             Some(Heard::Voice(header)) => self.hear_voice(group, header, now),
@@ -140,7 +140,7 @@ impl Air {
             return self.groups.iter().position(|group| group.ports.contains(&inner.to.port()));
         };
         self.groups.iter().position(|group| group.uri == uri).or_else(|| {
-            self.groups.push(Group {
+            self.groups.push(HeardGroup {
                 uri: uri.to_vec(),
                 handset: Handset::new(&String::from_utf8_lossy(uri), SILENT),
                 ports: [subchannel.media_port, subchannel.floor_port],
@@ -159,7 +159,7 @@ impl Air {
 
     fn hear_voice(&mut self, group: usize, header: rtp::Header, now: ArrivalTime) {
         let is_theirs =
-            |burst: &Burst| burst.group == group && burst.floor.ssrc == Some(header.ssrc);
+            |burst: &HeardBurst| burst.group == group && burst.floor.ssrc == Some(header.ssrc);
         let Some(burst) = self.bursts.iter().rposition(is_theirs) else {
             self.unannounced += 1;
             return;

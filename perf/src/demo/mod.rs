@@ -23,10 +23,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
 
-use self::air::Air;
-use self::script::{Cue, FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS};
-use self::summary::{PacketRecord, Summary};
-use self::timeline::Timeline;
+use self::air::BroadcastAudience;
+use self::script::{FOLLOWED, GENERAL_PORT, GROUPS, LENGTH, SLOTS, ScriptedDatagram};
+use self::summary::{DemoSummary, PacketRecord};
+use self::timeline::DemoTimeline;
 use self::view::{BOLD, ROW};
 use crate::bmsc::{Emulator, Settings};
 use crate::capture::{self, Packet};
@@ -67,7 +67,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
         writeln!(out, "\nInterrupted.")?;
         return Ok(ExitCode::from(INTERRUPTED));
     };
-    let summary = Summary::of(&record, &air);
+    let summary = DemoSummary::of(&record, &air);
     view::summary(out, &summary)?;
     if !summary.passed() {
         writeln!(out, "\n{BOLD}The gateway's log{BOLD:#}\n{}", stage.gateway.log().trim_end())?;
@@ -148,17 +148,17 @@ impl DemoRig {
         &mut self,
         interrupted: &AtomicBool,
         out: &mut impl Write,
-    ) -> Result<Option<(PacketRecord, Air)>> {
+    ) -> Result<Option<(PacketRecord, BroadcastAudience)>> {
         let cues = script::cues();
         let start = Instant::now();
         let sockets = [&self.server, &self.radio].into_iter().chain(&self.listeners);
-        let mut audience = Receivers {
+        let mut audience = DemoReceivers {
             start,
             inbox: Inbox::new(sockets, start)?,
             radio: self.radio.local_addr()?,
             listeners: addresses_of(&self.listeners)?,
             record: PacketRecord::default(),
-            air: Air::new(),
+            air: BroadcastAudience::new(),
         };
         // Servers have their own thread, so that a slow terminal cannot hold up their voice.
         let over = AtomicBool::new(false);
@@ -178,7 +178,12 @@ impl DemoRig {
         Ok(Some((audience.record, audience.air)))
     }
 
-    fn play(&self, cues: Vec<Cue>, start: Instant, over: &AtomicBool) -> io::Result<Vec<Packet>> {
+    fn play(
+        &self,
+        cues: Vec<ScriptedDatagram>,
+        start: Instant,
+        over: &AtomicBool,
+    ) -> io::Result<Vec<Packet>> {
         let (from, addresses) = (self.server.local_addr()?, self.site.addresses);
         let mut sent = Vec::new();
         for cue in cues.into_iter().take_while(|_| !over.load(Ordering::Relaxed)) {
@@ -202,16 +207,16 @@ impl DemoRig {
 }
 
 /// The receiving side: the handsets behind the BM-SC, the listeners, and the servers.
-struct Receivers {
+struct DemoReceivers {
     start: Instant,
     inbox: Inbox,
     radio: SocketAddr,
     listeners: Vec<SocketAddr>,
     record: PacketRecord,
-    air: Air,
+    air: BroadcastAudience,
 }
 
-impl Receivers {
+impl DemoReceivers {
     fn watch(&mut self, interrupted: &AtomicBool, out: &mut impl Write) -> Result<()> {
         view::heading(out)?;
         for at in (1..).map(|row| ROW * row).take_while(|&at| at <= LENGTH) {
@@ -219,7 +224,7 @@ impl Receivers {
             if interrupted.load(Ordering::Relaxed) {
                 break;
             }
-            view::row(out, &Timeline::of(&self.air), at)?;
+            view::row(out, &DemoTimeline::of(&self.air), at)?;
         }
         Ok(())
     }

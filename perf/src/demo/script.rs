@@ -24,9 +24,9 @@ pub(super) const FOLLOWED: [u16; 2] = [7, 3];
 const SERVICES: [(&str, u8); 4] = [("fire", 5), ("police", 5), ("medic", 5), ("transit", 1)];
 
 /// Group, kind of call, and start and end in milliseconds.
-type Burst = (u16, Indicator, u64, u64);
+type DemoBurst = (u16, Indicator, u64, u64);
 
-const STORY: [Burst; 7] = [
+const STORY: [DemoBurst; 7] = [
     (0, Indicator::NORMAL, 200, 3700),
     (1, Indicator::NORMAL, 700, 9200),
     (2, Indicator::NORMAL, 1200, 8700),
@@ -38,7 +38,7 @@ const STORY: [Burst; 7] = [
 
 /// One datagram for a server to send.
 #[derive(Clone, Debug)]
-pub(super) struct Cue {
+pub(super) struct ScriptedDatagram {
     pub(super) at: Duration,
     /// The gateway's port, counted from the first group's.
     pub(super) port: u16,
@@ -46,11 +46,12 @@ pub(super) struct Cue {
 }
 
 /// The story, and then a short call in each remaining group, in order of time.
-pub(super) fn cues() -> Vec<Cue> {
+pub(super) fn cues() -> Vec<ScriptedDatagram> {
     let others = (0..GROUPS).filter(|&group| STORY.iter().all(|burst| burst.0 != group));
     let starts = (9300..).step_by(350);
     let others = others.zip(starts).map(|(group, at)| (group, Indicator::NORMAL, at, at + 1200));
-    let mut cues: Vec<Cue> = STORY.into_iter().chain(others).zip(1..).flat_map(cues_of).collect();
+    let mut cues: Vec<ScriptedDatagram> =
+        STORY.into_iter().chain(others).zip(1..).flat_map(cues_of).collect();
     cues.sort_by_key(|cue| cue.at);
     cues
 }
@@ -132,16 +133,16 @@ fn group_id(group: u16) -> String {
     format!("{}-{}", service(group).0, usize::from(group) / SERVICES.len() + 1)
 }
 
-fn cues_of(((group, indicator, start, end), unit): (Burst, u16)) -> Vec<Cue> {
+fn cues_of(((group, indicator, start, end), unit): (DemoBurst, u16)) -> Vec<ScriptedDatagram> {
     let (start, end) = (Duration::from_millis(start), Duration::from_millis(end));
     let (mut server, mut talker) = (Server::new(Ssrc(group.into())), Talker::new(unit));
     let mut cues = Vec::new();
     for (at, state) in [(start, server.taken(&talker, indicator)), (end, server.idle())] {
         // A server sends each participant a copy, and may ask any of them for an answer.
         let copies = [state.clone(), server::wanting_ack(&state), state];
-        cues.extend(copies.map(|payload| Cue { at, port: 2 * group + 1, payload }));
+        cues.extend(copies.map(|payload| ScriptedDatagram { at, port: 2 * group + 1, payload }));
     }
     let frames = (1..).map(|frame| start + FRAME * frame).take_while(|&at| at < end);
-    cues.extend(frames.map(|at| Cue { at, port: 2 * group, payload: talker.voice() }));
+    cues.extend(frames.map(|at| ScriptedDatagram { at, port: 2 * group, payload: talker.voice() }));
     cues
 }

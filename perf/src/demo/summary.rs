@@ -6,11 +6,11 @@ use std::time::Duration;
 use mbms_wire::floor::{self, Kind};
 use mbms_wire::{ip, rtcp, rtp};
 
-use super::air::{Air, SlotTurn};
-use super::follower::{ListenerHandset, Path};
+use super::air::{BroadcastAudience, SlotTurn};
+use super::follower::{FramePath, ListenerHandset};
 use super::script::{self, FOLLOWED, GROUPS, KBIT_PER_SECOND, SLOTS};
-use super::timeline::{Event, Timeline};
-use crate::air::{Arrival, RateMeter, StateOrder, VoiceLog, is_copy};
+use super::timeline::{DemoTimeline, TimelineEvent};
+use crate::air::{ArrivalOrder, RateMeter, SeenVoicePackets, StateOrder, is_copy};
 use crate::capture::Packet;
 
 /// How far the time of a change of hands may differ between the servers' side and the bearer.
@@ -30,23 +30,23 @@ pub(super) struct PacketRecord {
 }
 
 #[derive(Debug)]
-pub(super) struct Summary {
-    pub(super) checks: Vec<Check>,
+pub(super) struct DemoSummary {
+    pub(super) checks: Vec<DemoCheck>,
     /// The median and 99th percentile of voice, from server to BM-SC.
     pub(super) delay: Option<[Duration; 2]>,
 }
 
 #[derive(Debug)]
-pub(super) struct Check {
+pub(super) struct DemoCheck {
     pub(super) name: &'static str,
     pub(super) passed: bool,
     pub(super) finding: String,
 }
 
-impl Summary {
-    pub(super) fn of(record: &PacketRecord, air: &Air) -> Self {
-        let timeline = Timeline::of(air);
-        let voice = Voice::of(record);
+impl DemoSummary {
+    pub(super) fn of(record: &PacketRecord, air: &BroadcastAudience) -> Self {
+        let timeline = DemoTimeline::of(air);
+        let voice = VoiceComparison::of(record);
         let longest_delay = voice.delays.last().copied().unwrap_or_default();
         let checks = [
             ("slots", slots(&timeline)),
@@ -62,7 +62,7 @@ impl Summary {
             ("pre-empted", unbroken(&air.followers[1], FOLLOWED[1])),
             ("late entry", late_entry(&timeline)),
         ];
-        let checks = checks.map(|(name, (passed, finding))| Check { name, passed, finding });
+        let checks = checks.map(|(name, (passed, finding))| DemoCheck { name, passed, finding });
         Self { checks: checks.into(), delay: voice.delay() }
     }
 
@@ -72,10 +72,10 @@ impl Summary {
 }
 
 /// Whether a check passed, and what it found.
-type Verdict = (bool, String);
+type CheckResult = (bool, String);
 
 /// Each voice packet that came out, matched byte for byte with one that went in.
-struct Voice<'a> {
+struct VoiceComparison<'a> {
     /// When those that never came out were sent.
     missing: HashMap<&'a [u8], Duration>,
     delays: Vec<Duration>,
@@ -83,33 +83,33 @@ struct Voice<'a> {
     faulty: usize,
 }
 
-impl<'a> Voice<'a> {
+impl<'a> VoiceComparison<'a> {
     fn of(record: &'a PacketRecord) -> Self {
         let sent = record.sent.iter().filter(|packet| !rtcp::is_rtcp(&packet.payload));
         let sent: HashMap<_, _> =
             sent.zip(0..).map(|(it, index)| (&it.payload[..], (index, it.at))).collect();
         let missing = sent.iter().map(|(&payload, &(_, at))| (payload, at)).collect();
         let mut voice = Self { missing, delays: Vec::new(), faulty: 0 };
-        let mut talkers = HashMap::<_, VoiceLog>::new();
+        let mut talkers = HashMap::<_, SeenVoicePackets>::new();
         for (at, payload) in untunnelled(record).filter(|(_, payload)| !rtcp::is_rtcp(payload)) {
             voice.delays.extend(voice.missing.remove(payload).map(|sent| at.saturating_sub(sent)));
             let known = sent.get(payload).zip(rtp::Header::parse(payload).ok());
             let arrival =
                 known.map(|(sent, (rtp, _))| talkers.entry(rtp.ssrc).or_default().hear(sent.0));
-            voice.faulty += usize::from(arrival != Some(Arrival::InOrder));
+            voice.faulty += usize::from(arrival != Some(ArrivalOrder::InOrder));
         }
         voice.delays.sort();
         voice
     }
 
-    fn intact(&self, air: &Air) -> Verdict {
+    fn intact(&self, air: &BroadcastAudience) -> CheckResult {
         let (heard, faulty) = (self.delays.len(), self.faulty + air.unannounced);
         let finding = format!("{heard} frames; {faulty} changed, repeated or misplaced");
         (heard > 0 && faulty == 0, finding)
     }
 
     /// A frame may be missing only outside its talker's turns, and if others held every slot.
-    fn loss(&self, air: &Air) -> Verdict {
+    fn loss(&self, air: &BroadcastAudience) -> CheckResult {
         let is_lost = |&(payload, &at): &(&&[u8], &Duration)| {
             let Ok((header, _)) = rtp::Header::parse(payload) else { return false };
             let is_own = |turn: &SlotTurn| air.bursts[turn.burst].floor.ssrc == Some(header.ssrc);
@@ -133,12 +133,12 @@ fn untunnelled(record: &PacketRecord) -> impl Iterator<Item = (Duration, &[u8])>
     packets.filter_map(|packet| Some((packet.at, ip::parse(&packet.payload).ok()?.payload)))
 }
 
-fn slots(timeline: &Timeline) -> Verdict {
+fn slots(timeline: &DemoTimeline) -> CheckResult {
     let (most, bursts) = (timeline.slots.len(), timeline.air.bursts.len());
     (most <= SLOTS, format!("{bursts} bursts; at most {most} on air at once, of {SLOTS} allowed"))
 }
 
-fn bit_rate(bearer: &[Packet], longest_delay: Duration) -> Verdict {
+fn bit_rate(bearer: &[Packet], longest_delay: Duration) -> CheckResult {
     let mut meter = RateMeter::new(1e3 * KBIT_PER_SECOND as f64);
     bearer.iter().for_each(|packet| meter.hear(packet.at, &packet.payload));
     let (peak, passed) = (meter.busiest_second.div_ceil(1000), !meter.is_over_rate(longest_delay));
@@ -147,7 +147,7 @@ fn bit_rate(bearer: &[Packet], longest_delay: Duration) -> Verdict {
 
 /// Every state goes out as its server wrote it, less the ack bit and the server's SSRC, and never
 /// after a newer one.
-fn states(record: &PacketRecord) -> Verdict {
+fn states(record: &PacketRecord) -> CheckResult {
     let is_plain = |payload: &&[u8]| floor::Message::parse(payload).is_ok_and(|it| !it.wants_ack());
     let sent: HashSet<&[u8]> =
         record.sent.iter().map(|packet| &packet.payload[..]).filter(is_plain).collect();
@@ -171,7 +171,7 @@ fn states(record: &PacketRecord) -> Verdict {
     (heard == sent && faulty == 0, finding)
 }
 
-fn acks(record: &PacketRecord) -> Verdict {
+fn acks(record: &PacketRecord) -> CheckResult {
     let count = |packets: &[Packet], counts: fn(&floor::Message) -> bool| {
         let messages = packets.iter().flat_map(|packet| floor::Message::parse(&packet.payload));
         messages.filter(counts).count()
@@ -181,27 +181,29 @@ fn acks(record: &PacketRecord) -> Verdict {
     (asked == answered, format!("{answered} Floor Acks for {asked} requests"))
 }
 
-fn maps(air: &Air) -> Verdict {
+fn maps(air: &BroadcastAudience) -> CheckResult {
     let (mapped, strays) = (air.groups.len(), air.strays);
     let unmapped = air.groups.iter().filter(|group| !group.mapped).count();
     let finding = format!("{mapped} groups mapped, {unmapped} unmapped; {strays} stray packets");
     (mapped == usize::from(GROUPS) && unmapped == mapped && strays == 0, finding)
 }
 
-fn promotion(timeline: &Timeline) -> Verdict {
-    let waited_first = |group| timeline.events.iter().any(|(_, it)| *it == Event::Waits { group });
+fn promotion(timeline: &DemoTimeline) -> CheckResult {
+    let waited_first =
+        |group| timeline.events.iter().any(|(_, it)| *it == TimelineEvent::Waits { group });
     first(timeline, "no waiting talker was given a slot", |event| match event {
-        Event::Promoted { group, waited, .. } if waited_first(group) => {
+        TimelineEvent::Promoted { group, waited, .. } if waited_first(group) => {
             Some(format!("{group} waited {:.1} s for the next free slot", waited.as_secs_f64()))
         }
         _ => None,
     })
 }
 
-fn emergency(timeline: &Timeline) -> Verdict {
-    let was_kept = |group| timeline.events.iter().any(|(_, it)| *it == Event::Waits { group });
+fn emergency(timeline: &DemoTimeline) -> CheckResult {
+    let was_kept =
+        |group| timeline.events.iter().any(|(_, it)| *it == TimelineEvent::Waits { group });
     first(timeline, "no emergency took a slot at once", |event| match event {
-        Event::PreEmpts { group, victim, emergency: true } if !was_kept(group) => {
+        TimelineEvent::PreEmpts { group, victim, emergency: true } if !was_kept(group) => {
             Some(format!("{group} took the slot of {victim} from its first frame"))
         }
         _ => None,
@@ -209,21 +211,21 @@ fn emergency(timeline: &Timeline) -> Verdict {
 }
 
 /// A listener hears all that is said, once and in order: a part by unicast, the end on the bearer.
-fn unbroken(follower: &ListenerHandset, group: u16) -> Verdict {
+fn unbroken(follower: &ListenerHandset, group: u16) -> CheckResult {
     let (said, played) = (script::voice(group), follower.played());
     let missed = said.iter().filter(|frame| !played.contains(frame)).count();
     let paths = Vec::from_iter(follower.sole_copies().map(|(_, path)| path));
-    let by_unicast = paths.iter().filter(|&&path| path == Path::Unicast).count();
-    let (heard, is_back) = (played.len(), paths.last() == Some(&Path::Bearer));
+    let by_unicast = paths.iter().filter(|&&path| path == FramePath::Unicast).count();
+    let (heard, is_back) = (played.len(), paths.last() == Some(&FramePath::Bearer));
     let end = if is_back { "" } else { "; not back on air" };
     let finding =
         format!("{heard} frames heard, {by_unicast} by unicast alone; {missed} missed{end}");
     (played == said && by_unicast > 0 && is_back, finding)
 }
 
-fn late_entry(timeline: &Timeline) -> Verdict {
+fn late_entry(timeline: &DemoTimeline) -> CheckResult {
     first(timeline, "the late handset got no replay", |event| match event {
-        Event::Learnt { talker, took, replay: true } => {
+        TimelineEvent::Learnt { talker, took, replay: true } => {
             Some(format!("a replay named {talker} after {} ms", took.as_millis()))
         }
         _ => None,
@@ -231,10 +233,10 @@ fn late_entry(timeline: &Timeline) -> Verdict {
 }
 
 fn first<'a>(
-    timeline: &Timeline<'a>,
+    timeline: &DemoTimeline<'a>,
     otherwise: &str,
-    finding: impl Fn(Event<'a>) -> Option<String>,
-) -> Verdict {
+    finding: impl Fn(TimelineEvent<'a>) -> Option<String>,
+) -> CheckResult {
     let found = timeline.events.iter().find_map(|&(_, event)| finding(event));
     (found.is_some(), found.unwrap_or_else(|| otherwise.to_owned()))
 }

@@ -8,10 +8,10 @@ use mbms_wire::floor::{self, Kind};
 use mbms_wire::subchannel::{Dialect, Message, Subchannel};
 use mbms_wire::{Marking, Ssrc, ip, rtcp};
 
-use super::air::Air;
-use super::script::{self, Cue, FOLLOWED, GROUPS, LATE_JOINER, LENGTH};
-use super::summary::{PacketRecord, Summary};
-use super::timeline::Timeline;
+use super::air::BroadcastAudience;
+use super::script::{self, FOLLOWED, GROUPS, LATE_JOINER, LENGTH, ScriptedDatagram};
+use super::summary::{DemoSummary, PacketRecord};
+use super::timeline::DemoTimeline;
 use super::view;
 use crate::capture::Packet;
 
@@ -134,9 +134,9 @@ fn the_table_tells_the_story_in_80_columns() {
     let air = listen(&record);
     let mut out = anstream::StripStream::new(Vec::new());
     for row in 1..=30 {
-        view::row(&mut out, &Timeline::of(&air), view::ROW * row).unwrap();
+        view::row(&mut out, &DemoTimeline::of(&air), view::ROW * row).unwrap();
     }
-    view::summary(&mut out, &Summary::of(&record, &air)).unwrap();
+    view::summary(&mut out, &DemoSummary::of(&record, &air)).unwrap();
     let text = String::from_utf8(out.into_inner()).unwrap();
     for line in [
         "  3.0 s  fire-1       police-1     medic-1      transit-1    transit-2 unicast",
@@ -152,8 +152,8 @@ fn the_table_tells_the_story_in_80_columns() {
     assert!(text.lines().all(|line| line.len() < 80), "{text}");
 }
 
-fn listen(record: &PacketRecord) -> Air {
-    let mut air = Air::new();
+fn listen(record: &PacketRecord) -> BroadcastAudience {
+    let mut air = BroadcastAudience::new();
     let mut packets = Vec::from_iter(record.bearer.iter().map(|packet| (None, packet)));
     for (listener, unicast) in record.unicast.iter().enumerate() {
         packets.extend(unicast.iter().map(|packet| (Some(listener), packet)));
@@ -169,7 +169,7 @@ fn listen(record: &PacketRecord) -> Air {
 }
 
 fn failures(record: &PacketRecord) -> Vec<&'static str> {
-    let summary = Summary::of(record, &listen(record));
+    let summary = DemoSummary::of(record, &listen(record));
     let failed: Vec<_> = summary.checks.iter().filter(|check| !check.passed).collect();
     assert_eq!(summary.passed(), failed.is_empty());
     failed.iter().map(|check| check.name).collect()
@@ -183,7 +183,7 @@ fn faultless() -> PacketRecord {
 fn broadcast(gaps: &[Gap]) -> PacketRecord {
     let mut record = PacketRecord::default();
     let mut cues = script::cues();
-    for Cue { at, port, payload } in &cues {
+    for ScriptedDatagram { at, port, payload } in &cues {
         record.sent.push(packet(*at, payload.clone()));
         if let Some(asking) = floor::Message::parse(payload).ok().filter(|it| it.wants_ack()) {
             record.answers.push(packet(*at, asking.ack(Ssrc(0)).finish().unwrap().to_vec()));
@@ -192,9 +192,9 @@ fn broadcast(gaps: &[Gap]) -> PacketRecord {
         }
     }
     let taken = cues.iter().find(|cue| cue.port == 2 * LATE_JOINER.0 + 1).unwrap().clone();
-    cues.push(Cue { at: Duration::from_secs(8), ..taken });
+    cues.push(ScriptedDatagram { at: Duration::from_secs(8), ..taken });
     record.bearer.push(control(Duration::from_secs(8), LATE_JOINER.0, true));
-    for Cue { at, port, payload } in cues {
+    for ScriptedDatagram { at, port, payload } in cues {
         let held = |(group, time): &Gap| port == 2 * group && time.contains(&at.as_millis());
         let overlaps = |(group, time): &Gap| held(&(*group, time.start..time.end + OVERLAP));
         let listener = FOLLOWED.iter().position(|group| port == 2 * group);

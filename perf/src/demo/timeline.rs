@@ -5,44 +5,46 @@
 
 use std::time::Duration;
 
-use super::air::{Air, ArrivalTime, short_name};
-use super::follower::Path;
+use super::air::{ArrivalTime, BroadcastAudience, short_name};
+use super::follower::FramePath;
 
 /// A burst with no voice on air for this long is without a slot.
 const SILENCE: Duration = Duration::from_millis(150);
 
 #[derive(Debug)]
-pub(super) struct Timeline<'a> {
-    pub(super) air: &'a Air,
+pub(super) struct DemoTimeline<'a> {
+    pub(super) air: &'a BroadcastAudience,
     /// The turns of each column.
     pub(super) slots: Vec<Vec<usize>>,
     /// In order of time.
-    pub(super) events: Vec<(Duration, Event<'a>)>,
+    pub(super) events: Vec<(Duration, TimelineEvent<'a>)>,
 }
 
 /// Bursts are named by their groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Event<'a> {
+pub(super) enum TimelineEvent<'a> {
     Waits { group: &'a str },
     Promoted { group: &'a str, after: &'a str, waited: Duration },
     PreEmpts { group: &'a str, victim: &'a str, emergency: bool },
-    Moved { group: &'a str, to: Path },
+    Moved { group: &'a str, to: FramePath },
     SwitchedOn { group: &'a str },
     Learnt { talker: &'a str, took: Duration, replay: bool },
 }
 
-impl<'a> Timeline<'a> {
-    pub(super) fn of(air: &'a Air) -> Self {
+impl<'a> DemoTimeline<'a> {
+    pub(super) fn of(air: &'a BroadcastAudience) -> Self {
         let mut timeline = Self { air, slots: Vec::new(), events: Vec::new() };
         (0..air.turns.len()).for_each(|turn| timeline.place(turn));
         for (index, burst) in air.bursts.iter().enumerate() {
             if !air.turns.iter().any(|turn| turn.burst == index && turn.from_start) {
-                timeline.events.push((burst.taken.at, Event::Waits { group: air.name(index) }));
+                timeline
+                    .events
+                    .push((burst.taken.at, TimelineEvent::Waits { group: air.name(index) }));
             }
         }
         for follower in &air.followers {
             let group = &follower.group;
-            let moves = follower.moves().map(|(at, to)| (at, Event::Moved { group, to }));
+            let moves = follower.moves().map(|(at, to)| (at, TimelineEvent::Moved { group, to }));
             timeline.events.extend(moves);
         }
         timeline.follow_late_joiner();
@@ -71,7 +73,7 @@ impl<'a> Timeline<'a> {
     pub(super) fn is_on_unicast(&self, burst: usize, at: Duration) -> bool {
         let followers = self.air.followers.iter().filter(|it| it.group == self.air.name(burst));
         let mut copies = followers.flat_map(|follower| follower.sole_copies());
-        copies.any(|(came, path)| path == Path::Unicast && came <= at && at <= came + SILENCE)
+        copies.any(|(came, path)| path == FramePath::Unicast && came <= at && at <= came + SILENCE)
     }
 
     fn place(&mut self, index: usize) {
@@ -88,12 +90,13 @@ impl<'a> Timeline<'a> {
                 |now: ArrivalTime| air.bursts[old.burst].idle.is_none_or(|idle| now < idle);
             if still_talks(turn.first) {
                 let (victim, emergency) = (air.name(old.burst), burst.floor.emergency);
-                self.events.push((turn.first.at, Event::PreEmpts { group, victim, emergency }));
+                self.events
+                    .push((turn.first.at, TimelineEvent::PreEmpts { group, victim, emergency }));
             } else if !turn.from_start {
                 let earlier = air.turns[..index].iter().rfind(|own| own.burst == turn.burst);
                 let since = earlier.map_or(burst.taken, |own| own.last);
                 let (after, waited) = (air.name(old.burst), turn.first.at - since.at);
-                self.events.push((turn.first.at, Event::Promoted { group, after, waited }));
+                self.events.push((turn.first.at, TimelineEvent::Promoted { group, after, waited }));
             }
         }
         slot.push(index);
@@ -101,12 +104,15 @@ impl<'a> Timeline<'a> {
 
     fn follow_late_joiner(&mut self) {
         let Some(late) = &self.air.late_joiner else { return };
-        self.events.push((late.switched_on, Event::SwitchedOn { group: &late.group }));
+        self.events.push((late.switched_on, TimelineEvent::SwitchedOn { group: &late.group }));
         if let Some((at, floor)) = &late.learnt {
             let mut bursts = self.air.bursts.iter();
             let replay = bursts.any(|old| old.floor == *floor && old.taken.at < late.switched_on);
             let talker = floor.user.as_deref().map_or("someone", short_name);
-            self.events.push((*at, Event::Learnt { talker, took: *at - late.switched_on, replay }));
+            self.events.push((
+                *at,
+                TimelineEvent::Learnt { talker, took: *at - late.switched_on, replay },
+            ));
         }
     }
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
 
-use super::follower::Path;
+use super::follower::FramePath;
 use super::script::SLOTS;
-use super::summary::Summary;
-use super::timeline::{Event, Timeline};
+use super::summary::DemoSummary;
+use super::timeline::{DemoTimeline, TimelineEvent};
 
 pub(super) const ROW: Duration = Duration::from_millis(500);
 pub(super) const BOLD: Style = Style::new().bold();
@@ -26,7 +26,7 @@ pub(super) fn heading(out: &mut impl Write) -> io::Result<()> {
 }
 
 /// The events since the row before, and then who holds each slot.
-pub(super) fn row(out: &mut impl Write, timeline: &Timeline, at: Duration) -> io::Result<()> {
+pub(super) fn row(out: &mut impl Write, timeline: &DemoTimeline, at: Duration) -> io::Result<()> {
     for (when, event) in timeline.events.iter().filter(|(when, _)| *when <= at && at < *when + ROW)
     {
         let (style, text) = describe(event);
@@ -54,7 +54,7 @@ pub(super) fn row(out: &mut impl Write, timeline: &Timeline, at: Duration) -> io
     writeln!(out)
 }
 
-pub(super) fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
+pub(super) fn summary(out: &mut impl Write, summary: &DemoSummary) -> io::Result<()> {
     writeln!(out, "\n{BOLD}Summary, from the packets received{BOLD:#}")?;
     for check in &summary.checks {
         let (style, verdict) = if check.passed { (GOOD, "ok") } else { (ALARM, "FAIL") };
@@ -67,25 +67,29 @@ pub(super) fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()>
     Ok(())
 }
 
-fn describe(event: &Event) -> (Style, String) {
+fn describe(event: &TimelineEvent) -> (Style, String) {
     match *event {
-        Event::Waits { group } => (WAITING, format!("{group} has the floor, but waits for a slot")),
-        Event::Promoted { group, after, waited } => {
+        TimelineEvent::Waits { group } => {
+            (WAITING, format!("{group} has the floor, but waits for a slot"))
+        }
+        TimelineEvent::Promoted { group, after, waited } => {
             let waited = waited.as_secs_f64();
             (NEWS, format!("{after} ends, and {group} has its slot after waiting {waited:.1} s"))
         }
-        Event::PreEmpts { group, victim, emergency } => {
+        TimelineEvent::PreEmpts { group, victim, emergency } => {
             let call = if emergency { "an emergency call" } else { "a call" };
             (ALARM, format!("{call} in {group} pre-empts {victim}"))
         }
-        Event::Moved { group, to: Path::Unicast } => {
+        TimelineEvent::Moved { group, to: FramePath::Unicast } => {
             (NEWS, format!("a listener of {group} hears it by unicast"))
         }
-        Event::Moved { group, to: Path::Bearer } => {
+        TimelineEvent::Moved { group, to: FramePath::Bearer } => {
             (NEWS, format!("unicast ends, and the listener of {group} has the bearer alone"))
         }
-        Event::SwitchedOn { group } => (NEWS, format!("a handset of {group} is switched on, late")),
-        Event::Learnt { talker, took, replay } => {
+        TimelineEvent::SwitchedOn { group } => {
+            (NEWS, format!("a handset of {group} is switched on, late"))
+        }
+        TimelineEvent::Learnt { talker, took, replay } => {
             let took = took.as_millis();
             let source = if replay { "a replay" } else { "a new Taken" };
             (NEWS, format!("after {took} ms it learns from {source} that {talker} is talking"))

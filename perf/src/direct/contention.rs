@@ -18,13 +18,13 @@ const ALLOWED: Duration = Duration::from_secs(1);
 /// Few enough that many contentions are settled by SSRC.
 const PRIORITIES: u8 = 3;
 
-pub(super) struct Contention {
-    handsets: Vec<Handset>,
-    medium: Medium,
+pub(super) struct FloorContention {
+    handsets: Vec<ContendingHandset>,
+    medium: RadioMedium,
     start: Duration,
 }
 
-pub(super) struct Outcome {
+pub(super) struct ContentionOutcome {
     /// From the press to the floor, for each handset that got it in the first second.
     pub(super) accesses: Vec<Duration>,
     /// Whether two in range of each other talked, a second after the start or after they met.
@@ -37,7 +37,7 @@ pub(super) struct Outcome {
     pub(super) overlap: Duration,
 }
 
-struct Handset {
+struct ContendingHandset {
     participant: Participant,
     voice: Talker,
     rank: Rank,
@@ -46,23 +46,23 @@ struct Handset {
     granted: Option<Duration>,
 }
 
-struct Medium {
+struct RadioMedium {
     random: Rng,
     loss: f64,
     longest_delay: Duration,
     /// For each handset, a bit for each other that it hears.
     in_range: Vec<u64>,
-    under_way: BinaryHeap<Reverse<Delivery>>,
+    under_way: BinaryHeap<Reverse<DatagramInFlight>>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Delivery {
+struct DatagramInFlight {
     arrival: Duration,
     receiver: usize,
     datagram: Rc<[u8]>,
 }
 
-impl Contention {
+impl FloorContention {
     pub(super) fn new(options: &Options, mut random: Rng) -> Result<Self> {
         let count = usize::from(random.u8(options.min_handsets..=options.max_handsets));
         // The handsets have been on for long enough to know that the floor is free.
@@ -79,7 +79,14 @@ impl Contention {
             let later = Duration::from_micros(random.u64(..=options.spread.as_micros() as u64));
             let pressed = if unit == 0 { start } else { start + later };
             let (next_frame, granted) = (pressed, None);
-            handsets.push(Handset { participant, voice, rank, pressed, next_frame, granted });
+            handsets.push(ContendingHandset {
+                participant,
+                voice,
+                rank,
+                pressed,
+                next_frame,
+                granted,
+            });
         }
         let mut in_range = vec![0; count];
         for (a, b) in (0..count).flat_map(|a| (0..a).map(move |b| (a, b))) {
@@ -89,12 +96,13 @@ impl Contention {
             }
         }
         let (loss, longest_delay) = (options.loss, options.delay);
-        let medium = Medium { random, loss, longest_delay, in_range, under_way: BinaryHeap::new() };
+        let medium =
+            RadioMedium { random, loss, longest_delay, in_range, under_way: BinaryHeap::new() };
         Ok(Self { handsets, medium, start })
     }
 
     /// A second with hidden pairs, then a second in which all hear each other.
-    pub(super) fn run(mut self) -> Outcome {
+    pub(super) fn run(mut self) -> ContentionOutcome {
         let apart = self.run_from(self.start);
         let (mut unresolved, talkers) = (self.has_rivals(), self.talkers());
         let accesses = self.handsets.iter().filter_map(|it| Some(it.granted? - it.pressed));
@@ -108,7 +116,7 @@ impl Contention {
         let together = self.run_from(self.start + ALLOWED);
         unresolved |= self.has_rivals();
         let silent = talkers == 0 || self.talkers() == 0;
-        Outcome { accesses, unresolved, silent, met, overlap: apart.max(together) }
+        ContentionOutcome { accesses, unresolved, silent, met, overlap: apart.max(together) }
     }
 
     /// Runs for the time allowed, and returns the longest overlap in it.
@@ -132,12 +140,13 @@ impl Contention {
     }
 
     fn step(&mut self, now: Duration) {
-        while let Some(Delivery { receiver: unit, datagram, .. }) = self.medium.arrival(now) {
-            let Handset { participant, granted, .. } = &mut self.handsets[unit];
+        while let Some(DatagramInFlight { receiver: unit, datagram, .. }) = self.medium.arrival(now)
+        {
+            let ContendingHandset { participant, granted, .. } = &mut self.handsets[unit];
             participant.receive(now, &datagram, &mut self.medium.outlet(now, unit, granted));
         }
         for (unit, handset) in self.handsets.iter_mut().enumerate() {
-            let Handset { participant, voice, rank, next_frame, granted, .. } = handset;
+            let ContendingHandset { participant, voice, rank, next_frame, granted, .. } = handset;
             let out = &mut self.medium.outlet(now, unit, granted);
             if *next_frame <= now {
                 *next_frame += FRAME;
@@ -161,7 +170,7 @@ impl Contention {
     }
 }
 
-impl Medium {
+impl RadioMedium {
     /// Takes what one handset puts out, and notes when it first gets the floor.
     fn outlet(
         &mut self,
@@ -182,12 +191,12 @@ impl Medium {
                 let delay = self.random.u64(1..=self.longest_delay.as_micros() as u64);
                 let arrival = now + Duration::from_micros(delay);
                 let datagram = Rc::clone(&datagram);
-                self.under_way.push(Reverse(Delivery { arrival, receiver, datagram }));
+                self.under_way.push(Reverse(DatagramInFlight { arrival, receiver, datagram }));
             }
         }
     }
 
-    fn arrival(&mut self, now: Duration) -> Option<Delivery> {
+    fn arrival(&mut self, now: Duration) -> Option<DatagramInFlight> {
         self.under_way.peek().filter(|copy| copy.0.arrival <= now)?;
         self.under_way.pop().map(|Reverse(delivery)| delivery)
     }

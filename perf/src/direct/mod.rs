@@ -17,10 +17,10 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 use mbms_direct::Settings;
 use mbms_input::duration::within;
-use mbms_input::percentage::Scale;
+use mbms_input::percentage::PercentageUnit;
 
-use self::contention::Contention;
-use self::report::Report;
+use self::contention::FloorContention;
+use self::report::ContentionReport;
 use crate::subcommand;
 
 /// The options of `mbms-perf direct`.
@@ -37,13 +37,13 @@ pub struct Options {
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u8).range(2..=64))]
     max_handsets: u8,
     /// The share of packets that each receiver misses.
-    #[arg(long, value_name = "PERCENT", default_value = "10%", value_parser = Scale::Fraction)]
+    #[arg(long, value_name = "PERCENT", default_value = "10%", value_parser = PercentageUnit::Fraction)]
     loss: f64,
     /// The share of pairs that cannot hear each other for the first second.
-    #[arg(long, value_name = "PERCENT", default_value = "20%", value_parser = Scale::Fraction)]
+    #[arg(long, value_name = "PERCENT", default_value = "20%", value_parser = PercentageUnit::Fraction)]
     hidden: f64,
     /// The share of handsets that make an emergency call.
-    #[arg(long, value_name = "PERCENT", default_value = "5%", value_parser = Scale::Fraction)]
+    #[arg(long, value_name = "PERCENT", default_value = "5%", value_parser = PercentageUnit::Fraction)]
     emergencies: f64,
     /// All press their buttons within this time.
     #[arg(long, value_name = "TIME", default_value = "100ms")]
@@ -65,19 +65,19 @@ pub struct Options {
 /// Runs the contentions. It fails if any ends with two talkers in range of each other, or with none.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     let report = simulate(options, interrupted)?;
-    subcommand::print(out, &report, options.json, Report::write_table)?;
+    subcommand::print(out, &report, options.json, ContentionReport::write_table)?;
     Ok(ExitCode::from(match report.contentions < options.contentions {
         true => subcommand::INTERRUPTED,
         false => u8::from(report.unresolved + report.silent > 0),
     }))
 }
 
-fn simulate(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
+fn simulate(options: &Options, interrupted: &AtomicBool) -> Result<ContentionReport> {
     let Options { min_handsets, max_handsets, .. } = options;
     ensure!(min_handsets <= max_handsets, "--min-handsets is above --max-handsets; lower it");
     let mut random = fastrand::Rng::with_seed(options.seed);
     let outcomes = (0..options.contentions)
         .take_while(|_| !interrupted.load(Ordering::Relaxed))
-        .map(|_| Ok(Contention::new(options, random.fork())?.run()));
-    Ok(Report::new(options, &outcomes.collect::<Result<Vec<_>>>()?))
+        .map(|_| Ok(FloorContention::new(options, random.fork())?.run()));
+    Ok(ContentionReport::new(options, &outcomes.collect::<Result<Vec<_>>>()?))
 }

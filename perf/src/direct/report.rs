@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::Options;
-use super::contention::Outcome;
+use super::contention::ContentionOutcome;
 
 #[derive(Debug, PartialEq, Serialize)]
-pub(super) struct Report {
+pub(super) struct ContentionReport {
     pub(super) contentions: u32,
     pub(super) unresolved: u32,
     pub(super) silent: u32,
@@ -33,11 +33,12 @@ pub(super) struct Percentiles {
     pub(super) max: f64,
 }
 
-impl Report {
-    pub(super) fn new(options: &Options, outcomes: &[Outcome]) -> Self {
+impl ContentionReport {
+    pub(super) fn new(options: &Options, outcomes: &[ContentionOutcome]) -> Self {
         let Options { seed, min_handsets, max_handsets, loss, hidden, .. } = *options;
-        let count =
-            |test: fn(&Outcome) -> bool| outcomes.iter().filter(|it| test(it)).count() as u32;
+        let count = |test: fn(&ContentionOutcome) -> bool| {
+            outcomes.iter().filter(|it| test(it)).count() as u32
+        };
         let accesses = Vec::from_iter(outcomes.iter().flat_map(|it| it.accesses.iter().copied()));
         let overlaps = outcomes.iter().map(|it| it.overlap).filter(|time| !time.is_zero());
         Self {

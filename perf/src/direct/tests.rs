@@ -6,7 +6,7 @@ fn options(arguments: &str) -> Options {
     Options::parse_from(["direct"].into_iter().chain(arguments.split_whitespace()))
 }
 
-fn report(arguments: &str) -> Report {
+fn report(arguments: &str) -> ContentionReport {
     simulate(&options(arguments), &AtomicBool::new(false)).unwrap()
 }
 

@@ -12,8 +12,8 @@ use tonic::{Code, Status};
 
 use super::network::{NODES, POOLS, pool_id};
 use super::{control, setup};
-use crate::soak::calls::Path;
-use crate::soak::traffic::Sockets;
+use crate::soak::calls::VoicePath;
+use crate::soak::traffic::SoakSockets;
 
 const PAUSE: Duration = Duration::from_millis(100);
 /// Short, so that a pool that has no owner does not keep a caller from the others.
@@ -39,7 +39,7 @@ impl ApiChanges {
 
     /// Through one node, creates groups in every pool and deletes half of them. No name is used
     /// twice, since a call that was given up may still take effect.
-    pub(super) fn make(&self, node: usize, sockets: &[Sockets], is_over: &AtomicBool) {
+    pub(super) fn make(&self, node: usize, sockets: &[SoakSockets], is_over: &AtomicBool) {
         for round in 0_u32.. {
             for (pool, sockets) in sockets.iter().enumerate() {
                 if is_over.load(Ordering::Relaxed) {
@@ -84,10 +84,10 @@ impl ChangeLog {
     }
 }
 
-fn change(node: usize, pool: usize, id: String, create: bool, sockets: &Sockets) -> Result<()> {
+fn change(node: usize, pool: usize, id: String, create: bool, sockets: &SoakSockets) -> Result<()> {
     control::call(node, PATIENCE, async |mut client| {
         if create {
-            let group = Some(setup::group(pool, id, Path::Fixed, sockets)?);
+            let group = Some(setup::group(pool, id, VoicePath::Fixed, sockets)?);
             client.create_group(api::CreateGroupRequest { group }).await?;
         } else {
             let request = api::DeleteGroupRequest { id, pool: pool_id(pool), allow_missing: false };

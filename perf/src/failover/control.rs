@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use mbms_control_api::v1 as api;
 
 use super::network::{self, node_name, pool_id};
-use crate::control::{ApiCaller, Client, block_on};
+use crate::control::{ApiCaller, ControlClient, block_on};
 
 /// For calls that must work.
 pub(super) const PATIENCE: Duration = Duration::from_secs(20);
@@ -19,7 +19,7 @@ pub(super) fn at(node: usize) -> Result<ApiCaller> {
 pub(super) fn call<T>(
     node: usize,
     patience: Duration,
-    work: impl AsyncFnOnce(Client) -> Result<T>,
+    work: impl AsyncFnOnce(ControlClient) -> Result<T>,
 ) -> Result<T> {
     let caller = at(node)?;
     let call = async { work(caller.connect().await?).await };

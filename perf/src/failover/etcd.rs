@@ -18,7 +18,7 @@ const MEMBERS: u16 = 3;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Dropping it kills the members.
-pub(super) struct Etcd<'a> {
+pub(super) struct EtcdCluster<'a> {
     members: Vec<Process>,
     program: &'a Path,
     host: &'a Namespace,
@@ -43,7 +43,7 @@ pub(super) fn endpoints() -> impl Iterator<Item = SocketAddr> {
     (0..MEMBERS).map(|member| SocketAddr::new(ETCD_ADDRESS, 2379 + 10 * member))
 }
 
-impl<'a> Etcd<'a> {
+impl<'a> EtcdCluster<'a> {
     pub(super) fn new(program: &'a Path, host: &'a Namespace) -> Result<Self> {
         let directory = tempfile::Builder::new().prefix("mbms-perf-").tempdir()?;
         Ok(Self { members: Vec::new(), program, host, directory })

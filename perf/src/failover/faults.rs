@@ -11,11 +11,11 @@ use serde::Serialize;
 
 use super::changes::ApiChanges;
 use super::control;
-use super::etcd::Etcd;
-use super::network::{NODES, Network, POOLS, node_name, pool_id};
+use super::etcd::EtcdCluster;
+use super::network::{FailoverNetwork, NODES, POOLS, node_name, pool_id};
 use super::stalls::StallWatcher;
 use crate::gateway::Gateway;
-use crate::soak::calls::{Path, Tick};
+use crate::soak::calls::{FrameTick, VoicePath};
 use crate::soak::ledger::IN_FLIGHT;
 use crate::soak::traffic::TrafficState;
 
@@ -27,7 +27,7 @@ pub(super) const CALM: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Fault {
+pub(super) enum FailoverFault {
     Crash,
     Drain,
     LinkCut,
@@ -37,32 +37,32 @@ pub(super) enum Fault {
 
 /// A fault, and the time until the next.
 pub(super) struct FaultRecord {
-    pub(super) fault: Fault,
+    pub(super) fault: FailoverFault,
     /// Each pool counts its own ticks.
-    pub(super) ticks: [Range<Tick>; POOLS],
+    pub(super) ticks: [Range<FrameTick>; POOLS],
     pub(super) moved_pools: usize,
-    pub(super) longest_delay: Tick,
+    pub(super) longest_delay: FrameTick,
     /// From the repair until every node had taken a change to every pool.
     pub(super) changes_back: Duration,
     pub(super) was_stalled: bool,
 }
 
 /// The owner of each pool.
-type Owners = [Option<usize>; POOLS];
+type PoolOwners = [Option<usize>; POOLS];
 
-pub(super) struct Rig<'a> {
+pub(super) struct FailoverRig<'a> {
     pub(super) gateways: Vec<Gateway>,
-    pub(super) etcd: Etcd<'a>,
-    pub(super) network: &'a Network,
+    pub(super) etcd: EtcdCluster<'a>,
+    pub(super) network: &'a FailoverNetwork,
     pub(super) pools: &'a [TrafficState; POOLS],
     pub(super) changes: &'a ApiChanges,
     pub(super) stalls: &'a StallWatcher,
     pub(super) interrupted: &'a AtomicBool,
 }
 
-impl Rig<'_> {
+impl FailoverRig<'_> {
     /// Strikes the node that has the most pools, and brings it back once they have moved.
-    pub(super) fn strike_owner(&mut self, fault: Fault) -> Result<FaultRecord> {
+    pub(super) fn strike_owner(&mut self, fault: FailoverFault) -> Result<FaultRecord> {
         let before = self.wait_for("every pool to have an owner", || whole(0))?;
         let load = |node: &usize| before.iter().filter(|owner| **owner == Some(*node)).count();
         let node = (0..NODES).max_by_key(load).context("there is no node")?;
@@ -72,13 +72,13 @@ impl Rig<'_> {
         // Only the struck node's pools may lose voice.
         let struck = self.pools.iter().zip(before).filter(|(_, owner)| *owner == Some(node));
         let start = self.begin();
-        struck.for_each(|(pool, _)| pool.ledger().begin_outage(&Path::ALL));
+        struck.for_each(|(pool, _)| pool.ledger().begin_outage(&VoicePath::ALL));
         match fault {
-            Fault::Crash => self.gateways[node].kill()?,
-            Fault::Drain => control::drain(witness, node, false)?,
-            Fault::LinkCut => self.network.set_link(node, false)?,
-            Fault::Pause => self.gateways[node].signal(Signal::SIGSTOP)?,
-            Fault::EtcdOutage => bail!("etcd owns no pool"),
+            FailoverFault::Crash => self.gateways[node].kill()?,
+            FailoverFault::Drain => control::drain(witness, node, false)?,
+            FailoverFault::LinkCut => self.network.set_link(node, false)?,
+            FailoverFault::Pause => self.gateways[node].signal(Signal::SIGSTOP)?,
+            FailoverFault::EtcdOutage => bail!("etcd owns no pool"),
         }
         let moved = self.wait_for("the pools to move", || {
             let (_, owners) = look(witness)?;
@@ -87,9 +87,9 @@ impl Rig<'_> {
         self.pools.iter().for_each(|pool| pool.ledger().end_outage());
         self.sleep(ABSENCE)?;
         match fault {
-            Fault::Crash => self.gateways[node].restart(&self.network.sites[node])?,
-            Fault::Drain => control::drain(witness, node, true)?,
-            Fault::LinkCut => self.network.set_link(node, true)?,
+            FailoverFault::Crash => self.gateways[node].restart(&self.network.sites[node])?,
+            FailoverFault::Drain => control::drain(witness, node, true)?,
+            FailoverFault::LinkCut => self.network.set_link(node, true)?,
             _ => self.gateways[node].signal(Signal::SIGCONT)?,
         }
         let episode = self.end(fault, start, before)?;
@@ -103,12 +103,12 @@ impl Rig<'_> {
 
     pub(super) fn stop_etcd(&mut self, outage: Duration) -> Result<FaultRecord> {
         let before = self.wait_for("every pool to have an owner", || whole(0))?;
-        eprintln!("{:?} of {}", Fault::EtcdOutage, humantime::format_duration(outage));
+        eprintln!("{:?} of {}", FailoverFault::EtcdOutage, humantime::format_duration(outage));
         let start = self.begin();
         self.etcd.kill();
         self.sleep(outage)?;
         self.etcd.start()?;
-        self.end(Fault::EtcdOutage, start, before)
+        self.end(FailoverFault::EtcdOutage, start, before)
     }
 
     pub(super) fn watch_for_stalls(&self) {
@@ -135,7 +135,7 @@ impl Rig<'_> {
         }
     }
 
-    fn begin(&self) -> [Tick; POOLS] {
+    fn begin(&self) -> [FrameTick; POOLS] {
         self.stalls.take();
         self.pools.each_ref().map(|pool| {
             let mut ledger = pool.ledger();
@@ -145,7 +145,12 @@ impl Rig<'_> {
     }
 
     /// Follows the repair until the cluster is whole and calm.
-    fn end(&self, fault: Fault, start: [Tick; POOLS], before: Owners) -> Result<FaultRecord> {
+    fn end(
+        &self,
+        fault: FailoverFault,
+        start: [FrameTick; POOLS],
+        before: PoolOwners,
+    ) -> Result<FaultRecord> {
         let repaired = Instant::now();
         self.watch_for_stalls();
         self.wait_for("every node to take changes", || {
@@ -169,7 +174,7 @@ impl Rig<'_> {
 }
 
 /// How many nodes there are, and who owns what, as one node sees it.
-fn look(through: usize) -> Option<(usize, Owners)> {
+fn look(through: usize) -> Option<(usize, PoolOwners)> {
     let nodes = control::nodes(through).ok()?;
     let owner = |pool| {
         let owner = nodes.iter().find(|node| node.pools.contains(&pool_id(pool)))?;
@@ -179,7 +184,7 @@ fn look(through: usize) -> Option<(usize, Owners)> {
 }
 
 /// The owners, if every node is there and every pool has one.
-fn whole(through: usize) -> Option<Owners> {
+fn whole(through: usize) -> Option<PoolOwners> {
     let (nodes, owners) = look(through)?;
     (nodes == NODES && owners.iter().all(Option::is_some)).then_some(owners)
 }

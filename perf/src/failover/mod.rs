@@ -25,15 +25,15 @@ use anyhow::{Context, Result, ensure};
 use mbms_input::duration::within;
 
 use self::changes::ApiChanges;
-use self::etcd::Etcd;
-use self::faults::{CALM, Fault, FaultRecord, Rig};
-use self::network::{NODES, Network, POOLS, node_name, pool_id};
-use self::report::Report;
+use self::etcd::EtcdCluster;
+use self::faults::{CALM, FailoverFault, FailoverRig, FaultRecord};
+use self::network::{FailoverNetwork, NODES, POOLS, node_name, pool_id};
+use self::report::FailoverReport;
 use self::stalls::StallWatcher;
 use crate::bmsc::{self, Emulator};
 use crate::gateway::Gateway;
-use crate::soak::report::Verdict;
-use crate::soak::traffic::{Sockets, Traffic, TrafficState};
+use crate::soak::report::RunVerdict;
+use crate::soak::traffic::{SoakSockets, SoakTraffic, TrafficState};
 use crate::subcommand::{self, joined};
 
 /// How much of each gateway's log a failed drill shows.
@@ -62,9 +62,9 @@ pub struct Options {
 /// Runs the drill in namespaces of its own, and tells of each fault on standard error.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     let etcd = etcd::find_program(options.etcd.as_deref())?;
-    let network = Network::new().context("making network namespaces; run as root")?;
+    let network = FailoverNetwork::new().context("making network namespaces; run as root")?;
     let report = network.peers.enter(|| drill(options, &etcd, &network, interrupted))?;
-    subcommand::print(out, &report, options.json, Report::write)?;
+    subcommand::print(out, &report, options.json, FailoverReport::write)?;
     Ok((report.verdict as u8).into())
 }
 
@@ -72,13 +72,13 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 fn drill(
     options: &Options,
     etcd: &Path,
-    network: &Network,
+    network: &FailoverNetwork,
     interrupted: &AtomicBool,
-) -> Result<Report> {
-    let mut etcd = Etcd::new(etcd, &network.etcd)?;
+) -> Result<FailoverReport> {
+    let mut etcd = EtcdCluster::new(etcd, &network.etcd)?;
     etcd.start()?;
     let site = &network.sites[0];
-    let sockets = (0..POOLS).map(|_| Sockets::bind(site)).collect::<Result<Vec<_>>>()?;
+    let sockets = (0..POOLS).map(|_| SoakSockets::bind(site)).collect::<Result<Vec<_>>>()?;
     let bmscs = sockets.iter().map(|sockets| {
         let mut settings = bmsc::Settings::at(SocketAddr::new(site.addresses.bmsc, 0));
         settings.forward = Some(sockets.managed.local_addr()?);
@@ -92,9 +92,9 @@ fn drill(
     let gateways = gateways.collect::<Result<Vec<_>>>()?;
 
     let (pools, changes, stalls) = &<([TrafficState; POOLS], ApiChanges, StallWatcher)>::default();
-    let mut rig = Rig { gateways, etcd, network, pools, changes, stalls, interrupted };
+    let mut rig = FailoverRig { gateways, etcd, network, pools, changes, stalls, interrupted };
     let report = measure(options, &mut rig, &sockets);
-    if report.as_ref().map_or(true, |report| report.verdict == Verdict::Failed) {
+    if report.as_ref().map_or(true, |report| report.verdict == RunVerdict::Failed) {
         for (node, gateway) in rig.gateways.iter().enumerate() {
             let log = gateway.log();
             eprintln!("The end of the log of {}:", node_name(node));
@@ -107,7 +107,11 @@ fn drill(
     report
 }
 
-fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Report> {
+fn measure(
+    options: &Options,
+    rig: &mut FailoverRig,
+    sockets: &[SoakSockets],
+) -> Result<FailoverReport> {
     let (mut places, mut tmgis) = (Vec::new(), Vec::new());
     let spare_slots = setup::spare_slots(&options.backend);
     for (pool, sockets) in sockets.iter().enumerate() {
@@ -118,7 +122,7 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
             control::tmgis(0, pool).ok().filter(|all| !all.iter().any(String::is_empty))
         })?);
     }
-    let traffic = sockets.iter().zip(&places).map(|(sockets, it)| Traffic::new(sockets, it));
+    let traffic = sockets.iter().zip(&places).map(|(sockets, it)| SoakTraffic::new(sockets, it));
     let traffic = traffic.collect::<Result<Vec<_>>>()?;
 
     let (pools, changes, stalls) = (rig.pools, rig.changes, rig.stalls);
@@ -138,7 +142,7 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
         (played, calls.into_iter().map(joined).collect::<Result<Vec<_>>>())
     });
 
-    let mut report = Report::default();
+    let mut report = FailoverReport::default();
     report.backend = rig.gateways[0].backend().into();
     report.add(&episodes, &pools.each_ref().map(|pool| mem::take(&mut *pool.ledger())));
     for (pool, signalling) in signalling?.iter().enumerate() {
@@ -154,16 +158,18 @@ fn measure(options: &Options, rig: &mut Rig, sockets: &[Sockets]) -> Result<Repo
     if rig.interrupted.load(Ordering::Relaxed) {
         // Ctrl-C reaches the gateways too, so errors after it are not the gateways' fault.
         report.broken.clear();
-        report.verdict = Verdict::Interrupted;
+        report.verdict = RunVerdict::Interrupted;
     } else {
         report.verdict = report.judge();
     }
     Ok(report)
 }
 
-fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<FaultRecord>) -> Result<()> {
+fn play(options: &Options, rig: &mut FailoverRig, episodes: &mut Vec<FaultRecord>) -> Result<()> {
     rig.sleep(CALM)?;
-    for fault in [Fault::Crash, Fault::Drain, Fault::LinkCut, Fault::Pause] {
+    for fault in
+        [FailoverFault::Crash, FailoverFault::Drain, FailoverFault::LinkCut, FailoverFault::Pause]
+    {
         episodes.push(rig.strike_owner(fault).with_context(|| format!("{fault:?}"))?);
     }
     if let Some(outage) = options.etcd_outage {
@@ -173,7 +179,7 @@ fn play(options: &Options, rig: &mut Rig, episodes: &mut Vec<FaultRecord>) -> Re
 }
 
 /// Holds each pool against the answered changes, and against the TMGIs that it began with.
-fn audit(changes: &ApiChanges, tmgis: &[Vec<String>], report: &mut Report) -> Result<()> {
+fn audit(changes: &ApiChanges, tmgis: &[Vec<String>], report: &mut FailoverReport) -> Result<()> {
     for pool in 0..POOLS {
         let lost = changes.record().lost(pool, &control::at(pool % NODES)?.groups(&pool_id(pool))?);
         report.lost_changes += lost.len();

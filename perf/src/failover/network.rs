@@ -14,7 +14,7 @@ pub(super) const ETCD_ADDRESS: IpAddr = address(40);
 const API_PORT: u16 = 50_051;
 const BRIDGE: &str = "bridge0";
 
-pub(super) struct Network {
+pub(super) struct FailoverNetwork {
     /// Each gateway's view of it. The servers, handsets and BM-SCs are the same in all.
     pub(super) sites: Vec<Site>,
     pub(super) peers: Namespace,
@@ -22,7 +22,7 @@ pub(super) struct Network {
     switch: Namespace,
 }
 
-impl Network {
+impl FailoverNetwork {
     pub(super) fn new() -> Result<Self> {
         let (switch, addresses) = (Namespace::new()?, Layout::PLAIN.addresses());
         switch.ip(&format!("link add name {BRIDGE} up type bridge"))?;

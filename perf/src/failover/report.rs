@@ -4,18 +4,18 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::faults::{Fault, FaultRecord};
+use super::faults::{FailoverFault, FaultRecord};
 use super::network::pool_id;
 use crate::server::FRAME;
-use crate::soak::calls::Tick;
-use crate::soak::findings::Invariant;
+use crate::soak::calls::FrameTick;
+use crate::soak::findings::SoakInvariant;
 use crate::soak::ledger::VoiceLedger;
-use crate::soak::report::Verdict;
+use crate::soak::report::RunVerdict;
 
 /// A gap is `None` if the drill did not get through that fault.
 #[derive(Debug, Default, Serialize)]
-pub(super) struct Report {
-    pub(super) verdict: Verdict,
+pub(super) struct FailoverReport {
+    pub(super) verdict: RunVerdict,
     pub(super) backend: String,
     crash_gap_ms: Option<u64>,
     pub(super) drain_gap_ms: Option<u64>,
@@ -36,7 +36,7 @@ pub(super) struct Report {
 
 #[derive(Debug, Serialize)]
 struct FaultOutcome {
-    fault: Fault,
+    fault: FailoverFault,
     gap_ms: u64,
     target_ms: u64,
     copies_lost: usize,
@@ -52,14 +52,14 @@ impl FaultOutcome {
             Vec::from_iter(ledger.losses.iter().copied().filter(|tick| ticks.contains(tick)))
         });
         let losses = Vec::from_iter(losses);
-        let span = |lost: &Vec<Tick>| Some(lost.last()? + 1 - lost.first()?);
+        let span = |lost: &Vec<FrameTick>| Some(lost.last()? + 1 - lost.first()?);
         Self {
             fault: episode.fault,
             gap_ms: milliseconds(losses.iter().filter_map(span).max().unwrap_or(0)),
             target_ms: match episode.fault {
-                Fault::Crash | Fault::LinkCut | Fault::Pause => 3000,
-                Fault::Drain => 100,
-                Fault::EtcdOutage => 0,
+                FailoverFault::Crash | FailoverFault::LinkCut | FailoverFault::Pause => 3000,
+                FailoverFault::Drain => 100,
+                FailoverFault::EtcdOutage => 0,
             },
             copies_lost: losses.iter().map(Vec::len).sum(),
             longest_delay_ms: milliseconds(episode.longest_delay),
@@ -74,21 +74,26 @@ impl FaultOutcome {
     }
 }
 
-impl Report {
+impl FailoverReport {
     /// Takes in what the faults did to each pool's calls.
     pub(super) fn add(&mut self, episodes: &[FaultRecord], ledgers: &[VoiceLedger]) {
         self.faults = episodes.iter().map(|episode| FaultOutcome::of(episode, ledgers)).collect();
         let gap = |fault| self.faults.iter().find(|it| it.fault == fault).map(|it| it.gap_ms);
-        [self.crash_gap_ms, self.drain_gap_ms, self.link_cut_gap_ms, self.pause_gap_ms] =
-            [Fault::Crash, Fault::Drain, Fault::LinkCut, Fault::Pause].map(gap);
+        [self.crash_gap_ms, self.drain_gap_ms, self.link_cut_gap_ms, self.pause_gap_ms] = [
+            FailoverFault::Crash,
+            FailoverFault::Drain,
+            FailoverFault::LinkCut,
+            FailoverFault::Pause,
+        ]
+        .map(gap);
         for (pool, ledger) in ledgers.iter().enumerate() {
             self.copies_delivered += ledger.totals.copies_delivered;
             for (invariant, breaches) in &ledger.findings.0 {
                 let (count, first) = (breaches.count, breaches.first.join("; "));
                 match invariant {
-                    Invariant::Once => self.duplicates += count,
-                    Invariant::Numbers => self.stale_floor_states += count,
-                    Invariant::Indexes => self.reused_srtcp_indexes += count,
+                    SoakInvariant::Once => self.duplicates += count,
+                    SoakInvariant::Numbers => self.stale_floor_states += count,
+                    SoakInvariant::Indexes => self.reused_srtcp_indexes += count,
                     _ => {}
                 }
                 let pool = pool_id(pool);
@@ -97,14 +102,14 @@ impl Report {
         }
     }
 
-    pub(super) fn judge(&self) -> Verdict {
+    pub(super) fn judge(&self) -> RunVerdict {
         let missed = || self.faults.iter().filter(|outcome| outcome.is_missed());
         if !self.broken.is_empty() || missed().any(|outcome| !outcome.host_stalled) {
-            Verdict::Failed
+            RunVerdict::Failed
         } else if missed().next().is_some() {
-            Verdict::Inconclusive
+            RunVerdict::Inconclusive
         } else {
-            Verdict::Passed
+            RunVerdict::Passed
         }
     }
 
@@ -133,6 +138,6 @@ impl Report {
     }
 }
 
-fn milliseconds(ticks: Tick) -> u64 {
+fn milliseconds(ticks: FrameTick) -> u64 {
     (FRAME * ticks).as_millis() as u64
 }

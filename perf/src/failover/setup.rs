@@ -9,12 +9,12 @@ use mbms_control_api::v1 as api;
 use super::etcd;
 use super::network::{self, node_name, pool_address, pool_id};
 use crate::bmsc::{Emulator, REALM};
-use crate::control::Client;
+use crate::control::ControlClient;
 use crate::gateway::{Gateway, directory_with};
 use crate::site::{SERVER_INTERFACE, Site};
-use crate::soak::calls::{self, Key, Path, SLOTS};
+use crate::soak::calls::{self, SLOTS, SrtcpKeyKind, VoicePath};
 use crate::soak::setup::{GENERAL_PORT, group_id, multicast};
-use crate::soak::traffic::{GroupPorts, Sockets};
+use crate::soak::traffic::{GroupPorts, SoakSockets};
 
 /// Each pool has a BM-SC of its own name, so that its packets come to a socket of their own.
 pub(super) fn start_gateway(
@@ -51,15 +51,15 @@ pub(super) fn spare_slots(backend: &str) -> u32 {
 }
 
 pub(super) async fn provision(
-    mut client: Client,
+    mut client: ControlClient,
     index: usize,
     spare_slots: u32,
-    sockets: &Sockets,
+    sockets: &SoakSockets,
 ) -> Result<Vec<GroupPorts>> {
     let (pool, address) = (pool_id(index), pool_address(index).to_string());
     let new = api::Pool { id: pool.clone(), address, ..Default::default() };
     client.create_pool(api::CreatePoolRequest { pool: Some(new) }).await?;
-    for key in Key::ALL {
+    for key in SrtcpKeyKind::ALL {
         let (id, byte) = (format!("{key:?}"), key.number());
         let key = api::Key { id, pool: pool.clone(), mki: byte.into(), ..Default::default() };
         let secret =
@@ -70,10 +70,13 @@ pub(super) async fn provision(
     let fixed = api::Bearer {
         tmgi: format!("f0000{index}"),
         egress: Some(api::Egress { kind, to, ..Default::default() }),
-        ..bearer(&pool, Path::Fixed)
+        ..bearer(&pool, VoicePath::Fixed)
     };
-    let managed =
-        api::Bearer { bmsc: pool.clone(), service_areas: vec![1], ..bearer(&pool, Path::Managed) };
+    let managed = api::Bearer {
+        bmsc: pool.clone(),
+        service_areas: vec![1],
+        ..bearer(&pool, VoicePath::Managed)
+    };
     for mut bearer in [fixed, managed] {
         bearer.max_bursts = Some(SLOTS + spare_slots);
         client.create_bearer(api::CreateBearerRequest { bearer: Some(bearer) }).await?;
@@ -90,9 +93,9 @@ pub(super) async fn provision(
             ..Default::default()
         };
         if calls::is_protected(call) {
-            group.server_keys = vec![format!("{:?}", Key::Spk)];
-            group.bearer_key = format!("{:?}", Key::Musik);
-            listener.keys = vec![format!("{:?}", Key::Csk)];
+            group.server_keys = vec![format!("{:?}", SrtcpKeyKind::Spk)];
+            group.bearer_key = format!("{:?}", SrtcpKeyKind::Musik);
+            listener.keys = vec![format!("{:?}", SrtcpKeyKind::Csk)];
         }
         let made = client.create_group(api::CreateGroupRequest { group: Some(group) }).await?;
         places.push(GroupPorts::of(made.get_ref())?);
@@ -101,7 +104,12 @@ pub(super) async fn provision(
     Ok(places)
 }
 
-pub(super) fn group(pool: usize, id: String, on: Path, sockets: &Sockets) -> Result<api::Group> {
+pub(super) fn group(
+    pool: usize,
+    id: String,
+    on: VoicePath,
+    sockets: &SoakSockets,
+) -> Result<api::Group> {
     Ok(api::Group {
         uri: format!("sip:{id}@failover.invalid"),
         id,
@@ -114,7 +122,7 @@ pub(super) fn group(pool: usize, id: String, on: Path, sockets: &Sockets) -> Res
     })
 }
 
-fn bearer(pool: &str, path: Path) -> api::Bearer {
+fn bearer(pool: &str, path: VoicePath) -> api::Bearer {
     api::Bearer {
         id: format!("{path:?}"),
         pool: pool.into(),
@@ -122,7 +130,7 @@ fn bearer(pool: &str, path: Path) -> api::Bearer {
         general_port: GENERAL_PORT.into(),
         max_groups: 4096,
         bitrate: 2_000_000,
-        key: format!("{:?}", Key::Mscck),
+        key: format!("{:?}", SrtcpKeyKind::Mscck),
         ..Default::default()
     }
 }

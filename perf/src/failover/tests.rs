@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::faults::{Fault, FaultRecord};
-use super::report::Report;
-use crate::soak::calls::{self, Path, Tick};
+use super::faults::{FailoverFault, FaultRecord};
+use super::report::FailoverReport;
+use crate::soak::calls::{self, FrameTick, VoicePath};
 use crate::soak::ledger::VoiceLedger;
-use crate::soak::report::Verdict;
+use crate::soak::report::RunVerdict;
 use crate::soak::tests::relay;
 
-fn episode(fault: Fault, end: Tick, was_stalled: bool) -> FaultRecord {
+fn episode(fault: FailoverFault, end: FrameTick, was_stalled: bool) -> FaultRecord {
     FaultRecord {
         fault,
         ticks: std::array::from_fn(|_| 100..end),
@@ -20,37 +20,37 @@ fn episode(fault: Fault, end: Tick, was_stalled: bool) -> FaultRecord {
     }
 }
 
-fn drain(losses: &[Tick], was_stalled: bool) -> (Option<u64>, Verdict) {
-    let (mut report, mut ledger) = (Report::default(), VoiceLedger::default());
+fn drain(losses: &[FrameTick], was_stalled: bool) -> (Option<u64>, RunVerdict) {
+    let (mut report, mut ledger) = (FailoverReport::default(), VoiceLedger::default());
     ledger.losses = losses.into();
-    report.add(&[episode(Fault::Drain, 200, was_stalled)], &[ledger]);
+    report.add(&[episode(FailoverFault::Drain, 200, was_stalled)], &[ledger]);
     (report.drain_gap_ms, report.judge())
 }
 
 /// Two pools carry calls. The second is silent for `gap` ticks of its outage; then `after` acts.
 fn drill(
-    fault: Fault,
-    gap: Tick,
+    fault: FailoverFault,
+    gap: FrameTick,
     was_stalled: bool,
     after: impl FnOnce(&mut VoiceLedger),
-) -> Report {
+) -> FailoverReport {
     let mut pools = [VoiceLedger::default(), VoiceLedger::default()];
     let [spared, struck] = &mut pools;
     relay(spared, 1000, &[]);
     relay(struck, 130, &[]);
-    struck.begin_outage(&Path::ALL);
-    relay(struck, gap, &Path::ALL);
+    struck.begin_outage(&VoicePath::ALL);
+    relay(struck, gap, &VoicePath::ALL);
     struck.end_outage();
     relay(struck, 300, &[]);
     after(struck);
     pools.iter_mut().for_each(|pool| pool.judge_all_but(0));
-    let mut report = Report::default();
+    let mut report = FailoverReport::default();
     report.add(&[episode(fault, 130 + gap + 200, was_stalled)], &pools);
     report.verdict = report.judge();
     report
 }
 
-fn text(report: &Report) -> String {
+fn text(report: &FailoverReport) -> String {
     let mut out = Vec::new();
     report.write(&mut out).unwrap();
     String::from_utf8(out).unwrap()
@@ -58,25 +58,25 @@ fn text(report: &Report) -> String {
 
 #[test]
 fn a_gap_runs_from_the_first_loss_to_the_last_and_a_stall_only_excuses_it() {
-    assert_eq!(drain(&[], true), (Some(0), Verdict::Passed));
-    assert_eq!(drain(&[99, 110, 114, 200], false), (Some(100), Verdict::Passed));
-    assert_eq!(drain(&[110, 115], false), (Some(120), Verdict::Failed));
-    assert_eq!(drain(&[110, 115], true), (Some(120), Verdict::Inconclusive));
+    assert_eq!(drain(&[], true), (Some(0), RunVerdict::Passed));
+    assert_eq!(drain(&[99, 110, 114, 200], false), (Some(100), RunVerdict::Passed));
+    assert_eq!(drain(&[110, 115], false), (Some(120), RunVerdict::Failed));
+    assert_eq!(drain(&[110, 115], true), (Some(120), RunVerdict::Inconclusive));
 }
 
 #[test]
 fn each_fault_passes_at_its_target_and_fails_one_frame_later() {
     for (fault, target) in [
-        (Fault::Crash, 150),
-        (Fault::LinkCut, 150),
-        (Fault::Pause, 150),
-        (Fault::Drain, 5),
-        (Fault::EtcdOutage, 0),
+        (FailoverFault::Crash, 150),
+        (FailoverFault::LinkCut, 150),
+        (FailoverFault::Pause, 150),
+        (FailoverFault::Drain, 5),
+        (FailoverFault::EtcdOutage, 0),
     ] {
         for (gap, was_stalled, verdict, code) in [
-            (target, false, Verdict::Passed, 0),
-            (target + 1, false, Verdict::Failed, 3),
-            (target + 1, true, Verdict::Inconclusive, 4),
+            (target, false, RunVerdict::Passed, 0),
+            (target + 1, false, RunVerdict::Failed, 3),
+            (target + 1, true, RunVerdict::Inconclusive, 4),
         ] {
             let report = drill(fault, gap, was_stalled, |_| ());
             let text = text(&report);
@@ -90,10 +90,12 @@ fn each_fault_passes_at_its_target_and_fails_one_frame_later() {
 #[test]
 fn a_duplicate_or_a_later_loss_fails_a_short_gap_even_on_a_host_that_stalled() {
     let voice = calls::voice(0, 5).unwrap();
-    let repeated = drill(Fault::Crash, 10, true, |pool| pool.voice(Path::Unicast, Some(0), &voice));
-    let lossy = drill(Fault::Crash, 10, true, |pool| relay(pool, 1, &Path::ALL));
+    let repeated = drill(FailoverFault::Crash, 10, true, |pool| {
+        pool.voice(VoicePath::Unicast, Some(0), &voice)
+    });
+    let lossy = drill(FailoverFault::Crash, 10, true, |pool| relay(pool, 1, &VoicePath::ALL));
     for (report, words) in [(repeated, ", 1 duplicates"), (lossy, "Loss in pool-2")] {
-        assert_eq!(report.verdict, Verdict::Failed);
+        assert_eq!(report.verdict, RunVerdict::Failed);
         assert!(text(&report).contains(words), "{}", text(&report));
     }
 }

@@ -46,14 +46,14 @@ impl fmt::Display for FloorState {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct FloorTracker {
-    latest: Option<Latest>,
+    latest: Option<LatestFloorState>,
     /// A Floor Granted has no number, and holds until a Floor Revoke or the next new state.
     granted: bool,
 }
 
 /// The newest Taken or Idle.
 #[derive(Clone, Debug)]
-struct Latest {
+struct LatestFloorState {
     number: Option<u16>,
     state: FloorState,
     learnt: Duration,
@@ -91,7 +91,7 @@ impl FloorTracker {
             Kind::IDLE => FloorState::Idle,
             _ => return None,
         };
-        let new = Latest { number: message.number(), state: state.clone(), learnt: now };
+        let new = LatestFloorState { number: message.number(), state: state.clone(), learnt: now };
         if self.latest.as_ref().is_some_and(|latest| !new.replaces(latest)) {
             return None;
         }
@@ -102,7 +102,7 @@ impl FloorTracker {
     }
 }
 
-impl Latest {
+impl LatestFloorState {
     fn replaces(&self, old: &Self) -> bool {
         let is_repeat = (self.number, &self.state) == (old.number, &old.state);
         let is_newer = |(new, old): (u16, u16)| new.wrapping_sub(old).cast_signed() > 0;

@@ -20,11 +20,11 @@ use mbms_wire::{Datagram, Ssrc, rtcp, rtp};
 
 use self::floor::FloorTracker;
 pub use self::floor::{Floor, FloorState};
-use self::playout::Playout;
+use self::playout::PlayoutBuffer;
 pub use self::playout::Tally;
-pub use self::request::Request;
-use self::subchannels::{Map, Subchannels};
-use crate::manners::{HandsetManner, Manners};
+pub use self::request::FloorRequestStatus;
+use self::subchannels::{MappedSubchannels, SubchannelMapping};
+use crate::manners::{HandsetManner, MannerSet};
 
 /// A buffer that covers the radio's longest scheduling period, 320 ms, with some to spare.
 pub const BUFFER: Duration = Duration::from_millis(400);
@@ -40,19 +40,19 @@ pub struct Handset {
     ssrc: Ssrc,
     user: Option<String>,
     floor_ssrc: Ssrc,
-    manners: Manners<HandsetManner>,
-    subchannels: Subchannels,
-    request: Request,
-    /// The highest number so far on each `Path`.
+    manners: MannerSet<HandsetManner>,
+    subchannels: MappedSubchannels,
+    request: FloorRequestStatus,
+    /// The highest number so far on each `DeliveryPath`.
     counts: [Option<u16>; 2],
     joined: Option<IpAddr>,
     floor: FloorTracker,
-    playout: Playout,
+    playout: PlayoutBuffer,
     ack: Option<Vec<u8>>,
 }
 
 #[derive(Clone, Copy)]
-enum Path {
+enum DeliveryPath {
     Bearer,
     Unicast,
 }
@@ -82,24 +82,24 @@ impl Handset {
             ssrc,
             user: None,
             floor_ssrc: ssrc,
-            manners: Manners::default(),
-            subchannels: Subchannels::default(),
-            request: Request::default(),
+            manners: MannerSet::default(),
+            subchannels: MappedSubchannels::default(),
+            request: FloorRequestStatus::default(),
             counts: [None; 2],
             joined: None,
             floor: FloorTracker::default(),
-            playout: Playout::new(BUFFER),
+            playout: PlayoutBuffer::new(BUFFER),
             ack: None,
         }
     }
 
     /// The same with another buffer. A path that lags by more than this is heard too late.
     pub fn with_buffer(self, buffer: Duration) -> Self {
-        Self { playout: Playout::new(buffer), ..self }
+        Self { playout: PlayoutBuffer::new(buffer), ..self }
     }
 
     /// The same with these manners.
-    pub fn with_manners(self, manners: Manners<HandsetManner>) -> Self {
+    pub fn with_manners(self, manners: MannerSet<HandsetManner>) -> Self {
         Self { manners, ..self }
     }
 
@@ -110,11 +110,11 @@ impl Handset {
 
     /// Notes that the user has sent a Floor Request.
     pub fn press(&mut self) {
-        self.request = Request::Pending;
+        self.request = FloorRequestStatus::Pending;
     }
 
     /// What has become of that.
-    pub fn request(&self) -> Request {
+    pub fn request(&self) -> FloorRequestStatus {
         self.request
     }
 
@@ -137,7 +137,7 @@ impl Handset {
         }
         // What is for one participant cannot be for this one when everybody gets it.
         let message = Message::parse(payload).ok().filter(|it| it.kind().is_state())?;
-        self.floor_message(now, &message, Path::Bearer)
+        self.floor_message(now, &message, DeliveryPath::Bearer)
     }
 
     /// Takes one datagram from either of its own ports.
@@ -146,7 +146,7 @@ impl Handset {
             let takes_any = !self.manners.has(HandsetManner::FloorSsrc);
             let message = Message::parse(payload).ok();
             let message = message.filter(|it| takes_any || it.sender() == self.floor_ssrc)?;
-            self.floor_message(now, &message, Path::Unicast)
+            self.floor_message(now, &message, DeliveryPath::Unicast)
         } else {
             self.voice(now, payload)
         }
@@ -182,7 +182,9 @@ impl Handset {
         match message {
             subchannel::Message::Map { group, tmgi, subchannel }
                 if group == self.group.as_bytes()
-                    && self.subchannels.join(Map { tmgi, subchannel, sender }, &self.manners) =>
+                    && self
+                        .subchannels
+                        .join(SubchannelMapping { tmgi, subchannel, sender }, &self.manners) =>
             {
                 let reports = self.manners.has(HandsetManner::SessionReports);
                 self.joined = reports.then_some(subchannel.address);
@@ -203,7 +205,12 @@ impl Handset {
         is_news.then_some(Heard::Voice(header))
     }
 
-    fn floor_message(&mut self, now: Duration, message: &Message, path: Path) -> Option<Heard> {
+    fn floor_message(
+        &mut self,
+        now: Duration,
+        message: &Message,
+        path: DeliveryPath,
+    ) -> Option<Heard> {
         if message.wants_ack() {
             let mut ack = Builder::new(Kind::ACK, self.ssrc);
             ack.field(Field::Source(Source::CLIENT)).field(Field::MessageType(message.kind()));
@@ -221,7 +228,12 @@ impl Handset {
         }
     }
 
-    fn state(&mut self, now: Duration, message: &Message, path: Path) -> Option<FloorState> {
+    fn state(
+        &mut self,
+        now: Duration,
+        message: &Message,
+        path: DeliveryPath,
+    ) -> Option<FloorState> {
         let counts_paths = self.manners.has(HandsetManner::RisingNumbers);
         if let Some(number) = message.number().filter(|_| counts_paths) {
             let count = &mut self.counts[path as usize];

@@ -22,30 +22,30 @@ pub struct Tally {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Playout {
+pub(super) struct PlayoutBuffer {
     buffer: Duration,
-    sources: Vec<Source>,
+    sources: Vec<PlayoutSource>,
     played: Vec<Vec<u8>>,
     pub(super) tally: Tally,
 }
 
 #[derive(Clone, Debug)]
-struct Source {
+struct PlayoutSource {
     ssrc: Ssrc,
     /// In order of sequence number, and so of time due.
-    waiting: VecDeque<Frame>,
+    waiting: VecDeque<PlayoutFrame>,
     last_played: Option<rtp::Header>,
     last_due: Duration,
 }
 
 #[derive(Clone, Debug)]
-struct Frame {
+struct PlayoutFrame {
     header: rtp::Header,
     due: Duration,
     packet: Vec<u8>,
 }
 
-impl Playout {
+impl PlayoutBuffer {
     pub(super) fn new(buffer: Duration) -> Self {
         Self { buffer, sources: Vec::new(), played: Vec::new(), tally: Tally::default() }
     }
@@ -56,7 +56,7 @@ impl Playout {
         let (ssrc, due) = (header.ssrc, now + self.buffer);
         let index = self.sources.iter().position(|it| it.ssrc == ssrc).unwrap_or_else(|| {
             let waiting = VecDeque::new();
-            self.sources.push(Source { ssrc, waiting, last_played: None, last_due: due });
+            self.sources.push(PlayoutSource { ssrc, waiting, last_played: None, last_due: due });
             self.sources.len() - 1
         });
         let accepted = self.sources[index].insert(header, due, packet);
@@ -86,7 +86,7 @@ impl Playout {
     }
 }
 
-impl Source {
+impl PlayoutSource {
     fn insert(&mut self, header: rtp::Header, due: Duration, packet: &[u8]) -> bool {
         let follows =
             |other: &rtp::Header| header.sequence.wrapping_sub(other.sequence).cast_signed() > 0;
@@ -100,7 +100,7 @@ impl Source {
         // A packet that fills a gap must not hold up those that overtook it.
         let due = next.map_or(due, |next| next.due.min(due));
         self.last_due = self.last_due.max(due);
-        self.waiting.insert(place, Frame { header, due, packet: packet.to_vec() });
+        self.waiting.insert(place, PlayoutFrame { header, due, packet: packet.to_vec() });
         true
     }
 }

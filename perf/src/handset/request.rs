@@ -5,7 +5,7 @@ use mbms_wire::floor::Kind;
 /// What has become of the user's last key press.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Request {
+pub enum FloorRequestStatus {
     /// There has been none, or it has been answered.
     #[default]
     Settled,
@@ -18,7 +18,7 @@ pub enum Request {
     },
 }
 
-impl Request {
+impl FloorRequestStatus {
     /// Takes a Floor Taken for someone else.
     pub(super) fn cancel(&mut self, to_repeat: bool) {
         if *self == Self::Pending {

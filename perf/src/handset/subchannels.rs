@@ -6,23 +6,28 @@ use mbms_wire::subchannel::Subchannel;
 use mbms_wire::{Ssrc, Tmgi};
 
 use super::MAX_SUBCHANNELS;
-use crate::manners::{HandsetManner, Manners};
+use crate::manners::{HandsetManner, MannerSet};
 
 /// The latest first.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Subchannels(Vec<Map>);
+pub(super) struct MappedSubchannels(Vec<SubchannelMapping>);
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Map {
+pub(super) struct SubchannelMapping {
     pub(super) tmgi: Tmgi,
     pub(super) subchannel: Subchannel,
     pub(super) sender: Ssrc,
 }
 
-impl Subchannels {
+impl MappedSubchannels {
     /// Says whether the Map moves the handset.
-    pub(super) fn join(&mut self, map: Map, manners: &Manners<HandsetManner>) -> bool {
-        let is_same = |old: &&mut Map| (old.tmgi, old.subchannel) == (map.tmgi, map.subchannel);
+    pub(super) fn join(
+        &mut self,
+        map: SubchannelMapping,
+        manners: &MannerSet<HandsetManner>,
+    ) -> bool {
+        let is_same =
+            |old: &&mut SubchannelMapping| (old.tmgi, old.subchannel) == (map.tmgi, map.subchannel);
         if let Some(known) = self.0.iter_mut().find(is_same) {
             known.sender = map.sender;
             return false;
@@ -51,9 +56,9 @@ impl Subchannels {
         &self,
         to: SocketAddr,
         sender: Ssrc,
-        manners: &Manners<HandsetManner>,
+        manners: &MannerSet<HandsetManner>,
     ) -> bool {
-        self.0.iter().any(|Map { subchannel, sender: mapper, .. }| {
+        self.0.iter().any(|SubchannelMapping { subchannel, sender: mapper, .. }| {
             let deafening = match to.port() == subchannel.media_port {
                 true => HandsetManner::FloorPortOnly,
                 false => HandsetManner::MediaPortOnly,

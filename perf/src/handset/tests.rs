@@ -140,10 +140,10 @@ fn a_taken_that_comes_before_the_answer_loses_the_request() {
     let (mut handset, mut server) = (mapped_on(&[NORTH]), Server::new(Ssrc(1)));
     handset.press();
     hear(&mut handset, NORTH, FLOOR, &server.idle());
-    assert_eq!(handset.request(), Request::Pending);
+    assert_eq!(handset.request(), FloorRequestStatus::Pending);
     hear(&mut handset, NORTH, FLOOR, &server.taken(&Talker::new(1), Indicator::NORMAL));
     assert_eq!(handset.receive_unicast(START, &granted()), None);
-    assert_eq!(handset.request(), Request::Lost { to_repeat: false });
+    assert_eq!(handset.request(), FloorRequestStatus::Lost { to_repeat: false });
 }
 
 #[test]
@@ -192,7 +192,7 @@ fn mapped_on(bearers: &[u8]) -> Handset {
 }
 
 fn mannered(manners: &str, bearers: &[u8]) -> Handset {
-    let manners = Manners::named(manners.split_whitespace()).unwrap();
+    let manners = MannerSet::named(manners.split_whitespace()).unwrap();
     let mut handset = Handset::new(GROUP, Talker::new(OWN_UNIT).ssrc()).with_manners(manners);
     for &bearer in bearers {
         hear(&mut handset, bearer, GENERAL, &map(GROUP, bearer));

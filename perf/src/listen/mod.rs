@@ -13,8 +13,8 @@ use std::{fs, process};
 use anyhow::{Context, Result};
 use mbms_wire::Ssrc;
 
-use self::player::Player;
-use self::radio::{Arrival, Radio};
+use self::player::PlayerSocket;
+use self::radio::{DatagramOrigin, RadioReceiver};
 use crate::capture::Packet;
 use crate::handset::{BUFFER, Handset, Heard, Tally};
 use crate::server::PAYLOAD_TYPE;
@@ -67,8 +67,8 @@ pub struct Options {
 /// Listens until interrupted.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<()> {
     let start = Instant::now();
-    let radio = Radio::open(options, start)?;
-    let player = options.play.map(Player::new).transpose()?;
+    let radio = RadioReceiver::open(options, start)?;
+    let player = options.play.map(PlayerSocket::new).transpose()?;
     if let (Some(file), Some(player)) = (&options.sdp, &player) {
         fs::write(file, player.description(options.payload_type))
             .with_context(|| format!("writing {}", file.display()))?;
@@ -77,13 +77,13 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 
     let buffer = Duration::from_millis(options.buffer.into());
     let ssrc = Ssrc(options.ssrc.unwrap_or_else(process::id));
-    let mut listener = Listener {
+    let mut listener = ListeningHandset {
         handset: Handset::new(&options.group, ssrc).with_buffer(buffer),
         radio,
         player,
         acks_to: options.acks_to,
         announced: None,
-        counts: Counts::default(),
+        counts: DatagramCounts::default(),
     };
     while !interrupted.load(Ordering::Relaxed) {
         let packet = listener.radio.inbox.next(TICK)?;
@@ -95,35 +95,35 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
     Ok(listener.report(out)?)
 }
 
-struct Listener {
+struct ListeningHandset {
     handset: Handset,
-    radio: Radio,
-    player: Option<Player>,
+    radio: RadioReceiver,
+    player: Option<PlayerSocket>,
     acks_to: Option<SocketAddr>,
     /// The source of voice last announced, so that a burst takes one line.
     announced: Option<Ssrc>,
-    counts: Counts,
+    counts: DatagramCounts,
 }
 
 /// Datagrams, of any group.
 #[derive(Default)]
-struct Counts {
+struct DatagramCounts {
     broadcast: u64,
     unicast: u64,
     not_mb2u: u64,
 }
 
-impl Listener {
+impl ListeningHandset {
     fn receive(&mut self, packet: &Packet, out: &mut impl Write) -> Result<()> {
         let (handset, counts) = (&mut self.handset, &mut self.counts);
         let (count, heard) = match self.radio.unwrap(packet) {
-            Arrival::Broadcast(datagram) => {
+            DatagramOrigin::Broadcast(datagram) => {
                 (&mut counts.broadcast, handset.receive_broadcast(packet.at, &datagram))
             }
-            Arrival::Unicast(payload) => {
+            DatagramOrigin::Unicast(payload) => {
                 (&mut counts.unicast, handset.receive_unicast(packet.at, payload))
             }
-            Arrival::NotMb2u => (&mut counts.not_mb2u, None),
+            DatagramOrigin::NotMb2u => (&mut counts.not_mb2u, None),
         };
         *count += 1;
         if let Some((ack, to)) = handset.take_ack().zip(self.acks_to) {
@@ -163,7 +163,7 @@ impl Listener {
     }
 
     fn report(&self, out: &mut impl Write) -> io::Result<()> {
-        let Counts { broadcast, unicast, not_mb2u } = self.counts;
+        let DatagramCounts { broadcast, unicast, not_mb2u } = self.counts;
         let Tally { played, missed, played_twice, discarded } = self.handset.tally();
         let floor = self.handset.floor().map_or("unknown".into(), ToString::to_string);
         writeln!(

@@ -5,12 +5,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use anyhow::{Context, Result};
 
 /// Its socket is not connected, so a player that has yet to start causes no error.
-pub(super) struct Player {
+pub(super) struct PlayerSocket {
     socket: UdpSocket,
     address: SocketAddr,
 }
 
-impl Player {
+impl PlayerSocket {
     pub(super) fn new(address: SocketAddr) -> Result<Self> {
         let any: IpAddr = match address {
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),

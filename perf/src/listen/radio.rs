@@ -18,14 +18,14 @@ use crate::inbox::Inbox;
 /// Each socket has a thread, so Maps must not be able to open them without end.
 const MAX_JOINED: usize = 1 + 2 * MAX_SUBCHANNELS;
 
-pub(super) struct Radio {
+pub(super) struct RadioReceiver {
     pub(super) inbox: Inbox,
-    bearer: Bearer,
+    bearer: BearerTransport,
     /// The handset's own ports, with that for floor control last.
     own: Vec<(SocketAddr, UdpSocket)>,
 }
 
-enum Bearer {
+enum BearerTransport {
     Mb2u(SocketAddr),
     /// The general purpose subchannel comes first.
     Multicast {
@@ -35,13 +35,13 @@ enum Bearer {
 }
 
 /// What a datagram is, by where it came.
-pub(super) enum Arrival<'a> {
+pub(super) enum DatagramOrigin<'a> {
     Broadcast(Datagram<'a>),
     Unicast(&'a [u8]),
     NotMb2u,
 }
 
-impl Radio {
+impl RadioReceiver {
     pub(super) fn open(options: &Options, start: Instant) -> Result<Self> {
         let inbox = Inbox::new([], start)?;
         let bind = |address: SocketAddr, what: &str| -> Result<_> {
@@ -55,31 +55,37 @@ impl Radio {
         let own = options.media.into_iter().chain(floor).map(|address| bind(address, "unicast"));
         let own = own.collect::<Result<_>>()?;
         let bearer = match options.multicast.zip(options.interface.as_deref()) {
-            None => Bearer::Mb2u(bind(options.mb2u, "MB2-U")?.0),
+            None => BearerTransport::Mb2u(bind(options.mb2u, "MB2-U")?.0),
             Some((general, name)) => {
                 ensure!(general.ip().is_multicast(), "{} is no multicast address", general.ip());
                 let interface =
                     if_nametoindex(name).with_context(|| format!("finding interface {name}"))?;
                 let socket = join(general, interface);
                 inbox.add(&socket.with_context(|| format!("joining {general} on {name}"))?)?;
-                Bearer::Multicast { interface, joined: vec![general] }
+                BearerTransport::Multicast { interface, joined: vec![general] }
             }
         };
         Ok(Self { inbox, bearer, own })
     }
 
-    pub(super) fn unwrap<'a>(&self, packet: &'a Packet) -> Arrival<'a> {
+    pub(super) fn unwrap<'a>(&self, packet: &'a Packet) -> DatagramOrigin<'a> {
         let (from, to, payload) = (packet.from, packet.to, &packet.payload[..]);
         match self.bearer {
-            _ if self.own.iter().any(|(own, _)| *own == to) => Arrival::Unicast(payload),
-            Bearer::Mb2u(_) => ip::parse(payload).map_or(Arrival::NotMb2u, Arrival::Broadcast),
-            Bearer::Multicast { .. } => Arrival::Broadcast(Datagram { from, to, payload }),
+            _ if self.own.iter().any(|(own, _)| *own == to) => DatagramOrigin::Unicast(payload),
+            BearerTransport::Mb2u(_) => {
+                ip::parse(payload).map_or(DatagramOrigin::NotMb2u, DatagramOrigin::Broadcast)
+            }
+            BearerTransport::Multicast { .. } => {
+                DatagramOrigin::Broadcast(Datagram { from, to, payload })
+            }
         }
     }
 
     /// Opens a subchannel's ports. They stay open, since a group keeps its subchannel.
     pub(super) fn tune(&mut self, subchannel: Subchannel) -> Result<()> {
-        let Bearer::Multicast { interface, joined } = &mut self.bearer else { return Ok(()) };
+        let BearerTransport::Multicast { interface, joined } = &mut self.bearer else {
+            return Ok(());
+        };
         for port in [subchannel.floor_port, subchannel.media_port] {
             let place = SocketAddr::new(subchannel.address, port);
             if !joined.contains(&place) {
@@ -99,11 +105,11 @@ impl Radio {
     }
 }
 
-impl fmt::Display for Radio {
+impl fmt::Display for RadioReceiver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.bearer {
-            Bearer::Mb2u(address) => address.fmt(f)?,
-            Bearer::Multicast { joined, .. } => joined[0].fmt(f)?,
+            BearerTransport::Mb2u(address) => address.fmt(f)?,
+            BearerTransport::Multicast { joined, .. } => joined[0].fmt(f)?,
         }
         self.own.iter().try_for_each(|(own, _)| write!(f, " and {own}"))
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 use mbms_input::duration;
-use mbms_input::percentage::Scale;
+use mbms_input::percentage::PercentageUnit;
 
 use super::outcome::{Check, Distribution, Outcome};
 
@@ -18,10 +18,10 @@ const MAX_LATENCY: Duration = Duration::from_secs(1);
 #[command(next_help_heading = "Thresholds")]
 pub struct Thresholds {
     /// The most loss, in percent, such as 0.1%.
-    #[arg(long, value_name = "PERCENT", default_value = "0%", value_parser = Scale::Percent)]
+    #[arg(long, value_name = "PERCENT", default_value = "0%", value_parser = PercentageUnit::Percent)]
     pub max_loss: f64,
     /// The most voice without a slot, in percent, such as 5%.
-    #[arg(long, value_name = "PERCENT", value_parser = Scale::Percent)]
+    #[arg(long, value_name = "PERCENT", value_parser = PercentageUnit::Percent)]
     pub max_no_slot: Option<f64>,
     /// The longest 99th percentile of latency, such as 5ms.
     #[arg(long, value_name = "TIME", value_parser = duration::parse)]

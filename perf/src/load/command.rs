@@ -14,11 +14,11 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use mbms_control_api::v1::GatewayStatus;
 
 use super::checks::Thresholds;
-use super::drive::{Driver, PacketOptions};
+use super::drive::{LoadDriver, PacketOptions};
 use super::equipment::{self, GroupManners};
 use super::outcome::{Outcome, Trial};
-use super::overload::{Hosts, Plan};
-use super::provision::Pools;
+use super::overload::{OverloadHosts, OverloadPlan};
+use super::provision::ProvisionedPools;
 use super::scenario::Scenario;
 use super::{host, overload, search, table};
 use crate::control::{ApiCaller, ApiOptions};
@@ -117,17 +117,21 @@ impl Options {
         let tester = tester.context("overload's tester uses sockets; leave out --backend")?;
         check_files(self)?;
         let duration = self.duration.unwrap_or(overload::DURATION);
-        let plan = Plan { duration, seed: self.seed.unwrap_or(1) };
+        let plan = OverloadPlan { duration, seed: self.seed.unwrap_or(1) };
         let report = match &self.own_gateway {
             Some(backend) => overload::run_on_own_gateway(plan, backend, interrupted),
             None => {
                 let gateway = self.path.gateway_address.first().copied();
                 let shares_host = tester.ip().is_loopback();
                 let control = &ApiCaller::new(&self.access)?;
-                overload::run(plan, Hosts { control, tester, gateway, shares_host }, interrupted)
+                overload::run(
+                    plan,
+                    OverloadHosts { control, tester, gateway, shares_host },
+                    interrupted,
+                )
             }
         }?;
-        subcommand::print(out, &report, self.json, overload::Report::write)?;
+        subcommand::print(out, &report, self.json, overload::OverloadReport::write)?;
         if let Some(path) = &self.html {
             save(path, crate::report::overload_html(&report).as_bytes())?;
         }
@@ -206,9 +210,9 @@ fn run_once(
         .with_finish(ProgressFinish::AndClear);
     // A gateway out of reach is reported before any port is opened.
     control.status()?;
-    let mut driver = Driver::open(&options.path, scenario)?;
+    let mut driver = LoadDriver::open(&options.path, scenario)?;
     progress.set_message("provisioning");
-    let mut pools = Pools::new(control);
+    let mut pools = ProvisionedPools::new(control);
     let targets =
         pools.create(scenario, &options.path.gateway_address, driver.ports, interrupted)?;
     driver.warm_up(&targets);

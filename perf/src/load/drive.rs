@@ -11,7 +11,7 @@ use indicatif::ProgressBar;
 use mbms_io::{Backend, BackendKind, Handler, Network, Settings, Transmit};
 use mbms_wire::{Datagram, Flow, Marking, Outgoing};
 
-use super::cues::{CueKind, CueSchedule};
+use super::cues::{ScheduledSendKind, SendSchedule};
 use super::equipment::GroupManners;
 use super::host;
 use super::outcome::{Outcome, Tester};
@@ -73,9 +73,9 @@ enum BackendChoice {
 
 /// The tester's ports: the server's, then the bearers', then the listeners'.
 #[derive(Clone, Copy)]
-pub(super) struct Ports(SocketAddr);
+pub(super) struct TesterPorts(SocketAddr);
 
-impl Ports {
+impl TesterPorts {
     pub(super) fn server(self) -> SocketAddr {
         self.0
     }
@@ -93,15 +93,15 @@ impl Ports {
     }
 }
 
-pub(super) struct Driver {
-    pub(super) ports: Ports,
+pub(super) struct LoadDriver {
+    pub(super) ports: TesterPorts,
     backend: Backend,
     pub(super) network: Network,
 }
 
 struct ReturnHandler<'a> {
     verifier: Verifier<'a>,
-    ports: Ports,
+    ports: TesterPorts,
     start: Instant,
 }
 
@@ -122,7 +122,7 @@ impl Handler for ReturnHandler<'_> {
     }
 }
 
-impl Driver {
+impl LoadDriver {
     pub(super) fn open(path: &PacketOptions, scenario: &Scenario) -> Result<Self> {
         let backend = Some(match path.backend {
             BackendChoice::Sockets => BackendKind::Sockets,
@@ -133,7 +133,7 @@ impl Driver {
         let settings = Settings { backend, interfaces, workers: 1, busy_poll: false };
         let (mut network, mut backends) = Network::start(&settings)?;
         let mut backend = backends.pop().context("the network started without a worker")?;
-        let ports = Ports(SocketAddr::new(path.address, path.port));
+        let ports = TesterPorts(SocketAddr::new(path.address, path.port));
         let listeners = scenario.groups.iter().map(|it| it.listeners + it.unicast_listeners).max();
         for offset in 0..=BEARER_PORTS + listeners.unwrap_or(0) as u16 {
             let port = network.open(ports.nth(offset));
@@ -151,7 +151,7 @@ impl Driver {
         progress: &ProgressBar,
         interrupted: &AtomicBool,
     ) -> Result<(Outcome, Latencies)> {
-        let mut traffic = CueSchedule::new(scenario, equipment).peekable();
+        let mut traffic = SendSchedule::new(scenario, equipment).peekable();
         let verifier = Verifier::with_equipment(scenario, equipment);
         let (mut lag, mut packet) = (TimeHistogram::default(), Vec::new());
         let unsent_before = self.backend.unsent().total();
@@ -166,7 +166,7 @@ impl Driver {
                 && now < scenario.duration + LONGEST_LAG
                 && let Some(cue) = traffic.next_if(|cue| cue.at <= now)
             {
-                let is_up = matches!(cue.what, CueKind::Request(_));
+                let is_up = matches!(cue.what, ScheduledSendKind::Request(_));
                 let from = if is_up { self.ports.listener(0) } else { self.ports.server() };
                 cue.write(&mut packet, |payload| self.send(from, targets[cue.group], payload));
                 lag.record(now - cue.at);

@@ -6,15 +6,15 @@ use anyhow::{Context, Result, ensure};
 use toml::{Table, Value};
 
 use super::scenario::{self, Class, Scenario};
-use crate::manners::{HandsetManner, Manner, Manners, ServerManner};
+use crate::manners::{HandsetManner, MannerKind, MannerSet, ServerManner};
 
 const SERVER_KEY: &str = "server_manners";
 const HANDSET_KEY: &str = "handset_manners";
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct GroupManners {
-    pub(super) server: Manners<ServerManner>,
-    pub(super) handsets: Manners<HandsetManner>,
+    pub(super) server: MannerSet<ServerManner>,
+    pub(super) handsets: MannerSet<HandsetManner>,
 }
 
 /// A scenario by name or path, and the equipment of each of its groups.
@@ -54,7 +54,7 @@ pub(super) fn parse(text: &str) -> Result<(Scenario, Vec<GroupManners>)> {
 impl GroupManners {
     fn read(class: &Class, [server, handsets]: [Option<Value>; 2]) -> Result<Self> {
         let server = manners(server).context(SERVER_KEY)?;
-        let handsets: Manners<HandsetManner> = manners(handsets).context(HANDSET_KEY)?;
+        let handsets: MannerSet<HandsetManner> = manners(handsets).context(HANDSET_KEY)?;
         let unplayed = Vec::from_iter(handsets.names().into_iter().filter(|it| *it != "map-ssrc"));
         let unplayed = unplayed.join(", ");
         let problem = format!("a load's listeners cannot play {unplayed}; give map-ssrc, or none");
@@ -67,7 +67,7 @@ impl GroupManners {
     }
 }
 
-fn manners<M: Manner>(list: Option<Value>) -> Result<Manners<M>> {
+fn manners<M: MannerKind>(list: Option<Value>) -> Result<MannerSet<M>> {
     let names = list.map_or(Ok(Vec::<String>::new()), Value::try_into);
-    Manners::named(names.ok().context("give a list of names, each in quotes")?)
+    MannerSet::named(names.ok().context("give a list of names, each in quotes")?)
 }

@@ -1,15 +1,15 @@
 //! Manners in a scenario: how they are read, what they send, and what the verifier makes of it.
 
 use mbms_wire::floor::Message;
-use mbms_wire::subchannel::Paging;
+use mbms_wire::subchannel::ApplicationPaging;
 use mbms_wire::{Ssrc, rtcp};
 
-use super::cues::{Cue, CueKind, CueSchedule};
+use super::cues::{ScheduledSend, ScheduledSendKind, SendSchedule};
 use super::outcome::Totals;
 use super::tests::{map, on_air};
 use super::verify::Verifier;
 use super::{equipment, names};
-use crate::manners::{Manner, ServerManner};
+use crate::manners::{MannerKind, ServerManner};
 
 const PORT: u16 = 2;
 const MAP_SSRC: Ssrc = Ssrc(1);
@@ -22,28 +22,28 @@ fn scenario(keys: &str) -> String {
 fn packets(keys: &str) -> Vec<Vec<u8>> {
     let (scenario, equipment) = equipment::parse(&scenario(keys)).unwrap();
     let (mut packets, mut scratch) = (Vec::new(), Vec::new());
-    for cue in CueSchedule::new(&scenario, &equipment) {
+    for cue in SendSchedule::new(&scenario, &equipment) {
         cue.write(&mut scratch, |packet| packets.push(packet.to_vec()));
     }
     packets
 }
 
 /// Judges an honest relay for one group, whose every packet on the bearer then passes `fault`.
-fn relay(keys: &str, fault: impl Fn(&Cue, Vec<u8>) -> Option<Vec<u8>>) -> Totals {
+fn relay(keys: &str, fault: impl Fn(&ScheduledSend, Vec<u8>) -> Option<Vec<u8>>) -> Totals {
     let (scenario, equipment) = equipment::parse(&scenario(keys)).unwrap();
     let (mut verifier, mut number) = (Verifier::with_equipment(&scenario, &equipment), 0);
-    for cue in CueSchedule::new(&scenario, &equipment) {
+    for cue in SendSchedule::new(&scenario, &equipment) {
         verifier.cued(cue.clone());
         verifier.on_bearer(cue.at, &map(0));
         let mut packet = Vec::new();
         match &cue.what {
-            CueKind::Request(request) => verifier.on_server(request),
-            CueKind::Answer(answer) => verifier.on_unicast(cue.at, 0, answer),
-            CueKind::Noise(_) => {}
-            CueKind::Voice(_) | CueKind::Extra(_) => {
+            ScheduledSendKind::Request(request) => verifier.on_server(request),
+            ScheduledSendKind::Answer(answer) => verifier.on_unicast(cue.at, 0, answer),
+            ScheduledSendKind::Noise(_) => {}
+            ScheduledSendKind::Voice(_) | ScheduledSendKind::Extra(_) => {
                 cue.write(&mut Vec::new(), |it| packet.extend(it))
             }
-            CueKind::State(copies) => {
+            ScheduledSendKind::State(copies) => {
                 let state = Message::parse(&copies[0]).unwrap();
                 if state.wants_ack() {
                     verifier.on_server(state.ack(MAP_SSRC).finish().unwrap());
@@ -80,12 +80,12 @@ fn with_every_manner_at_once_each_frame_and_state_is_still_checked() {
     let keys = format!("server_manners = {names:?}");
     assert_eq!(faults(&relay(&keys, |_, packet| Some(packet))), [0; 4]);
 
-    let overrides = |cue: &Cue| matches!(cue.what, CueKind::Voice(voice) if voice.event.group > 0);
+    let overrides = |cue: &ScheduledSend| matches!(cue.what, ScheduledSendKind::Voice(voice) if voice.event.group > 0);
     assert_ne!(relay(&keys, |cue, packet| (!overrides(cue)).then_some(packet)).lost, 0);
-    let is_state = |cue: &Cue| matches!(cue.what, CueKind::State(_));
+    let is_state = |cue: &ScheduledSend| matches!(cue.what, ScheduledSendKind::State(_));
     assert_ne!(relay(&keys, |cue, packet| (!is_state(cue)).then_some(packet)).floor_lost, 0);
-    let passing_noise = |cue: &Cue, packet| match &cue.what {
-        CueKind::Noise(noise) if !rtcp::is_rtcp(noise) => Some(noise.clone()),
+    let passing_noise = |cue: &ScheduledSend, packet| match &cue.what {
+        ScheduledSendKind::Noise(noise) if !rtcp::is_rtcp(noise) => Some(noise.clone()),
         _ => Some(packet),
     };
     assert_ne!(relay(&keys, passing_noise).corrupt, 0);
@@ -93,8 +93,8 @@ fn with_every_manner_at_once_each_frame_and_state_is_still_checked() {
 
 #[test]
 fn a_state_under_the_server_s_ssrc_fails_only_handsets_that_need_the_map_s() {
-    let unchanged = |cue: &Cue, packet| match &cue.what {
-        CueKind::State(copies) => Some(copies[0].clone()),
+    let unchanged = |cue: &ScheduledSend, packet| match &cue.what {
+        ScheduledSendKind::State(copies) => Some(copies[0].clone()),
         _ => Some(packet),
     };
     assert_eq!(faults(&relay("", unchanged)), [0; 4]);
@@ -104,10 +104,14 @@ fn a_state_under_the_server_s_ssrc_fails_only_handsets_that_need_the_map_s() {
 #[test]
 fn paging_is_right_only_on_its_own_group_s_subchannel() {
     let paging = |group| {
-        let page = Paging { group: names::uri(group).as_bytes() }.build(MAP_SSRC);
+        let page = ApplicationPaging { group: names::uri(group).as_bytes() }.build(MAP_SSRC);
         let page = page.finish().unwrap().to_vec();
-        move |cue: &Cue, packet| {
-            Some(if matches!(cue.what, CueKind::Noise(_)) { page.clone() } else { packet })
+        move |cue: &ScheduledSend, packet| {
+            Some(if matches!(cue.what, ScheduledSendKind::Noise(_)) {
+                page.clone()
+            } else {
+                packet
+            })
         }
     };
     assert_eq!(relay("server_manners = ['keep-alives']", paging(0)).corrupt, 0);

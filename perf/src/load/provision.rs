@@ -10,11 +10,11 @@ use mbms_control_api::v1 as api;
 use tokio::task::JoinSet;
 use tonic::{Code, Status};
 
-use super::drive::Ports;
+use super::drive::TesterPorts;
 use super::names;
 use super::outcome::Check;
 use super::scenario::{Group, Scenario};
-use crate::control::{ApiCaller, Client, address_of, refused};
+use crate::control::{ApiCaller, ControlClient, address_of, refused};
 use crate::subcommand::stop_if;
 
 /// Within the API's limits of 1,000 resources and 16,384 subchannels in one call.
@@ -23,14 +23,14 @@ const BATCH_SUBCHANNELS: usize = 16_000;
 const CALLS_AT_ONCE: usize = 64;
 
 /// The pools of one run. Dropping it removes them, with all that they hold.
-pub(super) struct Pools<'a> {
+pub(super) struct ProvisionedPools<'a> {
     control: &'a ApiCaller,
     stem: String,
     /// A pool is listed here before it is created, since a call that fails may still have worked.
     made: Vec<String>,
 }
 
-impl<'a> Pools<'a> {
+impl<'a> ProvisionedPools<'a> {
     pub(super) fn new(control: &'a ApiCaller) -> Self {
         Self { control, stem: format!("load-{:012x}", fastrand::u64(..1 << 48)), made: Vec::new() }
     }
@@ -40,7 +40,7 @@ impl<'a> Pools<'a> {
         &mut self,
         scenario: &Scenario,
         addresses: &[IpAddr],
-        ports: Ports,
+        ports: TesterPorts,
         interrupted: &AtomicBool,
     ) -> Result<Vec<SocketAddr>> {
         self.control.call(async |mut client| {
@@ -81,7 +81,7 @@ impl<'a> Pools<'a> {
     /// Makes one more pool, empty, and returns its ID.
     pub(super) async fn add(
         &mut self,
-        client: &mut Client,
+        client: &mut ControlClient,
         address: Option<IpAddr>,
         tester: IpAddr,
     ) -> Result<String> {
@@ -122,7 +122,7 @@ impl<'a> Pools<'a> {
     }
 }
 
-impl Drop for Pools<'_> {
+impl Drop for ProvisionedPools<'_> {
     fn drop(&mut self) {
         if let Err(error) = self.remove() {
             eprintln!("mbms-perf: {error:#}");
@@ -140,7 +140,7 @@ fn check_reach(gateway: IpAddr, tester: IpAddr) -> Result<()> {
 }
 
 pub(super) async fn create_bearers(
-    client: &Client,
+    client: &ControlClient,
     bearers: impl Iterator<Item = api::Bearer>,
 ) -> Result<()> {
     let calls = bearers.map(|bearer| {
@@ -153,7 +153,7 @@ pub(super) async fn create_bearers(
 
 /// Returns where each receives.
 pub(super) async fn create_groups(
-    client: &mut Client,
+    client: &mut ControlClient,
     groups: Vec<api::Group>,
 ) -> Result<Vec<SocketAddr>> {
     let wanted = groups.len();
@@ -163,7 +163,7 @@ pub(super) async fn create_groups(
     made.iter().map(address_of).collect()
 }
 
-async fn remove_pool(mut client: Client, id: &str) -> Result<()> {
+async fn remove_pool(mut client: ControlClient, id: &str) -> Result<()> {
     match client.get_pool(api::GetPoolRequest { id: id.into() }).await {
         Err(status) if status.code() == Code::NotFound => return Ok(()),
         found => found.map_err(refused)?,
@@ -214,7 +214,7 @@ where
     }
 }
 
-fn bearer(scenario: &Scenario, pool: &str, index: usize, ports: Ports) -> api::Bearer {
+fn bearer(scenario: &Scenario, pool: &str, index: usize, ports: TesterPorts) -> api::Bearer {
     let (bitrate, signalling_bitrate) = scenario.bitrates();
     api::Bearer {
         max_groups: scenario.groups_per_bearer(),
@@ -244,7 +244,13 @@ pub(super) fn tunnelled_bearer(pool: &str, index: usize, to: SocketAddr) -> api:
     }
 }
 
-fn group(scenario: &Scenario, pool: &str, group: &Group, index: usize, ports: Ports) -> api::Group {
+fn group(
+    scenario: &Scenario,
+    pool: &str,
+    group: &Group,
+    index: usize,
+    ports: TesterPorts,
+) -> api::Group {
     let time = |time: Duration| time.try_into().ok();
     api::Group {
         // A search for the loss-free rate must not meet the group's own limit.
@@ -270,7 +276,7 @@ fn group(scenario: &Scenario, pool: &str, group: &Group, index: usize, ports: Po
     }
 }
 
-fn listeners(pool: &str, group: &Group, ports: Ports) -> impl Iterator<Item = api::Listener> {
+fn listeners(pool: &str, group: &Group, ports: TesterPorts) -> impl Iterator<Item = api::Listener> {
     let on_unicast = group.class.unicast_listeners as usize;
     (0..on_unicast + group.class.listeners as usize).map(move |index| api::Listener {
         user: format!("sip:{}.{index}@load.invalid", group.name),

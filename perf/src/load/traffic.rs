@@ -138,7 +138,7 @@ fn filler(header: rtp::Header, micros: u64, place: usize) -> u8 {
 
 /// The packets of all groups. Groups are independent, and start as if they had long been going.
 pub struct Traffic<'a> {
-    groups: Vec<Source<'a>>,
+    groups: Vec<TrafficSource<'a>>,
     due: BinaryHeap<Reverse<(u64, usize)>>,
     mode: (u8, usize),
     /// This and all other times are in microseconds.
@@ -146,10 +146,10 @@ pub struct Traffic<'a> {
     end: u64,
 }
 
-struct Source<'a> {
+struct TrafficSource<'a> {
     class: &'a Class,
     random: Rng,
-    next: Step,
+    next: BurstPhase,
     burst: u32,
     emergency: bool,
     burst_end: u64,
@@ -157,13 +157,13 @@ struct Source<'a> {
 }
 
 #[derive(Clone, Copy)]
-enum Step {
+enum BurstPhase {
     Taken,
     Voice,
     Idle,
 }
 
-impl Source<'_> {
+impl TrafficSource<'_> {
     fn draw(&mut self, mean: Duration) -> u64 {
         let factor = match self.class.lengths {
             Lengths::Exponential => -(1.0 - self.random.f64()).ln(),
@@ -188,9 +188,16 @@ impl<'a> Traffic<'a> {
         let mut seeds = Rng::with_seed(scenario.seed);
         let (mut groups, mut due) = (Vec::new(), BinaryHeap::new());
         for (index, group) in scenario.layout().into_iter().enumerate() {
-            let (class, random, next) = (group.class, seeds.fork(), Step::Taken);
-            let mut source =
-                Source { class, random, next, burst: 0, emergency: false, burst_end: 0, sent: 0 };
+            let (class, random, next) = (group.class, seeds.fork(), BurstPhase::Taken);
+            let mut source = TrafficSource {
+                class,
+                random,
+                next,
+                burst: 0,
+                emergency: false,
+                burst_end: 0,
+                sent: 0,
+            };
             let mut start = source.random.u64(..frame);
             if source.random.f64() < class.burst.div_duration_f64(class.burst + class.pause) {
                 source.burst_end = start + source.remainder(class.burst);
@@ -214,12 +221,12 @@ impl Iterator for Traffic<'_> {
         let (class, burst) = (source.class, source.burst);
         let mut again = Some(now);
         let content = match source.next {
-            Step::Taken => {
+            BurstPhase::Taken => {
                 source.emergency = source.random.f64() < class.emergency;
-                source.next = Step::Voice;
+                source.next = BurstPhase::Voice;
                 Content::Taken
             }
-            Step::Voice => {
+            BurstPhase::Voice => {
                 // A silence frame lasts longer, so it is drawn less often than its share of time.
                 let weight = class.silence / f64::from(SILENCE_FRAMES);
                 let silent = source.random.f64() < weight / (weight + 1.0 - class.silence);
@@ -228,15 +235,15 @@ impl Iterator for Traffic<'_> {
                 if next < source.burst_end.min(self.end) {
                     again = Some(next);
                 } else {
-                    source.next = Step::Idle;
+                    source.next = BurstPhase::Idle;
                 }
                 source.sent += 1;
                 Content::Voice { index: source.sent - 1, frame_type, bytes }
             }
-            Step::Idle => {
+            BurstPhase::Idle => {
                 let start = source.burst_end.max(now + self.frame) + source.draw(class.pause);
                 source.burst_end = start + source.draw(class.burst);
-                (source.next, source.burst) = (Step::Taken, burst + 1);
+                (source.next, source.burst) = (BurstPhase::Taken, burst + 1);
                 again = (start < self.end).then_some(start);
                 Content::Idle
             }

@@ -1,6 +1,6 @@
 //! The durations, rates and percentages of a scenario file.
 
-use mbms_input::percentage::Scale;
+use mbms_input::percentage::PercentageUnit;
 use serde::de::{Deserialize, Deserializer, Error};
 use toml::{Table, Value};
 
@@ -22,7 +22,7 @@ pub(super) fn bitrate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>,
 }
 
 pub(super) fn share<'de, D: Deserializer<'de>>(from: D) -> Result<f64, D::Error> {
-    Scale::Fraction.parse(&written(&Value::deserialize(from)?)).map_err(Error::custom)
+    PercentageUnit::Fraction.parse(&written(&Value::deserialize(from)?)).map_err(Error::custom)
 }
 
 /// What is doubtful in a file. The readers above do not warn, since they also read JSON reports.
@@ -34,7 +34,9 @@ pub(super) fn warnings(text: &str) -> Vec<String> {
     }
     let groups = file.get("groups").and_then(Value::as_array).into_iter().flatten();
     let shares = groups.flat_map(|group| ["emergency", "silence"].map(|key| (key, group.get(key))));
-    shares.filter_map(|(key, value)| Scale::Fraction.warning(key, &written(value?))).collect()
+    shares
+        .filter_map(|(key, value)| PercentageUnit::Fraction.warning(key, &written(value?)))
+        .collect()
 }
 
 /// A string or a number as text. Any other value is empty, which every reader refuses.

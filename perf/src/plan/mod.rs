@@ -12,11 +12,11 @@ use anyhow::{Context, Result};
 use clap::builder::TypedValueParser;
 use clap::value_parser;
 use mbms_input::duration;
-use mbms_input::percentage::Scale;
+use mbms_input::percentage::PercentageUnit;
 use serde::Serialize;
 
 pub use overflow::Talkers;
-use rates::Mode;
+use rates::AmrWbMode;
 
 /// The most that the gateway allows as `max_bursts`.
 const MAX_SLOTS: u8 = 64;
@@ -33,10 +33,10 @@ pub struct Options {
     groups: u16,
     /// The share of the busy hour for which each group talks.
     #[arg(long, default_value = "10%", value_name = "PERCENT")]
-    #[arg(value_parser = Scale::Fraction.try_map(activity))]
+    #[arg(value_parser = PercentageUnit::Fraction.try_map(activity))]
     activity: f64,
     /// The share of voice that may find no slot.
-    #[arg(long, default_value = "1%", value_parser = Scale::Fraction, value_name = "PERCENT")]
+    #[arg(long, default_value = "1%", value_parser = PercentageUnit::Fraction, value_name = "PERCENT")]
     overflow: f64,
     /// Take this many slots, whatever the overflow.
     #[arg(long, conflicts_with = "overflow", value_parser = value_parser!(u8).range(1..=64))]
@@ -45,8 +45,8 @@ pub struct Options {
     #[arg(long, default_value = "5", value_parser = seconds, value_name = "SECONDS")]
     burst: f64,
     /// The AMR-WB mode: 0 to 8, or its rate in kbit/s.
-    #[arg(long, default_value = "12.65", value_parser = Mode::parse)]
-    mode: Mode,
+    #[arg(long, default_value = "12.65", value_parser = AmrWbMode::parse)]
+    mode: AmrWbMode,
     /// Frames are octet-aligned, not bandwidth-efficient.
     #[arg(long)]
     octet_aligned: bool,

@@ -8,7 +8,7 @@ const MODES: [&str; 9] =
 /// The bits in a frame of each mode.
 const FRAME_BITS: [u32; 9] = [132, 177, 253, 285, 317, 365, 397, 461, 477];
 /// The mode that `mbms-gateway check` expects every slot to carry, with SRTP.
-const COMMON_MODE: Mode = Mode(2);
+const COMMON_MODE: AmrWbMode = AmrWbMode(2);
 const FRAMES_PER_SECOND: u32 = 50;
 const RTP_BYTES: u32 = 12;
 /// The tag, MKI and rollover counter of group SRTP (TS 33.180 7.5).
@@ -23,9 +23,9 @@ const IDLES_PER_SECOND: u32 = 1;
 
 /// An AMR-WB mode.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Mode(usize);
+pub(super) struct AmrWbMode(usize);
 
-impl Mode {
+impl AmrWbMode {
     /// Reads a mode's number or its rate.
     pub(super) fn parse(text: &str) -> Result<Self, String> {
         let number = text.parse().ok().filter(|&number| number < MODES.len());
@@ -67,7 +67,7 @@ impl Options {
         new + talking * TAKENS_PER_SECOND * taken + quiet * IDLES_PER_SECOND * idle
     }
 
-    fn rate_of(&self, mode: Mode, octet_aligned: bool, srtp: bool) -> u32 {
+    fn rate_of(&self, mode: AmrWbMode, octet_aligned: bool, srtp: bool) -> u32 {
         // The mode request and table of contents take 10 bits, or two bytes (RFC 4867 4.3, 4.4).
         let payload = (FRAME_BITS[mode.0] + if octet_aligned { 16 } else { 10 }).div_ceil(8);
         FRAMES_PER_SECOND * self.bits(RTP_BYTES + payload + if srtp { SRTP_BYTES } else { 0 })

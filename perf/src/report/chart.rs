@@ -7,13 +7,13 @@ pub(super) const RIGHT: f64 = 930.0;
 pub(super) const TOP: f64 = 12.0;
 
 /// A range, and the marks along it.
-pub(super) struct Axis {
+pub(super) struct ChartAxis {
     pub(super) low: f64,
     pub(super) high: f64,
     pub(super) ticks: Vec<(f64, String)>,
 }
 
-impl Axis {
+impl ChartAxis {
     /// From zero to the first round number that holds `most`.
     pub(super) fn holding(most: f64, label: impl Fn(f64) -> String) -> Self {
         let step = step(most / 4.0);
@@ -60,14 +60,20 @@ fn step(least: f64) -> f64 {
     steps.find(|&step| step >= least).unwrap_or(10.0 * decade)
 }
 
-pub(super) struct Series {
+pub(super) struct ChartSeries {
     pub(super) name: &'static str,
     /// The CSS class that colours it.
     pub(super) class: &'static str,
     pub(super) points: Vec<(f64, f64)>,
 }
 
-pub(super) fn lines(title: &str, height: f64, x: &Axis, y: &Axis, series: &[Series]) -> String {
+pub(super) fn lines(
+    title: &str,
+    height: f64,
+    x: &ChartAxis,
+    y: &ChartAxis,
+    series: &[ChartSeries],
+) -> String {
     let bottom = TOP + height;
     let place = |value: f64| bottom - y.share(value) * height;
     let mut shapes = x.columns(bottom);
@@ -75,7 +81,7 @@ pub(super) fn lines(title: &str, height: f64, x: &Axis, y: &Axis, series: &[Seri
         shapes += &format!("<path class=\"grid\" d=\"M{LEFT} {:.1}H{RIGHT}\"/>", place(*value));
         shapes += &row_label(place(*value), label);
     }
-    for Series { class, points, .. } in series {
+    for ChartSeries { class, points, .. } in series {
         let point = |&(at, value): &(f64, f64)| format!("{:.1},{:.1}", x.x(at), place(value));
         let points = Vec::from_iter(points.iter().map(point)).join(" ");
         shapes += &format!("<polyline class=\"{class}\" points=\"{points}\"/>\n");

@@ -1,6 +1,6 @@
 //! Latency by percentile, and the run second by second.
 
-use super::chart::{Axis, Series, lines};
+use super::chart::{ChartAxis, ChartSeries, lines};
 use super::markup::{element, percent, rounded, time};
 use crate::load::outcome::{Distribution, Outcome, Second};
 
@@ -22,8 +22,16 @@ pub(super) fn latency(outcome: &Outcome) -> String {
         distribution.curve.iter().map(point).collect()
     };
     let series = [
-        Series { name: "Tester's lag", class: "grey", points: points(&outcome.tester.send_lag) },
-        Series { name: "Latency, lag included", class: "blue", points: points(&outcome.latency) },
+        ChartSeries {
+            name: "Tester's lag",
+            class: "grey",
+            points: points(&outcome.tester.send_lag),
+        },
+        ChartSeries {
+            name: "Latency, lag included",
+            class: "blue",
+            points: points(&outcome.latency),
+        },
     ];
 
     let percentile = |nines: u8| {
@@ -32,13 +40,13 @@ pub(super) fn latency(outcome: &Outcome) -> String {
     };
     let mut ticks: Vec<_> = (0..=nines as u8).map(percentile).collect();
     ticks.push((2_f64.log10(), "50%".into()));
-    let x = Axis { low: 0.0, high: nines, ticks };
+    let x = ChartAxis { low: 0.0, high: nines, ticks };
 
     let values = || series.iter().flat_map(|series| &series.points).map(|point| point.1);
     let low = values().fold(f64::MAX, f64::min).floor();
     let high = values().fold(low + 1.0, f64::max).ceil();
     let decade = |power: i32| (power.into(), time(10_f64.powi(power)));
-    let y = Axis { low, high, ticks: (low as i32..=high as i32).map(decade).collect() };
+    let y = ChartAxis { low, high, ticks: (low as i32..=high as i32).map(decade).collect() };
     lines("From the scheduled time, by percentile", 220.0, &x, &y, &series)
 }
 
@@ -57,14 +65,14 @@ pub(super) fn over_time(outcome: &Outcome) -> String {
             (from < to).then(|| [from, to].map(|at| (at, value(step, to - from))))
         };
         let points = seconds.chunks(width).enumerate().filter_map(step).flatten().collect();
-        Series { name, class, points }
+        ChartSeries { name, class, points }
     };
     let rate = |name, class, field: fn(&Second) -> u64| {
         series(name, class, &|step, length| step.iter().map(field).sum::<u64>() as f64 / length)
     };
-    let chart = |title: &str, height, label: fn(f64) -> String, series: &[Series]| {
+    let chart = |title: &str, height, label: fn(f64) -> String, series: &[ChartSeries]| {
         let most = series.iter().flat_map(|series| &series.points).fold(0.0, |a, b| b.1.max(a));
-        lines(title, height, &Axis::seconds(end), &Axis::holding(most, label), series)
+        lines(title, height, &ChartAxis::seconds(end), &ChartAxis::holding(most, label), series)
     };
 
     let throughput = [

@@ -2,9 +2,9 @@
 
 use super::markup::{element, facts, section, table};
 use super::{header, limits, page, tables};
-use crate::load::overload::{BURST_HEADINGS, CLASS_HEADINGS, Report, STEP_HEADINGS};
+use crate::load::overload::{BURST_HEADINGS, CLASS_HEADINGS, OverloadReport, STEP_HEADINGS};
 
-pub(crate) fn html(report: &Report) -> String {
+pub(crate) fn html(report: &OverloadReport) -> String {
     let ((class, verdict), setup) = (tables::verdict(report.passed()), &report.setup);
     let summary = String::from_iter(report.summary().iter().map(|line| element("p", "", line)));
     let tiles = [(class, verdict.into(), "Result")];

@@ -1,6 +1,6 @@
 //! One bearer's slots, and the bursts that waited for them.
 
-use super::chart::{Axis, TOP, figure, row_label};
+use super::chart::{ChartAxis, TOP, figure, row_label};
 use super::markup::{element, escape};
 use crate::load::outcome::{Span, Timeline};
 
@@ -15,7 +15,7 @@ pub(super) fn slots(timeline: &Timeline, duration: f64) -> String {
     if timeline.spans.is_empty() {
         return element("p", "note", "No burst was meant for the first bearer.");
     }
-    let x = Axis::seconds(duration.min(WINDOW));
+    let x = ChartAxis::seconds(duration.min(WINDOW));
     let spans = || timeline.spans.iter().filter(|span| span.start < x.high);
     // A gateway that over-admits fills rows that should not exist.
     let on_air = spans().filter_map(|span| span.slot).fold(timeline.slots, |a, b| a.max(b + 1));
@@ -59,7 +59,7 @@ fn waiting_row(busy_until: &mut Vec<f64>, span: &Span) -> Option<usize> {
     Some(row)
 }
 
-fn bar(span: &Span, row: usize, axis: &Axis) -> String {
+fn bar(span: &Span, row: usize, axis: &ChartAxis) -> String {
     let (x, y) = (axis.x(span.start), TOP + row as f64 * ROW + 2.0);
     let width = (axis.x(span.end) - x).max(1.5);
     let class = match span {

@@ -4,7 +4,7 @@ use mbms_wire::floor::{Builder, Field, FieldId, Kind, Message};
 use mbms_wire::{Ssrc, rtp};
 
 use super::{PAYLOAD_TYPE, SAMPLES_PER_FRAME, wanting_ack};
-use crate::manners::{Manners, ServerManner};
+use crate::manners::{MannerSet, ServerManner};
 
 /// The dynamic payload type of telephone events here.
 pub const DTMF_PAYLOAD_TYPE: u8 = 101;
@@ -17,8 +17,8 @@ const REWRITTEN: u32 = 0x8000_0000;
 
 /// One call's way from its server to the gateway.
 #[derive(Clone, Debug)]
-pub struct Downlink {
-    manners: Manners<ServerManner>,
+pub struct ServerDownlink {
+    manners: MannerSet<ServerManner>,
     ssrc: Ssrc,
     count: u16,
     /// Each participant's header SSRC and count.
@@ -27,9 +27,9 @@ pub struct Downlink {
     extras: u16,
 }
 
-impl Downlink {
+impl ServerDownlink {
     /// For a server with this SSRC, whose participants expect `legs`. Every count follows `last`.
-    pub fn new(manners: Manners<ServerManner>, ssrc: Ssrc, legs: &[Ssrc], last: u16) -> Self {
+    pub fn new(manners: MannerSet<ServerManner>, ssrc: Ssrc, legs: &[Ssrc], last: u16) -> Self {
         let legs = legs.iter().map(|&leg| (leg, last)).collect();
         Self { manners, ssrc, count: last, legs, relayed: 0, extras: 0 }
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use mbms_wire::floor::{Builder, Field, Indicator, Kind, Message};
 use mbms_wire::{Ssrc, rtp};
 
-pub use self::downlink::{DTMF_PAYLOAD_TYPE, Downlink};
+pub use self::downlink::{DTMF_PAYLOAD_TYPE, ServerDownlink};
 
 /// The time that one voice packet covers.
 pub const FRAME: Duration = Duration::from_millis(20);

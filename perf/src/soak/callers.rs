@@ -7,10 +7,10 @@ use anyhow::{Context, Result};
 use mbms_control_api::v1::{self as api, WorkerStatus};
 use tokio::task::JoinSet;
 
-use super::calls::{GROUPS, Path};
-use super::findings::Invariant;
+use super::calls::{GROUPS, VoicePath};
+use super::findings::SoakInvariant;
 use super::setup;
-use super::signalling::Breach;
+use super::signalling::InvariantBreach;
 use super::traffic::GroupPorts;
 use crate::control::{self, ApiCaller};
 
@@ -20,9 +20,9 @@ pub(super) const NAMES: usize = 16;
 /// Each group's URI, or `None` if it was deleted. A call that fails promises nothing.
 pub(super) type AckedChanges = BTreeMap<String, Option<String>>;
 /// One entry of those.
-type Promise = (String, Option<String>);
+type AckedChange = (String, Option<String>);
 
-pub(super) struct Callers {
+pub(super) struct SoakApiCallers {
     control: ApiCaller,
     server: SocketAddr,
     promises: AckedChanges,
@@ -31,7 +31,7 @@ pub(super) struct Callers {
     pub(super) refused: u64,
 }
 
-impl Callers {
+impl SoakApiCallers {
     pub(super) fn new(control: ApiCaller, server: SocketAddr) -> Self {
         Self { control, server, promises: AckedChanges::new(), turn: 0, answered: 0, refused: 0 }
     }
@@ -72,16 +72,20 @@ impl Callers {
         failures
     }
 
-    pub(super) fn audit(&self) -> Result<Option<Breach>> {
+    pub(super) fn audit(&self) -> Result<Option<InvariantBreach>> {
         Ok(broken_promise(&self.promises, &self.control.groups("")?))
     }
 }
 
-async fn change(control: ApiCaller, server: SocketAddr, (id, uri): Promise) -> Result<Promise> {
+async fn change(
+    control: ApiCaller,
+    server: SocketAddr,
+    (id, uri): AckedChange,
+) -> Result<AckedChange> {
     let mut client = control.connect().await?;
     let _watch = client.watch_events(api::WatchEventsRequest::default()).await?;
     if let Some(uri) = uri.clone() {
-        let (bearers, server) = (vec![format!("{:?}", Path::Fixed)], vec![server.to_string()]);
+        let (bearers, server) = (vec![format!("{:?}", VoicePath::Fixed)], vec![server.to_string()]);
         let group = api::Group { id: id.clone(), uri, bearers, server, ..Default::default() };
         client.create_group(api::CreateGroupRequest { group: Some(group) }).await?;
     } else {
@@ -91,18 +95,21 @@ async fn change(control: ApiCaller, server: SocketAddr, (id, uri): Promise) -> R
     Ok((id, uri))
 }
 
-pub(super) fn broken_promise(promises: &AckedChanges, groups: &[api::Group]) -> Option<Breach> {
+pub(super) fn broken_promise(
+    promises: &AckedChanges,
+    groups: &[api::Group],
+) -> Option<InvariantBreach> {
     promises.iter().find_map(|(id, promised)| {
         let found = groups.iter().find(|group| group.id == *id).map(|group| &group.uri);
-        let what = || (Invariant::Durability, format!("{id} is {found:?}, not {promised:?}"));
+        let what = || (SoakInvariant::Durability, format!("{id} is {found:?}, not {promised:?}"));
         (found != promised.as_ref()).then(what)
     })
 }
 
-pub(super) fn miscount(workers: &[WorkerStatus]) -> Option<Breach> {
+pub(super) fn miscount(workers: &[WorkerStatus]) -> Option<InvariantBreach> {
     workers.iter().find_map(|WorkerStatus { received, forwarded, dropped, .. }| {
         let what = || format!("received {received}, forwarded {forwarded}, dropped {dropped:?}");
         let is_off = *received != forwarded + dropped.values().sum::<u64>();
-        is_off.then(|| (Invariant::Accounting, what()))
+        is_off.then(|| (SoakInvariant::Accounting, what()))
     })
 }

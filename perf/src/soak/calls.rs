@@ -7,15 +7,15 @@ use mbms_wire::srtcp::{Cipher, Master, Mki};
 use crate::server::{PAYLOAD_TYPE, Talker};
 
 /// Counts the frames of 20 ms. It stands still while the tester does.
-pub(crate) type Tick = u32;
+pub(crate) type FrameTick = u32;
 
-pub(crate) const TICKS_PER_SECOND: Tick = 50;
+pub(crate) const TICKS_PER_SECOND: FrameTick = 50;
 pub(crate) const GROUPS: usize = 5;
 pub(crate) const SLOTS: u32 = 2;
 
 /// A way by which voice comes back. Its number indexes the arrays that have an entry for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Path {
+pub(crate) enum VoicePath {
     /// A bearer with a fixed tunnel, and more groups than slots.
     Fixed,
     /// A bearer that the BM-SC gives.
@@ -24,20 +24,20 @@ pub(crate) enum Path {
     Unicast,
 }
 
-impl Path {
+impl VoicePath {
     pub(crate) const ALL: [Self; 3] = [Self::Fixed, Self::Managed, Self::Unicast];
 }
 
 /// An SRTCP key. The secrets are no secret, since they never leave the soak's namespaces.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Key {
+pub(crate) enum SrtcpKeyKind {
     Spk = 1,
     Csk,
     Musik,
     Mscck,
 }
 
-impl Key {
+impl SrtcpKeyKind {
     pub(crate) const ALL: [Self; 4] = [Self::Spk, Self::Csk, Self::Musik, Self::Mscck];
 
     /// Its MKI, and each byte of its key and salt.
@@ -51,8 +51,8 @@ impl Key {
     }
 }
 
-pub(crate) fn bearer(group: usize) -> Path {
-    if group < 3 { Path::Fixed } else { Path::Managed }
+pub(crate) fn bearer(group: usize) -> VoicePath {
+    if group < 3 { VoicePath::Fixed } else { VoicePath::Managed }
 }
 
 pub(crate) fn is_protected(group: usize) -> bool {
@@ -60,14 +60,14 @@ pub(crate) fn is_protected(group: usize) -> bool {
 }
 
 /// Who talks in a group. The periods differ, so that bursts meet in every order.
-pub(crate) fn talker(group: usize, tick: Tick) -> Option<Talker> {
-    let period = 101 + 14 * group as Tick;
+pub(crate) fn talker(group: usize, tick: FrameTick) -> Option<Talker> {
+    let period = 101 + 14 * group as FrameTick;
     let unit = (group as u16) << 12 | (tick / period % 4096) as u16;
     (tick % period < period * 3 / 4).then(|| Talker::new(unit))
 }
 
 /// The voice of one tick, whose payload starts with the group and the tick.
-pub(crate) fn voice(group: usize, tick: Tick) -> Option<Vec<u8>> {
+pub(crate) fn voice(group: usize, tick: FrameTick) -> Option<Vec<u8>> {
     let header = rtp::Header {
         marker: false,
         payload_type: PAYLOAD_TYPE,
@@ -79,8 +79,8 @@ pub(crate) fn voice(group: usize, tick: Tick) -> Option<Vec<u8>> {
 }
 
 /// The group and tick of a packet, if it is just as [`voice`] made it.
-pub(crate) fn identify(packet: &[u8]) -> Option<(usize, Tick)> {
+pub(crate) fn identify(packet: &[u8]) -> Option<(usize, FrameTick)> {
     let (&group, rest) = packet.get(rtp::FIXED_HEADER..)?.split_first()?;
-    let (group, tick) = (usize::from(group), Tick::from_be_bytes(*rest.first_chunk()?));
+    let (group, tick) = (usize::from(group), FrameTick::from_be_bytes(*rest.first_chunk()?));
     (group < GROUPS && voice(group, tick)? == packet).then_some((group, tick))
 }

@@ -12,9 +12,9 @@ use tempfile::TempDir;
 const BYTES: u64 = 16 << 20;
 const FILLER: &str = "filler";
 
-pub(super) struct Disk(TempDir);
+pub(super) struct FillableDisk(TempDir);
 
-impl Disk {
+impl FillableDisk {
     /// Moves the calling thread, for good, to a mount namespace of its own, and mounts it there.
     pub(super) fn mount() -> Result<Self> {
         unshare(CloneFlags::CLONE_NEWNS).context("making a mount namespace; run as root")?;
@@ -43,7 +43,7 @@ impl Disk {
     }
 }
 
-impl Drop for Disk {
+impl Drop for FillableDisk {
     fn drop(&mut self) {
         // If this fails, the mount still goes with its namespace.
         drop(run(Command::new("umount").arg("--lazy").arg(self.0.path())));

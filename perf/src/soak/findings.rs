@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::calls::{TICKS_PER_SECOND, Tick};
+use super::calls::{FrameTick, TICKS_PER_SECOND};
 
 const EXAMPLES: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Invariant {
+pub(crate) enum SoakInvariant {
     Slots,
     Once,
     Intact,
@@ -29,16 +29,16 @@ pub(crate) enum Invariant {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub(crate) struct Breaches {
+pub(crate) struct InvariantBreaches {
     pub(crate) count: u64,
     pub(crate) first: Vec<String>,
 }
 
 #[derive(Debug, Default, Serialize)]
-pub(crate) struct Findings(pub(crate) BTreeMap<Invariant, Breaches>);
+pub(crate) struct SoakFindings(pub(crate) BTreeMap<SoakInvariant, InvariantBreaches>);
 
-impl Findings {
-    pub(crate) fn note(&mut self, invariant: Invariant, tick: Tick, what: String) {
+impl SoakFindings {
+    pub(crate) fn note(&mut self, invariant: SoakInvariant, tick: FrameTick, what: String) {
         let breaches = self.0.entry(invariant).or_default();
         breaches.count += 1;
         if breaches.first.len() < EXAMPLES {
@@ -47,6 +47,6 @@ impl Findings {
     }
 }
 
-pub(crate) fn seconds(ticks: Tick) -> f64 {
+pub(crate) fn seconds(ticks: FrameTick) -> f64 {
     f64::from(ticks) / f64::from(TICKS_PER_SECOND)
 }

@@ -11,17 +11,17 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
-use super::callers::Callers;
-use super::findings::Invariant;
-use super::rig::Rig;
-use super::signalling::Breach;
+use super::callers::SoakApiCallers;
+use super::findings::SoakInvariant;
+use super::rig::SoakRig;
+use super::signalling::InvariantBreach;
 
 /// Twice the frames of a queue, in bunches that a veth's own ring holds.
 const BUNCHES: usize = 128;
 const BUNCH: usize = 32;
 
 /// Counts the receive frames. Other traffic must have stopped, or it would be counted too.
-pub(super) fn count(rig: &Rig, from: &UdpSocket, to: SocketAddr) -> Result<u64> {
+pub(super) fn count(rig: &SoakRig, from: &UdpSocket, to: SocketAddr) -> Result<u64> {
     let (process, before) = (Pid::from_raw(rig.gateway.id().cast_signed()), settled(&rig.callers)?);
     kill(process, Signal::SIGSTOP)?;
     waitid(Id::Pid(process), WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT)?;
@@ -35,7 +35,7 @@ pub(super) fn count(rig: &Rig, from: &UdpSocket, to: SocketAddr) -> Result<u64> 
     Ok(settled(&rig.callers)?.saturating_sub(before))
 }
 
-fn settled(callers: &Callers) -> Result<u64> {
+fn settled(callers: &SoakApiCallers) -> Result<u64> {
     let mut last = None;
     loop {
         let received = callers.workers()?.iter().map(|worker| worker.received).sum();
@@ -47,9 +47,9 @@ fn settled(callers: &Callers) -> Result<u64> {
 }
 
 /// Frames for sending cannot be counted from outside, so they show only by running out.
-pub(super) fn leak([first, last]: [u64; 2], workers: &[WorkerStatus]) -> Option<Breach> {
+pub(super) fn leak([first, last]: [u64; 2], workers: &[WorkerStatus]) -> Option<InvariantBreach> {
     let label = DropReason::SendQueueFull.label();
     let starved: u64 = workers.iter().filter_map(|worker| worker.unsent.get(label)).sum();
     let what = format!("{last} of {first} receive frames; {starved} packets had no send frame");
-    (first == 0 || last < first || starved > 0).then_some((Invariant::Frames, what))
+    (first == 0 || last < first || starved > 0).then_some((SoakInvariant::Frames, what))
 }

@@ -27,11 +27,11 @@ use anyhow::{Context, Result};
 use fastrand::Rng;
 use mbms_input::duration::within;
 
-use self::findings::{Invariant, seconds};
+use self::findings::{SoakInvariant, seconds};
 use self::process::ResourceUsage;
-use self::report::Report;
-use self::rig::Rig;
-use self::traffic::{Sockets, Traffic, TrafficState};
+use self::report::SoakReport;
+use self::rig::SoakRig;
+use self::traffic::{SoakSockets, SoakTraffic, TrafficState};
 use crate::gateway::Gateway;
 use crate::site::{Layout, Site};
 use crate::subcommand::{self, joined};
@@ -59,22 +59,22 @@ pub struct Options {
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
     // The thread that mounts the disk never gets its mount namespace back.
     let report = thread::scope(|scope| joined(scope.spawn(|| soak(options, interrupted))))?;
-    subcommand::print(out, &report, options.json, Report::write)?;
+    subcommand::print(out, &report, options.json, SoakReport::write)?;
     Ok((report.verdict as u8).into())
 }
 
-fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
+fn soak(options: &Options, interrupted: &AtomicBool) -> Result<SoakReport> {
     let site = Site::linked(Layout { two_links: true, ..Layout::PLAIN });
     let site = site.context("making network namespaces; run as root")?;
-    let (sockets, shared) = (Sockets::bind(&site)?, TrafficState::default());
+    let (sockets, shared) = (SoakSockets::bind(&site)?, TrafficState::default());
     let program = options.gateway.clone().unwrap_or_else(Gateway::find_program);
-    let mut rig = Rig::start(&program, &site, &sockets, &shared)?;
+    let mut rig = SoakRig::start(&program, &site, &sockets, &shared)?;
     let places = rig.callers.places()?;
-    let count_frames = |rig: &Rig| frames::count(rig, &sockets.server, places[0].address);
+    let count_frames = |rig: &SoakRig| frames::count(rig, &sockets.server, places[0].address);
     let first_frames = count_frames(&rig)?;
-    let mut report = Report { seed: options.seed, ..Report::default() };
+    let mut report = SoakReport { seed: options.seed, ..SoakReport::default() };
 
-    let traffic = Traffic::new(&sockets, &places)?;
+    let traffic = SoakTraffic::new(&sockets, &places)?;
     let (played, signalling) = thread::scope(|scope| {
         let traffic = scope.spawn(|| traffic.run(&shared));
         let played = play(options, &mut rig, &shared, &mut report, interrupted);
@@ -94,9 +94,9 @@ fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
             rig.note(rig.callers.audit()?);
             rig.gateway.stop().map(drop)
         });
-        rig.note(ended.err().map(|error| (Invariant::Service, format!("{error:#}"))));
+        rig.note(ended.err().map(|error| (SoakInvariant::Service, format!("{error:#}"))));
         let silent = signalling.silent();
-        rig.note(silent.map(|it| (Invariant::Numbers, format!("no floor state for {it:?}"))));
+        rig.note(silent.map(|it| (SoakInvariant::Numbers, format!("no floor state for {it:?}"))));
     }
     let ledger = mem::take(&mut *shared.ledger());
     (report.voice, report.broken) = (ledger.totals, ledger.findings);
@@ -113,9 +113,9 @@ fn soak(options: &Options, interrupted: &AtomicBool) -> Result<Report> {
 
 fn play(
     options: &Options,
-    rig: &mut Rig,
+    rig: &mut SoakRig,
     shared: &TrafficState,
-    report: &mut Report,
+    report: &mut SoakReport,
     interrupted: &AtomicBool,
 ) -> Result<()> {
     let (mut rng, start) = (Rng::with_seed(options.seed), Instant::now());

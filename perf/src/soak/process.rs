@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use procfs::process::Process;
 use serde::Serialize;
 
-use super::findings::Invariant;
-use super::signalling::Breach;
+use super::findings::SoakInvariant;
+use super::signalling::InvariantBreach;
 
 /// Room for an allocator's arenas and the store's cache to settle.
 const MEMORY_SLACK_KIB: u64 = 2048;
@@ -62,10 +62,15 @@ impl ResourceUsage {
     }
 }
 
-pub(super) fn leaks([early, late]: [ResourceUsage; 2]) -> impl Iterator<Item = Breach> {
+pub(super) fn leaks([early, late]: [ResourceUsage; 2]) -> impl Iterator<Item = InvariantBreach> {
     let leak = |invariant, early: u64, late: u64, slack: u64| {
         (late > early + slack).then(|| (invariant, format!("grew from {early} to {late}")))
     };
-    let memory = leak(Invariant::Memory, early.memory_kib, late.memory_kib, MEMORY_SLACK_KIB);
-    memory.into_iter().chain(leak(Invariant::Descriptors, early.descriptors, late.descriptors, 0))
+    let memory = leak(SoakInvariant::Memory, early.memory_kib, late.memory_kib, MEMORY_SLACK_KIB);
+    memory.into_iter().chain(leak(
+        SoakInvariant::Descriptors,
+        early.descriptors,
+        late.descriptors,
+        0,
+    ))
 }

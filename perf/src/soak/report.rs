@@ -5,17 +5,17 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::findings::{Findings, seconds};
-use super::ledger::Totals;
+use super::findings::{SoakFindings, seconds};
+use super::ledger::SoakVoiceTotals;
 use super::process::ResourceUsage;
-use super::schedule::Fault;
+use super::schedule::SoakFault;
 
 #[derive(Debug, Default, Serialize)]
-pub(super) struct Report {
+pub(super) struct SoakReport {
     pub(super) seed: u64,
-    pub(super) verdict: Verdict,
-    pub(super) faults: BTreeMap<Fault, u32>,
-    pub(super) voice: Totals,
+    pub(super) verdict: RunVerdict,
+    pub(super) faults: BTreeMap<SoakFault, u32>,
+    pub(super) voice: SoakVoiceTotals,
     pub(super) floor_states: u64,
     pub(super) srtcp_packets: usize,
     pub(super) changes_answered: u64,
@@ -24,13 +24,13 @@ pub(super) struct Report {
     pub(super) usage: Option<[ResourceUsage; 2]>,
     /// Before and after the calls.
     pub(super) receive_frames: Option<[u64; 2]>,
-    pub(super) broken: Findings,
+    pub(super) broken: SoakFindings,
 }
 
 /// The result of a soak or a failover drill. Its number is the exit code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Verdict {
+pub(crate) enum RunVerdict {
     Passed = 0,
     Failed = 3,
     #[default]
@@ -38,23 +38,23 @@ pub(crate) enum Verdict {
     Interrupted = 130,
 }
 
-impl Verdict {
+impl RunVerdict {
     pub(crate) fn write(self, out: &mut impl Write) -> io::Result<()> {
         let advice = "; the host was too busy to tell, so use a quieter one";
         writeln!(out, "{self:?}{}", if self == Self::Inconclusive { advice } else { "" })
     }
 }
 
-impl Report {
-    pub(super) fn judge(&self, was_interrupted: bool) -> Verdict {
+impl SoakReport {
+    pub(super) fn judge(&self, was_interrupted: bool) -> RunVerdict {
         if !self.broken.0.is_empty() {
-            Verdict::Failed
+            RunVerdict::Failed
         } else if was_interrupted {
-            Verdict::Interrupted
+            RunVerdict::Interrupted
         } else if self.usage.is_none() || self.voice.ticks_near_stalls > self.voice.ticks / 2 {
-            Verdict::Inconclusive
+            RunVerdict::Inconclusive
         } else {
-            Verdict::Passed
+            RunVerdict::Passed
         }
     }
 

@@ -5,14 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 
 use anyhow::Result;
 
-use super::calls::{self, Key, Path, SLOTS};
-use super::traffic::Sockets;
+use super::calls::{self, SLOTS, SrtcpKeyKind, VoicePath};
+use super::traffic::SoakSockets;
 use crate::bmsc::REALM;
 use crate::site::Site;
 
 pub(crate) const GENERAL_PORT: u16 = 41_000;
 
-pub(crate) fn multicast(bearer: Path) -> IpAddr {
+pub(crate) fn multicast(bearer: VoicePath) -> IpAddr {
     [239, 128, 0, 1 + bearer as u8].into()
 }
 
@@ -21,7 +21,7 @@ pub(crate) fn group_id(group: usize) -> String {
 }
 
 /// The name and the text of a key's file.
-pub(super) fn key_file(key: Key) -> (String, String) {
+pub(super) fn key_file(key: SrtcpKeyKind) -> (String, String) {
     let byte = format!("{:02x}", key.number());
     (format!("{key:?}.key"), format!("key = {}\nsalt = {}\n", byte.repeat(16), byte.repeat(12)))
 }
@@ -29,7 +29,7 @@ pub(super) fn key_file(key: Key) -> (String, String) {
 /// Two files between which reloads alternate. They differ in a timer of every call, and a group.
 pub(super) fn configurations(
     site: &Site,
-    sockets: &Sockets,
+    sockets: &SoakSockets,
     bmsc: SocketAddr,
     state: &std::path::Path,
 ) -> Result<[String; 2]> {
@@ -47,14 +47,17 @@ reconnect = "500ms"
 heartbeat = "500ms"
 "#
     );
-    for key in Key::ALL {
+    for key in SrtcpKeyKind::ALL {
         let mki = key.number();
         writeln!(text, "[[key]]\nid = '{key:?}'\nmki = {mki}\nfile = '{key:?}.key'")?;
     }
     let tunnel = sockets.fixed.local_addr()?;
     for (bearer, way_out) in [
-        (Path::Fixed, format!("tmgi = 'f00001'\negress = {{ kind = 'mb2u', to = '{tunnel}' }}")),
-        (Path::Managed, "bmsc = 'bmsc'\nservice_areas = [1]".into()),
+        (
+            VoicePath::Fixed,
+            format!("tmgi = 'f00001'\negress = {{ kind = 'mb2u', to = '{tunnel}' }}"),
+        ),
+        (VoicePath::Managed, "bmsc = 'bmsc'\nservice_areas = [1]".into()),
     ] {
         writeln!(
             text,
@@ -64,7 +67,7 @@ heartbeat = "500ms"
         )?;
     }
     let server = sockets.server.local_addr()?;
-    let group = |id: &str, bearer: Path| {
+    let group = |id: &str, bearer: VoicePath| {
         format!(
             "[[group]]\nid = '{id}'\nuri = 'sip:{id}@soak.invalid'\nbearers = ['{bearer:?}']\n\
              server = ['{server}']\nmux = true\nnumbering = 'gateway'\n"
@@ -82,6 +85,6 @@ heartbeat = "500ms"
     }
     // A burst whose Floor Idle is lost must give up its slot well within the time for recovery.
     let timers = "[timers]\nburst = '1s'\n";
-    let spare = group("spare", Path::Managed);
+    let spare = group("spare", VoicePath::Managed);
     Ok([format!("{text}{timers}"), format!("{text}{spare}{timers}replay_taken = '400ms'\n")])
 }

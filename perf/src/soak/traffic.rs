@@ -12,19 +12,19 @@ use mbms_wire::floor::Indicator;
 use mbms_wire::srtcp::Cipher;
 use mbms_wire::{Ssrc, ip};
 
-use super::calls::{self, GROUPS, Key, Path, TICKS_PER_SECOND, Tick};
-use super::findings::Invariant;
+use super::calls::{self, FrameTick, GROUPS, SrtcpKeyKind, TICKS_PER_SECOND, VoicePath};
+use super::findings::SoakInvariant;
 use super::ledger::VoiceLedger;
 use super::process::RunQueueWaits;
 use super::setup::{self, GENERAL_PORT};
-use super::signalling::{Breach, SignallingChecker};
+use super::signalling::{InvariantBreach, SignallingChecker};
 use crate::server::{FRAME, Server};
 use crate::site::{Host, Site};
 
 /// A hold-up that is long enough to matter.
 pub(crate) const STALL: Duration = Duration::from_millis(400);
 /// How long after the last tick voice may still come back.
-const DRAIN: Tick = 2 * TICKS_PER_SECOND;
+const DRAIN: FrameTick = 2 * TICKS_PER_SECOND;
 
 /// What the traffic's thread shares with the one that makes the faults.
 #[derive(Default)]
@@ -40,14 +40,14 @@ impl TrafficState {
     }
 }
 
-pub(crate) struct Sockets {
+pub(crate) struct SoakSockets {
     pub(crate) server: UdpSocket,
     pub(crate) fixed: UdpSocket,
     pub(crate) managed: UdpSocket,
     pub(crate) listeners: Vec<UdpSocket>,
 }
 
-impl Sockets {
+impl SoakSockets {
     pub(crate) fn bind(site: &Site) -> Result<Self> {
         let bind = |host, address| -> Result<UdpSocket> {
             let socket = site.bind(host, address)?;
@@ -82,8 +82,8 @@ impl GroupPorts {
     }
 }
 
-pub(crate) struct Traffic<'a> {
-    sockets: &'a Sockets,
+pub(crate) struct SoakTraffic<'a> {
+    sockets: &'a SoakSockets,
     places: &'a [GroupPorts],
     servers: Vec<Server>,
     spk: Cipher,
@@ -91,10 +91,10 @@ pub(crate) struct Traffic<'a> {
     signalling: SignallingChecker,
 }
 
-impl<'a> Traffic<'a> {
-    pub(crate) fn new(sockets: &'a Sockets, places: &'a [GroupPorts]) -> Result<Self> {
+impl<'a> SoakTraffic<'a> {
+    pub(crate) fn new(sockets: &'a SoakSockets, places: &'a [GroupPorts]) -> Result<Self> {
         let servers = (1..=GROUPS as u32).map(|it| Server::new(Ssrc(it))).collect();
-        let (spk, signalling) = (Key::Spk.cipher()?, SignallingChecker::new()?);
+        let (spk, signalling) = (SrtcpKeyKind::Spk.cipher()?, SignallingChecker::new()?);
         Ok(Self { sockets, places, servers, spk, index: 0, signalling })
     }
 
@@ -126,7 +126,7 @@ impl<'a> Traffic<'a> {
         Ok(self.signalling)
     }
 
-    fn send(&mut self, tick: Tick) -> Result<()> {
+    fn send(&mut self, tick: FrameTick) -> Result<()> {
         // Sending fails while a link is down, and that shows as loss.
         let send = |group: usize, packet: &[u8]| {
             drop(self.sockets.server.send_to(packet, self.places[group].address));
@@ -155,8 +155,8 @@ impl<'a> Traffic<'a> {
     }
 
     fn receive(&mut self, ledger: &mut VoiceLedger) {
-        let (Sockets { fixed, managed, listeners, .. }, mut buffer) = (self.sockets, [0; 2048]);
-        for (path, socket) in [(Path::Fixed, fixed), (Path::Managed, managed)] {
+        let (SoakSockets { fixed, managed, listeners, .. }, mut buffer) = (self.sockets, [0; 2048]);
+        for (path, socket) in [(VoicePath::Fixed, fixed), (VoicePath::Managed, managed)] {
             while let Ok(length) = socket.recv(&mut buffer) {
                 if let Err((invariant, what)) = self.on_bearer(path, &buffer[..length], ledger) {
                     ledger.note(invariant, what);
@@ -168,8 +168,9 @@ impl<'a> Traffic<'a> {
                 let packet = &buffer[..length];
                 // The packet types of RTCP (RFC 5761 4).
                 if !matches!(packet.get(1), Some(192..=223)) {
-                    ledger.voice(Path::Unicast, Some(group), packet);
-                } else if let Err(breach) = self.signalling.floor(Path::Unicast, group, packet) {
+                    ledger.voice(VoicePath::Unicast, Some(group), packet);
+                } else if let Err(breach) = self.signalling.floor(VoicePath::Unicast, group, packet)
+                {
                     ledger.note(breach.0, breach.1);
                 }
             }
@@ -178,18 +179,19 @@ impl<'a> Traffic<'a> {
 
     fn on_bearer(
         &mut self,
-        path: Path,
+        path: VoicePath,
         packet: &[u8],
         ledger: &mut VoiceLedger,
-    ) -> Result<(), Breach> {
+    ) -> Result<(), InvariantBreach> {
         let inner = ip::parse(packet);
-        let inner = inner.map_err(|reason| (Invariant::Intact, format!("{path:?}: {reason:?}")))?;
+        let inner =
+            inner.map_err(|reason| (SoakInvariant::Intact, format!("{path:?}: {reason:?}")))?;
         let owner = |port: fn(&GroupPorts) -> u16| {
             let mut groups = (0..GROUPS).filter(|&group| calls::bearer(group) == path);
             groups.find(|&group| port(&self.places[group]) == inner.to.port())
         };
         if inner.to.ip() != setup::multicast(path) {
-            Err((Invariant::Placed, format!("{path:?} carried a packet to {}", inner.to)))
+            Err((SoakInvariant::Placed, format!("{path:?} carried a packet to {}", inner.to)))
         } else if inner.to.port() == GENERAL_PORT {
             self.signalling.map(inner.payload)
         } else if let Some(group) = owner(|place| place.floor_port) {

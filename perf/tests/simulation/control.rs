@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use mbms_perf::handset::{Floor, FloorState};
-use mbms_perf::manners::Manners;
+use mbms_perf::manners::MannerSet;
 use mbms_perf::manners::ServerManner::{self, *};
-use mbms_perf::server::{Downlink, Server};
+use mbms_perf::server::{Server, ServerDownlink};
 use mbms_wire::floor::{Indicator, Kind, Message};
 use mbms_wire::{rtcp, rtp};
 
@@ -35,7 +35,7 @@ pub(crate) enum Down {
 pub(crate) struct Control {
     group: usize,
     server: Server,
-    downlink: Downlink,
+    downlink: ServerDownlink,
     /// In dual floor, the overrider is second.
     holders: Vec<Holder>,
     /// A revoked talker, and how many more of its frames pass.
@@ -60,13 +60,13 @@ struct Holder {
 }
 
 impl Control {
-    pub(crate) fn new(group: usize, manners: Manners<ServerManner>, members: &[usize]) -> Self {
+    pub(crate) fn new(group: usize, manners: MannerSet<ServerManner>, members: &[usize]) -> Self {
         let (ssrc, legs) = (server_ssrc(group), members.iter().copied().map(floor_ssrc));
         Self {
             group,
             server: Server::new(ssrc),
             // Its count starts close below the wrap, so that a run crosses it.
-            downlink: Downlink::new(manners, ssrc, &Vec::from_iter(legs), u16::MAX - 50),
+            downlink: ServerDownlink::new(manners, ssrc, &Vec::from_iter(legs), u16::MAX - 50),
             holders: Vec::new(),
             tail: None,
             taken: Vec::new(),

@@ -1,7 +1,7 @@
 //! The manners of each group's server and handsets, and the settings that these need.
 
 use mbms_engine::{GroupOptions, GroupSpec, ListenerOptions, Numbering, Probe};
-use mbms_perf::manners::{HandsetManner, Manners, ServerManner};
+use mbms_perf::manners::{HandsetManner, MannerSet, ServerManner};
 use mbms_wire::Ssrc;
 
 use crate::network::{self, BEARERS};
@@ -35,15 +35,15 @@ const MIXED: [(&str, &str); network::GROUPS] = [
 
 #[derive(Clone, Default)]
 pub(crate) struct Equipment {
-    pub(crate) server: Manners<ServerManner>,
-    pub(crate) handsets: Manners<HandsetManner>,
+    pub(crate) server: MannerSet<ServerManner>,
+    pub(crate) handsets: MannerSet<HandsetManner>,
 }
 
 impl Equipment {
     pub(crate) fn named(server: &str, handsets: &str) -> Self {
         Self {
-            server: Manners::named(server.split_whitespace()).expect("known names"),
-            handsets: Manners::named(handsets.split_whitespace()).expect("known names"),
+            server: MannerSet::named(server.split_whitespace()).expect("known names"),
+            handsets: MannerSet::named(handsets.split_whitespace()).expect("known names"),
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mbms_perf::handset::{Handset, Request};
+use mbms_perf::handset::{FloorRequestStatus, Handset};
 use mbms_perf::server::Talker;
 use mbms_wire::floor::Kind;
 
@@ -78,7 +78,7 @@ impl User {
 
     /// Notes why its request is lost, if it just has been. Its group last changed at `stirred`.
     pub(crate) fn note_loss(&mut self, now: Duration, stirred: Duration) {
-        if let Request::Lost { to_repeat } = self.handset.request() {
+        if let FloorRequestStatus::Lost { to_repeat } = self.handset.request() {
             let is_replay = to_repeat && now > stirred.max(self.reported) + QUICK_REPEATS_HEARD;
             self.loss.get_or_insert(if is_replay { Loss::Replayed } else { Loss::Crossed });
         }

@@ -12,17 +12,17 @@ use mbms_control_api::v1::{self as api, capture_request::Subject};
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::Streaming;
 
-use self::pcapng::Encoder;
-use crate::failure::Failure;
+use self::pcapng::PcapngEncoder;
+use crate::failure::CommandFailure;
 use crate::output::note;
-use crate::session::Session;
+use crate::session::ApiSession;
 use crate::values::{parse_positive, parse_time};
 
 const DEFAULT_COUNT: u32 = 10_000;
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("subject").required(true)))]
-pub(crate) struct Capture {
+pub(crate) struct CaptureArgs {
     /// All that reaches this group's ports, and all that is sent for it.
     #[arg(long, value_name = "ID", group = "subject")]
     group: Option<String>,
@@ -46,10 +46,10 @@ struct PacketCounts {
     missed: u64,
 }
 
-impl Capture {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl CaptureArgs {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         if session.wants_json() {
-            return Err(Failure::usage("a capture is pcapng, never JSON; leave out --json"));
+            return Err(CommandFailure::usage("a capture is pcapng, never JSON; leave out --json"));
         }
         let path = self.output.filter(|path| path.as_os_str() != "-");
         if path.is_none() {
@@ -92,13 +92,13 @@ impl Capture {
 
 /// Writes whole blocks and flushes them, so that a reader is never left with half a packet.
 async fn copy(
-    session: &Session,
+    session: &ApiSession,
     mut stream: Streaming<api::CapturedPackets>,
     name: &str,
     mut sink: impl Write,
     tally: &mut PacketCounts,
-) -> Result<(), Failure> {
-    let mut encoder = Encoder::new(name)?;
+) -> Result<(), CommandFailure> {
+    let mut encoder = PcapngEncoder::new(name)?;
     let mut has_begun = false;
     while let Some(batch) = stream.message().await.map_err(|status| session.failure(&status))? {
         sink.write_all(&encoder.encode(&batch)?)?;
@@ -115,20 +115,20 @@ async fn copy(
     Ok(())
 }
 
-fn create(path: PathBuf) -> Result<File, Failure> {
+fn create(path: PathBuf) -> Result<File, CommandFailure> {
     // Only its owner may read the file, since it holds people's voices.
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
     let file = file.map_err(|error| {
-        Failure::usage(format!("--output: cannot write {}: {error}", path.display()))
+        CommandFailure::usage(format!("--output: cannot write {}: {error}", path.display()))
     })?;
     refuse_terminal(&file)?;
     Ok(file)
 }
 
-fn refuse_terminal(sink: &impl IsTerminal) -> Result<(), Failure> {
+fn refuse_terminal(sink: &impl IsTerminal) -> Result<(), CommandFailure> {
     if !sink.is_terminal() {
         return Ok(());
     }
     let mend = "give --output FILE, or pipe it into `wireshark -k -i -`";
-    Err(Failure::usage(format!("a capture is binary, and not for a terminal; {mend}")))
+    Err(CommandFailure::usage(format!("a capture is binary, and not for a terminal; {mend}")))
 }

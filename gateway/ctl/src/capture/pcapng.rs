@@ -15,22 +15,22 @@ use pcap_file::pcapng::blocks::interface_description::{
 };
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 
-use crate::failure::{Exit, Failure};
+use crate::failure::{CommandFailure, CtlExitCode};
 use crate::values;
 
 const INBOUND: u32 = 1;
 const OUTBOUND: u32 = 2;
 const TTL: u8 = 64;
 
-pub(super) struct Encoder {
+pub(super) struct PcapngEncoder {
     writer: PcapNgWriter<Vec<u8>>,
     /// Missed packets that wait for the next packet to tell of them.
     missed: u64,
 }
 
-impl Encoder {
+impl PcapngEncoder {
     /// Wireshark shows `name` as the interface.
-    pub(super) fn new(name: &str) -> Result<Self, Failure> {
+    pub(super) fn new(name: &str) -> Result<Self, CommandFailure> {
         let mut writer = PcapNgWriter::new(Vec::new()).map_err(failure)?;
         let mut interface = InterfaceDescriptionBlock::new(DataLink::RAW, 0);
         interface.options.push(InterfaceDescriptionOption::IfName(name.into()));
@@ -39,7 +39,10 @@ impl Encoder {
     }
 
     /// The next bytes of the file. The first call's begin with its headers.
-    pub(super) fn encode(&mut self, batch: &api::CapturedPackets) -> Result<Vec<u8>, Failure> {
+    pub(super) fn encode(
+        &mut self,
+        batch: &api::CapturedPackets,
+    ) -> Result<Vec<u8>, CommandFailure> {
         self.missed += batch.missed;
         for packet in &batch.packets {
             let direction = if packet.outgoing { OUTBOUND } else { INBOUND };
@@ -71,7 +74,7 @@ fn comment(text: String) -> EnhancedPacketOption<'static> {
     EnhancedPacketOption::Common(CommonOption::Comment(text.into()))
 }
 
-fn ip_packet(packet: &api::CapturedPacket) -> Result<Vec<u8>, Failure> {
+fn ip_packet(packet: &api::CapturedPacket) -> Result<Vec<u8>, CommandFailure> {
     let source: SocketAddr = packet.source.parse().map_err(failure)?;
     let destination: SocketAddr = packet.destination.parse().map_err(failure)?;
     let ip = match (source.ip(), destination.ip()) {
@@ -90,9 +93,9 @@ fn as_ipv6(address: IpAddr) -> Ipv6Addr {
     }
 }
 
-fn failure(error: impl Display) -> Failure {
+fn failure(error: impl Display) -> CommandFailure {
     let mend = "check that the gateway is of this version";
-    Exit::Other.because(format!("cannot put a packet into pcapng: {error}; {mend}"))
+    CtlExitCode::Other.because(format!("cannot put a packet into pcapng: {error}; {mend}"))
 }
 
 #[cfg(test)]
@@ -109,7 +112,7 @@ mod tests {
             destination: "[::1]:5000".into(),
             ..Default::default()
         };
-        let mut encoder = Encoder::new("group fire").ok().unwrap();
+        let mut encoder = PcapngEncoder::new("group fire").ok().unwrap();
         let batches = [(vec![], 3), (vec![packet; 2], 4)];
         let file = batches.map(|(packets, missed)| {
             encoder.encode(&api::CapturedPackets { packets, missed }).ok().unwrap()

@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use mbms_control_api::v1::{self as api, FloorState};
 
-use crate::failure::Failure;
-use crate::output::{self, Details};
-use crate::session::Session;
+use crate::failure::CommandFailure;
+use crate::output::{self, DetailLines};
+use crate::session::ApiSession;
 use crate::values;
 
-pub(crate) async fn show(session: &Session, id: String) -> Result<(), Failure> {
+pub(crate) async fn show(session: &ApiSession, id: String) -> Result<(), CommandFailure> {
     let request = api::ExplainGroupRequest { id, pool: session.pool() };
     let explanation = session.answer(session.client().explain_group(request)).await?;
     session.report(&explanation, describe)
@@ -62,7 +62,7 @@ impl GroupFacts<'_> {
         let last_drop =
             last(&facts.last_drop).map(|at| format!("{}, {at}", facts.last_drop_reason));
         let delivery = values::delivery(self.delivery());
-        Details::default()
+        DetailLines::default()
             .add("receives at", self.address())
             .add("server", group.server.join(", "))
             .add("last from server", last(&facts.from_server).unwrap_or("never".into()))

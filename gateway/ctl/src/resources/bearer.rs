@@ -6,23 +6,26 @@ use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, CrudCommand, Id, ListQuery, Mask, NoFilter, Resource, egress, radio};
-use crate::announcement::Announce;
-use crate::failure::Failure;
-use crate::output::Details;
-use crate::session::{Client, Session};
+use super::{
+    CrudCommand, CrudResource, ListQuery, NoFilter, ResourceIdArgs, RpcResult, UpdateMaskBuilder,
+    egress, radio,
+};
+use crate::announcement::AnnouncementArgs;
+use crate::failure::CommandFailure;
+use crate::output::DetailLines;
+use crate::session::{ApiClient, ApiSession};
 use crate::values::{self, choice, given, parse_bitrate, parse_positive, word};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum BearerCommand {
     #[command(flatten)]
     Resource(Box<CrudCommand<api::Bearer>>),
     /// Print the SDP and the XML that announce bearers to handsets.
-    Announcement(Announce),
+    Announcement(AnnouncementArgs),
 }
 
 #[derive(Args)]
-pub(crate) struct Fields {
+pub(crate) struct BearerFields {
     /// Its name on the air: 12 hexadecimal digits, or 6 without the PLMN. Needed without --bmsc.
     #[arg(long, value_name = "HEX")]
     tmgi: Option<String>,
@@ -66,13 +69,13 @@ pub(crate) struct Fields {
     #[arg(long, value_name = "ID")]
     map_key: Option<String>,
     #[command(flatten)]
-    radio: radio::Fields,
+    radio: radio::RadioFields,
     #[command(flatten)]
-    egress: egress::Fields,
+    egress: egress::EgressFields,
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl BearerCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         match self {
             Self::Resource(verb) => verb.run(session).await,
             Self::Announcement(announce) => announce.run(session).await,
@@ -80,14 +83,18 @@ impl Command {
     }
 }
 
-impl Resource for api::Bearer {
-    type Fields = Fields;
+impl CrudResource for api::Bearer {
+    type Fields = BearerFields;
     type Filter = NoFilter;
     type Page = api::ListBearersResponse;
     const COLUMNS: &[&str] =
         &["POOL", "ID", "TMGI", "STATE", "GROUPS", "SLOTS", "WAITING", "BITRATE"];
 
-    fn build(Id { pool, id }: Id, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+        fields: BearerFields,
+        mask: &mut UpdateMaskBuilder,
+    ) -> Self {
         Self {
             id,
             pool,
@@ -128,7 +135,7 @@ impl Resource for api::Bearer {
         (!problem.is_empty()).then(|| format!("{}/{}: {problem}", self.pool, self.id))
     }
 
-    fn describe(&self, details: &mut Details) {
+    fn describe(&self, details: &mut DetailLines) {
         details
             .add("id", &self.id)
             .add("pool", &self.pool)
@@ -162,25 +169,32 @@ impl Resource for api::Bearer {
         }
     }
 
-    async fn list(mut client: Client, query: ListQuery, _: &NoFilter) -> Answer<Self::Page> {
+    async fn list(mut client: ApiClient, query: ListQuery, _: &NoFilter) -> RpcResult<Self::Page> {
         let ListQuery { pool, page_size, page_token } = query;
         client.list_bearers(api::ListBearersRequest { pool, page_size, page_token }).await
     }
 
-    async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
+    async fn get(
+        mut client: ApiClient,
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+    ) -> RpcResult<Self> {
         client.get_bearer(api::GetBearerRequest { id, pool }).await
     }
 
-    async fn create(self, mut client: Client) -> Answer<Self> {
+    async fn create(self, mut client: ApiClient) -> RpcResult<Self> {
         client.create_bearer(api::CreateBearerRequest { bearer: Some(self) }).await
     }
 
-    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+    async fn update(self, mut client: ApiClient, mask: FieldMask) -> RpcResult<Self> {
         let request = api::UpdateBearerRequest { bearer: Some(self), update_mask: Some(mask) };
         client.update_bearer(request).await
     }
 
-    async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
+    async fn delete(
+        mut client: ApiClient,
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+        allow_missing: bool,
+    ) -> RpcResult<()> {
         client.delete_bearer(api::DeleteBearerRequest { id, pool, allow_missing }).await
     }
 }

@@ -6,8 +6,8 @@ use clap::Args;
 use mbms_control_api::v1 as api;
 use prost_types::{Duration, Timestamp};
 
-use super::Mask;
-use crate::output::Details;
+use super::UpdateMaskBuilder;
+use crate::output::DetailLines;
 use crate::values::{
     self, choice, given, parse_instant, parse_positive, parse_ssrc, parse_time, word,
 };
@@ -15,7 +15,7 @@ use crate::values::{
 #[derive(Args)]
 #[command(next_help_heading = "Egress")]
 #[group(skip)]
-pub(super) struct Fields {
+pub(super) struct EgressFields {
     /// What is put around its packets. Needed without --bmsc.
     #[arg(long, ignore_case = true, value_parser = choice(api::EgressKind::as_str_name))]
     kind: Option<i32>,
@@ -47,12 +47,12 @@ pub(super) struct Fields {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     sync: Option<bool>,
     #[command(flatten)]
-    timing: Timing,
+    timing: SyncTimingFields,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "SYNC timing")]
-struct Timing {
+struct SyncTimingFields {
     /// The length of a synchronisation sequence: a multiple of 10ms [default: 80ms]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     sequence: Option<Duration>,
@@ -80,8 +80,8 @@ struct Timing {
     packet_number: Option<i32>,
 }
 
-impl Fields {
-    pub(super) fn build(self, mask: &mut Mask) -> api::Egress {
+impl EgressFields {
+    pub(super) fn build(self, mask: &mut UpdateMaskBuilder) -> api::Egress {
         api::Egress {
             kind: mask.plain("egress.kind", self.kind),
             to: mask.text("egress.to", self.to),
@@ -98,8 +98,8 @@ impl Fields {
     }
 }
 
-impl Timing {
-    fn build(self, mask: &mut Mask) -> api::SyncTiming {
+impl SyncTimingFields {
+    fn build(self, mask: &mut UpdateMaskBuilder) -> api::SyncTiming {
         api::SyncTiming {
             sequence: mask.optional("egress.timing.sequence", self.sequence),
             period: mask.optional("egress.timing.period", self.period),
@@ -113,7 +113,7 @@ impl Timing {
     }
 }
 
-pub(super) fn describe(egress: &api::Egress, details: &mut Details) {
+pub(super) fn describe(egress: &api::Egress, details: &mut DetailLines) {
     details
         .add("egress.kind", word(egress.kind().as_str_name(), "EGRESS_KIND_"))
         .add("egress.to", &egress.to)

@@ -7,15 +7,15 @@ use mbms_control_api::v1 as api;
 use prost_types::{Duration, FieldMask};
 
 use super::unicast::{self, UnicastFields};
-use super::{Answer, CrudCommand, Id, ListQuery, Mask, Resource};
-use crate::failure::Failure;
-use crate::output::Details;
-use crate::session::{Client, Session};
+use super::{CrudCommand, CrudResource, ListQuery, ResourceIdArgs, RpcResult, UpdateMaskBuilder};
+use crate::failure::CommandFailure;
+use crate::output::DetailLines;
+use crate::session::{ApiClient, ApiSession};
 use crate::values::{self, choice, parse_positive, parse_ssrc, parse_time};
 use crate::{calls, explain};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum GroupCommand {
     #[command(flatten)]
     Resource(Box<CrudCommand<api::Group>>),
     /// Tell whether a group can be heard, and if not, why.
@@ -24,18 +24,18 @@ pub(crate) enum Command {
         id: String,
     },
     #[command(flatten)]
-    Call(calls::Command),
+    Call(calls::CallCommand),
 }
 
 #[derive(Args)]
-pub(crate) struct Filter {
+pub(crate) struct GroupFilter {
     /// Only the groups on this bearer.
     #[arg(long, value_name = "ID")]
     bearer: Option<String>,
 }
 
 #[derive(Args)]
-pub(crate) struct Fields {
+pub(crate) struct GroupFields {
     /// Its MCPTT group ID, by which handsets know it. Needed to create.
     #[arg(long)]
     uri: Option<String>,
@@ -115,8 +115,8 @@ enum ReplayTimer {
     Off,
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl GroupCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         match self {
             Self::Resource(verb) => verb.run(session).await,
             Self::Explain { id } => explain::show(session, id).await,
@@ -125,13 +125,17 @@ impl Command {
     }
 }
 
-impl Resource for api::Group {
-    type Fields = Fields;
-    type Filter = Filter;
+impl CrudResource for api::Group {
+    type Fields = GroupFields;
+    type Filter = GroupFilter;
     type Page = api::ListGroupsResponse;
     const COLUMNS: &[&str] = &["POOL", "ID", "RECEIVES AT", "PRIORITY", "STATE", "BEARERS"];
 
-    fn build(Id { pool, id }: Id, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+        fields: GroupFields,
+        mask: &mut UpdateMaskBuilder,
+    ) -> Self {
         Self {
             id,
             pool,
@@ -165,7 +169,7 @@ impl Resource for api::Group {
         ]
     }
 
-    fn describe(&self, details: &mut Details) {
+    fn describe(&self, details: &mut DetailLines) {
         details
             .add("id", &self.id)
             .add("pool", &self.pool)
@@ -209,32 +213,43 @@ impl Resource for api::Group {
         }
     }
 
-    async fn list(mut client: Client, query: ListQuery, filter: &Filter) -> Answer<Self::Page> {
+    async fn list(
+        mut client: ApiClient,
+        query: ListQuery,
+        filter: &GroupFilter,
+    ) -> RpcResult<Self::Page> {
         let ListQuery { pool, page_size, page_token } = query;
         let bearer = filter.bearer.clone().unwrap_or_default();
         client.list_groups(api::ListGroupsRequest { pool, page_size, page_token, bearer }).await
     }
 
-    async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
+    async fn get(
+        mut client: ApiClient,
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+    ) -> RpcResult<Self> {
         client.get_group(api::GetGroupRequest { id, pool }).await
     }
 
-    async fn create(self, mut client: Client) -> Answer<Self> {
+    async fn create(self, mut client: ApiClient) -> RpcResult<Self> {
         client.create_group(api::CreateGroupRequest { group: Some(self) }).await
     }
 
-    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+    async fn update(self, mut client: ApiClient, mask: FieldMask) -> RpcResult<Self> {
         let request = api::UpdateGroupRequest { group: Some(self), update_mask: Some(mask) };
         client.update_group(request).await
     }
 
-    async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
+    async fn delete(
+        mut client: ApiClient,
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+        allow_missing: bool,
+    ) -> RpcResult<()> {
         client.delete_group(api::DeleteGroupRequest { id, pool, allow_missing }).await
     }
 }
 
 impl TimerFields {
-    fn build(self, mask: &mut Mask) -> Option<api::Timers> {
+    fn build(self, mask: &mut UpdateMaskBuilder) -> Option<api::Timers> {
         let (period, off) = match self.replay_taken {
             Some(ReplayTimer::Every(period)) => (Some(period), None),
             Some(ReplayTimer::Off) => (None, Some(true)),

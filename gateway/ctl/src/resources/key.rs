@@ -8,13 +8,13 @@ use mbms_control_api::{pages, v1 as api};
 use mbms_input::key_file;
 use mbms_wire::srtcp::Secret;
 
-use crate::failure::Failure;
-use crate::output::{self, Details, escaped};
-use crate::session::Session;
+use crate::failure::CommandFailure;
+use crate::output::{self, DetailLines, escaped};
+use crate::session::ApiSession;
 use crate::values::{self, parse_ssrc};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum KeyCommand {
     /// List them all.
     List {
         /// How many to fetch with each call.
@@ -48,8 +48,8 @@ pub(crate) enum Command {
     },
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl KeyCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let (mut client, pool) = (session.client(), session.pool());
         match self {
             Self::List { page_size } => list(session, page_size.into()).await,
@@ -59,8 +59,8 @@ impl Command {
             }
             Self::Create { id, mki, file } => {
                 // The name is not repeated, in case it is the secret itself.
-                let secret =
-                    read(&file).map_err(|problem| Failure::usage(format!("--file: {problem}")))?;
+                let secret = read(&file)
+                    .map_err(|problem| CommandFailure::usage(format!("--file: {problem}")))?;
                 let key = api::Key { id, pool, mki, ..api::Key::default() };
                 let request = api::CreateKeyRequest { key: Some(key), secret: Some(secret) };
                 session.report(&session.answer(client.create_key(request)).await?, describe)
@@ -82,7 +82,7 @@ fn read(path: &Path) -> Result<api::KeySecret, String> {
     Ok(api::KeySecret { key: key.to_vec(), salt: salt.to_vec(), rand: rand.to_vec(), cs_id })
 }
 
-async fn list(session: &Session, page_size: i32) -> Result<(), Failure> {
+async fn list(session: &ApiSession, page_size: i32) -> Result<(), CommandFailure> {
     let fetch = async |page_token| {
         let request = api::ListKeysRequest { page_size, page_token, pool: session.pool() };
         session.answer(session.client().list_keys(request)).await
@@ -98,7 +98,7 @@ fn row(key: &api::Key) -> Vec<String> {
 }
 
 fn describe(key: &api::Key) -> String {
-    Details::default()
+    DetailLines::default()
         .add("id", &key.id)
         .add("pool", &key.pool)
         .add("origin", values::origin(key.origin()))

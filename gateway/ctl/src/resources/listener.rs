@@ -7,22 +7,22 @@ use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, CrudCommand, Id, ListQuery, Mask, Resource};
-use crate::failure::Failure;
-use crate::output::{Details, escaped};
-use crate::session::{Client, Session};
+use super::{CrudCommand, CrudResource, ListQuery, ResourceIdArgs, RpcResult, UpdateMaskBuilder};
+use crate::failure::CommandFailure;
+use crate::output::{DetailLines, escaped};
+use crate::session::{ApiClient, ApiSession};
 use crate::values::{self, choice, parse_ssrc, word};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum ListenerCommand {
     #[command(flatten)]
     Resource(Box<CrudCommand<api::Listener>>),
     /// Tell the gateway what a user hears.
-    Report(Report),
+    Report(ListenerReportArgs),
 }
 
 #[derive(Args)]
-pub(crate) struct Report {
+pub(crate) struct ListenerReportArgs {
     /// The user's MCPTT ID.
     #[arg(required_unless_present_any = ["suspending", "not_suspending", "usage_xml"])]
     user: Option<String>,
@@ -51,7 +51,7 @@ pub(crate) struct Report {
 }
 
 #[derive(Args)]
-pub(crate) struct Filter {
+pub(crate) struct ListenerFilter {
     /// Only this group's listeners.
     #[arg(long, value_name = "ID")]
     group: Option<String>,
@@ -61,7 +61,7 @@ pub(crate) struct Filter {
 }
 
 #[derive(Args)]
-pub(crate) struct Fields {
+pub(crate) struct ListenerFields {
     /// Where it sends and receives voice. Needed to create.
     #[arg(long, value_name = "IP:PORT")]
     media: Option<SocketAddr>,
@@ -88,8 +88,8 @@ pub(crate) struct Fields {
     keys: Option<Vec<String>>,
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl ListenerCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let report = match self {
             Self::Resource(verb) => return verb.run(session).await,
             Self::Report(report) => report,
@@ -113,18 +113,22 @@ impl Command {
     }
 }
 
-impl Resource for api::Listener {
-    type Fields = Fields;
-    type Filter = Filter;
+impl CrudResource for api::Listener {
+    type Fields = ListenerFields;
+    type Filter = ListenerFilter;
     type Page = api::ListListenersResponse;
     const COLUMNS: &[&str] = &["POOL", "GROUP", "USER", "MEDIA", "PATH"];
 
-    fn check_id(id: &str) -> Result<(), Failure> {
+    fn check_id(id: &str) -> Result<(), CommandFailure> {
         let mend = "a listener's ID is GROUP/USER, such as fire-1/sip:unit-1@example.org";
-        if id.contains('/') { Ok(()) } else { Err(Failure::usage(mend)) }
+        if id.contains('/') { Ok(()) } else { Err(CommandFailure::usage(mend)) }
     }
 
-    fn build(Id { pool, id }: Id, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+        fields: ListenerFields,
+        mask: &mut UpdateMaskBuilder,
+    ) -> Self {
         let (group, user) = group_and_user(&id);
         Self {
             user,
@@ -151,7 +155,7 @@ impl Resource for api::Listener {
         vec![self.pool.clone(), self.group.clone(), self.user.clone(), status.media, path]
     }
 
-    fn describe(&self, details: &mut Details) {
+    fn describe(&self, details: &mut DetailLines) {
         details
             .add("user", &self.user)
             .add("group", &self.group)
@@ -178,7 +182,11 @@ impl Resource for api::Listener {
         }
     }
 
-    async fn list(mut client: Client, query: ListQuery, filter: &Filter) -> Answer<Self::Page> {
+    async fn list(
+        mut client: ApiClient,
+        query: ListQuery,
+        filter: &ListenerFilter,
+    ) -> RpcResult<Self::Page> {
         let ListQuery { pool, page_size, page_token } = query;
         let group = filter.group.clone().unwrap_or_default();
         let user = filter.user.clone().unwrap_or_default();
@@ -186,36 +194,47 @@ impl Resource for api::Listener {
         client.list_listeners(request).await
     }
 
-    async fn get(mut client: Client, Id { pool, id }: Id) -> Answer<Self> {
+    async fn get(
+        mut client: ApiClient,
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+    ) -> RpcResult<Self> {
         let (group, user) = group_and_user(&id);
         client.get_listener(api::GetListenerRequest { user, group, pool }).await
     }
 
-    async fn create(self, mut client: Client) -> Answer<Self> {
+    async fn create(self, mut client: ApiClient) -> RpcResult<Self> {
         client.create_listener(api::CreateListenerRequest { listener: Some(self) }).await
     }
 
-    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+    async fn update(self, mut client: ApiClient, mask: FieldMask) -> RpcResult<Self> {
         let request = api::UpdateListenerRequest { listener: Some(self), update_mask: Some(mask) };
         client.update_listener(request).await
     }
 
-    async fn delete(mut client: Client, Id { pool, id }: Id, allow_missing: bool) -> Answer<()> {
+    async fn delete(
+        mut client: ApiClient,
+        ResourceIdArgs { pool, id }: ResourceIdArgs,
+        allow_missing: bool,
+    ) -> RpcResult<()> {
         let (group, user) = group_and_user(&id);
         let request = api::DeleteListenerRequest { user, group, pool, allow_missing };
         client.delete_listener(request).await
     }
 }
 
-fn read_report(path: &Path) -> Result<Vec<u8>, Failure> {
+fn read_report(path: &Path) -> Result<Vec<u8>, CommandFailure> {
     /// More than the gateway takes, so that it is the one to say what its limit is.
     const MOST_BYTES: u64 = 1 << 20;
     let (outcome, path) = (values::read_input(path, MOST_BYTES), path.display());
     match outcome {
         // The API would take it for no report at all, and succeed.
-        Ok(body) if body.is_empty() => Err(Failure::usage(format!("--usage-xml: {path} is empty"))),
+        Ok(body) if body.is_empty() => {
+            Err(CommandFailure::usage(format!("--usage-xml: {path} is empty")))
+        }
         Ok(body) => Ok(body),
-        Err(error) => Err(Failure::usage(format!("--usage-xml: cannot read {path}: {error}"))),
+        Err(error) => {
+            Err(CommandFailure::usage(format!("--usage-xml: cannot read {path}: {error}")))
+        }
     }
 }
 

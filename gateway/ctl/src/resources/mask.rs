@@ -2,19 +2,19 @@
 
 use prost_types::FieldMask;
 
-use crate::failure::Failure;
+use crate::failure::CommandFailure;
 
 /// The flags that are not named as their fields, since `--server` and `--key` are global.
 const RENAMED: [(&str, &str); 2] = [("sender", "server"), ("map-key", "key")];
 
 #[derive(Default)]
-pub(crate) struct Mask {
+pub(crate) struct UpdateMaskBuilder {
     /// The path of every field that has a flag.
     known: Vec<&'static str>,
     given: Vec<&'static str>,
 }
 
-impl Mask {
+impl UpdateMaskBuilder {
     /// Notes whether a field's flag was given, and passes its value on.
     pub(super) fn optional<T>(&mut self, path: &'static str, value: Option<T>) -> Option<T> {
         self.known.push(path);
@@ -40,19 +40,23 @@ impl Mask {
     }
 
     /// A field that is in the mask and not set returns to its default.
-    pub(super) fn finish(self, reset: &[String]) -> Result<FieldMask, Failure> {
+    pub(super) fn finish(self, reset: &[String]) -> Result<FieldMask, CommandFailure> {
         let mut paths = self.given.clone();
         for name in reset {
             let named = self.paths_named(name)?;
             if let Some(path) = named.iter().find(|path| self.given.contains(path)) {
-                return Err(Failure::usage(format!("{path} is both set and reset; choose one")));
+                return Err(CommandFailure::usage(format!(
+                    "{path} is both set and reset; choose one"
+                )));
             }
             // Naming a whole message takes it away, which turns off what it sets up.
             let whole = named.iter().find_map(|path| message_named(path, name));
             paths.extend(whole.map_or(named, |message| vec![message]));
         }
         if paths.is_empty() {
-            return Err(Failure::usage("nothing to change; give a field's flag, or --reset FIELD"));
+            return Err(CommandFailure::usage(
+                "nothing to change; give a field's flag, or --reset FIELD",
+            ));
         }
         paths.sort_unstable();
         paths.dedup();
@@ -60,7 +64,7 @@ impl Mask {
     }
 
     /// `map` and `timers.map` name one path, and `timers` all those under it.
-    fn paths_named(&self, name: &str) -> Result<Vec<&'static str>, Failure> {
+    fn paths_named(&self, name: &str) -> Result<Vec<&'static str>, CommandFailure> {
         let renamed = RENAMED.iter().find(|(flag, _)| *flag == name);
         let key = renamed.map_or(name, |(_, field)| field).replace('-', "_");
         let is_named = |path: &&str| {
@@ -75,7 +79,7 @@ impl Mask {
         if paths.is_empty() {
             let problem =
                 format!("--reset: no field is {name:?}; there are {}", self.known.join(", "));
-            return Err(Failure::usage(problem));
+            return Err(CommandFailure::usage(problem));
         }
         Ok(paths)
     }

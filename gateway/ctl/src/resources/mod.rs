@@ -18,14 +18,14 @@ use prost::Name;
 use prost_types::FieldMask;
 use tonic::{Response, Status};
 
-use self::mask::Mask;
-use crate::failure::Failure;
-use crate::output::{self, Details};
-use crate::session::{Client, Session};
+use self::mask::UpdateMaskBuilder;
+use crate::failure::CommandFailure;
+use crate::output::{self, DetailLines};
+use crate::session::{ApiClient, ApiSession};
 
-pub(crate) type Answer<T> = Result<Response<T>, Status>;
+pub(crate) type RpcResult<T> = Result<Response<T>, Status>;
 
-pub(crate) trait Resource: Name + Sized {
+pub(crate) trait CrudResource: Name + Sized {
     /// The flags of `create` and `update`.
     type Fields: Args;
     /// The flags that narrow `list`.
@@ -36,26 +36,30 @@ pub(crate) trait Resource: Name + Sized {
     const COLUMNS: &[&str];
 
     /// Refuses an ID that cannot be sent at all.
-    fn check_id(_: &str) -> Result<(), Failure> {
+    fn check_id(_: &str) -> Result<(), CommandFailure> {
         Ok(())
     }
     /// Makes one from its flags, passing each through the mask.
-    fn build(key: Id, fields: Self::Fields, mask: &mut Mask) -> Self;
+    fn build(key: ResourceIdArgs, fields: Self::Fields, mask: &mut UpdateMaskBuilder) -> Self;
     fn row(&self) -> Vec<String>;
     /// What a list says of it below the table, being too long for a column.
     fn remark(&self) -> Option<String> {
         None
     }
-    fn describe(&self, details: &mut Details);
+    fn describe(&self, details: &mut DetailLines);
 
-    async fn list(client: Client, query: ListQuery, filter: &Self::Filter) -> Answer<Self::Page>;
-    async fn get(client: Client, key: Id) -> Answer<Self>;
-    async fn create(self, client: Client) -> Answer<Self>;
-    async fn update(self, client: Client, mask: FieldMask) -> Answer<Self>;
-    async fn delete(client: Client, key: Id, allow_missing: bool) -> Answer<()>;
+    async fn list(
+        client: ApiClient,
+        query: ListQuery,
+        filter: &Self::Filter,
+    ) -> RpcResult<Self::Page>;
+    async fn get(client: ApiClient, key: ResourceIdArgs) -> RpcResult<Self>;
+    async fn create(self, client: ApiClient) -> RpcResult<Self>;
+    async fn update(self, client: ApiClient, mask: FieldMask) -> RpcResult<Self>;
+    async fn delete(client: ApiClient, key: ResourceIdArgs, allow_missing: bool) -> RpcResult<()>;
 }
 
-pub(crate) struct Id {
+pub(crate) struct ResourceIdArgs {
     pool: String,
     id: String,
 }
@@ -71,7 +75,7 @@ pub(crate) struct ListQuery {
 pub(crate) struct NoFilter {}
 
 #[derive(Subcommand)]
-pub(crate) enum CrudCommand<R: Resource> {
+pub(crate) enum CrudCommand<R: CrudResource> {
     /// List them all.
     List {
         #[command(flatten)]
@@ -112,21 +116,22 @@ pub(crate) enum CrudCommand<R: Resource> {
     },
 }
 
-impl<R: Resource> CrudCommand<R> {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl<R: CrudResource> CrudCommand<R> {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let client = session.client();
-        let key = |id: String| R::check_id(&id).map(|()| Id { pool: session.pool(), id });
+        let key =
+            |id: String| R::check_id(&id).map(|()| ResourceIdArgs { pool: session.pool(), id });
         let resource = match self {
             Self::List { filter, page_size } => {
                 return list::<R>(session, &filter, page_size).await;
             }
             Self::Show { id } => session.answer(R::get(client, key(id)?)).await?,
             Self::Create { id, fields } => {
-                let new = R::build(key(id)?, fields, &mut Mask::default());
+                let new = R::build(key(id)?, fields, &mut UpdateMaskBuilder::default());
                 session.answer(new.create(client)).await?
             }
             Self::Update { id, reset, fields } => {
-                let mut mask = Mask::default();
+                let mut mask = UpdateMaskBuilder::default();
                 let changes = R::build(key(id)?, fields, &mut mask);
                 session.answer(changes.update(client, mask.finish(&reset)?)).await?
             }
@@ -140,19 +145,19 @@ impl<R: Resource> CrudCommand<R> {
     }
 }
 
-fn report(session: &Session, resource: &impl Resource) -> Result<(), Failure> {
+fn report(session: &ApiSession, resource: &impl CrudResource) -> Result<(), CommandFailure> {
     session.report(resource, |resource| {
-        let mut details = Details::default();
+        let mut details = DetailLines::default();
         resource.describe(&mut details);
         details.render()
     })
 }
 
-async fn list<R: Resource>(
-    session: &Session,
+async fn list<R: CrudResource>(
+    session: &ApiSession,
     filter: &R::Filter,
     page_size: u16,
-) -> Result<(), Failure> {
+) -> Result<(), CommandFailure> {
     let fetch = async |page_token| {
         let query = ListQuery { pool: session.pool(), page_size: page_size.into(), page_token };
         session.answer(R::list(session.client(), query, filter)).await

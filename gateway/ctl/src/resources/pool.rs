@@ -6,14 +6,17 @@ use clap::{Args, Subcommand};
 use mbms_control_api::v1 as api;
 use prost_types::FieldMask;
 
-use super::{Answer, CrudCommand, Id, ListQuery, Mask, NoFilter, Resource, report};
-use crate::failure::Failure;
-use crate::output::Details;
-use crate::session::{Client, Session};
+use super::{
+    CrudCommand, CrudResource, ListQuery, NoFilter, ResourceIdArgs, RpcResult, UpdateMaskBuilder,
+    report,
+};
+use crate::failure::CommandFailure;
+use crate::output::DetailLines;
+use crate::session::{ApiClient, ApiSession};
 use crate::values;
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum PoolCommand {
     #[command(flatten)]
     Common(CrudCommand<api::Pool>),
     /// Move one, with its address, to another node of the cluster.
@@ -25,8 +28,8 @@ pub(crate) enum Command {
     },
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl PoolCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         match self {
             Self::Common(verb) => verb.run(session).await,
             Self::Move { id, node } => {
@@ -38,7 +41,7 @@ impl Command {
 }
 
 #[derive(Args)]
-pub(crate) struct Fields {
+pub(crate) struct PoolFields {
     /// Where its groups receive [default: the gateway's data_plane.address]
     #[arg(long, value_name = "IP")]
     address: Option<IpAddr>,
@@ -53,13 +56,13 @@ pub(crate) struct Fields {
     origin_host: Option<String>,
 }
 
-impl Resource for api::Pool {
-    type Fields = Fields;
+impl CrudResource for api::Pool {
+    type Fields = PoolFields;
     type Filter = NoFilter;
     type Page = api::ListPoolsResponse;
     const COLUMNS: &[&str] = &["ID", "ADDRESS", "PORTS", "WORKER", "ORIGIN", "NODE"];
 
-    fn build(key: Id, fields: Fields, mask: &mut Mask) -> Self {
+    fn build(key: ResourceIdArgs, fields: PoolFields, mask: &mut UpdateMaskBuilder) -> Self {
         Self {
             id: key.id,
             address: mask.text("address", fields.address),
@@ -81,7 +84,7 @@ impl Resource for api::Pool {
         ]
     }
 
-    fn describe(&self, details: &mut Details) {
+    fn describe(&self, details: &mut DetailLines) {
         details
             .add("id", &self.id)
             .add("origin", values::origin(self.origin()))
@@ -94,25 +97,29 @@ impl Resource for api::Pool {
             .add("restart_counter", self.restart_counter);
     }
 
-    async fn list(mut client: Client, query: ListQuery, _: &NoFilter) -> Answer<Self::Page> {
+    async fn list(mut client: ApiClient, query: ListQuery, _: &NoFilter) -> RpcResult<Self::Page> {
         let ListQuery { page_size, page_token, .. } = query;
         client.list_pools(api::ListPoolsRequest { page_size, page_token }).await
     }
 
-    async fn get(mut client: Client, key: Id) -> Answer<Self> {
+    async fn get(mut client: ApiClient, key: ResourceIdArgs) -> RpcResult<Self> {
         client.get_pool(api::GetPoolRequest { id: key.id }).await
     }
 
-    async fn create(self, mut client: Client) -> Answer<Self> {
+    async fn create(self, mut client: ApiClient) -> RpcResult<Self> {
         client.create_pool(api::CreatePoolRequest { pool: Some(self) }).await
     }
 
-    async fn update(self, mut client: Client, mask: FieldMask) -> Answer<Self> {
+    async fn update(self, mut client: ApiClient, mask: FieldMask) -> RpcResult<Self> {
         let request = api::UpdatePoolRequest { pool: Some(self), update_mask: Some(mask) };
         client.update_pool(request).await
     }
 
-    async fn delete(mut client: Client, key: Id, allow_missing: bool) -> Answer<()> {
+    async fn delete(
+        mut client: ApiClient,
+        key: ResourceIdArgs,
+        allow_missing: bool,
+    ) -> RpcResult<()> {
         client.delete_pool(api::DeletePoolRequest { id: key.id, allow_missing }).await
     }
 }

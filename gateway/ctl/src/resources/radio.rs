@@ -4,14 +4,14 @@ use clap::Args;
 use mbms_control_api::v1 as api;
 use prost_types::Duration;
 
-use super::Mask;
-use crate::output::Details;
+use super::UpdateMaskBuilder;
+use crate::output::DetailLines;
 use crate::values::{self, given, parse_bitrate, parse_positive, parse_time};
 
 #[derive(Args)]
 #[command(next_help_heading = "BM-SC and radio")]
 #[group(skip)]
-pub(super) struct Fields {
+pub(super) struct RadioFields {
     /// The BM-SC of the configuration file that is to give it a TMGI and an address.
     #[arg(long, value_name = "ID")]
     bmsc: Option<String>,
@@ -56,9 +56,9 @@ pub(super) struct Fields {
     frequency: Option<u32>,
 }
 
-impl Fields {
+impl RadioFields {
     /// A bearer with these fields alone set.
-    pub(super) fn build(self, mask: &mut Mask) -> api::Bearer {
+    pub(super) fn build(self, mask: &mut UpdateMaskBuilder) -> api::Bearer {
         let arp = mask.message(|mask| api::Arp {
             priority: mask.plain("arp.priority", self.arp_priority),
             may_preempt: mask.plain("arp.may_preempt", self.arp_may_preempt),
@@ -88,7 +88,7 @@ impl Fields {
     }
 }
 
-pub(super) fn describe(bearer: &api::Bearer, details: &mut Details) {
+pub(super) fn describe(bearer: &api::Bearer, details: &mut DetailLines) {
     let areas: Vec<String> = bearer.service_areas.iter().map(u32::to_string).collect();
     details
         .add("bmsc", &bearer.bmsc)

@@ -3,13 +3,13 @@
 use clap::Subcommand;
 use mbms_control_api::{pages, v1 as api};
 
-use crate::failure::Failure;
-use crate::output::{self, Details, escaped};
-use crate::session::Session;
+use crate::failure::CommandFailure;
+use crate::output::{self, DetailLines, escaped};
+use crate::session::ApiSession;
 use crate::values::{self, word};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum TmgiCommand {
     /// Get one ahead of its bearer. It is refreshed until it is released.
     Allocate {
         /// The BM-SC to ask, from the configuration file.
@@ -35,8 +35,8 @@ pub(crate) enum Command {
     },
 }
 
-impl Command {
-    pub(crate) async fn run(self, session: &Session) -> Result<(), Failure> {
+impl TmgiCommand {
+    pub(crate) async fn run(self, session: &ApiSession) -> Result<(), CommandFailure> {
         let (mut client, pool) = (session.client(), session.pool());
         match self {
             Self::Allocate { bmsc } => {
@@ -54,7 +54,7 @@ impl Command {
     }
 }
 
-async fn list(session: &Session, page_size: i32) -> Result<(), Failure> {
+async fn list(session: &ApiSession, page_size: i32) -> Result<(), CommandFailure> {
     let fetch = async |page_token| {
         let request = api::ListTmgisRequest { page_size, page_token, pool: session.pool() };
         session.answer(session.client().list_tmgis(request)).await
@@ -70,7 +70,7 @@ fn row(held: &api::Tmgi) -> Vec<String> {
 }
 
 fn describe(held: &api::Tmgi) -> String {
-    Details::default()
+    DetailLines::default()
         .add("tmgi", &held.tmgi)
         .add("pool", &held.pool)
         .add("bmsc", &held.bmsc)

@@ -6,8 +6,8 @@ use clap::Args;
 use mbms_control_api::v1 as api;
 use prost_types::Duration;
 
-use super::Mask;
-use crate::output::Details;
+use super::UpdateMaskBuilder;
+use crate::output::DetailLines;
 use crate::values::{self, choice, given, parse_positive, parse_time};
 
 #[derive(Args)]
@@ -39,7 +39,7 @@ pub(super) struct UnicastFields {
 
 impl UnicastFields {
     /// A group with these fields alone set.
-    pub(super) fn build(self, mask: &mut Mask) -> api::Group {
+    pub(super) fn build(self, mask: &mut UpdateMaskBuilder) -> api::Group {
         let uplink = api::Uplink {
             media: mask.text("uplink.media", self.uplink_media),
             floor: mask.text("uplink.floor", self.uplink_floor),
@@ -59,7 +59,7 @@ impl UnicastFields {
     }
 }
 
-pub(super) fn describe(group: &api::Group, details: &mut Details) {
+pub(super) fn describe(group: &api::Group, details: &mut DetailLines) {
     let (uplink, probe) = (group.uplink.as_ref(), group.probe.as_ref());
     details
         .add("delivery", values::delivery(group.delivery()))

@@ -7,19 +7,19 @@ use std::time::{Duration, Instant};
 use mbms_control_api::pages;
 use mbms_control_api::v1::{self as api, BearerState};
 
-use crate::failure::Failure;
-use crate::session::Session;
+use crate::failure::CommandFailure;
+use crate::session::ApiSession;
 
-pub(super) struct Sample {
+pub(super) struct DashboardSample {
     time: Instant,
     pub(super) status: api::GatewayStatus,
     /// Those out of service first, then the busiest.
-    pub(super) bearers: Vec<Bearer>,
+    pub(super) bearers: Vec<BearerRow>,
     /// None until there are two readings of one run of the gateway.
-    pub(super) rates: Option<Rates>,
+    pub(super) rates: Option<TrafficRates>,
 }
 
-pub(super) struct Bearer {
+pub(super) struct BearerRow {
     /// With its pool, unless that is `default`.
     pub(super) name: String,
     pub(super) slots: u32,
@@ -30,7 +30,7 @@ pub(super) struct Bearer {
 
 /// Packets a second.
 #[derive(Default)]
-pub(super) struct Rates {
+pub(super) struct TrafficRates {
     pub(super) received: f64,
     pub(super) sent: f64,
     /// By reason, the commonest first.
@@ -40,8 +40,8 @@ pub(super) struct Rates {
     pub(super) loads: Vec<(u32, f64)>,
 }
 
-impl Sample {
-    pub(super) async fn take(session: &Session) -> Result<Self, Failure> {
+impl DashboardSample {
+    pub(super) async fn take(session: &ApiSession) -> Result<Self, CommandFailure> {
         let status = session.answer(session.client().get_status(api::GetStatusRequest {})).await?;
         let time = Instant::now();
         let fetch = async |page_token| {
@@ -53,9 +53,9 @@ impl Sample {
     }
 
     pub(super) fn new(time: Instant, status: api::GatewayStatus, all: Vec<api::Bearer>) -> Self {
-        let mut bearers: Vec<_> = all.into_iter().map(Bearer::from).collect();
+        let mut bearers: Vec<_> = all.into_iter().map(BearerRow::from).collect();
         // Not by bit rate, which would shuffle the rows at every update.
-        bearers.sort_by_key(|Bearer { status, .. }| {
+        bearers.sort_by_key(|BearerRow { status, .. }| {
             let is_active = status.state() == BearerState::Active;
             (is_active, Reverse((status.waiting.len(), status.on_air.len())))
         });
@@ -70,11 +70,11 @@ impl Sample {
         let rate = |now: u64, then: u64| now.saturating_sub(then) as f64 / seconds;
         let sent: HashMap<_, _> =
             before.bearers.iter().map(|b| (&b.name, b.status.sent_bytes)).collect();
-        for Bearer { name, status, bitrate, .. } in &mut self.bearers {
+        for BearerRow { name, status, bitrate, .. } in &mut self.bearers {
             *bitrate = sent.get(name).map(|&then| 8.0 * rate(status.sent_bytes, then));
         }
 
-        let mut rates = Rates::default();
+        let mut rates = TrafficRates::default();
         let (mut dropped, mut unsent) = (BTreeMap::new(), BTreeMap::new());
         for (now, then) in self.status.workers.iter().zip(&before.status.workers) {
             rates.received += rate(now.received, then.received);
@@ -93,11 +93,12 @@ impl Sample {
             }
         }
         rates.loads.sort_by(|a, b| b.1.total_cmp(&a.1));
-        self.rates = Some(Rates { dropped: ranked(dropped), unsent: ranked(unsent), ..rates });
+        self.rates =
+            Some(TrafficRates { dropped: ranked(dropped), unsent: ranked(unsent), ..rates });
     }
 }
 
-impl From<api::Bearer> for Bearer {
+impl From<api::Bearer> for BearerRow {
     fn from(bearer: api::Bearer) -> Self {
         let api::Bearer { id, pool, .. } = bearer;
         Self {

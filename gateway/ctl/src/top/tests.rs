@@ -5,11 +5,11 @@ use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::KeyCode;
 
-use super::sample::Sample;
-use super::view::View;
+use super::sample::DashboardSample;
+use super::view::DashboardView;
 
 /// A thousand bearers after `seconds` of steady traffic on the one that is `busy`.
-fn sample(start: Instant, seconds: u64, busy: usize) -> Sample {
+fn sample(start: Instant, seconds: u64, busy: usize) -> DashboardSample {
     let burst = |group: &str, class: CallClass| api::Burst {
         group: group.into(),
         call_class: class.into(),
@@ -41,11 +41,11 @@ fn sample(start: Instant, seconds: u64, busy: usize) -> Sample {
         ..Default::default()
     };
     let status = api::GatewayStatus { workers: vec![worker], ..Default::default() };
-    Sample::new(start + Duration::from_secs(seconds), status, bearers.collect())
+    DashboardSample::new(start + Duration::from_secs(seconds), status, bearers.collect())
 }
 
 /// The lines, with each run of spaces as one.
-fn screen(view: &mut View, width: u16, height: u16) -> Vec<String> {
+fn screen(view: &mut DashboardView, width: u16, height: u16) -> Vec<String> {
     let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
     terminal.draw(|frame| view.draw(frame)).unwrap();
     let buffer = terminal.backend().buffer();
@@ -56,7 +56,7 @@ fn screen(view: &mut View, width: u16, height: u16) -> Vec<String> {
 #[test]
 fn the_busiest_bearer_comes_first_with_its_rates() {
     let start = Instant::now();
-    let mut view = View::new(sample(start, 1, 700));
+    let mut view = DashboardView::new(sample(start, 1, 700));
     view.update(sample(start, 3, 700));
     let lines = screen(&mut view, 80, 24);
     assert_eq!(lines[2..5], ["load core 3 25%", "dropped no_slot 50/s", "unsent none"]);
@@ -68,7 +68,7 @@ fn the_busiest_bearer_comes_first_with_its_rates() {
 #[test]
 fn scrolling_reaches_the_last_bearer_and_follows_it_when_it_moves() {
     let start = Instant::now();
-    let mut view = View::new(sample(start, 1, 0));
+    let mut view = DashboardView::new(sample(start, 1, 0));
     view.press(KeyCode::End);
     view.press(KeyCode::PageDown);
     let lines = screen(&mut view, 80, 24);
@@ -80,7 +80,7 @@ fn scrolling_reaches_the_last_bearer_and_follows_it_when_it_moves() {
 #[test]
 fn an_outage_shows_until_the_next_reading_and_a_restart_gives_no_rates() {
     let start = Instant::now();
-    let mut view = View::new(sample(start, 1, 0));
+    let mut view = DashboardView::new(sample(start, 1, 0));
     view.mark_stale("no answer".into());
     assert_eq!(screen(&mut view, 80, 24)[0], "STALE, trying again: no answer");
     let mut restarted = sample(start, 2, 0);
@@ -91,8 +91,9 @@ fn an_outage_shows_until_the_next_reading_and_a_restart_gives_no_rates() {
 
 #[test]
 fn any_size_of_terminal_is_drawn_with_or_without_bearers() {
-    let mut empty = View::new(Sample::new(Instant::now(), Default::default(), Vec::new()));
-    let mut full = View::new(sample(Instant::now(), 1, 0));
+    let mut empty =
+        DashboardView::new(DashboardSample::new(Instant::now(), Default::default(), Vec::new()));
+    let mut full = DashboardView::new(sample(Instant::now(), 1, 0));
     for (width, height) in [(0, 0), (1, 1), (20, 8), (80, 11), (300, 100)] {
         for view in [&mut empty, &mut full] {
             view.press(KeyCode::PageDown);

@@ -9,7 +9,7 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, Paragraph, Row, Table, Wrap};
 
-use super::sample::{Bearer, Sample};
+use super::sample::{BearerRow, DashboardSample};
 use crate::output::escaped;
 use crate::values;
 
@@ -19,8 +19,8 @@ const COLUMNS: [(&str, usize); 5] =
 /// The width of the labels at the start of lines.
 const LABEL: usize = 9;
 
-pub(super) struct View {
-    sample: Sample,
+pub(super) struct DashboardView {
+    sample: DashboardSample,
     /// Why the latest reading failed.
     stale: Option<String>,
     chosen: usize,
@@ -28,13 +28,13 @@ pub(super) struct View {
     page: usize,
 }
 
-impl View {
-    pub(super) fn new(sample: Sample) -> Self {
+impl DashboardView {
+    pub(super) fn new(sample: DashboardSample) -> Self {
         Self { sample, stale: None, chosen: 0, first_shown: 0, page: 1 }
     }
 
     /// The choice follows its bearer, except on the top row, which always shows the busiest.
-    pub(super) fn update(&mut self, mut sample: Sample) {
+    pub(super) fn update(&mut self, mut sample: DashboardSample) {
         sample.compare_with(&self.sample);
         let chosen = self.sample.bearers.get(self.chosen).filter(|_| self.chosen > 0);
         let place = chosen.and_then(|old| sample.bearers.iter().position(|b| b.name == old.name));
@@ -85,8 +85,8 @@ impl View {
     }
 
     fn summary(&self, room: usize) -> Vec<Line<'static>> {
-        let Sample { status, bearers, rates, .. } = &self.sample;
-        let sum = |part: fn(&Bearer) -> usize| bearers.iter().map(part).sum::<usize>();
+        let DashboardSample { status, bearers, rates, .. } = &self.sample;
+        let sum = |part: fn(&BearerRow) -> usize| bearers.iter().map(part).sum::<usize>();
         let uptime = status.uptime.map(|uptime| prost_types::Duration { nanos: 0, ..uptime });
         let gateway =
             [status.backend.clone(), format!("up {}", values::time(uptime.unwrap_or_default()))];
@@ -148,8 +148,8 @@ impl View {
     }
 }
 
-fn row(bearer: &Bearer, name_width: usize, room: usize) -> Row<'static> {
-    let Bearer { status, bitrate, .. } = bearer;
+fn row(bearer: &BearerRow, name_width: usize, room: usize) -> Row<'static> {
+    let BearerRow { status, bitrate, .. } = bearer;
     let measured = |show: &dyn Fn(f64) -> String| bitrate.map_or("-".into(), show);
     let figures = [
         values::word(status.state().as_str_name(), "BEARER_STATE_"),
@@ -183,8 +183,8 @@ fn cells(name: String, figures: [String; 5], talkers: String) -> Row<'static> {
     Row::new([name.into(), state].into_iter().chain(numbers).chain([talkers.into()]))
 }
 
-fn details(bearer: &Bearer, room: usize) -> Paragraph<'static> {
-    let Bearer { name, status, cap, .. } = bearer;
+fn details(bearer: &BearerRow, room: usize) -> Paragraph<'static> {
+    let BearerRow { name, status, cap, .. } = bearer;
     let talkers = status.on_air.iter().map(|burst| match burst.talker_ssrc {
         Some(ssrc) => format!("{} ({ssrc:#010x})", marked(burst)),
         None => marked(burst),

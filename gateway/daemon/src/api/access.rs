@@ -14,12 +14,12 @@ use crate::catalog::DEFAULT_POOL;
 use crate::host::UNLIMITED;
 use crate::pem;
 use crate::settings::{
-    Client, ControlSettings, ModifiedTimes, Role, Scope, ServerTls, ServerTlsFiles,
+    ClientRights, ClientRole, ControlSettings, ModifiedTimes, PoolScope, ServerTls, ServerTlsFiles,
 };
 use crate::violation::{Violation, quoted};
 
-impl Client {
-    pub(super) fn require_role(&self, role: Role) -> Result<(), Status> {
+impl ClientRights {
+    pub(super) fn require_role(&self, role: ClientRole) -> Result<(), Status> {
         if self.role >= role {
             return Ok(());
         }
@@ -29,17 +29,17 @@ impl Client {
 
     /// Refuses a caller who may not do everything.
     pub(super) fn require_all(&self) -> Result<(), Status> {
-        self.require_role(Role::Writer)?;
+        self.require_role(ClientRole::Writer)?;
         let problem = || {
             format!("{} has only some pools, and this needs `pools = [\"*\"]`", quoted(&self.name))
         };
-        matches!(self.scope, Scope::All)
+        matches!(self.scope, PoolScope::All)
             .then_some(())
             .ok_or_else(|| Status::permission_denied(problem()))
     }
 
     /// Refuses a caller who lacks the role, or the pool. An empty pool is the default one.
-    pub(super) fn require(&self, role: Role, pool: &str) -> Result<(), Status> {
+    pub(super) fn require(&self, role: ClientRole, pool: &str) -> Result<(), Status> {
         self.require_role(role)?;
         let pool = if pool.is_empty() { DEFAULT_POOL } else { pool };
         if !self.scope.includes(pool) {
@@ -60,7 +60,7 @@ pub(super) enum ConnectionPeer {
     /// It may do anything, having reached a listener that asks for no certificate.
     Trusted(String),
     /// Another node of the cluster, calling for someone.
-    Node { node: Arc<ConnectionPeer>, caller: Client },
+    Node { node: Arc<ConnectionPeer>, caller: ClientRights },
     Certified {
         chain: Vec<CertificateDer<'static>>,
         names: Vec<String>,
@@ -95,7 +95,7 @@ pub(crate) struct AccessControl {
 }
 
 pub(crate) struct AccessRules {
-    clients: Vec<Client>,
+    clients: Vec<ClientRights>,
     tls: Option<(ServerTlsFiles, ModifiedTimes, ServerTls)>,
     generation: u64,
 }
@@ -121,7 +121,7 @@ impl AccessControl {
     }
 
     /// Leaves each client only what `remaining` gives it, and takes up renewed certificate files.
-    pub(crate) fn withdraw(&self, remaining: impl Fn(&Client) -> Option<Client>) {
+    pub(crate) fn withdraw(&self, remaining: impl Fn(&ClientRights) -> Option<ClientRights>) {
         self.lock().clients.retain_mut(|client| {
             let left = remaining(client);
             if left.as_ref() != Some(client) {
@@ -139,9 +139,9 @@ impl AccessControl {
         let ConnectionPeer::Certified { good_until, .. } = peer else {
             return std::future::pending().await;
         };
-        let (mut changes, mut last) = (self.changes(), None::<Client>);
+        let (mut changes, mut last) = (self.changes(), None::<ClientRights>);
         while let Ok(client) = self.client(peer) {
-            let has_shrunk = |old: &Client| {
+            let has_shrunk = |old: &ClientRights| {
                 let kept = old.within(&client);
                 (kept.role, kept.scope) != (old.role, old.scope.clone())
             };
@@ -183,14 +183,14 @@ impl AccessControl {
         Some(loaded.acceptor.clone())
     }
 
-    pub(super) fn caller<T>(&self, request: &Request<T>) -> Result<Client, Status> {
+    pub(super) fn caller<T>(&self, request: &Request<T>) -> Result<ClientRights, Status> {
         self.client(&*ConnectionPeer::of(request)?)
     }
 
-    pub(super) fn client(&self, peer: &ConnectionPeer) -> Result<Client, Status> {
+    pub(super) fn client(&self, peer: &ConnectionPeer) -> Result<ClientRights, Status> {
         let (chain, names, verified, good_until) = match peer {
             ConnectionPeer::Trusted(name) => {
-                return Ok(Client::unconfined(name.clone(), Role::Writer));
+                return Ok(ClientRights::unconfined(name.clone(), ClientRole::Writer));
             }
             ConnectionPeer::Node { node, caller } => {
                 return self.client(node)?.require_all().map(|()| caller.clone());

@@ -11,31 +11,31 @@ use mbms_wire::subchannel::{AUDIO_LINE, FLOOR_LINE};
 use rustc_hash::FxBuildHasher;
 use tonic::Status;
 
-use super::Api;
+use super::ApiService;
 use super::resources::missing;
 use super::usage_report::NAMESPACE;
-use crate::catalog::{self, BearerRecord, Catalog, fields, request_of};
-use crate::settings::{Client, Role};
+use crate::catalog::{self, BearerRecord, ResourceCatalog, fields, request_of};
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::Violation;
 
 const MAX_BEARERS: usize = 12;
 /// MCOP holds a Map's ports in signed 16 bits.
 const MCOP_MAX_PORT: u32 = 32_767;
 
-impl Api {
+impl ApiService {
     pub(super) async fn announcement(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::GetAnnouncementRequest,
     ) -> Result<api::Announcement, Status> {
-        caller.require(Role::Reader, &request.pool)?;
+        caller.require(ClientRole::Reader, &request.pool)?;
         let registry = self.registry_for(&caller, &request.pool);
         Ok(registry.read(move |registry| announce(&registry.catalog, &request)).await??)
     }
 }
 
 fn announce(
-    catalog: &Catalog,
+    catalog: &ResourceCatalog,
     request: &api::GetAnnouncementRequest,
 ) -> Result<api::Announcement, Violation> {
     let bearers = named_bearers(catalog, request)?;
@@ -88,7 +88,7 @@ fn announce(
 
 /// Those of the request, and then their signalling bearers, each once.
 fn named_bearers<'a>(
-    catalog: &'a Catalog,
+    catalog: &'a ResourceCatalog,
     request: &api::GetAnnouncementRequest,
 ) -> Result<Vec<&'a BearerRecord>, Violation> {
     if !(1..=MAX_BEARERS).contains(&request.bearers.len()) {
@@ -112,7 +112,7 @@ fn named_bearers<'a>(
 
 /// False for a signalling bearer that carries only Maps, whose ports and `mux` are then in no Map.
 fn has_subchannels(
-    catalog: &Catalog,
+    catalog: &ResourceCatalog,
     bearer: &BearerRecord,
     announced: &[&BearerRecord],
     request: &api::GetAnnouncementRequest,
@@ -139,7 +139,7 @@ fn mcop_warnings(bearer: &BearerRecord) -> Vec<String> {
 }
 
 fn usage(
-    catalog: &Catalog,
+    catalog: &ResourceCatalog,
     bearer: &BearerRecord,
     general_line: Option<u8>,
     form: Form,

@@ -6,8 +6,8 @@ use sha2::{Digest, Sha256};
 use tonic::{Status, Streaming};
 use tracing::info;
 
-use super::Api;
-use crate::settings::Client;
+use super::ApiService;
+use crate::settings::ClientRights;
 use crate::violation::Violation;
 
 const PART_BYTES: usize = 1 << 20;
@@ -15,8 +15,11 @@ const PART_BYTES: usize = 1 << 20;
 const MAX_PART_ENTRIES: usize = 8192;
 const MAX_BACKUP_BYTES: usize = 1 << 30;
 
-impl Api {
-    pub(super) async fn export(&self, caller: Client) -> Result<Vec<api::BackupPart>, Status> {
+impl ApiService {
+    pub(super) async fn export(
+        &self,
+        caller: ClientRights,
+    ) -> Result<Vec<api::BackupPart>, Status> {
         caller.require_all()?;
         let entries = self.registry.export().await?;
         info!(caller = caller.name, entries = entries.len(), "exported the state");
@@ -39,7 +42,7 @@ impl Api {
 
     pub(super) async fn import(
         &self,
-        caller: Client,
+        caller: ClientRights,
         mut parts: Streaming<api::ImportStateRequest>,
     ) -> Result<(), Status> {
         caller.require_all()?;

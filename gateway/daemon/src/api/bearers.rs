@@ -5,21 +5,22 @@ use prost_types::FieldMask;
 use tonic::Status;
 use tracing::{info, warn};
 
-use super::Api;
-use super::resources::{Named, Resource, missing};
+use super::ApiService;
+use super::resources::{ApiResource, NamedResource, missing};
 use crate::catalog::{request_of, tmgi_name};
-use crate::core_network::StepError;
-use crate::registry::Edit;
-use crate::settings::{Client, Role};
+use crate::core_network::ReconcileError;
+use crate::registry::CatalogEdit;
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::Violation;
 
-impl Api {
+impl ApiService {
     pub(super) async fn add_bearer(
         &self,
-        caller: Client,
+        caller: ClientRights,
         bearer: Option<api::Bearer>,
     ) -> Result<api::Bearer, Status> {
-        let Some(name) = bearer.as_ref().filter(|bearer| !bearer.bmsc.is_empty()).map(Named::name)
+        let Some(name) =
+            bearer.as_ref().filter(|bearer| !bearer.bmsc.is_empty()).map(NamedResource::name)
         else {
             return self.create(caller, bearer).await;
         };
@@ -33,14 +34,16 @@ impl Api {
 
     pub(super) async fn change_bearer(
         &self,
-        caller: Client,
+        caller: ClientRights,
         bearer: Option<api::Bearer>,
         mask: Option<FieldMask>,
     ) -> Result<api::Bearer, Status> {
         let api = self.clone();
         to_the_end(async move {
-            let name =
-                bearer.as_ref().map(Named::name).unwrap_or_else(|| api::Bearer::default().name());
+            let name = bearer
+                .as_ref()
+                .map(NamedResource::name)
+                .unwrap_or_else(|| api::Bearer::default().name());
             let old: Option<api::Bearer> = api.get(caller.clone(), name).await.ok();
             let mut new = api.update(caller, bearer, mask).await?;
             if new.bmsc.is_empty() {
@@ -56,10 +59,10 @@ impl Api {
 
     pub(super) async fn allocate(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::AllocateTmgiRequest,
     ) -> Result<api::Tmgi, Status> {
-        caller.require(Role::Writer, &request.pool)?;
+        caller.require(ClientRole::Writer, &request.pool)?;
         let registry = self.registry_for(&caller, &request.pool);
         let (client, pool) = (caller.clone(), crate::catalog::name(&request.pool, ""));
         registry.read(move |it| it.catalog.check_stored_identity(&client, pool.pool())).await??;
@@ -75,13 +78,13 @@ impl Api {
 
     pub(super) async fn release(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ReleaseTmgiRequest,
     ) -> Result<(), Status> {
-        caller.require(Role::Writer, &request.pool)?;
+        caller.require(ClientRole::Writer, &request.pool)?;
         let name = tmgi_name(&request.pool, &request.bmsc, &request.tmgi);
         let registry = self.registry_for(&caller, name.pool());
-        let change = move |edit: &mut Edit<'_>| {
+        let change = move |edit: &mut CatalogEdit<'_>| {
             let Some(mut held) = edit.catalog.tmgi(&name).map(|held| held.resource.clone()) else {
                 return if request.allow_missing {
                     Ok(name)
@@ -115,7 +118,7 @@ impl Api {
             return self.add_bearer_status(std::slice::from_mut(&mut new)).await.map(|()| new);
         };
         let (label, cause) = (name.clone(), failure.to_string());
-        let undo = move |edit: &mut Edit<'_>| match old {
+        let undo = move |edit: &mut CatalogEdit<'_>| match old {
             _ if api::Bearer::find(edit.catalog, &name).as_ref() != Some(&new)
                 || old.as_ref() == Some(&new) =>
             {
@@ -140,10 +143,10 @@ async fn to_the_end<T: Send + 'static>(
 ) -> Result<T, Status> {
     tokio::spawn(work)
         .await
-        .map_err(|_| Status::from(StepError::from(crate::registry::RegistryError::Stopping)))?
+        .map_err(|_| Status::from(ReconcileError::from(crate::registry::RegistryError::Stopping)))?
 }
 
-impl Named for api::Tmgi {
+impl NamedResource for api::Tmgi {
     fn name(&self) -> mbms_engine::Name {
         tmgi_name(&self.pool, &self.bmsc, &self.tmgi)
     }

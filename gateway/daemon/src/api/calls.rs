@@ -9,19 +9,19 @@ use tonic::Status;
 use tracing::{debug, info};
 
 use super::resources::missing;
-use super::{Api, status};
+use super::{ApiService, status};
 use crate::catalog::{self, fields};
-use crate::data_plane::Worker;
-use crate::settings::{Client, Role};
+use crate::data_plane::PacketWorker;
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::Violation;
 
 /// The most bearers that a group can be on.
 const MAX_AUDIENCES: usize = 1024;
 
-impl Api {
+impl ApiService {
     pub(super) async fn reserve(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ReserveBurstRequest,
     ) -> Result<api::ReserveBurstResponse, Status> {
         let group = catalog::name(&request.pool, &request.group);
@@ -44,7 +44,7 @@ impl Api {
 
     pub(super) async fn set_call(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::SetCallStateRequest,
     ) -> Result<api::CallState, Status> {
         let group = catalog::name(&request.pool, &request.group);
@@ -62,7 +62,7 @@ impl Api {
         let call = CallState { class, delivery, audience: audience.collect() };
         let command = Command::SetCallState(group.clone(), call);
         let name = group.clone();
-        let job = move |worker: &mut Worker| {
+        let job = move |worker: &mut PacketWorker| {
             worker.command(command).map(|_| worker.engine().group_status(&name))
         };
         let after = self.steer(&caller, &group, job).await?.unwrap_or_default().call;
@@ -72,7 +72,7 @@ impl Api {
 
     pub(super) async fn publish(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::PublishFloorRequest,
     ) -> Result<api::PublishFloorResponse, Status> {
         let group = catalog::name(&request.pool, &request.group);
@@ -86,7 +86,7 @@ impl Api {
 
     pub(super) async fn end(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::EndCallRequest,
     ) -> Result<(), Status> {
         let group = catalog::name(&request.pool, &request.group);
@@ -98,11 +98,11 @@ impl Api {
 
     async fn steer<T: Send + 'static>(
         &self,
-        caller: &Client,
+        caller: &ClientRights,
         group: &Name,
-        job: impl FnOnce(&mut Worker) -> Result<T, CommandError> + Send + 'static,
+        job: impl FnOnce(&mut PacketWorker) -> Result<T, CommandError> + Send + 'static,
     ) -> Result<T, Status> {
-        caller.require(Role::Writer, group.pool())?;
+        caller.require(ClientRole::Writer, group.pool())?;
         let outcome = self.workers.ask_about(group.pool(), job).await?;
         let no_pool = || missing("pool", "pool", &catalog::pool_name(group.pool()));
         outcome.ok_or_else(no_pool)?.map_err(|error| match error {

@@ -12,31 +12,35 @@ use tokio::task::JoinHandle;
 use tonic::transport::Channel;
 use tonic::{Request, Status};
 
-use super::Api;
-use super::listing::{self, MAX_PAGE_BYTES, Page};
-use super::other_nodes::{OtherNodes, on_behalf_of};
+use super::ApiService;
+use super::listing::{self, MAX_PAGE_BYTES, ResourcePage};
+use super::other_nodes::{NodeClients, on_behalf_of};
 use crate::events::EventLog;
-use crate::settings::{Client, Role};
+use crate::settings::{ClientRights, ClientRole};
 
 const RECONNECT: Duration = Duration::from_millis(250);
 
 /// The request of a List method for what pools hold.
-pub(super) trait Listing: Clone + Send + Sized {
+pub(super) trait ClusterListRequest: Clone + Send + Sized {
     type Item: prost::Message;
 
     /// Its pool, page size and page token.
     fn parts(&mut self) -> (&mut String, &mut i32, &mut String);
     fn is_filtered(&self) -> bool;
-    async fn here(self, api: &Api, caller: Client) -> Result<Page<Self::Item>, Status>;
+    async fn here(
+        self,
+        api: &ApiService,
+        caller: ClientRights,
+    ) -> Result<ResourcePage<Self::Item>, Status>;
     async fn there(
         request: Request<Self>,
         node: GatewayClient<Channel>,
-    ) -> Result<Page<Self::Item>, Status>;
+    ) -> Result<ResourcePage<Self::Item>, Status>;
 }
 
 macro_rules! listings {
     ($($request:ident: $item:ident, $items:ident, $method:ident, [$($filter:ident),*];)*) => {$(
-        impl Listing for api::$request {
+        impl ClusterListRequest for api::$request {
             type Item = api::$item;
 
             fn parts(&mut self) -> (&mut String, &mut i32, &mut String) {
@@ -47,11 +51,11 @@ macro_rules! listings {
                 [&self.pool $(, &self.$filter)*].iter().any(|filter| !filter.is_empty())
             }
 
-            async fn here(self, api: &Api, caller: Client) -> Result<Page<Self::Item>, Status> {
+            async fn here(self, api: &ApiService, caller: ClientRights) -> Result<ResourcePage<Self::Item>, Status> {
                 api.$items(caller, self).await
             }
 
-            async fn there(request: Request<Self>, mut node: GatewayClient<Channel>) -> Result<Page<Self::Item>, Status> {
+            async fn there(request: Request<Self>, mut node: GatewayClient<Channel>) -> Result<ResourcePage<Self::Item>, Status> {
                 let page = node.$method(request).await?.into_inner();
                 Ok((page.$items, page.next_page_token))
             }
@@ -67,13 +71,13 @@ listings! {
     ListTmgisRequest: Tmgi, tmgis, list_tmgis, [];
 }
 
-impl Api {
+impl ApiService {
     /// Fills a page from the owners of the pools, one pool after the other.
-    pub(super) async fn list<L: Listing>(
+    pub(super) async fn list<L: ClusterListRequest>(
         &self,
-        caller: Client,
+        caller: ClientRights,
         mut request: L,
-    ) -> Result<Page<L::Item>, Status> {
+    ) -> Result<ResourcePage<L::Item>, Status> {
         let Some(peers) = self.other_nodes.as_ref().filter(|_| !request.is_filtered()) else {
             return request.here(self, caller).await;
         };
@@ -106,7 +110,7 @@ impl Api {
     }
 }
 
-impl OtherNodes {
+impl NodeClients {
     /// Brings the events of every other node to this one's watchers.
     pub(crate) async fn gather_events(self, event_log: Arc<EventLog>) {
         let (mut views, mut followers) =
@@ -136,7 +140,8 @@ impl OtherNodes {
 
     async fn follow(self, node: api::Node, place: Arc<AtomicU64>, event_log: Arc<EventLog>) {
         // As a writer it has the reserve of watchers.
-        let caller = Client::unconfined(format!("node {}", self.cluster.name()), Role::Writer);
+        let caller =
+            ClientRights::unconfined(format!("node {}", self.cluster.name()), ClientRole::Writer);
         loop {
             let stream = async {
                 let after = place.load(Ordering::Relaxed);

@@ -12,30 +12,30 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::transport::server::Connected;
 
 use super::access::{AccessControl, ConnectionPeer};
-use super::shares::Place;
+use super::shares::FairPermit;
 
 /// Calls are refused at once. The connection stays so long, so that the peer learns why.
 const GRACE: Duration = Duration::from_secs(3);
 
-pub(super) trait Duplex: AsyncRead + AsyncWrite + Send {}
-impl<T: AsyncRead + AsyncWrite + Send> Duplex for T {}
+pub(super) trait DuplexIo: AsyncRead + AsyncWrite + Send {}
+impl<T: AsyncRead + AsyncWrite + Send> DuplexIo for T {}
 
-pub(super) type Stream = Pin<Box<dyn Duplex>>;
+pub(super) type ApiStream = Pin<Box<dyn DuplexIo>>;
 
-pub(super) struct Connection {
-    stream: Stream,
+pub(super) struct ApiConnection {
+    stream: ApiStream,
     peer: Arc<ConnectionPeer>,
     /// `None` once it has come.
     end: Option<BoxFuture<'static, ()>>,
-    _place: Place,
+    _place: FairPermit,
 }
 
-impl Connection {
+impl ApiConnection {
     pub(super) fn new(
-        stream: Stream,
+        stream: ApiStream,
         peer: ConnectionPeer,
         access: Arc<AccessControl>,
-        place: Place,
+        place: FairPermit,
     ) -> Self {
         let peer = Arc::new(peer);
         let watched = Arc::clone(&peer);
@@ -47,7 +47,7 @@ impl Connection {
     }
 
     /// The stream, unless the end has come. A peer that stops reading cannot put that off.
-    fn open_stream(&mut self, cx: &mut Context<'_>) -> io::Result<Pin<&mut dyn Duplex>> {
+    fn open_stream(&mut self, cx: &mut Context<'_>) -> io::Result<Pin<&mut dyn DuplexIo>> {
         self.end.take_if(|end| end.poll_unpin(cx).is_ready());
         match self.end {
             Some(_) => Ok(self.stream.as_mut()),
@@ -56,7 +56,7 @@ impl Connection {
     }
 }
 
-impl Connected for Connection {
+impl Connected for ApiConnection {
     type ConnectInfo = Arc<ConnectionPeer>;
 
     fn connect_info(&self) -> Arc<ConnectionPeer> {
@@ -64,7 +64,7 @@ impl Connected for Connection {
     }
 }
 
-impl AsyncRead for Connection {
+impl AsyncRead for ApiConnection {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -74,7 +74,7 @@ impl AsyncRead for Connection {
     }
 }
 
-impl AsyncWrite for Connection {
+impl AsyncWrite for ApiConnection {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -3,8 +3,8 @@
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use crate::core_network::{Cause, DriverFault, StepError};
-use crate::data_plane::Unavailable;
+use crate::core_network::{DriverFault, ReconcileError, RefusalCause};
+use crate::data_plane::WorkerUnavailable;
 use crate::registry::RegistryError;
 use crate::store::StoreError;
 use crate::violation::{Violation, ViolationKind};
@@ -41,36 +41,38 @@ impl From<RegistryError> for Status {
     }
 }
 
-impl From<Unavailable> for Status {
-    fn from(_: Unavailable) -> Self {
+impl From<WorkerUnavailable> for Status {
+    fn from(_: WorkerUnavailable) -> Self {
         Self::unavailable("the worker has too many requests, or is stopping; try again")
     }
 }
 
-impl From<StepError> for Status {
-    fn from(failure: StepError) -> Self {
+impl From<ReconcileError> for Status {
+    fn from(failure: ReconcileError) -> Self {
         let cause = match &failure {
-            StepError::Gateway(refusal) => return refusal.clone().into(),
-            StepError::Core(error) => match error.fault {
+            ReconcileError::Gateway(refusal) => return refusal.clone().into(),
+            ReconcileError::Core(error) => match error.fault {
                 DriverFault::Refused(cause) => cause,
                 DriverFault::Permanent => return Self::failed_precondition(failure.to_string()),
-                DriverFault::Transient | DriverFault::OutcomeUnknown => Cause::SystemError,
+                DriverFault::Transient | DriverFault::OutcomeUnknown => RefusalCause::SystemError,
             },
         };
         let blame = |fault: ViolationKind, field: &str| {
             Violation::new(fault, field, &failure).within("bearer").into()
         };
         match cause {
-            Cause::NotAuthorised => Self::permission_denied(failure.to_string()),
-            Cause::OutOfResources => Self::resource_exhausted(failure.to_string()),
-            Cause::UnknownTmgi | Cause::NoBearer => Self::aborted(failure.to_string()),
-            Cause::UnknownArea => blame(ViolationKind::Invalid, "service_areas"),
-            Cause::AreaOverlaps | Cause::AreaRefused => {
+            RefusalCause::NotAuthorised => Self::permission_denied(failure.to_string()),
+            RefusalCause::OutOfResources => Self::resource_exhausted(failure.to_string()),
+            RefusalCause::UnknownTmgi | RefusalCause::NoBearer => {
+                Self::aborted(failure.to_string())
+            }
+            RefusalCause::UnknownArea => blame(ViolationKind::Invalid, "service_areas"),
+            RefusalCause::AreaOverlaps | RefusalCause::AreaRefused => {
                 blame(ViolationKind::Conflict, "service_areas")
             }
-            Cause::QosRefused => blame(ViolationKind::Conflict, "qci"),
-            Cause::BadRequest => Self::invalid_argument(failure.to_string()),
-            Cause::SystemError => Self::unavailable(failure.to_string()),
+            RefusalCause::QosRefused => blame(ViolationKind::Conflict, "qci"),
+            RefusalCause::BadRequest => Self::invalid_argument(failure.to_string()),
+            RefusalCause::SystemError => Self::unavailable(failure.to_string()),
         }
     }
 }

@@ -13,23 +13,23 @@ use tracing::info;
 
 use super::access::ConnectionPeer;
 use super::resources::missing;
-use super::shares::{Place, Shortage};
-use super::{Api, status};
+use super::shares::{FairPermit, PermitShortage};
+use super::{ApiService, status};
 use crate::catalog::{fields, name};
-use crate::data_plane::{CaptureBuffer, Worker};
-use crate::settings::{Client, Role};
+use crate::data_plane::{CaptureBuffer, PacketWorker};
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::Violation;
 
 const COLLECT_EVERY: Duration = Duration::from_millis(20);
 /// How long after its end a capture waits for a reader that is behind.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) type Captured = Result<api::CapturedPackets, Status>;
+pub(super) type CaptureResult = Result<api::CapturedPackets, Status>;
 
-impl Api {
+impl ApiService {
     pub(super) async fn explain(
         &self,
-        caller: Client,
+        caller: ClientRights,
         group: Name,
     ) -> Result<api::Explanation, Status> {
         let resource: api::Group = self.get(caller, group.clone()).await?;
@@ -93,9 +93,9 @@ impl Api {
         &self,
         peer: Arc<ConnectionPeer>,
         request: api::CaptureRequest,
-    ) -> Result<mpsc::Receiver<Captured>, Status> {
+    ) -> Result<mpsc::Receiver<CaptureResult>, Status> {
         let caller = self.access.client(&peer)?;
-        caller.require(Role::Writer, &request.pool)?;
+        caller.require(ClientRole::Writer, &request.pool)?;
         let (kind, id, subject): (_, _, fn(Name) -> Subject) = match &request.subject {
             Some(api::capture_request::Subject::Group(id)) => ("group", id, Subject::Group),
             Some(api::capture_request::Subject::Bearer(id)) => ("bearer", id, Subject::Bearer),
@@ -114,8 +114,8 @@ impl Api {
             || Status::resource_exhausted(format!("a worker serves {MAX_TAPS} captures; end one"));
         let place =
             self.limits.captures[worker].take(&caller).map_err(|shortage| match shortage {
-                Shortage::AllTaken => all_taken(),
-                Shortage::ShareTaken(own) => Status::resource_exhausted(format!(
+                PermitShortage::AllTaken => all_taken(),
+                PermitShortage::ShareTaken(own) => Status::resource_exhausted(format!(
                     "this client's share of the worker is {own} captures; end one, or wait"
                 )),
             })?;
@@ -126,7 +126,7 @@ impl Api {
         info!(caller = caller.name, "began to capture {kind} {name}");
 
         let (sender, receiver) = mpsc::channel(2);
-        let capture = Capture {
+        let capture = RunningCapture {
             api: self.clone(),
             peer,
             name,
@@ -140,8 +140,8 @@ impl Api {
     }
 }
 
-struct Capture {
-    api: Api,
+struct RunningCapture {
+    api: ApiService,
     peer: Arc<ConnectionPeer>,
     name: Name,
     worker: usize,
@@ -151,31 +151,32 @@ struct Capture {
     end: Instant,
 }
 
-impl Capture {
-    async fn run(mut self, owner: (Arc<()>, Place), sender: mpsc::Sender<Captured>) {
+impl RunningCapture {
+    async fn run(mut self, owner: (Arc<()>, FairPermit), sender: mpsc::Sender<CaptureResult>) {
         let outcome = tokio::select! {
             outcome = timeout_at(self.end + PATIENCE, self.pass_on(&sender)) => outcome,
             () = sender.closed() => Ok(Ok(())),
         };
         drop(owner);
         // If the worker is too busy for this, the next capture does it.
-        let _ = self.api.workers.ask(self.worker, Worker::end_abandoned_captures).await;
+        let _ = self.api.workers.ask(self.worker, PacketWorker::end_abandoned_captures).await;
         let too_slow = |_| Err(Status::deadline_exceeded("the capture was read too slowly"));
         if let Err(status) = outcome.unwrap_or_else(too_slow) {
             drop(sender.send_timeout(Err(status), PATIENCE).await);
         }
     }
 
-    async fn pass_on(&mut self, sender: &mpsc::Sender<Captured>) -> Result<(), Status> {
+    async fn pass_on(&mut self, sender: &mpsc::Sender<CaptureResult>) -> Result<(), Status> {
         drop(sender.send(Ok(api::CapturedPackets::default())).await);
         let (mut buffer, tap) = (CaptureBuffer::new(), self.tap);
         while self.left > 0 {
             let next = self.end.min(Instant::now() + COLLECT_EVERY);
             sleep_until(next).await;
             // Its rights can change while it captures.
-            self.api.access.client(&self.peer)?.require(Role::Writer, self.name.pool())?;
-            let collect =
-                move |w: &mut Worker| (w.collect(tap, buffer), w.now(), w.engine().is_tapping(tap));
+            self.api.access.client(&self.peer)?.require(ClientRole::Writer, self.name.pool())?;
+            let collect = move |w: &mut PacketWorker| {
+                (w.collect(tap, buffer), w.now(), w.engine().is_tapping(tap))
+            };
             let (now, is_tapping);
             (buffer, now, is_tapping) = self.api.workers.ask(self.worker, collect).await?;
             let message = describe(&buffer, self.left, now);

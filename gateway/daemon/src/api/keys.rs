@@ -5,26 +5,26 @@ use mbms_engine::Name;
 use tonic::Status;
 use tracing::info;
 
-use super::Api;
-use super::resources::{Named, missing};
+use super::ApiService;
+use super::resources::{NamedResource, missing};
 use crate::catalog::{self, KeyRecord};
-use crate::registry::{Edit, Registry};
-use crate::settings::{Client, Role};
+use crate::registry::{CatalogEdit, ResourceRegistry};
+use crate::settings::{ClientRights, ClientRole};
 use crate::store::StoreError;
 use crate::violation::{Violation, ViolationKind};
 
-impl Api {
+impl ApiService {
     pub(super) async fn add_key(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::CreateKeyRequest,
     ) -> Result<api::Key, Status> {
         let key = request.key.ok_or_else(|| Violation::invalid("key", "it is required"))?;
         let master = catalog::master(request.secret.unwrap_or_default(), key.mki);
-        caller.require(Role::Writer, &key.pool)?;
+        caller.require(ClientRole::Writer, &key.pool)?;
         let registry = self.registry_for(&caller, &key.pool);
         let (name, master) = (key.name(), master.map_err(|violation| violation.within("secret"))?);
-        let change = move |edit: &mut Edit<'_>| {
+        let change = move |edit: &mut CatalogEdit<'_>| {
             if !edit.can_store_secrets {
                 return Err(Violation::conflict("secret", StoreError::NoKeyFile));
             }
@@ -51,10 +51,10 @@ impl Api {
         Ok(registry.change(change, log).await?)
     }
 
-    pub(super) async fn key(&self, caller: Client, name: Name) -> Result<api::Key, Status> {
-        caller.require(Role::Reader, name.pool())?;
+    pub(super) async fn key(&self, caller: ClientRights, name: Name) -> Result<api::Key, Status> {
+        caller.require(ClientRole::Reader, name.pool())?;
         let registry = self.registry_for(&caller, name.pool());
-        let read = move |registry: &Registry| {
+        let read = move |registry: &ResourceRegistry| {
             registry
                 .catalog
                 .key(&name)
@@ -66,13 +66,13 @@ impl Api {
 
     pub(super) async fn remove_key(
         &self,
-        caller: Client,
+        caller: ClientRights,
         name: Name,
         allow_missing: bool,
     ) -> Result<(), Status> {
-        caller.require(Role::Writer, name.pool())?;
+        caller.require(ClientRole::Writer, name.pool())?;
         let registry = self.registry_for(&caller, name.pool());
-        let change = move |edit: &mut Edit<'_>| match edit
+        let change = move |edit: &mut CatalogEdit<'_>| match edit
             .catalog
             .key(&name)
             .map(|key| key.resource.origin())
@@ -90,7 +90,7 @@ impl Api {
     }
 }
 
-pub(super) fn with_status(key: &KeyRecord, registry: &Registry) -> api::Key {
+pub(super) fn with_status(key: &KeyRecord, registry: &ResourceRegistry) -> api::Key {
     let left = key.master.as_ref().map(|master| registry.indexes_left(master));
     let problem = match left {
         None => "its secret cannot be read; create it again",
@@ -100,7 +100,7 @@ pub(super) fn with_status(key: &KeyRecord, registry: &Registry) -> api::Key {
     api::Key { indexes_left: left.unwrap_or(0), problem: problem.into(), ..key.resource.clone() }
 }
 
-impl Named for api::Key {
+impl NamedResource for api::Key {
     fn name(&self) -> Name {
         catalog::name(&self.pool, &self.id)
     }

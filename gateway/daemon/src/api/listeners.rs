@@ -5,24 +5,26 @@ use mbms_engine::Name;
 use tonic::Status;
 use tracing::info;
 
-use super::Api;
-use super::resources::{MAX_BATCH, Named, Resource, missing};
-use crate::catalog::{self, Catalog, listener_name};
-use crate::registry::Edit;
-use crate::settings::{Client, Role};
+use super::ApiService;
+use super::resources::{ApiResource, MAX_BATCH, NamedResource, missing};
+use crate::catalog::{self, ResourceCatalog, listener_name};
+use crate::registry::CatalogEdit;
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::Violation;
 
-impl Api {
+impl ApiService {
     pub(super) async fn put_listeners(
         &self,
-        caller: Client,
+        caller: ClientRights,
         listeners: Vec<api::Listener>,
     ) -> Result<Vec<api::Listener>, Status> {
-        caller.require_role(Role::Writer)?;
+        caller.require_role(ClientRole::Writer)?;
         check_batch("listeners", listeners.len())?;
-        listeners.iter().try_for_each(|listener| caller.require(Role::Writer, &listener.pool))?;
+        listeners
+            .iter()
+            .try_for_each(|listener| caller.require(ClientRole::Writer, &listener.pool))?;
         let registry = self.registry_for_batch(&caller, &listeners);
-        let change = |edit: &mut Edit<'_>| {
+        let change = |edit: &mut CatalogEdit<'_>| {
             let put = |(index, listener): (usize, api::Listener)| {
                 let name = listener.name();
                 listener
@@ -42,14 +44,14 @@ impl Api {
 
     pub(super) async fn remove_listeners(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::BatchRemoveListenersRequest,
     ) -> Result<(), Status> {
         let api::BatchRemoveListenersRequest { group, pool, users } = request;
-        caller.require(Role::Writer, &pool)?;
+        caller.require(ClientRole::Writer, &pool)?;
         check_batch("users", users.len())?;
         let registry = self.registry_for(&caller, &pool).costing(users.len());
-        let change = move |edit: &mut Edit<'_>| {
+        let change = move |edit: &mut CatalogEdit<'_>| {
             let name = catalog::name(&pool, &group);
             edit.catalog.group(&name).ok_or_else(|| missing("group", "group", &name))?;
             let mut names: Vec<Name> =
@@ -70,13 +72,13 @@ fn check_batch(field: &str, size: usize) -> Result<(), Violation> {
     Err(Violation::invalid(field, format!("a batch has at most {MAX_BATCH}; split it")))
 }
 
-impl Named for api::Listener {
+impl NamedResource for api::Listener {
     fn name(&self) -> Name {
         listener_name(&self.pool, &self.group, &self.user)
     }
 }
 
-impl Resource for api::Listener {
+impl ApiResource for api::Listener {
     const KIND: &str = "listener";
     const KEY: &str = "user";
     const IS_FIXED_BY_FILE: bool = false;
@@ -85,16 +87,16 @@ impl Resource for api::Listener {
         self.origin()
     }
 
-    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+    fn find(catalog: &ResourceCatalog, name: &Name) -> Option<Self> {
         catalog.listener(name).map(|listener| listener.resource.clone())
     }
 
-    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
+    fn put(self, origin: api::Origin, edit: &mut CatalogEdit<'_>) -> Result<(), Violation> {
         let report_time = Self::find(edit.catalog, &self.name()).and_then(|old| old.report_time);
         edit.catalog.put_listener(Self { origin: origin.into(), status: None, report_time, ..self })
     }
 
-    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+    fn remove(catalog: &mut ResourceCatalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_listener(name);
         Ok(())
     }

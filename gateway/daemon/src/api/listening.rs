@@ -3,11 +3,11 @@
 use mbms_control_api::v1 as api;
 
 use super::usage_report::{child, content, document};
-use crate::catalog::{self, Catalog, ListenerRecord, MAX_HEARD_BEARERS};
+use crate::catalog::{self, ListenerRecord, MAX_HEARD_BEARERS, ResourceCatalog};
 use crate::data_plane::SessionReport;
 
 /// That a handset listens to some bearers, or no longer does.
-pub(super) struct Listening {
+pub(super) struct ListeningChange {
     pub(super) holds: bool,
     pub(super) bearers: Vec<String>,
     /// Whether it speaks of one conversation's subchannel. Otherwise it speaks only of the Maps.
@@ -15,9 +15,9 @@ pub(super) struct Listening {
     pub(super) is_poor: bool,
 }
 
-impl Listening {
+impl ListeningChange {
     /// Changes the listener's coverage.
-    pub(super) fn apply(&self, listener: &mut api::Listener, catalog: &Catalog) {
+    pub(super) fn apply(&self, listener: &mut api::Listener, catalog: &ResourceCatalog) {
         let named = &self.bearers;
         let api::Listener { pool, bearers, reported_bearers, .. } = listener;
         if self.holds {

@@ -4,10 +4,10 @@ use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 use tonic::Status;
 
-use super::Api;
-use super::resources::{Named, missing};
-use crate::catalog::{self, Catalog, PoolRecord};
-use crate::settings::{Client, Role, Scope};
+use super::ApiService;
+use super::resources::{NamedResource, missing};
+use crate::catalog::{self, PoolRecord, ResourceCatalog};
+use crate::settings::{ClientRights, ClientRole, PoolScope};
 use crate::violation::Violation;
 
 const DEFAULT_PAGE: usize = 100;
@@ -16,14 +16,14 @@ const MAX_PAGE: usize = 1_000;
 pub(super) const MAX_PAGE_BYTES: usize = 3 << 20;
 
 /// The resources of one page, and the token of the next.
-pub(super) type Page<T> = (Vec<T>, String);
+pub(super) type ResourcePage<T> = (Vec<T>, String);
 
-impl Api {
+impl ApiService {
     pub(super) async fn pools(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ListPoolsRequest,
-    ) -> Result<Page<api::Pool>, Status> {
+    ) -> Result<ResourcePage<api::Pool>, Status> {
         let query = PageQuery::new(caller, String::new(), request.page_size, &request.page_token)?;
         let registry = self.registry_for_listing(&query.scope, &query.pool);
         let page = registry.read(move |registry| {
@@ -35,9 +35,9 @@ impl Api {
 
     pub(super) async fn bearers(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ListBearersRequest,
-    ) -> Result<Page<api::Bearer>, Status> {
+    ) -> Result<ResourcePage<api::Bearer>, Status> {
         let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
         let registry = self.registry_for_listing(&query.scope, &query.pool);
         let page = registry.read(move |registry| {
@@ -55,9 +55,9 @@ impl Api {
 
     pub(super) async fn tmgis(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ListTmgisRequest,
-    ) -> Result<Page<api::Tmgi>, Status> {
+    ) -> Result<ResourcePage<api::Tmgi>, Status> {
         let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
         let registry = self.registry_for_listing(&query.scope, &query.pool);
         let page = registry.read(move |registry| {
@@ -72,9 +72,9 @@ impl Api {
 
     pub(super) async fn keys(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ListKeysRequest,
-    ) -> Result<Page<api::Key>, Status> {
+    ) -> Result<ResourcePage<api::Key>, Status> {
         let query = PageQuery::new(caller, request.pool, request.page_size, &request.page_token)?;
         let registry = self.registry_for_listing(&query.scope, &query.pool);
         let page = registry.read(move |registry| {
@@ -89,9 +89,9 @@ impl Api {
 
     pub(super) async fn groups(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ListGroupsRequest,
-    ) -> Result<Page<api::Group>, Status> {
+    ) -> Result<ResourcePage<api::Group>, Status> {
         let bearer =
             (!request.bearer.is_empty()).then(|| catalog::name(&request.pool, &request.bearer));
         let pool = bearer.as_ref().map_or(request.pool, |bearer| bearer.pool().into());
@@ -119,9 +119,9 @@ impl Api {
 
     pub(super) async fn listeners(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::ListListenersRequest,
-    ) -> Result<Page<api::Listener>, Status> {
+    ) -> Result<ResourcePage<api::Listener>, Status> {
         let api::ListListenersRequest { page_size, page_token, pool, group, user } = request;
         let (group, is_filtered) =
             (catalog::name(&pool, &group), !group.is_empty() || !user.is_empty());
@@ -161,7 +161,7 @@ impl Api {
 }
 
 struct PageQuery {
-    scope: Scope,
+    scope: PoolScope,
     /// Empty for all in the scope.
     pool: String,
     size: usize,
@@ -170,9 +170,9 @@ struct PageQuery {
 }
 
 impl PageQuery {
-    fn new(caller: Client, pool: String, size: i32, token: &str) -> Result<Self, Status> {
+    fn new(caller: ClientRights, pool: String, size: i32, token: &str) -> Result<Self, Status> {
         if !pool.is_empty() {
-            caller.require(Role::Reader, &pool)?;
+            caller.require(ClientRole::Reader, &pool)?;
         }
         let (size, after) = bounds(size, token)?;
         Ok(Self { scope: caller.scope, pool, size, after })
@@ -181,7 +181,7 @@ impl PageQuery {
     /// The pools still to be listed, each with the ID after which its resources are.
     fn pools<'a>(
         &'a self,
-        catalog: &'a Catalog,
+        catalog: &'a ResourceCatalog,
     ) -> Result<impl Iterator<Item = (&'a PoolRecord, &'a str)>, Violation> {
         if !self.pool.is_empty() && catalog.pool(&self.pool).is_none() {
             return Err(missing("pool", "pool", &catalog::pool_name(&self.pool)));
@@ -194,7 +194,7 @@ impl PageQuery {
         }))
     }
 
-    fn page<T: Named>(&self, resources: impl Iterator<Item = T>) -> Page<T> {
+    fn page<T: NamedResource>(&self, resources: impl Iterator<Item = T>) -> ResourcePage<T> {
         let mut resources = resources.peekable();
         let (mut page, mut bytes) = (Vec::new(), 0);
         while let Some(resource) =
@@ -209,7 +209,7 @@ impl PageQuery {
 }
 
 /// Shortens a page that has grown too long with its statuses.
-fn trim<T: Named>(page: &mut Vec<T>, token: &mut String) {
+fn trim<T: NamedResource>(page: &mut Vec<T>, token: &mut String) {
     let sizes = page
         .iter()
         .scan(0, |bytes, resource| Some(std::mem::replace(bytes, *bytes + resource.encoded_len())));
@@ -232,7 +232,7 @@ pub(super) fn bounds(size: i32, token: &str) -> Result<(usize, Name), Violation>
     Ok((size, after.ok_or_else(|| Violation::invalid("page_token", mend))?))
 }
 
-fn token_after<T: Named>(resource: &T) -> String {
+fn token_after<T: NamedResource>(resource: &T) -> String {
     token(&resource.name())
 }
 

@@ -39,13 +39,13 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Server;
 
 pub(crate) use access::AccessControl;
-pub(crate) use other_nodes::OtherNodes;
-pub(crate) use service::Api;
-pub(crate) use socket::Socket;
+pub(crate) use other_nodes::NodeClients;
+pub(crate) use service::ApiService;
+pub(crate) use socket::ApiSocket;
 pub(crate) use status::GatewayInfo;
 pub(crate) use vetting::SharedLimits;
 
-use crate::call_counts::CallCounts;
+use crate::call_counts::RpcCounts;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
@@ -54,9 +54,9 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// Serves the API, with health checks and reflection, until `stop` has come and its calls are over.
 pub(crate) async fn serve(
-    api: Api,
-    sockets: Vec<Socket>,
-    calls: CallCounts,
+    api: ApiService,
+    sockets: Vec<ApiSocket>,
+    calls: RpcCounts,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let (accepted, connections) = mpsc::channel(1);
@@ -66,7 +66,7 @@ pub(crate) async fn serve(
     }
 
     let (health, health_service) = tonic_health::server::health_reporter();
-    health.set_serving::<GatewayServer<Api>>().await;
+    health.set_serving::<GatewayServer<ApiService>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -81,7 +81,7 @@ pub(crate) async fn serve(
         .add_service(health_service)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
-        .add_service(router::Router::new(api))
+        .add_service(router::ApiRouter::new(api))
         .serve_with_incoming_shutdown(connections, stop)
         .await?;
     Ok(())

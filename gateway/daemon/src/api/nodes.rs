@@ -6,22 +6,22 @@ use mbms_control_api::v1 as api;
 use tonic::Status;
 use tracing::info;
 
-use super::Api;
-use super::other_nodes::{OtherNodes, on_behalf_of};
+use super::ApiService;
+use super::other_nodes::{NodeClients, on_behalf_of};
 use crate::catalog::pool_name;
 use crate::cluster::ClusterView;
-use crate::settings::{Client, Role};
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::{Violation, quoted};
 
-impl Api {
-    pub(super) async fn nodes(&self, caller: Client) -> Result<Vec<api::Node>, Status> {
+impl ApiService {
+    pub(super) async fn nodes(&self, caller: ClientRights) -> Result<Vec<api::Node>, Status> {
         let view = self.view().await?;
         Ok(view.nodes.keys().filter_map(|name| shown(&view, name, &caller).ok()).collect())
     }
 
     pub(super) async fn drain(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::DrainNodeRequest,
     ) -> Result<api::Node, Status> {
         caller.require_all()?;
@@ -50,7 +50,7 @@ impl Api {
     /// The router has brought the call to the pool's owner.
     pub(super) async fn move_to_node(
         &self,
-        caller: Client,
+        caller: ClientRights,
         request: api::MovePoolRequest,
     ) -> Result<api::Pool, Status> {
         caller.require_all()?;
@@ -75,7 +75,7 @@ impl Api {
     }
 
     /// An owner holds back any call about a pool until it serves that pool.
-    async fn wait_until_served(&self, pool: &str, caller: &Client) -> Result<(), Status> {
+    async fn wait_until_served(&self, pool: &str, caller: &ClientRights) -> Result<(), Status> {
         let peers = self.in_cluster()?;
         if let Some(owner) = peers.owner_of(pool).await? {
             let any =
@@ -92,7 +92,7 @@ impl Api {
             .unwrap_or_default();
     }
 
-    fn in_cluster(&self) -> Result<&OtherNodes, Status> {
+    fn in_cluster(&self) -> Result<&NodeClients, Status> {
         let problem = "this gateway is alone; give its configuration a [cluster] section";
         self.other_nodes.as_ref().ok_or_else(|| Status::failed_precondition(problem))
     }
@@ -103,8 +103,8 @@ impl Api {
     }
 }
 
-fn shown(view: &ClusterView, name: &str, caller: &Client) -> Result<api::Node, Status> {
-    caller.require_role(Role::Reader)?;
+fn shown(view: &ClusterView, name: &str, caller: &ClientRights) -> Result<api::Node, Status> {
+    caller.require_role(ClientRole::Reader)?;
     let missing =
         || Violation::missing("node", format!("no running node is named {}", quoted(name)));
     let pools = view.pools_of(name).filter(|pool| caller.scope.includes(pool)).cloned().collect();

@@ -15,9 +15,9 @@ use tonic::metadata::MetadataMap;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
-use crate::cluster::Cluster;
-use crate::settings::{Client, QUOTA_KINDS, Role, Scope};
-use crate::store::Ownership;
+use crate::cluster::ClusterHandle;
+use crate::settings::{ClientRights, ClientRole, PoolScope, QUOTA_KINDS};
+use crate::store::WriteOwnership;
 use crate::violation::quoted;
 
 pub(super) const CALLER: &str = "mbms-caller";
@@ -28,15 +28,15 @@ const LOOK_EVERY: Duration = Duration::from_millis(25);
 const SILENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub(crate) struct OtherNodes {
-    pub(crate) cluster: Cluster,
+pub(crate) struct NodeClients {
+    pub(crate) cluster: ClusterHandle,
     tls: Option<ClientTlsConfig>,
     /// By endpoint and user. Each user has its own, since one who stops reading blocks a connection.
     channels: Arc<Mutex<BTreeMap<(String, String), Channel>>>,
 }
 
-impl OtherNodes {
-    pub(crate) fn new(cluster: Cluster, tls: Option<ClientTlsConfig>) -> Self {
+impl NodeClients {
+    pub(crate) fn new(cluster: ClusterHandle, tls: Option<ClientTlsConfig>) -> Self {
         Self { cluster, tls, channels: Arc::default() }
     }
 
@@ -98,14 +98,14 @@ impl OtherNodes {
     pub(super) fn client(
         &self,
         node: &api::Node,
-        caller: &Client,
+        caller: &ClientRights,
     ) -> Result<GatewayClient<Channel>, Status> {
         self.channel(node, channel_user(caller)).map(GatewayClient::new)
     }
 }
 
 /// Operators share a channel: they are named by their addresses, of which there is no end.
-pub(super) fn channel_user(caller: &Client) -> &str {
+pub(super) fn channel_user(caller: &ClientRights) -> &str {
     if caller.is_operator() { "" } else { &caller.name }
 }
 
@@ -117,18 +117,18 @@ pub(super) fn unreachable(node: &api::Node, error: &(dyn std::error::Error + 'st
     ))
 }
 
-pub(super) fn on_behalf_of<T>(caller: &Client, message: T) -> Request<T> {
+pub(super) fn on_behalf_of<T>(caller: &ClientRights, message: T) -> Request<T> {
     let mut headers = HeaderMap::new();
     name_caller(caller, &mut headers);
     Request::from_parts(MetadataMap::from_headers(headers), Default::default(), message)
 }
 
 /// A pool's ID has no space, comma or star. A node of the first release reads only `CALLER`.
-pub(super) fn name_caller(caller: &Client, headers: &mut HeaderMap) {
-    let role = if caller.role == Role::Writer { "writer" } else { "reader" };
+pub(super) fn name_caller(caller: &ClientRights, headers: &mut HeaderMap) {
+    let role = if caller.role == ClientRole::Writer { "writer" } else { "reader" };
     let pools = match &caller.scope {
-        Scope::All => "*".into(),
-        Scope::Pools(pools) => pools.join(","),
+        PoolScope::All => "*".into(),
+        PoolScope::Pools(pools) => pools.join(","),
     };
     let addresses = caller.addresses.as_ref().map_or("*".into(), |ranges| {
         ranges.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
@@ -143,13 +143,14 @@ pub(super) fn name_caller(caller: &Client, headers: &mut HeaderMap) {
     }
 }
 
-pub(super) fn named_caller(headers: &HeaderMap) -> Option<Client> {
+pub(super) fn named_caller(headers: &HeaderMap) -> Option<ClientRights> {
     let [role, pools, name] =
         headers.get(CALLER)?.to_str().ok()?.split(' ').collect::<Vec<_>>().try_into().ok()?;
-    let role = if role == "writer" { Role::Writer } else { Role::Reader };
-    let mut caller = Client::unconfined(String::from_utf8(hex::decode(name).ok()?).ok()?, role);
+    let role = if role == "writer" { ClientRole::Writer } else { ClientRole::Reader };
+    let mut caller =
+        ClientRights::unconfined(String::from_utf8(hex::decode(name).ok()?).ok()?, role);
     if pools != "*" {
-        caller.scope = Scope::Pools(pools.split(',').map(String::from).collect());
+        caller.scope = PoolScope::Pools(pools.split(',').map(String::from).collect());
     }
     if let Some(limits) = headers.get(LIMITS) {
         let (quota, addresses) = limits.to_str().ok()?.strip_suffix(';')?.split_once(' ')?;

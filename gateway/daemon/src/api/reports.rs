@@ -7,23 +7,23 @@ use mbms_wire::Tmgi;
 use tonic::Status;
 use tracing::{debug, info};
 
-use super::Api;
-use super::listening::{self, Listening};
+use super::ApiService;
+use super::listening::{self, ListeningChange};
 use super::usage_report::{self, UsageReport};
-use crate::catalog::{self, Catalog, fields};
-use crate::registry::Edit;
-use crate::settings::{Client, Role};
+use crate::catalog::{self, ResourceCatalog, fields};
+use crate::registry::CatalogEdit;
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::{Violation, quoted};
 
 const MAX_SUSPENSIONS: usize = 64;
 
-impl Api {
+impl ApiService {
     pub(super) async fn report(
         &self,
-        caller: Client,
+        caller: ClientRights,
         mut report: api::ReportListeningRequest,
     ) -> Result<api::ReportListeningResponse, Status> {
-        caller.require(Role::Writer, &report.pool)?;
+        caller.require(ClientRole::Writer, &report.pool)?;
         let registry = self.registry_for(&caller, &report.pool);
         let suspensions = report.suspending.len() + report.not_suspending.len();
         if suspensions > MAX_SUSPENSIONS {
@@ -46,7 +46,7 @@ impl Api {
             false => debug!(caller = caller.name, "reported for {user}"),
             true => info!(caller = caller.name, "reported a change of suspension, from {user}"),
         };
-        let change = move |edit: &mut Edit<'_>| {
+        let change = move |edit: &mut CatalogEdit<'_>| {
             report.pool = catalog::name(&report.pool, "").pool().into();
             suspend(&report, &usage, edit.catalog)?;
             if report.user.is_empty()
@@ -66,7 +66,7 @@ impl Api {
 fn suspend(
     report: &api::ReportListeningRequest,
     usage: &UsageReport,
-    catalog: &mut Catalog,
+    catalog: &mut ResourceCatalog,
 ) -> Result<(), Violation> {
     let mut lists = vec![
         ("suspending", report.suspending.clone(), true),
@@ -89,7 +89,7 @@ fn move_listeners(
     report: &api::ReportListeningRequest,
     usage: &UsageReport,
     is_of_session: bool,
-    Edit { catalog, sessions, .. }: &mut Edit<'_>,
+    CatalogEdit { catalog, sessions, .. }: &mut CatalogEdit<'_>,
 ) -> Result<Vec<String>, Violation> {
     let listeners = listeners_of(report, catalog)?;
     if is_of_session && listeners.len() > 1 {
@@ -108,9 +108,9 @@ fn move_listeners(
     let said = usage.listening.as_ref().map(|said| {
         let bearers = bearers_named(catalog, &report.pool, &said.tmgis, said.holds)?;
         let is_poor = usage.is_poor == Some(true);
-        Ok(Listening { holds: said.holds, bearers, is_of_session, is_poor })
+        Ok(ListeningChange { holds: said.holds, bearers, is_of_session, is_poor })
     });
-    let said: Option<Listening> = said.transpose()?;
+    let said: Option<ListeningChange> = said.transpose()?;
 
     let groups: Vec<String> = listeners.iter().map(|listener| listener.group.clone()).collect();
     let has_news = report.coverage.is_some() || report.radio != 0 || said.is_some();
@@ -137,7 +137,7 @@ fn move_listeners(
 
 fn listeners_of(
     report: &api::ReportListeningRequest,
-    catalog: &Catalog,
+    catalog: &ResourceCatalog,
 ) -> Result<Vec<api::Listener>, Violation> {
     if report.user.is_empty() {
         let problem = "an MCPTT ID is required; give the one who reports";
@@ -162,7 +162,7 @@ fn listeners_of(
 
 /// A handset may also hear bearers of other pools or gateways, so one known TMGI is enough.
 fn bearers_named(
-    catalog: &Catalog,
+    catalog: &ResourceCatalog,
     pool: &str,
     tmgis: &[Tmgi],
     must_exist: bool,

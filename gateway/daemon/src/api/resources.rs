@@ -6,11 +6,11 @@ use prost_types::FieldMask;
 use tonic::Status;
 use tracing::info;
 
-use super::vetting::Lookup;
-use super::{Api, mask};
-use crate::catalog::{self, Catalog};
-use crate::registry::Edit;
-use crate::settings::{Client, Role};
+use super::vetting::ClusterLookup;
+use super::{ApiService, mask};
+use crate::catalog::{self, ResourceCatalog};
+use crate::registry::CatalogEdit;
+use crate::settings::{ClientRights, ClientRole};
 use crate::violation::{Violation, ViolationKind, quoted};
 
 pub(super) const MAX_BATCH: usize = 1_000;
@@ -18,11 +18,13 @@ pub(super) const MAX_BATCH: usize = 1_000;
 const MAX_BATCH_BEARERS: usize = 16_384;
 
 /// What can be listed page by page.
-pub(super) trait Named: prost::Message + Clone {
+pub(super) trait NamedResource: prost::Message + Clone {
     fn name(&self) -> Name;
 }
 
-pub(super) trait Resource: Named + prost::Name + Default + PartialEq + 'static {
+pub(super) trait ApiResource:
+    NamedResource + prost::Name + Default + PartialEq + 'static
+{
     /// Also the name of its field in requests.
     const KIND: &str;
     /// The field that names it.
@@ -31,30 +33,31 @@ pub(super) trait Resource: Named + prost::Name + Default + PartialEq + 'static {
     const IS_FIXED_BY_FILE: bool = true;
 
     fn origin(&self) -> api::Origin;
-    fn find(catalog: &Catalog, name: &Name) -> Option<Self>;
+    fn find(catalog: &ResourceCatalog, name: &Name) -> Option<Self>;
     /// Validates it, and puts it in the catalog with its output-only fields set afresh.
-    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation>;
-    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation>;
+    fn put(self, origin: api::Origin, edit: &mut CatalogEdit<'_>) -> Result<(), Violation>;
+    fn remove(catalog: &mut ResourceCatalog, name: &Name) -> Result<(), Violation>;
     /// After an update has been merged in: brings along the fields that depend on those `given`.
     fn follow_update(&mut self, _given: &Self, _paths: &[String]) {}
     /// Before a repeated Create is compared with `old`: takes over what it cannot have known of.
     fn follow_existing(&mut self, _old: &Self) {}
     /// What putting it, or these of its fields, must know of the pools at other nodes.
-    fn lookup(&self, _paths: &[String]) -> Lookup<'_> {
-        Lookup::Nothing
+    fn lookup(&self, _paths: &[String]) -> ClusterLookup<'_> {
+        ClusterLookup::Nothing
     }
 }
 
-impl Api {
-    pub(super) async fn create<T: Resource>(
+impl ApiService {
+    pub(super) async fn create<T: ApiResource>(
         &self,
-        caller: Client,
+        caller: ClientRights,
         resource: Option<T>,
     ) -> Result<T, Status> {
         let resource = required(resource)?;
-        caller.require(Role::Writer, resource.name().pool())?;
+        caller.require(ClientRole::Writer, resource.name().pool())?;
         let registry = self.registry_for_change(&caller, &resource, &[]).await?;
-        let change = |edit: &mut Edit<'_>| create(resource, edit).map_err(|v| v.within(T::KIND));
+        let change =
+            |edit: &mut CatalogEdit<'_>| create(resource, edit).map_err(|v| v.within(T::KIND));
         let log = move |new: &T| {
             info!(caller = caller.name, "created {} {}", T::KIND, shown::<T>(&new.name()))
         };
@@ -63,10 +66,10 @@ impl Api {
 
     pub(super) async fn create_groups(
         &self,
-        caller: Client,
+        caller: ClientRights,
         groups: Vec<api::Group>,
     ) -> Result<Vec<api::Group>, Status> {
-        caller.require_role(Role::Writer)?;
+        caller.require_role(ClientRole::Writer)?;
         if groups.len() > MAX_BATCH
             || groups.iter().map(|group| group.bearers.len()).sum::<usize>() > MAX_BATCH_BEARERS
         {
@@ -75,9 +78,9 @@ impl Api {
             );
             return Err(Violation::invalid("groups", problem).into());
         }
-        groups.iter().try_for_each(|group| caller.require(Role::Writer, &group.pool))?;
+        groups.iter().try_for_each(|group| caller.require(ClientRole::Writer, &group.pool))?;
         let registry = self.registry_for_batch(&caller, &groups);
-        let change = |edit: &mut Edit<'_>| {
+        let change = |edit: &mut CatalogEdit<'_>| {
             let create = |(index, group)| {
                 create(group, edit).map_err(|v| v.within(&format!("groups[{index}]")))
             };
@@ -90,24 +93,28 @@ impl Api {
         Ok(registry.change(change, log).await?)
     }
 
-    pub(super) async fn get<T: Resource>(&self, caller: Client, name: Name) -> Result<T, Status> {
-        caller.require(Role::Reader, name.pool())?;
+    pub(super) async fn get<T: ApiResource>(
+        &self,
+        caller: ClientRights,
+        name: Name,
+    ) -> Result<T, Status> {
+        caller.require(ClientRole::Reader, name.pool())?;
         let registry = self.registry_for(&caller, name.pool());
         Ok(registry.read(move |registry| existing::<T>(&registry.catalog, &name)).await??)
     }
 
-    pub(super) async fn update<T: Resource>(
+    pub(super) async fn update<T: ApiResource>(
         &self,
-        caller: Client,
+        caller: ClientRights,
         new: Option<T>,
         mask: Option<FieldMask>,
     ) -> Result<T, Status> {
         let (new, paths) = (required(new)?, mask.unwrap_or_default().paths);
         let name = new.name();
-        caller.require(Role::Writer, name.pool())?;
+        caller.require(ClientRole::Writer, name.pool())?;
         let registry = self.registry_for_change(&caller, &new, &paths).await?;
         let fields = if paths.is_empty() { "those set".into() } else { quoted(&paths.join(" ")) };
-        let change = move |edit: &mut Edit<'_>| {
+        let change = move |edit: &mut CatalogEdit<'_>| {
             let within = |violation: Violation| violation.within(T::KIND);
             let mut merged =
                 mask::merge(&changeable::<T>(edit.catalog, &name).map_err(within)?, &new, &paths)?;
@@ -119,15 +126,15 @@ impl Api {
         Ok(registry.change(change, log).await?)
     }
 
-    pub(super) async fn delete<T: Resource>(
+    pub(super) async fn delete<T: ApiResource>(
         &self,
-        caller: Client,
+        caller: ClientRights,
         name: Name,
         allow_missing: bool,
     ) -> Result<(), Status> {
-        caller.require(Role::Writer, name.pool())?;
+        caller.require(ClientRole::Writer, name.pool())?;
         let registry = self.registry_for(&caller, name.pool());
-        let change = move |edit: &mut Edit<'_>| {
+        let change = move |edit: &mut CatalogEdit<'_>| {
             if !allow_missing || T::find(edit.catalog, &name).is_some() {
                 changeable::<T>(edit.catalog, &name)?;
                 T::remove(edit.catalog, &name)?;
@@ -142,7 +149,7 @@ impl Api {
 }
 
 /// Creates a resource, or finds that it exists just so.
-fn create<T: Resource>(mut resource: T, edit: &mut Edit<'_>) -> Result<T, Violation> {
+fn create<T: ApiResource>(mut resource: T, edit: &mut CatalogEdit<'_>) -> Result<T, Violation> {
     let (name, before) = (resource.name(), edit.catalog.savepoint());
     let Some(old) = T::find(edit.catalog, &name) else {
         resource.put(api::Origin::Api, edit)?;
@@ -172,11 +179,11 @@ pub(super) fn missing(kind: &str, field: &str, name: &Name) -> Violation {
     Violation::missing(field, format!("{place} no {kind} {}", quoted(name.id())))
 }
 
-fn existing<T: Resource>(catalog: &Catalog, name: &Name) -> Result<T, Violation> {
+fn existing<T: ApiResource>(catalog: &ResourceCatalog, name: &Name) -> Result<T, Violation> {
     T::find(catalog, name).ok_or_else(|| missing(T::KIND, T::KEY, name))
 }
 
-fn changeable<T: Resource>(catalog: &Catalog, name: &Name) -> Result<T, Violation> {
+fn changeable<T: ApiResource>(catalog: &ResourceCatalog, name: &Name) -> Result<T, Violation> {
     let resource = existing::<T>(catalog, name)?;
     if T::IS_FIXED_BY_FILE && resource.origin() == api::Origin::File {
         let mend = "change it there, and send the gateway SIGHUP";
@@ -187,32 +194,32 @@ fn changeable<T: Resource>(catalog: &Catalog, name: &Name) -> Result<T, Violatio
     Ok(resource)
 }
 
-fn required<T: Resource>(resource: Option<T>) -> Result<T, Violation> {
+fn required<T: ApiResource>(resource: Option<T>) -> Result<T, Violation> {
     resource.ok_or_else(|| Violation::invalid(T::KIND, "it is required"))
 }
 
-fn shown<T: Resource>(name: &Name) -> String {
+fn shown<T: ApiResource>(name: &Name) -> String {
     if T::KIND == api::Pool::KIND { name.id().into() } else { name.to_string() }
 }
 
-impl Named for api::Pool {
+impl NamedResource for api::Pool {
     fn name(&self) -> Name {
         catalog::pool_name(&self.id)
     }
 }
 
-impl Resource for api::Pool {
+impl ApiResource for api::Pool {
     const KIND: &str = "pool";
 
     fn origin(&self) -> api::Origin {
         self.origin()
     }
 
-    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+    fn find(catalog: &ResourceCatalog, name: &Name) -> Option<Self> {
         catalog.pool(name.id()).map(|pool| pool.resource.clone())
     }
 
-    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
+    fn put(self, origin: api::Origin, edit: &mut CatalogEdit<'_>) -> Result<(), Violation> {
         let old = edit.catalog.pool(&self.id);
         let (worker, restart_counter) =
             (old.map(|old| old.worker), old.map_or(0, |old| old.resource.restart_counter));
@@ -223,35 +230,35 @@ impl Resource for api::Pool {
         )
     }
 
-    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+    fn remove(catalog: &mut ResourceCatalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_pool(name)
     }
 
-    fn lookup(&self, paths: &[String]) -> Lookup<'_> {
+    fn lookup(&self, paths: &[String]) -> ClusterLookup<'_> {
         let is_set = paths.is_empty() || paths.iter().any(|path| path == "address" || path == "*");
-        if is_set { Lookup::Address(&self.address) } else { Lookup::Nothing }
+        if is_set { ClusterLookup::Address(&self.address) } else { ClusterLookup::Nothing }
     }
 }
 
-impl Named for api::Bearer {
+impl NamedResource for api::Bearer {
     fn name(&self) -> Name {
         catalog::name(&self.pool, &self.id)
     }
 }
 
-impl Resource for api::Bearer {
+impl ApiResource for api::Bearer {
     const KIND: &str = "bearer";
 
     fn origin(&self) -> api::Origin {
         self.origin()
     }
 
-    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+    fn find(catalog: &ResourceCatalog, name: &Name) -> Option<Self> {
         catalog.bearer(name).map(|bearer| bearer.resource.clone())
     }
 
-    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
-        let name = Named::name(&self);
+    fn put(self, origin: api::Origin, edit: &mut CatalogEdit<'_>) -> Result<(), Violation> {
+        let name = NamedResource::name(&self);
         let old = Self::find(edit.catalog, &name);
         let suspended = old.as_ref().is_some_and(|old| old.suspended);
         let asks_for_tmgi = !self.bmsc.is_empty() && !self.tmgi.is_empty();
@@ -271,12 +278,16 @@ impl Resource for api::Bearer {
         edit.catalog.bearer(&name).and_then(|bearer| bearer.host_problem()).map_or(Ok(()), Err)
     }
 
-    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+    fn remove(catalog: &mut ResourceCatalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_bearer(name)
     }
 
-    fn lookup(&self, paths: &[String]) -> Lookup<'_> {
-        if paths.is_empty() && !self.bmsc.is_empty() { Lookup::Nothing } else { Lookup::Bearers }
+    fn lookup(&self, paths: &[String]) -> ClusterLookup<'_> {
+        if paths.is_empty() && !self.bmsc.is_empty() {
+            ClusterLookup::Nothing
+        } else {
+            ClusterLookup::Bearers
+        }
     }
 
     /// A bearer stored by 0.1.0 has the copy without having asked for it.
@@ -287,25 +298,25 @@ impl Resource for api::Bearer {
     }
 }
 
-impl Named for api::Group {
+impl NamedResource for api::Group {
     fn name(&self) -> Name {
         catalog::name(&self.pool, &self.id)
     }
 }
 
-impl Resource for api::Group {
+impl ApiResource for api::Group {
     const KIND: &str = "group";
 
     fn origin(&self) -> api::Origin {
         self.origin()
     }
 
-    fn find(catalog: &Catalog, name: &Name) -> Option<Self> {
+    fn find(catalog: &ResourceCatalog, name: &Name) -> Option<Self> {
         catalog.group(name).map(|group| group.resource.unpack())
     }
 
-    fn put(self, origin: api::Origin, edit: &mut Edit<'_>) -> Result<(), Violation> {
-        let old = Self::find(edit.catalog, &Named::name(&self));
+    fn put(self, origin: api::Origin, edit: &mut CatalogEdit<'_>) -> Result<(), Violation> {
+        let old = Self::find(edit.catalog, &NamedResource::name(&self));
         edit.catalog.put_group(
             Self { origin: origin.into(), status: None, ..self },
             old.as_ref(),
@@ -313,7 +324,7 @@ impl Resource for api::Group {
         )
     }
 
-    fn remove(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+    fn remove(catalog: &mut ResourceCatalog, name: &Name) -> Result<(), Violation> {
         catalog.remove_group(name);
         Ok(())
     }

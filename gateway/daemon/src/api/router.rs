@@ -19,23 +19,23 @@ use tonic::codegen::Service;
 use tonic::server::NamedService;
 
 use super::access::ConnectionPeer;
-use super::other_nodes::{self, CALLER, OtherNodes};
-use super::{Api, MAX_REQUEST_BYTES, mask};
+use super::other_nodes::{self, CALLER, NodeClients};
+use super::{ApiService, MAX_REQUEST_BYTES, mask};
 use crate::catalog::DEFAULT_POOL;
-use crate::store::Ownership;
+use crate::store::WriteOwnership;
 use crate::violation::Violation;
 
 /// The flag and the length that precede a gRPC message.
 const FRAME_HEADER: usize = 5;
 
 #[derive(Clone)]
-pub(super) struct Router {
-    api: Api,
-    local: GatewayServer<Api>,
+pub(super) struct ApiRouter {
+    api: ApiService,
+    local: GatewayServer<ApiService>,
 }
 
-impl Router {
-    pub(super) fn new(api: Api) -> Self {
+impl ApiRouter {
+    pub(super) fn new(api: ApiService) -> Self {
         Self {
             local: GatewayServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES),
             api,
@@ -44,7 +44,7 @@ impl Router {
 
     async fn route(
         mut self,
-        peers: OtherNodes,
+        peers: NodeClients,
         request: Request<Body>,
     ) -> Result<Response<Body>, Status> {
         let (mut head, mut body) = request.into_parts();
@@ -103,7 +103,7 @@ impl Router {
     }
 }
 
-impl Service<Request<Body>> for Router {
+impl Service<Request<Body>> for ApiRouter {
     type Response = Response<Body>;
     type Error = Infallible;
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
@@ -119,7 +119,7 @@ impl Service<Request<Body>> for Router {
     }
 }
 
-impl NamedService for Router {
+impl NamedService for ApiRouter {
     const NAME: &str = SERVICE_NAME;
 }
 

@@ -11,21 +11,21 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::access::{AccessControl, ConnectionPeer};
-use super::{GatewayInfo, OtherNodes, SharedLimits};
+use super::{GatewayInfo, NodeClients, SharedLimits};
 use crate::catalog::{listener_name, name, pool_name};
-use crate::core_network::Reconciler;
-use crate::data_plane::{Health, Workers};
+use crate::core_network::BmscReconciler;
+use crate::data_plane::{DataPlaneHealth, WorkerHandles};
 use crate::events::EventLog;
 use crate::registry;
 
 #[derive(Clone)]
-pub(crate) struct Api {
+pub(crate) struct ApiService {
     /// Set in a cluster.
-    pub(crate) other_nodes: Option<OtherNodes>,
-    pub(crate) reconciler: Reconciler,
-    pub(crate) registry: registry::Handle,
-    pub(crate) workers: Workers,
-    pub(crate) health: Health,
+    pub(crate) other_nodes: Option<NodeClients>,
+    pub(crate) reconciler: BmscReconciler,
+    pub(crate) registry: registry::RegistryHandle,
+    pub(crate) workers: WorkerHandles,
+    pub(crate) health: DataPlaneHealth,
     pub(crate) access: Arc<AccessControl>,
     pub(crate) event_log: Arc<EventLog>,
     pub(crate) limits: Arc<SharedLimits>,
@@ -34,7 +34,7 @@ pub(crate) struct Api {
     pub(crate) reload_error: watch::Receiver<String>,
 }
 
-type Answer<T> = Result<Response<T>, Status>;
+type ApiResult<T> = Result<Response<T>, Status>;
 
 /// Implements [`Gateway`]. Each line in the braces becomes a method that first finds out who is
 /// calling, and then gives the outcome of its expression. The items after them stay as written.
@@ -46,8 +46,8 @@ macro_rules! implement_gateway {
         $($item:tt)*
     ) => {
         #[tonic::async_trait]
-        impl Gateway for Api {
-            $(async fn $method(&self, request: Request<$input>) -> Answer<$output> {
+        impl Gateway for ApiService {
+            $(async fn $method(&self, request: Request<$input>) -> ApiResult<$output> {
                 let $api = self;
                 let ($caller, $request) = (self.access.caller(&request)?, request.into_inner());
                 $outcome.map(Response::new)
@@ -178,14 +178,14 @@ implement_gateway! {
     async fn watch_events(
         &self,
         request: Request<WatchEventsRequest>,
-    ) -> Answer<Self::WatchEventsStream> {
+    ) -> ApiResult<Self::WatchEventsStream> {
         let events = self.watch(ConnectionPeer::of(&request)?, request.into_inner())?;
         Ok(Response::new(Box::pin(events)))
     }
 
     type CaptureStream = ReceiverStream<Result<CapturedPackets, Status>>;
 
-    async fn capture(&self, request: Request<CaptureRequest>) -> Answer<Self::CaptureStream> {
+    async fn capture(&self, request: Request<CaptureRequest>) -> ApiResult<Self::CaptureStream> {
         let packets =
             self.start_capture(ConnectionPeer::of(&request)?, request.into_inner()).await?;
         Ok(Response::new(packets.into()))
@@ -196,17 +196,17 @@ implement_gateway! {
     async fn export_state(
         &self,
         request: Request<ExportStateRequest>,
-    ) -> Answer<Self::ExportStateStream> {
+    ) -> ApiResult<Self::ExportStateStream> {
         let parts = self.export(self.access.caller(&request)?).await?;
         Ok(Response::new(Box::pin(tokio_stream::iter(parts.into_iter().map(Ok)))))
     }
 
-    async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Answer<ListNodesResponse> {
+    async fn list_nodes(&self, request: Request<ListNodesRequest>) -> ApiResult<ListNodesResponse> {
         let nodes = self.nodes(self.access.caller(&request)?).await?;
         Ok(Response::new(ListNodesResponse { nodes }))
     }
 
-    async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GatewayStatus> {
+    async fn get_status(&self, request: Request<GetStatusRequest>) -> ApiResult<GatewayStatus> {
         self.gateway_status(self.access.caller(&request)?).await.map(Response::new)
     }
 }

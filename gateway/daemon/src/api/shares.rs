@@ -4,52 +4,52 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rustc_hash::FxHashMap;
 
-use crate::settings::Client;
+use crate::settings::ClientRights;
 
 /// How many places each holder has. The operators and nodes together are `None`.
-type Held = FxHashMap<Option<String>, usize>;
+type PermitsByClient = FxHashMap<Option<String>, usize>;
 
 /// An eighth of the places, and at least one, are kept for operators and nodes. Of the rest a client
 /// may take another while it holds fewer than are free: half of them if it is alone.
-pub(crate) struct Shares {
+pub(crate) struct FairSemaphore {
     places: usize,
-    held: Arc<Mutex<Held>>,
+    held: Arc<Mutex<PermitsByClient>>,
 }
 
 /// One place, until it is dropped.
-pub(super) struct Place {
+pub(super) struct FairPermit {
     holder: Option<String>,
-    held: Arc<Mutex<Held>>,
+    held: Arc<Mutex<PermitsByClient>>,
 }
 
-pub(super) enum Shortage {
+pub(super) enum PermitShortage {
     AllTaken,
     /// The client has so many, which is its share.
     ShareTaken(usize),
 }
 
-impl Shares {
+impl FairSemaphore {
     pub(super) fn new(places: usize) -> Self {
         Self { places, held: Arc::default() }
     }
 
-    pub(super) fn take(&self, client: &Client) -> Result<Place, Shortage> {
+    pub(super) fn take(&self, client: &ClientRights) -> Result<FairPermit, PermitShortage> {
         let holder = (!client.is_operator()).then(|| client.name.clone());
         let mut held = lock(&self.held);
         let free = self.places - held.values().sum::<usize>();
         let own = held.get(&holder).copied().unwrap_or(0);
         if free == 0 {
-            return Err(Shortage::AllTaken);
+            return Err(PermitShortage::AllTaken);
         }
         if holder.is_some() && own >= free.saturating_sub(self.places.div_ceil(8)) {
-            return Err(Shortage::ShareTaken(own));
+            return Err(PermitShortage::ShareTaken(own));
         }
         held.insert(holder.clone(), own + 1);
-        Ok(Place { holder, held: Arc::clone(&self.held) })
+        Ok(FairPermit { holder, held: Arc::clone(&self.held) })
     }
 }
 
-impl Drop for Place {
+impl Drop for FairPermit {
     fn drop(&mut self) {
         let mut held = lock(&self.held);
         if let Some(count @ 2..) = held.remove(&self.holder) {
@@ -58,6 +58,6 @@ impl Drop for Place {
     }
 }
 
-fn lock(held: &Mutex<Held>) -> MutexGuard<'_, Held> {
+fn lock(held: &Mutex<PermitsByClient>) -> MutexGuard<'_, PermitsByClient> {
     held.lock().unwrap_or_else(PoisonError::into_inner)
 }

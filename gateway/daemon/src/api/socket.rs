@@ -17,9 +17,9 @@ use tracing::warn;
 
 use super::access::{AccessControl, ConnectionPeer};
 use super::authority;
-use super::connection::{Connection, Stream};
-use super::shares::{Shares, Shortage};
-use crate::settings::{Client, Endpoint, Role};
+use super::connection::{ApiConnection, ApiStream};
+use super::shares::{FairSemaphore, PermitShortage};
+use crate::settings::{ApiEndpoint, ClientRights, ClientRole};
 use crate::violation::quoted;
 
 /// For each socket, so that a crowded TCP port cannot lock the operator out of a Unix socket.
@@ -30,10 +30,10 @@ const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 /// The least time between two log lines about refused connections.
 const QUIET: Duration = Duration::from_secs(1);
 
-pub(crate) struct Socket {
+pub(crate) struct ApiSocket {
     socket: BoundSocket,
     /// With the port that the system chose, if it was asked to.
-    pub(crate) endpoint: Endpoint,
+    pub(crate) endpoint: ApiEndpoint,
 }
 
 enum BoundSocket {
@@ -41,17 +41,17 @@ enum BoundSocket {
     Unix(UnixListener),
 }
 
-impl Socket {
-    pub(crate) async fn bind(endpoint: &Endpoint) -> io::Result<Self> {
+impl ApiSocket {
+    pub(crate) async fn bind(endpoint: &ApiEndpoint) -> io::Result<Self> {
         match endpoint {
-            Endpoint::Tcp(address) => {
+            ApiEndpoint::Tcp(address) => {
                 let socket = TcpListener::bind(address).await?;
                 Ok(Self {
-                    endpoint: Endpoint::Tcp(socket.local_addr()?),
+                    endpoint: ApiEndpoint::Tcp(socket.local_addr()?),
                     socket: BoundSocket::Tcp(socket),
                 })
             }
-            Endpoint::Unix(path) => {
+            ApiEndpoint::Unix(path) => {
                 Ok(Self { socket: BoundSocket::Unix(bind_unix(path)?), endpoint: endpoint.clone() })
             }
         }
@@ -60,9 +60,9 @@ impl Socket {
     pub(super) async fn accept(
         self,
         access: Arc<AccessControl>,
-        accepted: mpsc::Sender<Connection>,
+        accepted: mpsc::Sender<ApiConnection>,
     ) {
-        let (shares, mut handshakes) = (Arc::new(Shares::new(MAX_CONNECTIONS)), Vec::new());
+        let (shares, mut handshakes) = (Arc::new(FairSemaphore::new(MAX_CONNECTIONS)), Vec::new());
         let refusals =
             Arc::new(RefusalLog { endpoint: self.endpoint.clone(), last: Default::default() });
         loop {
@@ -88,7 +88,7 @@ impl Socket {
         }
     }
 
-    async fn next(&self, access: &AccessControl) -> io::Result<(Option<IpAddr>, Handshake)> {
+    async fn next(&self, access: &AccessControl) -> io::Result<(Option<IpAddr>, PendingHandshake)> {
         match &self.socket {
             BoundSocket::Tcp(listener) => {
                 let (stream, from) = listener.accept().await?;
@@ -103,16 +103,17 @@ impl Socket {
     }
 }
 
-impl Drop for Socket {
+impl Drop for ApiSocket {
     fn drop(&mut self) {
-        if let Endpoint::Unix(path) = &self.endpoint {
+        if let ApiEndpoint::Unix(path) = &self.endpoint {
             // One that stays behind is replaced at the next start.
             drop(fs::remove_file(path));
         }
     }
 }
 
-type Handshake = Pin<Box<dyn Future<Output = io::Result<(Stream, ConnectionPeer)>> + Send>>;
+type PendingHandshake =
+    Pin<Box<dyn Future<Output = io::Result<(ApiStream, ConnectionPeer)>> + Send>>;
 
 /// Ends the oldest handshake of the address that has the most, if there are too many.
 fn make_room(handshakes: &mut Vec<(Option<IpAddr>, JoinHandle<()>)>) {
@@ -127,29 +128,30 @@ fn make_room(handshakes: &mut Vec<(Option<IpAddr>, JoinHandle<()>)>) {
 }
 
 async fn admit(
-    handshake: Handshake,
+    handshake: PendingHandshake,
     access: Arc<AccessControl>,
-    shares: Arc<Shares>,
-) -> io::Result<Connection> {
+    shares: Arc<FairSemaphore>,
+) -> io::Result<ApiConnection> {
     let (stream, peer) = timeout(HANDSHAKE_LIMIT, handshake).await??;
     // All whose names are not listed have one share.
-    let client = access.client(&peer).unwrap_or(Client::unconfined(String::new(), Role::Reader));
+    let client =
+        access.client(&peer).unwrap_or(ClientRights::unconfined(String::new(), ClientRole::Reader));
     let place = shares.take(&client).map_err(|shortage| {
         io::Error::other(match shortage {
-            Shortage::AllTaken => format!("it has its {MAX_CONNECTIONS} connections"),
-            Shortage::ShareTaken(own) => {
+            PermitShortage::AllTaken => format!("it has its {MAX_CONNECTIONS} connections"),
+            PermitShortage::ShareTaken(own) => {
                 format!("client {} has its share of {own}", quoted(&client.name))
             }
         })
     })?;
-    Ok(Connection::new(stream, peer, access, place))
+    Ok(ApiConnection::new(stream, peer, access, place))
 }
 
 async fn shake_hands(
     stream: TcpStream,
     from: SocketAddr,
     tls: Option<tokio_rustls::TlsAcceptor>,
-) -> io::Result<(Stream, ConnectionPeer)> {
+) -> io::Result<(ApiStream, ConnectionPeer)> {
     stream.set_nodelay(true)?;
     let Some(tls) = tls else {
         return Ok((Box::pin(stream), ConnectionPeer::Trusted(from.to_string())));
@@ -161,7 +163,7 @@ async fn shake_hands(
     Ok((Box::pin(stream), peer))
 }
 
-fn mended(stream: UnixStream) -> Stream {
+fn mended(stream: UnixStream) -> ApiStream {
     let ((from_client, to_client), (from_copy, to_copy)) =
         (stream.into_split(), tokio::io::duplex(64 << 10));
     tokio::spawn(authority::copy_mended(from_client, to_copy));
@@ -183,7 +185,7 @@ fn bind_unix(path: &Path) -> io::Result<UnixListener> {
 }
 
 struct RefusalLog {
-    endpoint: Endpoint,
+    endpoint: ApiEndpoint,
     last: std::sync::Mutex<Option<Instant>>,
 }
 

@@ -8,13 +8,13 @@ use mbms_engine::{BearerStatus, CallState, Delivery, Engine, GroupStatus, Name};
 use mbms_wire::DropCounts;
 use tonic::Status;
 
-use super::Api;
-use super::resources::Named;
-use crate::catalog::{Catalog, tmgi_name};
-use crate::data_plane::{Worker, WorkerTotals};
+use super::ApiService;
+use super::resources::NamedResource;
+use crate::catalog::{ResourceCatalog, tmgi_name};
+use crate::data_plane::{PacketWorker, WorkerTotals};
 use crate::events::describe::{burst, call_class, path};
-use crate::settings::{Client, Scope};
-use crate::store::Ownership;
+use crate::settings::{ClientRights, PoolScope};
+use crate::store::WriteOwnership;
 
 const MAX_WAITING_LISTED: usize = 64;
 /// A worker answers for this many resources between two batches of voice.
@@ -28,10 +28,10 @@ pub(crate) struct GatewayInfo {
     pub(crate) cores: Vec<usize>,
 }
 
-impl Api {
+impl ApiService {
     pub(super) async fn gateway_status(
         &self,
-        caller: Client,
+        caller: ClientRights,
     ) -> Result<api::GatewayStatus, Status> {
         let scope = caller.scope.clone();
         let stored = self.registry_for_listing(&scope, "").costing(1);
@@ -64,12 +64,13 @@ impl Api {
         }
         status.bmscs = self.reconciler.link_statuses();
         status.bmscs.retain(|link| caller.scope.includes(&link.pool));
-        if matches!(caller.scope, Scope::All) {
+        if matches!(caller.scope, PoolScope::All) {
             status.reload_error = self.reload_error.borrow().clone();
             for (worker, &core) in self.info.cores.iter().enumerate() {
-                status
-                    .workers
-                    .push(worker_status(core, &self.workers.ask(worker, Worker::totals).await?));
+                status.workers.push(worker_status(
+                    core,
+                    &self.workers.ask(worker, PacketWorker::totals).await?,
+                ));
             }
         }
         Ok(status)
@@ -79,7 +80,7 @@ impl Api {
         &self,
         bearers: &mut [api::Bearer],
     ) -> Result<(), Status> {
-        let names: Vec<Name> = bearers.iter().map(Named::name).collect();
+        let names: Vec<Name> = bearers.iter().map(NamedResource::name).collect();
         let statuses = self.ask_each(&names, Engine::bearer_status).await?;
         let Some(first) = names.first() else { return Ok(()) };
         let registry = self.registry.for_pool(first.pool());
@@ -115,7 +116,7 @@ impl Api {
     }
 
     pub(super) async fn add_group_status(&self, groups: &mut [api::Group]) -> Result<(), Status> {
-        let names: Vec<Name> = groups.iter().map(Named::name).collect();
+        let names: Vec<Name> = groups.iter().map(NamedResource::name).collect();
         for (group, status) in
             groups.iter_mut().zip(self.ask_each(&names, Engine::group_status).await?)
         {
@@ -128,7 +129,7 @@ impl Api {
         &self,
         listeners: &mut [api::Listener],
     ) -> Result<(), Status> {
-        let names: Vec<Name> = listeners.iter().map(Named::name).collect();
+        let names: Vec<Name> = listeners.iter().map(NamedResource::name).collect();
         let statuses = self.ask_each(&names, |engine, name| {
             let (group, user) = name.id().split_once('/')?;
             engine.listener_status(&Name::new(name.pool(), group), user).map(Some)
@@ -159,7 +160,7 @@ impl Api {
             .flat_map(|pool| pool.chunks(STATUSES_PER_JOB))
         {
             let (pool, count, names) = (names[0].pool(), names.len(), names.to_vec());
-            let job = move |worker: &mut Worker| -> Vec<T> {
+            let job = move |worker: &mut PacketWorker| -> Vec<T> {
                 names.iter().map(|name| ask(worker.engine(), name).unwrap_or_default()).collect()
             };
             let found = self.workers.ask_about(pool, job).await?.unwrap_or_default();
@@ -170,7 +171,7 @@ impl Api {
 }
 
 /// What the catalog knows of a bearer's status.
-pub(super) fn stored_status(catalog: &Catalog, name: &Name) -> api::BearerStatus {
+pub(super) fn stored_status(catalog: &ResourceCatalog, name: &Name) -> api::BearerStatus {
     let Some(bearer) = catalog.bearer(name) else { return api::BearerStatus::default() };
     let (tmgi, to) = (bearer.spec.tmgi, bearer.spec.egress.flow.to);
     let held = catalog.active_tmgi(name, &bearer.resource.bmsc);

@@ -8,13 +8,13 @@ use mbms_engine::MAX_TAPS;
 use rustc_hash::FxHashMap;
 use tonic::Status;
 
-use super::Api;
-use super::resources::Resource;
-use super::shares::Shares;
+use super::ApiService;
+use super::resources::ApiResource;
+use super::shares::FairSemaphore;
 use super::watchers::MAX_WATCHERS;
-use crate::catalog::{self, Author, Resources, fields};
-use crate::registry::{COST_PER_ROUND, Handle};
-use crate::settings::{Client, Scope};
+use crate::catalog::{self, EditAuthor, StoredResources, fields};
+use crate::registry::{COST_PER_ROUND, RegistryHandle};
+use crate::settings::{ClientRights, PoolScope};
 use crate::violation::Violation;
 
 /// About so many bytes of a request are as much work as one small resource.
@@ -22,22 +22,22 @@ const BYTES_PER_COST: usize = 128;
 
 /// What the API's callers have in common.
 pub(crate) struct SharedLimits {
-    pub(super) watchers: Shares,
+    pub(super) watchers: FairSemaphore,
     /// For each worker.
-    pub(super) captures: Vec<Shares>,
+    pub(super) captures: Vec<FairSemaphore>,
     /// A client reads the whole cluster's state for one request at a time.
     lookups: Mutex<FxHashMap<String, Arc<tokio::sync::Mutex<()>>>>,
 }
 
 impl SharedLimits {
     pub(crate) fn new(workers: usize) -> Self {
-        let captures = (0..workers).map(|_| Shares::new(MAX_TAPS)).collect();
-        Self { watchers: Shares::new(MAX_WATCHERS), captures, lookups: Mutex::default() }
+        let captures = (0..workers).map(|_| FairSemaphore::new(MAX_TAPS)).collect();
+        Self { watchers: FairSemaphore::new(MAX_WATCHERS), captures, lookups: Mutex::default() }
     }
 }
 
 /// What a change must know of the pools at other nodes.
-pub(super) enum Lookup<'a> {
+pub(super) enum ClusterLookup<'a> {
     Nothing,
     /// Where their bearers send.
     Bearers,
@@ -45,26 +45,31 @@ pub(super) enum Lookup<'a> {
     Address(&'a str),
 }
 
-impl Api {
+impl ApiService {
     /// The registry, for a request about one pool.
-    pub(super) fn registry_for(&self, caller: &Client, pool: &str) -> Handle {
-        let author = Author { client: caller.clone(), cluster_wide: Resources::default() };
+    pub(super) fn registry_for(&self, caller: &ClientRights, pool: &str) -> RegistryHandle {
+        let author =
+            EditAuthor { client: caller.clone(), cluster_wide: StoredResources::default() };
         self.registry.for_pool(catalog::name(pool, "").pool()).by(author)
     }
 
     /// The registry, for a long read of any of the caller's pools.
-    pub(super) fn registry_for_listing(&self, scope: &Scope, pool: &str) -> Handle {
+    pub(super) fn registry_for_listing(&self, scope: &PoolScope, pool: &str) -> RegistryHandle {
         let pool = match scope {
-            Scope::Pools(own) if pool.is_empty() => own.first().map_or("", String::as_str),
+            PoolScope::Pools(own) if pool.is_empty() => own.first().map_or("", String::as_str),
             // No pool has this name, and the gateway's own line is kept free.
-            Scope::All if pool.is_empty() => "*",
+            PoolScope::All if pool.is_empty() => "*",
             _ => pool,
         };
         self.registry.for_pool(pool).costing(COST_PER_ROUND / 4)
     }
 
     /// The registry, for putting these resources.
-    pub(super) fn registry_for_batch<T: Resource>(&self, caller: &Client, batch: &[T]) -> Handle {
+    pub(super) fn registry_for_batch<T: ApiResource>(
+        &self,
+        caller: &ClientRights,
+        batch: &[T],
+    ) -> RegistryHandle {
         let cost = batch.iter().map(|it| it.encoded_len().div_ceil(BYTES_PER_COST)).sum();
         match batch.first() {
             Some(first) => self.registry_for(caller, first.name().pool()).costing(cost),
@@ -73,24 +78,27 @@ impl Api {
     }
 
     /// The registry, for putting one resource, of which an update sets the fields in `paths`.
-    pub(super) async fn registry_for_change<T: Resource>(
+    pub(super) async fn registry_for_change<T: ApiResource>(
         &self,
-        caller: &Client,
+        caller: &ClientRights,
         resource: &T,
         paths: &[String],
-    ) -> Result<Handle, Status> {
+    ) -> Result<RegistryHandle, Status> {
         let (registry, name) =
             (self.registry_for_batch(caller, std::slice::from_ref(resource)), resource.name());
         let lookup = resource.lookup(paths);
         // Judging an address takes a look at every listener.
-        let is_costly = matches!(lookup, Lookup::Address(_)) && caller.is_scoped();
+        let is_costly = matches!(lookup, ClusterLookup::Address(_)) && caller.is_scoped();
         let registry = if is_costly { registry.costing(COST_PER_ROUND) } else { registry };
         let Some(cluster) = self.other_nodes.as_ref().map(|nodes| &nodes.cluster) else {
             return Ok(registry);
         };
         let (kinds, address): (&[&str], _) = match lookup {
-            Lookup::Bearers if caller.is_scoped() => (&["bearers/", "tmgis/"], None),
-            Lookup::Address(text) => match self.address_to_claim(caller, text, &registry).await? {
+            ClusterLookup::Bearers if caller.is_scoped() => (&["bearers/", "tmgis/"], None),
+            ClusterLookup::Address(text) => match self
+                .address_to_claim(caller, text, &registry)
+                .await?
+            {
                 Some(address) => (&["bearers/", "tmgis/", "groups/", "listeners/"], Some(address)),
                 None => return Ok(registry),
             },
@@ -112,15 +120,15 @@ impl Api {
         }
         let stored = cluster.stored(kinds).await;
         let cluster_wide = stored.map_err(|error| Status::unavailable(error.to_string()))?;
-        Ok(registry.by(Author { client: caller.clone(), cluster_wide }))
+        Ok(registry.by(EditAuthor { client: caller.clone(), cluster_wide }))
     }
 
     /// `None` where nothing is to be claimed, or the catalog will refuse the address in any case.
     async fn address_to_claim(
         &self,
-        caller: &Client,
+        caller: &ClientRights,
         text: &str,
-        registry: &Handle,
+        registry: &RegistryHandle,
     ) -> Result<Option<IpAddr>, Status> {
         let address = fields::host("address", text).ok().filter(|&address| {
             caller.may_use(address) && (caller.is_scoped() || !address.is_loopback())

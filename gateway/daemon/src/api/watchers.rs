@@ -7,25 +7,25 @@ use mbms_control_api::v1 as api;
 use tokio::sync::watch;
 use tonic::Status;
 
-use super::Api;
+use super::ApiService;
 use super::access::{AccessControl, ConnectionPeer};
-use super::shares::{Place, Shortage};
+use super::shares::{FairPermit, PermitShortage};
 use crate::events::EventReader;
-use crate::settings::{Role, Scope};
+use crate::settings::{ClientRole, PoolScope};
 
 pub(super) const MAX_WATCHERS: usize = 256;
 
 /// One stream. It is polled only when its connection has room, so it needs no queue.
-struct Watcher {
+struct EventWatcher {
     reader: EventReader,
     rights: watch::Receiver<()>,
     access: Arc<AccessControl>,
     peer: Arc<ConnectionPeer>,
     filter: api::WatchEventsRequest,
-    _place: Place,
+    _place: FairPermit,
 }
 
-impl Api {
+impl ApiService {
     pub(super) fn watch(
         &self,
         peer: Arc<ConnectionPeer>,
@@ -33,17 +33,17 @@ impl Api {
     ) -> Result<impl Stream<Item = Result<api::Event, Status>> + use<>, Status> {
         let place = self.limits.watchers.take(&self.access.client(&peer)?).map_err(|shortage| {
             Status::resource_exhausted(match shortage {
-                Shortage::AllTaken => {
+                PermitShortage::AllTaken => {
                     format!("there are at most {MAX_WATCHERS} watchers; close one")
                 }
-                Shortage::ShareTaken(own) => {
+                PermitShortage::ShareTaken(own) => {
                     format!("this client's share is {own} watchers; close one")
                 }
             })
         })?;
         let (reader, access) = (self.event_log.reader(filter.after), Arc::clone(&self.access));
         let watcher =
-            Watcher { reader, rights: access.changes(), access, peer, filter, _place: place };
+            EventWatcher { reader, rights: access.changes(), access, peer, filter, _place: place };
         watcher.scope()?;
         Ok(futures_util::stream::try_unfold(watcher, |mut watcher| async {
             Ok(Some((watcher.next().await?, watcher)))
@@ -51,7 +51,7 @@ impl Api {
     }
 }
 
-impl Watcher {
+impl EventWatcher {
     async fn next(&mut self) -> Result<api::Event, Status> {
         loop {
             if let Some(event) = self.reader.ready.pop_front() {
@@ -78,10 +78,10 @@ impl Watcher {
     }
 
     /// The pools that it may see now; its rights can change while it watches.
-    fn scope(&self) -> Result<Scope, Status> {
+    fn scope(&self) -> Result<PoolScope, Status> {
         let caller = self.access.client(&self.peer)?;
         if !self.filter.pool.is_empty() {
-            caller.require(Role::Reader, &self.filter.pool)?;
+            caller.require(ClientRole::Reader, &self.filter.pool)?;
         }
         Ok(caller.scope)
     }

@@ -22,7 +22,7 @@ use crate::settings::LogFormat;
 const LINES: u64 = 10;
 const PERIOD: Duration = Duration::from_secs(10);
 
-static LIMIT: LazyLock<Limit> = LazyLock::new(Limit::default);
+static LIMIT: LazyLock<LogRateLimiter> = LazyLock::new(LogRateLimiter::default);
 
 /// Sends the log to standard error, in the configured format. Call it once.
 pub fn start_log(config: &Config) {
@@ -38,13 +38,13 @@ pub fn start_log(config: &Config) {
 
 /// Ends a period every `PERIOD`. Dropping it ends the last, so that no count is lost at a stop.
 pub(crate) async fn keep_periods() {
-    struct Last;
-    impl Drop for Last {
+    struct LogFlushGuard;
+    impl Drop for LogFlushGuard {
         fn drop(&mut self) {
             LIMIT.end_period();
         }
     }
-    let _last = Last;
+    let _last = LogFlushGuard;
     loop {
         tokio::time::sleep(PERIOD).await;
         LIMIT.end_period();
@@ -53,32 +53,35 @@ pub(crate) async fn keep_periods() {
 
 /// What each place in the code has logged in this period.
 #[derive(Clone, Default)]
-struct Limit(Arc<Mutex<FxHashMap<Identifier, Tally>>>);
+struct LogRateLimiter(Arc<Mutex<FxHashMap<Identifier, LogLineCount>>>);
 
 #[derive(Default)]
-struct Tally {
+struct LogLineCount {
     lines: u64,
     last_left_out: String,
 }
 
-impl Limit {
+impl LogRateLimiter {
     fn end_period(&self) {
         let tallies = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
-        for Tally { lines, last_left_out } in tallies.into_values().filter(|t| t.lines > LINES) {
+        for LogLineCount { lines, last_left_out } in
+            tallies.into_values().filter(|t| t.lines > LINES)
+        {
             let (left_out, last) = (lines - LINES, last_left_out.trim_end());
             warn!(target: UNLIMITED, left_out, last, "a fault repeats");
         }
     }
 }
 
-impl<S: Subscriber> Layer<S> for Limit {
+impl<S: Subscriber> Layer<S> for LogRateLimiter {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         let place = event.metadata();
         if !matches!(*place.level(), Level::WARN | Level::ERROR) || place.target() == UNLIMITED {
             return true;
         }
         let mut tallies = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let Tally { lines, last_left_out: text } = tallies.entry(place.callsite()).or_default();
+        let LogLineCount { lines, last_left_out: text } =
+            tallies.entry(place.callsite()).or_default();
         *lines += 1;
         if *lines > LINES {
             text.clear();
@@ -102,8 +105,8 @@ mod tests {
 
     use super::*;
 
-    fn log_of(work: impl FnOnce(&Limit)) -> String {
-        let (file, limit) = (tempfile::NamedTempFile::new().unwrap(), Limit::default());
+    fn log_of(work: impl FnOnce(&LogRateLimiter)) -> String {
+        let (file, limit) = (tempfile::NamedTempFile::new().unwrap(), LogRateLimiter::default());
         let lines = tracing_subscriber::fmt::layer().with_writer(file.reopen().unwrap());
         let log = tracing_subscriber::registry().with(lines.with_ansi(false)).with(limit.clone());
         tracing::subscriber::with_default(log, || work(&limit));

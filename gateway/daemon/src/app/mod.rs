@@ -16,13 +16,13 @@ use tracing::{error, info, warn};
 pub use logging::start_log;
 
 use self::start::start;
-use self::supervisor::Supervisor;
+use self::supervisor::SystemdNotifier;
 use crate::api::{self, AccessControl};
-use crate::call_counts::CallCounts;
+use crate::call_counts::RpcCounts;
 use crate::config::{Config, ListedClients};
 use crate::data_plane::{ReceiveStatus, WorkerTotals};
 use crate::host::UNLIMITED;
-use crate::metrics::{self, Metrics};
+use crate::metrics::{self, MetricsExporter};
 use crate::registry;
 
 /// How long the calls that are under way at a stop have to finish.
@@ -42,19 +42,19 @@ pub fn run(config: Config) -> anyhow::Result<()> {
 }
 
 async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
-    let supervisor = Supervisor::from_environment()?;
+    let supervisor = SystemdNotifier::from_environment()?;
     let mut hangup = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (reload_error, reload_errors) = watch::channel(String::new());
     tokio::spawn(logging::keep_periods());
     let (api, sockets, scrape_sockets) = start(&config, reload_errors).await?;
-    let calls = CallCounts::new()?;
+    let calls = RpcCounts::new()?;
     let (registry, access, event_log) =
         (api.registry.clone(), Arc::clone(&api.access), Arc::clone(&api.event_log));
     let (reconciler, cluster) =
         (api.reconciler.clone(), api.other_nodes.clone().map(|peers| peers.cluster));
-    let sources = metrics::Sources {
+    let sources = metrics::MetricSources {
         start_time: api.info.start_time,
         backend: api.info.backend.clone(),
         workers: api.workers.clone(),
@@ -65,7 +65,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
         calls: calls.clone(),
         reload_error: api.reload_error.clone(),
     };
-    let metrics = Metrics::start(sources, scrape_sockets);
+    let metrics = MetricsExporter::start(sources, scrape_sockets);
     let (workers, mut reception) = (api.workers.clone(), api.health.reception());
     let watchdog = supervisor.clone().feed_watchdog(workers, config.data_plane.cores.len());
     let watchdog = tokio::spawn(watchdog);
@@ -133,7 +133,7 @@ fn summary(ReceiveStatus { backend, problem }: &ReceiveStatus) -> String {
 /// A file that is refused still takes away the rights that it no longer gives.
 fn reload_or_withdraw(
     running: &Arc<Config>,
-    registry: &registry::Handle,
+    registry: &registry::RegistryHandle,
     access: &AccessControl,
 ) -> anyhow::Result<Arc<Config>> {
     reload(running, registry, access).inspect_err(|_| {
@@ -145,7 +145,7 @@ fn reload_or_withdraw(
 
 fn reload(
     running: &Arc<Config>,
-    registry: &registry::Handle,
+    registry: &registry::RegistryHandle,
     access: &AccessControl,
 ) -> anyhow::Result<Arc<Config>> {
     // In a cluster, another node may have changed the pools that this file has.

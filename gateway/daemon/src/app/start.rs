@@ -7,28 +7,28 @@ use std::thread;
 use std::time::{Instant, SystemTime};
 
 use anyhow::Context;
-use mbms_engine::{Event, Notice, Shedding};
+use mbms_engine::{Event, Notice, SheddingEvent};
 use mbms_io::Floating;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
-use crate::api::{AccessControl, Api, GatewayInfo, OtherNodes, SharedLimits, Socket};
-use crate::cluster::{Cluster, PoolMoveQueue};
+use crate::api::{AccessControl, ApiService, ApiSocket, GatewayInfo, NodeClients, SharedLimits};
+use crate::cluster::{ClusterHandle, PoolMoveQueue};
 use crate::config::Config;
-use crate::core_network::{CatalogObserver, Reconciler};
-use crate::data_plane::{DataPlane, EventReceiver, Health, LeaseStatus, WorkerEvent};
+use crate::core_network::{BmscReconciler, CatalogObserver};
+use crate::data_plane::{DataPlane, DataPlaneHealth, EventReceiver, LeaseStatus, WorkerEvent};
 use crate::events::EventLog;
 use crate::host::{UNLIMITED, judge_bind};
 use crate::metrics;
-use crate::registry::{self, Registry};
-use crate::settings::{ClientTlsFiles, ClusterSettings, ControlSettings, Endpoint};
-use crate::store::{FileStore, State, Store};
+use crate::registry::{self, ResourceRegistry};
+use crate::settings::{ApiEndpoint, ClientTlsFiles, ClusterSettings, ControlSettings};
+use crate::store::{FileStore, StateStore, StoreContents};
 
 pub(crate) async fn start(
     config: &Arc<Config>,
     reload_error: watch::Receiver<String>,
-) -> anyhow::Result<(Api, Vec<Socket>, Vec<TcpListener>)> {
+) -> anyhow::Result<(ApiService, Vec<ApiSocket>, Vec<TcpListener>)> {
     let (start_time, started) = (SystemTime::now(), Instant::now());
     config.check_for_host()?.iter().for_each(|advice| warn!(target: UNLIMITED, "{advice}"));
     let access = Arc::new(AccessControl::new(AccessControl::rules(&config.control)?));
@@ -59,7 +59,7 @@ pub(crate) async fn start(
     };
 
     let (observer, triggers) = CatalogObserver::new();
-    let registry = Registry::restore(config, state, store, data_plane, Box::new(observer))?;
+    let registry = ResourceRegistry::restore(config, state, store, data_plane, Box::new(observer))?;
     let (bearers, groups) = (registry.catalog.bearers().count(), registry.catalog.groups().count());
     let registry = registry.spawn()?;
     mbms_io::release_freed_memory();
@@ -72,7 +72,7 @@ pub(crate) async fn start(
     thread::Builder::new()
         .name("events".into())
         .spawn(move || pass_on(events, &to_log, &to_registry, &causes))?;
-    let reconciler = Reconciler::start(registry.clone(), Arc::clone(&event_log), triggers);
+    let reconciler = BmscReconciler::start(registry.clone(), Arc::clone(&event_log), triggers);
     let peers = membership.map(|(peers, joined)| {
         tokio::spawn(peers.clone().gather_events(Arc::clone(&event_log)));
         peers.cluster.serve(
@@ -90,7 +90,7 @@ pub(crate) async fn start(
     info!(%backend, ?cores, bearers, groups, control = %control.join(","), "ready");
     let info = Arc::new(GatewayInfo { start_time, started, backend, cores });
     let limits = Arc::new(SharedLimits::new(workers.count()));
-    let api = Api {
+    let api = ApiService {
         limits,
         other_nodes: peers,
         registry,
@@ -105,17 +105,20 @@ pub(crate) async fn start(
     Ok((api, sockets, scrape_sockets))
 }
 
-fn open_file_store(config: &Config) -> anyhow::Result<(Box<dyn Store>, State)> {
+fn open_file_store(config: &Config) -> anyhow::Result<(Box<dyn StateStore>, StoreContents)> {
     let unusable = || format!("cannot use the state in {}", config.state_directory.display());
     let mut store = FileStore::open(&config.state_directory).with_context(unusable)?;
-    let state = State::load(&mut store, &[String::new()]).with_context(unusable)?;
+    let state = StoreContents::load(&mut store, &[String::new()]).with_context(unusable)?;
     Ok((Box::new(store), state))
 }
 
 /// A node starts with the list of pools, and with the contents of none.
-fn open_etcd_store(config: &Config, cluster: &Cluster) -> anyhow::Result<(Box<dyn Store>, State)> {
+fn open_etcd_store(
+    config: &Config,
+    cluster: &ClusterHandle,
+) -> anyhow::Result<(Box<dyn StateStore>, StoreContents)> {
     let mut store = cluster.store(config.key_wrap.clone());
-    let state = State::load(&mut store, &["format".into(), "pools/".into()]);
+    let state = StoreContents::load(&mut store, &["format".into(), "pools/".into()]);
     let mut state = state.context("cannot use the state in etcd")?;
     state.resources.served = Some(BTreeSet::new());
     Ok((Box::new(store), state))
@@ -130,11 +133,11 @@ fn open_interface(name: &str) -> anyhow::Result<Floating> {
 async fn join(
     config: &Config,
     settings: &ClusterSettings,
-    sockets: &[Socket],
+    sockets: &[ApiSocket],
     lease_status: Arc<LeaseStatus>,
-) -> anyhow::Result<(OtherNodes, PoolMoveQueue)> {
+) -> anyhow::Result<(NodeClients, PoolMoveQueue)> {
     let own = sockets.iter().filter_map(|socket| match socket.endpoint {
-        Endpoint::Tcp(address) if !address.ip().is_unspecified() => Some(address),
+        ApiEndpoint::Tcp(address) if !address.ip().is_unspecified() => Some(address),
         _ => None,
     });
     let own: Option<SocketAddr> =
@@ -145,15 +148,15 @@ async fn join(
     let tls =
         tls.map(|tls| ClientTlsFiles { ca: tls.client_ca, own: Some((tls.certificate, tls.key)) });
     let tls = tls.as_ref().map(ClientTlsFiles::load).transpose()?;
-    let (cluster, joined) = Cluster::join(settings.clone(), endpoint, lease_status).await?;
+    let (cluster, joined) = ClusterHandle::join(settings.clone(), endpoint, lease_status).await?;
     info!(node = settings.node, %endpoint, "joined the cluster");
-    Ok((OtherNodes::new(cluster, tls), joined))
+    Ok((NodeClients::new(cluster, tls), joined))
 }
 
-async fn listen(settings: &ControlSettings) -> anyhow::Result<Vec<Socket>> {
+async fn listen(settings: &ControlSettings) -> anyhow::Result<Vec<ApiSocket>> {
     let mut sockets = Vec::new();
     for endpoint in &settings.listen {
-        let outcome = Socket::bind(endpoint).await;
+        let outcome = ApiSocket::bind(endpoint).await;
         sockets.extend(judge_bind(
             outcome,
             endpoint,
@@ -169,8 +172,8 @@ async fn listen(settings: &ControlSettings) -> anyhow::Result<Vec<Socket>> {
 fn pass_on(
     mut events: EventReceiver,
     event_log: &EventLog,
-    registry: &registry::Handle,
-    health: &Health,
+    registry: &registry::RegistryHandle,
+    health: &DataPlaneHealth,
 ) {
     while let Some((mut news, lost)) = events.wait() {
         let mut numbers = Vec::new();
@@ -191,10 +194,10 @@ fn pass_on(
                 WorkerEvent::InterfaceChanged => registry.follow_interfaces(),
                 WorkerEvent::ClockStepped => warn!("the system clock has stepped, and SYNC follows it"),
                 WorkerEvent::Other(Notice::ListenerMoved { group, user, path }) => debug!(%group, ?user, ?path, "listener moved"),
-                WorkerEvent::Shedding(Shedding { group, class, is_shed: true, .. }) => {
+                WorkerEvent::Shedding(SheddingEvent { group, class, is_shed: true, .. }) => {
                     warn!(%group, ?class, "burst shed: its worker has more to send than it can; spread the pools over more workers");
                 }
-                WorkerEvent::Shedding(Shedding { group, .. }) => debug!(%group, "burst heard again"),
+                WorkerEvent::Shedding(SheddingEvent { group, .. }) => debug!(%group, "burst heard again"),
                 WorkerEvent::Burst(Event { kind, group, bearer, talker, class, .. }) => {
                     debug!(%group, %bearer, talker = talker.map(tracing::field::display), ?class, "burst {kind}");
                 }

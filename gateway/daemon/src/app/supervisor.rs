@@ -14,19 +14,19 @@ use nix::time::ClockId;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use crate::data_plane::Workers;
+use crate::data_plane::WorkerHandles;
 
 /// So many chances to feed the watchdog, that one late answer does not end the process.
 const ROUNDS_PER_LIMIT: u32 = 4;
 
 /// The service manager. Without one, every method does nothing.
 #[derive(Clone, Default)]
-pub(crate) struct Supervisor {
+pub(crate) struct SystemdNotifier {
     socket: Option<Arc<(UnixDatagram, SocketAddr)>>,
     watchdog: Option<Duration>,
 }
 
-impl Supervisor {
+impl SystemdNotifier {
     pub(crate) fn from_environment() -> anyhow::Result<Self> {
         let Some(name) = env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else {
             return Ok(Self::default());
@@ -69,7 +69,7 @@ impl Supervisor {
     }
 
     /// Feeds the watchdog each time that all `count` workers have taken a turn of their loops.
-    pub(crate) async fn feed_watchdog(self, workers: Workers, count: usize) {
+    pub(crate) async fn feed_watchdog(self, workers: WorkerHandles, count: usize) {
         let Some(round) = self.watchdog.map(|limit| limit / ROUNDS_PER_LIMIT) else { return };
         loop {
             let next_round = sleep(round);
@@ -147,7 +147,7 @@ mod tests {
         let (release, released) = mpsc::channel::<()>();
         // The first poll queues the job, ahead of any question from the watchdog.
         assert!(timeout(LIMIT, workers.ask(1, move |_| released.recv())).await.is_err());
-        let supervisor = Supervisor::at(path.as_os_str(), Some(LIMIT)).unwrap();
+        let supervisor = SystemdNotifier::at(path.as_os_str(), Some(LIMIT)).unwrap();
         tokio::spawn(supervisor.feed_watchdog(workers, 2));
         assert!(!is_fed_within(3 * LIMIT).await);
 

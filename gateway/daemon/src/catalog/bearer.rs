@@ -11,7 +11,8 @@ use mbms_wire::subchannel::Dialect;
 
 use super::egress::{EgressContext, egress};
 use super::{
-    AllPortsFree, BearerRecord, Catalog, GroupRecord, MAX_BEARERS, PoolRecord, Ports, fields,
+    AllPortsFree, BearerRecord, GroupRecord, MAX_BEARERS, PoolRecord, PortOpener, ResourceCatalog,
+    fields,
 };
 use crate::violation::{Violation, nearest, quoted};
 
@@ -22,11 +23,11 @@ const MAX_BITRATE: u32 = 4_000_000_000;
 /// Voice, its RTCP and floor control, and one spare to keep voice on even ports.
 const PORTS_PER_SUBCHANNEL: u32 = 4;
 
-impl Catalog {
+impl ResourceCatalog {
     pub(crate) fn put_bearer(
         &mut self,
         mut bearer: api::Bearer,
-        ports: &mut dyn Ports,
+        ports: &mut dyn PortOpener,
     ) -> Result<(), Violation> {
         fields::id("id", &bearer.id)?;
         let pool = self.pool_named(&mut bearer.pool)?;

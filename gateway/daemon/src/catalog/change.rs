@@ -13,12 +13,12 @@ use mbms_wire::srtcp::{Cipher, Mki};
 use rustc_hash::FxHashSet;
 
 use super::{
-    BearerRecord, Catalog, GroupRecord, KeyRecord, ListenerRecord, PoolRecord, TmgiRecord,
+    BearerRecord, GroupRecord, KeyRecord, ListenerRecord, PoolRecord, ResourceCatalog, TmgiRecord,
 };
 
 /// A record before and after; `None` where it does not exist.
 #[derive(Debug)]
-pub(crate) struct Change<T> {
+pub(crate) struct RecordChange<T> {
     pub(crate) name: Name,
     pub(crate) old: Option<Arc<T>>,
     pub(crate) new: Option<Arc<T>>,
@@ -26,13 +26,13 @@ pub(crate) struct Change<T> {
 
 /// At most one change for each resource.
 #[derive(Debug, Default)]
-pub(crate) struct Changes {
-    pub(crate) pools: Vec<Change<PoolRecord>>,
-    pub(crate) bearers: Vec<Change<BearerRecord>>,
-    pub(crate) groups: Vec<Change<GroupRecord>>,
-    pub(crate) listeners: Vec<Change<ListenerRecord>>,
-    pub(crate) tmgis: Vec<Change<TmgiRecord>>,
-    pub(crate) keys: Vec<Change<KeyRecord>>,
+pub(crate) struct CatalogChanges {
+    pub(crate) pools: Vec<RecordChange<PoolRecord>>,
+    pub(crate) bearers: Vec<RecordChange<BearerRecord>>,
+    pub(crate) groups: Vec<RecordChange<GroupRecord>>,
+    pub(crate) listeners: Vec<RecordChange<ListenerRecord>>,
+    pub(crate) tmgis: Vec<RecordChange<TmgiRecord>>,
+    pub(crate) keys: Vec<RecordChange<KeyRecord>>,
     /// Set when what is removed lives on at another node, so that handsets must hear nothing of it.
     pub(crate) is_silent: bool,
 }
@@ -56,7 +56,7 @@ impl EngineCommand {
     }
 }
 
-impl Change<GroupRecord> {
+impl RecordChange<GroupRecord> {
     /// Whether the engine's group lives on. One that changes its ports leaves first and comes
     /// back, since another may be taking them.
     pub(crate) fn is_in_place(&self) -> bool {
@@ -67,9 +67,9 @@ impl Change<GroupRecord> {
     }
 }
 
-impl Catalog {
-    pub(crate) fn changes_since(&self, old: &Self) -> Changes {
-        self.completed(Changes {
+impl ResourceCatalog {
+    pub(crate) fn changes_since(&self, old: &Self) -> CatalogChanges {
+        self.completed(CatalogChanges {
             pools: compare(&old.pools, &self.pools),
             bearers: compare(&old.bearers, &self.bearers),
             groups: compare(&old.groups, &self.groups),
@@ -81,13 +81,13 @@ impl Catalog {
     }
 
     /// Adds the unchanged listeners of each group that an engine is to make again.
-    pub(super) fn completed(&self, mut changes: Changes) -> Changes {
+    pub(super) fn completed(&self, mut changes: CatalogChanges) -> CatalogChanges {
         let changed: FxHashSet<Name> = changes.listeners.iter().map(|c| c.name.clone()).collect();
         let remade =
             changes.groups.iter().filter(|change| change.old.is_some() && !change.is_in_place());
         let listeners = remade.flat_map(|change| self.listeners_of(&change.name));
         changes.listeners.extend(listeners.filter(|(name, _)| !changed.contains(*name)).map(
-            |(name, record)| Change {
+            |(name, record)| RecordChange {
                 name: name.clone(),
                 old: Some(Arc::clone(record)),
                 new: Some(Arc::clone(record)),
@@ -97,7 +97,7 @@ impl Catalog {
     }
 }
 
-impl Changes {
+impl CatalogChanges {
     pub(crate) fn is_empty(&self) -> bool {
         self.pools.is_empty()
             && self.bearers.is_empty()
@@ -129,7 +129,7 @@ impl Changes {
     /// The keys to give the engines, ahead of `orders`. Each gets an SSRC of its own, so that
     /// receivers take its indexes as a new count.
     pub(crate) fn key_commands(&self) -> impl Iterator<Item = (usize, Command)> {
-        self.keys.iter().filter_map(|Change { name, new, .. }| {
+        self.keys.iter().filter_map(|RecordChange { name, new, .. }| {
             let KeyRecord { resource, master, worker } = new.as_deref()?;
             let cipher = master.as_ref().map(|master| Cipher::new(master, Mki(resource.mki)));
             let spec = KeySpec { name: name.clone(), cipher, ssrc: Ssrc(fastrand::u32(..)) };
@@ -143,7 +143,7 @@ impl Changes {
         let leaving = leaving.filter_map(|change| change.old.as_ref());
         let bearers = self.bearers.iter().filter_map(|change| change.new.as_ref());
         let groups = self.groups.iter().filter_map(|change| change.new.as_ref());
-        let removed = self.bearers.iter().filter_map(|Change { old, new, .. }| {
+        let removed = self.bearers.iter().filter_map(|RecordChange { old, new, .. }| {
             old.as_ref().filter(|old| new.as_ref().is_none_or(|new| new.worker != old.worker))
         });
         let departed = self.listeners.iter().filter(|change| change.new.is_none());
@@ -171,7 +171,7 @@ impl Changes {
             .chain(removed.map(|old| {
                 (old.worker, EngineCommand::Other(Command::RemoveBearer(old.spec.name.clone())))
             }))
-            .chain(self.keys.iter().filter_map(|Change { name, old, new }| {
+            .chain(self.keys.iter().filter_map(|RecordChange { name, old, new }| {
                 let old = old
                     .as_ref()
                     .filter(|old| new.as_ref().is_none_or(|new| new.worker != old.worker));
@@ -179,8 +179,12 @@ impl Changes {
             }))
     }
 
-    fn ports_only_in(&self, this: Side, other: Side) -> Vec<SocketAddr> {
-        let ports = |side: Side| {
+    fn ports_only_in(
+        &self,
+        this: ChangeSideSelector,
+        other: ChangeSideSelector,
+    ) -> Vec<SocketAddr> {
+        let ports = |side: ChangeSideSelector| {
             let groups = self.groups.iter().filter_map(move |change| side(change).as_deref());
             groups.flat_map(|group| group.spec.addresses())
         };
@@ -189,15 +193,18 @@ impl Changes {
     }
 }
 
-type Side = fn(&Change<GroupRecord>) -> &Option<Arc<GroupRecord>>;
+type ChangeSideSelector = fn(&RecordChange<GroupRecord>) -> &Option<Arc<GroupRecord>>;
 
 fn compare<T: PartialEq>(
     old: &BTreeMap<Name, Arc<T>>,
     new: &BTreeMap<Name, Arc<T>>,
-) -> Vec<Change<T>> {
+) -> Vec<RecordChange<T>> {
     let gone = old.iter().filter(|(name, _)| !new.contains_key(name)).map(|(name, _)| (name, None));
     let after = gone.chain(new.iter().map(|(name, record)| (name, Some(Arc::clone(record)))));
-    let changes =
-        after.map(|(name, new)| Change { name: name.clone(), old: old.get(name).cloned(), new });
+    let changes = after.map(|(name, new)| RecordChange {
+        name: name.clone(),
+        old: old.get(name).cloned(),
+        new,
+    });
     changes.filter(|change| change.old != change.new).collect()
 }

@@ -11,19 +11,22 @@ use mbms_engine::{
 use mbms_wire::Ssrc;
 
 use super::bearer::media_port;
-use super::{BearerRecord, Catalog, GroupRecord, MAX_GROUPS, Packed, PoolRecord, Ports, fields};
+use super::{
+    BearerRecord, GroupRecord, MAX_GROUPS, PackedProtobuf, PoolRecord, PortOpener, ResourceCatalog,
+    fields,
+};
 use crate::violation::Violation;
 
 const MAX_SERVERS: usize = 16;
 const MAX_BEARERS: usize = 1024;
 
-impl Catalog {
+impl ResourceCatalog {
     /// Creates or changes a group. It keeps what it can of the port and subchannels of `previous`.
     pub(crate) fn put_group(
         &mut self,
         mut group: api::Group,
         previous: Option<&api::Group>,
-        ports: &mut dyn Ports,
+        ports: &mut dyn PortOpener,
     ) -> Result<(), Violation> {
         fields::id("id", &group.id)?;
         let pool = self.pool_named(&mut group.pool)?;
@@ -80,7 +83,7 @@ impl Catalog {
         spec.subchannels.shrink_to_fit();
         self.check_group_reach(&spec)?;
         self.check_listeners(&spec)?;
-        let resource = Packed::new(&group);
+        let resource = PackedProtobuf::new(&group);
         let record = GroupRecord { resource, spec: Arc::new(spec), options, worker: pool.worker };
         self.set_group(&name, Some(Arc::new(record)));
         Ok(())
@@ -104,7 +107,7 @@ impl Catalog {
     pub(super) fn put_groups_again(
         &mut self,
         names: Vec<Name>,
-        ports: &mut dyn Ports,
+        ports: &mut dyn PortOpener,
     ) -> Result<(), Violation> {
         for name in names {
             let Some(old) = self.groups.get(&name).map(|old| old.resource.unpack()) else {

@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use rustc_hash::FxHashMap;
 
-use super::{AllPortsFree, BearerRecord, Catalog};
+use super::{AllPortsFree, BearerRecord, ResourceCatalog};
 use crate::violation::Violation;
 
 /// Stands for an interface that is missing. No host has it, so packets fail rather than leave by
@@ -41,7 +41,7 @@ impl BearerRecord {
     }
 }
 
-impl Catalog {
+impl ResourceCatalog {
     pub(crate) fn follow_interfaces(&mut self) -> Result<(), Violation> {
         let mut indexes = InterfaceIndexes::default();
         let outdated = self.bearers().filter(|bearer| indexes.outdates(bearer));

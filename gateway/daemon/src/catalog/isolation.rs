@@ -9,23 +9,23 @@ use std::ops::RangeInclusive;
 use mbms_control_api::v1 as api;
 use mbms_engine::{GroupSpec, ListenerSpec, Name};
 
-use super::{BearerRecord, Catalog, PoolRecord, Resources, fields};
-use crate::settings::Client;
+use super::{BearerRecord, PoolRecord, ResourceCatalog, StoredResources, fields};
+use crate::settings::ClientRights;
 use crate::violation::Violation;
 
 /// Who asks for an edit.
 #[derive(Debug)]
-pub(crate) struct Author {
-    pub(crate) client: Client,
+pub(crate) struct EditAuthor {
+    pub(crate) client: ClientRights,
     /// In a cluster: what the pools of all nodes hold, as far as this edit must know it.
-    pub(crate) cluster_wide: Resources,
+    pub(crate) cluster_wide: StoredResources,
 }
 
 /// An endpoint that a resource sends to, with the field that gives it.
-type Target = (&'static str, SocketAddr);
+type SendTarget = (&'static str, SocketAddr);
 
-impl Catalog {
-    pub(super) fn client(&self) -> Option<&Client> {
+impl ResourceCatalog {
+    pub(super) fn client(&self) -> Option<&ClientRights> {
         self.author.as_ref().map(|author| &author.client)
     }
 
@@ -70,17 +70,18 @@ impl Catalog {
             }
             (source != pool.address).then(|| self.check_allowed(field, source)).transpose()?;
         }
-        let Some(way) = WayOut::of(resource) else { return Ok(()) };
+        let Some(way) = BearerDestination::of(resource) else { return Ok(()) };
         // What a BM-SC gave the bearer was not its author's to choose.
         let old_targets = old.filter(|old| old.resource.bmsc.is_empty()).map(bearer_targets);
         self.check_targets(&new.spec.name, bearer_targets(new), old_targets)?;
-        if old.and_then(|old| WayOut::of(&old.resource)).as_ref() == Some(&way)
+        if old.and_then(|old| BearerDestination::of(&old.resource)).as_ref() == Some(&way)
             || !author.client.is_scoped()
         {
             return Ok(());
         }
         let bearers = self.bearers().map(|it| &it.resource).chain(&author.cluster_wide.bearers);
-        let mut others = bearers.filter(|it| self.is_foreign(&it.pool)).filter_map(WayOut::of);
+        let mut others =
+            bearers.filter(|it| self.is_foreign(&it.pool)).filter_map(BearerDestination::of);
         let tmgis = self.tmgis().map(|it| &it.resource).chain(&author.cluster_wide.tmgis);
         let mut granted =
             tmgis.filter(|it| self.is_foreign(&it.pool)).flat_map(granted_destinations);
@@ -114,7 +115,7 @@ impl Catalog {
     /// release, or from before that BM-SC was in the file.
     pub(crate) fn check_stored_identity(
         &self,
-        client: &Client,
+        client: &ClientRights,
         pool: &str,
     ) -> Result<(), Violation> {
         let pool =
@@ -126,7 +127,7 @@ impl Catalog {
     pub(super) fn move_targets(
         &mut self,
         name: &Name,
-        [old, new]: [Option<impl IntoIterator<Item = Target>>; 2],
+        [old, new]: [Option<impl IntoIterator<Item = SendTarget>>; 2],
     ) {
         if self.defaults.client_pools.is_empty() {
             return;
@@ -154,7 +155,7 @@ impl Catalog {
 
     fn check_targets<T>(&self, sender: &Name, new: T, old: Option<T>) -> Result<(), Violation>
     where
-        T: AsRef<[Target]>,
+        T: AsRef<[SendTarget]>,
     {
         let old = old.as_ref().map_or(&[][..], T::as_ref);
         for &(field, to) in
@@ -184,7 +185,7 @@ impl Catalog {
 
     /// A pool receives what is sent to its address, and in a cluster takes the address away from
     /// whoever has it.
-    fn check_pool_address(&self, author: &Author, pool: &PoolRecord) -> Result<(), Violation> {
+    fn check_pool_address(&self, author: &EditAuthor, pool: &PoolRecord) -> Result<(), Violation> {
         let (address, is_scoped) = (pool.address, author.client.is_scoped());
         if address != self.defaults.address {
             self.check_allowed("address", address)?;
@@ -203,7 +204,7 @@ impl Catalog {
     }
 
     /// Whether a BM-SC has the address, or a server, listener or destination of another pool.
-    fn is_peer_address(&self, address: IpAddr, own: &str, cluster_wide: &Resources) -> bool {
+    fn is_peer_address(&self, address: IpAddr, own: &str, cluster_wide: &StoredResources) -> bool {
         let is_it =
             |text: &String| fields::peer("", text).is_ok_and(|peer| peer.address == address);
         let in_group = |group: &api::Group| {
@@ -256,7 +257,7 @@ impl Catalog {
 
 /// Where the packets of a bearer without a BM-SC end up.
 #[derive(PartialEq)]
-struct WayOut<'a> {
+struct BearerDestination<'a> {
     /// For plain multicast, the multicast address with port 0.
     to: SocketAddr,
     teid: Option<u32>,
@@ -265,7 +266,7 @@ struct WayOut<'a> {
     ports: RangeInclusive<u32>,
 }
 
-impl<'a> WayOut<'a> {
+impl<'a> BearerDestination<'a> {
     fn of(bearer: &'a api::Bearer) -> Option<Self> {
         let egress = bearer.egress.as_ref().filter(|_| bearer.bmsc.is_empty())?;
         let to = match egress.kind() {
@@ -306,13 +307,13 @@ fn sources(bearer: &api::Bearer) -> Vec<(&'static str, IpAddr)> {
     texts.filter_map(|(field, text)| Some((field, fields::host(field, text).ok()?))).collect()
 }
 
-pub(super) fn bearer_targets(bearer: &BearerRecord) -> [Target; 1] {
+pub(super) fn bearer_targets(bearer: &BearerRecord) -> [SendTarget; 1] {
     let to = bearer.spec.egress.flow.to;
     [(if to.port() == 0 { "multicast" } else { "egress.to" }, to)]
 }
 
 /// Without an uplink, a server gets its listeners' packets at the port that it sends from.
-pub(super) fn group_targets(group: &GroupSpec) -> Vec<Target> {
+pub(super) fn group_targets(group: &GroupSpec) -> Vec<SendTarget> {
     let servers =
         group.servers.iter().filter_map(|it| Some(("server", (it.address, it.port?).into())));
     let uplink =
@@ -320,6 +321,6 @@ pub(super) fn group_targets(group: &GroupSpec) -> Vec<Target> {
     servers.chain(uplink).collect()
 }
 
-pub(super) fn listener_targets(listener: &ListenerSpec) -> [Target; 2] {
+pub(super) fn listener_targets(listener: &ListenerSpec) -> [SendTarget; 2] {
     [("media", listener.media), ("floor", listener.floor)]
 }

@@ -7,13 +7,13 @@ use mbms_engine::Name;
 
 use super::isolation::{bearer_targets, group_targets, listener_targets};
 use super::{
-    BearerRecord, Catalog, Change, Changes, GroupRecord, KeyRecord, ListenerRecord, PoolRecord,
-    SubchannelUser, TmgiRecord, unlist,
+    BearerRecord, CatalogChanges, GroupRecord, KeyRecord, ListenerRecord, PoolRecord, RecordChange,
+    ResourceCatalog, SubchannelUser, TmgiRecord, unlist,
 };
 
 /// What a name stood for before an edit.
 #[derive(Debug)]
-pub(super) enum Undo {
+pub(super) enum UndoEntry {
     Pool(Name, Option<Arc<PoolRecord>>),
     Bearer(Name, Option<Arc<BearerRecord>>),
     Group(Name, Option<Arc<GroupRecord>>),
@@ -26,7 +26,7 @@ pub(super) enum Undo {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Savepoint(usize);
 
-impl Catalog {
+impl ResourceCatalog {
     pub(crate) fn savepoint(&self) -> Savepoint {
         Savepoint(self.journal.len())
     }
@@ -35,34 +35,34 @@ impl Catalog {
     pub(crate) fn roll_back(&mut self, Savepoint(length): Savepoint) {
         for undo in self.journal.split_off(length).into_iter().rev() {
             match undo {
-                Undo::Pool(name, old) => self.set_pool(&name, old),
-                Undo::Bearer(name, old) => self.set_bearer(&name, old),
-                Undo::Group(name, old) => self.set_group(&name, old),
-                Undo::Listener(name, old) => self.set_listener(&name, old),
-                Undo::Tmgi(name, old) => self.set_tmgi(&name, old),
-                Undo::Key(name, old) => self.set_key(&name, old),
+                UndoEntry::Pool(name, old) => self.set_pool(&name, old),
+                UndoEntry::Bearer(name, old) => self.set_bearer(&name, old),
+                UndoEntry::Group(name, old) => self.set_group(&name, old),
+                UndoEntry::Listener(name, old) => self.set_listener(&name, old),
+                UndoEntry::Tmgi(name, old) => self.set_tmgi(&name, old),
+                UndoEntry::Key(name, old) => self.set_key(&name, old),
             }
         }
         self.journal.truncate(length);
     }
 
     /// What the edits since the last `commit` come to.
-    pub(crate) fn uncommitted(&self) -> Changes {
+    pub(crate) fn uncommitted(&self) -> CatalogChanges {
         let (mut pools, mut bearers, mut tmgis) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         let (mut groups, mut listeners, mut keys) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         for undo in self.journal.iter().rev() {
             match undo {
-                Undo::Pool(name, old) => drop(pools.insert(name, old)),
-                Undo::Bearer(name, old) => drop(bearers.insert(name, old)),
-                Undo::Group(name, old) => drop(groups.insert(name, old)),
-                Undo::Listener(name, old) => drop(listeners.insert(name, old)),
-                Undo::Tmgi(name, old) => drop(tmgis.insert(name, old)),
-                Undo::Key(name, old) => drop(keys.insert(name, old)),
+                UndoEntry::Pool(name, old) => drop(pools.insert(name, old)),
+                UndoEntry::Bearer(name, old) => drop(bearers.insert(name, old)),
+                UndoEntry::Group(name, old) => drop(groups.insert(name, old)),
+                UndoEntry::Listener(name, old) => drop(listeners.insert(name, old)),
+                UndoEntry::Tmgi(name, old) => drop(tmgis.insert(name, old)),
+                UndoEntry::Key(name, old) => drop(keys.insert(name, old)),
             }
         }
-        self.completed(Changes {
+        self.completed(CatalogChanges {
             pools: net(pools, &self.pools),
             bearers: net(bearers, &self.bearers),
             groups: net(groups, &self.groups),
@@ -83,7 +83,7 @@ impl Catalog {
             self.port_cursors.remove(name.pool());
         }
         let old = replace(&mut self.pools, name, record);
-        self.journal.push(Undo::Pool(name.clone(), old));
+        self.journal.push(UndoEntry::Pool(name.clone(), old));
     }
 
     pub(super) fn set_bearer(&mut self, name: &Name, record: Option<Arc<BearerRecord>>) {
@@ -110,13 +110,13 @@ impl Catalog {
             old.iter().flat_map(|r| &r.spec.key),
             record.iter().flat_map(|r| &r.spec.key),
         );
-        self.journal.push(Undo::Bearer(name.clone(), old));
+        self.journal.push(UndoEntry::Bearer(name.clone(), old));
     }
 
     pub(super) fn set_key(&mut self, name: &Name, record: Option<Arc<KeyRecord>>) {
         let old = replace(&mut self.keys, name, record.clone());
         self.recount("keys", name, old.is_some(), record.is_some());
-        self.journal.push(Undo::Key(name.clone(), old));
+        self.journal.push(UndoEntry::Key(name.clone(), old));
     }
 
     pub(super) fn set_tmgi(&mut self, name: &Name, record: Option<Arc<TmgiRecord>>) {
@@ -128,7 +128,7 @@ impl Catalog {
         if let Some(bearer) = record.and_then(|new| new.bearer()) {
             self.tmgis_by_bearer.entry(bearer).or_default().insert(name.clone());
         }
-        self.journal.push(Undo::Tmgi(name.clone(), old));
+        self.journal.push(UndoEntry::Tmgi(name.clone(), old));
     }
 
     pub(super) fn set_listener(&mut self, name: &Name, record: Option<Arc<ListenerRecord>>) {
@@ -144,7 +144,7 @@ impl Catalog {
             old.iter().flat_map(|r| &r.spec.keys),
             record.iter().flat_map(|r| &r.spec.keys),
         );
-        self.journal.push(Undo::Listener(name.clone(), old));
+        self.journal.push(UndoEntry::Listener(name.clone(), old));
     }
 
     pub(super) fn set_group(&mut self, name: &Name, record: Option<Arc<GroupRecord>>) {
@@ -175,7 +175,7 @@ impl Catalog {
             group.iter().flat_map(|r| r.spec.server_keys.iter().chain(&r.spec.bearer_key))
         });
         self.move_key_users(before, after);
-        self.journal.push(Undo::Group(name.clone(), old));
+        self.journal.push(UndoEntry::Group(name.clone(), old));
     }
 }
 
@@ -189,8 +189,8 @@ fn replace<T>(records: &mut BTreeMap<Name, T>, name: &Name, record: Option<T>) -
 fn net<T: PartialEq>(
     before: BTreeMap<&Name, &Option<Arc<T>>>,
     now: &BTreeMap<Name, Arc<T>>,
-) -> Vec<Change<T>> {
-    let changes = before.into_iter().map(|(name, old)| Change {
+) -> Vec<RecordChange<T>> {
+    let changes = before.into_iter().map(|(name, old)| RecordChange {
         name: name.clone(),
         old: old.clone(),
         new: now.get(name).cloned(),

@@ -7,7 +7,7 @@ use mbms_engine::Name;
 use mbms_wire::srtcp::{Master, Mki, Secret};
 use zeroize::Zeroizing;
 
-use super::{Catalog, fields, in_pool};
+use super::{ResourceCatalog, fields, in_pool};
 use crate::violation::{Violation, quoted};
 
 const MAX_KEYS: usize = 2_000_000;
@@ -29,7 +29,7 @@ pub(crate) fn master(secret: api::KeySecret, mki: u32) -> Result<Master, Violati
     master.map_err(|fault| Violation::invalid(fault.field, fault.problem))
 }
 
-impl Catalog {
+impl ResourceCatalog {
     pub(crate) fn keys(&self) -> impl Iterator<Item = &KeyRecord> {
         self.keys.values().map(Arc::as_ref)
     }

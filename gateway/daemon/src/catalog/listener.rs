@@ -11,7 +11,7 @@ use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 
 use super::key::MAX_LISTENER_KEYS;
-use super::{Catalog, GroupRecord, fields, in_pool, unlist};
+use super::{GroupRecord, ResourceCatalog, fields, in_pool, unlist};
 use crate::violation::{Violation, quoted};
 
 const MAX_LISTENERS: usize = 2_000_000;
@@ -83,7 +83,7 @@ pub(crate) fn listener_name(pool: &str, group: &str, user: &str) -> Name {
     super::name(pool, &format!("{group}/{user}"))
 }
 
-impl Catalog {
+impl ResourceCatalog {
     pub(crate) fn listeners(&self) -> impl Iterator<Item = &ListenerRecord> {
         self.listeners.values().map(Arc::as_ref)
     }

@@ -33,19 +33,19 @@ use mbms_wire::Marking;
 use mbms_wire::srtcp::Master;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-pub(crate) use change::{Change, Changes, EngineCommand};
+pub(crate) use change::{CatalogChanges, EngineCommand, RecordChange};
 pub(crate) use group::delivery;
 pub(crate) use interfaces::InterfaceIndexes;
-pub(crate) use isolation::Author;
+pub(crate) use isolation::EditAuthor;
 pub(crate) use key::{KeyRecord, master};
 pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
-pub(crate) use packed::Packed;
-pub(crate) use ports::{AllPortsFree, PortRefusal, Ports};
+pub(crate) use packed::PackedProtobuf;
+pub(crate) use ports::{AllPortsFree, PortOpener, PortRefusal};
 pub(crate) use tmgi::{TmgiRecord, cell, request_of, tmgi_name};
 
-use self::journal::Undo;
+use self::journal::UndoEntry;
 use self::listener::ListenerIndex;
-use crate::settings::Bmsc;
+use crate::settings::BmscSettings;
 // The first release's fuzz target compiles `api/usage_report.rs` against these two paths.
 pub(crate) use crate::violation::{self, Violation};
 
@@ -57,19 +57,19 @@ const MAX_GROUPS: usize = 1_000_000;
 
 /// The gateway's settings that resources inherit.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Defaults {
+pub(crate) struct ResourceDefaults {
     pub(crate) address: IpAddr,
     pub(crate) workers: usize,
     pub(crate) timers: Timers,
     pub(crate) replays_taken: bool,
     pub(crate) marking: Marking,
-    pub(crate) bmscs: Vec<Arc<Bmsc>>,
+    pub(crate) bmscs: Vec<Arc<BmscSettings>>,
     pub(crate) is_clustered: bool,
     /// The pools that clients are confined to, whether or not they exist yet.
     pub(crate) client_pools: BTreeSet<String>,
 }
 
-impl Default for Defaults {
+impl Default for ResourceDefaults {
     fn default() -> Self {
         let address = Ipv4Addr::LOCALHOST.into();
         Self {
@@ -103,15 +103,15 @@ pub(crate) struct BearerRecord {
 #[derive(Debug, PartialEq)]
 pub(crate) struct GroupRecord {
     /// Only the API and the store need it, and a gateway can have a million.
-    pub(crate) resource: Packed<api::Group>,
+    pub(crate) resource: PackedProtobuf<api::Group>,
     pub(crate) spec: Arc<GroupSpec>,
     pub(crate) options: GroupOptions,
     pub(crate) worker: usize,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Catalog {
-    defaults: Defaults,
+pub(crate) struct ResourceCatalog {
+    defaults: ResourceDefaults,
     /// In a cluster: the pools whose contents are here. Otherwise all are.
     served: Option<BTreeSet<String>>,
     pools: BTreeMap<Name, Arc<PoolRecord>>,
@@ -143,13 +143,13 @@ pub(crate) struct Catalog {
     /// How many resources each pool has, by their kind in a quota.
     counts: FxHashMap<&'static str, FxHashMap<String, usize>>,
     /// Set during an edit that a caller of the API has asked for.
-    pub(crate) author: Option<Arc<Author>>,
-    journal: Vec<Undo>,
+    pub(crate) author: Option<Arc<EditAuthor>>,
+    journal: Vec<UndoEntry>,
 }
 
 /// Resources as they are stored, with their ports and subchannels.
 #[derive(Debug, Default)]
-pub(crate) struct Resources {
+pub(crate) struct StoredResources {
     pub(crate) pools: Vec<api::Pool>,
     pub(crate) bearers: Vec<api::Bearer>,
     pub(crate) groups: Vec<api::Group>,
@@ -161,10 +161,10 @@ pub(crate) struct Resources {
     pub(crate) served: Option<BTreeSet<String>>,
 }
 
-impl Resources {
+impl StoredResources {
     /// The contents of pools that some changes have put, without their secrets.
-    pub(crate) fn put_by(changes: &Changes) -> Self {
-        fn each<R, T>(changes: &[Change<R>], resource: fn(&R) -> T) -> Vec<T> {
+    pub(crate) fn put_by(changes: &CatalogChanges) -> Self {
+        fn each<R, T>(changes: &[RecordChange<R>], resource: fn(&R) -> T) -> Vec<T> {
             changes.iter().filter_map(|change| change.new.as_deref()).map(resource).collect()
         }
         Self {
@@ -185,8 +185,8 @@ struct SubchannelUser {
     voice: bool,
 }
 
-impl Catalog {
-    pub(crate) fn new(defaults: Defaults) -> Self {
+impl ResourceCatalog {
+    pub(crate) fn new(defaults: ResourceDefaults) -> Self {
         Self { defaults, ..Self::default() }
     }
 
@@ -246,10 +246,10 @@ impl Catalog {
         in_pool(&self.groups, pool, after)
     }
 
-    pub(crate) fn resources(&self) -> Resources {
+    pub(crate) fn resources(&self) -> StoredResources {
         let secrets =
             self.keys.iter().filter_map(|(name, key)| Some((name.clone(), key.master.clone()?)));
-        Resources {
+        StoredResources {
             served: self.served.clone(),
             pools: self.pools().map(|pool| pool.resource.clone()).collect(),
             bearers: self.bearers().map(|bearer| bearer.resource.clone()).collect(),

@@ -5,9 +5,9 @@ use std::marker::PhantomData;
 use prost::Message;
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Packed<T>(Box<[u8]>, PhantomData<T>);
+pub(crate) struct PackedProtobuf<T>(Box<[u8]>, PhantomData<T>);
 
-impl<T: Message + Default> Packed<T> {
+impl<T: Message + Default> PackedProtobuf<T> {
     pub(crate) fn new(resource: &T) -> Self {
         Self(resource.encode_to_vec().into(), PhantomData)
     }

@@ -6,19 +6,19 @@ use std::time::SystemTime;
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::{Catalog, DEFAULT_POOL, MAX_POOLS, PoolRecord, Ports, fields, pool_name};
+use super::{DEFAULT_POOL, MAX_POOLS, PoolRecord, PortOpener, ResourceCatalog, fields, pool_name};
 use crate::violation::{Violation, quoted};
 
 /// Ends below Linux's ephemeral ports, and has room for 11,384 groups.
 pub(super) const DEFAULT_PORTS: api::PortRange = api::PortRange { first: 10_000, last: 32_767 };
 
-impl Catalog {
+impl ResourceCatalog {
     /// Creates or changes a pool. Unless it names a worker, it stays with `previous_worker`.
     pub(crate) fn put_pool(
         &mut self,
         mut pool: api::Pool,
         previous_worker: Option<usize>,
-        ports: &mut dyn Ports,
+        ports: &mut dyn PortOpener,
     ) -> Result<(), Violation> {
         fields::id("id", &pool.id)?;
         let name = pool_name(&pool.id);

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::pool::DEFAULT_PORTS;
 use super::quota::has_had_its_share;
-use super::{Catalog, DEFAULT_POOL, PoolRecord};
+use super::{DEFAULT_POOL, PoolRecord, ResourceCatalog};
 use crate::violation::Violation;
 
 type PortRange = RangeInclusive<u16>;
@@ -20,7 +20,7 @@ pub(super) struct BarredPorts {
     outside_own_range: Vec<PortRange>,
 }
 
-impl Catalog {
+impl ResourceCatalog {
     pub(super) fn barred_ports(&self, own: &PoolRecord) -> BarredPorts {
         let mut barred = BarredPorts::default();
         for other in self.foreign_pools_at(own.address) {

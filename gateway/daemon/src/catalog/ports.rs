@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::{Catalog, PoolRecord, fields};
+use super::{PoolRecord, ResourceCatalog, fields};
 use crate::violation::Violation;
 
 /// The host, as far as it has a say in which ports can be used.
-pub(crate) trait Ports {
+pub(crate) trait PortOpener {
     /// Makes sure that `worker` can receive at `local`. Asking twice does no harm.
     fn open(&mut self, worker: usize, local: SocketAddr) -> Result<(), PortRefusal>;
 }
@@ -23,7 +23,7 @@ pub(crate) struct PortRefusal {
 /// A host on which every port is free, for validating without binding.
 pub(crate) struct AllPortsFree;
 
-impl Ports for AllPortsFree {
+impl PortOpener for AllPortsFree {
     fn open(&mut self, _: usize, _: SocketAddr) -> Result<(), PortRefusal> {
         Ok(())
     }
@@ -37,7 +37,7 @@ struct PortRequest<'a> {
     extra: u16,
 }
 
-impl Catalog {
+impl ResourceCatalog {
     /// Until `commit`, keeps a group's own ports from being handed to one that is put before it.
     pub(crate) fn reserve_ports(&mut self, group: &api::Group) {
         let address = self.pool(super::name(&group.pool, "").pool()).map(|pool| pool.address);
@@ -54,7 +54,7 @@ impl Catalog {
         group: &api::Group,
         previous: Option<u32>,
         pool: &PoolRecord,
-        host: &mut dyn Ports,
+        host: &mut dyn PortOpener,
     ) -> Result<u16, Violation> {
         let request = PortRequest { name, pool, extra: u16::from(!group.mux) };
         let highest = u16::MAX - request.extra;
@@ -137,7 +137,7 @@ impl Catalog {
 }
 
 impl PortRequest<'_> {
-    fn open(&self, port: u16, host: &mut dyn Ports) -> Result<(), PortRefusal> {
+    fn open(&self, port: u16, host: &mut dyn PortOpener) -> Result<(), PortRefusal> {
         let PoolRecord { worker, address, .. } = *self.pool;
         (port..=port + self.extra).try_for_each(|port| host.open(worker, (address, port).into()))
     }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use mbms_engine::Name;
 
-use super::Catalog;
+use super::ResourceCatalog;
 use crate::violation::Violation;
 
-impl Catalog {
+impl ResourceCatalog {
     /// How many of a kind in `QUOTA_KINDS` a pool has.
     pub(crate) fn count_in(&self, pool: &str, kind: &str) -> usize {
         self.counts.get(kind).and_then(|pools| pools.get(pool)).copied().unwrap_or(0)

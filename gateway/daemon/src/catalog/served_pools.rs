@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::{Catalog, Defaults, Ports, name};
+use super::{PortOpener, ResourceCatalog, ResourceDefaults, name};
 use crate::violation::{Violation, ViolationKind};
 
-impl Catalog {
+impl ResourceCatalog {
     /// With `None` for `served`, it holds the contents of every pool.
-    pub(crate) fn serving(defaults: Defaults, served: Option<BTreeSet<String>>) -> Self {
+    pub(crate) fn serving(defaults: ResourceDefaults, served: Option<BTreeSet<String>>) -> Self {
         Self { served, ..Self::new(defaults) }
     }
 
@@ -34,7 +34,7 @@ impl Catalog {
     pub(crate) fn learn_pool(
         &mut self,
         pool: api::Pool,
-        ports: &mut dyn Ports,
+        ports: &mut dyn PortOpener,
     ) -> Result<(), Violation> {
         let worker = self.pool(&pool.id).map(|known| known.worker);
         self.put_pool(pool, worker, ports)

@@ -12,8 +12,8 @@ use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 use mbms_wire::Tmgi;
 
-use super::{AllPortsFree, Catalog, fields, in_pool};
-use crate::settings::Bmsc;
+use super::{AllPortsFree, ResourceCatalog, fields, in_pool};
+use crate::settings::BmscSettings;
 use crate::violation::{Violation, nearest, quoted};
 
 const MAX_TMGIS: usize = 250_000;
@@ -45,9 +45,9 @@ pub(crate) fn tmgi_name(pool: &str, bmsc: &str, tmgi: &str) -> Name {
     super::name(pool, &format!("{bmsc}/{}", tmgi.to_ascii_lowercase()))
 }
 
-impl Catalog {
+impl ResourceCatalog {
     /// Finds a BM-SC that `field` names.
-    pub(crate) fn bmsc(&self, field: &str, id: &str) -> Result<&Arc<Bmsc>, Violation> {
+    pub(crate) fn bmsc(&self, field: &str, id: &str) -> Result<&Arc<BmscSettings>, Violation> {
         let known = &self.defaults.bmscs;
         known.iter().find(|bmsc| bmsc.id == id).ok_or_else(|| {
             let mend = match nearest(id, known.iter().map(|bmsc| bmsc.id.as_str())) {

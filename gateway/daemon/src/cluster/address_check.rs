@@ -7,13 +7,13 @@ use etcd_client::TxnOp;
 use nix::ifaddrs::getifaddrs;
 use tokio::time::timeout;
 
-use super::Cluster;
-use crate::catalog::Resources;
+use super::ClusterHandle;
+use crate::catalog::StoredResources;
 use crate::etcd::{BRIEF, LONG};
 use crate::store::etcd_keys::{CLAIMED, STATE};
-use crate::store::{Key, State};
+use crate::store::{StoreContents, StoreKey};
 
-impl Cluster {
+impl ClusterHandle {
     /// Whether etcd, a node or this host has the address, or a host on the link answers for it.
     pub(crate) async fn is_in_use(&self, address: IpAddr) -> bool {
         let view = self.0.view.borrow().clone();
@@ -39,14 +39,14 @@ impl Cluster {
     }
 
     /// The stored resources of these kinds, in every pool.
-    pub(crate) async fn stored(&self, kinds: &[&str]) -> anyhow::Result<Resources> {
+    pub(crate) async fn stored(&self, kinds: &[&str]) -> anyhow::Result<StoredResources> {
         let prefixes: Vec<String> = kinds.iter().map(|kind| format!("{STATE}{kind}")).collect();
         let (etcd, (found, _)) = (self.0.etcd.clone(), self.0.etcd.read(LONG, &prefixes).await?);
         let decode = move || {
             let entries = found.iter().filter_map(|entry| {
                 Some((etcd.name(entry).strip_prefix(STATE)?.into(), entry.value().to_vec().into()))
             });
-            State::of(entries.collect())
+            StoreContents::of(entries.collect())
         };
         Ok(tokio::task::spawn_blocking(decode).await??.resources)
     }
@@ -66,7 +66,7 @@ impl Cluster {
             Some(_) => true,
             // The first release kept no such key. Any owner of the pool has written this one.
             None => {
-                let witness = format!("{STATE}{}", Key::CommonNumber(pool.into()));
+                let witness = format!("{STATE}{}", StoreKey::CommonNumber(pool.into()));
                 let (found, _) = etcd.read(LONG, std::slice::from_ref(&witness)).await?;
                 found.iter().all(|entry| etcd.name(entry) != witness)
             }

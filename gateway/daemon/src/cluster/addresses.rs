@@ -35,7 +35,7 @@ pub(super) enum AddressEvent {
 }
 
 #[derive(Clone)]
-pub(super) struct Addresses(Arc<Mutex<OwnedAddresses>>);
+pub(super) struct FloatingAddresses(Arc<Mutex<OwnedAddresses>>);
 
 struct OwnedAddresses {
     /// `None` where pools are on loopback addresses alone, which do not move.
@@ -57,7 +57,7 @@ enum AddressState {
     Yielding,
 }
 
-impl Addresses {
+impl FloatingAddresses {
     pub(super) fn new(interface: Option<Floating>) -> Self {
         let (held, claims) = (BTreeMap::new(), broadcast::Sender::new(4096));
         Self(Arc::new(Mutex::new(OwnedAddresses { interface, held, claims })))

@@ -5,15 +5,15 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::Cluster;
-use super::addresses::Addresses;
+use super::ClusterHandle;
+use super::addresses::FloatingAddresses;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// A link that flaps for fewer looks moves nothing.
 const LOOKS_TO_DRAIN: u32 = 4;
 
-impl Cluster {
-    pub(super) async fn follow_carrier(self, addresses: Addresses) {
+impl ClusterHandle {
+    pub(super) async fn follow_carrier(self, addresses: FloatingAddresses) {
         let has_carrier_within = async |looks: u32| {
             for _ in 0..looks {
                 sleep(LOOK_EVERY).await;

@@ -7,8 +7,8 @@ use etcd_client::{DeleteOptions, TxnOp};
 use mbms_engine::{Command, Name, SavedFloor};
 use mbms_wire::Ssrc;
 
-use super::Cluster;
-use crate::data_plane::{Worker, Workers};
+use super::ClusterHandle;
+use crate::data_plane::{PacketWorker, WorkerHandles};
 use crate::etcd::{EtcdError, LONG};
 use crate::store::etcd_keys::FLOORS;
 
@@ -19,8 +19,8 @@ const FLOORS_PER_WRITE: usize = 1000;
 /// The states that have changed and are not yet in etcd; `None` where a conversation is over.
 pub(super) type UnsavedFloors = BTreeMap<Name, Option<SavedFloor>>;
 
-impl Cluster {
-    pub(super) async fn keep_saving_floors(self, workers: Workers) {
+impl ClusterHandle {
+    pub(super) async fn keep_saving_floors(self, workers: WorkerHandles) {
         loop {
             tokio::time::sleep(SAVE_EVERY).await;
             // What fails stays for the next round.
@@ -28,10 +28,12 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn save_floors(&self, workers: &Workers) -> Result<(), EtcdError> {
+    pub(super) async fn save_floors(&self, workers: &WorkerHandles) -> Result<(), EtcdError> {
         let mut unsaved = self.0.unsaved_floors.lock().await;
         for worker in 0..workers.count() {
-            unsaved.extend(workers.ask(worker, Worker::changed_floors).await.unwrap_or_default());
+            unsaved.extend(
+                workers.ask(worker, PacketWorker::changed_floors).await.unwrap_or_default(),
+            );
         }
         let claims = self.0.claims.borrow().clone();
         unsaved.retain(|group, _| claims.contains_key(group.pool()));
@@ -53,7 +55,7 @@ impl Cluster {
     pub(super) async fn restore_floors(
         &self,
         pool: &str,
-        workers: &Workers,
+        workers: &WorkerHandles,
     ) -> Result<(), EtcdError> {
         let (etcd, prefix) = (&self.0.etcd, format!("{FLOORS}{pool}/"));
         let (entries, _) = etcd.read(LONG, std::slice::from_ref(&prefix)).await?;
@@ -64,7 +66,7 @@ impl Cluster {
         let commands: Vec<Command> = commands.collect();
         for batch in commands.chunks(64).map(<[Command]>::to_vec) {
             // A group that is gone, or that cannot take it, does without.
-            let restore = |worker: &mut Worker| {
+            let restore = |worker: &mut PacketWorker| {
                 batch.into_iter().for_each(|command| drop(worker.command(command)))
             };
             let _ = workers.ask(workers.serving(pool).unwrap_or(0), restore).await;

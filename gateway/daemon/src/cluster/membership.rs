@@ -9,13 +9,13 @@ use prost::Message;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::Cluster;
+use super::ClusterHandle;
 use crate::etcd::{BRIEF, EtcdError, LONG};
 use crate::store::etcd_keys::NODES;
 
 const RETRY: Duration = Duration::from_millis(100);
 
-impl Cluster {
+impl ClusterHandle {
     /// Waits for an etcd that is starting, and for the entry of this node's last run to expire.
     pub(super) async fn enrol(&self) -> anyhow::Result<()> {
         let deadline = Instant::now() + 2 * self.settings().lease + LONG;

@@ -26,26 +26,26 @@ use tokio::sync::{Mutex, Notify, mpsc, oneshot, watch};
 
 pub(crate) use view::ClusterView;
 
-use self::addresses::Addresses;
+use self::addresses::FloatingAddresses;
 use self::ownership::{OwnershipController, PoolMove};
-use crate::data_plane::{LeaseStatus, Workers};
-use crate::etcd::{BRIEF, Etcd, EtcdError};
+use crate::data_plane::{LeaseStatus, WorkerHandles};
+use crate::etcd::{BRIEF, EtcdClient, EtcdError};
 use crate::events::EventLog;
 use crate::registry;
 use crate::settings::{ClusterSettings, KeyWrap};
 use crate::store::etcd_keys::{LIVE, OWNERS, STATE};
-use crate::store::{EtcdStore, Ownership};
+use crate::store::{EtcdStore, WriteOwnership};
 
 /// This node's part in the cluster.
 #[derive(Clone)]
-pub(crate) struct Cluster(Arc<ClusterState>);
+pub(crate) struct ClusterHandle(Arc<ClusterState>);
 
 struct ClusterState {
     settings: ClusterSettings,
     endpoint: SocketAddr,
     started: Instant,
     runtime: runtime::Handle,
-    etcd: Etcd,
+    etcd: EtcdClient,
     lease_status: Arc<LeaseStatus>,
     lease: watch::Sender<i64>,
     /// Why the last renewal of the lease failed.
@@ -59,7 +59,7 @@ struct ClusterState {
     /// Those of them whose calls this node answers.
     served: watch::Sender<BTreeSet<String>>,
     /// Set once the node has begun to take pools.
-    addresses: OnceLock<Addresses>,
+    addresses: OnceLock<FloatingAddresses>,
     unsaved_floors: Mutex<floors::UnsavedFloors>,
     /// Has the ownership controller begin a round.
     nudge: Notify,
@@ -69,7 +69,7 @@ struct ClusterState {
 /// What the ownership controller needs, until the registry is there.
 pub(crate) struct PoolMoveQueue(mpsc::Receiver<PoolMove>);
 
-impl Cluster {
+impl ClusterHandle {
     pub(crate) async fn join(
         settings: ClusterSettings,
         endpoint: SocketAddr,
@@ -83,7 +83,7 @@ impl Cluster {
         let (pool_moves, requests) = mpsc::channel(16);
         let joining = runtime.clone().spawn(async move {
             let cluster = Self(Arc::new(ClusterState {
-                etcd: Etcd::new(&settings).await?,
+                etcd: EtcdClient::new(&settings).await?,
                 settings,
                 endpoint,
                 started: Instant::now(),
@@ -113,12 +113,12 @@ impl Cluster {
         &self,
         PoolMoveQueue(requests): PoolMoveQueue,
         interface: Option<Floating>,
-        registry: registry::Handle,
-        workers: Workers,
+        registry: registry::RegistryHandle,
+        workers: WorkerHandles,
         event_log: Arc<EventLog>,
     ) {
         let (runtime, addresses, (address_event, address_events)) =
-            (&self.0.runtime, Addresses::new(interface), mpsc::unbounded_channel());
+            (&self.0.runtime, FloatingAddresses::new(interface), mpsc::unbounded_channel());
         self.0.addresses.get_or_init(|| addresses.clone());
         runtime.spawn(addresses.clone().tend(Arc::clone(&self.0.lease_status), address_event));
         runtime.spawn(self.clone().follow_carrier(addresses.clone()));
@@ -240,7 +240,7 @@ impl Cluster {
     }
 }
 
-impl Ownership for Cluster {
+impl WriteOwnership for ClusterHandle {
     fn fence_of(&self, pool: &str) -> Option<Compare> {
         self.0.claims.borrow().get(pool).map(|&revision| self.fence(pool, revision))
     }

@@ -13,13 +13,13 @@ use mbms_control_api::v1 as api;
 use tokio::sync::{mpsc, oneshot};
 use tracing::{error, info, warn};
 
-use super::Cluster;
-use super::addresses::{AddressEvent, Addresses};
+use super::ClusterHandle;
+use super::addresses::{AddressEvent, FloatingAddresses};
 use super::view::{ClusterView, LiveNode};
-use crate::data_plane::Workers;
+use crate::data_plane::WorkerHandles;
 use crate::events::EventLog;
 use crate::registry;
-use crate::store::Key;
+use crate::store::StoreKey;
 use crate::store::etcd_keys::{NODES, OWNERS, STATE};
 
 const ROUND_EVERY: Duration = Duration::from_millis(500);
@@ -47,11 +47,11 @@ struct ServedPool {
 }
 
 pub(super) struct OwnershipController {
-    cluster: Cluster,
-    registry: registry::Handle,
-    workers: Workers,
+    cluster: ClusterHandle,
+    registry: registry::RegistryHandle,
+    workers: WorkerHandles,
     event_log: Arc<EventLog>,
-    addresses: Addresses,
+    addresses: FloatingAddresses,
     held: BTreeMap<String, ServedPool>,
     /// The pools as the registry last read them.
     synced: BTreeMap<String, i64>,
@@ -61,11 +61,11 @@ pub(super) struct OwnershipController {
 
 impl OwnershipController {
     pub(super) fn new(
-        cluster: Cluster,
-        registry: registry::Handle,
-        workers: Workers,
+        cluster: ClusterHandle,
+        registry: registry::RegistryHandle,
+        workers: WorkerHandles,
         event_log: Arc<EventLog>,
-        addresses: Addresses,
+        addresses: FloatingAddresses,
     ) -> Self {
         let (held, synced, orphaned_since, shunned_until) = Default::default();
         Self {
@@ -171,7 +171,8 @@ impl OwnershipController {
         let (cluster, claim) = (&self.cluster, self.claim(pool, self.cluster.name(), lease));
         let Some(held) = self.held.get_mut(pool) else { return Ok(()) };
         // Every owner's first write, and every import, includes this entry.
-        let witness = cluster.0.etcd.key(&format!("{STATE}{}", Key::CommonNumber(pool.into())));
+        let witness =
+            cluster.0.etcd.key(&format!("{STATE}{}", StoreKey::CommonNumber(pool.into())));
         let is_untouched = Compare::mod_revision(witness, CompareOp::Less, held.seen + 1);
         let conditions = vec![cluster.is_free(pool), is_untouched];
         match cluster.0.etcd.write(conditions, vec![claim.clone()]).await? {

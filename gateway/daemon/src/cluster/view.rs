@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use mbms_control_api::v1 as api;
 use prost::Message;
 
-use crate::etcd::{BRIEF, Etcd, EtcdError};
+use crate::etcd::{BRIEF, EtcdClient, EtcdError};
 use crate::store::etcd_keys::{NODES, OWNERS, STATE};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -13,7 +13,7 @@ pub(crate) struct ClusterView {
     pub(crate) nodes: BTreeMap<String, LiveNode>,
     /// Each pool, with the revision of its last change.
     pub(crate) pools: BTreeMap<String, i64>,
-    pub(crate) owners: BTreeMap<String, Claim>,
+    pub(crate) owners: BTreeMap<String, PoolClaim>,
     pub(super) revision: i64,
 }
 
@@ -25,7 +25,7 @@ pub(crate) struct LiveNode {
 
 /// One node's hold on one pool.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Claim {
+pub(crate) struct PoolClaim {
     pub(crate) node: String,
     pub(super) lease: i64,
     /// When it began. Every write to the pool is on condition that this still stands.
@@ -33,7 +33,7 @@ pub(crate) struct Claim {
 }
 
 impl ClusterView {
-    pub(super) async fn read(etcd: &Etcd) -> Result<Self, EtcdError> {
+    pub(super) async fn read(etcd: &EtcdClient) -> Result<Self, EtcdError> {
         let pools = format!("{STATE}pools/");
         let (entries, revision) =
             etcd.read(BRIEF, &[NODES.into(), OWNERS.into(), pools.clone()]).await?;
@@ -44,7 +44,7 @@ impl ClusterView {
                 view.pools.insert(pool.into(), revision);
             } else if let Some(pool) = name.strip_prefix(OWNERS) {
                 let node = entry.value_str().unwrap_or_default().into();
-                view.owners.insert(pool.into(), Claim { node, lease, revision });
+                view.owners.insert(pool.into(), PoolClaim { node, lease, revision });
             } else if let Ok(node) = api::Node::decode(entry.value()) {
                 view.nodes.insert(node.name.clone(), LiveNode { node, lease });
             }
@@ -90,7 +90,8 @@ mod tests {
             let node = api::Node { name: name.into(), draining: name == "c", ..Default::default() };
             (name.to_string(), LiveNode { node, lease: 1 })
         };
-        let claim = |pool: &str| (pool.into(), Claim { node: "a".into(), lease: 1, revision: 1 });
+        let claim =
+            |pool: &str| (pool.into(), PoolClaim { node: "a".into(), lease: 1, revision: 1 });
         let view = ClusterView {
             nodes: ["a", "b", "c"].map(member).into(),
             pools: ["p", "q", "r", "s", "t"].map(|pool| (pool.into(), 1)).into(),

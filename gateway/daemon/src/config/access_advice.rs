@@ -4,14 +4,14 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use super::{Config, Diagnostic};
-use crate::settings::Role;
+use crate::settings::ClientRole;
 use crate::violation::quoted;
 
 impl Config {
     pub(super) fn unconfined_writers(&self) -> impl Iterator<Item = Diagnostic> {
         let clients = self.control.clients.iter().zip(&self.client_locations);
         let writers =
-            clients.filter(|(client, _)| client.role == Role::Writer && client.is_scoped());
+            clients.filter(|(client, _)| client.role == ClientRole::Writer && client.is_scoped());
         writers.flat_map(|(client, location)| {
             let gaps = [
                 (

@@ -5,13 +5,13 @@ use mbms_engine::{Encapsulation, GroupSpec, Name};
 use mbms_io::BackendKind;
 use rustc_hash::FxHashMap;
 
-use super::reader::Location;
+use super::reader::ConfigLocation;
 use super::sizing::{signalling_shortfall, voice_shortfall};
 use super::{Config, Diagnostic};
-use crate::catalog::{self, BearerRecord, Catalog};
+use crate::catalog::{self, BearerRecord, ResourceCatalog};
 use crate::host::affinity::usable_cores;
 use crate::host::knows_tai;
-use crate::settings::{Credentials, ServerTlsFiles};
+use crate::settings::{BmscCredentials, ServerTlsFiles};
 use crate::violation::Violation;
 
 impl Config {
@@ -25,7 +25,7 @@ impl Config {
             found.push(self.note(&self.data_plane_location, "cores", problem));
         }
         for (bmsc, location) in &self.bmscs {
-            if let Some(Err(problem)) = bmsc.credentials.as_ref().map(Credentials::load) {
+            if let Some(Err(problem)) = bmsc.credentials.as_ref().map(BmscCredentials::load) {
                 found.push(location.diagnose(&self.source, &problem.within("tls")));
             }
         }
@@ -36,7 +36,7 @@ impl Config {
     }
 
     /// The interfaces that the file names and this host lacks. The gateway waits for them.
-    pub(crate) fn missing_interfaces(&self, catalog: &Catalog) -> Vec<Diagnostic> {
+    pub(crate) fn missing_interfaces(&self, catalog: &ResourceCatalog) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         let interfaces = self.data_plane.interfaces.iter();
         for name in interfaces.filter(|name| mbms_io::interface_index(name).is_none()) {
@@ -52,7 +52,7 @@ impl Config {
     }
 
     /// What is allowed, but unlikely to work as meant.
-    pub(crate) fn advice(&self, catalog: &Catalog) -> Vec<Diagnostic> {
+    pub(crate) fn advice(&self, catalog: &ResourceCatalog) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         self.advise_on_workers(catalog, &mut found);
         found.extend(self.unconfined_writers().chain(self.exposed_tls_keys()));
@@ -94,7 +94,7 @@ impl Config {
         found
     }
 
-    fn advise_on_groups(&self, catalog: &Catalog, found: &mut Vec<Diagnostic>) {
+    fn advise_on_groups(&self, catalog: &ResourceCatalog, found: &mut Vec<Diagnostic>) {
         for (group, location) in self.groups() {
             let name = catalog::name(&group.pool, &group.id);
             let (id, listeners) = (&group.id, catalog.listeners_counted(&name));
@@ -117,7 +117,7 @@ impl Config {
         }
     }
 
-    fn advise_on_workers(&self, catalog: &Catalog, found: &mut Vec<Diagnostic>) {
+    fn advise_on_workers(&self, catalog: &ResourceCatalog, found: &mut Vec<Diagnostic>) {
         let cores = &self.data_plane.cores;
         for (worker, core) in cores.iter().enumerate() {
             let mut warn =
@@ -141,7 +141,7 @@ impl Config {
         }
     }
 
-    pub(crate) fn port_advice(&self, catalog: &Catalog) -> Vec<Diagnostic> {
+    pub(crate) fn port_advice(&self, catalog: &ResourceCatalog) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         let Some(ephemeral) = mbms_io::ephemeral_ports() else { return found };
         let (low, high) = (*ephemeral.start(), *ephemeral.end());
@@ -166,20 +166,28 @@ impl Config {
 
     fn bearer_records<'a>(
         &'a self,
-        catalog: &'a Catalog,
-    ) -> impl Iterator<Item = (&'a BearerRecord, &'a Location)> {
+        catalog: &'a ResourceCatalog,
+    ) -> impl Iterator<Item = (&'a BearerRecord, &'a ConfigLocation)> {
         self.bearers.iter().filter_map(|(bearer, location)| {
             Some((catalog.bearer(&catalog::name(&bearer.pool, &bearer.id))?, location))
         })
     }
 
-    pub(super) fn note(&self, location: &Location, field: &str, problem: String) -> Diagnostic {
+    pub(super) fn note(
+        &self,
+        location: &ConfigLocation,
+        field: &str,
+        problem: String,
+    ) -> Diagnostic {
         location.diagnose(&self.source, &Violation::invalid(field, problem))
     }
 }
 
 /// The keys of a bearer that are set and do nothing.
-fn idle_keys(bearer: &BearerRecord, catalog: &Catalog) -> Vec<(&'static str, &'static str)> {
+fn idle_keys(
+    bearer: &BearerRecord,
+    catalog: &ResourceCatalog,
+) -> Vec<(&'static str, &'static str)> {
     let settings = &bearer.resource;
     let mut found = Vec::new();
     if settings.paging() && settings.dialect() == api::Dialect::Mccp {

@@ -8,16 +8,18 @@ use std::time::Duration;
 use mbms_control_api::v1 as api;
 use tokio_rustls::rustls::pki_types::ServerName;
 
-use super::reader::Table;
-use super::sections::{Located, each};
+use super::reader::ConfigTable;
+use super::sections::{LocatedResource, each};
 use super::source::Diagnostic;
 use super::values::{bitrate, choice, duration, flag, instant, number, positive, text, verbatim};
 use crate::catalog::fields;
-use crate::settings::{Bmsc, Credentials};
+use crate::settings::{BmscCredentials, BmscSettings};
 
 const MAX_PEERS: usize = 16;
 
-pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnostic> {
+pub(super) fn bmscs(
+    root: &ConfigTable<'_>,
+) -> Result<Vec<LocatedResource<Arc<BmscSettings>>>, Diagnostic> {
     const KEYS: &[&str] = &[
         "id",
         "peers",
@@ -61,7 +63,7 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
         })?;
         let seconds = Duration::from_secs;
         let least = Duration::from_millis(100);
-        Ok(Arc::new(Bmsc {
+        Ok(Arc::new(BmscSettings {
             id,
             peers,
             host: identity("host")?,
@@ -78,7 +80,7 @@ pub(super) fn bmscs(root: &Table<'_>) -> Result<Vec<Located<Arc<Bmsc>>>, Diagnos
 }
 
 /// A bearer with those keys alone set.
-pub(super) fn radio_settings(bearer: &Table<'_>) -> Result<api::Bearer, Diagnostic> {
+pub(super) fn radio_settings(bearer: &ConfigTable<'_>) -> Result<api::Bearer, Diagnostic> {
     let priority = bearer.table("arp", &["priority", "may_preempt", "preemptable"])?;
     let arp = api::Arp {
         priority: priority.or_default("priority", positive)?,
@@ -105,7 +107,9 @@ pub(super) fn radio_settings(bearer: &Table<'_>) -> Result<api::Bearer, Diagnost
     })
 }
 
-pub(super) fn sync_timing(egress: &Table<'_>) -> Result<Option<Box<api::SyncTiming>>, Diagnostic> {
+pub(super) fn sync_timing(
+    egress: &ConfigTable<'_>,
+) -> Result<Option<Box<api::SyncTiming>>, Diagnostic> {
     const CLOCKS: &[(&str, api::SyncClock)] =
         &[("tai", api::SyncClock::Tai), ("utc", api::SyncClock::Utc)];
     const NUMBERS: &[(&str, api::PacketNumber)] =
@@ -134,7 +138,7 @@ pub(super) fn sync_timing(egress: &Table<'_>) -> Result<Option<Box<api::SyncTimi
     Ok(table.is_present().then(|| timing.into()))
 }
 
-fn credentials(bmsc: &Table<'_>) -> Result<Option<Credentials>, Diagnostic> {
+fn credentials(bmsc: &ConfigTable<'_>) -> Result<Option<BmscCredentials>, Diagnostic> {
     let table = bmsc.table("tls", &["ca", "certificate", "key", "server_name"])?;
     if !table.is_present() {
         return Ok(None);
@@ -147,11 +151,11 @@ fn credentials(bmsc: &Table<'_>) -> Result<Option<Credentials>, Diagnostic> {
         let problem = "no certificate can bear this name; give one such as \"bmsc.example.org\"";
         return Err(table.fault("server_name", problem));
     }
-    Ok(Some(Credentials::new(path("ca")?, own.transpose()?, server_name)))
+    Ok(Some(BmscCredentials::new(path("ca")?, own.transpose()?, server_name)))
 }
 
 fn time(
-    table: &Table<'_>,
+    table: &ConfigTable<'_>,
     key: &str,
     range: RangeInclusive<Duration>,
 ) -> Result<Option<Duration>, Diagnostic> {

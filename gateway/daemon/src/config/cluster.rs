@@ -5,12 +5,12 @@ use std::time::Duration;
 use zeroize::Zeroizing;
 
 use super::control::required_path;
-use super::reader::Table;
-use super::sections::Located;
+use super::reader::ConfigTable;
+use super::sections::LocatedResource;
 use super::source::Diagnostic;
 use super::values::{duration, text};
 use crate::catalog::fields;
-use crate::settings::{ClientTlsFiles, ClusterSettings, ControlSettings, Endpoint, KeyWrap};
+use crate::settings::{ApiEndpoint, ClientTlsFiles, ClusterSettings, ControlSettings, KeyWrap};
 use crate::violation::quoted;
 
 const MAX_ENDPOINTS: usize = 9;
@@ -18,9 +18,9 @@ const MAX_ENDPOINTS: usize = 9;
 const LEAST_LEASE: u64 = 2;
 
 pub(super) fn cluster(
-    root: &Table<'_>,
+    root: &ConfigTable<'_>,
     control: &ControlSettings,
-) -> Result<Located<Option<ClusterSettings>>, Diagnostic> {
+) -> Result<LocatedResource<Option<ClusterSettings>>, Diagnostic> {
     let table =
         root.table("cluster", &["node", "etcd", "name", "interface", "advertise", "lease", "tls"])?;
     if !table.is_present() {
@@ -45,7 +45,7 @@ pub(super) fn cluster(
 
     let advertise = table.get("advertise", text)?.map(|text| fields::endpoint("advertise", &text));
     let advertise = advertise.transpose().map_err(blame)?;
-    let is_reachable = |endpoint: &Endpoint| matches!(endpoint, Endpoint::Tcp(address) if advertise.is_some() || !address.ip().is_unspecified());
+    let is_reachable = |endpoint: &ApiEndpoint| matches!(endpoint, ApiEndpoint::Tcp(address) if advertise.is_some() || !address.ip().is_unspecified());
     if !control.listen.iter().any(is_reachable) {
         let mend = "give `control.listen` a TCP address, and if that is a wildcard, name this node's own here";
         let problem = format!("the other nodes must reach this one's API; {mend}");
@@ -58,7 +58,7 @@ pub(super) fn cluster(
     Ok((Some(settings), table.location()))
 }
 
-pub(super) fn key_wrap(state: &Table<'_>) -> Result<KeyWrap, Diagnostic> {
+pub(super) fn key_wrap(state: &ConfigTable<'_>) -> Result<KeyWrap, Diagnostic> {
     if !state.has("key_file") {
         return Ok(KeyWrap::default());
     }
@@ -71,7 +71,7 @@ pub(super) fn key_wrap(state: &Table<'_>) -> Result<KeyWrap, Diagnostic> {
     key_wrap.map_err(|problem| state.fault("key_file", &format!("{}: {problem}", path.display())))
 }
 
-fn endpoints(table: &Table<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic> {
+fn endpoints(table: &ConfigTable<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic> {
     let scheme = if has_tls { "https://" } else { "http://" };
     let given =
         if table.has("etcd") { table.list("etcd", text)? } else { vec!["127.0.0.1:2379".into()] };
@@ -92,7 +92,7 @@ fn endpoints(table: &Table<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic
     given.iter().map(endpoint).collect()
 }
 
-fn tls(cluster: &Table<'_>) -> Result<Option<ClientTlsFiles>, Diagnostic> {
+fn tls(cluster: &ConfigTable<'_>) -> Result<Option<ClientTlsFiles>, Diagnostic> {
     let table = cluster.table("tls", &["ca", "certificate", "key"])?;
     if !table.is_present() {
         return Ok(None);

@@ -7,13 +7,14 @@ use std::path::PathBuf;
 use ipnet::IpNet;
 use toml::de::DeValue;
 
-use super::reader::{Location, Table};
-use super::sections::Located;
+use super::reader::{ConfigLocation, ConfigTable};
+use super::sections::LocatedResource;
 use super::source::Diagnostic;
 use super::values::{choice, flag, number, text};
 use crate::catalog::fields;
 use crate::settings::{
-    Client, ControlSettings, Endpoint, KeyWrap, QUOTA_KINDS, Role, Scope, ServerTlsFiles,
+    ApiEndpoint, ClientRights, ClientRole, ControlSettings, KeyWrap, PoolScope, QUOTA_KINDS,
+    ServerTlsFiles,
 };
 use crate::violation::quoted;
 
@@ -22,19 +23,19 @@ const DEFAULT_LISTEN: &str = "127.0.0.1:50051";
 
 /// Also gives where each client is.
 pub(super) fn control(
-    root: &Table<'_>,
-) -> Result<(Located<ControlSettings>, Vec<Location>), Diagnostic> {
+    root: &ConfigTable<'_>,
+) -> Result<(LocatedResource<ControlSettings>, Vec<ConfigLocation>), Diagnostic> {
     let table = root.table("control", &["listen", "allow_plaintext", "tls", "client"])?;
     let listen_is_default = !table.has("listen");
     let listen =
         if listen_is_default { vec![DEFAULT_LISTEN.into()] } else { table.list("listen", text)? };
-    let listen: Vec<Endpoint> =
+    let listen: Vec<ApiEndpoint> =
         listen.iter().map(|text| endpoint(&table, text)).collect::<Result<_, _>>()?;
     let (tls, clients) = (tls(&table)?, clients(&table)?);
     let allow_plaintext = table.or_default("allow_plaintext", flag)?;
 
     let is_exposed =
-        |e: &&Endpoint| matches!(e, Endpoint::Tcp(a) if !a.ip().to_canonical().is_loopback());
+        |e: &&ApiEndpoint| matches!(e, ApiEndpoint::Tcp(a) if !a.ip().to_canonical().is_loopback());
     let fault = match (&tls, listen.iter().find(is_exposed)) {
         (Some(_), _) if allow_plaintext => Some((
             "allow_plaintext",
@@ -60,26 +61,28 @@ pub(super) fn control(
     Ok(((ControlSettings { listen, listen_is_default, tls, clients }, table.location()), locations))
 }
 
-pub(super) fn state(root: &Table<'_>) -> Result<Located<(PathBuf, KeyWrap)>, Diagnostic> {
+pub(super) fn state(
+    root: &ConfigTable<'_>,
+) -> Result<LocatedResource<(PathBuf, KeyWrap)>, Diagnostic> {
     let table = root.table("state", &["dir", "key_file"])?;
     let directory =
         if table.has("dir") { required_path(&table, "dir")? } else { table.path("state") };
     Ok(((directory, super::cluster::key_wrap(&table)?), table.location()))
 }
 
-fn endpoint(table: &Table<'_>, text: &str) -> Result<Endpoint, Diagnostic> {
+fn endpoint(table: &ConfigTable<'_>, text: &str) -> Result<ApiEndpoint, Diagnostic> {
     if let Some(path) =
         text.strip_prefix("unix://").or(text.strip_prefix("unix:")).filter(|p| !p.is_empty())
     {
-        return Ok(Endpoint::Unix(table.path(path)));
+        return Ok(ApiEndpoint::Unix(table.path(path)));
     }
-    text.parse::<SocketAddr>().map(Endpoint::Tcp).map_err(|_| {
+    text.parse::<SocketAddr>().map(ApiEndpoint::Tcp).map_err(|_| {
         let mend = "give the form \"127.0.0.1:50051\" or \"unix:/run/mbms/control.sock\"";
         table.fault("listen", &format!("{} is not an address to listen at; {mend}", quoted(text)))
     })
 }
 
-fn tls(control: &Table<'_>) -> Result<Option<ServerTlsFiles>, Diagnostic> {
+fn tls(control: &ConfigTable<'_>) -> Result<Option<ServerTlsFiles>, Diagnostic> {
     let table = control.table("tls", &["certificate", "key", "client_ca"])?;
     if !table.is_present() {
         return Ok(None);
@@ -91,8 +94,8 @@ fn tls(control: &Table<'_>) -> Result<Option<ServerTlsFiles>, Diagnostic> {
     }))
 }
 
-fn clients(control: &Table<'_>) -> Result<Vec<Located<Client>>, Diagnostic> {
-    let mut clients: Vec<Located<Client>> = Vec::new();
+fn clients(control: &ConfigTable<'_>) -> Result<Vec<LocatedResource<ClientRights>>, Diagnostic> {
+    let mut clients: Vec<LocatedResource<ClientRights>> = Vec::new();
     for table in control.tables("client", CLIENT_KEYS)? {
         let client = client(&table)?;
         if clients.iter().any(|(other, _)| other.name == client.name) {
@@ -104,8 +107,9 @@ fn clients(control: &Table<'_>) -> Result<Vec<Located<Client>>, Diagnostic> {
     Ok(clients)
 }
 
-pub(super) fn client(table: &Table<'_>) -> Result<Client, Diagnostic> {
-    const ROLES: &[(&str, Role)] = &[("reader", Role::Reader), ("writer", Role::Writer)];
+pub(super) fn client(table: &ConfigTable<'_>) -> Result<ClientRights, Diagnostic> {
+    const ROLES: &[(&str, ClientRole)] =
+        &[("reader", ClientRole::Reader), ("writer", ClientRole::Writer)];
     let name = table.or_default("name", text)?;
     if name.is_empty() || name.contains(char::is_control) {
         return Err(table.fault("name", "a name is required; give one that its certificate bears"));
@@ -118,7 +122,7 @@ pub(super) fn client(table: &Table<'_>) -> Result<Client, Diagnostic> {
     for kind in QUOTA_KINDS {
         quota.extend(limits.get(kind, number)?.map(|most| (kind, most)));
     }
-    Ok(Client { name, role, scope: scope(table)?, addresses: addresses.transpose()?, quota })
+    Ok(ClientRights { name, role, scope: scope(table)?, addresses: addresses.transpose()?, quota })
 }
 
 fn address_range(value: &DeValue<'_>) -> Result<IpNet, String> {
@@ -136,7 +140,7 @@ fn address_range(value: &DeValue<'_>) -> Result<IpNet, String> {
     Ok(range)
 }
 
-fn scope(client: &Table<'_>) -> Result<Scope, Diagnostic> {
+fn scope(client: &ConfigTable<'_>) -> Result<PoolScope, Diagnostic> {
     let pools = client.list("pools", text)?;
     if pools.is_empty() {
         return Err(
@@ -144,16 +148,16 @@ fn scope(client: &Table<'_>) -> Result<Scope, Diagnostic> {
         );
     }
     if pools.iter().any(|pool| pool == "*") {
-        return Ok(Scope::All);
+        return Ok(PoolScope::All);
     }
     pools
         .iter()
         .try_for_each(|pool| fields::id("pools", pool))
         .map_err(|v| client.violation(&v))?;
-    Ok(Scope::Pools(pools.into()))
+    Ok(PoolScope::Pools(pools.into()))
 }
 
-pub(super) fn required_path(table: &Table<'_>, key: &str) -> Result<PathBuf, Diagnostic> {
+pub(super) fn required_path(table: &ConfigTable<'_>, key: &str) -> Result<PathBuf, Diagnostic> {
     let path = table.or_default(key, text)?;
     if path.is_empty() || path.contains(char::is_control) {
         return Err(table.fault(key, "a path is required; a relative one starts at this file"));

@@ -5,12 +5,14 @@
 use mbms_control_api::v1 as api;
 use mbms_wire::srtcp::{Master, Mki, Secret};
 
-use super::reader::Table;
-use super::sections::{FILE, Located, each};
+use super::reader::ConfigTable;
+use super::sections::{FILE, LocatedResource, each};
 use super::source::Diagnostic;
 use super::values::{number, text};
 
-pub(super) fn keys(root: &Table<'_>) -> Result<(Vec<Located<api::Key>>, Vec<Master>), Diagnostic> {
+pub(super) fn keys(
+    root: &ConfigTable<'_>,
+) -> Result<(Vec<LocatedResource<api::Key>>, Vec<Master>), Diagnostic> {
     let mut masters = Vec::new();
     let keys = each(root, "key", &["id", "pool", "mki", "file"], |table| {
         let required =

@@ -2,13 +2,13 @@
 
 use mbms_control_api::v1 as api;
 
-use super::reader::Table;
-use super::sections::{FILE, Located, each};
+use super::reader::ConfigTable;
+use super::sections::{FILE, LocatedResource, each};
 use super::source::Diagnostic;
 use super::values::{choice, duration, flag, number, positive, text};
 
 /// A group with those keys alone set.
-pub(super) fn group_settings(group: &Table<'_>) -> Result<api::Group, Diagnostic> {
+pub(super) fn group_settings(group: &ConfigTable<'_>) -> Result<api::Group, Diagnostic> {
     const DELIVERIES: &[(&str, api::Delivery)] = &[
         ("mixed", api::Delivery::Mixed),
         ("unicast", api::Delivery::Unicast),
@@ -33,9 +33,9 @@ pub(super) fn group_settings(group: &Table<'_>) -> Result<api::Group, Diagnostic
 }
 
 pub(super) fn listeners(
-    table: &Table<'_>,
+    table: &ConfigTable<'_>,
     group: &api::Group,
-) -> Result<Vec<Located<api::Listener>>, Diagnostic> {
+) -> Result<Vec<LocatedResource<api::Listener>>, Diagnostic> {
     const KEYS: &[&str] =
         &["user", "media", "floor", "ssrc", "floor_ssrc", "bearers", "reception", "radio", "keys"];
     const RECEPTIONS: &[(&str, api::Reception)] =

@@ -4,20 +4,20 @@ use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::reader::Location;
-use super::sections::Located;
+use super::reader::ConfigLocation;
+use super::sections::LocatedResource;
 use super::{Config, Diagnostic};
-use crate::catalog::{self, Catalog, Ports, Resources};
+use crate::catalog::{self, PortOpener, ResourceCatalog, StoredResources};
 use crate::violation::Violation;
 
 /// Picks pools by their IDs.
-type Wanted<'a> = &'a dyn Fn(&str) -> bool;
+type PoolPredicate<'a> = &'a dyn Fn(&str) -> bool;
 
 /// A resource to put: one of the file's, with its location, or one of the API's.
-struct Entry<'a, T> {
+struct ResourceToMerge<'a, T> {
     name: Name,
     resource: &'a T,
-    location: Option<&'a Location>,
+    location: Option<&'a ConfigLocation>,
     previous: Option<&'a T>,
 }
 
@@ -28,11 +28,11 @@ impl Config {
     /// subchannels that they have in `previous`, and pools their workers if `keep_workers` is set.
     pub(crate) fn catalog(
         &self,
-        previous: &Resources,
+        previous: &StoredResources,
         keep_workers: bool,
-        ports: &mut dyn Ports,
-    ) -> Result<Catalog, Diagnostic> {
-        let mut catalog = Catalog::serving(self.defaults.clone(), previous.served.clone());
+        ports: &mut dyn PortOpener,
+    ) -> Result<ResourceCatalog, Diagnostic> {
+        let mut catalog = ResourceCatalog::serving(self.defaults.clone(), previous.served.clone());
 
         // In a cluster this file may only be behind another node's, and so deletes no pool.
         let is_dropped = |old: &api::Pool| !self.pools.iter().any(|(pool, _)| pool.id == old.id);
@@ -63,10 +63,10 @@ impl Config {
     /// Adds to a catalog what this file and `stored` have for one pool, and leaves that uncommitted.
     pub(crate) fn add_pool_contents(
         &self,
-        catalog: &mut Catalog,
+        catalog: &mut ResourceCatalog,
         pool: &str,
-        stored: &Resources,
-        ports: &mut dyn Ports,
+        stored: &StoredResources,
+        ports: &mut dyn PortOpener,
     ) -> Result<(), Diagnostic> {
         catalog.set_served(pool, true);
         self.put_contents(catalog, stored, &|other| other == pool, ports)
@@ -74,10 +74,10 @@ impl Config {
 
     fn put_contents(
         &self,
-        catalog: &mut Catalog,
-        previous: &Resources,
-        wanted: Wanted<'_>,
-        ports: &mut dyn Ports,
+        catalog: &mut ResourceCatalog,
+        previous: &StoredResources,
+        wanted: PoolPredicate<'_>,
+        ports: &mut dyn PortOpener,
     ) -> Result<(), Diagnostic> {
         let describe = |key: &api::Key| (catalog::name(&key.pool, &key.id), key.origin());
         let names = self.keys.iter().map(|(key, _)| describe(key).0);
@@ -135,9 +135,9 @@ impl Config {
     /// reported outranks what the file says of its coverage.
     fn put_listeners(
         &self,
-        catalog: &mut Catalog,
-        previous: &Resources,
-        wanted: Wanted<'_>,
+        catalog: &mut ResourceCatalog,
+        previous: &StoredResources,
+        wanted: PoolPredicate<'_>,
     ) -> Result<(), Diagnostic> {
         let is_stale = |old: &&api::Bearer| {
             catalog.bearer(&catalog::name(&old.pool, &old.id)).is_none_or(|new| {
@@ -153,7 +153,7 @@ impl Config {
         listeners.retain(|entry| {
             catalog.group(&catalog::name(&entry.resource.pool, &entry.resource.group)).is_some()
         });
-        let by_api = |entry: &Entry<'_, api::Listener>| {
+        let by_api = |entry: &ResourceToMerge<'_, api::Listener>| {
             entry.previous.is_some_and(|old| old.origin() == api::Origin::Api)
         };
         listeners.sort_by_key(|entry| !by_api(entry));
@@ -188,11 +188,11 @@ impl Config {
     /// The API's resources first, so that a collision is blamed on a line of the file.
     fn entries<'a, T>(
         &self,
-        declared: &'a [Located<T>],
+        declared: &'a [LocatedResource<T>],
         previous: &'a [T],
-        wanted: Wanted<'_>,
+        wanted: PoolPredicate<'_>,
         describe: fn(&T) -> (Name, api::Origin),
-    ) -> Result<Vec<Entry<'a, T>>, Diagnostic> {
+    ) -> Result<Vec<ResourceToMerge<'a, T>>, Diagnostic> {
         let mut names = FxHashSet::default();
         for (resource, location) in declared {
             let (name, _) = describe(resource);
@@ -207,15 +207,18 @@ impl Config {
             match describe(resource) {
                 (name, _) if names.contains(&name) => drop(replaced.insert(name, resource)),
                 (_, api::Origin::File) => {}
-                (name, _) => {
-                    entries.push(Entry { name, resource, location: None, previous: Some(resource) })
-                }
+                (name, _) => entries.push(ResourceToMerge {
+                    name,
+                    resource,
+                    location: None,
+                    previous: Some(resource),
+                }),
             }
         }
         entries.extend(declared.iter().map(|(resource, location)| {
             let (name, _) = describe(resource);
             let previous = replaced.get(&name).copied();
-            Entry { name, resource, location: Some(location), previous }
+            ResourceToMerge { name, resource, location: Some(location), previous }
         }));
         entries.retain(|entry| wanted(entry.name.pool()));
         Ok(entries)
@@ -224,8 +227,8 @@ impl Config {
     fn put_each<T>(
         &self,
         kind: &str,
-        entries: Vec<Entry<'_, T>>,
-        mut put: impl FnMut(&Entry<'_, T>) -> Result<(), Violation>,
+        entries: Vec<ResourceToMerge<'_, T>>,
+        mut put: impl FnMut(&ResourceToMerge<'_, T>) -> Result<(), Violation>,
     ) -> Result<(), Diagnostic> {
         entries.iter().try_for_each(|entry| {
             put(entry).map_err(|violation| match entry.location {

@@ -28,13 +28,16 @@ use toml::de::DeTable;
 pub use source::Diagnostic;
 pub(crate) use withdrawal::ListedClients;
 
-use self::reader::{Location, Table};
-use self::sections::Located;
-use self::source::Source;
-use crate::catalog::{self, AllPortsFree, Catalog, DEFAULT_POOL, Defaults, Packed, Resources};
+use self::reader::{ConfigLocation, ConfigTable};
+use self::sections::LocatedResource;
+use self::source::ConfigSource;
+use crate::catalog::{
+    self, AllPortsFree, DEFAULT_POOL, PackedProtobuf, ResourceCatalog, ResourceDefaults,
+    StoredResources,
+};
 use crate::settings::{
-    Bmsc, ClusterSettings, ControlSettings, DataPlaneSettings, KeyWrap, LogFormat, MetricsSettings,
-    Scope,
+    BmscSettings, ClusterSettings, ControlSettings, DataPlaneSettings, KeyWrap, LogFormat,
+    MetricsSettings, PoolScope,
 };
 use crate::violation::Violation;
 
@@ -43,30 +46,30 @@ const NEEDS_RESTART: &str = "this cannot change while the gateway runs; change i
 /// A configuration file whose keys and values have been read.
 #[derive(Debug)]
 pub struct Config {
-    source: Source,
+    source: ConfigSource,
     pub(crate) data_plane: DataPlaneSettings,
-    data_plane_location: Location,
+    data_plane_location: ConfigLocation,
     pub(crate) control: ControlSettings,
-    control_location: Location,
-    client_locations: Vec<Location>,
+    control_location: ConfigLocation,
+    client_locations: Vec<ConfigLocation>,
     pub(crate) metrics: MetricsSettings,
-    metrics_location: Location,
+    metrics_location: ConfigLocation,
     pub(crate) log_format: LogFormat,
-    log_location: Location,
+    log_location: ConfigLocation,
     pub(crate) state_directory: PathBuf,
-    state_location: Location,
+    state_location: ConfigLocation,
     pub(crate) key_wrap: KeyWrap,
     pub(crate) cluster: Option<ClusterSettings>,
-    cluster_location: Location,
-    defaults: Defaults,
-    bmscs: Vec<Located<Arc<Bmsc>>>,
-    pools: Vec<Located<api::Pool>>,
-    keys: Vec<Located<api::Key>>,
+    cluster_location: ConfigLocation,
+    defaults: ResourceDefaults,
+    bmscs: Vec<LocatedResource<Arc<BmscSettings>>>,
+    pools: Vec<LocatedResource<api::Pool>>,
+    keys: Vec<LocatedResource<api::Key>>,
     /// The secret of each of those.
     masters: Vec<Master>,
-    bearers: Vec<Located<api::Bearer>>,
-    groups: Vec<Located<Packed<api::Group>>>,
-    listeners: Vec<Located<api::Listener>>,
+    bearers: Vec<LocatedResource<api::Bearer>>,
+    groups: Vec<LocatedResource<PackedProtobuf<api::Group>>>,
+    listeners: Vec<LocatedResource<api::Listener>>,
 }
 
 /// What `check` finds in a valid configuration. It displays as a one-line summary.
@@ -80,12 +83,12 @@ pub struct Report {
 impl Config {
     /// Reads a file.
     pub fn load(path: &Path) -> Result<Self, Diagnostic> {
-        Self::from_source(Source::read(path)?)
+        Self::from_source(ConfigSource::read(path)?)
     }
 
     /// Reads text as if it were the file at `path`.
     pub fn parse(path: &Path, text: &str) -> Result<Self, Diagnostic> {
-        Self::from_source(Source::new(path, text))
+        Self::from_source(ConfigSource::new(path, text))
     }
 
     /// Validates the resources. What only this host lacks is a warning, since the file may be
@@ -107,7 +110,7 @@ impl Config {
     /// The commands that give one engine all of the file's resources. Keys get no indexes, and
     /// what the engine takes as options is left at its default.
     pub fn commands(&self) -> Result<Vec<Command>, Diagnostic> {
-        let changes = self.own_catalog()?.changes_since(&Catalog::default());
+        let changes = self.own_catalog()?.changes_since(&ResourceCatalog::default());
         let keys = changes.key_commands().map(|(_, command)| command);
         Ok(keys.chain(changes.orders().map(|(_, order)| order.without_options())).collect())
     }
@@ -132,11 +135,11 @@ impl Config {
         self.log_format == LogFormat::Json
     }
 
-    pub(crate) fn bmscs(&self) -> impl Iterator<Item = &Bmsc> {
+    pub(crate) fn bmscs(&self) -> impl Iterator<Item = &BmscSettings> {
         self.bmscs.iter().map(|(bmsc, _)| &**bmsc)
     }
 
-    fn groups(&self) -> impl Iterator<Item = (api::Group, &Location)> {
+    fn groups(&self) -> impl Iterator<Item = (api::Group, &ConfigLocation)> {
         self.groups.iter().map(|(group, location)| (group.unpack(), location))
     }
 
@@ -180,14 +183,14 @@ impl Config {
     }
 
     /// The file's resources alone, with nothing bound.
-    pub(crate) fn own_catalog(&self) -> Result<Catalog, Diagnostic> {
-        self.catalog(&Resources::default(), false, &mut AllPortsFree)
+    pub(crate) fn own_catalog(&self) -> Result<ResourceCatalog, Diagnostic> {
+        self.catalog(&StoredResources::default(), false, &mut AllPortsFree)
     }
 
-    fn from_source(source: Source) -> Result<Self, Diagnostic> {
+    fn from_source(source: ConfigSource) -> Result<Self, Diagnostic> {
         let document = DeTable::parse(&source.text).map_err(|error| source.syntax_error(&error))?;
-        let root = Table::root(&source, document.get_ref(), sections::SECTIONS)?;
-        let sections::Gateway { data_plane, mut defaults, default_pool } =
+        let root = ConfigTable::root(&source, document.get_ref(), sections::SECTIONS)?;
+        let sections::GatewaySections { data_plane, mut defaults, default_pool } =
             sections::gateway(&root)?;
         let bmscs = bmsc::bmscs(&root)?;
         defaults.bmscs = bmscs.iter().map(|(bmsc, _)| Arc::clone(bmsc)).collect();
@@ -202,7 +205,7 @@ impl Config {
         let (bearers, (groups, listeners)) = (sections::bearers(&root)?, sections::groups(&root)?);
         let ((control, control_location), client_locations) = control::control(&root)?;
         for client in &control.clients {
-            if let Scope::Pools(pools) = &client.scope {
+            if let PoolScope::Pools(pools) = &client.scope {
                 defaults.client_pools.extend(pools.iter().cloned());
             }
         }

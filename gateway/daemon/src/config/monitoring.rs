@@ -2,8 +2,8 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use super::reader::Table;
-use super::sections::Located;
+use super::reader::ConfigTable;
+use super::sections::LocatedResource;
 use super::source::Diagnostic;
 use super::values::{choice, text};
 use crate::settings::{LogFormat, MetricsSettings};
@@ -11,7 +11,9 @@ use crate::violation::quoted;
 
 const DEFAULT_PORT: u16 = 9464;
 
-pub(super) fn metrics(root: &Table<'_>) -> Result<Located<MetricsSettings>, Diagnostic> {
+pub(super) fn metrics(
+    root: &ConfigTable<'_>,
+) -> Result<LocatedResource<MetricsSettings>, Diagnostic> {
     let table = root.table("metrics", &["listen"])?;
     let listen_is_default = !table.has("listen");
     let listen = if listen_is_default {
@@ -27,7 +29,7 @@ pub(super) fn metrics(root: &Table<'_>) -> Result<Located<MetricsSettings>, Diag
     Ok((MetricsSettings { listen, listen_is_default }, table.location()))
 }
 
-pub(super) fn log_format(root: &Table<'_>) -> Result<Located<LogFormat>, Diagnostic> {
+pub(super) fn log_format(root: &ConfigTable<'_>) -> Result<LocatedResource<LogFormat>, Diagnostic> {
     const FORMATS: &[(&str, LogFormat)] = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
     let table = root.table("log", &["format"])?;
     Ok((table.or_default("format", |value| choice(value, FORMATS))?, table.location()))

@@ -8,25 +8,25 @@ use rustc_hash::FxBuildHasher;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::source::{Diagnostic, Source};
+use super::source::{ConfigSource, Diagnostic};
 use crate::violation::{Violation, nearest, quoted};
 
 /// Reads one value, or says what is expected.
-pub(super) type Read<T> = fn(&DeValue<'_>) -> Result<T, String>;
+pub(super) type ValueParser<T> = fn(&DeValue<'_>) -> Result<T, String>;
 
 /// A table whose keys have all been found to be known. A table that is left out reads as empty.
 #[derive(Clone)]
-pub(super) struct Table<'a> {
-    pub(super) source: &'a Source,
+pub(super) struct ConfigTable<'a> {
+    pub(super) source: &'a ConfigSource,
     entries: Option<&'a DeTable<'a>>,
     /// The keys that lead here, each followed by a dot.
     prefix: Arc<str>,
     offset: Option<usize>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> ConfigTable<'a> {
     pub(super) fn root(
-        source: &'a Source,
+        source: &'a ConfigSource,
         entries: &'a DeTable<'a>,
         known: &[&str],
     ) -> Result<Self, Diagnostic> {
@@ -46,17 +46,21 @@ impl<'a> Table<'a> {
         self.source.path.parent().unwrap_or(Path::new("")).join(text)
     }
 
-    pub(super) fn get<T>(&self, key: &str, read: Read<T>) -> Result<Option<T>, Diagnostic> {
+    pub(super) fn get<T>(&self, key: &str, read: ValueParser<T>) -> Result<Option<T>, Diagnostic> {
         let value = self.value(key).map(|value| read(value.get_ref()));
         value.transpose().map_err(|problem| self.fault(key, &problem))
     }
 
-    pub(super) fn or_default<T: Default>(&self, key: &str, read: Read<T>) -> Result<T, Diagnostic> {
+    pub(super) fn or_default<T: Default>(
+        &self,
+        key: &str,
+        read: ValueParser<T>,
+    ) -> Result<T, Diagnostic> {
         Ok(self.get(key, read)?.unwrap_or_default())
     }
 
     /// A list, or one value that stands for a list of one.
-    pub(super) fn list<T>(&self, key: &str, read: Read<T>) -> Result<Vec<T>, Diagnostic> {
+    pub(super) fn list<T>(&self, key: &str, read: ValueParser<T>) -> Result<Vec<T>, Diagnostic> {
         let item = |item: &Spanned<DeValue<'_>>| {
             read(item.get_ref()).map_err(|problem| self.fault_at(item.span().start, key, &problem))
         };
@@ -77,7 +81,7 @@ impl<'a> Table<'a> {
     }
 
     /// Where the table and each of its keys are, for faults that are found later.
-    pub(super) fn location(&self) -> Location {
+    pub(super) fn location(&self) -> ConfigLocation {
         fn collect(table: &DeTable<'_>, prefix: &str, keys: &mut Vec<(u32, u32)>) {
             for (key, value) in table {
                 let path = format!("{prefix}{}", key.get_ref());
@@ -89,7 +93,7 @@ impl<'a> Table<'a> {
         }
         let mut keys = Vec::new();
         self.entries.iter().for_each(|entries| collect(entries, "", &mut keys));
-        Location { prefix: self.prefix.clone(), offset: self.offset, keys: keys.into() }
+        ConfigLocation { prefix: self.prefix.clone(), offset: self.offset, keys: keys.into() }
     }
 
     pub(super) fn fault(&self, key: &str, problem: &str) -> Diagnostic {
@@ -148,16 +152,16 @@ impl<'a> Table<'a> {
 
 /// Where a table and its keys are in the file.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Location {
+pub(super) struct ConfigLocation {
     prefix: Arc<str>,
     offset: Option<usize>,
     /// The hash of each key's path, and its offset. A file can have a million tables.
     keys: Box<[(u32, u32)]>,
 }
 
-impl Location {
+impl ConfigLocation {
     /// Points at the field, or if that is left out at the nearest table around it.
-    pub(super) fn diagnose(&self, source: &Source, violation: &Violation) -> Diagnostic {
+    pub(super) fn diagnose(&self, source: &ConfigSource, violation: &Violation) -> Diagnostic {
         let mut paths = std::iter::successors(Some(violation.field.as_str()), |path| {
             path.rsplit_once('.').map(|(parent, _)| parent)
         });

@@ -7,13 +7,13 @@ use mbms_engine::Timers;
 use mbms_io::BackendKind;
 use mbms_wire::Marking;
 
-use super::reader::{Location, Table};
+use super::reader::{ConfigLocation, ConfigTable};
 use super::source::Diagnostic;
 use super::values::{
     bitrate, choice, duration, duration_or_off, flag, number, port_range, positive, text,
 };
 use super::{bmsc, listeners};
-use crate::catalog::{DEFAULT_POOL, Defaults, Packed, fields};
+use crate::catalog::{DEFAULT_POOL, PackedProtobuf, ResourceDefaults, fields};
 use crate::host::affinity::usable_cores;
 use crate::settings::{DataPlaneSettings, LONGEST_GATHER, MAX_WORKERS};
 
@@ -32,21 +32,22 @@ pub(super) const SECTIONS: &[&str] = &[
     "group",
 ];
 
-type Groups = (Vec<Located<Packed<api::Group>>>, Vec<Located<api::Listener>>);
+type GroupsAndListeners =
+    (Vec<LocatedResource<PackedProtobuf<api::Group>>>, Vec<LocatedResource<api::Listener>>);
 
 pub(super) const FILE: i32 = api::Origin::File as i32;
 
 /// A resource, and where the file gives it.
-pub(super) type Located<T> = (T, Location);
+pub(super) type LocatedResource<T> = (T, ConfigLocation);
 
 /// `[data_plane]` and `[timers]`.
-pub(super) struct Gateway {
-    pub(super) data_plane: Located<DataPlaneSettings>,
-    pub(super) defaults: Defaults,
+pub(super) struct GatewaySections {
+    pub(super) data_plane: LocatedResource<DataPlaneSettings>,
+    pub(super) defaults: ResourceDefaults,
     pub(super) default_pool: api::Pool,
 }
 
-pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
+pub(super) fn gateway(root: &ConfigTable<'_>) -> Result<GatewaySections, Diagnostic> {
     let keys = [
         "backend",
         "address",
@@ -63,12 +64,12 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
     let settings = data_plane(&table)?;
     let blame = |violation| table.violation(&violation);
 
-    let standard = Defaults::default();
+    let standard = ResourceDefaults::default();
     let address = table.get("address", text)?.map(|address| fields::host("address", &address));
     let ttl = table.get("ttl", number)?.unwrap_or(standard.marking.ttl.into());
     let dscp = table.get("dscp", number)?.unwrap_or(standard.marking.dscp.into());
     let timers = timers(root)?.unwrap_or_default();
-    let defaults = Defaults {
+    let defaults = ResourceDefaults {
         address: address.transpose().map_err(blame)?.unwrap_or(standard.address),
         workers: settings.cores.len(),
         timers: fields::timers(&timers, Timers::default())
@@ -90,10 +91,10 @@ pub(super) fn gateway(root: &Table<'_>) -> Result<Gateway, Diagnostic> {
         origin: FILE,
         ..api::Pool::default()
     };
-    Ok(Gateway { data_plane: (settings, table.location()), defaults, default_pool })
+    Ok(GatewaySections { data_plane: (settings, table.location()), defaults, default_pool })
 }
 
-pub(super) fn pools(root: &Table<'_>) -> Result<Vec<Located<api::Pool>>, Diagnostic> {
+pub(super) fn pools(root: &ConfigTable<'_>) -> Result<Vec<LocatedResource<api::Pool>>, Diagnostic> {
     each(root, "pool", &["id", "address", "ports", "worker", "origin_host"], |table| {
         Ok(api::Pool {
             id: table.or_default("id", text)?,
@@ -107,7 +108,9 @@ pub(super) fn pools(root: &Table<'_>) -> Result<Vec<Located<api::Pool>>, Diagnos
     })
 }
 
-pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Diagnostic> {
+pub(super) fn bearers(
+    root: &ConfigTable<'_>,
+) -> Result<Vec<LocatedResource<api::Bearer>>, Diagnostic> {
     const KEYS: &[&str] = &[
         "id",
         "pool",
@@ -161,7 +164,7 @@ pub(super) fn bearers(root: &Table<'_>) -> Result<Vec<Located<api::Bearer>>, Dia
     })
 }
 
-pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
+pub(super) fn groups(root: &ConfigTable<'_>) -> Result<GroupsAndListeners, Diagnostic> {
     const KEYS: &[&str] = &[
         "id",
         "pool",
@@ -209,21 +212,21 @@ pub(super) fn groups(root: &Table<'_>) -> Result<Groups, Diagnostic> {
             ..listeners::group_settings(table)?
         };
         listeners.extend(listeners::listeners(table, &group)?);
-        Ok(Packed::new(&group))
+        Ok(PackedProtobuf::new(&group))
     })?;
     Ok((groups, listeners))
 }
 
 pub(super) fn each<T>(
-    root: &Table<'_>,
+    root: &ConfigTable<'_>,
     section: &str,
     keys: &[&str],
-    mut read: impl FnMut(&Table<'_>) -> Result<T, Diagnostic>,
-) -> Result<Vec<Located<T>>, Diagnostic> {
+    mut read: impl FnMut(&ConfigTable<'_>) -> Result<T, Diagnostic>,
+) -> Result<Vec<LocatedResource<T>>, Diagnostic> {
     root.tables(section, keys)?.iter().map(|table| Ok((read(table)?, table.location()))).collect()
 }
 
-fn data_plane(table: &Table<'_>) -> Result<DataPlaneSettings, Diagnostic> {
+fn data_plane(table: &ConfigTable<'_>) -> Result<DataPlaneSettings, Diagnostic> {
     const BACKENDS: &[(&str, Option<BackendKind>)] = &[
         ("auto", None),
         ("af_xdp", Some(BackendKind::AfXdp)),
@@ -261,7 +264,7 @@ fn data_plane(table: &Table<'_>) -> Result<DataPlaneSettings, Diagnostic> {
     })
 }
 
-fn gather(table: &Table<'_>) -> Result<Duration, Diagnostic> {
+fn gather(table: &ConfigTable<'_>) -> Result<Duration, Diagnostic> {
     const SHORTEST: Duration = Duration::from_micros(100);
     let Some(given) = table.get("gather", duration_or_off)? else { return Ok(LONGEST_GATHER) };
     let limit = given.map_or(Some(Duration::ZERO), |limit| Duration::try_from(limit).ok());
@@ -272,7 +275,7 @@ fn gather(table: &Table<'_>) -> Result<Duration, Diagnostic> {
     })
 }
 
-fn egress(bearer: &Table<'_>) -> Result<Option<api::Egress>, Diagnostic> {
+fn egress(bearer: &ConfigTable<'_>) -> Result<Option<api::Egress>, Diagnostic> {
     const KINDS: &[(&str, api::EgressKind)] = &[
         ("mb2u", api::EgressKind::Mb2u),
         ("multicast", api::EgressKind::Multicast),
@@ -309,7 +312,7 @@ fn egress(bearer: &Table<'_>) -> Result<Option<api::Egress>, Diagnostic> {
     Ok(table.is_present().then_some(egress))
 }
 
-fn timers(parent: &Table<'_>) -> Result<Option<api::Timers>, Diagnostic> {
+fn timers(parent: &ConfigTable<'_>) -> Result<Option<api::Timers>, Diagnostic> {
     let keys = [
         "replay_taken",
         "replay_idle",

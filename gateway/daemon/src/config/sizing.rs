@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mbms_wire::ip;
 
-use crate::catalog::{BearerRecord, Catalog, GroupRecord};
+use crate::catalog::{BearerRecord, GroupRecord, ResourceCatalog};
 
 /// An RTP packet with one bandwidth-efficient frame of AMR-WB 12.65.
 const VOICE_BYTES: usize = 45;
@@ -40,7 +40,10 @@ pub(super) fn voice_shortfall(bearer: &BearerRecord) -> Option<String> {
 
 /// Compares the signalling share with the repeats of a busy hour: every group in a conversation,
 /// and every slot in use.
-pub(super) fn signalling_shortfall(bearer: &BearerRecord, catalog: &Catalog) -> Option<String> {
+pub(super) fn signalling_shortfall(
+    bearer: &BearerRecord,
+    catalog: &ResourceCatalog,
+) -> Option<String> {
     let spec = &bearer.spec;
     let rate = |bytes: usize, period: Duration| kbit_per_second(spec.multicast, bytes, period);
     let (mut need, mut groups) = (0.0, 0);

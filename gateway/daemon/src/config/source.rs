@@ -32,7 +32,7 @@ impl Display for Diagnostic {
 
 impl std::error::Error for Diagnostic {}
 
-pub(super) struct Source {
+pub(super) struct ConfigSource {
     pub(super) path: PathBuf,
     /// Empty once it has been read.
     pub(super) text: String,
@@ -43,13 +43,13 @@ pub(super) struct Source {
 }
 
 /// A digest is as good as its secret to one who can guess.
-impl fmt::Debug for Source {
+impl fmt::Debug for ConfigSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Source").field("path", &self.path).finish_non_exhaustive()
     }
 }
 
-impl Source {
+impl ConfigSource {
     pub(super) fn read(path: &Path) -> Result<Self, Diagnostic> {
         let fail = |line, message| Diagnostic { path: path.into(), line, message };
         let mut bytes = Vec::new();

@@ -11,11 +11,11 @@ use mbms_control_api::v1::TmgiState::{Active, Held, Releasing, Requested, Starti
 use mbms_engine::Name;
 
 use super::driver::DriverFault::{OutcomeUnknown, Permanent, Refused};
-use super::driver::{Cause, DriverError};
-use super::links::{Link, LinkSettings};
+use super::driver::{DriverError, RefusalCause};
+use super::links::{BmscLink, BmscLinkSettings};
 use super::tmgis::time_of;
-use super::{Reconciler, StepError, amend};
-use crate::catalog::{Catalog, TmgiRecord, request_of, tmgi_name};
+use super::{BmscReconciler, ReconcileError, amend};
+use crate::catalog::{ResourceCatalog, TmgiRecord, request_of, tmgi_name};
 use crate::violation::Violation;
 
 /// How long a BM-SC that has agreed may take to bring a bearer up.
@@ -25,7 +25,7 @@ const MAX_ROUNDS: usize = 8;
 
 /// A bearer and its TMGIs, at one moment.
 struct BearerSnapshot {
-    link: LinkSettings,
+    link: BmscLinkSettings,
     wanted: api::Bearer,
     tmgis: Vec<Arc<TmgiRecord>>,
     /// The reserved TMGI that it asks for, if that is free.
@@ -33,9 +33,9 @@ struct BearerSnapshot {
 }
 
 impl BearerSnapshot {
-    fn of(catalog: &Catalog, name: &Name) -> Option<Self> {
+    fn of(catalog: &ResourceCatalog, name: &Name) -> Option<Self> {
         let bearer = &catalog.bearer(name)?.resource;
-        let link = LinkSettings::of(catalog, name.pool(), &bearer.bmsc).ok()?;
+        let link = BmscLinkSettings::of(catalog, name.pool(), &bearer.bmsc).ok()?;
         let tmgis = catalog.tmgis_of(name).filter(|held| held.resource.bmsc == bearer.bmsc);
         let preferred = catalog.tmgi(&tmgi_name(name.pool(), &bearer.bmsc, &bearer.tmgi));
         let preferred = preferred.filter(|held| is_free_for(&held.resource, name)).cloned();
@@ -47,13 +47,13 @@ impl BearerSnapshot {
     }
 }
 
-impl Reconciler {
+impl BmscReconciler {
     /// Returns when the next step is due.
     pub(super) async fn step_bearer(
         &self,
         name: &Name,
         mut in_doubt: bool,
-    ) -> Result<Option<SystemTime>, StepError> {
+    ) -> Result<Option<SystemTime>, ReconcileError> {
         for _ in 0..MAX_ROUNDS {
             let bearer = name.clone();
             let Some(view) = self.read(move |catalog| BearerSnapshot::of(catalog, &bearer)).await?
@@ -99,19 +99,19 @@ impl Reconciler {
     /// A modification that changes nothing is also how to ask whether a bearer is still there.
     async fn modify(
         &self,
-        link: &Link,
+        link: &BmscLink,
         held: &TmgiRecord,
         flow: u32,
         wanted: &api::Bearer,
         only_asks: bool,
-    ) -> Result<(), StepError> {
+    ) -> Result<(), ReconcileError> {
         let (name, request) = (held.name(), Some(wanted.clone()));
         let outcome = link.ask(link.driver.modify(held.tmgi, flow, wanted)).await;
         match (outcome.as_ref().err().map(|error| error.fault), outcome) {
-            (Some(Refused(Cause::UnknownTmgi)), _) => {
+            (Some(Refused(RefusalCause::UnknownTmgi)), _) => {
                 self.note(move |catalog| catalog.remove_tmgi(&name)).await
             }
-            (Some(Refused(Cause::NoBearer)), _) => self.note_change(name, end).await,
+            (Some(Refused(RefusalCause::NoBearer)), _) => self.note_change(name, end).await,
             (None | Some(Refused(_) | Permanent), _) if only_asks => Ok(()),
             (_, Ok(())) => {
                 let grant = move |held: &mut api::Tmgi| {
@@ -128,10 +128,10 @@ impl Reconciler {
     /// Activates under a TMGI of its own, so that a bearer that runs goes on until this one does.
     async fn activate(
         &self,
-        link: &Link,
+        link: &BmscLink,
         bearer: &Name,
         view: &BearerSnapshot,
-    ) -> Result<(), StepError> {
+    ) -> Result<(), ReconcileError> {
         let held = match view.preferred.as_ref().or(view.find(Held)) {
             Some(held) => Arc::clone(held),
             None => self.allocate_on(link, bearer.id()).await?,
@@ -157,16 +157,16 @@ impl Reconciler {
             Err(error) => error,
         };
         match error.fault {
-            Refused(Cause::UnknownTmgi) => {
+            Refused(RefusalCause::UnknownTmgi) => {
                 self.note(move |catalog| catalog.remove_tmgi(&name)).await?
             }
-            Refused(Cause::AreaOverlaps) | OutcomeUnknown => self.retire(name).await?,
+            Refused(RefusalCause::AreaOverlaps) | OutcomeUnknown => self.retire(name).await?,
             _ => self.note_change(name, end).await?,
         }
         Err(error.into())
     }
 
-    async fn retire(&self, name: Name) -> Result<(), StepError> {
+    async fn retire(&self, name: Name) -> Result<(), ReconcileError> {
         self.note_change(name, retire).await
     }
 
@@ -175,7 +175,7 @@ impl Reconciler {
         &self,
         name: Name,
         change: impl FnOnce(&mut api::Tmgi) + Clone + Send + 'static,
-    ) -> Result<(), StepError> {
+    ) -> Result<(), ReconcileError> {
         self.note(move |catalog| amend(catalog, &name, change)).await
     }
 }
@@ -198,7 +198,7 @@ pub(super) fn end(held: &mut api::Tmgi) {
 }
 
 /// Moves a bearer to this TMGI, from the one that it had.
-pub(super) fn bring_on_air(catalog: &mut Catalog, name: &Name) -> Result<(), Violation> {
+pub(super) fn bring_on_air(catalog: &mut ResourceCatalog, name: &Name) -> Result<(), Violation> {
     let new = catalog.tmgi(name).and_then(|new| Some((new.bearer()?, new.resource.bmsc.clone())));
     if let Some(old) =
         new.and_then(|(bearer, bmsc)| Some(catalog.active_tmgi(&bearer, &bmsc)?.name()))
@@ -209,7 +209,7 @@ pub(super) fn bring_on_air(catalog: &mut Catalog, name: &Name) -> Result<(), Vio
 }
 
 fn record(
-    catalog: &mut Catalog,
+    catalog: &mut ResourceCatalog,
     name: &Name,
     (activation, is_up): (api::Activation, bool),
 ) -> Result<(), Violation> {

@@ -7,7 +7,7 @@ use mbms_wire::Tmgi;
 
 /// One pool's connection to one node of the core network.
 #[tonic::async_trait]
-pub(super) trait Driver: Send + Sync {
+pub(super) trait CoreNetworkDriver: Send + Sync {
     /// Gets a new TMGI, or gives the one that is `held` a new lifetime.
     async fn lease(&self, held: Option<Tmgi>) -> Result<TmgiLease, DriverError>;
     /// Gives a TMGI back, which ends whatever it carries.
@@ -73,11 +73,11 @@ pub(crate) enum DriverFault {
     /// It may have been carried out.
     OutcomeUnknown,
     /// The core understood it, and said no.
-    Refused(Cause),
+    Refused(RefusalCause),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Cause {
+pub(crate) enum RefusalCause {
     NotAuthorised,
     OutOfResources,
     UnknownTmgi,

@@ -11,30 +11,30 @@ use tokio::sync::{Semaphore, watch};
 use tokio_stream::StreamExt;
 use tracing::{info, warn};
 
-use super::driver::{BearerEvent, CoreNotice, Driver};
-use super::scheduler::{BearerOrTmgi, Trigger};
-use super::{Reconciler, StepError, amend, bearers, lock, mb2};
-use crate::catalog::{Catalog, tmgi_name};
-use crate::settings::Bmsc;
+use super::driver::{BearerEvent, CoreNetworkDriver, CoreNotice};
+use super::scheduler::{BearerOrTmgi, ReconcileTrigger};
+use super::{BmscReconciler, ReconcileError, amend, bearers, lock, mb2};
+use crate::catalog::{ResourceCatalog, tmgi_name};
+use crate::settings::BmscSettings;
 use crate::violation::Violation;
 
 /// So that a restart with thousands of bearers does not swamp a BM-SC.
 const REQUESTS_AT_ONCE: usize = 32;
 
 /// By pool and BM-SC.
-pub(super) type Links = BTreeMap<(String, String), Arc<Link>>;
+pub(super) type BmscLinks = BTreeMap<(String, String), Arc<BmscLink>>;
 
 /// All that one pool's link to one BM-SC depends on.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct LinkSettings {
+pub(super) struct BmscLinkSettings {
     pub(super) pool: String,
-    pub(super) bmsc: Arc<Bmsc>,
+    pub(super) bmsc: Arc<BmscSettings>,
     pub(super) origin_host: String,
     pub(super) restart_counter: u32,
 }
 
-impl LinkSettings {
-    pub(super) fn of(catalog: &Catalog, pool: &str, bmsc: &str) -> Result<Self, Violation> {
+impl BmscLinkSettings {
+    pub(super) fn of(catalog: &ResourceCatalog, pool: &str, bmsc: &str) -> Result<Self, Violation> {
         let (pool, bmsc) =
             (catalog.pool_named(&mut pool.into())?, Arc::clone(catalog.bmsc("bmsc", bmsc)?));
         let (id, restart_counter) = (pool.resource.id.clone(), pool.resource.restart_counter);
@@ -46,15 +46,15 @@ impl LinkSettings {
     }
 }
 
-pub(super) struct Link {
-    pub(super) settings: LinkSettings,
-    pub(super) driver: Box<dyn Driver>,
+pub(super) struct BmscLink {
+    pub(super) settings: BmscLinkSettings,
+    pub(super) driver: Box<dyn CoreNetworkDriver>,
     room: Semaphore,
     /// Why the BM-SC does not answer; `None` while it does.
     problem: watch::Sender<Option<String>>,
 }
 
-impl Link {
+impl BmscLink {
     /// Makes one request, when there is room for it.
     pub(super) async fn ask<T>(&self, request: impl Future<Output = T>) -> T {
         let _permit = self.room.acquire().await;
@@ -66,9 +66,9 @@ impl Link {
     }
 }
 
-impl Reconciler {
+impl BmscReconciler {
     pub(crate) fn link_statuses(&self) -> Vec<api::BmscStatus> {
-        let status = |((pool, bmsc), link): (&(String, String), &Arc<Link>)| api::BmscStatus {
+        let status = |((pool, bmsc), link): (&(String, String), &Arc<BmscLink>)| api::BmscStatus {
             pool: pool.clone(),
             bmsc: bmsc.clone(),
             origin_host: link.settings.origin_host.clone(),
@@ -85,7 +85,7 @@ impl Reconciler {
     }
 
     /// The link that has these settings, made if need be.
-    pub(super) fn link(&self, settings: LinkSettings) -> Result<Arc<Link>, StepError> {
+    pub(super) fn link(&self, settings: BmscLinkSettings) -> Result<Arc<BmscLink>, ReconcileError> {
         let (key, mut links) =
             ((settings.pool.clone(), settings.bmsc.id.clone()), lock(&self.0.links));
         if let Some(link) = links.get(&key).filter(|link| link.settings == settings) {
@@ -94,7 +94,7 @@ impl Reconciler {
         let (driver, notices) = mb2::connect(&settings)?;
         let (room, problem) =
             (Semaphore::new(REQUESTS_AT_ONCE), watch::Sender::new(Some("connecting".into())));
-        let link = Arc::new(Link { settings, driver, room, problem });
+        let link = Arc::new(BmscLink { settings, driver, room, problem });
         tokio::spawn(self.for_pool(&key.0).listen(Arc::downgrade(&link), notices));
         links.insert(key, Arc::clone(&link));
         Ok(link)
@@ -105,7 +105,7 @@ impl Reconciler {
         let keys: Vec<(String, String)> = lock(&self.0.links).keys().cloned().collect();
         for key in keys {
             let (pool, bmsc) = key.clone();
-            match self.read(move |catalog| LinkSettings::of(catalog, &pool, &bmsc)).await {
+            match self.read(move |catalog| BmscLinkSettings::of(catalog, &pool, &bmsc)).await {
                 Ok(Ok(settings)) => {
                     self.link(settings).err().into_iter().for_each(|problem| warn!("{problem}"))
                 }
@@ -116,7 +116,7 @@ impl Reconciler {
         }
     }
 
-    async fn listen(self, link: Weak<Link>, mut notices: BoxStream<'static, CoreNotice>) {
+    async fn listen(self, link: Weak<BmscLink>, mut notices: BoxStream<'static, CoreNotice>) {
         let mut restart_counter = None;
         while let Some(notice) = notices.next().await
             && let Some(link) = link.upgrade()
@@ -124,7 +124,7 @@ impl Reconciler {
             let outcome = match notice {
                 CoreNotice::Reachable => self.reached(&link).await,
                 CoreNotice::Unreachable(cause) => {
-                    let LinkSettings { pool, bmsc, .. } = &link.settings;
+                    let BmscLinkSettings { pool, bmsc, .. } = &link.settings;
                     warn!(pool, "BM-SC {} is lost: {cause}", bmsc.id);
                     link.problem.send_replace(Some(cause.clone()));
                     self.announce(&link, api::EventKind::BmscLost, cause);
@@ -157,7 +157,7 @@ impl Reconciler {
     }
 
     /// Whatever the BM-SC had to tell while it was out of reach has been missed.
-    async fn reached(&self, link: &Link) -> Result<(), StepError> {
+    async fn reached(&self, link: &BmscLink) -> Result<(), ReconcileError> {
         let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
         info!(pool, "BM-SC {bmsc} answers");
         link.problem.send_replace(None);
@@ -171,19 +171,22 @@ impl Reconciler {
                 .chain(bearers.map(|bearer| BearerOrTmgi::Bearer(bearer.spec.name.clone())))
                 .collect::<Vec<_>>()
         });
-        subjects.await?.into_iter().for_each(|subject| self.trigger(Trigger::Doubt(subject)));
+        subjects
+            .await?
+            .into_iter()
+            .for_each(|subject| self.trigger(ReconcileTrigger::Doubt(subject)));
         Ok(())
     }
 
     /// A BM-SC that has restarted has forgotten the TMGIs that it gave before (TS 29.468 5.6).
     async fn check_restart(
         &self,
-        link: &Link,
+        link: &BmscLink,
         counter: u32,
         has_changed: bool,
-    ) -> Result<(), StepError> {
+    ) -> Result<(), ReconcileError> {
         let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
-        let forgotten = move |catalog: &Catalog| -> Vec<Name> {
+        let forgotten = move |catalog: &ResourceCatalog| -> Vec<Name> {
             let given = catalog.tmgis_in(&pool, "").filter(|held| held.resource.bmsc == bmsc);
             let is_older = |under: Option<u32>| under.map_or(has_changed, |under| under != counter);
             let older = given.filter(|held| is_older(held.resource.bmsc_restart_counter));
@@ -200,7 +203,7 @@ impl Reconciler {
         .await
     }
 
-    fn announce(&self, link: &Link, kind: api::EventKind, cause: String) {
+    fn announce(&self, link: &BmscLink, kind: api::EventKind, cause: String) {
         let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
         self.0.event_log.announce(api::Event {
             kind: kind.into(),
@@ -213,7 +216,7 @@ impl Reconciler {
 }
 
 fn follow(
-    catalog: &mut Catalog,
+    catalog: &mut ResourceCatalog,
     name: &Name,
     flow: u32,
     event: BearerEvent,

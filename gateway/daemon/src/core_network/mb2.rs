@@ -13,15 +13,17 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::driver::{BearerEvent, Cause, CoreNotice, Driver, DriverError, DriverFault, TmgiLease};
-use super::links::LinkSettings;
+use super::driver::{
+    BearerEvent, CoreNetworkDriver, CoreNotice, DriverError, DriverFault, RefusalCause, TmgiLease,
+};
+use super::links::BmscLinkSettings;
 use crate::catalog;
-use crate::settings::Credentials;
+use crate::settings::BmscCredentials;
 use crate::violation::Violation;
 
 pub(super) fn connect(
-    link: &LinkSettings,
-) -> Result<(Box<dyn Driver>, BoxStream<'static, CoreNotice>), Violation> {
+    link: &BmscLinkSettings,
+) -> Result<(Box<dyn CoreNetworkDriver>, BoxStream<'static, CoreNotice>), Violation> {
     let (client, notices) = Client::spawn(client_settings(link)?);
     Ok((Box::new(Mb2Driver(client)), Box::pin(ReceiverStream::new(notices).map(core_notice))))
 }
@@ -29,7 +31,7 @@ pub(super) fn connect(
 struct Mb2Driver(Client);
 
 #[tonic::async_trait]
-impl Driver for Mb2Driver {
+impl CoreNetworkDriver for Mb2Driver {
     async fn lease(&self, held: Option<Tmgi>) -> Result<TmgiLease, DriverError> {
         let mb2::Lease { tmgi, lifetime, restart_counter } = match held {
             Some(tmgi) => self.0.refresh(tmgi).await?,
@@ -91,16 +93,18 @@ impl From<mb2::Error> for DriverError {
             mb2::Error::Failed { .. } | mb2::Error::Unreachable(_) => DriverFault::Transient,
             mb2::Error::Unanswered | mb2::Error::Malformed(_) => DriverFault::OutcomeUnknown,
             mb2::Error::Refused(refusal) => DriverFault::Refused(match refusal.cause() {
-                mb2::Cause::OutOfResources | mb2::Cause::QuotaExceeded => Cause::OutOfResources,
-                mb2::Cause::NotAuthorised => Cause::NotAuthorised,
-                mb2::Cause::UnknownTmgi => Cause::UnknownTmgi,
-                mb2::Cause::NoBearer => Cause::NoBearer,
-                mb2::Cause::UnknownArea => Cause::UnknownArea,
-                mb2::Cause::AreaOverlaps => Cause::AreaOverlaps,
-                mb2::Cause::AreaRefused => Cause::AreaRefused,
-                mb2::Cause::QosRefused => Cause::QosRefused,
-                mb2::Cause::BadRequest => Cause::BadRequest,
-                mb2::Cause::SystemError => Cause::SystemError,
+                mb2::Cause::OutOfResources | mb2::Cause::QuotaExceeded => {
+                    RefusalCause::OutOfResources
+                }
+                mb2::Cause::NotAuthorised => RefusalCause::NotAuthorised,
+                mb2::Cause::UnknownTmgi => RefusalCause::UnknownTmgi,
+                mb2::Cause::NoBearer => RefusalCause::NoBearer,
+                mb2::Cause::UnknownArea => RefusalCause::UnknownArea,
+                mb2::Cause::AreaOverlaps => RefusalCause::AreaOverlaps,
+                mb2::Cause::AreaRefused => RefusalCause::AreaRefused,
+                mb2::Cause::QosRefused => RefusalCause::QosRefused,
+                mb2::Cause::BadRequest => RefusalCause::BadRequest,
+                mb2::Cause::SystemError => RefusalCause::SystemError,
             }),
         };
         Self { fault, message: error.to_string() }
@@ -125,9 +129,9 @@ fn core_notice(notice: Notice) -> CoreNotice {
     }
 }
 
-fn client_settings(link: &LinkSettings) -> Result<Settings, Violation> {
+fn client_settings(link: &BmscLinkSettings) -> Result<Settings, Violation> {
     let bmsc = &link.bmsc;
-    let config = bmsc.credentials.as_ref().map(Credentials::load).transpose()?;
+    let config = bmsc.credentials.as_ref().map(BmscCredentials::load).transpose()?;
     let name = bmsc.credentials.as_ref().and_then(|tls| tls.server_name.clone());
     let name = name.and_then(|name| ServerName::try_from(name).ok());
     let peer = |&address: &SocketAddr| {

@@ -1,5 +1,5 @@
 //! The reconciler, which keeps bearers up in the carrier's core network. It asks through a
-//! [`driver::Driver`]; `mb2` is the one for a BM-SC.
+//! [`driver::CoreNetworkDriver`]; `mb2` is the one for a BM-SC.
 //!
 //! The catalog holds both what is wanted and what has been granted. For one bearer or one TMGI, a
 //! *step* compares the two and does what is missing, so a step can be repeated at any time and after
@@ -19,61 +19,66 @@ use mbms_engine::Name;
 use rustc_hash::FxHashMap;
 use tokio::sync::{mpsc, oneshot};
 
-pub(crate) use driver::{Cause, DriverError, DriverFault};
+pub(crate) use driver::{DriverError, DriverFault, RefusalCause};
 
-use self::links::Links;
-use self::scheduler::{BearerOrTmgi, Trigger};
-use crate::catalog::{Catalog, Changes};
+use self::links::BmscLinks;
+use self::scheduler::{BearerOrTmgi, ReconcileTrigger};
+use crate::catalog::{CatalogChanges, ResourceCatalog};
 use crate::events::EventLog;
-use crate::registry::{self, Edit, RegistryError};
+use crate::registry::{self, CatalogEdit, RegistryError};
 use crate::violation::Violation;
 
 /// Why a step did not get through.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum StepError {
+pub(crate) enum ReconcileError {
     #[error(transparent)]
     Core(#[from] DriverError),
     #[error(transparent)]
     Gateway(#[from] RegistryError),
 }
 
-impl From<Violation> for StepError {
+impl From<Violation> for ReconcileError {
     fn from(violation: Violation) -> Self {
         RegistryError::from(violation).into()
     }
 }
 
 /// Tells the reconciler of changes in the catalog.
-pub(crate) struct CatalogObserver(mpsc::UnboundedSender<Trigger>);
+pub(crate) struct CatalogObserver(mpsc::UnboundedSender<ReconcileTrigger>);
 
 /// The other end of an [`CatalogObserver`], until the reconciler starts.
-pub(crate) struct TriggerQueue(mpsc::UnboundedSender<Trigger>, mpsc::UnboundedReceiver<Trigger>);
+pub(crate) struct ReconcilerInbox(
+    mpsc::UnboundedSender<ReconcileTrigger>,
+    mpsc::UnboundedReceiver<ReconcileTrigger>,
+);
 
 impl CatalogObserver {
-    pub(crate) fn new() -> (Self, TriggerQueue) {
+    pub(crate) fn new() -> (Self, ReconcilerInbox) {
         let (sender, receiver) = mpsc::unbounded_channel();
-        (Self(sender.clone()), TriggerQueue(sender, receiver))
+        (Self(sender.clone()), ReconcilerInbox(sender, receiver))
     }
 }
 
-impl registry::Observer for CatalogObserver {
-    fn changed(&self, changes: &Changes, catalog: &Catalog) {
+impl registry::RegistryObserver for CatalogObserver {
+    fn changed(&self, changes: &CatalogChanges, catalog: &ResourceCatalog) {
         // Nobody listens once the gateway is stopping.
-        let trigger = |trigger: Trigger| drop(self.0.send(trigger));
+        let trigger = |trigger: ReconcileTrigger| drop(self.0.send(trigger));
         for change in &changes.bearers {
             let [old, new] =
                 [&change.old, &change.new].map(|record| record.as_ref().map(|r| &r.resource));
             if old != new && old.into_iter().chain(new).any(|bearer| !bearer.bmsc.is_empty()) {
-                trigger(Trigger::Afresh(BearerOrTmgi::Bearer(change.name.clone()), None));
-                catalog
-                    .tmgis_of(&change.name)
-                    .for_each(|held| trigger(Trigger::Changed(BearerOrTmgi::Tmgi(held.name()))));
+                trigger(ReconcileTrigger::Afresh(BearerOrTmgi::Bearer(change.name.clone()), None));
+                catalog.tmgis_of(&change.name).for_each(|held| {
+                    trigger(ReconcileTrigger::Changed(BearerOrTmgi::Tmgi(held.name())))
+                });
             }
         }
         for change in &changes.tmgis {
-            trigger(Trigger::Changed(BearerOrTmgi::Tmgi(change.name.clone())));
+            trigger(ReconcileTrigger::Changed(BearerOrTmgi::Tmgi(change.name.clone())));
             let bearers = change.old.iter().chain(&change.new).filter_map(|record| record.bearer());
-            bearers.for_each(|bearer| trigger(Trigger::Changed(BearerOrTmgi::Bearer(bearer))));
+            bearers.for_each(|bearer| {
+                trigger(ReconcileTrigger::Changed(BearerOrTmgi::Bearer(bearer)))
+            });
         }
         if !changes.pools.is_empty() {
             self.settings_changed();
@@ -81,26 +86,26 @@ impl registry::Observer for CatalogObserver {
     }
 
     fn settings_changed(&self) {
-        drop(self.0.send(Trigger::Settings));
+        drop(self.0.send(ReconcileTrigger::Settings));
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Reconciler(Arc<ReconcilerState>, registry::Handle);
+pub(crate) struct BmscReconciler(Arc<ReconcilerState>, registry::RegistryHandle);
 
 struct ReconcilerState {
     event_log: Arc<EventLog>,
-    triggers: mpsc::UnboundedSender<Trigger>,
-    links: Mutex<Links>,
+    triggers: mpsc::UnboundedSender<ReconcileTrigger>,
+    links: Mutex<BmscLinks>,
     /// Why the last step of each bearer or TMGI failed.
     problems: Mutex<FxHashMap<Name, String>>,
 }
 
-impl Reconciler {
+impl BmscReconciler {
     pub(crate) fn start(
-        registry: registry::Handle,
+        registry: registry::RegistryHandle,
         event_log: Arc<EventLog>,
-        TriggerQueue(triggers, queue): TriggerQueue,
+        ReconcilerInbox(triggers, queue): ReconcilerInbox,
     ) -> Self {
         let state = ReconcilerState {
             event_log,
@@ -114,7 +119,7 @@ impl Reconciler {
     }
 
     /// The same reconciler, which reads and writes through this handle.
-    pub(crate) fn through(&self, registry: registry::Handle) -> Self {
+    pub(crate) fn through(&self, registry: registry::RegistryHandle) -> Self {
         Self(Arc::clone(&self.0), registry)
     }
 
@@ -123,12 +128,12 @@ impl Reconciler {
     }
 
     /// Takes a step for a bearer now, and waits for its outcome.
-    pub(crate) async fn settle_bearer(&self, name: Name) -> Result<(), StepError> {
+    pub(crate) async fn settle_bearer(&self, name: Name) -> Result<(), ReconcileError> {
         self.settle(BearerOrTmgi::Bearer(name)).await
     }
 
     /// Takes a step for a TMGI now, and waits for its outcome.
-    pub(crate) async fn settle_tmgi(&self, name: Name) -> Result<(), StepError> {
+    pub(crate) async fn settle_tmgi(&self, name: Name) -> Result<(), ReconcileError> {
         self.settle(BearerOrTmgi::Tmgi(name)).await
     }
 
@@ -136,39 +141,43 @@ impl Reconciler {
         lock(&self.0.problems).get(subject).cloned()
     }
 
-    async fn settle(&self, subject: BearerOrTmgi) -> Result<(), StepError> {
+    async fn settle(&self, subject: BearerOrTmgi) -> Result<(), ReconcileError> {
         let (answer, outcome) = oneshot::channel();
-        self.trigger(Trigger::Afresh(subject, Some(answer)));
+        self.trigger(ReconcileTrigger::Afresh(subject, Some(answer)));
         outcome.await.map_err(|_| RegistryError::Stopping)?
     }
 
-    fn trigger(&self, trigger: Trigger) {
+    fn trigger(&self, trigger: ReconcileTrigger) {
         drop(self.0.triggers.send(trigger));
     }
 
     async fn read<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Catalog) -> T + Send + 'static,
-    ) -> Result<T, StepError> {
+        read: impl FnOnce(&ResourceCatalog) -> T + Send + 'static,
+    ) -> Result<T, ReconcileError> {
         Ok(self.1.read(|registry| read(&registry.catalog)).await?)
     }
 
     /// Makes a change that must be on disk before the BM-SC is asked for more.
     async fn store<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Catalog) -> Result<T, Violation> + Send + 'static,
-    ) -> Result<T, StepError> {
-        Ok(self.1.change(|edit: &mut Edit<'_>| change(edit.catalog), |_| ()).await?)
+        change: impl FnOnce(&mut ResourceCatalog) -> Result<T, Violation> + Send + 'static,
+    ) -> Result<T, ReconcileError> {
+        Ok(self.1.change(|edit: &mut CatalogEdit<'_>| change(edit.catalog), |_| ()).await?)
     }
 
     /// Notes what has already happened at the BM-SC. It holds even if the disk fails.
     async fn note(
         &self,
-        change: impl FnOnce(&mut Catalog) -> Result<(), Violation> + Clone + Send + 'static,
-    ) -> Result<(), StepError> {
+        change: impl FnOnce(&mut ResourceCatalog) -> Result<(), Violation> + Clone + Send + 'static,
+    ) -> Result<(), ReconcileError> {
         loop {
             let change = change.clone();
-            match self.1.change_at_once(|edit: &mut Edit<'_>| change(edit.catalog), |()| ()).await {
+            match self
+                .1
+                .change_at_once(|edit: &mut CatalogEdit<'_>| change(edit.catalog), |()| ())
+                .await
+            {
                 Ok(()) | Err(RegistryError::Store(_)) => return Ok(()),
                 Err(RegistryError::Busy) => {
                     tokio::time::sleep(std::time::Duration::from_millis(10)).await
@@ -181,7 +190,7 @@ impl Reconciler {
 
 /// Changes a TMGI's record, if it is still there.
 fn amend(
-    catalog: &mut Catalog,
+    catalog: &mut ResourceCatalog,
     name: &Name,
     change: impl FnOnce(&mut api::Tmgi),
 ) -> Result<(), Violation> {

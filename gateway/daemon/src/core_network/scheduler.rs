@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
-use super::{Reconciler, StepError, lock};
+use super::{BmscReconciler, ReconcileError, lock};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -23,13 +23,13 @@ pub(super) enum BearerOrTmgi {
     Tmgi(Name),
 }
 
-type Waiter = oneshot::Sender<Result<(), StepError>>;
+type ReconcileWaiter = oneshot::Sender<Result<(), ReconcileError>>;
 
-pub(super) enum Trigger {
+pub(super) enum ReconcileTrigger {
     /// Its record has changed. If it is backing off, it goes on doing so.
     Changed(BearerOrTmgi),
     /// What is wanted of it has changed, so there is no reason to back off.
-    Afresh(BearerOrTmgi, Option<Waiter>),
+    Afresh(BearerOrTmgi, Option<ReconcileWaiter>),
     /// The BM-SC may have changed it unheard, and must be asked.
     Doubt(BearerOrTmgi),
     /// A pool or a BM-SC may have new settings.
@@ -37,21 +37,21 @@ pub(super) enum Trigger {
 }
 
 /// What a step came to.
-pub(super) struct StepOutcome {
-    pub(super) result: Result<(), StepError>,
+pub(super) struct ReconcileOutcome {
+    pub(super) result: Result<(), ReconcileError>,
     /// When the next is due at the latest, whatever the back-off.
     pub(super) next: Option<SystemTime>,
 }
 
-impl From<Result<Option<SystemTime>, StepError>> for StepOutcome {
-    fn from(result: Result<Option<SystemTime>, StepError>) -> Self {
+impl From<Result<Option<SystemTime>, ReconcileError>> for ReconcileOutcome {
+    fn from(result: Result<Option<SystemTime>, ReconcileError>) -> Self {
         Self { next: result.as_ref().ok().copied().flatten(), result: result.map(drop) }
     }
 }
 
 /// A subject that has a step running, due or waited for.
 #[derive(Default)]
-struct StepState {
+struct ReconcileProgress {
     is_running: bool,
     /// Whether another step must follow the one that runs.
     is_outdated: bool,
@@ -60,21 +60,24 @@ struct StepState {
     is_in_doubt: bool,
     failures: u32,
     due: Option<Instant>,
-    waiters: Vec<Waiter>,
+    waiters: Vec<ReconcileWaiter>,
 }
 
-struct Scheduler {
-    reconciler: Reconciler,
-    subjects: FxHashMap<BearerOrTmgi, StepState>,
+struct ReconcileScheduler {
+    reconciler: BmscReconciler,
+    subjects: FxHashMap<BearerOrTmgi, ReconcileProgress>,
     due: BTreeSet<(Instant, BearerOrTmgi)>,
-    running: JoinSet<(BearerOrTmgi, Vec<Waiter>, StepOutcome)>,
+    running: JoinSet<(BearerOrTmgi, Vec<ReconcileWaiter>, ReconcileOutcome)>,
     next_complaint: Instant,
 }
 
-pub(super) async fn run(reconciler: Reconciler, mut triggers: mpsc::UnboundedReceiver<Trigger>) {
+pub(super) async fn run(
+    reconciler: BmscReconciler,
+    mut triggers: mpsc::UnboundedReceiver<ReconcileTrigger>,
+) {
     let (subjects, due, running) = Default::default();
     let mut scheduler =
-        Scheduler { reconciler, subjects, due, running, next_complaint: Instant::now() };
+        ReconcileScheduler { reconciler, subjects, due, running, next_complaint: Instant::now() };
     loop {
         let next = scheduler.due.first().map(|(at, _)| *at);
         tokio::select! {
@@ -89,15 +92,19 @@ pub(super) async fn run(reconciler: Reconciler, mut triggers: mpsc::UnboundedRec
     }
 }
 
-impl Scheduler {
-    fn trigger(&mut self, trigger: Trigger) {
-        let is_new_request =
-            matches!(trigger, Trigger::Afresh(_, None) | Trigger::Afresh(BearerOrTmgi::Tmgi(_), _));
+impl ReconcileScheduler {
+    fn trigger(&mut self, trigger: ReconcileTrigger) {
+        let is_new_request = matches!(
+            trigger,
+            ReconcileTrigger::Afresh(_, None) | ReconcileTrigger::Afresh(BearerOrTmgi::Tmgi(_), _)
+        );
         let (subject, waiter, is_afresh, is_doubt) = match trigger {
-            Trigger::Changed(subject) => (subject, None, false, false),
-            Trigger::Afresh(subject, waiter) => (subject, waiter, true, false),
-            Trigger::Doubt(subject) => (subject, None, true, true),
-            Trigger::Settings => return drop(tokio::spawn(self.reconciler.clone().renew_links())),
+            ReconcileTrigger::Changed(subject) => (subject, None, false, false),
+            ReconcileTrigger::Afresh(subject, waiter) => (subject, waiter, true, false),
+            ReconcileTrigger::Doubt(subject) => (subject, None, true, true),
+            ReconcileTrigger::Settings => {
+                return drop(tokio::spawn(self.reconciler.clone().renew_links()));
+            }
         };
         let state = self.subjects.entry(subject.clone()).or_default();
         state.waiters.extend(waiter);
@@ -130,8 +137,8 @@ impl Scheduler {
     fn finish(
         &mut self,
         subject: BearerOrTmgi,
-        mut waiters: Vec<Waiter>,
-        StepOutcome { result, next }: StepOutcome,
+        mut waiters: Vec<ReconcileWaiter>,
+        ReconcileOutcome { result, next }: ReconcileOutcome,
     ) {
         self.report(&subject, result.as_ref().err());
         let mut state = self.subjects.remove(&subject).unwrap_or_default();
@@ -160,13 +167,13 @@ impl Scheduler {
         self.subjects.insert(subject, state);
     }
 
-    fn report(&mut self, subject: &BearerOrTmgi, failure: Option<&StepError>) {
+    fn report(&mut self, subject: &BearerOrTmgi, failure: Option<&ReconcileError>) {
         let (kind, name) = match subject {
             BearerOrTmgi::Bearer(name) => ("bearer", name),
             BearerOrTmgi::Tmgi(name) => ("TMGI", name),
         };
         let mut problems = lock(&self.reconciler.0.problems);
-        let Some(problem) = failure.map(StepError::to_string) else {
+        let Some(problem) = failure.map(ReconcileError::to_string) else {
             return drop(problems.remove(name));
         };
         if problems.get(name) != Some(&problem) && Instant::now() >= self.next_complaint {

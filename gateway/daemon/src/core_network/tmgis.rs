@@ -9,29 +9,30 @@ use mbms_engine::Name;
 use prost_types::Timestamp;
 
 use super::driver::DriverFault::Refused;
-use super::driver::{Cause, DriverError, TmgiLease};
-use super::links::{Link, LinkSettings};
-use super::scheduler::StepOutcome;
-use super::{Reconciler, StepError, amend, bearers};
-use crate::catalog::{Catalog, TmgiRecord};
+use super::driver::{DriverError, RefusalCause, TmgiLease};
+use super::links::{BmscLink, BmscLinkSettings};
+use super::scheduler::ReconcileOutcome;
+use super::{BmscReconciler, ReconcileError, amend, bearers};
+use crate::catalog::{ResourceCatalog, TmgiRecord};
 
-impl Reconciler {
+impl BmscReconciler {
     /// Gets a TMGI that is kept whether or not a bearer uses it.
     pub(crate) async fn reserve_tmgi(
         &self,
         pool: String,
         bmsc: String,
-    ) -> Result<api::Tmgi, StepError> {
-        let settings = self.read(move |catalog| LinkSettings::of(catalog, &pool, &bmsc)).await??;
+    ) -> Result<api::Tmgi, ReconcileError> {
+        let settings =
+            self.read(move |catalog| BmscLinkSettings::of(catalog, &pool, &bmsc)).await??;
         Ok(self.allocate_on(&*self.link(settings)?, "").await?.resource.clone())
     }
 
     /// Gets a TMGI for a bearer, or with an empty name for none, and stores it.
     pub(super) async fn allocate_on(
         &self,
-        link: &Link,
+        link: &BmscLink,
         bearer: &str,
-    ) -> Result<Arc<TmgiRecord>, StepError> {
+    ) -> Result<Arc<TmgiRecord>, ReconcileError> {
         let (asked, lease) =
             link.ask(async { (SystemTime::now(), link.driver.lease(None).await) }).await;
         let lease = lease?;
@@ -55,11 +56,12 @@ impl Reconciler {
         Ok(record)
     }
 
-    pub(super) async fn step_tmgi(&self, name: &Name, in_doubt: bool) -> StepOutcome {
+    pub(super) async fn step_tmgi(&self, name: &Name, in_doubt: bool) -> ReconcileOutcome {
         let wanted = name.clone();
         let view = self.read(move |catalog| {
             let held = Arc::clone(catalog.tmgi(&wanted)?);
-            let link = LinkSettings::of(catalog, &held.resource.pool, &held.resource.bmsc).ok()?;
+            let link =
+                BmscLinkSettings::of(catalog, &held.resource.pool, &held.resource.bmsc).ok()?;
             Some((is_orphan(catalog, &held), held, link))
         });
         let (is_orphan, held, link) = match view.await {
@@ -79,15 +81,15 @@ impl Reconciler {
         if let Ok(left) = left
             && let Ok(result) = tokio::time::timeout(left, work).await
         {
-            let outcome = StepOutcome::from(result);
-            return StepOutcome { next: outcome.next.or(expiry), ..outcome };
+            let outcome = ReconcileOutcome::from(result);
+            return ReconcileOutcome { next: outcome.next.or(expiry), ..outcome };
         }
         let expired = held.resource.expire_time;
         let forgotten = self.forget(name.clone(), move |held| held.expire_time == expired).await;
         forgotten.map(|()| None).into()
     }
 
-    async fn note_orphan(&self, name: Name) -> Result<(), StepError> {
+    async fn note_orphan(&self, name: Name) -> Result<(), ReconcileError> {
         self.note(move |catalog| match catalog.tmgi(&name) {
             Some(held) if is_orphan(catalog, held) => amend(catalog, &name, bearers::retire),
             _ => Ok(()),
@@ -98,10 +100,10 @@ impl Reconciler {
     /// Returns when it is next to be refreshed.
     async fn maintain(
         &self,
-        link: &Link,
+        link: &BmscLink,
         held: &TmgiRecord,
         in_doubt: bool,
-    ) -> Result<Option<SystemTime>, StepError> {
+    ) -> Result<Option<SystemTime>, ReconcileError> {
         let (name, tmgi, refresh_time) =
             (held.name(), held.tmgi, time_of(held.resource.refresh_time));
         let flow = held.resource.activation.as_ref().map_or(0, |active| active.flow);
@@ -114,7 +116,9 @@ impl Reconciler {
                 Err(error) => Err(error.into()),
             },
             Stopping => match link.ask(link.driver.deactivate(tmgi, flow)).await {
-                Err(DriverError { fault: Refused(cause), .. }) if cause != Cause::NoBearer => {
+                Err(DriverError { fault: Refused(cause), .. })
+                    if cause != RefusalCause::NoBearer =>
+                {
                     self.note_change(name, |held| held.set_state(Releasing)).await
                 }
                 Ok(()) | Err(DriverError { fault: Refused(_), .. }) => {
@@ -131,7 +135,7 @@ impl Reconciler {
                     (asked, Ok(lease)) => {
                         self.note_change(name, move |held| set_times(held, &lease, asked)).await
                     }
-                    (_, Err(error)) if error.fault == Refused(Cause::UnknownTmgi) => {
+                    (_, Err(error)) if error.fault == Refused(RefusalCause::UnknownTmgi) => {
                         let expiry = held.resource.expire_time;
                         self.forget(name, move |held| held.expire_time == expiry).await
                     }
@@ -148,7 +152,7 @@ impl Reconciler {
         &self,
         name: Name,
         is_same: impl Fn(&api::Tmgi) -> bool + Clone + Send + 'static,
-    ) -> Result<(), StepError> {
+    ) -> Result<(), ReconcileError> {
         self.note(move |catalog| match catalog.tmgi(&name) {
             Some(held) if is_same(&held.resource) => catalog.remove_tmgi(&name),
             _ => Ok(()),
@@ -162,7 +166,7 @@ pub(super) fn time_of(stamp: Option<Timestamp>) -> Option<SystemTime> {
 }
 
 /// Whether the bearer that it was for is gone, or has gone to another BM-SC.
-fn is_orphan(catalog: &Catalog, held: &TmgiRecord) -> bool {
+fn is_orphan(catalog: &ResourceCatalog, held: &TmgiRecord) -> bool {
     let bearer = held.bearer().map(|name| catalog.bearer(&name));
     bearer.is_some_and(|bearer| {
         bearer.is_none_or(|bearer| bearer.resource.bmsc != held.resource.bmsc)

@@ -77,9 +77,9 @@ impl CaptureBuffer {
 
 /// One worker's captures, by the numbers of their taps. Each lasts while its owner does.
 #[derive(Debug, Default)]
-pub(super) struct Captures([Option<(Weak<()>, CaptureBuffer)>; MAX_TAPS]);
+pub(super) struct WorkerCaptures([Option<(Weak<()>, CaptureBuffer)>; MAX_TAPS]);
 
-impl Captures {
+impl WorkerCaptures {
     pub(super) fn free_tap(&self) -> Option<usize> {
         self.0.iter().position(Option::is_none)
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU8, AtomicU16, Ordering};
 use mbms_wire::Datagram;
 use rustc_hash::FxHashMap;
 
-use crate::catalog::{Changes, GroupRecord};
+use crate::catalog::{CatalogChanges, GroupRecord};
 
 /// Twice the most pools, since a reload may replace them all at once. Number 0 is for no pool.
 const POOL_NUMBERS: usize = 2 * 1024 + 1;
@@ -59,7 +59,7 @@ pub(super) struct DirectoryEditor {
 
 impl DirectoryEditor {
     /// Returns a new clone, if the workers need one.
-    pub(super) fn follow(&mut self, changes: &Changes) -> Option<PortDirectory> {
+    pub(super) fn follow(&mut self, changes: &CatalogChanges) -> Option<PortDirectory> {
         let addresses = self.directory.pools.len();
         changes.groups.iter().flat_map(|change| &change.new).for_each(|group| self.list(group));
         let has_grown = self.directory.pools.len() > addresses;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::queue::ArrayQueue;
-use mbms_engine::{Event, Name, Notice, Shedding};
+use mbms_engine::{Event, Name, Notice, SheddingEvent};
 use nix::sys::eventfd::EventFd;
 
 const QUEUED_EVENTS: usize = 20_480;
@@ -16,7 +16,7 @@ const ROOM_OF_BUSIEST: usize = 16_384;
 pub(crate) enum WorkerEvent {
     Burst(Event),
     Other(Notice),
-    Shedding(Shedding),
+    Shedding(SheddingEvent),
     /// A wall clock has been set.
     ClockStepped,
     /// An interface that a bearer names has come, gone or been made again.
@@ -32,7 +32,7 @@ impl WorkerEvent {
     fn name(&self) -> Option<&Name> {
         match self {
             Self::Burst(Event { group: name, .. })
-            | Self::Shedding(Shedding { group: name, .. })
+            | Self::Shedding(SheddingEvent { group: name, .. })
             | Self::BearerBlocked(name, _)
             | Self::Lost(name, _)
             | Self::Other(
@@ -47,7 +47,7 @@ impl WorkerEvent {
     }
 }
 
-struct Queue {
+struct WorkerEventQueue {
     events: ArrayQueue<WorkerEvent>,
     lost: AtomicU64,
     /// What the one [`WorkerEvent::Lost`] in the queue stands for.
@@ -56,7 +56,7 @@ struct Queue {
 
 /// The reading end.
 pub(crate) struct EventReceiver {
-    queues: Vec<Arc<Queue>>,
+    queues: Vec<Arc<WorkerEventQueue>>,
     bell: Arc<EventFd>,
 }
 
@@ -68,7 +68,7 @@ impl EventReceiver {
     pub(super) fn sender(&mut self) -> EventSender {
         let (events, (lost, lost_of_busiest)) =
             (ArrayQueue::new(QUEUED_EVENTS), Default::default());
-        let queue = Arc::new(Queue { events, lost, lost_of_busiest });
+        let queue = Arc::new(WorkerEventQueue { events, lost, lost_of_busiest });
         self.queues.push(Arc::clone(&queue));
         EventSender {
             queue,
@@ -102,7 +102,7 @@ impl EventReceiver {
 
 /// One worker's end.
 pub(super) struct EventSender {
-    queue: Arc<Queue>,
+    queue: Arc<WorkerEventQueue>,
     bell: Arc<EventFd>,
     unannounced: bool,
     /// A name in the pool that has had most of the latest events, and by how many it leads.

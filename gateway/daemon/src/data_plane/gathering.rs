@@ -18,14 +18,14 @@ const PLENTY: usize = 64;
 
 /// Judges from the turns of one worker.
 #[derive(Debug)]
-pub(super) struct Gathering {
+pub(super) struct WakeupCoalescer {
     pause: Duration,
     lead: Duration,
     last_turn: Time,
     has_paused: bool,
 }
 
-impl Gathering {
+impl WakeupCoalescer {
     /// No packet is to wait longer than `limit`.
     pub(super) fn new(limit: Duration) -> Self {
         let pause = limit.saturating_sub(SLACK);
@@ -56,7 +56,7 @@ mod tests {
 
     /// Plays evenly spread packets, at each rate for a second. Gives each second's wake-ups and waits.
     fn play(limit: Duration, rates: &[u32]) -> Vec<(usize, Vec<Duration>)> {
-        let (mut gathering, mut now) = (Gathering::new(limit), Time::ZERO);
+        let (mut gathering, mut now) = (WakeupCoalescer::new(limit), Time::ZERO);
         let second = |(start, &rate): (usize, &u32)| {
             let start = Time::ZERO + Duration::from_secs(start as u64);
             let mut arrivals =
@@ -96,7 +96,7 @@ mod tests {
 
     #[test]
     fn nor_do_the_frames_of_a_few_talkers_who_share_a_clock() {
-        let mut gathering = Gathering::new(LONGEST_GATHER);
+        let mut gathering = WakeupCoalescer::new(LONGEST_GATHER);
         for micros in
             (0..50).flat_map(|tick| (0..100).map(move |talker| 20_000 * tick + 20 * talker))
         {
@@ -114,7 +114,7 @@ mod tests {
 
     #[test]
     fn a_worker_with_work_in_hand_or_a_large_batch_does_not_pause() {
-        let mut gathering = Gathering::new(LONGEST_GATHER);
+        let mut gathering = WakeupCoalescer::new(LONGEST_GATHER);
         assert!((0..200).filter_map(|_| gathering.after_turn(Time::ZERO, 1, false)).count() > 0);
         assert_eq!(gathering.after_turn(Time::ZERO, 1, true), None);
         assert_eq!(gathering.after_turn(Time::ZERO, PLENTY, false), None);

@@ -30,19 +30,19 @@ use tracing::error;
 
 pub(crate) use capture::CaptureBuffer;
 pub(crate) use events::{EventReceiver, WorkerEvent};
-pub(crate) use health::{Health, ReceiveStatus};
+pub(crate) use health::{DataPlaneHealth, ReceiveStatus};
 pub(crate) use lease_status::LeaseStatus;
 pub(crate) use retrying_ports::RetryingPorts;
 pub(crate) use totals::{ClassTotals, WorkerTotals};
-pub(crate) use worker::Worker;
-pub(crate) use workers::{Unavailable, Workers};
+pub(crate) use worker::PacketWorker;
+pub(crate) use workers::{WorkerHandles, WorkerUnavailable};
 
 use self::directory::{DirectoryEditor, PortDirectory};
-use self::gathering::Gathering;
-use self::health::WatchList;
-use self::redirect::{RedirectQueue, Redirector};
+use self::gathering::WakeupCoalescer;
+use self::health::HealthWatchList;
+use self::redirect::{PacketRedirector, RedirectQueue};
 use self::workers::WorkerHandle;
-use crate::catalog::{Changes, EngineCommand, PortRefusal, Ports};
+use crate::catalog::{CatalogChanges, EngineCommand, PortOpener, PortRefusal};
 use crate::host::{affinity, privileges};
 use crate::settings::DataPlaneSettings;
 
@@ -62,12 +62,12 @@ pub(crate) struct SessionReport {
 }
 
 pub(crate) struct DataPlane {
-    workers: Workers,
+    workers: WorkerHandles,
     threads: Vec<JoinHandle<WorkerTotals>>,
     directory: DirectoryEditor,
     network: Network,
-    health: Health,
-    watched: WatchList,
+    health: DataPlaneHealth,
+    watched: HealthWatchList,
     /// Until the first change is applied, an address that the host lacks is waited for.
     is_starting: bool,
     /// How many ports are open at each address.
@@ -102,12 +102,15 @@ impl DataPlane {
         let (mut workers, mut threads) = (Vec::new(), Vec::new());
         for (index, (backend, &core)) in backends.into_iter().zip(&settings.cores).enumerate() {
             let (handle, job_queue) = WorkerHandle::new(backend.waker());
-            let redirector = Redirector::new(index, Arc::clone(&inboxes));
+            let redirector = PacketRedirector::new(index, Arc::clone(&inboxes));
             let mut engine = Engine::new(ssrc);
             engine.use_huge_pages(mbms_io::ask_for_huge_pages);
-            let gathering =
-                Gathering::new(if settings.busy_poll { Duration::ZERO } else { settings.gather });
-            let worker = Worker::new(
+            let gathering = WakeupCoalescer::new(if settings.busy_poll {
+                Duration::ZERO
+            } else {
+                settings.gather
+            });
+            let worker = PacketWorker::new(
                 engine,
                 backend,
                 redirector,
@@ -129,8 +132,8 @@ impl DataPlane {
             }
             workers.push(handle);
         }
-        let (workers, directory) = (Workers::new(ssrc, workers), DirectoryEditor::default());
-        let (health, watched) = Health::start(&network, workers.clone(), events.sender())?;
+        let (workers, directory) = (WorkerHandles::new(ssrc, workers), DirectoryEditor::default());
+        let (health, watched) = DataPlaneHealth::start(&network, workers.clone(), events.sender())?;
         let (addresses, open, unattached) = Default::default();
         let data_plane = Self {
             workers,
@@ -147,7 +150,7 @@ impl DataPlane {
         Ok((data_plane, events))
     }
 
-    pub(crate) fn health(&self) -> &Health {
+    pub(crate) fn health(&self) -> &DataPlaneHealth {
         &self.health
     }
 
@@ -155,7 +158,7 @@ impl DataPlane {
         &self.network
     }
 
-    pub(crate) fn workers(&self) -> &Workers {
+    pub(crate) fn workers(&self) -> &WorkerHandles {
         &self.workers
     }
 
@@ -163,7 +166,7 @@ impl DataPlane {
     /// group in `resumed` goes on counting from its number there, and keys are granted `indexes`.
     pub(crate) fn apply(
         &mut self,
-        changes: &Changes,
+        changes: &CatalogChanges,
         resumed: &FxHashMap<Name, u16>,
         indexes: Vec<(usize, Name, Range<u32>)>,
     ) {
@@ -171,9 +174,9 @@ impl DataPlane {
             .into_iter()
             .map(|(worker, key, block)| (worker, Command::GrantIndexes(key, block)));
         let keys = changes.key_commands().chain(grants);
-        let mut steps: Vec<(usize, WorkerStep)> = keys
+        let mut steps: Vec<(usize, WorkerUpdate)> = keys
             .map(|(worker, command)| {
-                (worker, WorkerStep::EngineCommand(EngineCommand::Other(command)))
+                (worker, WorkerUpdate::EngineCommand(EngineCommand::Other(command)))
             })
             .collect();
         let (gained, lost) = (changes.ports_gained(), changes.ports_lost());
@@ -181,29 +184,29 @@ impl DataPlane {
             |local: &SocketAddr| self.open.get(local).map(|&worker| usize::from(worker));
         if let Some(directory) = self.directory.follow(changes) {
             steps.extend(
-                (0..self.threads.len()).map(|w| (w, WorkerStep::Directory(directory.clone()))),
+                (0..self.threads.len()).map(|w| (w, WorkerUpdate::Directory(directory.clone()))),
             );
         }
         steps.extend(changes.orders().map(|(worker, order)| match &order {
             EngineCommand::Group(spec, _) if let Some(&last) = resumed.get(&spec.name) => {
                 let group = spec.name.clone();
-                (worker, WorkerStep::ResumedGroup(order, group, last))
+                (worker, WorkerUpdate::ResumedGroup(order, group, last))
             }
-            _ if changes.is_silent => (worker, WorkerStep::Silently(order)),
-            _ => (worker, WorkerStep::EngineCommand(order)),
+            _ if changes.is_silent => (worker, WorkerUpdate::Silently(order)),
+            _ => (worker, WorkerUpdate::EngineCommand(order)),
         }));
         for local in &gained {
             steps.extend(
-                worker_at(local).zip(self.unattached.remove(local).map(WorkerStep::Attach)),
+                worker_at(local).zip(self.unattached.remove(local).map(WorkerUpdate::Attach)),
             );
         }
         for group in changes.groups.iter().filter_map(|change| change.new.as_deref()) {
             let mut ports = group.spec.addresses();
             let pair = ports.next().zip(ports.next());
-            steps.extend(pair.map(|(one, other)| (group.worker, WorkerStep::Pair(one, other))));
+            steps.extend(pair.map(|(one, other)| (group.worker, WorkerUpdate::Pair(one, other))));
         }
         for local in lost {
-            steps.extend(self.close(local).map(|worker| (worker, WorkerStep::Detach(local))));
+            steps.extend(self.close(local).map(|worker| (worker, WorkerUpdate::Detach(local))));
         }
         self.run_steps(steps);
         self.close_unattached();
@@ -219,7 +222,7 @@ impl DataPlane {
     /// Returns when the workers have these, in this order.
     pub(crate) fn report_sessions(&self, reports: Vec<SessionReport>) {
         self.run_steps(
-            reports.into_iter().map(|it| (it.worker, WorkerStep::Session(it))).collect(),
+            reports.into_iter().map(|it| (it.worker, WorkerUpdate::Session(it))).collect(),
         );
     }
 
@@ -234,7 +237,7 @@ impl DataPlane {
     /// number of each group's own count.
     pub(crate) fn stop(self) -> (WorkerTotals, Vec<(Name, u16)>) {
         let answers: Vec<_> =
-            self.workers.handles.iter().map(|worker| worker.call(Worker::stop)).collect();
+            self.workers.handles.iter().map(|worker| worker.call(PacketWorker::stop)).collect();
         let numbers = answers.iter().flat_map(|answer| answer.recv()).flatten().collect();
         let totals = self.threads.into_iter().filter_map(|thread| thread.join().ok());
         (totals.fold(WorkerTotals::default(), WorkerTotals::plus), numbers)
@@ -252,14 +255,15 @@ impl DataPlane {
         Some(worker.into())
     }
 
-    fn run_steps(&self, mut steps: Vec<(usize, WorkerStep)>) {
+    fn run_steps(&self, mut steps: Vec<(usize, WorkerUpdate)>) {
         steps.sort_by_key(|(worker, _)| *worker);
         let mut steps = steps.into_iter().peekable();
         let mut in_flight = VecDeque::new();
         while steps.peek().is_some() || !in_flight.is_empty() {
             if let Some(&(worker, _)) = steps.peek().filter(|_| in_flight.len() < JOBS_IN_FLIGHT) {
                 let own = std::iter::from_fn(|| steps.next_if(|(next, _)| *next == worker));
-                let job: Vec<WorkerStep> = own.take(STEPS_PER_JOB).map(|(_, step)| step).collect();
+                let job: Vec<WorkerUpdate> =
+                    own.take(STEPS_PER_JOB).map(|(_, step)| step).collect();
                 in_flight.push_back(self.workers.handles[worker].call(
                     |worker| -> Vec<CommandError> {
                         job.into_iter().filter_map(|step| worker.step(step).err()).collect()
@@ -275,7 +279,7 @@ impl DataPlane {
     }
 }
 
-impl Ports for DataPlane {
+impl PortOpener for DataPlane {
     fn open(&mut self, worker: usize, local: SocketAddr) -> Result<(), PortRefusal> {
         match self.open.get(&local) {
             Some(&owner) if usize::from(owner) == worker => return Ok(()),
@@ -307,7 +311,7 @@ impl Ports for DataPlane {
 }
 
 /// One part of a change.
-enum WorkerStep {
+enum WorkerUpdate {
     Directory(PortDirectory),
     EngineCommand(EngineCommand),
     Session(SessionReport),

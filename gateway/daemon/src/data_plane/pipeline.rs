@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use mbms_engine::{CopyClass, Engine, Event, Notice, Shedding, Sink, Tapped, Time};
+use mbms_engine::{CopyClass, Engine, Event, Notice, SheddingEvent, Sink, Tapped, Time};
 use mbms_io::{Handler, Transmit};
 use mbms_wire::{Datagram, Outgoing};
 
 use super::WorkerTotals;
-use super::capture::Captures;
+use super::capture::WorkerCaptures;
 use super::events::{EventSender, WorkerEvent};
-use super::redirect::{RedirectedPacket, Redirector};
+use super::redirect::{PacketRedirector, RedirectedPacket};
 
 const BATCH: usize = 64;
 /// Each has room for the longest packet, so few fit the cache.
@@ -18,25 +18,25 @@ const REDIRECTED_BATCH: usize = 8;
 const REDIRECTED_PER_ROUND: usize = 256;
 
 /// All that a received datagram passes through.
-pub(super) struct Pipeline {
+pub(super) struct PacketPipeline {
     pub(super) engine: Engine,
-    pub(super) redirector: Redirector,
-    pub(super) telemetry: Telemetry,
+    pub(super) redirector: PacketRedirector,
+    pub(super) telemetry: WorkerTelemetry,
 }
 
 /// Takes the engine's events, captures and timings.
-pub(super) struct Telemetry {
+pub(super) struct WorkerTelemetry {
     /// Read once for each turn of the loop.
     pub(super) now: Time,
     pub(super) events: EventSender,
     /// While set, the engine's packets and events go nowhere.
     pub(super) is_muted: bool,
-    pub(super) captures: Captures,
+    pub(super) captures: WorkerCaptures,
     /// Its counters are filled in only when they are asked for.
     pub(super) totals: WorkerTotals,
 }
 
-impl Pipeline {
+impl PacketPipeline {
     /// Takes in packets that other workers have left, and says how many.
     #[inline]
     pub(super) fn receive_redirected(&mut self, out: &mut impl Transmit) -> usize {
@@ -63,7 +63,7 @@ impl Pipeline {
     }
 }
 
-impl Handler for Pipeline {
+impl Handler for PacketPipeline {
     #[inline]
     fn datagram(&mut self, datagram: Datagram<'_>, out: &mut impl Transmit) {
         self.batch(&[datagram], out);
@@ -95,7 +95,7 @@ impl Handler for DiscardingHandler {
 /// Where the engine's output goes.
 pub(super) struct WorkerSink<'a, T> {
     pub(super) out: &'a mut T,
-    pub(super) telemetry: &'a mut Telemetry,
+    pub(super) telemetry: &'a mut WorkerTelemetry,
 }
 
 impl<T: Transmit> Sink for WorkerSink<'_, T> {
@@ -128,7 +128,7 @@ impl<T: Transmit> Sink for WorkerSink<'_, T> {
         self.telemetry.totals.note_shed(class, packets);
     }
 
-    fn shedding(&mut self, shedding: Shedding) {
+    fn shedding(&mut self, shedding: SheddingEvent) {
         if !self.telemetry.is_muted {
             self.telemetry.events.push(WorkerEvent::Shedding(shedding));
         }

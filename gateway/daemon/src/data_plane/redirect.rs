@@ -38,7 +38,7 @@ impl RedirectQueue {
 }
 
 /// Sends on the packets that belong to other workers, and collects this one's own.
-pub(super) struct Redirector {
+pub(super) struct PacketRedirector {
     own: usize,
     inboxes: Arc<[RedirectQueue]>,
     pub(super) directory: PortDirectory,
@@ -47,7 +47,7 @@ pub(super) struct Redirector {
     pub(super) dropped: DropCounts,
 }
 
-impl Redirector {
+impl PacketRedirector {
     pub(super) fn new(own: usize, inboxes: Arc<[RedirectQueue]>) -> Self {
         let (directory, dropped) = (PortDirectory::default(), DropCounts::default());
         Self { own, inboxes, directory, to_wake: 0, handed_over: 0, dropped }

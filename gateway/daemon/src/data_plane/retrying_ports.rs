@@ -4,19 +4,19 @@ use std::net::SocketAddr;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::catalog::{PortRefusal, Ports};
+use crate::catalog::{PortOpener, PortRefusal};
 
 /// The kernel closes the sockets of a killed process's io_uring some time after the process.
 const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Waits for ports that are in use, for `PATIENCE` in all.
 pub(crate) struct RetryingPorts<'a> {
-    ports: &'a mut dyn Ports,
+    ports: &'a mut dyn PortOpener,
     deadline: Option<Instant>,
 }
 
 impl<'a> RetryingPorts<'a> {
-    pub(crate) fn new(ports: &'a mut dyn Ports) -> Self {
+    pub(crate) fn new(ports: &'a mut dyn PortOpener) -> Self {
         Self { ports, deadline: None }
     }
 
@@ -26,7 +26,7 @@ impl<'a> RetryingPorts<'a> {
     }
 }
 
-impl Ports for RetryingPorts<'_> {
+impl PortOpener for RetryingPorts<'_> {
     fn open(&mut self, worker: usize, local: SocketAddr) -> Result<(), PortRefusal> {
         loop {
             match self.ports.open(worker, local) {

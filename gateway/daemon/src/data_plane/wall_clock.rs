@@ -11,13 +11,13 @@ const CHECK_EVERY: Duration = Duration::from_millis(100);
 /// A smaller difference is the noise of reading three clocks in turn.
 const LEAST_STEP: Duration = Duration::from_millis(1);
 
-pub(super) struct ClockWatch {
+pub(super) struct ClockStepDetector {
     epoch: Instant,
     known: Option<WallClock>,
     next_check: Time,
 }
 
-impl ClockWatch {
+impl ClockStepDetector {
     pub(super) fn new(epoch: Instant) -> Self {
         Self { epoch, known: None, next_check: Time::ZERO }
     }

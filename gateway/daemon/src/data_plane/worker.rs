@@ -6,16 +6,16 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::Receiver;
 use mbms_engine::{Command, CommandError, Engine, Name, Reply, SavedFloor, Subject, Time};
-use mbms_io::{Backend, Destination, SendFailure};
+use mbms_io::{Backend, SendDestination, SendFailure};
 use mbms_wire::DropReason;
 
 use super::capture::CaptureBuffer;
 use super::events::{EventSender, WorkerEvent};
-use super::gathering::Gathering;
-use super::pipeline::{DiscardingHandler, Pipeline, Telemetry, WorkerSink};
-use super::redirect::Redirector;
-use super::wall_clock::ClockWatch;
-use super::{LeaseStatus, SessionReport, WorkerStep, WorkerTotals};
+use super::gathering::WakeupCoalescer;
+use super::pipeline::{DiscardingHandler, PacketPipeline, WorkerSink, WorkerTelemetry};
+use super::redirect::PacketRedirector;
+use super::wall_clock::ClockStepDetector;
+use super::{LeaseStatus, SessionReport, WorkerTotals, WorkerUpdate};
 use crate::catalog::EngineCommand;
 
 /// While input piles up, a turn reads so many times, or until it has so many packets. Then it
@@ -29,36 +29,37 @@ const DISCARDING_TURNS: usize = 4096;
 /// The longest that a stop waits for its Unmaps.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
 
-pub(super) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
+pub(super) type WorkerJob = Box<dyn FnOnce(&mut PacketWorker) + Send>;
 
-pub(crate) struct Worker {
+pub(crate) struct PacketWorker {
     backend: Backend,
-    pipeline: Pipeline,
+    pipeline: PacketPipeline,
     epoch: Instant,
-    wall_clock: ClockWatch,
+    wall_clock: ClockStepDetector,
     lease_status: Option<Arc<LeaseStatus>>,
     has_failing_sends: Arc<AtomicBool>,
     stop_by: Option<Time>,
 }
 
-impl Worker {
+impl PacketWorker {
     pub(super) fn new(
         engine: Engine,
         backend: Backend,
-        redirector: Redirector,
+        redirector: PacketRedirector,
         events: EventSender,
         epoch: Instant,
         lease_status: Option<Arc<LeaseStatus>>,
         has_failing_sends: Arc<AtomicBool>,
     ) -> Self {
         let (captures, totals) = Default::default();
-        let telemetry = Telemetry { now: Time::ZERO, events, is_muted: false, captures, totals };
-        let pipeline = Pipeline { engine, redirector, telemetry };
+        let telemetry =
+            WorkerTelemetry { now: Time::ZERO, events, is_muted: false, captures, totals };
+        let pipeline = PacketPipeline { engine, redirector, telemetry };
         Self {
             backend,
             pipeline,
             epoch,
-            wall_clock: ClockWatch::new(epoch),
+            wall_clock: ClockStepDetector::new(epoch),
             lease_status,
             has_failing_sends,
             stop_by: None,
@@ -66,7 +67,11 @@ impl Worker {
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
-    pub(super) fn run(mut self, jobs: &Receiver<Job>, mut gathering: Gathering) -> WorkerTotals {
+    pub(super) fn run(
+        mut self,
+        jobs: &Receiver<WorkerJob>,
+        mut gathering: WakeupCoalescer,
+    ) -> WorkerTotals {
         let _guard = AbortOnPanic;
         self.backend.stay_on_this_thread();
         let mut now = self.read_clock();
@@ -179,7 +184,7 @@ impl Worker {
     }
 
     fn obey(&mut self, order: EngineCommand) -> Result<(), CommandError> {
-        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
         let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         match order {
             EngineCommand::Bearer(spec, options) => engine.put_bearer(now, spec, options, sink),
@@ -193,24 +198,24 @@ impl Worker {
         Time::ZERO + self.epoch.elapsed()
     }
 
-    pub(super) fn step(&mut self, step: WorkerStep) -> Result<(), CommandError> {
+    pub(super) fn step(&mut self, step: WorkerUpdate) -> Result<(), CommandError> {
         match step {
-            WorkerStep::Directory(directory) => self.pipeline.redirector.directory = directory,
-            WorkerStep::Attach(port) => self.backend.attach(port),
-            WorkerStep::Pair(one, other) => self.backend.pair(one, other),
-            WorkerStep::EngineCommand(order) => self.obey(order)?,
-            WorkerStep::Silently(order) => self.silently(order)?,
-            WorkerStep::Session(SessionReport { group, user, bearers, has_joined, .. }) => {
-                let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+            WorkerUpdate::Directory(directory) => self.pipeline.redirector.directory = directory,
+            WorkerUpdate::Attach(port) => self.backend.attach(port),
+            WorkerUpdate::Pair(one, other) => self.backend.pair(one, other),
+            WorkerUpdate::EngineCommand(order) => self.obey(order)?,
+            WorkerUpdate::Silently(order) => self.silently(order)?,
+            WorkerUpdate::Session(SessionReport { group, user, bearers, has_joined, .. }) => {
+                let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
                 let (now, sink) =
                     (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
                 engine.report_session(now, (&group, &user), &bearers, has_joined, sink)?;
             }
-            WorkerStep::ResumedGroup(put, group, last) => {
+            WorkerUpdate::ResumedGroup(put, group, last) => {
                 self.obey(put)?;
                 self.command(Command::ResumeNumbers { group, last })?;
             }
-            WorkerStep::Detach(local) => self.backend.detach(local),
+            WorkerUpdate::Detach(local) => self.backend.detach(local),
         }
         Ok(())
     }
@@ -228,17 +233,17 @@ impl Worker {
     }
 
     pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
-        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
         let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         engine.command(now, command, sink)
     }
 
-    pub(super) fn failing_sends(&mut self) -> Vec<(Destination, SendFailure)> {
+    pub(super) fn failing_sends(&mut self) -> Vec<(SendDestination, SendFailure)> {
         self.backend.failing_sends()
     }
 
     pub(super) fn block_bearer(&mut self, bearer: &Name, is_blocked: bool) {
-        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
         let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         // It fails only for a bearer that has just been removed.
         drop(engine.block_bearer(now, bearer, is_blocked, sink));
@@ -247,7 +252,7 @@ impl Worker {
     /// Takes packets in, and does what is due. Returns how many packets came.
     fn turn(&mut self) -> usize {
         let packets = self.take_in();
-        let Pipeline { engine, telemetry, .. } = &mut self.pipeline;
+        let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
         engine.advance(telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         self.backend.flush();
         telemetry.events.announce();

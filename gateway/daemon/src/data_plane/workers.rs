@@ -9,7 +9,7 @@ use mbms_wire::Ssrc;
 use rustc_hash::FxHashMap;
 use tokio::sync::{Semaphore, oneshot};
 
-use super::worker::{Job, Worker};
+use super::worker::{PacketWorker, WorkerJob};
 
 const QUEUED_JOBS: usize = 1024;
 /// The rest of a pool's jobs wait outside the worker's queue, and so hold up no other pool.
@@ -17,24 +17,24 @@ const JOBS_PER_POOL: usize = 16;
 
 /// The workers, and which of them serves each pool.
 #[derive(Clone)]
-pub(crate) struct Workers {
+pub(crate) struct WorkerHandles {
     /// The sender of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(super) handles: Arc<[WorkerHandle]>,
-    pools: Arc<RwLock<FxHashMap<String, Assignment>>>,
+    pools: Arc<RwLock<FxHashMap<String, PoolAssignment>>>,
 }
 
 #[derive(Clone)]
-struct Assignment {
+struct PoolAssignment {
     worker: usize,
     room: Arc<Semaphore>,
 }
 
 /// The worker has too many jobs, or has stopped.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Unavailable;
+pub(crate) struct WorkerUnavailable;
 
-impl Workers {
+impl WorkerHandles {
     pub(super) fn new(ssrc: Ssrc, handles: Vec<WorkerHandle>) -> Self {
         Self { ssrc, handles: handles.into(), pools: Arc::default() }
     }
@@ -51,14 +51,14 @@ impl Workers {
     pub(crate) async fn ask<T: Send + 'static>(
         &self,
         worker: usize,
-        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
-    ) -> Result<T, Unavailable> {
+        job: impl FnOnce(&mut PacketWorker) -> T + Send + 'static,
+    ) -> Result<T, WorkerUnavailable> {
         let (answer, outcome) = oneshot::channel();
-        let handle = self.handles.get(worker).ok_or(Unavailable)?;
-        let job: Job = Box::new(move |worker| drop(answer.send(job(worker))));
-        handle.jobs.try_send(job).map_err(|_| Unavailable)?;
+        let handle = self.handles.get(worker).ok_or(WorkerUnavailable)?;
+        let job: WorkerJob = Box::new(move |worker| drop(answer.send(job(worker))));
+        handle.jobs.try_send(job).map_err(|_| WorkerUnavailable)?;
         handle.waker.wake();
-        outcome.await.map_err(|_| Unavailable)
+        outcome.await.map_err(|_| WorkerUnavailable)
     }
 
     /// Like [`ask`](Self::ask), of a pool's worker and in that pool's turn. `None` if there is no
@@ -66,10 +66,10 @@ impl Workers {
     pub(crate) async fn ask_about<T: Send + 'static>(
         &self,
         pool: &str,
-        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
-    ) -> Result<Option<T>, Unavailable> {
+        job: impl FnOnce(&mut PacketWorker) -> T + Send + 'static,
+    ) -> Result<Option<T>, WorkerUnavailable> {
         let found = self.pools.read().unwrap_or_else(PoisonError::into_inner).get(pool).cloned();
-        let Some(Assignment { worker, room }) = found else { return Ok(None) };
+        let Some(PoolAssignment { worker, room }) = found else { return Ok(None) };
         // The permit travels with the job, so that a caller who gives up frees no room early.
         let permit = room.acquire_owned().await;
         Ok(Some(self.ask(worker, |worker| (job(worker), permit)).await?.0))
@@ -79,7 +79,7 @@ impl Workers {
         let mut pools = self.pools.write().unwrap_or_else(PoisonError::into_inner);
         match worker {
             Some(worker) => {
-                let new = || Assignment { worker, room: Semaphore::new(JOBS_PER_POOL).into() };
+                let new = || PoolAssignment { worker, room: Semaphore::new(JOBS_PER_POOL).into() };
                 pools.entry(pool.into()).or_insert_with(new).worker = worker;
             }
             None => _ = pools.remove(pool),
@@ -88,23 +88,23 @@ impl Workers {
 }
 
 pub(super) struct WorkerHandle {
-    jobs: Sender<Job>,
+    jobs: Sender<WorkerJob>,
     waker: Waker,
     /// The worker sets it, so that it need not be woken to be asked.
     pub(super) has_failing_sends: Arc<AtomicBool>,
 }
 
 impl WorkerHandle {
-    pub(super) fn new(waker: Waker) -> (Self, Receiver<Job>) {
+    pub(super) fn new(waker: Waker) -> (Self, Receiver<WorkerJob>) {
         let (jobs, queue) = channel::bounded(QUEUED_JOBS);
         (Self { jobs, waker, has_failing_sends: Arc::default() }, queue)
     }
 
-    /// Like [`Workers::ask`] for a thread that may block. The answer never comes if the worker has
-    /// stopped.
+    /// Like [`WorkerHandles::ask`] for a thread that may block. The answer never comes if the
+    /// worker has stopped.
     pub(super) fn call<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
+        job: impl FnOnce(&mut PacketWorker) -> T + Send + 'static,
     ) -> Receiver<T> {
         let (answer, outcome) = channel::bounded(1);
         // Either end being gone means that nobody waits for the other.

@@ -3,9 +3,9 @@
 use mbms_engine::Encapsulation;
 use mbms_io::{BackendKind, survey};
 
-use super::{Examination, Findings, Verdict};
+use super::{DoctorContext, FindingSeverity, Findings};
 
-pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &DoctorContext<'_>, found: &mut Findings) {
     kernel(case, found);
     if case.may_use(BackendKind::AfXdp) {
         af_xdp(case, found);
@@ -22,12 +22,12 @@ pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
     if !case.may_use(BackendKind::AfXdp) || survey::xdp_capabilities().is_err() {
         match survey::capped_buffers() {
             None => found.ok("buffers", "the host allows sockets the room that they ask for"),
-            Some(problem) => found.add(Verdict::Warn, "buffers", problem),
+            Some(problem) => found.add(FindingSeverity::Warn, "buffers", problem),
         }
     }
 }
 
-pub(super) fn clock(case: &Examination<'_>, found: &mut Findings) {
+pub(super) fn clock(case: &DoctorContext<'_>, found: &mut Findings) {
     let needs_sync = case.catalog.bearers().any(|bearer| {
         matches!(bearer.spec.egress.encapsulation, Encapsulation::Tunnel { sync: Some(_), .. })
     });
@@ -42,10 +42,10 @@ pub(super) fn clock(case: &Examination<'_>, found: &mut Findings) {
         }
         None => "SYNC needs it in step, and the kernel does not tell; see `timedatectl`".into(),
     };
-    found.add(Verdict::Warn, "clock", warning);
+    found.add(FindingSeverity::Warn, "clock", warning);
 }
 
-fn kernel(case: &Examination<'_>, found: &mut Findings) {
+fn kernel(case: &DoctorContext<'_>, found: &mut Findings) {
     let release = survey::kernel_release().unwrap_or_else(|| "of an unknown release".into());
     found.ok_unless("kernel", format!("Linux {release}"), |found| {
         for (backend, least) in [(BackendKind::AfXdp, (5, 19)), (BackendKind::IoUring, (6, 0))] {
@@ -56,7 +56,7 @@ fn kernel(case: &Examination<'_>, found: &mut Findings) {
                      unless your vendor has added it, or set `backend = \"sockets\"`"
                 );
                 // Vendors backport, so the trials that follow have the last word.
-                found.add(Verdict::Warn, "kernel", text);
+                found.add(FindingSeverity::Warn, "kernel", text);
             }
         }
     });
@@ -67,7 +67,7 @@ fn version(release: &str) -> Option<(u32, u32)> {
     Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
 }
 
-fn af_xdp(case: &Examination<'_>, found: &mut Findings) {
+fn af_xdp(case: &DoctorContext<'_>, found: &mut Findings) {
     if let Err(problem) = survey::xdp_capabilities() {
         return found.add(case.loss_of_backend(), "capabilities", problem);
     }
@@ -82,7 +82,7 @@ fn af_xdp(case: &Examination<'_>, found: &mut Findings) {
     }
 }
 
-fn memlock(case: &Examination<'_>, found: &mut Findings) {
+fn memlock(case: &DoctorContext<'_>, found: &mut Findings) {
     let locked = |interface: &survey::Interface| {
         let frame_sizes = if interface.xdp == Some(survey::XdpSupport::ZeroCopy) { 2 } else { 1 };
         u64::from(interface.queues) * frame_sizes * survey::LOCKED_BYTES_PER_QUEUE

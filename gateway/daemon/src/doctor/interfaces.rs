@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use mbms_io::survey::{self, Interface, LARGEST_MTU, XdpSupport};
 use mbms_io::{BackendKind, Network, Settings};
 
-use super::{Examination, Findings, Verdict, counted};
+use super::{DoctorContext, FindingSeverity, Findings, counted};
 use crate::config::Config;
 
 pub(super) fn read(config: &Config, found: &mut Findings) -> Vec<Interface> {
@@ -15,14 +15,19 @@ pub(super) fn read(config: &Config, found: &mut Findings) -> Vec<Interface> {
             .and_then(|links| links.iter().map(|link| survey::interface(link)).collect());
         match links {
             Ok(links) if links.is_empty() => {
-                found.add(Verdict::Fail, "link", format!("{name} has no members; give it some"));
+                found.add(
+                    FindingSeverity::Fail,
+                    "link",
+                    format!("{name} has no members; give it some"),
+                );
             }
             Ok(links) => {
                 // A bond outlives the loss of a member.
                 let has_carrier = links.iter().any(|link| link.has_carrier);
                 for Interface { name, .. } in links.iter().filter(|link| !link.has_carrier) {
                     let mend = format!("run `ip link set dev {name} up`, and check its cable");
-                    let verdict = if has_carrier { Verdict::Warn } else { Verdict::Fail };
+                    let verdict =
+                        if has_carrier { FindingSeverity::Warn } else { FindingSeverity::Fail };
                     found.add(verdict, "link", format!("{name} has no carrier; {mend}"));
                 }
                 interfaces.extend(links);
@@ -31,14 +36,14 @@ pub(super) fn read(config: &Config, found: &mut Findings) -> Vec<Interface> {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => {
                 let text = format!("cannot read {name}: {error}; allow AF_NETLINK in the sandbox");
-                found.add(Verdict::Fail, "link", text);
+                found.add(FindingSeverity::Fail, "link", text);
             }
         }
     }
     interfaces
 }
 
-pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &DoctorContext<'_>, found: &mut Findings) {
     for interface in &case.interfaces {
         let name = &interface.name;
         if !interface.is_ethernet {
@@ -60,7 +65,7 @@ pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
 }
 
 /// Starts AF_XDP as the gateway would, with no port, unless something is known to stand in its way.
-pub(super) fn try_start(case: &Examination<'_>, found: &mut Findings) {
+pub(super) fn try_start(case: &DoctorContext<'_>, found: &mut Findings) {
     let is_free = |link: &Interface| link.is_ethernet && link.program.is_none();
     let can_try = !case.is_running && survey::xdp_capabilities().is_ok();
     if !can_try || case.interfaces.is_empty() || !case.interfaces.iter().all(is_free) {
@@ -80,7 +85,7 @@ pub(super) fn try_start(case: &Examination<'_>, found: &mut Findings) {
                 let text = format!(
                     "{links}, so the gateway would run but not be ready; bring up what is awaited"
                 );
-                found.add(Verdict::Fail, "start", text);
+                found.add(FindingSeverity::Fail, "start", text);
             } else {
                 found.ok("start", links);
             }
@@ -91,13 +96,13 @@ pub(super) fn try_start(case: &Examination<'_>, found: &mut Findings) {
 
 fn driver(Interface { name, driver, xdp, .. }: &Interface, found: &mut Findings) {
     let (verdict, mode) = match xdp {
-        Some(XdpSupport::ZeroCopy) => (Verdict::Ok, "native XDP, zero-copy"),
-        Some(XdpSupport::Native) => (Verdict::Ok, "native XDP, copy mode"),
+        Some(XdpSupport::ZeroCopy) => (FindingSeverity::Ok, "native XDP, zero-copy"),
+        Some(XdpSupport::Native) => (FindingSeverity::Ok, "native XDP, copy mode"),
         Some(XdpSupport::Generic) => (
-            Verdict::Warn,
+            FindingSeverity::Warn,
             "generic XDP only, which is slower; name a physical interface whose driver has XDP",
         ),
-        None => (Verdict::Ok, "this kernel tells the XDP mode only at a start"),
+        None => (FindingSeverity::Ok, "this kernel tells the XDP mode only at a start"),
     };
     let driver = driver.as_deref().unwrap_or("unknown driver");
     found.add(verdict, "driver", format!("{name} ({driver}): {mode}"));
@@ -115,7 +120,7 @@ fn queues(Interface { name, queues, .. }: &Interface, workers: usize, found: &mu
         return found.ok("queues", counts);
     };
     let text = format!("{counts}, so {harm}; run `ethtool -L {name} combined {workers}`");
-    found.add(Verdict::Warn, "queues", text);
+    found.add(FindingSeverity::Warn, "queues", text);
 }
 
 fn mtu(Interface { name, mtu, .. }: &Interface, found: &mut Findings) {
@@ -125,5 +130,5 @@ fn mtu(Interface { name, mtu, .. }: &Interface, found: &mut Findings) {
         _ => format!("zero-copy (up to {LARGEST_MTU}) is lost, and native XDP may be too"),
     };
     let text = format!("{name} has {mtu}, so {harm}; run `ip link set dev {name} mtu 1500`");
-    found.add(Verdict::Warn, "mtu", text);
+    found.add(FindingSeverity::Warn, "mtu", text);
 }

@@ -10,24 +10,24 @@ use std::fs::{File, TryLockError};
 
 use mbms_io::{BackendKind, survey};
 
-use crate::catalog::Catalog;
+use crate::catalog::ResourceCatalog;
 use crate::config::{Config, Diagnostic};
 use crate::host::privileges::as_the_service;
 
 /// What `doctor` has found. It displays as a table.
 #[derive(Debug, Default)]
-pub struct Findings(Vec<Finding>);
+pub struct Findings(Vec<DoctorFinding>);
 
 #[derive(Debug)]
-struct Finding {
-    verdict: Verdict,
+struct DoctorFinding {
+    verdict: FindingSeverity,
     subject: &'static str,
     /// For a fault, the cause and then the mend, with a semicolon between.
     text: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verdict {
+enum FindingSeverity {
     Ok,
     /// The gateway will run, but worse than it could.
     Warn,
@@ -36,9 +36,9 @@ enum Verdict {
 }
 
 /// The configuration under examination.
-struct Examination<'a> {
+struct DoctorContext<'a> {
     config: &'a Config,
-    catalog: Catalog,
+    catalog: ResourceCatalog,
     /// The links that AF_XDP would serve: for a bond, its members.
     interfaces: Vec<survey::Interface>,
     /// Whether a gateway runs on this state, so that ports and interfaces are rightly taken.
@@ -48,7 +48,7 @@ struct Examination<'a> {
 /// Examines the host. The error is a fault in the file.
 pub fn examine(config: &Config) -> Result<Findings, Diagnostic> {
     let mut found = Findings::default();
-    let mut case = Examination {
+    let mut case = DoctorContext {
         config,
         catalog: config.own_catalog()?,
         interfaces: Vec::new(),
@@ -71,19 +71,19 @@ pub fn examine(config: &Config) -> Result<Findings, Diagnostic> {
     Ok(found)
 }
 
-fn file(Examination { config, catalog, .. }: &Examination<'_>, found: &mut Findings) {
+fn file(DoctorContext { config, catalog, .. }: &DoctorContext<'_>, found: &mut Findings) {
     let on_ports = config.port_advice(catalog);
     found.ok_unless("file", format!("{} is valid", config.path().display()), |found| {
         for problem in config.host_problems() {
-            found.add(Verdict::Fail, "file", problem);
+            found.add(FindingSeverity::Fail, "file", problem);
         }
         for advice in config.advice(catalog).iter().filter(|advice| !on_ports.contains(advice)) {
-            found.add(Verdict::Warn, "file", advice);
+            found.add(FindingSeverity::Warn, "file", advice);
         }
     });
     // The file is good and the gateway would wait, but no voice crosses meanwhile.
     for problem in config.missing_interfaces(catalog) {
-        found.add(Verdict::Fail, "link", problem);
+        found.add(FindingSeverity::Fail, "link", problem);
     }
 }
 
@@ -93,7 +93,7 @@ fn is_running(config: &Config) -> bool {
         .is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
-impl Examination<'_> {
+impl DoctorContext<'_> {
     fn may_use(&self, backend: BackendKind) -> bool {
         let settings = &self.config.data_plane;
         match settings.backend {
@@ -103,23 +103,27 @@ impl Examination<'_> {
     }
 
     /// What it means that a backend cannot start: `auto` goes on to a slower one.
-    fn loss_of_backend(&self) -> Verdict {
-        if self.config.data_plane.backend.is_some() { Verdict::Fail } else { Verdict::Warn }
+    fn loss_of_backend(&self) -> FindingSeverity {
+        if self.config.data_plane.backend.is_some() {
+            FindingSeverity::Fail
+        } else {
+            FindingSeverity::Warn
+        }
     }
 }
 
 impl Findings {
     /// Whether nothing would keep the gateway from starting, or voice from arriving.
     pub fn is_fit(&self) -> bool {
-        self.count(Verdict::Fail) == 0
+        self.count(FindingSeverity::Fail) == 0
     }
 
-    fn add(&mut self, verdict: Verdict, subject: &'static str, text: impl ToString) {
-        self.0.push(Finding { verdict, subject, text: text.to_string() });
+    fn add(&mut self, verdict: FindingSeverity, subject: &'static str, text: impl ToString) {
+        self.0.push(DoctorFinding { verdict, subject, text: text.to_string() });
     }
 
     fn ok(&mut self, subject: &'static str, text: impl ToString) {
-        self.add(Verdict::Ok, subject, text);
+        self.add(FindingSeverity::Ok, subject, text);
     }
 
     /// Says `text` if `look` finds nothing.
@@ -131,18 +135,18 @@ impl Findings {
         }
     }
 
-    fn count(&self, verdict: Verdict) -> usize {
+    fn count(&self, verdict: FindingSeverity) -> usize {
         self.0.iter().filter(|finding| finding.verdict == verdict).count()
     }
 }
 
 impl fmt::Display for Findings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Finding { verdict, subject, text } in &self.0 {
+        for DoctorFinding { verdict, subject, text } in &self.0 {
             let word = match verdict {
-                Verdict::Ok => "ok",
-                Verdict::Warn => "warn",
-                Verdict::Fail => "FAIL",
+                FindingSeverity::Ok => "ok",
+                FindingSeverity::Warn => "warn",
+                FindingSeverity::Fail => "FAIL",
             };
             match text.split_once("; ") {
                 Some((cause, mend)) => {
@@ -151,7 +155,8 @@ impl fmt::Display for Findings {
                 None => writeln!(f, "{word:5}{subject:13}{text}")?,
             }
         }
-        let (failures, warnings) = (self.count(Verdict::Fail), self.count(Verdict::Warn));
+        let (failures, warnings) =
+            (self.count(FindingSeverity::Fail), self.count(FindingSeverity::Warn));
         write!(f, "{}, {}", counted(failures, "failure"), counted(warnings, "warning"))
     }
 }

@@ -7,17 +7,17 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use mbms_io::survey::{self, Neighbourhood, Way};
-use mbms_io::{Obstacle, Ways};
+use mbms_io::{NetworkObstacle, ReachabilityChecker};
 use mbms_wire::{Flow, Marking};
 
-use super::{Examination, Findings, Verdict};
+use super::{DoctorContext, FindingSeverity, Findings};
 use crate::catalog::fields::unspecified;
 
 /// Time for a next hop to answer the second question, if the first was lost.
 const PATIENCE: Duration = Duration::from_millis(1500);
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Path {
+struct EgressPath {
     to: IpAddr,
     from: IpAddr,
     interface: Option<NonZeroU32>,
@@ -32,7 +32,7 @@ struct LongestSender {
     flow: Flow,
 }
 
-pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &DoctorContext<'_>, found: &mut Findings) {
     let paths = paths(case);
     probe(paths.values().map(|user| &user.flow));
     for (path, user) in paths {
@@ -41,7 +41,7 @@ pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
             Ok(way) => judge(case, &place, &path, &user, way, found),
             Err(error) => {
                 let text = format!("cannot look up {place}: {error}; allow AF_NETLINK");
-                found.add(Verdict::Warn, "next hop", text);
+                found.add(FindingSeverity::Warn, "next hop", text);
             }
         }
     }
@@ -50,12 +50,13 @@ pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
 /// Has the kernel ask for each next hop, and waits for the answers.
 fn probe<'a>(flows: impl Iterator<Item = &'a Flow> + Clone) {
     // A host without netlink is reported for each path.
-    let Ok(mut ways) = Ways::open() else { return };
+    let Ok(mut ways) = ReachabilityChecker::open() else { return };
     let deadline = Instant::now() + PATIENCE;
     loop {
         ways.refresh();
         let obstacles = flows.clone().filter_map(|flow| ways.outward(flow));
-        let silent = obstacles.filter(|o| matches!(o, Obstacle::SilentNeighbour(..))).count();
+        let silent =
+            obstacles.filter(|o| matches!(o, NetworkObstacle::SilentNeighbour(..))).count();
         if silent == 0 || Instant::now() > deadline {
             return;
         }
@@ -63,10 +64,10 @@ fn probe<'a>(flows: impl Iterator<Item = &'a Flow> + Clone) {
     }
 }
 
-fn paths(case: &Examination<'_>) -> BTreeMap<Path, LongestSender> {
+fn paths(case: &DoctorContext<'_>) -> BTreeMap<EgressPath, LongestSender> {
     let mut paths = BTreeMap::new();
     let mut add = |flow: Flow, name, mtu| {
-        let path = Path { to: flow.to.ip(), from: flow.from.ip(), interface: flow.interface };
+        let path = EgressPath { to: flow.to.ip(), from: flow.from.ip(), interface: flow.interface };
         if paths.get(&path).is_none_or(|known: &LongestSender| known.mtu < mtu) {
             paths.insert(path, LongestSender { name, mtu, flow });
         }
@@ -96,9 +97,9 @@ fn plain(from: IpAddr, to: IpAddr) -> Flow {
 }
 
 fn judge(
-    case: &Examination<'_>,
+    case: &DoctorContext<'_>,
     place: &str,
-    path: &Path,
+    path: &EgressPath,
     user: &LongestSender,
     way: Way,
     found: &mut Findings,
@@ -112,7 +113,7 @@ fn judge(
                 "there is no route{source} to {place}; add one with `ip route add`, or correct \
                  the addresses"
             );
-            return found.add(Verdict::Fail, "next hop", text);
+            return found.add(FindingSeverity::Fail, "next hop", text);
         }
         Way::Link { interface, has_carrier, mtu, next_hop, neighbour } => {
             (interface, has_carrier, mtu, next_hop, neighbour)
@@ -122,22 +123,23 @@ fn judge(
     let is_bypassed =
         case.interfaces.is_empty() || case.config.data_plane.interfaces.contains(&interface);
     let (verdict, rest) = match neighbour {
-        _ if !has_carrier => {
-            (Verdict::Fail, format!(", which has no carrier; check the cable of {interface}"))
-        }
+        _ if !has_carrier => (
+            FindingSeverity::Fail,
+            format!(", which has no carrier; check the cable of {interface}"),
+        ),
         Neighbourhood::Silent => (
-            Verdict::Fail,
+            FindingSeverity::Fail,
             format!(", which did not answer; check that it is up, then `ping {next_hop}`"),
         ),
         Neighbourhood::Untried => (
-            Verdict::Warn,
+            FindingSeverity::Warn,
             format!(", which this host would not let be probed; try `ping {next_hop}`"),
         ),
         _ if user.mtu.is_some() && !is_bypassed => (
-            Verdict::Warn,
+            FindingSeverity::Warn,
             format!(", so its voice takes the slower kernel path; add {interface} to `interfaces`"),
         ),
-        Neighbourhood::Known => (Verdict::Ok, String::new()),
+        Neighbourhood::Known => (FindingSeverity::Ok, String::new()),
     };
     found.add(verdict, "next hop", way + &rest);
     if let Some(longest) = user.mtu.filter(|&longest| u32::from(longest) > mtu) {
@@ -145,6 +147,6 @@ fn judge(
             "the way to {place} takes {mtu} bytes, and `egress.mtu` allows {longest}; set it to \
              {mtu}, or raise the MTU of {interface} and the route"
         );
-        found.add(Verdict::Warn, "mtu", text);
+        found.add(FindingSeverity::Warn, "mtu", text);
     }
 }

@@ -3,19 +3,19 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 
-use mbms_io::{BackendKind, Obstacle, Ways, survey};
+use mbms_io::{BackendKind, NetworkObstacle, ReachabilityChecker, survey};
 
-use super::{Examination, Findings, Verdict, counted};
-use crate::settings::Endpoint;
+use super::{DoctorContext, FindingSeverity, Findings, counted};
+use crate::settings::ApiEndpoint;
 
 /// For the API's connections, the store and the workers.
 const OTHER_DESCRIPTORS: usize = 512;
 
-pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
+pub(super) fn examine(case: &DoctorContext<'_>, found: &mut Findings) {
     let ranges = "no pool's range is among the host's ephemeral ports";
     found.ok_unless("ports", ranges.into(), |found| {
         for advice in case.config.port_advice(&case.catalog) {
-            found.add(Verdict::Warn, "ports", advice);
+            found.add(FindingSeverity::Warn, "ports", advice);
         }
     });
     for pool in case.catalog.pools() {
@@ -25,7 +25,7 @@ pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
                  or choose one that `ip address` lists",
                 pool.resource.id, pool.address
             );
-            found.add(Verdict::Fail, "address", text);
+            found.add(FindingSeverity::Fail, "address", text);
         }
     }
     descriptors(case, found);
@@ -35,7 +35,7 @@ pub(super) fn examine(case: &Examination<'_>, found: &mut Findings) {
     }
 }
 
-fn descriptors(case: &Examination<'_>, found: &mut Findings) {
+fn descriptors(case: &DoctorContext<'_>, found: &mut Findings) {
     let ports = case.catalog.groups().flat_map(|group| group.spec.addresses()).count();
     let need = (ports + OTHER_DESCRIPTORS) as u64;
     if !case.may_use(BackendKind::AfXdp)
@@ -46,12 +46,16 @@ fn descriptors(case: &Examination<'_>, found: &mut Findings) {
              `LimitNOFILE=` (`ulimit -Hn`), or use af_xdp",
             counted(ports, "port")
         );
-        found.add(if limit < ports as u64 { Verdict::Fail } else { Verdict::Warn }, "ports", text);
+        found.add(
+            if limit < ports as u64 { FindingSeverity::Fail } else { FindingSeverity::Warn },
+            "ports",
+            text,
+        );
     }
 }
 
 /// A group without a `port` is given one that is free.
-fn groups(case: &Examination<'_>, found: &mut Findings) {
+fn groups(case: &DoctorContext<'_>, found: &mut Findings) {
     for name in case.config.groups_with_ports() {
         let Some(group) = case.catalog.group(&name) else { continue };
         for local in group.spec.addresses() {
@@ -63,22 +67,26 @@ fn groups(case: &Examination<'_>, found: &mut Findings) {
                      program that `ss -ulpn` shows there",
                     name.id()
                 );
-                found.add(Verdict::Fail, "ports", text);
+                found.add(FindingSeverity::Fail, "ports", text);
             }
         }
     }
 }
 
-fn listeners(case: &Examination<'_>, found: &mut Findings) {
+fn listeners(case: &DoctorContext<'_>, found: &mut Findings) {
     let (control, metrics) = (&case.config.control, &case.config.metrics);
     let mut look = |key: &str, address: &SocketAddr, is_default: bool| {
         if let Err(error) = TcpListener::bind(address) {
             let text = format!("cannot listen at {address}: {error}; change `{key}.listen`");
-            found.add(if is_default { Verdict::Warn } else { Verdict::Fail }, "ports", text);
+            found.add(
+                if is_default { FindingSeverity::Warn } else { FindingSeverity::Fail },
+                "ports",
+                text,
+            );
         }
     };
     for endpoint in &control.listen {
-        if let Endpoint::Tcp(address) = endpoint {
+        if let ApiEndpoint::Tcp(address) = endpoint {
             look("control", address, control.listen_is_default);
         }
     }
@@ -88,8 +96,8 @@ fn listeners(case: &Examination<'_>, found: &mut Findings) {
 /// A bind alone succeeds at any address under `ip_nonlocal_bind`.
 fn check_address(address: IpAddr) -> io::Result<()> {
     UdpSocket::bind((address, 0))?;
-    match Ways::open().ok().and_then(|mut ways| ways.inward(address)) {
-        Some(Obstacle::NoAddress(_)) => Err(ErrorKind::AddrNotAvailable.into()),
+    match ReachabilityChecker::open().ok().and_then(|mut ways| ways.inward(address)) {
+        Some(NetworkObstacle::NoAddress(_)) => Err(ErrorKind::AddrNotAvailable.into()),
         _ => Ok(()),
     }
 }

@@ -3,7 +3,9 @@
 use std::time::SystemTime;
 
 use mbms_control_api::v1 as api;
-use mbms_engine::{BurstEnd, BurstStatus, Class, Event, EventKind, Name, Notice, Path, Shedding};
+use mbms_engine::{
+    BurstEnd, BurstStatus, Class, Event, EventKind, Name, Notice, Path, SheddingEvent,
+};
 
 use crate::data_plane::WorkerEvent;
 
@@ -19,7 +21,7 @@ pub(super) fn subject(news: &WorkerEvent) -> [&str; 3] {
         WorkerEvent::Lost(name, _) => [name.pool(), "", ""],
         WorkerEvent::Burst(event) => [event.group.pool(), event.bearer.id(), event.group.id()],
         WorkerEvent::Other(Notice::Numbered(group, _) | Notice::ListenerMoved { group, .. })
-        | WorkerEvent::Shedding(Shedding { group, .. }) => [group.pool(), "", group.id()],
+        | WorkerEvent::Shedding(SheddingEvent { group, .. }) => [group.pool(), "", group.id()],
         WorkerEvent::Other(Notice::BearerUp(bearer, _) | Notice::TmgiChanged(bearer, _))
         | WorkerEvent::BearerBlocked(bearer, _) => of_bearer(bearer),
     }
@@ -75,8 +77,8 @@ pub(super) fn notice(
     }
 }
 
-fn describe_shedding(shedding: &Shedding, shown: &mut api::Event) -> api::EventKind {
-    let Shedding { group, burst: id, talker, class, is_shed, .. } = shedding.clone();
+fn describe_shedding(shedding: &SheddingEvent, shown: &mut api::Event) -> api::EventKind {
+    let SheddingEvent { group, burst: id, talker, class, is_shed, .. } = shedding.clone();
     let burst = BurstStatus { id, group, talker, class, priority: 0, audience: 0 };
     shown.burst = Some(self::burst(&burst));
     if is_shed { api::EventKind::BurstShed } else { api::EventKind::BurstResumed }

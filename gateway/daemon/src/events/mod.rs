@@ -19,29 +19,29 @@ const KEPT_EVENTS: usize = 65_536;
 const EVENTS_PER_LOOK: usize = 256;
 
 pub(crate) struct EventLog {
-    log: watch::Sender<Ring>,
+    log: watch::Sender<EventRing>,
 }
 
-struct Ring {
+struct EventRing {
     /// The number before this run's first event.
     origin: u64,
     /// The number of the latest entry.
     latest: u64,
     /// By number.
-    entries: BTreeMap<u64, (SystemTime, Entry)>,
+    entries: BTreeMap<u64, (SystemTime, EventLogEntry)>,
     /// Under the empty name are those that concern every pool.
-    pools: BTreeMap<String, PoolEntries>,
+    pools: BTreeMap<String, PoolEventNumbers>,
     closed: bool,
 }
 
 #[derive(Default)]
-struct PoolEntries {
+struct PoolEventNumbers {
     numbers: VecDeque<u64>,
     /// The number of the latest that has had to go.
     forgotten: u64,
 }
 
-enum Entry {
+enum EventLogEntry {
     Worker(WorkerEvent),
     /// The control plane's own, with all but its number and time.
     Event(Box<api::Event>),
@@ -51,7 +51,7 @@ enum Entry {
     Lost(u64),
 }
 
-impl Entry {
+impl EventLogEntry {
     /// Its pool, bearer and group.
     fn subject(&self) -> [&str; 3] {
         match self {
@@ -70,8 +70,8 @@ impl Entry {
     }
 }
 
-impl Ring {
-    fn push(&mut self, time: SystemTime, entry: Entry) {
+impl EventRing {
+    fn push(&mut self, time: SystemTime, entry: EventLogEntry) {
         let [pool, ..] = entry.subject();
         self.latest += 1;
         self.pools.entry(pool.into()).or_default().numbers.push_back(self.latest);
@@ -95,25 +95,28 @@ impl EventLog {
         let origin = range
             + start.duration_since(SystemTime::UNIX_EPOCH).map_or(1, |age| age.as_micros() as u64);
         let (entries, pools) = Default::default();
-        let log = Ring { origin, latest: origin, entries, pools, closed: false };
+        let log = EventRing { origin, latest: origin, entries, pools, closed: false };
         Self { log: watch::Sender::new(log) }
     }
 
     pub(crate) fn publish(&self, events: Vec<WorkerEvent>, lost: u64) {
         self.append(
-            events.into_iter().map(Entry::Worker).chain((lost > 0).then_some(Entry::Lost(lost))),
+            events
+                .into_iter()
+                .map(EventLogEntry::Worker)
+                .chain((lost > 0).then_some(EventLogEntry::Lost(lost))),
         );
     }
 
     pub(crate) fn announce(&self, event: api::Event) {
-        self.append([Entry::Event(event.into())].into_iter());
+        self.append([EventLogEntry::Event(event.into())].into_iter());
     }
 
     pub(crate) fn relay(&self, event: api::Event) {
-        self.append([Entry::Relayed(event.into())].into_iter());
+        self.append([EventLogEntry::Relayed(event.into())].into_iter());
     }
 
-    fn append(&self, entries: impl Iterator<Item = Entry>) {
+    fn append(&self, entries: impl Iterator<Item = EventLogEntry>) {
         let now = SystemTime::now();
         self.log.send_modify(|log| entries.for_each(|entry| log.push(now, entry)));
     }
@@ -134,7 +137,7 @@ impl EventLog {
 
 /// One watcher's place in the log.
 pub(crate) struct EventReader {
-    log: watch::Receiver<Ring>,
+    log: watch::Receiver<EventRing>,
     /// The last number looked at.
     cursor: u64,
     /// What has been read, and not yet taken.
@@ -177,12 +180,14 @@ impl EventReader {
             };
             self.ready.extend(match entry {
                 _ if !is_wanted => None,
-                Entry::Lost(lost) => Some(notice(api::EventKind::Gap, number, *time, *lost)),
-                Entry::Worker(event) => describe::event(event, number, *time),
-                Entry::Event(event) => {
+                EventLogEntry::Lost(lost) => {
+                    Some(notice(api::EventKind::Gap, number, *time, *lost))
+                }
+                EventLogEntry::Worker(event) => describe::event(event, number, *time),
+                EventLogEntry::Event(event) => {
                     Some(api::Event { number, time: Some((*time).into()), ..*event.clone() })
                 }
-                Entry::Relayed(event) => {
+                EventLogEntry::Relayed(event) => {
                     wants_relayed.then(|| api::Event { number, ..*event.clone() })
                 }
             });

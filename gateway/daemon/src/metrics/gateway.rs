@@ -2,11 +2,11 @@
 
 use std::time::UNIX_EPOCH;
 
-use super::Sources;
-use super::page::Page;
-use crate::store::Ownership;
+use super::MetricSources;
+use super::page::MetricsPage;
+use crate::store::WriteOwnership;
 
-pub(super) fn write(page: &mut Page, sources: &Sources, registry_answers: bool) {
+pub(super) fn write(page: &mut MetricsPage, sources: &MetricSources, registry_answers: bool) {
     page.metric("gateway_info", "The version, and the backend in use.")
         .sample(&[("version", env!("CARGO_PKG_VERSION")), ("backend", &sources.backend)], 1);
     page.metric("start_time_seconds", "When the gateway started, in Unix time.")

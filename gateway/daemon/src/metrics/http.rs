@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::Metrics;
+use super::MetricsExporter;
 
 /// Further clients wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 32;
@@ -26,7 +26,7 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(15);
 const PLAIN: &str = "text/plain; charset=utf-8";
 const EXPOSITION: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub(super) async fn serve(socket: TcpListener, metrics: Arc<Metrics>) {
+pub(super) async fn serve(socket: TcpListener, metrics: Arc<MetricsExporter>) {
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = Arc::clone(&room).acquire_owned().await {
         match socket.accept().await {
@@ -48,7 +48,7 @@ pub(super) async fn serve(socket: TcpListener, metrics: Arc<Metrics>) {
 }
 
 /// One request for each connection, so that idle clients hold no place.
-async fn converse(stream: TcpStream, metrics: &Metrics) -> hyper::Result<()> {
+async fn converse(stream: TcpStream, metrics: &MetricsExporter) -> hyper::Result<()> {
     let service = service_fn(|request| async move {
         let (head, _) = request.into_parts();
         Ok::<_, Infallible>(answer(metrics, &head.method, head.uri.path()).await)
@@ -63,7 +63,7 @@ async fn converse(stream: TcpStream, metrics: &Metrics) -> hyper::Result<()> {
         .await
 }
 
-async fn answer(metrics: &Metrics, method: &Method, path: &str) -> Response<String> {
+async fn answer(metrics: &MetricsExporter, method: &Method, path: &str) -> Response<String> {
     if !matches!(*method, Method::GET | Method::HEAD) {
         let mut refusal = response(StatusCode::METHOD_NOT_ALLOWED, PLAIN, "use GET\n".into());
         refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));

@@ -18,11 +18,11 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 use tracing::info;
 
-use self::page::Page;
-use crate::call_counts::CallCounts;
-use crate::cluster::Cluster;
-use crate::core_network::Reconciler;
-use crate::data_plane::{Health, Worker, Workers};
+use self::page::MetricsPage;
+use crate::call_counts::RpcCounts;
+use crate::cluster::ClusterHandle;
+use crate::core_network::BmscReconciler;
+use crate::data_plane::{DataPlaneHealth, PacketWorker, WorkerHandles};
 use crate::host::judge_bind;
 use crate::registry;
 use crate::settings::MetricsSettings;
@@ -31,20 +31,20 @@ use crate::settings::MetricsSettings;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The parts of the gateway that a scrape asks.
-pub(crate) struct Sources {
+pub(crate) struct MetricSources {
     pub(crate) start_time: SystemTime,
     pub(crate) backend: String,
-    pub(crate) workers: Workers,
-    pub(crate) health: Health,
-    pub(crate) registry: registry::Handle,
-    pub(crate) reconciler: Reconciler,
-    pub(crate) cluster: Option<Cluster>,
-    pub(crate) calls: CallCounts,
+    pub(crate) workers: WorkerHandles,
+    pub(crate) health: DataPlaneHealth,
+    pub(crate) registry: registry::RegistryHandle,
+    pub(crate) reconciler: BmscReconciler,
+    pub(crate) cluster: Option<ClusterHandle>,
+    pub(crate) calls: RpcCounts,
     pub(crate) reload_error: watch::Receiver<String>,
 }
 
-pub(crate) struct Metrics {
-    sources: Sources,
+pub(crate) struct MetricsExporter {
+    sources: MetricSources,
     stopping: AtomicBool,
     /// One scrape at a time, so that a crowd of scrapers cannot fill the workers' queues.
     turn: Mutex<()>,
@@ -64,9 +64,9 @@ pub(crate) async fn listen(settings: &MetricsSettings) -> anyhow::Result<Vec<Tcp
     Ok(sockets)
 }
 
-impl Metrics {
+impl MetricsExporter {
     /// Serves the sockets for as long as the runtime lives.
-    pub(crate) fn start(sources: Sources, sockets: Vec<TcpListener>) -> Arc<Self> {
+    pub(crate) fn start(sources: MetricSources, sockets: Vec<TcpListener>) -> Arc<Self> {
         let metrics = Arc::new(Self { sources, stopping: false.into(), turn: Mutex::new(()) });
         for socket in sockets {
             tokio::spawn(http::serve(socket, Arc::clone(&metrics)));
@@ -82,8 +82,8 @@ impl Metrics {
     async fn scrape(&self) -> String {
         let _turn = self.turn.lock().await;
         let (totals, resources) =
-            tokio::join!(self.ask_all(Worker::totals), resources::gather(&self.sources));
-        let mut page = Page::default();
+            tokio::join!(self.ask_all(PacketWorker::totals), resources::gather(&self.sources));
+        let mut page = MetricsPage::default();
         gateway::write(&mut page, &self.sources, resources.is_some());
         workers::write(&mut page, &totals);
         resources.inspect(|resources| resources.write(&mut page));
@@ -115,7 +115,7 @@ impl Metrics {
     }
 
     /// Each worker's answer, if it gives one in time.
-    async fn ask_all<T: Send + 'static>(&self, job: fn(&mut Worker) -> T) -> Vec<Option<T>> {
+    async fn ask_all<T: Send + 'static>(&self, job: fn(&mut PacketWorker) -> T) -> Vec<Option<T>> {
         let ask = |worker| async move {
             timeout(PATIENCE, self.sources.workers.ask(worker, job)).await.ok()?.ok()
         };

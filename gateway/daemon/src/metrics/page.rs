@@ -4,24 +4,24 @@ use std::fmt::{self, Display, Write};
 
 use hdrhistogram::Histogram;
 
-pub(super) type Labels<'a> = [(&'static str, &'a str)];
+pub(super) type MetricLabels<'a> = [(&'static str, &'a str)];
 
 #[derive(Default)]
-pub(super) struct Page(String);
+pub(super) struct MetricsPage(String);
 
 /// A metric whose heading has been written.
-pub(super) struct Family<'a> {
-    page: &'a mut Page,
+pub(super) struct MetricFamily<'a> {
+    page: &'a mut MetricsPage,
     name: &'static str,
 }
 
-impl Page {
+impl MetricsPage {
     /// Begins the counter or gauge `mbms_{name}`. A counter is one whose name ends in `_total`.
-    pub(super) fn metric(&mut self, name: &'static str, help: &str) -> Family<'_> {
+    pub(super) fn metric(&mut self, name: &'static str, help: &str) -> MetricFamily<'_> {
         self.family(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help)
     }
 
-    pub(super) fn histogram(&mut self, name: &'static str, help: &str) -> Family<'_> {
+    pub(super) fn histogram(&mut self, name: &'static str, help: &str) -> MetricFamily<'_> {
         self.family(name, "histogram", help)
     }
 
@@ -29,9 +29,9 @@ impl Page {
         self.0
     }
 
-    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> Family<'_> {
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> MetricFamily<'_> {
         self.push(format_args!("# HELP mbms_{name} {help}\n# TYPE mbms_{name} {kind}\n"));
-        Family { page: self, name }
+        MetricFamily { page: self, name }
     }
 
     fn push(&mut self, text: fmt::Arguments<'_>) {
@@ -40,13 +40,18 @@ impl Page {
     }
 }
 
-impl Family<'_> {
-    pub(super) fn sample(&mut self, labels: &Labels<'_>, value: impl Display) {
+impl MetricFamily<'_> {
+    pub(super) fn sample(&mut self, labels: &MetricLabels<'_>, value: impl Display) {
         self.line("", labels, value);
     }
 
     /// Takes `times` and `bounds` in microseconds, and writes seconds.
-    pub(super) fn buckets(&mut self, labels: &Labels<'_>, times: &Histogram<u64>, bounds: &[u64]) {
+    pub(super) fn buckets(
+        &mut self,
+        labels: &MetricLabels<'_>,
+        times: &Histogram<u64>,
+        bounds: &[u64],
+    ) {
         let seconds = |microseconds: f64| microseconds / 1e6;
         for &bound in bounds {
             let le = seconds(bound as f64).to_string();
@@ -61,20 +66,20 @@ impl Family<'_> {
         self.line("_count", labels, times.len());
     }
 
-    fn line(&mut self, suffix: &str, labels: &Labels<'_>, value: impl Display) {
+    fn line(&mut self, suffix: &str, labels: &MetricLabels<'_>, value: impl Display) {
         self.page.push(format_args!("mbms_{}{suffix}", self.name));
         for (index, (label, text)) in labels.iter().enumerate() {
             let before = if index == 0 { '{' } else { ',' };
-            self.page.push(format_args!("{before}{label}=\"{}\"", Escaped(text)));
+            self.page.push(format_args!("{before}{label}=\"{}\"", EscapedLabel(text)));
         }
         let close = if labels.is_empty() { "" } else { "}" };
         self.page.push(format_args!("{close} {value}\n"));
     }
 }
 
-struct Escaped<'a>(&'a str);
+struct EscapedLabel<'a>(&'a str);
 
-impl Display for Escaped<'_> {
+impl Display for EscapedLabel<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.chars().try_for_each(|c| match c {
             '\\' | '"' => write!(f, "\\{c}"),
@@ -92,7 +97,7 @@ mod tests {
     fn buckets_are_cumulative_and_in_seconds() {
         let mut times = Histogram::new_with_max(1_000_000, 3).unwrap();
         [10, 10, 11, 100, 869].into_iter().for_each(|time| times.record(time).unwrap());
-        let mut page = Page::default();
+        let mut page = MetricsPage::default();
         page.histogram("wait_seconds", "Waits.").buckets(&[], &times, &[10, 100]);
         let expected = r#"# HELP mbms_wait_seconds Waits.
 # TYPE mbms_wait_seconds histogram
@@ -107,7 +112,7 @@ mbms_wait_seconds_count 5
 
     #[test]
     fn a_label_cannot_break_out_of_its_quotes() {
-        let mut page = Page::default();
+        let mut page = MetricsPage::default();
         page.metric("up", "Up.").sample(&[("a", "\"\n\\"), ("b", "")], 1);
         assert_eq!(page.into_text().lines().last(), Some(r#"mbms_up{a="\"\n\\",b=""} 1"#));
     }

@@ -6,42 +6,42 @@ use futures_util::future::join_all;
 use mbms_engine::BearerSpec;
 use tokio::time::timeout;
 
-use super::page::Page;
-use super::{PATIENCE, Sources};
-use crate::data_plane::Worker;
-use crate::registry::Registry;
+use super::page::MetricsPage;
+use super::{MetricSources, PATIENCE};
+use crate::data_plane::PacketWorker;
+use crate::registry::ResourceRegistry;
 
 /// A worker answers for this many bearers between two batches of voice.
 const BEARERS_PER_JOB: usize = 64;
 
-pub(super) struct Resources {
+pub(super) struct ResourceMetrics {
     store_works: bool,
     /// Each pool's ID, and how many groups it has.
     pools: Vec<(String, usize)>,
-    bearers: Vec<Bearer>,
+    bearers: Vec<BearerMetrics>,
 }
 
-struct Bearer {
+struct BearerMetrics {
     spec: Arc<BearerSpec>,
     worker: usize,
     groups: usize,
     suspended: bool,
     is_blocked: bool,
     /// `None` if its worker has not answered.
-    usage: Option<Usage>,
+    usage: Option<BearerLoad>,
 }
 
 #[derive(Clone, Copy)]
-struct Usage {
+struct BearerLoad {
     on_air: usize,
     waiting: usize,
     bytes: u64,
 }
 
 /// A name, its help, and how to read it.
-type Metric = (&'static str, &'static str, fn(&Bearer) -> Option<u64>);
+type BearerMetricDefinition = (&'static str, &'static str, fn(&BearerMetrics) -> Option<u64>);
 
-const OF_BEARERS: &[Metric] = &[
+const OF_BEARERS: &[BearerMetricDefinition] = &[
     ("bearer_up", "Whether the bearer is on the air.", |b| {
         Some((b.spec.up && b.spec.tmgi.is_some() && !b.is_blocked).into())
     }),
@@ -61,8 +61,9 @@ const OF_BEARERS: &[Metric] = &[
 ];
 
 /// Gives nothing if the registry does not answer, as when its disk hangs.
-pub(super) async fn gather(sources: &Sources) -> Option<Resources> {
-    let mut resources = timeout(PATIENCE, sources.registry.read(Resources::of)).await.ok()?.ok()?;
+pub(super) async fn gather(sources: &MetricSources) -> Option<ResourceMetrics> {
+    let mut resources =
+        timeout(PATIENCE, sources.registry.read(ResourceMetrics::of)).await.ok()?.ok()?;
     for bearer in &mut resources.bearers {
         bearer.is_blocked = sources.health.bearer_problem(&bearer.spec.name).is_some();
     }
@@ -73,14 +74,14 @@ pub(super) async fn gather(sources: &Sources) -> Option<Resources> {
 }
 
 /// The bearers are all one worker's.
-async fn add_usage(sources: &Sources, bearers: &mut [Bearer]) {
+async fn add_usage(sources: &MetricSources, bearers: &mut [BearerMetrics]) {
     for bearers in bearers.chunks_mut(BEARERS_PER_JOB) {
         let names: Vec<_> = bearers.iter().map(|bearer| bearer.spec.name.clone()).collect();
-        let job = move |worker: &mut Worker| -> Vec<Option<Usage>> {
+        let job = move |worker: &mut PacketWorker| -> Vec<Option<BearerLoad>> {
             let usage = |name| {
                 let status = worker.engine().bearer_status(name)?;
                 let (on_air, waiting) = (status.on_air.len(), status.waiting.len());
-                Some(Usage { on_air, waiting, bytes: status.bytes })
+                Some(BearerLoad { on_air, waiting, bytes: status.bytes })
             };
             names.iter().map(usage).collect()
         };
@@ -89,11 +90,11 @@ async fn add_usage(sources: &Sources, bearers: &mut [Bearer]) {
     }
 }
 
-impl Resources {
-    fn of(registry: &Registry) -> Self {
+impl ResourceMetrics {
+    fn of(registry: &ResourceRegistry) -> Self {
         let catalog = &registry.catalog;
         let pools = catalog.pools().map(|pool| &pool.resource.id);
-        let bearers = catalog.bearers().map(|bearer| Bearer {
+        let bearers = catalog.bearers().map(|bearer| BearerMetrics {
             spec: Arc::clone(&bearer.spec),
             worker: bearer.worker,
             groups: catalog.voices_on(&bearer.spec.name),
@@ -108,7 +109,7 @@ impl Resources {
         }
     }
 
-    pub(super) fn write(&self, page: &mut Page) {
+    pub(super) fn write(&self, page: &mut MetricsPage) {
         page.metric("store_up", "0 while the state cannot be stored and changes are refused.")
             .sample(&[], u8::from(self.store_works));
         let mut groups = page.metric("pool_groups", "Groups in the pool.");

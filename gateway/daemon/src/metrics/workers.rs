@@ -4,13 +4,13 @@ use hdrhistogram::Histogram;
 use mbms_engine::CopyClass;
 use mbms_wire::{DropCounts, DropReason};
 
-use super::page::Page;
+use super::page::MetricsPage;
 use crate::data_plane::{ClassTotals, WorkerTotals};
 
 /// A name, its help, and how to read it.
-type Count = (&'static str, &'static str, fn(&WorkerTotals) -> u64);
+type WorkerCounterDefinition = (&'static str, &'static str, fn(&WorkerTotals) -> u64);
 
-const COUNTS: &[Count] = &[
+const COUNTS: &[WorkerCounterDefinition] = &[
     ("received_packets_total", "Packets taken in: the forwarded plus the dropped.", |t| {
         t.counters.received
     }),
@@ -49,9 +49,9 @@ const LATENESS: &[u64] =
     &[1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000];
 
 /// A worker that has not answered has no series but `worker_up`, so that none seems to reset.
-pub(super) fn write(page: &mut Page, totals: &[Option<WorkerTotals>]) {
+pub(super) fn write(page: &mut MetricsPage, totals: &[Option<WorkerTotals>]) {
     let mut up = page.metric("worker_up", "Whether the worker answered this scrape.");
-    let mut workers = Workers(Vec::new());
+    let mut workers = WorkerMetrics(Vec::new());
     for (worker, totals) in totals.iter().enumerate() {
         up.sample(&[("worker", &worker.to_string())], u8::from(totals.is_some()));
         workers.0.extend(totals.as_ref().map(|totals| (worker.to_string(), totals)));
@@ -84,9 +84,9 @@ pub(super) fn write(page: &mut Page, totals: &[Option<WorkerTotals>]) {
 }
 
 /// Those that have answered, each with its label.
-struct Workers<'a>(Vec<(String, &'a WorkerTotals)>);
+struct WorkerMetrics<'a>(Vec<(String, &'a WorkerTotals)>);
 
-impl Workers<'_> {
+impl WorkerMetrics<'_> {
     fn classes(&self) -> impl Iterator<Item = ([(&'static str, &str); 2], &ClassTotals)> {
         self.0.iter().flat_map(|(worker, totals)| {
             let labels =
@@ -97,7 +97,7 @@ impl Workers<'_> {
 
     fn each<T: std::fmt::Display>(
         &self,
-        page: &mut Page,
+        page: &mut MetricsPage,
         name: &'static str,
         help: &str,
         read: fn(&WorkerTotals) -> T,
@@ -111,7 +111,7 @@ impl Workers<'_> {
     /// Writes the zeros too, since `rate` misses the first step of a series that is new.
     fn by_reason(
         &self,
-        page: &mut Page,
+        page: &mut MetricsPage,
         name: &'static str,
         help: &str,
         read: fn(&WorkerTotals) -> &DropCounts,
@@ -127,7 +127,7 @@ impl Workers<'_> {
 
     fn times(
         &self,
-        page: &mut Page,
+        page: &mut MetricsPage,
         name: &'static str,
         help: &str,
         bounds: &[u64],

@@ -7,20 +7,20 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use zeroize::Zeroizing;
 
 use super::entries::{every_key, writes};
-use super::indexes::ReservedIndexes;
-use super::numbers::ReservedNumbers;
-use super::{Registry, RegistryError};
-use crate::catalog::{AllPortsFree, Catalog, Resources};
-use crate::store::{self, Entry, Key, State, StoreError, Write};
+use super::indexes::ReservedSrtcpIndexes;
+use super::numbers::ReservedEventNumbers;
+use super::{RegistryError, ResourceRegistry};
+use crate::catalog::{AllPortsFree, ResourceCatalog, StoredResources};
+use crate::store::{self, StoreContents, StoreEntry, StoreError, StoreKey, StoreWrite};
 use crate::violation::Violation;
 
 /// The gateway that a backup came from may have run on. So many indexes are left to it.
 const INDEX_MARGIN: u32 = INDEX_LIMIT / 32;
 
-impl Registry {
+impl ResourceRegistry {
     /// Secrets are wrapped under the operator's key.
     pub(super) fn export(&mut self) -> Result<Vec<api::BackupEntry>, RegistryError> {
-        let entries: Vec<Entry> = if self.catalog.is_shared() {
+        let entries: Vec<StoreEntry> = if self.catalog.is_shared() {
             let entries = self.store.load(&[String::new()])?;
             check_secrets(&entries)?;
             entries
@@ -30,7 +30,7 @@ impl Registry {
             let entries = own.into_iter().chain([store::format()]);
             entries.filter_map(|(key, value)| Some((key, value?))).collect()
         };
-        let wrap = |(key, value): Entry| {
+        let wrap = |(key, value): StoreEntry| {
             let value = self.config.key_wrap.wrap(&key, &value).ok_or(StoreError::NoKeyFile)?;
             Ok(api::BackupEntry { key, value })
         };
@@ -51,14 +51,15 @@ impl Registry {
             ))
         };
         let entries = entries.into_iter().map(unwrap).collect::<Result<Vec<_>, _>>()?;
-        let mut backup = State::checked(entries).map_err(|error| damaged(error.to_string()))?;
+        let mut backup =
+            StoreContents::checked(entries).map_err(|error| damaged(error.to_string()))?;
 
         let is_shared = self.catalog.is_shared();
         if is_shared {
             self.sync_pools()?;
         }
         let present = if is_shared {
-            State::checked(self.store.load(&[String::new()])?)?
+            StoreContents::checked(self.store.load(&[String::new()])?)?
         } else {
             self.state()
         };
@@ -69,10 +70,10 @@ impl Registry {
         let kept: Vec<api::Pool> =
             present.resources.pools.iter().filter(|pool| is_new(pool)).cloned().collect();
         resources.pools.extend(kept);
-        let mut indexes = ReservedIndexes::new(present.indexes.clone());
+        let mut indexes = ReservedSrtcpIndexes::new(present.indexes.clone());
         indexes.holders.clone_from(&self.indexes.holders);
         indexes.raise(&backup.indexes, INDEX_MARGIN);
-        let ceilings = ReservedNumbers::new(backup.numbers, backup.common_numbers.clone());
+        let ceilings = ReservedEventNumbers::new(backup.numbers, backup.common_numbers.clone());
         if is_shared {
             let catalog = self.config.catalog(&backup.resources, false, &mut AllPortsFree)?;
             return Ok(self
@@ -95,37 +96,37 @@ impl Registry {
             std::mem::replace(&mut self.ceilings, ceilings),
             std::mem::replace(&mut self.indexes, indexes),
         );
-        self.unsaved.extend(every_key(&Catalog::default(), &self.ceilings, &self.indexes));
+        self.unsaved.extend(every_key(&ResourceCatalog::default(), &self.ceilings, &self.indexes));
         let config = self.config.clone();
         self.rebuild(&config, &backup.resources)
             .inspect_err(|_| (self.ceilings, self.indexes.next) = (old.0, old.1.next))
     }
 
-    fn state(&self) -> State {
-        State {
+    fn state(&self) -> StoreContents {
+        StoreContents {
             resources: self.catalog.resources(),
             indexes: self.indexes.next.clone(),
-            ..State::default()
+            ..StoreContents::default()
         }
     }
 }
 
 /// What makes a shared store hold this catalog, and no other resource.
 fn shared_writes(
-    present: &State,
-    catalog: &Catalog,
-    mut ceilings: ReservedNumbers,
-    indexes: &ReservedIndexes,
-) -> Vec<Write> {
+    present: &StoreContents,
+    catalog: &ResourceCatalog,
+    mut ceilings: ReservedEventNumbers,
+    indexes: &ReservedSrtcpIndexes,
+) -> Vec<StoreWrite> {
     ceilings.split(catalog.pools().map(|pool| pool.resource.id.as_str()));
     let mut keys = every_key(catalog, &ceilings, indexes);
     keys.extend(super::entries::outdated(&present.resources, &catalog.resources()));
-    keys.remove(&Key::CommonNumber(String::new()));
+    keys.remove(&StoreKey::CommonNumber(String::new()));
     writes(&keys, catalog, &ceilings, indexes)
 }
 
 /// An import merges nothing: it is for a gateway that has only what its file gives it.
-fn check_empty(present: &Resources) -> Result<(), Violation> {
+fn check_empty(present: &StoredResources) -> Result<(), Violation> {
     let origins = present.bearers.iter().map(api::Bearer::origin);
     let origins = origins.chain(present.groups.iter().map(api::Group::origin));
     let origins = origins.chain(present.listeners.iter().map(api::Listener::origin));
@@ -141,10 +142,10 @@ fn check_empty(present: &Resources) -> Result<(), Violation> {
 }
 
 /// The shared store leaves out a secret that this node cannot unwrap.
-fn check_secrets(entries: &[Entry]) -> Result<(), Violation> {
+fn check_secrets(entries: &[StoreEntry]) -> Result<(), Violation> {
     let secrets: FxHashSet<&str> =
         entries.iter().filter_map(|(key, _)| key.strip_prefix("secrets/")).collect();
-    let lacks_secret = |(key, value): &Entry| {
+    let lacks_secret = |(key, value): &StoreEntry| {
         key.strip_prefix("keys/").is_some_and(|name| !secrets.contains(name))
             && api::Key::decode(&value[..]).is_ok_and(|key| key.origin() == api::Origin::Api)
     };

@@ -8,14 +8,14 @@ use rustc_hash::FxHashMap;
 use tracing::warn;
 
 use super::entries::outdated;
-use super::{Registry, RegistryError};
-use crate::catalog::{AllPortsFree, Changes, Resources, pool_name};
+use super::{RegistryError, ResourceRegistry};
+use crate::catalog::{AllPortsFree, CatalogChanges, StoredResources, pool_name};
 use crate::data_plane::RetryingPorts;
-use crate::store::{Key, State, StoreError};
+use crate::store::{StoreContents, StoreError, StoreKey};
 
 const RACES_FOR_POOLS: usize = 8;
 
-impl Registry {
+impl ResourceRegistry {
     /// Nodes that start together race to store the file's pools. The loser builds on the winner's.
     pub(super) fn settle_pools(
         &mut self,
@@ -35,8 +35,8 @@ impl Registry {
 
     /// Brings the list of pools in line with the store's.
     pub(super) fn sync_pools(&mut self) -> Result<(), RegistryError> {
-        let stored = State::of(self.store.load(&["pools/".into()])?)?.resources.pools;
-        self.unsaved.retain(|key| !matches!(key, Key::Pool(_)));
+        let stored = StoreContents::of(self.store.load(&["pools/".into()])?)?.resources.pools;
+        self.unsaved.retain(|key| !matches!(key, StoreKey::Pool(_)));
         let known: Vec<String> =
             self.catalog.pools().map(|pool| pool.resource.id.clone()).collect();
         for id in known.iter().filter(|id| !stored.iter().any(|pool| pool.id == **id)) {
@@ -58,8 +58,8 @@ impl Registry {
 
     /// Begins to serve a pool that this node has claimed.
     pub(super) fn adopt(&mut self, pool: &str) -> Result<(), RegistryError> {
-        let State { resources, mut numbers, common_numbers, .. } =
-            State::of(self.store.load(&Key::prefixes_of(pool))?)?;
+        let StoreContents { resources, mut numbers, common_numbers, .. } =
+            StoreContents::of(self.store.load(&StoreKey::prefixes_of(pool))?)?;
         let ports = &mut RetryingPorts::new(&mut self.data_plane);
         let outcome = self.config.add_pool_contents(&mut self.catalog, pool, &resources, ports);
         if let Err(misfit) = outcome {
@@ -73,8 +73,8 @@ impl Registry {
 
         numbers.retain(|group, _| group.pool() == pool);
         self.ceilings.open(pool, common_numbers.get(pool).copied().unwrap_or(0), numbers);
-        self.unsaved.insert(Key::CommonNumber(pool.into()));
-        self.unsaved.extend(outdated(&resources, &Resources::put_by(&changes)));
+        self.unsaved.insert(StoreKey::CommonNumber(pool.into()));
+        self.unsaved.extend(outdated(&resources, &StoredResources::put_by(&changes)));
         let resumed = self.resume_numbers(&changes);
         self.reserve_for_new_keys(&changes);
         let saved = self.save();
@@ -91,7 +91,7 @@ impl Registry {
         self.unsaved.retain(|key| key.pool() != Some(pool));
         self.ceilings.close(pool);
         changes.keys.iter().for_each(|change| self.indexes.forget(&change.name));
-        let changes = Changes { is_silent: true, ..changes };
+        let changes = CatalogChanges { is_silent: true, ..changes };
         self.indexes.follow(&changes, &self.catalog);
         self.data_plane.apply(&changes, &FxHashMap::default(), Vec::new());
         self.observer.settings_changed();
@@ -101,12 +101,12 @@ impl Registry {
     /// Says whether there were any.
     pub(super) fn reserve_again(&mut self) -> Result<bool, StoreError> {
         let keys: Vec<Name> = self.indexes.cancel();
-        let counts = self.unsaved.iter().filter(|key| matches!(key, Key::Indexes(_)));
-        let counts: Vec<String> = counts.map(Key::to_string).collect();
+        let counts = self.unsaved.iter().filter(|key| matches!(key, StoreKey::Indexes(_)));
+        let counts: Vec<String> = counts.map(StoreKey::to_string).collect();
         if counts.is_empty() {
             return Ok(false);
         }
-        let stored = self.store.load(&counts).and_then(State::of);
+        let stored = self.store.load(&counts).and_then(StoreContents::of);
         stored.iter().for_each(|stored| self.indexes.raise(&stored.indexes, 0));
         for key in keys {
             self.indexes.reserve(&key, &self.catalog, Instant::now());

@@ -9,54 +9,56 @@ use mbms_engine::Name;
 use prost::Message;
 use rustc_hash::FxHashMap;
 
-use super::indexes::ReservedIndexes;
-use super::numbers::ReservedNumbers;
-use crate::catalog::{self, Catalog, Resources};
-use crate::store::{Key, Write};
+use super::indexes::ReservedSrtcpIndexes;
+use super::numbers::ReservedEventNumbers;
+use crate::catalog::{self, ResourceCatalog, StoredResources};
+use crate::store::{StoreKey, StoreWrite};
 
 /// The present value of each key.
 pub(super) fn writes(
-    keys: &BTreeSet<Key>,
-    catalog: &Catalog,
-    ceilings: &ReservedNumbers,
-    indexes: &ReservedIndexes,
-) -> Vec<Write> {
-    let value = |key: &Key| match key {
-        Key::Pool(name) => Some(catalog.pool(name.pool())?.resource.encode_to_vec()),
-        Key::Bearer(name) => Some(catalog.bearer(name)?.resource.encode_to_vec()),
-        Key::Group(name) => Some(catalog.group(name)?.resource.bytes().to_vec()),
-        Key::Listener(name) => Some(catalog.listener(name)?.resource.encode_to_vec()),
-        Key::Tmgi(name) => Some(catalog.tmgi(name)?.resource.encode_to_vec()),
-        Key::Srtcp(name) => Some(catalog.key(name)?.resource.encode_to_vec()),
-        Key::Secret(name) => {
+    keys: &BTreeSet<StoreKey>,
+    catalog: &ResourceCatalog,
+    ceilings: &ReservedEventNumbers,
+    indexes: &ReservedSrtcpIndexes,
+) -> Vec<StoreWrite> {
+    let value = |key: &StoreKey| match key {
+        StoreKey::Pool(name) => Some(catalog.pool(name.pool())?.resource.encode_to_vec()),
+        StoreKey::Bearer(name) => Some(catalog.bearer(name)?.resource.encode_to_vec()),
+        StoreKey::Group(name) => Some(catalog.group(name)?.resource.bytes().to_vec()),
+        StoreKey::Listener(name) => Some(catalog.listener(name)?.resource.encode_to_vec()),
+        StoreKey::Tmgi(name) => Some(catalog.tmgi(name)?.resource.encode_to_vec()),
+        StoreKey::Srtcp(name) => Some(catalog.key(name)?.resource.encode_to_vec()),
+        StoreKey::Secret(name) => {
             let key = catalog.key(name).filter(|key| key.resource.origin() == api::Origin::Api)?;
             let (key, salt) = key.master.as_ref()?.expose();
             Some([&key[..], salt].concat())
         }
-        Key::Indexes(fingerprint) => Some(indexes.next.get(fingerprint)?.to_be_bytes().into()),
-        Key::Numbers(name) => {
+        StoreKey::Indexes(fingerprint) => Some(indexes.next.get(fingerprint)?.to_be_bytes().into()),
+        StoreKey::Numbers(name) => {
             Some(catalog.group(name).and(ceilings.own.get(name))?.to_be_bytes().into())
         }
-        Key::CommonNumber(pool) => Some(ceilings.common.get(pool)?.ceiling.to_be_bytes().into()),
+        StoreKey::CommonNumber(pool) => {
+            Some(ceilings.common.get(pool)?.ceiling.to_be_bytes().into())
+        }
     };
     keys.iter().map(|key| (key.to_string(), value(key).map(Into::into))).collect()
 }
 
 /// The keys of all that there is.
 pub(super) fn every_key(
-    catalog: &Catalog,
-    ceilings: &ReservedNumbers,
-    indexes: &ReservedIndexes,
-) -> BTreeSet<Key> {
-    let mut keys = outdated(&Resources::default(), &catalog.resources());
-    keys.extend(ceilings.own.keys().cloned().map(Key::Numbers));
-    keys.extend(ceilings.common.keys().cloned().map(Key::CommonNumber));
-    keys.extend(indexes.next.keys().copied().map(Key::Indexes));
+    catalog: &ResourceCatalog,
+    ceilings: &ReservedEventNumbers,
+    indexes: &ReservedSrtcpIndexes,
+) -> BTreeSet<StoreKey> {
+    let mut keys = outdated(&StoredResources::default(), &catalog.resources());
+    keys.extend(ceilings.own.keys().cloned().map(StoreKey::Numbers));
+    keys.extend(ceilings.common.keys().cloned().map(StoreKey::CommonNumber));
+    keys.extend(indexes.next.keys().copied().map(StoreKey::Indexes));
     keys
 }
 
 /// The keys at which the file has made the present differ from what was stored.
-pub(super) fn outdated(stored: &Resources, present: &Resources) -> BTreeSet<Key> {
+pub(super) fn outdated(stored: &StoredResources, present: &StoredResources) -> BTreeSet<StoreKey> {
     use catalog::{listener_name, name, pool_name, tmgi_name};
     let pools = differing(&stored.pools, &present.pools, |p| pool_name(&p.id));
     let bearers = differing(&stored.bearers, &present.bearers, |b| name(&b.pool, &b.id));
@@ -67,10 +69,11 @@ pub(super) fn outdated(stored: &Resources, present: &Resources) -> BTreeSet<Key>
     let tmgis = differing(&stored.tmgis, &present.tmgis, |t| tmgi_name(&t.pool, &t.bmsc, &t.tmgi));
     let srtcp = differing(&stored.keys, &present.keys, |k| name(&k.pool, &k.id));
 
-    let mut keys: BTreeSet<Key> = pools.map(Key::Pool).chain(bearers.map(Key::Bearer)).collect();
-    keys.extend(groups.flat_map(|name| [Key::Group(name.clone()), Key::Numbers(name)]));
-    keys.extend(listeners.map(Key::Listener).chain(tmgis.map(Key::Tmgi)));
-    keys.extend(srtcp.flat_map(|name| [Key::Srtcp(name.clone()), Key::Secret(name)]));
+    let mut keys: BTreeSet<StoreKey> =
+        pools.map(StoreKey::Pool).chain(bearers.map(StoreKey::Bearer)).collect();
+    keys.extend(groups.flat_map(|name| [StoreKey::Group(name.clone()), StoreKey::Numbers(name)]));
+    keys.extend(listeners.map(StoreKey::Listener).chain(tmgis.map(StoreKey::Tmgi)));
+    keys.extend(srtcp.flat_map(|name| [StoreKey::Srtcp(name.clone()), StoreKey::Secret(name)]));
     keys
 }
 

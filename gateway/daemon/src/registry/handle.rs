@@ -7,25 +7,25 @@ use mbms_engine::Name;
 use tokio::sync::oneshot;
 
 use super::queue::RequestSender;
-use super::{Edit, Registry};
-use crate::catalog::Author;
+use super::{CatalogEdit, ResourceRegistry};
+use crate::catalog::EditAuthor;
 use crate::config::{Config, Diagnostic};
 use crate::data_plane::WorkerTotals;
 use crate::store::StoreError;
 use crate::violation::Violation;
 
 /// Edits the catalog, and returns what to do once the outcome of the write is known.
-pub(super) type Change = Box<dyn FnOnce(&mut Edit<'_>) -> Answer + Send>;
-pub(super) type Answer = Box<dyn FnOnce(Result<(), StoreError>)>;
+pub(super) type CatalogEditFn = Box<dyn FnOnce(&mut CatalogEdit<'_>) -> CommitCallback + Send>;
+pub(super) type CommitCallback = Box<dyn FnOnce(Result<(), StoreError>)>;
 
-pub(super) enum Request {
-    Change(Change),
+pub(super) enum RegistryRequest {
+    Change(CatalogEditFn),
     /// A change that goes to the workers first, and stays whatever the write comes to.
-    Urgent(Change),
+    Urgent(CatalogEditFn),
     Numbered(Vec<(Name, u16)>),
     IndexesLow(Name),
     /// Runs between two writes, so it sees only what is stored.
-    Between(Box<dyn FnOnce(&mut Registry) + Send>),
+    Between(Box<dyn FnOnce(&mut ResourceRegistry) + Send>),
     Stop(oneshot::Sender<WorkerTotals>),
 }
 
@@ -45,16 +45,16 @@ pub(crate) enum RegistryError {
 }
 
 #[derive(Clone)]
-pub(crate) struct Handle {
-    queue: Arc<RequestSender<Request>>,
+pub(crate) struct RegistryHandle {
+    queue: Arc<RequestSender<RegistryRequest>>,
     /// In whose line its requests wait; empty for the gateway's own.
     pool: Arc<str>,
     cost: usize,
-    author: Option<Arc<Author>>,
+    author: Option<Arc<EditAuthor>>,
 }
 
-impl Handle {
-    pub(super) fn new(queue: RequestSender<Request>) -> Self {
+impl RegistryHandle {
+    pub(super) fn new(queue: RequestSender<RegistryRequest>) -> Self {
         Self { queue: queue.into(), pool: Arc::default(), cost: 1, author: None }
     }
 
@@ -64,7 +64,7 @@ impl Handle {
     }
 
     /// Its changes are held to what this author may do.
-    pub(crate) fn by(self, author: Author) -> Self {
+    pub(crate) fn by(self, author: EditAuthor) -> Self {
         Self { author: Some(author.into()), ..self }
     }
 
@@ -77,25 +77,25 @@ impl Handle {
     /// waits for it any longer.
     pub(crate) async fn change<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
+        change: impl FnOnce(&mut CatalogEdit<'_>) -> Result<T, Violation> + Send + 'static,
         done: impl FnOnce(&T) + Send + 'static,
     ) -> Result<T, RegistryError> {
-        self.submit(Request::Change, change, done).await
+        self.submit(RegistryRequest::Change, change, done).await
     }
 
     /// Like `change`, for one that keeps somebody hearing: it is in force before it is stored.
     pub(crate) async fn change_at_once<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
+        change: impl FnOnce(&mut CatalogEdit<'_>) -> Result<T, Violation> + Send + 'static,
         done: impl FnOnce(&T) + Send + 'static,
     ) -> Result<T, RegistryError> {
-        self.submit(Request::Urgent, change, done).await
+        self.submit(RegistryRequest::Urgent, change, done).await
     }
 
     async fn submit<T: Send + 'static>(
         &self,
-        request: fn(Change) -> Request,
-        change: impl FnOnce(&mut Edit<'_>) -> Result<T, Violation> + Send + 'static,
+        request: fn(CatalogEditFn) -> RegistryRequest,
+        change: impl FnOnce(&mut CatalogEdit<'_>) -> Result<T, Violation> + Send + 'static,
         done: impl FnOnce(&T) + Send + 'static,
     ) -> Result<T, RegistryError> {
         let (answer, outcome) = oneshot::channel();
@@ -121,13 +121,13 @@ impl Handle {
 
     pub(crate) async fn read<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Registry) -> T + Send + 'static,
+        read: impl FnOnce(&ResourceRegistry) -> T + Send + 'static,
     ) -> Result<T, RegistryError> {
         self.between(|registry| read(registry)).await
     }
 
     pub(crate) async fn sync_pools(&self) -> Result<(), RegistryError> {
-        self.between(Registry::sync_pools).await?
+        self.between(ResourceRegistry::sync_pools).await?
     }
 
     pub(crate) async fn adopt(&self, pool: String) -> Result<(), RegistryError> {
@@ -148,7 +148,7 @@ impl Handle {
     }
 
     pub(crate) async fn export(&self) -> Result<Vec<BackupEntry>, RegistryError> {
-        self.between(Registry::export).await?
+        self.between(ResourceRegistry::export).await?
     }
 
     pub(crate) async fn import(&self, entries: Vec<BackupEntry>) -> Result<(), RegistryError> {
@@ -157,18 +157,21 @@ impl Handle {
 
     async fn between<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Registry) -> T + Send + 'static,
+        job: impl FnOnce(&mut ResourceRegistry) -> T + Send + 'static,
     ) -> Result<T, RegistryError> {
         let (answer, outcome) = oneshot::channel();
-        self.send(Request::Between(Box::new(move |registry| drop(answer.send(job(registry))))))?;
+        self.send(RegistryRequest::Between(Box::new(move |registry| {
+            drop(answer.send(job(registry)))
+        })))?;
         outcome.await.map_err(|_| RegistryError::Stopping)
     }
 
     /// Brings the resources in line with a new file, all or nothing. This blocks.
     pub(crate) fn reload(&self, config: Arc<Config>) -> Result<(), RegistryError> {
         let (answer, outcome) = oneshot::channel();
-        let request =
-            Request::Between(Box::new(move |registry| drop(answer.send(registry.reload(config)))));
+        let request = RegistryRequest::Between(Box::new(move |registry| {
+            drop(answer.send(registry.reload(config)))
+        }));
         self.queue.send(&self.pool, self.cost, request, true)?;
         outcome.blocking_recv().map_err(|_| RegistryError::Stopping)?
     }
@@ -180,7 +183,7 @@ impl Handle {
         let mut start = 0;
         while config.listeners_from(start).next().is_some() {
             let config = Arc::clone(config);
-            let restore = move |edit: &mut Edit<'_>| {
+            let restore = move |edit: &mut CatalogEdit<'_>| {
                 let listeners = config.listeners_from(start).take(SLICE);
                 listeners.for_each(|it| edit.catalog.restore_listener(it));
                 Ok(())
@@ -197,18 +200,18 @@ impl Handle {
 
     /// Tells how far groups' own counts have come. If that finds no room, a later notice will.
     pub(crate) fn numbered(&self, numbers: Vec<(Name, u16)>) {
-        drop(self.send(Request::Numbered(numbers)));
+        drop(self.send(RegistryRequest::Numbered(numbers)));
     }
 
     /// Asks for more SRTCP indexes for a key. If that finds no room, a later notice will.
     pub(crate) fn indexes_low(&self, key: Name) {
-        drop(self.send(Request::IndexesLow(key)));
+        drop(self.send(RegistryRequest::IndexesLow(key)));
     }
 
     /// Has bearers leave by the interfaces that now bear their names. If that finds no room, a
     /// later notice will.
     pub(crate) fn follow_interfaces(&self) {
-        drop(self.send(Request::Urgent(Box::new(|edit| {
+        drop(self.send(RegistryRequest::Urgent(Box::new(|edit| {
             if let Err(problem) = edit.catalog.follow_interfaces() {
                 tracing::error!("a bearer cannot follow its interface: {problem}");
             }
@@ -219,11 +222,11 @@ impl Handle {
     /// Stops the workers, and returns their totals. This blocks.
     pub(crate) fn stop(&self) -> Option<WorkerTotals> {
         let (answer, outcome) = oneshot::channel();
-        self.queue.send(&self.pool, self.cost, Request::Stop(answer), true).ok()?;
+        self.queue.send(&self.pool, self.cost, RegistryRequest::Stop(answer), true).ok()?;
         outcome.blocking_recv().ok()
     }
 
-    fn send(&self, request: Request) -> Result<(), RegistryError> {
+    fn send(&self, request: RegistryRequest) -> Result<(), RegistryError> {
         self.queue.send(&self.pool, self.cost, request, false)
     }
 }

@@ -12,7 +12,7 @@ use mbms_engine::Name;
 use mbms_wire::srtcp::INDEX_LIMIT;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::catalog::{Catalog, Changes, KeyRecord};
+use crate::catalog::{CatalogChanges, KeyRecord, ResourceCatalog};
 
 /// Whoever shares a key with us counts from 0. A listener's messages go up under its own SSRC, which
 /// may also be the server's, and so need indexes that the server will not reach.
@@ -29,7 +29,7 @@ const RETIRED_PER_POOL: usize = 10_000;
 const RETIRED_AT_START: usize = 100_000;
 
 #[derive(Debug, Default)]
-pub(super) struct ReservedIndexes {
+pub(super) struct ReservedSrtcpIndexes {
     pub(super) next: FxHashMap<u128, u32>,
     /// The blocks that wait for a write, each with the fingerprint that it is of.
     reserved: FxHashMap<Name, (u128, Range<u32>)>,
@@ -45,7 +45,7 @@ pub(super) struct ReservedIndexes {
     leaving: FxHashMap<u128, u32>,
 }
 
-impl ReservedIndexes {
+impl ReservedSrtcpIndexes {
     pub(super) fn new(next: FxHashMap<u128, u32>) -> Self {
         Self { next, ..Self::default() }
     }
@@ -55,7 +55,12 @@ impl ReservedIndexes {
     }
 
     /// Sets a block aside for a key, unless one is, and returns the fingerprint whose count has moved.
-    pub(super) fn reserve(&mut self, key: &Name, catalog: &Catalog, now: Instant) -> Option<u128> {
+    pub(super) fn reserve(
+        &mut self,
+        key: &Name,
+        catalog: &ResourceCatalog,
+        now: Instant,
+    ) -> Option<u128> {
         let fingerprint = fingerprint(key, catalog)?;
         if self.left(fingerprint) == 0
             || self.reserved.get(key).is_some_and(|(of, _)| *of == fingerprint)
@@ -79,7 +84,7 @@ impl ReservedIndexes {
     }
 
     /// The blocks that were set aside, for a caller who has stored their ends.
-    pub(super) fn take(&mut self, catalog: &Catalog) -> Vec<(usize, Name, Range<u32>)> {
+    pub(super) fn take(&mut self, catalog: &ResourceCatalog) -> Vec<(usize, Name, Range<u32>)> {
         self.leaving.clear();
         let blocks =
             self.reserved.drain().filter(|(key, (of, _))| fingerprint(key, catalog) == Some(*of));
@@ -107,7 +112,11 @@ impl ReservedIndexes {
     }
 
     /// Takes note of changes that are in force, and returns the fingerprints whose counts go.
-    pub(super) fn follow(&mut self, changes: &Changes, catalog: &Catalog) -> Vec<u128> {
+    pub(super) fn follow(
+        &mut self,
+        changes: &CatalogChanges,
+        catalog: &ResourceCatalog,
+    ) -> Vec<u128> {
         let of = |key: &KeyRecord| key.master.as_ref().map(|master| master.fingerprint());
         for new in changes.keys.iter().filter_map(|change| of(change.new.as_deref()?)) {
             *self.holders.entry(new).or_default() += 1;
@@ -161,7 +170,7 @@ impl ReservedIndexes {
     }
 }
 
-fn fingerprint(key: &Name, catalog: &Catalog) -> Option<u128> {
+fn fingerprint(key: &Name, catalog: &ResourceCatalog) -> Option<u128> {
     Some(catalog.key(key)?.master.as_ref()?.fingerprint())
 }
 
@@ -173,8 +182,8 @@ mod tests {
     use super::*;
     use crate::catalog::{AllPortsFree, name};
 
-    fn two_names_for_one_secret() -> Catalog {
-        let mut catalog = Catalog::new(Default::default());
+    fn two_names_for_one_secret() -> ResourceCatalog {
+        let mut catalog = ResourceCatalog::new(Default::default());
         let pool = api::Pool { id: "default".into(), ..Default::default() };
         catalog.put_pool(pool, None, &mut AllPortsFree).unwrap();
         for id in ["a", "b"] {
@@ -185,8 +194,8 @@ mod tests {
     }
 
     fn grant(
-        indexes: &mut ReservedIndexes,
-        catalog: &Catalog,
+        indexes: &mut ReservedSrtcpIndexes,
+        catalog: &ResourceCatalog,
         id: &str,
         now: Instant,
     ) -> Option<Range<u32>> {
@@ -197,12 +206,12 @@ mod tests {
     #[test]
     fn blocks_follow_each_other_across_names_and_restarts_and_grow_with_use() {
         let (catalog, start) = (two_names_for_one_secret(), Instant::now());
-        let mut indexes = ReservedIndexes::new(FxHashMap::default());
+        let mut indexes = ReservedSrtcpIndexes::new(FxHashMap::default());
         let first = grant(&mut indexes, &catalog, "a", start).unwrap();
         let other = grant(&mut indexes, &catalog, "b", start).unwrap();
         let soon = grant(&mut indexes, &catalog, "a", start + BLOCK_LIFE / 8).unwrap();
         let restarted =
-            grant(&mut ReservedIndexes::new(indexes.next), &catalog, "a", start).unwrap();
+            grant(&mut ReservedSrtcpIndexes::new(indexes.next), &catalog, "a", start).unwrap();
         assert!(first.start >= FIRST);
         assert_eq!([other.start, soon.start, restarted.start], [first.end, other.end, soon.end]);
         assert_eq!([soon.len(), restarted.len()], [4 * first.len(), first.len()]);
@@ -211,8 +220,8 @@ mod tests {
     #[test]
     fn only_the_counts_of_a_pool_s_latest_used_keys_are_kept() {
         let (mut catalog, now) = (two_names_for_one_secret(), Instant::now());
-        let mut indexes = ReservedIndexes::default();
-        let mut settle = |catalog: &mut Catalog, is_used: bool| {
+        let mut indexes = ReservedSrtcpIndexes::default();
+        let mut settle = |catalog: &mut ResourceCatalog, is_used: bool| {
             let changes = catalog.uncommitted();
             catalog.commit();
             changes.keys.iter().for_each(|key| _ = indexes.reserve(&key.name, catalog, now));
@@ -238,7 +247,7 @@ mod tests {
     fn a_key_is_used_up_at_the_last_index() {
         let (catalog, now) = (two_names_for_one_secret(), Instant::now());
         let count = (fingerprint(&name("", "a"), &catalog).unwrap(), INDEX_LIMIT - 5);
-        let mut indexes = ReservedIndexes::new([count].into_iter().collect());
+        let mut indexes = ReservedSrtcpIndexes::new([count].into_iter().collect());
         assert_eq!(grant(&mut indexes, &catalog, "a", now), Some(INDEX_LIMIT - 5..INDEX_LIMIT));
         assert_eq!(grant(&mut indexes, &catalog, "a", now), None);
     }

@@ -25,18 +25,18 @@ use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 use tracing::{error, info};
 
-pub(crate) use handle::{Handle, RegistryError};
+pub(crate) use handle::{RegistryError, RegistryHandle};
 pub(crate) use queue::COST_PER_ROUND;
 
 use self::entries::{outdated, writes};
-use self::handle::Request;
-use self::indexes::ReservedIndexes;
-use self::numbers::ReservedNumbers;
+use self::handle::RegistryRequest;
+use self::indexes::ReservedSrtcpIndexes;
+use self::numbers::ReservedEventNumbers;
 use self::queue::{RequestQueue, request_queue};
-use crate::catalog::{Catalog, Change, Changes, Ports, Resources};
+use crate::catalog::{CatalogChanges, PortOpener, RecordChange, ResourceCatalog, StoredResources};
 use crate::config::Config;
 use crate::data_plane::{DataPlane, RetryingPorts, SessionReport, WorkerTotals};
-use crate::store::{Key, State, Store, StoreError};
+use crate::store::{StateStore, StoreContents, StoreError, StoreKey};
 
 /// How soon a write that failed is tried again, if no request brings one sooner.
 const RETRY: Duration = Duration::from_secs(5);
@@ -47,56 +47,61 @@ const KEYS_PER_PART: usize = 512;
 const RACES_FOR_INDEXES: usize = 4;
 
 /// Hears of each change once it is in force. It runs on the registry's thread, so it must not wait.
-pub(crate) trait Observer: Send {
-    fn changed(&self, changes: &Changes, catalog: &Catalog);
+pub(crate) trait RegistryObserver: Send {
+    fn changed(&self, changes: &CatalogChanges, catalog: &ResourceCatalog);
     /// The file has been read again, or a pool has left this node.
     fn settings_changed(&self);
 }
 
 /// What a change works on.
-pub(crate) struct Edit<'a> {
-    pub(crate) catalog: &'a mut Catalog,
-    pub(crate) ports: &'a mut dyn Ports,
+pub(crate) struct CatalogEdit<'a> {
+    pub(crate) catalog: &'a mut ResourceCatalog,
+    pub(crate) ports: &'a mut dyn PortOpener,
     /// What an urgent change tells the workers after its edits. It is not undone, so add it last.
     pub(crate) sessions: Vec<SessionReport>,
     /// False in a cluster that has no key to wrap secrets under.
     pub(crate) can_store_secrets: bool,
 }
 
-pub(crate) struct Registry {
-    pub(crate) catalog: Catalog,
+pub(crate) struct ResourceRegistry {
+    pub(crate) catalog: ResourceCatalog,
     /// Why the last write failed, until one succeeds.
     pub(crate) store_error: Option<StoreError>,
     config: Arc<Config>,
     data_plane: DataPlane,
-    observer: Box<dyn Observer>,
-    store: Box<dyn Store>,
-    ceilings: ReservedNumbers,
-    indexes: ReservedIndexes,
+    observer: Box<dyn RegistryObserver>,
+    store: Box<dyn StateStore>,
+    ceilings: ReservedEventNumbers,
+    indexes: ReservedSrtcpIndexes,
     /// The keys whose stored value may differ from ours. A write that fails leaves its keys here,
     /// since it may have reached the disk all the same.
-    unsaved: BTreeSet<Key>,
+    unsaved: BTreeSet<StoreKey>,
     retry_at: Option<Instant>,
 }
 
-impl Registry {
+impl ResourceRegistry {
     /// Gives the workers the file's resources and the stored ones.
     pub(crate) fn restore(
         config: &Arc<Config>,
-        State { resources, numbers, common_numbers, indexes }: State,
-        store: Box<dyn Store>,
+        StoreContents { resources, numbers, common_numbers, indexes }: StoreContents,
+        store: Box<dyn StateStore>,
         mut data_plane: DataPlane,
-        observer: Box<dyn Observer>,
+        observer: Box<dyn RegistryObserver>,
     ) -> anyhow::Result<Self> {
         // The file alone has been found valid, so a failure is the host's or the state's, and a
         // supervisor may try again.
         let catalog = config.catalog(&resources, false, &mut RetryingPorts::new(&mut data_plane));
         let catalog = catalog.map_err(|problem| anyhow!("{problem}"))?;
-        let changes = catalog.changes_since(&Catalog::default());
+        let changes = catalog.changes_since(&ResourceCatalog::default());
         let mut unsaved = outdated(&resources, &catalog.resources());
-        let ceilings = ReservedNumbers::new(numbers, common_numbers);
+        let ceilings = ReservedEventNumbers::new(numbers, common_numbers);
         unsaved.extend(
-            ceilings.common.keys().filter(|_| !catalog.is_shared()).cloned().map(Key::CommonNumber),
+            ceilings
+                .common
+                .keys()
+                .filter(|_| !catalog.is_shared())
+                .cloned()
+                .map(StoreKey::CommonNumber),
         );
         let mut registry = Self {
             catalog,
@@ -106,7 +111,7 @@ impl Registry {
             store,
             config: Arc::clone(config),
             ceilings,
-            indexes: ReservedIndexes::new(indexes),
+            indexes: ReservedSrtcpIndexes::new(indexes),
             unsaved,
             retry_at: None,
         };
@@ -123,14 +128,14 @@ impl Registry {
         Ok(registry)
     }
 
-    pub(crate) fn spawn(self) -> anyhow::Result<Handle> {
+    pub(crate) fn spawn(self) -> anyhow::Result<RegistryHandle> {
         let (requests, queue) = request_queue();
         let thread = thread::Builder::new().name("registry".into());
         thread.spawn(move || self.serve(&queue)).context("cannot start a thread")?;
-        Ok(Handle::new(requests))
+        Ok(RegistryHandle::new(requests))
     }
 
-    fn serve(mut self, queue: &RequestQueue<Request>) {
+    fn serve(mut self, queue: &RequestQueue<RegistryRequest>) {
         loop {
             let left = self.retry_at.map(|at| at.saturating_duration_since(Instant::now()));
             let Some(lines) = queue.next_round(left.unwrap_or(Duration::MAX)) else { return };
@@ -147,18 +152,21 @@ impl Registry {
     }
 
     /// Answers requests with one write. Returns where to answer a stop, if one is among them.
-    fn carry_out(&mut self, requests: Vec<Request>) -> Option<oneshot::Sender<WorkerTotals>> {
+    fn carry_out(
+        &mut self,
+        requests: Vec<RegistryRequest>,
+    ) -> Option<oneshot::Sender<WorkerTotals>> {
         let (mut urgent, mut changes, mut between, mut stop) =
             (Vec::new(), Vec::new(), Vec::new(), None);
         let mut must_save = self.retry_at.is_some_and(|at| at <= Instant::now());
         for request in requests {
             match request {
-                Request::Change(change) => changes.push(change),
-                Request::Urgent(change) => urgent.push(change),
-                Request::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
-                Request::IndexesLow(key) => must_save |= self.reserve_indexes(&key),
-                Request::Between(job) => between.push(job),
-                Request::Stop(answer) => stop = Some(answer),
+                RegistryRequest::Change(change) => changes.push(change),
+                RegistryRequest::Urgent(change) => urgent.push(change),
+                RegistryRequest::Numbered(numbers) => must_save |= self.raise_ceilings(numbers),
+                RegistryRequest::IndexesLow(key) => must_save |= self.reserve_indexes(&key),
+                RegistryRequest::Between(job) => between.push(job),
+                RegistryRequest::Stop(answer) => stop = Some(answer),
             }
         }
         let (applied, sessions) = self.edit(urgent);
@@ -172,10 +180,13 @@ impl Registry {
         stop
     }
 
-    fn edit(&mut self, changes: Vec<handle::Change>) -> (Vec<handle::Answer>, Vec<SessionReport>) {
+    fn edit(
+        &mut self,
+        changes: Vec<handle::CatalogEditFn>,
+    ) -> (Vec<handle::CommitCallback>, Vec<SessionReport>) {
         let can_store_secrets = !self.catalog.is_shared() || self.config.key_wrap.has_key();
         let (catalog, ports) = (&mut self.catalog, &mut self.data_plane);
-        let mut edit = Edit { catalog, ports, sessions: Vec::new(), can_store_secrets };
+        let mut edit = CatalogEdit { catalog, ports, sessions: Vec::new(), can_store_secrets };
         (changes.into_iter().map(|change| change(&mut edit)).collect(), edit.sessions)
     }
 
@@ -216,7 +227,11 @@ impl Registry {
     }
 
     /// Makes the catalog anew from a file and the API's share of `previous`, all or nothing.
-    fn rebuild(&mut self, config: &Config, previous: &Resources) -> Result<(), RegistryError> {
+    fn rebuild(
+        &mut self,
+        config: &Config,
+        previous: &StoredResources,
+    ) -> Result<(), RegistryError> {
         let new = config.catalog(previous, true, &mut self.data_plane);
         let new = new.inspect_err(|_| self.data_plane.close_unattached())?;
         let changes = new.changes_since(&self.catalog);
@@ -226,7 +241,7 @@ impl Registry {
         Ok(())
     }
 
-    fn store_and_apply(&mut self, changes: &Changes) -> Result<(), StoreError> {
+    fn store_and_apply(&mut self, changes: &CatalogChanges) -> Result<(), StoreError> {
         let resumed = self.resume_numbers(changes);
         self.reserve_for_new_keys(changes);
         let earlier = self.unsaved.clone();
@@ -247,8 +262,8 @@ impl Registry {
         Ok(())
     }
 
-    fn apply(&mut self, changes: &Changes, resumed: &FxHashMap<Name, u16>) {
-        let is_stored = !self.unsaved.iter().any(|key| matches!(key, Key::Indexes(_)));
+    fn apply(&mut self, changes: &CatalogChanges, resumed: &FxHashMap<Name, u16>) {
+        let is_stored = !self.unsaved.iter().any(|key| matches!(key, StoreKey::Indexes(_)));
         let indexes = if is_stored { self.indexes.take(&self.catalog) } else { Vec::new() };
         self.data_plane.apply(changes, resumed, indexes);
         self.observer.changed(changes, &self.catalog);
@@ -259,23 +274,25 @@ impl Registry {
     fn delete_counts(&mut self, fingerprints: Vec<u128>) {
         if !fingerprints.is_empty() {
             self.retry_at.get_or_insert_with(Instant::now);
-            self.unsaved.extend(fingerprints.into_iter().map(Key::Indexes));
+            self.unsaved.extend(fingerprints.into_iter().map(StoreKey::Indexes));
         }
     }
 
-    fn note_unsaved(&mut self, changes: &Changes) {
-        self.unsaved.extend(changes.pools.iter().map(|change| Key::Pool(change.name.clone())));
-        self.unsaved.extend(changes.bearers.iter().map(|change| Key::Bearer(change.name.clone())));
+    fn note_unsaved(&mut self, changes: &CatalogChanges) {
+        self.unsaved.extend(changes.pools.iter().map(|change| StoreKey::Pool(change.name.clone())));
+        self.unsaved
+            .extend(changes.bearers.iter().map(|change| StoreKey::Bearer(change.name.clone())));
         for name in changes.groups.iter().map(|change| &change.name) {
-            self.unsaved.insert(Key::Group(name.clone()));
-            self.unsaved
-                .extend(self.ceilings.own.contains_key(name).then(|| Key::Numbers(name.clone())));
+            self.unsaved.insert(StoreKey::Group(name.clone()));
+            self.unsaved.extend(
+                self.ceilings.own.contains_key(name).then(|| StoreKey::Numbers(name.clone())),
+            );
         }
         self.unsaved
-            .extend(changes.listeners.iter().map(|change| Key::Listener(change.name.clone())));
-        self.unsaved.extend(changes.tmgis.iter().map(|change| Key::Tmgi(change.name.clone())));
-        for Change { name, .. } in &changes.keys {
-            self.unsaved.extend([Key::Srtcp(name.clone()), Key::Secret(name.clone())]);
+            .extend(changes.listeners.iter().map(|change| StoreKey::Listener(change.name.clone())));
+        self.unsaved.extend(changes.tmgis.iter().map(|change| StoreKey::Tmgi(change.name.clone())));
+        for RecordChange { name, .. } in &changes.keys {
+            self.unsaved.extend([StoreKey::Srtcp(name.clone()), StoreKey::Secret(name.clone())]);
         }
     }
 
@@ -284,7 +301,7 @@ impl Registry {
         self.indexes.left(master.fingerprint())
     }
 
-    fn reserve_for_new_keys(&mut self, changes: &Changes) {
+    fn reserve_for_new_keys(&mut self, changes: &CatalogChanges) {
         for change in &changes.keys {
             self.indexes.forget(&change.name);
             self.reserve_indexes(&change.name);
@@ -294,14 +311,14 @@ impl Registry {
     /// Says whether there is more to store.
     fn reserve_indexes(&mut self, key: &Name) -> bool {
         let moved = self.indexes.reserve(key, &self.catalog, Instant::now());
-        self.unsaved.extend(moved.map(Key::Indexes));
+        self.unsaved.extend(moved.map(StoreKey::Indexes));
         moved.is_some()
     }
 
-    fn resume_numbers(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
+    fn resume_numbers(&mut self, changes: &CatalogChanges) -> FxHashMap<Name, u16> {
         let resumed = self.ceilings.resume(changes);
         let reserved = resumed.keys().filter(|group| self.ceilings.own.contains_key(group));
-        self.unsaved.extend(reserved.cloned().map(Key::Numbers));
+        self.unsaved.extend(reserved.cloned().map(StoreKey::Numbers));
         resumed
     }
 
@@ -310,7 +327,7 @@ impl Registry {
         let mut moved = false;
         for (group, used) in numbers {
             if self.catalog.group(&group).is_some() && self.ceilings.raise(&group, used) {
-                self.unsaved.insert(Key::Numbers(group));
+                self.unsaved.insert(StoreKey::Numbers(group));
                 moved = true;
             }
         }
@@ -363,10 +380,10 @@ impl Registry {
     /// After a clean stop the counts go on with no jump.
     fn stop(mut self) -> WorkerTotals {
         let (totals, numbers) = self.data_plane.stop();
-        self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(Key::Numbers));
+        self.unsaved.extend(self.ceilings.settle(numbers).into_iter().map(StoreKey::Numbers));
         let is_shared = self.catalog.is_shared();
         let pools = self.ceilings.common.keys().filter(|pool| !(pool.is_empty() && is_shared));
-        self.unsaved.extend(pools.cloned().map(Key::CommonNumber));
+        self.unsaved.extend(pools.cloned().map(StoreKey::CommonNumber));
         let last = writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes);
         if let Err(error) = self.store.commit(&last) {
             error!("the last state cannot be stored: {error}");

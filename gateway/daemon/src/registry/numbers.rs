@@ -7,13 +7,13 @@
 use mbms_engine::{NUMBERS_PER_NOTICE, Name};
 use rustc_hash::FxHashMap;
 
-use crate::catalog::{Change, Changes};
+use crate::catalog::{CatalogChanges, RecordChange};
 
 /// Small against the 32,768 after which a number looks older, yet room for seven lost notices.
 const BLOCK: u16 = 8 * NUMBERS_PER_NOTICE;
 
 #[derive(Debug)]
-pub(super) struct ReservedNumbers {
+pub(super) struct ReservedEventNumbers {
     pub(super) own: FxHashMap<Name, u16>,
     /// By pool, and under the empty name for the pools that have none.
     pub(super) common: FxHashMap<String, SharedReservation>,
@@ -33,7 +33,7 @@ impl SharedReservation {
     }
 }
 
-impl ReservedNumbers {
+impl ReservedEventNumbers {
     pub(super) fn new(own: FxHashMap<Name, u16>, mut stored: FxHashMap<String, u16>) -> Self {
         stored.entry(String::new()).or_default();
         let common =
@@ -59,9 +59,9 @@ impl ReservedNumbers {
 
     /// Reserves a block for each group that an engine is about to make anew, and returns where
     /// their counts resume.
-    pub(super) fn resume(&mut self, changes: &Changes) -> FxHashMap<Name, u16> {
+    pub(super) fn resume(&mut self, changes: &CatalogChanges) -> FxHashMap<Name, u16> {
         let made = changes.groups.iter().filter(|c| c.new.is_some() && !c.is_in_place());
-        let resumed = made.map(|Change { name, old, .. }| {
+        let resumed = made.map(|RecordChange { name, old, .. }| {
             let common = self.common_of(name.pool());
             // One that is made again may have used some of the common block.
             let passed = self.own.get(name).copied().or(old.as_ref().map(|_| common.ceiling));

@@ -13,15 +13,15 @@ const REQUESTS_PER_LINE: usize = 1024;
 pub(crate) const COST_PER_ROUND: usize = 1024;
 
 /// Each request with its cost. `None` once the registry has ended.
-type Lines<T> = Option<BTreeMap<Arc<str>, VecDeque<(usize, T)>>>;
+type RequestsByPool<T> = Option<BTreeMap<Arc<str>, VecDeque<(usize, T)>>>;
 
 pub(super) struct RequestSender<T> {
-    lines: Arc<Mutex<Lines<T>>>,
+    lines: Arc<Mutex<RequestsByPool<T>>>,
     bell: Sender<()>,
 }
 
 pub(super) struct RequestQueue<T> {
-    lines: Arc<Mutex<Lines<T>>>,
+    lines: Arc<Mutex<RequestsByPool<T>>>,
     bell: Receiver<()>,
 }
 

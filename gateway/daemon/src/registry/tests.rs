@@ -10,21 +10,21 @@ use futures_util::future::try_join_all;
 use mbms_control_api::v1 as api;
 
 use super::*;
-use crate::store::Write;
+use crate::store::StoreWrite;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
 struct HeldStore {
-    begun: Sender<Vec<Write>>,
+    begun: Sender<Vec<StoreWrite>>,
     outcomes: Receiver<Result<(), StoreError>>,
 }
 
-impl Store for HeldStore {
-    fn load(&mut self, _: &[String]) -> Result<Vec<crate::store::Entry>, StoreError> {
+impl StateStore for HeldStore {
+    fn load(&mut self, _: &[String]) -> Result<Vec<crate::store::StoreEntry>, StoreError> {
         Ok(Vec::new())
     }
 
-    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+    fn commit(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         self.begun.send(writes.into()).unwrap();
         self.outcomes.recv_timeout(PATIENCE).unwrap()
     }
@@ -32,14 +32,14 @@ impl Store for HeldStore {
 
 struct Unobserved;
 
-impl Observer for Unobserved {
-    fn changed(&self, _: &Changes, _: &Catalog) {}
+impl RegistryObserver for Unobserved {
+    fn changed(&self, _: &CatalogChanges, _: &ResourceCatalog) {}
     fn settings_changed(&self) {}
 }
 
 struct Rig {
-    registry: Handle,
-    begun: Receiver<Vec<Write>>,
+    registry: RegistryHandle,
+    begun: Receiver<Vec<StoreWrite>>,
     outcomes: Sender<Result<(), StoreError>>,
 }
 
@@ -51,9 +51,14 @@ impl Rig {
         let (begun, outcomes) = (channel::unbounded(), channel::unbounded());
         let store = Box::new(HeldStore { begun: begun.0, outcomes: outcomes.1 });
         outcomes.0.send(Ok(())).unwrap();
-        let registry =
-            Registry::restore(&config, State::default(), store, data_plane, Box::new(Unobserved))
-                .unwrap();
+        let registry = ResourceRegistry::restore(
+            &config,
+            StoreContents::default(),
+            store,
+            data_plane,
+            Box::new(Unobserved),
+        )
+        .unwrap();
         let rig =
             Self { registry: registry.spawn().unwrap(), begun: begun.1, outcomes: outcomes.0 };
         rig.next_write();

@@ -11,20 +11,20 @@ use crate::pem;
 use crate::violation::Violation;
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Bmsc {
+pub(crate) struct BmscSettings {
     pub(crate) id: String,
     pub(crate) peers: Vec<SocketAddr>,
     pub(crate) realm: String,
     pub(crate) host: Option<String>,
     pub(crate) origin_realm: String,
-    pub(crate) credentials: Option<Credentials>,
+    pub(crate) credentials: Option<BmscCredentials>,
     pub(crate) timeout: Duration,
     pub(crate) watchdog: Duration,
     pub(crate) reconnect: Duration,
     pub(crate) heartbeat: Duration,
 }
 
-impl Bmsc {
+impl BmscSettings {
     /// The Diameter identity of a pool that has no `origin_host`.
     pub(crate) fn default_origin_host(&self, pool: &str) -> String {
         format!("{pool}.{}", self.origin_realm)
@@ -33,7 +33,7 @@ impl Bmsc {
 
 /// The table `tls`.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Credentials {
+pub(crate) struct BmscCredentials {
     ca: PathBuf,
     /// Our certificate and key.
     pub(crate) own: Option<(PathBuf, PathBuf)>,
@@ -42,7 +42,7 @@ pub(crate) struct Credentials {
     written: Vec<SystemTime>,
 }
 
-impl Credentials {
+impl BmscCredentials {
     pub(crate) fn new(
         ca: PathBuf,
         own: Option<(PathBuf, PathBuf)>,

@@ -13,19 +13,19 @@ use super::ServerTlsFiles;
 /// The section `[control]`.
 #[derive(Clone, Debug)]
 pub(crate) struct ControlSettings {
-    pub(crate) listen: Vec<Endpoint>,
+    pub(crate) listen: Vec<ApiEndpoint>,
     pub(crate) listen_is_default: bool,
     pub(crate) tls: Option<ServerTlsFiles>,
-    pub(crate) clients: Vec<Client>,
+    pub(crate) clients: Vec<ClientRights>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Endpoint {
+pub(crate) enum ApiEndpoint {
     Tcp(SocketAddr),
     Unix(PathBuf),
 }
 
-impl fmt::Display for Endpoint {
+impl fmt::Display for ApiEndpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(address) => address.fmt(f),
@@ -35,19 +35,19 @@ impl fmt::Display for Endpoint {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Role {
+pub(crate) enum ClientRole {
     Reader,
     Writer,
 }
 
 /// The pools whose resources and events a caller may see.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Scope {
+pub(crate) enum PoolScope {
     All,
     Pools(Arc<[String]>),
 }
 
-impl Scope {
+impl PoolScope {
     pub(crate) fn includes(&self, pool: &str) -> bool {
         match self {
             Self::All => true,
@@ -61,30 +61,30 @@ pub(crate) const QUOTA_KINDS: [&str; 5] = ["bearers", "groups", "listeners", "ke
 
 /// A caller's rights.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Client {
+pub(crate) struct ClientRights {
     pub(crate) name: String,
-    pub(crate) role: Role,
-    pub(crate) scope: Scope,
+    pub(crate) role: ClientRole,
+    pub(crate) scope: PoolScope,
     /// The ranges that its resources may name; `None` for any address.
     pub(crate) addresses: Option<Vec<IpNet>>,
     /// How many of a kind it may have in each of its pools.
     pub(crate) quota: BTreeMap<&'static str, u32>,
 }
 
-impl Client {
+impl ClientRights {
     /// One with every pool, and no limit.
-    pub(crate) fn unconfined(name: String, role: Role) -> Self {
-        Self { name, role, scope: Scope::All, addresses: None, quota: BTreeMap::new() }
+    pub(crate) fn unconfined(name: String, role: ClientRole) -> Self {
+        Self { name, role, scope: PoolScope::All, addresses: None, quota: BTreeMap::new() }
     }
 
     /// Whether there are pools that are not its own.
     pub(crate) fn is_scoped(&self) -> bool {
-        self.scope != Scope::All
+        self.scope != PoolScope::All
     }
 
     /// Whether it is an operator or a node, for whom some of each shared limit is kept.
     pub(crate) fn is_operator(&self) -> bool {
-        self.role == Role::Writer && !self.is_scoped()
+        self.role == ClientRole::Writer && !self.is_scoped()
     }
 
     pub(crate) fn may_use(&self, address: IpAddr) -> bool {
@@ -94,8 +94,8 @@ impl Client {
     /// Those of its rights that `other` has too.
     pub(crate) fn within(&self, other: &Self) -> Self {
         let scope = match &self.scope {
-            Scope::All => other.scope.clone(),
-            Scope::Pools(own) => Scope::Pools(
+            PoolScope::All => other.scope.clone(),
+            PoolScope::Pools(own) => PoolScope::Pools(
                 own.iter().filter(|pool| other.scope.includes(pool)).cloned().collect(),
             ),
         };

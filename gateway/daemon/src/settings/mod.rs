@@ -12,9 +12,11 @@ use std::time::Duration;
 
 use mbms_io::BackendKind;
 
-pub(crate) use bmsc::{Bmsc, Credentials};
+pub(crate) use bmsc::{BmscCredentials, BmscSettings};
 pub(crate) use cluster::{ClientTlsFiles, ClusterSettings};
-pub(crate) use control::{Client, ControlSettings, Endpoint, QUOTA_KINDS, Role, Scope};
+pub(crate) use control::{
+    ApiEndpoint, ClientRights, ClientRole, ControlSettings, PoolScope, QUOTA_KINDS,
+};
 pub(crate) use key_wrap::KeyWrap;
 pub(crate) use server_tls::{ModifiedTimes, ServerTls, ServerTlsFiles};
 

@@ -10,8 +10,8 @@ use rustc_hash::FxHashMap;
 use tracing::error;
 
 use super::etcd_keys::{FLOORS, OWNERS, STATE};
-use super::{Entry, FORMAT_KEY, Store, StoreError, Write};
-use crate::etcd::{Etcd, EtcdError, LONG};
+use super::{FORMAT_KEY, StateStore, StoreEntry, StoreError, StoreWrite};
+use crate::etcd::{EtcdClient, EtcdError, LONG};
 use crate::settings::KeyWrap;
 
 const POOLS: &str = "pools/";
@@ -20,7 +20,7 @@ const INDEXES: &str = "indexes/";
 const MAX_COUNT_CONDITIONS: usize = 4;
 
 /// What the cluster knows of this node's right to write.
-pub(crate) trait Ownership: Send {
+pub(crate) trait WriteOwnership: Send {
     /// The condition on which this node writes to a pool, if it has a claim.
     fn fence_of(&self, pool: &str) -> Option<Compare>;
     /// Why this node cannot be sure of its pools, if it cannot.
@@ -28,8 +28,8 @@ pub(crate) trait Ownership: Send {
 }
 
 pub(crate) struct EtcdStore {
-    etcd: Etcd,
-    ownership: Box<dyn Ownership>,
+    etcd: EtcdClient,
+    ownership: Box<dyn WriteOwnership>,
     key_wrap: KeyWrap,
     /// The revision up to which this node knows every pool.
     pools_seen: i64,
@@ -40,7 +40,11 @@ pub(crate) struct EtcdStore {
 }
 
 impl EtcdStore {
-    pub(crate) fn new(etcd: Etcd, ownership: Box<dyn Ownership>, key_wrap: KeyWrap) -> Self {
+    pub(crate) fn new(
+        etcd: EtcdClient,
+        ownership: Box<dyn WriteOwnership>,
+        key_wrap: KeyWrap,
+    ) -> Self {
         Self {
             etcd,
             ownership,
@@ -59,7 +63,7 @@ impl EtcdStore {
         Compare::mod_revision(self.key(prefix), CompareOp::Less, revision + 1).with_prefix()
     }
 
-    fn conditions(&self, writes: &[Write]) -> Result<Vec<Compare>, StoreError> {
+    fn conditions(&self, writes: &[StoreWrite]) -> Result<Vec<Compare>, StoreError> {
         let (mut conditions, mut pools, mut counts) = (Vec::new(), BTreeSet::new(), Vec::new());
         for (entry, _) in writes {
             if entry.starts_with(INDEXES) {
@@ -82,8 +86,8 @@ impl EtcdStore {
         Ok(conditions)
     }
 
-    fn operations(&self, writes: &[Write]) -> Result<Vec<TxnOp>, StoreError> {
-        let operation = |(entry, value): &Write| match value {
+    fn operations(&self, writes: &[StoreWrite]) -> Result<Vec<TxnOp>, StoreError> {
+        let operation = |(entry, value): &StoreWrite| match value {
             Some(value) => Ok(TxnOp::put(
                 self.key(entry),
                 self.key_wrap.wrap(entry, value).ok_or(StoreError::NoKeyFile)?,
@@ -105,8 +109,8 @@ impl EtcdStore {
     }
 }
 
-impl Store for EtcdStore {
-    fn load(&mut self, prefixes: &[String]) -> Result<Vec<Entry>, StoreError> {
+impl StateStore for EtcdStore {
+    fn load(&mut self, prefixes: &[String]) -> Result<Vec<StoreEntry>, StoreError> {
         let (etcd, wanted): (_, Vec<String>) =
             (self.etcd.clone(), prefixes.iter().map(|prefix| format!("{STATE}{prefix}")).collect());
         let (found, revision) =
@@ -131,7 +135,7 @@ impl Store for EtcdStore {
         Ok(entries.collect())
     }
 
-    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+    fn commit(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         let revision = self.write(self.conditions(writes)?, self.operations(writes)?)?;
         for (entry, value) in writes {
             if entry.starts_with(POOLS) {
@@ -146,7 +150,7 @@ impl Store for EtcdStore {
     }
 
     /// Every pool loses its owner, and so is read afresh by the next.
-    fn import(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+    fn import(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         let mut operations = self.operations(writes)?;
         let all =
             |prefix| TxnOp::delete(self.etcd.key(prefix), Some(DeleteOptions::new().with_prefix()));

@@ -9,8 +9,8 @@ use std::{panic, thread};
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::overlay::Overlay;
-use super::{Entry, Store, StoreError, Write};
+use super::overlay::FileOverlay;
+use super::{StateStore, StoreEntry, StoreError, StoreWrite};
 
 const TABLE: TableDefinition<&str, &[u8]> = TableDefinition::new("state");
 /// All of the state is in memory already, so only the pages being written are worth keeping.
@@ -52,7 +52,7 @@ impl FileStore {
     }
 
     /// Makes the file under another name first, so that a crash never leaves half of one.
-    fn create(&self, writes: &[Write]) -> Result<(), redb::Error> {
+    fn create(&self, writes: &[StoreWrite]) -> Result<(), redb::Error> {
         let draft = self.path.with_extension("new");
         File::create(&draft)?.set_permissions(Permissions::from_mode(0o600))?;
         let database = Database::create(&draft)?;
@@ -68,7 +68,7 @@ impl FileStore {
         Ok(())
     }
 
-    fn try_commit(&mut self, writes: &[Write]) -> Result<(), redb::Error> {
+    fn try_commit(&mut self, writes: &[StoreWrite]) -> Result<(), redb::Error> {
         let database = match self.database.take() {
             Some(database) => database,
             None => Database::builder().set_cache_size(CACHE_BYTES).open(&self.path)?,
@@ -79,8 +79,8 @@ impl FileStore {
     }
 }
 
-impl Store for FileStore {
-    fn load(&mut self, prefixes: &[String]) -> Result<Vec<Entry>, StoreError> {
+impl StateStore for FileStore {
+    fn load(&mut self, prefixes: &[String]) -> Result<Vec<StoreEntry>, StoreError> {
         // What is read must be what a restart would find.
         self.database = None;
         let file = match File::open(&self.path) {
@@ -98,7 +98,7 @@ impl Store for FileStore {
         }
     }
 
-    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+    fn commit(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         let is_new = writes.iter().any(|(key, _)| key == super::FORMAT_KEY) && !self.path.exists();
         let outcome = if is_new { self.create(writes) } else { self.try_commit(writes) };
         outcome.map_err(|error| match error {
@@ -112,10 +112,10 @@ impl Store for FileStore {
     }
 }
 
-fn read(file: File) -> Result<Vec<Entry>, redb::Error> {
+fn read(file: File) -> Result<Vec<StoreEntry>, redb::Error> {
     let mut builder = Database::builder();
     builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
-    let database = builder.create_with_backend(Overlay::new(file)?)?;
+    let database = builder.create_with_backend(FileOverlay::new(file)?)?;
     let transaction = database.begin_read()?;
     let table = transaction.open_table(TABLE)?;
     let entries = table
@@ -124,7 +124,7 @@ fn read(file: File) -> Result<Vec<Entry>, redb::Error> {
     Ok(entries.collect::<Result<_, _>>()?)
 }
 
-fn write(database: &Database, writes: &[Write]) -> Result<(), redb::Error> {
+fn write(database: &Database, writes: &[StoreWrite]) -> Result<(), redb::Error> {
     let mut transaction = database.begin_write()?;
     // With one phase, damage to the last commit looks like a crash, and is silently rolled back.
     transaction.set_two_phase_commit(true);

@@ -31,31 +31,31 @@ use prost::Message;
 use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
-pub(crate) use etcd::{EtcdStore, Ownership};
+pub(crate) use etcd::{EtcdStore, WriteOwnership};
 pub(crate) use file::FileStore;
 
-use crate::catalog::Resources;
+use crate::catalog::StoredResources;
 use crate::violation::quoted;
 
 const FORMAT_KEY: &str = "format";
 const FORMAT: u32 = 1;
 
 /// A key, and its new value or `None` to delete it. Some values are secrets.
-pub(crate) type Write = (String, Option<Zeroizing<Vec<u8>>>);
+pub(crate) type StoreWrite = (String, Option<Zeroizing<Vec<u8>>>);
 
 /// A key and its value.
-pub(crate) type Entry = (String, Zeroizing<Vec<u8>>);
+pub(crate) type StoreEntry = (String, Zeroizing<Vec<u8>>);
 
-pub(crate) trait Store: Send {
+pub(crate) trait StateStore: Send {
     /// The entries whose keys begin with one of these, which do not overlap. Reading changes nothing.
-    fn load(&mut self, prefixes: &[String]) -> Result<Vec<Entry>, StoreError>;
+    fn load(&mut self, prefixes: &[String]) -> Result<Vec<StoreEntry>, StoreError>;
 
     /// Makes all of the writes or none, and returns once they are durable. After an error it is
     /// not known which.
-    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;
+    fn commit(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError>;
 
     /// Like `commit`, for writes to any pool, whoever serves it.
-    fn import(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+    fn import(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         self.commit(writes)
     }
 }
@@ -85,7 +85,7 @@ pub(crate) enum StoreError {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Key {
+pub(crate) enum StoreKey {
     Pool(Name),
     Bearer(Name),
     Group(Name),
@@ -99,7 +99,7 @@ pub(crate) enum Key {
     CommonNumber(String),
 }
 
-impl Key {
+impl StoreKey {
     /// The pool among whose contents it is.
     pub(crate) fn pool(&self) -> Option<&str> {
         match self {
@@ -124,11 +124,11 @@ impl Key {
 }
 
 /// The entry that names the format.
-pub(crate) fn format() -> Write {
+pub(crate) fn format() -> StoreWrite {
     (FORMAT_KEY.into(), Some(FORMAT.to_string().into_bytes().into()))
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for StoreKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Pool(name) => write!(f, "pools/{}", name.pool()),
@@ -148,17 +148,20 @@ impl fmt::Display for Key {
 
 /// All that a store holds.
 #[derive(Debug, Default)]
-pub(crate) struct State {
-    pub(crate) resources: Resources,
+pub(crate) struct StoreContents {
+    pub(crate) resources: StoredResources,
     pub(crate) numbers: FxHashMap<Name, u16>,
     pub(crate) common_numbers: FxHashMap<String, u16>,
     pub(crate) indexes: FxHashMap<u128, u32>,
 }
 
-impl State {
+impl StoreContents {
     /// Reads what a store has under these prefixes, which take in its format, and gives an empty
     /// store that.
-    pub(crate) fn load(store: &mut dyn Store, prefixes: &[String]) -> Result<Self, StoreError> {
+    pub(crate) fn load(
+        store: &mut dyn StateStore,
+        prefixes: &[String],
+    ) -> Result<Self, StoreError> {
         let entries = store.load(prefixes)?;
         if entries.is_empty() {
             return store.commit(&[format()]).map(|()| Self::default());
@@ -167,7 +170,7 @@ impl State {
     }
 
     /// Reads entries that include the format.
-    pub(crate) fn checked(entries: Vec<Entry>) -> Result<Self, StoreError> {
+    pub(crate) fn checked(entries: Vec<StoreEntry>) -> Result<Self, StoreError> {
         let format = entries.iter().find(|(key, _)| key == FORMAT_KEY);
         match format.and_then(|(_, value)| str::from_utf8(value).ok()?.parse().ok()) {
             Some(FORMAT) => Self::of(entries),
@@ -177,7 +180,7 @@ impl State {
     }
 
     /// Reads entries of a store whose format is known.
-    pub(crate) fn of(entries: Vec<Entry>) -> Result<Self, StoreError> {
+    pub(crate) fn of(entries: Vec<StoreEntry>) -> Result<Self, StoreError> {
         let mut state = Self::default();
         for (key, value) in entries.into_iter().filter(|(key, _)| key != FORMAT_KEY) {
             let unreadable =

@@ -11,13 +11,13 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use redb::{BackendError, StorageBackend};
 
 #[derive(Debug)]
-pub(super) struct Overlay {
+pub(super) struct FileOverlay {
     file: File,
-    changes: Mutex<Changes>,
+    changes: Mutex<OverlayWrites>,
 }
 
 #[derive(Debug)]
-struct Changes {
+struct OverlayWrites {
     length: u64,
     /// How much of the file still shows.
     file_length: u64,
@@ -25,19 +25,19 @@ struct Changes {
     writes: Vec<(u64, Vec<u8>)>,
 }
 
-impl Overlay {
+impl FileOverlay {
     pub(super) fn new(file: File) -> io::Result<Self> {
         let length = file.metadata()?.len();
-        let changes = Mutex::new(Changes { length, file_length: length, writes: Vec::new() });
+        let changes = Mutex::new(OverlayWrites { length, file_length: length, writes: Vec::new() });
         Ok(Self { file, changes })
     }
 
-    fn changes(&self) -> MutexGuard<'_, Changes> {
+    fn changes(&self) -> MutexGuard<'_, OverlayWrites> {
         self.changes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl StorageBackend for Overlay {
+impl StorageBackend for FileOverlay {
     fn len(&self) -> Result<u64, BackendError> {
         Ok(self.changes().length)
     }

@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 use mbms_control_api::v1::*;
 use mbms_perf::server::{Server, Talker, wanting_ack};
 use mbms_wire::floor::{self, Field, Indicator, Kind};
-use mbms_wire::subchannel::{Message, Paging};
+use mbms_wire::subchannel::{ApplicationPaging, Message};
 use mbms_wire::{Ssrc, rtcp};
 use prost_types::Duration;
 use tonic::Code::{FailedPrecondition, InvalidArgument};
@@ -90,7 +90,9 @@ async fn a_pre_empted_group_is_paged_unless_its_bearer_says_not_to() {
         rig.api.end_call("a").await.unwrap();
         let (group, mut pagings) = (victim.uri.as_bytes(), 0);
         rig.air.find("an Unmap", |it| {
-            pagings += usize::from(Paging::parse(it.payload) == Some(Paging { group }));
+            pagings += usize::from(
+                ApplicationPaging::parse(it.payload) == Some(ApplicationPaging { group }),
+            );
             Message::parse(it.payload).ok().filter(|it| it.0 == Message::Unmap { group }).map(drop)
         });
         assert_eq!(pagings, expected);

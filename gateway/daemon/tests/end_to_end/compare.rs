@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;
 use std::sync::atomic::AtomicBool;
 
-use mbms_perf::compare::{self, Contender, Load, Loads, Options};
+use mbms_perf::compare::{self, Contender, LoadPattern, LoadSelection, Options};
 
 #[test]
 fn the_rig_counts_what_relays_deliver_and_notices_one_that_delivers_nothing() {
@@ -59,8 +59,8 @@ fn the_paced_and_fan_out_loads_deliver_every_copy() {
         gateway: Some(env!("CARGO_BIN_EXE_mbms-gateway").into()),
         peers: "".into(),
     };
-    let (mut loads, mut out) = (Loads::default(), Vec::new());
-    loads.loads = Some(vec![Load::Paced, Load::Bearers, Load::Listeners]);
+    let (mut loads, mut out) = (LoadSelection::default(), Vec::new());
+    loads.loads = Some(vec![LoadPattern::Paced, LoadPattern::Bearers, LoadPattern::Listeners]);
     let code = compare::run_loads(&options, &loads, &AtomicBool::new(false), &mut out).unwrap();
     let report: serde_json::Value = serde_json::from_slice(&out).unwrap();
     assert_eq!(code, ExitCode::SUCCESS, "{report:#}");

@@ -220,7 +220,7 @@ impl Run {
 
     pub(crate) fn pagings(&self, group: Group, bearer: Bearer) -> usize {
         let payloads = self.on_subchannel(group, bearer, |place| place.floor_port).into_iter();
-        let pagings = payloads.filter_map(subchannel::Paging::parse);
+        let pagings = payloads.filter_map(subchannel::ApplicationPaging::parse);
         pagings.filter(|paging| paging.group == group.uri().as_bytes()).count()
     }
 

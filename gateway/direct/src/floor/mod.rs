@@ -18,40 +18,40 @@ use arrayvec::ArrayVec;
 use mbms_wire::Ssrc;
 use mbms_wire::floor::Kind;
 
-use self::others::Peers;
-use crate::drops::Fate;
+use self::others::FloorPeers;
+use crate::drops::ForwardOrDrop;
 use crate::message::FloorPacket;
 use crate::{Class, Event, Rank, Settings, Talker};
 
 /// More than any one call gives rise to.
 const MAX_ACTIONS: usize = 8;
 
-pub(crate) struct Floor {
+pub(crate) struct FloorMachine {
     ssrc: Ssrc,
     settings: Settings,
     /// Of the user's latest press.
     rank: Rank,
-    state: State,
-    others: Peers,
+    state: FloorMachineState,
+    others: FloorPeers,
     /// No request is made before this. It is set when the first time is known.
     listening_until: Option<Duration>,
     /// The Floor Releases that are still to be sent.
-    releases: Resends,
+    releases: PendingResends,
     /// Rivals are answered no sooner than this, so that a flood draws no flood of answers.
     next_answer: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum State {
+enum FloorMachineState {
     Resting,
     Waiting { told: bool },
-    Requesting(Resends),
+    Requesting(PendingResends),
     Talking { next_taken: Duration, limit: Duration },
     Muted,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Resends {
+struct PendingResends {
     left: u8,
     due: Duration,
 }
@@ -68,36 +68,36 @@ impl FloorClaim {
 
 /// What the floor wants done, in order.
 #[derive(Default)]
-pub(crate) struct Actions(pub(crate) ArrayVec<Action, MAX_ACTIONS>);
+pub(crate) struct FloorActions(pub(crate) ArrayVec<FloorAction, MAX_ACTIONS>);
 
 #[expect(clippy::large_enum_variant, reason = "a box would allocate on the packet path")]
-pub(crate) enum Action {
+pub(crate) enum FloorAction {
     /// A Floor Deny answers the message just heard. All others speak for the user.
     Send(Kind),
     Tell(Event),
 }
 
-impl Actions {
+impl FloorActions {
     fn send(&mut self, kind: Kind) {
-        drop(self.0.try_push(Action::Send(kind)));
+        drop(self.0.try_push(FloorAction::Send(kind)));
     }
 
     fn tell(&mut self, event: Event) {
-        drop(self.0.try_push(Action::Tell(event)));
+        drop(self.0.try_push(FloorAction::Tell(event)));
     }
 }
 
-impl Floor {
+impl FloorMachine {
     /// With `trusts_voice`, RTP alone shows that someone has the floor.
     pub(crate) fn new(ssrc: Ssrc, settings: Settings, trusts_voice: bool) -> Self {
         Self {
             ssrc,
             settings,
             rank: Rank::default(),
-            state: State::Resting,
-            others: Peers::new(&settings, trusts_voice),
+            state: FloorMachineState::Resting,
+            others: FloorPeers::new(&settings, trusts_voice),
             listening_until: None,
-            releases: Resends::default(),
+            releases: PendingResends::default(),
             next_answer: Duration::ZERO,
         }
     }
@@ -107,27 +107,27 @@ impl Floor {
     }
 
     pub(crate) fn is_talking(&self) -> bool {
-        matches!(self.state, State::Talking { .. })
+        matches!(self.state, FloorMachineState::Talking { .. })
     }
 
     pub(crate) fn is_muted(&self) -> bool {
-        self.state == State::Muted
+        self.state == FloorMachineState::Muted
     }
 
     /// Whether the user waits for someone else to finish.
     pub(crate) fn is_busy(&self) -> bool {
-        matches!(self.state, State::Waiting { .. }) && !self.may_request()
+        matches!(self.state, FloorMachineState::Waiting { .. }) && !self.may_request()
     }
 
     /// Presses the button, or holds it at another rank.
     pub(crate) fn press(&mut self, now: Duration, rank: Rank) {
         match &mut self.state {
-            State::Resting => self.state = State::Waiting { told: false },
+            FloorMachineState::Resting => self.state = FloorMachineState::Waiting { told: false },
             // The talk limit must not silence a call that has become more urgent.
-            State::Muted if rank.class > self.rank.class => {
-                self.state = State::Waiting { told: false };
+            FloorMachineState::Muted if rank.class > self.rank.class => {
+                self.state = FloorMachineState::Waiting { told: false };
             }
-            State::Talking { next_taken, limit } if rank != self.rank => {
+            FloorMachineState::Talking { next_taken, limit } if rank != self.rank => {
                 *next_taken = now;
                 if rank.class > self.rank.class {
                     *limit = now + self.settings.talk_limit;
@@ -138,11 +138,11 @@ impl Floor {
         self.rank = rank;
     }
 
-    pub(crate) fn release(&mut self, now: Duration, actions: &mut Actions) {
+    pub(crate) fn release(&mut self, now: Duration, actions: &mut FloorActions) {
         if self.is_talking() {
             self.stop_talking(now, Event::Released, actions);
         }
-        self.state = State::Resting;
+        self.state = FloorMachineState::Resting;
     }
 
     /// Takes a message from someone else in the group. `names_us` is whether it has our user's ID.
@@ -151,26 +151,31 @@ impl Floor {
         now: Duration,
         notice: &FloorPacket<'_>,
         names_us: bool,
-        actions: &mut Actions,
-    ) -> Fate {
+        actions: &mut FloorActions,
+    ) -> ForwardOrDrop {
         self.others.hear(now, notice, self.held_claim(), actions)?;
         let rival = FloorClaim(notice.rank(), notice.origin);
         match (self.state, notice.kind()) {
             // The loser restarts its requests, so the winner finishes first and takes the floor.
-            (State::Requesting(_), Some(Kind::REQUEST)) if rival > self.claim() => {
+            (FloorMachineState::Requesting(_), Some(Kind::REQUEST)) if rival > self.claim() => {
                 let left = self.settings.requests.saturating_sub(1).max(1);
                 let due = now + self.settings.request_interval;
-                self.state = State::Requesting(Resends { left, due });
+                self.state = FloorMachineState::Requesting(PendingResends { left, due });
             }
-            (State::Requesting(_), Some(Kind::DENY)) if names_us => self.listen_again(now),
-            (State::Talking { .. }, Some(Kind::REQUEST)) if notice.rank() > Some(self.rank) => {
+            (FloorMachineState::Requesting(_), Some(Kind::DENY)) if names_us => {
+                self.listen_again(now)
+            }
+            (FloorMachineState::Talking { .. }, Some(Kind::REQUEST))
+                if notice.rank() > Some(self.rank) =>
+            {
                 self.give_way(now, actions);
             }
-            (State::Talking { limit, .. }, Some(kind @ (Kind::REQUEST | Kind::TAKEN)))
-                if now >= self.next_answer && self.others.talker().is_none() =>
-            {
+            (
+                FloorMachineState::Talking { limit, .. },
+                Some(kind @ (Kind::REQUEST | Kind::TAKEN)),
+            ) if now >= self.next_answer && self.others.talker().is_none() => {
                 self.next_answer = now + self.settings.request_interval / 2;
-                self.state = State::Talking { next_taken: now, limit };
+                self.state = FloorMachineState::Talking { next_taken: now, limit };
                 if kind == Kind::REQUEST {
                     actions.send(Kind::DENY);
                 }
@@ -181,24 +186,31 @@ impl Floor {
     }
 
     /// Refuses voice that is not to be played.
-    pub(crate) fn hear_voice(&mut self, now: Duration, voice: Ssrc, actions: &mut Actions) -> Fate {
+    pub(crate) fn hear_voice(
+        &mut self,
+        now: Duration,
+        voice: Ssrc,
+        actions: &mut FloorActions,
+    ) -> ForwardOrDrop {
         self.others.hear_voice(now, voice, self.held_claim(), actions)
     }
 
-    /// When [`Floor::advance`] next has something to do.
+    /// When [`FloorMachine::advance`] next has something to do.
     pub(crate) fn deadline(&self) -> Option<Duration> {
         let own = match self.state {
-            State::Resting | State::Muted => None,
-            State::Waiting { .. } => self.listening_until.filter(|_| self.may_request()),
-            State::Requesting(requests) => Some(requests.due),
-            State::Talking { next_taken, limit } => Some(next_taken.min(limit)),
+            FloorMachineState::Resting | FloorMachineState::Muted => None,
+            FloorMachineState::Waiting { .. } => {
+                self.listening_until.filter(|_| self.may_request())
+            }
+            FloorMachineState::Requesting(requests) => Some(requests.due),
+            FloorMachineState::Talking { next_taken, limit } => Some(next_taken.min(limit)),
         };
         let release = (self.releases.left > 0).then_some(self.releases.due);
         [own, release, self.others.deadline()].into_iter().flatten().min()
     }
 
     /// Acts on the time, and on all that has been heard and pressed. It follows every other call.
-    pub(crate) fn advance(&mut self, now: Duration, actions: &mut Actions) {
+    pub(crate) fn advance(&mut self, now: Duration, actions: &mut FloorActions) {
         self.listening_until.get_or_insert(now + self.settings.listen);
         self.others.advance(now, actions);
         self.heed_talker(now, actions);
@@ -209,41 +221,51 @@ impl Floor {
         }
     }
 
-    fn heed_talker(&mut self, now: Duration, actions: &mut Actions) {
+    fn heed_talker(&mut self, now: Duration, actions: &mut FloorActions) {
         match self.state {
-            State::Talking { .. } if self.others.talker().is_some() => self.give_way(now, actions),
-            State::Requesting(_) | State::Waiting { told: false } if !self.may_request() => {
-                self.state = State::Waiting { told: true };
+            FloorMachineState::Talking { .. } if self.others.talker().is_some() => {
+                self.give_way(now, actions)
+            }
+            FloorMachineState::Requesting(_) | FloorMachineState::Waiting { told: false }
+                if !self.may_request() =>
+            {
+                self.state = FloorMachineState::Waiting { told: true };
                 actions.tell(Event::Waiting);
             }
-            State::Waiting { .. } if self.may_request() && self.listening_until <= Some(now) => {
-                self.state = State::Requesting(Resends { left: self.settings.requests, due: now });
+            FloorMachineState::Waiting { .. }
+                if self.may_request() && self.listening_until <= Some(now) =>
+            {
+                self.state = FloorMachineState::Requesting(PendingResends {
+                    left: self.settings.requests,
+                    due: now,
+                });
                 self.releases.left = 0;
             }
             _ => {}
         }
     }
 
-    fn run_timers(&mut self, now: Duration, actions: &mut Actions) {
+    fn run_timers(&mut self, now: Duration, actions: &mut FloorActions) {
         let Settings { request_interval, taken_interval, talk_limit, .. } = self.settings;
         match self.state {
-            State::Requesting(Resends { left: 0, due }) if due <= now => {
+            FloorMachineState::Requesting(PendingResends { left: 0, due }) if due <= now => {
                 let (next_taken, limit) = (now + taken_interval, now + talk_limit);
-                self.state = State::Talking { next_taken, limit };
+                self.state = FloorMachineState::Talking { next_taken, limit };
                 self.others.override_talker();
                 actions.send(Kind::TAKEN);
                 actions.tell(Event::Granted);
             }
-            State::Requesting(requests) if requests.due <= now => {
-                self.state = State::Requesting(requests.after_one(now + request_interval));
+            FloorMachineState::Requesting(requests) if requests.due <= now => {
+                self.state =
+                    FloorMachineState::Requesting(requests.after_one(now + request_interval));
                 actions.send(Kind::REQUEST);
             }
-            State::Talking { limit, .. } if limit <= now => {
+            FloorMachineState::Talking { limit, .. } if limit <= now => {
                 self.stop_talking(now, Event::TalkLimit, actions);
-                self.state = State::Muted;
+                self.state = FloorMachineState::Muted;
             }
-            State::Talking { next_taken, limit } if next_taken <= now => {
-                self.state = State::Talking { next_taken: now + taken_interval, limit };
+            FloorMachineState::Talking { next_taken, limit } if next_taken <= now => {
+                self.state = FloorMachineState::Talking { next_taken: now + taken_interval, limit };
                 actions.send(Kind::TAKEN);
             }
             _ => {}
@@ -259,18 +281,18 @@ impl Floor {
         })
     }
 
-    fn give_way(&mut self, now: Duration, actions: &mut Actions) {
+    fn give_way(&mut self, now: Duration, actions: &mut FloorActions) {
         self.stop_talking(now, Event::Overridden, actions);
         self.listen_again(now);
     }
 
     fn listen_again(&mut self, now: Duration) {
-        self.state = State::Waiting { told: self.is_talking() };
+        self.state = FloorMachineState::Waiting { told: self.is_talking() };
         self.listening_until = Some(now + self.settings.listen);
     }
 
-    fn stop_talking(&mut self, now: Duration, why: Event, actions: &mut Actions) {
-        self.releases = Resends { left: self.settings.releases, due: now };
+    fn stop_talking(&mut self, now: Duration, why: Event, actions: &mut FloorActions) {
+        self.releases = PendingResends { left: self.settings.releases, due: now };
         actions.tell(why);
     }
 
@@ -283,7 +305,7 @@ impl Floor {
     }
 }
 
-impl Resends {
+impl PendingResends {
     fn after_one(self, due: Duration) -> Self {
         Self { left: self.left.saturating_sub(1), due }
     }

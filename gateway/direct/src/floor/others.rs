@@ -5,17 +5,17 @@ use std::time::Duration;
 use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Ssrc, rtp};
 
-use super::{Actions, FloorClaim};
-use crate::drops::Fate;
+use super::{FloorActions, FloorClaim};
+use crate::drops::ForwardOrDrop;
 use crate::message::FloorPacket;
 use crate::recent::DUPLICATE_WINDOW;
 use crate::{Event, Name, Reason, Settings, Talker};
 
 const MAX_PEERS: usize = 64;
 
-pub(super) struct Peers {
+pub(super) struct FloorPeers {
     /// The last heard is last.
-    peers: Vec<Peer>,
+    peers: Vec<FloorPeer>,
     current: Option<CurrentTalker>,
     /// Whether voice counts though no message has announced it.
     trusts_voice: bool,
@@ -23,7 +23,7 @@ pub(super) struct Peers {
     talker_timeout: Duration,
 }
 
-struct Peer {
+struct FloorPeer {
     /// It has a rank from its Floor Request or Taken until it lets go or falls silent.
     talker: Talker,
     state: TalkState,
@@ -48,7 +48,7 @@ struct CurrentTalker {
     heard: Duration,
 }
 
-impl Peers {
+impl FloorPeers {
     pub(super) fn new(settings: &Settings, trusts_voice: bool) -> Self {
         let Settings { listen, talker_timeout, .. } = *settings;
         let peers = Vec::with_capacity(MAX_PEERS);
@@ -65,8 +65,8 @@ impl Peers {
         now: Duration,
         notice: &FloorPacket<'_>,
         own: Option<FloorClaim>,
-        actions: &mut Actions,
-    ) -> Fate {
+        actions: &mut FloorActions,
+    ) -> ForwardOrDrop {
         let mut peer = self.take_peer(notice.origin);
         let outcome = peer.update(now, notice, self.talker_timeout);
         let talker = peer.talker.clone();
@@ -90,11 +90,11 @@ impl Peers {
         now: Duration,
         voice: Ssrc,
         own: Option<FloorClaim>,
-        actions: &mut Actions,
-    ) -> Fate {
+        actions: &mut FloorActions,
+    ) -> ForwardOrDrop {
         let mut sources = self.peers.iter().filter(|peer| peer.speaks_as(voice));
         let has_just_let_go =
-            |peer: &Peer| matches!(peer.state, TalkState::LetGo(at) if now < at + self.listen);
+            |peer: &FloorPeer| matches!(peer.state, TalkState::LetGo(at) if now < at + self.listen);
         let announced = sources.clone().filter(|peer| self.may_speak(now, peer));
         let talker = match announced.max_by_key(|peer| self.is_current(peer.talker.ssrc)) {
             Some(peer) => peer.talker.clone(),
@@ -118,7 +118,7 @@ impl Peers {
         Some(*heard + if talker.rank.is_some() { self.talker_timeout } else { self.listen })
     }
 
-    pub(super) fn advance(&mut self, now: Duration, actions: &mut Actions) {
+    pub(super) fn advance(&mut self, now: Duration, actions: &mut FloorActions) {
         if self.deadline().is_some_and(|deadline| deadline <= now) {
             self.current = None;
             actions.tell(Event::TimedOut);
@@ -131,8 +131,8 @@ impl Peers {
         now: Duration,
         talker: Talker,
         own: Option<FloorClaim>,
-        actions: &mut Actions,
-    ) -> Fate {
+        actions: &mut FloorActions,
+    ) -> ForwardOrDrop {
         let rival = self.current.as_ref().filter(|current| {
             current.talker.ssrc != talker.ssrc && now < current.heard + self.listen
         });
@@ -154,7 +154,7 @@ impl Peers {
 
     /// A peer's claim to a voice SSRC expires, since anyone can copy an SSRC. The exception is a
     /// current talker of another implementation, which has no tags and does not repeat its claim.
-    fn may_speak(&self, now: Duration, peer: &Peer) -> bool {
+    fn may_speak(&self, now: Duration, peer: &FloorPeer) -> bool {
         let need_not_repeat = self.trusts_voice || peer.serial.is_none();
         peer.is_announced(now, self.talker_timeout)
             || (need_not_repeat && self.is_current(peer.talker.ssrc))
@@ -169,7 +169,7 @@ impl Peers {
     }
 
     /// Takes a peer out of the list, or makes one and room for it. The talker is never pushed out.
-    fn take_peer(&mut self, origin: Ssrc) -> Peer {
+    fn take_peer(&mut self, origin: Ssrc) -> FloorPeer {
         if let Some(position) = self.peers.iter().position(|peer| peer.talker.ssrc == origin) {
             return self.peers.remove(position);
         }
@@ -179,16 +179,27 @@ impl Peers {
             self.peers.remove(oldest);
         }
         let talker = Talker { ssrc: origin, user: None, rank: None };
-        Peer { talker, state: TalkState::Unknown, asked: None, voices: [None; 2], serial: None }
+        FloorPeer {
+            talker,
+            state: TalkState::Unknown,
+            asked: None,
+            voices: [None; 2],
+            serial: None,
+        }
     }
 }
 
-impl Peer {
+impl FloorPeer {
     fn speaks_as(&self, voice: Ssrc) -> bool {
         self.talker.ssrc == voice || self.voices.contains(&Some(voice))
     }
 
-    fn update(&mut self, now: Duration, notice: &FloorPacket<'_>, timeout: Duration) -> Fate {
+    fn update(
+        &mut self,
+        now: Duration,
+        notice: &FloorPacket<'_>,
+        timeout: Duration,
+    ) -> ForwardOrDrop {
         let state = match notice.kind() {
             None | Some(Kind::REQUEST | Kind::TAKEN) => Some(TalkState::Announced(now)),
             Some(Kind::RELEASE | Kind::IDLE) => Some(TalkState::LetGo(now)),

@@ -9,8 +9,8 @@ use mbms_wire::subchannel::{Message, Subchannel};
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, rtcp, rtp};
 
 use super::MAX_RECENT;
-use crate::drops::Fate;
-use crate::message::{FloorPacket, Tag};
+use crate::drops::ForwardOrDrop;
+use crate::message::{FloorPacket, SenderTag};
 use crate::recent::DuplicateFilter;
 use crate::settings::{name, require};
 use crate::{Drops, Keys, Name, Reason, SetupError};
@@ -29,8 +29,8 @@ const TAG_INTERVAL: Duration = Duration::from_millis(200);
 /// protection in place of the bearer's. Nothing goes from the link to the network.
 #[derive(Debug)]
 pub struct BearerRelay {
-    groups: Vec<Group>,
-    link: Link,
+    groups: Vec<RelayedGroup>,
+    link: RelayLink,
     map_keys: Keys,
     floor_keys: Keys,
     /// The voice that has passed.
@@ -50,13 +50,13 @@ pub enum Relayed<'a> {
 }
 
 #[derive(Debug)]
-struct Link {
+struct RelayLink {
     ssrc: Ssrc,
     keys: Keys,
 }
 
 #[derive(Debug)]
-struct Group {
+struct RelayedGroup {
     uri: Name,
     /// Stands for the group's talkers on the link.
     origin: Ssrc,
@@ -67,12 +67,12 @@ struct Group {
     is_taken: bool,
     /// The talker in that Floor Taken.
     named: Option<Ssrc>,
-    voice: Option<Voice>,
+    voice: Option<RelayedVoice>,
 }
 
 /// The voice that the group's tags name.
 #[derive(Clone, Copy, Debug)]
-struct Voice {
+struct RelayedVoice {
     source: Ssrc,
     heard: Duration,
     next_tag: Duration,
@@ -88,11 +88,19 @@ impl BearerRelay {
         let groups = groups.iter().zip(0..).map(|(uri, number)| {
             let (uri, origin) = (name("group", uri)?, Ssrc(ssrc.0.wrapping_add(number)));
             let places = ArrayVec::new();
-            Ok(Group { uri, origin, serial: 0, places, is_taken: false, named: None, voice: None })
+            Ok(RelayedGroup {
+                uri,
+                origin,
+                serial: 0,
+                places,
+                is_taken: false,
+                named: None,
+                voice: None,
+            })
         });
         Ok(Self {
             groups: groups.collect::<Result<_, _>>()?,
-            link: Link { ssrc, keys },
+            link: RelayLink { ssrc, keys },
             map_keys: Keys::default(),
             floor_keys: Keys::default(),
             recent: DuplicateFilter::new(MAX_RECENT),
@@ -137,7 +145,7 @@ impl BearerRelay {
         to: SocketAddr,
         packet: &[u8],
         out: &mut impl FnMut(Relayed),
-    ) -> Fate {
+    ) -> ForwardOrDrop {
         let group = group_at(&mut self.groups, now, to, |place| place.media_port)?;
         let source = rtp::Header::parse(packet)?.0.ssrc;
         self.recent.check(now, packet, |()| false)?;
@@ -155,7 +163,7 @@ impl BearerRelay {
         to: SocketAddr,
         datagram: &[u8],
         out: &mut impl FnMut(Relayed),
-    ) -> Fate {
+    ) -> ForwardOrDrop {
         // An Unmap shares its port with floor messages, and not their key.
         let plain = self.map_keys.open(datagram);
         let not_a_map = match plain.as_deref().map(Message::parse) {
@@ -188,7 +196,7 @@ impl BearerRelay {
         to: SocketAddr,
         message: Message<'_>,
         out: &mut impl FnMut(Relayed),
-    ) -> Fate {
+    ) -> ForwardOrDrop {
         let (Message::Map { group: uri, .. } | Message::Unmap { group: uri }) = message;
         if let Message::Map { subchannel, .. } = message {
             // A subchannel can pass to another group, whose voice must not go out as this one's.
@@ -211,21 +219,26 @@ impl BearerRelay {
 }
 
 fn group_at(
-    groups: &mut [Group],
+    groups: &mut [RelayedGroup],
     now: Duration,
     to: SocketAddr,
     port: fn(&Subchannel) -> u16,
-) -> Fate<&mut Group> {
+) -> ForwardOrDrop<&mut RelayedGroup> {
     let is_here = |(place, mapped): &(Subchannel, Duration)| {
         (place.address, port(place)) == (to.ip(), to.port()) && now < *mapped + MAP_LIFE
     };
     groups.iter_mut().find(|group| group.places.iter().any(is_here)).ok_or(Reason::OtherGroup)
 }
 
-impl Link {
-    fn send(&mut self, group: &mut Group, message: &[u8], out: &mut impl FnMut(Relayed)) -> Fate {
+impl RelayLink {
+    fn send(
+        &mut self,
+        group: &mut RelayedGroup,
+        message: &[u8],
+        out: &mut impl FnMut(Relayed),
+    ) -> ForwardOrDrop {
         group.serial = group.serial.wrapping_add(1);
-        let tag = Tag {
+        let tag = SenderTag {
             origin: group.origin,
             serial: group.serial,
             group: Some(group.uri.as_bytes()),
@@ -236,7 +249,7 @@ impl Link {
     }
 }
 
-impl Group {
+impl RelayedGroup {
     fn map(&mut self, now: Duration, subchannel: Subchannel, out: &mut impl FnMut(Relayed)) {
         let known = self.places.iter().position(|(place, _)| *place == subchannel);
         if let Some(position) = known.or(self.places.is_full().then_some(0)) {
@@ -252,10 +265,10 @@ impl Group {
     fn leave(
         &mut self,
         now: Duration,
-        link: &mut Link,
+        link: &mut RelayLink,
         out: &mut impl FnMut(Relayed),
         is_left: impl Fn(&Subchannel) -> bool,
-    ) -> Fate {
+    ) -> ForwardOrDrop {
         let was_mapped = !self.places.is_empty();
         self.places.retain(|(place, mapped)| !is_left(place) && now < *mapped + MAP_LIFE);
         if was_mapped && self.places.is_empty() {
@@ -284,7 +297,7 @@ impl Group {
         };
         let is_due = next_tag <= now;
         let next_tag = if is_due { now + TAG_INTERVAL } else { next_tag };
-        self.voice = Some(Voice { source, heard: now, next_tag });
+        self.voice = Some(RelayedVoice { source, heard: now, next_tag });
         is_due
     }
 }

@@ -66,9 +66,9 @@ impl SlotClaim {
 
 #[derive(Debug, Default)]
 #[repr(C)]
-pub(crate) struct Admission {
+pub(crate) struct SlotAdmission {
     /// The part of each slot that voice packets touch, kept apart from `usages` to stay in cache.
-    slots: SmallVec<[Slot; USUAL_SLOTS]>,
+    slots: SmallVec<[BearerSlot; USUAL_SLOTS]>,
     usages: Vec<SlotUsage>,
     waiting: Vec<SlotClaim>,
     /// The latest change for each burst whose group has not been told yet.
@@ -76,7 +76,7 @@ pub(crate) struct Admission {
 }
 
 #[derive(Clone, Debug, Default)]
-struct Slot {
+struct BearerSlot {
     /// The holder, or in a free slot the last one, whose trailing voice may still pass.
     user: BurstId,
     share: SlotShare,
@@ -91,7 +91,7 @@ struct SlotUsage {
     promoted: Option<Time>,
 }
 
-impl Admission {
+impl SlotAdmission {
     pub(crate) const HOT_BYTES: usize = std::mem::offset_of!(Self, usages);
 
     /// The share of the slot that carries this burst's voice.
@@ -99,7 +99,7 @@ impl Admission {
     pub(crate) fn share_of(&mut self, burst: BurstId) -> Option<&mut SlotShare> {
         // Looking at every slot is cheaper than a branch that cannot be predicted.
         let slots = self.slots.as_mut_slice();
-        let find = |slots: &[Slot]| {
+        let find = |slots: &[BearerSlot]| {
             slots.iter().zip(0..).fold(usize::MAX, |found, (slot, index)| {
                 std::hint::select_unpredictable(slot.user == burst, index, found)
             })
@@ -204,7 +204,7 @@ impl Admission {
                 self.waiting.push(evicted);
             }
         }
-        self.slots.resize(slots, Slot::default());
+        self.slots.resize(slots, BearerSlot::default());
         self.usages.resize(slots, SlotUsage::default());
     }
 

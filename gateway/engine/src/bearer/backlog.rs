@@ -9,7 +9,7 @@ use crate::ids::{BearerKey, GroupKey};
 
 /// New messages go before repeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Urgency {
+pub(crate) enum SignalUrgency {
     Repeat,
     New,
 }
@@ -33,12 +33,12 @@ pub(crate) struct BacklogEntry {
 
 /// Holds each entry at most once.
 #[derive(Debug, Default)]
-pub(crate) struct Backlog {
+pub(crate) struct SignallingBacklog {
     new: VecDeque<BacklogEntry>,
     repeats: VecDeque<BacklogEntry>,
 }
 
-impl Backlog {
+impl SignallingBacklog {
     /// Makes room for this many entries, so that `push` never allocates.
     pub(crate) fn reserve(&mut self, entries: usize) {
         for queue in [&mut self.new, &mut self.repeats] {
@@ -46,31 +46,31 @@ impl Backlog {
         }
     }
 
-    pub(crate) fn next(&self) -> Option<(BacklogEntry, Urgency)> {
-        let new = self.new.front().map(|&entry| (entry, Urgency::New));
-        new.or_else(|| self.repeats.front().map(|&entry| (entry, Urgency::Repeat)))
+    pub(crate) fn next(&self) -> Option<(BacklogEntry, SignalUrgency)> {
+        let new = self.new.front().map(|&entry| (entry, SignalUrgency::New));
+        new.or_else(|| self.repeats.front().map(|&entry| (entry, SignalUrgency::Repeat)))
     }
 
     /// Whether a message of this urgency would have to wait behind others.
-    pub(crate) fn is_ahead_of(&self, urgency: Urgency) -> bool {
+    pub(crate) fn is_ahead_of(&self, urgency: SignalUrgency) -> bool {
         self.next().is_some_and(|(_, first)| first >= urgency)
     }
 
-    pub(crate) fn push(&mut self, entry: BacklogEntry, urgency: Urgency) {
+    pub(crate) fn push(&mut self, entry: BacklogEntry, urgency: SignalUrgency) {
         self.queue(urgency).push_back(entry);
     }
 
-    pub(crate) fn remove(&mut self, entry: BacklogEntry, urgency: Urgency) {
+    pub(crate) fn remove(&mut self, entry: BacklogEntry, urgency: SignalUrgency) {
         let queue = self.queue(urgency);
         if let Some(position) = queue.iter().position(|&waiting| waiting == entry) {
             queue.remove(position);
         }
     }
 
-    fn queue(&mut self, urgency: Urgency) -> &mut VecDeque<BacklogEntry> {
+    fn queue(&mut self, urgency: SignalUrgency) -> &mut VecDeque<BacklogEntry> {
         match urgency {
-            Urgency::New => &mut self.new,
-            Urgency::Repeat => &mut self.repeats,
+            SignalUrgency::New => &mut self.new,
+            SignalUrgency::Repeat => &mut self.repeats,
         }
     }
 }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::Urgency;
+use super::SignalUrgency;
 use crate::spec::BearerSpec;
 use crate::time::Time;
 
@@ -23,9 +23,9 @@ const LOAN_DEPTH: u64 = 1_000_000_000;
 
 /// A leaky bucket, kept as the time at which it will be empty (ITU-T I.371).
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Meter(Time);
+pub(crate) struct LeakyBucket(Time);
 
-impl Meter {
+impl LeakyBucket {
     #[inline]
     fn debt(self, now: Time) -> u64 {
         self.0.0.saturating_sub(now.0)
@@ -67,8 +67,8 @@ impl ByteCost {
 /// One slot's share of the bit rate. It outlives each talker, or quick changes could exceed the cap.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct SlotShare {
-    meter: Meter,
-    loans: Meter,
+    meter: LeakyBucket,
+    loans: LeakyBucket,
     grace_until: Time,
 }
 
@@ -81,7 +81,7 @@ impl SlotShare {
 #[derive(Debug, Default)]
 pub(crate) struct BitrateBudget {
     share_rate: ByteCost,
-    signalling: Meter,
+    signalling: LeakyBucket,
     signalling_rate: ByteCost,
 }
 
@@ -117,7 +117,7 @@ impl BitrateBudget {
 
     /// Charges signalling, which can wait, so that a talker loses nothing to a predecessor or a rider.
     #[cold]
-    fn lend(&mut self, loans: &mut Meter, bytes: usize, now: Time) -> bool {
+    fn lend(&mut self, loans: &mut LeakyBucket, bytes: usize, now: Time) -> bool {
         let (loan, cost) =
             (LOAN_DIVISOR * self.share_rate.cost(bytes), self.signalling_rate.cost(bytes));
         let lends =
@@ -132,13 +132,13 @@ impl BitrateBudget {
     /// Charges a packet to signalling, or says when there will be room.
     pub(crate) fn spend_signalling(
         &mut self,
-        urgency: Urgency,
+        urgency: SignalUrgency,
         bytes: usize,
         now: Time,
     ) -> Result<(), Time> {
         let depth = match urgency {
-            Urgency::New => DEPTH,
-            Urgency::Repeat => REPEAT_DEPTH,
+            SignalUrgency::New => DEPTH,
+            SignalUrgency::Repeat => REPEAT_DEPTH,
         };
         let cost = self.signalling_rate.cost(bytes);
         let ready = self.signalling.ready_at(cost, depth);
@@ -151,7 +151,7 @@ impl BitrateBudget {
 
     /// Notes a group's new floor state on that group's own meter, and says whether the group
     /// floods: whether it wants more than half of the bearer's signalling.
-    pub(crate) fn floods(&self, group: &mut Meter, bytes: usize, now: Time) -> bool {
+    pub(crate) fn floods(&self, group: &mut LeakyBucket, bytes: usize, now: Time) -> bool {
         let cost = 2 * self.signalling_rate.cost(bytes);
         let floods = group.ready_at(cost, 2 * DEPTH) > now;
         if !floods {

@@ -8,7 +8,7 @@ use mbms_wire::{DropReason, Flow, Outgoing, sync};
 
 use super::sequencer::SyncSequencer;
 use crate::ids::BearerKey;
-use crate::output::{Output, Sink};
+use crate::output::{CountingSink, Sink};
 use crate::spec::{BearerSpec, Egress, Encapsulation};
 use crate::time::{Time, WallClock};
 
@@ -16,12 +16,12 @@ const MAX_HEADERS: usize = gtp::HEADER + sync::DATA_HEADER + ip::MAX_HEADERS;
 
 /// A UDP payload, summed once for all its copies.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Payload<'a> {
+pub(crate) struct ChecksummedPayload<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) sum: Sum,
 }
 
-impl<'a> Payload<'a> {
+impl<'a> ChecksummedPayload<'a> {
     #[inline]
     pub(crate) fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, sum: Sum::of(bytes) }
@@ -102,11 +102,11 @@ impl Encapsulator {
     pub(super) fn send(
         &mut self,
         port: u16,
-        payload: Payload<'_>,
+        payload: ChecksummedPayload<'_>,
         now: Time,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
-        let (Payload { bytes, sum }, bearer) = (payload, Some(self.key));
+        let (ChecksummedPayload { bytes, sum }, bearer) = (payload, Some(self.key));
         self.bytes += u64::from(self.overhead) + bytes.len() as u64;
         let Some(inner) = &self.inner else {
             let mut flow = self.flow;
@@ -134,7 +134,7 @@ impl Encapsulator {
     pub(super) fn close_sequence(
         &mut self,
         now: Time,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) -> Option<Time> {
         let framing = self.framing.as_mut()?;
         framing.close_sequence(&self.flow, now, out);
@@ -154,7 +154,7 @@ impl TunnelFraming {
         inner: &[u8],
         payload: &[u8],
         now: Time,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         self.close_sequence(flow, now, out);
         let stamp = self.sequencer.as_mut().map(|sequencer| sequencer.stamp([inner, payload]));
@@ -165,7 +165,7 @@ impl TunnelFraming {
     }
 
     #[inline]
-    fn close_sequence(&mut self, flow: &Flow, now: Time, out: &mut Output<'_, impl Sink>) {
+    fn close_sequence(&mut self, flow: &Flow, now: Time, out: &mut CountingSink<'_, impl Sink>) {
         let Some(sequencer) = &mut self.sequencer else { return };
         let Some(closing) = sequencer.advance(now, out.clock) else { return };
         for _ in 0..sequencer.spec.closing_copies {

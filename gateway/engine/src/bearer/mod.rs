@@ -13,25 +13,25 @@ use std::time::Duration;
 use mbms_wire::{DropReason, srtcp};
 
 pub(crate) use admission::{BurstId, ClaimRank, SlotChange, SlotClaim};
-pub(crate) use backlog::{BacklogEntry, SignalKind, Urgency};
-pub(crate) use budget::Meter;
-pub(crate) use egress::Payload;
+pub(crate) use backlog::{BacklogEntry, SignalKind, SignalUrgency};
+pub(crate) use budget::LeakyBucket;
+pub(crate) use egress::ChecksummedPayload;
 
-use self::admission::Admission;
-use self::backlog::Backlog;
+use self::admission::SlotAdmission;
+use self::backlog::SignallingBacklog;
 use self::budget::BitrateBudget;
 use self::egress::Encapsulator;
 use crate::event::{BurstEnd, Event, EventKind};
 use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::{Keyring, SealMode};
 use crate::options::BearerOptions;
-use crate::output::{Output, Sink};
+use crate::output::{CountingSink, Sink};
 use crate::prefetch;
 use crate::spec::{BearerSpec, MAX_TALKERS, Name};
 use crate::status::BearerStatus;
 use crate::time::Time;
 use crate::timer_kind::TimerKind;
-use crate::wheel::{Timer, Wheel};
+use crate::wheel::{TimerHandle, TimerWheel};
 
 /// How an RTP stream shares the bit rate of its burst's slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,14 +45,14 @@ pub(crate) enum SlotRole {
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
 #[repr(C, align(64))]
-pub(crate) struct Bearer {
+pub(crate) struct BearerRuntime {
     egress: Encapsulator,
     budget: BitrateBudget,
-    admission: Admission,
-    pub(crate) backlog: Backlog,
-    pub(crate) backlog_timer: Timer,
-    slots_timer: Timer,
-    sequence_timer: Timer,
+    admission: SlotAdmission,
+    pub(crate) backlog: SignallingBacklog,
+    pub(crate) backlog_timer: TimerHandle,
+    slots_timer: TimerHandle,
+    sequence_timer: TimerHandle,
     /// A group is listed once for its Maps and once for its subchannel, if this bearer carries them.
     members: Vec<GroupKey>,
     spec: Arc<BearerSpec>,
@@ -66,19 +66,19 @@ pub(crate) struct Bearer {
     subchannels: u32,
 }
 
-impl Bearer {
+impl BearerRuntime {
     pub(crate) fn new(
         key: BearerKey,
         spec: Arc<BearerSpec>,
         options: BearerOptions,
-        wheel: &mut Wheel<TimerKind>,
+        wheel: &mut TimerWheel<TimerKind>,
         keyring: &Keyring,
     ) -> Self {
         let mut bearer = Self {
             egress: Encapsulator::new(key, &spec),
             budget: BitrateBudget::default(),
-            admission: Admission::default(),
-            backlog: Backlog::default(),
+            admission: SlotAdmission::default(),
+            backlog: SignallingBacklog::default(),
             backlog_timer: wheel.create(TimerKind::Backlog(key)),
             slots_timer: wheel.create(TimerKind::Slots(key)),
             sequence_timer: wheel.create(TimerKind::Sequence(key)),
@@ -100,8 +100,8 @@ impl Bearer {
         spec: Arc<BearerSpec>,
         options: BearerOptions,
         now: Time,
-        wheel: &mut Wheel<TimerKind>,
-        out: &mut Output<'_, impl Sink>,
+        wheel: &mut TimerWheel<TimerKind>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         self.egress.update(&spec);
         self.seal = out.keyring.seal_for(spec.key.as_ref());
@@ -112,7 +112,7 @@ impl Bearer {
         self.settle(None, now, wheel, out);
     }
 
-    pub(crate) fn destroy(&self, wheel: &mut Wheel<TimerKind>) {
+    pub(crate) fn destroy(&self, wheel: &mut TimerWheel<TimerKind>) {
         wheel.destroy(self.backlog_timer);
         wheel.destroy(self.slots_timer);
         wheel.destroy(self.sequence_timer);
@@ -141,7 +141,7 @@ impl Bearer {
 
     #[inline]
     pub(crate) fn prefetch(&self) {
-        prefetch::fields(self, offset_of!(Self, admission) + Admission::HOT_BYTES);
+        prefetch::fields(self, offset_of!(Self, admission) + SlotAdmission::HOT_BYTES);
     }
 
     pub(crate) fn members(&self) -> &[GroupKey] {
@@ -168,8 +168,8 @@ impl Bearer {
         &mut self,
         claim: SlotClaim,
         now: Time,
-        wheel: &mut Wheel<TimerKind>,
-        out: &mut Output<'_, impl Sink>,
+        wheel: &mut TimerWheel<TimerKind>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         let burst = claim.burst;
         let newcomer =
@@ -183,7 +183,7 @@ impl Bearer {
         burst: BurstId,
         end: BurstEnd,
         now: Time,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         if let Some(claim) = self.admission.remove(burst, now) {
             reporter(&self.spec.name, out)(&claim, EventKind::Ended(end));
@@ -198,8 +198,8 @@ impl Bearer {
         &mut self,
         newcomer: Option<BurstId>,
         now: Time,
-        wheel: &mut Wheel<TimerKind>,
-        out: &mut Output<'_, impl Sink>,
+        wheel: &mut TimerWheel<TimerKind>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         match self.admission.settle(newcomer, now, reporter(&self.spec.name, out)) {
             Some(retry) => wheel.arm(self.slots_timer, retry),
@@ -219,8 +219,8 @@ impl Bearer {
     pub(crate) fn close_sequence(
         &mut self,
         now: Time,
-        wheel: &mut Wheel<TimerKind>,
-        out: &mut Output<'_, impl Sink>,
+        wheel: &mut TimerWheel<TimerKind>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         match self.egress.close_sequence(now, out) {
             Some(next) => wheel.arm(self.sequence_timer, next),
@@ -233,8 +233,8 @@ impl Bearer {
         &mut self,
         is_confirmed: bool,
         now: Time,
-        wheel: &mut Wheel<TimerKind>,
-        out: &mut Output<'_, impl Sink>,
+        wheel: &mut TimerWheel<TimerKind>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         let has_sent =
             std::mem::replace(&mut self.bytes_at_sequence, self.egress.bytes) != self.egress.bytes;
@@ -254,9 +254,9 @@ impl Bearer {
         &mut self,
         (burst, role): (BurstId, SlotRole),
         port: u16,
-        payload: Payload<'_>,
+        payload: ChecksummedPayload<'_>,
         now: Time,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let share = self.admission.share_of(burst).ok_or(DropReason::NoSlot)?;
         let length = self.egress.inner_length(payload.bytes.len())?;
@@ -274,11 +274,11 @@ impl Bearer {
     /// Sends a signalling message, or says when there will be room for it.
     pub(crate) fn send_signalling(
         &mut self,
-        urgency: Urgency,
+        urgency: SignalUrgency,
         port: u16,
         (message, seal): (&[u8], SealMode),
         now: Time,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) -> Result<(), Time> {
         let growth = if seal == SealMode::Plain { 0 } else { srtcp::OVERHEAD };
         match self.egress.inner_length(message.len() + growth) {
@@ -287,7 +287,7 @@ impl Bearer {
                 self.budget.spend_signalling(urgency, length, now)?;
                 // A failure has been counted.
                 let _ = out.sealed(seal, message, |out, message| {
-                    self.egress.send(port, Payload::new(message), now, out);
+                    self.egress.send(port, ChecksummedPayload::new(message), now, out);
                 });
             }
             Err(reason) => out.unsent(reason),
@@ -296,7 +296,7 @@ impl Bearer {
     }
 
     /// Notes a new floor state on its group's meter, and says whether the group floods.
-    pub(crate) fn floods(&self, group: &mut Meter, message: &[u8], now: Time) -> bool {
+    pub(crate) fn floods(&self, group: &mut LeakyBucket, message: &[u8], now: Time) -> bool {
         let length = self.egress.inner_length(message.len());
         length.is_ok_and(|length| self.budget.floods(group, length, now))
     }
@@ -306,7 +306,10 @@ fn slots(spec: &BearerSpec) -> usize {
     if spec.up { spec.max_bursts.into() } else { 0 }
 }
 
-fn reporter(bearer: &Name, out: &mut Output<'_, impl Sink>) -> impl FnMut(&SlotClaim, EventKind) {
+fn reporter(
+    bearer: &Name,
+    out: &mut CountingSink<'_, impl Sink>,
+) -> impl FnMut(&SlotClaim, EventKind) {
     |claim: &SlotClaim, kind: EventKind| {
         let (group, bearer) = (claim.group.clone(), bearer.clone());
         let (burst, talker, class) = (claim.burst.0, claim.talker, claim.rank.class);

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use mbms_wire::DropReason;
 
 use super::Engine;
-use crate::bearer::Bearer;
+use crate::bearer::BearerRuntime;
 use crate::command::{Command, CommandError, Reply};
 use crate::event::Notice;
-use crate::group::{Context, Group, Groups, SharedState, Subchannel};
+use crate::group::{AwakeGroup, GroupContext, GroupTable, SharedEngineState, SubchannelState};
 use crate::ids::{BearerKey, GroupKey};
 use crate::options::{BearerOptions, GroupOptions, ListenerOptions};
 use crate::output::Sink;
@@ -44,7 +44,7 @@ impl Engine {
                 group.restore_floor(&saved, cx)?;
             }
             Command::EndConversations => {
-                self.for_each_group(now, sink, Group::abandon_conversation)
+                self.for_each_group(now, sink, AwakeGroup::abandon_conversation)
             }
             Command::ReserveBurst(name) => {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
@@ -78,7 +78,7 @@ impl Engine {
             }
             Command::Stop => {
                 self.stopping = true;
-                self.for_each_group(now, sink, Group::end_call);
+                self.for_each_group(now, sink, AwakeGroup::end_call);
             }
         }
         Ok(Reply::Done)
@@ -142,7 +142,7 @@ impl Engine {
         name: &Name,
         now: Time,
         sink: &'a mut S,
-    ) -> Result<(&'a mut Group, Context<'a, S>), CommandError> {
+    ) -> Result<(&'a mut AwakeGroup, GroupContext<'a, S>), CommandError> {
         let key = self.group_key(name)?;
         let group = self.groups.get_mut(key);
         self.shared.scheduler.renew_credit();
@@ -161,10 +161,10 @@ impl Engine {
     ) -> Result<(), CommandError> {
         self.check_running()?;
         let Some(&key) = self.bearer_keys.get(&spec.name) else {
-            let (name, SharedState { bearers, wheel, keyring, .. }) =
+            let (name, SharedEngineState { bearers, wheel, keyring, .. }) =
                 (spec.name.clone(), &mut self.shared);
-            let key =
-                bearers.insert(|key| Bearer::new(BearerKey(key), spec, options, wheel, keyring));
+            let key = bearers
+                .insert(|key| BearerRuntime::new(BearerKey(key), spec, options, wheel, keyring));
             self.bearer_keys.insert(name, BearerKey(key));
             let cx = &mut self.shared.context(now, sink);
             if let Some(new) = cx.bearers.get(BearerKey(key)) {
@@ -225,7 +225,7 @@ impl Engine {
         let mut subchannels = Vec::with_capacity(spec.subchannels.len());
         for place in &spec.subchannels {
             let bearers = (self.bearer_key(&place.bearer)?, self.bearer_key(&place.mapped_on)?);
-            subchannels.push(Subchannel::new(bearers.0, bearers.1, place));
+            subchannels.push(SubchannelState::new(bearers.0, bearers.1, place));
         }
 
         let key = existing.unwrap_or_else(|| {
@@ -273,7 +273,7 @@ impl Engine {
         &mut self,
         now: Time,
         sink: &mut S,
-        work: impl Fn(&mut Group, &mut Context<'_, S>),
+        work: impl Fn(&mut AwakeGroup, &mut GroupContext<'_, S>),
     ) {
         let cx = &mut self.shared.context(now, sink);
         let keys = self.group_keys.values().map(|key| key.0).collect();
@@ -292,15 +292,15 @@ impl Engine {
 }
 
 /// The groups that have a subchannel or a Map on a bearer.
-fn members(bearer: BearerKey, cx: &mut Context<'_, impl Sink>) -> BTreeSet<u32> {
+fn members(bearer: BearerKey, cx: &mut GroupContext<'_, impl Sink>) -> BTreeSet<u32> {
     cx.bearers.get(bearer).iter().flat_map(|bearer| bearer.members()).map(|key| key.0).collect()
 }
 
 fn for_each_of<S: Sink>(
     keys: BTreeSet<u32>,
-    groups: &mut Groups,
-    cx: &mut Context<'_, S>,
-    work: impl Fn(&mut Group, &mut Context<'_, S>),
+    groups: &mut GroupTable,
+    cx: &mut GroupContext<'_, S>,
+    work: impl Fn(&mut AwakeGroup, &mut GroupContext<'_, S>),
 ) {
     for key in keys.into_iter().map(GroupKey) {
         if let Some(group) = groups.get_mut(key) {

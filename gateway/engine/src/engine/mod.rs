@@ -10,19 +10,19 @@ use mbms_wire::{Datagram, DropReason, Ssrc};
 use rustc_hash::FxHashMap;
 
 use crate::arena::{Arena, HugePageAdvice};
-use crate::bearer::{Bearer, Urgency};
+use crate::bearer::{BearerRuntime, SignalUrgency};
 use crate::command::SavedFloor;
-use crate::group::{Context, Groups, SharedState};
+use crate::group::{GroupContext, GroupTable, SharedEngineState};
 use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
 use crate::output::{Counters, Sink};
-use crate::ports::Ports;
-use crate::scheduler::Scheduler;
+use crate::ports::GroupsByPort;
+use crate::scheduler::CopyScheduler;
 use crate::spec::{Class, Name};
-use crate::tap::{Tapped, Taps};
+use crate::tap::{CaptureTaps, Tapped};
 use crate::time::{Time, WallClock};
 use crate::timer_kind::TimerKind;
-use crate::wheel::Wheel;
+use crate::wheel::TimerWheel;
 
 /// How many timers are fetched ahead. More would push each other out of the first-level cache.
 const PREFETCHED: usize = 32;
@@ -34,9 +34,9 @@ const LEAD: usize = 4;
 /// The bearers and groups of one worker.
 #[derive(Debug)]
 pub struct Engine {
-    ports: Ports,
-    groups: Groups,
-    shared: SharedState,
+    ports: GroupsByPort,
+    groups: GroupTable,
+    shared: SharedEngineState,
     group_keys: FxHashMap<Name, GroupKey>,
     bearer_keys: FxHashMap<Name, BearerKey>,
     stopping: bool,
@@ -47,23 +47,23 @@ pub struct Engine {
 impl Engine {
     /// Makes an empty engine, whose own messages carry `ssrc`.
     pub fn new(ssrc: Ssrc) -> Self {
-        let shared = SharedState {
+        let shared = SharedEngineState {
             bearers: Arena::default(),
-            wheel: Wheel::new(),
+            wheel: TimerWheel::new(),
             counters: Counters::default(),
             clock: WallClock::default(),
-            taps: Taps::default(),
+            taps: CaptureTaps::default(),
             keyring: Keyring::default(),
             least_class: Class::Normal,
             is_confirmed: true,
             changed_floors: None,
             ssrc,
             bursts_opened: 0,
-            scheduler: Scheduler::new(),
+            scheduler: CopyScheduler::new(),
         };
         Self {
-            ports: Ports::default(),
-            groups: Groups::default(),
+            ports: GroupsByPort::default(),
+            groups: GroupTable::default(),
             shared,
             group_keys: FxHashMap::default(),
             bearer_keys: FxHashMap::default(),
@@ -125,7 +125,7 @@ impl Engine {
 
     /// When [`Engine::advance`] must next be called; `None` if only input can bring work.
     pub fn next_deadline(&self) -> Option<Time> {
-        let SharedState { wheel, scheduler, .. } = &self.shared;
+        let SharedEngineState { wheel, scheduler, .. } = &self.shared;
         wheel.next_deadline().into_iter().chain(scheduler.next_deadline()).min()
     }
 
@@ -213,10 +213,10 @@ impl Engine {
 #[inline(always)]
 fn deliver(
     key: Option<GroupKey>,
-    groups: &mut Groups,
+    groups: &mut GroupTable,
     is_stopping: bool,
     datagram: &Datagram<'_>,
-    cx: &mut Context<'_, impl Sink>,
+    cx: &mut GroupContext<'_, impl Sink>,
 ) -> Result<(), DropReason> {
     cx.out.group = key;
     let outcome = match key.and_then(|key| groups.for_packet(key)) {
@@ -233,7 +233,7 @@ fn deliver(
     outcome
 }
 
-fn fire(kind: TimerKind, due: Time, groups: &mut Groups, cx: &mut Context<'_, impl Sink>) {
+fn fire(kind: TimerKind, due: Time, groups: &mut GroupTable, cx: &mut GroupContext<'_, impl Sink>) {
     cx.out.group = kind.group();
     match (kind, kind.group().and_then(|key| groups.get_mut(key))) {
         (TimerKind::Silence(_), Some(group)) => group.check_silence(cx),
@@ -244,13 +244,14 @@ fn fire(kind: TimerKind, due: Time, groups: &mut Groups, cx: &mut Context<'_, im
         (TimerKind::Grant(_), Some(group)) => group.give_up_grant(cx),
         (TimerKind::Backlog(key), _) => {
             while let Some((entry, urgency)) = cx.bearers.get(key).and_then(|b| b.backlog.next())
-                && !(urgency == Urgency::Repeat && yields_to_voice(key, cx))
+                && !(urgency == SignalUrgency::Repeat && yields_to_voice(key, cx))
                 && let Some(group) = groups.get_mut(entry.group)
                 && group.serve_backlog(entry, urgency, cx)
             {}
         }
         (TimerKind::Slots(key), _) => {
-            while let Some((group, change)) = cx.bearers.get(key).and_then(Bearer::next_slot_change)
+            while let Some((group, change)) =
+                cx.bearers.get(key).and_then(BearerRuntime::next_slot_change)
             {
                 cx.out.group = Some(group);
                 groups.get_mut(group).into_iter().for_each(|g| g.note_slot_change(key, change, cx));
@@ -269,7 +270,7 @@ fn fire(kind: TimerKind, due: Time, groups: &mut Groups, cx: &mut Context<'_, im
 }
 
 /// Puts off a bearer's repeats while more urgent copies wait, and says whether it did.
-fn yields_to_voice(bearer: BearerKey, cx: &mut Context<'_, impl Sink>) -> bool {
+fn yields_to_voice(bearer: BearerKey, cx: &mut GroupContext<'_, impl Sink>) -> bool {
     const RETRY: Duration = Duration::from_millis(3);
     let bearer = cx.bearers.get(bearer).filter(|_| cx.scheduler.has_urgent_work());
     bearer.inspect(|bearer| cx.wheel.arm(bearer.backlog_timer, cx.now + RETRY)).is_some()

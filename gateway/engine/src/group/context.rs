@@ -4,25 +4,25 @@ use mbms_wire::Ssrc;
 
 use super::CopyWork;
 use crate::arena::Arena;
-use crate::bearer::Bearer;
+use crate::bearer::BearerRuntime;
 use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
-use crate::output::{Counters, Output};
-use crate::scheduler::Scheduler;
+use crate::output::{Counters, CountingSink};
+use crate::scheduler::CopyScheduler;
 use crate::spec::Class;
-use crate::tap::Taps;
+use crate::tap::CaptureTaps;
 use crate::time::{Time, WallClock};
 use crate::timer_kind::TimerKind;
-use crate::wheel::Wheel;
+use crate::wheel::TimerWheel;
 
 /// All of the engine but its groups.
 #[derive(Debug)]
-pub(crate) struct SharedState {
-    pub(crate) bearers: Arena<Bearer>,
-    pub(crate) wheel: Wheel<TimerKind>,
+pub(crate) struct SharedEngineState {
+    pub(crate) bearers: Arena<BearerRuntime>,
+    pub(crate) wheel: TimerWheel<TimerKind>,
     pub(crate) counters: Counters,
     pub(crate) clock: WallClock,
-    pub(crate) taps: Taps,
+    pub(crate) taps: CaptureTaps,
     pub(crate) keyring: Keyring,
     /// False while another gateway may have taken this one's groups.
     pub(crate) is_confirmed: bool,
@@ -33,23 +33,23 @@ pub(crate) struct SharedState {
     /// The SSRC of the gateway's own messages.
     pub(crate) ssrc: Ssrc,
     pub(crate) bursts_opened: u64,
-    pub(crate) scheduler: Scheduler<CopyWork>,
+    pub(crate) scheduler: CopyScheduler<CopyWork>,
 }
 
-impl SharedState {
+impl SharedEngineState {
     #[inline]
-    pub(crate) fn context<'a, S>(&'a mut self, now: Time, sink: &'a mut S) -> Context<'a, S> {
-        Context {
+    pub(crate) fn context<'a, S>(&'a mut self, now: Time, sink: &'a mut S) -> GroupContext<'a, S> {
+        GroupContext {
             now,
             ssrc: self.ssrc,
             least_class: self.least_class,
             is_confirmed: self.is_confirmed,
             changed_floors: &mut self.changed_floors,
-            bearers: Bearers(&mut self.bearers),
+            bearers: BearerLookup(&mut self.bearers),
             wheel: &mut self.wheel,
             bursts_opened: &mut self.bursts_opened,
             scheduler: &mut self.scheduler,
-            out: Output {
+            out: CountingSink {
                 sink,
                 counters: &mut self.counters,
                 clock: &self.clock,
@@ -61,24 +61,24 @@ impl SharedState {
     }
 }
 
-pub(crate) struct Context<'a, S> {
+pub(crate) struct GroupContext<'a, S> {
     pub(crate) now: Time,
     pub(crate) ssrc: Ssrc,
     pub(crate) least_class: Class,
     pub(crate) is_confirmed: bool,
     pub(crate) changed_floors: &'a mut Option<Vec<GroupKey>>,
-    pub(crate) bearers: Bearers<'a>,
-    pub(crate) wheel: &'a mut Wheel<TimerKind>,
+    pub(crate) bearers: BearerLookup<'a>,
+    pub(crate) wheel: &'a mut TimerWheel<TimerKind>,
     pub(crate) bursts_opened: &'a mut u64,
-    pub(crate) scheduler: &'a mut Scheduler<CopyWork>,
-    pub(crate) out: Output<'a, S>,
+    pub(crate) scheduler: &'a mut CopyScheduler<CopyWork>,
+    pub(crate) out: CountingSink<'a, S>,
 }
 
-pub(crate) struct Bearers<'a>(pub(crate) &'a mut Arena<Bearer>);
+pub(crate) struct BearerLookup<'a>(pub(crate) &'a mut Arena<BearerRuntime>);
 
-impl Bearers<'_> {
+impl BearerLookup<'_> {
     #[inline]
-    pub(crate) fn get(&mut self, key: BearerKey) -> Option<&mut Bearer> {
+    pub(crate) fn get(&mut self, key: BearerKey) -> Option<&mut BearerRuntime> {
         self.0.get_mut(key.0)
     }
 }

@@ -6,10 +6,10 @@ use crate::ids::GroupKey;
 use crate::spec::Timers;
 use crate::time::Time;
 use crate::timer_kind::TimerKind;
-use crate::wheel::{Timer, Wheel};
+use crate::wheel::{TimerHandle, TimerWheel};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Phase {
+enum ConversationPhase {
     Quiet,
     Mapped,
     Unmapping { repeats_left: u8 },
@@ -25,26 +25,26 @@ pub(super) enum MappingRepeat {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Conversation {
     last_input: Time,
-    phase: Phase,
-    timer: Timer,
+    phase: ConversationPhase,
+    timer: TimerHandle,
 }
 
 impl Conversation {
-    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<TimerKind>) -> Self {
+    pub(super) fn new(group: GroupKey, wheel: &mut TimerWheel<TimerKind>) -> Self {
         Self {
             last_input: Time::ZERO,
-            phase: Phase::Quiet,
+            phase: ConversationPhase::Quiet,
             timer: wheel.create(TimerKind::Mapping(group)),
         }
     }
 
-    pub(super) fn destroy(&self, wheel: &mut Wheel<TimerKind>) {
+    pub(super) fn destroy(&self, wheel: &mut TimerWheel<TimerKind>) {
         wheel.destroy(self.timer);
     }
 
     #[inline]
     pub(super) fn is_on(&self) -> bool {
-        self.phase == Phase::Mapped
+        self.phase == ConversationPhase::Mapped
     }
 
     /// Restarts T15.
@@ -59,13 +59,13 @@ impl Conversation {
     }
 
     /// Begins it, with the next Map due at `next_map`.
-    pub(super) fn begin(&mut self, next_map: Time, wheel: &mut Wheel<TimerKind>) {
-        self.phase = Phase::Mapped;
+    pub(super) fn begin(&mut self, next_map: Time, wheel: &mut TimerWheel<TimerKind>) {
+        self.phase = ConversationPhase::Mapped;
         wheel.arm(self.timer, next_map);
     }
 
     /// Ends it. The first Unmap is the caller's to send.
-    pub(super) fn end(&mut self, timers: &Timers, now: Time, wheel: &mut Wheel<TimerKind>) {
+    pub(super) fn end(&mut self, timers: &Timers, now: Time, wheel: &mut TimerWheel<TimerKind>) {
         self.unmap(timers.unmap_repeats, now + timers.unmap, wheel);
     }
 
@@ -74,27 +74,27 @@ impl Conversation {
         &mut self,
         timers: &Timers,
         (due, now): (Time, Time),
-        wheel: &mut Wheel<TimerKind>,
+        wheel: &mut TimerWheel<TimerKind>,
     ) -> Option<MappingRepeat> {
         match self.phase {
-            Phase::Quiet => None,
-            Phase::Mapped => {
+            ConversationPhase::Quiet => None,
+            ConversationPhase::Mapped => {
                 wheel.arm(self.timer, next_period(due, timers.map, now));
                 Some(MappingRepeat::Map)
             }
-            Phase::Unmapping { repeats_left } => {
+            ConversationPhase::Unmapping { repeats_left } => {
                 self.unmap(repeats_left.saturating_sub(1), now + timers.unmap, wheel);
                 Some(MappingRepeat::Unmap)
             }
         }
     }
 
-    fn unmap(&mut self, repeats_left: u8, next: Time, wheel: &mut Wheel<TimerKind>) {
+    fn unmap(&mut self, repeats_left: u8, next: Time, wheel: &mut TimerWheel<TimerKind>) {
         if repeats_left == 0 {
-            self.phase = Phase::Quiet;
+            self.phase = ConversationPhase::Quiet;
             wheel.cancel(self.timer);
         } else {
-            self.phase = Phase::Unmapping { repeats_left };
+            self.phase = ConversationPhase::Unmapping { repeats_left };
             wheel.arm(self.timer, next);
         }
     }

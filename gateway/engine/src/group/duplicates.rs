@@ -16,13 +16,13 @@ const REMEMBERED: u8 = 64;
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Fingerprint {
+pub(super) struct PacketFingerprint {
     ssrc: Ssrc,
     sequence: u16,
     sum: u16,
 }
 
-impl Fingerprint {
+impl PacketFingerprint {
     #[inline]
     pub(super) fn new(header: &rtp::Header, packet: Sum) -> Self {
         Self { ssrc: header.ssrc, sequence: header.sequence, sum: packet.fold() }
@@ -37,7 +37,7 @@ impl Fingerprint {
 #[derive(Debug)]
 #[repr(C)]
 pub(super) struct DuplicateFilter {
-    last: Fingerprint,
+    last: PacketFingerprint,
     forget_at: Time,
     length: u8,
     next: u8,
@@ -51,13 +51,13 @@ impl DuplicateFilter {
     pub(super) const HOT_BYTES: usize = std::mem::offset_of!(Self, ring);
 
     pub(super) fn new() -> Self {
-        let last = Fingerprint { ssrc: Ssrc(0), sequence: 0, sum: 0 };
+        let last = PacketFingerprint { ssrc: Ssrc(0), sequence: 0, sum: 0 };
         let ring = [0; REMEMBERED as usize];
         Self { last, forget_at: Time::ZERO, length: 0, next: 0, unordered: 0, ring }
     }
 
     #[inline]
-    pub(super) fn contains(&self, packet: Fingerprint, now: Time) -> bool {
+    pub(super) fn contains(&self, packet: PacketFingerprint, now: Time) -> bool {
         if self.unordered == 0 && self.follows(packet) || now >= self.forget_at {
             return false;
         }
@@ -65,7 +65,7 @@ impl DuplicateFilter {
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, packet: Fingerprint, now: Time) {
+    pub(super) fn insert(&mut self, packet: PacketFingerprint, now: Time) {
         if now >= self.forget_at {
             (self.length, self.next, self.unordered) = (0, 0, 0);
         } else if self.follows(packet) {
@@ -92,7 +92,7 @@ impl DuplicateFilter {
     }
 
     #[inline]
-    fn follows(&self, packet: Fingerprint) -> bool {
+    fn follows(&self, packet: PacketFingerprint) -> bool {
         packet.ssrc == self.last.ssrc && rtp::is_after(packet.sequence, self.last.sequence)
     }
 }

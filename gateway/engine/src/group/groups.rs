@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::Group;
+use super::AwakeGroup;
 use super::history::PacketHistory;
 use super::resting::RestingGroup;
 use super::wiring::GroupView;
@@ -14,7 +14,7 @@ use crate::arena::{Arena, HugePageAdvice};
 use crate::ids::GroupKey;
 use crate::spec::GroupSpec;
 use crate::timer_kind::TimerKind;
-use crate::wheel::Wheel;
+use crate::wheel::TimerWheel;
 
 const NOWHERE: u32 = u32::MAX;
 
@@ -27,10 +27,10 @@ struct StoredGroup {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Groups {
+pub(crate) struct GroupTable {
     /// By key: each group's place in `awake`, if it has one.
     places: Vec<u32>,
-    awake: Arena<Group>,
+    awake: Arena<AwakeGroup>,
     stored: Arena<StoredGroup>,
     histories: Arena<PacketHistory>,
     /// The last group that was given out for anything but a packet, which may be quiet now.
@@ -39,7 +39,7 @@ pub(crate) struct Groups {
     blank: Option<Arc<GroupSpec>>,
 }
 
-impl Groups {
+impl GroupTable {
     pub(crate) fn use_huge_pages(&mut self, advice: HugePageAdvice) {
         self.awake.advice = Some(advice);
     }
@@ -48,7 +48,7 @@ impl Groups {
     pub(crate) fn insert(
         &mut self,
         spec: &Arc<GroupSpec>,
-        wheel: &mut Wheel<TimerKind>,
+        wheel: &mut TimerWheel<TimerKind>,
     ) -> GroupKey {
         self.blank.get_or_insert_with(|| Arc::clone(spec));
         let key = self.stored.insert(|key| {
@@ -69,13 +69,13 @@ impl Groups {
 
     /// A group, if it is awake.
     #[inline]
-    pub(crate) fn awake(&self, key: GroupKey) -> Option<&Group> {
+    pub(crate) fn awake(&self, key: GroupKey) -> Option<&AwakeGroup> {
         self.awake.get(*self.places.get(key.0 as usize)?)
     }
 
     /// Like `get_mut`, but quicker: no packet ends a conversation, so an awake group need not be put to rest.
     #[inline]
-    pub(crate) fn for_packet(&mut self, key: GroupKey) -> Option<&mut Group> {
+    pub(crate) fn for_packet(&mut self, key: GroupKey) -> Option<&mut AwakeGroup> {
         match *self.places.get(key.0 as usize)? {
             NOWHERE => self.get_mut(key),
             place => self.awake.get_mut(place),
@@ -84,9 +84,10 @@ impl Groups {
 
     /// A group, woken if need be. It rests again once it is quiet and another is asked for.
     #[inline]
-    pub(crate) fn get_mut(&mut self, key: GroupKey) -> Option<&mut Group> {
+    pub(crate) fn get_mut(&mut self, key: GroupKey) -> Option<&mut AwakeGroup> {
         let last = self.last_used.replace(key).filter(|&last| last != key);
-        if let Some(last) = last.filter(|&last| self.awake(last).is_some_and(Group::may_rest)) {
+        if let Some(last) = last.filter(|&last| self.awake(last).is_some_and(AwakeGroup::may_rest))
+        {
             self.rest(last);
         }
         if *self.places.get(key.0 as usize)? == NOWHERE {
@@ -97,7 +98,7 @@ impl Groups {
 
     /// A group as it is, awake or not.
     pub(crate) fn view(&self, key: GroupKey) -> Option<GroupView<'_>> {
-        self.awake(key).map(Group::view).or_else(|| {
+        self.awake(key).map(AwakeGroup::view).or_else(|| {
             let StoredGroup { resting, history } = self.stored.get(key.0)?;
             Some(resting.as_ref()?.view(history.and_then(|history| self.histories.get(history))))
         })

@@ -1,7 +1,8 @@
 //! A talk group, and all that happens to it.
 //!
-//! Each part keeps its state private, behind a few methods. [`Group`] holds the parts, and `wiring`
-//! passes each packet, command and timer among them. Outside a conversation a group is [`resting`].
+//! Each part keeps its state private, behind a few methods. [`AwakeGroup`] holds the parts, and
+//! `wiring` passes each packet, command and timer among them. Outside a conversation a group is
+//! [`resting`].
 
 mod context;
 mod conversation;
@@ -24,9 +25,9 @@ use std::mem::offset_of;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub(crate) use context::{Context, SharedState};
-pub(crate) use groups::Groups;
-pub(crate) use subchannels::Subchannel;
+pub(crate) use context::{GroupContext, SharedEngineState};
+pub(crate) use groups::GroupTable;
+pub(crate) use subchannels::SubchannelState;
 pub(crate) use wiring::CopyWork;
 
 use self::conversation::Conversation;
@@ -34,15 +35,15 @@ use self::duplicates::DuplicateFilter;
 use self::history::PacketHistory;
 use self::numbering::SequenceNumbers;
 use self::order::FloorOrder;
-use self::replay::Replay;
+use self::replay::FloorReplay;
 use self::reports::SenderReports;
-use self::servers::Servers;
-use self::state_log::{StateLog, StateSerial};
-use self::subchannels::Subchannels;
-use self::talkers::{BurstEnds, Talkers};
-use self::unicast::Unicast;
+use self::servers::ControllingServers;
+use self::state_log::{FloorStateLog, FloorStateSerial};
+use self::subchannels::GroupSubchannels;
+use self::talkers::{BurstEnds, GroupTalkers};
+use self::unicast::UnicastDelivery;
 use crate::arena::Arena;
-use crate::bearer::{Bearer, BurstId};
+use crate::bearer::{BearerRuntime, BurstId};
 use crate::ids::GroupKey;
 use crate::keyring::SealMode;
 use crate::options::GroupOptions;
@@ -50,22 +51,22 @@ use crate::prefetch;
 use crate::spec::{Class, Delivery, GroupSpec};
 use crate::tap::TapTarget;
 use crate::timer_kind::TimerKind;
-use crate::wheel::Timer;
+use crate::wheel::TimerHandle;
 
 /// The fields that a voice packet touches come first.
 #[derive(Debug)]
 #[repr(C, align(64))]
-pub(crate) struct Group {
+pub(crate) struct AwakeGroup {
     conversation: Conversation,
     /// Made with its first listener.
-    unicast: Option<Box<Unicast>>,
+    unicast: Option<Box<UnicastDelivery>>,
     /// The protection of floor states on bearers.
     bearer_seal: SealMode,
-    replay_timer: Timer,
-    silence_timer: Timer,
+    replay_timer: TimerHandle,
+    silence_timer: TimerHandle,
     /// Whether a job to send the bearers' signalling is queued: for new messages, and for repeats.
     is_signal_queued: (bool, bool),
-    call: Call,
+    call: GroupCall,
     duplicates: DuplicateFilter,
     history: PacketHistory,
 }
@@ -73,9 +74,9 @@ pub(crate) struct Group {
 /// The parts that unicast reads.
 #[derive(Debug)]
 #[repr(C)]
-struct Call {
-    servers: Servers,
-    subchannels: Subchannels,
+struct GroupCall {
+    servers: ControllingServers,
+    subchannels: GroupSubchannels,
     spec: Arc<GroupSpec>,
     key: GroupKey,
     options: GroupOptions,
@@ -83,18 +84,18 @@ struct Call {
     class: Class,
     /// Its delivery, if set through the API.
     delivery: Option<Delivery>,
-    talkers: Talkers,
-    floor: Floor,
+    talkers: GroupTalkers,
+    floor: GroupFloor,
 }
 
 /// The parts that only RTCP and timers touch.
 #[derive(Debug, Default)]
 #[repr(C)]
-struct Floor {
-    replay: Replay,
-    log: StateLog,
+struct GroupFloor {
+    replay: FloorReplay,
+    log: FloorStateLog,
     /// The state that asks for Floor Ack when it first goes on a bearer.
-    probe: Option<StateSerial>,
+    probe: Option<FloorStateSerial>,
     /// Whether the group is among those whose floor is to be saved.
     has_changed: bool,
     /// Where a server last sent a floor message from.
@@ -108,18 +109,18 @@ struct Floor {
     shed: Option<BurstId>,
 }
 
-impl Floor {
+impl GroupFloor {
     /// The bytes to prefetch: up to the end of the log's first state, if that is of the usual length.
     const HOT_BYTES: usize = 176;
 }
 
-impl Call {
+impl GroupCall {
     fn delivery(&self) -> Delivery {
         self.delivery.unwrap_or(self.spec.delivery)
     }
 }
 
-impl Group {
+impl AwakeGroup {
     pub(crate) fn spec(&self) -> &GroupSpec {
         &self.call.spec
     }
@@ -135,30 +136,30 @@ impl Group {
     /// Fetches the fields that any packet or timer touches.
     #[inline]
     pub(crate) fn prefetch(&self) {
-        prefetch::fields(self, offset_of!(Self, call.talkers) + Talkers::HOT_BYTES);
+        prefetch::fields(self, offset_of!(Self, call.talkers) + GroupTalkers::HOT_BYTES);
         prefetch::fields(&self.duplicates, DuplicateFilter::HOT_BYTES);
     }
 
     /// Prefetches what a voice packet reaches through the fields that `prefetch` has fetched.
     #[inline]
-    pub(crate) fn prefetch_for_voice(&self, bearers: &Arena<Bearer>) {
+    pub(crate) fn prefetch_for_voice(&self, bearers: &Arena<BearerRuntime>) {
         self.duplicates.prefetch();
         self.prefetch_bearer(bearers);
     }
 
     /// Prefetches what a timer reaches through the fields that `prefetch` has fetched.
     #[inline]
-    pub(crate) fn prefetch_for_timer(&self, kind: TimerKind, bearers: &Arena<Bearer>) {
+    pub(crate) fn prefetch_for_timer(&self, kind: TimerKind, bearers: &Arena<BearerRuntime>) {
         prefetch::whole(&self.call.spec.timers);
         match kind {
             TimerKind::Mapping(_) => self.call.subchannels.prefetch_map(),
-            _ => prefetch::fields(&self.call.floor, Floor::HOT_BYTES),
+            _ => prefetch::fields(&self.call.floor, GroupFloor::HOT_BYTES),
         }
         self.prefetch_bearer(bearers).inspect(|bearer| prefetch::whole(&bearer.backlog));
     }
 
     #[inline]
-    fn prefetch_bearer<'a>(&self, bearers: &'a Arena<Bearer>) -> Option<&'a Bearer> {
+    fn prefetch_bearer<'a>(&self, bearers: &'a Arena<BearerRuntime>) -> Option<&'a BearerRuntime> {
         let first = self.call.subchannels.iter().next()?;
         bearers.get(first.bearer().0).inspect(|bearer| bearer.prefetch())
     }
@@ -168,7 +169,7 @@ impl Group {
 mod tests {
     #[test]
     fn groups_and_bearers_are_an_odd_number_of_lines() {
-        let sizes = [size_of::<super::Group>(), size_of::<super::Bearer>()];
+        let sizes = [size_of::<super::AwakeGroup>(), size_of::<super::BearerRuntime>()];
         assert_eq!(sizes.map(|size| size % 128), [64, 64], "adjust their padding: {sizes:?}");
     }
 }

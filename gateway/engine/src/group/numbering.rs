@@ -2,7 +2,7 @@
 
 use mbms_wire::rtp;
 
-use super::order::Continuity;
+use super::order::SequenceContinuity;
 use crate::output::NUMBERS_PER_NOTICE;
 use crate::spec::Numbering;
 
@@ -18,7 +18,7 @@ pub(super) struct SequenceNumbers {
 
 /// A state's number.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct AssignedNumber {
+pub(super) struct FloorStateNumber {
     pub(super) number: u16,
     /// Whether the caller must be told how far the gateway's own count has come.
     pub(super) is_milestone: bool,
@@ -29,18 +29,20 @@ impl SequenceNumbers {
     pub(super) fn stamp(
         &mut self,
         given: Option<u16>,
-        count: Continuity,
+        count: SequenceContinuity,
         whose: Numbering,
-    ) -> AssignedNumber {
+    ) -> FloorStateNumber {
         // A handset may take only rising numbers, and the counts of a server's legs drift apart.
         let fits = |number: &u16| {
-            !self.has_aired || rtp::is_after(*number, self.last) || count == Continuity::StartsAnew
+            !self.has_aired
+                || rtp::is_after(*number, self.last)
+                || count == SequenceContinuity::StartsAnew
         };
         let kept = given.filter(|_| whose == Numbering::Server).filter(fits);
         let (number, is_own) = (kept.unwrap_or(self.last.wrapping_add(1)), kept.is_none());
         let is_milestone = is_own && (!self.is_own || number.is_multiple_of(NUMBERS_PER_NOTICE));
         *self = Self { last: number, has_aired: true, is_own };
-        AssignedNumber { number, is_milestone }
+        FloorStateNumber { number, is_milestone }
     }
 
     /// Continues the gateway's own numbers from where an earlier run may have left them.

@@ -12,7 +12,7 @@ use mbms_wire::floor::{FieldId, Indicator, Kind, Message};
 use mbms_wire::{DropReason, Ssrc, rtp};
 use rustc_hash::FxBuildHasher;
 
-use super::talkers::{FloorSharing, Grant, UserHash};
+use super::talkers::{FloorGrant, FloorSharing, UserHash};
 use crate::time::Time;
 
 /// How long after a state its copies and its predecessors may still arrive.
@@ -22,7 +22,7 @@ const TRUSTED_SENDERS: usize = 4;
 
 /// Where a state comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum StateOrigin {
+pub(super) enum FloorStateOrigin {
     Server(IpAddr),
     /// It sends no copies, so its states are always in order.
     Api,
@@ -30,7 +30,7 @@ pub(super) enum StateOrigin {
 
 /// How a new state's number relates to its sender's last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Continuity {
+pub(super) enum SequenceContinuity {
     GoesOn,
     StartsAnew,
 }
@@ -46,7 +46,7 @@ pub(super) struct FloorOrder {
     /// The latest accepted state that had a number.
     last_numbered: u32,
     /// The current state's origin and number.
-    number: Option<(StateOrigin, u16)>,
+    number: Option<(FloorStateOrigin, u16)>,
     /// Whether the server numbers every participant's copy alike, once two copies have shown it.
     is_count_shared: Option<bool>,
 }
@@ -54,7 +54,7 @@ pub(super) struct FloorOrder {
 /// The latest accepted state that one sender has sent.
 #[derive(Clone, Copy, Debug)]
 struct SenderHistory {
-    id: (StateOrigin, Ssrc),
+    id: (FloorStateOrigin, Ssrc),
     state: u32,
     content: u64,
     /// Its last number, which a state without one leaves standing.
@@ -76,10 +76,10 @@ impl FloorOrder {
     /// Accepts a state if it is new.
     pub(super) fn accept(
         &mut self,
-        origin: StateOrigin,
+        origin: FloorStateOrigin,
         message: &Message<'_>,
         now: Time,
-    ) -> Result<Continuity, DropReason> {
+    ) -> Result<SequenceContinuity, DropReason> {
         let content = StateContent::of(message, now);
         let id = (origin, message.sender());
         let (state, number) = (self.current, message.number());
@@ -100,7 +100,7 @@ impl FloorOrder {
             last.state == self.current
                 && (sender.number.is_none() || last.numbered == self.last_numbered)
         });
-        if origin != StateOrigin::Api && !is_trusted {
+        if origin != FloorStateOrigin::Api && !is_trusted {
             self.judge_by_content(sender, last, is_recent, now)?;
         } else if numbers.is_none()
             && self.standing(content.hash).is_some_and(|same| now <= same.accepted + WINDOW)
@@ -114,7 +114,7 @@ impl FloorOrder {
         self.number = sender.number.map(|number| (origin, number));
         self.last_numbered = sender.number.map_or(self.last_numbered, |_| self.current);
         self.remember(SenderHistory { state: self.current, numbered: self.current, ..sender });
-        Ok(if goes_on { Continuity::GoesOn } else { Continuity::StartsAnew })
+        Ok(if goes_on { SequenceContinuity::GoesOn } else { SequenceContinuity::StartsAnew })
     }
 
     /// Refuses a state that repeats a recent one's content, from a sender whose numbers cannot be relied on.
@@ -189,7 +189,7 @@ impl StateContent {
         for (id, value) in fields.filter(|(id, _)| !personal.contains(id)) {
             (id.0, value).hash(&mut hasher);
         }
-        let grant = Grant::of(message);
+        let grant = FloorGrant::of(message);
         let is_for_one = match message.kind() {
             Kind::TAKEN => grant.sharing != FloorSharing::Sole,
             kind => kind == Kind::RELEASE_MULTI_TALKER,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::state_log::StateSerial;
+use super::state_log::FloorStateSerial;
 use crate::ids::GroupKey;
 use crate::spec::Timers;
 use crate::time::Time;
@@ -25,8 +25,8 @@ enum ReplayedState {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Replay {
-    state: StateSerial,
+pub(super) struct FloorReplay {
+    state: FloorStateSerial,
     subject: ReplayedState,
     /// Until when a Taken is not repeated: a listener who has asked for the floor could take it for a refusal.
     held_until: Time,
@@ -34,12 +34,12 @@ pub(super) struct Replay {
     due: Time,
 }
 
-impl Replay {
-    pub(super) fn start_taken(&mut self, state: StateSerial, now: Time) {
+impl FloorReplay {
+    pub(super) fn start_taken(&mut self, state: FloorStateSerial, now: Time) {
         (self.state, self.subject, self.due) = (state, ReplayedState::Talker, now);
     }
 
-    pub(super) fn start_idle(&mut self, state: StateSerial, now: Time) {
+    pub(super) fn start_idle(&mut self, state: FloorStateSerial, now: Time) {
         (self.state, self.subject, self.due) = (state, ReplayedState::Idle, now);
     }
 
@@ -73,17 +73,17 @@ impl Replay {
     }
 
     /// The latest Taken or Idle, unless something has contradicted it.
-    pub(super) fn standing(&self) -> Option<StateSerial> {
+    pub(super) fn standing(&self) -> Option<FloorStateSerial> {
         (self.subject != ReplayedState::Nothing).then_some(self.state)
     }
 
     /// The latest Taken or Idle, while it is known to be true: not while its talker is silent.
-    pub(super) fn current(&self) -> Option<StateSerial> {
+    pub(super) fn current(&self) -> Option<FloorStateSerial> {
         matches!(self.subject, ReplayedState::Idle | ReplayedState::Talker).then_some(self.state)
     }
 
     /// The current Taken or Idle, if it may be repeated on the bearers now.
-    pub(super) fn repeatable(&self, now: Time) -> Option<StateSerial> {
+    pub(super) fn repeatable(&self, now: Time) -> Option<FloorStateSerial> {
         self.current().filter(|_| self.hold(now).is_none())
     }
 

@@ -7,7 +7,7 @@ use mbms_wire::floor::Message;
 use mbms_wire::rtcp::Compound;
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, mcpc};
 
-use crate::bearer::Payload;
+use crate::bearer::ChecksummedPayload;
 use crate::time::Time;
 
 /// How long a report waits for its sender's first voice.
@@ -27,7 +27,7 @@ pub(super) struct SenderReports {
 
 impl SenderReports {
     /// Refuses a copy of the last report.
-    pub(super) fn check_new(&mut self, report: Payload<'_>) -> Result<(), DropReason> {
+    pub(super) fn check_new(&mut self, report: ChecksummedPayload<'_>) -> Result<(), DropReason> {
         let sum = Some(report.sum.fold());
         let is_copy = std::mem::replace(&mut self.last, sum) == sum;
         if is_copy { Err(DropReason::Duplicate) } else { Ok(()) }

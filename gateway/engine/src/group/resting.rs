@@ -8,33 +8,33 @@ use super::conversation::Conversation;
 use super::duplicates::DuplicateFilter;
 use super::history::PacketHistory;
 use super::numbering::SequenceNumbers;
-use super::servers::Servers;
-use super::subchannels::Subchannels;
-use super::talkers::Talkers;
-use super::unicast::Unicast;
-use super::{Call, Floor, Group};
+use super::servers::ControllingServers;
+use super::subchannels::GroupSubchannels;
+use super::talkers::GroupTalkers;
+use super::unicast::UnicastDelivery;
+use super::{AwakeGroup, GroupCall, GroupFloor};
 use crate::ids::GroupKey;
 use crate::keyring::SealMode;
 use crate::options::GroupOptions;
 use crate::spec::{Class, Delivery, GroupSpec};
 use crate::timer_kind::TimerKind;
-use crate::wheel::{Timer, Wheel};
+use crate::wheel::{TimerHandle, TimerWheel};
 
-/// Each field is that of [`Group`] with the same name.
+/// Each field is that of [`AwakeGroup`] with the same name.
 #[derive(Debug)]
 pub(super) struct RestingGroup {
     pub(super) spec: Arc<GroupSpec>,
-    pub(super) servers: Servers,
-    pub(super) subchannels: Subchannels,
-    pub(super) unicast: Option<Box<Unicast>>,
+    pub(super) servers: ControllingServers,
+    pub(super) subchannels: GroupSubchannels,
+    pub(super) unicast: Option<Box<UnicastDelivery>>,
     pub(super) numbers: SequenceNumbers,
     pub(super) class: Class,
     pub(super) delivery: Option<Delivery>,
     conversation: Conversation,
     options: GroupOptions,
     bearer_seal: SealMode,
-    replay_timer: Timer,
-    silence_timer: Timer,
+    replay_timer: TimerHandle,
+    silence_timer: TimerHandle,
     is_signal_queued: (bool, bool),
     has_changed: bool,
     server: Option<SocketAddr>,
@@ -42,11 +42,15 @@ pub(super) struct RestingGroup {
 
 impl RestingGroup {
     /// Makes a group that is on no bearer until `update`.
-    pub(super) fn new(key: GroupKey, spec: Arc<GroupSpec>, wheel: &mut Wheel<TimerKind>) -> Self {
+    pub(super) fn new(
+        key: GroupKey,
+        spec: Arc<GroupSpec>,
+        wheel: &mut TimerWheel<TimerKind>,
+    ) -> Self {
         Self {
             spec,
-            servers: Servers::default(),
-            subchannels: Subchannels::default(),
+            servers: ControllingServers::default(),
+            subchannels: GroupSubchannels::default(),
             unicast: None,
             numbers: SequenceNumbers::default(),
             class: Class::Normal,
@@ -62,15 +66,15 @@ impl RestingGroup {
         }
     }
 
-    pub(super) fn wake(self, key: GroupKey, history: PacketHistory) -> Group {
+    pub(super) fn wake(self, key: GroupKey, history: PacketHistory) -> AwakeGroup {
         let Self { spec, servers, mut subchannels, class, delivery, options, .. } = self;
         let Self { numbers, has_changed, server, .. } = self;
-        let floor = Floor { numbers, has_changed, server, ..Floor::default() };
+        let floor = GroupFloor { numbers, has_changed, server, ..GroupFloor::default() };
         subchannels.skip_states(&floor.log);
-        let talkers = Talkers::default();
+        let talkers = GroupTalkers::default();
         let call =
-            Call { servers, subchannels, talkers, spec, key, options, class, delivery, floor };
-        Group {
+            GroupCall { servers, subchannels, talkers, spec, key, options, class, delivery, floor };
+        AwakeGroup {
             duplicates: DuplicateFilter::new(),
             conversation: self.conversation,
             unicast: self.unicast,
@@ -84,11 +88,11 @@ impl RestingGroup {
     }
 }
 
-impl Group {
+impl AwakeGroup {
     /// Whether it has nothing that [`RestingGroup`] would lose.
     #[inline]
     pub(super) fn may_rest(&self) -> bool {
-        let Call { floor, subchannels, .. } = &self.call;
+        let GroupCall { floor, subchannels, .. } = &self.call;
         !self.conversation.is_on()
             && floor.reports.deadline().is_none()
             && floor.draining.is_empty()
@@ -97,7 +101,7 @@ impl Group {
 
     /// Moves the lasting state out, and leaves `blank` as the spec. What is left owns no heap memory.
     pub(super) fn rest(&mut self, blank: Arc<GroupSpec>) -> RestingGroup {
-        let Call { servers, subchannels, spec, options, class, delivery, floor, .. } =
+        let GroupCall { servers, subchannels, spec, options, class, delivery, floor, .. } =
             &mut self.call;
         RestingGroup {
             spec: mem::replace(spec, blank),

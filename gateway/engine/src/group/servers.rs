@@ -19,7 +19,7 @@ const SERVER_STREAMS: usize = 16;
 const FRESH: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Default)]
-pub(super) struct Servers {
+pub(super) struct ControllingServers {
     peers: SmallVec<[Peer; 1]>,
     /// The last packet: when it came, from which port, and from which of `peers`.
     heard: Time,
@@ -32,7 +32,7 @@ pub(super) struct Servers {
     keys: Option<Box<PeerKeys<SERVER_STREAMS>>>,
 }
 
-impl Servers {
+impl ControllingServers {
     pub(super) fn update(&mut self, spec: &GroupSpec, keyring: &Keyring) {
         let last = self.last_address().map(|last| last.ip());
         let position = spec.servers.iter().position(|peer| Some(peer.address) == last);

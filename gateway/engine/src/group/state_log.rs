@@ -12,9 +12,9 @@ const MAX_STATES: usize = 8;
 
 /// Counts a group's states.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct StateSerial(u64);
+pub(super) struct FloorStateSerial(u64);
 
-impl StateSerial {
+impl FloorStateSerial {
     pub(super) fn next(self) -> Self {
         Self(self.0 + 1)
     }
@@ -22,8 +22,8 @@ impl StateSerial {
 
 #[derive(Debug, Default)]
 #[repr(C)]
-pub(super) struct StateLog {
-    oldest: StateSerial,
+pub(super) struct FloorStateLog {
+    oldest: FloorStateSerial,
     lengths: ArrayVec<u16, MAX_STATES>,
     bytes: ArrayVec<u8, MAX_STATE>,
     senders: ArrayVec<Ssrc, MAX_STATES>,
@@ -36,14 +36,14 @@ pub(super) struct RelayedMessage<'a> {
     pub(super) sender: Ssrc,
 }
 
-impl StateLog {
-    pub(super) fn oldest(&self) -> StateSerial {
+impl FloorStateLog {
+    pub(super) fn oldest(&self) -> FloorStateSerial {
         self.oldest
     }
 
     /// The serial that the next state will have.
-    pub(super) fn end(&self) -> StateSerial {
-        StateSerial(self.oldest.0 + self.lengths.len() as u64)
+    pub(super) fn end(&self) -> FloorStateSerial {
+        FloorStateSerial(self.oldest.0 + self.lengths.len() as u64)
     }
 
     /// Adds a state of at most [`MAX_STATE`] bytes.
@@ -51,7 +51,7 @@ impl StateLog {
         &mut self,
         RelayedMessage { bytes: state, sender }: RelayedMessage<'_>,
         own: Ssrc,
-    ) -> StateSerial {
+    ) -> FloorStateSerial {
         while self.lengths.is_full() || self.bytes.remaining_capacity() < state.len() {
             let Some(length) = self.lengths.pop_at(0) else { break };
             self.bytes.drain(..usize::from(length));
@@ -68,15 +68,15 @@ impl StateLog {
     }
 
     pub(super) fn latest(&self) -> Option<RelayedMessage<'_>> {
-        self.relayed(StateSerial(self.end().0.checked_sub(1)?))
+        self.relayed(FloorStateSerial(self.end().0.checked_sub(1)?))
     }
 
-    pub(super) fn relayed(&self, serial: StateSerial) -> Option<RelayedMessage<'_>> {
+    pub(super) fn relayed(&self, serial: FloorStateSerial) -> Option<RelayedMessage<'_>> {
         let index = usize::try_from(serial.0.checked_sub(self.oldest.0)?).ok()?;
         Some(RelayedMessage { bytes: self.get(serial)?, sender: *self.senders.get(index)? })
     }
 
-    pub(super) fn get(&self, serial: StateSerial) -> Option<&[u8]> {
+    pub(super) fn get(&self, serial: FloorStateSerial) -> Option<&[u8]> {
         let index = usize::try_from(serial.0.checked_sub(self.oldest.0)?).ok()?;
         let start = self.lengths.get(..index)?.iter().copied().map(usize::from).sum();
         self.bytes.get(start..start + usize::from(*self.lengths.get(index)?))

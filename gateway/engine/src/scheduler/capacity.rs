@@ -24,7 +24,7 @@ pub(super) struct FrameCapacity {
 }
 
 #[derive(Debug)]
-pub(super) struct Capacity {
+pub(super) struct CapacityEstimator {
     copies: f64,
     seconds: f64,
     is_fresh: bool,
@@ -33,7 +33,7 @@ pub(super) struct Capacity {
     slowest: f64,
 }
 
-impl Capacity {
+impl CapacityEstimator {
     pub(super) fn new() -> Self {
         let (frame_rate, slowest) = (USUAL_FRAME_RATE, f64::INFINITY);
         Self { copies: 0.0, seconds: 0.0, is_fresh: false, frame_rate, slowest }

@@ -11,7 +11,7 @@ const NONE: u32 = u32::MAX;
 
 /// One packet's copies, or one pass over a group's signalling.
 #[derive(Debug)]
-pub(super) struct Job<W> {
+pub(super) struct CopyJob<W> {
     pub(super) work: W,
     /// Counts up, so that jobs of one instant have an order.
     pub(super) serial: u64,
@@ -47,8 +47,8 @@ impl JobList {
 }
 
 #[derive(Debug)]
-pub(super) struct Jobs<W> {
-    jobs: Vec<Job<W>>,
+pub(super) struct CopyJobStore<W> {
+    jobs: Vec<CopyJob<W>>,
     packets: Vec<u8>,
     /// The first free job. Free jobs form a stack, so that a short queue stays in the cache.
     free: u32,
@@ -56,7 +56,7 @@ pub(super) struct Jobs<W> {
     serial: u64,
 }
 
-impl<W> Jobs<W> {
+impl<W> CopyJobStore<W> {
     pub(super) fn new() -> Self {
         let (jobs, packets) = (Vec::with_capacity(MAX_JOBS), vec![0; MAX_JOBS * MAX_PAYLOAD]);
         Self { jobs, packets, free: NONE, used: 0, serial: 0 }
@@ -80,7 +80,7 @@ impl<W> Jobs<W> {
         place.get_mut(..packet.len())?.copy_from_slice(packet);
         (self.serial, self.used) = (self.serial + 1, self.used + 1);
         let (serial, length) = (self.serial, packet.len() as u16);
-        let job = Job { work, serial, queued, since, cost: 0, length, next: NONE };
+        let job = CopyJob { work, serial, queued, since, cost: 0, length, next: NONE };
         match self.jobs.get_mut(index as usize) {
             Some(free) => self.free = std::mem::replace(free, job).next,
             None => self.jobs.push(job),
@@ -89,15 +89,15 @@ impl<W> Jobs<W> {
         Some(())
     }
 
-    pub(super) fn first(&self, list: JobList) -> Option<&Job<W>> {
+    pub(super) fn first(&self, list: JobList) -> Option<&CopyJob<W>> {
         self.jobs.get(list.first as usize)
     }
 
-    pub(super) fn second(&self, list: JobList) -> Option<&Job<W>> {
+    pub(super) fn second(&self, list: JobList) -> Option<&CopyJob<W>> {
         self.jobs.get(self.first(list)?.next as usize)
     }
 
-    pub(super) fn first_mut(&mut self, list: JobList) -> Option<&mut Job<W>> {
+    pub(super) fn first_mut(&mut self, list: JobList) -> Option<&mut CopyJob<W>> {
         self.jobs.get_mut(list.first as usize)
     }
 

@@ -16,12 +16,12 @@ use std::cmp::Reverse;
 
 use mbms_wire::DropReason;
 
-use self::capacity::Capacity;
+use self::capacity::CapacityEstimator;
 pub use self::class::CopyClass;
 use self::clock::AgeClock;
-use self::jobs::{JobList, Jobs, MAX_JOBS};
+use self::jobs::{CopyJobStore, JobList, MAX_JOBS};
 use self::ready::{PoolKey, QueueRank, ReadyGroups};
-use self::shedding::{ActiveBurst, Overload, ShedState};
+use self::shedding::{ActiveBurst, OverloadState, ShedState};
 pub(crate) use self::slices::JobProgress;
 use self::slices::LoopTurn;
 use crate::ids::GroupKey;
@@ -37,7 +37,7 @@ const MAX_FLOOR_JOBS: u32 = 16;
 
 /// Each of a group's queues keeps its order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Queue {
+pub(crate) enum GroupQueueKind {
     Floor,
     Voice,
     Repeats,
@@ -66,30 +66,32 @@ struct GroupQueues {
 }
 
 impl GroupQueues {
-    fn list(&self, queue: Queue) -> JobList {
+    fn list(&self, queue: GroupQueueKind) -> JobList {
         self.lists.get(queue as usize).copied().unwrap_or(JobList::EMPTY)
     }
 
-    fn class(&self, queue: Queue) -> CopyClass {
+    fn class(&self, queue: GroupQueueKind) -> CopyClass {
         match queue {
-            Queue::Floor => CopyClass::Floor,
-            Queue::Voice => self.active.map_or(CopyClass::Normal, |it| it.rank.class.into()),
-            Queue::Repeats => CopyClass::Repeat,
-            Queue::Overlap => CopyClass::Overlap,
+            GroupQueueKind::Floor => CopyClass::Floor,
+            GroupQueueKind::Voice => {
+                self.active.map_or(CopyClass::Normal, |it| it.rank.class.into())
+            }
+            GroupQueueKind::Repeats => CopyClass::Repeat,
+            GroupQueueKind::Overlap => CopyClass::Overlap,
         }
     }
 }
 
 /// `W` says what a job is to do, and how far it has come.
 #[derive(Debug)]
-pub(crate) struct Scheduler<W> {
+pub(crate) struct CopyScheduler<W> {
     credit: usize,
     is_behind: bool,
-    overload: Overload,
-    jobs: Jobs<W>,
+    overload: OverloadState,
+    jobs: CopyJobStore<W>,
     entries: Vec<GroupQueues>,
     ready: ReadyGroups,
-    capacity: Capacity,
+    capacity: CapacityEstimator,
     turn: LoopTurn,
     clock: AgeClock,
     tickets: u64,
@@ -99,16 +101,16 @@ pub(crate) struct Scheduler<W> {
     given_up: [u32; CopyClass::ALL.len()],
 }
 
-impl<W: Clone> Scheduler<W> {
+impl<W: Clone> CopyScheduler<W> {
     pub(crate) fn new() -> Self {
         Self {
             credit: CREDIT,
             is_behind: false,
-            overload: Overload::default(),
-            jobs: Jobs::new(),
+            overload: OverloadState::default(),
+            jobs: CopyJobStore::new(),
             entries: Vec::new(),
             ready: ReadyGroups::default(),
-            capacity: Capacity::new(),
+            capacity: CapacityEstimator::new(),
             turn: LoopTurn::default(),
             clock: AgeClock::default(),
             tickets: 0,
@@ -136,7 +138,12 @@ impl<W: Clone> Scheduler<W> {
 
     /// Forgets all that a group has waiting.
     pub(crate) fn discard(&mut self, group: GroupKey) {
-        for queue in [Queue::Floor, Queue::Voice, Queue::Repeats, Queue::Overlap] {
+        for queue in [
+            GroupQueueKind::Floor,
+            GroupQueueKind::Voice,
+            GroupQueueKind::Repeats,
+            GroupQueueKind::Overlap,
+        ] {
             while !self.list(group, queue).is_empty() {
                 self.pop(group, queue);
             }
@@ -162,14 +169,14 @@ impl<W: Clone> Scheduler<W> {
 
     /// Whether a group's floor states come faster than they can be copied.
     pub(crate) fn floods(&self, group: GroupKey) -> bool {
-        self.list(group, Queue::Floor).length >= MAX_FLOOR_JOBS
+        self.list(group, GroupQueueKind::Floor).length >= MAX_FLOOR_JOBS
     }
 
     /// Queues a job other than voice.
     pub(crate) fn push(
         &mut self,
         group: GroupKey,
-        queue: Queue,
+        queue: GroupQueueKind,
         work: W,
         packet: &[u8],
         now: Time,
@@ -186,10 +193,10 @@ impl<W: Clone> Scheduler<W> {
         now: Time,
     ) -> Result<(), DropReason> {
         self.note_frame(group, rank, estimate, now);
-        self.expire(group, Queue::Voice, now);
-        self.expire(group, Queue::Overlap, now);
-        let is_queued =
-            !self.is_shed(group) && self.add(group, Queue::Voice, work, packet, now).is_some();
+        self.expire(group, GroupQueueKind::Voice, now);
+        self.expire(group, GroupQueueKind::Overlap, now);
+        let is_queued = !self.is_shed(group)
+            && self.add(group, GroupQueueKind::Voice, work, packet, now).is_some();
         if !is_queued && !self.is_shed(group) {
             self.give_up(group, now);
         }
@@ -197,7 +204,7 @@ impl<W: Clone> Scheduler<W> {
     }
 
     pub(crate) fn has_voice(&self, group: GroupKey) -> bool {
-        self.jobs.used() > 0 && !self.list(group, Queue::Voice).is_empty()
+        self.jobs.used() > 0 && !self.list(group, GroupQueueKind::Voice).is_empty()
     }
 
     pub(crate) fn is_shed(&self, group: GroupKey) -> bool {
@@ -235,14 +242,14 @@ impl<W: Clone> Scheduler<W> {
         CopyClass::ALL.iter().copied().zip(counts).filter(|&(_, jobs)| jobs > 0)
     }
 
-    fn list(&self, group: GroupKey, queue: Queue) -> JobList {
+    fn list(&self, group: GroupKey, queue: GroupQueueKind) -> JobList {
         self.entries.get(group.0 as usize).map_or(JobList::EMPTY, |entry| entry.list(queue))
     }
 
     fn add(
         &mut self,
         group: GroupKey,
-        queue: Queue,
+        queue: GroupQueueKind,
         work: W,
         packet: &[u8],
         now: Time,
@@ -263,14 +270,14 @@ impl<W: Clone> Scheduler<W> {
         Some(())
     }
 
-    fn pop(&mut self, group: GroupKey, queue: Queue) {
+    fn pop(&mut self, group: GroupKey, queue: GroupQueueKind) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
         entry.lists.get_mut(queue as usize).into_iter().for_each(|list| self.jobs.pop(list));
         self.line_up(group, queue);
     }
 
     /// Gives up a queue's oldest job.
-    fn drop_first(&mut self, group: GroupKey, queue: Queue) {
+    fn drop_first(&mut self, group: GroupKey, queue: GroupQueueKind) {
         let Some(entry) = self.entries.get(group.0 as usize) else { return };
         let count = self.given_up.get_mut(entry.class(queue) as usize);
         let Some(count) = count.filter(|_| !entry.list(queue).is_empty()) else { return };
@@ -280,10 +287,10 @@ impl<W: Clone> Scheduler<W> {
     }
 
     /// Lists a queue in [`ReadyGroups`] under its present class, or unlists it if it has nothing to send.
-    fn line_up(&mut self, group: GroupKey, queue: Queue) {
+    fn line_up(&mut self, group: GroupKey, queue: GroupQueueKind) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
-        let is_held =
-            queue == Queue::Voice && entry.active.is_some_and(|active| !active.state.is_heard());
+        let is_held = queue == GroupQueueKind::Voice
+            && entry.active.is_some_and(|active| !active.state.is_heard());
         let wanted = (!is_held && !entry.list(queue).is_empty()).then(|| entry.class(queue));
         let Some(line) = entry.lines.get_mut(queue as usize).filter(|line| **line != wanted) else {
             return;

@@ -35,16 +35,16 @@ struct ReadyQueue {
 }
 
 #[derive(Debug, Default)]
-struct Pool {
+struct PoolQueues {
     lines: [ReadyQueue; CLASSES],
     groups: usize,
 }
 
 /// Counts how often each group has left each class's queue, which tells stale heap entries from live ones.
 #[derive(Debug, Default)]
-struct Generations(Vec<[u32; CLASSES]>);
+struct QueueGenerations(Vec<[u32; CLASSES]>);
 
-impl Generations {
+impl QueueGenerations {
     fn of(&mut self, group: u32, class: CopyClass) -> Option<&mut u32> {
         self.0.get_mut(group as usize)?.get_mut(class as usize)
     }
@@ -56,9 +56,9 @@ impl Generations {
 
 #[derive(Debug, Default)]
 pub(super) struct ReadyGroups {
-    pools: Vec<Pool>,
+    pools: Vec<PoolQueues>,
     pool_keys: FxHashMap<Box<str>, PoolKey>,
-    generations: Generations,
+    generations: QueueGenerations,
     /// For each class, the pools that have a group in line.
     rounds: [VecDeque<PoolKey>; CLASSES],
     /// For each class, how much of its slice the pool at the front has used.
@@ -72,12 +72,12 @@ impl ReadyGroups {
         let key = self.pool_keys.get(name).copied().unwrap_or_else(|| {
             let vacant = self.pools.iter().position(|pool| pool.groups == 0);
             let key = PoolKey(vacant.unwrap_or(self.pools.len()) as u32);
-            self.pools.extend(vacant.is_none().then(Pool::default));
+            self.pools.extend(vacant.is_none().then(PoolQueues::default));
             self.rounds.iter_mut().for_each(|round| round.reserve(self.pools.len()));
             self.pool_keys.insert(name.into(), key);
             key
         });
-        if let Some(Pool { lines, groups }) = self.pools.get_mut(key.0 as usize) {
+        if let Some(PoolQueues { lines, groups }) = self.pools.get_mut(key.0 as usize) {
             *groups += 1;
             for ReadyQueue { places, .. } in lines {
                 places.reserve((2 * *groups).saturating_sub(places.len()));
@@ -171,14 +171,14 @@ impl ReadyGroups {
         &mut self,
         class: CopyClass,
         pool: PoolKey,
-    ) -> Option<(&mut ReadyQueue, &mut VecDeque<PoolKey>, &mut Generations)> {
+    ) -> Option<(&mut ReadyQueue, &mut VecDeque<PoolKey>, &mut QueueGenerations)> {
         let line = self.pools.get_mut(pool.0 as usize)?.lines.get_mut(class as usize)?;
         Some((line, self.rounds.get_mut(class as usize)?, &mut self.generations))
     }
 }
 
 impl ReadyQueue {
-    fn clear_top(&mut self, class: CopyClass, generations: &mut Generations) {
+    fn clear_top(&mut self, class: CopyClass, generations: &mut QueueGenerations) {
         while self.places.peek().is_some_and(|first| !generations.is_current(first, class)) {
             self.places.pop();
         }

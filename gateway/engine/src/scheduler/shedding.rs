@@ -15,7 +15,7 @@ use std::time::Duration;
 use super::capacity::FrameCapacity;
 use super::frame_rate::FrameRate;
 use super::ready::PoolKey;
-use super::{CopyClass, Queue, Scheduler, VoiceRank};
+use super::{CopyClass, CopyScheduler, GroupQueueKind, VoiceRank};
 use crate::ids::GroupKey;
 use crate::spec::Class;
 use crate::time::Time;
@@ -68,7 +68,7 @@ pub(super) struct ActiveBurst {
 
 /// One line of a review. The lines sort by who is to get room first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct ReviewCandidate {
+struct SheddingCandidate {
     class: CopyClass,
     /// The cost of this burst and all before it in its pool, which gives pools equal shares.
     depth: u64,
@@ -92,7 +92,7 @@ struct CapacityLeft {
 }
 
 impl CapacityLeft {
-    fn new(capacity: FrameCapacity, candidates: &[ReviewCandidate]) -> Self {
+    fn new(capacity: FrameCapacity, candidates: &[SheddingCandidate]) -> Self {
         let FrameCapacity { present, dependable } = capacity;
         let demand: f64 = candidates.iter().map(|candidate| f64::from(candidate.cost)).sum();
         let is_short = demand > present;
@@ -100,7 +100,7 @@ impl CapacityLeft {
     }
 
     /// Says whether a burst fits, and deducts its cost if it does or is being heard anyway.
-    fn allot(&mut self, burst: &ReviewCandidate, is_first: bool) -> bool {
+    fn allot(&mut self, burst: &SheddingCandidate, is_first: bool) -> bool {
         let (cost, is_heard) = (f64::from(burst.cost), burst.state.is_heard());
         let fits = is_first || cost <= self.for_new;
         if fits || is_heard {
@@ -114,7 +114,7 @@ impl CapacityLeft {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Overload {
+pub(super) struct OverloadState {
     /// When the last review was, while they run.
     reviewed: Option<Time>,
     /// Whether voice has waited longer than [`REVIEW_PERIOD`] since the last review.
@@ -128,12 +128,12 @@ pub(super) struct Overload {
     turned_away: Option<Time>,
     /// The groups that have talked since the reviews began.
     talking: Vec<GroupKey>,
-    candidates: Vec<ReviewCandidate>,
+    candidates: Vec<SheddingCandidate>,
     /// The group that ranked first in the last review. Its burst is never shed whole.
     first: Option<GroupKey>,
 }
 
-impl Overload {
+impl OverloadState {
     #[inline]
     pub(super) fn is_on(&self) -> bool {
         self.reviewed.is_some()
@@ -153,7 +153,7 @@ impl Overload {
     }
 }
 
-impl<W: Clone> Scheduler<W> {
+impl<W: Clone> CopyScheduler<W> {
     /// Takes note of a frame. `estimate` gives its cost in copies, should it begin a burst.
     pub(super) fn note_frame(
         &mut self,
@@ -191,7 +191,7 @@ impl<W: Clone> Scheduler<W> {
     /// Whether frames of a more urgent burst are still in the group's queue.
     fn has_voice_above(&self, group: GroupKey, class: Class) -> bool {
         let urgent = self.active(group).filter(|active| active.rank.class > class);
-        let oldest = || self.jobs.first(self.list(group, Queue::Voice));
+        let oldest = || self.jobs.first(self.list(group, GroupQueueKind::Voice));
         urgent.is_some_and(|it| oldest().is_some_and(|job| job.queued <= it.frame_rate.last))
     }
 
@@ -203,15 +203,15 @@ impl<W: Clone> Scheduler<W> {
     }
 
     /// Gives up what has waited too long in a group's voice or overlap queue.
-    pub(super) fn expire(&mut self, group: GroupKey, queue: Queue, now: Time) {
+    pub(super) fn expire(&mut self, group: GroupKey, queue: GroupQueueKind, now: Time) {
         while let Some(entry) = self.entries.get(group.0 as usize)
             && let Some(job) = self.jobs.first(entry.list(queue))
             && let age = self.clock.age(job.since, entry.class(queue))
             && age > WARNING_WAIT
         {
             match queue {
-                Queue::Voice if age > MAX_WAIT => self.give_up(group, now),
-                Queue::Voice => return self.note_wait(age, now),
+                GroupQueueKind::Voice if age > MAX_WAIT => self.give_up(group, now),
+                GroupQueueKind::Voice => return self.note_wait(age, now),
                 _ if age > MAX_WAIT => self.drop_first(group, queue),
                 _ => return,
             }
@@ -224,7 +224,7 @@ impl<W: Clone> Scheduler<W> {
         self.note_wait(MAX_WAIT, now);
         let is_emergency = self.active(group).is_some_and(|it| it.rank.class == Class::Emergency);
         if is_emergency || self.overload.first == Some(group) {
-            self.drop_first(group, Queue::Voice);
+            self.drop_first(group, GroupQueueKind::Voice);
         } else {
             self.set_state(group, ShedState::Shed, false);
         }
@@ -248,7 +248,7 @@ impl<W: Clone> Scheduler<W> {
             let fits = left.allot(&candidate, is_first);
             let Some(state) = self.next_state(candidate, fits, is_over, now) else { continue };
             self.set_state(group, state, is_first || is_over || left.for_heard >= 0.0);
-            self.expire(group, Queue::Voice, now);
+            self.expire(group, GroupQueueKind::Voice, now);
         }
         (self.overload.candidates, self.overload.room) = (candidates, left.for_new);
         self.overload.reviewed = Some(now);
@@ -260,7 +260,7 @@ impl<W: Clone> Scheduler<W> {
     /// Begins or refuses a pending burst, and resumes a shed one that has fitted for long enough.
     fn next_state(
         &mut self,
-        was: ReviewCandidate,
+        was: SheddingCandidate,
         fits: bool,
         is_over: bool,
         now: Time,
@@ -303,7 +303,7 @@ impl<W: Clone> Scheduler<W> {
         self.capacity.begin_afresh();
         for (entry, group) in self.entries.iter_mut().zip(0..) {
             entry.is_talking = entry.active.is_some_and(|active| now < active.until)
-                || !entry.list(Queue::Voice).is_empty();
+                || !entry.list(GroupQueueKind::Voice).is_empty();
             self.overload.talking.extend(entry.is_talking.then_some(GroupKey(group)));
         }
     }
@@ -316,18 +316,18 @@ impl<W: Clone> Scheduler<W> {
     }
 
     /// Lists the bursts by rank. Returns their number, weighted by their frame rates.
-    fn list_candidates(&mut self, candidates: &mut Vec<ReviewCandidate>, now: Time) -> f64 {
+    fn list_candidates(&mut self, candidates: &mut Vec<SheddingCandidate>, now: Time) -> f64 {
         let mut talkers = 0.0;
         self.overload.talking.retain(|group| {
             let Some(entry) = self.entries.get_mut(group.0 as usize) else { return false };
-            let waiting = entry.list(Queue::Voice).length;
+            let waiting = entry.list(GroupQueueKind::Voice).length;
             entry.active.take_if(|active| waiting == 0 && now >= active.until);
             entry.is_talking = entry.active.is_some();
             let Some(ActiveBurst { rank, state, cost, frame_rate, .. }) = entry.active else {
                 return false;
             };
             talkers += frame_rate.share(now);
-            candidates.push(ReviewCandidate {
+            candidates.push(SheddingCandidate {
                 class: rank.class.into(),
                 depth: 0,
                 pool: entry.pool,
@@ -356,7 +356,7 @@ impl<W: Clone> Scheduler<W> {
             self.set_active(group, ActiveBurst { state, fits, ..active });
         }
         while state == ShedState::Shed && self.has_voice(group) {
-            self.drop_first(group, Queue::Voice);
+            self.drop_first(group, GroupQueueKind::Voice);
         }
     }
 
@@ -371,10 +371,12 @@ impl<W: Clone> Scheduler<W> {
     fn set_active(&mut self, group: GroupKey, active: ActiveBurst) {
         let Some(entry) = self.entries.get_mut(group.0 as usize) else { return };
         entry.active = Some(active);
-        if let Some(old) = entry.lines.get_mut(Queue::Voice as usize).and_then(Option::take) {
+        if let Some(old) =
+            entry.lines.get_mut(GroupQueueKind::Voice as usize).and_then(Option::take)
+        {
             self.ready.remove(old, entry.pool, group);
         }
-        self.line_up(group, Queue::Voice);
+        self.line_up(group, GroupQueueKind::Voice);
         if self.overload.is_on() {
             self.note_change(group);
         }

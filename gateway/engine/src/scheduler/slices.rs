@@ -5,7 +5,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use mbms_wire::MAX_PAYLOAD;
 
-use super::{CopyClass, Queue, SLICE, Scheduler};
+use super::{CopyClass, CopyScheduler, GroupQueueKind, SLICE};
 use crate::ids::GroupKey;
 use crate::time::Time;
 
@@ -41,7 +41,7 @@ pub(crate) struct JobSlice<W> {
     pub(crate) work: W,
     /// The most copies to make.
     pub(crate) limit: usize,
-    queue: Queue,
+    queue: GroupQueueKind,
     /// The class that is being served.
     line: CopyClass,
 }
@@ -55,7 +55,7 @@ pub(crate) enum JobProgress {
     Done,
 }
 
-impl<W: Clone> Scheduler<W> {
+impl<W: Clone> CopyScheduler<W> {
     pub(crate) fn begin_turn(&mut self, now: Time) {
         let last = std::mem::take(&mut self.turn);
         let length = now.since(last.began);
@@ -83,14 +83,14 @@ impl<W: Clone> Scheduler<W> {
         let (line, group, queue) = loop {
             let (line, group) = self.ready.next()?;
             let queue = match line {
-                CopyClass::Floor if self.yields_to_own_voice(group, now) => Queue::Voice,
-                CopyClass::Floor => Queue::Floor,
-                CopyClass::Repeat => Queue::Repeats,
-                CopyClass::Overlap => Queue::Overlap,
-                _ => Queue::Voice,
+                CopyClass::Floor if self.yields_to_own_voice(group, now) => GroupQueueKind::Voice,
+                CopyClass::Floor => GroupQueueKind::Floor,
+                CopyClass::Repeat => GroupQueueKind::Repeats,
+                CopyClass::Overlap => GroupQueueKind::Overlap,
+                _ => GroupQueueKind::Voice,
             };
             let waiting = self.jobs.used();
-            if matches!(queue, Queue::Voice | Queue::Overlap) {
+            if matches!(queue, GroupQueueKind::Voice | GroupQueueKind::Overlap) {
                 self.expire(group, queue, now);
             }
             if self.jobs.used() == waiting {
@@ -114,7 +114,7 @@ impl<W: Clone> Scheduler<W> {
     ) -> Option<(CopyClass, Duration)> {
         let cost = cost.max(1);
         self.turn.done += cost;
-        self.turn.done_for_floor += if queue == Queue::Floor { cost } else { 0 };
+        self.turn.done_for_floor += if queue == GroupQueueKind::Floor { cost } else { 0 };
         let entry = self.entries.get_mut(group.0 as usize)?;
         if !line.is_ranked() {
             self.tickets += 1;
@@ -131,15 +131,15 @@ impl<W: Clone> Scheduler<W> {
             return None;
         }
         let waited = now.since(job.queued);
-        if let Some(active) = entry.active.as_mut().filter(|_| queue == Queue::Voice) {
+        if let Some(active) = entry.active.as_mut().filter(|_| queue == GroupQueueKind::Voice) {
             active.cost = job.cost;
         }
-        if let (JobProgress::Overlap, Queue::Voice, [_, voice, _, overlap]) =
+        if let (JobProgress::Overlap, GroupQueueKind::Voice, [_, voice, _, overlap]) =
             (progress, queue, &mut entry.lists)
         {
             self.jobs.pass_on(voice, overlap);
-            self.line_up(group, Queue::Voice);
-            self.line_up(group, Queue::Overlap);
+            self.line_up(group, GroupQueueKind::Voice);
+            self.line_up(group, GroupQueueKind::Overlap);
         } else {
             self.pop(group, queue);
         }
@@ -150,7 +150,8 @@ impl<W: Clone> Scheduler<W> {
         let Some(entry) = self.entries.get(group.0 as usize) else { return false };
         let [_, Some(voice_class), ..] = entry.lines else { return false };
         let oldest = |queue| self.jobs.first(entry.list(queue));
-        let Some((floor, voice)) = oldest(Queue::Floor).zip(oldest(Queue::Voice)) else {
+        let Some((floor, voice)) = oldest(GroupQueueKind::Floor).zip(oldest(GroupQueueKind::Voice))
+        else {
             return false;
         };
         voice.serial < floor.serial

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbms_engine::{Event, GroupSpec, ListenerSpec, Path, Probe, Shedding, Sink, Time};
+use mbms_engine::{Event, GroupSpec, ListenerSpec, Path, Probe, SheddingEvent, Sink, Time};
 use mbms_wire::floor::Indicator;
 use mbms_wire::{Datagram, DropReason, Outgoing};
 
@@ -24,7 +24,7 @@ impl Sink for Tally {
         self.events += 1;
     }
 
-    fn shedding(&mut self, shedding: Shedding) {
+    fn shedding(&mut self, shedding: SheddingEvent) {
         *(if shedding.is_shed { &mut self.shed } else { &mut self.heard_again }) += 1;
     }
 }

@@ -177,7 +177,7 @@ fn decode(port: u16, payload: &[u8]) -> (usize, What) {
         }
         0 | 1 if payload[1] == 200 => What::Report,
         0 | 2 if subchannel::Message::parse(payload).is_ok() => What::Unmap,
-        0 | 2 if subchannel::Paging::parse(payload).is_some() => What::Paging,
+        0 | 2 if subchannel::ApplicationPaging::parse(payload).is_some() => What::Paging,
         0 | 2 => {
             let message = floor::Message::parse(payload).unwrap();
             match message.kind() {

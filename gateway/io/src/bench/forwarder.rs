@@ -11,7 +11,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use xsk_rs::FrameDesc;
 
-use super::socket::{BATCH, Socket};
+use super::socket::{BATCH, BenchXdpSocket};
 
 /// A thread that returns UDP over IPv4 to its sender, until this value is dropped.
 pub struct Forwarder {
@@ -23,7 +23,7 @@ pub struct Forwarder {
 impl Forwarder {
     /// Starts on an interface. The thread keeps to the caller's cores.
     pub fn start(interface: &str) -> io::Result<Self> {
-        let (socket, _) = Socket::bind(interface, 0)?;
+        let (socket, _) = BenchXdpSocket::bind(interface, 0)?;
         let program = Take::attach(socket.interface, socket.fd().as_raw_fd())?;
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         let stopped = Arc::clone(&stop);
@@ -46,7 +46,7 @@ impl Drop for Forwarder {
     }
 }
 
-fn forward(mut socket: Socket, stop: &EventFd) -> io::Result<()> {
+fn forward(mut socket: BenchXdpSocket, stop: &EventFd) -> io::Result<()> {
     let mut batch = [FrameDesc::default(); BATCH];
     loop {
         // SAFETY: the descriptors are overwritten with frames of this socket's memory.

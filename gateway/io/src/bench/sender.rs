@@ -9,14 +9,14 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use xsk_rs::FrameDesc;
 
-use super::socket::{BATCH, Socket};
+use super::socket::{BATCH, BenchXdpSocket};
 
 /// A frame completes only when its receiver lets go of it, which may be a whole sweep later.
 const FRAMES: u32 = 2048;
 
 /// An AF_XDP socket that sends in batches.
 pub struct Sender {
-    socket: Socket,
+    socket: BenchXdpSocket,
     free: Vec<FrameDesc>,
     batch: Vec<FrameDesc>,
     scratch: [FrameDesc; BATCH],
@@ -25,7 +25,7 @@ pub struct Sender {
 impl Sender {
     /// Binds to an interface, and puts a sink on it that reports to this sender.
     pub fn bind(interface: &str) -> io::Result<(Self, Sink)> {
-        let (socket, free) = Socket::bind(interface, FRAMES)?;
+        let (socket, free) = BenchXdpSocket::bind(interface, FRAMES)?;
         let sink = Sink::attach(socket.interface, Some(socket.fd().as_raw_fd()))?;
         let scratch = [FrameDesc::default(); BATCH];
         Ok((Self { socket, free, batch: Vec::with_capacity(BATCH), scratch }, sink))

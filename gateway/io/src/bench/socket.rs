@@ -19,7 +19,7 @@ const RING: u32 = 2048;
 const FRAME_SIZE: u32 = 2048;
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) struct Socket {
+pub(super) struct BenchXdpSocket {
     pub(super) receive: RxQueue,
     pub(super) fill: FillQueue,
     pub(super) completed: CompQueue,
@@ -28,7 +28,7 @@ pub(super) struct Socket {
     pub(super) interface: u32,
 }
 
-impl Socket {
+impl BenchXdpSocket {
     /// Also returns `spare` frames that are in no ring.
     pub(super) fn bind(name: &str, spare: u32) -> io::Result<(Self, Vec<FrameDesc>)> {
         let index = interface_index(name)

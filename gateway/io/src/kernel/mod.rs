@@ -10,11 +10,11 @@ mod socket;
 
 pub(crate) use arrival::{ArrivalTime, STAMP_SPACE};
 pub use buffers::capped_buffers;
-pub(crate) use output::Output;
-pub(crate) use ports::{Ports, ReadablePort, Token};
+pub(crate) use output::SocketOutput;
+pub(crate) use ports::{PortSockets, PortToken, ReadablePort};
 pub(crate) use receive_batch::{DATAGRAMS_PER_SOCKET, DatagramSlot, ReceiveBatch};
-pub(crate) use send_batch::{SendBatch, Submit, SystemCalls, failure, joint_sum};
+pub(crate) use send_batch::{BatchSubmitter, SendBatch, SendmmsgSubmitter, failure, joint_sum};
 pub(crate) use socket::{
-    IfMissing, NAME_SPACE, SendSockets, bind, bind_port, catch_all_sockets, drops, is_half_full,
-    sender, set_option,
+    MissingAddressPolicy, NAME_SPACE, SendSockets, bind, bind_port, catch_all_sockets, drops,
+    is_half_full, sender, set_option,
 };

@@ -2,17 +2,17 @@
 
 use mbms_wire::{DropReason, Flow, Outgoing};
 
-use super::ports::Ports;
-use super::{SendBatch, SendSockets, Submit, SystemCalls};
+use super::ports::PortSockets;
+use super::{BatchSubmitter, SendBatch, SendSockets, SendmmsgSubmitter};
 use crate::Transmit;
 use crate::routing::{NextHop, NextHopCache};
-use crate::unsent::Unsent;
+use crate::unsent::UnsentPackets;
 
 /// Finds the socket for each packet, and batches the sends.
-pub(crate) struct Output<S> {
+pub(crate) struct SocketOutput<S> {
     /// The receiving ports. They are kept here because a reply leaves by the socket that received.
-    pub(crate) ports: Ports,
-    pub(crate) unsent: Unsent,
+    pub(crate) ports: PortSockets,
+    pub(crate) unsent: UnsentPackets,
     egress: SendSockets,
     batch: SendBatch,
     kernel: S,
@@ -23,11 +23,11 @@ pub(crate) struct Output<S> {
     spillway: Option<(SendSockets, SendBatch)>,
 }
 
-impl<S: Submit> Output<S> {
+impl<S: BatchSubmitter> SocketOutput<S> {
     pub(crate) fn new(kernel: S, next_hops: Option<NextHopCache>) -> Result<Self, String> {
         Ok(Self {
-            ports: Ports::default(),
-            unsent: Unsent::new(),
+            ports: PortSockets::default(),
+            unsent: UnsentPackets::new(),
             egress: SendSockets::udp()?,
             batch: SendBatch::new(),
             kernel,
@@ -49,7 +49,7 @@ impl<S: Submit> Output<S> {
             self.unsent.note(packet.flow, outcome);
         });
         if let Some((_, spilled)) = &mut self.spillway {
-            spilled.flush(&mut SystemCalls, &mut self.unsent);
+            spilled.flush(&mut SendmmsgSubmitter, &mut self.unsent);
         }
         self.next_hops.iter_mut().for_each(NextHopCache::exchange);
     }
@@ -68,7 +68,7 @@ impl<S: Submit> Output<S> {
     }
 }
 
-impl<S: Submit> Transmit for Output<S> {
+impl<S: BatchSubmitter> Transmit for SocketOutput<S> {
     fn send(&mut self, Outgoing { flow, header, payload }: Outgoing<'_>) {
         let socket = match flow.from.port() {
             0 => self.egress.toward(flow.to).ok_or(DropReason::NoRoute),

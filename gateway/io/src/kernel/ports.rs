@@ -10,13 +10,13 @@ use super::{ArrivalTime, socket};
 
 /// Names a port to the kernel. The low half is its slot. The high half is a serial number, so that
 /// a late event for a closed port is not taken for the slot's next user.
-pub(crate) type Token = u64;
+pub(crate) type PortToken = u64;
 
 /// Sockets by token and by address.
 #[derive(Default)]
-pub(crate) struct Ports {
-    slots: Slab<Entry>,
-    by_address: FxHashMap<(IpAddr, u16), (Token, RawFd)>,
+pub(crate) struct PortSockets {
+    slots: Slab<PortSocket>,
+    by_address: FxHashMap<(IpAddr, u16), (PortToken, RawFd)>,
     serial: u32,
     kernel_drops: u64,
 }
@@ -27,42 +27,43 @@ pub(crate) struct ReadablePort {
     pub(crate) local: SocketAddr,
     pub(crate) socket: RawFd,
     /// The other port of its group, if that is open or has been.
-    pub(crate) partner: Option<Token>,
+    pub(crate) partner: Option<PortToken>,
 }
 
 /// What a backend keeps on each port, to read it in order with its partner.
 #[derive(Default)]
-pub(crate) struct ReadState {
+pub(crate) struct PortReadState {
     /// Whether the socket may hold datagrams that only a direct read will bring out.
     pub(crate) is_waiting: bool,
     /// The arrival of its latest datagram that is yet to be delivered.
     pub(crate) latest: ArrivalTime,
 }
 
-struct Entry {
-    token: Token,
+struct PortSocket {
+    token: PortToken,
     local: SocketAddr,
-    partner: Option<Token>,
-    reading: ReadState,
+    partner: Option<PortToken>,
+    reading: PortReadState,
     socket: UdpSocket,
     /// Whether it has received since its drops were read. An idle socket has no new ones.
     active: bool,
     drops_seen: u32,
 }
 
-impl Ports {
+impl PortSockets {
     /// The token that the next [`insert`](Self::insert) gives.
-    pub(crate) fn next_token(&self) -> Token {
+    pub(crate) fn next_token(&self) -> PortToken {
         u64::from(self.serial) << 32 | self.slots.vacant_key() as u64
     }
 
-    pub(crate) fn insert(&mut self, local: SocketAddr, socket: UdpSocket) -> Token {
+    pub(crate) fn insert(&mut self, local: SocketAddr, socket: UdpSocket) -> PortToken {
         let token = self.next_token();
         self.serial = self.serial.wrapping_add(1);
         self.by_address.insert((local.ip(), local.port()), (token, socket.as_raw_fd()));
         let local = SocketAddr::new(local.ip(), local.port());
-        let (partner, reading) = (None, ReadState::default());
-        let entry = Entry { token, local, partner, reading, socket, active: false, drops_seen: 0 };
+        let (partner, reading) = (None, PortReadState::default());
+        let entry =
+            PortSocket { token, local, partner, reading, socket, active: false, drops_seen: 0 };
         self.slots.insert(entry);
         // Unless told otherwise, a group has an even port and the next.
         let usual = SocketAddr::new(local.ip(), local.port() ^ 1);
@@ -82,7 +83,7 @@ impl Ports {
         }
     }
 
-    pub(crate) fn remove(&mut self, local: SocketAddr) -> Option<(Token, UdpSocket)> {
+    pub(crate) fn remove(&mut self, local: SocketAddr) -> Option<(PortToken, UdpSocket)> {
         let (token, _) = self.by_address.remove(&(local.ip(), local.port()))?;
         let mut entry = self.slots.try_remove(slot(token))?;
         self.kernel_drops += entry.new_drops();
@@ -95,7 +96,10 @@ impl Ports {
 
     /// A port that is about to be read, if it is still open.
     #[inline]
-    pub(crate) fn for_reading(&mut self, token: Token) -> Option<(ReadablePort, &mut ReadState)> {
+    pub(crate) fn for_reading(
+        &mut self,
+        token: PortToken,
+    ) -> Option<(ReadablePort, &mut PortReadState)> {
         let entry = self.entry(token)?;
         entry.active = true;
         let (local, socket, partner) = (entry.local, entry.socket.as_raw_fd(), entry.partner);
@@ -103,13 +107,16 @@ impl Ports {
     }
 
     #[inline]
-    pub(crate) fn reading(&mut self, token: Token) -> Option<&mut ReadState> {
+    pub(crate) fn reading(&mut self, token: PortToken) -> Option<&mut PortReadState> {
         self.entry(token).map(|entry| &mut entry.reading)
     }
 
     /// Like [`for_reading`](Self::for_reading), if the port [is waiting](Reading::is_waiting).
     #[inline]
-    pub(crate) fn if_waiting(&mut self, token: Token) -> Option<(ReadablePort, &mut ReadState)> {
+    pub(crate) fn if_waiting(
+        &mut self,
+        token: PortToken,
+    ) -> Option<(ReadablePort, &mut PortReadState)> {
         self.reading(token)?.is_waiting.then(|| self.for_reading(token))?
     }
 
@@ -126,21 +133,21 @@ impl Ports {
         self.kernel_drops
     }
 
-    fn token_of(&self, local: SocketAddr) -> Option<Token> {
+    fn token_of(&self, local: SocketAddr) -> Option<PortToken> {
         self.by_address.get(&(local.ip(), local.port())).map(|&(token, _)| token)
     }
 
-    fn partner_of(&mut self, token: Token) -> Option<Token> {
+    fn partner_of(&mut self, token: PortToken) -> Option<PortToken> {
         self.entry(token)?.partner.filter(|&partner| self.entry(partner).is_some())
     }
 
     #[inline]
-    fn entry(&mut self, token: Token) -> Option<&mut Entry> {
+    fn entry(&mut self, token: PortToken) -> Option<&mut PortSocket> {
         self.slots.get_mut(slot(token)).filter(|entry| entry.token == token)
     }
 }
 
-impl Entry {
+impl PortSocket {
     fn new_drops(&mut self) -> u64 {
         self.active = false;
         let Some(drops) = socket::drops(&self.socket) else { return 0 };
@@ -148,6 +155,6 @@ impl Entry {
     }
 }
 
-fn slot(token: Token) -> usize {
+fn slot(token: PortToken) -> usize {
     token as u32 as usize
 }

@@ -11,7 +11,7 @@ use mbms_wire::{DropReason, Flow, Marking, Outgoing};
 use socket2::SockAddr;
 
 use super::SendSockets;
-use crate::unsent::Unsent;
+use crate::unsent::UnsentPackets;
 
 /// The longest message: the largest payload taken in, with room for tunnel headers.
 const LONGEST: usize = 2048;
@@ -20,12 +20,12 @@ const CONTROL_SPACE: usize = 24 + 24 + 40;
 
 /// Messages that own their bytes, in the order in which they are to leave.
 pub(crate) struct SendBatch {
-    messages: Box<[Message]>,
+    messages: Box<[OutgoingMessage]>,
     length: usize,
 }
 
 /// A way to hand messages to the kernel.
-pub(crate) trait Submit {
+pub(crate) trait BatchSubmitter {
     /// Sends each message on its socket, in order and without blocking, and gives `failed` the
     /// position and reason of each that fails.
     ///
@@ -40,9 +40,9 @@ pub(crate) trait Submit {
 }
 
 /// Submits with one `sendmmsg` for each run of messages on the same socket.
-pub(crate) struct SystemCalls;
+pub(crate) struct SendmmsgSubmitter;
 
-struct Message {
+struct OutgoingMessage {
     socket: RawFd,
     flow: Flow,
     destination: SockAddr,
@@ -56,7 +56,7 @@ impl SendBatch {
 
     pub(crate) fn new() -> Self {
         let nowhere = SocketAddr::from(([0; 4], 0));
-        let message = |_| Message {
+        let message = |_| OutgoingMessage {
             socket: -1,
             flow: Flow { from: nowhere, to: nowhere, marking: Marking::default(), interface: None },
             destination: nowhere.into(),
@@ -116,7 +116,7 @@ impl SendBatch {
 
     /// Sends everything.
     #[inline]
-    pub(crate) fn flush(&mut self, kernel: &mut impl Submit, unsent: &mut Unsent) {
+    pub(crate) fn flush(&mut self, kernel: &mut impl BatchSubmitter, unsent: &mut UnsentPackets) {
         self.flush_with(kernel, |packet, outcome| unsent.note(packet.flow, outcome));
     }
 
@@ -124,7 +124,7 @@ impl SendBatch {
     #[inline]
     pub(crate) fn flush_with(
         &mut self,
-        kernel: &mut impl Submit,
+        kernel: &mut impl BatchSubmitter,
         ended: impl FnMut(Outgoing<'_>, Result<(), DropReason>),
     ) {
         if self.length > 0 {
@@ -134,12 +134,13 @@ impl SendBatch {
 
     fn submit(
         &mut self,
-        kernel: &mut impl Submit,
+        kernel: &mut impl BatchSubmitter,
         mut ended: impl FnMut(Outgoing<'_>, Result<(), DropReason>),
     ) {
         let queued = self.messages.get(..mem::take(&mut self.length)).unwrap_or_default();
         let sockets: ArrayVec<_, { Self::CAPACITY }> = queued.iter().map(|m| m.socket).collect();
-        let vectors: ArrayVec<_, { Self::CAPACITY }> = queued.iter().map(Message::vector).collect();
+        let vectors: ArrayVec<_, { Self::CAPACITY }> =
+            queued.iter().map(OutgoingMessage::vector).collect();
         let mut headers: ArrayVec<_, { Self::CAPACITY }> =
             queued.iter().zip(&vectors).map(|(message, vector)| message.header(vector)).collect();
         let mut outcomes = [Ok(()); Self::CAPACITY];
@@ -154,7 +155,7 @@ impl SendBatch {
     }
 }
 
-impl Submit for SystemCalls {
+impl BatchSubmitter for SendmmsgSubmitter {
     unsafe fn submit(
         &mut self,
         sockets: &[RawFd],
@@ -193,7 +194,7 @@ pub(crate) fn failure(error: &io::Error) -> DropReason {
     }
 }
 
-impl Message {
+impl OutgoingMessage {
     /// Writes the flow's settings as control messages, since many flows share one socket.
     fn describe(&mut self, flow: &Flow) {
         self.control.clear();

@@ -14,7 +14,7 @@ pub(crate) const NAME_SPACE: usize = size_of::<libc::sockaddr_in6>();
 
 /// What to do about an interface or address that the host does not have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum IfMissing {
+pub(crate) enum MissingAddressPolicy {
     Refuse,
     /// Accept it, and start to receive when it appears.
     Await,
@@ -33,7 +33,7 @@ impl SendSockets {
     /// UDP sockets on ephemeral ports, with the default marking, for flows that name no source port.
     pub(crate) fn udp() -> Result<Self, String> {
         let open = |any: IpAddr| {
-            let socket = Socket::from(bind(SocketAddr::new(any, 0), IfMissing::Refuse)?);
+            let socket = Socket::from(bind(SocketAddr::new(any, 0), MissingAddressPolicy::Refuse)?);
             socket.set_recv_buffer_size(0)?;
             preset(&socket, any, Marking::default())?;
             Ok(socket)
@@ -106,7 +106,7 @@ fn report_local_drops(socket: &Socket) -> io::Result<Socket> {
 /// A socket for each family that tells where each of its datagrams was sent.
 pub(crate) fn catch_all_sockets() -> io::Result<Vec<UdpSocket>> {
     let (ipv4, ipv6) = in_both_families(|any| {
-        let socket = Socket::from(bind(SocketAddr::new(any, 0), IfMissing::Refuse)?);
+        let socket = Socket::from(bind(SocketAddr::new(any, 0), MissingAddressPolicy::Refuse)?);
         buffers::size_for_catching_all(&socket)?;
         match any {
             IpAddr::V4(_) => set_option(&socket, libc::IPPROTO_IP, libc::IP_RECVORIGDSTADDR, 1),
@@ -140,7 +140,10 @@ fn in_both_families(
 }
 
 /// Binds the socket of a group's port, which tells when each of its datagrams came.
-pub(crate) fn bind_port(local: SocketAddr, if_missing: IfMissing) -> io::Result<UdpSocket> {
+pub(crate) fn bind_port(
+    local: SocketAddr,
+    if_missing: MissingAddressPolicy,
+) -> io::Result<UdpSocket> {
     let socket = Socket::from(bind(local, if_missing)?);
     buffers::size_for_port(&socket)?;
     set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
@@ -148,7 +151,7 @@ pub(crate) fn bind_port(local: SocketAddr, if_missing: IfMissing) -> io::Result<
 }
 
 /// Binds a UDP socket that never blocks and never fragments.
-pub(crate) fn bind(local: SocketAddr, if_missing: IfMissing) -> io::Result<UdpSocket> {
+pub(crate) fn bind(local: SocketAddr, if_missing: MissingAddressPolicy) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM.nonblocking(), None)?;
     if local.is_ipv4() {
         set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
@@ -156,7 +159,7 @@ pub(crate) fn bind(local: SocketAddr, if_missing: IfMissing) -> io::Result<UdpSo
         socket.set_only_v6(true)?;
         set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_DO)?;
     }
-    if if_missing == IfMissing::Await {
+    if if_missing == MissingAddressPolicy::Await {
         // This option serves both families.
         socket.set_freebind_v4(true)?;
     }

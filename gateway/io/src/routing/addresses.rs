@@ -7,9 +7,9 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteType};
 
-use super::netlink::{Netlink, family, route_question};
+use super::netlink::{NetlinkSocket, family, route_question};
 
-impl Netlink {
+impl NetlinkSocket {
     /// The index of the interface that has this address.
     pub(super) fn interface_with_address(&mut self, local: IpAddr) -> io::Result<Option<u32>> {
         if let Some(index) = self.interface_with_local_route(local) {

@@ -7,7 +7,7 @@ use netlink_packet_route::route::{RouteAttribute, RouteMessage};
 use netlink_packet_route::rule::{RuleAttribute, RuleMessage};
 use rustc_hash::FxHashSet;
 
-use super::netlink::{Netlink, route_address};
+use super::netlink::{NetlinkSocket, route_address};
 
 /// A packet up to this length fits every path, so its destination's own path MTU does not matter.
 pub(crate) const FITS_EVERY_PATH: usize = 552;
@@ -16,7 +16,7 @@ const MOST_ROUTES: usize = 20_000;
 
 /// How many addresses a path stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum BlockSize {
+pub(super) enum AddressBlockSize {
     /// A /16, or in IPv6 a /40.
     Wide,
     /// A /24, or in IPv6 a /48.
@@ -24,7 +24,7 @@ pub(super) enum BlockSize {
     One,
 }
 
-impl BlockSize {
+impl AddressBlockSize {
     pub(super) const BLOCKS: [Self; 2] = [Self::Wide, Self::Narrow];
 
     #[inline]
@@ -55,7 +55,7 @@ impl BlockSize {
 pub(super) enum SplitBlocks {
     #[default]
     Unread,
-    Known(FxHashSet<(BlockSize, IpAddr)>),
+    Known(FxHashSet<(AddressBlockSize, IpAddr)>),
     TooMany,
 }
 
@@ -69,9 +69,9 @@ impl SplitBlocks {
     /// Whether the kernel routes all of a block alike.
     pub(super) fn is_whole(
         &mut self,
-        size: BlockSize,
+        size: AddressBlockSize,
         first: IpAddr,
-        netlink: &mut Netlink,
+        netlink: &mut NetlinkSocket,
     ) -> bool {
         if matches!(self, Self::Unread) {
             *self = Self::read(netlink).unwrap_or_default();
@@ -79,7 +79,7 @@ impl SplitBlocks {
         matches!(self, Self::Known(splits) if !splits.contains(&(size, first)))
     }
 
-    fn read(netlink: &mut Netlink) -> Option<Self> {
+    fn read(netlink: &mut NetlinkSocket) -> Option<Self> {
         let mut prefixes =
             netlink.dump(RouteNetlinkMessage::GetRoute(RouteMessage::default()), prefix).ok()?;
         match netlink.dump(RouteNetlinkMessage::GetRule(RuleMessage::default()), prefix) {
@@ -91,8 +91,8 @@ impl SplitBlocks {
             return Some(Self::TooMany);
         }
         let split_by = |(address, length): (IpAddr, u8)| {
-            let is_split = move |size: &BlockSize| size.prefix_length(address) < length;
-            let sizes = BlockSize::BLOCKS.into_iter().filter(is_split);
+            let is_split = move |size: &AddressBlockSize| size.prefix_length(address) < length;
+            let sizes = AddressBlockSize::BLOCKS.into_iter().filter(is_split);
             sizes.map(move |size| (size, size.first(address)))
         };
         Some(Self::Known(prefixes.into_iter().flat_map(split_by).collect()))

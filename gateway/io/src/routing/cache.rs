@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use mbms_wire::Flow;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::{BlockSize, FollowerChannel, NextHop, Path, PathReport, PathUpdate};
+use super::{AddressBlockSize, FollowerChannel, NextHop, PathReport, PathUpdate, RouteKey};
 
 /// The most paths that a worker keeps. Packets on further ones go through the kernel.
 const MAX_PATHS: usize = 110_000;
@@ -16,16 +16,16 @@ const MAX_LISTENERS: usize = 100_000;
 
 /// Answers from memory, and never allocates, locks or waits for the follower.
 pub(crate) struct NextHopCache {
-    entries: FxHashMap<Path, Entry>,
+    entries: FxHashMap<RouteKey, CachedNextHop>,
     channel: Arc<FollowerChannel>,
     /// The latest answer, since a bearer's packets, and most bearers, go one way.
-    last: Option<(Path, NextHop)>,
+    last: Option<(RouteKey, NextHop)>,
     period: u32,
     /// Whether the follower has yet to be woken for what was last queued.
     reported: bool,
 }
 
-struct Entry {
+struct CachedNextHop {
     hop: NextHop,
     confirm: bool,
     /// The period in which the follower last heard of this path.
@@ -45,7 +45,7 @@ impl NextHopCache {
     /// the report.
     #[inline]
     pub(crate) fn next_hop(&mut self, flow: &Flow, is_short: bool) -> NextHop {
-        let path = Path::of(flow);
+        let path = RouteKey::of(flow);
         match &self.last {
             Some((last, hop)) if *last == path => *hop,
             Some((last, hop)) if is_short && *last == path.widened(last.size) => *hop,
@@ -55,10 +55,12 @@ impl NextHopCache {
 
     /// Takes the widest block that has a router to send to, or else the destination's own entry.
     #[inline(never)]
-    fn look_up(&mut self, path: Path, is_short: bool) -> NextHop {
+    fn look_up(&mut self, path: RouteKey, is_short: bool) -> NextHop {
         let may_share = is_short && path.is_unicast && !path.to.is_multicast();
-        let blocks =
-            BlockSize::BLOCKS.into_iter().filter(|_| may_share).map(|size| path.widened(size));
+        let blocks = AddressBlockSize::BLOCKS
+            .into_iter()
+            .filter(|_| may_share)
+            .map(|size| path.widened(size));
         for path in blocks.chain([path]) {
             let Some(entry) = self.entries.get_mut(&path) else {
                 self.ask(path);
@@ -70,7 +72,7 @@ impl NextHopCache {
                 entry.period = self.period;
                 self.reported = true;
             }
-            if path.size == BlockSize::One || matches!(entry.hop, NextHop::Direct(_)) {
+            if path.size == AddressBlockSize::One || matches!(entry.hop, NextHop::Direct(_)) {
                 self.last = Some((path, entry.hop));
                 return if mem::take(&mut entry.confirm) { NextHop::Kernel } else { entry.hop };
             }
@@ -110,13 +112,16 @@ impl NextHopCache {
     }
 
     #[cold]
-    fn ask(&mut self, path: Path) {
-        let most =
-            if path.is_unicast && path.size == BlockSize::One { MAX_LISTENERS } else { MAX_PATHS };
+    fn ask(&mut self, path: RouteKey) {
+        let most = if path.is_unicast && path.size == AddressBlockSize::One {
+            MAX_LISTENERS
+        } else {
+            MAX_PATHS
+        };
         if self.entries.len() < most
             && self.channel.reports.push((path, PathReport::Missing)).is_ok()
         {
-            let entry = Entry { hop: NextHop::Kernel, confirm: false, period: self.period };
+            let entry = CachedNextHop { hop: NextHop::Kernel, confirm: false, period: self.period };
             self.entries.insert(path, entry);
             self.reported = true;
         }

@@ -11,13 +11,15 @@ use std::{io, iter, mem};
 use crossbeam::queue::ArrayQueue;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::netlink::{Event, Netlink, Route};
-use super::silent_hops::{SilentHops, Unreachable};
+use super::netlink::{KernelRoute, NetlinkEvent, NetlinkSocket};
+use super::silent_hops::{SilentNextHops, UnreachableAddresses};
 use super::table::RouteTable;
-use super::{BlockSize, FollowerChannel, NextHop, NextHopCache, Path, PathReport, PathUpdate};
+use super::{
+    AddressBlockSize, FollowerChannel, NextHop, NextHopCache, PathReport, PathUpdate, RouteKey,
+};
 use crate::Waker;
 use crate::background::BackgroundThread;
-use crate::waker::Sleeper;
+use crate::waker::WakeableSleeper;
 
 /// How often a worker reports each path that it uses.
 const PERIOD: Duration = Duration::from_secs(2);
@@ -29,25 +31,25 @@ const QUEUE: usize = 4096;
 /// How much of each kind of work one round does, so that none holds up the others.
 const ROUND: usize = 512;
 
-struct Follower {
-    events: Netlink,
+struct RouteFollower {
+    events: NetlinkSocket,
     table: RouteTable,
-    silent_hops: SilentHops,
-    workers: Vec<Worker>,
+    silent_hops: SilentNextHops,
+    workers: Vec<FollowedCache>,
     period: u32,
     period_ends: Instant,
 }
 
 /// The follower's view of one cache.
-struct Worker {
+struct FollowedCache {
     channel: Arc<FollowerChannel>,
-    paths: FxHashMap<Path, FollowedPath>,
+    paths: FxHashMap<RouteKey, FollowedPath>,
     /// The paths that have `pending` set, each once.
-    pending: VecDeque<Path>,
+    pending: VecDeque<RouteKey>,
 }
 
 struct FollowedPath {
-    route: Option<Route>,
+    route: Option<KernelRoute>,
     /// The period in which `route` was read, or `None` if it must be read again.
     routed: Option<u32>,
     used: u32,
@@ -61,22 +63,23 @@ struct FollowedPath {
 /// Starts to follow the ways out, and makes a cache for each worker.
 pub(crate) fn start_follower(
     workers: &[Waker],
-    unreachable: &Unreachable,
+    unreachable: &UnreachableAddresses,
 ) -> io::Result<(BackgroundThread, Vec<NextHopCache>)> {
     let waker = Waker::new()?;
-    let workers: Vec<_> = workers.iter().map(|worker| Worker::new(worker, &waker)).collect();
+    let workers: Vec<_> = workers.iter().map(|worker| FollowedCache::new(worker, &waker)).collect();
     let caches = workers.iter().map(|worker| NextHopCache::new(worker.channel.clone())).collect();
     // Subscribe before the first query, so that no change is missed between the two.
-    let events = Netlink::subscribe()?;
-    let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
-    let (mut table, period_ends) = (RouteTable::new(Netlink::open()?), Instant::now() + PERIOD);
-    let silent_hops = SilentHops::new(unreachable.clone(), &mut table);
-    let mut state = Follower { events, table, silent_hops, workers, period: 0, period_ends };
+    let events = NetlinkSocket::subscribe()?;
+    let mut sleeper = WakeableSleeper::new(waker.clone(), [events.as_raw_fd()]);
+    let (mut table, period_ends) =
+        (RouteTable::new(NetlinkSocket::open()?), Instant::now() + PERIOD);
+    let silent_hops = SilentNextHops::new(unreachable.clone(), &mut table);
+    let mut state = RouteFollower { events, table, silent_hops, workers, period: 0, period_ends };
     let round = move || sleeper.sleep(Some(state.round()));
     Ok((BackgroundThread::start("netlink", &[], waker, round)?, caches))
 }
 
-impl Follower {
+impl RouteFollower {
     /// Returns how long there is nothing more to do.
     fn round(&mut self) -> Duration {
         self.read_events();
@@ -99,15 +102,15 @@ impl Follower {
         let mut moved = self.silent_hops.judge(&mut self.table, ROUND);
         for event in iter::from_fn(|| self.events.event()).take(ROUND) {
             match event {
-                Event::Neighbour(peer, state) => {
+                NetlinkEvent::Neighbour(peer, state) => {
                     let old = self.table.note(peer, state);
                     if state.mac.is_some() {
                         self.silent_hops.forget(peer);
                     }
                     moved.extend(old.filter(|old| old.mac != state.mac).map(|_| peer));
                 }
-                Event::Routing => rerouted = true,
-                Event::Overrun => {
+                NetlinkEvent::Routing => rerouted = true,
+                NetlinkEvent::Overrun => {
                     self.table.keep_neighbours(&FxHashSet::default());
                     rerouted = true;
                 }
@@ -118,7 +121,7 @@ impl Follower {
         } else if moved.is_empty() {
             return;
         }
-        for Worker { paths, pending, .. } in &mut self.workers {
+        for FollowedCache { paths, pending, .. } in &mut self.workers {
             for (path, followed) in paths {
                 if rerouted {
                     followed.routed = None;
@@ -140,7 +143,7 @@ impl Follower {
         }
         self.table.forget_splits();
         let mut wanted = FxHashSet::default();
-        for Worker { paths, pending, .. } in &mut self.workers {
+        for FollowedCache { paths, pending, .. } in &mut self.workers {
             for (path, followed) in paths {
                 if followed.is_idle(self.period) {
                     followed.review(*path, pending);
@@ -153,7 +156,7 @@ impl Follower {
     }
 }
 
-impl Worker {
+impl FollowedCache {
     fn new(worker: &Waker, follower: &Waker) -> Self {
         let channel = FollowerChannel {
             reports: ArrayQueue::new(QUEUE),
@@ -165,7 +168,7 @@ impl Worker {
         Self { channel: Arc::new(channel), paths: FxHashMap::default(), pending: VecDeque::new() }
     }
 
-    fn read_reports(&mut self, table: &mut RouteTable, silent_hops: &SilentHops, period: u32) {
+    fn read_reports(&mut self, table: &mut RouteTable, silent_hops: &SilentNextHops, period: u32) {
         for (path, report) in iter::from_fn(|| self.channel.reports.pop()).take(QUEUE) {
             let followed = self.paths.entry(path).or_insert(FollowedPath {
                 route: None,
@@ -196,7 +199,7 @@ impl Worker {
     }
 
     /// Works out the pending paths, as far as the queue to the worker has room.
-    fn answer(&mut self, table: &mut RouteTable, silent_hops: &mut SilentHops, period: u32) {
+    fn answer(&mut self, table: &mut RouteTable, silent_hops: &mut SilentNextHops, period: u32) {
         let room = QUEUE - self.channel.updates.len();
         for path in self.pending.drain(..self.pending.len().min(room).min(ROUND)) {
             let Entry::Occupied(mut entry) = self.paths.entry(path) else { continue };
@@ -227,13 +230,13 @@ impl Worker {
 }
 
 impl FollowedPath {
-    fn review(&mut self, path: Path, pending: &mut VecDeque<Path>) {
+    fn review(&mut self, path: RouteKey, pending: &mut VecDeque<RouteKey>) {
         if !mem::replace(&mut self.pending, true) {
             pending.push_back(path);
         }
     }
 
-    fn show(&mut self, path: Path, is_skipped: bool, silent_hops: &SilentHops) {
+    fn show(&mut self, path: RouteKey, is_skipped: bool, silent_hops: &SilentNextHops) {
         if mem::replace(&mut self.is_skipped, is_skipped) != is_skipped {
             silent_hops.shown.note(path.to, is_skipped);
         }
@@ -246,9 +249,9 @@ impl FollowedPath {
     /// What the cache must be told, if anything.
     fn settle(
         &mut self,
-        path: Path,
+        path: RouteKey,
         table: &mut RouteTable,
-        silent_hops: &mut SilentHops,
+        silent_hops: &mut SilentNextHops,
         period: u32,
     ) -> Option<PathUpdate> {
         self.pending = false;
@@ -256,7 +259,8 @@ impl FollowedPath {
             (self.route, self.routed) = (table.route(path).unwrap_or(None), Some(period));
         }
         let hop = self.route.map_or(NextHop::Kernel, |route| table.next_hop(path, route));
-        let may_skip = path.is_unicast && path.size == BlockSize::One && hop == NextHop::Kernel;
+        let may_skip =
+            path.is_unicast && path.size == AddressBlockSize::One && hop == NextHop::Kernel;
         let route = self.route.filter(|_| may_skip);
         let is_skipped =
             route.is_some_and(|it| silent_hops.check(it.next, it.next.address != path.to, table));

@@ -5,14 +5,14 @@ use netlink_packet_route::link::{
     LinkLayerType, LinkMessage, LinkXdp,
 };
 
-use super::Mac;
+use super::MacAddress;
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Link {
+pub(crate) struct NetworkLink {
     pub(crate) index: u32,
     pub(crate) name: String,
     /// `None` unless it is Ethernet.
-    pub(crate) mac: Option<Mac>,
+    pub(crate) mac: Option<MacAddress>,
     pub(crate) mtu: u32,
     /// Whether it has been set up, with or without a carrier.
     pub(crate) is_up: bool,
@@ -29,7 +29,7 @@ pub(crate) struct Link {
     pub(crate) is_standby: bool,
 }
 
-impl From<LinkMessage> for Link {
+impl From<LinkMessage> for NetworkLink {
     fn from(LinkMessage { header, attributes, .. }: LinkMessage) -> Self {
         let ethernet = header.link_layer_type == LinkLayerType::Ether;
         let mut link = Self {

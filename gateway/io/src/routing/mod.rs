@@ -23,19 +23,19 @@ use std::sync::atomic::AtomicU32;
 use crossbeam::queue::ArrayQueue;
 use mbms_wire::Flow;
 
-use self::block::BlockSize;
+use self::block::AddressBlockSize;
 pub(crate) use self::block::FITS_EVERY_PATH;
 pub(crate) use self::cache::NextHopCache;
 pub(crate) use self::follower::start_follower;
-pub(crate) use self::link::Link;
-pub(crate) use self::netlink::{Event, Netlink};
-pub use self::obstacles::{Obstacle, Ways};
-pub use self::silent_hops::Unreachable;
+pub(crate) use self::link::NetworkLink;
+pub(crate) use self::netlink::{NetlinkEvent, NetlinkSocket};
+pub use self::obstacles::{NetworkObstacle, ReachabilityChecker};
+pub use self::silent_hops::UnreachableAddresses;
 pub use self::way::{Neighbourhood, Way, way, way_of};
 use crate::Waker;
 
 /// An Ethernet address.
-pub(crate) type Mac = [u8; 6];
+pub(crate) type MacAddress = [u8; 6];
 
 /// How to send a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,21 +56,21 @@ pub(crate) struct FrameRoute {
     /// The index of the interface; for a bond, of one of its members.
     pub(crate) interface: u32,
     pub(crate) mtu: u16,
-    pub(crate) destination_mac: Mac,
-    pub(crate) source_mac: Mac,
+    pub(crate) destination_mac: MacAddress,
+    pub(crate) source_mac: MacAddress,
     pub(crate) source: IpAddr,
 }
 
 /// The part of a flow that decides its route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Path {
+struct RouteKey {
     from: IpAddr,
     to: IpAddr,
     interface: Option<NonZeroU32>,
     /// Whether it is from a group's own port, and so not a bearer's.
     is_unicast: bool,
     /// `to` is the first of these addresses.
-    size: BlockSize,
+    size: AddressBlockSize,
 }
 
 /// What a worker tells the follower about a path.
@@ -93,15 +93,15 @@ enum PathUpdate {
 
 /// The queues between one worker and the follower.
 struct FollowerChannel {
-    reports: ArrayQueue<(Path, PathReport)>,
-    updates: ArrayQueue<(Path, PathUpdate)>,
+    reports: ArrayQueue<(RouteKey, PathReport)>,
+    updates: ArrayQueue<(RouteKey, PathUpdate)>,
     /// The number of the current period. It wraps.
     period: AtomicU32,
     worker: Waker,
     follower: Waker,
 }
 
-impl Path {
+impl RouteKey {
     #[inline]
     fn of(flow: &Flow) -> Self {
         let is_unicast = flow.from.port() != 0;
@@ -110,17 +110,17 @@ impl Path {
             to: flow.to.ip(),
             interface: flow.interface,
             is_unicast,
-            size: BlockSize::One,
+            size: AddressBlockSize::One,
         }
     }
 
     #[inline]
-    fn widened(self, size: BlockSize) -> Self {
+    fn widened(self, size: AddressBlockSize) -> Self {
         Self { to: size.first(self.to), size, ..self }
     }
 }
 
-impl Hash for Path {
+impl Hash for RouteKey {
     /// A few whole words: the derived hash costs several times as much.
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {

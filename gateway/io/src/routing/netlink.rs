@@ -19,19 +19,19 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::{Link, Mac, Path};
+use super::{MacAddress, NetworkLink, RouteKey};
 
 const LONGEST_MESSAGE: usize = 64 << 10;
 
 /// A routing socket.
-pub(crate) struct Netlink {
+pub(crate) struct NetlinkSocket {
     socket: Socket,
     buffer: Vec<u8>,
 }
 
 /// The kernel's route for one path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Route {
+pub(super) struct KernelRoute {
     pub(super) next: NeighbourKey,
     pub(super) source: IpAddr,
     pub(super) mtu: Option<u32>,
@@ -50,8 +50,8 @@ pub(crate) struct NeighbourKey {
 
 /// What the kernel knows of a peer.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Neighbour {
-    pub(super) mac: Option<Mac>,
+pub(crate) struct KernelNeighbour {
+    pub(super) mac: Option<MacAddress>,
     /// The kernel would check the address if it had a packet to send there.
     pub(super) stale: bool,
     /// The kernel has asked for the address, and has had no answer so far.
@@ -59,15 +59,15 @@ pub(crate) struct Neighbour {
 }
 
 /// A notification from the kernel.
-pub(crate) enum Event {
-    Neighbour(NeighbourKey, Neighbour),
+pub(crate) enum NetlinkEvent {
+    Neighbour(NeighbourKey, KernelNeighbour),
     /// A link, address, rule or route has changed.
     Routing,
     /// Some notifications were lost.
     Overrun,
 }
 
-impl Netlink {
+impl NetlinkSocket {
     pub(crate) fn open() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
@@ -76,7 +76,7 @@ impl Netlink {
         Ok(Self { socket, buffer: Vec::with_capacity(LONGEST_MESSAGE) })
     }
 
-    pub(crate) fn link(&mut self, index: u32) -> io::Result<Link> {
+    pub(crate) fn link(&mut self, index: u32) -> io::Result<NetworkLink> {
         let mut question = link_question();
         question.header.index = index;
         match self.ask(RouteNetlinkMessage::GetLink(question))? {
@@ -86,7 +86,7 @@ impl Netlink {
     }
 
     /// The links whose drivers move the frames of `link`: a bond's members, or else itself.
-    pub(crate) fn carriers_of(&mut self, link: &Link) -> io::Result<Vec<Link>> {
+    pub(crate) fn carriers_of(&mut self, link: &NetworkLink) -> io::Result<Vec<NetworkLink>> {
         if !link.is_bond {
             return Ok(vec![link.clone()]);
         }
@@ -94,7 +94,7 @@ impl Netlink {
         question.attributes.push(LinkAttribute::Controller(link.index));
         self.dump(RouteNetlinkMessage::GetLink(question), |answer| {
             let RouteNetlinkMessage::NewLink(member) = answer else { return None };
-            Some(Link::from(member)).filter(|member| member.controller == Some(link.index))
+            Some(NetworkLink::from(member)).filter(|member| member.controller == Some(link.index))
         })
     }
 
@@ -144,42 +144,44 @@ impl Netlink {
     }
 
     /// The next notification, if there is one.
-    pub(crate) fn event(&mut self) -> Option<Event> {
+    pub(crate) fn event(&mut self) -> Option<NetlinkEvent> {
         loop {
             match self.read() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return None,
-                Err(_) => return Some(Event::Overrun),
+                Err(_) => return Some(NetlinkEvent::Overrun),
                 Ok(()) => {}
             }
             let kind = NetlinkBuffer::new_checked(&self.buffer).map(|header| header.message_type());
             if !matches!(kind, Ok(libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH | libc::RTM_GETNEIGH)) {
-                return Some(Event::Routing);
+                return Some(NetlinkEvent::Routing);
             }
             let (message, state) = match self.parse() {
                 Ok(RouteNetlinkMessage::NewNeighbour(message)) => {
                     let state = neighbour_state(&message);
                     (message, state)
                 }
-                Ok(RouteNetlinkMessage::DelNeighbour(message)) => (message, Neighbour::default()),
+                Ok(RouteNetlinkMessage::DelNeighbour(message)) => {
+                    (message, KernelNeighbour::default())
+                }
                 Ok(_) => continue,
-                Err(_) => return Some(Event::Overrun),
+                Err(_) => return Some(NetlinkEvent::Overrun),
             };
             // A bridge's forwarding entries come as neighbours with no IP address.
             if let Some(address) = message.attributes.iter().find_map(neighbour_address) {
                 let peer = NeighbourKey { interface: message.header.ifindex, address };
-                return Some(Event::Neighbour(peer, state));
+                return Some(NetlinkEvent::Neighbour(peer, state));
             }
         }
     }
 
     /// The route for `path`; `None` if it is local, or asks for more than a plain frame.
-    pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
+    pub(super) fn route(&mut self, path: RouteKey) -> Result<Option<KernelRoute>, NoRoute> {
         self.ask_route(route_question(path.to), path)
     }
 
     /// Like [`route`](Self::route), under the rules that choose by protocol, port or DSCP.
-    pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<Route>, NoRoute> {
-        let (path, mut question) = (Path::of(flow), route_question(flow.to.ip()));
+    pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<KernelRoute>, NoRoute> {
+        let (path, mut question) = (RouteKey::of(flow), route_question(flow.to.ip()));
         question.header.tos = flow.marking.traffic_class();
         question.attributes.push(RouteAttribute::IpProto(libc::IPPROTO_UDP as u8));
         question.attributes.push(RouteAttribute::Dport(flow.to.port()));
@@ -190,8 +192,8 @@ impl Netlink {
     fn ask_route(
         &mut self,
         mut question: RouteMessage,
-        path: Path,
-    ) -> Result<Option<Route>, NoRoute> {
+        path: RouteKey,
+    ) -> Result<Option<KernelRoute>, NoRoute> {
         let source = Some(path.from).filter(|from| !from.is_unspecified());
         question.attributes.extend(path.interface.map(|index| RouteAttribute::Oif(index.get())));
         if let Some(source) = source {
@@ -215,14 +217,14 @@ impl Netlink {
         }
     }
 
-    pub(super) fn neighbour(&mut self, peer: NeighbourKey) -> Neighbour {
+    pub(super) fn neighbour(&mut self, peer: NeighbourKey) -> KernelNeighbour {
         let mut question = NeighbourMessage::default();
         question.header.family = family(peer.address);
         question.header.ifindex = peer.interface;
         question.attributes.push(NeighbourAttribute::Destination(peer.address.into()));
         match self.ask(RouteNetlinkMessage::GetNeighbour(question)) {
             Ok(RouteNetlinkMessage::NewNeighbour(answer)) => neighbour_state(&answer),
-            _ => Neighbour::default(),
+            _ => KernelNeighbour::default(),
         }
     }
 
@@ -266,7 +268,7 @@ impl Netlink {
     }
 }
 
-impl AsRawFd for Netlink {
+impl AsRawFd for NetlinkSocket {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }
@@ -290,7 +292,11 @@ pub(super) fn route_question(to: IpAddr) -> RouteMessage {
     question
 }
 
-fn plain_route(answer: &RouteMessage, mut source: Option<IpAddr>, to: IpAddr) -> Option<Route> {
+fn plain_route(
+    answer: &RouteMessage,
+    mut source: Option<IpAddr>,
+    to: IpAddr,
+) -> Option<KernelRoute> {
     let (mut interface, mut gateway, mut mtu) = (None, None, None);
     for attribute in &answer.attributes {
         match attribute {
@@ -304,7 +310,11 @@ fn plain_route(answer: &RouteMessage, mut source: Option<IpAddr>, to: IpAddr) ->
         }
     }
     let address = gateway.filter(|_| !to.is_multicast()).unwrap_or(to);
-    Some(Route { next: NeighbourKey { interface: interface?, address }, source: source?, mtu })
+    Some(KernelRoute {
+        next: NeighbourKey { interface: interface?, address },
+        source: source?,
+        mtu,
+    })
 }
 
 pub(super) fn route_address(address: &RouteAddress) -> Option<IpAddr> {
@@ -328,12 +338,12 @@ fn neighbour_address(attribute: &NeighbourAttribute) -> Option<IpAddr> {
 }
 
 /// The kernel leaves the MAC out of an entry that is incomplete or has failed.
-fn neighbour_state(message: &NeighbourMessage) -> Neighbour {
+fn neighbour_state(message: &NeighbourMessage) -> KernelNeighbour {
     let mac = message.attributes.iter().find_map(|attribute| match attribute {
         NeighbourAttribute::LinkLayerAddress(mac) => mac.as_slice().try_into().ok(),
         _ => None,
     });
     let is = |state| message.header.state == state;
     let unanswered = is(NeighbourState::Incomplete) || is(NeighbourState::Failed);
-    Neighbour { mac, stale: is(NeighbourState::Stale), unanswered }
+    KernelNeighbour { mac, stale: is(NeighbourState::Stale), unanswered }
 }

@@ -9,7 +9,7 @@ use mbms_wire::Flow;
 use rustc_hash::{FxHashMap, FxHashSet};
 use socket2::{Domain, Socket, Type};
 
-use super::netlink::{Event, NeighbourKey, Netlink, NoRoute, Route};
+use super::netlink::{KernelRoute, NeighbourKey, NetlinkEvent, NetlinkSocket, NoRoute};
 use super::table::RouteTable;
 use crate::kernel::set_option;
 
@@ -25,7 +25,7 @@ const ROUND: usize = 65_536;
 /// What keeps packets from leaving or arriving. It displays as a cause, a semicolon and a mend.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Obstacle {
+pub enum NetworkObstacle {
     /// The host has no route to this destination.
     NoRoute(IpAddr),
     /// The interface of this name is down, or has no carrier.
@@ -38,22 +38,23 @@ pub enum Obstacle {
 
 /// A copy of the routes, links and neighbours that it has been asked about, so that asking again
 /// costs no system call.
-pub struct Ways {
-    events: Netlink,
+pub struct ReachabilityChecker {
+    events: NetlinkSocket,
     table: RouteTable,
-    routes: FxHashMap<Flow, Result<Option<Route>, NoRoute>>,
-    arrivals: FxHashMap<IpAddr, Option<Obstacle>>,
+    routes: FxHashMap<Flow, Result<Option<KernelRoute>, NoRoute>>,
+    arrivals: FxHashMap<IpAddr, Option<NetworkObstacle>>,
     probed: FxHashMap<NeighbourKey, Instant>,
     /// The next hops that were last found silent. The kernel may drop its entry between two probes.
     silent: FxHashSet<NeighbourKey>,
     read_at: Instant,
 }
 
-impl Ways {
+impl ReachabilityChecker {
     /// Starts to follow the calling thread's network namespace. It needs no capability.
     pub fn open() -> io::Result<Self> {
         let (routes, arrivals, probed, silent) = Default::default();
-        let (events, table) = (Netlink::subscribe()?, RouteTable::new(Netlink::open()?));
+        let (events, table) =
+            (NetlinkSocket::subscribe()?, RouteTable::new(NetlinkSocket::open()?));
         Ok(Self { events, table, routes, arrivals, probed, silent, read_at: Instant::now() })
     }
 
@@ -63,11 +64,11 @@ impl Ways {
         let mut has_moved = false;
         for event in iter::from_fn(|| self.events.event()).take(ROUND) {
             match event {
-                Event::Neighbour(peer, state) => {
+                NetlinkEvent::Neighbour(peer, state) => {
                     has_moved |= self.table.note(peer, state).is_some()
                 }
-                Event::Routing => rerouted = true,
-                Event::Overrun => is_outdated = true,
+                NetlinkEvent::Routing => rerouted = true,
+                NetlinkEvent::Overrun => is_outdated = true,
             }
         }
         if is_outdated {
@@ -86,15 +87,15 @@ impl Ways {
 
     /// What keeps the packets of `flow` from leaving. A next hop that is unknown or stale is
     /// probed, so the answer for one that was never used is right only a moment later.
-    pub fn outward(&mut self, flow: &Flow) -> Option<Obstacle> {
+    pub fn outward(&mut self, flow: &Flow) -> Option<NetworkObstacle> {
         let next = match *self.routes.entry(*flow).or_insert_with(|| self.table.route_of(flow)) {
             Ok(route) => route?.next,
-            Err(NoRoute) => return Some(Obstacle::NoRoute(flow.to.ip())),
+            Err(NoRoute) => return Some(NetworkObstacle::NoRoute(flow.to.ip())),
         };
         let link = self.table.link(next.interface)?;
         let name = link.name.clone();
         if !link.carrier {
-            return Some(Obstacle::NoCarrier(name));
+            return Some(NetworkObstacle::NoCarrier(name));
         }
         if !link.has_neighbours || next.address.is_multicast() {
             return None;
@@ -113,17 +114,17 @@ impl Ways {
         } else if neighbour.mac.is_some() {
             self.silent.remove(&next);
         }
-        self.silent.contains(&next).then_some(Obstacle::SilentNeighbour(next.address, name))
+        self.silent.contains(&next).then_some(NetworkObstacle::SilentNeighbour(next.address, name))
     }
 
     /// What keeps packets from arriving at `local`.
-    pub fn inward(&mut self, local: IpAddr) -> Option<Obstacle> {
+    pub fn inward(&mut self, local: IpAddr) -> Option<NetworkObstacle> {
         let look = || {
             let Some(index) = self.table.interface_with_address(local).ok()? else {
-                return Some(Obstacle::NoAddress(local));
+                return Some(NetworkObstacle::NoAddress(local));
             };
             let link = self.table.link(index)?;
-            (!link.carrier).then(|| Obstacle::NoCarrier(link.name.clone()))
+            (!link.carrier).then(|| NetworkObstacle::NoCarrier(link.name.clone()))
         };
         self.arrivals.entry(local).or_insert_with(look).clone()
     }
@@ -142,7 +143,7 @@ pub(super) fn probe(NeighbourKey { interface, address }: NeighbourKey) -> io::Re
     socket.send_to(&[], &to.into()).map(drop)
 }
 
-impl fmt::Display for Obstacle {
+impl fmt::Display for NetworkObstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoRoute(to) => write!(f, "there is no route to {to}; see `ip route get {to}`"),

@@ -28,11 +28,11 @@ const TICK: Duration = Duration::from_millis(50);
 /// The addresses to which no unicast is sent, because their next hop does not answer ARP or
 /// neighbour discovery. Any thread may look.
 #[derive(Clone, Debug, Default)]
-pub struct Unreachable(Arc<Mutex<FxHashMap<IpAddr, usize>>>);
+pub struct UnreachableAddresses(Arc<Mutex<FxHashMap<IpAddr, usize>>>);
 
 /// The follower's knowledge of unresolved next hops.
-pub(super) struct SilentHops {
-    pub(super) shown: Unreachable,
+pub(super) struct SilentNextHops {
+    pub(super) shown: UnreachableAddresses,
     /// Those that are to be judged, with the time at which each was first found unresolved.
     doubts: VecDeque<(NeighbourKey, Instant)>,
     doubted: FxHashSet<NeighbourKey>,
@@ -55,7 +55,7 @@ enum ProbeStatus {
     Over,
 }
 
-impl Unreachable {
+impl UnreachableAddresses {
     /// Whether unicast to this address is being skipped.
     pub fn contains(&self, address: IpAddr) -> bool {
         self.paths().contains_key(&address)
@@ -86,8 +86,8 @@ impl Unreachable {
     }
 }
 
-impl SilentHops {
-    pub(super) fn new(shown: Unreachable, table: &mut RouteTable) -> Self {
+impl SilentNextHops {
+    pub(super) fn new(shown: UnreachableAddresses, table: &mut RouteTable) -> Self {
         // A probe holds an entry for 3 s, so this leaves most of the table to those that answer.
         let rate =
             (table.most_neighbours().unwrap_or(DEFAULT_TABLE_SIZE) / 8).min(MOST_PROBES_A_SECOND);

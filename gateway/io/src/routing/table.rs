@@ -9,16 +9,16 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::neighbour_table::{NeighbourTableAttribute, NeighbourTableMessage};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::block::{BlockSize, SplitBlocks};
-use super::netlink::{Neighbour, NeighbourKey, Netlink, NoRoute, Route};
-use super::{FrameRoute, Link, Mac, NextHop, Path};
+use super::block::{AddressBlockSize, SplitBlocks};
+use super::netlink::{KernelNeighbour, KernelRoute, NeighbourKey, NetlinkSocket, NoRoute};
+use super::{FrameRoute, MacAddress, NetworkLink, NextHop, RouteKey};
 
 /// The index of `lo` in every network namespace.
 const LOOPBACK: u32 = 1;
 
 /// Turns routes into next hops.
 pub(super) struct RouteTable {
-    netlink: Netlink,
+    netlink: NetlinkSocket,
     /// By index. One that has been removed has no state.
     links: FxHashMap<u32, Option<EgressLink>>,
     neighbours: FxHashMap<NeighbourKey, CachedNeighbour>,
@@ -27,20 +27,20 @@ pub(super) struct RouteTable {
 
 /// A link that a route leaves by.
 struct EgressLink {
-    link: Link,
+    link: NetworkLink,
     /// The index and MAC of each interface on which its frames may be put: its own, or for a bond
     /// those of the members that send.
-    senders: Vec<(u32, Mac)>,
+    senders: Vec<(u32, MacAddress)>,
 }
 
 struct CachedNeighbour {
-    state: Neighbour,
+    state: KernelNeighbour,
     /// The period in which a worker was last asked to have it confirmed.
     confirmed: Option<u32>,
 }
 
 impl RouteTable {
-    pub(super) fn new(netlink: Netlink) -> Self {
+    pub(super) fn new(netlink: NetlinkSocket) -> Self {
         Self {
             netlink,
             links: FxHashMap::default(),
@@ -59,16 +59,16 @@ impl RouteTable {
     }
 
     /// A block has a route only if all of it is behind one router.
-    pub(super) fn route(&mut self, path: Path) -> Result<Option<Route>, NoRoute> {
+    pub(super) fn route(&mut self, path: RouteKey) -> Result<Option<KernelRoute>, NoRoute> {
         let route = self.netlink.route(path)?;
-        Ok(route.filter(|route| path.size == BlockSize::One || self.may_share(path, route)))
+        Ok(route.filter(|route| path.size == AddressBlockSize::One || self.may_share(path, route)))
     }
 
-    fn may_share(&mut self, block: Path, route: &Route) -> bool {
+    fn may_share(&mut self, block: RouteKey, route: &KernelRoute) -> bool {
         let is_bond = self.link(route.next.interface).is_some_and(|link| link.is_bond);
         // Narrow blocks spread over a bond's members.
         route.next.address != block.to
-            && !(is_bond && block.size == BlockSize::Wide)
+            && !(is_bond && block.size == AddressBlockSize::Wide)
             && self.splits.is_whole(block.size, block.to, &mut self.netlink)
     }
 
@@ -77,11 +77,11 @@ impl RouteTable {
         self.splits.forget();
     }
 
-    pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<Route>, NoRoute> {
+    pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<KernelRoute>, NoRoute> {
         self.netlink.route_of(flow)
     }
 
-    pub(super) fn link(&mut self, index: u32) -> Option<&Link> {
+    pub(super) fn link(&mut self, index: u32) -> Option<&NetworkLink> {
         self.egress_link(index).map(|egress_link| &egress_link.link)
     }
 
@@ -89,7 +89,7 @@ impl RouteTable {
         self.netlink.interface_with_address(local)
     }
 
-    pub(super) fn next_hop(&mut self, path: Path, route: Route) -> NextHop {
+    pub(super) fn next_hop(&mut self, path: RouteKey, route: KernelRoute) -> NextHop {
         let Some(EgressLink { link, senders }) = self.egress_link(route.next.interface) else {
             return NextHop::Kernel;
         };
@@ -110,7 +110,7 @@ impl RouteTable {
 
     /// Whether packets for `peer` must wait for it to answer.
     pub(super) fn is_unresolved(&mut self, peer: NeighbourKey) -> bool {
-        let asks = |link: &Link| link.has_neighbours && link.mac.is_some();
+        let asks = |link: &NetworkLink| link.has_neighbours && link.mac.is_some();
         !peer.address.is_multicast()
             && self.link(peer.interface).is_some_and(asks)
             && self.neighbour(peer).mac.is_none()
@@ -141,7 +141,11 @@ impl RouteTable {
     }
 
     /// Takes a notification about a neighbour, and returns what was known of it, if anything.
-    pub(super) fn note(&mut self, peer: NeighbourKey, state: Neighbour) -> Option<Neighbour> {
+    pub(super) fn note(
+        &mut self,
+        peer: NeighbourKey,
+        state: KernelNeighbour,
+    ) -> Option<KernelNeighbour> {
         Some(std::mem::replace(&mut self.neighbours.get_mut(&peer)?.state, state))
     }
 
@@ -158,19 +162,19 @@ impl RouteTable {
     }
 
     /// The kernel does not announce that it has begun to ask for a neighbour.
-    pub(super) fn reread_neighbour(&mut self, peer: NeighbourKey) -> Neighbour {
+    pub(super) fn reread_neighbour(&mut self, peer: NeighbourKey) -> KernelNeighbour {
         self.neighbours.remove(&peer);
         self.neighbour(peer)
     }
 
-    pub(super) fn neighbour(&mut self, peer: NeighbourKey) -> Neighbour {
+    pub(super) fn neighbour(&mut self, peer: NeighbourKey) -> KernelNeighbour {
         let read = || CachedNeighbour { state: self.netlink.neighbour(peer), confirmed: None };
         self.neighbours.entry(peer).or_insert_with(read).state
     }
 }
 
 /// RFC 1112 6.4 and RFC 2464 7.
-fn multicast_mac(address: IpAddr) -> Option<Mac> {
+fn multicast_mac(address: IpAddr) -> Option<MacAddress> {
     address.is_multicast().then(|| match address {
         IpAddr::V4(group) => {
             let [_, b, c, d] = group.octets();

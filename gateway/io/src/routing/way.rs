@@ -6,8 +6,8 @@ use std::num::NonZeroU32;
 
 use mbms_wire::Flow;
 
-use super::netlink::Route;
-use super::{Netlink, Path};
+use super::netlink::KernelRoute;
+use super::{NetlinkSocket, RouteKey};
 
 /// How packets reach an address.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,20 +44,25 @@ pub enum Neighbourhood {
 
 /// The way to `to`. `from` may be unspecified.
 pub fn way(from: IpAddr, to: IpAddr, interface: Option<NonZeroU32>) -> io::Result<Way> {
-    let mut netlink = Netlink::open()?;
-    let path = Path { from, to, interface, is_unicast: false, size: super::BlockSize::One };
+    let mut netlink = NetlinkSocket::open()?;
+    let path =
+        RouteKey { from, to, interface, is_unicast: false, size: super::AddressBlockSize::One };
     let route = netlink.route(path).unwrap_or(None);
     describe(&mut netlink, to, route)
 }
 
 /// The way of a UDP flow, which routing rules may choose by its port or DSCP.
 pub fn way_of(flow: &Flow) -> io::Result<Way> {
-    let mut netlink = Netlink::open()?;
+    let mut netlink = NetlinkSocket::open()?;
     let route = netlink.route_of(flow).unwrap_or(None);
     describe(&mut netlink, flow.to.ip(), route)
 }
 
-fn describe(netlink: &mut Netlink, to: IpAddr, route: Option<Route>) -> io::Result<Way> {
+fn describe(
+    netlink: &mut NetlinkSocket,
+    to: IpAddr,
+    route: Option<KernelRoute>,
+) -> io::Result<Way> {
     let Some(route) = route else {
         let is_local = to.is_unspecified() || netlink.interface_with_address(to)?.is_some();
         return Ok(if is_local { Way::Local } else { Way::None });

@@ -10,17 +10,17 @@ use mbms_wire::DropCounts;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use self::pass::ReceivePass;
-use crate::kernel::{Output, ReceiveBatch, SystemCalls, Token};
+use crate::kernel::{PortToken, ReceiveBatch, SendmmsgSubmitter, SocketOutput};
 use crate::routing::NextHopCache;
 use crate::{Handler, Waker};
 
 /// How many ready sockets one round reads. The rest come first in the next, so none starves.
 const SOCKETS_PER_ROUND: usize = 256;
-const WAKE: Token = Token::MAX;
+const WAKE: PortToken = PortToken::MAX;
 
 /// One worker's sockets.
-pub(crate) struct Sockets {
-    pub(crate) output: Output<SystemCalls>,
+pub(crate) struct SocketsBackend {
+    pub(crate) output: SocketOutput<SendmmsgSubmitter>,
     /// One flooded socket does not count: it holds up no other.
     pub(crate) is_behind: bool,
     pub(crate) is_far_behind: bool,
@@ -33,13 +33,13 @@ pub(crate) struct Sockets {
     batch: ReceiveBatch,
 }
 
-impl Sockets {
+impl SocketsBackend {
     pub(crate) fn new(waker: &Waker, next_hops: Option<NextHopCache>) -> Result<Self, String> {
         let failed = |error| format!("setting up epoll: {error}");
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(failed)?;
         epoll.add(waker.fd(), EpollEvent::new(EpollFlags::EPOLLIN, WAKE)).map_err(failed)?;
         Ok(Self {
-            output: Output::new(SystemCalls, next_hops)?,
+            output: SocketOutput::new(SendmmsgSubmitter, next_hops)?,
             is_behind: false,
             is_far_behind: false,
             epoll,

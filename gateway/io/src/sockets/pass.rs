@@ -5,8 +5,8 @@ use mbms_wire::DropCounts;
 
 use crate::Handler;
 use crate::kernel::{
-    self, ArrivalTime, DATAGRAMS_PER_SOCKET, DatagramSlot, Output, ReadablePort, ReceiveBatch,
-    SystemCalls, Token,
+    self, ArrivalTime, DATAGRAMS_PER_SOCKET, DatagramSlot, PortToken, ReadablePort, ReceiveBatch,
+    SendmmsgSubmitter, SocketOutput,
 };
 
 /// Bounds a merge, at more than a socket holds: if the clock steps back, a flood always seems earlier.
@@ -17,7 +17,7 @@ pub(super) struct ReceivePass<'a, H> {
     pub(super) taken: usize,
     pub(super) is_far_behind: bool,
     batch: &'a mut ReceiveBatch,
-    output: &'a mut Output<SystemCalls>,
+    output: &'a mut SocketOutput<SendmmsgSubmitter>,
     handler: &'a mut H,
     dropped: &'a mut DropCounts,
 }
@@ -25,7 +25,7 @@ pub(super) struct ReceivePass<'a, H> {
 impl<'a, H: Handler> ReceivePass<'a, H> {
     pub(super) fn new(
         batch: &'a mut ReceiveBatch,
-        output: &'a mut Output<SystemCalls>,
+        output: &'a mut SocketOutput<SendmmsgSubmitter>,
         handler: &'a mut H,
         dropped: &'a mut DropCounts,
     ) -> Self {
@@ -34,7 +34,7 @@ impl<'a, H: Handler> ReceivePass<'a, H> {
 
     /// Reads a port that epoll has named, unless it has been read along with its partner.
     #[inline]
-    pub(super) fn read(&mut self, token: Token) {
+    pub(super) fn read(&mut self, token: PortToken) {
         let Some(port) = self.take_if_ready(token) else { return };
         match port.partner.and_then(|partner| self.take_if_ready(partner)) {
             Some(partner) => self.read_both(port, partner),
@@ -46,7 +46,7 @@ impl<'a, H: Handler> ReceivePass<'a, H> {
         self.taken += self.batch.deliver(self.handler, self.output, self.dropped);
     }
 
-    fn take_if_ready(&mut self, token: Token) -> Option<ReadablePort> {
+    fn take_if_ready(&mut self, token: PortToken) -> Option<ReadablePort> {
         let (port, reading) = self.output.ports.if_waiting(token)?;
         reading.is_waiting = false;
         Some(port)

@@ -11,9 +11,9 @@ use socket2::{Domain, Socket, Type};
 
 pub use self::driver::XdpSupport;
 pub use crate::kernel::capped_buffers;
-use crate::routing::Netlink;
+use crate::routing::NetlinkSocket;
 pub use crate::routing::{Neighbourhood, Way, way, way_of};
-use crate::uring::Uring;
+use crate::uring::UringBackend;
 use crate::{Waker, host, interface_index, xdp};
 
 /// The memory that AF_XDP locks for each queue, in bytes. Zero-copy takes twice as much.
@@ -45,7 +45,7 @@ pub struct Interface {
 /// Reads the state of an interface.
 pub fn interface(name: &str) -> io::Result<Interface> {
     let index = interface_index(name).ok_or(io::ErrorKind::NotFound)?.get();
-    let link = Netlink::open()?.link(index)?;
+    let link = NetlinkSocket::open()?.link(index)?;
     Ok(Interface {
         name: name.into(),
         driver: driver::name(name),
@@ -61,7 +61,7 @@ pub fn interface(name: &str) -> io::Result<Interface> {
 /// The names of the links whose queues carry an interface's frames: a bond's members, or itself.
 pub fn carriers(name: &str) -> io::Result<Vec<String>> {
     let index = interface_index(name).ok_or(io::ErrorKind::NotFound)?.get();
-    let mut netlink = Netlink::open()?;
+    let mut netlink = NetlinkSocket::open()?;
     let link = netlink.link(index)?;
     Ok(netlink.carriers_of(&link)?.into_iter().map(|link| link.name).collect())
 }
@@ -88,7 +88,7 @@ pub fn try_af_xdp() -> Result<(), String> {
 pub fn try_io_uring() -> Result<(), String> {
     host::raise_limits();
     let waker = Waker::new().map_err(|error| format!("making an eventfd: {error}"))?;
-    Uring::new(&waker, None).map(drop)
+    UringBackend::new(&waker, None).map(drop)
 }
 
 /// How many bytes this process may lock, or `None` for any number.

@@ -13,8 +13,8 @@ const SIZE: usize = 1600;
 
 /// Memory that is shared with the kernel. It is held by raw pointer, because the kernel writes to
 /// it while this value is borrowed.
-pub(super) struct Buffers {
-    entries: *mut Entries,
+pub(super) struct ReceiveBufferRing {
+    entries: *mut BufferRingEntries,
     bytes: *mut [u8],
     tail: u16,
     is_leaked: bool,
@@ -22,19 +22,19 @@ pub(super) struct Buffers {
 
 /// The kernel wants the ring on a page boundary, and pages are up to 64 KiB.
 #[repr(C, align(65536))]
-struct Entries([BufRingEntry; COUNT as usize]);
+struct BufferRingEntries([BufRingEntry; COUNT as usize]);
 
 // SAFETY: the pointers own their allocations, which belong to no thread.
-unsafe impl Send for Buffers {}
+unsafe impl Send for ReceiveBufferRing {}
 
-impl Buffers {
+impl ReceiveBufferRing {
     /// Makes the buffers and offers them all to the kernel.
     ///
     /// # Safety
     /// No receive may be in progress on `ring`, or start later, once the buffers are dropped.
     pub(super) unsafe fn register(ring: &IoUring) -> io::Result<Self> {
         let mut buffers = Self {
-            entries: Box::into_raw(Box::<Entries>::new_zeroed()).cast(),
+            entries: Box::into_raw(Box::<BufferRingEntries>::new_zeroed()).cast(),
             bytes: Box::into_raw(vec![0; usize::from(COUNT) * SIZE].into_boxed_slice()),
             tail: 0,
             is_leaked: false,
@@ -85,7 +85,7 @@ impl Buffers {
     }
 }
 
-impl Drop for Buffers {
+impl Drop for ReceiveBufferRing {
     fn drop(&mut self) {
         if self.is_leaked {
             return;

@@ -14,12 +14,12 @@ use std::{io, mem};
 use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
 use io_uring::{Builder, EnterFlags, IoUring, opcode};
 
-use self::buffers::Buffers;
+use self::buffers::ReceiveBufferRing;
 use self::layout::BufferLayout;
-use self::receive::Received;
+use self::receive::FilledBuffer;
 use self::send::SendRing;
 use crate::Waker;
-use crate::kernel::{Output, ReceiveBatch, Token};
+use crate::kernel::{PortToken, ReceiveBatch, SocketOutput};
 use crate::routing::NextHopCache;
 
 /// How many datagrams one round takes, and how many receives it starts.
@@ -27,21 +27,21 @@ const ROUND: usize = 256;
 /// One for each buffer, and as many again for receives that end.
 const COMPLETIONS: u32 = 2 * buffers::COUNT as u32;
 /// Names the poll of the waker. No port has a slot this high.
-const WAKE: Token = Token::MAX;
+const WAKE: PortToken = PortToken::MAX;
 
 /// One worker's rings and sockets.
-pub(crate) struct Uring {
-    pub(crate) output: Output<SendRing>,
+pub(crate) struct UringBackend {
+    pub(crate) output: SocketOutput<SendRing>,
     pub(crate) is_behind: bool,
     pub(crate) is_far_behind: bool,
     ring: IoUring,
-    buffers: Buffers,
+    buffers: ReceiveBufferRing,
     layout: Box<BufferLayout>,
     /// The ports with no receive in progress. A receive belongs to the thread that starts it, so
     /// even a new port waits here for the worker.
-    unarmed: VecDeque<Token>,
+    unarmed: VecDeque<PortToken>,
     /// What has been collected and not yet delivered, the earliest last.
-    received: Vec<Received>,
+    received: Vec<FilledBuffer>,
     /// For datagrams that are read straight from a socket, not through the ring.
     batch: ReceiveBatch,
     waker: Waker,
@@ -57,13 +57,17 @@ enum WakePoll {
     Fired,
 }
 
-impl Uring {
+impl UringBackend {
     pub(crate) fn new(waker: &Waker, next_hops: Option<NextHopCache>) -> Result<Self, String> {
         let ring = receive_ring(&mut IoUring::builder()).map_err(|error| diagnose(&error))?;
         // SAFETY: `drop` ends every receive before the buffers go.
-        let buffers = unsafe { Buffers::register(&ring) }.map_err(|error| diagnose(&error))?;
+        let buffers =
+            unsafe { ReceiveBufferRing::register(&ring) }.map_err(|error| diagnose(&error))?;
         Ok(Self {
-            output: Output::new(SendRing::new().map_err(|error| diagnose(&error))?, next_hops)?,
+            output: SocketOutput::new(
+                SendRing::new().map_err(|error| diagnose(&error))?,
+                next_hops,
+            )?,
             waker: waker.clone(),
             wake_poll: WakePoll::Unset,
             is_behind: false,
@@ -85,7 +89,7 @@ impl Uring {
             && let Ok(ring) =
                 receive_ring(IoUring::builder().setup_single_issuer().setup_defer_taskrun())
             // SAFETY: `drop` ends every receive before the buffers go.
-            && let Ok(buffers) = unsafe { Buffers::register(&ring) }
+            && let Ok(buffers) = unsafe { ReceiveBufferRing::register(&ring) }
         {
             self.end_receives();
             (self.ring, self.buffers, self.wake_poll) = (ring, buffers, WakePoll::Unset);
@@ -134,7 +138,7 @@ impl Uring {
         self.output.ports.kernel_drops()
     }
 
-    fn note_unarmed(&mut self, token: Token) {
+    fn note_unarmed(&mut self, token: PortToken) {
         if let Some(reading) = self.output.ports.reading(token) {
             reading.is_waiting = true;
             self.unarmed.push_back(token);
@@ -219,7 +223,7 @@ impl Uring {
     }
 }
 
-impl Drop for Uring {
+impl Drop for UringBackend {
     fn drop(&mut self) {
         self.end_receives();
     }

@@ -10,24 +10,24 @@ use arrayvec::ArrayVec;
 use io_uring::cqueue;
 use mbms_wire::{DropCounts, DropReason};
 
-use super::{ROUND, Uring, WAKE, WakePoll};
+use super::{ROUND, UringBackend, WAKE, WakePoll};
 use crate::Handler;
-use crate::kernel::{self, ArrivalTime, Ports, ReadablePort, Token};
+use crate::kernel::{self, ArrivalTime, PortSockets, PortToken, ReadablePort};
 
 const BATCH: usize = 64;
 
 /// A buffer that the kernel has filled.
 #[derive(Clone, Copy)]
-pub(super) struct Received {
+pub(super) struct FilledBuffer {
     arrival: ArrivalTime,
-    token: Token,
+    token: PortToken,
     /// Its place among the completions, which settles a tie.
     position: u16,
     buffer: u16,
     length: u32,
 }
 
-impl Uring {
+impl UringBackend {
     pub(crate) fn receive(
         &mut self,
         handler: &mut impl Handler,
@@ -100,7 +100,7 @@ impl Uring {
             reading.latest = arrival;
         }
         let position = self.received.len() as u16;
-        self.received.push(Received { arrival, token, position, buffer, length });
+        self.received.push(FilledBuffer { arrival, token, position, buffer, length });
     }
 
     /// Delivers the next datagram, and those after it that need not wait for a partner.
@@ -151,7 +151,7 @@ impl Uring {
 
 /// The other port of a datagram's group, if an earlier one is still in its socket.
 #[inline]
-fn earlier_partner(ports: &mut Ports, datagram: Received) -> Option<ReadablePort> {
+fn earlier_partner(ports: &mut PortSockets, datagram: FilledBuffer) -> Option<ReadablePort> {
     let partner = ports.for_reading(datagram.token)?.0.partner?;
     let (partner, reading) = ports.if_waiting(partner)?;
     // What it has in the ring comes before what it has in its socket.

@@ -6,7 +6,7 @@ use std::os::fd::RawFd;
 use io_uring::{IoUring, opcode, squeue, types};
 use mbms_wire::DropReason;
 
-use crate::kernel::{self, SendBatch, Submit};
+use crate::kernel::{self, BatchSubmitter, SendBatch};
 
 /// A ring for sends alone, so that their results never queue behind received packets. It registers
 /// neither files, which gain nothing here, nor buffers, whose zero-copy sends cost more at this size.
@@ -18,7 +18,7 @@ impl SendRing {
     }
 }
 
-impl Submit for SendRing {
+impl BatchSubmitter for SendRing {
     unsafe fn submit(
         &mut self,
         sockets: &[RawFd],

@@ -17,7 +17,7 @@ use crate::{Handler, Transmit};
 const ROUNDS_BETWEEN_LOOKS: u32 = 32;
 
 /// The sockets to which the kernel delivers. One worker reads them, and hands packets over.
-pub(super) struct KernelPath {
+pub(super) struct FallbackSockets {
     /// How many datagrams have come this way.
     pub(super) received: u64,
     pub(super) is_far_behind: bool,
@@ -27,7 +27,7 @@ pub(super) struct KernelPath {
 }
 
 /// Attaches the program to the calling thread's network namespace.
-pub(super) fn start() -> Result<(FallbackProgram, KernelPath), String> {
+pub(super) fn start() -> Result<(FallbackProgram, FallbackSockets), String> {
     let sockets = kernel::catch_all_sockets().map_err(|error| format!("opening UDP: {error}"))?;
     let namespace = File::open("/proc/thread-self/ns/net")
         .map_err(|error| format!("finding the network namespace in /proc: {error}"))?;
@@ -39,11 +39,12 @@ pub(super) fn start() -> Result<(FallbackProgram, KernelPath), String> {
         .and_then(|()| program.attach(namespace))
         .map_err(|error| format!("attaching the socket lookup program: {error}"))?;
     let batch = ReceiveBatch::new();
-    let path = KernelPath { received: 0, sockets, batch, is_far_behind: false, rounds_to_skip: 0 };
+    let path =
+        FallbackSockets { received: 0, sockets, batch, is_far_behind: false, rounds_to_skip: 0 };
     Ok((program, path))
 }
 
-impl KernelPath {
+impl FallbackSockets {
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         self.sockets.iter().map(UdpSocket::as_raw_fd)
     }

@@ -10,9 +10,9 @@ use rustc_hash::FxHashSet;
 
 use super::ETHERNET_HEADER;
 use super::mailbox::MAX_QUEUES;
-use super::queue::{self, CopyMode, LOCKED_BYTES, LONGEST_FRAME, QueueId, Receiver, Sender};
+use super::queue::{self, CopyMode, LOCKED_BYTES, LONGEST_FRAME, QueueId, XdpReceiver, XdpSender};
 use crate::host::ethtool;
-use crate::routing::{Link, Netlink};
+use crate::routing::{NetlinkSocket, NetworkLink};
 
 /// The kernel lets go of a dead process's program and queues a moment after the process is gone.
 const PROGRAM_WAIT: Duration = Duration::from_secs(1);
@@ -22,13 +22,13 @@ pub(crate) const LARGEST_MTU: u32 = (LONGEST_FRAME - ETHERNET_HEADER) as u32;
 
 /// Whether to wait for a program or a queue that somebody still holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum WhenBusy {
+pub(super) enum BusyQueuePolicy {
     Wait,
     TryOnce,
 }
 
 /// A link with the program on it.
-pub(super) struct Interface {
+pub(super) struct XdpInterface {
     pub(super) program: Program,
     pub(super) index: u32,
     pub(super) name: String,
@@ -82,13 +82,13 @@ pub(crate) fn check_capabilities() -> Result<(), String> {
     }
 }
 
-impl Interface {
+impl XdpInterface {
     /// Attaches a program that takes `ports`, in native mode if the driver can.
     pub(super) fn attach(
-        link: &Link,
+        link: &NetworkLink,
         ports: &PortSet,
-        netlink: &mut Netlink,
-        when_busy: WhenBusy,
+        netlink: &mut NetlinkSocket,
+        when_busy: BusyQueuePolicy,
     ) -> Result<Self, String> {
         let (name, index, deadline) = (&link.name, link.index, when_busy.until(PROGRAM_WAIT));
         while let Some(id) = netlink.link(index).ok().and_then(|link| link.program) {
@@ -125,14 +125,14 @@ impl Interface {
 
     /// Whether the program and the sockets are still on this link. One that is made again may get
     /// its old index.
-    pub(super) fn is_on(&self, link: &Link) -> bool {
+    pub(super) fn is_on(&self, link: &NetworkLink) -> bool {
         link.index == self.index
             && link.program.is_some_and(|id| self.program_id.unwrap_or(id) == id)
             && !self.witness.as_ref().is_some_and(queue::is_unbound)
     }
 
     /// Takes note of the link's state, and returns how many queues receive and how many send.
-    pub(super) fn follow(&mut self, link: &Link) -> (u32, u32) {
+    pub(super) fn follow(&mut self, link: &NetworkLink) -> (u32, u32) {
         (self.name, self.mtu) = (link.name.clone(), link.mtu);
         channels(&link.name).unwrap_or((link.receive_queues, link.receive_queues))
     }
@@ -142,8 +142,8 @@ impl Interface {
         &mut self,
         number: u32,
         queues: u32,
-        when_busy: WhenBusy,
-    ) -> Result<(Receiver, Sender), String> {
+        when_busy: BusyQueuePolicy,
+    ) -> Result<(XdpReceiver, XdpSender), String> {
         let (id, deadline) = (QueueId { link: self.index, number }, when_busy.until(QUEUE_WAIT));
         let (receiver, sender) = loop {
             let error = match queue::bind(&self.name, id, self.copy_mode) {
@@ -189,7 +189,7 @@ impl Interface {
     }
 }
 
-impl fmt::Display for Interface {
+impl fmt::Display for XdpInterface {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { name, queues, mtu, .. } = self;
         write!(f, "{name}: {queues} queue{}, ", if *queues == 1 { "" } else { "s" })?;
@@ -214,7 +214,7 @@ fn why_generic(error: &mbms_ebpf::Error, mtu: u32) -> String {
     }
 }
 
-impl WhenBusy {
+impl BusyQueuePolicy {
     fn until(self, longest: Duration) -> Instant {
         Instant::now() + if self == Self::Wait { longest } else { Duration::ZERO }
     }

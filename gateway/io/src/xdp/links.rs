@@ -5,24 +5,24 @@ use std::sync::Arc;
 
 use mbms_ebpf::{FallbackProgram, PortSet};
 
-use super::interface::{Interface, WhenBusy};
-use super::mailbox::{MAX_QUEUES, Mailbox, QueueChange};
-use crate::routing::{Link, Netlink};
-use crate::{LinkReport, Obstacle, interface_index};
+use super::interface::{BusyQueuePolicy, XdpInterface};
+use super::mailbox::{MAX_QUEUES, QueueChange, QueueChangeMailbox};
+use crate::routing::{NetlinkSocket, NetworkLink};
+use crate::{LinkReport, NetworkObstacle, interface_index};
 
 /// The links in service, and the ports that their programs take.
-pub(super) struct Links {
+pub(super) struct XdpInterfaces {
     pub(super) ports: PortSet,
     names: Vec<String>,
-    netlink: Netlink,
-    served: Vec<Interface>,
+    netlink: NetlinkSocket,
+    served: Vec<XdpInterface>,
     fallback: FallbackProgram,
-    workers: Vec<Arc<Mailbox>>,
+    workers: Vec<Arc<QueueChangeMailbox>>,
     /// What the programs on links that are gone had counted.
     past_packets_without_socket: u64,
 }
 
-/// The state after a round of [`Links::follow`].
+/// The state after a round of [`XdpInterfaces::follow`].
 #[derive(Default)]
 pub(super) struct LinkScan {
     pub(super) report: LinkReport,
@@ -30,12 +30,12 @@ pub(super) struct LinkScan {
     pub(super) refusals: Vec<String>,
 }
 
-impl Links {
+impl XdpInterfaces {
     pub(super) fn new(
         names: &[String],
-        netlink: Netlink,
+        netlink: NetlinkSocket,
         fallback: FallbackProgram,
-        workers: Vec<Arc<Mailbox>>,
+        workers: Vec<Arc<QueueChangeMailbox>>,
     ) -> Self {
         let (ports, served, past_packets_without_socket) = Default::default();
         let names = names.into();
@@ -43,7 +43,7 @@ impl Links {
     }
 
     /// Makes what is served agree with what the host has now.
-    pub(super) fn follow(&mut self, when_busy: WhenBusy) -> LinkScan {
+    pub(super) fn follow(&mut self, when_busy: BusyQueuePolicy) -> LinkScan {
         let (mut scan, mut wanted, mut shown) = (LinkScan::default(), Vec::new(), Vec::new());
         for name in &self.names {
             match carriers(&mut self.netlink, name, &mut scan.report.faults) {
@@ -81,8 +81,8 @@ impl Links {
         outcome
     }
 
-    fn retire_all_but(&mut self, wanted: &[Link]) {
-        let stays = |served: &Interface| wanted.iter().any(|link| served.is_on(link));
+    fn retire_all_but(&mut self, wanted: &[NetworkLink]) {
+        let stays = |served: &XdpInterface| wanted.iter().any(|link| served.is_on(link));
         for gone in self.served.extract_if(.., |served| !stays(served)) {
             self.past_packets_without_socket += gone.program.packets_without_socket();
             self.workers.iter().for_each(|worker| worker.post(QueueChange::Remove(gone.index, 0)));
@@ -92,7 +92,7 @@ impl Links {
         }
     }
 
-    fn serve(&mut self, link: &Link, when_busy: WhenBusy) -> Result<(), String> {
+    fn serve(&mut self, link: &NetworkLink, when_busy: BusyQueuePolicy) -> Result<(), String> {
         if link.mac.is_none() {
             return Err(format!("{} is not an Ethernet interface; name one that is", link.name));
         }
@@ -101,7 +101,12 @@ impl Links {
             return Ok(());
         }
         if !self.served.iter().any(|served| served.index == link.index) {
-            self.served.push(Interface::attach(link, &self.ports, &mut self.netlink, when_busy)?);
+            self.served.push(XdpInterface::attach(
+                link,
+                &self.ports,
+                &mut self.netlink,
+                when_busy,
+            )?);
         }
         let mut total: usize = self.served.iter().map(|served| served.queues as usize).sum();
         let served = self.served.iter_mut().find(|served| served.index == link.index);
@@ -146,10 +151,10 @@ impl Links {
 
 /// The links on which the frames of a named interface arrive.
 fn carriers(
-    netlink: &mut Netlink,
+    netlink: &mut NetlinkSocket,
     name: &str,
     faults: &mut Vec<String>,
-) -> std::io::Result<Vec<Link>> {
+) -> std::io::Result<Vec<NetworkLink>> {
     let link = match interface_index(name).map(|index| netlink.link(index.get())) {
         Some(Err(error)) if error.raw_os_error() != Some(libc::ENODEV) => return Err(error),
         Some(Ok(link)) => link,
@@ -158,6 +163,6 @@ fn carriers(
             return Ok(Vec::new());
         }
     };
-    faults.extend((!link.carrier).then(|| Obstacle::NoCarrier(name.into()).to_string()));
+    faults.extend((!link.carrier).then(|| NetworkObstacle::NoCarrier(name.into()).to_string()));
     netlink.carriers_of(&link)
 }

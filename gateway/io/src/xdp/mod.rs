@@ -19,37 +19,41 @@ use std::time::Duration;
 
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD, ip};
 
-use self::fallback::KernelPath;
+use self::fallback::FallbackSockets;
 pub(crate) use self::interface::{LARGEST_MTU, channels, check_capabilities, check_names};
-use self::mailbox::{MAX_QUEUES, Mailbox, QueueChange};
-use self::output::Output;
+use self::mailbox::{MAX_QUEUES, QueueChange, QueueChangeMailbox};
+use self::output::XdpOutput;
 pub(crate) use self::queue::LOCKED_BYTES;
-use self::queue::{QueueId, Receiver};
-pub(crate) use self::steering::{Steering, start};
+use self::queue::{QueueId, XdpReceiver};
+pub(crate) use self::steering::{XdpSteering, start};
 use crate::Handler;
-use crate::waker::Sleeper;
+use crate::waker::WakeableSleeper;
 
 const ETHERNET_HEADER: usize = 14;
 
 /// One worker's queues.
-pub(crate) struct Xdp {
-    pub(crate) output: Output,
+pub(crate) struct XdpBackend {
+    pub(crate) output: XdpOutput,
     pub(crate) is_behind: bool,
     pub(crate) is_far_behind: bool,
     #[expect(clippy::vec_box, reason = "they come and go without an allocation")]
-    receivers: Vec<Box<Receiver>>,
+    receivers: Vec<Box<XdpReceiver>>,
     /// Only the first worker has it.
-    kernel_path: Option<KernelPath>,
-    mailbox: Arc<Mailbox>,
-    sleeper: Sleeper,
+    kernel_path: Option<FallbackSockets>,
+    mailbox: Arc<QueueChangeMailbox>,
+    sleeper: WakeableSleeper,
     /// What the kernel had dropped at queues that are gone.
     past_kernel_drops: u64,
 }
 
-impl Xdp {
-    fn new(mailbox: Arc<Mailbox>, kernel_path: Option<KernelPath>, output: Output) -> Self {
-        let descriptors = kernel_path.iter().flat_map(KernelPath::descriptors);
-        let mut sleeper = Sleeper::new(mailbox.worker.clone(), descriptors);
+impl XdpBackend {
+    fn new(
+        mailbox: Arc<QueueChangeMailbox>,
+        kernel_path: Option<FallbackSockets>,
+        output: XdpOutput,
+    ) -> Self {
+        let descriptors = kernel_path.iter().flat_map(FallbackSockets::descriptors);
+        let mut sleeper = WakeableSleeper::new(mailbox.worker.clone(), descriptors);
         sleeper.reserve(MAX_QUEUES);
         let mut worker = Self {
             output,
@@ -101,12 +105,12 @@ impl Xdp {
 
     /// Has the next `receive` look at the kernel's path too.
     pub(crate) fn look_everywhere(&mut self) {
-        self.kernel_path.iter_mut().for_each(KernelPath::note_input);
+        self.kernel_path.iter_mut().for_each(FallbackSockets::note_input);
     }
 
     pub(crate) fn kernel_drops(&mut self) -> u64 {
         let at_queues: u64 = self.receivers.iter().map(|receiver| receiver.kernel_drops()).sum();
-        let slow = self.kernel_path.as_ref().map_or(0, KernelPath::kernel_drops);
+        let slow = self.kernel_path.as_ref().map_or(0, FallbackSockets::kernel_drops);
         self.past_kernel_drops + at_queues + slow
     }
 
@@ -126,7 +130,7 @@ impl Xdp {
                 QueueChange::Remove(link, first) => self.remove_queues(link, first),
             }
         }
-        let slow = self.kernel_path.iter().flat_map(KernelPath::descriptors);
+        let slow = self.kernel_path.iter().flat_map(FallbackSockets::descriptors);
         self.sleeper.watch(slow.chain(self.receivers.iter().map(|receiver| receiver.as_raw_fd())));
     }
 

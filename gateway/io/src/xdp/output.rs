@@ -8,17 +8,17 @@ use mbms_wire::{DropReason, Flow, Outgoing};
 
 use super::ETHERNET_HEADER;
 use super::mailbox::MAX_QUEUES;
-use super::queue::{LONGEST_FRAME, Sender};
+use super::queue::{LONGEST_FRAME, XdpSender};
 use crate::Transmit;
-use crate::kernel::{SendBatch, SendSockets, SystemCalls, joint_sum};
+use crate::kernel::{SendBatch, SendSockets, SendmmsgSubmitter, joint_sum};
 use crate::routing::{FITS_EVERY_PATH, FrameRoute, NextHop, NextHopCache};
-use crate::unsent::{Destination, Unsent};
+use crate::unsent::{SendDestination, UnsentPackets};
 
 /// One worker's ways out.
-pub(crate) struct Output {
-    pub(crate) unsent: Unsent,
+pub(crate) struct XdpOutput {
+    pub(crate) unsent: UnsentPackets,
     /// One for each interface on which the worker has a queue. Boxed, they move with no allocation.
-    pub(super) senders: Vec<Box<Sender>>,
+    pub(super) senders: Vec<Box<XdpSender>>,
     next_hops: NextHopCache,
     egress: SendSockets,
     /// Frames use the ports of `egress`, so a flow looks the same whichever way it leaves.
@@ -28,11 +28,11 @@ pub(crate) struct Output {
     batch: SendBatch,
 }
 
-impl Output {
+impl XdpOutput {
     pub(super) fn new(next_hops: NextHopCache) -> Result<Self, String> {
         let egress = SendSockets::udp()?;
         Ok(Self {
-            unsent: Unsent::new(),
+            unsent: UnsentPackets::new(),
             senders: Vec::with_capacity(MAX_QUEUES),
             next_hops,
             egress_ports: egress.ports(),
@@ -44,7 +44,7 @@ impl Output {
 
     pub(crate) fn flush(&mut self) {
         // Between two flushes a flow can move only from the kernel to a ring, so this keeps order.
-        self.batch.flush(&mut SystemCalls, &mut self.unsent);
+        self.batch.flush(&mut SendmmsgSubmitter, &mut self.unsent);
         for sender in &mut self.senders {
             sender.flush(&mut self.unsent);
         }
@@ -91,7 +91,7 @@ impl Output {
         if sender.is_full() {
             sender.flush(&mut self.unsent);
         }
-        let to = Destination::of(packet.flow);
+        let to = SendDestination::of(packet.flow);
         if let Err(reason) = sender.push(to, length, |frame| write_frame(frame, &hop, port, packet))
         {
             self.unsent.counts.count(reason);
@@ -114,7 +114,7 @@ impl Output {
     }
 }
 
-impl Transmit for Output {
+impl Transmit for XdpOutput {
     #[inline]
     fn send(&mut self, packet: Outgoing<'_>) {
         match self.queue(packet) {

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use rustc_hash::FxHashSet;
 
-use crate::kernel::{self, IfMissing};
+use crate::kernel::{self, MissingAddressPolicy};
 
 /// How long a list of bound ports is trusted. Nothing stops a program from binding a port later anyway.
 const FRESH: Duration = Duration::from_millis(50);
@@ -27,7 +27,11 @@ struct BoundPorts {
 
 impl PortProbe {
     /// Fails as a bind to `local` would.
-    pub(super) fn check(&mut self, local: SocketAddr, if_missing: IfMissing) -> io::Result<()> {
+    pub(super) fn check(
+        &mut self,
+        local: SocketAddr,
+        if_missing: MissingAddressPolicy,
+    ) -> io::Result<()> {
         let (address, port) = (local.ip(), local.port());
         self.0.take_if(|ports| ports.address != address || ports.taken_at.elapsed() > FRESH);
         let vacant = self.0.as_ref().is_some_and(|ports| !ports.bound.contains(&port));

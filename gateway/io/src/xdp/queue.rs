@@ -14,7 +14,7 @@ use xsk_rs::config::{
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
 use super::stall_detector::StallDetector;
-use crate::unsent::{Destination, Unsent};
+use crate::unsent::{SendDestination, UnsentPackets};
 
 const COPY_FRAME_SIZE: u32 = 2048;
 /// Intel's drivers round a frame's room down to whole KiB, which would leave 1,024 bytes of the
@@ -49,7 +49,7 @@ pub(super) enum CopyMode {
 }
 
 /// The receive and fill rings.
-pub(super) struct Receiver {
+pub(super) struct XdpReceiver {
     pub(super) id: QueueId,
     ring: RxQueue,
     fill: FillQueue,
@@ -60,7 +60,7 @@ pub(super) struct Receiver {
 }
 
 /// The transmit and completion rings.
-pub(super) struct Sender {
+pub(super) struct XdpSender {
     pub(super) id: QueueId,
     ring: TxQueue,
     completed: CompQueue,
@@ -69,7 +69,7 @@ pub(super) struct Sender {
     free: Vec<FrameDesc>,
     batch: ArrayVec<FrameDesc, BATCH>,
     /// The destinations of the bearers' frames since the last flush.
-    destinations: ArrayVec<Destination, BATCH>,
+    destinations: ArrayVec<SendDestination, BATCH>,
     stall_detector: StallDetector,
     reclaimed: [FrameDesc; BATCH],
     zero_copy: bool,
@@ -79,7 +79,11 @@ pub(super) struct Sender {
 
 /// Binds a socket to a queue of the link with this name. It does not ask for preferred busy polling,
 /// which gains nothing on veth, and with deferred interrupts loses packets there.
-pub(super) fn bind(name: &str, id: QueueId, copy_mode: CopyMode) -> io::Result<(Receiver, Sender)> {
+pub(super) fn bind(
+    name: &str,
+    id: QueueId,
+    copy_mode: CopyMode,
+) -> io::Result<(XdpReceiver, XdpSender)> {
     let (frame_size, mode) = match copy_mode {
         CopyMode::ZeroCopy => (ZERO_COPY_FRAME_SIZE, BindFlags::XDP_ZEROCOPY),
         CopyMode::Copy => (COPY_FRAME_SIZE, BindFlags::XDP_COPY),
@@ -111,7 +115,7 @@ pub(super) fn bind(name: &str, id: QueueId, copy_mode: CopyMode) -> io::Result<(
 
     let free = frames.split_off(RECEIVE_FRAMES as usize);
     let blank = [FrameDesc::default(); BATCH];
-    let mut receiver = Receiver {
+    let mut receiver = XdpReceiver {
         id,
         ring: receive,
         fill,
@@ -120,7 +124,7 @@ pub(super) fn bind(name: &str, id: QueueId, copy_mode: CopyMode) -> io::Result<(
         unreturned: frames,
     };
     receiver.refill();
-    let sender = Sender {
+    let sender = XdpSender {
         id,
         ring: send,
         completed,
@@ -144,7 +148,7 @@ pub(super) fn is_unbound(socket: &OwnedFd) -> bool {
     result < 0 && io::Error::last_os_error().raw_os_error() == Some(libc::ENXIO)
 }
 
-impl Receiver {
+impl XdpReceiver {
     /// Another descriptor of the socket, for [`is_unbound`].
     pub(super) fn duplicate(&self) -> io::Result<OwnedFd> {
         // SAFETY: the descriptor is open for as long as `self` lives.
@@ -202,13 +206,13 @@ impl Receiver {
     }
 }
 
-impl AsRawFd for Receiver {
+impl AsRawFd for XdpReceiver {
     fn as_raw_fd(&self) -> RawFd {
         self.ring.fd().as_raw_fd()
     }
 }
 
-impl Sender {
+impl XdpSender {
     /// Whether [`push`](Self::push) needs a [`flush`](Self::flush) first.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
@@ -224,7 +228,7 @@ impl Sender {
     #[inline]
     pub(super) fn push(
         &mut self,
-        to: Option<Destination>,
+        to: Option<SendDestination>,
         length: usize,
         write: impl FnOnce(&mut [u8]) -> Option<()>,
     ) -> Result<(), DropReason> {
@@ -245,7 +249,7 @@ impl Sender {
 
     /// Hands the batch to the kernel, and takes back the frames that it has sent.
     #[inline]
-    pub(super) fn flush(&mut self, unsent: &mut Unsent) {
+    pub(super) fn flush(&mut self, unsent: &mut UnsentPackets) {
         if self.free.len() == SEND_FRAMES as usize {
             return;
         }

@@ -9,17 +9,17 @@ use std::{io, iter};
 
 use caps::Capability::{CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW, CAP_SYS_ADMIN};
 
-use super::interface::{self, WhenBusy};
-use super::links::Links;
-use super::mailbox::Mailbox;
-use super::output::Output;
+use super::interface::{self, BusyQueuePolicy};
+use super::links::XdpInterfaces;
+use super::mailbox::QueueChangeMailbox;
+use super::output::XdpOutput;
 use super::port_probe::PortProbe;
-use super::{Xdp, fallback};
-use crate::Unreachable;
+use super::{XdpBackend, fallback};
+use crate::UnreachableAddresses;
 use crate::background::{self, BackgroundThread};
-use crate::kernel::IfMissing;
-use crate::routing::{self, Event, Netlink};
-use crate::waker::Sleeper;
+use crate::kernel::MissingAddressPolicy;
+use crate::routing::{self, NetlinkEvent, NetlinkSocket};
+use crate::waker::WakeableSleeper;
 use crate::{LinkWatch, OpenError, Waker, ephemeral_ports};
 
 /// The kernel does not announce a change in the number of queues.
@@ -28,9 +28,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 const SETTLING_TIME: Duration = Duration::from_millis(20);
 
 /// The programs on the links, and the threads that follow those and the routes out of them.
-pub(crate) struct Steering {
+pub(crate) struct XdpSteering {
     pub(crate) watch: LinkWatch,
-    links: Arc<Mutex<Links>>,
+    links: Arc<Mutex<XdpInterfaces>>,
     port_probe: PortProbe,
     /// The host's ephemeral ports, until opening one of them has been warned of.
     ephemeral: Option<RangeInclusive<u16>>,
@@ -42,18 +42,19 @@ pub(crate) struct Steering {
 pub(crate) fn start(
     names: &[String],
     wakers: &[Waker],
-    unreachable: &Unreachable,
-) -> Result<(Steering, Vec<Xdp>), String> {
+    unreachable: &UnreachableAddresses,
+) -> Result<(XdpSteering, Vec<XdpBackend>), String> {
     interface::check_names(names)?;
     interface::check_capabilities()?;
     let no_netlink = |error| format!("following links and routes by netlink: {error}");
     // Subscribe before the first query, so that no change is missed between the two.
-    let events = Netlink::subscribe().map_err(no_netlink)?;
+    let events = NetlinkSocket::subscribe().map_err(no_netlink)?;
     let (program, kernel_path) = fallback::start()?;
-    let mailboxes: Vec<_> = wakers.iter().map(|waker| Arc::new(Mailbox::new(waker))).collect();
-    let netlink = Netlink::open().map_err(no_netlink)?;
-    let mut links = Links::new(names, netlink, program, mailboxes.clone());
-    let scan = links.follow(WhenBusy::Wait);
+    let mailboxes: Vec<_> =
+        wakers.iter().map(|waker| Arc::new(QueueChangeMailbox::new(waker))).collect();
+    let netlink = NetlinkSocket::open().map_err(no_netlink)?;
+    let mut links = XdpInterfaces::new(names, netlink, program, mailboxes.clone());
+    let scan = links.follow(BusyQueuePolicy::Wait);
     if let Some(refusal) = scan.refusals.into_iter().next() {
         return Err(refusal);
     }
@@ -61,30 +62,31 @@ pub(crate) fn start(
     let (follower, caches) = routing::start_follower(wakers, unreachable).map_err(no_netlink)?;
     let (mut workers, mut kernel_path) = (Vec::new(), Some(kernel_path));
     for (mailbox, cache) in mailboxes.into_iter().zip(caches) {
-        workers.push(Xdp::new(mailbox, kernel_path.take(), Output::new(cache)?));
+        workers.push(XdpBackend::new(mailbox, kernel_path.take(), XdpOutput::new(cache)?));
     }
     let (links, watch) = (Arc::new(Mutex::new(links)), LinkWatch::default());
     watch.set(scan.report);
     let thread = follow_links(Arc::clone(&links), events, watch.clone()).map_err(no_netlink)?;
     let (port_probe, ephemeral) = (PortProbe::default(), ephemeral_ports());
-    Ok((Steering { watch, links, port_probe, ephemeral, _threads: [thread, follower] }, workers))
+    Ok((XdpSteering { watch, links, port_probe, ephemeral, _threads: [thread, follower] }, workers))
 }
 
 fn follow_links(
-    links: Arc<Mutex<Links>>,
-    mut events: Netlink,
+    links: Arc<Mutex<XdpInterfaces>>,
+    mut events: NetlinkSocket,
     watch: LinkWatch,
 ) -> io::Result<BackgroundThread> {
     let waker = Waker::new()?;
-    let mut sleeper = Sleeper::new(waker.clone(), [events.as_raw_fd()]);
+    let mut sleeper = WakeableSleeper::new(waker.clone(), [events.as_raw_fd()]);
     let mut next_look = Instant::now();
     let mut kept = vec![CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW];
     kept.extend((!background::has(CAP_BPF)).then_some(CAP_SYS_ADMIN));
     BackgroundThread::start("links", &kept, waker, move || {
         let news = iter::from_fn(|| events.event()).take(4096);
-        let has_changed = news.filter(|event| !matches!(event, Event::Neighbour(..))).count() > 0;
+        let has_changed =
+            news.filter(|event| !matches!(event, NetlinkEvent::Neighbour(..))).count() > 0;
         if has_changed || next_look <= Instant::now() {
-            let report = lock(&links).follow(WhenBusy::TryOnce).report;
+            let report = lock(&links).follow(BusyQueuePolicy::TryOnce).report;
             if report.description != watch.report().description {
                 tracing::info!("af_xdp is now on {}", report.description);
             }
@@ -96,15 +98,15 @@ fn follow_links(
     })
 }
 
-fn lock(links: &Mutex<Links>) -> MutexGuard<'_, Links> {
+fn lock(links: &Mutex<XdpInterfaces>) -> MutexGuard<'_, XdpInterfaces> {
     links.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Steering {
+impl XdpSteering {
     pub(crate) fn open(
         &mut self,
         local: SocketAddr,
-        if_missing: IfMissing,
+        if_missing: MissingAddressPolicy,
     ) -> Result<(), OpenError> {
         if local.ip().is_loopback() {
             let cause = "AF_XDP does not hear loopback; choose an address that is reached through \

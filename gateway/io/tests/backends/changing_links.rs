@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use mbms_io::BackendKind::{self, AfXdp};
-use mbms_io::{Destination, Network, Obstacle, Settings, Ways};
+use mbms_io::{Network, NetworkObstacle, ReachabilityChecker, SendDestination, Settings};
 use mbms_lab::veth;
 use mbms_wire::DropReason;
 
@@ -52,7 +52,7 @@ fn sends_that_fail_are_known_by_destination_until_one_succeeds(kind: BackendKind
     [lost, fine, lost].iter().for_each(|flow| rig.send(flow, b"voice"));
     let failing = rig.backend().failing_sends();
     let failing: Vec<_> = failing.iter().map(|(to, failure)| (Some(*to), failure.reason)).collect();
-    assert_eq!(failing, [(Destination::of(&lost), DropReason::NoRoute)]);
+    assert_eq!(failing, [(SendDestination::of(&lost), DropReason::NoRoute)]);
 
     rig.lab.gateway.ip("route add 10.9.0.0/16 via 10.0.0.2").unwrap();
     rig.send(&lost, b"voice");
@@ -131,32 +131,39 @@ fn a_link_without_a_carrier_is_a_fault_until_it_has_one() {
 #[test]
 fn each_obstacle_to_leaving_and_arriving_is_found_and_forgotten() {
     let Some(mut rig) = Rig::new(BackendKind::Sockets) else { return };
-    let mut ways = rig.lab.gateway.enter(Ways::open).unwrap();
-    let mut expect = |rig: &mut Rig, look: &(dyn Fn(&mut Ways) -> _ + Sync), wanted| {
-        rig.run_until(|rig| {
-            rig.lab.gateway.enter(|| {
-                ways.refresh();
-                look(&mut ways) == wanted
-            })
-        });
-    };
+    let mut ways = rig.lab.gateway.enter(ReachabilityChecker::open).unwrap();
+    let mut expect =
+        |rig: &mut Rig, look: &(dyn Fn(&mut ReachabilityChecker) -> _ + Sync), wanted| {
+            rig.run_until(|rig| {
+                rig.lab.gateway.enter(|| {
+                    ways.refresh();
+                    look(&mut ways) == wanted
+                })
+            });
+        };
     for (family, far, hop) in [(V4, "10.9.0.1", "10.0.0.9"), (V6, "fd09::1", "fd00::9")] {
-        let outward = |ways: &mut Ways| ways.outward(&flow((family.any, 0), (address(far), 9000)));
-        expect(&mut rig, &outward, Some(Obstacle::NoRoute(address(far))));
+        let outward = |ways: &mut ReachabilityChecker| {
+            ways.outward(&flow((family.any, 0), (address(far), 9000)))
+        };
+        expect(&mut rig, &outward, Some(NetworkObstacle::NoRoute(address(far))));
         rig.lab.gateway.ip(&format!("route add blackhole {far}")).unwrap();
-        expect(&mut rig, &outward, Some(Obstacle::NoRoute(address(far))));
+        expect(&mut rig, &outward, Some(NetworkObstacle::NoRoute(address(far))));
         rig.lab.gateway.ip(&format!("route replace {far} via {hop}")).unwrap();
-        expect(&mut rig, &outward, Some(Obstacle::SilentNeighbour(address(hop), "gw0".into())));
+        expect(
+            &mut rig,
+            &outward,
+            Some(NetworkObstacle::SilentNeighbour(address(hop), "gw0".into())),
+        );
         rig.lab.peer.ip(&format!("addr add {hop} dev peer0")).unwrap();
         expect(&mut rig, &outward, None);
 
         expect(&mut rig, &|ways| ways.inward(family.gateway), None);
-        let no_address = Some(Obstacle::NoAddress(address(far)));
+        let no_address = Some(NetworkObstacle::NoAddress(address(far)));
         expect(&mut rig, &|ways| ways.inward(address(far)), no_address);
     }
     rig.lab.peer.ip("link set peer0 down").unwrap();
     for family in [V4, V6] {
-        let dead = || Some(Obstacle::NoCarrier("gw0".into()));
+        let dead = || Some(NetworkObstacle::NoCarrier("gw0".into()));
         expect(&mut rig, &|ways| ways.outward(&egress(family)), dead());
         expect(&mut rig, &|ways| ways.inward(family.gateway), dead());
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mbms_io::BackendKind::{self, IoUring, Sockets};
-use mbms_io::{Destination, Obstacle, Transmit, Ways, interface_index};
+use mbms_io::{NetworkObstacle, ReachabilityChecker, SendDestination, Transmit, interface_index};
 use mbms_wire::{Flow, Outgoing};
 
 use crate::rig::{Lab, Rig, V4, V6, address, egress, flow, next};
@@ -15,13 +15,13 @@ on_every_backend!(
 );
 
 fn is_failing(rig: &mut Rig, flow: &Flow) -> bool {
-    rig.backend().failing_sends().iter().any(|(to, _)| Some(*to) == Destination::of(flow))
+    rig.backend().failing_sends().iter().any(|(to, _)| Some(*to) == SendDestination::of(flow))
 }
 
 /// What a first look finds, and a second once a next hop has had time to answer.
-fn outward(lab: &Lab, flow: &Flow) -> Option<Obstacle> {
+fn outward(lab: &Lab, flow: &Flow) -> Option<NetworkObstacle> {
     lab.gateway.enter(|| {
-        let mut ways = Ways::open().unwrap();
+        let mut ways = ReachabilityChecker::open().unwrap();
         ways.outward(flow)?;
         std::thread::sleep(Duration::from_millis(300));
         ways.refresh();
@@ -90,8 +90,8 @@ fn a_route_that_a_rule_chooses_by_port_is_a_way_out() {
         lab.gateway.ip(&format!("route add {far} via {} table 100", family.peer)).unwrap();
         lab.gateway.ip(&format!("{option} rule add ipproto udp dport 9000 table 100")).unwrap();
         let to_port = |port| outward(&lab, &flow((family.any, 0), (address(far), port)));
-        assert!(!matches!(to_port(9000), Some(Obstacle::NoRoute(_))));
-        assert_eq!(to_port(9001), Some(Obstacle::NoRoute(address(far))));
+        assert!(!matches!(to_port(9000), Some(NetworkObstacle::NoRoute(_))));
+        assert_eq!(to_port(9001), Some(NetworkObstacle::NoRoute(address(far))));
     }
 }
 
@@ -112,16 +112,19 @@ fn an_onlink_next_hop_is_itself_probed() {
         outward(&lab, &flow((V4.any, 0), (address("10.9.0.1"), 9000)))
     };
     assert_eq!(by("10.8.0.1"), None);
-    assert_eq!(by("10.8.0.2"), Some(Obstacle::SilentNeighbour(address("10.8.0.2"), "gw0".into())));
+    assert_eq!(
+        by("10.8.0.2"),
+        Some(NetworkObstacle::SilentNeighbour(address("10.8.0.2"), "gw0".into()))
+    );
 }
 
 #[test]
 fn an_address_is_the_host_s_if_a_link_has_it_whatever_can_be_bound_or_is_routed() {
     let Some(lab) = Lab::new(1) else { return };
-    let inward = |local| lab.gateway.enter(|| Ways::open().unwrap().inward(local));
+    let inward = |local| lab.gateway.enter(|| ReachabilityChecker::open().unwrap().inward(local));
     for (family, version, absent) in [(V4, 4, "10.0.0.7"), (V6, 6, "fd00::7")] {
         lab.gateway.sysctl(&format!("net/ipv{version}/ip_nonlocal_bind"), "1").unwrap();
-        assert_eq!(inward(address(absent)), Some(Obstacle::NoAddress(address(absent))));
+        assert_eq!(inward(address(absent)), Some(NetworkObstacle::NoAddress(address(absent))));
         // As in a VRF.
         lab.gateway.ip(&format!("-{version} route flush table local")).unwrap();
         assert_eq!(inward(family.gateway), None);

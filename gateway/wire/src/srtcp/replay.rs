@@ -7,10 +7,10 @@ use crate::{DropReason, Ssrc};
 
 /// The indexes that have come from each of the last `N` pairs of key and sender.
 #[derive(Clone, Debug, Default)]
-pub struct ReplayList<const N: usize>(ArrayVec<Window, N>);
+pub struct ReplayList<const N: usize>(ArrayVec<ReplayWindow, N>);
 
 #[derive(Clone, Copy, Debug)]
-struct Window {
+struct ReplayWindow {
     stream: (Mki, Ssrc),
     highest: u32,
     /// Bit n stands for `highest - n`.
@@ -38,14 +38,14 @@ impl<const N: usize> ReplayList<N> {
         let stream = (packet.mki, packet.sender);
         let known = self.0.iter().position(|window| window.stream == stream);
         let known = known.and_then(|position| self.0.pop_at(position));
-        let Window { highest, seen, .. } =
-            known.unwrap_or(Window { stream, highest: packet.index, seen: 0 });
+        let ReplayWindow { highest, seen, .. } =
+            known.unwrap_or(ReplayWindow { stream, highest: packet.index, seen: 0 });
         let latest = highest.max(packet.index);
         let shifted = |bits: u128, by: u32| bits.checked_shl(by).unwrap_or(0);
         let seen = shifted(seen, latest - highest) | shifted(1, latest - packet.index);
         if self.0.is_full() {
             self.0.pop_at(0);
         }
-        self.0.extend([Window { stream, highest: latest, seen }]);
+        self.0.extend([ReplayWindow { stream, highest: latest, seen }]);
     }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 use mbms_wire::Ssrc;
 use mbms_wire::floor::{Builder, Field, Indicator, Kind, Message};
 
-use super::{CueKind, Voice};
+use super::{ScheduledSendKind, ScheduledVoice};
 use crate::load::traffic::{self, Content, Event};
-use crate::manners::Manners;
+use crate::manners::MannerSet;
 use crate::manners::ServerManner::{self, *};
-use crate::server::{Downlink, FRAME};
+use crate::server::{FRAME, ServerDownlink};
 
 // In milliseconds from the start of a burst.
 const LATE_TAKEN: u128 = 60;
@@ -28,8 +28,8 @@ const REQUESTER: u32 = 0xffc;
 /// Talkers' tags stay clear of those of other streams, also when rewritten.
 const TALKERS: u32 = 0x700;
 
-pub(super) struct Call {
-    downlink: Downlink,
+pub(super) struct ScriptedCall {
+    downlink: ServerDownlink,
     group: usize,
     /// The group as which an overriding talker counts.
     overrider_group: usize,
@@ -37,12 +37,12 @@ pub(super) struct Call {
     turns: u32,
     /// The voice packets so far of the talkers, and of those who override them.
     sent: [u64; 2],
-    burst: Burst,
-    out: Vec<CueKind>,
+    burst: BurstProgress,
+    out: Vec<ScheduledSendKind>,
 }
 
 #[derive(Default)]
-struct Burst {
+struct BurstProgress {
     start: Option<Duration>,
     /// The copies of the talker's Taken, once it is out.
     taken: Vec<Vec<u8>>,
@@ -58,16 +58,16 @@ struct Burst {
     unsaid: Option<Event>,
 }
 
-impl Call {
-    pub(super) fn new(manners: Manners<ServerManner>, group: usize, groups: usize) -> Self {
+impl ScriptedCall {
+    pub(super) fn new(manners: MannerSet<ServerManner>, group: usize, groups: usize) -> Self {
         let legs = Vec::from_iter((0..LEGS).map(|leg| traffic::ssrc(leg, group)));
         Self {
-            downlink: Downlink::new(manners, traffic::ssrc(0, group), &legs, 0),
+            downlink: ServerDownlink::new(manners, traffic::ssrc(0, group), &legs, 0),
             group,
             overrider_group: group + groups,
             turns: 0,
             sent: [0; 2],
-            burst: Burst::default(),
+            burst: BurstProgress::default(),
             out: Vec::new(),
         }
     }
@@ -77,7 +77,7 @@ impl Call {
     }
 
     /// What is sent in place of an event of plain traffic.
-    pub(super) fn play(&mut self, event: Event) -> impl Iterator<Item = CueKind> {
+    pub(super) fn play(&mut self, event: Event) -> impl Iterator<Item = ScheduledSendKind> {
         match event.content {
             Content::Taken => {
                 (self.burst.start, self.turns) = (Some(event.at), self.turns + 1);
@@ -101,7 +101,7 @@ impl Call {
         if std::mem::replace(&mut self.burst.periods, age / PERIOD) < age / PERIOD {
             if self.has(RepeatedTaken) {
                 let unasking = self.burst.taken.iter().cloned().map(without_ack_bit);
-                self.out.extend(unasking.map(CueKind::Noise));
+                self.out.extend(unasking.map(ScheduledSendKind::Noise));
             }
             if self.has(QuickTurns) && !is_paused && self.burst.unsaid.is_none() {
                 (self.turns, self.burst.tail) = (self.turns + 1, 3);
@@ -118,7 +118,7 @@ impl Call {
         self.speak(event);
         if self.has(Dtmf) && age >= DTMF && self.burst.dtmf_packets < DTMF_PACKETS {
             self.burst.dtmf_packets += 1;
-            self.out.push(CueKind::Extra(self.downlink.dtmf()));
+            self.out.push(ScheduledSendKind::Extra(self.downlink.dtmf()));
         }
     }
 
@@ -135,7 +135,7 @@ impl Call {
         }
         self.set_dual_floor(false, event);
         self.publish(&Builder::new(Kind::IDLE, Ssrc(0)), None);
-        self.burst = Burst::default();
+        self.burst = BurstProgress::default();
     }
 
     fn speak(&mut self, event: Event) {
@@ -143,15 +143,15 @@ impl Call {
         self.burst.tail = self.burst.tail.saturating_sub(1);
         let ssrc = self.downlink.stream_of(self.talker(turn, false), false);
         if !std::mem::replace(&mut self.burst.has_voice, true) && self.has(EarlyReport) {
-            self.out.push(CueKind::Extra(self.downlink.early_report(ssrc)));
+            self.out.push(ScheduledSendKind::Extra(self.downlink.early_report(ssrc)));
         }
         let resumes = self.burst.unsaid.take().is_some();
-        let voice = Voice { event: next(event, &mut self.sent[0]), ssrc, resumes };
-        self.out.push(CueKind::Voice(voice));
+        let voice = ScheduledVoice { event: next(event, &mut self.sent[0]), ssrc, resumes };
+        self.out.push(ScheduledSendKind::Voice(voice));
         if self.burst.is_dual {
             let ssrc = self.downlink.stream_of(self.talker(turn, true), true);
             let event = next(Event { group: self.overrider_group, ..event }, &mut self.sent[1]);
-            self.out.push(CueKind::Voice(Voice { event, ssrc, resumes: false }));
+            self.out.push(ScheduledSendKind::Voice(ScheduledVoice { event, ssrc, resumes: false }));
         }
     }
 
@@ -178,9 +178,9 @@ impl Call {
         };
         if !std::mem::replace(&mut self.burst.has_asked, true) {
             self.burst.answer_due = Some(now + FRAME);
-            self.out.push(CueKind::Request(bytes(Kind::REQUEST, REQUESTER)));
+            self.out.push(ScheduledSendKind::Request(bytes(Kind::REQUEST, REQUESTER)));
         } else if self.burst.answer_due.take_if(|due| *due <= now).is_some() {
-            self.out.push(CueKind::Answer(bytes(Kind::DENY, 0)));
+            self.out.push(ScheduledSendKind::Answer(bytes(Kind::DENY, 0)));
         }
     }
 
@@ -197,7 +197,7 @@ impl Call {
     fn publish(&mut self, state: &Builder, talker_leg: Option<Ssrc>) -> Vec<Vec<u8>> {
         let state = state.finish().and_then(Message::parse).expect("a few short fields fit");
         let copies = self.downlink.state(&state, talker_leg);
-        self.out.push(CueKind::State(copies.clone()));
+        self.out.push(ScheduledSendKind::State(copies.clone()));
         copies
     }
 

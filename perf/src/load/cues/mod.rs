@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use mbms_wire::Ssrc;
 
-use self::call::Call;
+use self::call::ScriptedCall;
 use super::equipment::GroupManners;
 use super::scenario::Scenario;
 use super::traffic::{Content, Event, Traffic};
@@ -18,16 +18,16 @@ const KEEP_ALIVE_PERIOD: Duration = Duration::from_secs(1);
 
 /// One thing to send.
 #[derive(Clone, Debug)]
-pub(super) struct Cue {
+pub(super) struct ScheduledSend {
     pub(super) at: Duration,
     /// The group that it is sent to.
     pub(super) group: usize,
-    pub(super) what: CueKind,
+    pub(super) what: ScheduledSendKind,
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum CueKind {
-    Voice(Voice),
+pub(super) enum ScheduledSendKind {
+    Voice(ScheduledVoice),
     /// A new floor state, in one copy or several.
     State(Vec<Vec<u8>>),
     /// DTMF or a sender report, which may go along with the voice.
@@ -41,7 +41,7 @@ pub(super) enum CueKind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Voice {
+pub(super) struct ScheduledVoice {
     /// An overriding talker needs a slot of its own, so it counts as a further group: its own
     /// group's number plus the number of groups.
     pub(super) event: Event,
@@ -50,44 +50,44 @@ pub(super) struct Voice {
     pub(super) resumes: bool,
 }
 
-impl Cue {
+impl ScheduledSend {
     /// An event as a server without manners sends it.
     pub(super) fn plain(event: Event) -> Self {
         let what = if let Content::Voice { .. } = event.content {
-            CueKind::Voice(Voice { event, ssrc: event.talker(), resumes: false })
+            ScheduledSendKind::Voice(ScheduledVoice { event, ssrc: event.talker(), resumes: false })
         } else {
             let mut state = Vec::new();
             event.write(&mut state);
-            CueKind::State(vec![state])
+            ScheduledSendKind::State(vec![state])
         };
         Self { at: event.at, group: event.group, what }
     }
 
     /// Hands `send` each UDP payload.
     pub(super) fn write(&self, scratch: &mut Vec<u8>, mut send: impl FnMut(&[u8])) {
-        use CueKind::{Answer, Extra, Noise, Request};
+        use ScheduledSendKind::{Answer, Extra, Noise, Request};
         match &self.what {
-            CueKind::Voice(Voice { event, ssrc, .. }) => {
+            ScheduledSendKind::Voice(ScheduledVoice { event, ssrc, .. }) => {
                 event.write_as(*ssrc, scratch);
                 send(scratch);
             }
-            CueKind::State(copies) => copies.iter().for_each(|copy| send(copy)),
+            ScheduledSendKind::State(copies) => copies.iter().for_each(|copy| send(copy)),
             Extra(packet) | Noise(packet) | Request(packet) | Answer(packet) => send(packet),
         }
     }
 }
 
 /// The cues of all groups, in order of time.
-pub(super) struct CueSchedule<'a> {
+pub(super) struct SendSchedule<'a> {
     traffic: Peekable<Traffic<'a>>,
     /// By group, for those whose server has manners.
-    calls: Vec<Option<Call>>,
-    ready: VecDeque<Cue>,
+    calls: Vec<Option<ScriptedCall>>,
+    ready: VecDeque<ScheduledSend>,
     /// The groups that send keep-alives, each with the time of its next. The soonest is first.
     keep_alives: VecDeque<(Duration, usize)>,
 }
 
-impl<'a> CueSchedule<'a> {
+impl<'a> SendSchedule<'a> {
     pub(super) fn new(scenario: &'a Scenario, equipment: &[GroupManners]) -> Self {
         let (groups, servers) =
             (equipment.len(), equipment.iter().map(|it| &it.server).enumerate());
@@ -97,30 +97,36 @@ impl<'a> CueSchedule<'a> {
             traffic: Traffic::new(scenario).peekable(),
             keep_alives: keeping_alive.map(|(group, _)| (first(group), group)).collect(),
             calls: servers
-                .map(|(group, it)| (!it.is_empty()).then(|| Call::new(it.clone(), group, groups)))
+                .map(|(group, it)| {
+                    (!it.is_empty()).then(|| ScriptedCall::new(it.clone(), group, groups))
+                })
                 .collect(),
             ready: VecDeque::new(),
         }
     }
 }
 
-impl Iterator for CueSchedule<'_> {
-    type Item = Cue;
+impl Iterator for SendSchedule<'_> {
+    type Item = ScheduledSend;
 
-    fn next(&mut self) -> Option<Cue> {
+    fn next(&mut self) -> Option<ScheduledSend> {
         while self.ready.is_empty() {
             let next = self.traffic.peek()?.at;
             if let Some((at, group)) = self.keep_alives.pop_front_if(|(at, _)| *at < next) {
                 self.keep_alives.push_back((at + KEEP_ALIVE_PERIOD, group));
-                let packet = self.calls[group].as_mut().and_then(Call::keep_alive);
-                self.ready.extend(packet.map(|it| Cue { at, group, what: CueKind::Noise(it) }));
+                let packet = self.calls[group].as_mut().and_then(ScriptedCall::keep_alive);
+                self.ready.extend(packet.map(|it| ScheduledSend {
+                    at,
+                    group,
+                    what: ScheduledSendKind::Noise(it),
+                }));
                 continue;
             }
             let event @ Event { at, group, .. } = self.traffic.next()?;
             let Some(Some(call)) = self.calls.get_mut(group) else {
-                return Some(Cue::plain(event));
+                return Some(ScheduledSend::plain(event));
             };
-            self.ready.extend(call.play(event).map(|what| Cue { at, group, what }));
+            self.ready.extend(call.play(event).map(|what| ScheduledSend { at, group, what }));
         }
         self.ready.pop_front()
     }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::Figures;
+use super::OverloadStats;
 use super::script::URGENT_GROUPS;
 
 const FIRST: usize = 8;
@@ -13,15 +13,15 @@ const RESOLUTION: usize = 20;
 
 /// A short run with a steady number of talkers.
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Step {
+pub(crate) struct CapacityTrial {
     pub(crate) talkers: usize,
     /// Voice copies a second.
     pub(crate) delivered: f64,
     pub(crate) frames_lost: u64,
 }
 
-impl Step {
-    pub(super) fn new(talkers: usize, figures: &Figures) -> Self {
+impl CapacityTrial {
+    pub(super) fn new(talkers: usize, figures: &OverloadStats) -> Self {
         let frames_lost = figures.voice().iter().map(|(_, class)| class.lost).sum();
         Self { talkers, delivered: figures.delivered, frames_lost }
     }
@@ -29,7 +29,7 @@ impl Step {
 
 /// Doubles until a step loses voice, and then bisects. Such a step gets a second try, since one
 /// hiccup of the host would lower the capacity and make the incident easy.
-pub(super) fn next_talkers(steps: &[Step]) -> Option<usize> {
+pub(super) fn next_talkers(steps: &[CapacityTrial]) -> Option<usize> {
     let Some(last) = steps.last() else { return Some(FIRST) };
     if last.frames_lost > 0 && steps.iter().filter(|it| it.talkers == last.talkers).count() == 1 {
         return Some(last.talkers);
@@ -47,6 +47,6 @@ pub(super) fn next_talkers(steps: &[Step]) -> Option<usize> {
     }
 }
 
-pub(super) fn found(steps: &[Step]) -> Option<f64> {
+pub(super) fn found(steps: &[CapacityTrial]) -> Option<f64> {
     steps.iter().filter(|it| it.frames_lost == 0).map(|it| it.delivered).reduce(f64::max)
 }

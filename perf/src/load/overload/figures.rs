@@ -9,11 +9,11 @@ use crate::load::outcome::Distribution;
 use crate::load::times::TimeHistogram;
 
 #[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct Figures {
-    pub(crate) floor: ClassFigures,
-    pub(crate) emergency: ClassFigures,
-    pub(crate) imminent_peril: ClassFigures,
-    pub(crate) normal: ClassFigures,
+pub(crate) struct OverloadStats {
+    pub(crate) floor: CallClassStats,
+    pub(crate) emergency: CallClassStats,
+    pub(crate) imminent_peril: CallClassStats,
+    pub(crate) normal: CallClassStats,
     /// The emergency's delays, each less the CPU time that was stolen meanwhile.
     pub(crate) emergency_less_stolen: Distribution,
     /// Voice copies a second.
@@ -27,33 +27,33 @@ pub(crate) struct Figures {
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct ClassFigures {
+pub(crate) struct CallClassStats {
     pub(crate) sent: u64,
     /// The packets that some witness lacks.
     pub(crate) lost: u64,
     /// From the sending of each of the others until the last witness had it.
     pub(crate) delay: Distribution,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) bursts: Option<Bursts>,
+    pub(crate) bursts: Option<HeardBurstCounts>,
 }
 
 /// How many bursts were heard, and how much of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub(crate) struct Bursts {
+pub(crate) struct HeardBurstCounts {
     pub(crate) whole: u64,
     pub(crate) in_part: u64,
     pub(crate) not_at_all: u64,
 }
 
 #[derive(Default)]
-struct Tally {
-    figures: ClassFigures,
+struct CallClassTally {
+    figures: CallClassStats,
     delays: TimeHistogram,
 }
 
-impl Figures {
+impl OverloadStats {
     pub(super) fn new(ledger: &DeliveryLog, steal: &StolenTime, unread_counted: u64) -> Self {
-        let (mut floor, mut calls) = (Tally::default(), <[Tally; 3]>::default());
+        let (mut floor, mut calls) = (CallClassTally::default(), <[CallClassTally; 3]>::default());
         let (mut less_stolen, window) = (TimeHistogram::default(), &ledger.script.window);
         let (mut offered, mut delivered, mut unread_expected) = (0, 0, 0);
         for (burst, entries) in ledger.script.bursts.iter().zip(&ledger.entries) {
@@ -87,7 +87,8 @@ impl Figures {
         }
         let rate =
             |frames: usize| (frames * FAN_OUT) as f64 / (window.end - window.start).as_secs_f64();
-        let finish = |it: Tally| ClassFigures { delay: it.delays.distribution(), ..it.figures };
+        let finish =
+            |it: CallClassTally| CallClassStats { delay: it.delays.distribution(), ..it.figures };
         let [emergency, imminent_peril, normal] = calls.map(finish);
         Self {
             floor: finish(floor),
@@ -102,7 +103,7 @@ impl Figures {
         }
     }
 
-    pub(super) fn voice(&self) -> [(&'static str, &ClassFigures); 3] {
+    pub(super) fn voice(&self) -> [(&'static str, &CallClassStats); 3] {
         let Self { emergency, imminent_peril, normal, .. } = self;
         [("emergency", emergency), ("imminent peril", imminent_peril), ("normal", normal)]
     }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::script::{Script, witnesses};
+use super::script::{OverloadScript, witnesses};
 
 /// A packet's burst, and its place in that.
 pub(super) type PacketId = (usize, usize);
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Delivery {
+pub(super) struct PacketDelivery {
     pub(super) sent: Duration,
     /// A bit for each bearer of its group.
     pub(super) heard_on: u128,
@@ -16,7 +16,7 @@ pub(super) struct Delivery {
     last: Duration,
 }
 
-impl Delivery {
+impl PacketDelivery {
     /// When it had reached every witness, if it has.
     pub(super) fn completed(&self, group: usize) -> Option<Duration> {
         (self.heard_on & witnesses(group) == witnesses(group)).then_some(self.last)
@@ -24,15 +24,16 @@ impl Delivery {
 }
 
 pub(super) struct DeliveryLog {
-    pub(super) script: Script,
+    pub(super) script: OverloadScript,
     /// For each burst: its Taken, its frames and its Idle.
-    pub(super) entries: Vec<Vec<Delivery>>,
+    pub(super) entries: Vec<Vec<PacketDelivery>>,
 }
 
 impl DeliveryLog {
-    pub(super) fn new(script: Script) -> Self {
+    pub(super) fn new(script: OverloadScript) -> Self {
         let bursts = script.bursts.iter();
-        let entries = bursts.map(|it| vec![Delivery::default(); it.frames as usize + 2]).collect();
+        let entries =
+            bursts.map(|it| vec![PacketDelivery::default(); it.frames as usize + 2]).collect();
         Self { script, entries }
     }
 

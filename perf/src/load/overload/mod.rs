@@ -25,11 +25,11 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish};
 use serde::Serialize;
 
-use self::capacity::Step;
-pub(crate) use self::figures::Figures;
+use self::capacity::CapacityTrial;
+pub(crate) use self::figures::OverloadStats;
 pub(super) use self::own_gateway::run as run_on_own_gateway;
 use self::play::ScriptPlayer;
-use self::script::Script;
+use self::script::OverloadScript;
 use self::stage::IncidentPool;
 pub(crate) use self::table::{BURST_HEADINGS, CLASS_HEADINGS, STEP_HEADINGS};
 use super::command::drops_between;
@@ -44,14 +44,14 @@ const FACTOR: f64 = 3.0;
 
 /// What the user chooses.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Plan {
+pub(super) struct OverloadPlan {
     pub(super) duration: Duration,
     pub(super) seed: u64,
 }
 
 /// Where the two ends are.
 #[derive(Clone, Copy)]
-pub(super) struct Hosts<'a> {
+pub(super) struct OverloadHosts<'a> {
     pub(super) control: &'a ApiCaller,
     /// The first of the tester's three ports.
     pub(super) tester: SocketAddr,
@@ -62,31 +62,35 @@ pub(super) struct Hosts<'a> {
 
 /// All that a run found.
 #[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct Report {
+pub(crate) struct OverloadReport {
     pub(crate) scenario: &'static str,
     pub(crate) seconds: f64,
     pub(crate) seed: u64,
     pub(crate) setup: Setup,
     pub(crate) bearers_per_group: usize,
     pub(crate) groups: usize,
-    pub(crate) steps: Vec<Step>,
+    pub(crate) steps: Vec<CapacityTrial>,
     /// The most voice copies a second that a step delivered without loss.
     pub(crate) capacity: f64,
-    pub(crate) incident: Figures,
+    pub(crate) incident: OverloadStats,
     pub(crate) gateway_drops: BTreeMap<String, u64>,
     /// How the tester may have been the limit.
     pub(crate) limits: Vec<String>,
     pub(crate) checks: Vec<Check>,
 }
 
-impl Report {
+impl OverloadReport {
     pub(crate) fn passed(&self) -> bool {
         self.checks.iter().all(|check| check.passed)
     }
 }
 
 /// Finds the worker's capacity, plays the incident, and leaves the gateway as it was.
-pub(super) fn run(plan: Plan, place: Hosts<'_>, interrupted: &AtomicBool) -> Result<Report> {
+pub(super) fn run(
+    plan: OverloadPlan,
+    place: OverloadHosts<'_>,
+    interrupted: &AtomicBool,
+) -> Result<OverloadReport> {
     // A longer one could have more bursts than there are talkers' numbers.
     let allowed = Duration::from_secs(3)..=Duration::from_secs(120);
     ensure!(allowed.contains(&plan.duration), "--duration: give {NAME} from 3s to 2m");
@@ -105,14 +109,14 @@ pub(super) fn run(plan: Plan, place: Hosts<'_>, interrupted: &AtomicBool) -> Res
         progress.set_message(format!("finding the capacity: {talkers} talkers"));
         let targets = stage.groups(talkers, interrupted)?;
         let (figures, _) =
-            player.play(Script::steady(talkers, &mut random), targets, interrupted)?;
-        steps.push(Step::new(talkers, &figures));
+            player.play(OverloadScript::steady(talkers, &mut random), targets, interrupted)?;
+        steps.push(CapacityTrial::new(talkers, &figures));
     }
     let capacity = capacity::found(&steps).context(
         "the gateway lost voice even under the least load; check the path with another scenario",
     )?;
 
-    let script = Script::incident(FACTOR * capacity, plan.duration, &mut random);
+    let script = OverloadScript::incident(FACTOR * capacity, plan.duration, &mut random);
     let groups = script.groups;
     progress.set_message(format!("the incident: {groups} groups"));
     let targets = stage.groups(groups, interrupted)?;
@@ -120,7 +124,7 @@ pub(super) fn run(plan: Plan, place: Hosts<'_>, interrupted: &AtomicBool) -> Res
     let (incident, limits) = player.play(script, targets, interrupted)?;
     // A gateway that has died under the load still gets its report.
     let gateway_drops = control.status().map(|after| drops_between(&before, &after));
-    let mut report = Report {
+    let mut report = OverloadReport {
         scenario: NAME,
         seconds: plan.duration.as_secs_f64(),
         seed: plan.seed,

@@ -4,13 +4,17 @@ use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Hosts, Plan, Report};
+use super::{OverloadHosts, OverloadPlan, OverloadReport};
 use crate::gateway::Gateway;
 use crate::host;
 use crate::site::{Host, Layout, Site};
 
 /// Gives the worker the last core, and the tester the others.
-pub(in crate::load) fn run(plan: Plan, backend: &str, interrupted: &AtomicBool) -> Result<Report> {
+pub(in crate::load) fn run(
+    plan: OverloadPlan,
+    backend: &str,
+    interrupted: &AtomicBool,
+) -> Result<OverloadReport> {
     ensure!(mbms_lab::privileged(), "--own-gateway needs root, for network namespaces");
     let usable = host::usable_cores()?;
     let (&core, others) = (usable.split_last().filter(|(_, others)| !others.is_empty()))
@@ -27,6 +31,10 @@ pub(in crate::load) fn run(plan: Plan, backend: &str, interrupted: &AtomicBool) 
     let tester = (site.addresses.server, site.addresses.first_port).into();
     site.on(Host::Server, || {
         host::pin(others)?;
-        super::run(plan, Hosts { control, tester, gateway: None, shares_host: true }, interrupted)
+        super::run(
+            plan,
+            OverloadHosts { control, tester, gateway: None, shares_host: true },
+            interrupted,
+        )
     })
 }

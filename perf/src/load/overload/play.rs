@@ -16,9 +16,9 @@ use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 
-use super::Figures;
+use super::OverloadStats;
 use super::ledger::{DeliveryLog, PacketId};
-use super::script::{CallClass, FAN_OUT, Script};
+use super::script::{CallClass, FAN_OUT, OverloadScript};
 use super::stage::CONVERSATION;
 use super::steal::StolenTime;
 use crate::host::CpuTime;
@@ -35,7 +35,7 @@ const READS_AT_ONCE: usize = 256;
 const SAMPLES_PER_FRAME: u32 = 320;
 
 #[derive(Clone, Copy)]
-pub(super) struct Addresses {
+pub(super) struct TesterAddresses {
     pub(super) server: SocketAddr,
     /// Where the witnesses' packets go.
     pub(super) read: SocketAddr,
@@ -81,8 +81,8 @@ impl ScriptPlayer {
         Ok(Self { server, read, unread, worker_core, servers: Vec::new(), next_unit: 0 })
     }
 
-    pub(super) fn addresses(&self) -> Result<Addresses> {
-        Ok(Addresses {
+    pub(super) fn addresses(&self) -> Result<TesterAddresses> {
+        Ok(TesterAddresses {
             server: self.server.local_addr()?,
             read: self.read.local_addr()?,
             unread: self.unread.local_addr()?,
@@ -92,10 +92,10 @@ impl ScriptPlayer {
     /// Gives the figures, and the ways in which the tester may have been the limit.
     pub(super) fn play(
         &mut self,
-        script: Script,
+        script: OverloadScript,
         targets: &[SocketAddr],
         interrupted: &AtomicBool,
-    ) -> Result<(Figures, Vec<String>)> {
+    ) -> Result<(OverloadStats, Vec<String>)> {
         let (cues, first_unit) = (script.cues(), self.next_unit);
         let units = (0..script.bursts.len()).map(|burst| first_unit.wrapping_add(burst as u16));
         let mut talkers = Vec::from_iter(units.map(Talker::new));
@@ -144,7 +144,7 @@ impl ScriptPlayer {
             limits: Vec::new(),
         };
         let unread = drops(&self.unread)?.wrapping_sub(unread);
-        Ok((Figures::new(&take.ledger, &steal, unread.into()), host::limits(&tester)))
+        Ok((OverloadStats::new(&take.ledger, &steal, unread.into()), host::limits(&tester)))
     }
 
     /// Says whether it has read all that there is.

@@ -53,26 +53,26 @@ pub(super) fn witnesses(group: usize) -> u128 {
 
 /// A Floor Taken, its frames and a Floor Idle, one every 20 ms.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Burst {
+pub(super) struct ScriptedBurst {
     pub(super) group: usize,
     pub(super) start: Duration,
     pub(super) frames: u32,
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Script {
+pub(super) struct OverloadScript {
     pub(super) groups: usize,
-    pub(super) bursts: Vec<Burst>,
+    pub(super) bursts: Vec<ScriptedBurst>,
     /// The time in which every group has begun and none has finished, over which rates are taken.
     pub(super) window: Range<Duration>,
 }
 
-impl Script {
+impl OverloadScript {
     /// So many groups, each with one burst that lasts to the end.
     pub(super) fn steady(groups: usize, random: &mut Rng) -> Self {
         let bursts = (0..groups).map(|group| {
             let start = (STEP / 8).mul_f64(random.f64());
-            Burst { group, start, frames: frames_in(STEP - start) }
+            ScriptedBurst { group, start, frames: frames_in(STEP - start) }
         });
         Self { groups, bursts: bursts.collect(), window: STEP / 4..STEP - FRAME }
     }
@@ -87,7 +87,7 @@ impl Script {
             let mut start = onset.mul_f64(random.f64());
             while start + PAUSE < duration {
                 let frames = random.u32(BURST_FRAMES).min(frames_in(duration - start));
-                bursts.push(Burst { group, start, frames });
+                bursts.push(ScriptedBurst { group, start, frames });
                 start += FRAME * frames + PAUSE;
             }
         }
@@ -97,7 +97,7 @@ impl Script {
     /// Each packet's time, burst and place in that, in the order of sending.
     pub(super) fn cues(&self) -> Vec<(Duration, usize, usize)> {
         let mut cues = Vec::new();
-        for (index, &Burst { start, frames, .. }) in self.bursts.iter().enumerate() {
+        for (index, &ScriptedBurst { start, frames, .. }) in self.bursts.iter().enumerate() {
             let cue = |place: u32| (start + FRAME * place, index, place as usize);
             cues.extend((0..frames + 2).map(cue));
         }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 use mbms_control_api::v1 as api;
 
-use super::Hosts;
-use super::play::Addresses;
+use super::OverloadHosts;
+use super::play::TesterAddresses;
 use super::script::{FAN_OUT, witnesses};
-use crate::control::{ApiCaller, Client};
+use crate::control::{ApiCaller, ControlClient};
 use crate::load::names;
-use crate::load::provision::{Pools, create_bearers, create_groups, tunnelled_bearer};
+use crate::load::provision::{ProvisionedPools, create_bearers, create_groups, tunnelled_bearer};
 
 /// How many groups share a set of bearers. Each has a slot, so only the worker's time runs short.
 const DISTRICT: usize = 60;
@@ -23,17 +23,17 @@ pub(super) const CONVERSATION: Duration = Duration::from_millis(600);
 
 pub(super) struct IncidentPool<'a> {
     control: &'a ApiCaller,
-    pub(super) pools: Pools<'a>,
+    pub(super) pools: ProvisionedPools<'a>,
     pool: String,
-    tester: Addresses,
+    tester: TesterAddresses,
     /// Where each group receives.
     targets: Vec<SocketAddr>,
 }
 
 impl<'a> IncidentPool<'a> {
-    pub(super) fn new(hosts: Hosts<'a>, tester: Addresses) -> Result<Self> {
-        let Hosts { control, gateway, .. } = hosts;
-        let mut pools = Pools::new(control);
+    pub(super) fn new(hosts: OverloadHosts<'a>, tester: TesterAddresses) -> Result<Self> {
+        let OverloadHosts { control, gateway, .. } = hosts;
+        let mut pools = ProvisionedPools::new(control);
         let add = async |mut client| pools.add(&mut client, gateway, tester.server.ip()).await;
         let pool = control.call(add)?;
         Ok(Self { control, pools, pool, tester, targets: Vec::new() })
@@ -55,7 +55,7 @@ impl<'a> IncidentPool<'a> {
 
     /// Adds a set of bearers with its groups. The first set is for the emergency alone, since the
     /// tester reads all of that call's bearers.
-    async fn add_district(&self, mut client: Client) -> Result<Vec<SocketAddr>> {
+    async fn add_district(&self, mut client: ControlClient) -> Result<Vec<SocketAddr>> {
         let first = self.targets.len();
         let (groups, district) = (if first == 0 { 1 } else { DISTRICT }, first.div_ceil(DISTRICT));
         let bearers = district * FAN_OUT..(district + 1) * FAN_OUT;

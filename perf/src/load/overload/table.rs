@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::Report;
+use super::OverloadReport;
 use crate::load::checks::milliseconds;
 use crate::load::table::{checks, conclusion, table};
 
@@ -10,7 +10,7 @@ pub(crate) const CLASS_HEADINGS: [&str; 6] = ["Class", "Sent", "Lost", "Median",
 pub(crate) const BURST_HEADINGS: [&str; 4] = ["Bursts heard", "Whole", "In part", "Not at all"];
 pub(crate) const STEP_HEADINGS: [&str; 3] = ["Talkers", "Copies/s", "Frames lost"];
 
-impl Report {
+impl OverloadReport {
     pub(crate) fn summary(&self) -> Vec<String> {
         let Self { scenario, seconds, seed, groups, bearers_per_group, capacity, incident, .. } =
             self;

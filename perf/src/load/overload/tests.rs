@@ -2,11 +2,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::capacity::{self, Step};
+use super::capacity::{self, CapacityTrial};
 use super::ledger::DeliveryLog;
-use super::script::{FAN_OUT, Script, TALKER_RATE, witnesses};
+use super::script::{FAN_OUT, OverloadScript, TALKER_RATE, witnesses};
 use super::steal::StolenTime;
-use super::{Figures, Report, verdict};
+use super::{OverloadReport, OverloadStats, verdict};
 
 const CAPACITY: f64 = 20.0 * TALKER_RATE;
 /// So many groups, with their pauses, fill the capacity.
@@ -31,8 +31,8 @@ fn by_rank(sample: Sample) -> Option<Duration> {
 }
 
 /// The report on a gateway that gives each copy this delay, or loses it.
-fn report(steal: &StolenTime, gateway: impl Fn(Sample) -> Option<Duration>) -> Report {
-    let script = Script::incident(3.0 * CAPACITY, ms(10_000), &mut Rng::with_seed(1));
+fn report(steal: &StolenTime, gateway: impl Fn(Sample) -> Option<Duration>) -> OverloadReport {
+    let script = OverloadScript::incident(3.0 * CAPACITY, ms(10_000), &mut Rng::with_seed(1));
     let (cues, mut ledger, mut unread) = (script.cues(), DeliveryLog::new(script), 0);
     for (sent, burst, place) in cues {
         let script = ledger.script.bursts[burst];
@@ -46,12 +46,12 @@ fn report(steal: &StolenTime, gateway: impl Fn(Sample) -> Option<Duration>) -> R
             }
         }
     }
-    let incident = Figures::new(&ledger, steal, unread);
-    let report = Report { capacity: CAPACITY, incident, ..Report::default() };
-    Report { checks: verdict::checks(&report), ..report }
+    let incident = OverloadStats::new(&ledger, steal, unread);
+    let report = OverloadReport { capacity: CAPACITY, incident, ..OverloadReport::default() };
+    OverloadReport { checks: verdict::checks(&report), ..report }
 }
 
-fn failed(report: &Report) -> Vec<String> {
+fn failed(report: &OverloadReport) -> Vec<String> {
     verdict::checks(report).into_iter().filter(|it| !it.passed).map(|it| it.name).collect()
 }
 
@@ -142,7 +142,7 @@ fn the_search_finds_the_capacity_despite_a_hiccup() {
         let mut steps = Vec::new();
         while let Some(talkers) = capacity::next_talkers(&steps) {
             let frames_lost = u64::from(talkers > most || steps.is_empty());
-            steps.push(Step { talkers, delivered: talkers as f64, frames_lost });
+            steps.push(CapacityTrial { talkers, delivered: talkers as f64, frames_lost });
         }
         let found = capacity::found(&steps).unwrap_or(0.0);
         assert!((0.95 * most as f64..=most as f64).contains(&found), "{steps:?}");

@@ -1,6 +1,6 @@
 //! The checks of an incident.
 
-use super::Report;
+use super::OverloadReport;
 use crate::load::checks::{count, milliseconds};
 use crate::load::outcome::Check;
 
@@ -11,7 +11,9 @@ const MOST_IN_PART: f64 = 0.05;
 /// Under this the incident was too easy to prove anything.
 const LEAST_FACTOR: f64 = 2.5;
 
-pub(super) fn checks(Report { incident, capacity, gateway_drops, .. }: &Report) -> Vec<Check> {
+pub(super) fn checks(
+    OverloadReport { incident, capacity, gateway_drops, .. }: &OverloadReport,
+) -> Vec<Check> {
     let none = |name, found: u64| count(name, found, 0);
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
 

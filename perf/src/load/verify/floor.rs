@@ -17,7 +17,7 @@ pub(super) struct FloorTimes {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Floor {
+pub(super) struct FloorVerifier {
     pub(super) states_seen: u64,
     order: StateOrder,
     taken: bool,
@@ -51,7 +51,7 @@ impl FloorTimes {
     }
 }
 
-impl Floor {
+impl FloorVerifier {
     pub(super) fn tune_in(&mut self, now: Duration) {
         if self.taken {
             self.joiner.get_or_insert(LateJoiner { since: now, mapped: false });

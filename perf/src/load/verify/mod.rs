@@ -11,19 +11,19 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mbms_wire::floor::Message;
-use mbms_wire::subchannel::{self, Paging, Subchannel};
+use mbms_wire::subchannel::{self, ApplicationPaging, Subchannel};
 use mbms_wire::{Ssrc, ip, rtcp};
 
-use super::cues::{Cue, CueKind, CueSchedule};
+use super::cues::{ScheduledSend, ScheduledSendKind, SendSchedule};
 use super::equipment::GroupManners;
 use super::names;
 use super::outcome::{Outcome, Second, Totals};
 use super::scenario::{Group, Scenario};
 use super::times::Latencies;
 use super::traffic::{self, Event};
-use crate::air::{Arrival, RateMeter, VoiceLog};
+use crate::air::{ArrivalOrder, RateMeter, SeenVoicePackets};
 use crate::handset::header_ssrc;
-use floor::{Floor, FloorTimes};
+use floor::{FloorTimes, FloorVerifier};
 
 /// On average, a listener tunes in to a burst after this many voice packets at a pace of 1.
 const PACKETS_PER_JOINER: f64 = 100.0;
@@ -66,9 +66,9 @@ struct GroupRecord<'a> {
 /// One group's packets on one bearer, or to one listener.
 #[derive(Clone, Default)]
 struct PathRecord {
-    voice: VoiceLog,
+    voice: SeenVoicePackets,
     subchannel: Option<Subchannel>,
-    floor: Floor,
+    floor: FloorVerifier,
 }
 
 /// Where a packet has come back.
@@ -127,14 +127,14 @@ impl<'a> Verifier<'a> {
 
     /// Notes the next event of the scenario's [`Traffic`](traffic::Traffic).
     pub fn sent(&mut self, event: &Event) {
-        self.cued(Cue::plain(*event));
+        self.cued(ScheduledSend::plain(*event));
     }
 
-    pub(super) fn cued(&mut self, Cue { at, group, what }: Cue) {
+    pub(super) fn cued(&mut self, ScheduledSend { at, group, what }: ScheduledSend) {
         let record = &mut self.groups[group];
         self.events += 1;
         match what {
-            CueKind::Voice(voice) => {
+            ScheduledSendKind::Voice(voice) => {
                 let (record, burst) = (&mut self.groups[voice.event.group], voice.event.burst);
                 record.voice_sent += 1;
                 self.totals.sent += 1;
@@ -144,17 +144,17 @@ impl<'a> Verifier<'a> {
                     record.paths.iter_mut().for_each(|path| path.floor.resume(at));
                 }
             }
-            CueKind::State(mut copies) => {
+            ScheduledSendKind::State(mut copies) => {
                 self.acks += u64::from(Message::parse(&copies[0]).is_ok_and(|it| it.wants_ack()));
                 record.states.push(copies.swap_remove(0));
             }
-            CueKind::Extra(packet) => {
+            ScheduledSendKind::Extra(packet) => {
                 record.extras.truncate(EXTRAS - 1);
                 record.extras.push_front(packet);
             }
-            CueKind::Noise(_) => {}
-            CueKind::Request(_) => self.requests += 1,
-            CueKind::Answer(_) => record.answers += 1,
+            ScheduledSendKind::Noise(_) => {}
+            ScheduledSendKind::Request(_) => self.requests += 1,
+            ScheduledSendKind::Answer(_) => record.answers += 1,
         }
     }
 
@@ -196,7 +196,7 @@ impl<'a> Verifier<'a> {
             seconds: self.seconds,
             ..Outcome::default()
         };
-        let cues = || CueSchedule::new(self.scenario, self.equipment).take(self.events);
+        let cues = || SendSchedule::new(self.scenario, self.equipment).take(self.events);
         slots::account(self.scenario, cues, &self.groups, &mut outcome);
         (outcome, self.latencies)
     }
@@ -211,7 +211,7 @@ impl<'a> Verifier<'a> {
 
         let (payload, port) = (datagram.payload, datagram.to.port());
         let control = rtcp::is_rtcp(payload);
-        if control && let Some(Paging { group }) = Paging::parse(payload) {
+        if control && let Some(ApplicationPaging { group }) = ApplicationPaging::parse(payload) {
             return self.paging(bearer, port, group);
         }
         match control.then(|| subchannel::Message::parse(payload)) {
@@ -254,11 +254,11 @@ impl<'a> Verifier<'a> {
             return None;
         }
         let arrival = path.voice.hear(index);
-        if arrival == Arrival::Duplicate {
+        if arrival == ArrivalOrder::Duplicate {
             self.totals.duplicates += 1;
             return Some(());
         }
-        self.totals.reordered += u64::from(arrival == Arrival::Reordered);
+        self.totals.reordered += u64::from(arrival == ArrivalOrder::Reordered);
         let latency = now.saturating_sub(scheduled);
         self.latencies.record(now, latency);
         self.totals.delivered += 1;

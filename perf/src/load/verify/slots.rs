@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::GroupRecord;
-use crate::load::cues::{Cue, CueKind, Voice};
+use crate::load::cues::{ScheduledSend, ScheduledSendKind, ScheduledVoice};
 use crate::load::names;
 use crate::load::outcome::{Outcome, Second, Span, Timeline};
 use crate::load::scenario::Scenario;
@@ -14,7 +14,7 @@ use crate::load::traffic::{Content, Event, SILENCE_FRAMES};
 
 /// Consecutive packets of one burst, which all came back from a bearer or all did not.
 #[derive(Clone, Copy)]
-struct Stretch {
+struct PacketRun {
     first: Event,
     end: Duration,
     on_air: bool,
@@ -30,14 +30,14 @@ struct SlotHolders {
 }
 
 /// Fills in loss, voice without a slot, the peak of slots and the timeline.
-pub(super) fn account<C: Iterator<Item = Cue>>(
+pub(super) fn account<C: Iterator<Item = ScheduledSend>>(
     scenario: &Scenario,
     cues: impl Fn() -> C,
     groups: &[GroupRecord],
     to: &mut Outcome,
 ) {
-    let numbered = |cue: Cue| {
-        let CueKind::Voice(voice) = cue.what else { return None };
+    let numbered = |cue: ScheduledSend| {
+        let ScheduledSendKind::Voice(voice) = cue.what else { return None };
         let Content::Voice { index, .. } = voice.event.content else { return None };
         Some((voice, index))
     };
@@ -55,7 +55,7 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
         });
         to.totals.peak_slots = to.totals.peak_slots.max(surely.peak() as u32);
         let with_pauses =
-            bearer.iter().map(|it| Stretch { on_air: it.on_air || it.is_pause, ..*it });
+            bearer.iter().map(|it| PacketRun { on_air: it.on_air || it.is_pause, ..*it });
         perhaps.push(SlotHolders::new(&Vec::from_iter(with_pauses), |start, end| {
             (start.saturating_sub(gap + skew(start)), end + gap + skew(end))
         }));
@@ -65,7 +65,7 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
     }
 
     let mut offered = 0_u64;
-    for (Voice { event, .. }, index) in voice() {
+    for (ScheduledVoice { event, .. }, index) in voice() {
         let GroupRecord { group, paths, .. } = &groups[event.group];
         let (bearers, listeners) = paths.split_at(group.bearers.len());
         let second = &mut to.seconds[event.at.as_secs() as usize];
@@ -98,26 +98,26 @@ pub(super) fn account<C: Iterator<Item = Cue>>(
 fn stretches(
     scenario: &Scenario,
     groups: &[GroupRecord],
-    voice: impl Iterator<Item = (Voice, u64)>,
-) -> Vec<Vec<Stretch>> {
-    let mut bearers = vec![Vec::<Stretch>::new(); scenario.bearer_count()];
+    voice: impl Iterator<Item = (ScheduledVoice, u64)>,
+) -> Vec<Vec<PacketRun>> {
+    let mut bearers = vec![Vec::<PacketRun>::new(); scenario.bearer_count()];
     let mut latest: Vec<_> =
         groups.iter().map(|it| vec![None::<usize>; it.group.bearers.len()]).collect();
-    for (Voice { event, resumes, .. }, index) in voice {
+    for (ScheduledVoice { event, resumes, .. }, index) in voice {
         let GroupRecord { group, paths, .. } = &groups[event.group];
         let on_bearers = group.bearers.iter().zip(paths);
         for ((&bearer, path), latest) in on_bearers.zip(&mut latest[event.group]) {
             let (stretches, on_air) = (&mut bearers[bearer], path.voice.has(index));
             if let Some(before) = latest.take_if(|_| resumes) {
                 let first = Event { at: stretches[before].end, ..event };
-                stretches.push(Stretch { first, end: event.at, on_air: false, is_pause: true });
+                stretches.push(PacketRun { first, end: event.at, on_air: false, is_pause: true });
             }
             let end = event.at;
             match latest.map(|place: usize| &mut stretches[place]) {
                 Some(it) if it.first.burst == event.burst && it.on_air == on_air => it.end = end,
                 _ => {
                     *latest = Some(stretches.len());
-                    stretches.push(Stretch { first: event, end, on_air, is_pause: false });
+                    stretches.push(PacketRun { first: event, end, on_air, is_pause: false });
                 }
             }
         }
@@ -126,11 +126,11 @@ fn stretches(
 }
 
 /// A bearer's bursts as they were scripted, as if each had a slot throughout.
-fn whole_bursts(stretches: &[Stretch]) -> Vec<Stretch> {
+fn whole_bursts(stretches: &[PacketRun]) -> Vec<PacketRun> {
     let mut bursts = HashMap::new();
     for stretch in stretches {
         let key = (stretch.first.group, stretch.first.burst);
-        bursts.entry(key).or_insert(Stretch { on_air: true, ..*stretch }).end = stretch.end;
+        bursts.entry(key).or_insert(PacketRun { on_air: true, ..*stretch }).end = stretch.end;
     }
     bursts.into_values().collect()
 }
@@ -142,9 +142,9 @@ fn latency_near(seconds: &[Second], at: Duration) -> Duration {
     Duration::from_micros(near.map(|second| second.max_latency_us).max().unwrap_or(0))
 }
 
-fn spans(stretches: &[Stretch], groups: &[GroupRecord]) -> Vec<Span> {
+fn spans(stretches: &[PacketRun], groups: &[GroupRecord]) -> Vec<Span> {
     let mut busy_until = Vec::new();
-    let span = |&Stretch { first, end, on_air, .. }: &Stretch| {
+    let span = |&PacketRun { first, end, on_air, .. }: &PacketRun| {
         let slot = on_air.then(|| {
             let row = busy_until.iter().position(|&it| it <= first.at).unwrap_or(busy_until.len());
             busy_until.resize(busy_until.len().max(row + 1), end);
@@ -159,9 +159,9 @@ fn spans(stretches: &[Stretch], groups: &[GroupRecord]) -> Vec<Span> {
 
 impl SlotHolders {
     /// `bounds` widens or narrows each stretch that was on air.
-    fn new(all: &[Stretch], bounds: impl Fn(Duration, Duration) -> (Duration, Duration)) -> Self {
+    fn new(all: &[PacketRun], bounds: impl Fn(Duration, Duration) -> (Duration, Duration)) -> Self {
         let mut edges = Vec::new();
-        for Stretch { first, end, .. } in all.iter().filter(|stretch| stretch.on_air) {
+        for PacketRun { first, end, .. } in all.iter().filter(|stretch| stretch.on_air) {
             let (start, end) = bounds(first.at, *end);
             if start < end {
                 edges.extend([(start, true, first.group), (end, false, first.group)]);

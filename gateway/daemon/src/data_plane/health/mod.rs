@@ -1,7 +1,8 @@
 //! Whether packets can leave for each bearer, and arrive at each address.
 //!
 //! A thread of its own asks the kernel and the workers, and tells the engines which bearers to
-//! rely on. Everyone else reads its findings from [`Health`], which never waits for either.
+//! rely on. Everyone else reads its findings from [`DataPlaneHealth`], which never waits for
+//! either.
 
 mod monitor;
 mod skipped;
@@ -14,21 +15,21 @@ use std::thread;
 use anyhow::Context;
 use crossbeam::channel::{self, Sender};
 use mbms_engine::Name;
-use mbms_io::{BackendKind, LinkWatch, Network, Unreachable, Ways, survey};
+use mbms_io::{BackendKind, LinkWatch, Network, ReachabilityChecker, UnreachableAddresses, survey};
 use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 use tracing::warn;
 
-use self::monitor::Monitor;
-use super::Workers;
+use self::monitor::HealthMonitor;
+use super::WorkerHandles;
 use super::events::EventSender;
-use crate::catalog::{BearerRecord, Changes};
+use crate::catalog::{BearerRecord, CatalogChanges};
 
 /// The latest findings.
 #[derive(Clone)]
-pub(crate) struct Health {
+pub(crate) struct DataPlaneHealth {
     pub(crate) links: LinkWatch,
-    pub(crate) unreachable: Unreachable,
+    pub(crate) unreachable: UnreachableAddresses,
     /// Why each bearer that is down for want of a way out is so.
     blocked: Arc<Mutex<FxHashMap<Name, Arc<str>>>>,
     reception: watch::Sender<ReceiveStatus>,
@@ -44,9 +45,9 @@ pub(crate) struct ReceiveStatus {
 }
 
 /// Tells the monitor what to watch. The monitor ends when this is dropped.
-pub(super) struct WatchList(Sender<Update>);
+pub(super) struct HealthWatchList(Sender<WatchListUpdate>);
 
-enum Update {
+enum WatchListUpdate {
     Bearer(Name, Option<Arc<BearerRecord>>),
     /// Whether any port is open at an address.
     Address(IpAddr, bool),
@@ -54,12 +55,12 @@ enum Update {
     Settle(Sender<()>),
 }
 
-impl Health {
+impl DataPlaneHealth {
     pub(super) fn start(
         network: &Network,
-        workers: Workers,
+        workers: WorkerHandles,
         events: EventSender,
-    ) -> anyhow::Result<(Self, WatchList)> {
+    ) -> anyhow::Result<(Self, HealthWatchList)> {
         let reception = watch::Sender::new(ReceiveStatus::default());
         if network.kind() != BackendKind::AfXdp
             && let Some(problem) = survey::capped_buffers()
@@ -68,14 +69,14 @@ impl Health {
         }
         let (links, unreachable) = (network.links(), network.unreachable());
         let health = Self { links, unreachable, blocked: Arc::default(), reception };
-        let ways = Ways::open().inspect_err(|error| {
+        let ways = ReachabilityChecker::open().inspect_err(|error| {
             warn!("a lost route, carrier or next hop will go unnoticed: {error}; allow AF_NETLINK");
         });
-        let monitor = Monitor::new(health.clone(), ways.ok(), workers, events);
+        let monitor = HealthMonitor::new(health.clone(), ways.ok(), workers, events);
         let (updates, queue) = channel::unbounded();
         let thread = thread::Builder::new().name("health".into());
         thread.spawn(move || monitor.run(&queue)).context("cannot start a thread")?;
-        Ok((health, WatchList(updates)))
+        Ok((health, HealthWatchList(updates)))
     }
 
     /// Why a bearer's packets cannot leave, if they cannot.
@@ -97,27 +98,27 @@ impl Health {
     }
 }
 
-impl WatchList {
+impl HealthWatchList {
     /// Follows changes that the workers have been given.
-    pub(super) fn follow_bearers(&self, changes: &Changes) {
+    pub(super) fn follow_bearers(&self, changes: &CatalogChanges) {
         for change in &changes.bearers {
-            self.tell(Update::Bearer(change.name.clone(), change.new.clone()));
+            self.tell(WatchListUpdate::Bearer(change.name.clone(), change.new.clone()));
         }
     }
 
     pub(super) fn follow_address(&self, address: IpAddr, is_open: bool) {
-        self.tell(Update::Address(address, is_open));
+        self.tell(WatchListUpdate::Address(address, is_open));
     }
 
     /// Waits until the findings cover all that the monitor has been told.
     pub(super) fn settle(&self) {
         let (answer, settled) = channel::bounded(1);
-        self.tell(Update::Settle(answer));
+        self.tell(WatchListUpdate::Settle(answer));
         // It fails only if the monitor has panicked, which has been reported.
         let _ = settled.recv();
     }
 
-    fn tell(&self, update: Update) {
+    fn tell(&self, update: WatchListUpdate) {
         drop(self.0.send(update));
     }
 }

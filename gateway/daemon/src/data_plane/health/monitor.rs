@@ -8,29 +8,29 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError};
 use mbms_engine::Name;
-use mbms_io::{Destination, SendFailure, Ways};
+use mbms_io::{ReachabilityChecker, SendDestination, SendFailure};
 use rustc_hash::FxHashMap;
 use tracing::{error, info};
 
 use super::skipped::SkippedLog;
-use super::verdict::Verdict;
-use super::{Health, ReceiveStatus, Update};
+use super::verdict::BearerHealth;
+use super::{DataPlaneHealth, ReceiveStatus, WatchListUpdate};
 use crate::catalog::{BearerRecord, InterfaceIndexes};
 use crate::data_plane::events::EventSender;
-use crate::data_plane::{Worker, WorkerEvent, Workers};
+use crate::data_plane::{PacketWorker, WorkerEvent, WorkerHandles};
 use crate::host::UNLIMITED;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// A worker blocks or frees this many bearers between two batches of voice.
 const BEARERS_PER_JOB: usize = 16;
 
-pub(super) struct Monitor {
-    health: Health,
+pub(super) struct HealthMonitor {
+    health: DataPlaneHealth,
     /// `None` if the host forbids netlink.
-    ways: Option<Ways>,
-    workers: Workers,
+    ways: Option<ReachabilityChecker>,
+    workers: WorkerHandles,
     events: EventSender,
-    bearers: FxHashMap<Name, (Arc<BearerRecord>, Verdict)>,
+    bearers: FxHashMap<Name, (Arc<BearerRecord>, BearerHealth)>,
     addresses: BTreeSet<IpAddr>,
     /// Whether the bearers must be judged although the kernel has no news.
     is_unsettled: bool,
@@ -39,26 +39,28 @@ pub(super) struct Monitor {
     skipped: SkippedLog,
 }
 
-impl Monitor {
+impl HealthMonitor {
     pub(super) fn new(
-        health: Health,
-        ways: Option<Ways>,
-        workers: Workers,
+        health: DataPlaneHealth,
+        ways: Option<ReachabilityChecker>,
+        workers: WorkerHandles,
         events: EventSender,
     ) -> Self {
         let (bearers, addresses, is_unsettled, untold, skipped) = Default::default();
         Self { health, ways, workers, events, bearers, addresses, is_unsettled, untold, skipped }
     }
 
-    pub(super) fn run(mut self, updates: &Receiver<Update>) {
+    pub(super) fn run(mut self, updates: &Receiver<WatchListUpdate>) {
         let mut next_look = Instant::now();
         loop {
             let mut waiter = None;
             match updates.recv_deadline(next_look) {
-                Ok(Update::Bearer(name, record)) => self.follow_bearer(name, record),
-                Ok(Update::Address(address, true)) => drop(self.addresses.insert(address)),
-                Ok(Update::Address(address, false)) => drop(self.addresses.remove(&address)),
-                Ok(Update::Settle(answer)) => waiter = Some(answer),
+                Ok(WatchListUpdate::Bearer(name, record)) => self.follow_bearer(name, record),
+                Ok(WatchListUpdate::Address(address, true)) => drop(self.addresses.insert(address)),
+                Ok(WatchListUpdate::Address(address, false)) => {
+                    self.addresses.remove(&address);
+                }
+                Ok(WatchListUpdate::Settle(answer)) => waiter = Some(answer),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
@@ -85,16 +87,16 @@ impl Monitor {
             Some((old, _)) => {
                 let was_blocked = self.health.blocked().remove(&name).is_some();
                 self.untold.extend(was_blocked.then(|| (old.worker, name.clone(), false)));
-                Verdict::default()
+                BearerHealth::default()
             }
-            None => Verdict::default(),
+            None => BearerHealth::default(),
         };
         self.bearers.extend(record.map(|record| (name, (record, verdict))));
         self.is_unsettled = true;
     }
 
     fn look(&mut self) {
-        let has_news = self.ways.as_mut().is_some_and(Ways::refresh);
+        let has_news = self.ways.as_mut().is_some_and(ReachabilityChecker::refresh);
         let failures = self.send_failures();
         if has_news || self.is_unsettled || !failures.is_empty() {
             self.judge_bearers(&failures);
@@ -105,18 +107,18 @@ impl Monitor {
     }
 
     /// Only a worker that has any is asked, so that an idle one sleeps.
-    fn send_failures(&self) -> FxHashMap<(usize, Destination), SendFailure> {
+    fn send_failures(&self) -> FxHashMap<(usize, SendDestination), SendFailure> {
         let workers = self.workers.handles.iter().enumerate();
         let failing =
             workers.filter(|(_, handle)| handle.has_failing_sends.load(Ordering::Relaxed));
         let answers = failing.flat_map(|(worker, handle)| {
-            let failures = handle.call(Worker::failing_sends).recv().unwrap_or_default();
+            let failures = handle.call(PacketWorker::failing_sends).recv().unwrap_or_default();
             failures.into_iter().map(move |(to, failure)| ((worker, to), failure))
         });
         answers.collect()
     }
 
-    fn judge_bearers(&mut self, failures: &FxHashMap<(usize, Destination), SendFailure>) {
+    fn judge_bearers(&mut self, failures: &FxHashMap<(usize, SendDestination), SendFailure>) {
         let (now, mut indexes) = (Instant::now(), InterfaceIndexes::default());
         self.is_unsettled = false;
         let mut has_outdated_interface = false;
@@ -132,7 +134,8 @@ impl Monitor {
                     self.ways.as_mut().and_then(|ways| ways.outward(flow)).map(|o| o.to_string())
                 }
             };
-            let failure = Destination::of(flow).and_then(|to| failures.get(&(record.worker, to)));
+            let failure =
+                SendDestination::of(flow).and_then(|to| failures.get(&(record.worker, to)));
             let failure = failure.filter(|_| has_far_end).map(|f| (f.reason, f.first..f.last));
             let cause = verdict.judge(now, obstacle, failure);
             self.is_unsettled |= verdict.is_in_doubt();

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use mbms_io::Unreachable;
+use mbms_io::UnreachableAddresses;
 use tracing::{info, warn};
 
 const BETWEEN_LINES: Duration = Duration::from_secs(10);
@@ -15,7 +15,7 @@ pub(super) struct SkippedLog {
 }
 
 impl SkippedLog {
-    pub(super) fn follow(&mut self, unreachable: &Unreachable) {
+    pub(super) fn follow(&mut self, unreachable: &UnreachableAddresses) {
         let count = unreachable.count();
         if count == self.count || self.at.is_some_and(|at| at.elapsed() < BETWEEN_LINES) {
             return;

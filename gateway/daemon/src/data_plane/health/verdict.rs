@@ -10,7 +10,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 /// What is remembered of one bearer between two looks.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Verdict {
+pub(super) struct BearerHealth {
     /// Since when the kernel has shown an obstacle at every look.
     obstructed_since: Option<Instant>,
     /// Sends that failed before this are explained by something that is over.
@@ -18,7 +18,7 @@ pub(super) struct Verdict {
     is_down: bool,
 }
 
-impl Verdict {
+impl BearerHealth {
     /// Why the bearer is down, if it is. `failure` is a run of sends that have all failed.
     pub(super) fn judge(
         &mut self,
@@ -63,7 +63,7 @@ mod tests {
 
     /// The verdicts at these milliseconds, each with an obstacle or not, and a run of failures.
     fn verdicts<const N: usize>(looks: [(u64, bool, Option<Range<u64>>); N]) -> [bool; N] {
-        let (start, mut verdict) = (Instant::now(), Verdict::default());
+        let (start, mut verdict) = (Instant::now(), BearerHealth::default());
         let at = |milliseconds| start + Duration::from_millis(milliseconds);
         looks.map(|(now, is_obstructed, run)| {
             let failure = run.map(|run| (DropReason::SendFailed, at(run.start)..at(run.end)));

@@ -9,25 +9,25 @@ use mbms_direct::{BearerRelay, Name, Relayed};
 use mbms_wire::subchannel::Subchannel;
 use mbms_wire::{Ssrc, ip};
 
-use crate::console::Console;
+use crate::console::ConsolePrinter;
 use crate::key_file;
-use crate::link::Link;
-use crate::relay::Options;
-use crate::sockets::{Batch, LinkHealth, SocketId, Sockets};
+use crate::link::DirectLink;
+use crate::relay::RelayOptions;
+use crate::sockets::{DatagramBatch, LinkHealth, SocketId, SocketSet};
 
 /// Maps must not be able to open sockets without end. This is within the usual limit of 1,024 files.
 const MAX_PORTS: usize = 900;
 
-pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<()> {
+pub(crate) fn run(options: &RelayOptions, link: &DirectLink, stop: &AtomicBool) -> Result<()> {
     let keys = key_file::load(options.key.as_slice())?;
     let relay = BearerRelay::new(&options.group, Ssrc(crate::random()?), keys)?;
     let map_keys = key_file::load(&options.map_key)?;
     let mut relay = relay.with_bearer_keys(map_keys, key_file::load(&options.bearer_key)?)?;
-    let mut sockets = Sockets::new()?;
+    let mut sockets = SocketSet::new()?;
     let onward = sockets.join(link)?;
     let mut radio = BearerSockets::open(options, link, &mut sockets)?;
-    let mut console = Console::start(format!("Relaying from {radio} onto {link}."));
-    let (mut batch, mut relayed) = (Batch::default(), 0);
+    let mut console = ConsolePrinter::start(format!("Relaying from {radio} onto {link}."));
+    let (mut batch, mut relayed) = (DatagramBatch::default(), 0);
 
     while !stop.load(Ordering::Relaxed) {
         sockets.wait(None, &mut batch)?;
@@ -47,13 +47,16 @@ pub(crate) fn run(options: &Options, link: &Link, stop: &AtomicBool) -> Result<(
                 }
                 Relayed::Mapped(group, place) => {
                     let outcome = radio.tune(place, &mut sockets);
-                    console.tell(now, ConsoleLine::Mapped(group.clone(), place, outcome.err()));
+                    console
+                        .tell(now, RelayConsoleLine::Mapped(group.clone(), place, outcome.err()));
                 }
-                Relayed::Unmapped(group) => console.tell(now, ConsoleLine::Unmapped(group.clone())),
+                Relayed::Unmapped(group) => {
+                    console.tell(now, RelayConsoleLine::Unmapped(group.clone()))
+                }
             });
         }
         if let Some(health) = sockets.health_change(onward) {
-            console.tell(now, ConsoleLine::Link(health));
+            console.tell(now, RelayConsoleLine::Link(health));
         }
     }
     let drops = sockets.drops_with(relay.drops());
@@ -65,14 +68,14 @@ enum BearerSockets {
     Mb2u(SocketAddr),
     /// Ports stay open, since a group keeps its subchannel.
     Multicast {
-        general: Link,
-        onward: Link,
+        general: DirectLink,
+        onward: DirectLink,
         ports: Vec<(SocketId, SocketAddr)>,
     },
 }
 
 impl BearerSockets {
-    fn open(options: &Options, link: &Link, sockets: &mut Sockets) -> Result<Self> {
+    fn open(options: &RelayOptions, link: &DirectLink, sockets: &mut SocketSet) -> Result<Self> {
         let Some(general) = options.bearer.clone() else {
             let address = options.mb2u.context("give --bearer or --mb2u")?;
             let socket = UdpSocket::bind(address).with_context(|| {
@@ -100,12 +103,12 @@ impl BearerSockets {
         ports.iter().find(|&&(id, _)| id == socket).map(|&(_, address)| address)
     }
 
-    fn tune(&mut self, place: Subchannel, sockets: &mut Sockets) -> Result<()> {
+    fn tune(&mut self, place: Subchannel, sockets: &mut SocketSet) -> Result<()> {
         let mut ports = [place.media_port, place.floor_port].into_iter();
         ports.try_for_each(|port| self.join(SocketAddr::new(place.address, port), sockets))
     }
 
-    fn join(&mut self, address: SocketAddr, sockets: &mut Sockets) -> Result<()> {
+    fn join(&mut self, address: SocketAddr, sockets: &mut SocketSet) -> Result<()> {
         let Self::Multicast { general, onward, ports } = self else { return Ok(()) };
         ensure!(
             (onward.address.ip(), &onward.interface) != (address.ip(), &general.interface),
@@ -114,7 +117,7 @@ impl BearerSockets {
         if ports.iter().all(|&(_, open)| open != address) {
             ensure!(address.ip().is_multicast(), "the address is not multicast");
             ensure!(ports.len() < MAX_PORTS, "{MAX_PORTS} ports are open; restart the relay");
-            let port = Link { address, interface: general.interface.clone() };
+            let port = DirectLink { address, interface: general.interface.clone() };
             ports.push((sockets.join(&port)?, address));
         }
         Ok(())
@@ -130,14 +133,14 @@ impl fmt::Display for BearerSockets {
     }
 }
 
-enum ConsoleLine {
+enum RelayConsoleLine {
     /// With what keeps the relay from following, if anything does.
     Mapped(Name, Subchannel, Option<anyhow::Error>),
     Unmapped(Name),
     Link(LinkHealth),
 }
 
-impl fmt::Display for ConsoleLine {
+impl fmt::Display for RelayConsoleLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Mapped(group, place, obstacle) => {

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 const BACKLOG: usize = 256;
 
-pub(crate) struct Console<ConsoleLine> {
+pub(crate) struct ConsolePrinter<ConsoleLine> {
     lines: SyncSender<(Duration, u64, ConsoleLine)>,
     /// Lines that found the backlog full, since the last that did not.
     skipped: u64,
     printer: JoinHandle<()>,
 }
 
-impl<ConsoleLine: Display + Send + 'static> Console<ConsoleLine> {
+impl<ConsoleLine: Display + Send + 'static> ConsolePrinter<ConsoleLine> {
     pub(crate) fn start(greeting: String) -> Self {
         let (lines, backlog) = mpsc::sync_channel::<(Duration, u64, ConsoleLine)>(BACKLOG);
         let printer = thread::spawn(move || {

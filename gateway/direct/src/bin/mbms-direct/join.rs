@@ -12,11 +12,11 @@ use mbms_direct::{Class, Drops, Event, Membership, Output, Participant, Rank, Se
 use mbms_wire::{DropReason, Ssrc};
 use signal_hook::consts::{SIGUSR1, SIGUSR2};
 
-use crate::console::Console;
+use crate::console::ConsolePrinter;
 use crate::key_file::{self, KeyFile};
-use crate::link::{self, Link};
-use crate::player::{self, Splicer};
-use crate::sockets::{Batch, LinkHealth, SocketId, Sockets};
+use crate::link::{self, DirectLink};
+use crate::player::{self, RtpSplicer};
+use crate::sockets::{DatagramBatch, LinkHealth, SocketId, SocketSet};
 
 /// The Floor Releases of a handset that is told to end get no longer than this.
 const LONGEST_SHUTDOWN: Duration = Duration::from_secs(2);
@@ -25,10 +25,10 @@ const KEY_FAULTS: [DropReason; 3] =
     [DropReason::UnknownKey, DropReason::BadTag, DropReason::Unprotected];
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Options {
+pub(crate) struct JoinOptions {
     /// The link, such as 239.255.0.1:5000@wlan0.
     #[arg(long, value_name = link::SYNTAX)]
-    link: Link,
+    link: DirectLink,
     /// The user's MCPTT ID, such as sip:ann@example.org.
     #[arg(long, value_name = "URI")]
     user: String,
@@ -67,7 +67,7 @@ pub(crate) struct Options {
     settings: Settings,
 }
 
-pub(crate) fn run(options: Options, stop: &AtomicBool) -> Result<()> {
+pub(crate) fn run(options: JoinOptions, stop: &AtomicBool) -> Result<()> {
     let ssrc = Ssrc(crate::random()?);
     let mut membership = Membership::new(ssrc);
     (membership.group, membership.keys) = (options.group.clone(), key_file::load(&options.key)?);
@@ -78,7 +78,7 @@ pub(crate) fn run(options: Options, stop: &AtomicBool) -> Result<()> {
     }
     let mut handset = HandsetIo::open(&options, ssrc)?;
     let mut rank = Rank { class: options.class(), priority: options.priority };
-    let (mut batch, mut shutdown_deadline) = (Batch::default(), None);
+    let (mut batch, mut shutdown_deadline) = (DatagramBatch::default(), None);
 
     participant.advance(handset.sockets.now(), &mut |output| handset.act(output));
     while shutdown_deadline.is_none_or(|end| handset.sockets.now() < end) {
@@ -86,7 +86,7 @@ pub(crate) fn run(options: Options, stop: &AtomicBool) -> Result<()> {
         let now = handset.sockets.now();
         if let signal @ 1.. = last_signal.swap(0, Ordering::Relaxed) {
             rank.class = if signal == SIGUSR1 as usize { Class::Emergency } else { Class::Normal };
-            handset.console.tell(now, ConsoleLine::Class(rank.class));
+            handset.console.tell(now, HandsetConsoleLine::Class(rank.class));
         }
         let (link, out) = (handset.link.0, &mut |output: Output| handset.act(output));
         for (socket, datagram) in batch.iter() {
@@ -111,7 +111,7 @@ pub(crate) fn run(options: Options, stop: &AtomicBool) -> Result<()> {
     Ok(())
 }
 
-impl Options {
+impl JoinOptions {
     fn class(&self) -> Class {
         match (self.emergency, self.imminent_peril) {
             (true, _) => Class::Emergency,
@@ -123,24 +123,24 @@ impl Options {
 
 /// The sockets, player and console through which a participant acts.
 struct HandsetIo {
-    sockets: Sockets,
+    sockets: SocketSet,
     link: (SocketId, SocketAddr),
     player: Option<(UdpSocket, SocketAddr)>,
-    splicer: Option<Splicer>,
-    console: Console<ConsoleLine>,
+    splicer: Option<RtpSplicer>,
+    console: ConsolePrinter<HandsetConsoleLine>,
     sent: u64,
     heard: u64,
     has_told_of_keys: bool,
 }
 
 impl HandsetIo {
-    fn open(options: &Options, ssrc: Ssrc) -> Result<Self> {
-        let Options { link, user, talk, play, .. } = options;
+    fn open(options: &JoinOptions, ssrc: Ssrc) -> Result<Self> {
+        let JoinOptions { link, user, talk, play, .. } = options;
         ensure!(
             !talk.zip(*play).is_some_and(|(talk, play)| receives(talk, play)),
             "the handset would send on what it hears; give --talk and --play different ports"
         );
-        let mut sockets = Sockets::new()?;
+        let mut sockets = SocketSet::new()?;
         let id = sockets.join(link)?;
         let mut greeting = format!("{} is on {link} with SSRC {ssrc}", user.escape_debug());
         if let Some(talk) = talk {
@@ -158,8 +158,8 @@ impl HandsetIo {
             sockets,
             link: (id, link.address),
             player: play.map(player_socket).transpose()?.zip(*play),
-            splicer: (!options.keep_headers).then(Splicer::default),
-            console: Console::start(greeting + "."),
+            splicer: (!options.keep_headers).then(RtpSplicer::default),
+            console: ConsolePrinter::start(greeting + "."),
             sent: 0,
             heard: 0,
             has_told_of_keys: false,
@@ -168,11 +168,11 @@ impl HandsetIo {
 
     fn report_faults(&mut self, now: Duration, drops: &Drops) {
         if let Some(health) = self.sockets.health_change(self.link.0) {
-            self.console.tell(now, ConsoleLine::Link(health));
+            self.console.tell(now, HandsetConsoleLine::Link(health));
         }
         if !self.has_told_of_keys && KEY_FAULTS.iter().any(|&fault| drops.get(fault) > 0) {
             self.has_told_of_keys = true;
-            self.console.tell(now, ConsoleLine::OtherKey);
+            self.console.tell(now, HandsetConsoleLine::OtherKey);
         }
     }
 
@@ -190,7 +190,7 @@ impl HandsetIo {
                 self.sockets.note(outcome);
             }
             Output::Tell(event) => {
-                self.console.tell(self.sockets.now(), ConsoleLine::Floor(event.clone()))
+                self.console.tell(self.sockets.now(), HandsetConsoleLine::Floor(event.clone()))
             }
         }
     }
@@ -213,14 +213,14 @@ fn player_socket(player: SocketAddr) -> Result<UdpSocket> {
 }
 
 #[expect(clippy::large_enum_variant, reason = "a box would allocate on the packet path")]
-enum ConsoleLine {
+enum HandsetConsoleLine {
     Floor(Event),
     Class(Class),
     Link(LinkHealth),
     OtherKey,
 }
 
-impl fmt::Display for ConsoleLine {
+impl fmt::Display for HandsetConsoleLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = match self {
             Self::Floor(Event::Taken(talker)) => return introduce(talker, f),

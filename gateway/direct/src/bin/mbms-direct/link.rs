@@ -15,12 +15,12 @@ pub(crate) const SYNTAX: &str = "ADDRESS:PORT@INTERFACE";
 const HOPS: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Link {
+pub(crate) struct DirectLink {
     pub(crate) address: SocketAddr,
     pub(crate) interface: String,
 }
 
-impl Link {
+impl DirectLink {
     /// A socket that receives this link alone, and sends on it.
     pub(crate) fn open(&self) -> Result<UdpSocket> {
         let name = &self.interface;
@@ -63,7 +63,7 @@ pub(crate) fn unicast(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse().map_err(|_| "write a numeric address and a port, as 127.0.0.1:5002 or [::1]:5002")
 }
 
-impl FromStr for Link {
+impl FromStr for DirectLink {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -80,7 +80,7 @@ impl FromStr for Link {
     }
 }
 
-impl fmt::Display for Link {
+impl fmt::Display for DirectLink {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}@{}", self.address, self.interface.escape_debug())
     }

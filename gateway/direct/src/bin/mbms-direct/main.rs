@@ -25,14 +25,14 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 /// share it. Whoever has the floor answers the others' requests, so nothing else need run.
 #[derive(Debug, Parser)]
 #[command(name = "mbms-direct", version)]
-enum Command {
+enum DirectModeCommand {
     /// Be a handset on a link: talk from a local port, see who has the floor, and play what is heard.
     ///
     /// RTP that arrives at --talk presses the button, and a pause lets it go. SIGUSR1 makes the
     /// user's calls emergency calls, and SIGUSR2 makes them normal ones.
-    Join(Box<join::Options>),
+    Join(Box<join::JoinOptions>),
     /// Repeat packets between two links, or bring chosen groups from a bearer onto one.
-    Relay(Box<relay::Options>),
+    Relay(Box<relay::RelayOptions>),
 }
 
 fn main() -> ExitCode {
@@ -41,14 +41,14 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run(command: Command) -> anyhow::Result<()> {
+fn run(command: DirectModeCommand) -> anyhow::Result<()> {
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM].into_iter().chain((!is_under_nohup()).then_some(SIGHUP)) {
         signal_hook::flag::register(signal, Arc::clone(&stop))?;
     }
     match command {
-        Command::Join(options) => join::run(*options, &stop),
-        Command::Relay(options) => relay::run(&options, &stop),
+        DirectModeCommand::Join(options) => join::run(*options, &stop),
+        DirectModeCommand::Relay(options) => relay::run(&options, &stop),
     }
 }
 

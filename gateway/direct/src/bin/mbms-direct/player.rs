@@ -13,14 +13,14 @@ const LONGEST_JUMP: u16 = 100;
 /// Joins the bursts of all talkers into one RTP stream. A player such as ffmpeg's follows one
 /// sequence, and would discard a new talker's packets as too late.
 #[derive(Default)]
-pub(crate) struct Splicer {
+pub(crate) struct RtpSplicer {
     /// The newest packet so far, as it came and as it was played.
     newest: Option<(Header, Header)>,
     /// The time stamps between the last two packets of a burst.
     step: Option<u32>,
 }
 
-impl Splicer {
+impl RtpSplicer {
     /// The packet with its SSRC, sequence number and time stamp moved into the stream.
     pub(crate) fn splice(&mut self, packet: &[u8]) -> Option<Buffer> {
         let (header, _) = Header::parse(packet).ok()?;
@@ -77,7 +77,7 @@ mod tests {
 
     /// Splices packets given as SSRC, sequence number and time stamp.
     fn spliced(packets: &[(u32, u16, u32)]) -> Vec<(u32, u16, u32)> {
-        let mut splicer = Splicer::default();
+        let mut splicer = RtpSplicer::default();
         let played = packets.iter().map(|&(ssrc, sequence, timestamp)| {
             let ssrc = Ssrc(ssrc);
             let header = Header { marker: false, payload_type: 97, sequence, timestamp, ssrc };

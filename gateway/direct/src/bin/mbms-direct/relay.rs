@@ -8,20 +8,20 @@ use clap::ArgGroup;
 use mbms_direct::Repeater;
 
 use crate::bearer;
-use crate::console::Console;
+use crate::console::ConsolePrinter;
 use crate::key_file::{self, KeyFile};
-use crate::link::{self, Link};
-use crate::sockets::{Batch, Sockets};
+use crate::link::{self, DirectLink};
+use crate::sockets::{DatagramBatch, SocketSet};
 
 #[derive(Debug, clap::Args)]
 #[command(group = ArgGroup::new("network").requires("group"))]
-pub(crate) struct Options {
+pub(crate) struct RelayOptions {
     /// A link, such as 239.255.0.1:5000@wlan0. Give two, or one and a bearer.
     #[arg(long, value_name = link::SYNTAX, required = true)]
-    link: Vec<Link>,
+    link: Vec<DirectLink>,
     /// The bearer's multicast address and general purpose port, such as 239.1.0.1:41000@wwan0.
     #[arg(long, value_name = link::SYNTAX, group = "network", help_heading = "From a bearer")]
-    pub(crate) bearer: Option<Link>,
+    pub(crate) bearer: Option<DirectLink>,
     /// Take the bearer as MB2-U instead, as in a lab: the `to` of its egress.
     #[arg(long, value_name = "ADDRESS:PORT", group = "network", help_heading = "From a bearer")]
     #[arg(value_parser = link::unicast, conflicts_with = "ports_ahead")]
@@ -45,7 +45,7 @@ pub(crate) struct Options {
     pub(crate) ports_ahead: u16,
 }
 
-pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
+pub(crate) fn run(options: &RelayOptions, stop: &AtomicBool) -> Result<()> {
     match (options.link.as_slice(), options.group.is_empty()) {
         ([first, second], true) => repeat([first, second], stop),
         ([link], false) => bearer::run(options, link, stop),
@@ -53,13 +53,13 @@ pub(crate) fn run(options: &Options, stop: &AtomicBool) -> Result<()> {
     }
 }
 
-fn repeat(links: [&Link; 2], stop: &AtomicBool) -> Result<()> {
+fn repeat(links: [&DirectLink; 2], stop: &AtomicBool) -> Result<()> {
     let [first, second] = links;
     ensure!(first != second, "both sides are {first}; give two links that differ");
-    let mut sockets = Sockets::new()?;
+    let mut sockets = SocketSet::new()?;
     let ids = [sockets.join(first)?, sockets.join(second)?];
-    let mut console = Console::start(format!("Relaying between {first} and {second}."));
-    let (mut repeater, mut batch, mut relayed) = (Repeater::default(), Batch::default(), 0);
+    let mut console = ConsolePrinter::start(format!("Relaying between {first} and {second}."));
+    let (mut repeater, mut batch, mut relayed) = (Repeater::default(), DatagramBatch::default(), 0);
     while !stop.load(Ordering::Relaxed) {
         sockets.wait(None, &mut batch)?;
         let now = sockets.now();

@@ -14,7 +14,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 
-use crate::link::Link;
+use crate::link::DirectLink;
 
 /// Timers get their turn after this many datagrams.
 const BATCH: usize = 512;
@@ -25,11 +25,11 @@ const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// How often links are checked for an interface that has gone and come back.
 const REJOIN_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Names one of the [`Sockets`].
+/// Names one of the [`SocketSet`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SocketId(pub(crate) usize);
 
-pub(crate) struct Sockets {
+pub(crate) struct SocketSet {
     epoll: Epoll,
     open: Vec<OpenSocket>,
     next_rejoin: Duration,
@@ -43,14 +43,14 @@ struct OpenSocket {
     /// The kernel's last count of what it had no room for.
     overflow: u32,
     /// Its link, and the index of the interface on which that was joined.
-    link: Option<(Arc<Link>, Option<u32>)>,
+    link: Option<(Arc<DirectLink>, Option<u32>)>,
     /// Why its last send failed.
     fault: Option<Errno>,
     is_told_as_failing: bool,
 }
 
 /// Sending on a link has begun or ceased to fail.
-pub(crate) struct LinkHealth(Arc<Link>, Option<Errno>);
+pub(crate) struct LinkHealth(Arc<DirectLink>, Option<Errno>);
 
 impl fmt::Display for LinkHealth {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -64,32 +64,32 @@ impl fmt::Display for LinkHealth {
 }
 
 /// The datagrams of one wait.
-pub(crate) struct Batch {
+pub(crate) struct DatagramBatch {
     buffers: Vec<[u8; BUFFER_BYTES]>,
-    arrivals: Vec<Arrival>,
+    arrivals: Vec<DatagramArrival>,
 }
 
 #[derive(Clone, Copy)]
-struct Arrival {
+struct DatagramArrival {
     at: Option<TimeSpec>,
     buffer: usize,
     length: usize,
     socket: SocketId,
 }
 
-impl Default for Batch {
+impl Default for DatagramBatch {
     fn default() -> Self {
         Self { buffers: vec![[0; BUFFER_BYTES]; BATCH], arrivals: Vec::with_capacity(BATCH) }
     }
 }
 
-impl Batch {
+impl DatagramBatch {
     pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketId, &[u8])> {
         self.arrivals.iter().map(|it| (it.socket, &self.buffers[it.buffer][..it.length]))
     }
 }
 
-impl Sockets {
+impl SocketSet {
     pub(crate) fn new() -> io::Result<Self> {
         Ok(Self {
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
@@ -110,7 +110,7 @@ impl Sockets {
     }
 
     /// Joins a link, now and whenever its interface is made anew.
-    pub(crate) fn join(&mut self, link: &Link) -> anyhow::Result<SocketId> {
+    pub(crate) fn join(&mut self, link: &DirectLink) -> anyhow::Result<SocketId> {
         let interface = link.interface_index();
         let id = self.add(link.open()?)?;
         self.open[id.0].link = Some((Arc::new(link.clone()), interface));
@@ -130,7 +130,11 @@ impl Sockets {
     }
 
     /// Waits for datagrams, and at most until `deadline`.
-    pub(crate) fn wait(&mut self, deadline: Option<Duration>, batch: &mut Batch) -> io::Result<()> {
+    pub(crate) fn wait(
+        &mut self,
+        deadline: Option<Duration>,
+        batch: &mut DatagramBatch,
+    ) -> io::Result<()> {
         if self.next_rejoin <= self.now() {
             self.next_rejoin = self.now() + REJOIN_INTERVAL;
             self.rejoin();
@@ -194,7 +198,7 @@ impl Sockets {
     /// A socket stays bound to an interface that is gone, as when a radio is unplugged.
     fn rejoin(&mut self) {
         // A bearer has hundreds of sockets on one interface, which is looked up once.
-        let mut last: Option<(Arc<Link>, Option<u32>)> = None;
+        let mut last: Option<(Arc<DirectLink>, Option<u32>)> = None;
         for (id, open) in self.open.iter_mut().enumerate() {
             let Some((link, joined)) = &mut open.link else { continue };
             last = last.filter(|(other, _)| other.interface == link.interface);
@@ -211,14 +215,14 @@ impl Sockets {
         }
     }
 
-    fn read(&mut self, id: SocketId, batch: &mut Batch) {
+    fn read(&mut self, id: SocketId, batch: &mut DatagramBatch) {
         let (OpenSocket { socket, overflow, .. }, buffer) =
             (&mut self.open[id.0], batch.arrivals.len());
         let mut parts = [IoSliceMut::new(&mut batch.buffers[buffer])];
         let control = Some(self.control.as_mut_slice());
         let received = recvmsg::<()>(socket.as_raw_fd(), &mut parts, control, MsgFlags::empty());
         let Ok(message) = received else { return };
-        let mut arrival = Arrival { at: None, buffer, length: message.bytes, socket: id };
+        let mut arrival = DatagramArrival { at: None, buffer, length: message.bytes, socket: id };
         for detail in message.cmsgs().into_iter().flatten() {
             match detail {
                 ControlMessageOwned::ScmTimestampns(at) => arrival.at = Some(at),

@@ -11,12 +11,12 @@ use mbms_wire::subchannel::Dialect;
 use smallvec::SmallVec;
 
 pub(super) use self::signalling::SignalData;
-pub(crate) use self::subchannel::Subchannel;
+pub(crate) use self::subchannel::SubchannelState;
 use super::replay::QUICK_REPEATS;
-use super::state_log::{StateLog, StateSerial};
+use super::state_log::{FloorStateLog, FloorStateSerial};
 use super::talkers::BurstEnds;
-use crate::bearer::{SignalKind, Urgency};
-use crate::group::Context;
+use crate::bearer::{SignalKind, SignalUrgency};
+use crate::group::GroupContext;
 use crate::ids::{BearerKey, GroupKey};
 use crate::output::Sink;
 use crate::prefetch;
@@ -64,10 +64,10 @@ pub(super) struct RunningCall<'a> {
 
 /// In the order of the group's spec.
 #[derive(Debug, Default)]
-pub(super) struct Subchannels(SmallVec<[Subchannel; 1]>);
+pub(super) struct GroupSubchannels(SmallVec<[SubchannelState; 1]>);
 
-impl Subchannels {
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Subchannel> {
+impl GroupSubchannels {
+    pub(super) fn iter(&self) -> impl Iterator<Item = &SubchannelState> {
         self.0.iter()
     }
 
@@ -83,7 +83,9 @@ impl Subchannels {
 
     /// Whether a first Map or an Unmap is due on any.
     pub(super) fn owe_mapping(&self) -> bool {
-        self.0.iter().any(|subchannel| subchannel.map.max(subchannel.unmap) == Some(Urgency::New))
+        self.0
+            .iter()
+            .any(|subchannel| subchannel.map.max(subchannel.unmap) == Some(SignalUrgency::New))
     }
 
     #[inline]
@@ -94,13 +96,14 @@ impl Subchannels {
     /// Takes a new list. A subchannel that stays where it is keeps its slots.
     pub(super) fn replace(
         &mut self,
-        (wanted, uri): (Vec<Subchannel>, &str),
+        (wanted, uri): (Vec<SubchannelState>, &str),
         call: &RunningCall<'_>,
-        next_state: StateSerial,
-        cx: &mut Context<'_, impl Sink>,
+        next_state: FloorStateSerial,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
-        let stays =
-            |old: &Subchannel| uri == call.uri && wanted.iter().any(|new| new.is_same_place(old));
+        let stays = |old: &SubchannelState| {
+            uri == call.uri && wanted.iter().any(|new| new.is_same_place(old))
+        };
         let (mut kept, dropped): (Vec<_>, Vec<_>) = self.0.drain(..).partition(stays);
         dropped.into_iter().for_each(|subchannel| subchannel.close(call, cx));
 
@@ -110,7 +113,7 @@ impl Subchannels {
                 if old.mapped_on != new.mapped_on {
                     old.leave(call.group, SignalKind::Map, cx);
                     old.mapped_on = new.mapped_on;
-                    old.map = (call.is_mapped && old.in_use).then_some(Urgency::New);
+                    old.map = (call.is_mapped && old.in_use).then_some(SignalUrgency::New);
                     old.join(call.group, SignalKind::Map, cx);
                 }
                 new = old;
@@ -130,7 +133,7 @@ impl Subchannels {
         &mut self,
         (delivery, min_audience): (Delivery, u32),
         call: &RunningCall<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> (SubchannelSet, bool) {
         let (mut left, mut has_gained, mut any_in_use) = (SubchannelSet::default(), false, false);
         for (place, subchannel) in self.0.iter_mut().enumerate() {
@@ -146,10 +149,11 @@ impl Subchannels {
                 continue;
             }
             if wanted {
-                (subchannel.map, subchannel.unmap, has_gained) = (Some(Urgency::New), None, true);
+                (subchannel.map, subchannel.unmap, has_gained) =
+                    (Some(SignalUrgency::New), None, true);
                 subchannel.replay_now();
             } else {
-                (subchannel.map, subchannel.unmap) = (None, Some(Urgency::New));
+                (subchannel.map, subchannel.unmap) = (None, Some(SignalUrgency::New));
                 (subchannel.replay, subchannel.paging) = (false, false);
                 subchannel.release_slots(&call.bursts, cx);
                 left.add(place);
@@ -163,28 +167,28 @@ impl Subchannels {
         &mut self,
         bearer: BearerKey,
         call: &RunningCall<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         for subchannel in self.0.iter_mut().filter(|s| [s.bearer, s.mapped_on].contains(&bearer)) {
             subchannel.prepare_map(call.uri, cx);
-            subchannel.map = (call.is_mapped && subchannel.in_use).then_some(Urgency::New);
+            subchannel.map = (call.is_mapped && subchannel.in_use).then_some(SignalUrgency::New);
         }
     }
 
-    pub(super) fn map(&mut self, urgency: Urgency) {
+    pub(super) fn map(&mut self, urgency: SignalUrgency) {
         for subchannel in self.in_use() {
             (subchannel.map, subchannel.unmap) = (subchannel.map.max(Some(urgency)), None);
         }
     }
 
-    pub(super) fn unmap(&mut self, urgency: Urgency) {
+    pub(super) fn unmap(&mut self, urgency: SignalUrgency) {
         for subchannel in self.in_use() {
             (subchannel.map, subchannel.unmap) = (None, subchannel.unmap.max(Some(urgency)));
             subchannel.paging = false;
         }
     }
 
-    pub(super) fn page(&mut self, bearer: BearerKey, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn page(&mut self, bearer: BearerKey, cx: &mut GroupContext<'_, impl Sink>) {
         let pages = cx.bearers.get(bearer).is_some_and(|bearer| {
             bearer.options().paging && bearer.spec().dialect == Dialect::Mcmc
         });
@@ -192,7 +196,7 @@ impl Subchannels {
     }
 
     /// Takes note of the log's newest state, and counts those that it has given up for it.
-    pub(super) fn note_state(&mut self, log: &StateLog, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn note_state(&mut self, log: &FloorStateLog, cx: &mut GroupContext<'_, impl Sink>) {
         let state = log.latest().map_or(&[][..], |state| state.bytes);
         for subchannel in &mut self.0 {
             subchannel.replay = false;
@@ -211,11 +215,11 @@ impl Subchannels {
     }
 
     /// Passes over the states that are in the log.
-    pub(super) fn skip_states(&mut self, log: &StateLog) {
+    pub(super) fn skip_states(&mut self, log: &FloorStateLog) {
         self.0.iter_mut().for_each(|subchannel| subchannel.next_state = log.end());
     }
 
-    pub(super) fn owe_states(&self, log: &StateLog) -> bool {
+    pub(super) fn owe_states(&self, log: &FloorStateLog) -> bool {
         self.0.iter().any(|subchannel| subchannel.next_state < log.end())
     }
 
@@ -232,7 +236,7 @@ impl Subchannels {
     pub(super) fn replay_now(&mut self, only: Option<BearerKey>) {
         self.in_use()
             .filter(|s| only.is_none_or(|only| s.bearer == only))
-            .for_each(Subchannel::replay_now);
+            .for_each(SubchannelState::replay_now);
     }
 
     pub(super) fn start_quick_repeats(&mut self) {
@@ -268,25 +272,25 @@ impl Subchannels {
         self.0.iter_mut().for_each(|subchannel| subchannel.listeners = 0);
     }
 
-    fn taking_voice(&self) -> impl Iterator<Item = &Subchannel> {
+    fn taking_voice(&self) -> impl Iterator<Item = &SubchannelState> {
         self.0.iter().filter(|subchannel| subchannel.takes_voice())
     }
 
-    fn in_use(&mut self) -> impl Iterator<Item = &mut Subchannel> {
+    fn in_use(&mut self) -> impl Iterator<Item = &mut SubchannelState> {
         self.0.iter_mut().filter(|subchannel| subchannel.in_use)
     }
 }
 
-impl Subchannel {
+impl SubchannelState {
     fn replay_now(&mut self) {
         (self.replay, self.quick_repeats) = (true, QUICK_REPEATS - 1);
     }
 
     /// Leaves a bearer, with one Unmap: the subchannel may be another group's by the next.
-    fn close(mut self, call: &RunningCall<'_>, cx: &mut Context<'_, impl Sink>) {
+    fn close(mut self, call: &RunningCall<'_>, cx: &mut GroupContext<'_, impl Sink>) {
         self.release_slots(&call.bursts, cx);
-        let is_mapped = call.is_mapped && self.in_use || self.unmap == Some(Urgency::New);
-        if is_mapped && self.send_unmap(call.uri, Urgency::New, cx).is_err() {
+        let is_mapped = call.is_mapped && self.in_use || self.unmap == Some(SignalUrgency::New);
+        if is_mapped && self.send_unmap(call.uri, SignalUrgency::New, cx).is_err() {
             cx.out.unsent(DropReason::SignallingOverflow);
         }
         self.leave(call.group, SignalKind::Map, cx);

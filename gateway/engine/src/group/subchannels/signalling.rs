@@ -2,14 +2,16 @@
 
 use std::ops::Range;
 
-use mbms_wire::subchannel::{Message, Paging};
+use mbms_wire::subchannel::{ApplicationPaging, Message};
 use mbms_wire::{DropReason, floor};
 
-use super::{StreamKind, Subchannel, Subchannels};
-use crate::bearer::{BacklogEntry, BurstId, Payload, SignalKind, SlotRole, Urgency};
-use crate::group::Context;
-use crate::group::replay::Replay;
-use crate::group::state_log::{StateLog, StateSerial};
+use super::{GroupSubchannels, StreamKind, SubchannelState};
+use crate::bearer::{
+    BacklogEntry, BurstId, ChecksummedPayload, SignalKind, SignalUrgency, SlotRole,
+};
+use crate::group::GroupContext;
+use crate::group::replay::FloorReplay;
+use crate::group::state_log::{FloorStateLog, FloorStateSerial};
 use crate::ids::GroupKey;
 use crate::keyring::SealMode;
 use crate::output::Sink;
@@ -20,10 +22,10 @@ use crate::time::Time;
 pub(in crate::group) struct SignalData<'a> {
     pub(in crate::group) group: GroupKey,
     pub(in crate::group) spec: &'a GroupSpec,
-    pub(in crate::group) log: &'a StateLog,
-    pub(in crate::group) replay: &'a Replay,
+    pub(in crate::group) log: &'a FloorStateLog,
+    pub(in crate::group) replay: &'a FloorReplay,
     /// The state that asks for Floor Ack when it first goes on a bearer.
-    pub(in crate::group) probe: &'a Option<StateSerial>,
+    pub(in crate::group) probe: &'a Option<FloorStateSerial>,
     /// The protection of floor states.
     pub(in crate::group) seal: SealMode,
     /// False while another gateway may have the group. Nothing is repeated then.
@@ -34,20 +36,20 @@ pub(in crate::group) struct SignalData<'a> {
 #[derive(Clone, Copy, Debug)]
 enum DueSignal {
     Map,
-    State(StateSerial),
+    State(FloorStateSerial),
     Paging,
     Unmap,
-    Replay(StateSerial),
+    Replay(FloorStateSerial),
 }
 
-impl Subchannels {
+impl GroupSubchannels {
     /// Sends all due signalling of one kind, and queues it where there is no room.
     pub(in crate::group) fn signal(
         &mut self,
         kind: SignalKind,
         places: Range<usize>,
         signals: &SignalData<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         for subchannel in self.0.get_mut(places).unwrap_or_default() {
             subchannel.drain(kind, signals, cx);
@@ -58,9 +60,9 @@ impl Subchannels {
     /// it has more. Returns false if the bearer has no room yet.
     pub(in crate::group) fn serve_backlog(
         &mut self,
-        (entry, urgency): (BacklogEntry, Urgency),
+        (entry, urgency): (BacklogEntry, SignalUrgency),
         signals: &SignalData<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> bool {
         let Some(subchannel) = self.0.iter_mut().find(|s| s.bearer == entry.bearer) else {
             return false;
@@ -79,21 +81,21 @@ impl Subchannels {
     }
 }
 
-impl Subchannel {
+impl SubchannelState {
     #[inline]
     pub(super) fn awaits_first_map(&self) -> bool {
-        self.map == Some(Urgency::New) && self.mapped_on == self.bearer
+        self.map == Some(SignalUrgency::New) && self.mapped_on == self.bearer
     }
 
     /// Sends a waiting Map out of the burst's own bit rate, so that it precedes the voice.
     #[cold]
-    pub(super) fn map_in_slot(&mut self, burst: BurstId, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn map_in_slot(&mut self, burst: BurstId, cx: &mut GroupContext<'_, impl Sink>) {
         let Some(bearer) = cx.bearers.get(self.bearer) else { return };
         if !bearer.carries(burst) {
             return;
         }
         let sent = cx.out.sealed(bearer.seal, &self.map_message, |out, map| {
-            let (port, map) = (bearer.general_port(), Payload::new(map));
+            let (port, map) = (bearer.general_port(), ChecksummedPayload::new(map));
             bearer.send_in_slot((burst, SlotRole::Holder), port, map, cx.now, out)
         });
         if sent == Ok(Ok(())) {
@@ -104,8 +106,8 @@ impl Subchannel {
     pub(super) fn send_unmap(
         &self,
         uri: &str,
-        urgency: Urgency,
-        cx: &mut Context<'_, impl Sink>,
+        urgency: SignalUrgency,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), Time> {
         let Some(bearer) = cx.bearers.get(self.bearer) else { return Ok(()) };
         let unmap = Message::Unmap { group: uri.as_bytes() }.build(bearer.spec().dialect, cx.ssrc);
@@ -116,7 +118,7 @@ impl Subchannel {
         &mut self,
         kind: SignalKind,
         signals: &SignalData<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         while let Some((due, urgency)) = self.due(kind, signals, cx.now) {
             let Some(bearer) = cx.bearers.get(self.carrier(kind)) else { return };
@@ -139,12 +141,12 @@ impl Subchannel {
         kind: SignalKind,
         signals: &SignalData<'_>,
         now: Time,
-    ) -> Option<(DueSignal, Urgency)> {
+    ) -> Option<(DueSignal, SignalUrgency)> {
         if kind == SignalKind::Map {
             return self.map.map(|urgency| (DueSignal::Map, urgency));
         }
         // A flooding group's new states queue as repeats, so that they delay no other group's.
-        let news = if self.floods { Urgency::Repeat } else { Urgency::New };
+        let news = if self.floods { SignalUrgency::Repeat } else { SignalUrgency::New };
         if self.next_state < signals.log.end() {
             return Some((DueSignal::State(self.next_state), news));
         }
@@ -155,18 +157,18 @@ impl Subchannel {
             return Some((DueSignal::Unmap, urgency));
         }
         let state = signals.replay.repeatable(now).filter(|_| self.replay)?;
-        Some((DueSignal::Replay(state), Urgency::Repeat))
+        Some((DueSignal::Replay(state), SignalUrgency::Repeat))
     }
 
     fn send(
         &mut self,
         due: DueSignal,
-        urgency: Urgency,
+        urgency: SignalUrgency,
         &SignalData { spec, log, replay, probe, seal, is_vouched_for, .. }: &SignalData<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), Time> {
         match due {
-            DueSignal::Map if !is_vouched_for && self.map == Some(Urgency::Repeat) => {
+            DueSignal::Map if !is_vouched_for && self.map == Some(SignalUrgency::Repeat) => {
                 self.map = None
             }
             DueSignal::Unmap if !is_vouched_for => self.unmap = None,
@@ -189,7 +191,7 @@ impl Subchannel {
             DueSignal::Paging => {
                 let seal =
                     cx.bearers.get(self.bearer).map_or(SealMode::Missing, |bearer| bearer.seal);
-                let paging = Paging { group: spec.uri.as_bytes() }.build(cx.ssrc);
+                let paging = ApplicationPaging { group: spec.uri.as_bytes() }.build(cx.ssrc);
                 self.send_floor(paging.finish().ok(), seal, urgency, cx)?;
                 self.paging = false;
             }
@@ -207,7 +209,7 @@ impl Subchannel {
     }
 
     fn note_map_sent(&mut self, now: Time) {
-        if self.map.take() == Some(Urgency::New) {
+        if self.map.take() == Some(SignalUrgency::New) {
             self.first_mapped = now;
         }
     }
@@ -216,8 +218,8 @@ impl Subchannel {
         &self,
         message: Option<&[u8]>,
         seal: SealMode,
-        urgency: Urgency,
-        cx: &mut Context<'_, impl Sink>,
+        urgency: SignalUrgency,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), Time> {
         let (Some(bearer), Some(message)) = (cx.bearers.get(self.bearer), message) else {
             cx.out.unsent(DropReason::FloorTooLong);
@@ -227,7 +229,11 @@ impl Subchannel {
         bearer.send_signalling(urgency, port, (message, seal), cx.now, &mut cx.out)
     }
 
-    fn send_map(&self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) -> Result<(), Time> {
+    fn send_map(
+        &self,
+        urgency: SignalUrgency,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) -> Result<(), Time> {
         // A bearer without a TMGI has no Map.
         let carrier = cx.bearers.get(self.mapped_on).filter(|_| !self.map_message.is_empty());
         let Some(carrier) = carrier else { return Ok(()) };

@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use mbms_wire::DropReason;
 
-use super::{StreamKind, Subchannel, SubchannelSet, Subchannels};
-use crate::bearer::{BurstId, Payload, SlotClaim, SlotRole, Urgency};
+use super::{GroupSubchannels, StreamKind, SubchannelSet, SubchannelState};
+use crate::bearer::{BurstId, ChecksummedPayload, SignalUrgency, SlotClaim, SlotRole};
 use crate::command::Placement;
-use crate::group::Context;
+use crate::group::GroupContext;
 use crate::group::history::PacketHistory;
-use crate::group::state_log::StateSerial;
-use crate::group::talkers::{BurstEnds, Talkers, VoiceSlot};
-use crate::output::{Sink, Verdict};
+use crate::group::state_log::FloorStateSerial;
+use crate::group::talkers::{BurstEnds, GroupTalkers, VoiceSlot};
+use crate::output::{PacketVerdict, Sink};
 
-impl Subchannels {
+impl GroupSubchannels {
     /// Asks each bearer for a slot, or brings the request up to date.
-    pub(in crate::group) fn claim(&self, claim: &SlotClaim, cx: &mut Context<'_, impl Sink>) {
+    pub(in crate::group) fn claim(&self, claim: &SlotClaim, cx: &mut GroupContext<'_, impl Sink>) {
         for subchannel in self.taking_voice() {
             let Some(bearer) = cx.bearers.get(subchannel.bearer) else { continue };
             let mut claim = claim.clone();
@@ -25,7 +25,11 @@ impl Subchannels {
         }
     }
 
-    pub(in crate::group) fn release(&self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
+    pub(in crate::group) fn release(
+        &self,
+        ended: &BurstEnds,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) {
         self.0.iter().for_each(|subchannel| subchannel.release_slots(ended, cx));
     }
 
@@ -33,7 +37,7 @@ impl Subchannels {
     pub(in crate::group) fn placements(
         &self,
         burst: BurstId,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Vec<Placement> {
         let placements = self.taking_voice().filter_map(|subchannel| {
             let bearer = cx.bearers.get(subchannel.bearer)?;
@@ -47,13 +51,13 @@ impl Subchannels {
     #[inline]
     pub(in crate::group) fn broadcast(
         &mut self,
-        (voice, stream, payload): (VoiceSlot, StreamKind, Payload<'_>),
+        (voice, stream, payload): (VoiceSlot, StreamKind, ChecksummedPayload<'_>),
         places: Range<usize>,
-        talkers: &Talkers,
+        talkers: &GroupTalkers,
         history: &mut PacketHistory,
-        cx: &mut Context<'_, impl Sink>,
-    ) -> Verdict {
-        let mut verdict = Verdict::default();
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) -> PacketVerdict {
+        let mut verdict = PacketVerdict::default();
         let subchannels = self.0.get_mut(places).unwrap_or_default().iter_mut();
         for subchannel in subchannels.filter(|subchannel| subchannel.takes_voice()) {
             if subchannel.awaits_first_map() {
@@ -80,7 +84,7 @@ impl Subchannels {
         &self,
         bursts: impl Iterator<Item = BurstId> + Clone,
         overlap: Duration,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> (SubchannelSet, SubchannelSet) {
         let (mut found, mut carrying, now) =
             (SubchannelSet::default(), SubchannelSet::default(), cx.now);
@@ -94,8 +98,8 @@ impl Subchannels {
             };
             let has_carried_for =
                 |time: Duration| bursts.clone().all(|burst| bearer.has_settled(burst, time, now));
-            let is_found =
-                subchannel.map != Some(Urgency::New) && now >= subchannel.first_mapped + overlap;
+            let is_found = subchannel.map != Some(SignalUrgency::New)
+                && now >= subchannel.first_mapped + overlap;
             if is_found && has_carried_for(overlap) {
                 found.add(place);
                 carrying.add(place);
@@ -107,7 +111,7 @@ impl Subchannels {
     }
 
     /// The subchannels on which a state has gone out in good time.
-    pub(in crate::group) fn having_sent(&self, state: StateSerial) -> SubchannelSet {
+    pub(in crate::group) fn having_sent(&self, state: FloorStateSerial) -> SubchannelSet {
         let mut sent = SubchannelSet::default();
         let done = self.0.iter().enumerate().filter(|(_, s)| s.next_state > state && !s.floods);
         done.for_each(|(place, _)| sent.add(place));
@@ -115,16 +119,16 @@ impl Subchannels {
     }
 }
 
-impl Subchannel {
+impl SubchannelState {
     /// Sends a slotless burst's packet in the slot of another burst of the group, if that is allowed.
     #[cold]
     fn ride(
         &self,
         burst: BurstId,
         port: u16,
-        payload: Payload<'_>,
-        talkers: &Talkers,
-        cx: &mut Context<'_, impl Sink>,
+        payload: ChecksummedPayload<'_>,
+        talkers: &GroupTalkers,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let bearer = cx.bearers.get(self.bearer).ok_or(DropReason::NoSlot)?;
         let host = talkers.hosts_for(burst, cx.now).find(|&host| bearer.carries(host));

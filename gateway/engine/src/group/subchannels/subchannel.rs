@@ -3,9 +3,9 @@
 use mbms_wire::subchannel::{self, AUDIO_LINE, FLOOR_LINE, Message};
 
 use super::StreamKind;
-use crate::bearer::{BacklogEntry, Meter, SignalKind, Urgency};
-use crate::group::Context;
-use crate::group::state_log::StateSerial;
+use crate::bearer::{BacklogEntry, LeakyBucket, SignalKind, SignalUrgency};
+use crate::group::GroupContext;
+use crate::group::state_log::FloorStateSerial;
 use crate::group::talkers::BurstEnds;
 use crate::ids::{BearerKey, GroupKey};
 use crate::output::Sink;
@@ -13,7 +13,7 @@ use crate::spec::SubchannelSpec;
 use crate::time::Time;
 
 #[derive(Debug, Default)]
-pub(crate) struct Subchannel {
+pub(crate) struct SubchannelState {
     pub(super) bearer: BearerKey,
     pub(super) mapped_on: BearerKey,
     media_port: u16,
@@ -28,23 +28,23 @@ pub(crate) struct Subchannel {
     pub(super) told_audience: Option<u32>,
     /// When handsets could first learn where the conversation now is.
     pub(super) first_mapped: Time,
-    pub(super) map: Option<Urgency>,
+    pub(super) map: Option<SignalUrgency>,
     pub(super) map_message: Box<[u8]>,
-    pub(super) unmap: Option<Urgency>,
+    pub(super) unmap: Option<SignalUrgency>,
     pub(super) paging: bool,
     pub(super) replay: bool,
     /// How often a Taken that is not replayed is yet to be repeated.
     pub(super) quick_repeats: u8,
     /// The first floor state that it has not sent.
-    pub(super) next_state: StateSerial,
-    pub(super) flood_meter: Meter,
+    pub(super) next_state: FloorStateSerial,
+    pub(super) flood_meter: LeakyBucket,
     pub(super) floods: bool,
     /// The backlog queue, if any, in which each kind of signalling waits.
-    map_queue: Option<Urgency>,
-    floor_queue: Option<Urgency>,
+    map_queue: Option<SignalUrgency>,
+    floor_queue: Option<SignalUrgency>,
 }
 
-impl Subchannel {
+impl SubchannelState {
     pub(crate) fn new(bearer: BearerKey, mapped_on: BearerKey, place: &SubchannelSpec) -> Self {
         let SubchannelSpec { media_port, voice, .. } = *place;
         Self { bearer, mapped_on, media_port, voice, ..Self::default() }
@@ -88,7 +88,7 @@ impl Subchannel {
         }
     }
 
-    pub(super) fn queued(&self, kind: SignalKind) -> Option<Urgency> {
+    pub(super) fn queued(&self, kind: SignalKind) -> Option<SignalUrgency> {
         match kind {
             SignalKind::Map => self.map_queue,
             SignalKind::Floor => self.floor_queue,
@@ -100,8 +100,8 @@ impl Subchannel {
         &mut self,
         group: GroupKey,
         kind: SignalKind,
-        urgency: Option<Urgency>,
-        cx: &mut Context<'_, impl Sink>,
+        urgency: Option<SignalUrgency>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         let Some(carrier) = cx.bearers.get(self.carrier(kind)) else { return };
         let entry = BacklogEntry { group, bearer: self.bearer, kind };
@@ -117,7 +117,7 @@ impl Subchannel {
         }
     }
 
-    pub(super) fn release_slots(&self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn release_slots(&self, ended: &BurstEnds, cx: &mut GroupContext<'_, impl Sink>) {
         if let Some(bearer) = cx.bearers.get(self.bearer).filter(|_| !ended.is_empty()) {
             for &(burst, end) in ended {
                 bearer.release(burst, end, cx.now, &mut cx.out);
@@ -130,7 +130,12 @@ impl Subchannel {
         (self.bearer, self.media_port, self.voice) == (other.bearer, other.media_port, other.voice)
     }
 
-    pub(super) fn join(&self, group: GroupKey, kind: SignalKind, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn join(
+        &self,
+        group: GroupKey,
+        kind: SignalKind,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) {
         if let Some(carrier) = cx.bearers.get(self.carrier(kind)) {
             carrier.add_member(group, kind);
         }
@@ -140,7 +145,7 @@ impl Subchannel {
         &mut self,
         group: GroupKey,
         kind: SignalKind,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         self.queue(group, kind, None, cx);
         if let Some(carrier) = cx.bearers.get(self.carrier(kind)) {
@@ -149,7 +154,7 @@ impl Subchannel {
     }
 
     /// Follows the bearer's settings, and writes the Map once for all its repeats. This allocates.
-    pub(super) fn prepare_map(&mut self, uri: &str, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn prepare_map(&mut self, uri: &str, cx: &mut GroupContext<'_, impl Sink>) {
         let Some(dialect) = cx.bearers.get(self.mapped_on).map(|b| b.spec().dialect) else {
             return;
         };

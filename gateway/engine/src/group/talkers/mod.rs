@@ -12,7 +12,7 @@ use mbms_wire::{DropReason, Ssrc};
 
 use self::table::TurnInput;
 pub(super) use self::table::TurnState;
-pub(super) use self::turn::{FloorSharing, Grant, StreamInfo, TalkerTurn, UserHash};
+pub(super) use self::turn::{FloorGrant, FloorSharing, StreamInfo, TalkerTurn, UserHash};
 use crate::bearer::{BurstId, SlotRole};
 use crate::event::BurstEnd;
 use crate::spec::{Class, MAX_TALKERS};
@@ -40,14 +40,14 @@ pub(super) enum BurstChange {
 
 #[derive(Debug, Default)]
 #[repr(C)]
-pub(super) struct Talkers {
+pub(super) struct GroupTalkers {
     /// The oldest first.
     turns: ArrayVec<TalkerTurn, MAX_TALKERS>,
     /// What the last Idle said of the call, for a burst whose voice comes before its Taken.
     class: Class,
 }
 
-impl Talkers {
+impl GroupTalkers {
     /// The number of turns, and the start of the first.
     pub(super) const HOT_BYTES: usize = size_of::<u64>() + TalkerTurn::HOT_BYTES;
 
@@ -142,7 +142,12 @@ impl Talkers {
     }
 
     /// Takes a Floor Taken. Also says whether the group's voice starts afresh.
-    pub(super) fn taken(&mut self, grant: Grant, now: Time, opened: &mut u64) -> (BurstEnds, bool) {
+    pub(super) fn taken(
+        &mut self,
+        grant: FloorGrant,
+        now: Time,
+        opened: &mut u64,
+    ) -> (BurstEnds, bool) {
         let is_sole = grant.sharing == FloorSharing::Sole;
         let known = self.turn_named(&grant);
         // An overriding talker implies an overridden one, who may be the speaker whose Taken was lost.
@@ -182,7 +187,7 @@ impl Talkers {
     }
 
     /// Takes a Floor Idle. In dual floor it ends one talker alone: with the dual floor bit, the overrider.
-    pub(super) fn idle(&mut self, idle: Grant, now: Time) -> BurstEnds {
+    pub(super) fn idle(&mut self, idle: FloorGrant, now: Time) -> BurstEnds {
         self.class = idle.class;
         self.turns.iter_mut().for_each(|turn| turn.is_latest = false);
         let overriders =
@@ -199,14 +204,14 @@ impl Talkers {
     }
 
     /// Takes a Floor Release Multi Talker.
-    pub(super) fn release(&mut self, leaver: Grant, now: Time) -> BurstEnds {
+    pub(super) fn release(&mut self, leaver: FloorGrant, now: Time) -> BurstEnds {
         let position = self.turn_named(&leaver);
         let leaver = position.and_then(|position| self.turns.get(position)).map(TalkerTurn::id);
         self.step_each(TurnInput::Idle, now, |turn| Some(turn.id()) == leaver)
     }
 
     /// Takes up another gateway's Taken, in a group where nobody has been heard.
-    pub(super) fn restore(&mut self, grant: Grant, holder: Ssrc, now: Time, opened: &mut u64) {
+    pub(super) fn restore(&mut self, grant: FloorGrant, holder: Ssrc, now: Time, opened: &mut u64) {
         *opened += 1;
         self.turns =
             [TalkerTurn::restored(BurstId(*opened), grant, holder, now)].into_iter().collect();
@@ -260,7 +265,7 @@ impl Talkers {
     }
 
     /// The current turn that a floor state speaks of: by its user, and else by its SSRC.
-    fn turn_named(&self, said: &Grant) -> Option<usize> {
+    fn turn_named(&self, said: &FloorGrant) -> Option<usize> {
         let is_same = |turn: &TalkerTurn| turn.grant().is_same_talker(said);
         let is_held = |turn: &TalkerTurn| said.stream.is_some_and(|ssrc| turn.is_held_by(ssrc));
         self.find(|turn| turn.is_current() && is_same(turn) == Some(true)).or_else(|| {

@@ -49,7 +49,7 @@ pub(in crate::group) enum FloorSharing {
 
 /// What a floor state says of its talker.
 #[derive(Clone, Copy, Debug, Default)]
-pub(in crate::group) struct Grant {
+pub(in crate::group) struct FloorGrant {
     pub(in crate::group) user: Option<UserHash>,
     /// The talker's SSRC (field 14). It is only a hint, since relays rewrite SSRCs.
     pub(in crate::group) stream: Option<Ssrc>,
@@ -57,7 +57,7 @@ pub(in crate::group) struct Grant {
     pub(in crate::group) sharing: FloorSharing,
 }
 
-impl Grant {
+impl FloorGrant {
     pub(in crate::group) fn of(state: &Message<'_>) -> Self {
         let has = |bit: Indicator| state.indicator().has(bit);
         Self {
@@ -115,7 +115,7 @@ pub(in crate::group) struct TalkerTurn {
     pub(super) is_latest: bool,
     /// Whether its Taken was restored from another gateway, and no voice has confirmed it yet.
     pub(super) is_restored: bool,
-    grant: Grant,
+    grant: FloorGrant,
     /// The last stream to ride on its slot, or to have held it.
     rider: Option<Ssrc>,
     /// The time of its last change or rider's packet. The holder's packets do not count.
@@ -133,13 +133,13 @@ impl TalkerTurn {
 
     /// A free turn. `predecessor` is a stream whose tail may still come.
     pub(super) fn new(class: Class, predecessor: Option<Ssrc>, now: Time) -> Self {
-        let grant = Grant { class, ..Grant::default() };
+        let grant = FloorGrant { class, ..FloorGrant::default() };
         let in_doubt_until = now + TALKER_CHANGE;
         Self { grant, rider: predecessor, last_change: now, in_doubt_until, ..Self::default() }
     }
 
     /// A turn that has the floor, and waits for this very stream.
-    pub(super) fn restored(id: BurstId, grant: Grant, holder: Ssrc, now: Time) -> Self {
+    pub(super) fn restored(id: BurstId, grant: FloorGrant, holder: Ssrc, now: Time) -> Self {
         let (state, holder, turn) =
             (TurnState::Paused, Some(holder), Self::new(grant.class, None, now));
         Self { id, state, holder, grant, is_latest: true, is_restored: true, ..turn }
@@ -157,7 +157,7 @@ impl TalkerTurn {
         self.state
     }
 
-    pub(in crate::group) fn grant(&self) -> &Grant {
+    pub(in crate::group) fn grant(&self) -> &FloorGrant {
         &self.grant
     }
 
@@ -247,7 +247,7 @@ impl TalkerTurn {
     }
 
     /// Takes a Floor Taken, and says whether the voice to come is a fresh start.
-    pub(super) fn announce(&mut self, grant: Grant, now: Time) -> bool {
+    pub(super) fn announce(&mut self, grant: FloorGrant, now: Time) -> bool {
         let is_same = self.grant.is_same_talker(&grant).filter(|_| self.state.has_floor());
         let is_heard =
             grant.stream.is_some_and(|ssrc| [self.holder, self.rider].contains(&Some(ssrc)));
@@ -259,7 +259,7 @@ impl TalkerTurn {
         // After dual floor a server may name the overrider with the other talker's SSRC.
         let keeps_stream = is_same == Some(true) && self.is_speaking(now);
         let stream = self.grant.stream.filter(|_| keeps_stream).or(grant.stream);
-        (self.grant, self.is_restored) = (Grant { stream, ..grant }, false);
+        (self.grant, self.is_restored) = (FloorGrant { stream, ..grant }, false);
         is_fresh
     }
 

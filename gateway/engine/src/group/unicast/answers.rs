@@ -9,12 +9,12 @@ use mbms_wire::floor::{Field, Kind, Message};
 use mbms_wire::{DropReason, Ssrc};
 
 use super::listener::PendingRepeats;
-use super::roster::ListenerIndex;
+use super::roster::RosterIndex;
 use super::speakers::ROUND_TRIP;
-use super::{Unicast, send_control};
+use super::{UnicastDelivery, send_control};
 use crate::group::state_log::RelayedMessage;
-use crate::group::talkers::{FloorSharing, Grant, TalkerTurn, UserHash};
-use crate::group::{Call, Context};
+use crate::group::talkers::{FloorGrant, FloorSharing, TalkerTurn, UserHash};
+use crate::group::{GroupCall, GroupContext};
 use crate::output::Sink;
 use crate::time::Time;
 
@@ -28,12 +28,12 @@ const NO_PERMISSION: u16 = 3;
 
 /// A Floor Granted that could be for any of several, and the answers that have come since. Those
 /// that name nobody are short.
-pub(super) type HeldAnswers = ArrayVec<ArrayVec<u8, 128>, 4>;
+pub(super) type HeldFloorAnswers = ArrayVec<ArrayVec<u8, 128>, 4>;
 
 /// The latest Floor Granted that has passed.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct FloorHolder {
-    pub(super) listener: ListenerIndex,
+    pub(super) listener: RosterIndex,
     pub(super) since: Time,
     /// Its header SSRC and its talker's SSRC, to recognise a repeat.
     marks: (Ssrc, Option<Ssrc>),
@@ -41,14 +41,14 @@ pub(super) struct FloorHolder {
     repeats_until: Time,
 }
 
-impl Unicast {
+impl UnicastDelivery {
     /// Passes on a floor message that is for one participant.
     pub(in crate::group) fn answer(
         &mut self,
         message: &Message<'_>,
         bytes: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         if let Some(index) = message.reference().and_then(|it| self.roster.with_reference(it)) {
             return self.deliver(index, message, message.without_reference().finish()?, call, cx);
@@ -80,8 +80,8 @@ impl Unicast {
     pub(in crate::group) fn pass_call_control(
         &self,
         message: RelayedMessage<'_>,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let listener =
             self.roster.with_ssrc(message.sender).and_then(|index| self.roster.get(index));
@@ -91,9 +91,9 @@ impl Unicast {
     /// Passes on the answers that have waited. Without a `winner` the Floor Granted is given up.
     pub(in crate::group) fn release_held(
         &mut self,
-        winner: Option<ListenerIndex>,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        winner: Option<RosterIndex>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         for held in self.held.take() {
             let Ok(message) = Message::parse(&held) else { continue };
@@ -111,7 +111,7 @@ impl Unicast {
     }
 
     /// Takes note of a floor message that a listener has sent to the server.
-    pub(super) fn note_sent(&mut self, index: ListenerIndex, kind: Kind, now: Time) {
+    pub(super) fn note_sent(&mut self, index: RosterIndex, kind: Kind, now: Time) {
         let is_just_granted =
             self.floor_holder.is_some_and(|h| h.listener == index && now < h.repeats_until);
         match kind {
@@ -126,7 +126,7 @@ impl Unicast {
         }
     }
 
-    fn end_repeats(&mut self, index: ListenerIndex, now: Time) {
+    fn end_repeats(&mut self, index: RosterIndex, now: Time) {
         if let Some(holder) = self.floor_holder.as_mut().filter(|it| it.listener == index) {
             holder.repeats_until = now;
         }
@@ -135,9 +135,9 @@ impl Unicast {
     /// Learns from a new Floor Taken who has won, and passes on the Floor Granted that waits for it.
     pub(super) fn note_taken(
         &mut self,
-        taken: Grant,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        taken: FloorGrant,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         let named = match taken.user {
             Some(user) => self.roster.with_user(user),
@@ -155,9 +155,9 @@ impl Unicast {
         }
     }
 
-    fn by_ssrc(&self, message: &Message<'_>, now: Time) -> Option<ListenerIndex> {
+    fn by_ssrc(&self, message: &Message<'_>, now: Time) -> Option<RosterIndex> {
         // A server may pick one SSRC for every talker, so its last user is not to get another's floor.
-        let is_plausible = |index: &ListenerIndex| {
+        let is_plausible = |index: &RosterIndex| {
             let mut contenders = self.requests.contenders(now).peekable();
             let is_signalled =
                 self.roster.get(*index).is_some_and(|l| l.spec.ssrc == message.talker());
@@ -170,7 +170,7 @@ impl Unicast {
         self.roster.with_ssrc(message.sender()).or_else(by_field)
     }
 
-    fn by_role(&self, message: &Message<'_>, call: &Call, now: Time) -> Option<ListenerIndex> {
+    fn by_role(&self, message: &Message<'_>, call: &GroupCall, now: Time) -> Option<RosterIndex> {
         let contenders = self.requests.contenders(now);
         let lacks_permission = |field| matches!(field, Field::RejectCause(NO_PERMISSION, _));
         match message.kind() {
@@ -188,7 +188,7 @@ impl Unicast {
                 self.requests.winner(now).filter(|_| follows_taken(ROUND_TRIP)).or(sole)
             }
             Kind::REVOKE if message.fields().any(lacks_permission) => self.intruder(call, now),
-            Kind::REVOKE => self.revoked(Grant::of(message).sharing, call),
+            Kind::REVOKE => self.revoked(FloorGrant::of(message).sharing, call),
             Kind::DENY | Kind::QUEUE_POSITION_INFO => self
                 .requests
                 .oldest_unanswered(now)
@@ -199,8 +199,8 @@ impl Unicast {
     }
 
     /// The one who has last sent voice without having the floor.
-    fn intruder(&self, call: &Call, now: Time) -> Option<ListenerIndex> {
-        let has_floor = |index: ListenerIndex| {
+    fn intruder(&self, call: &GroupCall, now: Time) -> Option<RosterIndex> {
+        let has_floor = |index: RosterIndex| {
             let mut speakers = self.speakers.current(&call.talkers);
             speakers.any(|(turn, speaker)| speaker == index && turn.state().has_floor())
                 || self.floor_holder.is_some_and(|holder| holder.listener == index)
@@ -211,7 +211,7 @@ impl Unicast {
     }
 
     /// The floor's holder. In dual floor the bit says which of the two is meant.
-    fn revoked(&self, sharing: FloorSharing, call: &Call) -> Option<ListenerIndex> {
+    fn revoked(&self, sharing: FloorSharing, call: &GroupCall) -> Option<RosterIndex> {
         let granted = call.talkers.current().filter(|turn| turn.state().has_floor());
         let overrides = |sharing: FloorSharing| sharing == FloorSharing::Overrides;
         let meant =
@@ -223,11 +223,11 @@ impl Unicast {
 
     fn deliver(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         message: &Message<'_>,
         bytes: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let listener = self.roster.get_mut(index).ok_or(DropReason::NoListener)?;
         let relayed = RelayedMessage { bytes, sender: message.sender() };

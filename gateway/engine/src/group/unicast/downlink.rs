@@ -5,30 +5,30 @@ use std::time::Duration;
 use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Ssrc};
 
-use super::Unicast;
-use super::fan_out::{FanOut, FanOutTask, Recipients};
-use super::listener::Listener;
-use super::roster::ListenerIndex;
+use super::UnicastDelivery;
+use super::fan_out::{FanOut, FanOutTask, UnicastRecipients};
+use super::listener::UnicastListener;
+use super::roster::RosterIndex;
 use crate::bearer::SlotRole;
-use crate::group::state_log::StateSerial;
+use crate::group::state_log::FloorStateSerial;
 use crate::group::subchannels::StreamKind;
-use crate::group::talkers::{Grant, TalkerTurn, Talkers, VoiceSlot};
-use crate::group::{Call, Context};
+use crate::group::talkers::{FloorGrant, GroupTalkers, TalkerTurn, VoiceSlot};
+use crate::group::{GroupCall, GroupContext};
 use crate::output::Sink;
 use crate::spec::Delivery;
 
 /// How long a listener has to answer a probe. It covers the radio's scheduling delay.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
-impl Unicast {
+impl UnicastDelivery {
     /// Gives a burst's voice or report at once to those who will not hear it on a bearer.
     #[inline(never)]
     pub(in crate::group) fn send_media(
         &mut self,
         media: (VoiceSlot, Ssrc, StreamKind),
         packet: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let fan_out = self.media_fan_out(media, call, cx).ok_or(DropReason::NoSlot)?;
         if self.run_all(fan_out, packet, call, cx) > 0 { Ok(()) } else { Err(DropReason::NoSlot) }
@@ -38,15 +38,15 @@ impl Unicast {
     pub(in crate::group) fn media_fan_out(
         &self,
         (voice, talker, stream): (VoiceSlot, Ssrc, StreamKind),
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Option<FanOut> {
         if call.delivery() == Delivery::Broadcast {
             return None;
         }
         let coverage =
             call.subchannels.coverage([voice.burst].into_iter(), call.spec.timers.overlap, cx);
-        let mut recipients = Recipients::beyond(coverage, cx.now);
+        let mut recipients = UnicastRecipients::beyond(coverage, cx.now);
         let turn = call.talkers.turn_of(voice.burst);
         // A rider may be the next talker, whom the turn's own speaker must hear.
         if let Some(turn) = turn.filter(|_| voice.role == SlotRole::Holder) {
@@ -58,8 +58,8 @@ impl Unicast {
             let others =
                 self.speakers.current(&call.talkers).filter(|(own, _)| own.id() != turn.id());
             for (own, speaker) in others {
-                let Recipients { always, never, .. } = &mut recipients;
-                let list = if Talkers::hears(own, turn) { always } else { never };
+                let UnicastRecipients { always, never, .. } = &mut recipients;
+                let list = if GroupTalkers::hears(own, turn) { always } else { never };
                 list.extend([speaker]);
             }
         }
@@ -73,10 +73,10 @@ impl Unicast {
     /// Who is to get a new state: those who need unicast now, or did `before` it ended their bursts.
     pub(in crate::group) fn state_fan_out(
         &mut self,
-        (kind, grant, sender): (Kind, Grant, Ssrc),
-        before: Recipients,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        (kind, grant, sender): (Kind, FloorGrant, Ssrc),
+        before: UnicastRecipients,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> FanOut {
         if kind == Kind::TAKEN {
             self.note_taken(grant, call, cx);
@@ -97,7 +97,7 @@ impl Unicast {
             remaining.filter(|(turn, _)| turn.state().has_floor()).map(|(_, speaker)| speaker),
         );
 
-        let can_answer = |(index, listener): (ListenerIndex, &Listener)| {
+        let can_answer = |(index, listener): (RosterIndex, &UnicastListener)| {
             listener.spec.connected && recipients.leaves_to_bearer(index, listener)
         };
         let probe = call.spec.probe.filter(|_| {
@@ -113,7 +113,11 @@ impl Unicast {
     }
 
     /// Sends the floor state to those who have come to unicast.
-    pub(in crate::group) fn review(&mut self, call: &Call, cx: &mut Context<'_, impl Sink>) {
+    pub(in crate::group) fn review(
+        &mut self,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) {
         let fan_out = FanOut::new(FanOutTask::Review, self.state_recipients(call, cx));
         self.begin_fan_out(fan_out, &[], call, cx);
     }
@@ -121,10 +125,10 @@ impl Unicast {
     /// Sends the floor state to a listener who has just joined, or moved to unicast.
     pub(in crate::group) fn send_state_to(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         is_new: bool,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         let mut recipients = self.state_recipients(call, cx);
         recipients.always.extend(is_new.then_some(index));
@@ -133,35 +137,40 @@ impl Unicast {
         self.run_range(&mut fan_out, &[], index.0..index.0 + 1, call, cx);
     }
 
-    pub(in crate::group) fn resend_state(&mut self, call: &Call, cx: &mut Context<'_, impl Sink>) {
+    pub(in crate::group) fn resend_state(
+        &mut self,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) {
         self.resend_is_armed = false;
-        let everyone = Recipients::beyond(Default::default(), cx.now);
+        let everyone = UnicastRecipients::beyond(Default::default(), cx.now);
         self.begin_fan_out(FanOut::new(FanOutTask::Resend, everyone), &[], call, cx);
     }
 
     /// Counts a miss for each listener who has not answered, where the probe did go out.
     pub(in crate::group) fn judge_probe(
         &mut self,
-        probe: StateSerial,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        probe: FloorStateSerial,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         let (mut aired, _) =
             call.subchannels.coverage(std::iter::empty(), call.spec.timers.overlap, cx);
         aired.intersect(&call.subchannels.having_sent(probe));
-        let fan_out = FanOut::new(FanOutTask::Judge, Recipients::beyond((aired, aired), cx.now));
+        let fan_out =
+            FanOut::new(FanOutTask::Judge, UnicastRecipients::beyond((aired, aired), cx.now));
         self.begin_fan_out(fan_out, &[], call, cx);
     }
 
     /// A state goes to whoever talks, and to whoever lacks a bearer that carries every burst.
     pub(in crate::group) fn state_recipients(
         &self,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
-    ) -> Recipients {
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) -> UnicastRecipients {
         let bursts = call.talkers.bursts().map(TalkerTurn::burst);
         let coverage = call.subchannels.coverage(bursts, call.spec.timers.overlap, cx);
-        let mut recipients = Recipients::beyond(coverage, cx.now);
+        let mut recipients = UnicastRecipients::beyond(coverage, cx.now);
         recipients.falls_back = call.delivery() != Delivery::Broadcast;
         recipients.always.extend(self.speakers.current(&call.talkers).map(|(_, speaker)| speaker));
         recipients

@@ -7,14 +7,14 @@ use arrayvec::ArrayVec;
 use mbms_wire::floor::Kind;
 use mbms_wire::{DropReason, Ssrc};
 
-use super::listener::Listener;
-use super::roster::ListenerIndex;
+use super::listener::UnicastListener;
+use super::roster::RosterIndex;
 use super::sender::UnicastSender;
-use super::{Unicast, flow};
+use super::{UnicastDelivery, flow};
 use crate::group::subchannels::{StreamKind, SubchannelSet};
-use crate::group::{Call, Context, CopyWork};
+use crate::group::{CopyWork, GroupCall, GroupContext};
 use crate::output::Sink;
-use crate::scheduler::{JobProgress, Queue};
+use crate::scheduler::{GroupQueueKind, JobProgress};
 use crate::spec::{Delivery, MAX_TALKERS};
 use crate::time::Time;
 
@@ -50,41 +50,41 @@ pub(super) enum FanOutPass {
 }
 
 /// Room for the speakers before and after a state, and one more.
-type ShortList = ArrayVec<ListenerIndex, { 2 * MAX_TALKERS + 1 }>;
+type SpeakerIndexes = ArrayVec<RosterIndex, { 2 * MAX_TALKERS + 1 }>;
 
 /// Who gets a packet by unicast, as things stood when its fan-out began.
 #[derive(Clone, Debug)]
-pub(in crate::group) struct Recipients {
+pub(in crate::group) struct UnicastRecipients {
     pub(super) coverage: SubchannelSet,
     /// `coverage`, plus the subchannels that carry the burst but that handsets may not have found yet.
     pub(super) carrying: SubchannelSet,
     /// Whether those whom no bearer covers get it.
     pub(super) falls_back: bool,
-    pub(super) always: ShortList,
-    pub(super) never: ShortList,
+    pub(super) always: SpeakerIndexes,
+    pub(super) never: SpeakerIndexes,
     pub(super) at: Time,
 }
 
-impl Recipients {
+impl UnicastRecipients {
     /// All who are beyond this coverage.
     pub(super) fn beyond((coverage, carrying): (SubchannelSet, SubchannelSet), at: Time) -> Self {
         let (always, never) = Default::default();
         Self { coverage, carrying, falls_back: true, always, never, at }
     }
 
-    pub(super) fn leaves_to_bearer(&self, index: ListenerIndex, listener: &Listener) -> bool {
+    pub(super) fn leaves_to_bearer(&self, index: RosterIndex, listener: &UnicastListener) -> bool {
         listener.is_covered(&self.coverage, self.at) && !self.always.contains(&index)
     }
 
     #[inline]
-    pub(super) fn includes(&self, index: ListenerIndex, listener: &Listener) -> bool {
+    pub(super) fn includes(&self, index: RosterIndex, listener: &UnicastListener) -> bool {
         let falls_back = self.falls_back && !listener.is_covered(&self.coverage, self.at);
         (falls_back || self.always.contains(&index)) && !self.never.contains(&index)
     }
 
     /// Whether a recipient would be left to its bearer but for the overlap.
     #[inline]
-    pub(super) fn is_overlap(&self, index: ListenerIndex, listener: &Listener) -> bool {
+    pub(super) fn is_overlap(&self, index: RosterIndex, listener: &UnicastListener) -> bool {
         listener.is_covered(&self.carrying, Time::NEVER) && !self.always.contains(&index)
     }
 }
@@ -93,14 +93,14 @@ impl Recipients {
 #[derive(Clone, Debug)]
 pub(in crate::group) struct FanOut {
     task: FanOutTask,
-    recipients: Recipients,
+    recipients: UnicastRecipients,
     pass: FanOutPass,
     has_overlap: bool,
     next: usize,
 }
 
 impl FanOut {
-    pub(super) fn new(task: FanOutTask, recipients: Recipients) -> Self {
+    pub(super) fn new(task: FanOutTask, recipients: UnicastRecipients) -> Self {
         Self { task, recipients, pass: FanOutPass::Needed, has_overlap: false, next: 0 }
     }
 
@@ -133,7 +133,7 @@ impl QueuedFanOuts {
     }
 }
 
-impl Unicast {
+impl UnicastDelivery {
     /// One past the highest place that a fan-out must look at.
     #[inline]
     pub(in crate::group) fn end(&self) -> usize {
@@ -141,7 +141,7 @@ impl Unicast {
     }
 
     /// About what a frame costs, in copies, while it has its slots.
-    pub(in crate::group) fn usual_cost(&self, call: &Call) -> usize {
+    pub(in crate::group) fn usual_cost(&self, call: &GroupCall) -> usize {
         let beyond_bearers = self.count().saturating_sub(call.subchannels.listeners());
         let cost = beyond_bearers.max(self.end() / SKIPS_PER_COPY);
         if call.delivery() == Delivery::Broadcast { 0 } else { cost }
@@ -152,8 +152,8 @@ impl Unicast {
         &mut self,
         mut fan_out: FanOut,
         packet: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         if self.end() == 0 || cx.scheduler.may_copy_now(self.end()) {
             self.run_all(fan_out, packet, call, cx);
@@ -167,8 +167,8 @@ impl Unicast {
             fan_out.task = FanOutTask::CatchUp;
         }
         let queue = match fan_out.task {
-            FanOutTask::State { .. } | FanOutTask::Review => Queue::Floor,
-            _ => Queue::Repeats,
+            FanOutTask::State { .. } | FanOutTask::Review => GroupQueueKind::Floor,
+            _ => GroupQueueKind::Repeats,
         };
         let is_queued = self.queued.of(fan_out.task);
         if is_queued.as_deref() != Some(&true) {
@@ -186,8 +186,8 @@ impl Unicast {
         fan_out: &mut FanOut,
         packet: &[u8],
         limit: usize,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> (usize, JobProgress) {
         if let Some(is_queued) = self.queued.of(fan_out.task).filter(|_| fan_out.next == 0) {
             *is_queued = false;
@@ -217,8 +217,8 @@ impl Unicast {
         &mut self,
         fan_out: FanOut,
         packet: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> usize {
         let mut fan_out = FanOut { pass: FanOutPass::All, ..fan_out };
         self.run_range(&mut fan_out, packet, 0..self.end(), call, cx)
@@ -229,10 +229,10 @@ impl Unicast {
         FanOut { task, recipients, pass, has_overlap, .. }: &mut FanOut,
         packet: &[u8],
         listeners: Range<usize>,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> usize {
-        let Call { spec, floor, talkers, .. } = call;
+        let GroupCall { spec, floor, talkers, .. } = call;
         let stream =
             if let FanOutTask::Media { stream, .. } = *task { stream } else { StreamKind::Floor };
         let mut each = UnicastSender {
@@ -249,7 +249,7 @@ impl Unicast {
             copies: 0,
             repeats_remain: false,
         };
-        for index in listeners.map(ListenerIndex) {
+        for index in listeners.map(RosterIndex) {
             let Some(listener) = self.roster.get_mut(index) else { continue };
             match *task {
                 FanOutTask::Media { stream, talker, is_alone } => {

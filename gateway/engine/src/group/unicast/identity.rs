@@ -3,24 +3,24 @@
 use mbms_wire::floor::Message;
 use mbms_wire::{Datagram, DropReason, Ssrc, rtcp, rtp};
 
-use super::Unicast;
-use super::listener::{Listener, SsrcUse};
-use super::roster::ListenerIndex;
+use super::UnicastDelivery;
+use super::listener::{SsrcUse, UnicastListener};
+use super::roster::RosterIndex;
 use super::speakers::ROUND_TRIP;
-use crate::group::Call;
+use crate::group::GroupCall;
 use crate::group::subchannels::StreamKind;
 use crate::keyring::Keyring;
 use crate::time::Time;
 
-impl Unicast {
+impl UnicastDelivery {
     pub(in crate::group) fn sender(
         &mut self,
         datagram: &Datagram<'_>,
-        call: &Call,
+        call: &GroupCall,
         keyring: &Keyring,
-    ) -> Option<ListenerIndex> {
+    ) -> Option<RosterIndex> {
         let is_from =
-            |listener: &Listener| [listener.media, listener.floor].contains(&datagram.from);
+            |listener: &UnicastListener| [listener.media, listener.floor].contains(&datagram.from);
         let mut sharing = self.roster.at_address(datagram.from.ip()).iter().copied();
         let known = sharing.find(|&index| self.roster.get(index).is_some_and(is_from));
         let follow_nat = || self.follow_nat(datagram, call.spec.is_protected(), keyring);
@@ -30,9 +30,9 @@ impl Unicast {
     /// Notes that a listener sends under an SSRC, unless that is another's.
     pub(super) fn use_ssrc(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         (ssrc, stream): (Ssrc, StreamKind),
-        call: &Call,
+        call: &GroupCall,
         now: Time,
     ) -> Result<(), DropReason> {
         // It can always ask for the floor as it did before, whoever has borrowed the SSRC since.
@@ -53,9 +53,9 @@ impl Unicast {
     /// whoever has the floor takes it from any who merely use it.
     fn acquire_ssrc(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         ssrc: Ssrc,
-        call: &Call,
+        call: &GroupCall,
         now: Time,
     ) -> Option<()> {
         let others =
@@ -91,10 +91,10 @@ impl Unicast {
         &Datagram { from, payload, .. }: &Datagram<'_>,
         is_protected: bool,
         keyring: &Keyring,
-    ) -> Option<ListenerIndex> {
+    ) -> Option<RosterIndex> {
         let roster = &mut self.roster;
         let sharing = roster.at_address(from.ip());
-        let is_its_own = |listener: &Listener| match &listener.keys {
+        let is_its_own = |listener: &UnicastListener| match &listener.keys {
             Some(keys) if rtcp::is_rtcp(payload) => keys.peek(payload, keyring).is_ok(),
             _ if sharing.len() > 1 => false,
             _ if rtcp::is_rtcp(payload) => {

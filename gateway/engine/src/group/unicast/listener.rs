@@ -50,7 +50,7 @@ pub(super) struct SsrcUse {
 }
 
 #[derive(Debug)]
-pub(super) struct Listener {
+pub(super) struct UnicastListener {
     pub(super) media: SocketAddr,
     pub(super) floor: SocketAddr,
     heard: SmallVec<[CoveringBearer; 2]>,
@@ -78,7 +78,7 @@ pub(super) struct Listener {
     pub(super) spec: Arc<ListenerSpec>,
 }
 
-impl Listener {
+impl UnicastListener {
     /// A listener that hears no bearer until `update`.
     pub(super) fn new(spec: &Arc<ListenerSpec>, user: UserHash, reference: u32) -> Self {
         Self {

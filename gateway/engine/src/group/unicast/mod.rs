@@ -21,55 +21,55 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use mbms_wire::{DropReason, Flow, MAX_PAYLOAD, Outgoing, rtcp};
 
-use self::answers::{FloorHolder, HeldAnswers};
+use self::answers::{FloorHolder, HeldFloorAnswers};
 pub(super) use self::fan_out::FanOut;
 use self::fan_out::QueuedFanOuts;
-use self::listener::{Listener, SubchannelIndexes};
-use self::requests::Requests;
-use self::roster::{ListenerIndex, Roster};
-use self::speakers::Speakers;
-use super::Call;
+use self::listener::{SubchannelIndexes, UnicastListener};
+use self::requests::OpenFloorRequests;
+use self::roster::{ListenerRoster, RosterIndex};
+use self::speakers::TalkingListeners;
+use super::GroupCall;
 use super::duplicates::DuplicateFilter;
 use super::state_log::RelayedMessage;
 use super::subchannels::{StreamKind, SubchannelSet};
-use super::talkers::Talkers;
+use super::talkers::GroupTalkers;
 use crate::event::Notice;
-use crate::group::Context;
+use crate::group::GroupContext;
 use crate::ids::GroupKey;
 use crate::keyring::{PeerKeys, SealMode};
 use crate::options::ListenerOptions;
-use crate::output::{Output, Sink};
+use crate::output::{CountingSink, Sink};
 use crate::spec::{GroupSpec, ListenerSpec, Name};
 use crate::status::ListenerStatus;
 use crate::time::Time;
 use crate::timer_kind::TimerKind;
-use crate::wheel::{Timer, Wheel};
+use crate::wheel::{TimerHandle, TimerWheel};
 
 #[derive(Debug)]
-pub(super) struct Unicast {
-    roster: Roster,
-    speakers: Speakers,
-    requests: Requests,
+pub(super) struct UnicastDelivery {
+    roster: ListenerRoster,
+    speakers: TalkingListeners,
+    requests: OpenFloorRequests,
     /// Until the next Floor Idle, or a Taken for another.
     floor_holder: Option<FloorHolder>,
     last_taken: Option<Time>,
-    held: HeldAnswers,
-    grant_timer: Timer,
+    held: HeldFloorAnswers,
+    grant_timer: TimerHandle,
     /// Whether any handset has reported a session.
     has_sessions: bool,
     queued: QueuedFanOuts,
     /// Where the server last sent voice from.
     server_media: Option<SocketAddr>,
     uplink_duplicates: DuplicateFilter,
-    resend_timer: Timer,
+    resend_timer: TimerHandle,
     resend_is_armed: bool,
-    probe_timer: Timer,
+    probe_timer: TimerHandle,
     next_probe: Time,
 }
 
 /// What putting a listener has changed.
 pub(super) struct ListenerChange {
-    pub(super) index: ListenerIndex,
+    pub(super) index: RosterIndex,
     pub(super) is_new: bool,
     /// Whether it may lack the floor state.
     pub(super) needs_state: bool,
@@ -77,15 +77,15 @@ pub(super) struct ListenerChange {
     pub(super) places: SubchannelIndexes,
 }
 
-impl Unicast {
-    pub(super) fn new(group: GroupKey, wheel: &mut Wheel<TimerKind>) -> Self {
+impl UnicastDelivery {
+    pub(super) fn new(group: GroupKey, wheel: &mut TimerWheel<TimerKind>) -> Self {
         Self {
-            roster: Roster::default(),
-            speakers: Speakers::default(),
-            requests: Requests::default(),
+            roster: ListenerRoster::default(),
+            speakers: TalkingListeners::default(),
+            requests: OpenFloorRequests::default(),
             floor_holder: None,
             last_taken: None,
-            held: HeldAnswers::new(),
+            held: HeldFloorAnswers::new(),
             grant_timer: wheel.create(TimerKind::Grant(group)),
             has_sessions: false,
             queued: QueuedFanOuts::default(),
@@ -98,7 +98,7 @@ impl Unicast {
         }
     }
 
-    pub(super) fn destroy(&self, wheel: &mut Wheel<TimerKind>) {
+    pub(super) fn destroy(&self, wheel: &mut TimerWheel<TimerKind>) {
         for timer in [self.resend_timer, self.probe_timer, self.grant_timer] {
             wheel.destroy(timer);
         }
@@ -109,11 +109,11 @@ impl Unicast {
         spec: Arc<ListenerSpec>,
         options: &ListenerOptions,
         group: &GroupSpec,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> ListenerChange {
-        let standing = |l: &Listener| (l.path(), l.places());
+        let standing = |l: &UnicastListener| (l.path(), l.places());
         // If its address, key or SSRC changes, it may have missed the floor state, which is sent again.
-        let access = |l: &Listener| {
+        let access = |l: &UnicastListener| {
             (l.media, l.floor, l.keys.as_ref().map(|keys| keys.seal()), l.signalled_floor_ssrc)
         };
         let old = self.roster.named(&spec.user).and_then(|index| self.roster.get(index));
@@ -153,7 +153,7 @@ impl Unicast {
         &mut self,
         old: &GroupSpec,
         new: &GroupSpec,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
         mut count: impl FnMut(&[u16]),
     ) {
         if old.servers != new.servers {
@@ -176,8 +176,8 @@ impl Unicast {
         &mut self,
         user: &str,
         (bearers, has_joined): (&[Name], bool),
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let index = self.roster.named(user).ok_or(DropReason::NoListener)?;
         let listener = self.roster.get_mut(index).ok_or(DropReason::NoListener)?;
@@ -197,7 +197,7 @@ impl Unicast {
         &mut self,
         places: &SubchannelSet,
         group: &GroupSpec,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         if !std::mem::take(&mut self.has_sessions) {
             return;
@@ -221,7 +221,7 @@ impl Unicast {
         self.server_media = Some(from);
     }
 
-    pub(super) fn find_speakers(&mut self, talkers: &Talkers, now: Time) {
+    pub(super) fn find_speakers(&mut self, talkers: &GroupTalkers, now: Time) {
         self.speakers.find(talkers, &self.roster, now);
     }
 
@@ -240,7 +240,7 @@ impl Unicast {
     }
 }
 
-fn note_move(group: &GroupSpec, listener: &Listener, out: &mut Output<'_, impl Sink>) {
+fn note_move(group: &GroupSpec, listener: &UnicastListener, out: &mut CountingSink<'_, impl Sink>) {
     let (group, user) = (group.name.clone(), Arc::clone(&listener.spec.user));
     out.sink.notice(Notice::ListenerMoved { group, user, path: listener.path() });
 }
@@ -249,9 +249,9 @@ fn note_move(group: &GroupSpec, listener: &Listener, out: &mut Output<'_, impl S
 /// never plain if the group is protected.
 fn send_control(
     group: &GroupSpec,
-    listener: &Listener,
+    listener: &UnicastListener,
     message: RelayedMessage<'_>,
-    out: &mut Output<'_, impl Sink>,
+    out: &mut CountingSink<'_, impl Sink>,
 ) -> Result<(), DropReason> {
     let mut copy = ArrayVec::<u8, MAX_PAYLOAD>::new();
     copy.try_extend_from_slice(message.bytes).map_err(|_| DropReason::Oversize)?;
@@ -269,7 +269,7 @@ fn send(
     stream: StreamKind,
     to: SocketAddr,
     payload: &[u8],
-    out: &mut Output<'_, impl Sink>,
+    out: &mut CountingSink<'_, impl Sink>,
 ) {
     out.send(Outgoing { flow: &flow(group, stream, to), header: &[], payload });
 }

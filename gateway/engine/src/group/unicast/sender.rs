@@ -3,15 +3,15 @@
 use mbms_wire::floor::Kind;
 use mbms_wire::{Flow, Outgoing, Ssrc};
 
-use super::fan_out::{FanOutPass, Recipients};
-use super::listener::{Listener, PendingRepeats};
-use super::requests::Requests;
-use super::roster::ListenerIndex;
+use super::fan_out::{FanOutPass, UnicastRecipients};
+use super::listener::{PendingRepeats, UnicastListener};
+use super::requests::OpenFloorRequests;
+use super::roster::RosterIndex;
 use super::speakers::ROUND_TRIP;
 use super::{note_move, send_control};
 use crate::group::state_log::RelayedMessage;
 use crate::group::subchannels::StreamKind;
-use crate::output::{Output, Sink};
+use crate::output::{CountingSink, Sink};
 use crate::spec::GroupSpec;
 
 /// A new state is sent this many times more.
@@ -21,14 +21,14 @@ pub(super) struct UnicastSender<'a> {
     pub(super) group: &'a GroupSpec,
     /// Made once for all copies of media, which then differ only in where they go.
     pub(super) flow: Flow,
-    pub(super) recipients: &'a Recipients,
+    pub(super) recipients: &'a UnicastRecipients,
     pub(super) packet: &'a [u8],
     /// The latest Taken or Idle, while it is true.
     pub(super) current: Option<RelayedMessage<'a>>,
     /// The open requests, if `current` is a Taken, which a requester could mistake for a refusal.
-    pub(super) requests: Option<&'a Requests>,
+    pub(super) requests: Option<&'a OpenFloorRequests>,
     /// The listener whom `current` names as the talker.
-    pub(super) current_speaker: Option<ListenerIndex>,
+    pub(super) current_speaker: Option<RosterIndex>,
     /// The latest state of any kind.
     pub(super) latest: Option<RelayedMessage<'a>>,
     pub(super) pass: FanOutPass,
@@ -42,12 +42,12 @@ impl UnicastSender<'_> {
     #[inline]
     pub(super) fn media(
         &mut self,
-        index: ListenerIndex,
-        listener: &mut Listener,
+        index: RosterIndex,
+        listener: &mut UnicastListener,
         stream: StreamKind,
         talker: Option<Ssrc>,
         is_alone: bool,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         if !self.recipients.includes(index, listener) {
             listener.on_unicast &= !is_alone || self.recipients.never.contains(&index);
@@ -73,11 +73,11 @@ impl UnicastSender<'_> {
 
     pub(super) fn state(
         &mut self,
-        index: ListenerIndex,
-        listener: &mut Listener,
+        index: RosterIndex,
+        listener: &mut UnicastListener,
         (kind, sender): (Kind, Ssrc),
         probes: bool,
-        out: &mut Output<'_, impl Sink>,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         if probes {
             listener.awaits_ack =
@@ -112,9 +112,9 @@ impl UnicastSender<'_> {
     #[inline]
     pub(super) fn arrive(
         &mut self,
-        index: ListenerIndex,
-        listener: &mut Listener,
-        out: &mut Output<'_, impl Sink>,
+        index: RosterIndex,
+        listener: &mut UnicastListener,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         if !std::mem::replace(&mut listener.on_unicast, true) {
             if !listener.places().is_empty() {
@@ -127,9 +127,9 @@ impl UnicastSender<'_> {
 
     pub(super) fn catch_up(
         &mut self,
-        index: ListenerIndex,
-        listener: &mut Listener,
-        out: &mut Output<'_, impl Sink>,
+        index: RosterIndex,
+        listener: &mut UnicastListener,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         listener.on_unicast |= self.recipients.includes(index, listener);
         if listener.on_unicast {
@@ -140,9 +140,9 @@ impl UnicastSender<'_> {
 
     pub(super) fn resend(
         &mut self,
-        index: ListenerIndex,
-        listener: &mut Listener,
-        out: &mut Output<'_, impl Sink>,
+        index: RosterIndex,
+        listener: &mut UnicastListener,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         let current = self.current.filter(|_| self.current_speaker != Some(index));
         let state = if listener.repeats.is_release { self.latest } else { current };
@@ -162,9 +162,9 @@ impl UnicastSender<'_> {
 
     pub(super) fn judge(
         &mut self,
-        index: ListenerIndex,
-        listener: &mut Listener,
-        out: &mut Output<'_, impl Sink>,
+        index: RosterIndex,
+        listener: &mut UnicastListener,
+        out: &mut CountingSink<'_, impl Sink>,
     ) {
         if !std::mem::take(&mut listener.awaits_ack)
             || !self.recipients.leaves_to_bearer(index, listener)

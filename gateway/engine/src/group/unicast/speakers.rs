@@ -5,10 +5,10 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use mbms_wire::Ssrc;
 
-use super::roster::{ListenerIndex, Roster};
+use super::roster::{ListenerRoster, RosterIndex};
 use crate::bearer::BurstId;
 use crate::group::order::push_latest;
-use crate::group::talkers::{TalkerTurn, Talkers, UserHash};
+use crate::group::talkers::{GroupTalkers, TalkerTurn, UserHash};
 use crate::spec::MAX_TALKERS;
 use crate::time::Time;
 
@@ -17,61 +17,66 @@ pub(super) const ROUND_TRIP: Duration = Duration::from_secs(1);
 
 /// The listeners who talk in the current turns, and in the last few, whose voice may still trail.
 #[derive(Debug, Default)]
-pub(super) struct Speakers {
-    known: ArrayVec<Speaker, { 2 * MAX_TALKERS }>,
+pub(super) struct TalkingListeners {
+    known: ArrayVec<TalkingListener, { 2 * MAX_TALKERS }>,
     /// The listener to whom the latest Floor Granted went, until a turn is matched to it.
-    granted: Option<(ListenerIndex, Time)>,
+    granted: Option<(RosterIndex, Time)>,
 }
 
 /// A listener, and what was known of its turn when it was found.
 #[derive(Clone, Copy, Debug)]
-struct Speaker {
-    listener: ListenerIndex,
+struct TalkingListener {
+    listener: RosterIndex,
     turn: BurstId,
     talker: Option<Ssrc>,
     user: Option<UserHash>,
 }
 
-impl Speaker {
+impl TalkingListener {
     fn still_has(&self, turn: &TalkerTurn) -> bool {
         self.talker.is_none_or(|talker| turn.talker() == Some(talker))
             && self.user == turn.grant().user
     }
 }
 
-impl Speakers {
-    pub(super) fn of(&self, turn: &TalkerTurn) -> Option<ListenerIndex> {
+impl TalkingListeners {
+    pub(super) fn of(&self, turn: &TalkerTurn) -> Option<RosterIndex> {
         self.known.iter().find(|speaker| speaker.turn == turn.id()).map(|speaker| speaker.listener)
     }
 
     /// Each current turn that has one, with its speaker.
     pub(super) fn current<'a>(
         &'a self,
-        talkers: &'a Talkers,
-    ) -> impl Iterator<Item = (&'a TalkerTurn, ListenerIndex)> {
+        talkers: &'a GroupTalkers,
+    ) -> impl Iterator<Item = (&'a TalkerTurn, RosterIndex)> {
         talkers.current().filter_map(|turn| Some((turn, self.of(turn)?)))
     }
 
-    pub(super) fn speaks(&self, listener: ListenerIndex, talkers: &Talkers) -> bool {
+    pub(super) fn speaks(&self, listener: RosterIndex, talkers: &GroupTalkers) -> bool {
         self.current(talkers).any(|(_, speaker)| speaker == listener)
     }
 
-    pub(super) fn note_granted(&mut self, listener: ListenerIndex, talkers: &Talkers, now: Time) {
+    pub(super) fn note_granted(
+        &mut self,
+        listener: RosterIndex,
+        talkers: &GroupTalkers,
+        now: Time,
+    ) {
         self.granted = (!self.speaks(listener, talkers)).then_some((listener, now));
     }
 
     /// Forgets the Floor Granted of one listener, or of whoever had it.
-    pub(super) fn withdraw_grant(&mut self, listener: Option<ListenerIndex>) {
+    pub(super) fn withdraw_grant(&mut self, listener: Option<RosterIndex>) {
         self.granted.take_if(|(granted, _)| listener.is_none_or(|listener| *granted == listener));
     }
 
-    pub(super) fn forget(&mut self, listener: ListenerIndex) {
+    pub(super) fn forget(&mut self, listener: RosterIndex) {
         self.known.retain(|speaker| speaker.listener != listener);
         self.withdraw_grant(Some(listener));
     }
 
     /// Looks again at who talks, after a change in the turns or in what is known of a listener.
-    pub(super) fn find(&mut self, talkers: &Talkers, roster: &Roster, now: Time) {
+    pub(super) fn find(&mut self, talkers: &GroupTalkers, roster: &ListenerRoster, now: Time) {
         let mut turns = talkers.current().peekable();
         while let Some(turn) = turns.next() {
             self.find_one(turn, turns.peek().is_none(), roster, now);
@@ -79,7 +84,7 @@ impl Speakers {
     }
 
     /// Finds a turn's listener: by user ID, else as before, else by SSRC, else by the latest Floor Granted.
-    fn find_one(&mut self, turn: &TalkerTurn, is_newest: bool, roster: &Roster, now: Time) {
+    fn find_one(&mut self, turn: &TalkerTurn, is_newest: bool, roster: &ListenerRoster, now: Time) {
         let (user, talker) = (turn.grant().user, turn.talker());
         let before = self.known.iter().position(|speaker| speaker.turn == turn.id());
         let before = before.and_then(|position| self.known.pop_at(position));
@@ -99,7 +104,10 @@ impl Speakers {
         };
         if let Some(listener) = found {
             self.withdraw_grant(Some(listener));
-            push_latest(&mut self.known, Speaker { listener, turn: turn.id(), talker, user });
+            push_latest(
+                &mut self.known,
+                TalkingListener { listener, turn: turn.id(), talker, user },
+            );
         }
     }
 }

@@ -7,28 +7,28 @@ use mbms_wire::floor::{Field, Kind, Message};
 use mbms_wire::rtcp::{self, Compound};
 use mbms_wire::{DropReason, MAX_PAYLOAD, Ssrc, mcpc, rtp, srtcp};
 
-use super::listener::Listener;
-use super::roster::ListenerIndex;
+use super::listener::UnicastListener;
+use super::roster::RosterIndex;
 use super::speakers::ROUND_TRIP;
-use super::{Unicast, send};
-use crate::group::duplicates::Fingerprint;
+use super::{UnicastDelivery, send};
+use crate::group::duplicates::PacketFingerprint;
 use crate::group::reports::without_control_messages;
 use crate::group::subchannels::StreamKind;
-use crate::group::{Call, Context};
+use crate::group::{GroupCall, GroupContext};
 use crate::keyring::is_ours;
-use crate::output::{Sink, Verdict};
+use crate::output::{PacketVerdict, Sink};
 use crate::rate_limit::PacketRate;
 
 /// Four times what a talker sends.
 const LISTENER_RATE: PacketRate = PacketRate::per_second(200);
 
-impl Unicast {
+impl UnicastDelivery {
     pub(in crate::group) fn receive(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         datagram: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         if datagram.len() > MAX_PAYLOAD {
             return Err(DropReason::Oversize);
@@ -49,7 +49,7 @@ impl Unicast {
         }
         let opened = opened.transpose()?;
         let compound = Compound::parse(opened.as_deref().unwrap_or(datagram))?;
-        let mut verdict = Verdict::default();
+        let mut verdict = PacketVerdict::default();
         for packet in compound.clone() {
             if let Some(message) = Message::from_packet(&packet) {
                 verdict.add(message.and_then(|message| self.floor_up(index, &message, call, cx)));
@@ -65,23 +65,26 @@ impl Unicast {
         verdict.or(DropReason::UnusedRtcp)
     }
 
-    pub(super) fn listener(&mut self, index: ListenerIndex) -> Result<&mut Listener, DropReason> {
+    pub(super) fn listener(
+        &mut self,
+        index: RosterIndex,
+    ) -> Result<&mut UnicastListener, DropReason> {
         self.roster.get_mut(index).ok_or(DropReason::Stranger)
     }
 
     fn voice_up(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         packet: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let (header, _) = rtp::Header::parse(packet)?;
         self.use_ssrc(index, (header.ssrc, StreamKind::Voice), call, cx.now)?;
         call.check_load(cx.least_class)?;
         let to = call.spec.uplink.map(|uplink| uplink.media).or(self.server_media);
         let to = to.ok_or(DropReason::NoUplink)?;
-        let fingerprint = Fingerprint::new(&header, Sum::of(packet));
+        let fingerprint = PacketFingerprint::new(&header, Sum::of(packet));
         if self.uplink_duplicates.contains(fingerprint, cx.now) {
             return Err(DropReason::Duplicate);
         }
@@ -92,10 +95,10 @@ impl Unicast {
 
     fn floor_up(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         message: &Message<'_>,
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         if !message.kind().is_from_client() {
             return Err(DropReason::NotFromClient);
@@ -121,11 +124,11 @@ impl Unicast {
 
     fn control_up(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         sender: Ssrc,
         message: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         // Every client sends under the SSRC that the server expects, so that one is nobody's own.
         if call.options.server_ssrc != Some(sender) {
@@ -139,11 +142,11 @@ impl Unicast {
 
     fn report_up(
         &mut self,
-        index: ListenerIndex,
+        index: RosterIndex,
         senders: impl Iterator<Item = Ssrc>,
         report: &[u8],
-        call: &Call,
-        cx: &mut Context<'_, impl Sink>,
+        call: &GroupCall,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let own = self.listener(index)?.voice_ssrc.filter(|own| cx.now < own.at + ROUND_TRIP);
         let mut senders = senders.peekable();
@@ -157,6 +160,6 @@ impl Unicast {
     }
 }
 
-fn floor_uplink(call: &Call) -> Result<SocketAddr, DropReason> {
+fn floor_uplink(call: &GroupCall) -> Result<SocketAddr, DropReason> {
     call.spec.uplink.map(|uplink| uplink.floor).or(call.floor.server).ok_or(DropReason::NoUplink)
 }

@@ -5,22 +5,22 @@ use std::sync::Arc;
 use mbms_wire::DropReason;
 
 use crate::command::{CallState, CommandError, Placement};
-use crate::group::subchannels::{RunningCall, SubchannelSet, Subchannels};
-use crate::group::{Call, Context, Group, Subchannel};
+use crate::group::subchannels::{GroupSubchannels, RunningCall, SubchannelSet};
+use crate::group::{AwakeGroup, GroupCall, GroupContext, SubchannelState};
 use crate::ids::BearerKey;
 use crate::keyring::SealMode;
 use crate::options::GroupOptions;
 use crate::output::Sink;
 use crate::spec::{Class, GroupSpec, Name};
 
-impl Group {
+impl AwakeGroup {
     /// Takes new settings. A subchannel that stays where it is keeps its slots.
     pub(crate) fn update(
         &mut self,
         spec: Arc<GroupSpec>,
         options: GroupOptions,
-        wanted: Vec<Subchannel>,
-        cx: &mut Context<'_, impl Sink>,
+        wanted: Vec<SubchannelState>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         self.replace_subchannels(wanted, &spec.uri, cx);
         self.call.servers.update(&spec, cx.out.keyring);
@@ -44,7 +44,7 @@ impl Group {
         self.review_listeners(cx);
     }
 
-    pub(crate) fn destroy(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn destroy(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.replace_subchannels(Vec::new(), "", cx);
         if let Some(unicast) = self.unicast.take() {
             unicast.destroy(cx.wheel);
@@ -56,7 +56,7 @@ impl Group {
     }
 
     /// Tells handsets at once that a bearer has a new name or address.
-    pub(crate) fn map_again(&mut self, bearer: BearerKey, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn map_again(&mut self, bearer: BearerKey, cx: &mut GroupContext<'_, impl Sink>) {
         let (subchannels, call) = self.running_call();
         subchannels.map_again(bearer, &call, cx);
         self.signal(cx);
@@ -68,7 +68,7 @@ impl Group {
 
     pub(crate) fn reserve(
         &mut self,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<Vec<Placement>, DropReason> {
         let burst = self.call.talkers.reserve(cx.now, cx.bursts_opened)?;
         self.note_input(cx);
@@ -79,9 +79,9 @@ impl Group {
     pub(crate) fn set_call_state(
         &mut self,
         CallState { class, delivery, audience }: &CallState,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), CommandError> {
-        let Call { spec, subchannels, .. } = &mut self.call;
+        let GroupCall { spec, subchannels, .. } = &mut self.call;
         let place = |bearer: &Name| {
             let place = spec.subchannels.iter().position(|p| p.voice && p.bearer == *bearer);
             place.ok_or_else(|| CommandError::UnknownBearer(bearer.clone()))
@@ -97,7 +97,7 @@ impl Group {
         Ok(())
     }
 
-    pub(crate) fn end_call(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn end_call(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.end_conversation(cx);
         (self.call.class, self.call.delivery) = (Class::Normal, None);
         self.call.subchannels.forget_told_audiences();
@@ -105,7 +105,7 @@ impl Group {
     }
 
     /// Puts the call on the bearers that its delivery and audience call for, and on no others.
-    pub(super) fn choose_bearers(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn choose_bearers(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         let rule = (self.call.delivery(), self.call.spec.min_audience);
         let (subchannels, call) = self.running_call();
         let (left, has_gained) = subchannels.choose(rule, &call, cx);
@@ -124,17 +124,17 @@ impl Group {
 
     fn replace_subchannels(
         &mut self,
-        wanted: Vec<Subchannel>,
+        wanted: Vec<SubchannelState>,
         uri: &str,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         let next_state = self.call.floor.log.end();
         let (subchannels, call) = self.running_call();
         subchannels.replace((wanted, uri), &call, next_state, cx);
     }
 
-    fn running_call(&mut self) -> (&mut Subchannels, RunningCall<'_>) {
-        let Call { subchannels, spec, key, talkers, floor, .. } = &mut self.call;
+    fn running_call(&mut self) -> (&mut GroupSubchannels, RunningCall<'_>) {
+        let GroupCall { subchannels, spec, key, talkers, floor, .. } = &mut self.call;
         // A group has bursts or slots that are draining, and never both.
         let bursts =
             if floor.draining.is_empty() { talkers.all_ending() } else { floor.draining.clone() };

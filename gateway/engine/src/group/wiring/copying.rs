@@ -2,14 +2,14 @@
 
 use mbms_wire::{DropReason, Ssrc};
 
-use crate::bearer::{BurstId, Payload, SignalKind, Urgency};
-use crate::event::Shedding;
+use crate::bearer::{BurstId, ChecksummedPayload, SignalKind, SignalUrgency};
+use crate::event::SheddingEvent;
 use crate::group::subchannels::StreamKind;
 use crate::group::talkers::{BurstEnds, TalkerTurn, VoiceSlot};
 use crate::group::unicast::FanOut;
-use crate::group::{Call, Context, Group};
+use crate::group::{AwakeGroup, GroupCall, GroupContext};
 use crate::output::Sink;
-use crate::scheduler::{JobProgress, Queue, VoiceRank};
+use crate::scheduler::{GroupQueueKind, JobProgress, VoiceRank};
 use crate::spec::Class;
 
 /// What a queued job is to do, and how far it has come.
@@ -20,7 +20,7 @@ pub(crate) struct CopyWork(CopyStep);
 #[expect(clippy::large_enum_variant, reason = "a box would allocate on the packet path")]
 enum CopyStep {
     /// Send what is due on the bearers, from this place on.
-    Signal(Urgency, usize),
+    Signal(SignalUrgency, usize),
     /// Send a burst's packet on the bearers, from this place on. The listeners come next.
     Broadcast((VoiceSlot, Ssrc, StreamKind), usize),
     Listeners(FanOut),
@@ -39,7 +39,7 @@ impl CopyWork {
     }
 }
 
-impl Call {
+impl GroupCall {
     /// A group counts as its most urgent talker.
     fn voice_class(&self) -> Class {
         self.talkers.most_urgent().max(self.class)
@@ -52,16 +52,16 @@ impl Call {
     }
 }
 
-impl Group {
+impl AwakeGroup {
     /// Gives a burst's packet to its bearers, and to the listeners whom those do not serve.
     #[inline]
     pub(super) fn copy(
         &mut self,
         (voice, sender, stream): (VoiceSlot, Ssrc, StreamKind),
-        payload: Payload<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        payload: ChecksummedPayload<'_>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let Call { subchannels, talkers, .. } = &mut self.call;
+        let GroupCall { subchannels, talkers, .. } = &mut self.call;
         let listeners = self.unicast.as_ref().map_or(0, |unicast| unicast.end());
         if !cx.scheduler.may_copy_now(subchannels.count() + listeners) {
             return self.queue_voice((voice, sender, stream), payload.bytes, cx);
@@ -76,15 +76,15 @@ impl Group {
     }
 
     /// Sends all that is due on the bearers.
-    pub(super) fn signal(&mut self, cx: &mut Context<'_, impl Sink>) {
-        self.signal_in(&[SignalKind::Map, SignalKind::Floor], Urgency::New, cx);
+    pub(super) fn signal(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
+        self.signal_in(&[SignalKind::Map, SignalKind::Floor], SignalUrgency::New, cx);
     }
 
     pub(super) fn signal_in(
         &mut self,
         kinds: &[SignalKind],
-        urgency: Urgency,
-        cx: &mut Context<'_, impl Sink>,
+        urgency: SignalUrgency,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         let places = self.call.subchannels.count();
         if places == 0 || cx.scheduler.may_copy_now(places) || !self.queue_signal(urgency, cx) {
@@ -98,7 +98,7 @@ impl Group {
         work: &mut CopyWork,
         bytes: &[u8],
         limit: usize,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> (usize, JobProgress) {
         let end = self.call.subchannels.count();
         let advance = |next: &mut usize| {
@@ -118,8 +118,9 @@ impl Group {
             CopyStep::Broadcast(media, next) => {
                 media.0.burst = self.call.slot_for_queued(media.0.burst);
                 let (media @ (voice, _, stream), (places, progress)) = (*media, advance(next));
-                let (cost, packet) = (places.len(), (voice, stream, Payload::new(bytes)));
-                let Call { subchannels, talkers, .. } = &mut self.call;
+                let (cost, packet) =
+                    (places.len(), (voice, stream, ChecksummedPayload::new(bytes)));
+                let GroupCall { subchannels, talkers, .. } = &mut self.call;
                 // A copy that fails has been counted.
                 let _ = subchannels.broadcast(packet, places, talkers, &mut self.history, cx);
                 let unicast = self.unicast.as_ref().filter(|_| progress == JobProgress::Done);
@@ -138,7 +139,11 @@ impl Group {
     }
 
     /// Frees the slots of bursts that have ended, or keeps them until their queued voice has gone.
-    pub(super) fn release_slots(&mut self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn release_slots(
+        &mut self,
+        ended: &BurstEnds,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) {
         let is_last = self.call.talkers.bursts().next().is_none();
         if is_last {
             cx.scheduler.end_bursts(self.call.key, cx.now);
@@ -152,7 +157,7 @@ impl Group {
         }
     }
 
-    pub(crate) fn release_drained(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn release_drained(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         let is_needed = self.conversation.is_on() && self.call.talkers.bursts().next().is_none();
         let must_wait = is_needed && cx.scheduler.has_voice(self.call.key);
         if !must_wait && !self.call.floor.draining.is_empty() {
@@ -162,14 +167,14 @@ impl Group {
     }
 
     /// Reports a burst that the scheduler has shed or taken up again.
-    pub(crate) fn follow_scheduler(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn follow_scheduler(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.release_drained(cx);
-        let Call { key, spec, talkers, .. } = &self.call;
+        let GroupCall { key, spec, talkers, .. } = &self.call;
         let Some(turn) = talkers.bursts().next() else { return };
         let (burst, is_shed) = (turn.burst(), cx.scheduler.is_shed(*key));
         let (talker, class) = (turn.talker(), self.call.voice_class());
         let shedding =
-            Shedding { group: spec.name.clone(), burst: burst.0, talker, class, is_shed };
+            SheddingEvent { group: spec.name.clone(), burst: burst.0, talker, class, is_shed };
         let told = std::mem::replace(&mut self.call.floor.shed, is_shed.then_some(burst));
         if (told == Some(burst)) != is_shed {
             cx.out.sink.shedding(shedding);
@@ -181,9 +186,9 @@ impl Group {
         &mut self,
         media: (VoiceSlot, Ssrc, StreamKind),
         packet: &[u8],
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let Call { key, spec, talkers, subchannels, .. } = &self.call;
+        let GroupCall { key, spec, talkers, subchannels, .. } = &self.call;
         let burst = talkers.bursts().next().map_or(media.0.burst, TalkerTurn::burst).0;
         let rank = VoiceRank { class: self.call.voice_class(), priority: spec.priority, burst };
         let estimate = || {
@@ -195,18 +200,26 @@ impl Group {
     }
 
     /// Queues a job to send the bearers' signalling, unless one waits. Says whether there is one now.
-    fn queue_signal(&mut self, urgency: Urgency, cx: &mut Context<'_, impl Sink>) -> bool {
+    fn queue_signal(
+        &mut self,
+        urgency: SignalUrgency,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) -> bool {
         let (key, work) = (self.call.key, CopyWork(CopyStep::Signal(urgency, 0)));
-        let queue = if urgency == Urgency::New { Queue::Floor } else { Queue::Repeats };
+        let queue = if urgency == SignalUrgency::New {
+            GroupQueueKind::Floor
+        } else {
+            GroupQueueKind::Repeats
+        };
         let is_queued = self.is_signal_queued(urgency);
         *is_queued = *is_queued || cx.scheduler.push(key, queue, work, &[], cx.now).is_ok();
         *is_queued
     }
 
-    fn is_signal_queued(&mut self, urgency: Urgency) -> &mut bool {
+    fn is_signal_queued(&mut self, urgency: SignalUrgency) -> &mut bool {
         match urgency {
-            Urgency::New => &mut self.is_signal_queued.0,
-            Urgency::Repeat => &mut self.is_signal_queued.1,
+            SignalUrgency::New => &mut self.is_signal_queued.0,
+            SignalUrgency::Repeat => &mut self.is_signal_queued.1,
         }
     }
 }

@@ -3,16 +3,16 @@
 use mbms_wire::floor::Message;
 
 use crate::arena::Arena;
-use crate::bearer::Bearer;
+use crate::bearer::BearerRuntime;
 use crate::command::CallState;
 use crate::group::history::PacketHistory;
 use crate::group::numbering::SequenceNumbers;
 use crate::group::resting::RestingGroup;
-use crate::group::servers::Servers;
-use crate::group::subchannels::Subchannels;
+use crate::group::servers::ControllingServers;
+use crate::group::subchannels::GroupSubchannels;
 use crate::group::talkers::TalkerTurn;
-use crate::group::unicast::Unicast;
-use crate::group::{Call, Group, Subchannel};
+use crate::group::unicast::UnicastDelivery;
+use crate::group::{AwakeGroup, GroupCall, SubchannelState};
 use crate::spec::{Class, Delivery, GroupSpec};
 use crate::status::{BurstStatus, Explanation, GroupStatus, ListenerStatus, Place};
 use crate::time::Time;
@@ -20,20 +20,20 @@ use crate::time::Time;
 /// A group to look at, awake or resting.
 pub(crate) struct GroupView<'a> {
     spec: &'a GroupSpec,
-    servers: &'a Servers,
-    subchannels: &'a Subchannels,
+    servers: &'a ControllingServers,
+    subchannels: &'a GroupSubchannels,
     numbers: &'a SequenceNumbers,
-    unicast: Option<&'a Unicast>,
+    unicast: Option<&'a UnicastDelivery>,
     history: Option<&'a PacketHistory>,
     class: Class,
     delivery: Option<Delivery>,
     /// Set during a conversation.
-    live: Option<&'a Group>,
+    live: Option<&'a AwakeGroup>,
 }
 
-impl Group {
+impl AwakeGroup {
     pub(in crate::group) fn view(&self) -> GroupView<'_> {
-        let Call { ref spec, ref servers, ref subchannels, class, delivery, .. } = self.call;
+        let GroupCall { ref spec, ref servers, ref subchannels, class, delivery, .. } = self.call;
         let (numbers, unicast) = (&self.call.floor.numbers, self.unicast.as_deref());
         let (history, live) = (Some(&self.history), self.conversation.is_on().then_some(self));
         GroupView { spec, servers, subchannels, numbers, unicast, history, class, delivery, live }
@@ -61,7 +61,10 @@ impl GroupView<'_> {
             talker: turn.talker(),
             class: turn.grant().class.max(class),
             priority: spec.priority,
-            audience: subchannels.iter().map(Subchannel::audience).fold(0, u32::saturating_add),
+            audience: subchannels
+                .iter()
+                .map(SubchannelState::audience)
+                .fold(0, u32::saturating_add),
         });
         let places = spec.subchannels.iter().zip(subchannels.iter());
         let audience =
@@ -70,12 +73,12 @@ impl GroupView<'_> {
             in_conversation: self.live.is_some(),
             bursts: bursts.collect(),
             call: CallState { class: Some(class), delivery, audience: audience.collect() },
-            listeners: self.unicast.map_or(0, Unicast::count),
+            listeners: self.unicast.map_or(0, UnicastDelivery::count),
             number: self.numbers.on_air(),
         }
     }
 
-    pub(crate) fn explain(&self, bearers: &Arena<Bearer>, now: Time) -> Explanation {
+    pub(crate) fn explain(&self, bearers: &Arena<BearerRuntime>, now: Time) -> Explanation {
         let places = self.subchannels.iter().filter(|subchannel| subchannel.is_for_voice());
         let places = places.filter_map(|subchannel| {
             let bearer = bearers.get(subchannel.bearer().0)?;
@@ -90,7 +93,7 @@ impl GroupView<'_> {
         let live = self.live.filter(|_| self.numbers.on_air().is_some());
         let state = live.and_then(|group| group.call.floor.log.latest());
         let state = state.and_then(|state| Message::parse(state.bytes).ok());
-        let is_replayed = |group: &Group| {
+        let is_replayed = |group: &AwakeGroup| {
             group.call.floor.replay.current().is_some() && group.is_replay_periodic()
         };
         let last_voice = self.bursts().filter_map(TalkerTurn::last_voice).max();

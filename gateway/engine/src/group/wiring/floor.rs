@@ -6,21 +6,21 @@ use mbms_wire::floor::{Field, Indicator, Kind, Message};
 use mbms_wire::{Datagram, DropReason, Flow, Outgoing, Ssrc};
 
 use crate::event::Notice;
-use crate::group::order::{Continuity, StateOrigin};
-use crate::group::state_log::{MAX_STATE, RelayedMessage, StateSerial};
-use crate::group::talkers::Grant;
+use crate::group::order::{FloorStateOrigin, SequenceContinuity};
+use crate::group::state_log::{FloorStateSerial, MAX_STATE, RelayedMessage};
+use crate::group::talkers::FloorGrant;
 use crate::group::unicast::FanOut;
-use crate::group::{Call, Context, Group};
+use crate::group::{AwakeGroup, GroupCall, GroupContext};
 use crate::output::Sink;
 use crate::spec::{Class, Numbering};
 
-impl Group {
+impl AwakeGroup {
     pub(super) fn receive_floor(
         &mut self,
         message: &Message<'_>,
         bytes: &[u8],
         datagram: &Datagram<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         self.note_input(cx);
         self.call.floor.server = Some(datagram.from);
@@ -28,8 +28,8 @@ impl Group {
             if message.wants_ack() {
                 self.acknowledge(message, datagram, cx)?;
             }
-            let origin = StateOrigin::Server(datagram.from.ip());
-            return self.accept_state(message, Grant::of(message), origin, cx);
+            let origin = FloorStateOrigin::Server(datagram.from.ip());
+            return self.accept_state(message, FloorGrant::of(message), origin, cx);
         }
         if message.kind() == Kind::GRANTED {
             self.call.floor.replay.stop_idle();
@@ -47,7 +47,7 @@ impl Group {
         sender: Ssrc,
         bytes: &[u8],
         from: SocketAddr,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         self.call.floor.server = Some(from);
         let unicast = self.unicast.as_ref().ok_or(DropReason::NoListener)?;
@@ -58,20 +58,20 @@ impl Group {
     pub(crate) fn publish(
         &mut self,
         message: &[u8],
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<u16, DropReason> {
         let given = Message::parse(message)?;
         if !given.kind().is_state() {
             return Err(DropReason::NoListener);
         }
         // The grant keeps its own class, so that the API can lower the call's again.
-        let grant = Grant::of(&given);
+        let grant = FloorGrant::of(&given);
         let raised = (self.call.class > grant.class)
             .then(|| given.with_indicator(with_class(given.indicator(), self.call.class)));
         let message =
             raised.as_ref().map_or(Ok(given), |raised| Message::parse(raised.finish()?))?;
         self.note_input(cx);
-        match self.accept_state(&message, grant, StateOrigin::Api, cx) {
+        match self.accept_state(&message, grant, FloorStateOrigin::Api, cx) {
             Ok(()) | Err(DropReason::Duplicate) => Ok(self.call.floor.numbers.last()),
             Err(reason) => Err(reason),
         }
@@ -85,9 +85,9 @@ impl Group {
     pub(super) fn stamp(
         &mut self,
         given: Option<u16>,
-        count: Continuity,
+        count: SequenceContinuity,
         whose: Numbering,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> u16 {
         let stamp = self.call.floor.numbers.stamp(given, count, whose);
         if stamp.is_milestone {
@@ -100,9 +100,9 @@ impl Group {
         &self,
         message: &Message<'_>,
         datagram: &Datagram<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let Call { servers, spec, options, .. } = &self.call;
+        let GroupCall { servers, spec, options, .. } = &self.call;
         let sender = options.server_ssrc.or(cx.out.keyring.sender(servers.seal()));
         let ack = message.ack(sender.unwrap_or(cx.ssrc));
         let flow =
@@ -117,9 +117,9 @@ impl Group {
     fn accept_state(
         &mut self,
         message: &Message<'_>,
-        grant: Grant,
-        origin: StateOrigin,
-        cx: &mut Context<'_, impl Sink>,
+        grant: FloorGrant,
+        origin: FloorStateOrigin,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let kind = message.kind();
         let is_numbered = kind != Kind::RELEASE_MULTI_TALKER;
@@ -154,11 +154,11 @@ impl Group {
     pub(super) fn apply_state(
         &mut self,
         message: &Message<'_>,
-        grant: Grant,
-        state: StateSerial,
-        cx: &mut Context<'_, impl Sink>,
+        grant: FloorGrant,
+        state: FloorStateSerial,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
-        let Call { talkers, floor, .. } = &mut self.call;
+        let GroupCall { talkers, floor, .. } = &mut self.call;
         let ended = match message.kind() {
             Kind::TAKEN => {
                 let (ended, is_fresh_start) = talkers.taken(grant, cx.now, cx.bursts_opened);

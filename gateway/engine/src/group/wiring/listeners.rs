@@ -5,20 +5,20 @@ use std::sync::Arc;
 use mbms_wire::{Datagram, DropReason};
 
 use crate::group::subchannels::SubchannelSet;
-use crate::group::unicast::Unicast;
-use crate::group::{Call, Context, CopyWork, Group};
+use crate::group::unicast::UnicastDelivery;
+use crate::group::{AwakeGroup, CopyWork, GroupCall, GroupContext};
 use crate::options::ListenerOptions;
 use crate::output::Sink;
 use crate::spec::{GroupSpec, ListenerSpec, Name};
 use crate::time::Time;
 
-impl Group {
+impl AwakeGroup {
     /// Takes a datagram that is not from a server.
     #[inline(never)]
     pub(super) fn receive_from_listener(
         &mut self,
         datagram: &Datagram<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let unicast = self.unicast.as_mut().ok_or(DropReason::Stranger)?;
         let index =
@@ -33,10 +33,11 @@ impl Group {
         &mut self,
         spec: Arc<ListenerSpec>,
         options: &ListenerOptions,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
-        let Call { key, subchannels, talkers, spec: group, .. } = &mut self.call;
-        let unicast = self.unicast.get_or_insert_with(|| Box::new(Unicast::new(*key, cx.wheel)));
+        let GroupCall { key, subchannels, talkers, spec: group, .. } = &mut self.call;
+        let unicast =
+            self.unicast.get_or_insert_with(|| Box::new(UnicastDelivery::new(*key, cx.wheel)));
         let put = unicast.put(spec, options, group, cx);
         subchannels.count_listener(&put.old_places, -1);
         subchannels.count_listener(&put.places, 1);
@@ -51,7 +52,7 @@ impl Group {
         }
     }
 
-    pub(crate) fn remove_listener(&mut self, user: &str, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn remove_listener(&mut self, user: &str, cx: &mut GroupContext<'_, impl Sink>) {
         let Some(places) = self.unicast.as_mut().and_then(|unicast| unicast.remove(user)) else {
             return;
         };
@@ -68,30 +69,34 @@ impl Group {
         user: &str,
         bearers: &[Name],
         has_joined: bool,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let unicast = self.unicast.as_mut().ok_or(DropReason::NoListener)?;
         unicast.report_session(user, (bearers, has_joined), &self.call, cx)
     }
 
-    pub(crate) fn resend_state(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn resend_state(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.unicast.iter_mut().for_each(|unicast| unicast.resend_state(&self.call, cx));
     }
 
-    pub(crate) fn judge_probe(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn judge_probe(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         if let Some((unicast, probe)) = self.unicast.as_mut().zip(self.call.floor.probe.take()) {
             unicast.judge_probe(probe, &self.call, cx);
         }
     }
 
-    pub(crate) fn give_up_grant(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(crate) fn give_up_grant(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.unicast.iter_mut().for_each(|unicast| unicast.release_held(None, &self.call, cx));
     }
 
     /// Brings the listeners in line with the group's new settings.
-    pub(super) fn place_listeners(&mut self, old: &GroupSpec, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn place_listeners(
+        &mut self,
+        old: &GroupSpec,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) {
         let Some(unicast) = &mut self.unicast else { return };
-        let Call { spec, subchannels, key, .. } = &mut self.call;
+        let GroupCall { spec, subchannels, key, .. } = &mut self.call;
         if old.subchannels != spec.subchannels {
             cx.scheduler.for_each_job(*key, CopyWork::forget_coverage);
         }
@@ -100,14 +105,18 @@ impl Group {
     }
 
     /// Sends the floor state to those whom a change in the group or its bearers moves to unicast.
-    pub(super) fn review_listeners(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn review_listeners(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         if let Some(unicast) = self.unicast.as_mut().filter(|_| self.conversation.is_on()) {
             unicast.review(&self.call, cx);
         }
     }
 
     /// An Unmap makes handsets leave a subchannel, so their reports of it no longer hold.
-    pub(super) fn end_sessions(&mut self, places: &SubchannelSet, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn end_sessions(
+        &mut self,
+        places: &SubchannelSet,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) {
         self.unicast.iter_mut().for_each(|it| it.end_sessions(places, &self.call.spec, cx));
     }
 

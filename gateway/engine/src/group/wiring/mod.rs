@@ -20,22 +20,22 @@ use mbms_wire::{Datagram, DropReason, MAX_PAYLOAD, mcpc, srtcp};
 
 pub(crate) use self::copying::CopyWork;
 pub(crate) use self::explain::GroupView;
-use super::subchannels::{SignalData, Subchannels};
+use super::subchannels::{GroupSubchannels, SignalData};
 use super::talkers::{BurstEnds, TurnState};
-use super::{Call, Floor, Group};
-use crate::bearer::{BacklogEntry, ClaimRank, SignalKind, SlotClaim, Urgency};
-use crate::group::Context;
+use super::{AwakeGroup, GroupCall, GroupFloor};
+use crate::bearer::{BacklogEntry, ClaimRank, SignalKind, SignalUrgency, SlotClaim};
+use crate::group::GroupContext;
 use crate::keyring::is_ours;
-use crate::output::{Sink, Verdict};
+use crate::output::{PacketVerdict, Sink};
 use crate::spec::Class;
 use crate::time::Time;
 
-impl Group {
+impl AwakeGroup {
     #[inline]
     pub(crate) fn receive(
         &mut self,
         datagram: &Datagram<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         if !self.call.servers.recognise(datagram.from, cx.now) {
             return self.receive_from_listener(datagram, cx);
@@ -59,8 +59,8 @@ impl Group {
     pub(crate) fn serve_backlog(
         &mut self,
         entry: BacklogEntry,
-        urgency: Urgency,
-        cx: &mut Context<'_, impl Sink>,
+        urgency: SignalUrgency,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> bool {
         cx.out.group = Some(self.call.key);
         let (subchannels, signals) = self.signals(cx.is_confirmed, cx.now);
@@ -71,7 +71,7 @@ impl Group {
     fn receive_rtcp(
         &mut self,
         datagram: &Datagram<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let opened = self.call.servers.open(datagram.payload, cx.out.keyring);
         if !is_ours(opened.as_ref())
@@ -85,7 +85,7 @@ impl Group {
         let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
         // Limit only after verifying, or forgeries could use up the rate and silence the server's floor control.
         self.call.servers.limit_rtcp(cx.now)?;
-        let mut verdict = Verdict::default();
+        let mut verdict = PacketVerdict::default();
         for packet in compound.clone() {
             if let Some(message) = Message::from_packet(&packet) {
                 verdict.add(
@@ -102,19 +102,19 @@ impl Group {
     }
 
     /// Starts a conversation, or keeps one going.
-    fn note_input(&mut self, cx: &mut Context<'_, impl Sink>) {
+    fn note_input(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.conversation.note_input(cx.now);
         if !self.conversation.is_on() {
             self.conversation.begin(cx.now + self.call.spec.timers.map, cx.wheel);
-            self.call.subchannels.map(Urgency::New);
+            self.call.subchannels.map(SignalUrgency::New);
             self.watch_for_silence(cx);
             self.signal(cx);
         }
     }
 
     /// Updates the replay, the speakers and the slots after a change among the talkers.
-    fn follow_talkers(&mut self, ended: &BurstEnds, cx: &mut Context<'_, impl Sink>) {
-        let Call { talkers, floor, .. } = &mut self.call;
+    fn follow_talkers(&mut self, ended: &BurstEnds, cx: &mut GroupContext<'_, impl Sink>) {
+        let GroupCall { talkers, floor, .. } = &mut self.call;
         floor.replay.follow_talker(talkers.latest().map(|turn| turn.state().is_burst()));
         self.unicast.iter_mut().for_each(|unicast| unicast.find_speakers(talkers, cx.now));
         self.release_slots(ended, cx);
@@ -123,9 +123,9 @@ impl Group {
     }
 
     /// Tells every bearer of every burst, with its present rank and talker.
-    fn claim_slots(&mut self, cx: &mut Context<'_, impl Sink>) {
+    fn claim_slots(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.release_drained(cx);
-        let Call { talkers, subchannels, spec, key, class, .. } = &self.call;
+        let GroupCall { talkers, subchannels, spec, key, class, .. } = &self.call;
         for turn in talkers.bursts() {
             let class = turn.grant().class.max(*class);
             let is_firm = turn.state() != TurnState::OnTrial || class == Class::Emergency;
@@ -141,16 +141,20 @@ impl Group {
         &mut self,
         kinds: &[SignalKind],
         places: Range<usize>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) {
         let (subchannels, signals) = self.signals(cx.is_confirmed, cx.now);
         kinds.iter().for_each(|&kind| subchannels.signal(kind, places.clone(), &signals, cx));
     }
 
     #[inline]
-    fn signals(&mut self, is_confirmed: bool, now: Time) -> (&mut Subchannels, SignalData<'_>) {
-        let Call { servers, subchannels, floor, spec, key, .. } = &mut self.call;
-        let Floor { log, replay, probe, .. } = &*floor;
+    fn signals(
+        &mut self,
+        is_confirmed: bool,
+        now: Time,
+    ) -> (&mut GroupSubchannels, SignalData<'_>) {
+        let GroupCall { servers, subchannels, floor, spec, key, .. } = &mut self.call;
+        let GroupFloor { log, replay, probe, .. } = &*floor;
         // Without a lease, only a server can vouch that the group is still this gateway's.
         let is_vouched_for = is_confirmed || servers.vouch(now);
         let seal = self.bearer_seal;

@@ -5,16 +5,16 @@ use mbms_wire::{DropReason, rtcp};
 
 use super::floor::check_length;
 use crate::command::SavedFloor;
-use crate::group::order::Continuity;
+use crate::group::order::SequenceContinuity;
 use crate::group::state_log::RelayedMessage;
-use crate::group::talkers::{BurstEnds, Grant, TalkerTurn};
-use crate::group::{Call, Context, Group};
+use crate::group::talkers::{BurstEnds, FloorGrant, TalkerTurn};
+use crate::group::{AwakeGroup, GroupCall, GroupContext};
 use crate::output::Sink;
 use crate::spec::Numbering;
 
-impl Group {
+impl AwakeGroup {
     /// Puts the group among those whose floor is to be saved.
-    pub(super) fn note_floor_change(&mut self, cx: &mut Context<'_, impl Sink>) {
+    pub(super) fn note_floor_change(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         if let Some(changed) = cx.changed_floors.as_mut()
             && !std::mem::replace(&mut self.call.floor.has_changed, true)
         {
@@ -24,7 +24,7 @@ impl Group {
 
     /// What there is to replay, for a caller who has been told that it changed. This allocates.
     pub(crate) fn take_floor(&mut self) -> Option<SavedFloor> {
-        let Call { floor, talkers, .. } = &mut self.call;
+        let GroupCall { floor, talkers, .. } = &mut self.call;
         floor.has_changed = false;
         let state = floor.log.relayed(floor.replay.standing()?)?;
         let mut message = state.bytes.to_vec();
@@ -38,7 +38,7 @@ impl Group {
     pub(crate) fn restore_floor(
         &mut self,
         saved: &SavedFloor,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let message = Message::parse(&saved.message)?;
         let talker = match (message.kind(), saved.talker) {
@@ -54,21 +54,21 @@ impl Group {
         self.note_input(cx);
         // Later states may have gone out unsaved, so the gateway's own count goes on from beyond.
         let fresh = (self.call.spec.numbering == Numbering::Gateway)
-            .then(|| self.stamp(None, Continuity::GoesOn, Numbering::Gateway, cx));
+            .then(|| self.stamp(None, SequenceContinuity::GoesOn, Numbering::Gateway, cx));
         let stamped = message.stamped(fresh.or(message.number()));
 
-        let Call { floor, subchannels, talkers, .. } = &mut self.call;
+        let GroupCall { floor, subchannels, talkers, .. } = &mut self.call;
         floor.numbers.restore(message.number());
         let state = RelayedMessage { bytes: stamped.finish()?, sender: message.sender() };
         let state = floor.log.push(state, cx.ssrc);
         subchannels.skip_states(&floor.log);
         match talker.filter(|_| !talkers.are_any()) {
             Some(talker) => {
-                talkers.restore(Grant::of(&message), talker, cx.now, cx.bursts_opened);
+                talkers.restore(FloorGrant::of(&message), talker, cx.now, cx.bursts_opened);
                 floor.replay.start_taken(state, cx.now);
                 self.follow_talkers(&BurstEnds::new(), cx);
             }
-            None => self.apply_state(&message, Grant::of(&message), state, cx),
+            None => self.apply_state(&message, FloorGrant::of(&message), state, cx),
         }
         self.start_repeats(cx);
         Ok(())

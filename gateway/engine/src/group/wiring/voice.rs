@@ -3,16 +3,16 @@
 use mbms_wire::rtcp::Compound;
 use mbms_wire::{Datagram, DropReason, Ssrc, rtp};
 
-use crate::bearer::{Payload, SlotRole};
-use crate::group::duplicates::Fingerprint;
+use crate::bearer::{ChecksummedPayload, SlotRole};
+use crate::group::duplicates::PacketFingerprint;
 use crate::group::reports::without_control_messages;
 use crate::group::subchannels::StreamKind;
 use crate::group::talkers::{BurstChange, BurstEnds, StreamInfo, VoiceSlot};
-use crate::group::{Call, Context, Group};
+use crate::group::{AwakeGroup, GroupCall, GroupContext};
 use crate::output::Sink;
 use crate::spec::Class;
 
-impl Call {
+impl GroupCall {
     /// Refuses the group's voice while the worker keeps its time for more urgent calls.
     #[inline]
     pub(in crate::group) fn check_load(&self, least: Class) -> Result<(), DropReason> {
@@ -21,20 +21,20 @@ impl Call {
     }
 }
 
-impl Group {
+impl AwakeGroup {
     #[inline]
     pub(super) fn receive_voice(
         &mut self,
         datagram: &Datagram<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let (header, frames) = rtp::Header::parse(datagram.payload)?;
         self.call.servers.limit_voice(cx.now)?;
         if let Some(unicast) = &mut self.unicast {
             unicast.note_server_media(datagram.from);
         }
-        let payload = Payload::new(datagram.payload);
-        let fingerprint = Fingerprint::new(&header, payload.sum);
+        let payload = ChecksummedPayload::new(datagram.payload);
+        let fingerprint = PacketFingerprint::new(&header, payload.sum);
         if self.duplicates.contains(fingerprint, cx.now) {
             return Err(DropReason::Duplicate);
         }
@@ -59,7 +59,7 @@ impl Group {
     pub(super) fn receive_plain_report(
         &mut self,
         compound: Compound<'_>,
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         let senders = compound.clone().filter_map(|packet| packet.reporting_sender());
         let talker = senders.clone().find(|&ssrc| self.call.talkers.burst_of(ssrc).is_some());
@@ -71,9 +71,9 @@ impl Group {
         &mut self,
         sender: Ssrc,
         report: &[u8],
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        let (reports, payload) = (&mut self.call.floor.reports, Payload::new(report));
+        let (reports, payload) = (&mut self.call.floor.reports, ChecksummedPayload::new(report));
         reports.check_new(payload)?;
         if let Some(voice) = self.call.talkers.burst_of(sender) {
             return self.copy((voice, sender, StreamKind::Reports), payload, cx);
@@ -90,7 +90,7 @@ impl Group {
         &mut self,
         header: &rtp::Header,
         frames: &[u8],
-        cx: &mut Context<'_, impl Sink>,
+        cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<VoiceSlot, DropReason> {
         let stream = StreamInfo::new(header, frames);
         let (voice, change) = self.call.talkers.new_voice(&stream, cx.now, cx.bursts_opened)?;
@@ -104,7 +104,11 @@ impl Group {
         }
         if let Some(report) = self.call.floor.reports.take(header.ssrc) {
             // A copy that fails has been counted.
-            let _ = self.copy((voice, header.ssrc, StreamKind::Reports), Payload::new(&report), cx);
+            let _ = self.copy(
+                (voice, header.ssrc, StreamKind::Reports),
+                ChecksummedPayload::new(&report),
+                cx,
+            );
         }
         Ok(voice)
     }

@@ -75,7 +75,7 @@ pub(super) struct Sent {
 pub(super) struct Wire {
     pub(super) now: u64,
     pub(super) sent: Vec<Sent>,
-    pub(super) sheddings: Vec<(u64, Shedding)>,
+    pub(super) sheddings: Vec<(u64, SheddingEvent)>,
     pub(super) shed: [u32; 6],
     pub(super) longest_delay: [Duration; 6],
 }
@@ -104,7 +104,7 @@ impl Sink for Wire {
         self.shed[class as usize] += packets;
     }
 
-    fn shedding(&mut self, shedding: Shedding) {
+    fn shedding(&mut self, shedding: SheddingEvent) {
         self.sheddings.push((self.now, shedding));
     }
 }

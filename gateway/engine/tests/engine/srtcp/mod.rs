@@ -93,7 +93,7 @@ impl Recorder {
         if sealed.mki != GMK {
             let expected = match subchannel::Message::parse(&plain) {
                 Ok(_) => MSCCK,
-                Err(_) if subchannel::Paging::parse(&plain).is_some() => MSCCK,
+                Err(_) if subchannel::ApplicationPaging::parse(&plain).is_some() => MSCCK,
                 Err(_) if to.ip().is_multicast() => MUSIK,
                 Err(_) => key_of(to),
             };
