@@ -84,50 +84,25 @@ impl Floating {
     /// unsolicited neighbour advertisement (RFC 4861 7.2.6).
     pub fn announce(&self, address: IpAddr) -> io::Result<()> {
         match address {
-            IpAddr::V4(address) => {
-                let own = address.octets();
-                let request =
-                    [&ARP_TYPES[..], &ARP_REQUEST, &self.mac, &own, &[0; 6], &own].concat();
-                self.arp.send_to(&request, &link_broadcast(self.index))?;
-            }
+            IpAddr::V4(address) => self.send_arp(address, address),
             IpAddr::V6(address) => {
-                // The kernel fills in the checksum.
                 let head = [NEIGHBOUR_ADVERTISEMENT, 0, 0, 0, OVERRIDE, 0, 0, 0];
-                let advertisement =
-                    [&head[..], &address.octets(), &TARGET_LINK_ADDRESS, &self.mac].concat();
-                let to = SocketAddrV6::new(ALL_NODES, 0, 0, self.index);
-                self.icmp
-                    .as_ref()
-                    .ok_or(io::ErrorKind::Unsupported)?
-                    .send_to(&advertisement, &to.into())?;
+                self.send_icmp(head, address, TARGET_LINK_ADDRESS, ALL_NODES)
             }
         }
-        Ok(())
     }
 
     /// Asks who has an address, and changes no neighbour's entry for it (RFC 5227 2.1.1, RFC 4861
     /// 7.2.2). An answer comes through [`next_claim`](Self::next_claim).
     pub fn probe(&self, address: IpAddr) -> io::Result<()> {
         match address {
-            IpAddr::V4(address) => {
-                let request =
-                    [&ARP_TYPES[..], &ARP_REQUEST, &self.mac, &[0; 10], &address.octets()].concat();
-                self.arp.send_to(&request, &link_broadcast(self.index))?;
-            }
+            IpAddr::V4(address) => self.send_arp(Ipv4Addr::UNSPECIFIED, address),
             IpAddr::V6(address) => {
                 let head = [NEIGHBOUR_SOLICITATION, 0, 0, 0, 0, 0, 0, 0];
-                let solicitation =
-                    [&head[..], &address.octets(), &SOURCE_LINK_ADDRESS, &self.mac].concat();
-                let group =
-                    Ipv6Addr::from_bits(SOLICITED_NODES.to_bits() | address.to_bits() & 0xff_ffff);
-                let to = SocketAddrV6::new(group, 0, 0, self.index);
-                self.icmp
-                    .as_ref()
-                    .ok_or(io::ErrorKind::Unsupported)?
-                    .send_to(&solicitation, &to.into())?;
+                let group = SOLICITED_NODES.to_bits() | address.to_bits() & 0xff_ffff;
+                self.send_icmp(head, address, SOURCE_LINK_ADDRESS, group.into())
             }
         }
-        Ok(())
     }
 
     /// The next address that another host has said is its own, if there is one. It does not block.
@@ -150,6 +125,26 @@ impl Floating {
             }
         }
         None
+    }
+
+    fn send_arp(&self, sender: Ipv4Addr, target: Ipv4Addr) -> io::Result<()> {
+        let (sender, target) = (sender.octets(), target.octets());
+        let request = [&ARP_TYPES[..], &ARP_REQUEST, &self.mac, &sender, &[0; 6], &target].concat();
+        self.arp.send_to(&request, &link_broadcast(self.index)).map(drop)
+    }
+
+    /// Sends a message about `target`, with our MAC address in `option`. The kernel fills in the
+    /// checksum.
+    fn send_icmp(
+        &self,
+        head: [u8; 8],
+        target: Ipv6Addr,
+        option: [u8; 2],
+        to: Ipv6Addr,
+    ) -> io::Result<()> {
+        let message = [&head[..], &target.octets(), &option, &self.mac].concat();
+        let socket = self.icmp.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+        socket.send_to(&message, &SocketAddrV6::new(to, 0, 0, self.index).into()).map(drop)
     }
 
     fn message(&self, address: IpAddr) -> AddressMessage {

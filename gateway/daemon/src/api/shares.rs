@@ -1,9 +1,10 @@
 //! Divides something of which there is little, such as connections, so that no client can take all.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rustc_hash::FxHashMap;
 
+use crate::host::lock;
 use crate::settings::ClientRights;
 
 /// How many places each holder has. The operators and nodes together are `None`.
@@ -56,8 +57,4 @@ impl Drop for FairPermit {
             held.insert(self.holder.take(), count - 1);
         }
     }
-}
-
-fn lock(held: &Mutex<PermitsByClient>) -> MutexGuard<'_, PermitsByClient> {
-    held.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -2,7 +2,7 @@
 //! first be learned from etcd and from the network.
 
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use mbms_engine::MAX_TAPS;
 use rustc_hash::FxHashMap;
@@ -13,6 +13,7 @@ use super::resources::ApiResource;
 use super::shares::FairSemaphore;
 use super::watchers::MAX_WATCHERS;
 use crate::catalog::{self, EditAuthor, StoredResources, fields};
+use crate::host::lock;
 use crate::registry::{COST_PER_ROUND, RegistryHandle};
 use crate::settings::{ClientRights, PoolScope};
 use crate::violation::Violation;
@@ -104,14 +105,8 @@ impl ApiService {
             },
             _ => return Ok(registry),
         };
-        let turn = {
-            let mut lookups = self.limits.lookups.lock().unwrap_or_else(PoisonError::into_inner);
-            Arc::clone(
-                lookups
-                    .entry(if caller.is_scoped() { name.pool() } else { "" }.into())
-                    .or_default(),
-            )
-        };
+        let user = if caller.is_scoped() { name.pool() } else { "" };
+        let turn = Arc::clone(lock(&self.limits.lookups).entry(user.into()).or_default());
         let _turn = turn.lock().await;
         if let Some(address) = address
             && cluster.is_in_use(address).await

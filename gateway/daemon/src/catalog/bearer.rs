@@ -21,7 +21,7 @@ const SUGGESTED_AMONG: usize = 1_000;
 const MIN_BITRATE: u32 = 1_000;
 const MAX_BITRATE: u32 = 4_000_000_000;
 /// Voice, its RTCP and floor control, and one spare to keep voice on even ports.
-const PORTS_PER_SUBCHANNEL: u32 = 4;
+pub(super) const PORTS_PER_SUBCHANNEL: u32 = 4;
 
 impl ResourceCatalog {
     pub(crate) fn put_bearer(

@@ -9,6 +9,9 @@ use std::ops::RangeInclusive;
 use mbms_control_api::v1 as api;
 use mbms_engine::{GroupSpec, ListenerSpec, Name};
 
+use super::bearer::PORTS_PER_SUBCHANNEL;
+use super::port_sharing::overlap;
+use super::tmgi::granted_destinations;
 use super::{BearerRecord, PoolRecord, ResourceCatalog, StoredResources, fields};
 use crate::settings::ClientRights;
 use crate::violation::Violation;
@@ -273,7 +276,8 @@ impl<'a> BearerDestination<'a> {
             api::EgressKind::Multicast => SocketAddr::new(bearer.multicast.parse().ok()?, 0),
             _ => fields::any_endpoint("", &egress.to).ok()?,
         };
-        let ports = bearer.general_port..=bearer.general_port + 4 * bearer.max_groups + 1;
+        let ports = bearer.general_port
+            ..=bearer.general_port + PORTS_PER_SUBCHANNEL * bearer.max_groups + 1;
         Some(Self {
             to,
             teid: egress.teid,
@@ -285,18 +289,13 @@ impl<'a> BearerDestination<'a> {
 
     /// Bearers may share a destination, or a multicast address, if a handset can tell them apart.
     fn meets(&self, other: &Self) -> bool {
-        let share_ports =
-            self.ports.start() <= other.ports.end() && other.ports.start() <= self.ports.end();
+        let share_ports = overlap(&self.ports, &other.ports);
         let is_tunnel = self.to.port() != 0;
         (self.to, self.teid) == (other.to, other.teid)
             && (self.teid.is_some()
                 || self.tmgi == other.tmgi
                 || self.multicast == other.multicast && (is_tunnel || share_ports))
     }
-}
-
-fn granted_destinations(tmgi: &api::Tmgi) -> impl Iterator<Item = SocketAddr> {
-    tmgi.activation.iter().flat_map(|it| &it.destinations).filter_map(|to| to.parse().ok())
 }
 
 fn sources(bearer: &api::Bearer) -> Vec<(&'static str, IpAddr)> {

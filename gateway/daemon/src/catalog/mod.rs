@@ -51,7 +51,7 @@ pub(crate) use crate::violation::{self, Violation};
 
 pub(crate) const DEFAULT_POOL: &str = "default";
 
-const MAX_POOLS: usize = 1_024;
+pub(crate) const MAX_POOLS: usize = 1_024;
 const MAX_BEARERS: usize = 100_000;
 const MAX_GROUPS: usize = 1_000_000;
 

@@ -58,14 +58,12 @@ impl ResourceCatalog {
     /// Refuses a new range that would take ports from another pool.
     pub(super) fn check_port_range(&self, own: &PoolRecord) -> Result<(), Violation> {
         let takes_from = |other: &PoolRecord| match has_default_ports(other) {
-            true => {
-                overlap(&own.ports, &other.ports)
-                    && gives_way(other, own)
-                    && !self.leaves_half(own, other)
-            }
-            false => overlap(&own.ports, &other.ports) && !gives_way(own, other),
+            true => gives_way(other, own) && !self.leaves_half(own, other),
+            false => !gives_way(own, other),
         };
-        if !has_default_ports(own) && self.foreign_pools_at(own.address).any(takes_from) {
+        let others = self.foreign_pools_at(own.address);
+        let mut overlapping = others.filter(|other| overlap(&own.ports, &other.ports));
+        if !has_default_ports(own) && overlapping.any(takes_from) {
             let problem =
                 "another pool at this address has some of these; choose others, or another address";
             return Err(Violation::conflict("ports", problem));
@@ -149,6 +147,6 @@ fn covers(outer: &PortRange, inner: &PortRange) -> bool {
     outer.start() <= inner.start() && inner.end() <= outer.end()
 }
 
-fn overlap(one: &PortRange, other: &PortRange) -> bool {
+pub(super) fn overlap<T: Ord>(one: &RangeInclusive<T>, other: &RangeInclusive<T>) -> bool {
     one.start() <= other.end() && other.start() <= one.end()
 }

@@ -36,9 +36,12 @@ impl TmgiRecord {
     }
 
     pub(super) fn destinations(&self) -> Vec<SocketAddr> {
-        let destinations = self.resource.activation.iter().flat_map(|active| &active.destinations);
-        destinations.filter_map(|text| text.parse().ok()).collect()
+        granted_destinations(&self.resource).collect()
     }
+}
+
+pub(super) fn granted_destinations(tmgi: &api::Tmgi) -> impl Iterator<Item = SocketAddr> {
+    tmgi.activation.iter().flat_map(|it| &it.destinations).filter_map(|to| to.parse().ok())
 }
 
 pub(crate) fn tmgi_name(pool: &str, bmsc: &str, tmgi: &str) -> Name {

@@ -12,7 +12,7 @@ mod mb2;
 mod scheduler;
 mod tmgis;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
@@ -25,6 +25,7 @@ use self::links::BmscLinks;
 use self::scheduler::{BearerOrTmgi, ReconcileTrigger};
 use crate::catalog::{CatalogChanges, ResourceCatalog};
 use crate::events::EventLog;
+use crate::host::lock;
 use crate::registry::{self, CatalogEdit, RegistryError};
 use crate::violation::Violation;
 
@@ -198,8 +199,4 @@ fn amend(
     let mut resource = record.resource.clone();
     change(&mut resource);
     catalog.put_tmgi(resource)
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicU8, AtomicU16, Ordering};
 use mbms_wire::Datagram;
 use rustc_hash::FxHashMap;
 
-use crate::catalog::{CatalogChanges, GroupRecord};
+use crate::catalog::{CatalogChanges, GroupRecord, MAX_POOLS};
 
 /// Twice the most pools, since a reload may replace them all at once. Number 0 is for no pool.
-const POOL_NUMBERS: usize = 2 * 1024 + 1;
+const POOL_NUMBERS: usize = 2 * MAX_POOLS + 1;
 
 /// Clones share their tables, so a worker needs a new clone only when an address comes or goes.
 #[derive(Clone)]
@@ -59,11 +59,15 @@ pub(super) struct DirectoryEditor {
 
 impl DirectoryEditor {
     /// Returns a new clone, if the workers need one.
-    pub(super) fn follow(&mut self, changes: &CatalogChanges) -> Option<PortDirectory> {
+    pub(super) fn follow(
+        &mut self,
+        changes: &CatalogChanges,
+        lost: &[SocketAddr],
+    ) -> Option<PortDirectory> {
         let addresses = self.directory.pools.len();
         changes.groups.iter().flat_map(|change| &change.new).for_each(|group| self.list(group));
         let has_grown = self.directory.pools.len() > addresses;
-        changes.ports_lost().into_iter().for_each(|local| self.set(local, 0));
+        lost.iter().for_each(|&local| self.set(local, 0));
         for gone in changes.pools.iter().filter(|change| change.new.is_none()) {
             self.numbers.remove(gone.name.pool());
         }

@@ -182,7 +182,7 @@ impl DataPlane {
         let (gained, lost) = (changes.ports_gained(), changes.ports_lost());
         let worker_at =
             |local: &SocketAddr| self.open.get(local).map(|&worker| usize::from(worker));
-        if let Some(directory) = self.directory.follow(changes) {
+        if let Some(directory) = self.directory.follow(changes, &lost) {
             steps.extend(
                 (0..self.threads.len()).map(|w| (w, WorkerUpdate::Directory(directory.clone()))),
             );

@@ -5,6 +5,7 @@ pub(crate) mod privileges;
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::bail;
 use nix::time::ClockId;
@@ -39,4 +40,9 @@ pub(crate) fn judge_bind<T>(
         }
         Err(error) => bail!("cannot listen at {place}: {error}; change `{section}.listen`"),
     }
+}
+
+/// Locks a mutex even if a thread has panicked while holding it.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,12 +1,13 @@
 //! The requests that wait for the registry, in a line for each pool.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 
 use super::RegistryError;
+use crate::host::lock;
 
 const REQUESTS_PER_LINE: usize = 1024;
 /// How much of each line one round takes. The unit is about the work of one small resource.
@@ -81,10 +82,6 @@ impl<T> Drop for RequestQueue<T> {
         let abandoned = lock(&self.lines).take();
         drop(abandoned);
     }
-}
-
-fn lock<T>(lines: &Mutex<T>) -> MutexGuard<'_, T> {
-    lines.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]
