@@ -114,7 +114,7 @@ impl ClusterHandle {
             endpoint: self.0.endpoint.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
             draining: *self.0.is_draining.borrow(),
-            pools: Vec::new(),
+            ..api::Node::default()
         };
         let options = PutOptions::new().with_lease(lease);
         TxnOp::put(self.entry_key(), node.encode_to_vec(), Some(options))
