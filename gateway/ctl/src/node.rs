@@ -27,7 +27,7 @@ impl NodeCommand {
         match self {
             Self::List => {
                 let all = session.answer(client.list_nodes(api::ListNodesRequest {})).await?;
-                let headings = ["NAME", "ENDPOINT", "VERSION", "STATE", "POOLS"];
+                let headings = ["NAME", "ENDPOINT", "VERSION", "STATE", "POOLS", "STANDBY FOR"];
                 session.report(&all, |all| output::table(&headings, all.nodes.iter().map(row)))
             }
             Self::Drain { name, resume } => {
@@ -48,7 +48,14 @@ fn state(node: &api::Node) -> &'static str {
 
 fn row(node: &api::Node) -> Vec<String> {
     let api::Node { name, endpoint, version, pools, .. } = node.clone();
-    vec![name, endpoint, version, state(node).into(), pools.join(", ")]
+    vec![name, endpoint, version, state(node).into(), pools.join(", "), standbys(node).join(", ")]
+}
+
+/// Each pool, with what the node could not serve of it.
+fn standbys(node: &api::Node) -> Vec<String> {
+    let sound = node.standby_pools.iter().filter(|pool| !node.standby_problems.contains_key(*pool));
+    let unsound = node.standby_problems.iter().map(|(pool, problem)| format!("{pool} ({problem})"));
+    sound.cloned().chain(unsound).collect()
 }
 
 fn describe(node: &api::Node) -> String {
@@ -58,5 +65,6 @@ fn describe(node: &api::Node) -> String {
         .add("version", &node.version)
         .add("state", state(node))
         .add_each("pools", &node.pools)
+        .add_each("standby for", standbys(node))
         .render()
 }

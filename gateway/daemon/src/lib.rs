@@ -7,6 +7,7 @@
 mod api;
 mod app;
 mod call_counts;
+mod calls;
 mod catalog;
 mod cluster;
 mod config;

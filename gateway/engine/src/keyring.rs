@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use crate::arena::Arena;
 use crate::command::CommandError;
+use crate::saved_call::SavedReplayWindow;
 use crate::spec::{KeySpec, Name};
 
 /// A key that is short of indexes repeats its notice after this many uses, in case one is lost.
@@ -143,6 +144,30 @@ impl<const SENDERS: usize> PeerKeys<SENDERS> {
 
     pub(crate) fn seal(&self) -> SealMode {
         self.keys.first().copied().unwrap_or(SealMode::Missing)
+    }
+
+    /// This allocates.
+    pub(crate) fn save_windows(&self, keyring: &Keyring) -> Vec<SavedReplayWindow> {
+        let ciphers = self.keys.iter().filter_map(|&key| keyring.cipher(key));
+        let windows = ciphers.flat_map(|cipher| {
+            self.replays.windows(cipher.mki()).map(|(sender, highest, seen)| SavedReplayWindow {
+                key: cipher.check_value(),
+                sender: sender.0,
+                highest,
+                seen: seen.to_be_bytes().into(),
+            })
+        });
+        windows.collect()
+    }
+
+    /// Takes the windows of the keys that it still has.
+    pub(crate) fn restore_windows(&mut self, saved: &[SavedReplayWindow], keyring: &Keyring) {
+        for cipher in self.keys.iter().filter_map(|&key| keyring.cipher(key)) {
+            for window in saved.iter().filter(|window| window.key == cipher.check_value()) {
+                let seen = window.seen.first_chunk().copied().map_or(1, u128::from_be_bytes);
+                self.replays.merge(cipher.mki(), (Ssrc(window.sender), window.highest, seen));
+            }
+        }
     }
 
     /// Verifies and decrypts a datagram, and records it so that a second copy is refused as a replay.

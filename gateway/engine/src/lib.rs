@@ -26,6 +26,7 @@ mod output;
 mod ports;
 mod prefetch;
 mod rate_limit;
+mod saved_call;
 mod scheduler;
 mod spec;
 mod status;
@@ -40,6 +41,7 @@ pub use engine::Engine;
 pub use event::{BurstEnd, Event, EventKind, Notice, Path, SheddingEvent};
 pub use options::{BearerOptions, GroupOptions, ListenerOptions};
 pub use output::{Counters, NUMBERS_PER_NOTICE, Sink};
+pub use saved_call::SavedCall;
 pub use scheduler::CopyClass;
 pub use spec::{
     BearerSpec, Class, Closing, Delivery, Egress, Encapsulation, GroupSpec, KeySpec, ListenerSpec,

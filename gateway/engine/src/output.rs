@@ -7,6 +7,7 @@ use mbms_wire::{DropCounts, DropReason, Outgoing};
 use crate::event::{Event, EventKind, Notice, SheddingEvent};
 use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::{Keyring, SealMode};
+use crate::saved_call::ChangedCalls;
 use crate::scheduler::CopyClass;
 use crate::tap::{CaptureTaps, TapTarget, Tapped};
 use crate::time::WallClock;
@@ -82,6 +83,7 @@ pub(crate) struct CountingSink<'a, S> {
     pub(crate) clock: &'a WallClock,
     pub(crate) taps: &'a CaptureTaps,
     pub(crate) keyring: &'a mut Keyring,
+    pub(crate) changed_calls: &'a mut ChangedCalls,
     /// The group being handled, so that its tap sees what is sent.
     pub(crate) group: Option<GroupKey>,
 }
@@ -152,6 +154,16 @@ impl<S: Sink> CountingSink<'_, S> {
     #[inline]
     pub(crate) fn unsent(&mut self, reason: DropReason) {
         self.counters.unsent.count(reason);
+    }
+
+    /// Has the group's own call state saved.
+    pub(crate) fn call_changed(&mut self) {
+        self.changed_calls.note(self.group, false);
+    }
+
+    /// Has the call state saved of those of its listeners that are marked as changed.
+    pub(crate) fn listener_changed(&mut self) {
+        self.changed_calls.note(self.group, true);
     }
 
     pub(crate) fn event(&mut self, event: Event) {

@@ -63,6 +63,14 @@ impl Floating {
         self.netlink.link(self.index).is_ok_and(|link| link.carrier)
     }
 
+    /// The neighbour on this interface through which packets go to an address, if they go by it.
+    pub fn next_hop(&mut self, to: IpAddr) -> Option<IpAddr> {
+        self.netlink
+            .next_hop(to)
+            .filter(|&(interface, _)| interface == self.index)
+            .map(|(_, hop)| hop)
+    }
+
     /// Puts an address on the interface for two seconds from now.
     pub fn hold(&mut self, address: IpAddr) -> io::Result<()> {
         let (mut message, mut life) = (self.message(address), CacheInfo::default());

@@ -1,4 +1,4 @@
-//! The methods that steer a call. They go straight to the worker, and never wait for the disk.
+//! The methods that steer a call. They go straight to the worker, and never wait for a sync.
 
 use mbms_control_api::v1 as api;
 use mbms_control_api::v1::publish_floor_request::State;
@@ -66,6 +66,7 @@ impl ApiService {
             worker.command(command).map(|_| worker.engine().group_status(&name))
         };
         let after = self.steer(&caller, &group, job).await?.unwrap_or_default().call;
+        self.calls.keep(group.pool()).await;
         info!(caller = caller.name, class = ?after.class.unwrap_or_default(), "set the call state of group {group}");
         Ok(status::call_state(&after))
     }
@@ -92,6 +93,7 @@ impl ApiService {
         let group = catalog::name(&request.pool, &request.group);
         let command = Command::EndCall(group.clone());
         self.steer(&caller, &group, |worker| worker.command(command)).await?;
+        self.calls.keep(group.pool()).await;
         info!(caller = caller.name, "ended the call of group {group}");
         Ok(())
     }

@@ -12,6 +12,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::access::{AccessControl, ConnectionPeer};
 use super::{GatewayInfo, NodeClients, SharedLimits};
+use crate::calls::CallKeeper;
 use crate::catalog::{listener_name, name, pool_name};
 use crate::core_network::BmscReconciler;
 use crate::data_plane::{DataPlaneHealth, WorkerHandles};
@@ -25,6 +26,7 @@ pub(crate) struct ApiService {
     pub(crate) reconciler: BmscReconciler,
     pub(crate) registry: registry::RegistryHandle,
     pub(crate) workers: WorkerHandles,
+    pub(crate) calls: CallKeeper,
     pub(crate) health: DataPlaneHealth,
     pub(crate) access: Arc<AccessControl>,
     pub(crate) event_log: Arc<EventLog>,

@@ -60,7 +60,8 @@ impl ApiService {
         };
         if let Some(peers) = &self.other_nodes {
             status.node = peers.cluster.name().into();
-            status.cluster_error = peers.cluster.problem().unwrap_or_default();
+            status.cluster_error =
+                peers.cluster.problem().or(peers.cluster.lost_state()).unwrap_or_default();
         }
         status.bmscs = self.reconciler.link_statuses();
         status.bmscs.retain(|link| caller.scope.includes(&link.pool));

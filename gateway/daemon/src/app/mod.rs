@@ -66,6 +66,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
         reload_error: api.reload_error.clone(),
     };
     let metrics = MetricsExporter::start(sources, scrape_sockets);
+    let call_keeper = api.calls.clone();
     let (workers, mut reception) = (api.workers.clone(), api.health.reception());
     let watchdog = supervisor.clone().feed_watchdog(workers, config.data_plane.cores.len());
     let watchdog = tokio::spawn(watchdog);
@@ -106,10 +107,14 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
     if let Some(cluster) = &cluster {
         match tokio::time::timeout(DRAINING_TIME, cluster.drain(true)).await {
             Ok(Ok(())) => {}
-            Ok(Err(problem)) => warn!("its pools stop with this node: {problem:#}"),
+            Ok(Err(problem)) => {
+                warn!("its pools stop with this node, unless they have a standby: {problem:#}")
+            }
             Err(_) => warn!("not every pool has moved in time"),
         }
+        cluster.abdicate().await;
     }
+    call_keeper.stop_saving().await;
     info!("stopping: sending Unmaps");
     let totals =
         spawn_blocking(move || registry.stop()).await?.context("the registry has failed")?;

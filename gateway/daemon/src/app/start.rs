@@ -8,13 +8,13 @@ use std::time::{Instant, SystemTime};
 
 use anyhow::Context;
 use mbms_engine::{Event, Notice, SheddingEvent};
-use mbms_io::Floating;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
 use crate::api::{AccessControl, ApiService, ApiSocket, GatewayInfo, NodeClients, SharedLimits};
-use crate::cluster::{ClusterHandle, PoolMoveQueue};
+use crate::calls::CallKeeper;
+use crate::cluster::{ClusterHandle, ClusterInterface, JoinedNode};
 use crate::config::Config;
 use crate::core_network::{BmscReconciler, CatalogObserver};
 use crate::data_plane::{DataPlane, DataPlaneHealth, EventReceiver, LeaseStatus, WorkerEvent};
@@ -49,7 +49,7 @@ pub(crate) async fn start(
     info!("{}", health.links.describe());
     let membership = match config.cluster.as_ref().zip(lease_status) {
         Some((settings, lease_status)) => {
-            Some(join(config, settings, &sockets, lease_status).await?)
+            Some(join(config, settings, &sockets, lease_status, interface).await?)
         }
         None => None,
     };
@@ -62,6 +62,8 @@ pub(crate) async fn start(
     let registry = ResourceRegistry::restore(config, state, store, data_plane, Box::new(observer))?;
     let (bearers, groups) = (registry.catalog.bearers().count(), registry.catalog.groups().count());
     let registry = registry.spawn()?;
+    let directory = config.cluster.is_none().then_some(config.state_directory.as_path());
+    let calls = CallKeeper::start(workers.clone(), directory)?;
     mbms_io::release_freed_memory();
 
     let event_log = Arc::new(EventLog::new(
@@ -73,17 +75,18 @@ pub(crate) async fn start(
         .name("events".into())
         .spawn(move || pass_on(events, &to_log, &to_registry, &causes))?;
     let reconciler = BmscReconciler::start(registry.clone(), Arc::clone(&event_log), triggers);
-    let peers = membership.map(|(peers, joined)| {
+    let (peers, joined) = membership.unzip();
+    if let Some((peers, joined)) = peers.as_ref().zip(joined) {
         tokio::spawn(peers.clone().gather_events(Arc::clone(&event_log)));
+        let data_plane = (workers.clone(), health.clone());
         peers.cluster.serve(
             joined,
-            interface,
             registry.clone(),
-            workers.clone(),
+            data_plane,
+            calls.clone(),
             Arc::clone(&event_log),
-        );
-        peers
-    });
+        )?;
+    }
 
     let cores = config.data_plane.cores.clone();
     let control: Vec<String> = sockets.iter().map(|socket| socket.endpoint.to_string()).collect();
@@ -92,6 +95,7 @@ pub(crate) async fn start(
     let limits = Arc::new(SharedLimits::new(workers.count()));
     let api = ApiService {
         limits,
+        calls,
         other_nodes: peers,
         registry,
         reconciler,
@@ -124,9 +128,9 @@ fn open_etcd_store(
     Ok((Box::new(store), state))
 }
 
-fn open_interface(name: &str) -> anyhow::Result<Floating> {
+fn open_interface(name: &str) -> anyhow::Result<ClusterInterface> {
     let mend = "name an Ethernet interface, and grant CAP_NET_RAW and CAP_NET_ADMIN";
-    Floating::open(name)
+    ClusterInterface::open(name)
         .with_context(|| format!("`cluster.interface` {name} cannot be used; {mend}"))
 }
 
@@ -135,7 +139,8 @@ async fn join(
     settings: &ClusterSettings,
     sockets: &[ApiSocket],
     lease_status: Arc<LeaseStatus>,
-) -> anyhow::Result<(NodeClients, PoolMoveQueue)> {
+    interface: Option<ClusterInterface>,
+) -> anyhow::Result<(NodeClients, JoinedNode)> {
     let own = sockets.iter().filter_map(|socket| match socket.endpoint {
         ApiEndpoint::Tcp(address) if !address.ip().is_unspecified() => Some(address),
         _ => None,
@@ -148,7 +153,9 @@ async fn join(
     let tls =
         tls.map(|tls| ClientTlsFiles { ca: tls.client_ca, own: Some((tls.certificate, tls.key)) });
     let tls = tls.as_ref().map(ClientTlsFiles::load).transpose()?;
-    let (cluster, joined) = ClusterHandle::join(settings.clone(), endpoint, lease_status).await?;
+    let own = (config.key_wrap.clone(), config.data_plane.cores.len());
+    let (cluster, joined) =
+        ClusterHandle::join(settings.clone(), endpoint, lease_status, interface, own).await?;
     info!(node = settings.node, %endpoint, "joined the cluster");
     Ok((NodeClients::new(cluster, tls), joined))
 }

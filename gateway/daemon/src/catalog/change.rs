@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use mbms_engine::{
@@ -78,6 +79,36 @@ impl ResourceCatalog {
             keys: compare(&old.keys, &self.keys),
             is_silent: false,
         })
+    }
+
+    /// Like [`changes_since`](Self::changes_since), for one pool's contents.
+    pub(crate) fn changes_in_pool_since(&self, old: &Self, pool: &str) -> CatalogChanges {
+        let names = || Name::new(pool, "")..Name::new(&format!("{pool}\0"), "");
+        self.completed(CatalogChanges {
+            bearers: compare_in(&old.bearers, &self.bearers, names()),
+            groups: compare_in(&old.groups, &self.groups, names()),
+            listeners: compare_in(&old.listeners, &self.listeners, names()),
+            tmgis: compare_in(&old.tmgis, &self.tmgis, names()),
+            keys: compare_in(&old.keys, &self.keys, names()),
+            ..CatalogChanges::default()
+        })
+    }
+
+    /// Has these keys given to the engines again, which drops the indexes that they had.
+    pub(crate) fn renew_keys<'a>(
+        &self,
+        changes: &mut CatalogChanges,
+        keys: impl Iterator<Item = &'a Name>,
+    ) {
+        let changed: FxHashSet<Name> = changes.keys.iter().map(|it| it.name.clone()).collect();
+        let same = keys
+            .filter(|key| !changed.contains(*key))
+            .filter_map(|key| self.keys.get_key_value(key));
+        changes.keys.extend(same.map(|(name, record)| RecordChange {
+            name: name.clone(),
+            old: Some(Arc::clone(record)),
+            new: Some(Arc::clone(record)),
+        }));
     }
 
     /// Adds the unchanged listeners of each group that an engine is to make again.
@@ -199,8 +230,19 @@ fn compare<T: PartialEq>(
     old: &BTreeMap<Name, Arc<T>>,
     new: &BTreeMap<Name, Arc<T>>,
 ) -> Vec<RecordChange<T>> {
-    let gone = old.iter().filter(|(name, _)| !new.contains_key(name)).map(|(name, _)| (name, None));
-    let after = gone.chain(new.iter().map(|(name, record)| (name, Some(Arc::clone(record)))));
+    compare_in(old, new, ..)
+}
+
+fn compare_in<T: PartialEq>(
+    old: &BTreeMap<Name, Arc<T>>,
+    new: &BTreeMap<Name, Arc<T>>,
+    names: impl RangeBounds<Name> + Clone,
+) -> Vec<RecordChange<T>> {
+    let gone = old
+        .range(names.clone())
+        .filter(|(name, _)| !new.contains_key(name))
+        .map(|(name, _)| (name, None));
+    let after = gone.chain(new.range(names).map(|(name, record)| (name, Some(Arc::clone(record)))));
     let changes = after.map(|(name, new)| RecordChange {
         name: name.clone(),
         old: old.get(name).cloned(),

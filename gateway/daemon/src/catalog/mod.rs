@@ -162,6 +162,20 @@ pub(crate) struct StoredResources {
 }
 
 impl StoredResources {
+    /// Puts other contents in place of a pool's.
+    pub(crate) fn replace_pool(&mut self, pool: &str, contents: Self) {
+        fn replace<T>(all: &mut Vec<T>, new: Vec<T>, is_old: impl Fn(&T) -> bool) {
+            all.retain(|it| !is_old(it));
+            all.extend(new);
+        }
+        replace(&mut self.bearers, contents.bearers, |it| it.pool == pool);
+        replace(&mut self.groups, contents.groups, |it| it.pool == pool);
+        replace(&mut self.listeners, contents.listeners, |it| it.pool == pool);
+        replace(&mut self.tmgis, contents.tmgis, |it| it.pool == pool);
+        replace(&mut self.keys, contents.keys, |it| it.pool == pool);
+        self.secrets.extend(contents.secrets);
+    }
+
     /// The contents of pools that some changes have put, without their secrets.
     pub(crate) fn put_by(changes: &CatalogChanges) -> Self {
         fn each<R, T>(changes: &[RecordChange<R>], resource: fn(&R) -> T) -> Vec<T> {

@@ -5,15 +5,18 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use mbms_io::Floating;
-use tokio::sync::{broadcast, mpsc};
+use tokio::sync::broadcast;
 use tokio::time::timeout;
 use tracing::warn;
 
+use super::NodeParts;
+use super::ownership::OwnershipEvent;
 use crate::data_plane::LeaseStatus;
+use crate::host::lock;
 
 const LISTEN_EVERY: Duration = Duration::from_millis(10);
 const RENEW_EVERY: Duration = Duration::from_millis(400);
@@ -25,33 +28,28 @@ const REMIND_EVERY: Duration = Duration::from_secs(5);
 const PROBES: usize = 3;
 const PROBE_EVERY: Duration = Duration::from_millis(70);
 
-/// What the ownership controller must hear of at once.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum AddressEvent {
-    /// Another host claims an address that this one had no right to defend.
-    Taken(IpAddr),
-    /// The process has stood still for so long that the lease may have ended.
-    Paused,
-}
-
 #[derive(Clone)]
-pub(super) struct FloatingAddresses(Arc<Mutex<OwnedAddresses>>);
+pub(super) struct FloatingAddresses(Arc<OwnedAddresses>);
 
+/// The interface has a lock of its own, since a change of addresses can wait long for the kernel.
 struct OwnedAddresses {
     /// `None` where pools are on loopback addresses alone, which do not move.
-    interface: Option<Floating>,
-    held: BTreeMap<IpAddr, AddressState>,
+    interface: Mutex<Option<Floating>>,
+    /// Each with its pool.
+    held: Mutex<BTreeMap<IpAddr, (String, AddressState)>>,
     /// Each address that another host says is its own.
     claims: broadcast::Sender<IpAddr>,
 }
 
 #[derive(Clone, Copy)]
 enum AddressState {
-    /// It is on the interface, and its ports are being opened.
+    /// It is on the interface, and neither announced nor given up: its pool is coming or going.
     Silent,
     Claimed {
         since: Instant,
         last: Instant,
+        /// Set while it has been taken over, and etcd has not recorded that.
+        needs_no_lease: bool,
     },
     /// Its pool has been handed over, and is served until the next owner is ready.
     Yielding,
@@ -59,16 +57,15 @@ enum AddressState {
 
 impl FloatingAddresses {
     pub(super) fn new(interface: Option<Floating>) -> Self {
-        let (held, claims) = (BTreeMap::new(), broadcast::Sender::new(4096));
-        Self(Arc::new(Mutex::new(OwnedAddresses { interface, held, claims })))
+        let (held, claims) = (Mutex::default(), broadcast::Sender::new(4096));
+        Self(Arc::new(OwnedAddresses { interface: interface.into(), held, claims }))
     }
 
     /// Asks the link whether any host has an address.
     pub(super) async fn is_answered(&self, address: IpAddr) -> bool {
-        let mut claims = self.lock().claims.subscribe();
+        let mut claims = self.0.claims.subscribe();
         for _ in 0..PROBES {
-            let sent = self.lock().interface.as_ref().map(|interface| interface.probe(address));
-            let Some(sent) = sent else { break };
+            let Some(sent) = self.on_interface(|interface| interface.probe(address)) else { break };
             if let Err(error) = sent {
                 warn!("cannot ask whether {address} is in use: {error}");
             }
@@ -80,124 +77,148 @@ impl FloatingAddresses {
         false
     }
 
-    pub(super) fn add(&self, address: IpAddr) -> Result<(), String> {
-        let OwnedAddresses { interface, held, .. } = &mut *self.lock();
+    pub(super) fn next_hop(&self, to: IpAddr) -> Option<IpAddr> {
+        self.on_interface(|interface| interface.next_hop(to))?
+    }
+
+    /// Lists a pool's address, which [`hold`](Self::hold) then puts on the interface.
+    pub(super) fn expect(&self, pool: &str, address: IpAddr) {
+        if !address.is_loopback() {
+            lock(&self.0.held).insert(address, (pool.into(), AddressState::Silent));
+        }
+    }
+
+    pub(super) fn hold(&self, address: IpAddr) -> Result<(), String> {
         if address.is_loopback() {
             return Ok(());
         }
-        let interface = interface
-            .as_mut()
-            .ok_or_else(|| format!("{address} has nowhere to go; set `cluster.interface`"))?;
-        interface
-            .hold(address)
-            .map_err(|error| format!("cannot add {address} to the interface: {error}"))?;
-        held.insert(address, AddressState::Silent);
-        Ok(())
+        self.on_interface(|interface| interface.hold(address))
+            .ok_or_else(|| format!("{address} has nowhere to go; set `cluster.interface`"))?
+            .map_err(|error| format!("cannot add {address} to the interface: {error}"))
     }
 
-    pub(super) fn claim(&self, address: IpAddr) {
-        let (OwnedAddresses { interface, held, .. }, now) = (&mut *self.lock(), Instant::now());
-        if let (Some(interface), Some(held)) = (interface, held.get_mut(&address)) {
-            *held = AddressState::Claimed { since: now, last: now };
-            announce(interface, address);
+    pub(super) fn claim(&self, address: IpAddr, needs_no_lease: bool) {
+        let (since, last) = (Instant::now(), Instant::now());
+        if self.set_state(address, AddressState::Claimed { since, last, needs_no_lease }) {
+            self.announce(address);
         }
+    }
+
+    /// The address of a pool, while this node claims it.
+    pub(super) fn claimed_for(&self, pool: &str) -> Option<IpAddr> {
+        let held = lock(&self.0.held);
+        let own = held
+            .iter()
+            .find(|(_, (of, it))| of == pool && matches!(it, AddressState::Claimed { .. }));
+        own.map(|(address, _)| *address)
+    }
+
+    /// Leaves a pool's address on the interface, for the packets that are on their way, and returns it.
+    pub(super) fn stop_claiming(&self, pool: &str) -> Option<IpAddr> {
+        let mut held = lock(&self.0.held);
+        let (address, (_, state)) = held.iter_mut().find(|(_, (of, _))| of == pool)?;
+        *state = AddressState::Silent;
+        Some(*address)
     }
 
     /// Says whether a successor's claim will be seen.
     pub(super) fn stop_defending(&self, address: IpAddr) -> bool {
-        self.lock().held.get_mut(&address).map(|held| *held = AddressState::Yielding).is_some()
+        self.set_state(address, AddressState::Yielding)
     }
 
     pub(super) fn remove(&self, address: IpAddr) {
-        self.lock().remove(address);
+        if lock(&self.0.held).remove(&address).is_some() {
+            // If this fails it has expired, or soon will.
+            self.on_interface(|interface| drop(interface.release(address)));
+        }
     }
 
     /// Whether packets can reach the pools' addresses, as far as this host can tell.
     pub(super) fn has_carrier(&self) -> bool {
-        self.lock().interface.as_mut().is_none_or(Floating::has_carrier)
+        self.on_interface(Floating::has_carrier).unwrap_or(true)
     }
 
-    pub(super) async fn tend(
-        self,
-        lease_status: Arc<LeaseStatus>,
-        address_events: mpsc::UnboundedSender<AddressEvent>,
-    ) {
+    pub(super) async fn tend(self, lease_status: Arc<LeaseStatus>, parts: NodeParts) {
         let (mut last, mut renewed) = (Instant::now(), Instant::now());
-        let mut had_lease = true;
+        let (mut had_lease, mut has_waited) = (true, false);
         loop {
             tokio::time::sleep(LISTEN_EVERY).await;
-            let (now, mut owned) = (Instant::now(), self.lock());
+            let now = Instant::now();
+            let pause = now - std::mem::replace(&mut last, now);
             // With etcd already gone a pause costs no lease, and perhaps no node could take over.
             // If one has, its claim is read below.
-            if now - std::mem::replace(&mut last, now) > lease_status.longest_pause() && had_lease {
-                owned.held.clone().into_keys().for_each(|address| owned.remove(address));
-                let _ = address_events.send(AddressEvent::Paused);
+            if pause > lease_status.longest_pause() && had_lease {
+                let addresses: Vec<IpAddr> = lock(&self.0.held).keys().copied().collect();
+                addresses.iter().for_each(|&address| _ = self.stop_defending(address));
+                parts.tell(OwnershipEvent::Paused);
             }
             had_lease = lease_status.is_confirmed();
-            while let Some(address) = owned.interface.as_mut().and_then(Floating::next_claim) {
+            // A standby may have taken over, and its word is to be heard before any address is defended.
+            if pause > 5 * LISTEN_EVERY && !std::mem::replace(&mut has_waited, true) {
+                continue;
+            }
+            has_waited = false;
+            while let Some(address) = self.on_interface(Floating::next_claim).flatten() {
                 // It fails when nobody is probing.
-                let _ = owned.claims.send(address);
-                if owned.answer_rival(address, lease_status.is_confirmed(), now) {
-                    let _ = address_events.send(AddressEvent::Taken(address));
-                }
+                let _ = self.0.claims.send(address);
+                self.answer_rival(address, lease_status.is_confirmed(), &parts);
             }
             if now - renewed >= RENEW_EVERY {
                 renewed = now;
-                owned.renew(lease_status.is_confirmed(), now);
+                self.renew(lease_status.is_confirmed(), now);
             }
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, OwnedAddresses> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl OwnedAddresses {
-    fn remove(&mut self, address: IpAddr) {
-        if let (Some(interface), Some(_)) = (&mut self.interface, self.held.remove(&address)) {
-            // If this fails it has expired, or soon will.
-            drop(interface.release(address));
-        }
-    }
-
-    /// Defends an address that is ours beyond doubt. Says whether it has been given up instead.
-    fn answer_rival(&mut self, address: IpAddr, is_confirmed: bool, now: Instant) -> bool {
-        match (self.held.get_mut(&address), &self.interface) {
-            (Some(AddressState::Claimed { last, .. }), Some(interface)) if is_confirmed => {
-                if now - *last >= 5 * LISTEN_EVERY {
-                    *last = now;
-                    announce(interface, address);
-                }
-                false
-            }
-            (None | Some(AddressState::Silent), _) => false,
-            _ => {
-                self.remove(address);
-                true
-            }
-        }
-    }
-
-    fn renew(&mut self, is_confirmed: bool, now: Instant) {
-        let Some(interface) = &mut self.interface else { return };
-        for (&address, held) in &mut self.held {
-            if let Err(error) = interface.hold(address) {
-                warn!("cannot keep {address} on the interface: {error}");
-            }
-            if let AddressState::Claimed { since, last } = held
-                && is_confirmed
-                && (now - *since < INSISTENCE || now - *last >= REMIND_EVERY)
+    /// Defends an address that is ours beyond doubt, and gives any other up.
+    fn answer_rival(&self, address: IpAddr, is_confirmed: bool, parts: &NodeParts) {
+        let mut held = lock(&self.0.held);
+        match held.get_mut(&address) {
+            Some((pool, AddressState::Claimed { last, needs_no_lease, .. }))
+                if is_confirmed || *needs_no_lease =>
             {
-                *last = now;
-                announce(interface, address);
+                if last.elapsed() >= 5 * LISTEN_EVERY {
+                    *last = Instant::now();
+                    let pool = pool.clone();
+                    drop(held);
+                    self.announce(address);
+                    parts.heartbeat.roles().assert_term(&pool);
+                }
+            }
+            None | Some((_, AddressState::Silent)) => {}
+            Some((_, state)) => {
+                *state = AddressState::Silent;
+                parts.tell(OwnershipEvent::AddressTaken(address));
             }
         }
     }
-}
 
-fn announce(interface: &Floating, address: IpAddr) {
-    if let Err(error) = interface.announce(address) {
-        warn!("cannot announce {address}: {error}");
+    fn renew(&self, is_confirmed: bool, now: Instant) {
+        let addresses: Vec<IpAddr> = lock(&self.0.held).keys().copied().collect();
+        for address in addresses {
+            self.hold(address).err().inspect(|problem| warn!("{problem}"));
+            let is_due = match lock(&self.0.held).get_mut(&address) {
+                Some((_, AddressState::Claimed { since, last, needs_no_lease })) => {
+                    let is_due = now - *since < INSISTENCE || now - *last >= REMIND_EVERY;
+                    (is_due && (is_confirmed || *needs_no_lease)).then(|| *last = now).is_some()
+                }
+                _ => false,
+            };
+            is_due.then(|| self.announce(address));
+        }
+    }
+
+    fn set_state(&self, address: IpAddr, new: AddressState) -> bool {
+        lock(&self.0.held).get_mut(&address).map(|(_, state)| *state = new).is_some()
+    }
+
+    fn announce(&self, address: IpAddr) {
+        if let Some(Err(error)) = self.on_interface(|interface| interface.announce(address)) {
+            warn!("cannot announce {address}: {error}");
+        }
+    }
+
+    fn on_interface<T>(&self, work: impl FnOnce(&mut Floating) -> T) -> Option<T> {
+        lock(&self.0.interface).as_mut().map(work)
     }
 }

@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use super::ClusterHandle;
 use crate::etcd::{BRIEF, EtcdError, LONG};
-use crate::store::etcd_keys::NODES;
+use crate::store::etcd_keys::{HEARTBEATS, NODES};
 
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -96,7 +96,13 @@ impl ClusterHandle {
             etcd.once(BRIEF, |mut client| async move { client.lease_grant(seconds, None).await });
         let lease = lease.await?.id();
         let is_free = Compare::create_revision(self.entry_key(), CompareOp::Equal, 0);
-        let has_joined = etcd.write(vec![is_free], vec![self.entry(lease)]).await?.is_some();
+        let heartbeats = self.0.heartbeat_endpoint.as_ref().map(|endpoint| {
+            let (key, options) =
+                (format!("{HEARTBEATS}{}", self.name()), PutOptions::new().with_lease(lease));
+            TxnOp::put(etcd.key(&key), endpoint.encode_to_vec(), Some(options))
+        });
+        let entries = heartbeats.into_iter().chain([self.entry(lease)]).collect();
+        let has_joined = etcd.write(vec![is_free], entries).await?.is_some();
         if has_joined {
             self.0.lease.send_replace(lease);
             self.0.lease_status.extend(asked);

@@ -1,40 +1,53 @@
 //! Shares pools between gateways through etcd.
 //!
 //! A node knows every pool, and holds the contents of those that it owns. Only a pool's owner
-//! writes them, on condition that its claim stands.
+//! writes them, on condition that its claim stands. Each pool also has a standby, which takes its
+//! voice over by `heartbeat` alone; etcd records that afterwards.
 //!
-//! All of this runs on a thread of its own, so that a busy API cannot cost the lease.
+//! All of this runs on threads of its own, so that a busy API cannot cost the lease.
 
 mod address_check;
 mod addresses;
-mod carrier;
-mod floors;
+mod fitness;
+mod heartbeat;
 mod membership;
+mod mirrors;
 mod ownership;
+#[cfg(test)]
+mod simulation;
+mod stored_calls;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use etcd_client::{Compare, CompareOp, WatchOptions};
+use mbms_control_api::v1 as api;
 use mbms_io::Floating;
 use tokio::runtime;
 use tokio::sync::{Mutex, Notify, mpsc, oneshot, watch};
+use tracing::warn;
 
 pub(crate) use view::ClusterView;
 
 use self::addresses::FloatingAddresses;
-use self::ownership::{OwnershipController, PoolMove};
-use crate::data_plane::{LeaseStatus, WorkerHandles};
+use self::heartbeat::{HeartbeatEndpoint, HeartbeatHandle, HeartbeatLink, HeartbeatThread};
+use self::mirrors::{MirrorFollower, MirrorList};
+use self::ownership::{OwnershipController, OwnershipEvent, PoolMove};
+use crate::calls::CallKeeper;
+use crate::data_plane::{DataPlaneHealth, LeaseStatus, WorkerHandles};
 use crate::etcd::{BRIEF, EtcdClient, EtcdError};
 use crate::events::EventLog;
 use crate::registry;
 use crate::settings::{ClusterSettings, KeyWrap};
 use crate::store::etcd_keys::{LIVE, OWNERS, STATE};
-use crate::store::{EtcdStore, WriteOwnership};
+use crate::store::{EtcdStore, PoolHeads, WriteOwnership};
+
+/// How long a node that stops without etcd waits for its standbys to take over.
+const ABDICATION_TIME: Duration = Duration::from_secs(1);
 
 /// This node's part in the cluster.
 #[derive(Clone)]
@@ -60,21 +73,73 @@ struct ClusterState {
     served: watch::Sender<BTreeSet<String>>,
     /// Set once the node has begun to take pools.
     addresses: OnceLock<FloatingAddresses>,
-    unsaved_floors: Mutex<floors::UnsavedFloors>,
+    heads: PoolHeads,
+    key_wrap: KeyWrap,
+    heartbeat: HeartbeatHandle,
+    /// `None` if this node sends and takes no heartbeats.
+    heartbeat_endpoint: Option<HeartbeatEndpoint>,
+    /// When the latest view was asked for. Revisions go back when etcd is restored.
+    view_asked: std::sync::Mutex<Instant>,
+    compared_calls: Mutex<stored_calls::ComparedCalls>,
     /// Has the ownership controller begin a round.
     nudge: Notify,
     pool_moves: mpsc::Sender<PoolMove>,
 }
 
-/// What the ownership controller needs, until the registry is there.
-pub(crate) struct PoolMoveQueue(mpsc::Receiver<PoolMove>);
+/// What the cluster needs to take pools, until the registry is there.
+pub(crate) struct JoinedNode {
+    pool_moves: mpsc::Receiver<PoolMove>,
+    interface: Option<Floating>,
+    heartbeats: Option<(HeartbeatLink, Floating)>,
+}
+
+/// `cluster.interface`, opened while the process still has the capabilities for that.
+pub(crate) struct ClusterInterface {
+    addresses: Floating,
+    neighbours: Floating,
+}
+
+impl ClusterInterface {
+    pub(crate) fn open(name: &str) -> std::io::Result<Self> {
+        Ok(Self { addresses: Floating::open(name)?, neighbours: Floating::open(name)? })
+    }
+}
+
+/// The rest of the gateway, as the cluster's tasks use it.
+#[derive(Clone)]
+struct NodeParts {
+    registry: registry::RegistryHandle,
+    workers: WorkerHandles,
+    health: DataPlaneHealth,
+    calls: CallKeeper,
+    event_log: Arc<EventLog>,
+    addresses: FloatingAddresses,
+    heartbeat: HeartbeatHandle,
+    events: mpsc::UnboundedSender<OwnershipEvent>,
+}
+
+impl NodeParts {
+    fn tell(&self, event: OwnershipEvent) {
+        // It fails only when the gateway is stopping.
+        drop(self.events.send(event));
+    }
+}
 
 impl ClusterHandle {
     pub(crate) async fn join(
         settings: ClusterSettings,
         endpoint: SocketAddr,
         lease_status: Arc<LeaseStatus>,
-    ) -> anyhow::Result<(Self, PoolMoveQueue)> {
+        interface: Option<ClusterInterface>,
+        (key_wrap, workers): (KeyWrap, usize),
+    ) -> anyhow::Result<(Self, JoinedNode)> {
+        let (interface, neighbours) = interface.map(|it| (it.addresses, it.neighbours)).unzip();
+        let link = settings.interface.as_ref().filter(|_| settings.heartbeat.is_some()).and_then(|name| {
+            let link = HeartbeatLink::open(&settings.node, name, endpoint.port(), key_wrap.clone());
+            let mend = "give it a permanent address, and restart";
+            link.inspect_err(|error| warn!("pools will fail over slowly, since {name} carries no heartbeats: {error}; {mend}")).ok()
+        });
+        let heartbeat_endpoint = link.as_ref().map(|link| link.endpoint.clone());
         let own = runtime::Builder::new_current_thread().enable_all().build()?;
         let runtime = own.handle().clone();
         std::thread::Builder::new()
@@ -84,6 +149,7 @@ impl ClusterHandle {
         let joining = runtime.clone().spawn(async move {
             let cluster = Self(Arc::new(ClusterState {
                 etcd: EtcdClient::new(&settings).await?,
+                heartbeat: HeartbeatHandle::new(&settings.node, settings.heartbeat, workers),
                 settings,
                 endpoint,
                 started: Instant::now(),
@@ -97,7 +163,11 @@ impl ClusterHandle {
                 claims: watch::Sender::default(),
                 served: watch::Sender::default(),
                 addresses: OnceLock::new(),
-                unsaved_floors: Mutex::default(),
+                heads: PoolHeads::default(),
+                key_wrap,
+                heartbeat_endpoint,
+                view_asked: Instant::now().into(),
+                compared_calls: Mutex::default(),
                 nudge: Notify::new(),
                 pool_moves,
             }));
@@ -105,31 +175,53 @@ impl ClusterHandle {
             tokio::spawn(cluster.clone().keep_lease());
             anyhow::Ok(cluster)
         });
-        Ok((joining.await?.context("cannot join the cluster")?, PoolMoveQueue(requests)))
+        let joined =
+            JoinedNode { pool_moves: requests, interface, heartbeats: link.zip(neighbours) };
+        Ok((joining.await?.context("cannot join the cluster")?, joined))
     }
 
     /// Begins to take pools.
     pub(crate) fn serve(
         &self,
-        PoolMoveQueue(requests): PoolMoveQueue,
-        interface: Option<Floating>,
+        joined: JoinedNode,
         registry: registry::RegistryHandle,
-        workers: WorkerHandles,
+        (workers, health): (WorkerHandles, DataPlaneHealth),
+        calls: CallKeeper,
         event_log: Arc<EventLog>,
-    ) {
-        let (runtime, addresses, (address_event, address_events)) =
-            (&self.0.runtime, FloatingAddresses::new(interface), mpsc::unbounded_channel());
+    ) -> std::io::Result<()> {
+        let (runtime, mirrors) = (&self.0.runtime, MirrorList::default());
+        let (addresses, heartbeat) =
+            (FloatingAddresses::new(joined.interface), self.0.heartbeat.clone());
         self.0.addresses.get_or_init(|| addresses.clone());
-        runtime.spawn(addresses.clone().tend(Arc::clone(&self.0.lease_status), address_event));
-        runtime.spawn(self.clone().follow_carrier(addresses.clone()));
-        runtime.spawn(self.clone().keep_saving_floors(workers.clone()));
+        let (events, event_queue) = mpsc::unbounded_channel();
+        let parts =
+            NodeParts { registry, workers, health, calls, event_log, addresses, heartbeat, events };
+        if let Some(((link, neighbours), timing)) = joined.heartbeats.zip(self.settings().heartbeat)
+        {
+            let thread = HeartbeatThread {
+                cluster: self.clone(),
+                parts: parts.clone(),
+                link,
+                neighbours,
+                timing,
+            };
+            std::thread::Builder::new().name("heartbeat".into()).spawn(|| thread.run())?;
+            runtime.spawn(
+                MirrorFollower::new(self.clone(), parts.registry.clone(), mirrors.clone()).run(),
+            );
+        }
+        runtime
+            .spawn(parts.addresses.clone().tend(Arc::clone(&self.0.lease_status), parts.clone()));
+        runtime.spawn(self.clone().follow_fitness(parts.clone()));
+        runtime.spawn(self.clone().keep_saving_calls(parts.calls.clone()));
         runtime.spawn(
-            OwnershipController::new(self.clone(), registry, workers, event_log, addresses)
-                .run(address_events, requests),
+            OwnershipController::new(self.clone(), parts, mirrors)
+                .run(event_queue, joined.pool_moves),
         );
         for prefix in [LIVE.to_owned(), format!("{STATE}pools/")] {
             runtime.spawn(self.clone().nudge_at_changes(prefix));
         }
+        Ok(())
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -156,12 +248,62 @@ impl ClusterHandle {
 
     /// Asks etcd for the view as it is now.
     pub(crate) async fn look(&self) -> Result<Arc<ClusterView>, EtcdError> {
-        let view = Arc::new(ClusterView::read(&self.0.etcd).await?);
-        self.0.view.send_if_modified(|known| {
-            let is_newer = view.revision > known.revision;
-            is_newer.then(|| *known = Arc::clone(&view)).is_some()
-        });
+        let asked = Instant::now();
+        let view = Arc::new(ClusterView::read(&self.0.etcd, &self.0.heads).await?);
+        let mut latest = crate::host::lock(&self.0.view_asked);
+        if asked >= *latest {
+            *latest = asked;
+            self.0.view.send_if_modified(|known| {
+                std::mem::replace(known, Arc::clone(&view)).revision != view.revision
+            });
+        }
         Ok(view)
+    }
+
+    /// The node that answers for a pool: its owner in this view, unless a standby has taken over since.
+    pub(crate) fn serving_node<'a>(
+        &self,
+        view: &'a ClusterView,
+        pool: &str,
+    ) -> Option<&'a api::Node> {
+        let claim = view.owners.get(pool)?;
+        let taker = self.0.heartbeat.roles().taker(pool, claim.revision);
+        Some(&view.nodes.get(taker.as_ref().unwrap_or(&claim.node))?.node)
+    }
+
+    /// Whether each pool that this node serves has a standby that is ready, of those that should.
+    pub(crate) fn standby_readiness(&self) -> Vec<(String, bool)> {
+        let (view, served) = (Arc::clone(&self.0.view.borrow()), self.0.served.borrow().clone());
+        let moves =
+            |pool: &String| view.addresses.get(pool).is_some_and(|address| !address.is_loopback());
+        let (roles, now) = (self.0.heartbeat.roles(), self.0.heartbeat.now());
+        let pools =
+            served.into_iter().filter(|pool| self.settings().heartbeat.is_some() && moves(pool));
+        pools
+            .map(|pool| {
+                (
+                    pool.clone(),
+                    roles.ready_standby(&pool, now).is_some_and(|(_, faults)| faults == 0),
+                )
+            })
+            .collect()
+    }
+
+    /// Why changes are refused although the lease is confirmed.
+    pub(crate) fn lost_state(&self) -> Option<String> {
+        (!self.0.heads.lost().is_empty()).then(|| crate::store::StoreError::Rewound.to_string())
+    }
+
+    /// For a node that must stop and cannot drain: leaves its pools to their standbys, without etcd.
+    pub(crate) async fn abdicate(&self) {
+        let ready = self.standby_readiness().into_iter().filter(|(pool, _)| {
+            self.0.heartbeat.roles().ready_standby(pool, self.0.heartbeat.now()).is_some()
+        });
+        let pools: Vec<String> = ready.map(|(pool, _)| pool).collect();
+        pools.iter().for_each(|pool| self.0.heartbeat.roles().hand_over(pool, Some(0)));
+        let mut claims = self.0.claims.subscribe();
+        let gone = claims.wait_for(|claims| pools.iter().all(|pool| !claims.contains_key(pool)));
+        drop(tokio::time::timeout(ABDICATION_TIME, gone).await);
     }
 
     /// Hands one of this node's pools to another, and returns once that serves it.
@@ -223,6 +365,10 @@ impl ClusterHandle {
         }
     }
 
+    fn stop_answering_for(&self, pool: &str) {
+        self.0.served.send_modify(|served| _ = served.remove(pool));
+    }
+
     fn lease(&self) -> i64 {
         *self.0.lease.borrow()
     }
@@ -231,10 +377,7 @@ impl ClusterHandle {
         self.0.etcd.key(&format!("{OWNERS}{pool}"))
     }
 
-    fn is_free(&self, pool: &str) -> Compare {
-        Compare::create_revision(self.owner_key(pool), CompareOp::Equal, 0)
-    }
-
+    /// The condition that a pool's claim is still that of this revision; with 0, that it has none.
     fn fence(&self, pool: &str, revision: i64) -> Compare {
         Compare::mod_revision(self.owner_key(pool), CompareOp::Equal, revision)
     }
@@ -249,5 +392,9 @@ impl WriteOwnership for ClusterHandle {
         let cause = self.0.problem.borrow().clone();
         (!self.0.lease_status.is_confirmed())
             .then(|| cause.unwrap_or_else(|| "the lease is not confirmed".into()))
+    }
+
+    fn heads(&self) -> &PoolHeads {
+        &self.0.heads
     }
 }

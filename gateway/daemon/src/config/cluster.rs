@@ -8,9 +8,11 @@ use super::control::required_path;
 use super::reader::ConfigTable;
 use super::sections::LocatedResource;
 use super::source::Diagnostic;
-use super::values::{duration, text};
+use super::values::{duration, duration_or_off, number, text};
 use crate::catalog::fields;
-use crate::settings::{ApiEndpoint, ClientTlsFiles, ClusterSettings, ControlSettings, KeyWrap};
+use crate::settings::{
+    ApiEndpoint, ClientTlsFiles, ClusterSettings, ControlSettings, HeartbeatTiming, KeyWrap,
+};
 use crate::violation::quoted;
 
 const MAX_ENDPOINTS: usize = 9;
@@ -21,8 +23,20 @@ pub(super) fn cluster(
     root: &ConfigTable<'_>,
     control: &ControlSettings,
 ) -> Result<LocatedResource<Option<ClusterSettings>>, Diagnostic> {
-    let table =
-        root.table("cluster", &["node", "etcd", "name", "interface", "advertise", "lease", "tls"])?;
+    let table = root.table(
+        "cluster",
+        &[
+            "node",
+            "etcd",
+            "name",
+            "interface",
+            "advertise",
+            "lease",
+            "heartbeat",
+            "missed_heartbeats",
+            "tls",
+        ],
+    )?;
     if !table.is_present() {
         return Ok((None, table.location()));
     }
@@ -54,7 +68,9 @@ pub(super) fn cluster(
     let tls = tls(&table)?;
     let endpoints = endpoints(&table, tls.is_some())?;
     let (prefix, lease) = (format!("/{name}/"), Duration::from_secs(lease));
-    let settings = ClusterSettings { node, endpoints, prefix, interface, advertise, lease, tls };
+    let heartbeat = heartbeat(&table, lease)?;
+    let settings =
+        ClusterSettings { node, endpoints, prefix, interface, advertise, lease, heartbeat, tls };
     Ok((Some(settings), table.location()))
 }
 
@@ -69,6 +85,33 @@ pub(super) fn key_wrap(state: &ConfigTable<'_>) -> Result<KeyWrap, Diagnostic> {
         key.and_then(|key| KeyWrap::new(&key)).ok_or_else(|| mend.into())
     });
     key_wrap.map_err(|problem| state.fault("key_file", &format!("{}: {problem}", path.display())))
+}
+
+fn heartbeat(
+    table: &ConfigTable<'_>,
+    lease: Duration,
+) -> Result<Option<HeartbeatTiming>, Diagnostic> {
+    let period = match table.get("heartbeat", duration_or_off)? {
+        Some(None) if table.has("missed_heartbeats") => {
+            return Err(table.fault("missed_heartbeats", "`heartbeat` is off; leave this out"));
+        }
+        Some(None) => return Ok(None),
+        Some(Some(period)) => Duration::try_from(period).ok(),
+        None => Some(Duration::from_millis(20)),
+    };
+    let period = period.filter(|period| (10..=500).contains(&period.as_millis()));
+    let period =
+        period.ok_or_else(|| table.fault("heartbeat", "give 10ms to 500ms, or \"off\""))?;
+    let missed = table.get("missed_heartbeats", number)?.unwrap_or(5);
+    let missed: u32 =
+        fields::number("missed_heartbeats", missed, 3..=100).map_err(|it| table.violation(&it))?;
+    if period * missed >= lease {
+        let key = if table.has("missed_heartbeats") { "missed_heartbeats" } else { "heartbeat" };
+        let problem =
+            "`heartbeat` times `missed_heartbeats` must be shorter than `lease`; lower one";
+        return Err(table.fault(key, problem));
+    }
+    Ok(Some(HeartbeatTiming { period, silence: period * missed }))
 }
 
 fn endpoints(table: &ConfigTable<'_>, has_tls: bool) -> Result<Vec<String>, Diagnostic> {

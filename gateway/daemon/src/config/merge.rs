@@ -2,6 +2,7 @@
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
+use mbms_wire::srtcp::Master;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::reader::ConfigLocation;
@@ -60,6 +61,19 @@ impl Config {
         Ok(catalog)
     }
 
+    /// A catalog of one pool, as another node has stored it, with no contents yet.
+    pub(crate) fn catalog_of_pool(&self, pool: api::Pool) -> Result<ResourceCatalog, Violation> {
+        let (served, worker) = ([pool.id.clone()].into(), pool.serving_worker as usize);
+        let mut catalog = ResourceCatalog::serving(self.defaults.clone(), Some(served));
+        catalog.put_pool(pool, Some(worker), &mut catalog::AllPortsFree)?;
+        Ok(catalog)
+    }
+
+    /// The secrets of the file's keys, which are never stored.
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = (Name, &Master)> {
+        self.keys.iter().map(|(key, _)| catalog::name(&key.pool, &key.id)).zip(&self.masters)
+    }
+
     /// Adds to a catalog what this file and `stored` have for one pool, and leaves that uncommitted.
     pub(crate) fn add_pool_contents(
         &self,
@@ -80,8 +94,7 @@ impl Config {
         ports: &mut dyn PortOpener,
     ) -> Result<(), Diagnostic> {
         let describe = |key: &api::Key| (catalog::name(&key.pool, &key.id), key.origin());
-        let names = self.keys.iter().map(|(key, _)| describe(key).0);
-        let own: FxHashMap<Name, _> = names.zip(&self.masters).collect();
+        let own: FxHashMap<Name, _> = self.secrets().collect();
         let keys = self.entries(&self.keys, &previous.keys, wanted, describe)?;
         self.put_each("key", keys, |entry| {
             let master = own.get(&entry.name).copied().or(previous.secrets.get(&entry.name));

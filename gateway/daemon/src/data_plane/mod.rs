@@ -7,8 +7,11 @@ mod gathering;
 mod health;
 mod lease_status;
 mod pipeline;
+mod pool_mode;
+mod ports;
 mod redirect;
 mod retrying_ports;
+mod signals;
 mod totals;
 mod wall_clock;
 mod worker;
@@ -32,6 +35,7 @@ pub(crate) use capture::CaptureBuffer;
 pub(crate) use events::{EventReceiver, WorkerEvent};
 pub(crate) use health::{DataPlaneHealth, ReceiveStatus};
 pub(crate) use lease_status::LeaseStatus;
+pub(crate) use pool_mode::PoolMode;
 pub(crate) use retrying_ports::RetryingPorts;
 pub(crate) use totals::{ClassTotals, WorkerTotals};
 pub(crate) use worker::PacketWorker;
@@ -40,9 +44,10 @@ pub(crate) use workers::{WorkerHandles, WorkerUnavailable};
 use self::directory::{DirectoryEditor, PortDirectory};
 use self::gathering::WakeupCoalescer;
 use self::health::HealthWatchList;
-use self::redirect::{PacketRedirector, RedirectQueue};
+use self::pool_mode::{PassivePools, RelayQueue};
+use self::redirect::{PacketRedirector, QUEUED_PACKETS, RedirectQueue};
 use self::workers::WorkerHandle;
-use crate::catalog::{CatalogChanges, EngineCommand, PortOpener, PortRefusal};
+use crate::catalog::{CatalogChanges, EngineCommand};
 use crate::host::{affinity, privileges};
 use crate::settings::DataPlaneSettings;
 
@@ -52,7 +57,7 @@ const STEPS_PER_JOB: usize = 64;
 const JOBS_IN_FLIGHT: usize = 8;
 
 /// A handset's word that it has joined its group's subchannel on some bearers, or has left it. It is
-/// never stored: after a restart or a move, unicast is the safe guess.
+/// call state, and no part of the listener's resource.
 pub(crate) struct SessionReport {
     pub(crate) worker: usize,
     pub(crate) group: Name,
@@ -74,8 +79,8 @@ pub(crate) struct DataPlane {
     addresses: FxHashMap<IpAddr, usize>,
     /// The worker of each open port.
     open: FxHashMap<SocketAddr, u8>,
-    /// Those that no applied change has yet given to their worker.
-    unattached: FxHashMap<SocketAddr, Port>,
+    /// Those that no applied change has yet given to their worker; `None` if it is missing.
+    unattached: FxHashMap<SocketAddr, Option<Port>>,
 }
 
 impl DataPlane {
@@ -99,10 +104,15 @@ impl DataPlane {
             backends.iter().map(|backend| RedirectQueue::new(backend.waker())).collect();
         let mut events = EventReceiver::new().context("cannot make an event queue")?;
         let (epoch, ssrc) = (Instant::now(), Ssrc(fastrand::u32(..)));
+        let relay = lease_status.map(|_| Arc::new(RelayQueue::new(QUEUED_PACKETS)));
         let (mut workers, mut threads) = (Vec::new(), Vec::new());
         for (index, (backend, &core)) in backends.into_iter().zip(&settings.cores).enumerate() {
             let (handle, job_queue) = WorkerHandle::new(backend.waker());
-            let redirector = PacketRedirector::new(index, Arc::clone(&inboxes));
+            let redirector = PacketRedirector::new(
+                index,
+                Arc::clone(&inboxes),
+                PassivePools::new(relay.clone()),
+            );
             let mut engine = Engine::new(ssrc);
             engine.use_huge_pages(mbms_io::ask_for_huge_pages);
             let gathering = WakeupCoalescer::new(if settings.busy_poll {
@@ -117,7 +127,7 @@ impl DataPlane {
                 events.sender(),
                 epoch,
                 lease_status.cloned(),
-                Arc::clone(&handle.has_failing_sends),
+                Arc::clone(&handle.signals),
             );
             let thread = thread::Builder::new().name(format!("worker-{index}"));
             threads.push(
@@ -132,7 +142,8 @@ impl DataPlane {
             }
             workers.push(handle);
         }
-        let (workers, directory) = (WorkerHandles::new(ssrc, workers), DirectoryEditor::default());
+        let (workers, directory) =
+            (WorkerHandles::new(ssrc, workers, relay, epoch), DirectoryEditor::default());
         let (health, watched) = DataPlaneHealth::start(&network, workers.clone(), events.sender())?;
         let (addresses, open, unattached) = Default::default();
         let data_plane = Self {
@@ -197,7 +208,8 @@ impl DataPlane {
         }));
         for local in &gained {
             steps.extend(
-                worker_at(local).zip(self.unattached.remove(local).map(WorkerUpdate::Attach)),
+                worker_at(local)
+                    .zip(self.unattached.remove(local).flatten().map(WorkerUpdate::Attach)),
             );
         }
         for group in changes.groups.iter().filter_map(|change| change.new.as_deref()) {
@@ -219,18 +231,18 @@ impl DataPlane {
         }
     }
 
+    /// Moves groups' own counts on to these numbers, unless they are further.
+    pub(crate) fn raise_numbers(&self, worker: usize, numbers: FxHashMap<Name, u16>) {
+        let steps =
+            numbers.into_iter().map(|(group, last)| WorkerUpdate::RaisedNumbers(group, last));
+        self.run_steps(steps.map(|step| (worker, step)).collect());
+    }
+
     /// Returns when the workers have these, in this order.
     pub(crate) fn report_sessions(&self, reports: Vec<SessionReport>) {
         self.run_steps(
             reports.into_iter().map(|it| (it.worker, WorkerUpdate::Session(it))).collect(),
         );
-    }
-
-    /// Closes the ports that were opened for a change that is not going to be made.
-    pub(crate) fn close_unattached(&mut self) {
-        for (local, _) in std::mem::take(&mut self.unattached) {
-            self.close(local);
-        }
     }
 
     /// Ends every conversation and waits for the Unmaps. Returns the workers' totals, and the last
@@ -241,18 +253,6 @@ impl DataPlane {
         let numbers = answers.iter().flat_map(|answer| answer.recv()).flatten().collect();
         let totals = self.threads.into_iter().filter_map(|thread| thread.join().ok());
         (totals.fold(WorkerTotals::default(), WorkerTotals::plus), numbers)
-    }
-
-    fn close(&mut self, local: SocketAddr) -> Option<usize> {
-        self.network.close(local);
-        let worker = self.open.remove(&local)?;
-        let ports = self.addresses.entry(local.ip()).or_insert(1);
-        *ports -= 1;
-        if *ports == 0 {
-            self.addresses.remove(&local.ip());
-            self.watched.follow_address(local.ip(), false);
-        }
-        Some(worker.into())
     }
 
     fn run_steps(&self, mut steps: Vec<(usize, WorkerUpdate)>) {
@@ -279,37 +279,6 @@ impl DataPlane {
     }
 }
 
-impl PortOpener for DataPlane {
-    fn open(&mut self, worker: usize, local: SocketAddr) -> Result<(), PortRefusal> {
-        match self.open.get(&local) {
-            Some(&owner) if usize::from(owner) == worker => return Ok(()),
-            Some(_) => {
-                let message = format!(
-                    "cannot take {local} from another worker; free it first, in a change of its own"
-                );
-                return Err(PortRefusal { in_use: true, message });
-            }
-            None => {}
-        }
-        // Later, only an address that is in use is waited for: a new one is more likely mistyped.
-        let is_in_use = self.addresses.contains_key(&local.ip());
-        let port = if self.is_starting || is_in_use {
-            self.network.open_awaiting(local)
-        } else {
-            self.network.open(local)
-        };
-        let port = port
-            .map_err(|error| PortRefusal { in_use: error.in_use(), message: error.to_string() })?;
-        if !is_in_use {
-            self.watched.follow_address(local.ip(), true);
-        }
-        *self.addresses.entry(local.ip()).or_default() += 1;
-        self.open.insert(local, worker as u8);
-        self.unattached.insert(local, port);
-        Ok(())
-    }
-}
-
 /// One part of a change.
 enum WorkerUpdate {
     Directory(PortDirectory),
@@ -319,6 +288,7 @@ enum WorkerUpdate {
     Silently(EngineCommand),
     /// Puts a group and sets its count, with no packet between the two.
     ResumedGroup(EngineCommand, Name, u16),
+    RaisedNumbers(Name, u16),
     Attach(Port),
     /// The two ports of one group.
     Pair(SocketAddr, SocketAddr),

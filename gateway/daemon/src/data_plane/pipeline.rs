@@ -51,6 +51,7 @@ impl PacketPipeline {
                 break;
             }
             let datagrams = redirected.iter().map(RedirectedPacket::datagram);
+            let datagrams = datagrams.filter(|&it| !self.redirector.take_if_passive(it));
             self.engine.receive_batch(
                 now,
                 &datagrams.collect::<ArrayVec<_, REDIRECTED_BATCH>>(),
@@ -113,7 +114,9 @@ impl<T: Transmit> Sink for WorkerSink<'_, T> {
     }
 
     fn notice(&mut self, notice: Notice) {
-        self.telemetry.events.push(WorkerEvent::Other(notice));
+        if !self.telemetry.is_muted {
+            self.telemetry.events.push(WorkerEvent::Other(notice));
+        }
     }
 
     fn replayed(&mut self, lateness: Duration) {

@@ -9,18 +9,23 @@ use mbms_io::Waker;
 use mbms_wire::{Datagram, DropCounts, DropReason, MAX_PAYLOAD};
 
 use super::directory::PortDirectory;
+use super::pool_mode::PassivePools;
 
-const QUEUED_PACKETS: usize = 2048;
+pub(super) const QUEUED_PACKETS: usize = 2048;
 
 /// A packet on its way between workers.
-pub(super) struct RedirectedPacket {
+pub(crate) struct RedirectedPacket {
     from: SocketAddr,
     to: SocketAddr,
     payload: ArrayVec<u8, MAX_PAYLOAD>,
 }
 
 impl RedirectedPacket {
-    pub(super) fn datagram(&self) -> Datagram<'_> {
+    pub(super) fn of(Datagram { from, to, payload }: Datagram<'_>) -> Result<Self, DropReason> {
+        Ok(Self { from, to, payload: payload.try_into().map_err(|_| DropReason::Oversize)? })
+    }
+
+    pub(crate) fn datagram(&self) -> Datagram<'_> {
         Datagram { from: self.from, to: self.to, payload: &self.payload }
     }
 }
@@ -42,21 +47,24 @@ pub(super) struct PacketRedirector {
     own: usize,
     inboxes: Arc<[RedirectQueue]>,
     pub(super) directory: PortDirectory,
+    pub(super) passive: PassivePools,
     to_wake: u128,
     pub(super) handed_over: u64,
     pub(super) dropped: DropCounts,
 }
 
 impl PacketRedirector {
-    pub(super) fn new(own: usize, inboxes: Arc<[RedirectQueue]>) -> Self {
+    pub(super) fn new(own: usize, inboxes: Arc<[RedirectQueue]>, passive: PassivePools) -> Self {
         let (directory, dropped) = (PortDirectory::default(), DropCounts::default());
-        Self { own, inboxes, directory, to_wake: 0, handed_over: 0, dropped }
+        Self { own, inboxes, directory, passive, to_wake: 0, handed_over: 0, dropped }
     }
 
     /// Whether it is sure at a glance that [`take`](Self::take) would take none of these.
     #[inline]
     pub(super) fn takes_none(&self, datagrams: &[Datagram<'_>]) -> bool {
-        self.inboxes.len() == 1 && !datagrams.iter().any(|it| self.directory.crosses_pools(it))
+        self.inboxes.len() == 1
+            && self.passive.is_empty()
+            && !datagrams.iter().any(|it| self.directory.crosses_pools(it))
     }
 
     /// Takes the datagram if it is another worker's. It also takes, and drops, one that a group of
@@ -69,6 +77,18 @@ impl PacketRedirector {
         }
         let other = self.directory.worker(datagram.to).filter(|&worker| worker != self.own);
         other.inspect(|&worker| self.deliver(worker, datagram)).is_some()
+            || self.take_if_passive(datagram)
+    }
+
+    /// Takes a datagram for one of this worker's pools, if another node serves that.
+    #[inline]
+    pub(super) fn take_if_passive(&mut self, datagram: Datagram<'_>) -> bool {
+        match self.passive.take(datagram) {
+            None => return false,
+            Some(Ok(())) => self.handed_over += 1,
+            Some(Err(reason)) => self.dropped.count(reason),
+        }
+        true
     }
 
     /// The next packet that another worker has left for this one.
@@ -91,11 +111,11 @@ impl PacketRedirector {
     }
 
     #[inline(never)]
-    fn deliver(&mut self, worker: usize, Datagram { from, to, payload }: Datagram<'_>) {
-        let Ok(payload) = payload.try_into() else {
-            return self.dropped.count(DropReason::Oversize);
+    fn deliver(&mut self, worker: usize, datagram: Datagram<'_>) {
+        let packet = match RedirectedPacket::of(datagram) {
+            Ok(packet) => packet,
+            Err(reason) => return self.dropped.count(reason),
         };
-        let packet = RedirectedPacket { from, to, payload };
         if self.inboxes.get(worker).is_some_and(|inbox| inbox.redirected.push(packet).is_ok()) {
             self.handed_over += 1;
         } else {

@@ -1,21 +1,25 @@
 //! The loop that joins one backend to one engine.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::net::IpAddr;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::Receiver;
-use mbms_engine::{Command, CommandError, Engine, Name, Reply, SavedFloor, Subject, Time};
+use mbms_engine::{
+    Command, CommandError, Engine, Name, Reply, SavedCall, SavedFloor, Subject, Time,
+};
 use mbms_io::{Backend, SendDestination, SendFailure};
-use mbms_wire::DropReason;
+use mbms_wire::{Datagram, DropReason};
 
 use super::capture::CaptureBuffer;
 use super::events::{EventSender, WorkerEvent};
 use super::gathering::WakeupCoalescer;
 use super::pipeline::{DiscardingHandler, PacketPipeline, WorkerSink, WorkerTelemetry};
 use super::redirect::PacketRedirector;
+use super::signals::WorkerSignals;
 use super::wall_clock::ClockStepDetector;
-use super::{LeaseStatus, SessionReport, WorkerTotals, WorkerUpdate};
+use super::{LeaseStatus, PoolMode, SessionReport, WorkerTotals, WorkerUpdate};
 use crate::catalog::EngineCommand;
 
 /// While input piles up, a turn reads so many times, or until it has so many packets. Then it
@@ -26,10 +30,19 @@ const INTAKE_PACKETS: usize = 512;
 const PULSE: Duration = Duration::from_millis(250);
 /// More than it takes to empty every queue.
 const DISCARDING_TURNS: usize = 4096;
+/// The longest that a worker waits to hear whether it still has its pools. Voice comes first.
+const LONGEST_HOLD: Duration = Duration::from_millis(250);
+const HOLD_STEP: Duration = Duration::from_millis(1);
 /// The longest that a stop waits for its Unmaps.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
 
 pub(super) type WorkerJob = Box<dyn FnOnce(&mut PacketWorker) + Send>;
+
+/// A worker takes all of the urgent jobs before each turn, and one of the others.
+pub(super) struct JobQueues {
+    pub(super) urgent: Receiver<WorkerJob>,
+    pub(super) ordinary: Receiver<WorkerJob>,
+}
 
 pub(crate) struct PacketWorker {
     backend: Backend,
@@ -37,7 +50,9 @@ pub(crate) struct PacketWorker {
     epoch: Instant,
     wall_clock: ClockStepDetector,
     lease_status: Option<Arc<LeaseStatus>>,
-    has_failing_sends: Arc<AtomicBool>,
+    signals: Arc<WorkerSignals>,
+    /// The last value of `unchallenged_until` that it has waited for in vain.
+    waited_out: u64,
     stop_by: Option<Time>,
 }
 
@@ -49,7 +64,7 @@ impl PacketWorker {
         events: EventSender,
         epoch: Instant,
         lease_status: Option<Arc<LeaseStatus>>,
-        has_failing_sends: Arc<AtomicBool>,
+        signals: Arc<WorkerSignals>,
     ) -> Self {
         let (captures, totals) = Default::default();
         let telemetry =
@@ -61,21 +76,21 @@ impl PacketWorker {
             epoch,
             wall_clock: ClockStepDetector::new(epoch),
             lease_status,
-            has_failing_sends,
+            signals,
+            waited_out: 0,
             stop_by: None,
         }
     }
 
     /// Runs until it has been stopped and has sent its last Unmap.
-    pub(super) fn run(
-        mut self,
-        jobs: &Receiver<WorkerJob>,
-        mut gathering: WakeupCoalescer,
-    ) -> WorkerTotals {
+    pub(super) fn run(mut self, jobs: &JobQueues, mut gathering: WakeupCoalescer) -> WorkerTotals {
         let _guard = AbortOnPanic;
         self.backend.stay_on_this_thread();
         let mut now = self.read_clock();
         loop {
+            if self.lease_status.is_some() {
+                now = self.await_right_to_send(now, &jobs.urgent);
+            }
             self.pipeline.telemetry.now = now;
             if let Some((clock, has_stepped)) = self.wall_clock.check(now) {
                 self.pipeline.engine.set_wall_clock(clock);
@@ -86,7 +101,7 @@ impl PacketWorker {
                 self.pipeline.engine.set_confirmed(is_confirmed);
             }
             let was_due = self.pipeline.engine.next_deadline().is_some_and(|due| due <= now);
-            let had_job = jobs.try_recv().map(|job| job(&mut self)).is_ok();
+            let had_job = jobs.ordinary.try_recv().map(|job| job(&mut self)).is_ok();
             let packets = self.turn();
 
             let deadline = self.pipeline.engine.next_deadline();
@@ -155,8 +170,55 @@ impl PacketWorker {
         }
     }
 
-    pub(crate) fn changed_floors(&mut self) -> Vec<(Name, Option<SavedFloor>)> {
-        self.pipeline.engine.changed_floors()
+    /// The floors that have changed, and the rest of the call state of at most so many groups.
+    pub(crate) fn changed_calls(
+        &mut self,
+        most_groups: usize,
+    ) -> (Vec<(Name, Option<SavedFloor>)>, Vec<SavedCall>) {
+        let engine = &mut self.pipeline.engine;
+        (engine.changed_floors(), engine.changed_calls(most_groups))
+    }
+
+    pub(crate) fn restore_call(
+        &mut self,
+        saved: &SavedCall,
+        is_takeover: bool,
+    ) -> Result<(), CommandError> {
+        self.with_sink(|engine, now, sink| engine.restore_call(now, saved, is_takeover, sink))
+    }
+
+    pub(super) fn receive_relayed(&mut self, datagram: Datagram<'_>) {
+        // The outcome has been counted.
+        let _ = self.with_sink(|engine, now, sink| engine.receive_relayed(now, datagram, sink));
+    }
+
+    pub(super) fn set_pool_mode(&mut self, pool: &str, address: IpAddr, mode: PoolMode) {
+        self.pipeline.redirector.passive.set(address, mode);
+        let is_passive = mode != PoolMode::Serving;
+        self.muted(|it| {
+            it.with_sink(|engine, now, sink| engine.stand_by(now, pool, is_passive, sink))
+        });
+    }
+
+    /// A standby may have taken a pool while the heartbeats were late. Then what waits here must not
+    /// go out, so the worker holds it until its node knows. Returns the time.
+    #[inline]
+    fn await_right_to_send(&mut self, mut now: Time, urgent: &Receiver<WorkerJob>) -> Time {
+        let limit = now + LONGEST_HOLD;
+        loop {
+            self.signals.turns.fetch_add(1, Ordering::Relaxed);
+            let until = self.signals.unchallenged_until.load(Ordering::Acquire);
+            self.pipeline.telemetry.now = now;
+            urgent.try_iter().for_each(|job| job(self));
+            if now >= limit {
+                self.waited_out = until;
+            }
+            if now.since(Time::ZERO).as_nanos() < until.into() || until == self.waited_out {
+                return now;
+            }
+            std::thread::sleep(HOLD_STEP);
+            now = self.read_clock();
+        }
     }
 
     /// After a pause longer than the lease, another node has carried the calls on. All that waits
@@ -177,21 +239,32 @@ impl PacketWorker {
     }
 
     fn silently(&mut self, order: EngineCommand) -> Result<(), CommandError> {
+        self.muted(|worker| worker.obey(order))
+    }
+
+    fn muted<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         self.pipeline.telemetry.is_muted = true;
-        let outcome = self.obey(order);
+        let outcome = work(self);
         self.pipeline.telemetry.is_muted = false;
         outcome
     }
 
-    fn obey(&mut self, order: EngineCommand) -> Result<(), CommandError> {
+    #[inline]
+    fn with_sink<T>(
+        &mut self,
+        work: impl FnOnce(&mut Engine, Time, &mut WorkerSink<'_, Backend>) -> T,
+    ) -> T {
         let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
-        let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
-        match order {
+        work(engine, telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry })
+    }
+
+    fn obey(&mut self, order: EngineCommand) -> Result<(), CommandError> {
+        self.with_sink(|engine, now, sink| match order {
             EngineCommand::Bearer(spec, options) => engine.put_bearer(now, spec, options, sink),
             EngineCommand::Group(spec, options) => engine.put_group(now, spec, options, sink),
             EngineCommand::Listener(spec, options) => engine.put_listener(now, spec, options, sink),
             EngineCommand::Other(command) => engine.command(now, command, sink).map(drop),
-        }
+        })
     }
 
     fn read_clock(&self) -> Time {
@@ -206,14 +279,16 @@ impl PacketWorker {
             WorkerUpdate::EngineCommand(order) => self.obey(order)?,
             WorkerUpdate::Silently(order) => self.silently(order)?,
             WorkerUpdate::Session(SessionReport { group, user, bearers, has_joined, .. }) => {
-                let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
-                let (now, sink) =
-                    (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
-                engine.report_session(now, (&group, &user), &bearers, has_joined, sink)?;
+                self.with_sink(|engine, now, sink| {
+                    engine.report_session(now, (&group, &user), &bearers, has_joined, sink)
+                })?;
             }
             WorkerUpdate::ResumedGroup(put, group, last) => {
                 self.obey(put)?;
                 self.command(Command::ResumeNumbers { group, last })?;
+            }
+            WorkerUpdate::RaisedNumbers(group, last) => {
+                self.pipeline.engine.raise_numbers(&group, last)?
             }
             WorkerUpdate::Detach(local) => self.backend.detach(local),
         }
@@ -233,9 +308,7 @@ impl PacketWorker {
     }
 
     pub(crate) fn command(&mut self, command: Command) -> Result<Reply, CommandError> {
-        let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
-        let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
-        engine.command(now, command, sink)
+        self.with_sink(|engine, now, sink| engine.command(now, command, sink))
     }
 
     pub(super) fn failing_sends(&mut self) -> Vec<(SendDestination, SendFailure)> {
@@ -243,10 +316,12 @@ impl PacketWorker {
     }
 
     pub(super) fn block_bearer(&mut self, bearer: &Name, is_blocked: bool) {
-        let PacketPipeline { engine, telemetry, .. } = &mut self.pipeline;
-        let (now, sink) = (telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
+        self.pipeline.telemetry.is_muted = self.engine().is_standing_by(bearer.pool());
         // It fails only for a bearer that has just been removed.
-        drop(engine.block_bearer(now, bearer, is_blocked, sink));
+        drop(
+            self.with_sink(|engine, now, sink| engine.block_bearer(now, bearer, is_blocked, sink)),
+        );
+        self.pipeline.telemetry.is_muted = false;
     }
 
     /// Takes packets in, and does what is due. Returns how many packets came.
@@ -256,7 +331,10 @@ impl PacketWorker {
         engine.advance(telemetry.now, &mut WorkerSink { out: &mut self.backend, telemetry });
         self.backend.flush();
         telemetry.events.announce();
-        self.has_failing_sends.store(self.backend.has_failing_sends(), Ordering::Relaxed);
+        self.signals.has_failing_sends.store(self.backend.has_failing_sends(), Ordering::Relaxed);
+        if engine.has_unsaved_calls() {
+            self.signals.has_unsaved_calls.store(true, Ordering::Relaxed);
+        }
         packets
     }
 

@@ -29,6 +29,12 @@ pub(super) fn write(page: &mut MetricsPage, sources: &MetricSources, registry_an
         served.sample(&[], cluster.served().borrow().len());
     }
 
+    let mut standbys =
+        page.metric("pool_standby_up", "Whether a pool has a standby that could serve all of it.");
+    for (pool, is_ready) in sources.cluster.iter().flat_map(|cluster| cluster.standby_readiness()) {
+        standbys.sample(&[("pool", &pool)], u8::from(is_ready));
+    }
+
     let mut peers = page.metric("bmsc_up", "Whether a BM-SC answers a pool over Diameter.");
     for link in sources.reconciler.link_statuses() {
         peers.sample(&[("pool", &link.pool), ("bmsc", &link.bmsc)], u8::from(link.reachable));

@@ -15,7 +15,7 @@ use crate::store::{self, StoreContents, StoreEntry, StoreError, StoreKey, StoreW
 use crate::violation::Violation;
 
 /// The gateway that a backup came from may have run on. So many indexes are left to it.
-const INDEX_MARGIN: u32 = INDEX_LIMIT / 32;
+pub(super) const INDEX_MARGIN: u32 = INDEX_LIMIT / 32;
 
 impl ResourceRegistry {
     /// Secrets are wrapped under the operator's key.

@@ -1,5 +1,6 @@
 //! Takes pools in from the shared store, and lets them go.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -7,11 +8,17 @@ use mbms_engine::Name;
 use rustc_hash::FxHashMap;
 use tracing::warn;
 
-use super::entries::outdated;
-use super::{RegistryError, ResourceRegistry};
-use crate::catalog::{AllPortsFree, CatalogChanges, StoredResources, pool_name};
-use crate::data_plane::RetryingPorts;
-use crate::store::{StoreContents, StoreError, StoreKey};
+use super::backup::INDEX_MARGIN;
+use super::entries::{outdated, writes};
+use super::indexes::fingerprint;
+use super::{RETRY, RegistryError, ResourceRegistry};
+use crate::catalog::{
+    AllPortsFree, CatalogChanges, PoolRecord, PortOpener, ResourceCatalog, StoredResources,
+    pool_name,
+};
+use crate::data_plane::{PoolMode, RetryingPorts};
+use crate::store::{self, StoreContents, StoreError, StoreKey};
+use crate::violation::Violation;
 
 const RACES_FOR_POOLS: usize = 8;
 
@@ -56,13 +63,111 @@ impl ResourceRegistry {
         Ok(())
     }
 
-    /// Begins to serve a pool that this node has claimed.
+    /// Begins to serve a pool that this node has claimed, from what the store has of it.
     pub(super) fn adopt(&mut self, pool: &str) -> Result<(), RegistryError> {
-        let StoreContents { resources, mut numbers, common_numbers, .. } =
+        self.drop_mirror(pool);
+        let StoreContents { resources, numbers, common_numbers, .. } =
             StoreContents::of(self.store.load(&StoreKey::prefixes_of(pool))?)?;
+        self.open_stored_ports(pool, &resources);
+        let common = common_numbers.get(pool).copied().unwrap_or(0);
+        let (changes, resumed) = self.take_in(pool, &resources, common, numbers)?;
+        self.reserve_for_new_keys(&changes);
+        let saved = self.save();
+        self.apply(&changes, &resumed);
+        // Unlike a gateway that is alone, this one can leave the pool to a node that can store.
+        Ok(saved?)
+    }
+
+    /// Takes into the catalog a pool that the workers have taken over. This needs no store.
+    pub(super) fn adopt_mirror(&mut self, pool: &str) -> Result<(), RegistryError> {
+        let missing = || Violation::missing("pool", "it is no longer loaded");
+        let mirror = self.mirrors.get(pool).ok_or_else(missing)?;
+        let (resources, numbers) = (mirror.catalog.resources(), mirror.numbers.clone());
+        let (changes, mut resumed) =
+            self.take_in(pool, &resources, mirror.common_number, numbers)?;
+        let mirror = self.mirrors.remove(pool).ok_or_else(missing)?;
+        // Only this node's own file can make a difference.
+        let lacking = self.catalog.changes_in_pool_since(&mirror.catalog, pool);
+        let made = lacking.groups.iter().filter(|change| !change.is_in_place());
+        let resumed = made.filter_map(|change| resumed.remove_entry(&change.name)).collect();
+        self.reserve_for_new_keys(&lacking);
+        self.apply_loaded(&changes, &lacking, &resumed);
+        self.retry_at.get_or_insert_with(|| Instant::now() + RETRY);
+        Ok(())
+    }
+
+    /// Stores what a takeover has left unsaved. If the last owner wrote more than the mirror had, the
+    /// store has the last word.
+    pub(super) fn confirm(
+        &mut self,
+        pool: &str,
+        has_missed_writes: bool,
+    ) -> Result<(), RegistryError> {
+        if has_missed_writes {
+            let stored = StoreContents::of(self.store.load(&StoreKey::prefixes_of(pool))?)?;
+            self.open_stored_ports(pool, &stored.resources);
+            let mut resources = self.catalog.resources();
+            resources.replace_pool(pool, stored.resources);
+            self.rebuild(&Arc::clone(&self.config), &resources)?;
+        }
+        self.save()?;
+        self.apply(&CatalogChanges::default(), &FxHashMap::default());
+        Ok(())
+    }
+
+    /// Stores a pool again, with its keys' counts moved beyond whatever other nodes had reserved.
+    pub(super) fn rewrite(&mut self, pool: &str) -> Result<(), RegistryError> {
+        let contents = self.catalog.changes_in_pool_since(&ResourceCatalog::default(), pool);
+        let counts = contents.keys.iter().filter_map(|key| fingerprint(&key.name, &self.catalog));
+        let counts = counts.filter_map(|of| Some((of, *self.indexes.next.get(&of)?))).collect();
+        self.indexes.raise(&counts, INDEX_MARGIN);
+        self.reserve_again()?;
+        self.read_counts(&["indexes/".into()])?;
+
+        let mut keys = outdated(&StoredResources::default(), &StoredResources::put_by(&contents));
+        keys.extend(counts.into_keys().map(StoreKey::Indexes));
+        keys.extend([StoreKey::Pool(pool_name(pool)), StoreKey::CommonNumber(pool.into())]);
+        let mut entries = vec![store::format()];
+        entries.extend(writes(&keys, &self.catalog, &self.ceilings, &self.indexes));
+        self.store.rewrite(pool, &entries)?;
+        self.retry_at = self.retry_at.map(|_| Instant::now());
+        Ok(())
+    }
+
+    /// Stops serving a pool, and sends nothing more for it: not even an Unmap.
+    pub(super) fn release(&mut self, pool: &str) {
+        self.drop_mirror(pool);
+        self.catalog.unload(pool);
+        let changes = CatalogChanges { is_silent: true, ..self.catalog.uncommitted() };
+        self.catalog.commit();
+        self.unsaved.retain(|key| key.pool() != Some(pool));
+        self.ceilings.close(pool);
+        self.indexes.follow(&changes, &self.catalog);
+        self.unload(pool, changes);
+        self.observer.settings_changed();
+    }
+
+    /// Takes all of a pool from the workers.
+    pub(super) fn unload(&mut self, pool: &str, removals: CatalogChanges) {
+        removals.keys.iter().for_each(|change| self.indexes.forget(&change.name));
+        let removals = CatalogChanges { is_silent: true, ..removals };
+        self.data_plane.apply(&removals, &FxHashMap::default(), Vec::new());
+        let workers = self.data_plane.workers();
+        if let Some(address) = workers.passive_address(pool) {
+            workers.set_pool_mode(pool, address, PoolMode::Serving);
+        }
+    }
+
+    /// Joins a pool's stored contents to the file's. Returns them, and where the groups' counts resume.
+    fn take_in(
+        &mut self,
+        pool: &str,
+        stored: &StoredResources,
+        common_number: u16,
+        mut numbers: FxHashMap<Name, u16>,
+    ) -> Result<(CatalogChanges, FxHashMap<Name, u16>), RegistryError> {
         let ports = &mut RetryingPorts::new(&mut self.data_plane);
-        let outcome = self.config.add_pool_contents(&mut self.catalog, pool, &resources, ports);
-        if let Err(misfit) = outcome {
+        if let Err(misfit) = self.config.add_pool_contents(&mut self.catalog, pool, stored, ports) {
             self.catalog.roll_back(Default::default());
             self.catalog.set_served(pool, false);
             self.data_plane.close_unattached();
@@ -72,29 +177,24 @@ impl ResourceRegistry {
         self.catalog.commit();
 
         numbers.retain(|group, _| group.pool() == pool);
-        self.ceilings.open(pool, common_numbers.get(pool).copied().unwrap_or(0), numbers);
+        self.ceilings.open(pool, common_number, numbers);
         self.unsaved.insert(StoreKey::CommonNumber(pool.into()));
-        self.unsaved.extend(outdated(&resources, &StoredResources::put_by(&changes)));
+        self.unsaved.extend(outdated(stored, &StoredResources::put_by(&changes)));
         let resumed = self.resume_numbers(&changes);
-        self.reserve_for_new_keys(&changes);
-        let saved = self.save();
-        self.apply(&changes, &resumed);
-        // Unlike a gateway that is alone, this one can leave the pool to a node that can store.
-        Ok(saved?)
+        Ok((changes, resumed))
     }
 
-    /// Stops serving a pool, and sends nothing more for it: not even an Unmap.
-    pub(super) fn release(&mut self, pool: &str) {
-        self.catalog.unload(pool);
-        let changes = self.catalog.uncommitted();
-        self.catalog.commit();
-        self.unsaved.retain(|key| key.pool() != Some(pool));
-        self.ceilings.close(pool);
-        changes.keys.iter().for_each(|change| self.indexes.forget(&change.name));
-        let changes = CatalogChanges { is_silent: true, ..changes };
-        self.indexes.follow(&changes, &self.catalog);
-        self.data_plane.apply(&changes, &FxHashMap::default(), Vec::new());
-        self.observer.settings_changed();
+    /// A port that this host has given to another program costs only its own group.
+    fn open_stored_ports(&mut self, pool: &str, stored: &StoredResources) {
+        let Some(&PoolRecord { address, worker, .. }) = self.catalog.pool(pool) else { return };
+        let ports = stored.groups.iter().flat_map(|it| it.port..=it.port + u32::from(!it.mux));
+        let ports = ports.filter_map(|port| Some(SocketAddr::new(address, port.try_into().ok()?)));
+        // On loopback the last owner may be on this host, and is only now closing them.
+        if address.is_loopback() {
+            let mut retrying = RetryingPorts::new(&mut self.data_plane);
+            ports.clone().for_each(|local| drop(retrying.open(worker, local)));
+        }
+        ports.for_each(|local| self.data_plane.open_or_miss(worker, local));
     }
 
     /// Sets the waiting blocks of indexes aside anew, after whatever other nodes have reserved.

@@ -7,11 +7,11 @@ use mbms_engine::Name;
 use tokio::sync::oneshot;
 
 use super::queue::RequestSender;
-use super::{CatalogEdit, ResourceRegistry};
+use super::{CatalogEdit, MirrorSummary, PoolMirror, ResourceRegistry};
 use crate::catalog::EditAuthor;
 use crate::config::{Config, Diagnostic};
 use crate::data_plane::WorkerTotals;
-use crate::store::StoreError;
+use crate::store::{StoreError, StoreWrite};
 use crate::violation::Violation;
 
 /// Edits the catalog, and returns what to do once the outcome of the write is known.
@@ -134,17 +134,49 @@ impl RegistryHandle {
         self.between(move |registry| registry.adopt(&pool)).await?
     }
 
-    /// Waits for room in the line, since a pool that is lost must not go on being served.
-    pub(crate) async fn release(&self, pool: String) -> Result<(), RegistryError> {
-        loop {
-            let pool = pool.clone();
-            match self.between(move |registry| registry.release(&pool)).await {
-                Err(RegistryError::Busy) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(1)).await
-                }
-                outcome => return outcome,
-            }
-        }
+    pub(crate) async fn adopt_mirror(&self, pool: String) -> Result<(), RegistryError> {
+        self.between(move |registry| registry.adopt_mirror(&pool)).await?
+    }
+
+    pub(crate) async fn confirm(
+        &self,
+        pool: String,
+        has_missed_writes: bool,
+    ) -> Result<(), RegistryError> {
+        self.between(move |registry| registry.confirm(&pool, has_missed_writes)).await?
+    }
+
+    pub(crate) async fn rewrite(&self, pool: String) -> Result<(), RegistryError> {
+        self.between(move |registry| registry.rewrite(&pool)).await?
+    }
+
+    pub(crate) async fn install_mirror(
+        &self,
+        mirror: PoolMirror,
+    ) -> Result<Option<MirrorSummary>, RegistryError> {
+        self.between(|registry| registry.install_mirror(mirror)).await?
+    }
+
+    pub(crate) async fn update_mirror(
+        &self,
+        pool: String,
+        writes: Vec<StoreWrite>,
+    ) -> Result<Option<MirrorSummary>, RegistryError> {
+        self.between(move |registry| registry.update_mirror(&pool, writes)).await?
+    }
+
+    /// It comes before this handle's later requests. Nobody waits, since a frozen worker would hold it up.
+    pub(crate) fn release(&self, pool: String) {
+        self.without_fail(move |registry| registry.release(&pool));
+    }
+
+    pub(crate) fn drop_mirror(&self, pool: String) {
+        self.without_fail(move |registry| registry.drop_mirror(&pool));
+    }
+
+    fn without_fail(&self, job: impl FnOnce(&mut ResourceRegistry) + Send + 'static) {
+        // It fails only when the gateway is stopping.
+        drop(self.queue.send(&self.pool, self.cost, RegistryRequest::Between(Box::new(job)), true));
     }
 
     pub(crate) async fn export(&self) -> Result<Vec<BackupEntry>, RegistryError> {

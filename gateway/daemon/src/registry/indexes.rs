@@ -62,9 +62,22 @@ impl ReservedSrtcpIndexes {
         now: Instant,
     ) -> Option<u128> {
         let fingerprint = fingerprint(key, catalog)?;
-        if self.left(fingerprint) == 0
-            || self.reserved.get(key).is_some_and(|(of, _)| *of == fingerprint)
-        {
+        if self.reserved.get(key).is_some_and(|(of, _)| *of == fingerprint) {
+            return None;
+        }
+        let block = self.next_block(key, fingerprint, now)?;
+        self.reserved.insert(key.clone(), (fingerprint, block));
+        Some(fingerprint)
+    }
+
+    /// Moves a count on by a block, which the caller must store before any of it is used.
+    pub(super) fn next_block(
+        &mut self,
+        key: &Name,
+        fingerprint: u128,
+        now: Instant,
+    ) -> Option<Range<u32>> {
+        if self.left(fingerprint) == 0 {
             return None;
         }
         let size = self.last.get(key).map_or(LEAST_BLOCK, |&(at, size)| {
@@ -79,8 +92,7 @@ impl ReservedSrtcpIndexes {
         let block = *next..INDEX_LIMIT.min(*next + size);
         *next = block.end;
         self.last.insert(key.clone(), (now, size));
-        self.reserved.insert(key.clone(), (fingerprint, block));
-        Some(fingerprint)
+        Some(block)
     }
 
     /// The blocks that were set aside, for a caller who has stored their ends.
@@ -170,7 +182,7 @@ impl ReservedSrtcpIndexes {
     }
 }
 
-fn fingerprint(key: &Name, catalog: &ResourceCatalog) -> Option<u128> {
+pub(super) fn fingerprint(key: &Name, catalog: &ResourceCatalog) -> Option<u128> {
     Some(catalog.key(key)?.master.as_ref()?.fingerprint())
 }
 

@@ -8,8 +8,10 @@ mod cluster;
 mod entries;
 mod handle;
 mod indexes;
+mod mirror;
 mod numbers;
 mod queue;
+mod standby;
 #[cfg(test)]
 mod tests;
 
@@ -26,6 +28,7 @@ use tokio::sync::oneshot;
 use tracing::{error, info};
 
 pub(crate) use handle::{RegistryError, RegistryHandle};
+pub(crate) use mirror::{MirrorSummary, PoolMirror};
 pub(crate) use queue::COST_PER_ROUND;
 
 use self::entries::{outdated, writes};
@@ -40,6 +43,9 @@ use crate::store::{StateStore, StoreContents, StoreError, StoreKey};
 
 /// How soon a write that failed is tried again, if no request brings one sooner.
 const RETRY: Duration = Duration::from_secs(5);
+
+/// How often a port that could not be opened is tried again.
+const PORT_RETRY: Duration = Duration::from_secs(1);
 
 /// Of a write that is too large for the store.
 const KEYS_PER_PART: usize = 512;
@@ -77,6 +83,8 @@ pub(crate) struct ResourceRegistry {
     /// since it may have reached the disk all the same.
     unsaved: BTreeSet<StoreKey>,
     retry_at: Option<Instant>,
+    /// The pools of which this node is the standby.
+    mirrors: FxHashMap<String, PoolMirror>,
 }
 
 impl ResourceRegistry {
@@ -114,6 +122,7 @@ impl ResourceRegistry {
             indexes: ReservedSrtcpIndexes::new(indexes),
             unsaved,
             retry_at: None,
+            mirrors: FxHashMap::default(),
         };
         let resumed = registry.resume_numbers(&changes);
         registry.reserve_for_new_keys(&changes);
@@ -136,8 +145,15 @@ impl ResourceRegistry {
     }
 
     fn serve(mut self, queue: &RequestQueue<RegistryRequest>) {
+        let mut ports_due = Instant::now();
         loop {
-            let left = self.retry_at.map(|at| at.saturating_duration_since(Instant::now()));
+            if ports_due <= Instant::now() {
+                self.data_plane.retry_missing_ports();
+                ports_due = Instant::now() + PORT_RETRY;
+            }
+            let due = self.data_plane.has_missing_ports().then_some(ports_due);
+            let left = self.retry_at.into_iter().chain(due).min();
+            let left = left.map(|at| at.saturating_duration_since(Instant::now()));
             let Some(lines) = queue.next_round(left.unwrap_or(Duration::MAX)) else { return };
             // etcd can refuse a write for what one pool has asked, so there each has its own.
             let writes = match self.catalog.is_shared() && !lines.is_empty() {
@@ -263,9 +279,19 @@ impl ResourceRegistry {
     }
 
     fn apply(&mut self, changes: &CatalogChanges, resumed: &FxHashMap<Name, u16>) {
+        self.apply_loaded(changes, changes, resumed);
+    }
+
+    /// Like `apply`, where the workers have all of the changes already but those that are `lacking`.
+    fn apply_loaded(
+        &mut self,
+        changes: &CatalogChanges,
+        lacking: &CatalogChanges,
+        resumed: &FxHashMap<Name, u16>,
+    ) {
         let is_stored = !self.unsaved.iter().any(|key| matches!(key, StoreKey::Indexes(_)));
         let indexes = if is_stored { self.indexes.take(&self.catalog) } else { Vec::new() };
-        self.data_plane.apply(changes, resumed, indexes);
+        self.data_plane.apply(lacking, resumed, indexes);
         self.observer.changed(changes, &self.catalog);
         let forgotten = self.indexes.follow(changes, &self.catalog);
         self.delete_counts(forgotten);
@@ -312,6 +338,10 @@ impl ResourceRegistry {
     fn reserve_indexes(&mut self, key: &Name) -> bool {
         let moved = self.indexes.reserve(key, &self.catalog, Instant::now());
         self.unsaved.extend(moved.map(StoreKey::Indexes));
+        // Writing the key's entry tells the pool's standby to reserve above this block.
+        self.unsaved.extend(
+            moved.filter(|_| self.catalog.is_shared()).map(|_| StoreKey::Srtcp(key.clone())),
+        );
         moved.is_some()
     }
 

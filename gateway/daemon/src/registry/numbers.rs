@@ -12,6 +12,12 @@ use crate::catalog::{CatalogChanges, RecordChange};
 /// Small against the 32,768 after which a number looks older, yet room for seven lost notices.
 const BLOCK: u16 = 8 * NUMBERS_PER_NOTICE;
 
+/// Where a standby's count resumes: beyond what the owner can have used since it set this ceiling, and
+/// so far below it that the standby need not wait for the store.
+pub(super) fn standby_number(ceiling: u16) -> u16 {
+    ceiling.wrapping_sub(BLOCK - 2 * NUMBERS_PER_NOTICE)
+}
+
 #[derive(Debug)]
 pub(super) struct ReservedEventNumbers {
     pub(super) own: FxHashMap<Name, u16>,

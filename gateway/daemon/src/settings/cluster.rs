@@ -19,7 +19,16 @@ pub(crate) struct ClusterSettings {
     /// Where the other nodes reach this one's API.
     pub(crate) advertise: Option<SocketAddr>,
     pub(crate) lease: Duration,
+    /// `None` where pools are to have no standby.
+    pub(crate) heartbeat: Option<HeartbeatTiming>,
     pub(crate) tls: Option<ClientTlsFiles>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct HeartbeatTiming {
+    pub(crate) period: Duration,
+    /// After how long without one a standby takes over.
+    pub(crate) silence: Duration,
 }
 
 /// The table `[cluster.tls]`.

@@ -13,7 +13,7 @@ use std::time::Duration;
 use mbms_io::BackendKind;
 
 pub(crate) use bmsc::{BmscCredentials, BmscSettings};
-pub(crate) use cluster::{ClientTlsFiles, ClusterSettings};
+pub(crate) use cluster::{ClientTlsFiles, ClusterSettings, HeartbeatTiming};
 pub(crate) use control::{
     ApiEndpoint, ClientRights, ClientRole, ControlSettings, PoolScope, QUOTA_KINDS,
 };

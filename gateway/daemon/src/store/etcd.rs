@@ -3,14 +3,18 @@
 //! A write holds only if its node still owns each pool whose contents it changes, and has seen the
 //! latest of what belongs to no one node: the pools themselves, and the counts of SRTCP indexes.
 
+mod rewrite;
+
 use std::collections::BTreeSet;
 
 use etcd_client::{Compare, CompareOp, DeleteOptions, TxnOp};
 use rustc_hash::FxHashMap;
 use tracing::error;
 
-use super::etcd_keys::{FLOORS, OWNERS, STATE};
-use super::{FORMAT_KEY, StateStore, StoreEntry, StoreError, StoreWrite};
+use super::etcd_keys::{FLOORS, HEADS, OWNERS, STATE};
+use super::{
+    FORMAT_KEY, HeadsByPool, PoolHeads, StateStore, StoreEntry, StoreError, StoreWrite, head_in,
+};
 use crate::etcd::{EtcdClient, EtcdError, LONG};
 use crate::settings::KeyWrap;
 
@@ -25,6 +29,7 @@ pub(crate) trait WriteOwnership: Send {
     fn fence_of(&self, pool: &str) -> Option<Compare>;
     /// Why this node cannot be sure of its pools, if it cannot.
     fn problem(&self) -> Option<String>;
+    fn heads(&self) -> &PoolHeads;
 }
 
 pub(crate) struct EtcdStore {
@@ -37,6 +42,10 @@ pub(crate) struct EtcdStore {
     all_seen: i64,
     /// The same for each count that it has read or written.
     counts_seen: FxHashMap<String, i64>,
+    /// How many losses of etcd's those revisions come after.
+    losses_seen: u64,
+    /// The revision and the heads of the last load.
+    pub(crate) loaded: (i64, HeadsByPool),
 }
 
 impl EtcdStore {
@@ -52,6 +61,8 @@ impl EtcdStore {
             pools_seen: 0,
             all_seen: 0,
             counts_seen: FxHashMap::default(),
+            losses_seen: 0,
+            loaded: Default::default(),
         }
     }
 
@@ -64,14 +75,11 @@ impl EtcdStore {
     }
 
     fn conditions(&self, writes: &[StoreWrite]) -> Result<Vec<Compare>, StoreError> {
-        let (mut conditions, mut pools, mut counts) = (Vec::new(), BTreeSet::new(), Vec::new());
-        for (entry, _) in writes {
-            if entry.starts_with(INDEXES) {
-                counts.push((entry.as_str(), self.counts_seen.get(entry).copied().unwrap_or(0)));
-            } else if !entry.starts_with(POOLS) {
-                pools.extend(entry.split('/').nth(1));
-            }
-        }
+        let seen = |entry: &str| self.counts_seen.get(entry).max(self.counts_seen.get(INDEXES));
+        let counts =
+            writes.iter().map(|(entry, _)| entry.as_str()).filter(|it| it.starts_with(INDEXES));
+        let mut counts: Vec<_> = counts.map(|it| (it, seen(it).copied().unwrap_or(0))).collect();
+        let mut conditions = Vec::from_iter(self.has_last_write());
         if writes.iter().any(|(entry, _)| entry.starts_with(POOLS)) {
             conditions.push(self.unchanged_since(POOLS, self.pools_seen));
         }
@@ -80,7 +88,7 @@ impl EtcdStore {
         }
         conditions
             .extend(counts.into_iter().map(|(prefix, seen)| self.unchanged_since(prefix, seen)));
-        for pool in pools {
+        for pool in pools_of(writes) {
             conditions.push(self.ownership.fence_of(pool).ok_or(StoreError::Conflict)?);
         }
         Ok(conditions)
@@ -111,10 +119,13 @@ impl EtcdStore {
 
 impl StateStore for EtcdStore {
     fn load(&mut self, prefixes: &[String]) -> Result<Vec<StoreEntry>, StoreError> {
-        let (etcd, wanted): (_, Vec<String>) =
-            (self.etcd.clone(), prefixes.iter().map(|prefix| format!("{STATE}{prefix}")).collect());
+        let wanted = prefixes.iter().map(|prefix| format!("{STATE}{prefix}")).chain([HEADS.into()]);
+        let (etcd, wanted): (_, Vec<String>) = (self.etcd.clone(), wanted.collect());
+        let known_heads = self.ownership.heads().known();
         let (found, revision) =
             settled(self.etcd.wait_for(async move { etcd.read(LONG, &wanted).await }))?;
+        self.loaded = (revision, found.iter().filter_map(|it| head_in(&self.etcd, it)).collect());
+        self.check_for_loss(&known_heads, prefixes)?;
         for prefix in prefixes {
             if prefix.is_empty() {
                 self.all_seen = revision;
@@ -136,7 +147,20 @@ impl StateStore for EtcdStore {
     }
 
     fn commit(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
-        let revision = self.write(self.conditions(writes)?, self.operations(writes)?)?;
+        let heads = self.next_heads(&pools_of(writes))?;
+        let mut operations = self.operations(writes)?;
+        operations.extend(heads.iter().map(|(pool, head)| self.put_head(pool, *head)));
+        let revision = self.write(self.conditions(writes)?, operations)?;
+        heads.iter().for_each(|(pool, head)| self.ownership.heads().note_write(pool, *head));
+        // With a condition on all the counts, no other node has moved any since they were all read.
+        let counts = || writes.iter().filter(|(entry, _)| entry.starts_with(INDEXES));
+        let all_seen = self.counts_seen.get(INDEXES);
+        if counts().count() > MAX_COUNT_CONDITIONS
+            && all_seen.is_some()
+            && counts().any(|(entry, _)| self.counts_seen.get(entry) <= all_seen)
+        {
+            self.counts_seen.insert(INDEXES.into(), revision);
+        }
         for (entry, value) in writes {
             if entry.starts_with(POOLS) {
                 self.pools_seen = revision;
@@ -149,6 +173,10 @@ impl StateStore for EtcdStore {
         Ok(())
     }
 
+    fn rewrite(&mut self, pool: &str, writes: &[StoreWrite]) -> Result<(), StoreError> {
+        self.rewrite_pool(pool, writes)
+    }
+
     /// Every pool loses its owner, and so is read afresh by the next.
     fn import(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         let mut operations = self.operations(writes)?;
@@ -158,6 +186,13 @@ impl StateStore for EtcdStore {
         let has_format = Compare::create_revision(self.key(FORMAT_KEY), CompareOp::Greater, 0);
         self.write(vec![has_format, self.unchanged_since("", self.all_seen)], operations).map(drop)
     }
+}
+
+/// The pools whose contents these change.
+fn pools_of(writes: &[StoreWrite]) -> BTreeSet<&str> {
+    let entries = writes.iter().map(|(entry, _)| entry);
+    let contents = entries.filter(|entry| !entry.starts_with(INDEXES) && !entry.starts_with(POOLS));
+    contents.filter_map(|entry| entry.split('/').nth(1)).collect()
 }
 
 fn settled<T>(outcome: Option<Result<T, EtcdError>>) -> Result<T, StoreError> {

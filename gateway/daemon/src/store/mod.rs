@@ -21,6 +21,7 @@
 mod etcd;
 pub(crate) mod etcd_keys;
 mod file;
+mod heads;
 mod overlay;
 
 use std::fmt;
@@ -33,6 +34,7 @@ use zeroize::Zeroizing;
 
 pub(crate) use etcd::{EtcdStore, WriteOwnership};
 pub(crate) use file::FileStore;
+pub(crate) use heads::{HeadsByPool, PoolHeads, head_in};
 
 use crate::catalog::StoredResources;
 use crate::violation::quoted;
@@ -58,6 +60,11 @@ pub(crate) trait StateStore: Send {
     fn import(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         self.commit(writes)
     }
+
+    /// Makes a store that has lost writes hold these entries of a pool, and no others of it.
+    fn rewrite(&mut self, _pool: &str, writes: &[StoreWrite]) -> Result<(), StoreError> {
+        self.commit(writes)
+    }
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -78,6 +85,8 @@ pub(crate) enum StoreError {
     Conflict,
     #[error("etcd takes no change this large; make it in parts, or raise `--max-request-bytes`")]
     TooLarge,
+    #[error("etcd has lost some of its state, which the nodes are storing again; try again")]
+    Rewound,
     #[error("keys must be wrapped to leave this machine; set `state.key_file`")]
     NoKeyFile,
     #[error("{0}")]

@@ -63,6 +63,8 @@ pub(crate) struct BearerRuntime {
     bytes_at_sequence: u64,
     /// Set while the caller says that its packets cannot leave the host.
     pub(crate) is_blocked: bool,
+    /// Set while another gateway sends on it.
+    pub(crate) is_standing_by: bool,
     subchannels: u32,
 }
 
@@ -88,6 +90,7 @@ impl BearerRuntime {
             spec,
             options,
             is_blocked: false,
+            is_standing_by: false,
             subchannels: 0,
         };
         bearer.budget.set_rates(&bearer.spec);
@@ -239,7 +242,9 @@ impl BearerRuntime {
         let has_sent =
             std::mem::replace(&mut self.bytes_at_sequence, self.egress.bytes) != self.egress.bytes;
         match self.egress.next_boundary(now, out.clock) {
-            Some(next) if !is_confirmed && !has_sent => wheel.arm(self.sequence_timer, next),
+            Some(next) if self.is_standing_by || !is_confirmed && !has_sent => {
+                wheel.arm(self.sequence_timer, next)
+            }
             _ => self.close_sequence(now, wheel, out),
         }
     }

@@ -39,6 +39,9 @@ impl Engine {
             Command::ResumeNumbers { group, last } => {
                 self.group(&group, now, sink)?.0.resume_numbers(last)
             }
+            Command::RestoreFloor(name, _) if self.is_standing_by(name.pool()) => {
+                return Err(DropReason::StandingBy.into());
+            }
             Command::RestoreFloor(name, saved) => {
                 let (group, cx) = &mut self.group(&name, now, sink)?;
                 group.restore_floor(&saved, cx)?;
@@ -133,11 +136,11 @@ impl Engine {
         Ok(group.report_session(user, bearers, has_joined, cx)?)
     }
 
-    fn check_running(&self) -> Result<(), DropReason> {
+    pub(super) fn check_running(&self) -> Result<(), DropReason> {
         if self.stopping { Err(DropReason::Stopping) } else { Ok(()) }
     }
 
-    fn group<'a, S>(
+    pub(super) fn group<'a, S>(
         &'a mut self,
         name: &Name,
         now: Time,
@@ -165,9 +168,11 @@ impl Engine {
                 (spec.name.clone(), &mut self.shared);
             let key = bearers
                 .insert(|key| BearerRuntime::new(BearerKey(key), spec, options, wheel, keyring));
+            let is_standing_by = self.is_standing_by(name.pool());
             self.bearer_keys.insert(name, BearerKey(key));
             let cx = &mut self.shared.context(now, sink);
             if let Some(new) = cx.bearers.get(BearerKey(key)) {
+                new.is_standing_by = is_standing_by;
                 new.close_sequence(now, cx.wheel, &mut cx.out);
             }
             return Ok(());
@@ -231,6 +236,7 @@ impl Engine {
         let key = existing.unwrap_or_else(|| {
             let key = self.groups.insert(&spec, &mut self.shared.wheel);
             self.group_keys.insert(spec.name.clone(), key);
+            self.shared.changed_calls.add_group(key);
             self.shared.scheduler.add_group(key, spec.name.pool());
             if let Some(changed) = &mut self.shared.changed_floors {
                 changed.reserve(self.group_keys.len());
@@ -280,7 +286,7 @@ impl Engine {
         for_each_of(keys, &mut self.groups, cx, work);
     }
 
-    fn group_key(&self, name: &Name) -> Result<GroupKey, CommandError> {
+    pub(super) fn group_key(&self, name: &Name) -> Result<GroupKey, CommandError> {
         let key = self.group_keys.get(name).copied();
         key.ok_or_else(|| CommandError::UnknownGroup(name.clone()))
     }
@@ -296,7 +302,7 @@ fn members(bearer: BearerKey, cx: &mut GroupContext<'_, impl Sink>) -> BTreeSet<
     cx.bearers.get(bearer).iter().flat_map(|bearer| bearer.members()).map(|key| key.0).collect()
 }
 
-fn for_each_of<S: Sink>(
+pub(super) fn for_each_of<S: Sink>(
     keys: BTreeSet<u32>,
     groups: &mut GroupTable,
     cx: &mut GroupContext<'_, S>,

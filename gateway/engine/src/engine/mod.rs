@@ -2,12 +2,13 @@
 
 mod commands;
 mod queries;
+mod takeover;
 
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use mbms_wire::{Datagram, DropReason, Ssrc};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::arena::{Arena, HugePageAdvice};
 use crate::bearer::{BearerRuntime, SignalUrgency};
@@ -17,6 +18,7 @@ use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
 use crate::output::{Counters, Sink};
 use crate::ports::GroupsByPort;
+use crate::saved_call::ChangedCalls;
 use crate::scheduler::CopyScheduler;
 use crate::spec::{Class, Name};
 use crate::tap::{CaptureTaps, Tapped};
@@ -42,6 +44,8 @@ pub struct Engine {
     stopping: bool,
     /// The groups removed since the last [`Engine::changed_floors`], if that is in use.
     removed: Vec<Name>,
+    /// The pools that another gateway serves.
+    standby_pools: FxHashSet<String>,
 }
 
 impl Engine {
@@ -57,6 +61,7 @@ impl Engine {
             least_class: Class::Normal,
             is_confirmed: true,
             changed_floors: None,
+            changed_calls: ChangedCalls::default(),
             ssrc,
             bursts_opened: 0,
             scheduler: CopyScheduler::new(),
@@ -69,6 +74,7 @@ impl Engine {
             bearer_keys: FxHashMap::default(),
             stopping: false,
             removed: Vec::new(),
+            standby_pools: FxHashSet::default(),
         }
     }
 

@@ -8,6 +8,7 @@ use crate::bearer::BearerRuntime;
 use crate::ids::{BearerKey, GroupKey};
 use crate::keyring::Keyring;
 use crate::output::{Counters, CountingSink};
+use crate::saved_call::ChangedCalls;
 use crate::scheduler::CopyScheduler;
 use crate::spec::Class;
 use crate::tap::CaptureTaps;
@@ -28,6 +29,7 @@ pub(crate) struct SharedEngineState {
     pub(crate) is_confirmed: bool,
     /// The groups whose floor has changed, each once, for a caller who saves them.
     pub(crate) changed_floors: Option<Vec<GroupKey>>,
+    pub(crate) changed_calls: ChangedCalls,
     /// Voice of a lower class is dropped.
     pub(crate) least_class: Class,
     /// The SSRC of the gateway's own messages.
@@ -55,6 +57,7 @@ impl SharedEngineState {
                 clock: &self.clock,
                 taps: &self.taps,
                 keyring: &mut self.keyring,
+                changed_calls: &mut self.changed_calls,
                 group: None,
             },
         }

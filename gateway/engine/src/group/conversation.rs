@@ -69,6 +69,11 @@ impl Conversation {
         self.unmap(timers.unmap_repeats, now + timers.unmap, wheel);
     }
 
+    /// Stops repeating its Unmap.
+    pub(super) fn fall_quiet(&mut self, wheel: &mut TimerWheel<TimerKind>) {
+        self.unmap(0, Time::ZERO, wheel);
+    }
+
     /// Says what to repeat now that the timer has fired, and sets it again.
     pub(super) fn repeat(
         &mut self,

@@ -98,6 +98,8 @@ struct GroupFloor {
     probe: Option<FloorStateSerial>,
     /// Whether the group is among those whose floor is to be saved.
     has_changed: bool,
+    /// How many of the conversation's states have come by way of the group's last gateway.
+    relayed_states: u8,
     /// Where a server last sent a floor message from.
     server: Option<SocketAddr>,
     order: FloorOrder,

@@ -14,6 +14,8 @@ pub(super) struct SequenceNumbers {
     has_aired: bool,
     /// Whether it is the gateway's own, rather than a server's.
     is_own: bool,
+    /// Whether the state on the air is another gateway's, whose number need not be `last`.
+    is_restored: bool,
 }
 
 /// A state's number.
@@ -35,13 +37,14 @@ impl SequenceNumbers {
         // A handset may take only rising numbers, and the counts of a server's legs drift apart.
         let fits = |number: &u16| {
             !self.has_aired
+                || self.is_restored
                 || rtp::is_after(*number, self.last)
                 || count == SequenceContinuity::StartsAnew
         };
         let kept = given.filter(|_| whose == Numbering::Server).filter(fits);
         let (number, is_own) = (kept.unwrap_or(self.last.wrapping_add(1)), kept.is_none());
         let is_milestone = is_own && (!self.is_own || number.is_multiple_of(NUMBERS_PER_NOTICE));
-        *self = Self { last: number, has_aired: true, is_own };
+        *self = Self { last: number, has_aired: true, is_own, is_restored: false };
         FloorStateNumber { number, is_milestone }
     }
 
@@ -50,9 +53,16 @@ impl SequenceNumbers {
         (self.last, self.is_own) = (last, true);
     }
 
+    /// Like `resume`, unless the count is already further.
+    pub(super) fn raise(&mut self, last: u16) {
+        if self.is_own && rtp::is_after(last, self.last) {
+            self.last = last;
+        }
+    }
+
     /// Takes up the number of a state that another gateway has sent.
     pub(super) fn restore(&mut self, number: Option<u16>) {
-        self.has_aired = true;
+        (self.has_aired, self.is_restored) = (true, self.is_own);
         // The gateway's own numbers have already been resumed from a later one, so they stay.
         if !self.is_own {
             self.last = number.unwrap_or(self.last);

@@ -73,6 +73,11 @@ struct StateContent {
 }
 
 impl FloorOrder {
+    /// How many states it has accepted.
+    pub(super) fn accepted(&self) -> u32 {
+        self.current
+    }
+
     /// Accepts a state if it is new.
     pub(super) fn accept(
         &mut self,

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use crate::keyring::{Keyring, PeerKeys, SealMode};
 use crate::rate_limit::{PacketRate, RateLimiter};
+use crate::saved_call::SavedReplayWindow;
 use crate::spec::{GroupSpec, Peer};
 use crate::status::Arrival;
 use crate::time::Time;
@@ -67,6 +68,18 @@ impl ControllingServers {
         keyring: &Keyring,
     ) -> Option<Result<Buffer, DropReason>> {
         self.keys.as_mut().map(|keys| keys.open(datagram, keyring))
+    }
+
+    pub(super) fn save_windows(&self, keyring: &Keyring) -> Vec<SavedReplayWindow> {
+        self.keys.as_ref().map(|keys| keys.save_windows(keyring)).unwrap_or_default()
+    }
+
+    pub(super) fn restore_windows(&mut self, saved: &[SavedReplayWindow], keyring: &Keyring) {
+        self.keys.iter_mut().for_each(|keys| keys.restore_windows(saved, keyring));
+    }
+
+    pub(super) fn includes(&self, address: SocketAddr) -> bool {
+        self.peers.iter().any(|server| server.matches(address))
     }
 
     /// The protection of what is sent to the servers.

@@ -179,6 +179,17 @@ impl NetlinkSocket {
         self.ask_route(route_question(path.to), path)
     }
 
+    /// The interface and the neighbour by which unicast packets go to an address.
+    pub(crate) fn next_hop(&mut self, to: IpAddr) -> Option<(u32, IpAddr)> {
+        match self.ask(RouteNetlinkMessage::GetRoute(route_question(to))).ok()? {
+            RouteNetlinkMessage::NewRoute(answer) if answer.header.kind == RouteType::Unicast => {
+                plain_route(&answer, None, to)
+                    .map(|route| (route.next.interface, route.next.address))
+            }
+            _ => None,
+        }
+    }
+
     /// Like [`route`](Self::route), under the rules that choose by protocol, port or DSCP.
     pub(super) fn route_of(&mut self, flow: &Flow) -> Result<Option<KernelRoute>, NoRoute> {
         let (path, mut question) = (RouteKey::of(flow), route_question(flow.to.ip()));

@@ -89,6 +89,12 @@ impl Cipher {
         self.mki
     }
 
+    /// Tells two keys with one MKI apart. It is made from the salt, which need not be secret
+    /// (RFC 3711 3.2.1).
+    pub fn check_value(&self) -> u32 {
+        self.salt.as_chunks().0.iter().fold(0, |sum, word| sum ^ u32::from_be_bytes(*word))
+    }
+
     /// Protects RTCP, with `sender` in place of its first SSRC if one is given. The caller must
     /// never use an SSRC and index twice under one key.
     pub fn seal(

@@ -35,14 +35,25 @@ impl<const N: usize> ReplayList<N> {
 
     /// Takes note of a packet that has passed `check` and has been verified.
     pub fn note(&mut self, packet: &Sealed<'_>) {
-        let stream = (packet.mki, packet.sender);
+        self.merge(packet.mki, (packet.sender, packet.index, 1));
+    }
+
+    /// For each sender under a key: its highest index, and a bit for that and each lower one.
+    pub fn windows(&self, mki: Mki) -> impl Iterator<Item = (Ssrc, u32, u128)> {
+        let own = self.0.iter().filter(move |window| window.stream.0 == mki);
+        own.map(|window| (window.stream.1, window.highest, window.seen))
+    }
+
+    /// Adds what another list's [`windows`](Self::windows) has seen.
+    pub fn merge(&mut self, mki: Mki, (sender, index, bits): (Ssrc, u32, u128)) {
+        let stream = (mki, sender);
         let known = self.0.iter().position(|window| window.stream == stream);
         let known = known.and_then(|position| self.0.pop_at(position));
         let ReplayWindow { highest, seen, .. } =
-            known.unwrap_or(ReplayWindow { stream, highest: packet.index, seen: 0 });
-        let latest = highest.max(packet.index);
+            known.unwrap_or(ReplayWindow { stream, highest: index, seen: 0 });
+        let latest = highest.max(index);
         let shifted = |bits: u128, by: u32| bits.checked_shl(by).unwrap_or(0);
-        let seen = shifted(seen, latest - highest) | shifted(1, latest - packet.index);
+        let seen = shifted(seen, latest - highest) | shifted(bits, latest - index);
         if self.0.is_full() {
             self.0.pop_at(0);
         }

@@ -8,7 +8,8 @@ mod monitor;
 mod skipped;
 mod verdict;
 
-use std::net::IpAddr;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 
@@ -32,6 +33,8 @@ pub(crate) struct DataPlaneHealth {
     pub(crate) unreachable: UnreachableAddresses,
     /// Why each bearer that is down for want of a way out is so.
     blocked: Arc<Mutex<FxHashMap<Name, Arc<str>>>>,
+    /// Why each port that a group has could not be opened.
+    missing_ports: Arc<Mutex<BTreeMap<SocketAddr, String>>>,
     reception: watch::Sender<ReceiveStatus>,
 }
 
@@ -68,7 +71,8 @@ impl DataPlaneHealth {
             warn!("{problem}");
         }
         let (links, unreachable) = (network.links(), network.unreachable());
-        let health = Self { links, unreachable, blocked: Arc::default(), reception };
+        let (blocked, missing_ports) = Default::default();
+        let health = Self { links, unreachable, blocked, missing_ports, reception };
         let ways = ReachabilityChecker::open().inspect_err(|error| {
             warn!("a lost route, carrier or next hop will go unnoticed: {error}; allow AF_NETLINK");
         });
@@ -82,6 +86,28 @@ impl DataPlaneHealth {
     /// Why a bearer's packets cannot leave, if they cannot.
     pub(crate) fn bearer_problem(&self, bearer: &Name) -> Option<Arc<str>> {
         self.blocked().get(bearer).cloned()
+    }
+
+    /// How many of a pool's bearers cannot send.
+    pub(crate) fn blocked_in(&self, pool: &str) -> usize {
+        self.blocked().keys().filter(|bearer| bearer.pool() == pool).count()
+    }
+
+    /// Why some group at an address lacks its port, if one does.
+    pub(crate) fn port_problem(&self, address: IpAddr) -> Option<String> {
+        let missing = self.missing_ports();
+        let mut causes =
+            missing.iter().filter(|(local, _)| local.ip() == address).map(|(_, it)| it);
+        Some(match (causes.next()?, causes.count()) {
+            (first, 0) => format!("a group {first}"),
+            (first, more) => {
+                format!("{} ports cannot be opened; the first group {first}", more + 1)
+            }
+        })
+    }
+
+    pub(super) fn missing_ports(&self) -> MutexGuard<'_, BTreeMap<SocketAddr, String>> {
+        crate::host::lock(&self.missing_ports)
     }
 
     pub(crate) fn reception(&self) -> watch::Receiver<ReceiveStatus> {

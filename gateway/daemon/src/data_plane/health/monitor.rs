@@ -15,7 +15,7 @@ use tracing::{error, info};
 use super::skipped::SkippedLog;
 use super::verdict::BearerHealth;
 use super::{DataPlaneHealth, ReceiveStatus, WatchListUpdate};
-use crate::catalog::{BearerRecord, InterfaceIndexes};
+use crate::catalog::{BearerRecord, InterfaceIndexes, fields};
 use crate::data_plane::events::EventSender;
 use crate::data_plane::{PacketWorker, WorkerEvent, WorkerHandles};
 use crate::host::UNLIMITED;
@@ -110,7 +110,7 @@ impl HealthMonitor {
     fn send_failures(&self) -> FxHashMap<(usize, SendDestination), SendFailure> {
         let workers = self.workers.handles.iter().enumerate();
         let failing =
-            workers.filter(|(_, handle)| handle.has_failing_sends.load(Ordering::Relaxed));
+            workers.filter(|(_, handle)| handle.signals.has_failing_sends.load(Ordering::Relaxed));
         let answers = failing.flat_map(|(worker, handle)| {
             let failures = handle.call(PacketWorker::failing_sends).recv().unwrap_or_default();
             failures.into_iter().map(move |(to, failure)| ((worker, to), failure))
@@ -121,10 +121,14 @@ impl HealthMonitor {
     fn judge_bearers(&mut self, failures: &FxHashMap<(usize, SendDestination), SendFailure>) {
         let (now, mut indexes) = (Instant::now(), InterfaceIndexes::default());
         self.is_unsettled = false;
-        let mut has_outdated_interface = false;
+        let (mut has_outdated_interface, passive) = (false, self.workers.passive_pools());
         for (name, (record, verdict)) in &mut self.bearers {
             has_outdated_interface |= indexes.outdates(record);
-            let flow = &record.spec.egress.flow;
+            let flow = &mut { record.spec.egress.flow };
+            // A standby does not have the pool's address yet.
+            if passive.get(name.pool()) == Some(&flow.from.ip()) {
+                flow.from.set_ip(fields::unspecified(flow.from.ip()));
+            }
             // Without a TMGI it has nowhere to send, and is down for that.
             let has_far_end = record.spec.tmgi.is_some();
             let obstacle = match record.host_problem() {
@@ -171,8 +175,11 @@ impl HealthMonitor {
 
     fn judge_reception(&mut self) {
         let mut faults = self.health.links.report().faults;
+        let mut served = self.addresses.clone();
+        self.workers.passive_pools().values().for_each(|address| _ = served.remove(address));
+        faults.extend(served.iter().filter_map(|&address| self.health.port_problem(address)));
         if let Some(ways) = &mut self.ways {
-            let obstacles = self.addresses.iter().filter_map(|&address| ways.inward(address));
+            let obstacles = served.iter().filter_map(|&address| ways.inward(address));
             for fault in obstacles.map(|obstacle| obstacle.to_string()) {
                 faults.extend((!faults.contains(&fault)).then_some(fault));
             }

@@ -219,6 +219,14 @@ impl GroupSubchannels {
         self.0.iter_mut().for_each(|subchannel| subchannel.next_state = log.end());
     }
 
+    /// Gives up all that waits for room on a bearer.
+    pub(super) fn forget_signalling(&mut self, log: &FloorStateLog) {
+        self.skip_states(log);
+        for it in self.0.iter_mut() {
+            (it.map, it.unmap, it.paging, it.replay) = (None, None, false, false);
+        }
+    }
+
     pub(super) fn owe_states(&self, log: &FloorStateLog) -> bool {
         self.0.iter().any(|subchannel| subchannel.next_state < log.end())
     }

@@ -31,6 +31,11 @@ impl UserHash {
         Self(FxBuildHasher.hash_one(user))
     }
 
+    /// What stands for a bearer in saved call state.
+    pub(in crate::group) fn of_bearer(bearer: &crate::spec::Name) -> u32 {
+        Self::of(bearer.id().as_bytes()).folded()
+    }
+
     pub(in crate::group) fn folded(self) -> u32 {
         (self.0 >> 32) as u32 ^ self.0 as u32
     }

@@ -42,7 +42,9 @@ impl UnicastDelivery {
         if !goes_on {
             self.acquire_ssrc(index, ssrc, call, now).ok_or(DropReason::Impersonation)?;
         }
-        *self.listener(index)?.used(stream) = Some(SsrcUse { ssrc, at: now });
+        let listener = self.listener(index)?;
+        let last = listener.used(stream).replace(SsrcUse { ssrc, at: now });
+        listener.has_changed |= last.is_none_or(|last| last.ssrc != ssrc);
         if !goes_on {
             self.find_speakers(&call.talkers, now);
         }
@@ -119,6 +121,7 @@ impl UnicastDelivery {
         if is_muxed || !rtcp::is_rtcp(payload) {
             listener.media = from;
         }
+        listener.has_changed = true;
         Some(index)
     }
 }

@@ -69,6 +69,9 @@ pub(super) struct UnicastListener {
     pub(super) granted: Option<Time>,
     pub(super) awaits_ack: bool,
     pub(super) missed_probes: u8,
+    /// Whether its call state is to be saved, and whether it had any when it last was.
+    pub(super) has_changed: bool,
+    pub(super) is_saved: bool,
     pub(super) user: UserHash,
     /// The reference that identifies it in Track Info.
     pub(super) reference: u32,
@@ -95,6 +98,8 @@ impl UnicastListener {
             granted: None,
             awaits_ack: false,
             missed_probes: 0,
+            has_changed: false,
+            is_saved: false,
             user,
             reference,
             limit: RateLimiter::default(),
@@ -151,6 +156,17 @@ impl UnicastListener {
                 (heard.has_joined, heard.settled) = (has_joined, settled);
             }
         }
+    }
+
+    /// The bearers on which its handset has reported a session.
+    pub(super) fn sessions(&self) -> impl Iterator<Item = &Name> {
+        let joined =
+            self.heard.iter().filter(|it| it.has_joined && is_set(self.reported, it.listed));
+        joined.filter_map(|heard| self.spec.bearers.get(usize::from(heard.listed)))
+    }
+
+    pub(super) fn misses_probes(&self) -> bool {
+        self.distrusts_bearers && !self.spec.poor_reception
     }
 
     /// Forgets what its handset has reported of these subchannels. Says whether a session is left.

@@ -11,6 +11,7 @@ mod identity;
 mod listener;
 mod requests;
 mod roster;
+mod saved_listeners;
 mod sender;
 mod speakers;
 mod uplink;
@@ -98,10 +99,11 @@ impl UnicastDelivery {
         }
     }
 
-    pub(super) fn destroy(&self, wheel: &mut TimerWheel<TimerKind>) {
+    pub(super) fn destroy(&self, cx: &mut GroupContext<'_, impl Sink>) {
         for timer in [self.resend_timer, self.probe_timer, self.grant_timer] {
-            wheel.destroy(timer);
+            cx.wheel.destroy(timer);
         }
+        self.roster.iter().for_each(|(_, listener)| listener.note_removal(&mut cx.out));
     }
 
     pub(super) fn put(
@@ -129,6 +131,7 @@ impl UnicastDelivery {
         };
         if let Some(new) = self.roster.get_mut(index) {
             PeerKeys::update(&mut new.keys, &new.spec.keys, cx.out.keyring);
+            new.save_again(&mut cx.out);
             let has_moved = old_standing.is_some_and(|old| old != standing(new));
             if has_moved {
                 note_move(group, new, &mut cx.out);
@@ -140,8 +143,13 @@ impl UnicastDelivery {
     }
 
     /// Removes a listener, and returns the places in whose audience it counted.
-    pub(super) fn remove(&mut self, user: &str) -> Option<SubchannelIndexes> {
+    pub(super) fn remove(
+        &mut self,
+        user: &str,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) -> Option<SubchannelIndexes> {
         let (index, gone) = self.roster.remove(user)?;
+        gone.note_removal(&mut cx.out);
         self.speakers.forget(index);
         self.requests.forget(index);
         self.floor_holder.take_if(|holder| holder.listener == index);
@@ -183,6 +191,7 @@ impl UnicastDelivery {
         let listener = self.roster.get_mut(index).ok_or(DropReason::NoListener)?;
         let before = listener.path();
         listener.report_session(bearers, has_joined, cx.now + call.spec.timers.overlap);
+        listener.note_change(&mut cx.out);
         self.has_sessions |= has_joined;
         if listener.path() != before {
             note_move(&call.spec, listener, &mut cx.out);
@@ -205,6 +214,7 @@ impl UnicastDelivery {
         for listener in self.roster.iter_mut() {
             let before = listener.path();
             self.has_sessions |= listener.end_sessions(places);
+            listener.save_again(&mut cx.out);
             if listener.path() != before {
                 note_move(group, listener, &mut cx.out);
             }
@@ -216,9 +226,14 @@ impl UnicastDelivery {
         self.floor_holder = None;
     }
 
+    /// Says whether that is news.
     #[inline]
-    pub(super) fn note_server_media(&mut self, from: SocketAddr) {
-        self.server_media = Some(from);
+    pub(super) fn note_server_media(&mut self, from: SocketAddr) -> bool {
+        self.server_media.replace(from) != Some(from)
+    }
+
+    pub(super) fn server_media(&self) -> Option<SocketAddr> {
+        self.server_media
     }
 
     pub(super) fn find_speakers(&mut self, talkers: &GroupTalkers, now: Time) {

@@ -118,8 +118,8 @@ impl ListenerRoster {
     /// Makes every listener but `owner` forget that it has used an SSRC.
     pub(super) fn take_from_others(&mut self, ssrc: Ssrc, owner: RosterIndex) {
         for (_, other) in self.listeners.iter_mut().filter(|(index, _)| *index != owner.0) {
-            other.voice_ssrc.take_if(|used| used.ssrc == ssrc);
-            other.floor_ssrc.take_if(|used| used.ssrc == ssrc);
+            other.has_changed |= other.voice_ssrc.take_if(|used| used.ssrc == ssrc).is_some();
+            other.has_changed |= other.floor_ssrc.take_if(|used| used.ssrc == ssrc).is_some();
         }
     }
 
@@ -134,6 +134,7 @@ impl ListenerRoster {
                 && (endpoints.contains(&other.media) || endpoints.contains(&other.floor))
             {
                 (other.media, other.floor) = (other.spec.media, other.spec.floor);
+                other.has_changed = true;
             }
         }
     }

@@ -174,6 +174,7 @@ impl UnicastSender<'_> {
         listener.missed_probes = listener.missed_probes.saturating_add(1);
         if self.group.probe.is_some_and(|probe| listener.missed_probes >= probe.misses) {
             listener.give_up_on_bearers();
+            listener.note_change(out);
             note_move(self.group, listener, out);
             self.arrive(index, listener, out);
         }

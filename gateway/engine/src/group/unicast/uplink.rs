@@ -48,6 +48,7 @@ impl UnicastDelivery {
             return self.report_up(index, [sender].into_iter(), datagram, call, cx);
         }
         let opened = opened.transpose()?;
+        listener.has_changed |= opened.is_some();
         let compound = Compound::parse(opened.as_deref().unwrap_or(datagram))?;
         let mut verdict = PacketVerdict::default();
         for packet in compound.clone() {

@@ -36,6 +36,9 @@ impl AwakeGroup {
             self.conversation.begin(cx.now, cx.wheel);
             cx.wheel.arm(self.replay_timer, cx.now);
         }
+        if old != self.call.spec {
+            cx.out.call_changed();
+        }
         if old.servers != self.call.spec.servers {
             self.call.floor.server = None;
         }
@@ -47,8 +50,9 @@ impl AwakeGroup {
     pub(crate) fn destroy(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
         self.replace_subchannels(Vec::new(), "", cx);
         if let Some(unicast) = self.unicast.take() {
-            unicast.destroy(cx.wheel);
+            unicast.destroy(cx);
         }
+        cx.out.changed_calls.note_removal(&self.call.spec.name, None);
         cx.scheduler.remove_group(self.call.key);
         self.conversation.destroy(cx.wheel);
         cx.wheel.destroy(self.silence_timer);
@@ -92,6 +96,7 @@ impl AwakeGroup {
         }
         self.call.class = class.unwrap_or(self.call.class);
         self.call.delivery = delivery.or(self.call.delivery);
+        cx.out.call_changed();
         self.choose_bearers(cx);
         self.review_listeners(cx);
         Ok(())
@@ -101,6 +106,7 @@ impl AwakeGroup {
         self.end_conversation(cx);
         (self.call.class, self.call.delivery) = (Class::Normal, None);
         self.call.subchannels.forget_told_audiences();
+        cx.out.call_changed();
         self.choose_bearers(cx);
     }
 

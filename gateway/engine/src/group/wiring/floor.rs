@@ -23,7 +23,7 @@ impl AwakeGroup {
         cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
         self.note_input(cx);
-        self.call.floor.server = Some(datagram.from);
+        self.note_floor_server(datagram.from, cx);
         if message.kind().is_state() {
             if message.wants_ack() {
                 self.acknowledge(message, datagram, cx)?;
@@ -49,9 +49,15 @@ impl AwakeGroup {
         from: SocketAddr,
         cx: &mut GroupContext<'_, impl Sink>,
     ) -> Result<(), DropReason> {
-        self.call.floor.server = Some(from);
+        self.note_floor_server(from, cx);
         let unicast = self.unicast.as_ref().ok_or(DropReason::NoListener)?;
         unicast.pass_call_control(RelayedMessage { bytes, sender }, &self.call, cx)
+    }
+
+    fn note_floor_server(&mut self, from: SocketAddr, cx: &mut GroupContext<'_, impl Sink>) {
+        if self.call.floor.server.replace(from) != Some(from) && self.unicast.is_some() {
+            cx.out.call_changed();
+        }
     }
 
     /// Takes a state from the API, and returns its number. A retry is no error.
@@ -81,6 +87,10 @@ impl AwakeGroup {
         self.call.floor.numbers.resume(last);
     }
 
+    pub(crate) fn raise_numbers(&mut self, last: u16) {
+        self.call.floor.numbers.raise(last);
+    }
+
     /// Numbers a new Taken or Idle.
     pub(super) fn stamp(
         &mut self,
@@ -91,6 +101,7 @@ impl AwakeGroup {
     ) -> u16 {
         let stamp = self.call.floor.numbers.stamp(given, count, whose);
         if stamp.is_milestone {
+            cx.out.call_changed();
             cx.out.sink.notice(Notice::Numbered(self.call.spec.name.clone(), stamp.number));
         }
         stamp.number

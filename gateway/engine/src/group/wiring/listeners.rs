@@ -25,6 +25,9 @@ impl AwakeGroup {
             unicast.sender(datagram, &self.call, cx.out.keyring).ok_or(DropReason::Stranger)?;
         self.history.note_listener(datagram.from, cx.now);
         let outcome = unicast.receive(index, datagram.payload, &self.call, cx);
+        if unicast.has_changed(index) {
+            cx.out.listener_changed();
+        }
         self.follow_requests();
         outcome
     }
@@ -53,9 +56,7 @@ impl AwakeGroup {
     }
 
     pub(crate) fn remove_listener(&mut self, user: &str, cx: &mut GroupContext<'_, impl Sink>) {
-        let Some(places) = self.unicast.as_mut().and_then(|unicast| unicast.remove(user)) else {
-            return;
-        };
+        let Some(places) = self.unicast.as_mut().and_then(|it| it.remove(user, cx)) else { return };
         self.call.subchannels.count_listener(&places, -1);
         self.follow_requests();
         self.choose_bearers(cx);

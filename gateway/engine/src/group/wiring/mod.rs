@@ -7,6 +7,7 @@ mod copying;
 mod explain;
 mod floor;
 mod listeners;
+mod saved_call;
 mod snapshot;
 mod timers;
 mod voice;
@@ -82,6 +83,9 @@ impl AwakeGroup {
             return self.receive_report(sender, datagram.payload, cx);
         }
         let opened = opened.transpose()?;
+        if opened.is_some() {
+            cx.out.call_changed();
+        }
         let compound = Compound::parse(opened.as_deref().unwrap_or(datagram.payload))?;
         // Limit only after verifying, or forgeries could use up the rate and silence the server's floor control.
         self.call.servers.limit_rtcp(cx.now)?;

@@ -1,7 +1,7 @@
 //! Saves and restores a group's floor state, so that another gateway can take the group over.
 
 use mbms_wire::floor::{Kind, Message};
-use mbms_wire::{DropReason, rtcp};
+use mbms_wire::{Datagram, DropReason, rtcp};
 
 use super::floor::check_length;
 use crate::command::SavedFloor;
@@ -30,6 +30,28 @@ impl AwakeGroup {
         let mut message = state.bytes.to_vec();
         rtcp::set_sender(&mut message, state.sender);
         Some(SavedFloor { message, talker: talkers.latest().and_then(TalkerTurn::talker) })
+    }
+
+    /// Takes a packet that waited at the group's last gateway. Floor control that a newer state has
+    /// overtaken is stale, whatever its number.
+    pub(crate) fn receive_relayed(
+        &mut self,
+        datagram: &Datagram<'_>,
+        cx: &mut GroupContext<'_, impl Sink>,
+    ) -> Result<(), DropReason> {
+        let floor = &self.call.floor;
+        let is_overtaken = floor.order.accepted() != floor.relayed_states.into();
+        if is_overtaken
+            && rtcp::is_rtcp(datagram.payload)
+            && self.call.servers.includes(datagram.from)
+        {
+            return Err(DropReason::StaleFloor);
+        }
+        let outcome = self.receive(datagram, cx);
+        if !is_overtaken {
+            self.call.floor.relayed_states = self.call.floor.order.accepted() as u8;
+        }
+        outcome
     }
 
     /// Takes up another gateway's last state, unless a packet has contradicted it. It goes out only

@@ -51,7 +51,7 @@ impl AwakeGroup {
         let GroupCall { spec, talkers, floor, .. } = &mut self.call;
         self.conversation.end(&spec.timers, cx.now, cx.wheel);
         let ended = std::mem::take::<GroupTalkers>(talkers).all_ending();
-        floor.order = FloorOrder::default();
+        (floor.order, floor.relayed_states) = (FloorOrder::default(), 0);
         floor.replay.stop();
         floor.numbers.end_conversation();
         cx.wheel.cancel(self.replay_timer);
@@ -69,6 +69,13 @@ impl AwakeGroup {
         cx.scheduler.discard(self.call.key);
         self.is_signal_queued = (false, false);
         self.unicast.iter_mut().for_each(|unicast| unicast.forget_fan_outs());
+    }
+
+    /// Like `abandon_conversation`, with no Unmap to follow: the call goes on at another gateway.
+    pub(crate) fn abandon_call(&mut self, cx: &mut GroupContext<'_, impl Sink>) {
+        self.abandon_conversation(cx);
+        self.conversation.fall_quiet(cx.wheel);
+        self.call.subchannels.forget_signalling(&self.call.floor.log);
     }
 
     pub(crate) fn repeat_mapping(&mut self, due: Time, cx: &mut GroupContext<'_, impl Sink>) {

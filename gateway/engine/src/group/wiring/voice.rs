@@ -30,8 +30,8 @@ impl AwakeGroup {
     ) -> Result<(), DropReason> {
         let (header, frames) = rtp::Header::parse(datagram.payload)?;
         self.call.servers.limit_voice(cx.now)?;
-        if let Some(unicast) = &mut self.unicast {
-            unicast.note_server_media(datagram.from);
+        if self.unicast.as_mut().is_some_and(|unicast| unicast.note_server_media(datagram.from)) {
+            cx.out.call_changed();
         }
         let payload = ChecksummedPayload::new(datagram.payload);
         let fingerprint = PacketFingerprint::new(&header, payload.sum);
