@@ -13,6 +13,7 @@ use tonic::transport::{Channel, Endpoint};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+const LARGEST_PAGE: i32 = 1000;
 
 pub(crate) type ControlClient = GatewayClient<Channel>;
 
@@ -81,8 +82,12 @@ impl ApiCaller {
     pub(crate) fn groups(&self, pool: &str) -> Result<Vec<api::Group>> {
         self.call(async |mut client| {
             let fetch = async |page_token| {
-                let request =
-                    api::ListGroupsRequest { pool: pool.into(), page_token, ..Default::default() };
+                let request = api::ListGroupsRequest {
+                    pool: pool.into(),
+                    page_token,
+                    page_size: LARGEST_PAGE,
+                    ..Default::default()
+                };
                 client.list_groups(request).await.map(tonic::Response::into_inner)
             };
             Ok(pages::all(fetch).await?.groups)

@@ -25,7 +25,12 @@ enum PerfCommand {
     /// Run calls through the gateway under one fault after another, and check them. Needs root.
     Soak(soak::Options),
     /// Fail the nodes of a cluster in turn while calls run, and measure the gaps. Needs root.
-    Failover(failover::Options),
+    Failover {
+        #[command(flatten)]
+        options: failover::Options,
+        #[command(flatten)]
+        conditions: failover::Conditions,
+    },
     /// Measure the gateway beside rtpengine, osmo-mgw, kernel NAT and a bare forwarder. Needs root.
     Compare {
         #[command(flatten)]
@@ -58,7 +63,9 @@ fn run(command: PerfCommand) -> anyhow::Result<ExitCode> {
         PerfCommand::Demo(options) => demo::run(&options, &interrupted, out),
         PerfCommand::Load(options) => load::run(&options, &interrupted, out),
         PerfCommand::Soak(options) => soak::run(&options, &interrupted, out),
-        PerfCommand::Failover(options) => failover::run(&options, &interrupted, out),
+        PerfCommand::Failover { options, conditions } => {
+            failover::run_under(&options, &conditions, &interrupted, out)
+        }
         PerfCommand::Compare { options, loads } => {
             compare::run_loads(&options, &loads, &interrupted, out)
         }

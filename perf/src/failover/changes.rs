@@ -1,6 +1,6 @@
 //! API changes made all through the drill, and the record of those that were answered.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
@@ -10,6 +10,7 @@ use anyhow::Result;
 use mbms_control_api::v1 as api;
 use tonic::{Code, Status};
 
+use super::ballast::{self, Ballast};
 use super::network::{NODES, POOLS, pool_id};
 use super::{control, setup};
 use crate::soak::calls::VoicePath;
@@ -18,6 +19,9 @@ use crate::soak::traffic::SoakSockets;
 const PAUSE: Duration = Duration::from_millis(100);
 /// Short, so that a pool that has no owner does not keep a caller from the others.
 const PATIENCE: Duration = Duration::from_secs(1);
+const LARGE_POOL_PATIENCE: Duration = Duration::from_secs(5);
+/// After these a caller deletes all that it creates, so that a long run does not fill the bearer.
+const GROWING_ROUNDS: u32 = 1800;
 
 #[derive(Default)]
 pub(super) struct ApiChanges(Mutex<ChangeLog>);
@@ -39,8 +43,14 @@ impl ApiChanges {
 
     /// Through one node, creates groups in every pool and deletes half of them. No name is used
     /// twice, since a call that was given up may still take effect.
-    pub(super) fn make(&self, node: usize, sockets: &[SoakSockets], is_over: &AtomicBool) {
-        for round in 0_u32.. {
+    pub(super) fn make(
+        &self,
+        node: usize,
+        sockets: &[SoakSockets],
+        ballast: Ballast,
+        is_over: &AtomicBool,
+    ) {
+        for round in (0_u32..).filter(|round| *round < GROWING_ROUNDS || round % 3 != 0) {
             for (pool, sockets) in sockets.iter().enumerate() {
                 if is_over.load(Ordering::Relaxed) {
                     return;
@@ -49,8 +59,10 @@ impl ApiChanges {
                 let id = format!("change-{node}-{}", round - u32::from(!is_creation));
                 let key = (pool, id.clone());
                 if is_creation || self.record().promises.remove(&key).is_some() {
+                    let is_large = pool == ballast::POOL && !ballast.is_empty();
+                    let patience = if is_large { LARGE_POOL_PATIENCE } else { PATIENCE };
                     let asked = Instant::now();
-                    let outcome = change(node, pool, id, is_creation, sockets);
+                    let outcome = change(node, pool, id, is_creation, sockets, patience);
                     let mut record = self.record();
                     if outcome.is_ok() {
                         record.promises.insert(key, is_creation);
@@ -77,15 +89,22 @@ impl ChangeLog {
 
     /// The answered changes that a pool's groups do not show.
     pub(super) fn lost(&self, pool: usize, groups: &[api::Group]) -> Vec<String> {
-        let is_there = |id: &String| groups.iter().any(|group| group.id == *id);
+        let present = BTreeSet::from_iter(groups.iter().map(|group| &group.id));
         let promises = self.promises.iter().filter(|((of, _), _)| *of == pool);
-        let broken = promises.filter(|((_, id), exists)| is_there(id) != **exists);
+        let broken = promises.filter(|((_, id), exists)| present.contains(id) != **exists);
         broken.map(|((_, id), _)| format!("{}/{id}", pool_id(pool))).collect()
     }
 }
 
-fn change(node: usize, pool: usize, id: String, create: bool, sockets: &SoakSockets) -> Result<()> {
-    control::call(node, PATIENCE, async |mut client| {
+fn change(
+    node: usize,
+    pool: usize,
+    id: String,
+    create: bool,
+    sockets: &SoakSockets,
+    patience: Duration,
+) -> Result<()> {
+    control::call(node, patience, async |mut client| {
         if create {
             let group = Some(setup::group(pool, id, VoicePath::Fixed, sockets)?);
             client.create_group(api::CreateGroupRequest { group }).await?;

@@ -7,6 +7,7 @@ use mbms_control_api::v1 as api;
 
 use super::network::{self, node_name, pool_id};
 use crate::control::{ApiCaller, ControlClient, block_on};
+use crate::soak::calls::VoicePath;
 
 /// For calls that must work.
 pub(super) const PATIENCE: Duration = Duration::from_secs(20);
@@ -34,18 +35,22 @@ pub(super) fn nodes(node: usize) -> Result<Vec<api::Node>> {
     })
 }
 
-pub(super) fn drain(through: usize, node: usize, resume: bool) -> Result<()> {
-    call(through, PATIENCE, async |mut client| {
+pub(super) fn drain(through: usize, node: usize, resume: bool, patience: Duration) -> Result<()> {
+    call(through, patience, async |mut client| {
         client.drain_node(api::DrainNodeRequest { name: node_name(node), resume }).await?;
         Ok(())
     })
 }
 
-/// The TMGI of each of a pool's bearers; empty for one that is down.
+/// The TMGI of each bearer that carries a pool's calls; empty for one that is down.
 pub(super) fn tmgis(through: usize, pool: usize) -> Result<Vec<String>> {
     call(through, PATIENCE, async |mut client| {
-        let request = api::ListBearersRequest { pool: pool_id(pool), ..Default::default() };
-        let bearers = client.list_bearers(request).await?.into_inner().bearers;
-        Ok(bearers.into_iter().map(|bearer| bearer.status.unwrap_or_default().tmgi).collect())
+        let mut tmgis = Vec::new();
+        for path in [VoicePath::Fixed, VoicePath::Managed] {
+            let request = api::GetBearerRequest { id: format!("{path:?}"), pool: pool_id(pool) };
+            let bearer = client.get_bearer(request).await?.into_inner();
+            tmgis.push(bearer.status.unwrap_or_default().tmgi);
+        }
+        Ok(tmgis)
     })
 }

@@ -10,6 +10,8 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use mbms_lab::{Namespace, Process};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use super::network::ETCD_ADDRESS;
@@ -51,26 +53,34 @@ impl<'a> EtcdCluster<'a> {
 
     /// Starts every member, on the data that it had if it has run before.
     pub(super) fn start(&mut self) -> Result<()> {
-        let peer = |client: SocketAddr| format!("http://{}:{}", client.ip(), client.port() + 1);
-        let all = Vec::from_iter(endpoints().map(|it| format!("{}={}", name(it), peer(it))));
-        for client in endpoints() {
-            let mut command = Command::new(self.program);
-            // Variables named ETCD_* are settings too.
-            command.env_clear().current_dir(self.directory.path());
-            command.args(["--name", &name(client), "--initial-cluster", &all.join(",")]);
-            for flag in ["--listen-client-urls", "--advertise-client-urls"] {
-                command.args([flag, &format!("http://{client}")]);
-            }
-            for flag in ["--listen-peer-urls", "--initial-advertise-peer-urls"] {
-                command.args([flag, &peer(client)]);
-            }
-            if env::consts::ARCH == "aarch64" {
-                command.env("ETCD_UNSUPPORTED_ARCH", "arm64");
-            }
-            command.stdin(Stdio::null()).stdout(Stdio::null());
-            command.stderr(File::create(self.log(client))?);
-            self.members.push(self.host.spawn(&mut command)?);
-        }
+        self.members = endpoints().map(|client| self.spawn(client)).collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    /// The member that says it leads, if just one does.
+    pub(super) fn leader(&self) -> Option<usize> {
+        let leads = |client| {
+            let metrics = self.host.enter(|| get(client, "/metrics")).unwrap_or_default();
+            metrics.lines().any(|line| line == "etcd_server_is_leader 1")
+        };
+        let mut leaders = endpoints().enumerate().filter(|(_, client)| leads(*client));
+        leaders.next().filter(|_| leaders.next().is_none()).map(|(member, _)| member)
+    }
+
+    /// Stops a member with its connections open, since a lost machine resets none.
+    pub(super) fn silence(&mut self, member: usize) -> Result<()> {
+        let process = &mut self.members[member];
+        // Once the child is reaped, its id may be another process's.
+        ensure!(process.try_wait()?.is_none(), "a member of etcd has ended");
+        Ok(kill(Pid::from_raw(process.id().cast_signed()), Signal::SIGSTOP)?)
+    }
+
+    /// Kills a member, and starts it again on its data.
+    pub(super) fn restart(&mut self, member: usize) -> Result<()> {
+        let client = endpoints().nth(member).context("etcd has no such member")?;
+        self.members[member].kill()?;
+        self.members[member].wait()?;
+        self.members[member] = self.spawn(client)?;
         Ok(())
     }
 
@@ -96,6 +106,27 @@ impl<'a> EtcdCluster<'a> {
         self.members.iter().map(|member| member.id())
     }
 
+    fn spawn(&self, client: SocketAddr) -> Result<Process> {
+        let peer = |client: SocketAddr| format!("http://{}:{}", client.ip(), client.port() + 1);
+        let all = Vec::from_iter(endpoints().map(|it| format!("{}={}", name(it), peer(it))));
+        let mut command = Command::new(self.program);
+        // Variables named ETCD_* are settings too.
+        command.env_clear().current_dir(self.directory.path());
+        command.args(["--name", &name(client), "--initial-cluster", &all.join(",")]);
+        for flag in ["--listen-client-urls", "--advertise-client-urls"] {
+            command.args([flag, &format!("http://{client}")]);
+        }
+        for flag in ["--listen-peer-urls", "--initial-advertise-peer-urls"] {
+            command.args([flag, &peer(client)]);
+        }
+        if env::consts::ARCH == "aarch64" {
+            command.env("ETCD_UNSUPPORTED_ARCH", "arm64");
+        }
+        command.stdin(Stdio::null()).stdout(Stdio::null());
+        command.stderr(File::create(self.log(client))?);
+        Ok(self.host.spawn(&mut command)?)
+    }
+
     fn log(&self, client: SocketAddr) -> PathBuf {
         self.directory.path().join(format!("{}.log", name(client)))
     }
@@ -106,9 +137,13 @@ fn name(client: SocketAddr) -> String {
 }
 
 fn is_healthy(client: SocketAddr) -> Result<bool> {
+    Ok(get(client, "/health")?.contains(r#""health":"true""#))
+}
+
+fn get(client: SocketAddr, path: &str) -> Result<String> {
     let (mut stream, mut answer) = (TcpStream::connect(client)?, String::new());
     stream.set_read_timeout(Some(Duration::from_secs(2)))?;
-    stream.write_all(b"GET /health HTTP/1.0\r\n\r\n")?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
     stream.read_to_string(&mut answer)?;
-    Ok(answer.contains(r#""health":"true""#))
+    Ok(answer)
 }

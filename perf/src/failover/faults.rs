@@ -1,29 +1,25 @@
 //! What each fault does to the cluster, and how the drill knows that it is over.
 
 use std::ops::Range;
-use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
-use std::{array, mem, thread};
+use std::{array, mem};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 use serde::Serialize;
 
-use super::changes::ApiChanges;
-use super::control;
-use super::etcd::EtcdCluster;
-use super::network::{FailoverNetwork, NODES, POOLS, node_name, pool_id};
-use super::stalls::StallWatcher;
-use crate::gateway::Gateway;
+use super::network::{NODES, POOLS, node_name};
+use super::owners::{ClusterView, PoolOwners};
+use super::rig::{CALM, FailoverRig};
+use super::{ballast, control};
 use crate::soak::calls::{FrameTick, VoicePath};
 use crate::soak::ledger::IN_FLIGHT;
-use crate::soak::traffic::TrafficState;
+use crate::soak::traffic::STALL;
 
-const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// How long a node stays away once its pools have moved: enough for new floor states.
 const ABSENCE: Duration = Duration::from_millis(1500);
-/// How long the calls run on a whole cluster before the next fault.
-pub(super) const CALM: Duration = Duration::from_secs(2);
+/// Long enough for a standby to take over, and far shorter than a lease.
+const BRIEF_STOP: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -32,7 +28,22 @@ pub(super) enum FailoverFault {
     Drain,
     LinkCut,
     Pause,
+    Stall,
+    MachineLoss,
     EtcdOutage,
+}
+
+impl FailoverFault {
+    /// Those that strike an owner, in the drill's order.
+    pub(super) const OF_OWNERS: [Self; 6] =
+        [Self::Crash, Self::Drain, Self::LinkCut, Self::Pause, Self::Stall, Self::MachineLoss];
+
+    pub(super) fn target_ms(self) -> u64 {
+        match self {
+            Self::Crash | Self::LinkCut | Self::Pause | Self::MachineLoss => 200,
+            Self::Drain | Self::Stall | Self::EtcdOutage => 0,
+        }
+    }
 }
 
 /// A fault, and the time until the next.
@@ -47,62 +58,43 @@ pub(super) struct FaultRecord {
     pub(super) was_stalled: bool,
 }
 
-/// The owner of each pool.
-type PoolOwners = [Option<usize>; POOLS];
-
-pub(super) struct FailoverRig<'a> {
-    pub(super) gateways: Vec<Gateway>,
-    pub(super) etcd: EtcdCluster<'a>,
-    pub(super) network: &'a FailoverNetwork,
-    pub(super) pools: &'a [TrafficState; POOLS],
-    pub(super) changes: &'a ApiChanges,
-    pub(super) stalls: &'a StallWatcher,
-    pub(super) interrupted: &'a AtomicBool,
-}
-
 impl FailoverRig<'_> {
-    /// Strikes the node that has the most pools, and brings it back once they have moved.
+    /// Strikes an owner, and brings it back once its pools have moved.
     pub(super) fn strike_owner(&mut self, fault: FailoverFault) -> Result<FaultRecord> {
-        let before = self.wait_for("every pool to have an owner", || whole(0))?;
+        let before = self.wait_until_ready()?;
         let load = |node: &usize| before.iter().filter(|owner| **owner == Some(*node)).count();
-        let node = (0..NODES).max_by_key(load).context("there is no node")?;
-        let witness = (node + 1) % NODES;
+        let busiest = (0..NODES).max_by_key(load);
+        let node = if self.ballast.is_empty() { busiest } else { before[ballast::POOL] };
+        let node = node.context("there is no node")?;
         eprintln!("{fault:?} of {}, which has {} of the pools", node_name(node), load(&node));
+        let leader = (fault == FailoverFault::MachineLoss).then(|| self.find_etcd_leader());
+        let leader = leader.transpose()?;
 
         // Only the struck node's pools may lose voice.
         let struck = self.pools.iter().zip(before).filter(|(_, owner)| *owner == Some(node));
         let start = self.begin();
         struck.for_each(|(pool, _)| pool.ledger().begin_outage(&VoicePath::ALL));
-        match fault {
-            FailoverFault::Crash => self.gateways[node].kill()?,
-            FailoverFault::Drain => control::drain(witness, node, false)?,
-            FailoverFault::LinkCut => self.network.set_link(node, false)?,
-            FailoverFault::Pause => self.gateways[node].signal(Signal::SIGSTOP)?,
-            FailoverFault::EtcdOutage => bail!("etcd owns no pool"),
-        }
-        let moved = self.wait_for("the pools to move", || {
-            let (_, owners) = look(witness)?;
-            owners.iter().all(|owner| owner.is_some_and(|it| it != node)).then_some(owners)
-        })?;
+        self.inflict(fault, node, leader)?;
+        // An owner that was only slow may keep its pools.
+        let moved = (fault != FailoverFault::Stall).then(|| self.wait_for_pools_to_leave(node));
+        let moved = moved.transpose()?;
         self.pools.iter().for_each(|pool| pool.ledger().end_outage());
         self.sleep(ABSENCE)?;
-        match fault {
-            FailoverFault::Crash => self.gateways[node].restart(&self.network.sites[node])?,
-            FailoverFault::Drain => control::drain(witness, node, true)?,
-            FailoverFault::LinkCut => self.network.set_link(node, true)?,
-            _ => self.gateways[node].signal(Signal::SIGCONT)?,
-        }
+        self.repair(fault, node, leader)?;
         let episode = self.end(fault, start, before)?;
-        let after = self.wait_for("the node to be back", || whole(node))?;
-        ensure!(
-            after == moved || episode.was_stalled,
-            "the owners went from {moved:?} to {after:?} when the node came back"
-        );
+        self.etcd.wait_until_healthy()?;
+        let after = self.wait_for("the node to be back", || ClusterView::through(node)?.whole())?;
+        if let Some(moved) = moved {
+            ensure!(
+                after == moved || episode.was_stalled,
+                "the owners went from {moved:?} to {after:?} when the node came back"
+            );
+        }
         Ok(episode)
     }
 
     pub(super) fn stop_etcd(&mut self, outage: Duration) -> Result<FaultRecord> {
-        let before = self.wait_for("every pool to have an owner", || whole(0))?;
+        let before = self.wait_until_ready()?;
         eprintln!("{:?} of {}", FailoverFault::EtcdOutage, humantime::format_duration(outage));
         let start = self.begin();
         self.etcd.kill();
@@ -111,28 +103,52 @@ impl FailoverRig<'_> {
         self.end(FailoverFault::EtcdOutage, start, before)
     }
 
-    pub(super) fn watch_for_stalls(&self) {
-        self.stalls.watch(self.gateways.iter().map(Gateway::id).chain(self.etcd.ids()));
-    }
-
-    pub(super) fn sleep(&self, time: Duration) -> Result<()> {
-        let end = Instant::now() + time;
-        while let Some(left) = end.checked_duration_since(Instant::now()) {
-            crate::subcommand::stop_if(self.interrupted)?;
-            thread::sleep(left.min(LOOK_EVERY));
-        }
-        Ok(())
-    }
-
-    pub(super) fn wait_for<T>(&self, what: &str, found: impl Fn() -> Option<T>) -> Result<T> {
-        let deadline = Instant::now() + control::PATIENCE;
-        loop {
-            if let Some(found) = found() {
-                return Ok(found);
+    /// `member` is the one of etcd that shares the node's machine.
+    fn inflict(&mut self, fault: FailoverFault, node: usize, member: Option<usize>) -> Result<()> {
+        match fault {
+            FailoverFault::Crash => self.gateways[node].kill(),
+            FailoverFault::Drain => control::drain(witness(node), node, false, self.patience()),
+            FailoverFault::LinkCut => self.network.set_link(node, false),
+            FailoverFault::Pause => self.gateways[node].signal(Signal::SIGSTOP),
+            FailoverFault::Stall => {
+                self.gateways[node].signal(Signal::SIGSTOP)?;
+                self.sleep(BRIEF_STOP)?;
+                self.gateways[node].signal(Signal::SIGCONT)
             }
-            ensure!(Instant::now() < deadline, "waited {:?} for {what}", control::PATIENCE);
-            self.sleep(LOOK_EVERY)?;
+            FailoverFault::MachineLoss => {
+                // The link goes first, so that no peer sees the gateway's connections close.
+                self.network.set_link(node, false)?;
+                member.map(|member| self.etcd.silence(member)).transpose()?;
+                self.gateways[node].kill()
+            }
+            FailoverFault::EtcdOutage => bail!("etcd owns no pool"),
         }
+    }
+
+    fn repair(&mut self, fault: FailoverFault, node: usize, member: Option<usize>) -> Result<()> {
+        match fault {
+            FailoverFault::Crash => self.gateways[node].restart(&self.network.sites[node]),
+            FailoverFault::Drain => control::drain(witness(node), node, true, self.patience()),
+            FailoverFault::LinkCut => self.network.set_link(node, true),
+            FailoverFault::Pause => self.gateways[node].signal(Signal::SIGCONT),
+            FailoverFault::MachineLoss => {
+                member.map(|member| self.etcd.restart(member)).transpose()?;
+                self.network.set_link(node, true)?;
+                self.gateways[node].restart(&self.network.sites[node])
+            }
+            FailoverFault::Stall | FailoverFault::EtcdOutage => Ok(()),
+        }
+    }
+
+    fn find_etcd_leader(&self) -> Result<usize> {
+        self.wait_for("etcd to have a leader", || self.etcd.leader())
+    }
+
+    fn wait_for_pools_to_leave(&self, node: usize) -> Result<PoolOwners> {
+        self.wait_for("the pools to move", || {
+            let owners = ClusterView::through(witness(node))?.owners();
+            owners.iter().all(|owner| owner.is_some_and(|it| it != node)).then_some(owners)
+        })
     }
 
     fn begin(&self) -> [FrameTick; POOLS] {
@@ -157,9 +173,9 @@ impl FailoverRig<'_> {
             self.changes.record().all_answered_since(repaired).then_some(())
         })?;
         let changes_back = repaired.elapsed();
-        self.wait_for("every node to be back", || whole(0))?;
+        self.wait_until_ready()?;
         self.sleep(CALM)?;
-        let after = self.wait_for("every pool to have an owner", || whole(0))?;
+        let after = self.wait_until_ready()?;
         let delays = self.pools.iter().map(|pool| mem::take(&mut pool.ledger().longest_delay));
         let end = |pool: usize| self.pools[pool].ledger().now().saturating_sub(IN_FLIGHT);
         Ok(FaultRecord {
@@ -168,23 +184,12 @@ impl FailoverRig<'_> {
             moved_pools: before.iter().zip(after).filter(|(old, new)| *old != new).count(),
             longest_delay: delays.max().unwrap_or(0),
             changes_back,
-            was_stalled: self.stalls.take(),
+            was_stalled: self.stalls.take() > STALL,
         })
     }
 }
 
-/// How many nodes there are, and who owns what, as one node sees it.
-fn look(through: usize) -> Option<(usize, PoolOwners)> {
-    let nodes = control::nodes(through).ok()?;
-    let owner = |pool| {
-        let owner = nodes.iter().find(|node| node.pools.contains(&pool_id(pool)))?;
-        (0..NODES).find(|&node| node_name(node) == owner.name)
-    };
-    Some((nodes.len(), array::from_fn(owner)))
-}
-
-/// The owners, if every node is there and every pool has one.
-fn whole(through: usize) -> Option<PoolOwners> {
-    let (nodes, owners) = look(through)?;
-    (nodes == NODES && owners.iter().all(Option::is_some)).then_some(owners)
+/// A node that the fault spares.
+fn witness(struck: usize) -> usize {
+    (struck + 1) % NODES
 }

@@ -2,12 +2,16 @@
 //!
 //! Each pool carries the calls of a [soak](crate::soak), and is judged by the same checks.
 
+mod ballast;
+mod busy;
 mod changes;
 mod control;
 mod etcd;
 mod faults;
 mod network;
+mod owners;
 mod report;
+mod rig;
 mod setup;
 mod stalls;
 #[cfg(test)]
@@ -23,12 +27,16 @@ use std::{mem, thread};
 
 use anyhow::{Context, Result, ensure};
 use mbms_input::duration::within;
+use nix::sys::resource::{Resource, getrlimit};
 
+use self::ballast::Ballast;
+use self::busy::BusyRecord;
 use self::changes::ApiChanges;
 use self::etcd::EtcdCluster;
-use self::faults::{CALM, FailoverFault, FailoverRig, FaultRecord};
+use self::faults::{FailoverFault, FaultRecord};
 use self::network::{FailoverNetwork, NODES, POOLS, node_name, pool_id};
 use self::report::FailoverReport;
+use self::rig::{CALM, FailoverRig};
 use self::stalls::StallWatcher;
 use crate::bmsc::{self, Emulator};
 use crate::gateway::Gateway;
@@ -59,11 +67,61 @@ pub struct Options {
     pub etcd: Option<PathBuf>,
 }
 
+/// What the cluster has to bear besides the calls.
+#[derive(Debug, Default, clap::Args)]
+#[non_exhaustive]
+pub struct Conditions {
+    /// Add this many quiet groups to the first pool, up to 20000, and strike that pool's owner.
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = up_to(ballast::MAX_GROUPS))]
+    pub groups: u32,
+    /// Spread this many listeners over the quiet groups, up to 200000.
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(value_parser = up_to(ballast::MAX_LISTENERS))]
+    pub listeners: u32,
+    /// Instead of the faults, keep every core busy for this long, from 1s to 30m.
+    #[arg(long, value_name = "TIME", value_parser = within("1s", "30m"))]
+    pub busy: Option<Duration>,
+}
+
+impl Conditions {
+    fn ballast(&self) -> Ballast {
+        Ballast { groups: self.groups, listeners: self.listeners }
+    }
+}
+
+fn up_to(most: u32) -> clap::builder::RangedI64ValueParser<u32> {
+    clap::value_parser!(u32).range(0..=i64::from(most))
+}
+
+/// What the drill has got through.
+#[derive(Default)]
+struct DrillRecord {
+    faults: Vec<FaultRecord>,
+    busy: Option<BusyRecord>,
+}
+
 /// Runs the drill in namespaces of its own, and tells of each fault on standard error.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<ExitCode> {
+    run_under(options, &Conditions::default(), interrupted, out)
+}
+
+/// Like [`run`], with a large pool or a busy host.
+pub fn run_under(
+    options: &Options,
+    conditions: &Conditions,
+    interrupted: &AtomicBool,
+    out: &mut impl Write,
+) -> Result<ExitCode> {
+    ensure!(
+        conditions.busy.is_none() || options.etcd_outage.is_none(),
+        "--busy takes the place of the faults; leave out --etcd-outage"
+    );
+    // A gateway raises its own limit to the hard one.
+    conditions.ballast().check(&options.backend, getrlimit(Resource::RLIMIT_NOFILE)?.1)?;
     let etcd = etcd::find_program(options.etcd.as_deref())?;
     let network = FailoverNetwork::new().context("making network namespaces; run as root")?;
-    let report = network.peers.enter(|| drill(options, &etcd, &network, interrupted))?;
+    let report =
+        network.peers.enter(|| drill(options, conditions, &etcd, &network, interrupted))?;
     subcommand::print(out, &report, options.json, FailoverReport::write)?;
     Ok((report.verdict as u8).into())
 }
@@ -71,6 +129,7 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
 /// Runs in the namespace of the gateways' peers, as does every thread that it starts.
 fn drill(
     options: &Options,
+    conditions: &Conditions,
     etcd: &Path,
     network: &FailoverNetwork,
     interrupted: &AtomicBool,
@@ -92,14 +151,25 @@ fn drill(
     let gateways = gateways.collect::<Result<Vec<_>>>()?;
 
     let (pools, changes, stalls) = &<([TrafficState; POOLS], ApiChanges, StallWatcher)>::default();
-    let mut rig = FailoverRig { gateways, etcd, network, pools, changes, stalls, interrupted };
-    let report = measure(options, &mut rig, &sockets);
+    let mut rig = FailoverRig {
+        gateways,
+        etcd,
+        network,
+        pools,
+        changes,
+        stalls,
+        interrupted,
+        ballast: conditions.ballast(),
+        has_standbys: false,
+    };
+    let report = measure(options, conditions, &mut rig, &sockets);
     if report.as_ref().map_or(true, |report| report.verdict == RunVerdict::Failed) {
         for (node, gateway) in rig.gateways.iter().enumerate() {
             let log = gateway.log();
             eprintln!("The end of the log of {}:", node_name(node));
             // The drill's own changes would crowd out the rest.
-            let lines = Vec::from_iter(log.lines().filter(|line| !line.contains("/change-")));
+            let is_own = |line: &str| line.contains("/change-") || line.contains(ballast::PREFIX);
+            let lines = Vec::from_iter(log.lines().filter(|line| !is_own(line)));
             let skipped = lines.len().saturating_sub(LOG_LINES);
             lines[skipped..].iter().for_each(|line| eprintln!("  {line}"));
         }
@@ -109,6 +179,7 @@ fn drill(
 
 fn measure(
     options: &Options,
+    conditions: &Conditions,
     rig: &mut FailoverRig,
     sockets: &[SoakSockets],
 ) -> Result<FailoverReport> {
@@ -122,20 +193,28 @@ fn measure(
             control::tmgis(0, pool).ok().filter(|all| !all.iter().any(String::is_empty))
         })?);
     }
+    rig.look_for_standbys()?;
+    let ballast = rig.ballast;
+    if !ballast.is_empty() {
+        eprintln!("Adding {} groups and {} listeners", ballast.groups, ballast.listeners);
+        let owner = rig.wait_until_ready()?[ballast::POOL].context("the pool has no owner")?;
+        ballast.add(owner, &sockets[ballast::POOL], rig.interrupted)?;
+    }
+    rig.wait_until_ready()?;
     let traffic = sockets.iter().zip(&places).map(|(sockets, it)| SoakTraffic::new(sockets, it));
     let traffic = traffic.collect::<Result<Vec<_>>>()?;
 
     let (pools, changes, stalls) = (rig.pools, rig.changes, rig.stalls);
-    let (is_over, mut episodes) = (&AtomicBool::new(false), Vec::new());
+    let (is_over, mut record) = (&AtomicBool::new(false), DrillRecord::default());
     rig.watch_for_stalls();
     let (played, signalling) = thread::scope(|scope| {
         let calls = traffic.into_iter().zip(pools).map(|(it, pool)| scope.spawn(|| it.run(pool)));
         let calls = Vec::from_iter(calls);
         for node in 0..NODES {
-            scope.spawn(move || changes.make(node, sockets, is_over));
+            scope.spawn(move || changes.make(node, sockets, ballast, is_over));
         }
         scope.spawn(|| stalls.run(pools, is_over));
-        let played = play(options, rig, &mut episodes);
+        let played = play(options, conditions, rig, &mut record);
         for flag in pools.iter().map(|pool| &pool.is_over).chain([is_over]) {
             flag.store(true, Ordering::Relaxed);
         }
@@ -144,7 +223,13 @@ fn measure(
 
     let mut report = FailoverReport::default();
     report.backend = rig.gateways[0].backend().into();
-    report.add(&episodes, &pools.each_ref().map(|pool| mem::take(&mut *pool.ledger())));
+    report.standbys = rig.has_standbys;
+    (report.quiet_groups, report.quiet_listeners) = (ballast.groups, ballast.listeners);
+    let ledgers = pools.each_ref().map(|pool| mem::take(&mut *pool.ledger()));
+    report.add(&record.faults, &ledgers);
+    if let Some(busy) = &record.busy {
+        report.add_busy(busy, &ledgers);
+    }
     for (pool, signalling) in signalling?.iter().enumerate() {
         report.floor_states += signalling.states;
         report.srtcp_packets += signalling.sealed();
@@ -165,15 +250,23 @@ fn measure(
     Ok(report)
 }
 
-fn play(options: &Options, rig: &mut FailoverRig, episodes: &mut Vec<FaultRecord>) -> Result<()> {
+fn play(
+    options: &Options,
+    conditions: &Conditions,
+    rig: &mut FailoverRig,
+    record: &mut DrillRecord,
+) -> Result<()> {
     rig.sleep(CALM)?;
-    for fault in
-        [FailoverFault::Crash, FailoverFault::Drain, FailoverFault::LinkCut, FailoverFault::Pause]
-    {
-        episodes.push(rig.strike_owner(fault).with_context(|| format!("{fault:?}"))?);
+    if let Some(time) = conditions.busy {
+        record.busy = Some(busy::run(rig, time)?);
+        // The audit needs every pool's owner.
+        return rig.wait_until_ready().map(drop);
+    }
+    for fault in FailoverFault::OF_OWNERS {
+        record.faults.push(rig.strike_owner(fault).with_context(|| format!("{fault:?}"))?);
     }
     if let Some(outage) = options.etcd_outage {
-        episodes.push(rig.stop_etcd(outage).context("the outage of etcd")?);
+        record.faults.push(rig.stop_etcd(outage).context("the outage of etcd")?);
     }
     Ok(())
 }

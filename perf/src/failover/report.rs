@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
+use super::busy::BusyRecord;
 use super::faults::{FailoverFault, FaultRecord};
 use super::network::pool_id;
 use crate::server::FRAME;
@@ -17,10 +18,16 @@ use crate::soak::report::RunVerdict;
 pub(super) struct FailoverReport {
     pub(super) verdict: RunVerdict,
     pub(super) backend: String,
-    crash_gap_ms: Option<u64>,
-    pub(super) drain_gap_ms: Option<u64>,
+    /// Whether the gateways ever showed one. An older release does not.
+    pub(super) standbys: bool,
+    pub(super) quiet_groups: u32,
+    pub(super) quiet_listeners: u32,
+    pub(super) crash_gap_ms: Option<u64>,
+    drain_gap_ms: Option<u64>,
     link_cut_gap_ms: Option<u64>,
     pause_gap_ms: Option<u64>,
+    stall_gap_ms: Option<u64>,
+    machine_loss_gap_ms: Option<u64>,
     duplicates: u64,
     pub(super) lost_changes: usize,
     stale_floor_states: u64,
@@ -31,6 +38,7 @@ pub(super) struct FailoverReport {
     pub(super) changes_answered: u64,
     pub(super) changes_unanswered: u64,
     faults: Vec<FaultOutcome>,
+    busy: Option<BusyOutcome>,
     pub(super) broken: Vec<String>,
 }
 
@@ -56,11 +64,7 @@ impl FaultOutcome {
         Self {
             fault: episode.fault,
             gap_ms: milliseconds(losses.iter().filter_map(span).max().unwrap_or(0)),
-            target_ms: match episode.fault {
-                FailoverFault::Crash | FailoverFault::LinkCut | FailoverFault::Pause => 3000,
-                FailoverFault::Drain => 100,
-                FailoverFault::EtcdOutage => 0,
-            },
+            target_ms: episode.fault.target_ms(),
             copies_lost: losses.iter().map(Vec::len).sum(),
             longest_delay_ms: milliseconds(episode.longest_delay),
             moved_pools: episode.moved_pools,
@@ -74,18 +78,55 @@ impl FaultOutcome {
     }
 }
 
+#[derive(Debug, Serialize)]
+struct BusyOutcome {
+    seconds: u64,
+    /// Once for each path that lacks it.
+    frames_lost: usize,
+    takeovers: usize,
+    longest_stall_ms: u64,
+    longest_delay_ms: u64,
+}
+
+impl BusyOutcome {
+    fn is_missed(&self) -> bool {
+        self.frames_lost > 0
+    }
+
+    fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        let Self { seconds, frames_lost, takeovers, longest_stall_ms, longest_delay_ms } = self;
+        writeln!(
+            out,
+            "Busy         {frames_lost} frames lost in {seconds} s, {takeovers} takeovers, \
+             longest stall {longest_stall_ms} ms, longest delay {longest_delay_ms} ms{}",
+            if self.is_missed() { "; MISSED" } else { "" },
+        )
+    }
+}
+
 impl FailoverReport {
+    /// Every loss counts, since stalls are what a busy run is for.
+    pub(super) fn add_busy(&mut self, record: &BusyRecord, ledgers: &[VoiceLedger]) {
+        let delays = ledgers.iter().map(|ledger| ledger.longest_delay);
+        self.busy = Some(BusyOutcome {
+            seconds: record.time.as_secs(),
+            frames_lost: ledgers.iter().map(|ledger| ledger.losses.len()).sum(),
+            takeovers: record.takeovers,
+            longest_stall_ms: record.longest_stall.as_millis() as u64,
+            longest_delay_ms: milliseconds(delays.max().unwrap_or(0)),
+        });
+    }
+
     /// Takes in what the faults did to each pool's calls.
     pub(super) fn add(&mut self, episodes: &[FaultRecord], ledgers: &[VoiceLedger]) {
         self.faults = episodes.iter().map(|episode| FaultOutcome::of(episode, ledgers)).collect();
         let gap = |fault| self.faults.iter().find(|it| it.fault == fault).map(|it| it.gap_ms);
-        [self.crash_gap_ms, self.drain_gap_ms, self.link_cut_gap_ms, self.pause_gap_ms] = [
-            FailoverFault::Crash,
-            FailoverFault::Drain,
-            FailoverFault::LinkCut,
-            FailoverFault::Pause,
-        ]
-        .map(gap);
+        self.crash_gap_ms = gap(FailoverFault::Crash);
+        self.drain_gap_ms = gap(FailoverFault::Drain);
+        self.link_cut_gap_ms = gap(FailoverFault::LinkCut);
+        self.pause_gap_ms = gap(FailoverFault::Pause);
+        self.stall_gap_ms = gap(FailoverFault::Stall);
+        self.machine_loss_gap_ms = gap(FailoverFault::MachineLoss);
         for (pool, ledger) in ledgers.iter().enumerate() {
             self.copies_delivered += ledger.totals.copies_delivered;
             for (invariant, breaches) in &ledger.findings.0 {
@@ -104,7 +145,10 @@ impl FailoverReport {
 
     pub(super) fn judge(&self) -> RunVerdict {
         let missed = || self.faults.iter().filter(|outcome| outcome.is_missed());
-        if !self.broken.is_empty() || missed().any(|outcome| !outcome.host_stalled) {
+        if !self.broken.is_empty()
+            || self.busy.as_ref().is_some_and(BusyOutcome::is_missed)
+            || missed().any(|outcome| !outcome.host_stalled)
+        {
             RunVerdict::Failed
         } else if missed().next().is_some() {
             RunVerdict::Inconclusive
@@ -115,6 +159,13 @@ impl FailoverReport {
 
     pub(super) fn write(&self, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "backend      {}", self.backend)?;
+        if !self.standbys {
+            writeln!(out, "standbys     none was ever ready, so the drill went on without")?;
+        }
+        if let Self { quiet_groups: groups @ 1.., quiet_listeners: listeners, .. } = self {
+            writeln!(out, "quiet        {groups} groups, {listeners} listeners")?;
+        }
+        self.busy.iter().try_for_each(|busy| busy.write(out))?;
         for outcome in &self.faults {
             let FaultOutcome { gap_ms, target_ms, copies_lost, changes_back_ms, .. } = outcome;
             writeln!(

@@ -16,6 +16,9 @@ use crate::soak::calls::{self, SLOTS, SrtcpKeyKind, VoicePath};
 use crate::soak::setup::{GENERAL_PORT, group_id, multicast};
 use crate::soak::traffic::{GroupPorts, SoakSockets};
 
+/// Room for the most ballast, below the API's port and the ephemeral ones.
+const PORTS: api::PortRange = api::PortRange { first: 10_000, last: 49_999 };
+
 /// Each pool has a BM-SC of its own name, so that its packets come to a socket of their own.
 pub(super) fn start_gateway(
     program: &FilePath,
@@ -57,7 +60,7 @@ pub(super) async fn provision(
     sockets: &SoakSockets,
 ) -> Result<Vec<GroupPorts>> {
     let (pool, address) = (pool_id(index), pool_address(index).to_string());
-    let new = api::Pool { id: pool.clone(), address, ..Default::default() };
+    let new = api::Pool { id: pool.clone(), address, ports: Some(PORTS), ..Default::default() };
     client.create_pool(api::CreatePoolRequest { pool: Some(new) }).await?;
     for key in SrtcpKeyKind::ALL {
         let (id, byte) = (format!("{key:?}"), key.number());

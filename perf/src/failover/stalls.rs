@@ -1,7 +1,7 @@
 //! Notices when the host keeps a gateway, an etcd member or the drill itself from running.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -15,7 +15,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct StallWatcher {
     processes: Mutex<BTreeMap<u32, RunQueueWaits>>,
-    has_stalled: AtomicBool,
+    longest_wait_micros: AtomicU64,
 }
 
 impl StallWatcher {
@@ -30,9 +30,9 @@ impl StallWatcher {
         }
     }
 
-    /// Whether there has been one since the last call.
-    pub(super) fn take(&self) -> bool {
-        self.has_stalled.swap(false, Ordering::Relaxed)
+    /// The longest wait for a core within one second, since the last call.
+    pub(super) fn take(&self) -> Duration {
+        Duration::from_micros(self.longest_wait_micros.swap(0, Ordering::Relaxed))
     }
 
     pub(super) fn run(&self, pools: &[TrafficState], is_over: &AtomicBool) {
@@ -42,8 +42,9 @@ impl StallWatcher {
             let own = start.elapsed().saturating_sub(LOOK_EVERY);
             let mut processes = self.processes();
             let waits = processes.iter_mut().map(|(process, queue)| queue.longest_wait(*process));
-            if waits.fold(own, Duration::max) > STALL {
-                self.has_stalled.store(true, Ordering::Relaxed);
+            let longest = waits.fold(own, Duration::max);
+            self.longest_wait_micros.fetch_max(longest.as_micros() as u64, Ordering::Relaxed);
+            if longest > STALL {
                 for mut ledger in pools.iter().map(TrafficState::ledger) {
                     let since = ledger.now().saturating_sub(TICKS_PER_SECOND);
                     ledger.stall(since);

@@ -5,6 +5,7 @@
 pub mod checks;
 pub mod outcome;
 pub(crate) mod overload;
+pub(crate) mod provision;
 pub mod scenario;
 pub mod times;
 pub mod traffic;
@@ -18,7 +19,6 @@ mod host;
 #[cfg(test)]
 mod manner_tests;
 mod names;
-mod provision;
 mod search;
 mod table;
 #[cfg(test)]

@@ -139,7 +139,7 @@ fn check_reach(gateway: IpAddr, tester: IpAddr) -> Result<()> {
     Ok(())
 }
 
-pub(super) async fn create_bearers(
+pub(crate) async fn create_bearers(
     client: &ControlClient,
     bearers: impl Iterator<Item = api::Bearer>,
 ) -> Result<()> {
@@ -152,7 +152,7 @@ pub(super) async fn create_bearers(
 }
 
 /// Returns where each receives.
-pub(super) async fn create_groups(
+pub(crate) async fn create_groups(
     client: &mut ControlClient,
     groups: Vec<api::Group>,
 ) -> Result<Vec<SocketAddr>> {
@@ -226,7 +226,7 @@ fn bearer(scenario: &Scenario, pool: &str, index: usize, ports: TesterPorts) -> 
 }
 
 /// A bearer whose packets come back to the tester at `to`. Its size is left to the caller.
-pub(super) fn tunnelled_bearer(pool: &str, index: usize, to: SocketAddr) -> api::Bearer {
+pub(crate) fn tunnelled_bearer(pool: &str, index: usize, to: SocketAddr) -> api::Bearer {
     api::Bearer {
         id: names::bearer_id(index),
         pool: pool.into(),

@@ -25,20 +25,33 @@ fn a_cluster_outlives_each_fault_and_breaks_no_invariant() {
     let text = String::from_utf8(out).unwrap();
     // Beside other tests a gap may miss its target, which breaks nothing.
     assert!(!text.contains("BROKEN"), "{text}");
-    assert_eq!(text.matches(" allowed, ").count(), 5, "{text}");
+    assert_eq!(text.matches(" allowed, ").count(), 7, "{text}");
     for clean in [", 0 duplicates", ", 0 stale", ", 0 indexes reused", ", 0 of them lost"] {
         assert!(text.contains(clean), "{text}");
     }
     assert_work_was_done(&text);
-    // These end only when a lease runs out, so a drill that measures no gap has missed one.
-    for fault in ["Crash", "LinkCut", "Pause"] {
+    assert!(!text.contains("standbys     none"), "{text}");
+    let line_of = |fault: &str| text.lines().find(|line| line.starts_with(fault)).unwrap();
+    for fault in ["Crash", "LinkCut", "Pause", "MachineLoss"] {
+        // Without a standby these last until the lease of 2 s runs out.
+        let (line, gap) = (line_of(fault), figure(&text, fault));
+        assert!(gap < 1500 || line.contains("the host stalled"), "{text}");
+    }
+    // What is sent to a dead node is lost, so a drill that measures no gap has missed one.
+    for fault in ["Crash", "LinkCut", "MachineLoss"] {
         assert!(figure(&text, fault) > 0, "{text}");
     }
     let mut due_code = 0;
-    for (fault, target) in
-        [("Crash", 3000), ("Drain", 100), ("LinkCut", 3000), ("Pause", 3000), ("EtcdOutage", 0)]
-    {
-        let line = text.lines().find(|line| line.starts_with(fault)).unwrap();
+    for (fault, target) in [
+        ("Crash", 200),
+        ("Drain", 0),
+        ("LinkCut", 200),
+        ("Pause", 200),
+        ("Stall", 0),
+        ("MachineLoss", 200),
+        ("EtcdOutage", 0),
+    ] {
+        let line = line_of(fault);
         let is_missed = figure(line, fault) > target;
         assert_eq!(line.contains("MISSED"), is_missed, "{text}");
         if is_missed && due_code != 3 {
