@@ -9,7 +9,7 @@ FUZZ_SECONDS ?= 600
 VENV := target/venv
 STUBS := target/python
 PYTHON_SOURCES := examples/python control-api/reference.py gateway/ctl/tests/against_gateway \
-	gateway/daemon/tests/control_api/interop vm
+	gateway/daemon/tests/control_api/failover gateway/daemon/tests/control_api/interop vm
 RUFF := --no-cache --config examples/python/ruff.toml
 PROTOC := $(VENV)/bin/python -m grpc_tools.protoc -I control-api/proto control-api/proto/mbms/v1/*.proto
 API_REFERENCE := $(PROTOC) --include_source_info --descriptor_set_out=target/api.binpb && \

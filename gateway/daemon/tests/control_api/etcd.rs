@@ -1,8 +1,9 @@
-//! One real etcd member on loopback. `make test` unpacks the program.
+//! One real etcd member. `make test` unpacks the program.
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -20,40 +21,57 @@ const UNPACKED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/etcd/e
 
 pub(crate) struct Etcd {
     process: Process,
-    address: SocketAddr,
+    pub(crate) address: SocketAddr,
+    flags: String,
     directory: TempDir,
 }
 
 impl Etcd {
     /// With an authority, it speaks only TLS, and only to those who bear its certificates.
     pub(crate) fn start(host: IpAddr, authority: Option<&Authority>) -> Option<Self> {
+        Self::start_with(host, authority, "")
+    }
+
+    pub(crate) fn start_with(
+        host: IpAddr,
+        authority: Option<&Authority>,
+        more_flags: &str,
+    ) -> Option<Self> {
         let (directory, address) = (tempfile::tempdir().unwrap(), SocketAddr::new(host, 2379));
         let scheme = if authority.is_some() { "https" } else { "http" };
-        let (own, peer) = (format!("{scheme}://{address}"), format!("http://{host}:2380"));
+        let own = format!("{scheme}://{address}");
+        let peer = format!("http://{}", SocketAddr::new(host, 2380));
         let mut flags = format!(
             "--data-dir data --listen-client-urls {own} --advertise-client-urls {own} \
              --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} \
-             --initial-cluster default={peer}"
+             --initial-cluster default={peer} {more_flags}"
         );
         if let Some(authority) = authority {
             authority.install_for(directory.path(), &[&host.to_string()]);
             flags += " --cert-file own.pem --key-file own.key --trusted-ca-file ca.pem --client-cert-auth";
         }
-        let spawn = |program: &str| {
-            let mut command = Command::new(program);
-            command.args(flags.split(' ')).current_dir(directory.path()).env_clear();
-            Process::spawn(command.stdout(Stdio::null()).stderr(Stdio::null()))
-        };
-        let Ok(process) = spawn(UNPACKED).or_else(|_| spawn("etcd")) else {
-            skip("etcd");
-            return None;
-        };
-        let deadline = Instant::now() + PATIENCE;
-        while TcpStream::connect(address).is_err() {
-            assert!(Instant::now() < deadline, "etcd does not listen");
-            sleep(Duration::from_millis(10));
+        let process = launch(&flags, directory.path(), address)?;
+        Some(Self { process, address, flags, directory })
+    }
+
+    /// Its data directory, as a power cut would leave it.
+    pub(crate) fn copy_data(&self) -> TempDir {
+        let copy = tempfile::tempdir().unwrap();
+        self.signal(Signal::SIGSTOP);
+        copy_data(self.directory.path(), copy.path());
+        self.signal(Signal::SIGCONT);
+        copy
+    }
+
+    /// Kills it, and starts it in the caller's namespace with nothing but what `copy` has.
+    pub(crate) fn restart_from(&mut self, copy: Option<&TempDir>) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+        fs::remove_dir_all(self.directory.path().join("data")).unwrap();
+        if let Some(copy) = copy {
+            copy_data(copy.path(), self.directory.path());
         }
-        Some(Self { process, address, directory })
+        self.process = launch(&self.flags, self.directory.path(), self.address).unwrap();
     }
 
     /// What makes a gateway one of the cluster's nodes.
@@ -87,4 +105,28 @@ impl Etcd {
             head.windows(bytes.len()).any(|window| window == bytes)
         })
     }
+}
+
+fn launch(flags: &str, directory: &Path, address: SocketAddr) -> Option<Process> {
+    let spawn = |program: &str| {
+        let mut command = Command::new(program);
+        command.args(flags.split_whitespace()).current_dir(directory).env_clear();
+        Process::spawn(command.stdout(Stdio::null()).stderr(Stdio::null()))
+    };
+    let Ok(process) = spawn(UNPACKED).or_else(|_| spawn("etcd")) else {
+        skip("etcd");
+        return None;
+    };
+    let deadline = Instant::now() + PATIENCE;
+    while TcpStream::connect(address).is_err() {
+        assert!(Instant::now() < deadline, "etcd does not listen");
+        sleep(Duration::from_millis(10));
+    }
+    Some(process)
+}
+
+fn copy_data(from: &Path, to: &Path) {
+    let mut copy = Command::new("cp");
+    copy.args(["--archive", "--sparse=always"]).arg(from.join("data")).arg(to);
+    assert!(copy.status().unwrap().success());
 }

@@ -15,6 +15,7 @@ mod cluster;
 mod crashes;
 mod etcd;
 mod events;
+mod failover;
 mod floods;
 #[path = "../common/host.rs"]
 mod host;

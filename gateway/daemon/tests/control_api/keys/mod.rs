@@ -16,27 +16,27 @@ use mbms_wire::srtcp::{Cipher, Master, Mki};
 use crate::client;
 use crate::rig::{PATIENCE, Rig};
 
-const SPK: u32 = 0x3000_0001;
+pub(crate) const SPK: u32 = 0x3000_0001;
 const CSK: u32 = 0x2000_0001;
 const MSCCK: u32 = 0x5000_0001;
-const MUSIK: u32 = 0x6000_0001;
-const USER: &str = "sip:unit-1@example.org";
+pub(crate) const MUSIK: u32 = 0x6000_0001;
+pub(crate) const USER: &str = "sip:unit-1@example.org";
 
 /// Each MKI has its own.
-fn secret(mki: u32) -> KeySecret {
+pub(crate) fn secret(mki: u32) -> KeySecret {
     let key = [&mki.to_be_bytes()[..], b"never to see"].concat();
     KeySecret { key, salt: b"nor its salt".into(), ..Default::default() }
 }
 
-fn cipher(mki: u32) -> Cipher {
+pub(crate) fn cipher(mki: u32) -> Cipher {
     Cipher::new(&Master::new(&secret(mki).key, &secret(mki).salt).unwrap(), Mki(mki))
 }
 
-fn key(name: &str, mki: u32) -> Key {
+pub(crate) fn key(name: &str, mki: u32) -> Key {
     Key { id: client::id(name), pool: client::pool(name), mki, ..Default::default() }
 }
 
-fn message(kind: Kind, field: Field<'_>) -> Vec<u8> {
+pub(crate) fn message(kind: Kind, field: Field<'_>) -> Vec<u8> {
     Builder::new(kind, Ssrc(0xc0de)).field(field).finish().unwrap().to_vec()
 }
 
