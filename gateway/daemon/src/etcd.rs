@@ -1,16 +1,21 @@
 //! The way to etcd: one member at a time, and the next when that one fails.
 
-use std::sync::Arc;
+use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use etcd_client::{
     Client, Compare, ConnectOptions, GetOptions, KeyValue, Txn, TxnOp, TxnOpResponse, TxnResponse,
 };
 use tokio::runtime;
+use tokio::task::unconstrained;
 use tokio::time::timeout;
 
-use crate::settings::ClusterSettings;
+use crate::host::lock;
+use crate::settings::{ClientTlsFiles, ClusterSettings};
 
 /// How long a member has for a small request.
 pub(crate) const BRIEF: Duration = Duration::from_millis(600);
@@ -19,6 +24,13 @@ pub(crate) const LONG: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: usize = 1 << 30;
 /// By default etcd takes 128 operations, summed over the levels of nested transactions.
 const OPERATIONS_PER_LEVEL: usize = 40;
+/// Conditions cannot be nested, and count for the first level. Many leave room only for narrow ones.
+const OPERATIONS_PER_NARROW_LEVEL: usize = 8;
+/// How often a thread that waits for etcd turns to its other work.
+const MEANWHILE_EVERY: Duration = Duration::from_millis(10);
+
+pub(crate) const FULL: &str = "it is full; compact it or raise `--quota-backend-bytes`, then run \
+                               `etcdctl defrag` and `etcdctl alarm disarm`";
 
 /// Why a request came to nothing. It may have been carried out all the same.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -31,22 +43,41 @@ pub(crate) struct EtcdError {
 impl EtcdError {
     /// Such a request has certainly not been carried out. The second form is from etcd's gRPC.
     pub(crate) fn is_too_large(&self) -> bool {
-        ["request is too large", "larger than max"].iter().any(|words| self.cause.contains(words))
+        let refusals = ["request is too large", "larger than max", "too many operations"];
+        refusals.iter().any(|words| self.cause.contains(words))
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.cause == FULL
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct EtcdClient(Arc<EtcdMembers>);
+pub(crate) struct EtcdClient(Arc<EtcdClientState>);
 
-struct EtcdMembers {
-    clients: Vec<(String, Client)>,
-    current: AtomicUsize,
+struct EtcdClientState {
+    /// A reload replaces them.
+    members: Mutex<Arc<EtcdMembers>>,
     prefix: String,
     runtime: runtime::Handle,
 }
 
+struct EtcdMembers {
+    clients: Vec<(String, Client)>,
+    current: AtomicUsize,
+    tls: Option<ClientTlsFiles>,
+}
+
+struct ThreadWaker(Thread);
+
+impl Wake for ThreadWaker {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
 impl EtcdClient {
-    /// Nothing is connected until it is used.
+    /// Nothing is connected until it is used. A host name is looked up for each connection.
     pub(crate) async fn new(settings: &ClusterSettings) -> anyhow::Result<Self> {
         let mut options = ConnectOptions::new()
             .with_connect_timeout(BRIEF)
@@ -60,18 +91,75 @@ impl EtcdClient {
             let client = Client::connect([endpoint], Some(options.clone())).await?;
             clients.push((endpoint.clone(), client));
         }
+        let members = EtcdMembers { clients, current: 0.into(), tls: settings.tls.clone() };
         let (prefix, runtime) = (settings.prefix.clone(), runtime::Handle::current());
-        Ok(Self(Arc::new(EtcdMembers { clients, current: 0.into(), prefix, runtime })))
+        Ok(Self(Arc::new(EtcdClientState { members: Mutex::new(members.into()), prefix, runtime })))
     }
 
-    /// Runs work on the thread that made this, and blocks the caller's until it is done.
+    /// Reads the certificates again, and turns to these members if one of them answers. This blocks.
+    pub(crate) fn reconnect(&self, settings: &ClusterSettings) -> anyhow::Result<()> {
+        let has_tls = settings.tls.is_some() || self.members().tls.is_some();
+        if !has_tls && settings.endpoints == self.endpoints() {
+            return Ok(());
+        }
+        let settings = settings.clone();
+        let tried = self.wait_for(async move {
+            let new = Self::new(&settings).await?;
+            new.read(LONG, &[]).await?;
+            anyhow::Ok(new.members())
+        });
+        if let Some(members) = tried.transpose()? {
+            *lock(&self.0.members) = members;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn endpoints(&self) -> Vec<String> {
+        self.members().clients.iter().map(|(endpoint, _)| endpoint.clone()).collect()
+    }
+
+    /// Its endpoint, and the files with which it is reached.
+    pub(crate) fn member_in_use(&self) -> (String, Option<ClientTlsFiles>) {
+        let members = self.members();
+        (members.clients[members.current.load(Ordering::Relaxed)].0.clone(), members.tls.clone())
+    }
+
+    fn members(&self) -> Arc<EtcdMembers> {
+        Arc::clone(&lock(&self.0.members))
+    }
+
+    /// Blocks until work is done. Not for the thread that made this, which drives the connections.
     pub(crate) fn wait_for<T: Send + 'static>(
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> Option<T> {
-        let (answer, outcome) = crossbeam::channel::bounded(1);
-        self.0.runtime.spawn(async move { drop(answer.send(work.await)) });
-        outcome.recv().ok()
+        Some(self.wait_while(work, &mut || {}))
+    }
+
+    /// Like `wait_for`, and calls `meanwhile` now and then. The work runs on the caller's thread, so
+    /// that decoding a large answer does not hold up the lease.
+    pub(crate) fn wait_while<T>(
+        &self,
+        work: impl Future<Output = T>,
+        meanwhile: &mut dyn FnMut(),
+    ) -> T {
+        let _timers = self.0.runtime.enter();
+        // A caller that is itself a task would run out of its budget, and never be woken.
+        let mut work = pin!(unconstrained(work));
+        let waker = Waker::from(Arc::new(ThreadWaker(thread::current())));
+        let mut due = Instant::now() + MEANWHILE_EVERY;
+        loop {
+            if let Poll::Ready(outcome) = work.as_mut().poll(&mut Context::from_waker(&waker)) {
+                return outcome;
+            }
+            match due.checked_duration_since(Instant::now()) {
+                Some(left) => thread::park_timeout(left),
+                None => {
+                    meanwhile();
+                    due = Instant::now() + MEANWHILE_EVERY;
+                }
+            }
+        }
     }
 
     /// A key's whole name.
@@ -90,11 +178,13 @@ impl EtcdClient {
         patience: Duration,
         request: impl FnOnce(Client) -> F,
     ) -> Result<T, EtcdError> {
-        let EtcdMembers { clients, current, .. } = &*self.0;
+        let members = self.members();
+        let EtcdMembers { clients, current, .. } = &*members;
         let index = current.load(Ordering::Relaxed);
         let (endpoint, client) = &clients[index];
         let cause = match timeout(patience, request(client.clone())).await {
             Ok(Ok(answer)) => return Ok(answer),
+            Ok(Err(error)) if error.to_string().contains("database space exceeded") => FULL.into(),
             Ok(Err(etcd_client::Error::GRpcStatus(status))) => {
                 let first = std::error::Error::source(&status);
                 let root = std::iter::successors(first, |cause| cause.source()).last();
@@ -103,10 +193,14 @@ impl EtcdClient {
             Ok(Err(error)) => error.to_string(),
             Err(_) => "no answer in time".into(),
         };
-        // Of several requests that fail together, only the first moves on.
-        let next = (index + 1) % clients.len();
-        let _ = current.compare_exchange(index, next, Ordering::Relaxed, Ordering::Relaxed);
-        Err(EtcdError { endpoint: endpoint.clone(), cause })
+        let failure = EtcdError { endpoint: endpoint.clone(), cause };
+        // Any other member would refuse those too.
+        if !failure.is_too_large() && !failure.is_full() {
+            // Of several requests that fail together, only the first moves on.
+            let next = (index + 1) % clients.len();
+            let _ = current.compare_exchange(index, next, Ordering::Relaxed, Ordering::Relaxed);
+        }
+        Err(failure)
     }
 
     /// Carries out all the operations if all the conditions hold, and returns the new revision.
@@ -129,12 +223,37 @@ impl EtcdClient {
             |prefix: &String| TxnOp::get(self.key(prefix), Some(GetOptions::new().with_prefix()));
         let transaction = guarded(Vec::new(), prefixes.iter().map(get).collect());
         let mut outcome = self.transact(patience, transaction.clone()).await;
-        for _ in 1..self.0.clients.len() {
+        for _ in 1..self.members().clients.len() {
             if outcome.is_err() {
                 outcome = self.transact(patience, transaction.clone()).await;
             }
         }
-        outcome.map(|answer| (entries(&answer), revision(&answer)))
+        match outcome {
+            Err(failure) if failure.is_full() => self.read_each(patience, prefixes).await,
+            _ => outcome.map(|answer| (entries(&answer), revision(&answer))),
+        }
+    }
+
+    /// Once it is over its quota, etcd 3.4 refuses even a transaction that only reads.
+    async fn read_each(
+        &self,
+        patience: Duration,
+        prefixes: &[String],
+    ) -> Result<(Vec<KeyValue>, i64), EtcdError> {
+        let (mut entries, mut revision) = (Vec::new(), 0);
+        for prefix in prefixes {
+            let options = GetOptions::new().with_prefix().with_revision(revision);
+            let get = |client: Client| async move {
+                let mut client = client.kv_client().max_decoding_message_size(MAX_ANSWER_BYTES);
+                client.get(self.key(prefix), Some(options)).await
+            };
+            let mut found = self.once(patience, get).await?;
+            if revision == 0 {
+                revision = found.header().map_or(0, |header| header.revision());
+            }
+            entries.extend(found.take_kvs());
+        }
+        Ok((entries, revision))
     }
 
     async fn transact(
@@ -151,8 +270,10 @@ impl EtcdClient {
 
 /// Nests what is too long for one level.
 fn guarded(conditions: Vec<Compare>, mut operations: Vec<TxnOp>) -> Txn {
-    while operations.len() > OPERATIONS_PER_LEVEL {
-        let parts = operations.chunks(OPERATIONS_PER_LEVEL);
+    let is_narrow = conditions.len() > OPERATIONS_PER_NARROW_LEVEL;
+    let width = if is_narrow { OPERATIONS_PER_NARROW_LEVEL } else { OPERATIONS_PER_LEVEL };
+    while operations.len() > width.max(conditions.len()) {
+        let parts = operations.chunks(width);
         operations = parts.map(|part| TxnOp::txn(Txn::new().and_then(part))).collect();
     }
     Txn::new().when(conditions).and_then(operations)

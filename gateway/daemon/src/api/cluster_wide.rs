@@ -1,24 +1,17 @@
-//! What spans the nodes of a cluster: listings of every pool, and events.
+//! What spans the nodes of a cluster: listings of every pool.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use mbms_control_api::v1 as api;
 use mbms_control_api::v1::gateway_client::GatewayClient;
 use mbms_engine::Name;
-use tokio::task::JoinHandle;
 use tonic::transport::Channel;
 use tonic::{Request, Status};
 
 use super::ApiService;
 use super::listing::{self, MAX_PAGE_BYTES, ResourcePage};
-use super::other_nodes::{NodeClients, on_behalf_of};
-use crate::events::EventLog;
-use crate::settings::{ClientRights, ClientRole};
-
-const RECONNECT: Duration = Duration::from_millis(250);
+use super::other_nodes::on_behalf_of;
+use crate::settings::ClientRights;
 
 /// The request of a List method for what pools hold.
 pub(super) trait ClusterListRequest: Clone + Send + Sized {
@@ -107,70 +100,5 @@ impl ApiService {
             }
         }
         Ok((items, String::new()))
-    }
-}
-
-impl NodeClients {
-    /// Brings the events of every other node to this one's watchers.
-    pub(crate) async fn gather_events(self, event_log: Arc<EventLog>) {
-        let (mut views, mut followers) =
-            (self.cluster.views(), BTreeMap::<_, JoinHandle<()>>::new());
-        // A node that joins later has had no events that this one's watchers should not see.
-        let mut after = 0;
-        // One that comes back is followed from where it was left.
-        let mut places = BTreeMap::<String, Arc<AtomicU64>>::new();
-        while views.changed().await.is_ok() {
-            let view = Arc::clone(&views.borrow_and_update());
-            let nodes = view.nodes.values().map(|member| &member.node);
-            let others = nodes.filter(|node| node.name != self.cluster.name());
-            let others: BTreeMap<_, _> =
-                others.map(|node| ((node.name.clone(), node.endpoint.clone()), node)).collect();
-            let gone = followers.extract_if(.., |key, _| !others.contains_key(key));
-            gone.for_each(|(_, task)| task.abort());
-            for (key, node) in others {
-                followers.entry(key).or_insert_with(|| {
-                    let place = places.entry(node.name.clone()).or_insert(Arc::new(after.into()));
-                    let (place, event_log) = (Arc::clone(place), Arc::clone(&event_log));
-                    tokio::spawn(self.clone().follow(node.clone(), place, event_log))
-                });
-            }
-            after = 1;
-        }
-    }
-
-    async fn follow(self, node: api::Node, place: Arc<AtomicU64>, event_log: Arc<EventLog>) {
-        // As a writer it has the reserve of watchers.
-        let caller =
-            ClientRights::unconfined(format!("node {}", self.cluster.name()), ClientRole::Writer);
-        loop {
-            let stream = async {
-                let after = place.load(Ordering::Relaxed);
-                let request =
-                    on_behalf_of(&caller, api::WatchEventsRequest { after, ..Default::default() });
-                let mut events = GatewayClient::new(self.channel(&node, &caller.name)?)
-                    .watch_events(request)
-                    .await?
-                    .into_inner();
-                while let Some(event) = events.message().await? {
-                    let is_from_the_start = place.swap(event.number, Ordering::Relaxed) == 1;
-                    match event.kind() {
-                        api::EventKind::WatchStarted => {}
-                        api::EventKind::Gap if is_from_the_start => {}
-                        _ => event_log.relay(event),
-                    }
-                }
-                Ok::<(), Status>(())
-            };
-            if let Err(status) = stream.await
-                && status.code() != tonic::Code::Unavailable
-            {
-                tracing::warn!(
-                    "cannot follow the events of node {}: {}",
-                    node.name,
-                    status.message()
-                );
-            }
-            tokio::time::sleep(RECONNECT).await;
-        }
     }
 }

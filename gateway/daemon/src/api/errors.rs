@@ -30,12 +30,13 @@ impl From<RegistryError> for Status {
     fn from(refusal: RegistryError) -> Self {
         match refusal {
             RegistryError::Violation(violation) => violation.into(),
-            RegistryError::File(_) | RegistryError::Store(StoreError::NoKeyFile) => {
+            RegistryError::File(_)
+            | RegistryError::Store(StoreError::NoKeyFile | StoreError::ImportNeedsUpgrade(_)) => {
                 Self::failed_precondition(refusal.to_string())
             }
-            RegistryError::Store(StoreError::Full | StoreError::TooLarge) => {
-                Self::resource_exhausted(refusal.to_string())
-            }
+            RegistryError::Store(
+                StoreError::Full | StoreError::EtcdFull | StoreError::TooLarge,
+            ) => Self::resource_exhausted(refusal.to_string()),
             _ => Self::unavailable(refusal.to_string()),
         }
     }

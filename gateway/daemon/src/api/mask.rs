@@ -1,17 +1,11 @@
 //! Applies the field mask of an Update (AIP-134).
 
-use std::sync::LazyLock;
-
+use crate::catalog::MESSAGES;
 use crate::violation::{Violation, nearest, quoted};
 use prost::{Message, Name};
-use prost_reflect::{
-    DescriptorPool, DynamicMessage, FieldDescriptor, MessageDescriptor, ReflectMessage,
-};
+use prost_reflect::{DynamicMessage, FieldDescriptor, MessageDescriptor, ReflectMessage};
 
 const MAX_PATHS: usize = 64;
-
-pub(super) static MESSAGES: LazyLock<DescriptorPool> =
-    LazyLock::new(|| DescriptorPool::decode(mbms_control_api::DESCRIPTORS).unwrap_or_default());
 
 /// `old`, with the fields that `paths` name taken from `new`.
 pub(super) fn merge<T: Message + Name + Default + Clone>(

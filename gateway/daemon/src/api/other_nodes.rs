@@ -4,18 +4,19 @@
 //! peer who may do anything can name one, so that can only take rights away.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue};
 use mbms_control_api::v1 as api;
 use mbms_control_api::v1::gateway_client::GatewayClient;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::metadata::MetadataMap;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
 use crate::cluster::ClusterHandle;
+use crate::host::lock;
 use crate::settings::{ClientRights, ClientRole, PoolScope, QUOTA_KINDS};
 use crate::store::WriteOwnership;
 use crate::violation::quoted;
@@ -25,19 +26,29 @@ const LIMITS: &str = "mbms-caller-limits";
 /// How long a call waits for its pool to have an owner: longer than a failover takes.
 const OWNER_PATIENCE: Duration = Duration::from_secs(6);
 const LOOK_EVERY: Duration = Duration::from_millis(25);
+/// How long a call waits for etcd to confirm an owner that is known already.
+const VIEW_PATIENCE: Duration = Duration::from_millis(100);
 const SILENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub(crate) struct NodeClients {
     pub(crate) cluster: ClusterHandle,
-    tls: Option<ClientTlsConfig>,
+    tls: Arc<Mutex<Option<ClientTlsConfig>>>,
     /// By endpoint and user. Each user has its own, since one who stops reading blocks a connection.
     channels: Arc<Mutex<BTreeMap<(String, String), Channel>>>,
 }
 
 impl NodeClients {
     pub(crate) fn new(cluster: ClusterHandle, tls: Option<ClientTlsConfig>) -> Self {
-        Self { cluster, tls, channels: Arc::default() }
+        Self { cluster, tls: Arc::new(Mutex::new(tls)), channels: Arc::default() }
+    }
+
+    /// Calls from now on go under this certificate. Those under way keep their connections.
+    pub(crate) fn renew_tls(&self, tls: Option<ClientTlsConfig>) {
+        if tls.is_some() {
+            *lock(&self.tls) = tls;
+            lock(&self.channels).clear();
+        }
     }
 
     /// The node that answers for a pool; `None` if that is this one, or there is no such pool.
@@ -48,10 +59,13 @@ impl NodeClients {
                 return Ok(None);
             }
             // The last view would do, but for a pool that has only just moved.
-            let fresh = if self.cluster.problem().is_none() {
-                self.cluster.look().await.ok()
-            } else {
-                None
+            let last = Arc::clone(&self.cluster.views().borrow());
+            let is_elsewhere =
+                last.owners.get(pool).is_some_and(|it| it.node != self.cluster.name());
+            let patience = if is_elsewhere { VIEW_PATIENCE } else { OWNER_PATIENCE };
+            let fresh = match self.cluster.problem() {
+                None => timeout(patience, self.cluster.look()).await.ok().and_then(Result::ok),
+                Some(_) => None,
             };
             let view = fresh.clone().unwrap_or_else(|| Arc::clone(&self.cluster.views().borrow()));
             match view.owners.get(pool).and_then(|claim| view.nodes.get(&claim.node)) {
@@ -72,7 +86,7 @@ impl NodeClients {
 
     pub(super) fn channel(&self, node: &api::Node, user: &str) -> Result<Channel, Status> {
         let key = (node.endpoint.clone(), user.to_owned());
-        let mut channels = self.channels.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut channels = lock(&self.channels);
         if let Some(channel) = channels.get(&key) {
             return Ok(channel.clone());
         }
@@ -80,9 +94,10 @@ impl NodeClients {
         channels.retain(|(endpoint, _), _| {
             view.nodes.values().any(|member| member.node.endpoint == *endpoint)
         });
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let tls = lock(&self.tls).clone();
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let endpoint = Endpoint::from_shared(format!("{scheme}://{}", node.endpoint));
-        let endpoint = endpoint.and_then(|plain| match self.tls.clone() {
+        let endpoint = endpoint.and_then(|plain| match tls {
             Some(tls) => plain.tls_config(tls),
             None => Ok(plain),
         });

@@ -46,8 +46,9 @@ impl ApiService {
             false => debug!(caller = caller.name, "reported for {user}"),
             true => info!(caller = caller.name, "reported a change of suspension, from {user}"),
         };
+        report.pool = catalog::name(&report.pool, "").pool().into();
+        let now = SystemTime::now();
         let change = move |edit: &mut CatalogEdit<'_>| {
-            report.pool = catalog::name(&report.pool, "").pool().into();
             suspend(&report, &usage, edit.catalog)?;
             if report.user.is_empty()
                 && suspends
@@ -57,9 +58,13 @@ impl ApiService {
             {
                 return Ok(Vec::new());
             }
-            move_listeners(&report, &usage, is_of_session, edit)
+            move_listeners(&report, &usage, is_of_session, now, edit)
         };
-        Ok(api::ReportListeningResponse { groups: registry.change_at_once(change, log).await? })
+        let groups = match self.other_nodes {
+            Some(_) => registry.change_with_preview(change, log).await?,
+            None => registry.change_at_once(change, log).await?,
+        };
+        Ok(api::ReportListeningResponse { groups })
     }
 }
 
@@ -89,6 +94,7 @@ fn move_listeners(
     report: &api::ReportListeningRequest,
     usage: &UsageReport,
     is_of_session: bool,
+    now: SystemTime,
     CatalogEdit { catalog, sessions, .. }: &mut CatalogEdit<'_>,
 ) -> Result<Vec<String>, Violation> {
     let listeners = listeners_of(report, catalog)?;
@@ -125,7 +131,7 @@ fn move_listeners(
         if report.radio != 0 {
             listener.radio = report.radio;
         }
-        listener.report_time = Some(SystemTime::now().into());
+        listener.report_time = Some(now.into());
         catalog.put_listener(listener)?;
     }
     if let (Some(said), [group]) = (said, &groups[..]) {

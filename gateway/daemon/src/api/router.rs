@@ -20,8 +20,9 @@ use tonic::server::NamedService;
 
 use super::access::ConnectionPeer;
 use super::other_nodes::{self, CALLER, NodeClients};
-use super::{ApiService, MAX_REQUEST_BYTES, mask};
-use crate::catalog::DEFAULT_POOL;
+use super::{ApiService, MAX_REQUEST_BYTES, new_settings};
+use crate::catalog::{DEFAULT_POOL, MESSAGES};
+use crate::settings::ClientRole;
 use crate::store::WriteOwnership;
 use crate::violation::Violation;
 
@@ -61,7 +62,9 @@ impl ApiRouter {
         let caller = self.api.access.client(&peer)?;
         let method = head.uri.path().rsplit('/').next().and_then(method);
 
-        if let Some(method) = method.as_ref().filter(|method| is_routed(method)) {
+        let is_read_here =
+            |it: &&MethodDescriptor| is_routed(it) || new_settings::sets_resources(it);
+        if let Some(method) = method.as_ref().filter(is_read_here) {
             let too_long =
                 |_| Status::out_of_range(format!("a request is at most {MAX_REQUEST_BYTES} bytes"));
             let bytes = Limited::new(body, FRAME_HEADER + MAX_REQUEST_BYTES)
@@ -69,9 +72,14 @@ impl ApiRouter {
                 .await
                 .map_err(too_long)?
                 .to_bytes();
+            let request = decoded(method, &bytes);
+            if let Some(request) = request.as_ref().filter(|_| caller.role == ClientRole::Writer) {
+                let view = Arc::clone(&peers.cluster.views().borrow());
+                new_settings::check(request, &view.older_nodes)?;
+            }
             let mut owners = Vec::new();
             // Whoever may not see a pool is refused here, and learns nothing of it.
-            for pool in pools_of(method, &bytes).iter().filter(|pool| caller.scope.includes(pool)) {
+            for pool in pools_of(request).iter().filter(|pool| caller.scope.includes(pool)) {
                 owners.push(peers.owner_of(pool).await?);
             }
             owners.dedup();
@@ -124,11 +132,11 @@ impl NamedService for ApiRouter {
 }
 
 fn method(name: &str) -> Option<MethodDescriptor> {
-    mask::MESSAGES.get_service_by_name(SERVICE_NAME)?.methods().find(|method| method.name() == name)
+    MESSAGES.get_service_by_name(SERVICE_NAME)?.methods().find(|method| method.name() == name)
 }
 
 fn option(options: &DynamicMessage, name: &str) -> Option<Value> {
-    Some(options.get_extension(&mask::MESSAGES.get_extension_by_name(name)?).into_owned())
+    Some(options.get_extension(&MESSAGES.get_extension_by_name(name)?).into_owned())
 }
 
 fn reads_pools(method: &MethodDescriptor) -> bool {
@@ -144,10 +152,12 @@ fn is_routed(method: &MethodDescriptor) -> bool {
     method.input().fields().any(|field| routing(&field) != Routing::Unspecified)
 }
 
+fn decoded(method: &MethodDescriptor, frame: &[u8]) -> Option<DynamicMessage> {
+    DynamicMessage::decode(method.input(), frame.get(FRAME_HEADER..)?).ok()
+}
+
 /// A request that cannot be read has no pool, and so gets its refusal at this node.
-fn pools_of(method: &MethodDescriptor, frame: &[u8]) -> BTreeSet<String> {
-    let bytes = frame.get(FRAME_HEADER..);
-    let request = bytes.and_then(|bytes| DynamicMessage::decode(method.input(), bytes).ok());
+fn pools_of(request: Option<DynamicMessage>) -> BTreeSet<String> {
     request.iter().flat_map(pools_in).collect()
 }
 
@@ -178,12 +188,12 @@ mod tests {
 
     fn pools(name: &str, request: impl prost::Message) -> Vec<String> {
         let frame = [vec![0; FRAME_HEADER], request.encode_to_vec()].concat();
-        pools_of(&method(name).unwrap(), &frame).into_iter().collect()
+        pools_of(decoded(&method(name).unwrap(), &frame)).into_iter().collect()
     }
 
     #[test]
     fn only_methods_that_concern_no_one_pool_are_answered_by_any_node() {
-        let service = mask::MESSAGES.get_service_by_name(SERVICE_NAME).unwrap();
+        let service = MESSAGES.get_service_by_name(SERVICE_NAME).unwrap();
         let names = service.methods().filter(|it| !is_routed(it)).map(|it| it.name().to_owned());
         assert_eq!(
             names.collect::<Vec<_>>().join(" "),

@@ -60,7 +60,11 @@ impl ApiService {
         };
         if let Some(peers) = &self.other_nodes {
             status.node = peers.cluster.name().into();
-            status.cluster_error = peers.cluster.problem().unwrap_or_default();
+            status.cluster_error = peers
+                .cluster
+                .problem()
+                .or_else(|| peers.cluster.space_problem())
+                .unwrap_or_default();
         }
         status.bmscs = self.reconciler.link_statuses();
         status.bmscs.retain(|link| caller.scope.includes(&link.pool));

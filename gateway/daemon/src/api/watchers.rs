@@ -14,6 +14,8 @@ use crate::events::EventReader;
 use crate::settings::{ClientRole, PoolScope};
 
 pub(super) const MAX_WATCHERS: usize = 256;
+/// Ends a stream that has given every event. Other nodes tell a stop from a death by these words.
+pub(super) const STOPPING: &str = "the gateway is stopping; watch again, with `after`";
 
 /// One stream. It is polled only when its connection has room, so it needs no queue.
 struct EventWatcher {
@@ -62,9 +64,7 @@ impl EventWatcher {
                 _ = self.rights.changed() => true,
             };
             if !goes_on {
-                return Err(Status::unavailable(
-                    "the gateway is stopping; watch again, with `after`",
-                ));
+                return Err(Status::unavailable(STOPPING));
             }
             let scope = self.scope()?;
             let api::WatchEventsRequest { pool, bearer, group, .. } = &self.filter;

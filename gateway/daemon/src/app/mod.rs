@@ -1,5 +1,6 @@
 //! The life of the process: start, serve, reload, stop.
 
+mod cluster_reload;
 mod logging;
 mod start;
 mod supervisor;
@@ -17,7 +18,7 @@ pub use logging::start_log;
 
 use self::start::start;
 use self::supervisor::SystemdNotifier;
-use crate::api::{self, AccessControl};
+use crate::api::{self, AccessControl, NodeClients};
 use crate::call_counts::RpcCounts;
 use crate::config::{Config, ListedClients};
 use crate::data_plane::{ReceiveStatus, WorkerTotals};
@@ -54,6 +55,7 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
         (api.registry.clone(), Arc::clone(&api.access), Arc::clone(&api.event_log));
     let (reconciler, cluster) =
         (api.reconciler.clone(), api.other_nodes.clone().map(|peers| peers.cluster));
+    let other_nodes = api.other_nodes.clone();
     let sources = metrics::MetricSources {
         start_time: api.info.start_time,
         backend: api.info.backend.clone(),
@@ -85,7 +87,9 @@ async fn serve(mut config: Arc<Config>) -> anyhow::Result<()> {
         }
         let (running, registry, access) =
             (Arc::clone(&config), registry.clone(), Arc::clone(&access));
-        match spawn_blocking(move || reload_or_withdraw(&running, &registry, &access)).await? {
+        let nodes = other_nodes.clone();
+        let reload = move || reload_or_withdraw(&running, &registry, &access, nodes.as_ref());
+        match spawn_blocking(reload).await? {
             Ok(new) => {
                 config = new;
                 reload_error.send_replace(String::new());
@@ -135,8 +139,9 @@ fn reload_or_withdraw(
     running: &Arc<Config>,
     registry: &registry::RegistryHandle,
     access: &AccessControl,
+    nodes: Option<&NodeClients>,
 ) -> anyhow::Result<Arc<Config>> {
-    reload(running, registry, access).inspect_err(|_| {
+    reload(running, registry, access, nodes).inspect_err(|_| {
         if let Some(listed) = ListedClients::read(running.path()) {
             access.withdraw(|client| listed.remaining(client));
         }
@@ -147,6 +152,7 @@ fn reload(
     running: &Arc<Config>,
     registry: &registry::RegistryHandle,
     access: &AccessControl,
+    nodes: Option<&NodeClients>,
 ) -> anyhow::Result<Arc<Config>> {
     // In a cluster, another node may have changed the pools that this file has.
     if running.cluster.is_none()
@@ -161,7 +167,10 @@ fn reload(
     config.check_reload(running)?;
     let advice = config.check_for_host()?;
     let rules = AccessControl::rules(&config.control)?;
+    let tls = nodes.map(|_| cluster_reload::tls_toward_nodes(&config)).transpose()?;
+    nodes.map_or(Ok(()), |nodes| cluster_reload::prepare(&config, nodes))?;
     registry.reload(Arc::clone(&config))?;
+    nodes.inspect(|nodes| nodes.renew_tls(tls.flatten()));
     access.replace(rules);
     mbms_io::release_freed_memory();
     advice.iter().for_each(|advice| warn!(target: UNLIMITED, "{advice}"));

@@ -13,6 +13,7 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
+use super::cluster_reload::tls_toward_nodes;
 use crate::api::{AccessControl, ApiService, ApiSocket, GatewayInfo, NodeClients, SharedLimits};
 use crate::cluster::{ClusterHandle, PoolMoveQueue};
 use crate::config::Config;
@@ -22,7 +23,7 @@ use crate::events::EventLog;
 use crate::host::{UNLIMITED, judge_bind};
 use crate::metrics;
 use crate::registry::{self, ResourceRegistry};
-use crate::settings::{ApiEndpoint, ClientTlsFiles, ClusterSettings, ControlSettings};
+use crate::settings::{ApiEndpoint, ClusterSettings, ControlSettings};
 use crate::store::{FileStore, StateStore, StoreContents};
 
 pub(crate) async fn start(
@@ -143,13 +144,14 @@ async fn join(
     let own: Option<SocketAddr> =
         settings.advertise.or(own.min_by_key(|address| address.ip().is_loopback()));
     let endpoint = own.context("the other nodes could not reach this one; set `control.listen`")?;
-    // Toward the other nodes, this one is a client with the certificate that it serves under.
-    let tls = config.control.tls.clone();
-    let tls =
-        tls.map(|tls| ClientTlsFiles { ca: tls.client_ca, own: Some((tls.certificate, tls.key)) });
-    let tls = tls.as_ref().map(ClientTlsFiles::load).transpose()?;
+    let tls = tls_toward_nodes(config)?;
     let (cluster, joined) = ClusterHandle::join(settings.clone(), endpoint, lease_status).await?;
     info!(node = settings.node, %endpoint, "joined the cluster");
+    if let Ok(view) = cluster.look().await
+        && let Err(lost) = config.check_known_to(&view.older_nodes)
+    {
+        warn!(target: UNLIMITED, "{lost}");
+    }
     Ok((NodeClients::new(cluster, tls), joined))
 }
 

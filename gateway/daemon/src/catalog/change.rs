@@ -80,6 +80,21 @@ impl ResourceCatalog {
         })
     }
 
+    /// Changes that put these bearers and listeners as they are, if they exist.
+    pub(crate) fn restated(&self, bearers: &[Name], listeners: &[Name]) -> CatalogChanges {
+        fn each<T>(names: &[Name], records: &BTreeMap<Name, Arc<T>>) -> Vec<RecordChange<T>> {
+            let found = names.iter().filter_map(|name| records.get_key_value(name));
+            let unchanged = |(name, record): (&Name, &Arc<T>)| RecordChange {
+                name: name.clone(),
+                old: Some(Arc::clone(record)),
+                new: Some(Arc::clone(record)),
+            };
+            found.map(unchanged).collect()
+        }
+        let (bearers, listeners) = (each(bearers, &self.bearers), each(listeners, &self.listeners));
+        CatalogChanges { bearers, listeners, ..CatalogChanges::default() }
+    }
+
     /// Adds the unchanged listeners of each group that an engine is to make again.
     pub(super) fn completed(&self, mut changes: CatalogChanges) -> CatalogChanges {
         let changed: FxHashSet<Name> = changes.listeners.iter().map(|c| c.name.clone()).collect();

@@ -48,11 +48,16 @@ impl ResourceCatalog {
 
     /// What the edits since the last `commit` come to.
     pub(crate) fn uncommitted(&self) -> CatalogChanges {
+        self.changes_after(Savepoint::default())
+    }
+
+    /// What the edits since the savepoint come to.
+    pub(crate) fn changes_after(&self, Savepoint(length): Savepoint) -> CatalogChanges {
         let (mut pools, mut bearers, mut tmgis) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         let (mut groups, mut listeners, mut keys) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
-        for undo in self.journal.iter().rev() {
+        for undo in self.journal.iter().skip(length).rev() {
             match undo {
                 UndoEntry::Pool(name, old) => drop(pools.insert(name, old)),
                 UndoEntry::Bearer(name, old) => drop(bearers.insert(name, old)),

@@ -13,11 +13,13 @@ mod isolation;
 mod journal;
 mod key;
 mod listener;
+mod older_nodes;
 mod packed;
 mod pool;
 mod port_sharing;
 mod ports;
 mod quota;
+mod schema;
 mod served_pools;
 mod tmgi;
 
@@ -39,8 +41,10 @@ pub(crate) use interfaces::InterfaceIndexes;
 pub(crate) use isolation::EditAuthor;
 pub(crate) use key::{KeyRecord, master};
 pub(crate) use listener::{ListenerRecord, MAX_HEARD_BEARERS, drop_bearers, listener_name};
+pub(crate) use older_nodes::{KnownFields, OlderNodes};
 pub(crate) use packed::PackedProtobuf;
 pub(crate) use ports::{AllPortsFree, PortOpener, PortRefusal};
+pub(crate) use schema::{MESSAGES, api_message};
 pub(crate) use tmgi::{TmgiRecord, cell, request_of, tmgi_name};
 
 use self::journal::UndoEntry;

@@ -20,8 +20,7 @@ impl ClusterHandle {
         let nodes =
             view.nodes.values().filter_map(|it| it.node.endpoint.parse::<SocketAddr>().ok());
         let mut known: Vec<SocketAddr> = nodes.collect();
-        for url in self.settings().endpoints.iter().filter_map(|url| url.parse::<http::Uri>().ok())
-        {
+        for url in self.0.etcd.endpoints().iter().filter_map(|url| url.parse::<http::Uri>().ok()) {
             let name = url.authority().map(ToString::to_string).unwrap_or_default();
             known.extend(
                 timeout(BRIEF, tokio::net::lookup_host(name)).await.into_iter().flatten().flatten(),

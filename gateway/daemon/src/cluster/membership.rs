@@ -10,6 +10,7 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::ClusterHandle;
+use crate::catalog::KnownFields;
 use crate::etcd::{BRIEF, EtcdError, LONG};
 use crate::store::etcd_keys::NODES;
 
@@ -117,6 +118,7 @@ impl ClusterHandle {
             ..api::Node::default()
         };
         let options = PutOptions::new().with_lease(lease);
-        TxnOp::put(self.entry_key(), node.encode_to_vec(), Some(options))
+        let value = [node.encode_to_vec(), KnownFields::of_this_release().encode_to_vec()].concat();
+        TxnOp::put(self.entry_key(), value, Some(options))
     }
 }

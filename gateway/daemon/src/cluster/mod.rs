@@ -8,6 +8,8 @@
 mod address_check;
 mod addresses;
 mod carrier;
+mod etcd_quota;
+mod etcd_space;
 mod floors;
 mod membership;
 mod ownership;
@@ -46,6 +48,7 @@ struct ClusterState {
     started: Instant,
     runtime: runtime::Handle,
     etcd: EtcdClient,
+    etcd_space: watch::Sender<Option<etcd_space::EtcdSpace>>,
     lease_status: Arc<LeaseStatus>,
     lease: watch::Sender<i64>,
     /// Why the last renewal of the lease failed.
@@ -84,6 +87,7 @@ impl ClusterHandle {
         let joining = runtime.clone().spawn(async move {
             let cluster = Self(Arc::new(ClusterState {
                 etcd: EtcdClient::new(&settings).await?,
+                etcd_space: watch::Sender::default(),
                 settings,
                 endpoint,
                 started: Instant::now(),
@@ -103,6 +107,7 @@ impl ClusterHandle {
             }));
             cluster.enrol().await?;
             tokio::spawn(cluster.clone().keep_lease());
+            tokio::spawn(cluster.clone().tend_etcd_space());
             anyhow::Ok(cluster)
         });
         Ok((joining.await?.context("cannot join the cluster")?, PoolMoveQueue(requests)))
@@ -138,6 +143,10 @@ impl ClusterHandle {
 
     pub(crate) fn settings(&self) -> &ClusterSettings {
         &self.0.settings
+    }
+
+    pub(crate) fn etcd(&self) -> &EtcdClient {
+        &self.0.etcd
     }
 
     /// The store that this node shares with the others.

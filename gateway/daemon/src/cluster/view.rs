@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use mbms_control_api::v1 as api;
 use prost::Message;
 
+use crate::catalog::OlderNodes;
 use crate::etcd::{BRIEF, EtcdClient, EtcdError};
 use crate::store::etcd_keys::{NODES, OWNERS, STATE};
 
@@ -14,6 +15,7 @@ pub(crate) struct ClusterView {
     /// Each pool, with the revision of its last change.
     pub(crate) pools: BTreeMap<String, i64>,
     pub(crate) owners: BTreeMap<String, PoolClaim>,
+    pub(crate) older_nodes: OlderNodes,
     pub(super) revision: i64,
 }
 
@@ -46,6 +48,7 @@ impl ClusterView {
                 let node = entry.value_str().unwrap_or_default().into();
                 view.owners.insert(pool.into(), PoolClaim { node, lease, revision });
             } else if let Ok(node) = api::Node::decode(entry.value()) {
+                view.older_nodes.note(&node.name, entry.value());
                 view.nodes.insert(node.name.clone(), LiveNode { node, lease });
             }
         }
@@ -96,6 +99,7 @@ mod tests {
             nodes: ["a", "b", "c"].map(member).into(),
             pools: ["p", "q", "r", "s", "t"].map(|pool| (pool.into(), 1)).into(),
             owners: ["p", "q"].map(claim).into(),
+            older_nodes: OlderNodes::default(),
             revision: 1,
         };
         let deal = |except| {

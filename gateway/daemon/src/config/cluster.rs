@@ -8,7 +8,7 @@ use super::control::required_path;
 use super::reader::ConfigTable;
 use super::sections::LocatedResource;
 use super::source::Diagnostic;
-use super::values::{duration, text};
+use super::values::{duration, flag, text};
 use crate::catalog::fields;
 use crate::settings::{ApiEndpoint, ClientTlsFiles, ClusterSettings, ControlSettings, KeyWrap};
 use crate::violation::quoted;
@@ -21,8 +21,10 @@ pub(super) fn cluster(
     root: &ConfigTable<'_>,
     control: &ControlSettings,
 ) -> Result<LocatedResource<Option<ClusterSettings>>, Diagnostic> {
-    let table =
-        root.table("cluster", &["node", "etcd", "name", "interface", "advertise", "lease", "tls"])?;
+    let table = root.table(
+        "cluster",
+        &["node", "etcd", "name", "interface", "advertise", "lease", "tls", "compaction"],
+    )?;
     if !table.is_present() {
         return Ok((None, table.location()));
     }
@@ -54,7 +56,9 @@ pub(super) fn cluster(
     let tls = tls(&table)?;
     let endpoints = endpoints(&table, tls.is_some())?;
     let (prefix, lease) = (format!("/{name}/"), Duration::from_secs(lease));
-    let settings = ClusterSettings { node, endpoints, prefix, interface, advertise, lease, tls };
+    let compaction = table.get("compaction", flag)?.unwrap_or(true);
+    let settings =
+        ClusterSettings { node, endpoints, prefix, interface, advertise, lease, tls, compaction };
     Ok((Some(settings), table.location()))
 }
 

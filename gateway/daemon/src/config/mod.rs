@@ -9,6 +9,7 @@ mod keys;
 mod listeners;
 mod merge;
 mod monitoring;
+mod older_nodes;
 mod reader;
 mod sections;
 mod sizing;
@@ -160,6 +161,7 @@ impl Config {
     pub(crate) fn check_reload(&self, running: &Self) -> Result<(), Diagnostic> {
         let (old, new) = (&running.data_plane, &self.data_plane);
         let (data_plane, control) = (&self.data_plane_location, &self.control_location);
+        let cluster = |config: &Self| config.cluster.as_ref().map(ClusterSettings::fixed_part);
         let fixed = [
             (data_plane, "backend", old.backend == new.backend),
             (data_plane, "interfaces", old.interfaces == new.interfaces),
@@ -172,7 +174,7 @@ impl Config {
             (&self.log_location, "format", running.log_format == self.log_format),
             (&self.state_location, "dir", running.state_directory == self.state_directory),
             (&self.state_location, "key_file", running.key_wrap.is_same_as(&self.key_wrap)),
-            (&self.cluster_location, "node", running.cluster == self.cluster),
+            (&self.cluster_location, "node", cluster(running) == cluster(self)),
         ];
         match fixed.into_iter().find(|(_, _, same)| !same) {
             Some((location, key, _)) => {

@@ -62,7 +62,7 @@ pub(super) fn event(news: &WorkerEvent, number: u64, time: SystemTime) -> Option
     Some(api::Event { kind: kind.into(), ..shown })
 }
 
-pub(super) fn notice(
+pub(crate) fn notice(
     kind: api::EventKind,
     number: u64,
     time: SystemTime,

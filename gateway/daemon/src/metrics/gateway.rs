@@ -28,6 +28,11 @@ pub(super) fn write(page: &mut MetricsPage, sources: &MetricSources, registry_an
     if let Some(cluster) = &sources.cluster {
         served.sample(&[], cluster.served().borrow().len());
     }
+    let space = sources.cluster.as_ref().and_then(|cluster| cluster.etcd_space());
+    let mut size = page.metric("etcd_size_bytes", "The size of etcd's database.");
+    space.inspect(|space| size.sample(&[], space.size));
+    let mut quota = page.metric("etcd_quota_bytes", "The size at which etcd is full.");
+    space.inspect(|space| quota.sample(&[], space.quota));
 
     let mut peers = page.metric("bmsc_up", "Whether a BM-SC answers a pool over Diameter.");
     for link in sources.reconciler.link_statuses() {

@@ -21,13 +21,13 @@ impl ResourceRegistry {
     /// Secrets are wrapped under the operator's key.
     pub(super) fn export(&mut self) -> Result<Vec<api::BackupEntry>, RegistryError> {
         let entries: Vec<StoreEntry> = if self.catalog.is_shared() {
-            let entries = self.store.load(&[String::new()])?;
+            let entries = self.load_entries(&[String::new()])?;
             check_secrets(&entries)?;
             entries
         } else {
             let keys = every_key(&self.catalog, &self.ceilings, &self.indexes);
             let own = writes(&keys, &self.catalog, &self.ceilings, &self.indexes);
-            let entries = own.into_iter().chain([store::format()]);
+            let entries = self.unknown_fields.merged_into(own).into_iter().chain([store::format()]);
             entries.filter_map(|(key, value)| Some((key, value?))).collect()
         };
         let wrap = |(key, value): StoreEntry| {
@@ -59,12 +59,14 @@ impl ResourceRegistry {
             self.sync_pools()?;
         }
         let present = if is_shared {
-            StoreContents::checked(self.store.load(&[String::new()])?)?
+            StoreContents::checked(self.load_entries(&[String::new()])?)?
         } else {
             self.state()
         };
         check_empty(&present.resources)?;
 
+        let mut unknown_fields = present.unknown_fields.clone();
+        unknown_fields.replace(&[], backup.unknown_fields);
         let resources = &mut backup.resources;
         let is_new = |pool: &api::Pool| !resources.pools.iter().any(|old| old.id == pool.id);
         let kept: Vec<api::Pool> =
@@ -76,9 +78,8 @@ impl ResourceRegistry {
         let ceilings = ReservedEventNumbers::new(backup.numbers, backup.common_numbers.clone());
         if is_shared {
             let catalog = self.config.catalog(&backup.resources, false, &mut AllPortsFree)?;
-            return Ok(self
-                .store
-                .import(&shared_writes(&present, &catalog, ceilings, &indexes))?);
+            let writes = shared_writes(&present, &catalog, ceilings, &indexes);
+            return Ok(self.store.import(&unknown_fields.merged_into(writes))?);
         }
 
         let pools: FxHashMap<&str, u32> = present
@@ -95,17 +96,21 @@ impl ResourceRegistry {
         let old = (
             std::mem::replace(&mut self.ceilings, ceilings),
             std::mem::replace(&mut self.indexes, indexes),
+            std::mem::replace(&mut self.unknown_fields, unknown_fields),
         );
-        self.unsaved.extend(every_key(&ResourceCatalog::default(), &self.ceilings, &self.indexes));
+        // A resource that stays as it is may have gained unknown fields.
+        self.unsaved.extend(every_key(&self.catalog, &self.ceilings, &self.indexes));
         let config = self.config.clone();
-        self.rebuild(&config, &backup.resources)
-            .inspect_err(|_| (self.ceilings, self.indexes.next) = (old.0, old.1.next))
+        self.rebuild(&config, &backup.resources).inspect_err(|_| {
+            (self.ceilings, self.indexes.next, self.unknown_fields) = (old.0, old.1.next, old.2)
+        })
     }
 
     fn state(&self) -> StoreContents {
         StoreContents {
             resources: self.catalog.resources(),
             indexes: self.indexes.next.clone(),
+            unknown_fields: self.unknown_fields.clone(),
             ..StoreContents::default()
         }
     }

@@ -1,11 +1,15 @@
 //! How the rest of the program reaches the registry's thread.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
+use crossbeam::channel::Sender;
 use mbms_control_api::v1::BackupEntry;
 use mbms_engine::Name;
 use tokio::sync::oneshot;
 
+use super::previews::EditPreview;
 use super::queue::RequestSender;
 use super::{CatalogEdit, ResourceRegistry};
 use crate::catalog::EditAuthor;
@@ -13,6 +17,9 @@ use crate::config::{Config, Diagnostic};
 use crate::data_plane::WorkerTotals;
 use crate::store::StoreError;
 use crate::violation::Violation;
+
+/// How long the caller of a change that is in force waits for it to be stored.
+const STORE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Edits the catalog, and returns what to do once the outcome of the write is known.
 pub(super) type CatalogEditFn = Box<dyn FnOnce(&mut CatalogEdit<'_>) -> CommitCallback + Send>;
@@ -38,6 +45,8 @@ pub(crate) enum RegistryError {
     File(#[from] Diagnostic),
     #[error("the state cannot be stored: {0}")]
     Store(#[from] StoreError),
+    #[error("it is in force, but not yet stored: {0}")]
+    NotYetStored(StoreError),
     #[error("too many requests are waiting; try again")]
     Busy,
     #[error("the gateway is stopping")]
@@ -47,6 +56,7 @@ pub(crate) enum RegistryError {
 #[derive(Clone)]
 pub(crate) struct RegistryHandle {
     queue: Arc<RequestSender<RegistryRequest>>,
+    previews: Sender<EditPreview>,
     /// In whose line its requests wait; empty for the gateway's own.
     pool: Arc<str>,
     cost: usize,
@@ -54,13 +64,16 @@ pub(crate) struct RegistryHandle {
 }
 
 impl RegistryHandle {
-    pub(super) fn new(queue: RequestSender<RegistryRequest>) -> Self {
-        Self { queue: queue.into(), pool: Arc::default(), cost: 1, author: None }
+    pub(super) fn new(
+        queue: RequestSender<RegistryRequest>,
+        previews: Sender<EditPreview>,
+    ) -> Self {
+        Self { queue: queue.into(), previews, pool: Arc::default(), cost: 1, author: None }
     }
 
     /// A handle for the gateway's own work on one pool.
     pub(crate) fn for_pool(&self, pool: &str) -> Self {
-        Self { queue: Arc::clone(&self.queue), pool: pool.into(), cost: 1, author: None }
+        Self { pool: pool.into(), cost: 1, author: None, ..self.clone() }
     }
 
     /// Its changes are held to what this author may do.
@@ -90,6 +103,38 @@ impl RegistryHandle {
         done: impl FnOnce(&T) + Send + 'static,
     ) -> Result<T, RegistryError> {
         self.submit(RegistryRequest::Urgent, change, done).await
+    }
+
+    /// Like `change_at_once`, for a store that can hang: it is in force even while the registry
+    /// waits for that. `change` may run several times.
+    pub(crate) async fn change_with_preview<T: Send + 'static>(
+        &self,
+        change: impl Fn(&mut CatalogEdit<'_>) -> Result<T, Violation> + Send + Sync + 'static,
+        done: impl FnOnce(&T) + Send + 'static,
+    ) -> Result<T, RegistryError> {
+        let (change, request) = (Arc::new(change), Arc::new(()));
+        let is_in_force = Arc::new(AtomicBool::new(false));
+        let (copy, has_run) = (Arc::clone(&change), Arc::clone(&is_in_force));
+        drop(self.previews.send(EditPreview {
+            edit: Box::new(move |edit| copy(edit).map(drop)),
+            author: self.author.clone(),
+            request: Arc::downgrade(&request),
+            is_in_force: Arc::clone(&is_in_force),
+        }));
+        let change = move |edit: &mut CatalogEdit<'_>| {
+            drop(request);
+            change(edit).inspect(|_| has_run.store(true, Ordering::Relaxed))
+        };
+        let mut outcome = std::pin::pin!(self.change_at_once(change, done));
+        loop {
+            let cause = match tokio::time::timeout(STORE_PATIENCE, &mut outcome).await {
+                Ok(Err(RegistryError::Store(cause))) => cause,
+                Ok(outcome) => return outcome,
+                Err(_) if !is_in_force.load(Ordering::Relaxed) => continue,
+                Err(_) => StoreError::Unavailable("etcd is slow to answer".into()),
+            };
+            return Err(RegistryError::NotYetStored(cause));
+        }
     }
 
     async fn submit<T: Send + 'static>(
@@ -139,9 +184,7 @@ impl RegistryHandle {
         loop {
             let pool = pool.clone();
             match self.between(move |registry| registry.release(&pool)).await {
-                Err(RegistryError::Busy) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(1)).await
-                }
+                Err(RegistryError::Busy) => tokio::time::sleep(Duration::from_millis(1)).await,
                 outcome => return outcome,
             }
         }
@@ -189,9 +232,7 @@ impl RegistryHandle {
                 Ok(())
             };
             match self.change(restore, |()| {}).await {
-                Err(RegistryError::Busy) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(1)).await
-                }
+                Err(RegistryError::Busy) => tokio::time::sleep(Duration::from_millis(1)).await,
                 outcome => start += outcome.map(|()| SLICE)?,
             }
         }

@@ -9,7 +9,9 @@ mod entries;
 mod handle;
 mod indexes;
 mod numbers;
+mod previews;
 mod queue;
+mod storage;
 #[cfg(test)]
 mod tests;
 
@@ -32,11 +34,12 @@ use self::entries::{outdated, writes};
 use self::handle::RegistryRequest;
 use self::indexes::ReservedSrtcpIndexes;
 use self::numbers::ReservedEventNumbers;
+use self::previews::EditPreviews;
 use self::queue::{RequestQueue, request_queue};
 use crate::catalog::{CatalogChanges, PortOpener, RecordChange, ResourceCatalog, StoredResources};
 use crate::config::Config;
 use crate::data_plane::{DataPlane, RetryingPorts, SessionReport, WorkerTotals};
-use crate::store::{StateStore, StoreContents, StoreError, StoreKey};
+use crate::store::{StateStore, StoreContents, StoreError, StoreKey, UnknownFields};
 
 /// How soon a write that failed is tried again, if no request brings one sooner.
 const RETRY: Duration = Duration::from_secs(5);
@@ -77,13 +80,15 @@ pub(crate) struct ResourceRegistry {
     /// since it may have reached the disk all the same.
     unsaved: BTreeSet<StoreKey>,
     retry_at: Option<Instant>,
+    unknown_fields: UnknownFields,
+    previews: EditPreviews,
 }
 
 impl ResourceRegistry {
     /// Gives the workers the file's resources and the stored ones.
     pub(crate) fn restore(
         config: &Arc<Config>,
-        StoreContents { resources, numbers, common_numbers, indexes }: StoreContents,
+        StoreContents { resources, numbers, common_numbers, indexes, unknown_fields }: StoreContents,
         store: Box<dyn StateStore>,
         mut data_plane: DataPlane,
         observer: Box<dyn RegistryObserver>,
@@ -114,6 +119,8 @@ impl ResourceRegistry {
             indexes: ReservedSrtcpIndexes::new(indexes),
             unsaved,
             retry_at: None,
+            unknown_fields,
+            previews: EditPreviews::new(),
         };
         let resumed = registry.resume_numbers(&changes);
         registry.reserve_for_new_keys(&changes);
@@ -130,9 +137,10 @@ impl ResourceRegistry {
 
     pub(crate) fn spawn(self) -> anyhow::Result<RegistryHandle> {
         let (requests, queue) = request_queue();
+        let previews = self.previews.sender.clone();
         let thread = thread::Builder::new().name("registry".into());
         thread.spawn(move || self.serve(&queue)).context("cannot start a thread")?;
-        Ok(RegistryHandle::new(requests))
+        Ok(RegistryHandle::new(requests, previews))
     }
 
     fn serve(mut self, queue: &RequestQueue<RegistryRequest>) {
@@ -172,8 +180,10 @@ impl ResourceRegistry {
         let (applied, sessions) = self.edit(urgent);
         must_save |= self.apply_unsaved();
         self.data_plane.report_sessions(sessions);
+        self.previews.settle(&self.catalog, &mut self.data_plane);
         let (answers, _) = self.edit(changes);
         let outcome = self.commit(must_save);
+        self.previews.are_safe = false;
         applied.into_iter().for_each(|answer| answer(self.store_error.clone().map_or(Ok(()), Err)));
         answers.into_iter().for_each(|answer| answer(outcome.clone()));
         between.into_iter().for_each(|job| job(self));
@@ -190,20 +200,24 @@ impl ResourceRegistry {
         (changes.into_iter().map(|change| change(&mut edit)).collect(), edit.sessions)
     }
 
-    /// Applies the catalog's edits ahead of the next write, and says whether there were any.
+    /// Applies the catalog's edits ahead of the next write, and says whether any are to be stored.
     fn apply_unsaved(&mut self) -> bool {
-        let changes = self.catalog.uncommitted();
+        let mut changes = self.catalog.uncommitted();
         self.catalog.commit();
         if !changes.is_empty() {
-            self.note_unsaved(&changes);
             self.apply(&changes, &FxHashMap::default());
         }
+        if self.catalog.is_shared() {
+            changes.listeners.retain(|change| !storage::is_repeated_report(change));
+        }
+        self.note_unsaved(&changes);
         !changes.is_empty()
     }
 
     /// Stores and applies the catalog's edits, or undoes them.
     fn commit(&mut self, must_save: bool) -> Result<(), StoreError> {
         let changes = self.catalog.uncommitted();
+        self.previews.are_safe = changes.ports_gained().is_empty();
         if changes.is_empty() {
             self.data_plane.close_unattached();
             if must_save && self.save().is_ok() {
@@ -251,6 +265,9 @@ impl ResourceRegistry {
             // Nothing was written, and undoing it in the store would fail in the same way.
             if matches!(error, StoreError::TooLarge) {
                 self.unsaved = earlier;
+                if !self.unsaved.is_empty() {
+                    self.retry_at.get_or_insert_with(Instant::now);
+                }
             }
             self.indexes.forget_refused();
             return Err(error);
@@ -339,11 +356,19 @@ impl ResourceRegistry {
         let mut outcome = self.save_whole();
         if matches!(outcome, Err(StoreError::TooLarge)) {
             let mut rest = std::mem::take(&mut self.unsaved);
+            let mut size = KEYS_PER_PART;
             outcome = Ok(());
             while outcome.is_ok() && !rest.is_empty() {
                 // The counts, which are last in order, must not lag behind what uses them.
-                self.unsaved.extend(std::iter::from_fn(|| rest.pop_last()).take(KEYS_PER_PART));
+                self.unsaved.extend(std::iter::from_fn(|| rest.pop_last()).take(size));
                 outcome = self.save_whole();
+                if matches!(outcome, Err(StoreError::TooLarge)) && self.unsaved.len() > 1 {
+                    (size, outcome) = (self.unsaved.len() / 2, Ok(()));
+                    rest.append(&mut self.unsaved);
+                }
+            }
+            if outcome.is_err() {
+                self.retry_at = Some(Instant::now() + RETRY);
             }
             self.unsaved.append(&mut rest);
         }
@@ -373,8 +398,8 @@ impl ResourceRegistry {
     }
 
     fn write(&mut self) -> Result<(), StoreError> {
-        let writes = writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes);
-        if writes.is_empty() { Ok(()) } else { self.store.commit(&writes) }
+        let writes = self.unsaved_writes();
+        if writes.is_empty() { Ok(()) } else { self.commit_writes(&writes) }
     }
 
     /// After a clean stop the counts go on with no jump.
@@ -385,7 +410,7 @@ impl ResourceRegistry {
         let pools = self.ceilings.common.keys().filter(|pool| !(pool.is_empty() && is_shared));
         self.unsaved.extend(pools.cloned().map(StoreKey::CommonNumber));
         let last = writes(&self.unsaved, &self.catalog, &self.ceilings, &self.indexes);
-        if let Err(error) = self.store.commit(&last) {
+        if let Err(error) = self.store.commit(&self.unknown_fields.merged_into(last)) {
             error!("the last state cannot be stored: {error}");
         }
         totals

@@ -20,6 +20,15 @@ pub(crate) struct ClusterSettings {
     pub(crate) advertise: Option<SocketAddr>,
     pub(crate) lease: Duration,
     pub(crate) tls: Option<ClientTlsFiles>,
+    /// Whether this node compacts etcd's history.
+    pub(crate) compaction: bool,
+}
+
+impl ClusterSettings {
+    /// All but the way to etcd, which a reload may change.
+    pub(crate) fn fixed_part(&self) -> Self {
+        Self { endpoints: Vec::new(), tls: None, ..self.clone() }
+    }
 }
 
 /// The table `[cluster.tls]`.

@@ -5,11 +5,12 @@
 
 use std::collections::BTreeSet;
 
-use etcd_client::{Compare, CompareOp, DeleteOptions, TxnOp};
+use etcd_client::{Compare, CompareOp, KeyValue, TxnOp};
 use rustc_hash::FxHashMap;
 use tracing::error;
 
-use super::etcd_keys::{FLOORS, OWNERS, STATE};
+use super::etcd_keys::{FLOORS, IMPORT, IMPORT_COMMITTED, OWNERS, STATE};
+use super::staged_import::{self, ImportEntry, delete_all};
 use super::{FORMAT_KEY, StateStore, StoreEntry, StoreError, StoreWrite};
 use crate::etcd::{EtcdClient, EtcdError, LONG};
 use crate::settings::KeyWrap;
@@ -18,6 +19,8 @@ const POOLS: &str = "pools/";
 const INDEXES: &str = "indexes/";
 /// etcd's 128 conditions, less those for the pools.
 const MAX_COUNT_CONDITIONS: usize = 4;
+/// The most to which etcd advises raising `--max-request-bytes`.
+const MAX_UNSTAGED_BYTES: usize = 10 << 20;
 
 /// What the cluster knows of this node's right to write.
 pub(crate) trait WriteOwnership: Send {
@@ -75,6 +78,8 @@ impl EtcdStore {
         if writes.iter().any(|(entry, _)| entry.starts_with(POOLS)) {
             conditions.push(self.unchanged_since(POOLS, self.pools_seen));
         }
+        // A chunk of an import could put a count back below this one.
+        conditions.extend((!counts.is_empty()).then(|| staged_import::none_unfinished(&self.etcd)));
         if counts.len() > MAX_COUNT_CONDITIONS {
             counts = vec![(INDEXES, counts.iter().map(|(_, seen)| *seen).min().unwrap_or(0))];
         }
@@ -86,35 +91,58 @@ impl EtcdStore {
         Ok(conditions)
     }
 
-    fn operations(&self, writes: &[StoreWrite]) -> Result<Vec<TxnOp>, StoreError> {
-        let operation = |(entry, value): &StoreWrite| match value {
-            Some(value) => Ok(TxnOp::put(
-                self.key(entry),
-                self.key_wrap.wrap(entry, value).ok_or(StoreError::NoKeyFile)?,
-                None,
-            )),
-            None => Ok(TxnOp::delete(self.key(entry), None)),
+    fn wrapped(&self, writes: &[StoreWrite]) -> Result<Vec<ImportEntry>, StoreError> {
+        let wrapped = |(key, value): &StoreWrite| {
+            let wrap = |value: &[u8]| self.key_wrap.wrap(key, value).ok_or(StoreError::NoKeyFile);
+            let value = value.as_ref().map(|value| wrap(value)).transpose()?;
+            Ok(ImportEntry { key: key.clone(), value })
         };
-        writes.iter().map(operation).collect()
+        writes.iter().map(wrapped).collect()
     }
 
-    fn write(&self, conditions: Vec<Compare>, operations: Vec<TxnOp>) -> Result<i64, StoreError> {
+    fn operations(&self, writes: &[StoreWrite]) -> Result<Vec<TxnOp>, StoreError> {
+        Ok(self.wrapped(writes)?.into_iter().map(|entry| entry.operation(&self.etcd)).collect())
+    }
+
+    fn write(
+        &self,
+        conditions: Vec<Compare>,
+        operations: Vec<TxnOp>,
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result<i64, StoreError> {
         // Waiting for an etcd that is known to be gone would hold up every other request.
         if let Some(problem) = self.ownership.problem() {
             return Err(StoreError::Unavailable(problem));
         }
-        let etcd = self.etcd.clone();
-        settled(self.etcd.wait_for(async move { etcd.write(conditions, operations).await }))?
-            .ok_or(StoreError::Conflict)
+        let write = self.etcd.write(conditions, operations);
+        self.etcd.wait_while(write, meanwhile)?.ok_or(StoreError::Conflict)
+    }
+
+    /// Never gives half of an import: it finishes one that it finds.
+    async fn read(&self, prefixes: &[String]) -> Result<(Vec<KeyValue>, i64), StoreError> {
+        let wanted = prefixes.iter().map(|prefix| format!("{STATE}{prefix}"));
+        let wanted: Vec<String> = wanted.chain([IMPORT_COMMITTED.into()]).collect();
+        loop {
+            let (found, revision) = self.etcd.read(LONG, &wanted).await?;
+            match found.last().filter(|last| self.etcd.name(last) == IMPORT_COMMITTED) {
+                Some(marker) => staged_import::finish(&self.etcd, marker.mod_revision()).await?,
+                None => return Ok((found, revision)),
+            }
+        }
     }
 }
 
 impl StateStore for EtcdStore {
     fn load(&mut self, prefixes: &[String]) -> Result<Vec<StoreEntry>, StoreError> {
-        let (etcd, wanted): (_, Vec<String>) =
-            (self.etcd.clone(), prefixes.iter().map(|prefix| format!("{STATE}{prefix}")).collect());
-        let (found, revision) =
-            settled(self.etcd.wait_for(async move { etcd.read(LONG, &wanted).await }))?;
+        self.load_while(prefixes, &mut || {})
+    }
+
+    fn load_while(
+        &mut self,
+        prefixes: &[String],
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result<Vec<StoreEntry>, StoreError> {
+        let (found, revision) = self.etcd.wait_while(self.read(prefixes), meanwhile)?;
         for prefix in prefixes {
             if prefix.is_empty() {
                 self.all_seen = revision;
@@ -136,7 +164,15 @@ impl StateStore for EtcdStore {
     }
 
     fn commit(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
-        let revision = self.write(self.conditions(writes)?, self.operations(writes)?)?;
+        self.commit_while(writes, &mut || {})
+    }
+
+    fn commit_while(
+        &mut self,
+        writes: &[StoreWrite],
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result<(), StoreError> {
+        let revision = self.write(self.conditions(writes)?, self.operations(writes)?, meanwhile)?;
         for (entry, value) in writes {
             if entry.starts_with(POOLS) {
                 self.pools_seen = revision;
@@ -151,23 +187,32 @@ impl StateStore for EtcdStore {
 
     /// Every pool loses its owner, and so is read afresh by the next.
     fn import(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
-        let mut operations = self.operations(writes)?;
-        let all =
-            |prefix| TxnOp::delete(self.etcd.key(prefix), Some(DeleteOptions::new().with_prefix()));
-        operations.extend([OWNERS, FLOORS].map(all));
         let has_format = Compare::create_revision(self.key(FORMAT_KEY), CompareOp::Greater, 0);
-        self.write(vec![has_format, self.unchanged_since("", self.all_seen)], operations).map(drop)
+        let conditions = vec![has_format, self.unchanged_since("", self.all_seen)];
+        let resets = [OWNERS, FLOORS].map(|prefix| delete_all(&self.etcd, prefix)).to_vec();
+        let size = |(key, value): &StoreWrite| key.len() + value.as_ref().map_or(0, |it| it.len());
+        if writes.iter().map(size).sum::<usize>() <= MAX_UNSTAGED_BYTES {
+            let mut operations = self.operations(writes)?;
+            operations.extend(resets.iter().cloned().chain([delete_all(&self.etcd, IMPORT)]));
+            match self.write(conditions.clone(), operations, &mut || {}) {
+                Err(StoreError::TooLarge) => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+        let staged =
+            staged_import::import(self.etcd.clone(), self.wrapped(writes)?, conditions, resets);
+        self.etcd.wait_while(staged, &mut || {})
     }
 }
 
-fn settled<T>(outcome: Option<Result<T, EtcdError>>) -> Result<T, StoreError> {
-    let outcome =
-        outcome.ok_or_else(|| StoreError::Unavailable("the cluster's thread has ended".into()))?;
-    outcome.map_err(|failure| {
+impl From<EtcdError> for StoreError {
+    fn from(failure: EtcdError) -> Self {
         if failure.is_too_large() {
-            StoreError::TooLarge
+            Self::TooLarge
+        } else if failure.is_full() {
+            Self::EtcdFull
         } else {
-            StoreError::Unavailable(failure.to_string())
+            Self::Unavailable(failure.to_string())
         }
-    })
+    }
 }

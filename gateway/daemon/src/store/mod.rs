@@ -22,17 +22,19 @@ mod etcd;
 pub(crate) mod etcd_keys;
 mod file;
 mod overlay;
+mod staged_import;
+mod unknown_fields;
 
 use std::fmt;
 
 use mbms_engine::Name;
 use mbms_wire::srtcp::Master;
-use prost::Message;
 use rustc_hash::FxHashMap;
 use zeroize::Zeroizing;
 
 pub(crate) use etcd::{EtcdStore, WriteOwnership};
 pub(crate) use file::FileStore;
+pub(crate) use unknown_fields::UnknownFields;
 
 use crate::catalog::StoredResources;
 use crate::violation::quoted;
@@ -58,6 +60,24 @@ pub(crate) trait StateStore: Send {
     fn import(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
         self.commit(writes)
     }
+
+    /// Like `load`. A store that can hang calls `meanwhile` now and then.
+    fn load_while(
+        &mut self,
+        prefixes: &[String],
+        _meanwhile: &mut dyn FnMut(),
+    ) -> Result<Vec<StoreEntry>, StoreError> {
+        self.load(prefixes)
+    }
+
+    /// The same for `commit`.
+    fn commit_while(
+        &mut self,
+        writes: &[StoreWrite],
+        _meanwhile: &mut dyn FnMut(),
+    ) -> Result<(), StoreError> {
+        self.commit(writes)
+    }
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -74,10 +94,19 @@ pub(crate) enum StoreError {
     Newer(u32),
     #[error("its disk is full; free some space")]
     Full,
+    #[error("etcd: {}", crate::etcd::FULL)]
+    EtcdFull,
     #[error("another node has changed it, or has taken the pool; try again")]
     Conflict,
-    #[error("etcd takes no change this large; make it in parts, or raise `--max-request-bytes`")]
+    #[error(
+        "etcd takes no change this large; make it in parts, or raise `--max-request-bytes` and \
+         `--max-txn-ops`"
+    )]
     TooLarge,
+    #[error(
+        "node {0} runs 0.1.0, and could serve half of so large an import; upgrade or stop it first"
+    )]
+    ImportNeedsUpgrade(String),
     #[error("keys must be wrapped to leave this machine; set `state.key_file`")]
     NoKeyFile,
     #[error("{0}")]
@@ -153,6 +182,7 @@ pub(crate) struct StoreContents {
     pub(crate) numbers: FxHashMap<Name, u16>,
     pub(crate) common_numbers: FxHashMap<String, u16>,
     pub(crate) indexes: FxHashMap<u128, u32>,
+    pub(crate) unknown_fields: UnknownFields,
 }
 
 impl StoreContents {
@@ -192,13 +222,14 @@ impl StoreContents {
 
     fn add(&mut self, key: &str, value: &[u8]) -> Option<()> {
         let number = || value.try_into().ok().map(u16::from_be_bytes);
+        let unknown = &mut self.unknown_fields;
         match key.split_once('/').unwrap_or((key, "")) {
-            ("pools", _) => self.resources.pools.push(Message::decode(value).ok()?),
-            ("bearers", _) => self.resources.bearers.push(Message::decode(value).ok()?),
-            ("groups", _) => self.resources.groups.push(Message::decode(value).ok()?),
-            ("listeners", _) => self.resources.listeners.push(Message::decode(value).ok()?),
-            ("tmgis", _) => self.resources.tmgis.push(Message::decode(value).ok()?),
-            ("keys", _) => self.resources.keys.push(Message::decode(value).ok()?),
+            ("pools", _) => self.resources.pools.push(unknown.decode(key, value)?),
+            ("bearers", _) => self.resources.bearers.push(unknown.decode(key, value)?),
+            ("groups", _) => self.resources.groups.push(unknown.decode(key, value)?),
+            ("listeners", _) => self.resources.listeners.push(unknown.decode(key, value)?),
+            ("tmgis", _) => self.resources.tmgis.push(unknown.decode(key, value)?),
+            ("keys", _) => self.resources.keys.push(unknown.decode(key, value)?),
             ("secrets", name) => {
                 let ((pool, id), (key, salt)) =
                     (name.split_once('/')?, value.split_at_checked(16)?);
