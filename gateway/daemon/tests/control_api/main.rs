@@ -14,6 +14,7 @@ mod client;
 mod cluster;
 mod crashes;
 mod etcd;
+mod etcd_store;
 mod events;
 mod floods;
 #[path = "../common/host.rs"]
