@@ -80,6 +80,13 @@ groups:
         annotations:
           summary: "Voice goes on, but this node takes no change and no pool. `mbmsctl status` names the cause."
 
+      - alert: MbmsEtcdFilling
+        expr: mbms_etcd_size_bytes / mbms_etcd_quota_bytes > 0.7
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "etcd is over 70% of its quota. Compact it and run `etcdctl defrag`, or raise `--quota-backend-bytes`."
+
       - alert: MbmsReloadRefused
         expr: mbms_last_reload_successful == 0
         for: 5m

@@ -39,6 +39,20 @@ tests:
             exp_annotations:
               summary: "Packets are lost to no_route. Run `mbms-gateway doctor`."
 
+  - name: an etcd that fills up is told of before it is full
+    interval: 1m
+    input_series:
+      - { series: mbms_etcd_size_bytes, values: 0+50x20 }
+      - { series: mbms_etcd_quota_bytes, values: 1000x20 }
+    alert_rule_test:
+      - { eval_time: 14m, alertname: MbmsEtcdFilling }
+      - eval_time: 16m
+        alertname: MbmsEtcdFilling
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: "etcd is over 70% of its quota. Compact it and run `etcdctl defrag`, or raise `--quota-backend-bytes`."
+
   - name: a lasting queue for slots is crowding, and a single rush is not
     interval: 1m
     input_series:
