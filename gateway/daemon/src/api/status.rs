@@ -60,8 +60,9 @@ impl ApiService {
         };
         if let Some(peers) = &self.other_nodes {
             status.node = peers.cluster.name().into();
-            status.cluster_error =
-                peers.cluster.problem().or(peers.cluster.lost_state()).unwrap_or_default();
+            let cluster = &peers.cluster;
+            let problem = cluster.problem().or(cluster.space_problem()).or(cluster.lost_state());
+            status.cluster_error = problem.unwrap_or_default();
         }
         status.bmscs = self.reconciler.link_statuses();
         status.bmscs.retain(|link| caller.scope.includes(&link.pool));

@@ -8,6 +8,8 @@
 
 mod address_check;
 mod addresses;
+mod etcd_quota;
+mod etcd_space;
 mod fitness;
 mod heartbeat;
 mod membership;
@@ -59,6 +61,7 @@ struct ClusterState {
     started: Instant,
     runtime: runtime::Handle,
     etcd: EtcdClient,
+    etcd_space: watch::Sender<Option<etcd_space::EtcdSpace>>,
     lease_status: Arc<LeaseStatus>,
     lease: watch::Sender<i64>,
     /// Why the last renewal of the lease failed.
@@ -150,6 +153,7 @@ impl ClusterHandle {
             let cluster = Self(Arc::new(ClusterState {
                 etcd: EtcdClient::new(&settings).await?,
                 heartbeat: HeartbeatHandle::new(&settings.node, settings.heartbeat, workers),
+                etcd_space: watch::Sender::default(),
                 settings,
                 endpoint,
                 started: Instant::now(),
@@ -173,6 +177,7 @@ impl ClusterHandle {
             }));
             cluster.enrol().await?;
             tokio::spawn(cluster.clone().keep_lease());
+            tokio::spawn(cluster.clone().tend_etcd_space());
             anyhow::Ok(cluster)
         });
         let joined =
@@ -232,6 +237,10 @@ impl ClusterHandle {
         &self.0.settings
     }
 
+    pub(crate) fn etcd(&self) -> &EtcdClient {
+        &self.0.etcd
+    }
+
     /// The store that this node shares with the others.
     pub(crate) fn store(&self, key_wrap: KeyWrap) -> EtcdStore {
         EtcdStore::new(self.0.etcd.clone(), Box::new(self.clone()), key_wrap)
@@ -287,6 +296,11 @@ impl ClusterHandle {
                 )
             })
             .collect()
+    }
+
+    /// Whether etcd has lost writes of a pool, which its owner is yet to make again.
+    pub(crate) fn is_lost(&self, pool: &str) -> bool {
+        self.0.heads.lost().contains(pool)
     }
 
     /// Why changes are refused although the lease is confirmed.

@@ -7,6 +7,7 @@ use mbms_control_api::v1 as api;
 use prost::Message;
 
 use super::heartbeat::HeartbeatEndpoint;
+use crate::catalog::OlderNodes;
 use crate::etcd::{BRIEF, EtcdClient, EtcdError};
 use crate::store::etcd_keys::{HEADS, HEARTBEATS, LIVE, NODES, OWNERS, STANDBYS, STATE};
 use crate::store::{HeadsByPool, PoolHeads, head_in};
@@ -24,6 +25,7 @@ pub(crate) struct ClusterView {
     pub(super) heads: HeadsByPool,
     /// The pools of which etcd has lost writes, and so may show the wrong owner.
     pub(super) lost: BTreeSet<String>,
+    pub(crate) older_nodes: OlderNodes,
     pub(super) revision: i64,
 }
 
@@ -71,6 +73,7 @@ impl ClusterView {
             } else if name.starts_with(NODES)
                 && let Ok(node) = api::Node::decode(entry.value())
             {
+                view.older_nodes.note(&node.name, entry.value());
                 view.nodes.insert(node.name.clone(), LiveNode { node, lease });
             }
         }

@@ -8,7 +8,7 @@ use super::control::required_path;
 use super::reader::ConfigTable;
 use super::sections::LocatedResource;
 use super::source::Diagnostic;
-use super::values::{duration, duration_or_off, number, text};
+use super::values::{duration, duration_or_off, flag, number, text};
 use crate::catalog::fields;
 use crate::settings::{
     ApiEndpoint, ClientTlsFiles, ClusterSettings, ControlSettings, HeartbeatTiming, KeyWrap,
@@ -35,6 +35,7 @@ pub(super) fn cluster(
             "heartbeat",
             "missed_heartbeats",
             "tls",
+            "compaction",
         ],
     )?;
     if !table.is_present() {
@@ -68,9 +69,19 @@ pub(super) fn cluster(
     let tls = tls(&table)?;
     let endpoints = endpoints(&table, tls.is_some())?;
     let (prefix, lease) = (format!("/{name}/"), Duration::from_secs(lease));
+    let compaction = table.get("compaction", flag)?.unwrap_or(true);
     let heartbeat = heartbeat(&table, lease)?;
-    let settings =
-        ClusterSettings { node, endpoints, prefix, interface, advertise, lease, heartbeat, tls };
+    let settings = ClusterSettings {
+        node,
+        endpoints,
+        prefix,
+        interface,
+        advertise,
+        lease,
+        heartbeat,
+        tls,
+        compaction,
+    };
     Ok((Some(settings), table.location()))
 }
 

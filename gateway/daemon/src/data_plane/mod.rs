@@ -231,6 +231,16 @@ impl DataPlane {
         }
     }
 
+    /// Gives the workers changes that move no port, while another change is under way.
+    pub(crate) fn preview(&self, changes: &CatalogChanges) {
+        self.run_steps(
+            changes
+                .orders()
+                .map(|(worker, it)| (worker, WorkerUpdate::EngineCommand(it)))
+                .collect(),
+        );
+    }
+
     /// Moves groups' own counts on to these numbers, unless they are further.
     pub(crate) fn raise_numbers(&self, worker: usize, numbers: FxHashMap<Name, u16>) {
         let steps =

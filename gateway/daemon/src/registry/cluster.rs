@@ -42,7 +42,7 @@ impl ResourceRegistry {
 
     /// Brings the list of pools in line with the store's.
     pub(super) fn sync_pools(&mut self) -> Result<(), RegistryError> {
-        let stored = StoreContents::of(self.store.load(&["pools/".into()])?)?.resources.pools;
+        let stored = self.load(&["pools/".into()])?.resources.pools;
         self.unsaved.retain(|key| !matches!(key, StoreKey::Pool(_)));
         let known: Vec<String> =
             self.catalog.pools().map(|pool| pool.resource.id.clone()).collect();
@@ -67,7 +67,7 @@ impl ResourceRegistry {
     pub(super) fn adopt(&mut self, pool: &str) -> Result<(), RegistryError> {
         self.drop_mirror(pool);
         let StoreContents { resources, numbers, common_numbers, .. } =
-            StoreContents::of(self.store.load(&StoreKey::prefixes_of(pool))?)?;
+            self.load(&StoreKey::prefixes_of(pool))?;
         self.open_stored_ports(pool, &resources);
         let common = common_numbers.get(pool).copied().unwrap_or(0);
         let (changes, resumed) = self.take_in(pool, &resources, common, numbers)?;
@@ -88,6 +88,7 @@ impl ResourceRegistry {
         let mirror = self.mirrors.remove(pool).ok_or_else(missing)?;
         // Only this node's own file can make a difference.
         let lacking = self.catalog.changes_in_pool_since(&mirror.catalog, pool);
+        self.unknown_fields.replace(&StoreKey::prefixes_of(pool), mirror.unknown_fields);
         let made = lacking.groups.iter().filter(|change| !change.is_in_place());
         let resumed = made.filter_map(|change| resumed.remove_entry(&change.name)).collect();
         self.reserve_for_new_keys(&lacking);
@@ -104,7 +105,7 @@ impl ResourceRegistry {
         has_missed_writes: bool,
     ) -> Result<(), RegistryError> {
         if has_missed_writes {
-            let stored = StoreContents::of(self.store.load(&StoreKey::prefixes_of(pool))?)?;
+            let stored = self.load(&StoreKey::prefixes_of(pool))?;
             self.open_stored_ports(pool, &stored.resources);
             let mut resources = self.catalog.resources();
             resources.replace_pool(pool, stored.resources);
@@ -128,7 +129,12 @@ impl ResourceRegistry {
         keys.extend(counts.into_keys().map(StoreKey::Indexes));
         keys.extend([StoreKey::Pool(pool_name(pool)), StoreKey::CommonNumber(pool.into())]);
         let mut entries = vec![store::format()];
-        entries.extend(writes(&keys, &self.catalog, &self.ceilings, &self.indexes));
+        entries.extend(self.unknown_fields.merged_into(writes(
+            &keys,
+            &self.catalog,
+            &self.ceilings,
+            &self.indexes,
+        )));
         self.store.rewrite(pool, &entries)?;
         self.retry_at = self.retry_at.map(|_| Instant::now());
         Ok(())
@@ -206,7 +212,7 @@ impl ResourceRegistry {
         if counts.is_empty() {
             return Ok(false);
         }
-        let stored = self.store.load(&counts).and_then(StoreContents::of);
+        let stored = self.load(&counts);
         stored.iter().for_each(|stored| self.indexes.raise(&stored.indexes, 0));
         for key in keys {
             self.indexes.reserve(&key, &self.catalog, Instant::now());

@@ -11,7 +11,7 @@ use super::RegistryError;
 use super::numbers::standby_number;
 use crate::catalog::{AllPortsFree, ResourceCatalog, StoredResources, name};
 use crate::config::Config;
-use crate::store::{StoreContents, StoreWrite};
+use crate::store::{StoreContents, StoreWrite, UnknownFields};
 use crate::violation::Violation;
 
 /// How many of a pool's servers, and of its bearers' destinations, stand for the rest.
@@ -25,6 +25,7 @@ pub(crate) struct PoolMirror {
     /// The ceilings of the groups' own counts.
     pub(super) numbers: FxHashMap<Name, u16>,
     pub(super) common_number: u16,
+    pub(super) unknown_fields: UnknownFields,
 }
 
 /// What the cluster needs to know of a mirror.
@@ -53,8 +54,8 @@ impl PoolMirror {
         stored: StoreContents,
     ) -> Result<Self, RegistryError> {
         let (id, catalog) = (pool.id.clone(), config.catalog_of_pool(pool)?);
-        let mut mirror =
-            Self { pool: id, catalog, numbers: FxHashMap::default(), common_number: 0 };
+        let (numbers, common_number, unknown_fields) = Default::default();
+        let mut mirror = Self { pool: id, catalog, numbers, common_number, unknown_fields };
         mirror.copy(config, stored, &[])?;
         mirror.catalog.commit();
         Ok(mirror)
@@ -66,6 +67,7 @@ impl PoolMirror {
         config: &Config,
         writes: Vec<StoreWrite>,
     ) -> Result<MirrorNews, RegistryError> {
+        self.unknown_fields.forget(writes.iter().map(|(entry, _)| entry));
         let (mut put, mut deleted) = (Vec::new(), Vec::new());
         for (entry, value) in writes {
             match value {
@@ -132,6 +134,7 @@ impl PoolMirror {
         gone_bearers.iter().try_for_each(|bearer| catalog.remove_bearer(bearer))?;
         gone("keys").iter().try_for_each(|key| catalog.remove_key(key))?;
 
+        self.unknown_fields.replace(&[], stored.unknown_fields);
         gone("numbers").iter().for_each(|group| _ = self.numbers.remove(group));
         for (group, ceiling) in stored.numbers.into_iter().filter(|(group, _)| group.pool() == pool)
         {

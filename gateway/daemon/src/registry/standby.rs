@@ -17,7 +17,7 @@ use super::{MirrorSummary, PoolMirror, RACES_FOR_INDEXES, RegistryError, Resourc
 use crate::catalog::{CatalogChanges, ResourceCatalog, name};
 use crate::config::Config;
 use crate::data_plane::PoolMode;
-use crate::store::{StoreContents, StoreError, StoreKey, StoreWrite};
+use crate::store::{StoreError, StoreKey, StoreWrite};
 
 /// For more keys than this, all the counts are read.
 const COUNTS_READ_SINGLY: usize = 4;
@@ -146,12 +146,8 @@ impl ResourceRegistry {
                 };
                 let blocks: IndexGrants = part.iter().filter_map(block).collect();
                 let moved = part.iter().map(|(.., of)| StoreKey::Indexes(*of)).collect();
-                match self.store.commit(&writes(
-                    &moved,
-                    &self.catalog,
-                    &self.ceilings,
-                    &self.indexes,
-                )) {
+                let writes = writes(&moved, &self.catalog, &self.ceilings, &self.indexes);
+                match self.commit_writes(&writes) {
                     Ok(()) => break grants.extend(blocks),
                     Err(error) => {
                         // A try that failed says nothing of how fast a key is used.
@@ -169,7 +165,7 @@ impl ResourceRegistry {
     }
 
     pub(super) fn read_counts(&mut self, prefixes: &[String]) -> Result<(), StoreError> {
-        let stored = StoreContents::of(self.store.load(prefixes)?)?;
+        let stored = self.load(prefixes)?;
         self.indexes.raise(&stored.indexes, 0);
         Ok(())
     }

@@ -22,6 +22,15 @@ pub(crate) struct ClusterSettings {
     /// `None` where pools are to have no standby.
     pub(crate) heartbeat: Option<HeartbeatTiming>,
     pub(crate) tls: Option<ClientTlsFiles>,
+    /// Whether this node compacts etcd's history.
+    pub(crate) compaction: bool,
+}
+
+impl ClusterSettings {
+    /// All but the way to etcd, which a reload may change.
+    pub(crate) fn fixed_part(&self) -> Self {
+        Self { endpoints: Vec::new(), tls: None, ..self.clone() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

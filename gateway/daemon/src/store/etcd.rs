@@ -7,11 +7,12 @@ mod rewrite;
 
 use std::collections::BTreeSet;
 
-use etcd_client::{Compare, CompareOp, DeleteOptions, TxnOp};
+use etcd_client::{Compare, CompareOp, KeyValue, TxnOp};
 use rustc_hash::FxHashMap;
 use tracing::error;
 
-use super::etcd_keys::{FLOORS, HEADS, OWNERS, STATE};
+use super::etcd_keys::{CALLS, FLOORS, HEADS, IMPORT, IMPORT_COMMITTED, OWNERS, STATE};
+use super::staged_import::{self, ImportEntry, delete_all};
 use super::{
     FORMAT_KEY, HeadsByPool, PoolHeads, StateStore, StoreEntry, StoreError, StoreWrite, head_in,
 };
@@ -22,6 +23,8 @@ const POOLS: &str = "pools/";
 const INDEXES: &str = "indexes/";
 /// etcd's 128 conditions, less those for the pools.
 const MAX_COUNT_CONDITIONS: usize = 4;
+/// The most to which etcd advises raising `--max-request-bytes`.
+const MAX_UNSTAGED_BYTES: usize = 10 << 20;
 
 /// What the cluster knows of this node's right to write.
 pub(crate) trait WriteOwnership: Send {
@@ -83,6 +86,8 @@ impl EtcdStore {
         if writes.iter().any(|(entry, _)| entry.starts_with(POOLS)) {
             conditions.push(self.unchanged_since(POOLS, self.pools_seen));
         }
+        // A chunk of an import could put a count back below this one.
+        conditions.extend((!counts.is_empty()).then(|| staged_import::none_unfinished(&self.etcd)));
         if counts.len() > MAX_COUNT_CONDITIONS {
             counts = vec![(INDEXES, counts.iter().map(|(_, seen)| *seen).min().unwrap_or(0))];
         }
@@ -94,36 +99,59 @@ impl EtcdStore {
         Ok(conditions)
     }
 
-    fn operations(&self, writes: &[StoreWrite]) -> Result<Vec<TxnOp>, StoreError> {
-        let operation = |(entry, value): &StoreWrite| match value {
-            Some(value) => Ok(TxnOp::put(
-                self.key(entry),
-                self.key_wrap.wrap(entry, value).ok_or(StoreError::NoKeyFile)?,
-                None,
-            )),
-            None => Ok(TxnOp::delete(self.key(entry), None)),
+    fn wrapped(&self, writes: &[StoreWrite]) -> Result<Vec<ImportEntry>, StoreError> {
+        let wrapped = |(key, value): &StoreWrite| {
+            let wrap = |value: &[u8]| self.key_wrap.wrap(key, value).ok_or(StoreError::NoKeyFile);
+            let value = value.as_ref().map(|value| wrap(value)).transpose()?;
+            Ok(ImportEntry { key: key.clone(), value })
         };
-        writes.iter().map(operation).collect()
+        writes.iter().map(wrapped).collect()
     }
 
-    fn write(&self, conditions: Vec<Compare>, operations: Vec<TxnOp>) -> Result<i64, StoreError> {
+    fn operations(&self, writes: &[StoreWrite]) -> Result<Vec<TxnOp>, StoreError> {
+        Ok(self.wrapped(writes)?.into_iter().map(|entry| entry.operation(&self.etcd)).collect())
+    }
+
+    fn write(
+        &self,
+        conditions: Vec<Compare>,
+        operations: Vec<TxnOp>,
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result<i64, StoreError> {
         // Waiting for an etcd that is known to be gone would hold up every other request.
         if let Some(problem) = self.ownership.problem() {
             return Err(StoreError::Unavailable(problem));
         }
-        let etcd = self.etcd.clone();
-        settled(self.etcd.wait_for(async move { etcd.write(conditions, operations).await }))?
-            .ok_or(StoreError::Conflict)
+        let write = self.etcd.write(conditions, operations);
+        self.etcd.wait_while(write, meanwhile)?.ok_or(StoreError::Conflict)
+    }
+
+    /// Never gives half of an import: it finishes one that it finds.
+    async fn read(&self, prefixes: &[String]) -> Result<(Vec<KeyValue>, i64), StoreError> {
+        let wanted = prefixes.iter().map(|prefix| format!("{STATE}{prefix}"));
+        let wanted: Vec<String> = wanted.chain([HEADS.into(), IMPORT_COMMITTED.into()]).collect();
+        loop {
+            let (found, revision) = self.etcd.read(LONG, &wanted).await?;
+            match found.last().filter(|last| self.etcd.name(last) == IMPORT_COMMITTED) {
+                Some(marker) => staged_import::finish(&self.etcd, marker.mod_revision()).await?,
+                None => return Ok((found, revision)),
+            }
+        }
     }
 }
 
 impl StateStore for EtcdStore {
     fn load(&mut self, prefixes: &[String]) -> Result<Vec<StoreEntry>, StoreError> {
-        let wanted = prefixes.iter().map(|prefix| format!("{STATE}{prefix}")).chain([HEADS.into()]);
-        let (etcd, wanted): (_, Vec<String>) = (self.etcd.clone(), wanted.collect());
+        self.load_while(prefixes, &mut || {})
+    }
+
+    fn load_while(
+        &mut self,
+        prefixes: &[String],
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result<Vec<StoreEntry>, StoreError> {
         let known_heads = self.ownership.heads().known();
-        let (found, revision) =
-            settled(self.etcd.wait_for(async move { etcd.read(LONG, &wanted).await }))?;
+        let (found, revision) = self.etcd.wait_while(self.read(prefixes), meanwhile)?;
         self.loaded = (revision, found.iter().filter_map(|it| head_in(&self.etcd, it)).collect());
         self.check_for_loss(&known_heads, prefixes)?;
         for prefix in prefixes {
@@ -147,10 +175,18 @@ impl StateStore for EtcdStore {
     }
 
     fn commit(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
+        self.commit_while(writes, &mut || {})
+    }
+
+    fn commit_while(
+        &mut self,
+        writes: &[StoreWrite],
+        meanwhile: &mut dyn FnMut(),
+    ) -> Result<(), StoreError> {
         let heads = self.next_heads(&pools_of(writes))?;
         let mut operations = self.operations(writes)?;
         operations.extend(heads.iter().map(|(pool, head)| self.put_head(pool, *head)));
-        let revision = self.write(self.conditions(writes)?, operations)?;
+        let revision = self.write(self.conditions(writes)?, operations, meanwhile)?;
         heads.iter().for_each(|(pool, head)| self.ownership.heads().note_write(pool, *head));
         // With a condition on all the counts, no other node has moved any since they were all read.
         let counts = || writes.iter().filter(|(entry, _)| entry.starts_with(INDEXES));
@@ -179,12 +215,21 @@ impl StateStore for EtcdStore {
 
     /// Every pool loses its owner, and so is read afresh by the next.
     fn import(&mut self, writes: &[StoreWrite]) -> Result<(), StoreError> {
-        let mut operations = self.operations(writes)?;
-        let all =
-            |prefix| TxnOp::delete(self.etcd.key(prefix), Some(DeleteOptions::new().with_prefix()));
-        operations.extend([OWNERS, FLOORS].map(all));
         let has_format = Compare::create_revision(self.key(FORMAT_KEY), CompareOp::Greater, 0);
-        self.write(vec![has_format, self.unchanged_since("", self.all_seen)], operations).map(drop)
+        let conditions = vec![has_format, self.unchanged_since("", self.all_seen)];
+        let resets = [OWNERS, FLOORS, CALLS].map(|prefix| delete_all(&self.etcd, prefix)).to_vec();
+        let size = |(key, value): &StoreWrite| key.len() + value.as_ref().map_or(0, |it| it.len());
+        if writes.iter().map(size).sum::<usize>() <= MAX_UNSTAGED_BYTES {
+            let mut operations = self.operations(writes)?;
+            operations.extend(resets.iter().cloned().chain([delete_all(&self.etcd, IMPORT)]));
+            match self.write(conditions.clone(), operations, &mut || {}) {
+                Err(StoreError::TooLarge) => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+        let staged =
+            staged_import::import(self.etcd.clone(), self.wrapped(writes)?, conditions, resets);
+        self.etcd.wait_while(staged, &mut || {})
     }
 }
 
@@ -195,14 +240,14 @@ fn pools_of(writes: &[StoreWrite]) -> BTreeSet<&str> {
     contents.filter_map(|entry| entry.split('/').nth(1)).collect()
 }
 
-fn settled<T>(outcome: Option<Result<T, EtcdError>>) -> Result<T, StoreError> {
-    let outcome =
-        outcome.ok_or_else(|| StoreError::Unavailable("the cluster's thread has ended".into()))?;
-    outcome.map_err(|failure| {
+impl From<EtcdError> for StoreError {
+    fn from(failure: EtcdError) -> Self {
         if failure.is_too_large() {
-            StoreError::TooLarge
+            Self::TooLarge
+        } else if failure.is_full() {
+            Self::EtcdFull
         } else {
-            StoreError::Unavailable(failure.to_string())
+            Self::Unavailable(failure.to_string())
         }
-    })
+    }
 }

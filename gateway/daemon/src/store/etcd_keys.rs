@@ -11,6 +11,9 @@
 //! | `floors/POOL/GROUP` | the group's latest floor state |
 //! | `calls/POOL/GROUP`, `calls/POOL/GROUP/USER` | the rest of its call state, and a listener's |
 //! | `claimed/POOL/` | the address under which the pool was last served |
+//! | `import/staging` | nothing; it is there while a large import writes its chunks |
+//! | `import/chunks/NUMBER` | some of that import's entries |
+//! | `import/committed` | nothing; it is there until the chunks have been moved into the state |
 
 pub(crate) const STATE: &str = "state/";
 pub(crate) const HEADS: &str = "state-heads/";
@@ -23,4 +26,8 @@ pub(crate) const HEARTBEATS: &str = "live/heartbeats/";
 pub(crate) const LIVE: &str = "live/";
 pub(crate) const FLOORS: &str = "floors/";
 pub(crate) const CALLS: &str = "calls/";
+pub(super) const IMPORT: &str = "import/";
+pub(super) const IMPORT_STAGING: &str = "import/staging";
+pub(super) const IMPORT_CHUNKS: &str = "import/chunks/";
+pub(super) const IMPORT_COMMITTED: &str = "import/committed";
 pub(crate) const CLAIMED: &str = "claimed/";

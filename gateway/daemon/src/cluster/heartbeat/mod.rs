@@ -20,8 +20,6 @@ use nix::poll::{PollFd, PollFlags, poll};
 use tracing::{error, warn};
 
 pub(super) use self::link::{HeartbeatEndpoint, HeartbeatLink};
-#[cfg(test)]
-pub(super) use self::message::PoolMessage;
 pub(super) use self::message::RelayedPacket;
 pub(super) use self::roles::{HeartbeatAction, PoolLoss, PoolRoles};
 pub(super) use self::standby::StandbyOrders;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use etcd_client::{Compare, CompareOp, TxnOp};
 use rustc_hash::FxHashMap;
 
-use super::{EtcdStore, POOLS, settled};
+use super::{EtcdStore, POOLS};
 use crate::etcd::LONG;
 use crate::store::etcd_keys::{HEADS, STATE};
 use crate::store::{HeadsByPool, StoreError, StoreKey, StoreWrite};
@@ -59,8 +59,7 @@ impl EtcdStore {
         let fence = self.ownership.fence_of(pool).ok_or(StoreError::Conflict)?;
         let prefixes = StoreKey::prefixes_of(pool).into_iter().map(|it| format!("{STATE}{it}"));
         let (etcd, prefixes): (_, Vec<String>) = (self.etcd.clone(), prefixes.collect());
-        let (found, _) =
-            settled(self.etcd.wait_for(async move { etcd.read(LONG, &prefixes).await }))?;
+        let (found, _) = self.etcd.wait_while(etcd.read(LONG, &prefixes), &mut || {})?;
         let entries = found
             .iter()
             .filter_map(|it| Some((self.etcd.name(it).strip_prefix(STATE)?, it.value())));
@@ -84,10 +83,10 @@ impl EtcdStore {
             };
             let part;
             (part, rest) = rest.split_at(rest.iter().take_while(fits).count());
-            self.write(vec![fence.clone()], self.operations(part)?)?;
+            self.write(vec![fence.clone()], self.operations(part)?, &mut || {})?;
         }
         let head = self.ownership.heads().next(pool);
-        self.write(vec![fence], vec![self.put_head(pool, head)])?;
+        self.write(vec![fence], vec![self.put_head(pool, head)], &mut || {})?;
         self.ownership.heads().note_write(pool, head);
         Ok(())
     }
