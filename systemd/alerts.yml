@@ -80,6 +80,13 @@ groups:
         annotations:
           summary: "Voice goes on, but this node takes no change and no pool. `mbmsctl status` names the cause."
 
+      - alert: MbmsPoolWithoutStandby
+        expr: mbms_pool_standby_up == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A crash would silence pool {{ $labels.pool }}, or part of it, for seconds. `mbmsctl node list` shows its standby and any problem."
+
       - alert: MbmsEtcdFilling
         expr: mbms_etcd_size_bytes / mbms_etcd_quota_bytes > 0.7
         for: 1m

@@ -209,7 +209,16 @@ impl EtcdClient {
         conditions: Vec<Compare>,
         operations: Vec<TxnOp>,
     ) -> Result<Option<i64>, EtcdError> {
-        let answer = self.transact(LONG, guarded(conditions, operations)).await?;
+        self.write_within(LONG, conditions, operations).await
+    }
+
+    pub(crate) async fn write_within(
+        &self,
+        patience: Duration,
+        conditions: Vec<Compare>,
+        operations: Vec<TxnOp>,
+    ) -> Result<Option<i64>, EtcdError> {
+        let answer = self.transact(patience, guarded(conditions, operations)).await?;
         Ok(answer.succeeded().then(|| revision(&answer)))
     }
 

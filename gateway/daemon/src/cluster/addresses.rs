@@ -43,8 +43,10 @@ struct OwnedAddresses {
 
 #[derive(Clone, Copy)]
 enum AddressState {
-    /// It is on the interface, and neither announced nor given up: its pool is coming or going.
+    /// It is on the interface, and its pool is being loaded.
     Silent,
+    /// Another node has its pool, and it stays for the packets that are on their way.
+    Lost,
     Claimed {
         since: Instant,
         last: Instant,
@@ -117,7 +119,7 @@ impl FloatingAddresses {
     pub(super) fn stop_claiming(&self, pool: &str) -> Option<IpAddr> {
         let mut held = lock(&self.0.held);
         let (address, (_, state)) = held.iter_mut().find(|(_, (of, _))| of == pool)?;
-        *state = AddressState::Silent;
+        *state = AddressState::Lost;
         Some(*address)
     }
 
@@ -185,9 +187,9 @@ impl FloatingAddresses {
                     parts.heartbeat.roles().assert_term(&pool);
                 }
             }
-            None | Some((_, AddressState::Silent)) => {}
+            None | Some((_, AddressState::Silent | AddressState::Lost)) => {}
             Some((_, state)) => {
-                *state = AddressState::Silent;
+                *state = AddressState::Lost;
                 parts.tell(OwnershipEvent::AddressTaken(address));
             }
         }
@@ -209,7 +211,10 @@ impl FloatingAddresses {
     }
 
     fn set_state(&self, address: IpAddr, new: AddressState) -> bool {
-        lock(&self.0.held).get_mut(&address).map(|(_, state)| *state = new).is_some()
+        let mut held = lock(&self.0.held);
+        let state =
+            held.get_mut(&address).filter(|(_, state)| !matches!(state, AddressState::Lost));
+        state.map(|(_, state)| *state = new).is_some()
     }
 
     fn announce(&self, address: IpAddr) {

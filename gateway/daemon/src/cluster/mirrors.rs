@@ -69,8 +69,12 @@ impl MirrorFollower {
     }
 
     pub(super) async fn run(mut self) {
-        let mut wanted = self.list.wanted.subscribe();
+        let (mut wanted, mut losses) = (self.list.wanted.subscribe(), 0);
         loop {
+            // Then the mirrors' revisions mean nothing, and their indexes may no longer be reserved.
+            if std::mem::replace(&mut losses, self.cluster.0.heads.losses()) != losses {
+                self.broken.extend(lock(&self.list.loaded).keys().cloned());
+            }
             let pools = wanted.borrow_and_update().clone();
             self.drop_unwanted(&pools);
             if pools.is_empty() {

@@ -257,8 +257,11 @@ impl ClusterHandle {
 
     /// Asks etcd for the view as it is now.
     pub(crate) async fn look(&self) -> Result<Arc<ClusterView>, EtcdError> {
-        let asked = Instant::now();
+        let (asked, known) = (Instant::now(), self.0.view.borrow().revision);
         let view = Arc::new(ClusterView::read(&self.0.etcd, &self.0.heads).await?);
+        if view.revision < known {
+            self.0.heads.note_rewind();
+        }
         let mut latest = crate::host::lock(&self.0.view_asked);
         if asked >= *latest {
             *latest = asked;

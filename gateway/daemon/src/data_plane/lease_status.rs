@@ -13,11 +13,14 @@ pub(crate) struct LeaseStatus {
     until: AtomicU64,
     /// Set while the node holds a pool that its lease does not cover.
     is_in_doubt: AtomicBool,
+    /// Set while a standby may have taken a pool unheard. It concerns only what the workers send.
+    is_unheard: AtomicBool,
 }
 
 impl LeaseStatus {
     pub(crate) fn new(lease: Duration) -> Self {
-        Self { lease, epoch: Instant::now(), until: 0.into(), is_in_doubt: false.into() }
+        let (until, is_in_doubt, is_unheard) = Default::default();
+        Self { lease, epoch: Instant::now(), until, is_in_doubt, is_unheard }
     }
 
     pub(crate) fn renewal_period(&self) -> Duration {
@@ -39,12 +42,21 @@ impl LeaseStatus {
         self.is_in_doubt.store(is_in_doubt, Ordering::Release);
     }
 
+    pub(crate) fn set_unheard(&self, is_unheard: bool) {
+        self.is_unheard.store(is_unheard, Ordering::Release);
+    }
+
+    #[inline]
+    pub(super) fn may_send_unasked(&self, now: Instant) -> bool {
+        self.is_confirmed_at(now) && !self.is_unheard.load(Ordering::Acquire)
+    }
+
     pub(crate) fn is_confirmed(&self) -> bool {
         self.is_confirmed_at(Instant::now())
     }
 
     #[inline]
-    pub(super) fn is_confirmed_at(&self, now: Instant) -> bool {
+    fn is_confirmed_at(&self, now: Instant) -> bool {
         self.nanoseconds(now) < self.until.load(Ordering::Acquire)
             && !self.is_in_doubt.load(Ordering::Acquire)
     }

@@ -97,7 +97,8 @@ impl PacketWorker {
                 has_stepped.then(|| self.pipeline.telemetry.events.push(WorkerEvent::ClockStepped));
             }
             if let Some(lease_status) = &self.lease_status {
-                let is_confirmed = lease_status.is_confirmed_at(self.epoch + now.since(Time::ZERO));
+                let is_confirmed =
+                    lease_status.may_send_unasked(self.epoch + now.since(Time::ZERO));
                 self.pipeline.engine.set_confirmed(is_confirmed);
             }
             let was_due = self.pipeline.engine.next_deadline().is_some_and(|due| due <= now);

@@ -11,9 +11,10 @@ use tracing::warn;
 use super::backup::INDEX_MARGIN;
 use super::entries::{outdated, writes};
 use super::indexes::fingerprint;
+use super::numbers::standby_number;
 use super::{RETRY, RegistryError, ResourceRegistry};
 use crate::catalog::{
-    AllPortsFree, CatalogChanges, PoolRecord, PortOpener, ResourceCatalog, StoredResources,
+    AllPortsFree, CatalogChanges, PoolRecord, PortOpener, ResourceCatalog, StoredResources, name,
     pool_name,
 };
 use crate::data_plane::{PoolMode, RetryingPorts};
@@ -82,7 +83,8 @@ impl ResourceRegistry {
     pub(super) fn adopt_mirror(&mut self, pool: &str) -> Result<(), RegistryError> {
         let missing = || Violation::missing("pool", "it is no longer loaded");
         let mirror = self.mirrors.get(pool).ok_or_else(missing)?;
-        let (resources, numbers) = (mirror.catalog.resources(), mirror.numbers.clone());
+        let resources = StoredResources { pools: Vec::new(), ..mirror.catalog.resources() };
+        let numbers = mirror.numbers.clone();
         let (changes, mut resumed) =
             self.take_in(pool, &resources, mirror.common_number, numbers)?;
         let mirror = self.mirrors.remove(pool).ok_or_else(missing)?;
@@ -104,15 +106,43 @@ impl ResourceRegistry {
         pool: &str,
         has_missed_writes: bool,
     ) -> Result<(), RegistryError> {
+        let mut renewed = CatalogChanges::default();
         if has_missed_writes {
-            let stored = self.load(&StoreKey::prefixes_of(pool))?;
-            self.open_stored_ports(pool, &stored.resources);
-            let mut resources = self.catalog.resources();
-            resources.replace_pool(pool, stored.resources);
-            self.rebuild(&Arc::clone(&self.config), &resources)?;
+            self.catch_up(pool)?;
+            // The last owner may have gone on to indexes above the standby's.
+            let keys: Vec<Name> =
+                self.catalog.keys_in(pool, "").map(|key| name(pool, &key.resource.id)).collect();
+            self.catalog.renew_keys(&mut renewed, keys.iter());
+            self.reserve_for_new_keys(&renewed);
         }
         self.save()?;
-        self.apply(&CatalogChanges::default(), &FxHashMap::default());
+        self.apply(&renewed, &FxHashMap::default());
+        Ok(())
+    }
+
+    /// Keeps what was changed on top of an outdated mirror from overwriting the last owner's writes.
+    pub(super) fn forget_unsaved(&mut self, pool: &str) {
+        let is_count = |key: &StoreKey| matches!(key, StoreKey::CommonNumber(_));
+        self.unsaved.retain(|key| key.pool() != Some(pool) || is_count(key));
+    }
+
+    fn catch_up(&mut self, pool: &str) -> Result<(), RegistryError> {
+        let StoreContents { resources: stored, mut numbers, .. } =
+            self.load(&StoreKey::prefixes_of(pool))?;
+        let present = self.catalog.changes_in_pool_since(&ResourceCatalog::default(), pool);
+        let differing = outdated(&stored, &StoredResources::put_by(&present));
+        numbers.retain(|group, _| group.pool() == pool);
+        numbers.iter().for_each(|(group, &ceiling)| _ = self.ceilings.raise(group, ceiling));
+        self.open_stored_ports(pool, &stored);
+        let mut resources = self.catalog.resources();
+        resources.replace_pool(pool, stored);
+        self.rebuild(&Arc::clone(&self.config), &resources)?;
+
+        numbers.retain(|group, _| self.catalog.group(group).is_some());
+        self.unsaved
+            .extend(differing.into_iter().chain(numbers.keys().cloned().map(StoreKey::Numbers)));
+        numbers.values_mut().for_each(|number| *number = standby_number(*number));
+        self.catalog.pool(pool).inspect(|pool| self.data_plane.raise_numbers(pool.worker, numbers));
         Ok(())
     }
 

@@ -191,6 +191,10 @@ impl RegistryHandle {
         self.between(move |registry| registry.confirm(&pool, has_missed_writes)).await?
     }
 
+    pub(crate) async fn forget_unsaved(&self, pool: String) -> Result<(), RegistryError> {
+        self.between(move |registry| registry.forget_unsaved(&pool)).await
+    }
+
     pub(crate) async fn rewrite(&self, pool: String) -> Result<(), RegistryError> {
         self.between(move |registry| registry.rewrite(&pool)).await?
     }
@@ -216,7 +220,7 @@ impl RegistryHandle {
     }
 
     pub(crate) fn drop_mirror(&self, pool: String) {
-        self.without_fail(move |registry| registry.drop_mirror(&pool));
+        self.without_fail(move |registry| registry.drop_idle_mirror(&pool));
     }
 
     fn without_fail(&self, job: impl FnOnce(&mut ResourceRegistry) + Send + 'static) {

@@ -79,6 +79,13 @@ impl ResourceRegistry {
         outcome
     }
 
+    /// Leaves alone one that has just been taken over.
+    pub(super) fn drop_idle_mirror(&mut self, pool: &str) {
+        if !self.is_served(pool) {
+            self.drop_mirror(pool);
+        }
+    }
+
     pub(super) fn drop_mirror(&mut self, pool: &str) {
         if let Some(mirror) = self.mirrors.remove(pool) {
             self.unload(

@@ -83,8 +83,13 @@ impl PoolHeads {
     }
 
     /// Rises with each loss, after which no revision that was seen before means anything.
-    pub(super) fn losses(&self) -> u64 {
+    pub(crate) fn losses(&self) -> u64 {
         lock(&self.0).losses
+    }
+
+    /// etcd's revision has gone back, though perhaps no pool has lost a write.
+    pub(crate) fn note_rewind(&self) {
+        lock(&self.0).losses += 1;
     }
 
     pub(super) fn last_write(&self) -> Option<(String, u64)> {

@@ -10,12 +10,19 @@ use crate::spec::Numbering;
 #[derive(Debug, Default)]
 pub(super) struct SequenceNumbers {
     last: u16,
-    /// Whether that number has gone out in this conversation.
-    has_aired: bool,
+    aired: AiredState,
     /// Whether it is the gateway's own, rather than a server's.
     is_own: bool,
-    /// Whether the state on the air is another gateway's, whose number need not be `last`.
-    is_restored: bool,
+}
+
+/// What has gone out in this conversation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum AiredState {
+    #[default]
+    Nothing,
+    Last,
+    /// Another gateway's state, whose number need not be the last.
+    Restored,
 }
 
 /// A state's number.
@@ -36,15 +43,14 @@ impl SequenceNumbers {
     ) -> FloorStateNumber {
         // A handset may take only rising numbers, and the counts of a server's legs drift apart.
         let fits = |number: &u16| {
-            !self.has_aired
-                || self.is_restored
+            self.aired != AiredState::Last
                 || rtp::is_after(*number, self.last)
                 || count == SequenceContinuity::StartsAnew
         };
         let kept = given.filter(|_| whose == Numbering::Server).filter(fits);
         let (number, is_own) = (kept.unwrap_or(self.last.wrapping_add(1)), kept.is_none());
         let is_milestone = is_own && (!self.is_own || number.is_multiple_of(NUMBERS_PER_NOTICE));
-        *self = Self { last: number, has_aired: true, is_own, is_restored: false };
+        *self = Self { last: number, aired: AiredState::Last, is_own };
         FloorStateNumber { number, is_milestone }
     }
 
@@ -62,7 +68,7 @@ impl SequenceNumbers {
 
     /// Takes up the number of a state that another gateway has sent.
     pub(super) fn restore(&mut self, number: Option<u16>) {
-        (self.has_aired, self.is_restored) = (true, self.is_own);
+        self.aired = if self.is_own { AiredState::Restored } else { AiredState::Last };
         // The gateway's own numbers have already been resumed from a later one, so they stay.
         if !self.is_own {
             self.last = number.unwrap_or(self.last);
@@ -70,7 +76,7 @@ impl SequenceNumbers {
     }
 
     pub(super) fn end_conversation(&mut self) {
-        self.has_aired = false;
+        self.aired = AiredState::Nothing;
     }
 
     pub(super) fn last(&self) -> u16 {
@@ -78,7 +84,7 @@ impl SequenceNumbers {
     }
 
     pub(super) fn on_air(&self) -> Option<u16> {
-        self.has_aired.then_some(self.last)
+        (self.aired != AiredState::Nothing).then_some(self.last)
     }
 
     pub(super) fn own(&self) -> Option<u16> {

@@ -81,9 +81,9 @@ pub(in crate::cluster) struct HeartbeatReceipt {
 #[derive(Clone, PartialEq, Message)]
 pub(in crate::cluster) struct RelayedPacket {
     #[prost(string, tag = "1")]
-    pub(super) from: String,
+    pub(in crate::cluster) from: String,
     #[prost(string, tag = "2")]
-    pub(super) to: String,
+    pub(in crate::cluster) to: String,
     #[prost(bytes, tag = "3")]
-    pub(super) payload: Vec<u8>,
+    pub(in crate::cluster) payload: Vec<u8>,
 }

@@ -20,6 +20,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 use tracing::{error, warn};
 
 pub(super) use self::link::{HeartbeatEndpoint, HeartbeatLink};
+#[cfg(test)]
+pub(super) use self::message::PoolMessage;
 pub(super) use self::message::RelayedPacket;
 pub(super) use self::roles::{HeartbeatAction, PoolLoss, PoolRoles};
 pub(super) use self::standby::StandbyOrders;
@@ -97,9 +99,11 @@ impl HeartbeatThread {
                 next_tick = Instant::now() + tick - Duration::from_millis(1);
                 self.tick(&mut roles, now);
             }
-            let actions = std::mem::take(&mut roles.actions);
+            let (actions, is_unheard) =
+                (std::mem::take(&mut roles.actions), roles.may_be_deposed(now));
             drop(roles);
             actions.into_iter().for_each(|action| self.act(action, &handle));
+            self.cluster.0.lease_status.set_unheard(is_unheard);
             self.link.flush();
         }
     }

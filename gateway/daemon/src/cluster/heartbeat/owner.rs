@@ -34,12 +34,19 @@ pub(super) struct CallFollower {
     /// The book's latest change when heartbeats were last made.
     latest_sent: u64,
     heard: Time,
+    /// When etcd last showed that it had not taken over.
+    pub(super) cleared: Time,
     /// Whether it has at some time had all the calls.
     has_caught_up: bool,
     pub(super) faults: u32,
 }
 
 impl CallFollower {
+    /// Whether it is silent, perhaps because this node is cut off, and etcd has not spoken since.
+    pub(super) fn may_have_taken_over(&self, silence: Duration, now: Time) -> bool {
+        now.since(self.heard) > silence && self.cleared < self.heard + 3 * silence
+    }
+
     pub(super) fn is_ready(&self, now: Time) -> bool {
         self.has_caught_up && now.since(self.heard) < UNRESPONSIVE
     }
@@ -62,6 +69,7 @@ impl ServingRole {
             sent: 0,
             latest_sent: u64::MAX,
             heard: now,
+            cleared: now,
             has_caught_up: false,
             faults: 0,
         });

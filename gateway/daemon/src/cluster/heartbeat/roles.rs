@@ -97,6 +97,22 @@ impl PoolRoles {
         self.pools.insert(pool.into(), PoolRole::Serving(ServingRole::new(term, worker)));
     }
 
+    /// etcd has just shown that this node's claim stands.
+    pub(in crate::cluster) fn note_claim_stands(&mut self, pool: &str, now: Time) {
+        if let Some(PoolRole::Serving(ServingRole { follower: Some(follower), .. })) =
+            self.pools.get_mut(pool)
+        {
+            follower.cleared = now;
+        }
+    }
+
+    /// Whether some standby may have taken over, without this node having heard of it.
+    pub(in crate::cluster) fn may_be_deposed(&self, now: Time) -> bool {
+        self.pools.values().any(|role| {
+            matches!(role, PoolRole::Serving(ServingRole { follower: Some(it), .. }) if it.may_have_taken_over(self.timing.silence, now))
+        })
+    }
+
     /// Goes on serving under a new claim.
     pub(in crate::cluster) fn renew_term(&mut self, pool: &str, claim: i64) {
         if let Some(PoolRole::Serving(serving)) = self.pools.get_mut(pool) {
@@ -154,6 +170,17 @@ impl PoolRoles {
         if let Some(PoolRole::Standby(standby)) = self.pools.get_mut(pool) {
             standby.orders.head = head;
         }
+    }
+
+    /// Takes a pool over now, if this node is its standby and is ready. Says whether it did.
+    pub(in crate::cluster) fn take_over_if_ready(&mut self, pool: &str) -> bool {
+        let is_ready = matches!(self.pools.get(pool), Some(PoolRole::Standby(it)) if it.is_ready());
+        is_ready.then(|| self.take_over(pool)).is_some()
+    }
+
+    /// Whether it has a role in a pool, though that may be only to pass its last packets on.
+    pub(in crate::cluster) fn has_role(&self, pool: &str) -> bool {
+        self.pools.contains_key(pool)
     }
 
     /// Stops standing by. Says whether it could: if not, the pool has just been taken over.

@@ -26,6 +26,8 @@ use super::{ClusterHandle, NodeParts};
 const ROUND_EVERY: Duration = Duration::from_millis(500);
 /// How long the node that is dealt a pool has to take it, before any other may.
 const DEAL_PATIENCE: Duration = Duration::from_secs(1);
+/// A claim that gets no answer shows in the next view if it was made, so it need not be waited for.
+const CLAIM_PATIENCE: Duration = Duration::from_secs(1);
 /// How long a node leaves alone a pool that it could not serve.
 const SHUNNED_FOR: Duration = Duration::from_secs(5);
 
@@ -53,6 +55,8 @@ struct ServedPool {
     mirror_head: Option<u64>,
     /// False between a takeover and the pool's entry into the catalog.
     is_adopted: bool,
+    /// Set from its claim in an etcd that has lost it, until it is stored again.
+    needs_rewrite: bool,
     /// Set while it is being handed over: to whom, and by when that is to be done.
     handover: Option<(String, Instant)>,
     /// Since when its standby could serve more of it.
@@ -146,11 +150,13 @@ impl OwnershipController {
         for (pool, held) in &mut self.held {
             if view.owners.get(pool).is_some_and(|claim| claim.revision == held.tenure.revision) {
                 held.seen = view.revision;
+                self.parts.heartbeat.roles().note_claim_stands(pool, self.parts.heartbeat.now());
             }
         }
         // What is served here comes first: loading other pools takes long.
-        for pool in self.held.keys().cloned().collect::<Vec<_>>() {
-            self.take_step(view, &pool, false).await?;
+        let held: Vec<String> = self.held.keys().cloned().collect();
+        for pool in &held {
+            self.take_step(view, pool, false).await?;
         }
         let is_sound = |(pool, ServedPool { tenure, .. }): (&String, &ServedPool)| {
             tenure.taken_from.is_some()
@@ -158,6 +164,12 @@ impl OwnershipController {
                     && (view.owners.contains_key(pool) || tenure.revision > view.revision)
         };
         self.cluster.0.lease_status.doubt(!self.held.iter().all(is_sound));
+        // Nothing can be stored until every pool has its claim.
+        for pool in &held {
+            if let Err(problem) = self.settle(pool).await {
+                self.note_failure(pool, &problem);
+            }
+        }
 
         if self.synced != view.pools && view.lost.is_empty() {
             self.parts.registry.sync_pools().await?;
@@ -190,10 +202,18 @@ impl OwnershipController {
             pool,
             PoolStanding { lease, tenure: tenure.as_ref(), heir, may_claim },
         ) {
-            PoolStep::Wait => return self.confirm(pool).await,
+            PoolStep::Wait => return Ok(()),
             PoolStep::Claim(old) => _ = self.replace_claim(pool, old, (&name, lease), None).await?,
             PoolStep::Record(old) => self.record(pool, old).await?,
-            PoolStep::Restore(old) => self.restore(pool, old).await?,
+            // Its claim has been made, and it is being stored again.
+            PoolStep::Restore(old)
+                if self.held.get(pool).is_some_and(|it| {
+                    it.needs_rewrite && (it.tenure.revision, it.tenure.lease) == (old, lease)
+                }) =>
+            {
+                return Ok(());
+            }
+            PoolStep::Restore(old) => _ = self.claim_served(pool, old, None).await?,
             PoolStep::GiveUp(heir) => {
                 if !self.give_up(pool, heir, "it has another owner, or is gone") {
                     return Ok(());
@@ -205,8 +225,17 @@ impl OwnershipController {
             PoolStep::Abandon(old) => {
                 self.abandon(pool, old, self.cluster.delete_calls(pool)).await?
             }
-            // If it has just been taken over, that event is on its way.
-            PoolStep::Adopt(_) if !self.stand_down(pool) => return Ok(()),
+            // A standby has newer calls than etcd. The event of its takeover follows.
+            PoolStep::Adopt(_)
+                if self.parts.heartbeat.roles().take_over_if_ready(pool)
+                    || !self.stand_down(pool) =>
+            {
+                return Ok(());
+            }
+            // It has been claimed for a takeover that has failed.
+            PoolStep::Adopt(revision) if self.shunned_until.contains_key(pool) => {
+                self.abandon(pool, revision, Vec::new()).await?
+            }
             PoolStep::Adopt(revision) => {
                 if let Err(problem) = self.adopt(pool, revision, lease).await {
                     error!("cannot serve pool {pool}: {problem:#}");
@@ -261,7 +290,7 @@ impl OwnershipController {
             node,
             Some(PutOptions::new().with_lease(lease)),
         );
-        Ok(self.cluster.0.etcd.write(conditions, vec![claim]).await?)
+        Ok(self.cluster.0.etcd.write_within(CLAIM_PATIENCE, conditions, vec![claim]).await?)
     }
 
     async fn abandon(

@@ -1,5 +1,6 @@
 //! Hands pools over: to a standby by heartbeat, and to any other node through etcd.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -66,17 +67,24 @@ impl OwnershipController {
                 self.give_up(&pool, None, "its next owner is silent");
                 continue;
             }
-            // A move that nobody has asked for is not worth a slow way.
-            let is_asked_for = !self.cluster.0.served.borrow().contains(&pool);
+            // A move that nobody has asked for is not worth the slow way.
+            let is_draining = *self.cluster.0.is_draining.borrow();
+            let is_asked_for = is_draining || !self.cluster.0.served.borrow().contains(&pool);
             self.parts.heartbeat.roles().hand_over(&pool, None);
             self.held.get_mut(&pool).into_iter().for_each(|held| held.handover = None);
-            let to = self.cluster.0.view.borrow().nodes.get(&to).cloned();
-            match to.filter(|_| is_asked_for) {
-                Some(to) => self
-                    .transfer(&pool, &to)
-                    .await
-                    .unwrap_or_else(|problem| warn!(pool, "cannot move a pool: {problem:#}")),
-                None => self.answer_again(&pool),
+            let view = Arc::clone(&self.cluster.0.view.borrow());
+            let dealt = || Some(view.deal([&pool].into_iter(), self.cluster.name()).pop()?.1);
+            let Some(next) = view.nodes.get(&to).or_else(dealt).filter(|_| is_asked_for) else {
+                self.answer_again(&pool);
+                continue;
+            };
+            if let Err(problem) = self.transfer(&pool, next).await {
+                warn!(pool, "cannot move a pool: {problem:#}");
+                let retry = is_draining.then(|| (to, Instant::now() + STANDBY_PATIENCE));
+                self.held
+                    .get_mut(&pool)
+                    .into_iter()
+                    .for_each(|held| held.handover.clone_from(&retry));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Begins and ends this node's service of a pool.
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use etcd_client::{Compare, CompareOp};
@@ -11,9 +11,10 @@ use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use super::plan::PoolTenure;
-use super::{OwnershipController, ServedPool};
+use super::{OwnershipController, SHUNNED_FOR, ServedPool};
 use crate::cluster::ClusterView;
 use crate::data_plane::PoolMode;
+use crate::registry::RegistryError;
 use crate::store::StoreKey;
 use crate::store::etcd_keys::STATE;
 
@@ -23,7 +24,16 @@ const COLLECTION_TIME: Duration = Duration::from_millis(200);
 impl ServedPool {
     fn new(tenure: PoolTenure, address: IpAddr, seen: i64, mirror_head: Option<u64>) -> Self {
         let is_adopted = mirror_head.is_none();
-        Self { tenure, address, seen, mirror_head, is_adopted, handover: None, outdone_since: None }
+        Self {
+            tenure,
+            address,
+            seen,
+            mirror_head,
+            is_adopted,
+            needs_rewrite: false,
+            handover: None,
+            outdone_since: None,
+        }
     }
 }
 
@@ -72,10 +82,11 @@ impl OwnershipController {
         };
         warn!(pool, "took a pool over from node {from}");
         let tenure = PoolTenure { taken_from: Some(from), ..PoolTenure::default() };
-        self.held.insert(
-            pool,
-            ServedPool::new(tenure, mirror.summary.address, mirror.revision, Some(mirror.head)),
-        );
+        let (address, head) = (mirror.summary.address, Some(mirror.head));
+        self.held.insert(pool.clone(), ServedPool::new(tenure, address, mirror.revision, head));
+        if !self.parts.heartbeat.roles().has_role(&pool) {
+            self.give_up(&pool, None, "another node has a newer claim");
+        }
     }
 
     /// Claims a pool that is served here. If another node may have had it in between, it is given up,
@@ -86,29 +97,43 @@ impl OwnershipController {
         let witness =
             self.cluster.0.etcd.key(&format!("{STATE}{}", StoreKey::CommonNumber(pool.into())));
         let is_untouched = Compare::mod_revision(witness, CompareOp::Less, held.seen + 1);
-        if self.claim_served(pool, old, Some(is_untouched.clone())).await? {
-            return self.confirm(pool).await;
-        }
-        if self.cluster.0.etcd.write(vec![is_untouched], Vec::new()).await?.is_none() {
+        if !self.claim_served(pool, old, Some(is_untouched.clone())).await?
+            && self.cluster.0.etcd.write(vec![is_untouched], Vec::new()).await?.is_none()
+        {
             self.give_up(pool, None, "another node has had it meanwhile");
         }
         Ok(())
     }
 
-    /// Claims a pool of which etcd has lost writes, and stores it again.
-    pub(super) async fn restore(&mut self, pool: &str, old: i64) -> anyhow::Result<()> {
-        if self.claim_served(pool, old, None).await? {
-            self.adopt_mirror(pool).await?;
-            self.parts.registry.rewrite(pool.into()).await?;
-            self.held.get_mut(pool).into_iter().for_each(|held| held.mirror_head = None);
-            self.begin_answering_again(pool).await;
-            info!(pool, "stored a pool again, which etcd had lost");
+    /// Does what a pool's new claim has left to do.
+    pub(super) async fn settle(&mut self, pool: &str) -> anyhow::Result<()> {
+        if !self.held.get(pool).is_some_and(|held| held.needs_rewrite) {
+            return self.confirm(pool).await;
         }
+        self.adopt_mirror(pool).await?;
+        self.parts.registry.rewrite(pool.into()).await?;
+        self.held
+            .get_mut(pool)
+            .into_iter()
+            .for_each(|held| (held.mirror_head, held.needs_rewrite) = (None, false));
+        self.begin_answering_again(pool).await;
+        info!(pool, "stored a pool again, which etcd had lost");
         Ok(())
     }
 
+    /// A pool that does not fit this node goes to another. Any other failure is tried again.
+    pub(super) fn note_failure(&mut self, pool: &str, problem: &anyhow::Error) {
+        if let Some(RegistryError::Violation(_) | RegistryError::File(_)) = problem.downcast_ref() {
+            error!("cannot serve pool {pool}: {problem:#}");
+            self.give_up(pool, None, "it cannot be served");
+            self.shunned_until.insert(pool.into(), Instant::now() + SHUNNED_FOR);
+        } else {
+            warn!(pool, "a pool is served, and takes no change yet: {problem:#}");
+        }
+    }
+
     /// Brings a pool whose takeover has been recorded in line with the store.
-    pub(super) async fn confirm(&mut self, pool: &str) -> anyhow::Result<()> {
+    async fn confirm(&mut self, pool: &str) -> anyhow::Result<()> {
         let recorded = self.held.get(pool).filter(|held| held.tenure.taken_from.is_none());
         let Some(head) = recorded.and_then(|held| held.mirror_head) else { return Ok(()) };
         // The last owner can write no more, so this head is its last.
@@ -116,6 +141,8 @@ impl OwnershipController {
             self.cluster.look().await?.heads.get(pool).copied().unwrap_or(0) != head;
         if has_missed_writes {
             self.cluster.stop_answering_for(pool);
+            self.adopt_mirror(pool).await?;
+            self.parts.registry.forget_unsaved(pool.into()).await?;
         }
         self.publish_claim(pool);
         self.adopt_mirror(pool).await?;
@@ -132,8 +159,7 @@ impl OwnershipController {
         for pool in waiting.collect::<Vec<_>>() {
             match self.adopt_mirror(&pool).await {
                 Ok(()) => self.begin_answering_again(&pool).await,
-                // Its voice goes on, and this is tried again.
-                Err(problem) => error!(pool, "cannot take changes for a pool: {problem:#}"),
+                Err(problem) => self.note_failure(&pool, &problem),
             }
         }
     }
@@ -173,8 +199,8 @@ impl OwnershipController {
         true
     }
 
-    /// Says whether the claim was made.
-    async fn claim_served(
+    /// Says whether the claim was made. It has no condition in an etcd that has lost the pool.
+    pub(super) async fn claim_served(
         &mut self,
         pool: &str,
         old: i64,
@@ -190,7 +216,7 @@ impl OwnershipController {
             &mut held.tenure,
             PoolTenure { revision, lease, ..PoolTenure::default() },
         );
-        held.seen = revision;
+        (held.seen, held.needs_rewrite) = (revision, held.needs_rewrite || is_restoring);
         self.parts.heartbeat.roles().renew_term(pool, revision);
         if old.taken_from.is_some() && self.parts.addresses.claimed_for(pool).is_some() {
             self.parts.addresses.claim(held.address, false);
@@ -198,11 +224,6 @@ impl OwnershipController {
         // After a takeover no change may be stored until the mirror is known to be whole.
         if held.mirror_head.is_none() || is_restoring {
             self.publish_claim(pool);
-        }
-        let lease_covers =
-            |held: &ServedPool| held.tenure.lease == lease || held.tenure.taken_from.is_some();
-        if self.held.values().all(lease_covers) {
-            self.cluster.0.lease_status.doubt(false);
         }
         Ok(true)
     }

@@ -1,7 +1,7 @@
 //! An etcd that has lost its state, is full, or hangs.
 
 use etcd_client::GetOptions;
-use mbms_control_api::v1::Group;
+use mbms_control_api::v1::{Delivery, Group, Pool};
 use mbms_perf::site::Host;
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
@@ -50,6 +50,19 @@ async fn nothing_is_lost_when_etcd_returns_with(
     copy: impl Fn(&Rig) -> Option<TempDir>,
 ) {
     let early = rig.provision(POOL).await;
+    // With three pools, one node has several to claim and to store again.
+    let mut others = Vec::new();
+    for (number, id) in [(1, "fire"), (2, "police")] {
+        let address = rig.pool_address(number).to_string();
+        rig.api().create_pool(Pool { id: id.into(), address, ..Default::default() }).await.unwrap();
+        rig.wait_until_served(id).await;
+        let group = Group {
+            delivery: Delivery::Unicast.into(),
+            bearers: Vec::new(),
+            ..rig.group(&format!("{id}/{id}-1"))
+        };
+        others.push(rig.api().create_group(group).await.unwrap());
+    }
     let deleted = rig.add_group("deleted").await;
     rig.owner_and_standby(POOL).await;
     let copy = copy(&rig);
@@ -64,6 +77,7 @@ async fn nothing_is_lost_when_etcd_returns_with(
     rig.etcd = Some(etcd);
     eventually("the groups in etcd", async || is_stored(&rig, &early) && is_stored(&rig, &late))
         .await;
+    eventually("the other pools", async || others.iter().all(|group| is_stored(&rig, group))).await;
     rig.owner_and_standby(POOL).await;
     add_group_patiently(&rig, "new").await;
     let_it_be_saved().await;

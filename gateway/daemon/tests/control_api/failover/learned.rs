@@ -97,10 +97,9 @@ async fn hear_state(rig: &Rig, number: u16) -> u32 {
 async fn an_accepted_packet_is_a_replay_after(fault: Fault) {
     let Some(mut rig) = Rig::start(Shape::Ipv4).await else { return };
     let group = protected_group(&rig, Numbering::Server).await;
-    let (talker, seal) =
-        (Talker::new(77), |plain: Vec<u8>, index| cipher(SPK).seal(&plain, None, index).unwrap());
+    let seal = |plain: Vec<u8>, index| cipher(SPK).seal(&plain, None, index).unwrap();
     let recorded = seal(message(Kind::IDLE, Field::SequenceNumber(7)), 1);
-    let fresh = seal(message(Kind::TAKEN, Field::Ssrc(talker.ssrc())), 2);
+    let fresh = seal(message(Kind::TAKEN, Field::SequenceNumber(8)), 2);
     rig.peers.assert_served(&group).await;
     rig.peers.send(&group, &recorded);
     hear_state(&rig, 7).await;
@@ -110,12 +109,9 @@ async fn an_accepted_packet_is_a_replay_after(fault: Fault) {
     rig.peers.assert_served(&group).await;
     rig.peers.send(&group, &recorded);
     rig.peers.send(&group, &fresh);
+    // The server's own number shows that its count goes on at the new owner.
+    hear_state(&rig, 8).await;
     let api = &rig.nodes[heir].api;
-    let has_a_talker = async || {
-        let bursts = api.get_group("g").await.unwrap().status.unwrap().bursts;
-        bursts.iter().any(|burst| burst.talker_ssrc == Some(talker.ssrc().0))
-    };
-    eventually("the fresh state", has_a_talker).await;
     let workers = api.get_status().await.unwrap().workers;
     assert_eq!(workers[0].dropped.get("replayed"), Some(&1), "{workers:?}");
 }

@@ -75,7 +75,9 @@ impl AwakeGroup {
         check_length(&message, true)?;
         self.note_input(cx);
         // Later states may have gone out unsaved, so the gateway's own count goes on from beyond.
-        let fresh = (self.call.spec.numbering == Numbering::Gateway)
+        let is_latest =
+            self.call.floor.numbers.own().is_some_and(|last| message.number() == Some(last));
+        let fresh = (self.call.spec.numbering == Numbering::Gateway && !is_latest)
             .then(|| self.stamp(None, SequenceContinuity::GoesOn, Numbering::Gateway, cx));
         let stamped = message.stamped(fresh.or(message.number()));
 
