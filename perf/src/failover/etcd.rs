@@ -31,7 +31,8 @@ pub(super) struct EtcdCluster<'a> {
 pub(super) fn find_program(named: Option<&Path>) -> Result<PathBuf> {
     if let Some(named) = named {
         ensure!(named.is_file(), "--etcd: {} is not a file", named.display());
-        return Ok(named.into());
+        // A member is started in a directory of its own.
+        return Ok(named.canonicalize()?);
     }
     let (path, own) = (env::var_os("PATH").unwrap_or_default(), env::current_exe()?);
     // A program is in target/PROFILE, and a test one level below.

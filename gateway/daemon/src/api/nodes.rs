@@ -1,9 +1,11 @@
 //! The methods that concern the nodes of a cluster.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use mbms_control_api::v1 as api;
-use tonic::Status;
+use tokio::time::{Instant, sleep};
+use tonic::{Code, Status};
 use tracing::info;
 
 use super::ApiService;
@@ -12,6 +14,10 @@ use crate::catalog::pool_name;
 use crate::cluster::ClusterView;
 use crate::settings::{ClientRights, ClientRole};
 use crate::violation::{Violation, quoted};
+
+/// How long a move waits for the new owner to take changes. A large pool is heard long before that.
+const LOADING_PATIENCE: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_millis(50);
 
 impl ApiService {
     pub(super) async fn nodes(&self, caller: ClientRights) -> Result<Vec<api::Node>, Status> {
@@ -74,8 +80,20 @@ impl ApiService {
         Ok(pool)
     }
 
-    /// An owner holds back any call about a pool until it serves that pool.
     async fn wait_until_served(&self, pool: &str, caller: &ClientRights) -> Result<(), Status> {
+        let deadline = Instant::now() + LOADING_PATIENCE;
+        loop {
+            match self.ask_owner(pool, caller).await {
+                Err(status) if status.code() == Code::Unavailable && Instant::now() < deadline => {
+                    sleep(RETRY).await
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// An owner holds back any call about a pool until it serves that pool.
+    async fn ask_owner(&self, pool: &str, caller: &ClientRights) -> Result<(), Status> {
         let peers = self.in_cluster()?;
         if let Some(owner) = peers.owner_of(pool).await? {
             let any =

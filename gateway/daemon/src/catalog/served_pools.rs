@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 
-use super::{PortOpener, ResourceCatalog, ResourceDefaults, name};
+use super::{CatalogChanges, PortOpener, ResourceCatalog, ResourceDefaults, name};
 use crate::violation::{Violation, ViolationKind};
 
 impl ResourceCatalog {
@@ -38,6 +39,30 @@ impl ResourceCatalog {
     ) -> Result<(), Violation> {
         let worker = self.pool(&pool.id).map(|known| known.worker);
         self.put_pool(pool, worker, ports)
+    }
+
+    /// Whether any of its bearers, groups, listeners or keys comes from a configuration file.
+    pub(crate) fn has_contents_of_a_file(&self) -> bool {
+        let origins = self
+            .bearers()
+            .map(|it| it.resource.origin())
+            .chain(self.keys().map(|it| it.resource.origin()));
+        let origins = origins.chain(self.groups().map(|it| it.resource.unpack().origin()));
+        origins
+            .chain(self.listeners().map(|it| it.resource.origin()))
+            .any(|it| it == api::Origin::File)
+    }
+
+    /// Takes in a catalog of one pool as it is, with no checks, and commits. Returns its contents.
+    pub(crate) fn absorb(&mut self, other: &Self, pool: &str) -> CatalogChanges {
+        self.set_served(pool, true);
+        other.keys.iter().for_each(|(name, it)| self.set_key(name, Some(Arc::clone(it))));
+        other.tmgis.iter().for_each(|(name, it)| self.set_tmgi(name, Some(Arc::clone(it))));
+        other.bearers.iter().for_each(|(name, it)| self.set_bearer(name, Some(Arc::clone(it))));
+        other.groups.iter().for_each(|(name, it)| self.set_group(name, Some(Arc::clone(it))));
+        other.listeners.iter().for_each(|(name, it)| self.set_listener(name, Some(Arc::clone(it))));
+        self.commit();
+        other.changes_in_pool_since(&Self::default(), pool)
     }
 
     /// Forgets all that a pool holds.

@@ -69,6 +69,18 @@ impl Config {
         Ok(catalog)
     }
 
+    /// Whether the file has a key, bearer or group in a pool.
+    pub(crate) fn has_contents_for(&self, pool: &str) -> bool {
+        let pools = self
+            .keys
+            .iter()
+            .map(|(it, _)| it.pool.clone())
+            .chain(self.bearers.iter().map(|(it, _)| it.pool.clone()));
+        pools
+            .chain(self.groups().map(|(it, _)| it.pool))
+            .any(|it| catalog::name(&it, "").pool() == pool)
+    }
+
     /// The secrets of the file's keys, which are never stored.
     pub(crate) fn secrets(&self) -> impl Iterator<Item = (Name, &Master)> {
         self.keys.iter().map(|(key, _)| catalog::name(&key.pool, &key.id)).zip(&self.masters)

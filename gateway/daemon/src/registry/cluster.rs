@@ -83,13 +83,21 @@ impl ResourceRegistry {
     pub(super) fn adopt_mirror(&mut self, pool: &str) -> Result<(), RegistryError> {
         let missing = || Violation::missing("pool", "it is no longer loaded");
         let mirror = self.mirrors.get(pool).ok_or_else(missing)?;
-        let resources = StoredResources { pools: Vec::new(), ..mirror.catalog.resources() };
-        let numbers = mirror.numbers.clone();
-        let (changes, mut resumed) =
-            self.take_in(pool, &resources, mirror.common_number, numbers)?;
+        let (common, numbers) = (mirror.common_number, mirror.numbers.clone());
+        let is_as_stored = Arc::ptr_eq(&mirror.config, &self.config)
+            && !self.config.has_contents_for(pool)
+            && !mirror.catalog.has_contents_of_a_file();
+        let (changes, mut resumed, lacking) = if is_as_stored {
+            let changes = self.catalog.absorb(&mirror.catalog, pool);
+            let resumed = self.open_numbers(pool, common, numbers, &changes);
+            (changes, resumed, CatalogChanges::default())
+        } else {
+            let resources = StoredResources { pools: Vec::new(), ..mirror.catalog.resources() };
+            let (changes, resumed) = self.take_in(pool, &resources, common, numbers)?;
+            let mirror = self.mirrors.get(pool).ok_or_else(missing)?;
+            (changes, resumed, self.catalog.changes_in_pool_since(&mirror.catalog, pool))
+        };
         let mirror = self.mirrors.remove(pool).ok_or_else(missing)?;
-        // Only this node's own file can make a difference.
-        let lacking = self.catalog.changes_in_pool_since(&mirror.catalog, pool);
         self.unknown_fields.replace(&StoreKey::prefixes_of(pool), mirror.unknown_fields);
         let made = lacking.groups.iter().filter(|change| !change.is_in_place());
         let resumed = made.filter_map(|change| resumed.remove_entry(&change.name)).collect();
@@ -200,7 +208,7 @@ impl ResourceRegistry {
         pool: &str,
         stored: &StoredResources,
         common_number: u16,
-        mut numbers: FxHashMap<Name, u16>,
+        numbers: FxHashMap<Name, u16>,
     ) -> Result<(CatalogChanges, FxHashMap<Name, u16>), RegistryError> {
         let ports = &mut RetryingPorts::new(&mut self.data_plane);
         if let Err(misfit) = self.config.add_pool_contents(&mut self.catalog, pool, stored, ports) {
@@ -211,13 +219,23 @@ impl ResourceRegistry {
         }
         let changes = self.catalog.uncommitted();
         self.catalog.commit();
-
-        numbers.retain(|group, _| group.pool() == pool);
-        self.ceilings.open(pool, common_number, numbers);
-        self.unsaved.insert(StoreKey::CommonNumber(pool.into()));
         self.unsaved.extend(outdated(stored, &StoredResources::put_by(&changes)));
-        let resumed = self.resume_numbers(&changes);
+        let resumed = self.open_numbers(pool, common_number, numbers, &changes);
         Ok((changes, resumed))
+    }
+
+    /// Reserves numbers beyond a pool's stored ceilings, and returns where its groups' counts resume.
+    fn open_numbers(
+        &mut self,
+        pool: &str,
+        common: u16,
+        mut own: FxHashMap<Name, u16>,
+        contents: &CatalogChanges,
+    ) -> FxHashMap<Name, u16> {
+        own.retain(|group, _| group.pool() == pool);
+        self.ceilings.open(pool, common, own);
+        self.unsaved.insert(StoreKey::CommonNumber(pool.into()));
+        self.resume_numbers(contents)
     }
 
     /// A port that this host has given to another program costs only its own group.

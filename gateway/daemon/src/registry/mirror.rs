@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
@@ -21,6 +22,8 @@ const SAMPLED: usize = 256;
 
 pub(crate) struct PoolMirror {
     pub(super) pool: String,
+    /// The file whose defaults its records have.
+    pub(super) config: Arc<Config>,
     pub(super) catalog: ResourceCatalog,
     /// The ceilings of the groups' own counts.
     pub(super) numbers: FxHashMap<Name, u16>,
@@ -49,13 +52,20 @@ pub(super) struct MirrorNews {
 impl PoolMirror {
     /// This takes long for a large pool, and needs nothing of the registry's thread.
     pub(crate) fn build(
-        config: &Config,
+        config: &Arc<Config>,
         pool: api::Pool,
         stored: StoreContents,
     ) -> Result<Self, RegistryError> {
         let (id, catalog) = (pool.id.clone(), config.catalog_of_pool(pool)?);
         let (numbers, common_number, unknown_fields) = Default::default();
-        let mut mirror = Self { pool: id, catalog, numbers, common_number, unknown_fields };
+        let mut mirror = Self {
+            pool: id,
+            config: Arc::clone(config),
+            catalog,
+            numbers,
+            common_number,
+            unknown_fields,
+        };
         mirror.copy(config, stored, &[])?;
         mirror.catalog.commit();
         Ok(mirror)

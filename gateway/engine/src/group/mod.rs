@@ -69,6 +69,8 @@ pub(crate) struct AwakeGroup {
     call: GroupCall,
     duplicates: DuplicateFilter,
     history: PacketHistory,
+    /// Makes it an odd number of cache lines, so that groups spread over all of the cache's sets.
+    padding: [u8; 64],
 }
 
 /// The parts that unicast reads.

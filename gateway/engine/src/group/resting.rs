@@ -84,6 +84,7 @@ impl RestingGroup {
             silence_timer: self.silence_timer,
             is_signal_queued: self.is_signal_queued,
             history,
+            padding: [0; 64],
         }
     }
 }

@@ -186,11 +186,9 @@ impl HeartbeatThread {
         parts.addresses.expect(&pool, address);
         parts.workers.set_pool_mode(&pool, address, PoolMode::Serving);
         let work = move || {
-            parts.calls.restore(&pool, book, true, || {
-                // AF_XDP needs only the announcement, and the address is tried again with each renewal.
-                parts.addresses.hold(address).err().inspect(|problem| error!("{problem}"));
-                parts.addresses.claim(address, true);
-            });
+            // AF_XDP needs only the announcement, and the address is tried again with each renewal.
+            parts.addresses.hold(address).err().inspect(|problem| error!("{problem}"));
+            parts.calls.restore(&pool, book, true, || parts.addresses.claim(address, true));
             parts.tell(OwnershipEvent::TookOver { pool, from });
         };
         if let Err(error) = thread::Builder::new().name("takeover".into()).spawn(work) {

@@ -17,7 +17,7 @@ use crate::settings::HeartbeatTiming;
 const BYTES_PER_TICK: usize = 24_000;
 /// After a longer standstill, waiting packets are too old to be relayed.
 const LONGEST_RELAYED_WAIT: Duration = Duration::from_millis(500);
-/// For how long a deposed owner passes packets on, while the neighbours learn the new one.
+/// For how long at least a deposed owner passes packets on, while the neighbours learn the new one.
 const RELAY_TIME: Duration = Duration::from_millis(300);
 /// After a longer standstill of its own, a standby cannot know who the owner is.
 const LONGEST_OWN_STALL: Duration = Duration::from_secs(1);
@@ -420,11 +420,12 @@ impl PoolRoles {
         let Some(PoolRole::Serving(serving)) = self.pools.remove(pool) else { return };
         // Without a standby no heartbeats were due, and the new owner has come by way of etcd.
         let pulse = serving.follower.is_some().then(|| &self.workers[serving.worker]);
-        let relays = pulse.is_none_or(|it| it.standstill(self.timing, now) <= LONGEST_RELAYED_WAIT);
+        let waited = pulse.map_or(Duration::ZERO, |pulse| pulse.standstill(self.timing, now));
+        let relays = waited <= LONGEST_RELAYED_WAIT;
         let was_needless =
             relays && serving.hand_over_at.is_none() && serving.standby.as_deref() == Some(heir);
         let loss = PoolLoss { pool: pool.into(), heir: heir.into(), was_needless };
-        let until = if relays { now + RELAY_TIME } else { now };
+        let until = if relays { now + RELAY_TIME.max(LONGEST_RELAYED_WAIT - waited) } else { now };
         self.pools.insert(pool.into(), PoolRole::Yielded { loss, until });
         self.actions.push(HeartbeatAction::Yield { pool: pool.into(), relays });
     }
