@@ -63,6 +63,11 @@ impl Floating {
         self.netlink.link(self.index).is_ok_and(|link| link.carrier)
     }
 
+    /// Discards the packets that the kernel holds for neighbours that have not answered.
+    pub fn discard_waiting_packets(&mut self) -> io::Result<()> {
+        self.netlink.forget_unresolved(self.index)
+    }
+
     /// The neighbour on this interface through which packets go to an address, if they go by it.
     pub fn next_hop(&mut self, to: IpAddr) -> Option<IpAddr> {
         self.netlink

@@ -140,6 +140,12 @@ impl FloatingAddresses {
         self.on_interface(Floating::has_carrier).unwrap_or(true)
     }
 
+    /// The kernel would send them when the link returns, seconds after another node has gone on.
+    pub(super) fn discard_waiting_packets(&self) {
+        // It fails when an entry has just gone, and the next look finds the others.
+        self.on_interface(|interface| drop(interface.discard_waiting_packets()));
+    }
+
     pub(super) async fn tend(self, lease_status: Arc<LeaseStatus>, parts: NodeParts) {
         let (mut last, mut renewed) = (Instant::now(), Instant::now());
         let (mut had_lease, mut has_waited) = (true, false);

@@ -22,7 +22,10 @@ impl ClusterHandle {
                 (0..workers.count()).map(|it| workers.turns(it)).collect(),
             );
             match before.iter().zip(&turns).position(|(before, now)| before == now) {
-                _ if !addresses.has_carrier() => Some("`cluster.interface` has no link".to_owned()),
+                _ if !addresses.has_carrier() => {
+                    addresses.discard_waiting_packets();
+                    Some("`cluster.interface` has no link".to_owned())
+                }
                 frozen => frozen.map(|worker| format!("worker {worker} is frozen")),
             }
         };

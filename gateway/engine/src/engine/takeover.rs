@@ -62,9 +62,9 @@ impl Engine {
             self.standby_pools.remove(pool);
         } else if self.standby_pools.insert(pool.into()) {
             let own = self.group_keys.iter().filter(|(name, _)| name.pool() == pool);
-            let awake = own.filter(|(_, key)| self.groups.awake(**key).is_some());
+            // A resting group too may have Unmaps left to repeat.
             let (keys, cx) =
-                (awake.map(|(_, key)| key.0).collect(), &mut self.shared.context(now, sink));
+                (own.map(|(_, key)| key.0).collect(), &mut self.shared.context(now, sink));
             for_each_of(keys, &mut self.groups, cx, AwakeGroup::abandon_call);
         }
     }

@@ -239,6 +239,20 @@ impl NetlinkSocket {
         }
     }
 
+    /// Deletes the neighbours that an interface still asks for, and so the packets that wait for them.
+    pub(crate) fn forget_unresolved(&mut self, interface: u32) -> io::Result<()> {
+        let question = RouteNetlinkMessage::GetNeighbour(NeighbourMessage::default());
+        let unresolved = self.dump(question, |answer| {
+            let RouteNetlinkMessage::NewNeighbour(mut entry) = answer else { return None };
+            entry.attributes.retain(|attribute| neighbour_address(attribute).is_some());
+            (entry.header.ifindex == interface && entry.header.state == NeighbourState::Incomplete)
+                .then_some(entry)
+        })?;
+        unresolved
+            .into_iter()
+            .try_for_each(|entry| self.change(RouteNetlinkMessage::DelNeighbour(entry), 0))
+    }
+
     /// Has the kernel make a change. This needs `CAP_NET_ADMIN`.
     pub(crate) fn change(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
         self.exchange(request, NLM_F_ACK | flags)?;
