@@ -42,6 +42,17 @@ fn silence_ends_the_conversation_with_four_unmaps_despite_our_own_repeats() {
 }
 
 #[test]
+fn a_pool_that_begins_to_stand_by_repeats_no_unmap() {
+    let mut rig = Rig::new(4, 3);
+    (0..3).for_each(|group| rig.pass(group, &idle(1)));
+    rig.command(Command::EndConversations).unwrap();
+    rig.engine.stand_by(rig.now(), "default", true, &mut rig.out);
+    rig.air();
+    rig.wait(5000);
+    assert!(rig.air().is_empty());
+}
+
+#[test]
 fn new_input_cancels_the_unmaps_and_maps_again() {
     let mut rig = Rig::new(4, 1);
     rig.pass(0, &voice(7, 1));
