@@ -106,7 +106,7 @@ impl BmscReconciler {
         only_asks: bool,
     ) -> Result<(), ReconcileError> {
         let (name, request) = (held.name(), Some(wanted.clone()));
-        let outcome = link.ask(link.driver.modify(held.tmgi, flow, wanted)).await;
+        let outcome = link.ask(link.driver.modify(held.tmgi, None, flow, wanted)).await;
         match (outcome.as_ref().err().map(|error| error.fault), outcome) {
             (Some(Refused(RefusalCause::UnknownTmgi)), _) => {
                 self.note(move |catalog| catalog.remove_tmgi(&name)).await
@@ -152,7 +152,7 @@ impl BmscReconciler {
         }
 
         let name = held.name();
-        let error = match link.ask(link.driver.activate(held.tmgi, &view.wanted)).await {
+        let error = match link.ask(link.driver.activate(held.tmgi, None, &view.wanted)).await {
             Ok(answer) => return self.note(move |catalog| record(catalog, &name, answer)).await,
             Err(error) => error,
         };

@@ -5,49 +5,81 @@ use std::time::Duration;
 use mbms_control_api::v1 as api;
 use mbms_wire::Tmgi;
 
-/// One pool's connection to one node of the core network.
+/// One pool's connection to a core network.
+///
+/// Several nodes may serve it, and only the one that gave a TMGI knows it. So each request about a
+/// TMGI takes that `node`, as [`TmgiLease`] named it. With `None`, any node may get the request.
 #[tonic::async_trait]
 pub(super) trait CoreNetworkDriver: Send + Sync {
     /// Gets a new TMGI, or gives the one that is `held` a new lifetime.
-    async fn lease(&self, held: Option<Tmgi>) -> Result<TmgiLease, DriverError>;
+    async fn lease(&self, held: Option<Tmgi>, node: Option<&str>)
+    -> Result<TmgiLease, DriverError>;
     /// Gives a TMGI back, which ends whatever it carries.
-    async fn release(&self, tmgi: Tmgi) -> Result<(), DriverError>;
+    async fn release(&self, tmgi: Tmgi, node: Option<&str>) -> Result<(), DriverError>;
     /// Starts a bearer. Also says whether it is up already; if not, a [`BearerEvent`] follows.
     async fn activate(
         &self,
         tmgi: Tmgi,
+        node: Option<&str>,
         wanted: &api::Bearer,
     ) -> Result<(api::Activation, bool), DriverError>;
     /// Whether [`modify`](Self::modify) can make this change, so that the bearer keeps its TMGI.
     fn can_modify(&self, granted: &api::Bearer, wanted: &api::Bearer) -> bool;
-    async fn modify(&self, tmgi: Tmgi, flow: u32, wanted: &api::Bearer) -> Result<(), DriverError>;
-    async fn deactivate(&self, tmgi: Tmgi, flow: u32) -> Result<(), DriverError>;
+    async fn modify(
+        &self,
+        tmgi: Tmgi,
+        node: Option<&str>,
+        flow: u32,
+        wanted: &api::Bearer,
+    ) -> Result<(), DriverError>;
+    async fn deactivate(
+        &self,
+        tmgi: Tmgi,
+        node: Option<&str>,
+        flow: u32,
+    ) -> Result<(), DriverError>;
     async fn disconnect(&self);
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Debug)]
 pub(super) struct TmgiLease {
     pub(super) tmgi: Tmgi,
+    /// The node that answered.
+    pub(super) node: Option<String>,
     /// `None` is for ever.
     pub(super) lifetime: Option<Duration>,
     pub(super) restart_counter: Option<u32>,
 }
 
-/// What the core network says unasked.
+/// What the core network says unasked. `node` is the one that speaks, if that is known.
+#[derive(Clone, Debug)]
 pub(super) enum CoreNotice {
     Reachable,
     Unreachable(String),
-    /// When it is first heard, and whenever it differs.
-    RestartCounter(u32),
-    Expired(Vec<Tmgi>),
+    /// When a node's counter is first heard, and whenever it differs, even if it is lower.
+    RestartCounter {
+        node: Option<String>,
+        counter: u32,
+    },
+    Expired {
+        node: Option<String>,
+        tmgis: Vec<Tmgi>,
+    },
+    /// A TMGI that no caller got: its answer came too late, or was the second to one request.
+    LateLease(TmgiLease),
+    /// Any other request about this TMGI was answered after its caller had given up.
+    LateAnswer(Tmgi),
+    /// Delivery has failed in some way, and works again.
+    NoticesMayBeLost,
     Bearer {
+        node: Option<String>,
         tmgi: Tmgi,
         flow: u32,
         event: BearerEvent,
     },
 }
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub(super) enum BearerEvent {
     Activated,
     Ended(String),

@@ -130,11 +130,14 @@ impl BmscReconciler {
                     self.announce(&link, api::EventKind::BmscLost, cause);
                     Ok(())
                 }
-                CoreNotice::RestartCounter(counter) => {
+                CoreNotice::RestartCounter { counter, .. } => {
                     let has_changed = restart_counter.replace(counter).is_some();
                     self.check_restart(&link, counter, has_changed).await
                 }
-                CoreNotice::Expired(tmgis) => {
+                CoreNotice::LateLease(_)
+                | CoreNotice::LateAnswer(_)
+                | CoreNotice::NoticesMayBeLost => Ok(()),
+                CoreNotice::Expired { tmgis, .. } => {
                     let names: Vec<Name> =
                         tmgis.into_iter().map(|tmgi| link.name_of(tmgi)).collect();
                     self.note(move |catalog| {
@@ -142,7 +145,7 @@ impl BmscReconciler {
                     })
                     .await
                 }
-                CoreNotice::Bearer { tmgi, flow, event } => {
+                CoreNotice::Bearer { tmgi, flow, event, .. } => {
                     let name = link.name_of(tmgi);
                     if let BearerEvent::Ended(problem) = &event {
                         warn!("TMGI {name}: {problem}");

@@ -32,21 +32,26 @@ struct Mb2Driver(Client);
 
 #[tonic::async_trait]
 impl CoreNetworkDriver for Mb2Driver {
-    async fn lease(&self, held: Option<Tmgi>) -> Result<TmgiLease, DriverError> {
+    async fn lease(
+        &self,
+        held: Option<Tmgi>,
+        _node: Option<&str>,
+    ) -> Result<TmgiLease, DriverError> {
         let mb2::Lease { tmgi, lifetime, restart_counter } = match held {
             Some(tmgi) => self.0.refresh(tmgi).await?,
             None => self.0.allocate().await?,
         };
-        Ok(TmgiLease { tmgi, lifetime, restart_counter })
+        Ok(TmgiLease { tmgi, node: None, lifetime, restart_counter })
     }
 
-    async fn release(&self, tmgi: Tmgi) -> Result<(), DriverError> {
+    async fn release(&self, tmgi: Tmgi, _node: Option<&str>) -> Result<(), DriverError> {
         Ok(self.0.release(tmgi).await?)
     }
 
     async fn activate(
         &self,
         tmgi: Tmgi,
+        _node: Option<&str>,
         wanted: &api::Bearer,
     ) -> Result<(api::Activation, bool), DriverError> {
         let answer = self.0.activate(tmgi, &diameter_request(wanted)).await?;
@@ -72,11 +77,22 @@ impl CoreNetworkDriver for Mb2Driver {
             && api::Bearer { service_areas, cells, arp: wanted.arp, ..granted.clone() } == *wanted
     }
 
-    async fn modify(&self, tmgi: Tmgi, flow: u32, wanted: &api::Bearer) -> Result<(), DriverError> {
+    async fn modify(
+        &self,
+        tmgi: Tmgi,
+        _node: Option<&str>,
+        flow: u32,
+        wanted: &api::Bearer,
+    ) -> Result<(), DriverError> {
         Ok(self.0.modify(tmgi, FlowId(flow as u16), &diameter_request(wanted)).await?)
     }
 
-    async fn deactivate(&self, tmgi: Tmgi, flow: u32) -> Result<(), DriverError> {
+    async fn deactivate(
+        &self,
+        tmgi: Tmgi,
+        _node: Option<&str>,
+        flow: u32,
+    ) -> Result<(), DriverError> {
         Ok(self.0.deactivate(tmgi, FlowId(flow as u16)).await?)
     }
 
@@ -115,8 +131,8 @@ fn core_notice(notice: Notice) -> CoreNotice {
     match notice {
         Notice::Reachable => CoreNotice::Reachable,
         Notice::Unreachable(cause) => CoreNotice::Unreachable(cause),
-        Notice::RestartCounter(counter) => CoreNotice::RestartCounter(counter),
-        Notice::Expired(tmgis) => CoreNotice::Expired(tmgis),
+        Notice::RestartCounter(counter) => CoreNotice::RestartCounter { node: None, counter },
+        Notice::Expired(tmgis) => CoreNotice::Expired { node: None, tmgis },
         Notice::Bearer { tmgi, flow, event } => {
             let event = match event {
                 mb2::BearerEvent::Activated => BearerEvent::Activated,
@@ -124,7 +140,7 @@ fn core_notice(notice: Notice) -> CoreNotice {
                 mb2::BearerEvent::Rohc(problem) => BearerEvent::Rohc(problem),
                 mb2::BearerEvent::Fec(problem) => BearerEvent::Fec(problem),
             };
-            CoreNotice::Bearer { tmgi, flow: flow.0.into(), event }
+            CoreNotice::Bearer { node: None, tmgi, flow: flow.0.into(), event }
         }
     }
 }

@@ -34,7 +34,7 @@ impl BmscReconciler {
         bearer: &str,
     ) -> Result<Arc<TmgiRecord>, ReconcileError> {
         let (asked, lease) =
-            link.ask(async { (SystemTime::now(), link.driver.lease(None).await) }).await;
+            link.ask(async { (SystemTime::now(), link.driver.lease(None, None).await) }).await;
         let lease = lease?;
         let mut resource = api::Tmgi {
             tmgi: lease.tmgi.to_string(),
@@ -50,7 +50,7 @@ impl BmscReconciler {
         let record = Arc::new(TmgiRecord { resource: resource.clone(), tmgi: lease.tmgi });
         if let Err(failure) = self.store(|catalog| catalog.put_tmgi(resource)).await {
             // If this fails too, it expires.
-            drop(link.ask(link.driver.release(lease.tmgi)).await);
+            drop(link.ask(link.driver.release(lease.tmgi, None)).await);
             return Err(failure);
         }
         Ok(record)
@@ -108,14 +108,14 @@ impl BmscReconciler {
             (held.name(), held.tmgi, time_of(held.resource.refresh_time));
         let flow = held.resource.activation.as_ref().map_or(0, |active| active.flow);
         let outcome = match held.resource.state() {
-            Releasing => match link.ask(link.driver.release(tmgi)).await {
+            Releasing => match link.ask(link.driver.release(tmgi, None)).await {
                 // One that the BM-SC will not take back expires.
                 Ok(()) | Err(DriverError { fault: Refused(_), .. }) => {
                     self.forget(name, |held| held.state() == Releasing).await
                 }
                 Err(error) => Err(error.into()),
             },
-            Stopping => match link.ask(link.driver.deactivate(tmgi, flow)).await {
+            Stopping => match link.ask(link.driver.deactivate(tmgi, None, flow)).await {
                 Err(DriverError { fault: Refused(cause), .. })
                     if cause != RefusalCause::NoBearer =>
                 {
@@ -130,7 +130,8 @@ impl BmscReconciler {
                 return Ok(refresh_time);
             }
             _ => {
-                let renewal = async { (SystemTime::now(), link.driver.lease(Some(tmgi)).await) };
+                let renewal =
+                    async { (SystemTime::now(), link.driver.lease(Some(tmgi), None).await) };
                 match link.ask(renewal).await {
                     (asked, Ok(lease)) => {
                         self.note_change(name, move |held| set_times(held, &lease, asked)).await
