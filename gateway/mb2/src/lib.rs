@@ -18,6 +18,7 @@ mod notice;
 mod peer;
 mod request;
 mod settings;
+mod transport;
 mod watchdog;
 
 pub use answer::{Activation, Lease};
@@ -27,3 +28,4 @@ pub use error::{Cause, Error, Refusal};
 pub use notice::{BearerEvent, Notice};
 pub use request::{Arp, BearerRequest, Rohc};
 pub use settings::{Peer, Settings, Tls};
+pub use transport::{BoxFuture, Channel, Dialer, Stream};
