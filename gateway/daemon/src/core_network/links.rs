@@ -1,25 +1,35 @@
-//! Each pool's link to each BM-SC that it uses, and what those say unasked.
+//! Each pool's link to each BM-SC that it uses.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex};
 
 use futures_util::stream::BoxStream;
 use mbms_control_api::v1 as api;
 use mbms_engine::Name;
 use mbms_wire::Tmgi;
 use tokio::sync::{Semaphore, watch};
-use tokio_stream::StreamExt;
-use tracing::{info, warn};
+use tracing::warn;
 
-use super::driver::{BearerEvent, CoreNetworkDriver, CoreNotice};
-use super::scheduler::{BearerOrTmgi, ReconcileTrigger};
-use super::{BmscReconciler, ReconcileError, amend, bearers, lock, mb2};
+use super::doubts::Doubts;
+use super::driver::DriverFault::{Refused, Transient};
+use super::driver::RefusalCause::{NotAuthorised, UnknownTmgi};
+use super::driver::{CoreNetworkDriver, CoreNotice, DriverError};
+use super::memory::LinkMemory;
+use super::{BmscReconciler, ReconcileError, lock};
 use crate::catalog::{ResourceCatalog, tmgi_name};
 use crate::settings::BmscSettings;
 use crate::violation::Violation;
 
 /// So that a restart with thousands of bearers does not swamp a BM-SC.
 const REQUESTS_AT_ONCE: usize = 32;
+/// How often a request goes to any node, in search of one that has not been heard yet.
+const BLIND_TRIES: usize = 8;
+
+/// A driver, and what its core network says unasked.
+pub(super) type Connection = (Box<dyn CoreNetworkDriver>, BoxStream<'static, CoreNotice>);
+/// Makes the driver of a link.
+pub(super) type Connector =
+    Box<dyn Fn(&BmscLinkSettings) -> Result<Connection, Violation> + Send + Sync>;
 
 /// By pool and BM-SC.
 pub(super) type BmscLinks = BTreeMap<(String, String), Arc<BmscLink>>;
@@ -49,9 +59,11 @@ impl BmscLinkSettings {
 pub(super) struct BmscLink {
     pub(super) settings: BmscLinkSettings,
     pub(super) driver: Box<dyn CoreNetworkDriver>,
+    pub(super) doubts: Doubts,
+    pub(super) memory: Mutex<LinkMemory>,
     room: Semaphore,
     /// Why the BM-SC does not answer; `None` while it does.
-    problem: watch::Sender<Option<String>>,
+    pub(super) problem: watch::Sender<Option<String>>,
 }
 
 impl BmscLink {
@@ -61,7 +73,34 @@ impl BmscLink {
         request.await
     }
 
-    fn name_of(&self, tmgi: Tmgi) -> Name {
+    /// Makes a request about a TMGI at its node. If the record names none, one node's word that it
+    /// does not know the TMGI proves nothing, so the others are asked too.
+    pub(super) async fn ask_about<T, F: Future<Output = Result<T, DriverError>>>(
+        &self,
+        held: &api::Tmgi,
+        request: impl Fn(Option<String>) -> F,
+    ) -> Result<T, DriverError> {
+        if !held.bmsc_host.is_empty() {
+            return self.ask(request(Some(held.bmsc_host.clone()))).await;
+        }
+        let is_miss =
+            |error: &DriverError| matches!(error.fault, Refused(UnknownTmgi | NotAuthorised));
+        let mut failure = match self.ask(request(None)).await {
+            Err(error) if is_miss(&error) && self.settings.bmsc.host.is_none() => error,
+            outcome => return outcome,
+        };
+        let heard = lock(&self.memory).nodes();
+        for node in heard.into_iter().map(Some).chain(vec![None; BLIND_TRIES]) {
+            match self.ask(request(node)).await {
+                Err(error) if is_miss(&error) => {}
+                Err(error) if error.fault == Transient => failure = error,
+                outcome => return outcome,
+            }
+        }
+        Err(failure)
+    }
+
+    pub(super) fn name_of(&self, tmgi: Tmgi) -> Name {
         tmgi_name(&self.settings.pool, &self.settings.bmsc.id, &tmgi.to_string())
     }
 }
@@ -91,10 +130,12 @@ impl BmscReconciler {
         if let Some(link) = links.get(&key).filter(|link| link.settings == settings) {
             return Ok(Arc::clone(link));
         }
-        let (driver, notices) = mb2::connect(&settings)?;
+        let (driver, notices) = (self.0.connect)(&settings)?;
         let (room, problem) =
             (Semaphore::new(REQUESTS_AT_ONCE), watch::Sender::new(Some("connecting".into())));
-        let link = Arc::new(BmscLink { settings, driver, room, problem });
+        let doubts = Doubts::start(self.for_pool(&key.0), key.0.clone(), key.1.clone());
+        let memory = Mutex::default();
+        let link = Arc::new(BmscLink { settings, driver, doubts, memory, room, problem });
         tokio::spawn(self.for_pool(&key.0).listen(Arc::downgrade(&link), notices));
         links.insert(key, Arc::clone(&link));
         Ok(link)
@@ -114,135 +155,5 @@ impl BmscReconciler {
                 Err(_) => {}
             }
         }
-    }
-
-    async fn listen(self, link: Weak<BmscLink>, mut notices: BoxStream<'static, CoreNotice>) {
-        let mut restart_counter = None;
-        while let Some(notice) = notices.next().await
-            && let Some(link) = link.upgrade()
-        {
-            let outcome = match notice {
-                CoreNotice::Reachable => self.reached(&link).await,
-                CoreNotice::Unreachable(cause) => {
-                    let BmscLinkSettings { pool, bmsc, .. } = &link.settings;
-                    warn!(pool, "BM-SC {} is lost: {cause}", bmsc.id);
-                    link.problem.send_replace(Some(cause.clone()));
-                    self.announce(&link, api::EventKind::BmscLost, cause);
-                    Ok(())
-                }
-                CoreNotice::RestartCounter { counter, .. } => {
-                    let has_changed = restart_counter.replace(counter).is_some();
-                    self.check_restart(&link, counter, has_changed).await
-                }
-                CoreNotice::LateLease(_)
-                | CoreNotice::LateAnswer(_)
-                | CoreNotice::NoticesMayBeLost => Ok(()),
-                CoreNotice::Expired { tmgis, .. } => {
-                    let names: Vec<Name> =
-                        tmgis.into_iter().map(|tmgi| link.name_of(tmgi)).collect();
-                    self.note(move |catalog| {
-                        names.iter().try_for_each(|name| catalog.remove_tmgi(name))
-                    })
-                    .await
-                }
-                CoreNotice::Bearer { tmgi, flow, event, .. } => {
-                    let name = link.name_of(tmgi);
-                    if let BearerEvent::Ended(problem) = &event {
-                        warn!("TMGI {name}: {problem}");
-                    }
-                    self.note(move |catalog| follow(catalog, &name, flow, event)).await
-                }
-            };
-            if let Err(problem) = outcome {
-                warn!("cannot take a BM-SC's notice: {problem}");
-            }
-        }
-    }
-
-    /// Whatever the BM-SC had to tell while it was out of reach has been missed.
-    async fn reached(&self, link: &BmscLink) -> Result<(), ReconcileError> {
-        let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
-        info!(pool, "BM-SC {bmsc} answers");
-        link.problem.send_replace(None);
-        self.announce(link, api::EventKind::BmscReachable, String::new());
-        let subjects = self.read(move |catalog| {
-            let tmgis = catalog.tmgis_in(&pool, "").filter(|held| held.resource.bmsc == bmsc);
-            let bearers =
-                catalog.bearers_in(&pool, "").filter(|bearer| bearer.resource.bmsc == bmsc);
-            let tmgis = tmgis.map(|held| BearerOrTmgi::Tmgi(held.name()));
-            tmgis
-                .chain(bearers.map(|bearer| BearerOrTmgi::Bearer(bearer.spec.name.clone())))
-                .collect::<Vec<_>>()
-        });
-        subjects
-            .await?
-            .into_iter()
-            .for_each(|subject| self.trigger(ReconcileTrigger::Doubt(subject)));
-        Ok(())
-    }
-
-    /// A BM-SC that has restarted has forgotten the TMGIs that it gave before (TS 29.468 5.6).
-    async fn check_restart(
-        &self,
-        link: &BmscLink,
-        counter: u32,
-        has_changed: bool,
-    ) -> Result<(), ReconcileError> {
-        let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
-        let forgotten = move |catalog: &ResourceCatalog| -> Vec<Name> {
-            let given = catalog.tmgis_in(&pool, "").filter(|held| held.resource.bmsc == bmsc);
-            let is_older = |under: Option<u32>| under.map_or(has_changed, |under| under != counter);
-            let older = given.filter(|held| is_older(held.resource.bmsc_restart_counter));
-            older.map(|held| held.name()).collect()
-        };
-        if !has_changed && self.read(forgotten.clone()).await?.is_empty() {
-            return Ok(());
-        }
-        warn!(pool = link.settings.pool, "BM-SC {} has restarted", link.settings.bmsc.id);
-        self.announce(link, api::EventKind::BmscRestarted, String::new());
-        self.note(move |catalog| {
-            forgotten(catalog).iter().try_for_each(|name| catalog.remove_tmgi(name))
-        })
-        .await
-    }
-
-    fn announce(&self, link: &BmscLink, kind: api::EventKind, cause: String) {
-        let (pool, bmsc) = (link.settings.pool.clone(), link.settings.bmsc.id.clone());
-        self.0.event_log.announce(api::Event {
-            kind: kind.into(),
-            pool,
-            bmsc,
-            cause,
-            ..api::Event::default()
-        });
-    }
-}
-
-fn follow(
-    catalog: &mut ResourceCatalog,
-    name: &Name,
-    flow: u32,
-    event: BearerEvent,
-) -> Result<(), Violation> {
-    use api::TmgiState::{Active, Releasing, Requested, Starting};
-    let Some(held) = catalog.tmgi(name).map(|held| &held.resource) else { return Ok(()) };
-    let is_ours = held.activation.as_ref().is_some_and(|active| active.flow == flow);
-    match (event, held.state()) {
-        // It has overtaken the answer, whose news is then out of date.
-        (BearerEvent::Ended(_), Requested) => {
-            amend(catalog, name, |held| held.set_state(Releasing))
-        }
-        (BearerEvent::Activated, Requested) => {
-            amend(catalog, name, |held| held.activation = Some(Default::default()))
-        }
-        (BearerEvent::Activated, Starting) if is_ours => bearers::bring_on_air(catalog, name),
-        (BearerEvent::Ended(_), Starting | Active) if is_ours => amend(catalog, name, bearers::end),
-        (BearerEvent::Rohc(problem), _) if is_ours => amend(catalog, name, |held| {
-            held.activation.get_or_insert_default().rohc_problem = problem;
-        }),
-        (BearerEvent::Fec(problem), _) if is_ours => amend(catalog, name, |held| {
-            held.activation.get_or_insert_default().fec_problem = problem;
-        }),
-        _ => Ok(()),
     }
 }

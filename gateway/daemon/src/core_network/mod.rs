@@ -4,12 +4,25 @@
 //! The catalog holds both what is wanted and what has been granted. For one bearer or one TMGI, a
 //! *step* compares the two and does what is missing, so a step can be repeated at any time and after
 //! any crash. The `scheduler` runs one whenever something changes, falls due or has failed.
+//!
+//! The aim is that in the end the BM-SC holds exactly what is wanted. So a record is dropped only
+//! when its TMGI is known to be gone. Otherwise it is checked (`doubts`), or the TMGI is given back.
 
 mod bearers;
+mod clock;
+mod doubts;
 mod driver;
+mod keeper;
+mod leases;
 mod links;
 mod mb2;
+mod memory;
+mod notices;
+mod pace;
+mod records;
 mod scheduler;
+#[cfg(test)]
+mod simulation;
 mod tmgis;
 
 use std::sync::{Arc, Mutex};
@@ -21,12 +34,14 @@ use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use driver::{DriverError, DriverFault, RefusalCause};
 
-use self::links::BmscLinks;
+use self::keeper::CatalogKeeper;
+use self::links::{BmscLinks, Connector};
+use self::pace::Pace;
 use self::scheduler::{BearerOrTmgi, ReconcileTrigger};
 use crate::catalog::{CatalogChanges, ResourceCatalog};
 use crate::events::EventLog;
 use crate::host::lock;
-use crate::registry::{self, CatalogEdit, RegistryError};
+use crate::registry::{self, RegistryError};
 use crate::violation::Violation;
 
 /// Why a step did not get through.
@@ -76,6 +91,12 @@ impl registry::RegistryObserver for CatalogObserver {
         }
         for change in &changes.tmgis {
             trigger(ReconcileTrigger::Changed(BearerOrTmgi::Tmgi(change.name.clone())));
+            let [old, new] = [&change.old, &change.new].map(|record| {
+                record.as_ref().filter(|it| it.resource.state() == api::TmgiState::Active)?.bearer()
+            });
+            if let (Some(bearer), None) = (old, new) {
+                trigger(ReconcileTrigger::Down(bearer));
+            }
             let bearers = change.old.iter().chain(&change.new).filter_map(|record| record.bearer());
             bearers.for_each(|bearer| {
                 trigger(ReconcileTrigger::Changed(BearerOrTmgi::Bearer(bearer)))
@@ -92,12 +113,15 @@ impl registry::RegistryObserver for CatalogObserver {
 }
 
 #[derive(Clone)]
-pub(crate) struct BmscReconciler(Arc<ReconcilerState>, registry::RegistryHandle);
+pub(crate) struct BmscReconciler(Arc<ReconcilerState>, Arc<dyn CatalogKeeper>);
 
 struct ReconcilerState {
     event_log: Arc<EventLog>,
     triggers: mpsc::UnboundedSender<ReconcileTrigger>,
+    connect: Connector,
     links: Mutex<BmscLinks>,
+    /// How often each bearer has been brought up of late.
+    paces: Mutex<FxHashMap<Name, Pace>>,
     /// Why the last step of each bearer or TMGI failed.
     problems: Mutex<FxHashMap<Name, String>>,
 }
@@ -106,26 +130,40 @@ impl BmscReconciler {
     pub(crate) fn start(
         registry: registry::RegistryHandle,
         event_log: Arc<EventLog>,
-        ReconcilerInbox(triggers, queue): ReconcilerInbox,
+        inbox: ReconcilerInbox,
     ) -> Self {
+        let (reconciler, work) =
+            Self::new(Arc::new(registry), Box::new(mb2::connect), event_log, inbox);
+        tokio::spawn(work);
+        reconciler
+    }
+
+    /// It takes steps while the future runs.
+    fn new(
+        keeper: Arc<dyn CatalogKeeper>,
+        connect: Connector,
+        event_log: Arc<EventLog>,
+        ReconcilerInbox(triggers, queue): ReconcilerInbox,
+    ) -> (Self, impl Future<Output = ()>) {
         let state = ReconcilerState {
             event_log,
             triggers,
+            connect,
             links: Mutex::default(),
+            paces: Mutex::default(),
             problems: Mutex::default(),
         };
-        let reconciler = Self(Arc::new(state), registry);
-        tokio::spawn(scheduler::run(reconciler.clone(), queue));
-        reconciler
+        let reconciler = Self(Arc::new(state), keeper);
+        (reconciler.clone(), scheduler::run(reconciler, queue))
     }
 
     /// The same reconciler, which reads and writes through this handle.
     pub(crate) fn through(&self, registry: registry::RegistryHandle) -> Self {
-        Self(Arc::clone(&self.0), registry)
+        Self(Arc::clone(&self.0), Arc::new(registry))
     }
 
     fn for_pool(&self, pool: &str) -> Self {
-        self.through(self.1.for_pool(pool))
+        Self(Arc::clone(&self.0), self.1.of_pool(pool))
     }
 
     /// Takes a step for a bearer now, and waits for its outcome.
@@ -151,52 +189,4 @@ impl BmscReconciler {
     fn trigger(&self, trigger: ReconcileTrigger) {
         drop(self.0.triggers.send(trigger));
     }
-
-    async fn read<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&ResourceCatalog) -> T + Send + 'static,
-    ) -> Result<T, ReconcileError> {
-        Ok(self.1.read(|registry| read(&registry.catalog)).await?)
-    }
-
-    /// Makes a change that must be on disk before the BM-SC is asked for more.
-    async fn store<T: Send + 'static>(
-        &self,
-        change: impl FnOnce(&mut ResourceCatalog) -> Result<T, Violation> + Send + 'static,
-    ) -> Result<T, ReconcileError> {
-        Ok(self.1.change(|edit: &mut CatalogEdit<'_>| change(edit.catalog), |_| ()).await?)
-    }
-
-    /// Notes what has already happened at the BM-SC. It holds even if the disk fails.
-    async fn note(
-        &self,
-        change: impl FnOnce(&mut ResourceCatalog) -> Result<(), Violation> + Clone + Send + 'static,
-    ) -> Result<(), ReconcileError> {
-        loop {
-            let change = change.clone();
-            match self
-                .1
-                .change_at_once(|edit: &mut CatalogEdit<'_>| change(edit.catalog), |()| ())
-                .await
-            {
-                Ok(()) | Err(RegistryError::Store(_)) => return Ok(()),
-                Err(RegistryError::Busy) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(10)).await
-                }
-                Err(refusal) => return Err(refusal.into()),
-            }
-        }
-    }
-}
-
-/// Changes a TMGI's record, if it is still there.
-fn amend(
-    catalog: &mut ResourceCatalog,
-    name: &Name,
-    change: impl FnOnce(&mut api::Tmgi),
-) -> Result<(), Violation> {
-    let Some(record) = catalog.tmgi(name) else { return Ok(()) };
-    let mut resource = record.resource.clone();
-    change(&mut resource);
-    catalog.put_tmgi(resource)
 }

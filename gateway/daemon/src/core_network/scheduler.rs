@@ -10,10 +10,11 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
-use super::{BmscReconciler, ReconcileError, lock};
+use super::pace::pause_after;
+use super::{BmscReconciler, ReconcileError, clock, lock};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// How often a check is repeated that the BM-SC has turned away for the moment.
+const RECHECKS: u32 = 6;
 /// The least time between two log lines about failed steps.
 const QUIET: Duration = Duration::from_secs(1);
 
@@ -32,6 +33,8 @@ pub(super) enum ReconcileTrigger {
     Afresh(BearerOrTmgi, Option<ReconcileWaiter>),
     /// The BM-SC may have changed it unheard, and must be asked.
     Doubt(BearerOrTmgi),
+    /// This bearer was up, so its last failure is no reason to wait.
+    Down(Name),
     /// A pool or a BM-SC may have new settings.
     Settings,
 }
@@ -41,11 +44,21 @@ pub(super) struct ReconcileOutcome {
     pub(super) result: Result<(), ReconcileError>,
     /// When the next is due at the latest, whatever the back-off.
     pub(super) next: Option<SystemTime>,
+    /// Why it waits for the next, though nothing has failed.
+    pub(super) hindrance: Option<&'static str>,
+    /// Whether a check has shown nothing, and is worth repeating.
+    pub(super) is_unsure: bool,
+}
+
+impl ReconcileOutcome {
+    pub(super) fn until(next: Option<SystemTime>) -> Self {
+        Self { result: Ok(()), next, hindrance: None, is_unsure: false }
+    }
 }
 
 impl From<Result<Option<SystemTime>, ReconcileError>> for ReconcileOutcome {
     fn from(result: Result<Option<SystemTime>, ReconcileError>) -> Self {
-        Self { next: result.as_ref().ok().copied().flatten(), result: result.map(drop) }
+        result.map_or_else(|error| Self { result: Err(error), ..Self::until(None) }, Self::until)
     }
 }
 
@@ -81,6 +94,8 @@ pub(super) async fn run(
     loop {
         let next = scheduler.due.first().map(|(at, _)| *at);
         tokio::select! {
+            // In a fixed order, so that a simulation can be repeated.
+            biased;
             Some(trigger) = triggers.recv() => scheduler.trigger(trigger),
             Some(Ok((subject, waiters, outcome))) = scheduler.running.join_next() => {
                 scheduler.finish(subject, waiters, outcome);
@@ -96,12 +111,18 @@ impl ReconcileScheduler {
     fn trigger(&mut self, trigger: ReconcileTrigger) {
         let is_new_request = matches!(
             trigger,
-            ReconcileTrigger::Afresh(_, None) | ReconcileTrigger::Afresh(BearerOrTmgi::Tmgi(_), _)
+            ReconcileTrigger::Afresh(_, None)
+                | ReconcileTrigger::Down(_)
+                | ReconcileTrigger::Afresh(BearerOrTmgi::Tmgi(_), _)
         );
+        if let ReconcileTrigger::Afresh(BearerOrTmgi::Bearer(name), None) = &trigger {
+            lock(&self.reconciler.0.paces).remove(name);
+        }
         let (subject, waiter, is_afresh, is_doubt) = match trigger {
             ReconcileTrigger::Changed(subject) => (subject, None, false, false),
             ReconcileTrigger::Afresh(subject, waiter) => (subject, waiter, true, false),
             ReconcileTrigger::Doubt(subject) => (subject, None, true, true),
+            ReconcileTrigger::Down(name) => (BearerOrTmgi::Bearer(name), None, true, false),
             ReconcileTrigger::Settings => {
                 return drop(tokio::spawn(self.reconciler.clone().renew_links()));
             }
@@ -127,7 +148,10 @@ impl ReconcileScheduler {
         let reconciler = self.reconciler.for_pool(name.pool());
         self.running.spawn(async move {
             let outcome = match &subject {
-                BearerOrTmgi::Bearer(name) => reconciler.step_bearer(name, in_doubt).await.into(),
+                BearerOrTmgi::Bearer(name) => reconciler
+                    .step_bearer(name, in_doubt)
+                    .await
+                    .unwrap_or_else(|error| Err(error).into()),
                 BearerOrTmgi::Tmgi(name) => reconciler.step_tmgi(name, in_doubt).await,
             };
             (subject, waiters, outcome)
@@ -138,9 +162,10 @@ impl ReconcileScheduler {
         &mut self,
         subject: BearerOrTmgi,
         mut waiters: Vec<ReconcileWaiter>,
-        ReconcileOutcome { result, next }: ReconcileOutcome,
+        ReconcileOutcome { result, next, hindrance, is_unsure }: ReconcileOutcome,
     ) {
-        self.report(&subject, result.as_ref().err());
+        let failure = result.as_ref().err().map(ReconcileError::to_string);
+        self.report(&subject, failure.or(hindrance.map(String::from)));
         let mut state = self.subjects.remove(&subject).unwrap_or_default();
         // A change starts its step before its caller comes to wait, who must not cause a second try.
         if result.is_err() && !state.is_superseded {
@@ -149,31 +174,31 @@ impl ReconcileScheduler {
         waiters.into_iter().for_each(|waiter| drop(waiter.send(result.clone())));
 
         let now = Instant::now();
-        let next = next.map(|at| now + at.duration_since(SystemTime::now()).unwrap_or_default());
+        let next = next.map(|at| now + at.duration_since(clock::now()).unwrap_or_default());
         // A step's own writes outdate it, which after a failure must not cut its pause short.
         let is_wanted_now = state.is_superseded || state.is_outdated && result.is_ok();
-        let pause =
-            FIRST_PAUSE.saturating_mul(2u32.saturating_pow(state.failures)).min(LONGEST_PAUSE);
-        let retry = result.is_err().then(|| now + pause.mul_f64(0.5 + fastrand::f64() / 2.0));
+        let is_retried = result.is_err() || is_unsure && state.failures < RECHECKS;
+        let pause = pause_after(state.failures).mul_f64(0.5 + fastrand::f64() / 2.0);
+        let retry = is_retried.then(|| now + pause);
         let Some(due) = [is_wanted_now.then_some(now), retry, next].into_iter().flatten().min()
         else {
             return;
         };
 
-        state.failures = if result.is_ok() { 0 } else { state.failures + 1 };
+        state.failures = if is_retried { state.failures.saturating_add(1) } else { 0 };
         (state.is_running, state.due) = (false, Some(due));
-        state.is_in_doubt |= result.is_err();
+        state.is_in_doubt |= is_retried;
         self.due.insert((due, subject.clone()));
         self.subjects.insert(subject, state);
     }
 
-    fn report(&mut self, subject: &BearerOrTmgi, failure: Option<&ReconcileError>) {
+    fn report(&mut self, subject: &BearerOrTmgi, problem: Option<String>) {
         let (kind, name) = match subject {
             BearerOrTmgi::Bearer(name) => ("bearer", name),
             BearerOrTmgi::Tmgi(name) => ("TMGI", name),
         };
         let mut problems = lock(&self.reconciler.0.problems);
-        let Some(problem) = failure.map(ReconcileError::to_string) else {
+        let Some(problem) = problem else {
             return drop(problems.remove(name));
         };
         if problems.get(name) != Some(&problem) && Instant::now() >= self.next_complaint {
