@@ -1,43 +1,28 @@
-//! Messages over one TCP or TLS connection.
+//! Messages over one connection.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
 
-use crate::Peer;
-use crate::diameter::{Framer, Message};
-
-trait DiameterStream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> DiameterStream for T {}
+use crate::diameter::{Frame, Framer, Message};
+use crate::{Channel, Stream};
 
 /// Every error is the reason, in words, to give the connection up.
 pub(crate) struct DiameterConnection {
-    stream: Box<dyn DiameterStream>,
+    stream: Box<dyn Stream>,
     framer: Framer,
     patience: Duration,
     last_hop_by_hop: u32,
-    pub(crate) local_address: IpAddr,
+    pub(crate) local_addresses: Vec<IpAddr>,
 }
 
 impl DiameterConnection {
-    pub(crate) async fn open(peer: &Peer, patience: Duration) -> Result<Self, String> {
-        let tcp = TcpStream::connect(peer.address).await.map_err(|error| error.to_string())?;
-        let local = tcp.set_nodelay(true).and_then(|()| tcp.local_addr());
-        let local_address = local.map_err(|error| error.to_string())?.ip();
-        let stream: Box<dyn DiameterStream> = match peer.tls.clone() {
-            None => Box::new(tcp),
-            Some(tls) => {
-                let handshake = TlsConnector::from(tls.config).connect(tls.server_name, tcp);
-                Box::new(handshake.await.map_err(|error| format!("TLS: {error}"))?)
-            }
-        };
+    pub(crate) fn new(channel: Channel, patience: Duration) -> Self {
+        let Channel { stream, local_addresses } = channel;
         let (framer, last_hop_by_hop) = (Framer::default(), fastrand::u32(..));
-        Ok(Self { stream, framer, patience, last_hop_by_hop, local_address })
+        Self { stream, framer, patience, last_hop_by_hop, local_addresses }
     }
 
     /// Sends a request, and returns the Hop-by-Hop Identifier that its answer will have.
@@ -57,11 +42,13 @@ impl DiameterConnection {
     }
 
     /// Loses nothing if it is cancelled.
-    pub(crate) async fn receive(&mut self) -> Result<Message, String> {
+    pub(crate) async fn receive(&mut self) -> Result<Frame, String> {
         let mut chunk = [0; 4096];
         loop {
-            if let Some(message) = self.framer.pop().map_err(|cause| format!("it sent {cause}"))? {
-                return Ok(message);
+            if let Some(frame) =
+                self.framer.pop_frame().map_err(|cause| format!("it sent {cause}"))?
+            {
+                return Ok(frame);
             }
             match self.stream.read(&mut chunk).await.map_err(|error| error.to_string())? {
                 0 => return Err("it closed the connection".into()),

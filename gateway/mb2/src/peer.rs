@@ -1,217 +1,250 @@
-//! The task that keeps one peer connected, and carries requests and answers to and from it.
+//! The task that keeps one peer connected, for all links that have it.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 
-use crate::client::SharedClientState;
-use crate::connection::DiameterConnection;
-use crate::diameter::{Command, Message, ResultCode};
-use crate::watchdog::{WatchdogAction, WatchdogState};
-use crate::{avp, base, notice, request};
+use crate::diameter::Message;
+use crate::exchange::Ticket;
+use crate::handshake::{self, Caller, Doorman, Failure, Opened};
+use crate::identity::{Identity, lock};
+use crate::link::LinkState;
+use crate::{Dialer, LinkSettings, Settings, avp, base, session};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// After a connection has lasted this long, its failure counts as new, not as a repeat of the last.
 const SETTLED: Duration = Duration::from_secs(5);
-/// How long a stop waits for the DPA.
-const FAREWELL: Duration = Duration::from_millis(500);
-const MAX_JITTER: Duration = Duration::from_secs(2);
+const MAX_QUEUED_REQUESTS: usize = 64;
 
-/// A request, and who waits for its answer. If the connection fails, the sender is dropped.
-pub(crate) type PendingRequest = (Message, oneshot::Sender<Message>);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum PeerState {
     /// The first try has not ended.
+    #[default]
     Starting,
     Usable,
     Down(String),
 }
 
-pub(crate) struct PeerTask {
-    pub(crate) shared: Arc<SharedClientState>,
-    pub(crate) index: usize,
-    pub(crate) jobs: mpsc::Receiver<PendingRequest>,
+#[derive(Clone, Default)]
+pub(crate) struct PeerStatus {
+    pub(crate) state: PeerState,
+    /// Its Origin-Host.
+    pub(crate) name: Option<String>,
+    pub(crate) is_relay: bool,
+    /// Who has refused the latest CER.
+    pub(crate) refused_by: Option<String>,
 }
 
-/// Why a connection has ended.
-enum DisconnectReason {
-    Failed(String),
+/// What links hold of a peer.
+pub(crate) struct PeerHandle {
+    /// Its dialer's.
+    pub(crate) text: String,
+    pub(crate) jobs: mpsc::Sender<(Message, Ticket)>,
+    status: Mutex<PeerStatus>,
+}
+
+impl PeerHandle {
+    pub(crate) fn spawn(
+        identity: &Arc<Identity>,
+        dialer: &Arc<dyn Dialer>,
+        wanted: &LinkSettings,
+    ) -> Arc<Self> {
+        let (sender, jobs) = mpsc::channel(MAX_QUEUED_REQUESTS);
+        let peer =
+            Arc::new(Self { text: dialer.to_string(), jobs: sender, status: Mutex::default() });
+        let mut changes = identity.changes.subscribe();
+        changes.mark_changed();
+        let terms = Terms {
+            identity: Arc::clone(identity),
+            peer: Arc::clone(&peer),
+            changes,
+            dialer: Arc::clone(dialer),
+            revision: wanted.revision.clone(),
+            settings: wanted.settings.clone(),
+        };
+        let doorman = Doorman::spawn(Arc::clone(dialer), wanted.settings.clone());
+        tokio::spawn(PeerTask { terms, jobs, doorman }.run());
+        peer
+    }
+
+    pub(crate) fn status(&self) -> PeerStatus {
+        lock(&self.status).clone()
+    }
+}
+
+/// Why a connection, or the try for one, has ended.
+pub(crate) enum End {
+    Failed(Failure),
     /// The peer has asked to be left alone.
     Dismissed,
+    /// No link has the settings that it was made with.
+    Outdated,
+    /// No link has the peer.
+    Unused,
 }
 
-impl From<String> for DisconnectReason {
+impl From<String> for End {
     fn from(cause: String) -> Self {
-        Self::Failed(cause)
+        Self::Failed(cause.into())
     }
+}
+
+/// What the links that share a peer want of its connection.
+pub(crate) struct Terms {
+    pub(crate) identity: Arc<Identity>,
+    pub(crate) peer: Arc<PeerHandle>,
+    pub(crate) changes: watch::Receiver<()>,
+    pub(crate) settings: Settings,
+    dialer: Arc<dyn Dialer>,
+    revision: String,
+}
+
+impl Terms {
+    fn users(&self) -> Vec<Arc<LinkState>> {
+        self.identity.links().into_iter().filter(|link| link.has(&self.peer)).collect()
+    }
+
+    /// Follows the links as they come and go. Of their timers, the shortest hold.
+    pub(crate) fn review(&mut self) -> Result<(), End> {
+        let users = self.users();
+        let newest = users.last().ok_or(End::Unused)?;
+        let is_current = users.iter().any(|link| {
+            link.wanted.revision == self.revision
+                && link.settings().origin_realm == self.settings.origin_realm
+        });
+        if !is_current {
+            let mut dialers = newest.peers.iter().zip(&newest.wanted.dialers);
+            let (_, dialer) =
+                dialers.find(|(peer, _)| Arc::ptr_eq(peer, &self.peer)).ok_or(End::Unused)?;
+            (self.dialer, self.revision) = (Arc::clone(dialer), newest.wanted.revision.clone());
+            self.settings = newest.settings().clone();
+        }
+        let least = |timer: fn(&Settings) -> Duration| {
+            users.iter().map(|link| timer(link.settings())).min().unwrap_or_default()
+        };
+        self.settings.timeout = least(|settings| settings.timeout);
+        self.settings.watchdog = least(|settings| settings.watchdog);
+        self.settings.reconnect = least(|settings| settings.reconnect);
+        if is_current { Ok(()) } else { Err(End::Outdated) }
+    }
+
+    async fn ended(&mut self) -> End {
+        loop {
+            drop(self.changes.changed().await);
+            if let Err(end) = self.review() {
+                return end;
+            }
+        }
+    }
+
+    /// Whether some link has no other peer that works.
+    pub(crate) fn is_needed(&self) -> bool {
+        self.users().iter().any(|link| link.ways().is_empty() || link.nodes().is_failing)
+    }
+
+    pub(crate) fn report(&self, state: PeerState) {
+        let old = std::mem::replace(&mut lock(&self.peer.status).state, state.clone());
+        if old == state {
+            return;
+        }
+        if old == PeerState::Usable {
+            self.users().iter().for_each(|link| link.nodes().doubt_all());
+        }
+        if let PeerState::Down(cause) = state {
+            let origin_host = &self.settings.origin_host;
+            warn!(origin_host, "Diameter peer {} is down: {cause}", self.peer.text);
+        }
+        self.identity.changed();
+    }
+}
+
+pub(crate) struct PeerTask {
+    pub(crate) terms: Terms,
+    pub(crate) jobs: mpsc::Receiver<(Message, Ticket)>,
+    pub(crate) doorman: Doorman,
 }
 
 impl PeerTask {
-    pub(crate) async fn run(mut self) {
-        let (shared, mut pause, mut is_first) = (Arc::clone(&self.shared), FIRST_PAUSE, true);
+    async fn run(mut self) {
+        let (mut pause, mut is_first) = (FIRST_PAUSE, true);
+        let mut opened = self.open(None).await;
         loop {
-            let (opened, start) = tokio::select! {
-                opened = timeout(shared.settings.timeout, self.open()) => (opened, Instant::now()),
-                () = shared.stopped() => return,
+            let start = Instant::now();
+            let end = match opened {
+                Ok(opened) => self.serve(opened, std::mem::take(&mut is_first)).await,
+                Err(end) => end,
             };
-            let end = match opened.unwrap_or_else(|_| Err("it did not answer in time".into())) {
-                Ok(connection) => match self.serve(connection, std::mem::take(&mut is_first)).await
-                {
-                    Ok(()) => return,
-                    Err(end) => end,
-                },
-                Err(cause) => DisconnectReason::Failed(cause),
-            };
-            let cause;
-            (cause, pause) = match end {
-                DisconnectReason::Failed(cause) if start.elapsed() > SETTLED => {
-                    (cause, FIRST_PAUSE)
+            let longest = self.terms.settings.reconnect;
+            let failure;
+            (failure, pause) = match end {
+                End::Failed(failure) if start.elapsed() > SETTLED => (failure, FIRST_PAUSE),
+                End::Failed(failure) => (failure, pause.min(longest)),
+                End::Dismissed => ("it is busy, or does not want us".to_owned().into(), longest),
+                End::Outdated => {
+                    self.terms.report(PeerState::Starting);
+                    let Terms { dialer, settings, .. } = &self.terms;
+                    self.doorman = Doorman::spawn(Arc::clone(dialer), settings.clone());
+                    (pause, is_first, opened) = (FIRST_PAUSE, true, self.open(None).await);
+                    continue;
                 }
-                DisconnectReason::Failed(cause) => (cause, pause.min(shared.settings.reconnect)),
-                DisconnectReason::Dismissed => {
-                    ("it is busy, or does not want us".into(), shared.settings.reconnect)
-                }
+                End::Unused => break,
             };
-            self.report(PeerState::Down(cause));
-            while self.jobs.try_recv().is_ok() {}
-            tokio::select! {
-                () = sleep(pause.mul_f64(0.75 + fastrand::f64() / 4.0)) => pause *= 2,
-                () = shared.stopped() => return,
-            }
+            lock(&self.terms.peer.status).refused_by = failure.refused_by;
+            self.terms.report(PeerState::Down(failure.cause));
+            opened = match self.rest(pause.mul_f64(0.75 + fastrand::f64() / 4.0)).await {
+                Ok(caller) => self.open(caller).await,
+                Err(end) => Err(end),
+            };
+            pause *= 2;
+        }
+        self.terms.report(PeerState::Starting);
+        self.jobs.close();
+        while let Ok((_, ticket)) = self.jobs.try_recv() {
+            ticket.fail_over();
         }
     }
 
-    async fn open(&self) -> Result<DiameterConnection, String> {
-        let settings = &self.shared.settings;
-        let peer = &settings.peers[self.index];
-        let mut connection = DiameterConnection::open(peer, settings.timeout).await?;
-        let request = base::capabilities(settings, connection.local_address);
-        connection.ask(self.shared.numbered(request)).await?;
-        let name = base::accept(&connection.receive().await?);
-        let name = name.map_err(|error| format!("capabilities exchange: {error}"))?;
-        info!(origin_host = settings.origin_host, "Diameter peer {} is {name}", peer.address);
-        Ok(connection)
-    }
-
-    /// Returns `Ok` when the client stops.
-    async fn serve(
-        &mut self,
-        mut connection: DiameterConnection,
-        is_first: bool,
-    ) -> Result<(), DisconnectReason> {
-        let shared = Arc::clone(&self.shared);
-        let mut pending: HashMap<u32, oneshot::Sender<Message>> = HashMap::new();
-        let (mut watchdog, mut action) = WatchdogState::new(is_first);
-        let mut expiry = self.next_expiry();
+    /// Waits before the next try, unless the peer dials in.
+    async fn rest(&mut self, pause: Duration) -> Result<Option<Caller>, End> {
+        let until = Instant::now() + pause;
         loop {
-            match action.take() {
-                Some(WatchdogAction::Close) => {
-                    return Err(DisconnectReason::Failed("it has gone silent".into()));
-                }
-                Some(WatchdogAction::Probe) => {
-                    connection.ask(shared.numbered(base::watchdog(&shared.settings))).await?;
-                }
-                None if watchdog == WatchdogState::Suspect => {
-                    self.report(PeerState::Down("it does not answer the watchdog".into()));
-                    pending.clear();
-                }
-                None if watchdog.is_usable() => self.report(PeerState::Usable),
-                None => {}
-            }
             tokio::select! {
-                message = connection.receive() => {
-                    let message = message?;
-                    expiry = self.next_expiry();
-                    action = watchdog.heard(!message.is_request && message.command == Command::WATCHDOG);
-                    if message.is_request {
-                        self.answer(&mut connection, &message).await?;
-                    } else if let Some(waiter) = pending.remove(&message.hop_by_hop) {
-                        drop(waiter.send(message));
-                    }
-                }
-                Some((request, waiter)) = self.jobs.recv() => {
-                    pending.retain(|_, waiter| !waiter.is_closed());
-                    if watchdog.is_usable() && !waiter.is_closed() {
-                        pending.insert(connection.ask(request).await?, waiter);
-                    }
-                }
-                () = sleep_until(expiry) => (action, expiry) = (watchdog.expired(), self.next_expiry()),
-                () = shared.stopped() => {
-                    drop(timeout(FAREWELL, take_leave(&shared, &mut connection)).await);
-                    return Ok(());
-                }
+                () = sleep_until(until) => return Ok(None),
+                Some(caller) = self.doorman.callers.recv() => return Ok(Some(caller)),
+                Some((_, ticket)) = self.jobs.recv() => ticket.fail_over(),
+                end = self.terms.ended() => return Err(end),
             }
         }
     }
 
-    async fn answer(
-        &mut self,
-        connection: &mut DiameterConnection,
-        request: &Message,
-    ) -> Result<(), DisconnectReason> {
-        let result = match request.command {
-            Command::NOTIFICATION => return Ok(connection.send(self.notify(request)).await?),
-            Command::WATCHDOG | Command::DISCONNECT => ResultCode::SUCCESS,
-            Command { application: 0 | avp::MB2C, .. } => ResultCode::COMMAND_UNSUPPORTED,
-            _ => ResultCode::APPLICATION_UNSUPPORTED,
-        };
-        connection.send(request.answer(result, base::origin(&self.shared.settings))).await?;
-        match request.command {
-            Command::DISCONNECT if base::is_rebooting(request) => {
-                Err(DisconnectReason::Failed("it is restarting".into()))
+    async fn open(&mut self, caller: Option<Caller>) -> Result<Opened, End> {
+        let (identity, dialer) = (Arc::clone(&self.terms.identity), Arc::clone(&self.terms.dialer));
+        let (settings, callers) = (self.terms.settings.clone(), &mut self.doorman.callers);
+        let opening = async {
+            match caller {
+                Some(caller) => caller.accept(&settings).await,
+                None => handshake::open(&identity, &settings, &*dialer, callers).await,
             }
-            Command::DISCONNECT => Err(DisconnectReason::Dismissed),
-            _ => Ok(()),
+        };
+        tokio::select! {
+            opened = opening => opened.map_err(End::Failed),
+            end = self.terms.ended() => Err(end),
         }
     }
 
-    /// Passes on all the notices in a GNR or none, and returns the answer that says which.
-    fn notify(&self, request: &Message) -> Message {
-        let settings = &self.shared.settings;
-        let notices = match notice::read(settings, request) {
-            Ok(notices) => notices,
-            Err(refusal) => return refusal,
-        };
-        self.shared.note_restart_counter(request);
-        let Ok(permits) = self.shared.notices.try_reserve_many(notices.len()) else {
-            return request.answer(ResultCode::TOO_BUSY, base::origin(settings));
-        };
-        permits.zip(notices).for_each(|(permit, notice)| permit.send(notice));
-        request.answer(ResultCode::SUCCESS, request::common(settings))
+    async fn serve(&mut self, opened: Opened, is_first: bool) -> End {
+        let Terms { peer, settings, .. } = &self.terms;
+        let name = base::name(&opened.capabilities, avp::ORIGIN_HOST);
+        let shown = name.as_deref().unwrap_or_default();
+        info!(origin_host = settings.origin_host, "Diameter peer {} is {shown:?}", peer.text);
+        {
+            let mut status = lock(&peer.status);
+            (status.name, status.refused_by) = (name, None);
+            status.is_relay = base::is_relay(&opened.capabilities);
+        }
+        session::serve(self, opened.connection, is_first).await
     }
-
-    /// The jitter keeps many connections from probing in step.
-    fn next_expiry(&self) -> Instant {
-        let interval = self.shared.settings.watchdog;
-        let jitter = MAX_JITTER.min(interval / 3);
-        Instant::now() + interval - jitter + jitter.mul_f64(2.0 * fastrand::f64())
-    }
-
-    fn report(&self, state: PeerState) {
-        let settings = &self.shared.settings;
-        self.shared.states.send_if_modified(|states| {
-            let is_new = states[self.index] != state;
-            if let (true, PeerState::Down(cause)) = (is_new, &state) {
-                let address = settings.peers[self.index].address;
-                let origin_host = &settings.origin_host;
-                warn!(origin_host, "Diameter peer {address} is down: {cause}");
-            }
-            states[self.index] = state;
-            is_new
-        });
-    }
-}
-
-async fn take_leave(
-    shared: &SharedClientState,
-    connection: &mut DiameterConnection,
-) -> Result<(), String> {
-    connection.ask(shared.numbered(base::disconnect(&shared.settings))).await?;
-    while connection.receive().await?.command != Command::DISCONNECT {}
-    Ok(())
 }

@@ -64,8 +64,13 @@ pub struct Rohc {
     pub full_header_period: Option<Duration>,
 }
 
-/// The GAR for an action. One with no action is a heartbeat.
-pub(crate) fn message(settings: &Settings, session: u64, action: Avps) -> Message {
+/// The GAR for an action, addressed to `node` if that is given. One with no action is a heartbeat.
+pub(crate) fn message(
+    settings: &Settings,
+    session: u64,
+    node: Option<&str>,
+    action: Avps,
+) -> Message {
     let session = format!("{};{};{}", settings.origin_host, session >> 32, session as u32);
     let features = [Feature::Heartbeat, Feature::CellList, Feature::Fec, Feature::Rohc];
     let features = Avps::default()
@@ -76,7 +81,7 @@ pub(crate) fn message(settings: &Settings, session: u64, action: Avps) -> Messag
         .with(avp::SESSION_ID, session)
         .and(common(settings))
         .with(avp::DESTINATION_REALM, &settings.destination_realm)
-        .with_each(avp::DESTINATION_HOST, &settings.destination_host)
+        .with_each(avp::DESTINATION_HOST, node.or(settings.destination_host.as_deref()))
         .with(avp::SUPPORTED_FEATURES, features);
     Message::request(Command::ACTION, avps.and(action))
 }
@@ -93,6 +98,11 @@ pub(crate) fn common(settings: &Settings) -> Avps {
 pub(crate) fn allocation(held: Option<Tmgi>) -> Avps {
     let request = Avps::default().with(avp::TMGI_NUMBER, u32::from(held.is_none()));
     Avps::default().with(avp::TMGI_ALLOCATION_REQUEST, request.with_each(avp::TMGI, held))
+}
+
+/// Asks for no TMGIs. It changes nothing, and a BM-SC that knows no heartbeats still answers it.
+pub(crate) fn probe() -> Avps {
+    Avps::default().with(avp::TMGI_ALLOCATION_REQUEST, Avps::default().with(avp::TMGI_NUMBER, 0))
 }
 
 pub(crate) fn deallocation(tmgi: Tmgi) -> Avps {

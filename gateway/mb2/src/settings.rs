@@ -7,6 +7,9 @@ use std::time::Duration;
 use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::ServerName;
 
+use crate::Dialer;
+use crate::tcp::TcpDialer;
+
 /// One GCS AS identity's link to one BM-SC.
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -31,6 +34,28 @@ pub struct Settings {
     /// The time between heartbeats, which unlike the watchdog pass through agents. They stop
     /// if the BM-SC says that it lacks them.
     pub heartbeat: Option<Duration>,
+}
+
+/// What a [`crate::Link`] is made from.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct LinkSettings {
+    /// The ways to the peers, in order of preference.
+    pub dialers: Vec<Arc<dyn Dialer>>,
+    /// Stands for what the dialers use and their texts do not show, such as certificates. A shared
+    /// connection is made anew once no link has the revision that it was made with.
+    pub revision: String,
+    pub(crate) settings: Settings,
+    /// Whether it takes the notices of nodes outside its realm and host too.
+    pub(crate) hears_all: bool,
+}
+
+impl From<Settings> for LinkSettings {
+    /// Each of the `peers` becomes a dialer.
+    fn from(mut settings: Settings) -> Self {
+        let dialers = settings.peers.drain(..).map(|peer| Arc::new(TcpDialer(peer)) as _).collect();
+        Self { dialers, revision: String::new(), settings, hears_all: false }
+    }
 }
 
 /// A Diameter node that we connect to.

@@ -26,6 +26,7 @@ pub const ERROR_MESSAGE: Key = base(281, !M);
 pub const ROUTE_RECORD: Key = base(282, M);
 pub const DESTINATION_REALM: Key = base(283, M);
 pub const PROXY_INFO: Key = base(284, M);
+pub const REDIRECT_HOST: Key = base(292, M);
 pub const DESTINATION_HOST: Key = base(293, M);
 pub const ORIGIN_REALM: Key = base(296, M);
 pub const EXPERIMENTAL_RESULT: Key = base(297, M);

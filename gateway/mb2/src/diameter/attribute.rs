@@ -80,6 +80,26 @@ impl Avps {
         self.values(key).collect()
     }
 
+    /// Reads AVPs up to the first whose length does not fit, and gives that one's key too.
+    pub fn salvage(mut bytes: &[u8]) -> (Self, Option<Key>) {
+        let mut avps = Vec::new();
+        while !bytes.is_empty() {
+            // A header that is cut short is filled with zeros (RFC 6733 7.1.5).
+            let header: [u8; 12] = std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0));
+            let [a, b, c, d, flags, high, middle, low, vendor @ ..] = header;
+            let length = u32::from_be_bytes([0, high, middle, low]) as usize;
+            let (vendor, start) =
+                if flags & VENDOR_FLAG == 0 { (0, 8) } else { (u32::from_be_bytes(vendor), 12) };
+            let code = u32::from_be_bytes([a, b, c, d]);
+            let key = Key { code, vendor, mandatory: flags & MANDATORY_FLAG != 0 };
+            let Some(data) = bytes.get(start..length) else { return (Self(avps), Some(key)) };
+            avps.push(Avp { key, data: data.to_vec() });
+            // Some stacks leave the last member's padding out of a group's length.
+            bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
+        }
+        (Self(avps), None)
+    }
+
     fn values<T: Decode>(&self, key: Key) -> impl Iterator<Item = Result<T, Malformed>> {
         let matching = self.0.iter().filter(move |avp| avp.key == key);
         matching.map(move |avp| T::decode(&avp.data).ok_or(Malformed::Value(key)))
@@ -105,23 +125,9 @@ impl Encode for Avps {
 }
 
 impl Decode for Avps {
-    fn decode(mut bytes: &[u8]) -> Option<Self> {
-        let mut avps = Vec::new();
-        while !bytes.is_empty() {
-            let &[a, b, c, d, flags, high, middle, low] = bytes.first_chunk()?;
-            let length = u32::from_be_bytes([0, high, middle, low]) as usize;
-            let body = bytes.get(8..length)?;
-            let (vendor, data) = match flags & VENDOR_FLAG {
-                0 => (&[0; 4], body),
-                _ => body.split_first_chunk()?,
-            };
-            let (code, vendor) = (u32::from_be_bytes([a, b, c, d]), u32::from_be_bytes(*vendor));
-            let key = Key { code, vendor, mandatory: flags & MANDATORY_FLAG != 0 };
-            avps.push(Avp { key, data: data.to_vec() });
-            // Some stacks leave the last member's padding out of a group's length.
-            bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
-        }
-        Some(Self(avps))
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let (avps, misfit) = Self::salvage(bytes);
+        misfit.is_none().then_some(avps)
     }
 }
 

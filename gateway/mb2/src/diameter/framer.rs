@@ -1,6 +1,6 @@
 //! Finds the messages in a stream, which splits and joins them anywhere.
 
-use super::{Malformed, Message};
+use super::{Frame, Malformed, Message};
 
 /// The bytes of one connection that are not yet a whole message.
 #[derive(Debug, Default)]
@@ -17,8 +17,20 @@ impl Framer {
 
     /// The next whole message. After an error the connection must be reset (RFC 6733 2.1).
     pub fn pop(&mut self) -> Result<Option<Message>, Malformed> {
-        let Some((message, length)) = Message::read(&self.stream)? else { return Ok(None) };
+        match Message::read(&self.stream)? {
+            None => Ok(None),
+            Some((Frame { misfit: Some(_), .. }, _)) => Err(Malformed::AvpLength),
+            Some((frame, length)) => {
+                self.stream.drain(..length);
+                Ok(Some(frame.message))
+            }
+        }
+    }
+
+    /// As [`Self::pop`], but an AVP of a bad length spoils only its own message.
+    pub(crate) fn pop_frame(&mut self) -> Result<Option<Frame>, Malformed> {
+        let Some((frame, length)) = Message::read(&self.stream)? else { return Ok(None) };
         self.stream.drain(..length);
-        Ok(Some(message))
+        Ok(Some(frame))
     }
 }

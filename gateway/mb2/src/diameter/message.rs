@@ -1,6 +1,6 @@
 //! A whole message.
 
-use super::{Avps, Decode, Encode, Malformed, ResultCode};
+use super::{Avps, Encode, Key, Malformed, ResultCode};
 use crate::avp;
 
 /// The longest message that is read. A bearer with 4,096 cells takes under half of it.
@@ -53,6 +53,13 @@ pub struct Message {
     pub end_to_end: u32,
     /// Its content.
     pub avps: Avps,
+}
+
+/// A message whose own length is sound, so that the stream can be read on after it.
+pub(crate) struct Frame {
+    pub(crate) message: Message,
+    /// The first AVP whose length does not fit. The message has only those before it.
+    pub(crate) misfit: Option<Key>,
 }
 
 impl Message {
@@ -113,7 +120,7 @@ impl Message {
     }
 
     /// Reads the message at the start of a stream, with its length; `None` if more must come.
-    pub(super) fn read(stream: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
+    pub(super) fn read(stream: &[u8]) -> Result<Option<(Frame, usize)>, Malformed> {
         let Some(&[version, high, middle, low]) = stream.first_chunk() else { return Ok(None) };
         let length = u32::from_be_bytes([0, high, middle, low]) as usize;
         match length {
@@ -127,6 +134,7 @@ impl Message {
         let Some(bytes) = stream.get(..length) else { return Ok(None) };
         let (words, flags) = (bytes.as_chunks().0, bytes[4]);
         let word = |index: usize| u32::from_be_bytes(words[index]);
+        let (avps, misfit) = Avps::salvage(&bytes[HEADER..]);
         let message = Self {
             command: Command { code: word(1) & 0xff_ffff, application: word(2) },
             is_request: flags & REQUEST_FLAG != 0,
@@ -135,8 +143,8 @@ impl Message {
             is_resent: flags & RESENT_FLAG != 0,
             hop_by_hop: word(3),
             end_to_end: word(4),
-            avps: Avps::decode(&bytes[HEADER..]).ok_or(Malformed::AvpLength)?,
+            avps,
         };
-        Ok(Some((message, length)))
+        Ok(Some((Frame { message, misfit }, length)))
     }
 }

@@ -8,6 +8,7 @@ mod message;
 
 pub use attribute::{Avp, Avps, Decode, Encode, Key};
 pub use framer::Framer;
+pub(crate) use message::Frame;
 pub use message::{Command, MAX_MESSAGE, Message};
 
 /// Why bytes are not what Diameter or MB2-C allows.
@@ -43,11 +44,16 @@ impl ResultCode {
     pub const SUCCESS: Self = Self(2001);
     pub const COMMAND_UNSUPPORTED: Self = Self(3001);
     pub const UNABLE_TO_DELIVER: Self = Self(3002);
+    pub const REALM_NOT_SERVED: Self = Self(3003);
     pub const TOO_BUSY: Self = Self(3004);
+    pub const REDIRECT_INDICATION: Self = Self(3006);
     pub const APPLICATION_UNSUPPORTED: Self = Self(3007);
     pub const AVP_UNSUPPORTED: Self = Self(5001);
     pub const INVALID_AVP_VALUE: Self = Self(5004);
     pub const MISSING_AVP: Self = Self(5005);
+    pub const NO_COMMON_APPLICATION: Self = Self(5010);
+    pub const UNABLE_TO_COMPLY: Self = Self(5012);
+    pub const INVALID_AVP_LENGTH: Self = Self(5014);
 
     /// Whether it concerns one hop, and so travels with the E flag.
     pub fn is_protocol_error(self) -> bool {
