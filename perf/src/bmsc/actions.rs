@@ -6,12 +6,11 @@ use std::time::Duration;
 use mbms_mb2::avp::{self, Cells, FlowId, Lifetime, ServiceAreas, StartStop};
 use mbms_mb2::diameter::{Avps, Malformed};
 
-use super::ledger::{BAD_COMBINATION, RefusalBit, TmgiTable};
+use super::ledger::{BAD_COMBINATION, OUT_OF_RESOURCES, QUOTA_EXCEEDED, RefusalBit, TmgiTable};
 use super::{Action, Tmgi, Wish};
 
 /// Keeps an answer within the size of one message.
 const MAX_NEW_TMGIS: u32 = 1000;
-const QUOTA_EXCEEDED: RefusalBit = 4;
 const SUCCESS: u32 = 1;
 
 /// Opens a bearer's MB2-U port, if one is to be had.
@@ -45,6 +44,10 @@ pub(super) struct Mb2Responder<'a> {
 }
 
 impl Mb2Request {
+    pub(super) fn is_heartbeat(&self) -> bool {
+        self.allocation.is_none() && self.release.is_none() && self.bearers.is_empty()
+    }
+
     pub(super) fn read(avps: &Avps) -> Result<Self, Malformed> {
         let allocation = avps.get::<Avps>(avp::TMGI_ALLOCATION_REQUEST)?;
         let allocation =
@@ -139,7 +142,8 @@ impl Mb2Responder<'_> {
             _ => Err(BAD_COMBINATION),
         };
         let refusal = outcome.as_ref().err().copied();
-        self.done.push((action, tmgi, refusal));
+        let given = outcome.as_ref().ok().and_then(|avps| avps.get(avp::TMGI).ok().flatten());
+        self.done.push((action, tmgi.or(given), refusal));
         outcome.unwrap_or_default().with(avp::BEARER_RESULT, result(refusal))
     }
 
@@ -153,7 +157,9 @@ impl Mb2Responder<'_> {
     }
 
     fn activate_under_new_tmgi(&mut self, wish: Wish) -> Result<Avps, RefusalBit> {
-        let tmgi = self.ledger.allocate(self.owner, self.now + self.lifetime)?;
+        // A bearer's result has no bit for the quota.
+        let refusal = |bit| if bit == QUOTA_EXCEEDED { OUT_OF_RESOURCES } else { bit };
+        let tmgi = self.ledger.allocate(self.owner, self.now + self.lifetime).map_err(refusal)?;
         self.activate(tmgi, wish).inspect_err(|_| drop(self.ledger.leases.remove(&tmgi)))
     }
 }

@@ -3,11 +3,11 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, Error, Result, bail, ensure};
+use anyhow::{Context, Error, Result, ensure};
 use clap::ValueEnum;
 
 const LONGEST_DELAY_MS: u64 = 3_600_000;
-const COMMANDS: &str = "refuse ACTION BIT, delay MILLISECONDS [ACTION], silent, normal, expire, \
+pub(super) const COMMANDS: &str = "refuse ACTION BIT, delay MILLISECONDS [ACTION], silent, normal, expire, \
                         terminate, restart or garble";
 
 /// Something that a GCS-Action-Request can ask for.
@@ -36,7 +36,7 @@ pub enum Command {
     Delay(Duration, Option<Action>),
     /// From now on, drop what comes over MB2-C and send nothing. Bearers carry on.
     Silent,
-    /// Stop refusing, delaying and being silent.
+    /// Stop refusing, delaying and being silent, and end the lasting [quirks](super::Quirk).
     Normal,
     /// Let every TMGI expire now.
     Expire,
@@ -52,22 +52,27 @@ impl FromStr for Command {
     type Err = Error;
 
     fn from_str(line: &str) -> Result<Self> {
-        Ok(match line.split_whitespace().collect::<Vec<_>>()[..] {
-            ["refuse", name, bit] => {
-                let bit = bit.parse().ok().filter(|bit| (1..32).contains(bit));
-                Self::Refuse(action(name)?, bit.context("give a result bit from 1 to 31")?)
-            }
-            ["delay", time] => Self::Delay(delay(time)?, None),
-            ["delay", time, name] => Self::Delay(delay(time)?, Some(action(name)?)),
-            ["silent"] => Self::Silent,
-            ["normal"] => Self::Normal,
-            ["expire"] => Self::Expire,
-            ["terminate"] => Self::Terminate,
-            ["restart"] => Self::Restart,
-            ["garble"] => Self::Garble,
-            _ => bail!("no such command; use {COMMANDS}"),
-        })
+        parse(line)?.with_context(|| format!("no such command; use {COMMANDS}"))
     }
+}
+
+/// `None` if the line has the form of no command.
+pub(super) fn parse(line: &str) -> Result<Option<Command>> {
+    Ok(Some(match line.split_whitespace().collect::<Vec<_>>()[..] {
+        ["refuse", name, bit] => {
+            let bit = bit.parse().ok().filter(|bit| (1..32).contains(bit));
+            Command::Refuse(action(name)?, bit.context("give a result bit from 1 to 31")?)
+        }
+        ["delay", time] => Command::Delay(delay(time)?, None),
+        ["delay", time, name] => Command::Delay(delay(time)?, Some(action(name)?)),
+        ["silent"] => Command::Silent,
+        ["normal"] => Command::Normal,
+        ["expire"] => Command::Expire,
+        ["terminate"] => Command::Terminate,
+        ["restart"] => Command::Restart,
+        ["garble"] => Command::Garble,
+        _ => return Ok(None),
+    }))
 }
 
 fn action(name: &str) -> Result<Action> {

@@ -8,34 +8,39 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::{Command, Emulator, Settings, Status};
+use super::{Emulator, Quirk, Settings, Status, quirk};
 
 const TICK: Duration = Duration::from_millis(20);
-const MAX_LINE: u64 = 256;
+const MAX_LINE: u64 = 1024;
 
 /// The options of `mbms-perf bmsc`.
 #[derive(Debug, clap::Args)]
 pub struct Options {
     #[command(flatten)]
     settings: Settings,
+    /// Its Origin-Host [default: `bmsc.` and the realm]
+    #[arg(long, value_name = "NAME", value_parser = quirk::name)]
+    host: Option<String>,
     /// A command to carry out at the start or so long after, such as "refuse activate 2" or
     /// "30:restart". Standard input takes the same commands, and `status`.
     #[arg(long, value_name = "[SECONDS:]COMMAND", value_parser = timed)]
-    fault: Vec<(Duration, Command)>,
+    fault: Vec<(Duration, Quirk)>,
 }
 
 /// Serves until interrupted.
 pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) -> Result<()> {
     let Settings { listen, realm, .. } = &options.settings;
-    let (emulator, start) = (Emulator::start(options.settings.clone()), Instant::now());
+    let identity = options.host.clone().map(|host| Quirk::Identity(host, None));
+    let (emulator, start) =
+        (Emulator::start_with(options.settings.clone(), identity), Instant::now());
     let emulator = emulator.with_context(|| format!("listening at {listen}"))?;
     let mut faults = options.fault.clone();
     faults.sort_by_key(|(at, _)| *at);
-    let mut play_faults = || {
-        let due = faults.extract_if(.., |(at, _)| *at <= start.elapsed());
-        due.for_each(|(_, command)| emulator.command(command));
+    let mut play_faults = |out: &mut _| {
+        let mut due = faults.extract_if(.., |(at, _)| *at <= start.elapsed());
+        due.try_for_each(|(_, quirk)| act_out(&emulator, quirk, out))
     };
-    play_faults();
+    play_faults(out)?;
     writeln!(out, "BM-SC at {} in realm {realm}. Ctrl-C ends.", emulator.address())?;
 
     // This sender stays, so that the end of the input does not end the waiting.
@@ -47,11 +52,11 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
             "" => {}
             "status" => show(&emulator.status(), out)?,
             line => match line.parse() {
-                Ok(command) => emulator.command(command),
+                Ok(quirk) => act_out(&emulator, quirk, out)?,
                 Err(error) => writeln!(out, "{error}")?,
             },
         }
-        play_faults();
+        play_faults(out)?;
         for line in emulator.take_log() {
             writeln!(out, "{:8.3} s  {line}", start.elapsed().as_secs_f64())?;
         }
@@ -59,8 +64,16 @@ pub fn run(options: &Options, interrupted: &AtomicBool, out: &mut impl Write) ->
     Ok(show(&emulator.status(), out)?)
 }
 
-fn timed(text: &str) -> Result<(Duration, Command)> {
-    let (seconds, command) = text.split_once(':').unwrap_or(("0", text));
+fn act_out(emulator: &Emulator, quirk: Quirk, out: &mut impl Write) -> io::Result<()> {
+    emulator.act_out(quirk).or_else(|error| writeln!(out, "cannot dial: {error}"))
+}
+
+fn timed(text: &str) -> Result<(Duration, Quirk)> {
+    // A colon later in a command belongs to an address.
+    let is_time = |(before, _): &(&str, &str)| {
+        !before.trim_start().starts_with(char::is_alphabetic) || !before.trim().contains(' ')
+    };
+    let (seconds, command) = text.split_once(':').filter(is_time).unwrap_or(("0", text));
     let at = mbms_input::duration::parse_or_seconds(seconds).ok();
     Ok((at.context("give seconds before the colon")?, command.parse()?))
 }

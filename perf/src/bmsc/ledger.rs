@@ -25,7 +25,8 @@ pub(super) type RefusalBit = u8;
 type ActionResult<T = ()> = Result<T, RefusalBit>;
 
 const NOT_AUTHORISED: RefusalBit = 1;
-const OUT_OF_RESOURCES: RefusalBit = 2;
+pub(super) const OUT_OF_RESOURCES: RefusalBit = 2;
+pub(super) const QUOTA_EXCEEDED: RefusalBit = 4;
 const UNKNOWN_TMGI: RefusalBit = 3;
 const UNKNOWN_TMGI_AT_RELEASE: RefusalBit = 2;
 const NO_BEARER: RefusalBit = 4;
@@ -71,19 +72,32 @@ pub struct Wish {
 pub(super) struct TmgiTable {
     pub(super) leases: BTreeMap<Tmgi, Lease>,
     pub(super) refusals: BTreeMap<Action, RefusalBit>,
+    /// The most TMGIs of one owner.
+    pub(super) quota: Option<usize>,
+    pub(super) reuses_flows: bool,
+    /// The service ID before the first.
+    base_id: u32,
     last_id: u32,
 }
 
 impl TmgiTable {
     /// Numbering starts again, so a client meets its old TMGIs with nothing behind them.
     pub(super) fn forget_all(&mut self) {
-        (self.leases, self.last_id) = Default::default();
+        (self.leases, self.last_id) = (BTreeMap::new(), self.base_id);
+    }
+
+    pub(super) fn number_from(&mut self, id: u32) {
+        self.base_id = id.saturating_sub(1);
+        self.last_id = self.base_id;
     }
 
     pub(super) fn allocate(&mut self, owner: &str, expiry: Duration) -> ActionResult<Tmgi> {
         self.permit(Action::Allocate)?;
         if self.leases.len() >= MAX_TMGIS {
             return Err(OUT_OF_RESOURCES);
+        }
+        if self.quota.is_some_and(|most| self.held_by(owner).len() >= most) {
+            return Err(QUOTA_EXCEEDED);
         }
         loop {
             self.last_id = self.last_id % 0xff_ffff + 1;
@@ -119,7 +133,11 @@ impl TmgiTable {
         wish: Wish,
         open: impl FnOnce() -> Option<SocketAddr>,
     ) -> ActionResult<(u16, SocketAddr, Duration)> {
+        let reuses_flows = self.reuses_flows;
         let lease = self.lease(Action::Activate, owner, tmgi)?;
+        if reuses_flows && lease.bearers.is_empty() {
+            lease.last_flow = 0;
+        }
         if wish.qos.is_none() || wish.service_areas.is_empty() && wish.cells.is_empty() {
             return Err(BAD_COMBINATION);
         }
@@ -167,9 +185,20 @@ impl TmgiTable {
 
     /// Ends every bearer, and returns the TMGIs that had one, as they were.
     pub(super) fn terminate(&mut self) -> Vec<(Tmgi, Lease)> {
-        let active = self.leases.iter().filter(|(_, lease)| !lease.bearers.is_empty());
-        let ended = active.map(|(tmgi, lease)| (*tmgi, lease.clone())).collect();
-        self.leases.values_mut().for_each(|lease| lease.bearers.clear());
+        self.terminate_where(|_| true)
+    }
+
+    pub(super) fn terminate_where(
+        &mut self,
+        is_chosen: impl Fn(&Tmgi) -> bool,
+    ) -> Vec<(Tmgi, Lease)> {
+        let mut ended = Vec::new();
+        for (tmgi, lease) in &mut self.leases {
+            if !lease.bearers.is_empty() && is_chosen(tmgi) {
+                ended.push((*tmgi, lease.clone()));
+                lease.bearers.clear();
+            }
+        }
         ended
     }
 

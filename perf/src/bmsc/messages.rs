@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use mbms_mb2::avp;
-use mbms_mb2::diameter::{Avp, Avps, Command, Malformed, Message, ResultCode};
+use mbms_mb2::diameter::{Avp, Avps, Command, Key, Malformed, Message, ResultCode};
 
 use super::actions::names;
 use super::{Lease, Tmgi};
@@ -11,6 +11,8 @@ use super::{Lease, Tmgi};
 pub(super) const REALM_NOT_SERVED: ResultCode = ResultCode(3003);
 pub(super) const NO_COMMON_APPLICATION: ResultCode = ResultCode(5010);
 
+const REDIRECT_HOST: Key = Key { code: 292, vendor: 0, mandatory: true };
+const MAX_NAME: usize = 255;
 const RELAY: u32 = 0xffff_ffff;
 const NO_STATE_MAINTAINED: u32 = 1;
 /// The heartbeat and the cell list.
@@ -19,20 +21,19 @@ const TERMINATED: u32 = 1;
 
 /// Values of MBMS-Bearer-Event-Diagnostic-Info.
 const TMGI_EXPIRED: u32 = 0;
-const PERMANENT_ERROR: u32 = 5;
+pub(super) const PERMANENT_ERROR: u32 = 5;
 
 /// Who the emulator is.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct BmscIdentity {
+    pub(super) host: String,
     pub(super) realm: String,
     pub(super) restart_counter: u32,
 }
 
 impl BmscIdentity {
     pub(super) fn origin(&self) -> Avps {
-        Avps::default()
-            .with(avp::ORIGIN_HOST, format!("bmsc.{}", self.realm))
-            .with(avp::ORIGIN_REALM, &self.realm)
+        Avps::default().with(avp::ORIGIN_HOST, &self.host).with(avp::ORIGIN_REALM, &self.realm)
     }
 
     pub(super) fn capabilities(&self, address: IpAddr) -> Avps {
@@ -66,14 +67,34 @@ impl BmscIdentity {
         request.answer(result, self.common().with_each(avp::FAILED_AVP, culprit))
     }
 
+    /// A protocol error has the generic layout (RFC 6733 7.2), and a Redirect-Host is a URI.
+    pub(super) fn rejection(
+        &self,
+        request: &Message,
+        result: ResultCode,
+        host: Option<&str>,
+    ) -> Message {
+        let avps = if result.is_protocol_error() { self.origin() } else { self.common() };
+        let uri = host.map(|it| if it.contains("://") { it.into() } else { format!("aaa://{it}") });
+        request.answer(result, avps.with_each(REDIRECT_HOST, uri))
+    }
+
+    /// A CER.
+    pub(super) fn greeting(&self, number: u32, address: IpAddr) -> Message {
+        self.numbered(number, Message::request(Command::CAPABILITIES, self.capabilities(address)))
+    }
+
     /// A GNR. No two of one run have the same `number`.
     pub(super) fn notification(&self, number: u32, host: &str, realm: &str, news: Avps) -> Message {
         let avps = Avps::default()
-            .with(avp::SESSION_ID, format!("bmsc.{};{};{number}", self.realm, self.restart_counter))
+            .with(avp::SESSION_ID, format!("{};{};{number}", self.host, self.restart_counter))
             .and(self.common())
             .with(avp::DESTINATION_HOST, host)
             .with(avp::DESTINATION_REALM, realm);
-        let request = Message::request(Command::NOTIFICATION, avps.and(news));
+        self.numbered(number, Message::request(Command::NOTIFICATION, avps.and(news)))
+    }
+
+    fn numbered(&self, number: u32, request: Message) -> Message {
         Message { hop_by_hop: number, end_to_end: self.restart_counter << 20 ^ number, ..request }
     }
 
@@ -90,6 +111,11 @@ impl BmscIdentity {
             .with(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED)
             .with(avp::RESTART_COUNTER, self.restart_counter)
     }
+}
+
+/// Names are kept and printed, so they must be short and printable.
+pub(super) fn is_fit_name(name: &str) -> bool {
+    (1..=MAX_NAME).contains(&name.len()) && name.bytes().all(|it| it.is_ascii_graphic())
 }
 
 /// Whether a CER offers MB2-C, or to relay.
@@ -113,10 +139,13 @@ pub(super) fn termination(tmgi: Tmgi, lease: &Lease) -> Avps {
 }
 
 fn ends(tmgi: Tmgi, lease: &Lease, cause: u32) -> Avps {
-    let end = |&flow| {
-        names(tmgi, flow)
-            .with(avp::BEARER_EVENT, TERMINATED)
-            .with(avp::BEARER_EVENT_DIAGNOSTIC_INFO, cause)
-    };
-    Avps::default().with_each(avp::BEARER_EVENT_NOTIFICATION, lease.bearers.keys().map(end))
+    let ends = lease.bearers.keys().map(|&flow| end(tmgi, flow, cause));
+    Avps::default().with_each(avp::BEARER_EVENT_NOTIFICATION, ends)
+}
+
+/// What an MBMS-Bearer-Event-Notification holds to tell of a bearer's end.
+pub(super) fn end(tmgi: Tmgi, flow: u16, cause: u32) -> Avps {
+    names(tmgi, flow)
+        .with(avp::BEARER_EVENT, TERMINATED)
+        .with(avp::BEARER_EVENT_DIAGNOSTIC_INFO, cause)
 }

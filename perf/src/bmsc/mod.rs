@@ -5,20 +5,24 @@
 mod actions;
 mod command;
 mod console;
+mod flaws;
 mod ledger;
 mod messages;
 mod node;
+mod quirk;
 mod server;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
 pub use self::command::{Action, Command};
 pub use self::console::{Options, run};
 pub use self::ledger::{Bearer, Lease, Tmgi, Wish};
+pub use self::quirk::{Flaw, Quirk};
 pub use self::server::Emulator;
 
 /// The realm that the emulator has unless it is given another.
@@ -31,7 +35,7 @@ pub struct Settings {
     /// Where to take MB2-C. Each bearer gets a UDP port of the same address.
     #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:3868")]
     pub listen: SocketAddr,
-    /// Its Diameter realm. Its host name is `bmsc.` and this.
+    /// Its Diameter realm. Its host name is `bmsc.` and this, unless it is given another.
     #[arg(long, value_name = "NAME", default_value = REALM)]
     pub realm: String,
     /// How long a TMGI lasts unless it is refreshed.
@@ -69,6 +73,44 @@ pub struct Status {
     pub packets: u64,
     /// Datagrams there that held none.
     pub strays: u64,
+}
+
+/// What an emulator has seen of Diameter, besides the actions.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// The open connections whose capabilities have been exchanged.
+    pub connections: usize,
+    /// Heartbeats that came, answered or ignored.
+    pub heartbeats: u64,
+    /// Requests that met [`Quirk::Swallow`] or [`Quirk::Answer`].
+    pub turned_away: u64,
+    /// The answers to its latest 256 notices, oldest first.
+    pub answers: Vec<NoticeAnswer>,
+}
+
+/// How a client answered a notice.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NoticeAnswer {
+    /// The Result-Code, if it had one.
+    pub result: Option<u32>,
+    /// The data of its Failed-AVP, which need not be well formed.
+    pub failed_avp: Option<Vec<u8>>,
+}
+
+impl fmt::Display for NoticeAnswer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN_BYTES: usize = 128;
+        match self.result {
+            Some(code) => write!(f, "{code}")?,
+            None => f.write_str("no Result-Code")?,
+        }
+        let Some(data) = &self.failed_avp else { return Ok(()) };
+        f.write_str(", Failed-AVP ")?;
+        data.iter().take(SHOWN_BYTES).try_for_each(|byte| write!(f, "{byte:02x}"))?;
+        f.write_str(if data.len() > SHOWN_BYTES { "..." } else { "" })
+    }
 }
 
 fn unix_time() -> u32 {

@@ -7,18 +7,20 @@ use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mbms_wire::ip;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use socket2::{Domain, Socket, Type};
 
 use super::node::{BmscNode, ConnectionAction, PeerId};
-use super::{Command, Settings, Status};
+use super::{Command, Quirk, Settings, Status, Traffic};
 use crate::inbox::is_passing;
 
 /// How late an expiry or a delayed answer may be.
 const TICK_MS: u8 = 10;
+const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_CONNECTIONS: usize = 64;
 const MAX_BEARERS: usize = 4096;
 /// The most that waits for a peer that does not read.
@@ -63,6 +65,14 @@ struct EmulatorConnection {
 impl Emulator {
     /// Starts listening, in the calling thread's network namespace.
     pub fn start(settings: Settings) -> io::Result<Self> {
+        Self::start_with(settings, [])
+    }
+
+    /// The same, with these quirks from before the first connection.
+    pub fn start_with(
+        settings: Settings,
+        quirks: impl IntoIterator<Item = Quirk>,
+    ) -> io::Result<Self> {
         let (listener, epoll) =
             (TcpListener::bind(settings.listen)?, Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
         listener.set_nonblocking(true)?;
@@ -82,8 +92,11 @@ impl Emulator {
         });
         let shared = Arc::new(SharedEmulator { epoll, is_over: AtomicBool::new(false), state });
         let served = Arc::clone(&shared);
-        let thread = thread::Builder::new().name("bmsc".into()).spawn(move || served.serve())?;
-        Ok(Self { address, shared, thread: Some(thread) })
+        let mut emulator = Self { address, shared, thread: None };
+        quirks.into_iter().try_for_each(|quirk| emulator.act_out(quirk))?;
+        emulator.thread =
+            Some(thread::Builder::new().name("bmsc".into()).spawn(move || served.serve())?);
+        Ok(emulator)
     }
 
     /// Where it takes MB2-C.
@@ -96,6 +109,28 @@ impl Emulator {
         let mut state = self.shared.lock();
         state.node.command(command);
         state.settle();
+    }
+
+    /// Acts out a quirk before it returns. Only [`Quirk::Dial`] can fail: it connects from the
+    /// listener's IP address, in the calling thread's network namespace, and waits up to 5 s.
+    pub fn act_out(&self, quirk: Quirk) -> io::Result<()> {
+        let dialed = match quirk {
+            Quirk::Dial(to) => Some((dial(self.address.ip(), to)?, to)),
+            _ => None,
+        };
+        let mut state = self.shared.lock();
+        state.node.act_out(quirk);
+        if let Some((stream, to)) = dialed {
+            let (peer, own) = state.admit(stream, to, &self.shared.epoll)?;
+            state.node.greet(peer, own);
+        }
+        state.settle();
+        Ok(())
+    }
+
+    /// What it has seen of Diameter.
+    pub fn traffic(&self) -> Traffic {
+        self.shared.lock().node.traffic()
     }
 
     /// What it holds and has counted.
@@ -148,9 +183,20 @@ impl EmulatorState {
     /// A connection that fails here is closed, which tells its peer.
     fn accept(&mut self, epoll: &Epoll) -> io::Result<()> {
         let (stream, from) = self.listener.accept()?;
+        self.admit(stream, from, epoll).map(drop)
+    }
+
+    /// Returns the connection's name and own address.
+    fn admit(
+        &mut self,
+        stream: TcpStream,
+        other: SocketAddr,
+        epoll: &Epoll,
+    ) -> io::Result<(PeerId, IpAddr)> {
         if self.connections.len() >= MAX_CONNECTIONS {
-            self.node.log(format!("turned {from} away: {MAX_CONNECTIONS} connections are open"));
-            return Ok(());
+            let problem = format!("turned {other} away: {MAX_CONNECTIONS} connections are open");
+            self.node.log(problem.clone());
+            return Err(io::Error::other(problem));
         }
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
@@ -160,7 +206,7 @@ impl EmulatorState {
         self.node.connect(self.last_peer, own);
         self.connections
             .insert(self.last_peer, EmulatorConnection { stream, own, unsent: Vec::new() });
-        Ok(())
+        Ok((self.last_peer, own))
     }
 
     fn read(&mut self, peer: PeerId, epoll: &Epoll, buffer: &mut [u8]) {
@@ -242,6 +288,16 @@ impl EmulatorConnection {
 
 fn watch(epoll: &Epoll, socket: &impl AsFd, token: u64) -> io::Result<()> {
     Ok(epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, token))?)
+}
+
+/// A client knows its peers by address, so the call comes from the one that it has for us.
+fn dial(own: IpAddr, to: SocketAddr) -> io::Result<TcpStream> {
+    let socket = Socket::new(Domain::for_address(to), Type::STREAM, None)?;
+    if !own.is_unspecified() {
+        socket.bind(&SocketAddr::new(own, 0).into())?;
+    }
+    socket.connect_timeout(&to.into(), DIAL_TIMEOUT)?;
+    Ok(socket.into())
 }
 
 fn sender_toward(to: SocketAddr) -> io::Result<UdpSocket> {

@@ -119,3 +119,48 @@ fn a_delayed_answer_comes_at_its_time_and_expiry_is_notified() {
     let expiry: Avps = notification.avps.require(avp::TMGI_EXPIRY).unwrap();
     assert_eq!(expiry.require::<Tmgi>(avp::TMGI).unwrap().to_string(), "00000100f110");
 }
+
+fn tell(node: &mut BmscNode, line: &str) -> Vec<Option<Message>> {
+    node.act_out(line.parse().unwrap());
+    poll(node, ZERO)
+}
+
+#[test]
+fn requests_are_swallowed_or_redirected_unserved_while_watchdogs_are_answered() {
+    let (mut node, request) = (greeted(), action(REALM, 1, allocation(1)));
+    tell(&mut node, "answer 3006 b.example");
+    let answer = ask(&mut node, &request).remove(0).unwrap();
+    assert_eq!((answer.result().unwrap().0, answer.is_error), (3006, true));
+    let redirect = answer.avps.0.iter().find(|avp| avp.key.code == 292).unwrap();
+    assert_eq!(redirect.data, b"aaa://b.example");
+    tell(&mut node, "swallow");
+    assert_eq!(ask(&mut node, &request), []);
+    let watchdog = Message::request(diameter::Command::WATCHDOG, Avps::default());
+    assert_eq!(result(&ask(&mut node, &watchdog)), 2001);
+    assert_eq!((node.traffic().turned_away, node.status().leases.len()), (2, 0));
+    tell(&mut node, "normal");
+    assert_eq!(result(&ask(&mut node, &request)), 2001);
+}
+
+#[test]
+fn a_repeated_notice_differs_only_in_its_t_flag_and_its_hop() {
+    let mut node = greeted();
+    ask(&mut node, &action(REALM, 1, allocation(1)));
+    tell(&mut node, "identity b.example");
+    let first = tell(&mut node, "expire").remove(0).unwrap();
+    assert_eq!(first.avps.get(avp::ORIGIN_HOST), Ok(Some("b.example".to_owned())));
+    let second = tell(&mut node, "repeat").remove(0).unwrap();
+    assert_ne!(first.hop_by_hop, second.hop_by_hop);
+    assert_eq!(second, Message { is_resent: true, hop_by_hop: second.hop_by_hop, ..first });
+}
+
+#[test]
+fn a_node_that_dials_serves_once_its_greeting_is_taken() {
+    for (code, connections) in [(2001, 1), (3010, 0)] {
+        let mut node = connected();
+        node.greet(1, [127, 0, 0, 1].into());
+        let greeting = poll(&mut node, ZERO).remove(0).unwrap();
+        ask(&mut node, &greeting.answer(diameter::ResultCode(code), Avps::default()));
+        assert_eq!(node.traffic().connections, connections);
+    }
+}

@@ -1,21 +1,22 @@
 //! The emulator as a Diameter node: bytes, commands and the time go in, and bytes come out.
 
+mod quirks;
+mod requests;
+
 use std::collections::BTreeMap;
 use std::mem;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use mbms_mb2::avp;
-use mbms_mb2::diameter::{self, Avps, Framer, Malformed, Message, ResultCode};
+use mbms_mb2::diameter::{self, Avps, Framer, Message, ResultCode};
 
-use super::actions::{Mb2Request, Mb2Responder, Mb2uPortOpener};
+use self::quirks::Habits;
+use super::actions::Mb2uPortOpener;
 use super::ledger::TmgiTable;
-use super::messages::{self, BmscIdentity, NO_COMMON_APPLICATION, REALM_NOT_SERVED};
-use super::{Action, Bearer, Command, Settings, Status};
+use super::messages::{self, BmscIdentity, NO_COMMON_APPLICATION};
+use super::{Action, Bearer, Command, Settings, Status, Traffic};
 
-const MAX_CLIENTS: usize = 4096;
-const MAX_HOST_NAME: usize = 255;
-const MAX_HELD_ANSWERS: usize = 4096;
 const MAX_LOG_LINES: usize = 4096;
 
 /// Names a connection.
@@ -39,7 +40,12 @@ pub(super) struct BmscNode {
     delays: BTreeMap<Option<Action>, Duration>,
     held_answers: Vec<(Duration, PeerId, Message)>,
     outputs: Vec<(PeerId, ConnectionAction)>,
-    notifications: u32,
+    /// How many requests it has sent.
+    sent: u32,
+    /// With its addressee.
+    latest_notice: Option<(String, Message)>,
+    habits: Habits,
+    traffic: Traffic,
     requests: BTreeMap<Action, u64>,
     pub(super) log: Vec<String>,
 }
@@ -60,7 +66,8 @@ struct BmscClient {
 impl BmscNode {
     pub(super) fn new(Settings { realm, lifetime, restart_counter, .. }: Settings) -> Self {
         let lifetime = Duration::from_secs(lifetime.into());
-        Self { identity: BmscIdentity { realm, restart_counter }, lifetime, ..Self::default() }
+        let identity = BmscIdentity { host: format!("bmsc.{realm}"), realm, restart_counter };
+        Self { identity, lifetime, ..Self::default() }
     }
 
     pub(super) fn connect(&mut self, peer: PeerId, own_address: IpAddr) {
@@ -68,6 +75,15 @@ impl BmscNode {
             peer,
             DiameterPeer { framer: Framer::default(), own_address, has_greeted: false },
         );
+        if self.habits.is_offline {
+            self.close(peer, "offline");
+        }
+    }
+
+    /// Begins a connection that this end has opened.
+    pub(super) fn greet(&mut self, peer: PeerId, own_address: IpAddr) {
+        let number = self.next_number();
+        self.send(peer, self.identity.greeting(number, own_address).to_bytes());
     }
 
     pub(super) fn close(&mut self, peer: PeerId, cause: &str) {
@@ -90,10 +106,9 @@ impl BmscNode {
         while let Some(next) = self.peers.get_mut(&peer).and_then(|it| it.framer.pop().transpose())
         {
             match next {
-                Ok(request) if request.is_request && !self.is_silent => {
-                    self.answer(peer, &request, now, open)
-                }
-                Ok(_) => {}
+                Ok(_) if self.is_silent => {}
+                Ok(request) if request.is_request => self.answer(peer, &request, now, open),
+                Ok(answer) => self.take_answer(peer, &answer),
                 Err(malformed) => self.close(peer, &malformed.to_string()),
             }
         }
@@ -107,7 +122,8 @@ impl BmscNode {
             Command::Delay(delay, action) => self.delays.extend([(action, delay)]),
             Command::Silent => self.is_silent = true,
             Command::Normal => {
-                (self.is_silent, self.delays, self.ledger.refusals) = Default::default()
+                (self.is_silent, self.delays, self.ledger.refusals) = Default::default();
+                (self.habits, self.ledger.quota, self.ledger.reuses_flows) = Default::default();
             }
             Command::Expire => self.expire(Duration::MAX),
             Command::Terminate => {
@@ -151,6 +167,11 @@ impl BmscNode {
         }
     }
 
+    pub(super) fn traffic(&self) -> Traffic {
+        let connections = self.peers.values().filter(|peer| peer.has_greeted).count();
+        Traffic { connections, ..self.traffic.clone() }
+    }
+
     pub(super) fn log(&mut self, line: String) {
         if self.log.len() < MAX_LOG_LINES {
             self.log.push(line);
@@ -186,52 +207,19 @@ impl BmscNode {
         }
     }
 
-    /// Carries out a GAR and queues its answer, or returns the result that turns it away.
-    fn act(
-        &mut self,
-        peer: PeerId,
-        message: &Message,
-        now: Duration,
-        open: Mb2uPortOpener<'_>,
-    ) -> Result<Option<ResultCode>, Malformed> {
-        let (avps, request) = (&message.avps, Mb2Request::read(&message.avps)?);
-        let (owner, realm) =
-            (host_name(avps, avp::ORIGIN_HOST)?, host_name(avps, avp::ORIGIN_REALM)?);
-        let restart_counter = avps.get(avp::RESTART_COUNTER)?;
-        if !host_name(avps, avp::DESTINATION_REALM)?.eq_ignore_ascii_case(&self.identity.realm) {
-            return Ok(Some(REALM_NOT_SERVED));
+    fn take_answer(&mut self, peer: PeerId, answer: &Message) {
+        match (answer.command, answer.result()) {
+            (diameter::Command::CAPABILITIES, Ok(ResultCode::SUCCESS)) => {
+                self.peers.entry(peer).and_modify(|peer| peer.has_greeted = true);
+            }
+            (diameter::Command::CAPABILITIES, result) => {
+                let result =
+                    result.map_or_else(|error| error.to_string(), |code| code.0.to_string());
+                self.close(peer, &format!("the peer has refused the CER: {result}"));
+            }
+            (diameter::Command::NOTIFICATION, _) => self.note_answer(answer),
+            _ => {}
         }
-        let known = self.clients.get(&owner).map(|client| client.restart_counter);
-        if self.held_answers.len() >= MAX_HELD_ANSWERS
-            || known.is_none() && self.clients.len() >= MAX_CLIENTS
-        {
-            return Ok(Some(ResultCode::TOO_BUSY));
-        }
-        let known = known.flatten();
-        if known.is_some() && restart_counter > known {
-            self.log(format!("{owner} has restarted, and loses its TMGIs"));
-            self.ledger.leases.retain(|_, lease| lease.owner != owner);
-        }
-        let client = BmscClient { realm, restart_counter: restart_counter.or(known), peer };
-        self.clients.insert(owner.clone(), client);
-
-        let (ledger, lifetime) = (&mut self.ledger, self.lifetime);
-        let mut clerk =
-            Mb2Responder { ledger, owner: &owner, now, lifetime, open, done: Vec::new() };
-        let answer = self.identity.action_answer(message, clerk.serve(request));
-        let mut delay = self.delays.get(&None).copied();
-        for (action, tmgi, refusal) in clerk.done {
-            delay = delay.max(self.delays.get(&Some(action)).copied());
-            *self.requests.entry(action).or_default() += 1;
-            let tmgi = tmgi.map_or(String::new(), |tmgi| format!(" {tmgi}"));
-            let refusal = refusal.map_or(String::new(), |bit| format!(", refused with bit {bit}"));
-            self.log(format!("{owner}: {action:?}{tmgi}{refusal}"));
-        }
-        match delay {
-            Some(delay) => self.held_answers.push((now.saturating_add(delay), peer, answer)),
-            None => self.send(peer, answer.to_bytes()),
-        }
-        Ok(None)
     }
 
     fn expire(&mut self, now: Duration) {
@@ -242,10 +230,20 @@ impl BmscNode {
     }
 
     fn notify(&mut self, owner: &str, news: Avps) {
+        self.notify_as(&self.identity.clone(), owner, news);
+    }
+
+    fn notify_as(&mut self, sender: &BmscIdentity, owner: &str, news: Avps) {
+        let number = self.next_number();
         let Some(BmscClient { realm, peer, .. }) = self.clients.get(owner) else { return };
-        self.notifications = self.notifications.wrapping_add(1);
-        let request = self.identity.notification(self.notifications, owner, realm, news);
+        let request = sender.notification(number, owner, realm, news);
         self.send(*peer, request.to_bytes());
+        self.latest_notice = Some((owner.into(), request));
+    }
+
+    fn next_number(&mut self) -> u32 {
+        self.sent = self.sent.wrapping_add(1);
+        self.sent
     }
 
     fn send(&mut self, peer: PeerId, bytes: Vec<u8>) {
@@ -253,12 +251,4 @@ impl BmscNode {
             self.outputs.push((peer, ConnectionAction::Send(bytes)));
         }
     }
-}
-
-/// These are kept and printed, so they must be short and printable.
-fn host_name(avps: &Avps, key: diameter::Key) -> Result<String, Malformed> {
-    let name: String = avps.require(key)?;
-    let is_fit =
-        (1..=MAX_HOST_NAME).contains(&name.len()) && name.bytes().all(|it| it.is_ascii_graphic());
-    if is_fit { Ok(name) } else { Err(Malformed::Value(key)) }
 }
