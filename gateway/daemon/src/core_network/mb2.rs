@@ -1,12 +1,14 @@
 //! The driver for a BM-SC, over MB2-C (TS 29.468).
 
 use std::net::SocketAddr;
+use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use futures_util::stream::BoxStream;
 use mbms_control_api::v1 as api;
 use mbms_mb2::{
-    self as mb2, Arp, BearerRequest, Client, FlowId, Notice, Peer, Rohc, Settings, Tls,
+    self as mb2, Arp, BearerRequest, Connections, Event, FlowId, Grant, Link, LinkSettings, Notice,
+    Peer, Rohc, Settings, Tls,
 };
 use mbms_wire::Tmgi;
 use tokio_rustls::rustls::pki_types::ServerName;
@@ -21,40 +23,44 @@ use crate::catalog;
 use crate::settings::BmscCredentials;
 use crate::violation::Violation;
 
+/// A peer allows an identity one connection, whichever links of the process use it.
+static CONNECTIONS: LazyLock<Connections> = LazyLock::new(Connections::default);
+
 pub(super) fn connect(
     link: &BmscLinkSettings,
 ) -> Result<(Box<dyn CoreNetworkDriver>, BoxStream<'static, CoreNotice>), Violation> {
-    let (client, notices) = Client::spawn(client_settings(link)?);
-    Ok((Box::new(Mb2Driver(client)), Box::pin(ReceiverStream::new(notices).map(core_notice))))
+    let mut settings = LinkSettings::from(client_settings(link)?);
+    settings.revision = format!("{:?}", link.bmsc.credentials);
+    let (link, events) = CONNECTIONS.link(settings);
+    Ok((Box::new(Mb2Driver(link)), Box::pin(ReceiverStream::new(events).filter_map(core_notice))))
 }
 
-struct Mb2Driver(Client);
+struct Mb2Driver(Link);
 
 #[tonic::async_trait]
 impl CoreNetworkDriver for Mb2Driver {
     async fn lease(
         &self,
         held: Option<Tmgi>,
-        _node: Option<&str>,
+        node: Option<&str>,
     ) -> Result<TmgiLease, DriverError> {
-        let mb2::Lease { tmgi, lifetime, restart_counter } = match held {
-            Some(tmgi) => self.0.refresh(tmgi).await?,
+        Ok(tmgi_lease(match held {
+            Some(tmgi) => self.0.refresh(tmgi, node).await?,
             None => self.0.allocate().await?,
-        };
-        Ok(TmgiLease { tmgi, node: None, lifetime, restart_counter })
+        }))
     }
 
-    async fn release(&self, tmgi: Tmgi, _node: Option<&str>) -> Result<(), DriverError> {
-        Ok(self.0.release(tmgi).await?)
+    async fn release(&self, tmgi: Tmgi, node: Option<&str>) -> Result<(), DriverError> {
+        Ok(self.0.release(tmgi, node).await?)
     }
 
     async fn activate(
         &self,
         tmgi: Tmgi,
-        _node: Option<&str>,
+        node: Option<&str>,
         wanted: &api::Bearer,
     ) -> Result<(api::Activation, bool), DriverError> {
-        let answer = self.0.activate(tmgi, &diameter_request(wanted)).await?;
+        let answer = self.0.activate(tmgi, node, &diameter_request(wanted)).await?;
         let activation = api::Activation {
             flow: answer.flow.0.into(),
             destinations: answer.destinations.iter().map(ToString::to_string).collect(),
@@ -80,20 +86,20 @@ impl CoreNetworkDriver for Mb2Driver {
     async fn modify(
         &self,
         tmgi: Tmgi,
-        _node: Option<&str>,
+        node: Option<&str>,
         flow: u32,
         wanted: &api::Bearer,
     ) -> Result<(), DriverError> {
-        Ok(self.0.modify(tmgi, FlowId(flow as u16), &diameter_request(wanted)).await?)
+        Ok(self.0.modify(tmgi, node, FlowId(flow as u16), &diameter_request(wanted)).await?)
     }
 
     async fn deactivate(
         &self,
         tmgi: Tmgi,
-        _node: Option<&str>,
+        node: Option<&str>,
         flow: u32,
     ) -> Result<(), DriverError> {
-        Ok(self.0.deactivate(tmgi, FlowId(flow as u16)).await?)
+        Ok(self.0.deactivate(tmgi, node, FlowId(flow as u16)).await?)
     }
 
     async fn disconnect(&self) {
@@ -127,12 +133,27 @@ impl From<mb2::Error> for DriverError {
     }
 }
 
-fn core_notice(notice: Notice) -> CoreNotice {
+fn tmgi_lease(Grant { lease, node, .. }: Grant) -> TmgiLease {
+    let mb2::Lease { tmgi, lifetime, restart_counter } = lease;
+    TmgiLease { tmgi, node, lifetime, restart_counter }
+}
+
+fn core_notice(event: Event) -> Option<CoreNotice> {
+    Some(match event {
+        Event::Notice { node, notice } => notice_from(node, notice),
+        Event::LateLease(grant) => CoreNotice::LateLease(tmgi_lease(grant)),
+        Event::LateAnswer(tmgi) => CoreNotice::LateAnswer(tmgi),
+        Event::NoticesMayBeLost => CoreNotice::NoticesMayBeLost,
+        _ => return None,
+    })
+}
+
+fn notice_from(node: Option<String>, notice: Notice) -> CoreNotice {
     match notice {
         Notice::Reachable => CoreNotice::Reachable,
         Notice::Unreachable(cause) => CoreNotice::Unreachable(cause),
-        Notice::RestartCounter(counter) => CoreNotice::RestartCounter { node: None, counter },
-        Notice::Expired(tmgis) => CoreNotice::Expired { node: None, tmgis },
+        Notice::RestartCounter(counter) => CoreNotice::RestartCounter { node, counter },
+        Notice::Expired(tmgis) => CoreNotice::Expired { node, tmgis },
         Notice::Bearer { tmgi, flow, event } => {
             let event = match event {
                 mb2::BearerEvent::Activated => BearerEvent::Activated,
@@ -140,7 +161,7 @@ fn core_notice(notice: Notice) -> CoreNotice {
                 mb2::BearerEvent::Rohc(problem) => BearerEvent::Rohc(problem),
                 mb2::BearerEvent::Fec(problem) => BearerEvent::Fec(problem),
             };
-            CoreNotice::Bearer { node: None, tmgi, flow: flow.0.into(), event }
+            CoreNotice::Bearer { node, tmgi, flow: flow.0.into(), event }
         }
     }
 }
