@@ -7,7 +7,7 @@ use crate::core_network::driver::{BearerEvent, CoreNotice, RefusalCause};
 
 /// Bearers that are up, spread over two nodes.
 async fn settled(bearers: u32) -> World {
-    let world = World::new(1, 2);
+    let world = World::new(2, 2);
     (0..bearers).for_each(|bearer| world.gateway.want(bearer, bearer, 65));
     pass(5).await;
     world.assert_agreement("at first");
@@ -99,6 +99,7 @@ async fn a_bmsc_that_undoes_all_at_once_is_asked_ever_less_often() {
     for (index, habit) in habits.into_iter().enumerate() {
         let world = World::new(1, 1);
         world.core().habit = habit;
+        habit(&mut world.core().nodes[0]);
         world.gateway.want(0, 1, 65);
         pass(10).await;
         let at_first = world.core().requests.drain(..).count();

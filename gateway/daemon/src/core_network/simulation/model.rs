@@ -80,7 +80,7 @@ impl Node {
     }
 
     pub(super) fn serve(&mut self, request: &Request) -> Result<Answer, RefusalCause> {
-        self.expire(|grant| grant.expiry.is_some_and(|at| at <= Instant::now()));
+        self.age();
         let tmgi = request.tmgi().unwrap_or_else(|| self.allocate());
         let grant = self.grants.get_mut(&tmgi.to_string()).ok_or(RefusalCause::UnknownTmgi)?;
         match request {
@@ -117,6 +117,10 @@ impl Node {
         self.grants
             .insert(name, Grant { tmgi, expiry: None, flows: BTreeMap::new(), is_untold: false });
         tmgi
+    }
+
+    pub(super) fn age(&mut self) {
+        self.expire(|grant| grant.expiry.is_some_and(|at| at <= Instant::now()));
     }
 
     pub(super) fn expire(&mut self, mut is_due: impl FnMut(&Grant) -> bool) {

@@ -158,6 +158,8 @@ impl ModelDriver {
     async fn beat(self) {
         let mut told = vec![None; lock(&self.core).nodes.len()];
         let mut beat = |core: &mut Core| {
+            core.nodes.iter_mut().for_each(Node::age);
+            core.flush();
             for (index, told) in told.iter_mut().enumerate() {
                 let (node, counter) =
                     (Some(core.nodes[index].name.clone()), core.nodes[index].counter);
