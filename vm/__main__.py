@@ -16,9 +16,9 @@ from . import apt, initramfs, kernel, machine, network, root, service, tools
 from .case import GuestTest
 from .host import CACHE, HostError
 from .report import Report, name_of
-from .tests import bearers, cards, doctor, fragments, lifecycle, links, speech
+from .tests import bearers, cards, doctor, fragments, lifecycle, links, sctp, speech
 
-MODULES = (speech, cards, links, bearers, fragments, doctor, lifecycle)
+MODULES = (speech, cards, links, bearers, fragments, sctp, doctor, lifecycle)
 MOST_SECONDS = 30 * 60
 
 

@@ -2,7 +2,8 @@
 
 import socket
 import struct
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from threading import Event, Thread
 
 from .configuration import Configuration, group_port
@@ -44,7 +45,16 @@ class Call:
 
     def expect_every_frame(self, inbox: Inbox, frames: int = 40) -> None:
         """The next frames of each group all arrive, unchanged and once."""
-        numbers = self._upcoming(frames)
+        self._expect_all(inbox, self._upcoming(frames))
+
+    @contextmanager
+    def losing_nothing(self, inbox: Inbox) -> Iterator[None]:
+        """All frames that are sent during the block arrive, unchanged and once."""
+        first = self._next + 1
+        yield
+        self._expect_all(inbox, range(first, self._upcoming(10).stop))
+
+    def _expect_all(self, inbox: Inbox, numbers: range) -> None:
         sent = [self._frame(group, number) for group in self._groups for number in numbers]
 
         def all_arrived() -> None:

@@ -27,9 +27,13 @@ class Configuration:
     bmsc: str | None = None
     # One listener, in the first group and in the bearer's coverage.
     has_listener: bool = False
+    # With these keys of a `[[bmsc]]`, the bearer is activated there, under this identity.
+    diameter: str | None = None
+    origin_host: str | None = None
 
     def __str__(self) -> str:
         interfaces = [subnet.name for subnet in (self.subnet, *self.other_interfaces)]
+        identity = f'origin_host = "{self.origin_host}"' if self.origin_host else ""
         return f"""
 [control]
 listen = "unix:/run/mbms/control.sock"
@@ -44,16 +48,22 @@ listen = "0.0.0.0:{METRICS_PORT}"
 backend = "{self.backend}"
 address = "{self.subnet.guest}"
 interfaces = {interfaces if self.backend in ("af_xdp", "auto") else []}
+{identity}
 
 [[bearer]]
 id = "{BEARER}"
-tmgi = "00000100f110"
 multicast = "239.1.0.1"
 max_bursts = 20
 # Ample, so that voice which comes in a lump after a stall is within its share.
 bitrate = "1 Gbit/s"
-egress = {{ kind = "mb2u", to = "{self.bmsc or self.subnet.host}:{MB2U_PORT}" }}
+{self._way_out()}
 {"".join(map(self._group, range(self.groups)))}"""
+
+    def _way_out(self) -> str:
+        if self.diameter is not None:
+            return f'bmsc = "core"\nservice_areas = [1]\n\n[[bmsc]]\nid = "core"\n{self.diameter}'
+        to = f"{self.bmsc or self.subnet.host}:{MB2U_PORT}"
+        return f'tmgi = "00000100f110"\negress = {{ kind = "mb2u", to = "{to}" }}'
 
     def _group(self, group: int) -> str:
         text = f"""

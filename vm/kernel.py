@@ -11,7 +11,7 @@ from .host import HostError, cached
 
 MODULES = (
     *("virtio_pci", "virtio_blk", "crc32c_generic", "ext4", "autofs4"),
-    *("virtio_net", "igb", "e1000e", "bonding", "8021q", "nf_tables"),
+    *("virtio_net", "igb", "e1000e", "bonding", "8021q", "nf_tables", "sctp", "veth"),
 )
 
 

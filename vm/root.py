@@ -9,7 +9,8 @@ from .host import cached, run
 
 # The package's own dependencies are here too, since the guest reaches no mirror.
 PACKAGES = (
-    "dbus,ethtool,iproute2,iputils-ping,libelf1,nftables,procps,socat,systemd,systemd-sysv,udev"
+    "dbus,ethtool,freediameter-extensions,freediameterd,iproute2,iputils-ping,kmod,libelf1,"
+    "nftables,openssl,procps,socat,systemd,systemd-sysv,udev"
 )
 
 

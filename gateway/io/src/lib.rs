@@ -16,6 +16,7 @@ mod kernel;
 mod link_watch;
 mod network;
 mod routing;
+mod sctp;
 mod sockets;
 pub mod survey;
 mod unsent;
@@ -30,5 +31,6 @@ pub use host::{ask_for_huge_pages, ephemeral_ports, interface_index, release_fre
 pub use link_watch::{LinkReport, LinkWatch};
 pub use network::{BackendKind, Network, Port, Settings};
 pub use routing::{NetworkObstacle, ReachabilityChecker, UnreachableAddresses};
+pub use sctp::SctpSocket;
 pub use unsent::{SendDestination, SendFailure};
 pub use waker::Waker;

@@ -13,7 +13,7 @@ use super::bearer::PORTS_PER_SUBCHANNEL;
 use super::port_sharing::overlap;
 use super::tmgi::granted_destinations;
 use super::{BearerRecord, PoolRecord, ResourceCatalog, StoredResources, fields};
-use crate::settings::ClientRights;
+use crate::settings::{ClientRights, DiameterPeer};
 use crate::violation::Violation;
 
 /// Who asks for an edit.
@@ -217,7 +217,12 @@ impl ResourceCatalog {
         let mut listeners = self.listeners().map(|it| &it.resource).chain(&cluster_wide.listeners);
         let mut bearers = self.bearers().map(|it| &it.resource).chain(&cluster_wide.bearers);
         let tmgis = self.tmgis().map(|it| &it.resource).chain(&cluster_wide.tmgis);
-        self.defaults.bmscs.iter().flat_map(|bmsc| &bmsc.peers).any(|peer| peer.ip() == address)
+        self.defaults
+            .bmscs
+            .iter()
+            .flat_map(|bmsc| &bmsc.peers)
+            .flat_map(DiameterPeer::addresses)
+            .any(|peer| peer == address)
             || self.groups().any(|it| in_group(&it.resource.unpack()))
             || cluster_wide.groups.iter().any(in_group)
             || listeners.any(|it| it.pool != own && (is_it(&it.media) || is_it(&it.floor)))

@@ -11,7 +11,7 @@ use super::{Config, Diagnostic};
 use crate::catalog::{self, BearerRecord, ResourceCatalog};
 use crate::host::affinity::usable_cores;
 use crate::host::knows_tai;
-use crate::settings::{BmscCredentials, ServerTlsFiles};
+use crate::settings::{BmscCredentials, ServerTlsFiles, Transport};
 use crate::violation::Violation;
 
 impl Config {
@@ -27,6 +27,11 @@ impl Config {
         for (bmsc, location) in &self.bmscs {
             if let Some(Err(problem)) = bmsc.credentials.as_ref().map(BmscCredentials::load) {
                 found.push(location.diagnose(&self.source, &problem.within("tls")));
+            }
+            if bmsc.local.transport == Transport::Sctp
+                && let Err(error) = mbms_io::SctpSocket::open(false)
+            {
+                found.push(self.note(location, "transport", error.to_string()));
             }
         }
         if let Some(Err(problem)) = self.control.tls.as_ref().map(ServerTlsFiles::load) {

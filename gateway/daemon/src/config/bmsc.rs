@@ -1,6 +1,5 @@
 //! The section `[[bmsc]]`, and the keys of a bearer that concern the radio network.
 
-use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,11 +10,10 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use super::reader::ConfigTable;
 use super::sections::{LocatedResource, each};
 use super::source::Diagnostic;
+use super::transport;
 use super::values::{bitrate, choice, duration, flag, instant, number, positive, text, verbatim};
 use crate::catalog::fields;
 use crate::settings::{BmscCredentials, BmscSettings};
-
-const MAX_PEERS: usize = 16;
 
 pub(super) fn bmscs(
     root: &ConfigTable<'_>,
@@ -23,6 +21,10 @@ pub(super) fn bmscs(
     const KEYS: &[&str] = &[
         "id",
         "peers",
+        "transport",
+        "source",
+        "source_port",
+        "listen_port",
         "realm",
         "host",
         "origin_realm",
@@ -32,28 +34,15 @@ pub(super) fn bmscs(
         "reconnect",
         "heartbeat",
     ];
-    let mut ids = Vec::new();
+    let mut earlier: Vec<Arc<BmscSettings>> = Vec::new();
     each(root, "bmsc", KEYS, |table| {
         let blame = |violation| table.violation(&violation);
         let id = table.or_default("id", text)?;
         fields::id("id", &id).map_err(blame)?;
-        if ids.contains(&id) {
+        if earlier.iter().any(|other| other.id == id) {
             return Err(table.fault("id", &format!("{id} is given twice; rename one")));
         }
-        ids.push(id.clone());
-        let peers = table.list("peers", text)?;
-        if !(1..=MAX_PEERS).contains(&peers.len()) {
-            let problem =
-                format!("1 to {MAX_PEERS} are required; list them, such as [\"127.0.0.1:3868\"]");
-            return Err(table.fault("peers", &problem));
-        }
-        let peers = peers.iter().map(|peer| fields::endpoint("peers", peer));
-        let peers: Vec<SocketAddr> = peers.collect::<Result<_, _>>().map_err(blame)?;
-        // A peer refuses a second connection from one identity (RFC 6733 5.6).
-        if let Some(at) = (1..peers.len()).find(|&at| peers[..at].contains(&peers[at])) {
-            let problem = format!("{} is listed twice; list it once", peers[at]);
-            return Err(table.fault("peers", &problem));
-        }
+        let (peers, local) = transport::ends(table)?;
         let identity = |key: &str| {
             let name = table.get(key, text)?;
             name.map(|name| fields::host_name(key, &name).map(|()| name).map_err(blame)).transpose()
@@ -63,9 +52,10 @@ pub(super) fn bmscs(
         })?;
         let seconds = Duration::from_secs;
         let least = Duration::from_millis(100);
-        Ok(Arc::new(BmscSettings {
+        let bmsc = Arc::new(BmscSettings {
             id,
             peers,
+            local,
             host: identity("host")?,
             origin_realm: identity("origin_realm")?.unwrap_or_else(|| realm.clone()),
             realm,
@@ -75,7 +65,13 @@ pub(super) fn bmscs(
             watchdog: time(table, "watchdog", seconds(6)..=seconds(3600))?.unwrap_or(seconds(30)),
             reconnect: time(table, "reconnect", least..=seconds(3600))?.unwrap_or(seconds(30)),
             heartbeat: time(table, "heartbeat", least..=seconds(3600))?.unwrap_or(seconds(10)),
-        }))
+        });
+        earlier
+            .iter()
+            .try_for_each(|other| transport::check_beside(&bmsc, other))
+            .map_err(blame)?;
+        earlier.push(Arc::clone(&bmsc));
+        Ok(bmsc)
     })
 }
 

@@ -14,6 +14,7 @@ mod reader;
 mod sections;
 mod sizing;
 mod source;
+mod transport;
 mod values;
 mod withdrawal;
 
@@ -205,6 +206,7 @@ impl Config {
         }
         pools.insert(0, (default_pool, data_plane_location.clone()));
         let (bearers, (groups, listeners)) = (sections::bearers(&root)?, sections::groups(&root)?);
+        transport::check_pools(&source, &defaults, &pools, &bearers)?;
         let ((control, control_location), client_locations) = control::control(&root)?;
         for client in &control.clients {
             if let PoolScope::Pools(pools) = &client.scope {

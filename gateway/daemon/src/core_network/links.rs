@@ -28,6 +28,7 @@ pub(super) type BmscLinks = BTreeMap<(String, String), Arc<BmscLink>>;
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct BmscLinkSettings {
     pub(super) pool: String,
+    pub(super) pool_address: std::net::IpAddr,
     pub(super) bmsc: Arc<BmscSettings>,
     pub(super) origin_host: String,
     pub(super) restart_counter: u32,
@@ -42,7 +43,7 @@ impl BmscLinkSettings {
             "" => bmsc.default_origin_host(&id),
             given => given.into(),
         };
-        Ok(Self { pool: id, bmsc, origin_host, restart_counter })
+        Ok(Self { pool: id, pool_address: pool.address, bmsc, origin_host, restart_counter })
     }
 }
 

@@ -6,6 +6,7 @@
 //! any crash. The `scheduler` runs one whenever something changes, falls due or has failed.
 
 mod bearers;
+mod dialing;
 mod driver;
 mod links;
 mod mb2;

@@ -84,7 +84,7 @@ fn paths(case: &DoctorContext<'_>) -> BTreeMap<EgressPath, LongestSender> {
         }
     }
     for bmsc in case.config.bmscs() {
-        for to in bmsc.peers.iter().map(|peer| peer.ip()) {
+        for to in bmsc.peers.iter().flat_map(|peer| peer.addresses()) {
             add(plain(unspecified(to), to), format!("BM-SC {}", bmsc.id), None);
         }
     }

@@ -6,19 +6,23 @@ mod cluster;
 mod control;
 mod key_wrap;
 mod server_tls;
+mod transport;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use mbms_io::BackendKind;
 
-pub(crate) use bmsc::{BmscCredentials, BmscSettings};
+pub(crate) use bmsc::{BmscCredentials, BmscSettings, PoolAtBmsc};
 pub(crate) use cluster::{ClientTlsFiles, ClusterSettings, HeartbeatTiming};
 pub(crate) use control::{
     ApiEndpoint, ClientRights, ClientRole, ControlSettings, PoolScope, QUOTA_KINDS,
 };
 pub(crate) use key_wrap::KeyWrap;
 pub(crate) use server_tls::{ModifiedTimes, ServerTls, ServerTlsFiles};
+pub(crate) use transport::{
+    DiameterPeer, LocalEnd, MAX_ADDRESSES, PeerHost, SourceAddress, Transport,
+};
 
 /// Each worker has a bit in one word.
 pub(crate) const MAX_WORKERS: usize = u128::BITS as usize;

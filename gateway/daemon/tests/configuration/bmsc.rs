@@ -56,7 +56,13 @@ fn a_bad_bmsc_is_refused_at_its_line() {
     for (from, to, place, mend) in [
         ("id = \"core\"", "", "1: bmsc.id", "required"),
         ("\"127.0.0.1:3868\"", "", "3: bmsc.peers", "1 to 16"),
-        ("127.0.0.1:3868", "bmsc.example.org:3868", "3: bmsc.peers", "IP address and port"),
+        ("127.0.0.1:3868", "bmsc.example.org", "3: bmsc.peers", "a host and port"),
+        ("127.0.0.1:3868", "bmsc.example.org:0", "3: bmsc.peers", "a host and port"),
+        ("127.0.0.1:3868", "127.0.0.256:3868", "3: bmsc.peers", "a host and port"),
+        ("3868", "3868,", "3: bmsc.peers", "a host and port"),
+        ("3868", "3868,127.0.0.2:3868", "3: bmsc.peers", "sctp"),
+        ("3868", "3868,127.0.0.2:3869", "3: bmsc.peers", "two ports"),
+        ("3868", "3868,127.0.0.1:3868", "3: bmsc.peers", "listed twice"),
         ("3868\"", "3868\", \"127.0.0.1:3868\"", "3: bmsc.peers", "listed twice"),
         ("realm = \"example.org\"", "", "1: bmsc.realm", "required"),
         ("example.org", "example org", "4: bmsc.realm", "a domain name"),
@@ -78,6 +84,78 @@ fn a_bad_bmsc_is_refused_at_its_line() {
         assert_refused(&format!("{BMSC}{line}"), &format!("5: bmsc.{key}"), mend);
     }
     assert_refused(&BMSC.repeat(2), "6: bmsc.id", "twice");
+}
+
+#[test]
+fn a_peer_may_have_a_name_and_the_gateway_a_fixed_end() {
+    let keys = "transport = \"tcp\"\nsource = [\"pool\"]\nsource_port = 3869\nlisten_port = 3868";
+    assert_eq!(check(&(BMSC.replace("127.0.0.1", "dra.example.org") + keys)), Ok(vec![]));
+}
+
+#[test]
+fn sctp_takes_several_addresses_and_needs_the_kernels_module() {
+    let bmsc = BMSC.replace("3868", "3868, dra.example.org:3868");
+    let warnings = check(&(bmsc + "transport = \"sctp\"\nsource = [\"pool\", \"::1\"]")).unwrap();
+    let has_sctp = std::path::Path::new("/proc/net/sctp").exists();
+    assert_eq!(warnings.len(), usize::from(!has_sctp), "{warnings:?}");
+    assert!(
+        warnings.iter().all(|it| it.contains("5: bmsc.transport") && it.contains("modprobe sctp"))
+    );
+}
+
+#[test]
+fn a_transport_that_cannot_work_is_refused_at_its_line() {
+    for (lines, place, mend) in [
+        ("transport = 'udp'", "5: bmsc.transport", "sctp"),
+        ("transport = 'sctp'\ntls.ca = 'ca.pem'", "5: bmsc.transport", "TLS needs TCP"),
+        ("source = ['gw.example.org']", "5: bmsc.source", "or \"pool\""),
+        ("source = ['pool', 'pool']", "5: bmsc.source", "listed twice"),
+        ("source = ['pool', '127.0.0.2']", "5: bmsc.source", "sctp"),
+        ("source = ['::1']", "3: bmsc.peers", "IP version"),
+        ("source_port = 0", "5: bmsc.source_port", "1 to 65535"),
+        ("listen_port = 3868", "5: bmsc.listen_port", "set `source`"),
+        (
+            "listen_port = 3868\nsource = ['pool']\ntls.ca = 'ca.pem'",
+            "5: bmsc.listen_port",
+            "no TLS",
+        ),
+        (
+            "listen_port = 3868\nsource = ['pool']\nsource_port = 3868",
+            "5: bmsc.listen_port",
+            "another",
+        ),
+    ] {
+        assert_refused(&format!("{BMSC}{lines}"), place, mend);
+    }
+    let listening = "source = ['pool']\nlisten_port = 3868\n";
+    let one_host = BMSC.replace("3868", "3868\", \"127.0.0.1:3869");
+    assert_refused(&(one_host + listening), "3: bmsc.peers", "known by its address");
+    let second = BMSC.replace("core", "other");
+    assert_refused(&format!("{BMSC}{second}{listening}"), "7: bmsc.peers", "shares the connection");
+    assert_eq!(check(&format!("{BMSC}{listening}{second}{listening}")), Ok(vec![]));
+    let elsewhere = second.replace("127.0.0.1", "127.0.0.2") + "source_port = 3868";
+    assert_refused(
+        &format!("{BMSC}{listening}{elsewhere}"),
+        "11: bmsc.source_port",
+        "uses this port",
+    );
+}
+
+#[test]
+fn two_pools_cannot_share_a_fixed_address_and_port() {
+    let file = |keys: &str| {
+        let pool = "[[pool]]\nid = 'police'\naddress = '127.0.0.2'\n";
+        format!("{ASKED}{ASKED}pool = 'police'\n{pool}{BMSC}{keys}")
+    };
+    for key in ["source_port", "listen_port"] {
+        assert_refused(
+            &file(&format!("source = ['127.0.0.9']\n{key} = 3869")),
+            "9: bearer.bmsc",
+            key,
+        );
+        assert!(check(&file(&format!("source = ['pool']\n{key} = 3869"))).is_ok());
+    }
+    assert_refused(&file("source_port = 3869"), "9: bearer.bmsc", "its own address");
 }
 
 #[test]
