@@ -1,6 +1,5 @@
 //! The driver for a BM-SC, over MB2-C (TS 29.468).
 
-use std::net::SocketAddr;
 use std::sync::LazyLock;
 use std::time::SystemTime;
 
@@ -8,19 +7,18 @@ use futures_util::stream::BoxStream;
 use mbms_control_api::v1 as api;
 use mbms_mb2::{
     self as mb2, Arp, BearerRequest, Connections, Event, FlowId, Grant, Link, LinkSettings, Notice,
-    Peer, Rohc, Settings, Tls,
+    Rohc, Settings,
 };
 use mbms_wire::Tmgi;
-use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 
+use super::dialing;
 use super::driver::{
     BearerEvent, CoreNetworkDriver, CoreNotice, DriverError, DriverFault, RefusalCause, TmgiLease,
 };
 use super::links::BmscLinkSettings;
 use crate::catalog;
-use crate::settings::BmscCredentials;
 use crate::violation::Violation;
 
 /// A peer allows an identity one connection, whichever links of the process use it.
@@ -29,7 +27,8 @@ static CONNECTIONS: LazyLock<Connections> = LazyLock::new(Connections::default);
 pub(super) fn connect(
     link: &BmscLinkSettings,
 ) -> Result<(Box<dyn CoreNetworkDriver>, BoxStream<'static, CoreNotice>), Violation> {
-    let mut settings = LinkSettings::from(client_settings(link)?);
+    let mut settings = LinkSettings::from(client_settings(link));
+    settings.dialers = dialing::dialers(link)?;
     settings.revision = format!("{:?}", link.bmsc.credentials);
     let (link, events) = CONNECTIONS.link(settings);
     Ok((Box::new(Mb2Driver(link)), Box::pin(ReceiverStream::new(events).filter_map(core_notice))))
@@ -166,27 +165,20 @@ fn notice_from(node: Option<String>, notice: Notice) -> CoreNotice {
     }
 }
 
-fn client_settings(link: &BmscLinkSettings) -> Result<Settings, Violation> {
+fn client_settings(link: &BmscLinkSettings) -> Settings {
     let bmsc = &link.bmsc;
-    let config = bmsc.credentials.as_ref().map(BmscCredentials::load).transpose()?;
-    let name = bmsc.credentials.as_ref().and_then(|tls| tls.server_name.clone());
-    let name = name.and_then(|name| ServerName::try_from(name).ok());
-    let peer = |&address: &SocketAddr| {
-        let server_name = name.clone().unwrap_or(address.ip().into());
-        Peer { address, tls: config.clone().map(|config| Tls { config, server_name }) }
-    };
-    Ok(Settings {
+    Settings {
         origin_host: link.origin_host.clone(),
         origin_realm: bmsc.origin_realm.clone(),
         destination_realm: bmsc.realm.clone(),
         destination_host: bmsc.host.clone(),
         restart_counter: link.restart_counter,
-        peers: bmsc.peers.iter().map(peer).collect(),
+        peers: Vec::new(),
         timeout: bmsc.timeout,
         watchdog: bmsc.watchdog,
         reconnect: bmsc.reconnect,
         heartbeat: Some(bmsc.heartbeat),
-    })
+    }
 }
 
 /// The catalog has checked every range.
