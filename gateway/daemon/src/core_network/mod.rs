@@ -10,6 +10,7 @@
 
 mod bearers;
 mod clock;
+mod dialing;
 mod doubts;
 mod driver;
 mod keeper;
