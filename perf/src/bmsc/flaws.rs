@@ -12,7 +12,7 @@ const OTHER_HOST: &str = "somebody-else.invalid";
 pub(super) fn spoil(mut notice: Message, (tmgi, flow): (Tmgi, u16), flaw: Flaw) -> Vec<u8> {
     let mut event = messages::end(tmgi, flow, messages::PERMANENT_ERROR);
     match flaw {
-        Flaw::Value => replace(&mut event, avp::TMGI, &tmgi.0[..3]),
+        Flaw::Value => replace(&mut event, avp::TMGI, &tmgi.0[..5]),
         Flaw::Missing => event.0.retain(|avp| avp.key != avp::FLOW_IDENTIFIER),
         Flaw::Nested => event = event.with(UNKNOWN_AVP, 1),
         Flaw::OtherHost => replace(&mut notice.avps, avp::DESTINATION_HOST, OTHER_HOST.as_bytes()),

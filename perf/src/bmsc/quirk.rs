@@ -57,7 +57,7 @@ pub enum Quirk {
 pub enum Flaw {
     /// Its last AVP is longer than the message.
     Length,
-    /// Its TMGI has three bytes.
+    /// Its TMGI has five bytes.
     Value,
     /// It lacks the flow identifier.
     Missing,

@@ -123,9 +123,9 @@ async fn a_malformed_message_resets_the_connection_and_disturbs_no_voice() {
     let lab = Lab::start();
     let (group, tmgi) = lab.on_air().await;
     let (mut events, talk) = (lab.watch().await, lab.rig.air.talk(&group).await);
-    lab.tell("garble");
+    lab.tell("bad-notice version");
     let cause = next_of(&mut events, EventKind::BmscLost).await.cause;
-    assert_says(&cause, "AVP");
+    assert_says(&cause, "version 2");
     assert_says(lab.rig.gateway.log(), &cause);
     next_of(&mut events, EventKind::BmscReachable).await;
     assert_eq!((lab.agreed().await, lab.asked(Action::Activate)), (tmgi, 1));

@@ -1,5 +1,6 @@
 //! Bearers that the gateway keeps up at a BM-SC, which here is the emulator.
 
+mod carrier;
 mod crashes;
 mod faults;
 mod handover;
@@ -8,7 +9,7 @@ mod refusals;
 mod reserved;
 
 use mbms_control_api::v1::*;
-use mbms_perf::bmsc::{self, Action, Emulator, REALM, Settings, Wish};
+use mbms_perf::bmsc::{self, Action, Emulator, NoticeAnswer, REALM, Settings, Wish};
 
 use crate::client::Watcher;
 use crate::rig::{Rig, eventually};
@@ -49,7 +50,24 @@ reconnect = "100ms"
     }
 
     fn tell(&self, command: &str) {
-        self.bmsc.command(command.parse().unwrap());
+        self.bmsc.act_out(command.parse().unwrap()).unwrap();
+    }
+
+    /// Gives a command that sends one notice, and waits for the gateway's answer.
+    async fn answer_to(&self, command: &str) -> NoticeAnswer {
+        let before = self.bmsc.traffic().answers.len();
+        self.tell(command);
+        let what = format!("an answer to {command}");
+        eventually(&what, async || self.bmsc.traffic().answers.len() > before).await;
+        self.bmsc.traffic().answers.remove(before)
+    }
+
+    /// Returns once the gateway has acted on the notices that it has answered: it takes them in
+    /// order with the BM-SC's answers, and a change to `north` needs one of those.
+    async fn catch_up(&self) {
+        let mut bearer = self.rig.api.get_bearer("north").await.unwrap();
+        bearer.service_areas[0] += 1;
+        self.rig.api.update_bearer(bearer, &["service_areas"]).await.unwrap();
     }
 
     fn bearer(&self, name: &str) -> Bearer {

@@ -1,27 +1,14 @@
 //! The base protocol against freeDiameter, as a relay agent before the BM-SC on python-diameter.
-//!
-//! It cannot be told to listen on loopback alone, so it runs in a namespace.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::net::SocketAddr;
-use std::path::Path;
-use std::process::Command;
-
-use mbms_lab::Process;
-use mbms_perf::site::Host;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use tempfile::TempDir;
 
 use super::python_end::PythonEnd;
+use super::relay::{Plan, Relay, Transport};
 use super::tap::{OURS, Tap};
 use super::{ORIGIN_HOST, configure_bmsc, installed, plain_bearer, rig_in_namespaces};
-use crate::authority::params;
 use crate::rig::{PATIENCE, Rig, eventually};
 
 const RELAY: &str = "relay.agents.example";
-const TCP_PORT: u16 = 3869;
-const TLS_PORT: u16 = 5868;
 const WATCHDOG: u32 = 280;
 const START: &str = "MBMS-Bearer-Request/MBMS-StartStop-Indication=0";
 
@@ -90,84 +77,15 @@ async fn use_a_bearer(rig: &Rig, bmsc: &mut PythonEnd) {
     bmsc.expect("GAR", &[START]);
 }
 
-enum Transport {
-    Tcp,
-    Tls,
-}
-
-struct Relay {
-    address: SocketAddr,
-    process: Process,
-    directory: TempDir,
-}
-
 /// `watchdog` is the relay's own, in seconds.
 async fn start(transport: Transport, watchdog: u32) -> Option<(Rig, PythonEnd, Relay)> {
     let rig = (installed("freeDiameterd") && installed("tshark")).then(rig_in_namespaces)??;
     let host = rig.site.addresses.bmsc;
     // No refresh may come, since any message puts a watchdog off.
     let bmsc = PythonEnd::start(&rig, host, RELAY, 3600)?;
-    let (port, permission) = match transport {
-        Transport::Tcp => (TCP_PORT, "ALLOW_IPSEC"),
-        Transport::Tls => (TLS_PORT, ""),
-    };
-    let configuration = format!(
-        r#"Identity = "{RELAY}";
-Realm = "agents.example";
-ListenOn = "{host}";
-Port = {TCP_PORT};
-SecPort = {TLS_PORT};
-No_SCTP;
-TwTimer = {watchdog};
-TLS_Cred = "./{RELAY}.pem", "./{RELAY}.key";
-TLS_CA = "./ca.pem";
-LoadExtension = "acl_wl.fdx" : "./peers.conf";
-LoadExtension = "dbg_msg_dumps.fdx" : "0x0020";
-ConnectPeer = "bmsc.carrier.example" {{ ConnectTo = "{host}"; Port = 3868; No_TLS; }};
-"#
-    );
-    let directory = tempfile::tempdir().unwrap();
-    let path = |name: &str| directory.path().join(name);
-    fs::write(path("relay.conf"), configuration).unwrap();
-    fs::write(path("peers.conf"), format!("{permission} {ORIGIN_HOST}\n")).unwrap();
-    write_certificates(directory.path());
-    let mut command = Command::new("freeDiameterd");
-    command.args(["-c", "./relay.conf"]).current_dir(&directory);
-    command.stdout(File::create(path("log")).unwrap());
-    let process = rig.site.on(Host::BmSc, || Process::spawn(&mut command)).unwrap();
-    let relay = Relay { address: (host, port).into(), process, directory };
-    relay.expect_log("-> 'STATE_OPEN'").await;
+    let peers = &[("bmsc.carrier.example", (host, 3868).into())];
+    let more = &format!("TwTimer = {watchdog};");
+    let relay =
+        Relay::start(&rig.site, Plan { identity: RELAY, port: 3869, transport, peers, more }).await;
     Some((rig, bmsc, relay))
-}
-
-/// freeDiameter needs its own even without TLS.
-fn write_certificates(directory: &Path) {
-    let mut root = CertificateParams::default();
-    root.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    let root = CertifiedIssuer::self_signed(root, KeyPair::generate().unwrap()).unwrap();
-    fs::write(directory.join("ca.pem"), root.pem()).unwrap();
-    for host in [RELAY, ORIGIN_HOST] {
-        let key = KeyPair::generate().unwrap();
-        let certificate = params(host, &[host]).signed_by(&key, &root).unwrap();
-        fs::write(directory.join(format!("{host}.pem")), certificate.pem()).unwrap();
-        fs::write(directory.join(format!("{host}.key")), key.serialize_pem()).unwrap();
-    }
-}
-
-impl Relay {
-    fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.directory.path().join("log")).unwrap()).into()
-    }
-
-    async fn expect_log(&self, words: &str) {
-        eventually(words, async || self.log().contains(words)).await;
-    }
-}
-
-impl Drop for Relay {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.log().lines().for_each(|line| eprintln!("{line:.300}"));
-        }
-    }
 }

@@ -1,9 +1,12 @@
 //! MB2-C and SYNC against programs that share no code with the gateway.
 
+mod agents;
 mod bearer_life;
 mod capture;
+mod dial_in;
 mod free_diameter;
 mod python_end;
+mod relay;
 mod sync;
 mod tap;
 
