@@ -1,106 +1,22 @@
-//! Takes one request through the peers until a BM-SC answers, and passes on answers that come late.
+//! Takes one request through the peers until a BM-SC answers.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex};
 
-use mbms_wire::Tmgi;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
-use tracing::warn;
 
 use crate::diameter::{Avps, Frame, Malformed, Message, ResultCode};
-use crate::identity::{Identity, lock};
 use crate::link::LinkState;
 use crate::peer::PeerHandle;
-use crate::{Error, Event, answer, avp, base, inbox, request};
-
-/// What a request is about, which decides what a late answer means.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Subject {
-    Heartbeat,
-    Probe,
-    Allocation,
-    Held(Tmgi),
-}
+use crate::ticket::{Exchange, Subject, Ticket};
+use crate::{Error, answer, avp, base, request};
 
 /// An answer with a Result-Code of success.
 pub(crate) struct Answer {
     pub(crate) avps: Avps,
     /// Whether an earlier try may have taken effect.
     pub(crate) was_resent: bool,
-}
-
-/// What a connection keeps for each request that it has sent.
-pub(crate) struct Ticket {
-    exchange: Arc<Exchange>,
-    peer: Arc<PeerHandle>,
-}
-
-struct Exchange {
-    subject: Subject,
-    identity: Arc<Identity>,
-    link: Weak<LinkState>,
-    /// At most two for each peer: that it has failed, which is `None`, and its answer.
-    replies: mpsc::UnboundedSender<(Arc<PeerHandle>, Option<Frame>)>,
-    /// The TMGIs that the owner has been given, each with its node.
-    granted: Mutex<Vec<(Tmgi, Option<String>)>>,
-}
-
-impl Ticket {
-    pub(crate) fn is_awaited(&self) -> bool {
-        !self.exchange.replies.is_closed()
-    }
-
-    /// Whether its answer would still be of use.
-    pub(crate) fn matters(&self) -> bool {
-        self.is_awaited() || matches!(self.exchange.subject, Subject::Allocation | Subject::Held(_))
-    }
-
-    /// Sends the request on to the next peer at once.
-    pub(crate) fn fail_over(&self) {
-        drop(self.exchange.replies.send((Arc::clone(&self.peer), None)));
-    }
-
-    pub(crate) fn answer(self, frame: Frame) {
-        if let Err(unsent) = self.exchange.replies.send((self.peer, Some(frame)))
-            && let (peer, Some(frame)) = unsent.0
-        {
-            self.exchange.take_late(&peer, &frame.message);
-        }
-    }
-}
-
-impl Exchange {
-    /// Whether an answer has a TMGI that no other answer to this request had.
-    fn is_new_grant(&self, avps: &Avps) -> bool {
-        let Ok(lease) = answer::lease(avps, None) else { return false };
-        let grant = (lease.tmgi, base::name(avps, avp::ORIGIN_HOST));
-        let mut granted = lock(&self.granted);
-        !granted.contains(&grant) && {
-            granted.push(grant);
-            true
-        }
-    }
-
-    fn take_late(&self, peer: &Arc<PeerHandle>, answer: &Message) {
-        // A link that has been replaced leaves its answers to the one that takes the node's notices.
-        let own = self.link.upgrade().filter(|link| !*link.is_closed.borrow());
-        let heir = || inbox::recipients(&self.identity, peer, &answer.avps).pop();
-        let (Some(link), Ok(())) = (own.or_else(heir), base::check(answer)) else { return };
-        link.note_restart_counter(&answer.avps);
-        let event = match self.subject {
-            Subject::Held(tmgi) => Some(Event::LateAnswer(tmgi)),
-            Subject::Allocation | Subject::Probe if self.is_new_grant(&answer.avps) => {
-                link.grant(&answer.avps, None).ok().map(Event::LateLease)
-            }
-            _ => None,
-        };
-        if let Some(Err(mpsc::error::TrySendError::Full(event))) =
-            event.map(|event| link.events.try_send(event))
-        {
-            warn!("too many notices wait, so a late answer is dropped: {event:?}");
-        }
-    }
 }
 
 /// The caller's side of an exchange. Whatever it leaves unread counts as late.

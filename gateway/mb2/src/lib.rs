@@ -29,6 +29,7 @@ mod request;
 mod session;
 mod settings;
 mod tcp;
+mod ticket;
 mod transport;
 mod watchdog;
 

@@ -7,10 +7,11 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use crate::diameter::Avps;
-use crate::exchange::{self, Answer, Subject};
+use crate::exchange::{self, Answer};
 use crate::identity::{Identity, lock};
 use crate::nodes::Nodes;
 use crate::peer::{PeerHandle, PeerState};
+use crate::ticket::Subject;
 use crate::{Activation, BearerRequest, Cause, Error, Event, FlowId, Grant, LinkSettings, Notice};
 use crate::{Settings, answer, avp, base, request};
 

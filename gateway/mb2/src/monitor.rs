@@ -10,10 +10,11 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::diameter::Avps;
-use crate::exchange::{self, Subject};
+use crate::exchange;
 use crate::link::LinkState;
 use crate::nodes::Beat;
 use crate::request::Feature;
+use crate::ticket::Subject;
 use crate::{Error, Event, Notice, answer, request};
 
 /// The least time between two warnings of lost notices, since each has every bearer checked.

@@ -8,10 +8,10 @@ use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 
 use crate::diameter::Message;
-use crate::exchange::Ticket;
 use crate::handshake::{self, Caller, Doorman, Failure, Opened};
 use crate::identity::{Identity, lock};
 use crate::link::LinkState;
+use crate::ticket::Ticket;
 use crate::{Dialer, LinkSettings, Settings, avp, base, session};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -110,18 +110,11 @@ impl Terms {
     /// Follows the links as they come and go. Of their timers, the shortest hold.
     pub(crate) fn review(&mut self) -> Result<(), End> {
         let users = self.users();
-        let newest = users.last().ok_or(End::Unused)?;
+        users.first().ok_or(End::Unused)?;
         let is_current = users.iter().any(|link| {
             link.wanted.revision == self.revision
                 && link.settings().origin_realm == self.settings.origin_realm
         });
-        if !is_current {
-            let mut dialers = newest.peers.iter().zip(&newest.wanted.dialers);
-            let (_, dialer) =
-                dialers.find(|(peer, _)| Arc::ptr_eq(peer, &self.peer)).ok_or(End::Unused)?;
-            (self.dialer, self.revision) = (Arc::clone(dialer), newest.wanted.revision.clone());
-            self.settings = newest.settings().clone();
-        }
         let least = |timer: fn(&Settings) -> Duration| {
             users.iter().map(|link| timer(link.settings())).min().unwrap_or_default()
         };
@@ -129,6 +122,28 @@ impl Terms {
         self.settings.watchdog = least(|settings| settings.watchdog);
         self.settings.reconnect = least(|settings| settings.reconnect);
         if is_current { Ok(()) } else { Err(End::Outdated) }
+    }
+
+    fn dialer_of<'a>(&self, link: &'a LinkState) -> Option<&'a Arc<dyn Dialer>> {
+        let mut dialers = link.peers.iter().zip(&link.wanted.dialers);
+        dialers.find(|(peer, _)| Arc::ptr_eq(peer, &self.peer)).map(|(_, dialer)| dialer)
+    }
+
+    /// Takes the newest link's dialer and settings if the link that gave the present ones is gone,
+    /// or if they are `outdated`. Returns whether it has.
+    fn renew(&mut self, outdated: bool) -> bool {
+        let users = self.users();
+        let is_kept = |link: &Arc<LinkState>| {
+            self.dialer_of(link).is_some_and(|dialer| Arc::ptr_eq(dialer, &self.dialer))
+        };
+        let Some(newest) = users.last().filter(|_| outdated || !users.iter().any(is_kept)) else {
+            return false;
+        };
+        let Some(dialer) = self.dialer_of(newest) else { return false };
+        (self.dialer, self.revision) = (Arc::clone(dialer), newest.wanted.revision.clone());
+        self.settings = newest.settings().clone();
+        self.changes.mark_changed();
+        true
     }
 
     async fn ended(&mut self) -> End {
@@ -185,8 +200,7 @@ impl PeerTask {
                 End::Dismissed => ("it is busy, or does not want us".to_owned().into(), longest),
                 End::Outdated => {
                     self.terms.report(PeerState::Starting);
-                    let Terms { dialer, settings, .. } = &self.terms;
-                    self.doorman = Doorman::spawn(Arc::clone(dialer), settings.clone());
+                    self.renew(true);
                     (pause, is_first, opened) = (FIRST_PAUSE, true, self.open(None).await);
                     continue;
                 }
@@ -207,7 +221,16 @@ impl PeerTask {
         }
     }
 
-    /// Waits before the next try, unless the peer dials in.
+    fn renew(&mut self, outdated: bool) -> bool {
+        let is_renewed = self.terms.renew(outdated);
+        if is_renewed {
+            let Terms { dialer, settings, .. } = &self.terms;
+            self.doorman = Doorman::spawn(Arc::clone(dialer), settings.clone());
+        }
+        is_renewed
+    }
+
+    /// Waits before the next try, unless the peer dials in or its link is replaced.
     async fn rest(&mut self, pause: Duration) -> Result<Option<Caller>, End> {
         let until = Instant::now() + pause;
         loop {
@@ -215,7 +238,12 @@ impl PeerTask {
                 () = sleep_until(until) => return Ok(None),
                 Some(caller) = self.doorman.callers.recv() => return Ok(Some(caller)),
                 Some((_, ticket)) = self.jobs.recv() => ticket.fail_over(),
-                end = self.terms.ended() => return Err(end),
+                _ = self.terms.changes.changed() => {
+                    self.terms.review()?;
+                    if self.renew(false) {
+                        return Ok(None);
+                    }
+                }
             }
         }
     }

@@ -9,8 +9,8 @@ use tracing::warn;
 
 use crate::connection::DiameterConnection;
 use crate::diameter::{Avps, Command, Frame, Message, ResultCode};
-use crate::exchange::Ticket;
 use crate::peer::{End, PeerState, PeerTask, Terms};
+use crate::ticket::Ticket;
 use crate::watchdog::{Watchdog, WatchdogAction};
 use crate::{avp, base, inbox, notice};
 
