@@ -1,55 +1,65 @@
 //! The driver for a BM-SC, over MB2-C (TS 29.468).
 
-use std::net::SocketAddr;
+use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use futures_util::stream::BoxStream;
 use mbms_control_api::v1 as api;
 use mbms_mb2::{
-    self as mb2, Arp, BearerRequest, Client, FlowId, Notice, Peer, Rohc, Settings, Tls,
+    self as mb2, Arp, BearerRequest, Connections, Event, FlowId, Grant, Link, LinkSettings, Notice,
+    Rohc, Settings,
 };
 use mbms_wire::Tmgi;
-use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 
+use super::dialing;
 use super::driver::{
     BearerEvent, CoreNetworkDriver, CoreNotice, DriverError, DriverFault, RefusalCause, TmgiLease,
 };
 use super::links::BmscLinkSettings;
 use crate::catalog;
-use crate::settings::BmscCredentials;
 use crate::violation::Violation;
+
+/// A peer allows an identity one connection, whichever links of the process use it.
+static CONNECTIONS: LazyLock<Connections> = LazyLock::new(Connections::default);
 
 pub(super) fn connect(
     link: &BmscLinkSettings,
 ) -> Result<(Box<dyn CoreNetworkDriver>, BoxStream<'static, CoreNotice>), Violation> {
-    let (client, notices) = Client::spawn(client_settings(link)?);
-    Ok((Box::new(Mb2Driver(client)), Box::pin(ReceiverStream::new(notices).map(core_notice))))
+    let mut settings = LinkSettings::from(client_settings(link));
+    settings.dialers = dialing::dialers(link)?;
+    settings.revision = format!("{:?}", link.bmsc.credentials);
+    let (link, events) = CONNECTIONS.link(settings);
+    Ok((Box::new(Mb2Driver(link)), Box::pin(ReceiverStream::new(events).filter_map(core_notice))))
 }
 
-struct Mb2Driver(Client);
+struct Mb2Driver(Link);
 
 #[tonic::async_trait]
 impl CoreNetworkDriver for Mb2Driver {
-    async fn lease(&self, held: Option<Tmgi>) -> Result<TmgiLease, DriverError> {
-        let mb2::Lease { tmgi, lifetime, restart_counter } = match held {
-            Some(tmgi) => self.0.refresh(tmgi).await?,
+    async fn lease(
+        &self,
+        held: Option<Tmgi>,
+        node: Option<&str>,
+    ) -> Result<TmgiLease, DriverError> {
+        Ok(tmgi_lease(match held {
+            Some(tmgi) => self.0.refresh(tmgi, node).await?,
             None => self.0.allocate().await?,
-        };
-        Ok(TmgiLease { tmgi, lifetime, restart_counter })
+        }))
     }
 
-    async fn release(&self, tmgi: Tmgi) -> Result<(), DriverError> {
-        Ok(self.0.release(tmgi).await?)
+    async fn release(&self, tmgi: Tmgi, node: Option<&str>) -> Result<(), DriverError> {
+        Ok(self.0.release(tmgi, node).await?)
     }
 
     async fn activate(
         &self,
         tmgi: Tmgi,
+        node: Option<&str>,
         wanted: &api::Bearer,
     ) -> Result<(api::Activation, bool), DriverError> {
-        let answer = self.0.activate(tmgi, &diameter_request(wanted)).await?;
+        let answer = self.0.activate(tmgi, node, &diameter_request(wanted)).await?;
         let activation = api::Activation {
             flow: answer.flow.0.into(),
             destinations: answer.destinations.iter().map(ToString::to_string).collect(),
@@ -72,12 +82,23 @@ impl CoreNetworkDriver for Mb2Driver {
             && api::Bearer { service_areas, cells, arp: wanted.arp, ..granted.clone() } == *wanted
     }
 
-    async fn modify(&self, tmgi: Tmgi, flow: u32, wanted: &api::Bearer) -> Result<(), DriverError> {
-        Ok(self.0.modify(tmgi, FlowId(flow as u16), &diameter_request(wanted)).await?)
+    async fn modify(
+        &self,
+        tmgi: Tmgi,
+        node: Option<&str>,
+        flow: u32,
+        wanted: &api::Bearer,
+    ) -> Result<(), DriverError> {
+        Ok(self.0.modify(tmgi, node, FlowId(flow as u16), &diameter_request(wanted)).await?)
     }
 
-    async fn deactivate(&self, tmgi: Tmgi, flow: u32) -> Result<(), DriverError> {
-        Ok(self.0.deactivate(tmgi, FlowId(flow as u16)).await?)
+    async fn deactivate(
+        &self,
+        tmgi: Tmgi,
+        node: Option<&str>,
+        flow: u32,
+    ) -> Result<(), DriverError> {
+        Ok(self.0.deactivate(tmgi, node, FlowId(flow as u16)).await?)
     }
 
     async fn disconnect(&self) {
@@ -111,12 +132,27 @@ impl From<mb2::Error> for DriverError {
     }
 }
 
-fn core_notice(notice: Notice) -> CoreNotice {
+fn tmgi_lease(Grant { lease, node, .. }: Grant) -> TmgiLease {
+    let mb2::Lease { tmgi, lifetime, restart_counter } = lease;
+    TmgiLease { tmgi, node, lifetime, restart_counter }
+}
+
+fn core_notice(event: Event) -> Option<CoreNotice> {
+    Some(match event {
+        Event::Notice { node, notice } => notice_from(node, notice),
+        Event::LateLease(grant) => CoreNotice::LateLease(tmgi_lease(grant)),
+        Event::LateAnswer(tmgi) => CoreNotice::LateAnswer(tmgi),
+        Event::NoticesMayBeLost => CoreNotice::NoticesMayBeLost,
+        _ => return None,
+    })
+}
+
+fn notice_from(node: Option<String>, notice: Notice) -> CoreNotice {
     match notice {
         Notice::Reachable => CoreNotice::Reachable,
         Notice::Unreachable(cause) => CoreNotice::Unreachable(cause),
-        Notice::RestartCounter(counter) => CoreNotice::RestartCounter(counter),
-        Notice::Expired(tmgis) => CoreNotice::Expired(tmgis),
+        Notice::RestartCounter(counter) => CoreNotice::RestartCounter { node, counter },
+        Notice::Expired(tmgis) => CoreNotice::Expired { node, tmgis },
         Notice::Bearer { tmgi, flow, event } => {
             let event = match event {
                 mb2::BearerEvent::Activated => BearerEvent::Activated,
@@ -124,32 +160,25 @@ fn core_notice(notice: Notice) -> CoreNotice {
                 mb2::BearerEvent::Rohc(problem) => BearerEvent::Rohc(problem),
                 mb2::BearerEvent::Fec(problem) => BearerEvent::Fec(problem),
             };
-            CoreNotice::Bearer { tmgi, flow: flow.0.into(), event }
+            CoreNotice::Bearer { node, tmgi, flow: flow.0.into(), event }
         }
     }
 }
 
-fn client_settings(link: &BmscLinkSettings) -> Result<Settings, Violation> {
+fn client_settings(link: &BmscLinkSettings) -> Settings {
     let bmsc = &link.bmsc;
-    let config = bmsc.credentials.as_ref().map(BmscCredentials::load).transpose()?;
-    let name = bmsc.credentials.as_ref().and_then(|tls| tls.server_name.clone());
-    let name = name.and_then(|name| ServerName::try_from(name).ok());
-    let peer = |&address: &SocketAddr| {
-        let server_name = name.clone().unwrap_or(address.ip().into());
-        Peer { address, tls: config.clone().map(|config| Tls { config, server_name }) }
-    };
-    Ok(Settings {
+    Settings {
         origin_host: link.origin_host.clone(),
         origin_realm: bmsc.origin_realm.clone(),
         destination_realm: bmsc.realm.clone(),
         destination_host: bmsc.host.clone(),
         restart_counter: link.restart_counter,
-        peers: bmsc.peers.iter().map(peer).collect(),
+        peers: Vec::new(),
         timeout: bmsc.timeout,
         watchdog: bmsc.watchdog,
         reconnect: bmsc.reconnect,
         heartbeat: Some(bmsc.heartbeat),
-    })
+    }
 }
 
 /// The catalog has checked every range.
