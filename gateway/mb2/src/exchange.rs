@@ -78,8 +78,8 @@ impl<'a> Call<'a> {
     }
 
     /// Whether an answer shows that the request has not reached its BM-SC.
-    fn miss(&self, peer: &PeerHandle, frame: &Frame) -> Option<Miss> {
-        let (answer, peer) = (&frame.message, peer.status());
+    fn miss(&self, way: &Arc<PeerHandle>, frame: &Frame) -> Option<Miss> {
+        let (answer, peer) = (&frame.message, way.status());
         let origin = base::name(&answer.avps, avp::ORIGIN_HOST);
         let is_peers_own = base::is_same(origin.as_deref(), peer.name.as_deref());
         if let Err(error @ Error::Failed { code, .. }) = base::check(answer)
@@ -88,9 +88,13 @@ impl<'a> Call<'a> {
             return Some((error, base::redirect_hosts(answer)));
         }
         // An agent that cannot reach a host may pick another in the realm, whose "no" means nothing.
-        let (asked, origin) = self.node.zip(origin).filter(|_| !is_peers_own)?;
+        // A peer may ignore Destination-Host too. It speaks for the host only as its successor.
+        let (asked, origin) = self.node.zip(origin)?;
+        if is_peers_own && !self.link.may_have_as_other_peer(asked, way) {
+            return None;
+        }
         (!asked.eq_ignore_ascii_case(&origin) && !self.is_carried_out(&answer.avps)).then(|| {
-            let message = format!("an agent cannot reach {asked:?}, and has asked {origin:?}");
+            let message = format!("{asked:?} was not reached, and {origin:?} has answered instead");
             (Error::Failed { code: ResultCode::UNABLE_TO_DELIVER.0, message }, Vec::new())
         })
     }
@@ -103,7 +107,7 @@ impl<'a> Call<'a> {
             || is_release && answer::deallocation(avps).is_ok()
     }
 
-    /// Tries each usable peer once, beginning with the one that last worked.
+    /// Tries each usable peer once.
     async fn run(&mut self) -> Result<Frame, Error> {
         let (link, node) = (self.link, self.node);
         let mut changes = link.identity.changes.subscribe();
@@ -112,9 +116,8 @@ impl<'a> Call<'a> {
         if *link.is_closed.borrow() {
             return Err(Error::Unreachable("the link is closed".into()));
         }
-        let (all, working) = (link.ways(), link.nodes().working(node));
+        let all = link.ways_to(node);
         let mut ways = VecDeque::from(all.clone());
-        ways.make_contiguous().sort_by_key(|(place, _)| *place != working);
         let (mut failure, mut silent) = (None, Vec::new());
         while let Some((place, way)) = ways.pop_front() {
             let (error, redirects) = match self.try_peer(&way).await {

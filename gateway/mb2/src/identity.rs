@@ -11,7 +11,7 @@ use crate::diameter::Message;
 use crate::inbox::SeenNotices;
 use crate::link::LinkState;
 use crate::peer::{PeerHandle, PeerState};
-use crate::{Event, Link, LinkSettings, base, monitor};
+use crate::{Event, Link, LinkSettings, monitor};
 
 /// The connections of a process. Each lasts as long as some link uses it.
 #[derive(Default)]
@@ -62,9 +62,10 @@ impl Identity {
         let mut peers: Vec<Arc<PeerHandle>> = Vec::new();
         for dialer in &wanted.dialers {
             let text = dialer.to_string();
-            let mut all = links.iter().flat_map(|link| &link.peers).chain(&peers);
-            let shared = all.find(|peer| peer.text == text).cloned();
-            peers.push(shared.unwrap_or_else(|| PeerHandle::spawn(self, dialer, &wanted)));
+            let all = links.iter().flat_map(|link| &link.peers).chain(&peers);
+            let alike: Vec<_> = all.filter(|peer| peer.text == text).cloned().collect();
+            let shared = alike.iter().find(|peer| peer.revision == wanted.revision).cloned();
+            peers.push(shared.unwrap_or_else(|| PeerHandle::spawn(self, dialer, &wanted, alike)));
         }
         let (link, events) = LinkState::new(Arc::clone(self), wanted, peers);
         links.push(Arc::clone(&link));
@@ -90,18 +91,21 @@ impl Identity {
     }
 
     /// The usable connection that leads to a peer. A node that is configured at two addresses
-    /// refuses the second connection, and is then reached by the first.
+    /// refuses the second connection, and is then reached by the first if the credentials are equal.
     pub(crate) fn way_to(&self, peer: &Arc<PeerHandle>) -> Option<Arc<PeerHandle>> {
         let status = peer.status();
         if status.state == PeerState::Usable {
             return Some(Arc::clone(peer));
         }
-        let name = status.refused_by?;
-        let is_twin = |other: &&Arc<PeerHandle>| {
-            let other = other.status();
-            other.state == PeerState::Usable && base::is_same(other.name.as_deref(), Some(&name))
+        self.connections_to(&status.refused_by?).into_iter().find(|it| it.revision == peer.revision)
+    }
+
+    /// The usable connections whose peer has this Origin-Host.
+    pub(crate) fn connections_to(&self, name: &str) -> Vec<Arc<PeerHandle>> {
+        let fits = |peer: &&Arc<PeerHandle>| {
+            peer.status().state == PeerState::Usable && peer.is_named(Some(name))
         };
-        self.links().iter().flat_map(|link| &link.peers).find(is_twin).cloned()
+        self.links().iter().flat_map(|link| &link.peers).filter(fits).cloned().collect()
     }
 
     pub(crate) fn next_session(&self) -> u64 {

@@ -60,8 +60,8 @@ enum Fit {
     Node,
 }
 
-/// The links that fit a message's Origin-Host and Origin-Realm best, oldest first. Those that have
-/// the peer that brought it come before all others.
+/// The links that fit a message's Origin-Host and Origin-Realm best, oldest first. An agent may
+/// bring a node's message to any link. Otherwise those that have the peer come before all others.
 pub(crate) fn recipients(
     identity: &Identity,
     peer: &Arc<PeerHandle>,
@@ -82,12 +82,21 @@ pub(crate) fn recipients(
         } else {
             (has_peer && (is_peers_own || link.wanted.hears_all)).then_some(Fit::Peer)?
         };
-        Some((has_peer, fit))
+        Some((has_peer || fit == Fit::Node && !is_peers_own, fit))
     };
     let ranked: Vec<_> = identity.links().into_iter().map(|link| (rank(&link), link)).collect();
     let best = ranked.iter().filter_map(|(rank, _)| *rank).max();
     let fitting = ranked.into_iter().filter(|(rank, _)| rank.is_some() && *rank == best);
     fitting.map(|(_, link)| link).collect()
+}
+
+/// Notes that the news in a flawed GNR is lost. Its flaw may hide whom it concerns.
+pub(crate) fn note_refusal(identity: &Identity, peer: &Arc<PeerHandle>, request: &Message) {
+    let mut links = recipients(identity, peer, &request.avps);
+    if links.is_empty() && base::name(&request.avps, avp::ORIGIN_REALM).is_none() {
+        links = identity.links();
+    }
+    links.iter().for_each(|link| link.nodes().doubt_all());
 }
 
 /// Passes on all the notices in a GNR or none, and returns the answer that says which.
@@ -102,7 +111,13 @@ pub(crate) fn take(
     let settings = newest.as_ref().map_or(settings, |link| link.settings());
     let notices = match notice::read(settings, request) {
         Ok(notices) => notices,
-        Err(refusal) => return refusal,
+        Err(refusal) => {
+            // A protocol error says that the notice is for someone else.
+            if !refusal.result().is_ok_and(|result| result.is_protocol_error()) {
+                note_refusal(identity, peer, request);
+            }
+            return refusal;
+        }
     };
     let (node, now) = (base::name(&request.avps, avp::ORIGIN_HOST), Instant::now());
     // The lock is held throughout, since the same notice may come by two connections at once.

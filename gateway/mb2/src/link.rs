@@ -167,6 +167,21 @@ impl LinkState {
         ways
     }
 
+    /// The same in the order in which to try them: the node itself, then the one that last worked.
+    pub(crate) fn ways_to(&self, node: Option<&str>) -> Vec<(usize, Arc<PeerHandle>)> {
+        let (mut ways, working) = (self.ways(), self.nodes().working(node));
+        ways.sort_by_cached_key(|(place, way)| (!way.is_named(node), *place != working));
+        ways
+    }
+
+    /// Whether a peer other than `way` last bore this name, or has yet to tell its own.
+    pub(crate) fn may_have_as_other_peer(&self, node: &str, way: &Arc<PeerHandle>) -> bool {
+        self.peers.iter().filter(|peer| !Arc::ptr_eq(peer, way)).any(|peer| {
+            let status = peer.status();
+            status.name.or(status.refused_by).is_none_or(|name| name.eq_ignore_ascii_case(node))
+        })
+    }
+
     /// Whether some peer is usable, or why none is; `None` until that is known.
     pub(crate) fn health(&self) -> Option<Result<(), String>> {
         if !self.ways().is_empty() {

@@ -100,9 +100,7 @@ async fn beat_once(link: &Arc<LinkState>, node: Option<&str>) {
         Beat::Heartbeat => exchange::deliver(link, Subject::Heartbeat, node, Avps::default()).await,
         Beat::Probe => exchange::deliver(link, Subject::Probe, node, request::probe()).await,
         Beat::Trial => {
-            let working = link.nodes().working(node);
-            let ways = link.ways().into_iter().min_by_key(|(place, _)| *place != working);
-            let Some((_, way)) = ways else { return };
+            let Some((_, way)) = link.ways_to(node).into_iter().next() else { return };
             exchange::test(link, way, Subject::Heartbeat, node, Avps::default()).await
         }
     };
@@ -119,8 +117,12 @@ async fn beat_once(link: &Arc<LinkState>, node: Option<&str>) {
 
 /// Tries the peers that are preferred to the working one, with a request that nobody waits for.
 async fn fail_back(link: &Arc<LinkState>, node: Option<&str>) {
-    let working = link.nodes().working(node);
-    for (place, way) in link.ways().into_iter().filter(|(place, _)| *place < working) {
+    let (ways, working) = (link.ways(), link.nodes().working(node));
+    // No way to a node is better than its own connection.
+    if ways.iter().any(|(_, way)| way.is_named(node)) {
+        return;
+    }
+    for (place, way) in ways.into_iter().filter(|(place, _)| *place < working) {
         let (subject, action) = if link.nodes().answers_heartbeats(node) {
             (Subject::Heartbeat, Avps::default())
         } else {

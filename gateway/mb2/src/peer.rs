@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{info, warn};
 
 use crate::diameter::Message;
@@ -17,6 +17,8 @@ use crate::{Dialer, LinkSettings, Settings, avp, base, session};
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// After a connection has lasted this long, its failure counts as new, not as a repeat of the last.
 const SETTLED: Duration = Duration::from_secs(5);
+/// How long a connection with new credentials waits for the end of the one that it may replace.
+const HANDOVER: Duration = Duration::from_secs(1);
 const MAX_QUEUED_REQUESTS: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,19 +44,23 @@ pub(crate) struct PeerStatus {
 pub(crate) struct PeerHandle {
     /// Its dialer's.
     pub(crate) text: String,
+    /// That of every link that has it.
+    pub(crate) revision: String,
     pub(crate) jobs: mpsc::Sender<(Message, Ticket)>,
     status: Mutex<PeerStatus>,
 }
 
 impl PeerHandle {
+    /// The `rivals` lead to the same peer with other credentials.
     pub(crate) fn spawn(
         identity: &Arc<Identity>,
         dialer: &Arc<dyn Dialer>,
         wanted: &LinkSettings,
+        rivals: Vec<Arc<Self>>,
     ) -> Arc<Self> {
         let (sender, jobs) = mpsc::channel(MAX_QUEUED_REQUESTS);
-        let peer =
-            Arc::new(Self { text: dialer.to_string(), jobs: sender, status: Mutex::default() });
+        let (text, revision) = (dialer.to_string(), wanted.revision.clone());
+        let peer = Arc::new(Self { text, revision, jobs: sender, status: Mutex::default() });
         let mut changes = identity.changes.subscribe();
         changes.mark_changed();
         let terms = Terms {
@@ -62,16 +68,19 @@ impl PeerHandle {
             peer: Arc::clone(&peer),
             changes,
             dialer: Arc::clone(dialer),
-            revision: wanted.revision.clone(),
             settings: wanted.settings.clone(),
         };
         let doorman = Doorman::spawn(Arc::clone(dialer), wanted.settings.clone());
-        tokio::spawn(PeerTask { terms, jobs, doorman }.run());
+        tokio::spawn(PeerTask { terms, jobs, doorman }.run(rivals));
         peer
     }
 
     pub(crate) fn status(&self) -> PeerStatus {
         lock(&self.status).clone()
+    }
+
+    pub(crate) fn is_named(&self, name: Option<&str>) -> bool {
+        name.is_some() && base::is_same(lock(&self.status).name.as_deref(), name)
     }
 }
 
@@ -99,7 +108,6 @@ pub(crate) struct Terms {
     pub(crate) changes: watch::Receiver<()>,
     pub(crate) settings: Settings,
     dialer: Arc<dyn Dialer>,
-    revision: String,
 }
 
 impl Terms {
@@ -111,10 +119,8 @@ impl Terms {
     pub(crate) fn review(&mut self) -> Result<(), End> {
         let users = self.users();
         users.first().ok_or(End::Unused)?;
-        let is_current = users.iter().any(|link| {
-            link.wanted.revision == self.revision
-                && link.settings().origin_realm == self.settings.origin_realm
-        });
+        let is_current =
+            users.iter().any(|link| link.settings().origin_realm == self.settings.origin_realm);
         let least = |timer: fn(&Settings) -> Duration| {
             users.iter().map(|link| timer(link.settings())).min().unwrap_or_default()
         };
@@ -140,7 +146,7 @@ impl Terms {
             return false;
         };
         let Some(dialer) = self.dialer_of(newest) else { return false };
-        (self.dialer, self.revision) = (Arc::clone(dialer), newest.wanted.revision.clone());
+        self.dialer = Arc::clone(dialer);
         self.settings = newest.settings().clone();
         self.changes.mark_changed();
         true
@@ -158,6 +164,16 @@ impl Terms {
     /// Whether some link has no other peer that works.
     pub(crate) fn is_needed(&self) -> bool {
         self.users().iter().any(|link| link.ways().is_empty() || link.nodes().is_failing)
+    }
+
+    fn report_failure(&self, Failure { mut cause, refused_by }: Failure) {
+        let open = refused_by.iter().flat_map(|name| self.identity.connections_to(name));
+        if let Some(rival) = open.into_iter().find(|it| it.revision != self.peer.revision) {
+            let mend = "with other TLS settings; give both the same";
+            cause = format!("{cause}; it is already connected as {} {mend}", rival.text);
+        }
+        lock(&self.peer.status).refused_by = refused_by;
+        self.report(PeerState::Down(cause));
     }
 
     pub(crate) fn report(&self, state: PeerState) {
@@ -183,7 +199,13 @@ pub(crate) struct PeerTask {
 }
 
 impl PeerTask {
-    async fn run(mut self) {
+    async fn run(mut self, rivals: Vec<Arc<PeerHandle>>) {
+        let handover = async {
+            for rival in rivals {
+                rival.jobs.closed().await;
+            }
+        };
+        drop(timeout(HANDOVER.min(self.terms.settings.timeout / 2), handover).await);
         let (mut pause, mut is_first) = (FIRST_PAUSE, true);
         let mut opened = self.open(None).await;
         loop {
@@ -206,8 +228,7 @@ impl PeerTask {
                 }
                 End::Unused => break,
             };
-            lock(&self.terms.peer.status).refused_by = failure.refused_by;
-            self.terms.report(PeerState::Down(failure.cause));
+            self.terms.report_failure(failure);
             opened = match self.rest(pause.mul_f64(0.75 + fastrand::f64() / 4.0)).await {
                 Ok(caller) => self.open(caller).await,
                 Err(end) => Err(end),

@@ -158,7 +158,10 @@ impl Session<'_> {
         let Terms { identity, peer, settings, .. } = &self.task.terms;
         let plain = |result| request.answer(result, base::origin(settings));
         let answer = match (misfit, request.command) {
-            (Some(key), _) => {
+            (Some(key), command) => {
+                if command == Command::NOTIFICATION {
+                    inbox::note_refusal(identity, peer, &request);
+                }
                 let avps =
                     base::origin(settings).with(avp::FAILED_AVP, Avps(vec![notice::example(key)]));
                 request.answer(ResultCode::INVALID_AVP_LENGTH, avps)

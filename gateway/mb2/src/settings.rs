@@ -42,8 +42,8 @@ pub struct Settings {
 pub struct LinkSettings {
     /// The ways to the peers, in order of preference.
     pub dialers: Vec<Arc<dyn Dialer>>,
-    /// Stands for what the dialers use and their texts do not show, such as certificates. A shared
-    /// connection is made anew once no link has the revision that it was made with.
+    /// Stands for what the dialers use and their texts do not show, such as certificates. Only links
+    /// with the same revision share a connection.
     pub revision: String,
     pub(crate) settings: Settings,
     /// Whether it takes the notices of nodes outside its realm and host too.

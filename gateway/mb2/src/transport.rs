@@ -13,7 +13,7 @@ pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 /// The way to one configured peer.
 ///
 /// Its text names the transport, the peer and the source. Links under one identity whose dialers
-/// have the same text share one connection, so a dialer holds no socket until it is used.
+/// have the same text and revision share one connection, so a dialer holds no socket until used.
 pub trait Dialer: Send + Sync + Display {
     /// Opens a connection, or says in words why it cannot. Each attempt calls it anew, and drops
     /// the future when it has taken too long.

@@ -42,7 +42,7 @@ pub(super) fn bmscs(
         if earlier.iter().any(|other| other.id == id) {
             return Err(table.fault("id", &format!("{id} is given twice; rename one")));
         }
-        let (peers, local) = transport::ends(table)?;
+        let (peers, local) = transport::ends(table, root.has("cluster"))?;
         let identity = |key: &str| {
             let name = table.get(key, text)?;
             name.map(|name| fields::host_name(key, &name).map(|()| name).map_err(blame)).transpose()

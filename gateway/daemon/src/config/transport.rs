@@ -20,7 +20,10 @@ use crate::violation::{Violation, quoted};
 
 const MAX_PEERS: usize = 16;
 
-pub(super) fn ends(table: &ConfigTable<'_>) -> Result<(Vec<DiameterPeer>, LocalEnd), Diagnostic> {
+pub(super) fn ends(
+    table: &ConfigTable<'_>,
+    is_clustered: bool,
+) -> Result<(Vec<DiameterPeer>, LocalEnd), Diagnostic> {
     const TRANSPORTS: &[(&str, Transport)] = &[("tcp", Transport::Tcp), ("sctp", Transport::Sctp)];
     let blame = |violation| table.violation(&violation);
     let peers = table.list("peers", text)?;
@@ -46,6 +49,14 @@ pub(super) fn ends(table: &ConfigTable<'_>) -> Result<(Vec<DiameterPeer>, LocalE
         source_port: port("source_port")?,
         listen_port: port("listen_port")?,
     };
+    // Each node sees only its own pools, so two could take one port and later meet on one node.
+    let has_fixed_port = local.source_port.or(local.listen_port).is_some();
+    if is_clustered && has_fixed_port && local.sources != [SourceAddress::Pool] {
+        let key = if local.source_port.is_some() { "source_port" } else { "listen_port" };
+        let problem = "in a cluster, pools that move to one node would collide at this port; \
+                       set `source = [\"pool\"]`";
+        return Err(table.fault(key, problem));
+    }
     check_local_end(&local, table.has("tls")).map_err(blame)?;
     check_peers(&peers, &local).map_err(blame)?;
     Ok((peers, local))

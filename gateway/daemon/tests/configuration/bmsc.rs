@@ -159,6 +159,17 @@ fn two_pools_cannot_share_a_fixed_address_and_port() {
 }
 
 #[test]
+fn in_a_cluster_a_fixed_port_needs_the_pools_address() {
+    let cluster = "[cluster]\netcd = ['127.0.0.1:2379']\n";
+    for key in ["source_port", "listen_port"] {
+        for source in ["", "source = ['127.0.0.9']\n"] {
+            let file = format!("{BMSC}{key} = 3869\n{source}{cluster}");
+            assert_refused(&file, &format!("5: bmsc.{key}"), "source = [\"pool\"]");
+        }
+    }
+}
+
+#[test]
 fn a_certificate_that_this_host_lacks_is_a_warning() {
     let warnings = check(&format!("{BMSC}tls = {{ ca = \"absent.pem\" }}")).unwrap();
     assert!(

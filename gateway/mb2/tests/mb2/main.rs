@@ -4,6 +4,7 @@
 
 mod answers;
 mod codec;
+mod direct;
 mod memory;
 mod notices;
 mod peers;

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use mbms_mb2::diameter::{Avp, Avps, Command, Key, Message, ResultCode};
-use mbms_mb2::{Error, FlowId, Notice, avp};
+use mbms_mb2::{Error, Event, FlowId, Notice, avp};
 use tokio::io::AsyncWriteExt;
 use tokio::join;
 use tokio::time::sleep;
@@ -103,4 +103,27 @@ async fn a_bad_avp_length_spoils_its_message_and_not_the_connection() {
         Err(Error::Malformed(_))
     ));
     assert_eq!(wire.tell(&expiry(A, 1)).await, 2001);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_notice_counts_as_lost_unless_it_is_for_another_host() {
+    let mut misfit = expiry(A, 1).to_bytes();
+    // The length of the first AVP, which hides the sender.
+    misfit[27] = 1;
+    let astray = one(avp::DESTINATION_HOST, "other.example.org");
+    for (bytes, result) in [
+        (notice(Avps::default()).to_bytes(), 5005),
+        (notice(one(avp::TMGI_EXPIRY, one(avp::TMGI, "bad"))).to_bytes(), 5004),
+        (notice(one(Key { code: 1, vendor: 99, mandatory: true }, "x")).to_bytes(), 5001),
+        (misfit, 5014),
+        (notice(astray).to_bytes(), 3002),
+    ] {
+        let (link, mut events, [mut wire]) = connected(["dra.example.net"], plain()).await;
+        wire.0.write_all(&bytes).await.unwrap();
+        let answer = wire.receive().await.unwrap().result().unwrap().0;
+        assert_eq!(answer, result);
+        assert!(join!(link.allocate(), wire.reply(2001, lease(A, 1))).0.is_ok());
+        let is_warned = told(&mut events).await == [Event::NoticesMayBeLost];
+        assert_eq!(is_warned, result != 3002, "{result}");
+    }
 }

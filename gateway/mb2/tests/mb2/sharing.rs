@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use mbms_mb2::diameter::{Avps, Command, Message, ResultCode};
-use mbms_mb2::{Connections, Event, Settings, avp};
+use mbms_mb2::{Connections, Error, Event, Settings, avp};
 use tokio::join;
 use tokio::time::Instant;
 
@@ -52,7 +52,7 @@ async fn a_new_revision_reconnects_once_no_link_has_the_old() {
     let mut renewed = through(&[&agent], plain());
     renewed.revision = "new certificate".into();
     let (new, _events) = connections.link(renewed);
-    assert!(wire.is_quiet_for(TIMEOUT).await);
+    assert!(!agent.was_dialled().await);
     drop(old);
     assert_eq!(wire.reply(2001, Avps::default()).await.command, Command::DISCONNECT);
     let mut wire = agent.accept().await;
@@ -81,6 +81,41 @@ async fn an_agent_that_refuses_a_second_address_is_reached_by_the_first() {
     let (second, _events) = connections.link(through(&[&alias], plain()));
     alias.pick_up().await.reply(5012, agent.capabilities()).await;
     assert!(join!(second.allocate(), wire.reply(2001, lease(A, 1))).0.is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_link_never_uses_a_connection_with_other_credentials() {
+    for address in ["dra.example.net", "alias"] {
+        let (connections, agent, door) =
+            (Connections::default(), Agent::new("dra.example.net"), Agent::new(address));
+        let _first = connections.link(through(&[&agent], plain()));
+        let mut wire = agent.accept().await;
+        let mut secured = through(&[&door], plain());
+        secured.revision = "a certificate".into();
+        let (second, _events) = connections.link(secured);
+        door.pick_up().await.reply(5012, agent.capabilities()).await;
+        let outcome = second.allocate().await;
+        assert!(
+            matches!(&outcome, Err(Error::Unreachable(why)) if why.contains("other TLS settings")),
+            "{outcome:?}"
+        );
+        assert!(wire.is_quiet_for(TIMEOUT).await);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_notice_finds_its_nodes_link_by_any_agent_unless_the_sender_is_the_peer() {
+    for (second, is_for_host) in [("two.example.net", true), (A, false)] {
+        let (connections, first, second) =
+            (Connections::default(), Agent::new("one.example.net"), Agent::new(second));
+        let named = Settings { destination_host: Some(A.into()), ..plain() };
+        let (_host, mut host) = connections.link(through(&[&first], named));
+        let (_realm, mut realm) = connections.link(through(&[&second], plain()));
+        let (_idle, mut wire) = (first.accept().await, second.accept().await);
+        assert_eq!(wire.tell(&expiry(A, 1)).await, 2001);
+        assert_eq!(told(&mut host).await.contains(&expired(A, 1)), is_for_host);
+        assert_eq!(told(&mut realm).await.contains(&expired(A, 1)), !is_for_host);
+    }
 }
 
 #[tokio::test(start_paused = true)]
