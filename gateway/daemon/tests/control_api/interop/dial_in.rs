@@ -1,6 +1,6 @@
 //! Peers that open the connection themselves.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use mbms_perf::bmsc::{Emulator, Quirk, Settings};
 use mbms_perf::site::Host;
@@ -16,7 +16,9 @@ const LISTEN_PORT: u16 = 3868;
 #[tokio::test]
 async fn free_diameter_dials_in_and_relays_both_ways() {
     let Some(mut rig) = rig() else { return };
-    let (bmsc, gateway) = (bmsc(&rig, BMSC, 1), listen(&mut rig));
+    // It dials from its host's first address, whichever it listens on.
+    let caller = rig.site.addresses.server;
+    let (bmsc, gateway) = (bmsc(&rig, BMSC, 1), listen(&mut rig, caller));
     let plan = Plan {
         identity: "relay.agents.example",
         port: 3869,
@@ -34,7 +36,8 @@ async fn free_diameter_dials_in_and_relays_both_ways() {
 #[tokio::test]
 async fn a_configured_bmsc_may_dial_in_and_a_stranger_may_not() {
     let Some(mut rig) = rig() else { return };
-    let (bmsc, gateway) = (bmsc(&rig, BMSC, 1), listen(&mut rig));
+    let bmsc = bmsc(&rig, BMSC, 1);
+    let gateway = listen(&mut rig, bmsc.address().ip());
     let dial = |from: &Emulator| rig.site.on(Host::BmSc, || from.act_out(Quirk::Dial(gateway)));
     eventually("the listener", async || dial(&bmsc).is_ok()).await;
     agreed(&rig, &[&bmsc], 1).await;
@@ -51,9 +54,9 @@ async fn a_configured_bmsc_may_dial_in_and_a_stranger_may_not() {
 }
 
 /// Gives the gateway a bearer, and a peer at a port that nobody serves. Returns where it listens.
-fn listen(rig: &mut Rig) -> SocketAddr {
+fn listen(rig: &mut Rig, peer: IpAddr) -> SocketAddr {
     let keys = format!(
-        r#"peers = ["{}:3999"]
+        r#"peers = ["{peer}:3999"]
 source = ["pool"]
 listen_port = {LISTEN_PORT}
 
@@ -62,8 +65,7 @@ id = "north"
 bmsc = "carrier"
 service_areas = [1]
 multicast = "239.1.0.1"
-bitrate = "2 Mbit/s""#,
-        rig.site.addresses.bmsc
+bitrate = "2 Mbit/s""#
     );
     configure_bmsc(rig, &keys);
     (rig.address(0), LISTEN_PORT).into()
