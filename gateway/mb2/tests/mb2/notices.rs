@@ -113,7 +113,7 @@ async fn a_refused_notice_counts_as_lost_unless_it_is_for_another_host() {
     let astray = one(avp::DESTINATION_HOST, "other.example.org");
     for (bytes, result) in [
         (notice(Avps::default()).to_bytes(), 5005),
-        (notice(one(avp::TMGI_EXPIRY, one(avp::TMGI, "bad"))).to_bytes(), 5004),
+        (notice(one(avp::TMGI_EXPIRY, one(avp::TMGI, "abcd"))).to_bytes(), 5004),
         (notice(one(Key { code: 1, vendor: 99, mandatory: true }, "x")).to_bytes(), 5001),
         (misfit, 5014),
         (notice(astray).to_bytes(), 3002),
