@@ -43,12 +43,12 @@ def start(dials_port: int | None = None) -> None:
             -keyout agent.key -out agent.pem
         # Without these it would make its own, which takes long.
         openssl genpkey -genparam -algorithm DH -pkeyopt group:ffdhe2048 -out dh.pem
-        systemd-run --unit carrier-bmsc mbms-perf bmsc --listen {CORE.guest}:{PORT} \\
+        systemd-run --collect --unit carrier-bmsc mbms-perf bmsc --listen {CORE.guest}:{PORT} \\
             --realm {REALM} --forward {VIRTIO.host}:{MB2U_PORT}
     """)
     eventually(lambda: expect_text(f"{CORE.guest}:{PORT}", sh("ss -Hltn"), "`ss`"))
     sh(f"""
-        systemd-run --unit carrier-agent -p WorkingDirectory={_FOLDER} \\
+        systemd-run --collect --unit carrier-agent -p WorkingDirectory={_FOLDER} \\
             -p StandardOutput=file:{_FOLDER}/log -p TimeoutStopSec=2 \\
             ip netns exec carrier stdbuf -oL freeDiameterd -c ./agent.conf
     """)

@@ -7,7 +7,7 @@ from ..case import GuestTest
 from ..configuration import Configuration
 from ..nics import VIRTIO
 from ..shell import sh
-from ..waiting import eventually
+from ..waiting import ALLOWANCE, eventually
 
 OWN_PORT = 3869
 
@@ -21,6 +21,8 @@ transport = "sctp"
 peers = ["{peer}"]
 source = {[path.guest for path in PATHS]}
 {own_port_key} = {OWN_PORT}
+# The timers of SCTP are those of the default, and the guest may stall.
+timeout = "{5 + ALLOWANCE:.0f}s"
 heartbeat = "1s"
 reconnect = "1s"
 """
@@ -53,14 +55,16 @@ class Sctp(GuestTest):
     def lose_each_path(self, call: Call) -> None:
         self.addCleanup(carrier.mend)
         (before,) = carrier.associations()
-        self.assertEqual(before.addresses, {at for path in PATHS for at in (path.guest, path.host)})
+        wanted = {address for path in PATHS for address in (path.guest, path.host)}
+        # When freeDiameter dials, it offers its other addresses too.
+        self.assertEqual(before.addresses - {carrier.CORE.host}, wanted)
         logged = len(service.journal())
         with call.losing_nothing(self.bearer):
             for number, path in enumerate(PATHS, start=2):
                 carrier.cut(path)
                 self.create_bearer(number)
                 carrier.await_path(path, is_alive=False)
-                sh(f"mbmsctl bearer delete area-{number}")
+                sh(f"mbmsctl --timeout 60s bearer delete area-{number}")
                 carrier.mend()
                 carrier.await_path(path, is_alive=True)
         self.assertEqual(
@@ -73,4 +77,4 @@ class Sctp(GuestTest):
     def create_bearer(self, number: int) -> None:
         """It returns when the BM-SC has allocated a TMGI and activated the bearer."""
         options = f"--service-areas {number} --multicast 239.1.0.{number} --bitrate 260kbps"
-        sh(f"mbmsctl bearer create area-{number} --bmsc core {options}")
+        sh(f"mbmsctl --timeout 60s bearer create area-{number} --bmsc core {options}")
