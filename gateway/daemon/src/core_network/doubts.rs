@@ -68,6 +68,12 @@ impl Doubts {
         self.ring();
     }
 
+    /// Has only its bearer checked.
+    pub(super) fn add_bearer_of(&self, held: &TmgiRecord) {
+        lock(&self.waiting).subjects.extend(held.bearer().map(BearerOrTmgi::Bearer));
+        self.ring();
+    }
+
     pub(super) fn add_everything(&self) {
         lock(&self.waiting).has_everything = true;
         self.ring();

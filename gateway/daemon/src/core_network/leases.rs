@@ -52,7 +52,7 @@ impl BmscReconciler {
         let mut strays = Strays { reconciler: self, link, leases: Vec::new() };
         for _ in 0..MAX_CLASHES {
             let (asked, lease) =
-                link.ask(async { (clock::now(), link.driver.lease(None, None).await) }).await;
+                link.ask(None, async { (clock::now(), link.driver.lease(None, None).await) }).await;
             let lease = lock(&link.memory).vet(lease?);
             let mut resource = new_record(link, &lease, asked);
             (resource.reserved, resource.bearer) = (bearer.is_empty(), bearer.into());
@@ -105,7 +105,8 @@ impl BmscReconciler {
             if self.is_recorded(&link, &lease).await {
                 return;
             }
-            let outcome = link.ask(link.driver.release(lease.tmgi, lease.node.as_deref())).await;
+            let node = lease.node.as_deref();
+            let outcome = link.ask(node, link.driver.release(lease.tmgi, node)).await;
             if self.is_recorded(&link, &lease).await
                 || matches!(outcome, Ok(()) | Err(DriverError { fault: Refused(_), .. }))
             {

@@ -1,7 +1,8 @@
 //! Each pool's link to each BM-SC that it uses.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
 
 use futures_util::stream::BoxStream;
 use mbms_control_api::v1 as api;
@@ -15,8 +16,10 @@ use super::driver::DriverFault::{Refused, Transient};
 use super::driver::RefusalCause::{NotAuthorised, UnknownTmgi};
 use super::driver::{CoreNetworkDriver, CoreNotice, DriverError};
 use super::memory::LinkMemory;
+use super::scheduler::ReconcileTrigger;
 use super::{BmscReconciler, ReconcileError, lock};
 use crate::catalog::{ResourceCatalog, tmgi_name};
+use crate::registry::RegistryError;
 use crate::settings::BmscSettings;
 use crate::violation::Violation;
 
@@ -24,6 +27,7 @@ use crate::violation::Violation;
 const REQUESTS_AT_ONCE: usize = 32;
 /// How often a request goes to any node, in search of one that has not been heard yet.
 const BLIND_TRIES: usize = 8;
+const WHILE_BUSY: Duration = Duration::from_millis(100);
 
 /// A driver, and what its core network says unasked.
 pub(super) type Connection = (Box<dyn CoreNetworkDriver>, BoxStream<'static, CoreNotice>);
@@ -62,16 +66,27 @@ pub(super) struct BmscLink {
     pub(super) driver: Box<dyn CoreNetworkDriver>,
     pub(super) doubts: Doubts,
     pub(super) memory: Mutex<LinkMemory>,
-    room: Semaphore,
+    /// By the node that is asked, so that a silent one holds up no other.
+    rooms: Mutex<BTreeMap<Option<String>, Weak<Semaphore>>>,
     /// Why the BM-SC does not answer; `None` while it does.
     pub(super) problem: watch::Sender<Option<String>>,
 }
 
 impl BmscLink {
     /// Makes one request, when there is room for it.
-    pub(super) async fn ask<T>(&self, request: impl Future<Output = T>) -> T {
-        let _permit = self.room.acquire().await;
+    pub(super) async fn ask<T>(&self, node: Option<&str>, request: impl Future<Output = T>) -> T {
+        let room = self.room_at(node);
+        let _permit = room.acquire().await;
         request.await
+    }
+
+    fn room_at(&self, node: Option<&str>) -> Arc<Semaphore> {
+        let mut rooms = lock(&self.rooms);
+        rooms.retain(|_, room| room.strong_count() > 0);
+        let known = rooms.entry(node.map(Into::into)).or_default();
+        let room = known.upgrade().unwrap_or_else(|| Arc::new(Semaphore::new(REQUESTS_AT_ONCE)));
+        *known = Arc::downgrade(&room);
+        room
     }
 
     /// Makes a request about a TMGI at its node. If the record names none, one node's word that it
@@ -82,17 +97,17 @@ impl BmscLink {
         request: impl Fn(Option<String>) -> F,
     ) -> Result<T, DriverError> {
         if !held.bmsc_host.is_empty() {
-            return self.ask(request(Some(held.bmsc_host.clone()))).await;
+            return self.ask(Some(&held.bmsc_host), request(Some(held.bmsc_host.clone()))).await;
         }
         let is_miss =
             |error: &DriverError| matches!(error.fault, Refused(UnknownTmgi | NotAuthorised));
-        let mut failure = match self.ask(request(None)).await {
+        let mut failure = match self.ask(None, request(None)).await {
             Err(error) if is_miss(&error) && self.settings.bmsc.host.is_none() => error,
             outcome => return outcome,
         };
         let heard = lock(&self.memory).nodes();
         for node in heard.into_iter().map(Some).chain(vec![None; BLIND_TRIES]) {
-            match self.ask(request(node)).await {
+            match self.ask(node.as_deref(), request(node.clone())).await {
                 Err(error) if is_miss(&error) => {}
                 Err(error) if error.fault == Transient => failure = error,
                 outcome => return outcome,
@@ -132,13 +147,14 @@ impl BmscReconciler {
             return Ok(Arc::clone(link));
         }
         let (driver, notices) = (self.0.connect)(&settings)?;
-        let (room, problem) =
-            (Semaphore::new(REQUESTS_AT_ONCE), watch::Sender::new(Some("connecting".into())));
+        let (rooms, problem) = (Mutex::default(), watch::Sender::new(Some("connecting".into())));
         let doubts = Doubts::start(self.for_pool(&key.0), key.0.clone(), key.1.clone());
         let memory = Mutex::default();
-        let link = Arc::new(BmscLink { settings, driver, doubts, memory, room, problem });
+        let link = Arc::new(BmscLink { settings, driver, doubts, memory, rooms, problem });
         tokio::spawn(self.for_pool(&key.0).listen(Arc::downgrade(&link), notices));
         links.insert(key, Arc::clone(&link));
+        // The settings may have been read just before their pool went to another gateway.
+        self.trigger(ReconcileTrigger::Settings);
         Ok(link)
     }
 
@@ -151,9 +167,18 @@ impl BmscReconciler {
                 Ok(Ok(settings)) => {
                     self.link(settings).err().into_iter().for_each(|problem| warn!("{problem}"))
                 }
-                Ok(Err(_)) => drop(lock(&self.0.links).remove(&key)),
-                // The next step for one of its bearers renews it.
-                Err(_) => {}
+                Ok(Err(_)) => {
+                    // Steps under way still hold it, and the pool's next owner needs its identity.
+                    if let Some(link) = lock(&self.0.links).remove(&key) {
+                        tokio::spawn(async move { link.driver.disconnect().await });
+                    }
+                }
+                Err(ReconcileError::Gateway(RegistryError::Busy)) => {
+                    tokio::time::sleep(WHILE_BUSY).await;
+                    return self.trigger(ReconcileTrigger::Settings);
+                }
+                // The gateway is stopping.
+                Err(_) => return,
             }
         }
     }

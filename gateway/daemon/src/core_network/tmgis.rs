@@ -80,7 +80,13 @@ impl BmscReconciler {
             _ if !in_doubt && refresh_time.is_none_or(|due| clock::now() < due) => {
                 return Ok(refresh_time);
             }
-            _ => self.refresh(link, held).await?,
+            _ => {
+                self.refresh(link, held).await?;
+                // A notice can be lost with no sign, and a refresh says nothing of the bearer.
+                if !in_doubt && held.resource.activation.is_some() {
+                    link.doubts.add_bearer_of(held);
+                }
+            }
         }
         // What has been noted brings the next step.
         Ok(None)

@@ -54,6 +54,18 @@ async fn a_restart_takes_only_that_nodes_tmgis_also_while_the_gateway_is_down() 
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_bearer_whose_end_is_lost_with_no_sign_is_found_at_the_next_refresh() {
+    let world = World::new(2, 2);
+    world.core().nodes.iter_mut().for_each(|node| node.lifetime = Some(Duration::from_secs(40)));
+    (0..4).for_each(|bearer| world.gateway.want(bearer, bearer, 65));
+    pass(5).await;
+    world.terminate_all();
+    world.core().nodes.iter_mut().for_each(|node| node.outbox.clear());
+    pass(20).await;
+    world.assert_agreement("after a refresh");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_lower_counter_and_a_strangers_notices_end_nothing() {
     let world = settled(4).await;
     let (before, stranger) = (world.on_air(), Some("other.example.org".to_owned()));

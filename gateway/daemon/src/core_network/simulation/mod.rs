@@ -140,8 +140,10 @@ async fn weather_a_storm(seed: u64) {
     assert!(times.windows(most + 1).all(is_spread), "seed {seed}: over {most} requests in 10 s");
     pass(60).await;
     let later = std::mem::take(&mut world.core().requests);
-    let are_refreshes = later.iter().all(|(_, it)| matches!(it, model::Request::Refresh(_)));
-    assert!(are_refreshes && later.len() <= 4 * BEARERS as usize, "seed {seed}: {later:?}");
+    let are_checks = later
+        .iter()
+        .all(|(_, it)| matches!(it, model::Request::Refresh(_) | model::Request::Modify { .. }));
+    assert!(are_checks && later.len() <= 8 * BEARERS as usize, "seed {seed}: {later:?}");
 
     (0..BEARERS).for_each(|bearer| world.gateway.delete(bearer));
     pass(1).await;
