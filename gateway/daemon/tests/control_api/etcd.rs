@@ -107,7 +107,7 @@ impl Etcd {
     }
 }
 
-fn launch(flags: &str, directory: &Path, address: SocketAddr) -> Option<Process> {
+pub(crate) fn launch(flags: &str, directory: &Path, address: SocketAddr) -> Option<Process> {
     let spawn = |program: &str| {
         let mut command = Command::new(program);
         command.args(flags.split_whitespace()).current_dir(directory).env_clear();

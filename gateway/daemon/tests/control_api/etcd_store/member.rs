@@ -1,8 +1,6 @@
 //! An etcd member with flags of the test's choice, whose keys the test reads and writes.
 
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::net::{SocketAddr, TcpListener};
 
 use etcd_client::{Client, GetOptions, KeyValue};
 use mbms_control_api::v1::Node;
@@ -13,10 +11,7 @@ use prost::Message;
 use tempfile::TempDir;
 
 use crate::authority::Authority;
-use crate::host::skip;
-use crate::rig::PATIENCE;
-
-const UNPACKED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/etcd/etcd");
+use crate::etcd::launch;
 
 pub(super) struct EtcdMember {
     process: Process,
@@ -40,7 +35,12 @@ impl EtcdMember {
             authority.install_for(directory.path(), &["localhost"]);
             flags += " --cert-file own.pem --key-file own.key --trusted-ca-file ca.pem --client-cert-auth";
         }
-        Some(Self { process: spawn(&flags, &directory, address)?, address, flags, directory })
+        Some(Self {
+            process: launch(&flags, directory.path(), address)?,
+            address,
+            flags,
+            directory,
+        })
     }
 
     /// Starts it again with its data, trusting this authority alone.
@@ -48,7 +48,7 @@ impl EtcdMember {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
         authority.install_for(self.directory.path(), &["localhost"]);
-        self.process = spawn(&self.flags, &self.directory, self.address).unwrap();
+        self.process = launch(&self.flags, self.directory.path(), self.address).unwrap();
     }
 
     pub(super) fn signal(&self, signal: Signal) {
@@ -82,22 +82,4 @@ impl EtcdMember {
         let node = Node { name: name.into(), endpoint, draining: true, ..Default::default() };
         self.put(&format!("live/nodes/{name}"), &[&node.encode_to_vec(), more].concat()).await;
     }
-}
-
-fn spawn(flags: &str, directory: &TempDir, address: SocketAddr) -> Option<Process> {
-    let spawn = |program: &str| {
-        let mut command = Command::new(program);
-        command.args(flags.split_whitespace()).current_dir(directory.path()).env_clear();
-        Process::spawn(command.stdout(Stdio::null()).stderr(Stdio::null()))
-    };
-    let Ok(process) = spawn(UNPACKED).or_else(|_| spawn("etcd")) else {
-        skip("etcd");
-        return None;
-    };
-    let deadline = Instant::now() + PATIENCE;
-    while TcpStream::connect(address).is_err() {
-        assert!(Instant::now() < deadline, "etcd does not listen");
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    Some(process)
 }
